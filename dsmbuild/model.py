@@ -1,0 +1,181 @@
+"""The values that pass between stages.
+
+`row, col` are cells and `x, y, z` are metres. A plane is a row `(a, b, c)` of `z = a x + b y + c`.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Any, Self
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+Bounds = tuple[float, float, float, float]
+Face = list[list[int]]  # the outer ring, then any holes
+
+RESOLUTION = 0.001  # m: the grid on which solids are built, checked and written
+CLEARANCE = 0.02  # m between a plan's vertex and any other vertex or edge
+LODS = ("1.2", "1.3", "2.2")
+GROUND, WALL, ROOF = "GroundSurface", "WallSurface", "RoofSurface"
+
+
+class Status(StrEnum):
+    """How far a building got."""
+
+    OK = "ok"
+    SIMPLIFIED = "simplified"
+    BLOCK = "block"
+    SKIPPED = "skipped"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Heights on square, north-up cells, NaN where a cell is empty.
+
+    `x, y` is the top left corner of the raster that this grid was cut from, `row, col` cells in.
+    Counting in cells gives a cell the very same position however the raster was cut.
+    """
+
+    z: Floats
+    x: float
+    y: float
+    cell: float
+    row: int = 0
+    col: int = 0
+    shift: Floats | None = None  # (rows, cols, 2): from a cell's centre to where its height was measured
+
+    @property
+    def bounds(self) -> Bounds:
+        rows, cols = self.z.shape
+        left, top = self.x + self.col * self.cell, self.y - self.row * self.cell
+        return left, top - rows * self.cell, left + cols * self.cell, top
+
+    def centres(self) -> tuple[Floats, Floats]:
+        """The x of each column and the y of each row."""
+        rows, cols = self.z.shape
+        return (
+            self.x + (np.arange(self.col, self.col + cols) + 0.5) * self.cell,
+            self.y - (np.arange(self.row, self.row + rows) + 0.5) * self.cell,
+        )
+
+    def span(self, bounds: Bounds) -> tuple[int, int, int, int]:
+        """The first row and column, and the number of each, of the cells that cover `bounds`."""
+        left, bottom, right, top = bounds
+        row, col = math.floor((self.y - top) / self.cell), math.floor((left - self.x) / self.cell)
+        return row, col, math.ceil((self.y - bottom) / self.cell) - row, math.ceil((right - self.x) / self.cell) - col
+
+    def window(self, bounds: Bounds) -> "Grid":
+        """A copy of the cells that cover `bounds`, empty beyond this grid's edge."""
+        row, col, rows, cols = self.span(bounds)
+        top, left = row - self.row, col - self.col
+        source = np.s_[max(top, 0) : max(top + rows, 0), max(left, 0) : max(left + cols, 0)]
+
+        def cut(values: Floats, empty: float) -> Floats:
+            out, part = np.full((rows, cols, *values.shape[2:]), empty, np.float32), values[source]
+            out[max(-top, 0) :, max(-left, 0) :][: part.shape[0], : part.shape[1]] = part
+            return out
+
+        shift = None if self.shift is None else cut(self.shift, 0)
+        return Grid(cut(self.z, np.nan), self.x, self.y, self.cell, row, col, shift)
+
+    def relative_to(self, x: float, y: float) -> Self:
+        """The same cells in a frame whose origin is at `x, y`."""
+        return replace(self, x=self.x - x, y=self.y - y)
+
+
+@dataclass(frozen=True)
+class HeightField:
+    """The cells inside one outline, as flat arrays."""
+
+    xyz: Floats  # (n, 3); z is NaN in an empty cell
+    weight: Floats  # (n,) m² of evidence: 0 in an empty cell, little where a cell mixes roof and wall
+    ceiling: Floats  # (n,) the height that the roof is unlikely to exceed, where `weight` is low
+    index: Ints  # (rows, cols): each grid cell's place in these arrays, -1 outside
+    links: Ints  # (m, 2) cells that share a side
+    cell: float
+    tolerance: float  # m: a cell this far from a plane half belongs to it
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Candidate roof planes."""
+
+    abc: Floats  # (k, 3)
+    freedom: Ints  # (k,) parameters spent: 1 level, 2 sloping along a box angle, 3 free
+    extent: Floats  # (k, 6) xmin, ymin, zmin, xmax, ymax, zmax of the cells that support each
+
+    def __len__(self) -> int:
+        return len(self.abc)
+
+    def __add__(self, other: "Planes") -> "Planes":
+        return Planes(
+            np.concatenate([self.abc, other.abc]),
+            np.concatenate([self.freedom, other.freedom]),
+            np.concatenate([self.extent, other.extent]),
+        )
+
+
+@dataclass(frozen=True)
+class RoofPlan:
+    """A partition of one outline into faces, each under one plane. Every LoD is extruded from one."""
+
+    vertices: Floats  # (n, 2)
+    faces: list[Face]  # outer rings anticlockwise, holes clockwise
+    planes: Floats  # (len(faces), 3)
+
+    @classmethod
+    def from_polygons(cls, polygons: list[shapely.Polygon], planes: Any) -> Self:
+        """A plan of polygons that do not overlap, with a plane for each."""
+        places: dict[tuple[float, ...], int] = {}
+        faces = [
+            [[places.setdefault(xy[:2], len(places)) for xy in ring.coords[:-1]] for ring in shapely.get_rings(polygon)]
+            for polygon in shapely.orient_polygons(polygons)
+        ]
+        return cls(np.array(list(places), float), faces, np.array(planes, float).reshape(-1, 3))
+
+    def polygons(self) -> list[shapely.Polygon]:
+        """The faces, seen from above."""
+        return [shapely.Polygon(self.vertices[f[0]], [self.vertices[hole] for hole in f[1:]]) for f in self.faces]
+
+
+@dataclass(frozen=True)
+class Solid:
+    """One shell of polygons on an integer grid, anticlockwise from outside."""
+
+    vertices: Ints  # (n, 3)
+    faces: list[Face]
+    surfaces: list[str | None]  # each face's semantic type
+    scale: tuple[float, float, float] = (RESOLUTION, RESOLUTION, RESOLUTION)
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    @property
+    def xyz(self) -> Floats:
+        """The vertices in map coordinates."""
+        return self.vertices * np.array(self.scale) + self.origin
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """An outline as it was read."""
+
+    id: str
+    geometry: shapely.Geometry | None
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Building:
+    """What became of one footprint."""
+
+    id: str
+    status: Status
+    reason: str | None = None
+    attributes: dict[str, Any] = field(default_factory=dict)  # the footprint's own, and the measured ones
+    outline: list[shapely.Polygon] = field(default_factory=list)  # LoD0, a polygon per part
+    solids: dict[str, list[Solid]] = field(default_factory=dict)  # by LoD, a solid per separate part
+    crs: str | None = None  # "EPSG:7415", or WKT where there is no code

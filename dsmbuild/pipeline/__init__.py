@@ -1,0 +1,1 @@
+"""The stages put together: one building, one tile, a whole run."""

@@ -1,0 +1,1 @@
+"""From planes, lines and a height field to a roof plan."""

@@ -1,0 +1,198 @@
+"""Remove from a roof plan what no valid solid can have: near misses, pinches and roofs under the floor."""
+
+import math
+
+import numpy as np
+import shapely
+
+from dsmbuild.errors import GeometryError
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import CLEARANCE, RESOLUTION, Floats, Ints, RoofPlan
+from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
+
+SAME_HEIGHT = 0.006  # m: heights this close on one vertex are one height
+LOWEST_ROOF = 0.2  # m above the floor
+PINCH_GAP = (0.04, 0.11)  # m: the least and the most by which a pinch is opened
+PINCH_SKEW = 0.03  # m per m: how far that may turn the edge that gives way
+MAX_PASSES = 20
+
+
+def clip_above(plan: RoofPlan, floor: float) -> RoofPlan:
+    """Where a plane dives towards the floor, continue it as a low level roof."""
+    lowest = floor + LOWEST_ROOF
+    xy1 = np.column_stack([plan.vertices, np.ones(len(plan.vertices))])
+    dives = [(xy1[face[0]] @ plane).min() < lowest - SAME_HEIGHT for face, plane in zip(plan.faces, plan.planes)]
+    if not any(dives):
+        return plan
+    polygons, planes = [], []
+    for polygon, plane, is_diving in zip(plan.polygons(), plan.planes, dives):
+        pieces = [(polygon, plane)]
+        if is_diving:
+            low = _where_below(plane, lowest, polygon)
+            pieces = [(polygon.difference(low), plane), (polygon.intersection(low), (0, 0, lowest))]
+        for piece, its_plane in pieces:
+            parts = [part for part in shapely.get_parts(piece) if part.area > 0]
+            polygons += parts
+            planes += [its_plane] * len(parts)
+    return RoofPlan.from_polygons(polygons, planes)
+
+
+def _where_below(plane: Floats, height: float, polygon: shapely.Polygon) -> shapely.Geometry:
+    slope, centre, size = math.hypot(*plane[:2]), np.array(polygon.centroid.coords[0]), polygon.length
+    rise = plane[:2] @ centre + plane[2] - height
+    if abs(rise) >= slope * size:
+        return polygon.envelope.buffer(1)
+    up = plane[:2] / slope
+    start, along = centre - up * rise / slope, np.array([-up[1], up[0]]) * size
+    return shapely.Polygon([start - along, start + along, start + along - 3 * size * up, start - along - 3 * size * up])
+
+
+def keep_clear(graph: PlanGraph) -> None:
+    """Join each vertex to any vertex or edge within the clearance. The outline's corners stay put."""
+    for _ in range(MAX_PASSES):
+        misses = near_misses(graph, CLEARANCE - 2 * RESOLUTION)
+        if not misses:
+            return
+        touched: set[int] = set()
+        for _, vertex, a, b in misses:
+            if touched.isdisjoint((vertex, a, b)) and vertex in graph.left and b in graph.left.get(a, ()):
+                touched.update((vertex, a, b))
+                _join(graph, vertex, a, b)
+
+
+def _join(graph: PlanGraph, vertex: int, a: int, b: int) -> None:
+    end = min(a, b, key=lambda v: graph.length(vertex, v))
+    if graph.length(vertex, end) < 1.5 * CLEARANCE:
+        graph.merge(*sorted((vertex, end), key=lambda v: (graph.is_corner(v), graph.on_outline(v))))
+        return
+    if OUTSIDE in (graph.left[a][b], graph.left[b][a]) and not graph.on_outline(vertex):
+        graph.xy[vertex] = graph.foot(vertex, a, b)
+    graph.split(a, b, vertex)
+
+
+def near_misses(graph: PlanGraph, distance: float) -> list[tuple[float, int, int, int]]:
+    """Each vertex within `distance` of an edge that it is no end of, as (distance, vertex, a, b), nearest first."""
+    edges = np.array([edge[:2] for edge in graph.edges()], np.int64).reshape(-1, 2)
+    return sorted(_near_misses(np.array(graph.xy), np.fromiter(graph.left, np.int64), edges, distance))
+
+
+def crossed_edges(graph: PlanGraph) -> list[int]:
+    """The ends of the edges that cross another."""
+    edges = np.array([edge[:2] for edge in graph.edges()], np.int64).reshape(-1, 2)
+    return list(_crossed(np.array(graph.xy), edges))
+
+
+@kernel
+def _near_misses(xy: Floats, vertices: Ints, edges: Ints, distance: float) -> list[tuple[float, int, int, int]]:
+    misses = []
+    for k in range(len(edges)):
+        a, b = edges[k, 0], edges[k, 1]
+        ex, ey = xy[b, 0] - xy[a, 0], xy[b, 1] - xy[a, 1]
+        scale = 1 / max(ex * ex + ey * ey, 1e-18)
+        for v in vertices:
+            x, y = xy[v, 0] - xy[a, 0], xy[v, 1] - xy[a, 1]
+            along = min(max((x * ex + y * ey) * scale, 0.0), 1.0)
+            squared = (x - along * ex) ** 2 + (y - along * ey) ** 2
+            if squared < distance * distance and v != a and v != b:
+                misses.append((math.sqrt(squared), v, a, b))
+    return misses
+
+
+@helper
+def _straddles(xy: Floats, a: int, b: int, p: int, q: int) -> bool:
+    ex, ey = xy[b, 0] - xy[a, 0], xy[b, 1] - xy[a, 1]
+    first = ex * (xy[p, 1] - xy[a, 1]) - ey * (xy[p, 0] - xy[a, 0])
+    return first * (ex * (xy[q, 1] - xy[a, 1]) - ey * (xy[q, 0] - xy[a, 0])) < -1e-14
+
+
+@kernel
+def _crossed(xy: Floats, edges: Ints) -> list[int]:
+    ends = []
+    for i in range(len(edges)):
+        for j in range(i):
+            a, b, p, q = edges[i, 0], edges[i, 1], edges[j, 0], edges[j, 1]
+            if _straddles(xy, a, b, p, q) and _straddles(xy, p, q, a, b):
+                for end in (a, b, p, q):
+                    ends.append(end)
+    return ends
+
+
+def column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]:
+    """The height of each label on a vertex, in grid units. Heights that nearly agree are made one."""
+    groups: list[list[tuple[float, int]]] = []
+    for entry in sorted((graph.height(f, vertex), f) for f in set(graph.left[vertex].values()) if f != OUTSIDE):
+        if groups and entry[0] - groups[-1][-1][0] < SAME_HEIGHT:
+            groups[-1].append(entry)
+        else:
+            groups.append([entry])
+    heights = {OUTSIDE: round(floor / RESOLUTION)}
+    for group in groups:
+        level = [z for z, label in group if not any(graph.planes[label][:2])]
+        z = level[0] if level else (group[0][0] + group[-1][0]) / 2  # a flat roof stays exactly level
+        heights.update((label, round(z / RESOLUTION)) for _, label in group)
+    return heights
+
+
+def open_pinches(graph: PlanGraph, floor: float) -> None:
+    """Split each vertex where a face touches itself, or the heights go high, low, high, low."""
+    waiting = [vertex for vertex, arms in graph.left.items() if len(arms) > 3]
+    while waiting:
+        vertex = waiting.pop()
+        if len(graph.left.get(vertex, ())) > 3 and _pinches(graph, vertex, graph.around(vertex), floor):
+            _slide_an_edge(graph, vertex, floor)
+            waiting.append(vertex)
+
+
+def _pinches(graph: PlanGraph, vertex: int, arms: list[int], floor: float) -> int:
+    """How many labels and peaks too many the sectors after `arms` have."""
+    labels = [graph.left[vertex][arm] for arm in arms]
+    labels = [label for k, label in enumerate(labels) if label != labels[k - 1]]
+    heights = column(graph, vertex, floor)
+    z = [heights[label] for k, label in enumerate(labels) if heights[label] != heights[labels[k - 1]]]
+    peaks = sum(z[k - 2] < z[k - 1] > z[k] for k in range(len(z)))
+    return len(labels) - len(set(labels)) + max(peaks - 1, 0)
+
+
+def _slide_an_edge(graph: PlanGraph, vertex: int, floor: float) -> None:
+    """Move one edge's end a little way up a neighbouring edge, so that one sector no longer reaches the vertex."""
+    arms, options = graph.around(vertex), []
+    for first, second in zip(arms, arms[1:] + arms[:1]):
+        sine = 2 * graph.area([vertex, first, second]) / graph.length(vertex, first) / graph.length(vertex, second)
+        if sine <= 0.01:
+            continue
+        remaining = _pinches(graph, vertex, [arm for arm in arms if arm != first], floor)
+        for moved, rail in ((first, second), (second, first)):
+            gap = min(max(PINCH_SKEW * graph.length(vertex, moved), PINCH_GAP[0]) / sine, PINCH_GAP[1])
+            for share in (min(gap / graph.length(vertex, rail), 0.5) / divisor for divisor in (1, 3)):
+                rank = _stiffness(graph, vertex, moved), remaining, -share * graph.length(vertex, rail) * sine
+                options.append((rank, moved, rail, graph.between(vertex, rail, share)))
+    if not options:
+        raise GeometryError("a pinch in the roof plan cannot be opened")
+    stop, best = graph.new_vertex(graph.xy[vertex]), (-math.inf, vertex, vertex, graph.xy[vertex])
+    for _, moved, rail, graph.xy[stop] in sorted(options):
+        best = max(best, (_room(graph, vertex, moved, rail, stop, floor), moved, rail, graph.xy[stop]))
+        if best[0] >= CLEARANCE:
+            break
+    _, moved, rail, graph.xy[stop] = best
+    graph.split(vertex, rail, stop)
+    graph.add(stop, moved, *(labels := graph.remove(vertex, moved)))
+    graph.add(vertex, stop, *labels)
+
+
+def _room(graph: PlanGraph, vertex: int, moved: int, rail: int, stop: int, floor: float) -> float:
+    """The clearance left if an edge ended on `stop`: negative if it swept over a vertex or under the floor."""
+    labels = {graph.left[vertex][moved], graph.left[moved][vertex]} - {OUTSIDE}
+    room = min(graph.height(label, stop) - floor for label in labels)
+    for other in graph.left:
+        if other != moved and (distance := graph.offset(other, stop, moved)) < PINCH_GAP[1]:
+            sides = {graph.area([other, a, b]) > 0 for a, b in ((vertex, stop), (stop, moved), (moved, vertex))}
+            room = min(room, -1.0 if len(sides) == 1 and other not in (vertex, rail) else distance)
+    return room
+
+
+def _stiffness(graph: PlanGraph, a: int, b: int) -> int:
+    """A step gives way before a ridge, and a ridge before the outline."""
+    left, right = graph.left[a][b], graph.left[b][a]
+    if OUTSIDE in (left, right):
+        return 2
+    return int(abs(graph.height(left, a) - graph.height(right, a)) < SAME_HEIGHT)

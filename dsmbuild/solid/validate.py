@@ -1,0 +1,193 @@
+"""Check a solid against ISO 19107, with the error codes and default tolerances of val3dity."""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+import shapely
+
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Face, Floats, Ints, Solid
+from dsmbuild.solid.intersect import self_intersects
+from dsmbuild.solid.triangulate import FlatFaces, Mesh, lay_flat, triangulate_flat
+
+SNAP = 0.001  # m: closer vertices are one vertex
+PLANARITY = 0.01  # m from a face's least-squares plane
+FOLD = 20.0  # degrees between the triangles of one face
+
+
+class Fault(IntEnum):
+    """What can be wrong with a solid."""
+
+    TOO_FEW_POINTS = 101
+    CONSECUTIVE_POINTS_SAME = 102
+    RING_SELF_INTERSECTION = 104
+    INTERSECTION_RINGS = 201
+    NON_PLANAR_POLYGON_DISTANCE_PLANE = 203
+    NON_PLANAR_POLYGON_NORMALS_DEVIATION = 204
+    POLYGON_INTERIOR_DISCONNECTED = 205
+    INNER_RING_OUTSIDE = 206
+    INNER_RINGS_NESTED = 207
+    ORIENTATION_RINGS_SAME = 208
+    TOO_FEW_POLYGONS = 301
+    SHELL_NOT_CLOSED = 302
+    NON_MANIFOLD_CASE = 303
+    MULTIPLE_CONNECTED_COMPONENTS = 305
+    SHELL_SELF_INTERSECTION = 306
+    POLYGON_WRONG_ORIENTATION = 307
+    WRONG_ORIENTATION_SHELL = 405
+
+
+_GEOS_REASONS = {
+    "Interior is disconnected": Fault.POLYGON_INTERIOR_DISCONNECTED,
+    "Hole lies outside shell": Fault.INNER_RING_OUTSIDE,
+    "Holes are nested": Fault.INNER_RINGS_NESTED,
+}
+
+
+def validate(solid: Solid, *, closed: bool = True) -> list[Fault]:
+    """The faults of a solid: none if it is valid. With `closed=False`, only each face by itself is checked.
+
+    Rings are checked first, then faces, then the shell, and the first level with a fault ends the check.
+    """
+    return inspect(solid, closed=closed)[0]
+
+
+def inspect(solid: Solid, *, closed: bool = True) -> tuple[list[Fault], Mesh | None]:
+    """As `validate`, and the triangles that the check made, if it came that far."""
+    if not solid.faces:
+        return [Fault.TOO_FEW_POLYGONS], None
+    if any(not face or min(map(len, face)) < 3 for face in solid.faces):
+        return [Fault.TOO_FEW_POINTS], None
+    vertices = solid.vertices.astype(np.int64) - solid.vertices[0]
+    xyz = vertices * np.array(solid.scale)
+    faces = _snapped(xyz, solid.faces)
+    if faults := _ring_faults(faces):
+        return faults, None
+    flat = lay_flat(xyz, faces)
+    if faults := _face_faults(flat):
+        return faults, None
+    mesh = triangulate_flat(flat)
+    if not np.bincount(mesh.owners, minlength=len(faces)).all():
+        return [Fault.RING_SELF_INTERSECTION], None
+    if _is_folded(xyz, mesh.triangles, mesh.owners, math.cos(math.radians(FOLD))):
+        return [Fault.NON_PLANAR_POLYGON_NORMALS_DEVIATION], mesh
+    fault = _shell_fault(vertices, mesh, len(faces)) if closed else None
+    return [fault] if fault else [], mesh
+
+
+def _snapped(xyz: Floats, faces: list[Face]) -> list[Face]:
+    same = _first_within(xyz, np.argsort(xyz[:, 0], kind="stable"), SNAP * (1 - 1e-6)).tolist()
+    if same == list(range(len(same))):
+        return faces
+    return [[[same[vertex] for vertex in ring] for ring in face] for face in faces]
+
+
+def _ring_faults(faces: list[Face]) -> list[Fault]:
+    repeating = [ring for face in faces for ring in face if len(set(ring)) < len(ring)]
+    stutters = {any(vertex == ring[k - 1] for k, vertex in enumerate(ring)) for ring in repeating}
+    return sorted(Fault.CONSECUTIVE_POINTS_SAME if stutter else Fault.RING_SELF_INTERSECTION for stutter in stutters)
+
+
+def _face_faults(flat: FlatFaces) -> list[Fault]:
+    faults = set()
+    if np.abs(flat.uvw[:, 2]).max() > PLANARITY:
+        faults.add(Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE)
+    for polygon in flat.polygons[~shapely.is_valid(flat.polygons)]:
+        simple = shapely.is_valid(shapely.polygons(shapely.get_rings(polygon))).all()
+        reason = shapely.is_valid_reason(polygon).partition("[")[0]
+        faults.add(_GEOS_REASONS.get(reason, Fault.INTERSECTION_RINGS) if simple else Fault.RING_SELF_INTERSECTION)
+    if not faults and len(flat.rings) > len(flat.polygons):
+        turn, outer = shapely.is_ccw(flat.rings), np.searchsorted(flat.face_of, flat.face_of)
+        if ((turn == turn[outer]) & (outer != np.arange(len(outer)))).any():
+            faults.add(Fault.ORIENTATION_RINGS_SAME)
+    return sorted(faults)
+
+
+def _shell_fault(vertices: Ints, mesh: Mesh, face_count: int) -> Fault | None:
+    if face_count < 4:
+        return Fault.TOO_FEW_POLYGONS
+    if fault := _topology_fault(mesh.triangles, len(vertices)):
+        return fault
+    if self_intersects(vertices, mesh):
+        return Fault.SHELL_SELF_INTERSECTION
+    return Fault.WRONG_ORIENTATION_SHELL if np.linalg.det(vertices[mesh.triangles]).sum() <= 0 else None
+
+
+def _topology_fault(triangles: Ints, vertex_count: int) -> Fault | None:
+    """Half-edge `3 t + k` leaves corner `k` of triangle `t`. In a closed 2-manifold each has one twin."""
+    starts, ends = triangles.ravel(), triangles[:, [1, 2, 0]].ravel()
+    keys = np.minimum(starts, ends) * vertex_count + np.maximum(starts, ends)
+    order = np.argsort(keys)
+    keys = keys[order]
+    if (keys[2:] == keys[:-2]).any():
+        return Fault.NON_MANIFOLD_CASE
+    if len(keys) % 2 or (keys[::2] != keys[1::2]).any():
+        return Fault.SHELL_NOT_CLOSED
+    one, other = order[::2].copy(), order[1::2].copy()
+    if (starts[one] == starts[other]).any():
+        return Fault.POLYGON_WRONG_ORIENTATION
+    fans, pieces = _count_fans_and_pieces(one, other)
+    if fans > np.count_nonzero(np.bincount(starts)):
+        return Fault.NON_MANIFOLD_CASE
+    return Fault.MULTIPLE_CONNECTED_COMPONENTS if pieces > 1 else None
+
+
+@kernel
+def _count_fans_and_pieces(one: Ints, other: Ints) -> tuple[int, int]:
+    """Twins join their triangles into pieces, and the corners at either end into fans."""
+    fans, pieces = 2 * len(one), 2 * len(one) // 3
+    fan, piece = np.arange(fans), np.arange(pieces)
+    for k in range(len(one)):
+        g, h = one[k], other[k]
+        pieces -= _unite(piece, g // 3, h // 3)
+        fans -= _unite(fan, g, h - h % 3 + (h + 1) % 3) + _unite(fan, h, g - g % 3 + (g + 1) % 3)
+    return fans, pieces
+
+
+@helper
+def _unite(parent: Ints, a: int, b: int) -> int:
+    while parent[a] != a:
+        parent[a] = parent[parent[a]]
+        a = parent[a]
+    while parent[b] != b:
+        parent[b] = parent[parent[b]]
+        b = parent[b]
+    parent[a] = b
+    return 1 if a != b else 0
+
+
+@kernel
+def _first_within(xyz: Floats, by_x: Ints, distance: float) -> Ints:
+    same = np.arange(len(xyz))
+    for i in range(len(xyz)):
+        a = by_x[i]
+        for j in range(i - 1, -1, -1):
+            b = by_x[j]
+            dx, dy, dz = xyz[a, 0] - xyz[b, 0], xyz[a, 1] - xyz[b, 1], xyz[a, 2] - xyz[b, 2]
+            if dx >= distance:
+                break
+            if dx * dx + dy * dy + dz * dz < distance * distance:
+                same[a] = same[b]
+    return same
+
+
+@kernel
+def _is_folded(xyz: Floats, triangles: Ints, owners: Ints, cosine: float) -> bool:
+    """Whether two triangles of one face differ too much in direction. A face's triangles are consecutive."""
+    normals = np.empty((len(triangles), 3))
+    for t in range(len(triangles)):
+        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+        ux, uy, uz = xyz[b, 0] - xyz[a, 0], xyz[b, 1] - xyz[a, 1], xyz[b, 2] - xyz[a, 2]
+        vx, vy, vz = xyz[c, 0] - xyz[a, 0], xyz[c, 1] - xyz[a, 1], xyz[c, 2] - xyz[a, 2]
+        x, y, z = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
+        size = math.sqrt(x * x + y * y + z * z)
+        if size == 0:
+            return True
+        normals[t, 0], normals[t, 1], normals[t, 2] = x / size, y / size, z / size
+        for s in range(t - 1, -1, -1):
+            if owners[s] != owners[t]:
+                break
+            if (normals[s, 0] * x + normals[s, 1] * y + normals[s, 2] * z) / size < cosine:
+                return True
+    return False
