@@ -1,1 +1,50 @@
+"""Watertight 3D buildings from a surface model and footprints.
+
+The names in `__all__` are public. Each is imported when it is first used, so that the command
+line starts quickly.
+"""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+_HOMES = {
+    "reconstruct": "pipeline.run",
+    "rasterize": "pipeline.rasterize",
+    "write": "io.buildings",
+    "Params": "params",
+    "Building": "model",
+    "Footprint": "model",
+    "Grid": "model",
+    "RoofPlan": "model",
+    "Solid": "model",
+    "Status": "model",
+    "DsmbuildError": "errors",
+    "GeometryError": "errors",
+    "InputError": "errors",
+    "OutputError": "errors",
+    "ParameterError": "errors",
+    "ground_cells": "raster.ground",
+    "adaptive_smooth": "raster.smooth",
+    "jump_edges": "raster.edges",
+    "extrude": "solid.extrude",
+    "validate": "solid.validate",
+}
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    pass
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dsmbuild' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"dsmbuild.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

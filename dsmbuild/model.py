@@ -6,7 +6,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import shapely
@@ -21,7 +21,23 @@ Face = list[list[int]]  # the outer ring, then any holes
 RESOLUTION = 0.001  # m: the grid on which solids are built, checked and written
 CLEARANCE = 0.02  # m between a plan's vertex and any other vertex or edge
 LODS = ("1.2", "1.3", "2.2")
+GROUND_CLASS, BUILDING_CLASS, NOISE_CLASSES = 2, 6, (7, 18)  # in LAS files
 GROUND, WALL, ROOF = "GroundSurface", "WallSurface", "RoofSurface"
+
+
+def grown(bounds: Bounds, margin: float) -> Bounds:
+    return bounds[0] - margin, bounds[1] - margin, bounds[2] + margin, bounds[3] + margin
+
+
+def overlap(one: Bounds, other: Bounds) -> bool:
+    return one[0] <= other[2] and other[0] <= one[2] and one[1] <= other[3] and other[1] <= one[3]
+
+
+def enclosing(boxes: Any) -> Bounds:
+    """The bounds around some bounds. Rows of NaN are ignored."""
+    boxes = np.asarray(boxes, float)
+    (left, bottom), (right, top) = np.nanmin(boxes[:, :2], axis=0).tolist(), np.nanmax(boxes[:, 2:], axis=0).tolist()
+    return left, bottom, right, top
 
 
 class Status(StrEnum):
@@ -83,9 +99,41 @@ class Grid:
         shift = None if self.shift is None else cut(self.shift, 0)
         return Grid(cut(self.z, np.nan), self.x, self.y, self.cell, row, col, shift)
 
+    @classmethod
+    def empty(cls, bounds: Bounds, cell: float) -> "Grid":
+        """Empty cells that cover `bounds`, with their corners on multiples of the cell size."""
+        return cls(np.zeros((0, 0), np.float32), 0.0, 0.0, cell).window(bounds)
+
     def relative_to(self, x: float, y: float) -> Self:
         """The same cells in a frame whose origin is at `x, y`."""
         return replace(self, x=self.x - x, y=self.y - y)
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Lidar points, sorted into squares so that a window is quick to cut. Make one with `Cloud.of`."""
+
+    xyz: Floats  # (n, 3)
+    classes: Ints  # (n,) LAS classes
+    squares: Ints  # (n,) rising
+
+    SQUARE: ClassVar[float] = 4.0  # m
+
+    @classmethod
+    def of(cls, xyz: Floats, classes: Ints) -> Self:
+        col, row = np.floor(xyz[:, :2] / cls.SQUARE).astype(np.int64).T
+        squares = (row << 32) + col
+        order = np.argsort(squares, kind="stable")
+        return cls(xyz[order], classes[order], squares[order])
+
+    def window(self, bounds: Bounds) -> "Cloud":
+        """The points of the squares that cover `bounds`."""
+        left, bottom, right, top = (math.floor(value / self.SQUARE) for value in bounds)
+        rows = np.arange(bottom, top + 1) << 32
+        runs = list(map(slice, *np.searchsorted(self.squares, [rows + left, rows + right + 1]).tolist()))
+        return Cloud(
+            *(np.concatenate([values[run] for run in runs]) for values in (self.xyz, self.classes, self.squares))
+        )
 
 
 @dataclass(frozen=True)
@@ -94,7 +142,7 @@ class HeightField:
 
     xyz: Floats  # (n, 3); z is NaN in an empty cell
     weight: Floats  # (n,) m² of evidence: 0 in an empty cell, little where a cell mixes roof and wall
-    ceiling: Floats  # (n,) the height that the roof is unlikely to exceed, where `weight` is low
+    guess: Floats  # (n,) a rough height from the cells around, which counts where evidence lacks
     index: Ints  # (rows, cols): each grid cell's place in these arrays, -1 outside
     links: Ints  # (m, 2) cells that share a side
     cell: float

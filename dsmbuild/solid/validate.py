@@ -1,6 +1,7 @@
 """Check a solid against ISO 19107, with the error codes and default tolerances of val3dity."""
 
 import math
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -51,6 +52,13 @@ def validate(solid: Solid, *, closed: bool = True) -> list[Fault]:
     Rings are checked first, then faces, then the shell, and the first level with a fault ends the check.
     """
     return inspect(solid, closed=closed)[0]
+
+
+def validate_shells(shells: list[Solid], *, closed: bool = True) -> list[Fault]:
+    """The faults of an outer shell and its cavities, each by itself. A cavity's faces look inwards."""
+    inverted = [replace(shell, faces=[[ring[::-1] for ring in face] for face in shell.faces]) for shell in shells[1:]]
+    faults = {fault for shell in shells[:1] + inverted for fault in validate(shell, closed=closed)}
+    return sorted(faults) if shells else [Fault.TOO_FEW_POLYGONS]
 
 
 def inspect(solid: Solid, *, closed: bool = True) -> tuple[list[Fault], Mesh | None]:

@@ -1,0 +1,81 @@
+"""What the user sees on standard error: notices, progress and errors."""
+
+import functools
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import click
+
+from dsmbuild.errors import DsmbuildError
+
+Item = TypeVar("Item")
+log = logging.getLogger("dsmbuild")
+
+
+class _Echo(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Note: " if record.levelno == logging.WARNING else ""
+        print(prefix + self.format(record), file=sys.stderr)  # the progress bar redirects this
+
+
+def reporting(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command -q and -v, and turn its errors into one message and exit status 1."""
+
+    @click.option("-q", "--quiet", is_flag=True, help="Print only errors and data.")
+    @click.option("-v", "--verbose", is_flag=True, help="Print details, and tracebacks.")
+    @functools.wraps(command)
+    def wrapper(quiet: bool, verbose: bool, **options: Any) -> None:
+        # The work is spread over processes, so threads in the numerical libraries only get in the way.
+        for library in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+            os.environ.setdefault(library, "1")
+        handler, level = _Echo(), log.level
+        log.addHandler(handler)
+        log.setLevel(logging.DEBUG if verbose else logging.ERROR if quiet else logging.INFO)
+        previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that scratch files go
+        try:
+            command(**options)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except Exception as error:
+            log.debug("", exc_info=True)
+            expected = isinstance(error, DsmbuildError)
+            raise click.ClickException(str(error) if expected else f"{error!r}; -v shows where") from error
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+            log.removeHandler(handler)
+            log.setLevel(level)
+
+    return wrapper
+
+
+def with_progress(items: Iterable[Item], total: int, description: str) -> Iterator[Item]:
+    """Draw a progress bar, on a terminal only."""
+    if not (sys.stderr.isatty() and log.isEnabledFor(logging.INFO)):
+        yield from items
+        return
+    import time
+
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    # No refresh thread: workers are forked while the bar is up.
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
+    ) as bar:
+        task, drawn = bar.add_task(description, total=total), 0.0
+        for item in items:
+            bar.advance(task)
+            if time.monotonic() - drawn > 0.1:
+                bar.refresh()
+                drawn = time.monotonic()
+            yield item
+
+
+def printable(text: str) -> str:
+    """An id or a name on one line, with no control characters for the terminal to act on."""
+    return text if text.isprintable() else repr(text)

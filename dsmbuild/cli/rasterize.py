@@ -1,0 +1,53 @@
+"""dsmbuild rasterize"""
+
+from typing import Any
+
+import click
+
+from dsmbuild.cli import options
+from dsmbuild.cli.console import log, reporting
+
+
+def _classes(_context: click.Context, _option: click.Parameter, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    if not all(item.strip().isdecimal() and int(item) < 256 for item in text.split(",")):
+        raise click.BadParameter("give LAS class numbers from 0 to 255, such as 2,6")
+    return [int(item) for item in text.split(",")]
+
+
+@click.command(short_help="Grid LAS/LAZ points into a GeoTIFF DSM or DTM.")
+@click.argument("clouds", nargs=-1, required=True)
+@options.output("The GeoTIFF to write.", required=True)
+@options.overwrite
+@click.option(
+    "--cell",
+    type=click.FloatRange(0, min_open=True),
+    default=0.5,
+    show_default=True,
+    metavar="SIZE",
+    help="The cell size.",
+)
+@click.option(
+    "--classes", metavar="LIST", callback=_classes, help="LAS classes; 2 gives a DTM.  [default: all but noise]"
+)
+@click.option(
+    "--statistic",
+    type=click.Choice(["max", "mean"]),
+    default="max",
+    show_default=True,
+    help="The highest point, or the mean weighted towards the cell's centre.",
+)
+@options.bbox
+@options.crs
+@options.creation
+@reporting
+def rasterize(clouds: tuple[str, ...], output: str, co: dict[str, str], **choices: Any) -> None:
+    """Grid the points of CLOUDS, which are LAS/LAZ files or folders of them."""
+    import numpy as np
+
+    from dsmbuild.pipeline.rasterize import rasterize as rasterize_files
+
+    grid = rasterize_files(clouds, output, creation_options=co, **choices)
+    rows, cols = grid.z.shape
+    log.info("Wrote %s: %d by %d cells, %.1f%% empty", output, cols, rows, 100 * np.isnan(grid.z).mean())

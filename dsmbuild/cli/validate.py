@@ -1,0 +1,33 @@
+"""dsmbuild validate"""
+
+from collections import Counter
+
+import click
+
+from dsmbuild.cli.console import log, printable, reporting
+
+
+@click.command(short_help="Check a CityJSON model against ISO 19107.")
+@click.argument("model")
+@reporting
+def validate(model: str) -> None:
+    """Check every solid and surface in MODEL, which is CityJSON or CityJSONSeq.
+
+    Prints a line for each that is not valid: the id, the LoD and val3dity's error codes, separated
+    by tabs. Exits with 1 if there is any.
+    """
+    from dsmbuild.io.cityjson_read import open_model
+    from dsmbuild.solid.validate import validate_shells
+
+    checked, invalid = Counter[bool](), Counter[bool]()
+    for geometry in open_model(model):
+        checked[geometry.closed] += 1
+        if faults := validate_shells(geometry.shells, closed=geometry.closed):
+            invalid[geometry.closed] += 1
+            codes = ", ".join(f"{fault.value} {fault.name}" for fault in faults)
+            click.echo(f"{printable(geometry.id)}\t{printable(geometry.lod)}\t{codes}")
+    log.info("%d of %d solids are valid", checked[True] - invalid[True], checked[True])
+    if checked[False]:
+        log.info("%d of %d sets of loose surfaces are valid", checked[False] - invalid[False], checked[False])
+    if invalid:
+        raise click.exceptions.Exit(1)

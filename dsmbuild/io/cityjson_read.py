@@ -1,0 +1,121 @@
+"""Read the geometry of anyone's CityJSON or CityJSONSeq."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.paths import unreadable
+from dsmbuild.model import Solid
+
+UNSCALED = 1e-6  # the grid for the floats of a CityJSON 1.0 file without a transform
+_DEPTHS = {"MultiSurface": 0, "CompositeSurface": 0, "Solid": 1, "MultiSolid": 2, "CompositeSolid": 2}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """One solid of a city object, or one set of loose surfaces."""
+
+    id: str
+    root: str  # the id of the object's topmost parent, or its own
+    kind: str  # the city object's type
+    lod: str
+    shells: list[Solid]  # the outer shell, then any cavities; loose surfaces are one open shell
+    closed: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    path: str
+    crs: str | None
+
+    def __iter__(self) -> Iterator[Geometry]:
+        """Points and lines are passed over. A template counts once, under the id "template"."""
+        header: dict[str, Any] = {}
+        for document in _documents(self.path):
+            header = header or document
+            try:
+                yield from _geometries(document, header.get("transform"))
+            except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"{self.path}: is damaged CityJSON ({error!r}); check it against the schema"
+                ) from error
+
+
+def open_model(path: str) -> Model:
+    header = next(_documents(path), None)
+    if not isinstance(header, dict) or header.get("type") != "CityJSON":
+        raise InputError(f"{path}: is not CityJSON or CityJSONSeq; give a .city.json or .city.jsonl file")
+    metadata = header.get("metadata")
+    return Model(path, metadata.get("referenceSystem") if isinstance(metadata, dict) else None)
+
+
+def _documents(path: str) -> Iterator[Any]:
+    """A document per line, unless the first line is not a whole one."""
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            first = file.readline()
+            try:
+                header = json.loads(first)
+            except json.JSONDecodeError:
+                header = json.loads(first + file.read())
+            yield header
+            yield from (json.loads(line) for line in file if line.strip())
+    except (OSError, ValueError, RecursionError) as error:
+        raise unreadable(path, "CityJSON", error) from error
+
+
+def _geometries(document: dict[str, Any], transform: dict[str, Any] | None) -> Iterator[Geometry]:
+    objects, points = document["CityObjects"], _on_grid(document["vertices"], transform)
+    for name, city_object in objects.items():
+        root = name
+        for _ in range(8):  # parents could form a loop
+            root = (objects.get(root, {}).get("parents") or [root])[0]
+        for geometry in city_object.get("geometry") or ():
+            for shells, closed in _solids(geometry, *points):
+                yield Geometry(name, root, city_object["type"], str(geometry.get("lod")), shells, closed)
+    if templates := document.get("geometry-templates"):
+        points = _on_grid(templates["vertices-templates"], None)
+        for geometry in templates["templates"]:
+            for shells, closed in _solids(geometry, *points):
+                yield Geometry("template", "template", "template", str(geometry.get("lod")), shells, closed)
+
+
+def _on_grid(vertices: list[Any], transform: dict[str, Any] | None) -> tuple[np.ndarray, Any, Any]:
+    xyz = np.array(vertices, float).reshape(-1, 3)
+    if not np.isfinite(xyz).all():
+        raise ValueError("a vertex is not a number")
+    if transform:
+        (sx, sy, sz), (x, y, z) = map(float, transform["scale"]), map(float, transform["translate"])
+        return np.round(xyz).astype(np.int64), (sx, sy, sz), (x, y, z)
+    return np.round(xyz / UNSCALED).astype(np.int64), (UNSCALED,) * 3, (0.0, 0.0, 0.0)
+
+
+def _solids(
+    geometry: dict[str, Any], vertices: np.ndarray, scale: Any, origin: Any
+) -> Iterator[tuple[list[Solid], bool]]:
+    depth = _DEPTHS.get(geometry["type"])
+    if depth is None:
+        return
+    semantics = geometry.get("semantics") or {}
+    solids, values = geometry["boundaries"], semantics.get("values")
+    for _ in range(2 - depth):
+        solids, values = [solids], [values]
+    for solid, its_values in zip(solids, _padded(values, len(solids))):
+        shells = []
+        for faces, indices in zip(solid, _padded(its_values, len(solid))):
+            places: dict[int, int] = {}
+            faces = [[[places.setdefault(v, len(places)) for v in ring] for ring in face] for face in faces]
+            if min(places, default=0) < 0:
+                raise IndexError("a vertex index is negative")
+            kinds = [None if k is None else semantics["surfaces"][k]["type"] for k in _padded(indices, len(faces))]
+            shells.append(Solid(vertices[list(places)], faces, kinds, scale, origin))
+        yield shells, depth > 0
+
+
+def _padded(values: list[Any] | None, count: int) -> list[Any]:
+    """Semantics may be null at any depth."""
+    return ((values or []) + [None] * count)[:count]

@@ -1,0 +1,64 @@
+"""Write triangle meshes, OBJ and GLB, through trimesh. Each holds the highest LoD of every building."""
+
+from collections.abc import Iterable, Iterator
+from urllib.parse import quote
+
+import numpy as np
+import trimesh
+from trimesh.exchange.obj import export_obj
+from trimesh.visual import TextureVisuals
+from trimesh.visual.material import PBRMaterial
+
+from dsmbuild.errors import OutputError
+from dsmbuild.io.cityjson import local_origin
+from dsmbuild.model import ROOF, Building, Mask
+from dsmbuild.solid.triangulate import triangulate
+
+COLOURS = {"roof": (171, 45, 25, 255), "wall": (205, 195, 170, 255)}  # linear, as glTF has them
+Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
+
+
+def write_obj(buildings: Iterable[Building], path: str) -> None:
+    """An object per building, Z up. The first line gives the origin to add to every vertex."""
+    origin, crs, buildings = local_origin(buildings)
+    scene = trimesh.Scene()
+    for name, mesh, _ in _meshes(buildings, origin):
+        mesh.metadata["name"] = name = quote(name, safe="")  # a name must stay one word on one line
+        scene.add_geometry(mesh, geom_name=name)
+    header = f"origin {origin[0]:.0f} {origin[1]:.0f} {origin[2]:.0f} {crs if crs and crs.startswith('EPSG') else ''}"
+    with open(path, "w", encoding="utf-8", newline="\n") as out:
+        out.write(export_obj(scene, include_normals=False, include_color=False, digits=3, header=header.strip()))
+
+
+def write_glb(buildings: Iterable[Building], path: str) -> None:
+    """A node per building, named by its id, Y up. The scene's extras give the origin and the CRS."""
+    origin, crs, buildings = local_origin(buildings)
+    materials = {k: PBRMaterial(k, baseColorFactor=rgba, metallicFactor=0.0) for k, rgba in COLOURS.items()}
+    scene = trimesh.Scene(base_frame="dsmbuild town", metadata={"origin": origin, "crs": crs})
+    for name, mesh, is_roof in _meshes(buildings, origin):
+        scene.graph.update(frame_to=name)
+        for kind, chosen in (("roof", is_roof), ("wall", ~is_roof)):
+            used, faces = np.unique(mesh.faces[chosen].ravel(), return_inverse=True)
+            visual = TextureVisuals(material=materials[kind])
+            part = trimesh.Trimesh(mesh.vertices[used] @ Y_UP, faces.reshape(-1, 3), visual=visual, process=False)
+            scene.add_geometry(part, node_name=f"{name} {kind}", geom_name=f"{name} {kind}", parent_node_name=name)
+    with open(path, "wb") as out:
+        out.write(trimesh.exchange.gltf.export_glb(scene, include_normals=False))
+
+
+def _meshes(buildings: Iterable[Building], origin: list[float]) -> Iterator[tuple[str, trimesh.Trimesh, Mask]]:
+    """Each building that has a solid: its id, its mesh, and which triangles are roof."""
+    found = False
+    for building in buildings:
+        vertices, faces, is_roof = [], [], []
+        for solid in building.solids[max(building.solids)] if building.solids else ():
+            mesh = triangulate(solid)
+            faces.append(mesh.triangles + sum(map(len, vertices)))
+            vertices.append(solid.xyz - origin)
+            is_roof.append(np.array(solid.surfaces)[mesh.owners] == ROOF)
+        if faces:
+            found = True
+            whole = trimesh.Trimesh(np.concatenate(vertices), np.concatenate(faces), process=False)
+            yield building.id, whole, np.concatenate(is_roof)
+    if not found:
+        raise OutputError("no building has a solid, so there is no mesh to write; CityJSON output gives the reasons")

@@ -1,0 +1,43 @@
+"""Output that appears whole or not at all."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+
+from dsmbuild.errors import OutputError
+
+
+def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
+    """Raise now what would otherwise go wrong after all the work."""
+    folder = os.path.dirname(os.path.realpath(path))
+    if os.path.isdir(path):
+        raise OutputError(f"{path}: is a folder; name a file")
+    if os.path.exists(path):
+        if any(os.path.exists(source) and os.path.samefile(source, path) for source in inputs):
+            raise OutputError(f"{path}: is also an input; choose another output")
+        if not os.path.isfile(path):
+            raise OutputError(f"{path}: is no regular file; choose another output")
+        if not overwrite:
+            raise OutputError(f"{path}: already exists; add --overwrite to replace it")
+    if not os.path.isdir(folder):
+        raise OutputError(f"{path}: its folder does not exist; create it or choose another output with -o")
+    if not os.access(folder, os.W_OK):
+        raise OutputError(f"{path}: its folder is read-only; choose another output with -o")
+
+
+@contextlib.contextmanager
+def staged(path: str, overwrite: bool) -> Iterator[str]:
+    """A scratch path beside `path`, which takes its place if the block ends well."""
+    check_output(path, overwrite)
+    target = os.path.realpath(path)
+    scratch = os.path.join(os.path.dirname(target), f".dsmbuild-{secrets.token_hex(4)}.part")
+    try:
+        yield scratch
+        check_output(path, overwrite)  # another run may have written it meanwhile
+        os.replace(scratch, target)
+    except OSError as error:
+        raise OutputError(f"{path}: could not be written ({error.strerror or error}); check the disk") from error
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(scratch)

@@ -1,0 +1,43 @@
+"""Input paths. They stay strings, because pathlib damages GDAL's /vsi... paths."""
+
+import os
+from collections.abc import Iterable
+
+from dsmbuild.errors import InputError
+
+CLOUD_SUFFIXES = (".las", ".laz")
+RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".img")  # looked for in a folder; any GDAL raster can be named
+
+AnyPath = str | os.PathLike[str]
+
+
+def is_cloud(path: str) -> bool:
+    return path.lower().endswith(CLOUD_SUFFIXES)
+
+
+def unreadable(path: str, kind: str, error: Exception) -> InputError:
+    """Why a file could not be opened as this kind of data."""
+    if not os.path.exists(path) and not path.startswith("/vsi") and ":" not in path[2:]:
+        return InputError(f"{path}: no such file; check the path")
+    if os.path.isfile(path) and not os.path.getsize(path):
+        return InputError(f"{path}: the file is empty; download it again or leave it out")
+    cause = str(error.__cause__ or error).splitlines() or [type(error).__name__]
+    return InputError(f"{path}: cannot be read as {kind} ({cause[0].rstrip('.')}); check that it is one, and whole")
+
+
+def height_files(heights: AnyPath | Iterable[AnyPath]) -> list[str]:
+    """The files themselves, and the rasters or clouds in each folder. They are all of one kind."""
+    files = []
+    for path in map(os.fspath, [heights] if isinstance(heights, str | os.PathLike) else heights):
+        if not os.path.isdir(path):
+            files.append(path)
+            continue
+        names = [name for name in sorted(os.listdir(path)) if name.lower().endswith(CLOUD_SUFFIXES + RASTER_SUFFIXES)]
+        if not names:
+            raise InputError(f"{path}: no GeoTIFF, LAS or LAZ files in this folder; name the files themselves")
+        files += [os.path.join(path, name) for name in names]
+    if not files:
+        raise InputError("no heights were given; name a raster or a LAS/LAZ file")
+    if other := next((file for file in files if is_cloud(file) != is_cloud(files[0])), None):
+        raise InputError(f"{files[0]} and {other}: rasters and point clouds cannot be mixed; give one kind")
+    return files

@@ -1,0 +1,115 @@
+"""The parameters of the method, each with its default, range, unit and help in one place."""
+
+import difflib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from typing import Any, Self
+
+from dsmbuild.errors import ParameterError
+
+
+def _number(default: float, low: float, high: float, unit: str, help: str) -> Any:
+    return field(default=default, metadata={"range": (low, high), "unit": unit, "help": help})
+
+
+def _switch(default: bool, help: str) -> Any:
+    return field(default=default, metadata={"unit": "", "help": help})
+
+
+@dataclass(frozen=True)
+class GroundParams:
+    radius: float = _number(4.0, 1, 20, "m", "The floor comes from the ground this close to the outline.")
+    min_height: float = _number(1.0, 0.3, 5, "m", "Anything lower above the ground is no roof.")
+    cut: bool = _switch(True, "Cut open ground out of an outline. Off, it becomes a low slab and outlines stay whole.")
+
+
+@dataclass(frozen=True)
+class SmoothParams:
+    k: float = _number(0.5, 0.01, 10, "m", "Height differences well above K are preserved.")
+    iterations: int = _number(2, 0, 50, "", "Passes of the 3 by 3 filter. 0 switches smoothing off.")
+
+
+@dataclass(frozen=True)
+class EdgeParams:
+    jump: float = _number(0.8, 0.05, 1000, "m", "The least step, beyond the slope on either side, that is a jump edge.")
+
+
+@dataclass(frozen=True)
+class RegionParams:
+    min_area: float = _number(1.5, 0.1, 100, "m²", "A smaller region proposes no plane.")
+
+
+@dataclass(frozen=True)
+class HoughParams:
+    min_votes: float = _number(0.7, 0.1, 1000, "m", "The least length of border that makes a line.")
+
+
+@dataclass(frozen=True)
+class RectifyParams:
+    tolerance: float = _number(30.0, 0, 45, "°", "The most that a line or slope is turned. 0 switches box angles off.")
+
+
+@dataclass(frozen=True)
+class PartitionParams:
+    border_price: float = _number(0.1, 0, 10, "m²/m", "Lambda: the misfit that a metre of border must remove.")
+    face_price: float = _number(0.8, 0, 1000, "m²", "The misfit that one more roof face must remove.")
+
+
+@dataclass(frozen=True)
+class RepairParams:
+    rounds: int = _number(2, 0, 10, "", "How often misfit patches propose new planes. 0 switches repair off.")
+
+
+@dataclass(frozen=True)
+class Params:
+    """All parameters, by stage. The defaults suit any grid from 0.1 m to 2 m."""
+
+    ground: GroundParams = GroundParams()
+    smooth: SmoothParams = SmoothParams()
+    edges: EdgeParams = EdgeParams()
+    regions: RegionParams = RegionParams()
+    hough: HoughParams = HoughParams()
+    rectify: RectifyParams = RectifyParams()
+    partition: PartitionParams = PartitionParams()
+    repair: RepairParams = RepairParams()
+
+    def updated(self, values: Mapping[str, Any]) -> Self:
+        """A copy with `{"stage.name": value}` applied. A value may be given as text.
+
+        >>> Params().updated({"smooth.k": "0.8"}).smooth.k
+        0.8
+        """
+        known, params = dict(parameters()), self
+        for key, value in values.items():
+            if key not in known:
+                nearest = difflib.get_close_matches(key, known, 1, 0)[0]
+                raise ParameterError(f"there is no parameter '{key}'; did you mean '{nearest}'?")
+            stage, name = key.split(".")
+            changed = replace(getattr(params, stage), **{name: _checked(key, known[key], value)})
+            params = replace(params, **{stage: changed})
+        return params
+
+
+def parameters() -> Iterator[tuple[str, Field[Any]]]:
+    """Each parameter's `stage.name` and declaration."""
+    for stage in fields(Params):
+        for parameter in fields(getattr(Params(), stage.name)):
+            yield f"{stage.name}.{parameter.name}", parameter
+
+
+def _checked(key: str, declared: Field[Any], value: Any) -> float | bool:
+    text = str(value).strip().lower()
+    if declared.type is bool:
+        if text not in ("true", "false"):
+            raise ParameterError(f"{key} must be true or false, not '{value}'")
+        return text == "true"
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    low, high = declared.metadata["range"]
+    if not low <= number <= high or (declared.type is int and not number.is_integer()):
+        kind = "whole number" if declared.type is int else "number"
+        raise ParameterError(f"{key} must be a {kind} from {low} to {high}, not '{value}'")
+    return int(number) if declared.type is int else number

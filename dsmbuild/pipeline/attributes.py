@@ -1,0 +1,74 @@
+"""The measured attributes of a building. The definitions are 3DBAG's."""
+
+from typing import Any
+
+import numpy as np
+
+from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
+from dsmbuild.pipeline.part import Part
+from dsmbuild.pipeline.survey import Observation
+from dsmbuild.solid.fit import measure_fit, roof_heights
+from dsmbuild.solid.measure import FLAT, measure_faces, volume
+
+OURS = frozenset(
+    {
+        *("status", "reason", "roof_type", "nodata_fraction", "accepted", "worst_patch"),
+        *("h_ground", "h_roof_min", "h_roof_50p", "h_roof_70p", "h_roof_max"),
+        *("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall"),
+        *(f"{name}_lod{lod.replace('.', '')}" for name in ("volume", "rmse") for lod in LODS),
+    }
+)
+
+
+def carried_over(attributes: dict[str, Any]) -> dict[str, Any]:
+    """A footprint's own attributes. One that is named like one of ours gets `source_` before its name."""
+    kept = {}
+    for name, value in attributes.items():
+        if name in OURS:
+            while name in attributes or name in OURS:
+                name = f"source_{name}"
+        kept[name] = value
+    return kept
+
+
+def measure(parts: list[Part], seen: Observation, lods: tuple[str, ...]) -> dict[str, Any]:
+    """Heights, areas and acceptance are those of LoD2.2, whichever LoDs are written."""
+    samples = np.concatenate([part.samples for part in parts])
+    triangles = {lod: _triangles(parts, lod) for lod in parts[0].solids}
+    attributes = _shape(parts, roof_heights(samples, triangles["2.2"]))
+    attributes["nodata_fraction"] = round(float(np.isnan(samples[:, 2]).mean()), 3)
+    corner = seen.grid.bounds[:2] if seen.grid.shift is None else (0.0, 0.0)
+    fits = {lod: measure_fit(seen.points, triangles[lod], seen.patch_cell, corner) for lod in triangles}
+    for lod in lods:
+        suffix = lod.replace(".", "")
+        attributes[f"volume_lod{suffix}"] = round(sum(volume(*part.solids[lod]) for part in parts), 2)
+        attributes[f"rmse_lod{suffix}"] = round(fits[lod].rmse, 3)
+    return attributes | {"accepted": fits["2.2"].accepted, "worst_patch": round(fits["2.2"].worst_patch, 2)}
+
+
+def _triangles(parts: list[Part], lod: str) -> Floats:
+    return np.concatenate([solid.xyz[mesh.triangles] for solid, mesh in (part.solids[lod] for part in parts)])
+
+
+def _shape(parts: list[Part], heights: Floats) -> dict[str, Any]:
+    areas = dict.fromkeys(("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall"), 0.0)
+    corners, roofs = [], 0
+    for solid, _ in (part.solids["2.2"] for part in parts):
+        measures, z = measure_faces(solid), solid.xyz[:, 2].tolist()
+        for face, kind, area, slope in zip(
+            solid.faces, solid.surfaces, measures.area.tolist(), measures.slope.tolist()
+        ):
+            roof = "area_roof_flat" if slope < FLAT else "area_roof_sloped"
+            areas["area_ground" if kind == GROUND else "area_wall" if kind == WALL else roof] += area
+            if kind == ROOF:
+                corners += [z[vertex] for vertex in face[0]]
+                roofs += 1
+    heights = np.sort(heights[~np.isnan(heights)] if not np.isnan(heights).all() else corners)
+    middle, high = np.interp([0.5, 0.7], np.linspace(0, 1, len(heights)), heights).tolist()
+    levels = {"h_roof_min": min(corners), "h_roof_50p": middle, "h_roof_70p": high, "h_roof_max": max(corners)}
+    roof_type = "slanted" if areas["area_roof_sloped"] else "multiple horizontal" if roofs > 1 else "horizontal"
+    return (
+        {"roof_type": roof_type}
+        | {k: round(v, 3) for k, v in levels.items()}
+        | {k: round(v, 2) for k, v in areas.items()}
+    )

@@ -1,0 +1,56 @@
+"""The raster method, from one outline's heights to its roof plan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from dsmbuild.model import Floats, Grid, HeightField, RoofPlan
+from dsmbuild.params import Params
+from dsmbuild.raster.borders import ridge_lines, step_voters
+from dsmbuild.raster.cells import height_field
+from dsmbuild.raster.edges import jump_edges
+from dsmbuild.raster.gaps import fill_gaps
+from dsmbuild.raster.hough import hough_lines
+from dsmbuild.raster.rectify import box_angles, rectify
+from dsmbuild.raster.regions import Regions, roof_regions
+from dsmbuild.raster.smooth import adaptive_smooth
+from dsmbuild.roof.arrangement import arrange
+from dsmbuild.roof.outline import sides_of
+from dsmbuild.roof.partition import dissolve, label_pieces
+from dsmbuild.roof.regularise import regularise
+from dsmbuild.solid.plangraph import PlanGraph
+
+OVERRUN = 2.0  # m that a line is drawn beyond its voters
+SHORTEST_EDGE = 0.3  # m
+
+
+@dataclass(frozen=True)
+class Roof:
+    plan: RoofPlan
+    rough: PlanGraph  # as the graph cut left it, before it was regularised
+    field: HeightField
+    regions: Regions
+    lines: Floats
+
+
+def find_roof(grid: Grid, outline: shapely.Polygon, floor: float, params: Params) -> Roof:
+    sides, squaring = sides_of(outline), params.rectify.tolerance > 0
+    filled = fill_gaps(grid.z)
+    smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations)
+    jumps = jump_edges(smoothed, jump=params.edges.jump)
+    field = height_field(grid, filled, jumps, outline, sides)
+
+    angles = box_angles(sides) if squaring else np.zeros(0)
+    regions = roof_regions(field, jumps.thin[field.index >= 0], angles, floor, params)
+    lines = hough_lines(step_voters(field, regions, jumps), grid.cell, angles, min_votes=params.hough.min_votes)
+    angles = box_angles(sides, lines, grid.cell) if squaring else angles
+    steps = rectify(lines, angles, sides, grid.cell, tolerance=params.rectify.tolerance)
+
+    cuts = np.concatenate([steps, ridge_lines(field, regions)])
+    direction = (cuts[:, 2:] - cuts[:, :2]) / np.hypot(*(cuts[:, 2:] - cuts[:, :2]).T)[:, None]
+    cuts = cuts + OVERRUN * np.hstack([-direction, direction])
+    pieces = arrange(sides, cuts, field.xyz[:, :2])
+    labels = label_pieces(pieces, field, regions.planes, floor, angles, params.partition)
+    rough = dissolve(pieces, labels, regions.planes)
+    return Roof(regularise(rough, angles, SHORTEST_EDGE).to_plan(), rough, field, regions, cuts)

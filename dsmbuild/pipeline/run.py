@@ -1,0 +1,118 @@
+"""A whole run: open the inputs, and build every tile."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+import shapely
+
+from dsmbuild.errors import ParameterError
+from dsmbuild.io.crs import output_name
+from dsmbuild.io.raster import Rasters
+from dsmbuild.model import LODS, Bounds, Building, Cloud, Footprint, Grid, enclosing, grown
+from dsmbuild.params import Params
+from dsmbuild.pipeline.building import build
+from dsmbuild.pipeline.inputs import (
+    FootprintsLike,
+    HeightsLike,
+    open_footprints,
+    open_heights,
+    open_terrain,
+    select,
+    settle_crs,
+)
+from dsmbuild.pipeline.survey import MAX_SPAN, REACH, Survey
+from dsmbuild.pipeline.tiles import all_cores, map_in_order, quadtree_tiles
+from dsmbuild.pipeline.warmup import warm_up
+
+MARGIN = REACH + 10  # m: a window is rounded outwards to whole cells
+
+
+@dataclass(frozen=True)
+class Tile:
+    """All that a worker needs. Files it reads itself; what is in memory comes along."""
+
+    footprints: list[Footprint]
+    bounds: Bounds
+    heights: Rasters | Grid | Cloud
+    terrain: Rasters | Grid | None
+    lods: tuple[str, ...]
+    params: Params
+    crs: str | None
+
+
+class Buildings(Iterator[Building]):
+    """The buildings of a run, made as they are asked for. `total` says how many there will be."""
+
+    def __init__(self, buildings: Iterator[Building], total: int) -> None:
+        self._buildings, self.total = buildings, total
+
+    def __next__(self) -> Building:
+        return next(self._buildings)
+
+
+def reconstruct(
+    heights: HeightsLike,
+    footprints: FootprintsLike,
+    *,
+    lod: str | Iterable[str] = "2.2",
+    dtm: HeightsLike | None = None,
+    layer: str | None = None,
+    where: str | None = None,
+    bbox: Bounds | None = None,
+    crs: str | None = None,
+    id_field: str | None = None,
+    params: Params | None = None,
+    jobs: int | None = 1,
+) -> Buildings:
+    """A building for each footprint that reaches into the heights' extent, neighbours close together.
+
+    `heights` is one or more rasters, LAS/LAZ files or folders, or a `Grid`. `footprints` is a vector
+    file, or `Footprint`s or shapely polygons in the heights' CRS. The options are those of
+    `dsmbuild run`; `jobs=None` takes all cores. Bad input raises `InputError` from this call.
+    """
+    lods, params = parse_lods(lod), params or Params()
+    source = open_heights(heights)
+    outlines, name = open_footprints(footprints, layer, where, id_field)
+    working, its_crs = settle_crs(source, outlines.crs, name, crs)
+    chosen = select(replace(outlines, crs=its_crs), name, source, working, bbox)
+    terrain = None if dtm is None else open_terrain(dtm, source, working)
+
+    boxes = shapely.bounds([footprint.geometry for footprint in chosen])
+    centres = (boxes[:, :2] + boxes[:, 2:]) / 2
+    boxes[~(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T) <= MAX_SPAN)] = np.nan  # these are skipped, and need no heights
+
+    def around(members: np.ndarray) -> Bounds:
+        return (0, 0, 1, 1) if np.isnan(boxes[members]).all() else grown(enclosing(boxes[members]), MARGIN)
+
+    def tiles(groups: list[np.ndarray]) -> Iterator[Tile]:
+        data, crs_name = source.data, output_name(working)
+        surface = data if isinstance(data, Rasters | Grid) else data.read(around(np.arange(len(chosen))))
+        warm_up()
+        for members in groups:
+            bounds = around(members)
+            its_heights = surface if isinstance(surface, Rasters) else surface.window(bounds)
+            its_terrain = terrain.window(bounds) if isinstance(terrain, Grid) else terrain
+            yield Tile([chosen[k] for k in members], bounds, its_heights, its_terrain, lods, params, crs_name)
+
+    groups = quadtree_tiles(centres)
+    built = map_in_order(build_tile, tiles(groups), min(jobs or all_cores(), len(groups)))
+    return Buildings(chain.from_iterable(built), len(chosen))
+
+
+def build_tile(tile: Tile) -> list[Building]:
+    heights = tile.heights.read(tile.bounds) if isinstance(tile.heights, Rasters) else tile.heights
+    terrain = tile.terrain.read(tile.bounds) if isinstance(tile.terrain, Rasters) else tile.terrain
+    survey = Survey(heights, terrain)
+    return [replace(build(footprint, survey, tile.lods, tile.params), crs=tile.crs) for footprint in tile.footprints]
+
+
+def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:
+    """From "all", a comma list or a sequence."""
+    asked = {
+        str(item).strip().lower() for item in (lod if isinstance(lod, list | tuple | set) else str(lod).split(","))
+    }
+    if not asked or not asked <= {*LODS, "all"}:
+        raise ParameterError(f"'{lod}' is no level of detail; choose from {', '.join(LODS)}, or all")
+    return tuple(known for known in LODS if known in asked or "all" in asked)

@@ -1,0 +1,36 @@
+"""Compile or load the kernels once, before any worker starts and would do so by itself."""
+
+import functools
+import logging
+
+import numpy as np
+import shapely
+from numba.core import event
+
+from dsmbuild.model import Footprint, Grid
+from dsmbuild.params import Params
+from dsmbuild.pipeline.building import build
+from dsmbuild.pipeline.survey import Survey
+
+log = logging.getLogger(__name__)
+
+
+class _Notice(event.Listener):
+    given = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.given:
+            log.warning("compiling for this machine, once; this takes up to a minute")
+        self.given = True
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@functools.cache
+def warm_up() -> None:
+    """Build a gabled house with a low extension."""
+    z = np.zeros((32, 40), np.float32)
+    z[8:24, 6:24], z[8:24, 24:34] = 9 - np.abs(np.arange(16) - 7.5)[:, None] / 2, 3
+    with event.install_listener("numba:compile", _Notice()):
+        build(Footprint("", shapely.box(3, 4, 17, 12)), Survey(Grid(z, 0, 16, 0.5)), ("2.2",), Params())

@@ -1,0 +1,163 @@
+"""Fit a plane to each region, as regular as its cells allow.
+
+A plane is level if it can be, else slopes along a box angle if it can, and only else is free.
+Everything here works on a region's weighted moments, so that trying a merge costs nothing.
+"""
+
+import math
+
+import numpy as np
+
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Floats, HeightField, Ints, Planes
+
+SLACK = 0.06  # m RMS that a plane gives up for being level or aligned,
+PARAMETER_PRICE = 1.0  # m² of misfit: or this much in all, if that is more
+MERGE_PRICE = 1.0  # m² of misfit that two regions give up for sharing a plane
+MERGE_SLACK = 0.03  # m RMS: or this much
+PITCH_SLACK = 0.03  # m RMS that a plane gives up for sharing its pitch with another
+STEEPEST = math.tan(math.radians(78))
+
+Fitted = tuple[float, float, float, int, float]  # a, b, c, freedom, sum of squared distances
+
+
+def fit_planes(field: HeightField, labels: Ints, angles: Floats, previous: Planes | None = None) -> Planes:
+    """A plane per label (-1 is none), with coplanar regions merged, the best supported first.
+
+    With the `previous` planes of these labels, the cells far from those count for little.
+    """
+    count = int(labels.max(initial=-1)) + 1
+    start = np.zeros((0, 3)) if previous is None else previous.abc
+    sums, extent = _moments(field.xyz, field.weight, labels, count, start, field.tolerance)
+    unit = field.tolerance**2
+    limits = (SLACK**2, PARAMETER_PRICE * unit, MERGE_SLACK**2, MERGE_PRICE * unit, PITCH_SLACK**2, STEEPEST)
+    abc, freedom = _merge_and_fit(sums, extent, angles, limits)
+    kept = np.argsort(-sums[:, 0], kind="stable")[: np.count_nonzero(sums[:, 0])]
+    return Planes(abc[kept], freedom[kept], extent[kept])
+
+
+@kernel
+def _moments(
+    xyz: Floats, weight: Floats, labels: Ints, count: int, previous: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    sums, extent = np.zeros((count, 10)), np.full((count, 6), np.inf)
+    extent[:, 3:] = -np.inf
+    for i in range(len(xyz)):
+        k, w, x, y, z = labels[i], weight[i], xyz[i, 0], xyz[i, 1], xyz[i, 2]
+        if k < 0 or w == 0:
+            continue
+        if len(previous):
+            a, b = previous[k, 0], previous[k, 1]
+            off = (a * x + b * y + previous[k, 2] - z) ** 2 / (1 + a * a + b * b) / (2.5 * tolerance) ** 2
+            if off >= 1:
+                continue
+            w *= (1 - off) ** 2  # Tukey's biweight
+        for j, term in enumerate((1.0, x, y, z, x * x, x * y, y * y, x * z, y * z, z * z)):
+            sums[k, j] += w * term
+        for j in range(3):
+            extent[k, j], extent[k, j + 3] = min(extent[k, j], xyz[i, j]), max(extent[k, j + 3], xyz[i, j])
+    return sums, extent
+
+
+@helper
+def _centred(sums: Floats) -> tuple[float, float, float, float, float, float]:
+    """xx, xy, yy, xz, yz and zz about the centre."""
+    n, x, y, z, tiny = sums[0], sums[1], sums[2], sums[3], 1e-4 * sums[0]
+    xx, xy, yy = sums[4] - x * x / n + tiny, sums[5] - x * y / n, sums[6] - y * y / n + tiny
+    return xx, xy, yy, sums[7] - x * z / n, sums[8] - y * z / n, sums[9] - z * z / n
+
+
+@helper
+def _fit(sums: Floats, angles: Floats, limits: tuple[float, ...]) -> Fitted:
+    xx, xy, yy, xz, yz, zz = _centred(sums)
+    a, b = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
+    allowance = max(limits[0] * sums[0], limits[1])
+    freedom, squares, best = 3, zz - a * xz - b * yz, np.inf
+    free_squares, aligned_a, aligned_b, aligned_squares = squares, 0.0, 0.0, np.inf
+    for k in range(2 * len(angles)):
+        u, v = math.cos(angles[k // 2] + k % 2 * math.pi / 2), math.sin(angles[k // 2] + k % 2 * math.pi / 2)
+        slope = (u * xz + v * yz) / (u * u * xx + 2 * u * v * xy + v * v * yy)
+        left = zz - slope * (u * xz + v * yz)
+        rank = left + (0.2 * allowance if k > 1 else 0.0)  # the main box angle wins a near tie
+        if rank < best:
+            best, aligned_a, aligned_b, aligned_squares = rank, slope * u, slope * v, left
+    if aligned_squares - free_squares < allowance * (1 + aligned_a**2 + aligned_b**2):
+        a, b, freedom, squares = aligned_a, aligned_b, 2, aligned_squares
+    if zz - squares < allowance or math.hypot(a, b) > limits[5]:
+        a, b, freedom, squares = 0.0, 0.0, 1, zz
+    return a, b, (sums[3] - a * sums[1] - b * sums[2]) / sums[0], freedom, squares / (1 + a * a + b * b)
+
+
+@kernel
+def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, limits: tuple[float, ...]) -> tuple[Floats, Ints]:
+    """Merge in place; a region that went into another is left without weight."""
+    count = len(sums)
+    abc, freedom, squares, both = np.zeros((count, 3)), np.ones(count, np.int64), np.zeros(count), np.zeros(10)
+    for k in range(count):
+        if sums[k, 0] > 0:
+            abc[k, 0], abc[k, 1], abc[k, 2], freedom[k], squares[k] = _fit(sums[k], angles, limits)
+    for k in range(count):
+        for j in range(k):
+            if sums[k, 0] == 0 or sums[j, 0] == 0 or _apart(extent, j, k):
+                continue
+            for term in range(10):
+                both[term] = sums[k, term] + sums[j, term]
+            fitted = _fit(both, angles, limits)
+            # Each region must stay close to the shared plane, the small one too.
+            loss = _squares(sums[k], fitted) - squares[k], _squares(sums[j], fitted) - squares[j]
+            close = loss[0] < max(limits[2] * sums[k, 0], limits[3]) and loss[1] < max(
+                limits[2] * sums[j, 0], limits[3]
+            )
+            if close and fitted[3] <= max(freedom[k], freedom[j]):
+                abc[j, 0], abc[j, 1], abc[j, 2], freedom[j], squares[j] = fitted
+                for term in range(10):
+                    sums[j, term], sums[k, term] = both[term], 0.0
+                for axis in range(3):
+                    extent[j, axis] = min(extent[j, axis], extent[k, axis])
+                    extent[j, axis + 3] = max(extent[j, axis + 3], extent[k, axis + 3])
+    _share_pitches(sums, abc, freedom, limits[4])
+    return abc, freedom
+
+
+@helper
+def _apart(extent: Floats, j: int, k: int) -> bool:
+    gap = max(extent[j, 0] - extent[k, 3], extent[k, 0] - extent[j, 3])
+    return max(gap, extent[j, 1] - extent[k, 4], extent[k, 1] - extent[j, 4]) > 5.0
+
+
+@helper
+def _squares(sums: Floats, plane: Fitted) -> float:
+    """The sum of squared distances from a region to a plane."""
+    xx, xy, yy, xz, yz, zz = _centred(sums)
+    a, b, c = plane[0], plane[1], plane[2]
+    lift = (a * sums[1] + b * sums[2] - sums[3]) / sums[0] + c
+    tilt = zz - 2 * (a * xz + b * yz) + a * a * xx + 2 * a * b * xy + b * b * yy
+    return (tilt + sums[0] * lift * lift) / (1 + a * a + b * b)
+
+
+@helper
+def _share_pitches(sums: Floats, abc: Floats, freedom: Ints, slack: float) -> None:
+    """Give aligned planes of nearly equal pitch their weighted mean pitch."""
+    count = len(sums)
+    pitch, lever, group = np.zeros(count), np.zeros(count), np.full(count, -1)
+    for k in range(count):
+        if sums[k, 0] > 0 and freedom[k] == 2:
+            xx, xy, yy = _centred(sums[k])[:3]
+            a, b = abc[k, 0], abc[k, 1]
+            pitch[k], lever[k] = math.hypot(a, b), (a * a * xx + 2 * a * b * xy + b * b * yy) / (a * a + b * b)
+    while True:
+        leader = -1
+        for k in range(count):
+            if group[k] < 0 and lever[k] > 0 and (leader < 0 or lever[k] > lever[leader]):
+                leader = k
+        if leader < 0:
+            return
+        total = levers = 0.0
+        for k in range(count):
+            loss = lever[k] * (pitch[k] - pitch[leader]) ** 2 / (1 + pitch[k] ** 2)
+            if group[k] < 0 and lever[k] > 0 and loss <= slack * sums[k, 0]:
+                group[k], total, levers = leader, total + lever[k] * pitch[k], levers + lever[k]
+        for k in range(count):
+            if group[k] == leader:
+                a, b = abc[k, 0] * total / levers / pitch[k], abc[k, 1] * total / levers / pitch[k]
+                abc[k, 0], abc[k, 1], abc[k, 2] = a, b, (sums[k, 3] - a * sums[k, 1] - b * sums[k, 2]) / sums[k, 0]

@@ -1,0 +1,195 @@
+"""Cut an outline into convex pieces along line segments.
+
+A segment cuts each piece that it enters from side to side, and no other. The number of pieces so
+grows with the length of the segments, and not with the square of their number.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Floats, Ints
+
+ON_LINE = 1e-7  # m
+
+# Columns of the half-edge table. Half-edges 2k and 2k + 1 are each other's twins.
+_START, _NEXT, _PREVIOUS, _PIECE = range(4)
+# Columns of the piece table: one of its half-edges, the first point in its list, whether it is outside.
+_EDGE, _POINT, _OUTSIDE = range(3)
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Pieces are numbered from 0, and -1 is outside the outline."""
+
+    vertices: Floats  # (v, 2)
+    edges: Ints  # (e, 4) two vertices, the piece on the left and the piece on the right
+    piece_of: Ints  # (n,) the piece that each point lies in
+    count: int
+
+
+def arrange(sides: Floats, segments: Floats, points: Floats) -> Arrangement:
+    """Cut the outline with these `sides` (s, 4) by `segments` (m, 4), in order, and locate `points` (n, 2)."""
+    cuts, capacity = np.concatenate([sides, segments]), 32 * (len(sides) + len(segments))
+    box = np.concatenate([sides[:, :2].min(axis=0) - 1, sides[:, :2].max(axis=0) + 1])
+    while True:
+        xy, half, pieces, piece_of, used = _arrange(cuts, len(sides), box, np.ascontiguousarray(points), capacity)
+        if used[0] >= 0:
+            break
+        capacity *= 4
+    inside = pieces[: used[2], _OUTSIDE] == 0
+    number = np.where(inside, np.cumsum(inside) - 1, -1)
+    half = half[: used[1]]
+    edges = np.hstack([half[:, _START].reshape(-1, 2), number[half[:, _PIECE]].reshape(-1, 2)])
+    return Arrangement(xy[: used[0]], edges[edges[:, 2] != edges[:, 3]], number[piece_of], int(inside.sum()))
+
+
+@kernel
+def _arrange(
+    cuts: Floats, side_count: int, box: Floats, points: Floats, capacity: int
+) -> tuple[Floats, Ints, Ints, Ints, Ints]:
+    xy, half = np.empty((2 * capacity, 2)), np.zeros((6 * capacity, 4), np.int64)
+    pieces, boxes = np.zeros((capacity, 3), np.int64), np.empty((capacity, 4))
+    following = np.arange(len(points)) - 1  # the points of each piece, as a linked list
+    for k in range(4):  # piece 0 is all around the box, piece 1 is the box
+        xy[k, 0], xy[k, 1] = box[2 if k == 1 or k == 2 else 0], box[3 if k > 1 else 1]
+        half[2 * k, _START], half[2 * k + 1, _START], half[2 * k, _PIECE] = k, (k + 1) % 4, 1
+        _link(half, 2 * k, 2 * ((k + 1) % 4))
+        _link(half, 2 * ((k + 1) % 4) + 1, 2 * k + 1)
+    pieces[0, _POINT], pieces[0, _OUTSIDE], pieces[1, _POINT] = -1, 1, len(points) - 1
+    used = np.zeros(3, np.int64)
+    used[0], used[1], used[2] = 4, 8, 2  # vertices, half-edges, pieces
+    _enclose(xy, half, pieces, boxes, used[2] - 1)
+
+    for k in range(len(cuts)):
+        x1, y1, x2, y2 = cuts[k, 0], cuts[k, 1], cuts[k, 2], cuts[k, 3]
+        left, bottom, right, top = min(x1, x2), min(y1, y2), max(x1, x2), max(y1, y2)
+        for piece in range(used[2]):
+            if pieces[piece, _OUTSIDE] or boxes[piece, 0] > right or boxes[piece, 2] < left:
+                continue
+            if boxes[piece, 1] <= top and boxes[piece, 3] >= bottom and _cut(xy, half, pieces, used, piece, cuts[k]):
+                _share_points(pieces, following, points, piece, used[2] - 1, cuts[k])
+                _enclose(xy, half, pieces, boxes, piece)
+                _enclose(xy, half, pieces, boxes, used[2] - 1)
+                if used[2] == capacity:
+                    used[0] = -1
+                    return xy, half, pieces, following, used
+        if k == side_count - 1:
+            for piece in range(1, used[2]):
+                pieces[piece, _OUTSIDE] = not _is_inside(xy, half, pieces[piece, _EDGE], cuts[:side_count])
+
+    piece_of = np.zeros(len(points), np.int64)
+    for piece in range(used[2]):
+        point = pieces[piece, _POINT]
+        while point >= 0:
+            piece_of[point], point = piece, following[point]
+    return xy, half, pieces, piece_of, used
+
+
+@helper
+def _link(half: Ints, first: int, second: int) -> None:
+    half[first, _NEXT], half[second, _PREVIOUS] = second, first
+
+
+@helper
+def _cut(xy: Floats, half: Ints, pieces: Ints, used: Ints, piece: int, cut: Floats) -> bool:
+    """Split a piece if the segment runs through it. The part on the segment's left is the new piece."""
+    length = math.hypot(cut[2] - cut[0], cut[3] - cut[1])
+    ux, uy = (cut[2] - cut[0]) / length, (cut[3] - cut[1]) / length
+    leaving = entering = -1  # the half-edges on which the boundary leaves and enters the left side
+    leaves_at = enters_at = lowest = 0.0
+    edge = pieces[piece, _EDGE]
+    while True:
+        a, b = half[edge, _START], half[edge ^ 1, _START]
+        at_a = ux * (xy[a, 1] - cut[1]) - uy * (xy[a, 0] - cut[0])
+        at_b = ux * (xy[b, 1] - cut[1]) - uy * (xy[b, 0] - cut[0])
+        lowest = min(lowest, at_a)
+        if at_a > ON_LINE >= at_b:
+            leaving, leaves_at = edge, 1.0 if at_b >= -ON_LINE else at_a / (at_a - at_b)
+        elif at_b > ON_LINE >= at_a:
+            entering, enters_at = edge, 0.0 if at_a >= -ON_LINE else at_a / (at_a - at_b)
+        edge = half[edge, _NEXT]
+        if edge == pieces[piece, _EDGE]:
+            break
+    if leaving < 0 or lowest >= -ON_LINE:
+        return False
+    (x1, y1), (x2, y2) = _along(xy, half, leaving, leaves_at), _along(xy, half, entering, enters_at)
+    near, far = ux * (x1 - cut[0]) + uy * (y1 - cut[1]), ux * (x2 - cut[0]) + uy * (y2 - cut[1])
+    if near > length - 10 * ON_LINE or far < 10 * ON_LINE:
+        return False
+
+    if leaves_at < 1:
+        _split_edge(xy, half, used, leaving, x1, y1)
+    if enters_at > 0:
+        _split_edge(xy, half, used, entering, x2, y2)
+        entering = half[entering, _NEXT]
+    chord, new, after, before = used[1], used[2], half[leaving, _NEXT], half[entering, _PREVIOUS]
+    used[1], used[2] = chord + 2, new + 1
+    half[chord, _START], half[chord + 1, _START] = half[after, _START], half[entering, _START]
+    for first, second in ((leaving, chord), (chord, entering), (before, chord + 1), (chord + 1, after)):
+        _link(half, first, second)
+    pieces[new, _EDGE], pieces[piece, _EDGE], half[chord + 1, _PIECE] = chord, chord + 1, piece
+    while half[chord, _PIECE] != new:
+        half[chord, _PIECE], chord = new, half[chord, _NEXT]
+    return True
+
+
+@helper
+def _along(xy: Floats, half: Ints, edge: int, share: float) -> tuple[float, float]:
+    a, b = half[edge, _START], half[edge ^ 1, _START]
+    return xy[a, 0] + share * (xy[b, 0] - xy[a, 0]), xy[a, 1] + share * (xy[b, 1] - xy[a, 1])
+
+
+@helper
+def _split_edge(xy: Floats, half: Ints, used: Ints, edge: int, x: float, y: float) -> None:
+    """`edge` keeps its start and ends on the new vertex. The piece on the other side gets the vertex too."""
+    vertex, new, twin = used[0], used[1], edge ^ 1
+    used[0], used[1] = vertex + 1, new + 2
+    xy[vertex, 0], xy[vertex, 1] = x, y
+    half[new, _START], half[new + 1, _START], half[twin, _START] = vertex, half[twin, _START], vertex
+    half[new, _PIECE], half[new + 1, _PIECE] = half[edge, _PIECE], half[twin, _PIECE]
+    after, before = half[edge, _NEXT], half[twin, _PREVIOUS]
+    for first, second in ((edge, new), (new, after), (before, new + 1), (new + 1, twin)):
+        _link(half, first, second)
+
+
+@helper
+def _share_points(pieces: Ints, following: Ints, points: Floats, right: int, left: int, cut: Floats) -> None:
+    point = pieces[right, _POINT]
+    pieces[right, _POINT] = pieces[left, _POINT] = -1
+    while point >= 0:
+        side = (cut[2] - cut[0]) * (points[point, 1] - cut[1]) - (cut[3] - cut[1]) * (points[point, 0] - cut[0])
+        piece, after = left if side > 0 else right, following[point]
+        following[point], pieces[piece, _POINT] = pieces[piece, _POINT], point
+        point = after
+
+
+@helper
+def _enclose(xy: Floats, half: Ints, pieces: Ints, boxes: Floats, piece: int) -> None:
+    left, bottom, right, top = np.inf, np.inf, -np.inf, -np.inf
+    edge = pieces[piece, _EDGE]
+    while True:
+        x, y = xy[half[edge, _START], 0], xy[half[edge, _START], 1]
+        left, bottom, right, top = min(left, x), min(bottom, y), max(right, x), max(top, y)
+        edge = half[edge, _NEXT]
+        if edge == pieces[piece, _EDGE]:
+            break
+    boxes[piece, 0], boxes[piece, 1], boxes[piece, 2], boxes[piece, 3] = left, bottom, right, top
+
+
+@helper
+def _is_inside(xy: Floats, half: Ints, first: int, sides: Floats) -> bool:
+    """Whether the mean of a piece's vertices is inside the outline, by the even-odd rule."""
+    x = y = count = 0.0
+    edge = first
+    while count == 0 or edge != first:
+        x, y, count = x + xy[half[edge, _START], 0], y + xy[half[edge, _START], 1], count + 1
+        edge = half[edge, _NEXT]
+    x, y, inside = x / count, y / count, False
+    for k in range(len(sides)):
+        x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
+        if (y1 > y) != (y2 > y) and x < x1 + (y - y1) * (x2 - x1) / (y2 - y1):
+            inside = not inside
+    return inside

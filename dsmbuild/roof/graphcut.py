@@ -1,0 +1,255 @@
+"""Give each node of a graph a plane, by alpha-expansion (3D BAG, "Graph-cut optimisation").
+
+The energy is the misfit of each node's plane, plus a price for each border between two planes,
+plus a price for each connected face. The nodes are cells at first, and pieces of the outline later.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Floats, Ints
+
+EPSILON = 1e-9
+MAX_SWEEPS = 4
+
+
+class Graph(NamedTuple):
+    """Link `e` has the arcs `2 e` and `2 e + 1`, one each way."""
+
+    first: Ints  # (n + 1,) where each node's arcs start in `arcs`
+    arcs: Ints  # (2 m,)
+    head: Ints  # (2 m,) the node that each arc leads to
+    borders: Floats  # (m, 7) x1, y1, x2, y2, the price as a ridge, the extra as a step, and 1 / a full step's height
+
+
+class Options(NamedTuple):
+    """The nodes that each plane may take, in rising order, and its misfit there."""
+
+    first: Ints  # (k + 1,) where each plane's entries start
+    nodes: Ints
+    costs: Floats
+
+
+class _State(NamedTuple):
+    labels: Ints
+    costs: Floats  # of each node's present label
+    supply: Floats  # per node: what it gains by switching, and so its capacity from the source
+    capacity: Floats  # per arc
+    level: Ints  # per node: -2 outside the present problem, -1 not reached, else steps from the source
+    active: Ints
+    cursor: Ints
+    queue: Ints
+
+
+def build_graph(count: int, links: Ints, borders: Floats) -> Graph:
+    """A graph of `count` nodes, with `links` (m, 2) and a row of `borders` for each."""
+    tails = links.ravel()
+    first = np.concatenate([[0], np.cumsum(np.bincount(tails, minlength=count))])
+    return Graph(first, np.argsort(tails, kind="stable"), links[:, ::-1].ravel(), np.ascontiguousarray(borders))
+
+
+def label_nodes(graph: Graph, options: Options, planes: Floats, face_prices: Floats) -> Ints:
+    """The plane of each node. At least one plane must be open to every node."""
+    n = len(graph.first) - 1
+    state = _State(
+        np.zeros(n, np.int64), np.full(n, np.inf), np.zeros(n), np.zeros(len(graph.head)),
+        np.full(n, -2), np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64),
+    )  # fmt: skip
+    _minimise(graph, options, planes, face_prices, state)
+    return state.labels
+
+
+@kernel
+def _minimise(graph: Graph, options: Options, planes: Floats, face_prices: Floats, state: _State) -> None:
+    for label in range(len(planes)):
+        for k in range(options.first[label], options.first[label + 1]):
+            node = options.nodes[k]
+            if options.costs[k] < state.costs[node]:
+                state.labels[node], state.costs[node] = label, options.costs[k]
+    idle = 0
+    for turn in range(MAX_SWEEPS * len(planes)):
+        label = turn % len(planes)
+        start, end = options.first[label], options.first[label + 1]
+        idle = (
+            1 if _expand(graph, planes, state, label, options.nodes[start:end], options.costs[start:end]) else idle + 1
+        )
+        if idle >= len(planes):
+            break
+    for _ in range(MAX_SWEEPS):
+        if not _dissolve_faces(graph, options, planes, face_prices, state):
+            break
+
+
+@helper
+def _border(borders: Floats, planes: Floats, link: int, one: int, other: int) -> float:
+    """The price of a border rises with the height of the step on it. That is a metric, as expansion needs."""
+    if one == other:
+        return 0.0
+    a, b, c = planes[one, 0] - planes[other, 0], planes[one, 1] - planes[other, 1], planes[one, 2] - planes[other, 2]
+    step = abs(a * borders[link, 0] + b * borders[link, 1] + c) + abs(a * borders[link, 2] + b * borders[link, 3] + c)
+    return borders[link, 4] + borders[link, 5] * min(step / 2 * borders[link, 6], 1.0)
+
+
+@helper
+def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints, costs: Floats) -> bool:
+    """Switch to `alpha` the subset of `nodes` that lowers the energy most. Whether any did."""
+    first, arcs, head, borders = graph
+    labels, present, supply, capacity, level, active = state[:6]
+    count = 0
+    for k in range(len(nodes)):
+        node = nodes[k]
+        if labels[node] == alpha:
+            continue
+        at_best = present[node] - costs[k]
+        for slot in range(first[node], first[node + 1]):
+            at_best += borders[arcs[slot] // 2, 4] + borders[arcs[slot] // 2, 5]
+        if at_best > EPSILON:  # otherwise no saving on borders could pay for the switch
+            active[count], level[node], supply[node], count = node, -1, present[node] - costs[k], count + 1
+
+    for node in active[:count]:
+        for slot in range(first[node], first[node + 1]):
+            arc = arcs[slot]
+            link, neighbour = arc // 2, head[arc]
+            now = _border(borders, planes, link, labels[node], labels[neighbour])
+            alone = _border(borders, planes, link, alpha, labels[neighbour])
+            capacity[arc] = 0.0
+            if level[neighbour] == -1:
+                capacity[arc] = max(alone + _border(borders, planes, link, alpha, labels[node]) - now, 0.0) / 2
+            supply[node] += now - alone + capacity[arc]
+
+    _max_flow(graph, state, count)
+    changed = False
+    for k in range(len(nodes)):
+        if level[nodes[k]] >= 0:
+            labels[nodes[k]], present[nodes[k]], changed = alpha, costs[k], True
+        level[nodes[k]] = -2
+    return changed
+
+
+@helper
+def _max_flow(graph: Graph, state: _State, count: int) -> None:
+    """Dinic's algorithm on the active nodes. Afterwards those with a level are the source's side of the cut."""
+    first, arcs, head, _ = graph
+    supply, capacity, level, active, cursor, queue = state[2:]
+    while True:
+        size, done, reached = 0, 0, False
+        for node in active[:count]:
+            level[node], cursor[node] = -1, first[node]
+            if supply[node] > EPSILON:
+                level[node], queue[size], size = 0, node, size + 1
+        while done < size:
+            node, done = queue[done], done + 1
+            reached |= supply[node] < -EPSILON
+            for slot in range(first[node], first[node + 1]):
+                neighbour = head[arcs[slot]]
+                if level[neighbour] == -1 and capacity[arcs[slot]] > EPSILON:
+                    level[neighbour], queue[size], size = level[node] + 1, neighbour, size + 1
+        if not reached:
+            return
+
+        path = queue
+        for source in active[:count]:
+            node, depth = source, 0
+            while supply[source] > EPSILON:
+                if supply[node] < -EPSILON:
+                    flow = min(supply[source], -supply[node])
+                    for step in range(depth):
+                        flow = min(flow, capacity[path[step]])
+                    for step in range(depth):
+                        capacity[path[step]] -= flow
+                        capacity[path[step] ^ 1] += flow
+                    supply[source] -= flow
+                    supply[node] += flow
+                    node, depth = source, 0
+                elif cursor[node] < first[node + 1]:
+                    arc = arcs[cursor[node]]
+                    if capacity[arc] > EPSILON and level[head[arc]] == level[node] + 1:
+                        path[depth], node, depth = arc, head[arc], depth + 1
+                    else:
+                        cursor[node] += 1
+                elif depth == 0:
+                    break
+                else:
+                    node, depth = head[path[depth - 1] ^ 1], depth - 1
+                    cursor[node] += 1
+
+
+@helper
+def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floats, state: _State) -> bool:
+    """Hand each face that gains less than its price to its neighbours. Whether any went."""
+    first, arcs, head, _ = graph
+    labels = state.labels
+    seen, face, changed = np.zeros(len(labels), np.int64), np.zeros(len(labels), np.int64), False
+    around, met = np.zeros(len(planes), np.int64), np.zeros(len(planes), np.int64)
+    for seed in range(len(labels)):
+        if seen[seed]:
+            continue
+        mark, size, done, neighbours = seed + 1, 1, 0, 0
+        face[0], seen[seed] = seed, mark
+        while done < size:
+            node, done = face[done], done + 1
+            for slot in range(first[node], first[node + 1]):
+                other = head[arcs[slot]]
+                if labels[other] == labels[seed] and seen[other] != mark:
+                    face[size], seen[other], size = other, mark, size + 1
+                elif labels[other] != labels[seed] and met[labels[other]] != mark:
+                    around[neighbours], met[labels[other]], neighbours = labels[other], mark, neighbours + 1
+        if neighbours:
+            changed |= _dissolve(graph, options, planes, state, face[:size], around[:neighbours], prices[labels[seed]])
+    return changed
+
+
+@helper
+def _dissolve(
+    graph: Graph, options: Options, planes: Floats, state: _State, face: Ints, around: Ints, price: float
+) -> bool:
+    labels, present = state.labels, state.costs
+    label, before = labels[face[0]], _energy(graph, planes, state, face)
+    costs, own, at_best = np.empty((len(around), len(face))), np.empty(len(face)), 0.0
+    for k in range(len(face)):
+        own[k], cheapest = present[face[k]], np.inf
+        for j in range(len(around)):
+            costs[j, k] = _cost(options, around[j], face[k])
+            cheapest = min(cheapest, costs[j, k])
+        at_best += cheapest
+    if at_best >= before + price:
+        return False
+
+    for k in range(len(face)):
+        labels[face[k]], present[face[k]] = around[0], costs[0, k]
+    for turn in range(1, 2 * len(around) - 1):
+        _expand(graph, planes, state, around[turn % len(around)], face, costs[turn % len(around)])
+    if _energy(graph, planes, state, face) < before + price:
+        return True
+    for k in range(len(face)):
+        labels[face[k]], present[face[k]] = label, own[k]
+    return False
+
+
+@helper
+def _cost(options: Options, label: int, node: int) -> float:
+    low, high = options.first[label], options.first[label + 1]
+    while low < high:
+        middle = (low + high) // 2
+        if options.nodes[middle] == node:
+            return options.costs[middle]
+        low, high = (middle + 1, high) if options.nodes[middle] < node else (low, middle)
+    return 1e6
+
+
+@helper
+def _energy(graph: Graph, planes: Floats, state: _State, nodes: Ints) -> float:
+    """The misfit of some nodes, and the price of the borders among and around them."""
+    first, arcs, head, borders = graph
+    labels, level, total = state.labels, state.level, 0.0
+    for node in nodes:
+        total += state.costs[node]
+        for slot in range(first[node], first[node + 1]):
+            if level[head[arcs[slot]]] == -2:
+                total += _border(borders, planes, arcs[slot] // 2, labels[node], labels[head[arcs[slot]]])
+        level[node] = -1  # its links are counted
+    for node in nodes:
+        level[node] = -2
+    return total

@@ -1,0 +1,41 @@
+"""The flat-roofed levels of detail, from the LoD2.2 roof plan. The definitions are 3DBAG's."""
+
+import numpy as np
+import shapely
+
+from dsmbuild.model import RESOLUTION, Floats, RoofPlan
+from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
+
+PERCENTILE = 70
+STOREY = 3.0  # m: LoD1.3 keeps the steps of at least this height
+
+
+def flatten(plan: RoofPlan, samples: Floats, *, step: float = STOREY) -> RoofPlan:
+    """Merge neighbouring faces, closest medians first, while those differ by less than `step`.
+
+    Each part is then flat at its 70th percentile. The heights are the plan's own at `samples` (n, 2),
+    so that a tree or a gap in the data has no say. An infinite `step` gives LoD1.2.
+    """
+    heights = dict(enumerate(_face_heights(plan, samples)))
+    numbered = np.column_stack([np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces))])
+    graph = PlanGraph.from_plan(RoofPlan(plan.vertices, plan.faces, numbered))
+    pairs = {(min(edge[2:]), max(edge[2:])) for edge in graph.edges() if OUTSIDE not in edge[2:]}
+    medians, part = {face: np.median(z) for face, z in heights.items()}, np.arange(len(plan.faces))
+    while pairs:
+        difference, kept, gone = min((abs(medians[a] - medians[b]), a, b) for a, b in pairs)
+        if difference >= step:
+            break
+        part[part == gone] = kept
+        heights[kept] = np.concatenate([heights[kept], heights.pop(gone)])
+        medians[kept] = np.median(heights[kept])
+        pairs = {(min(part[a], part[b]), max(part[a], part[b])) for a, b in pairs if part[a] != part[b]}
+    levels = {face: round(np.percentile(z, PERCENTILE) / RESOLUTION) * RESOLUTION for face, z in heights.items()}
+    return RoofPlan(plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part]))
+
+
+def _face_heights(plan: RoofPlan, samples: Floats) -> list[Floats]:
+    heights = []
+    for polygon, plane in zip(plan.polygons(), plan.planes):
+        xy = samples[shapely.contains_xy(polygon, samples)]
+        heights.append((xy if len(xy) else shapely.get_coordinates(polygon.centroid)) @ plane[:2] + plane[2])
+    return heights
