@@ -56,6 +56,17 @@ def read_footprints(
     return Layer(footprints, parse_crs(meta["crs"], path))
 
 
+def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
+    """A GeoPackage of polygons with their id and the first one's attributes."""
+    names = list(footprints[0].attributes)
+    rows = [(footprint.id, *(footprint.attributes[name] for name in names)) for footprint in footprints]
+    columns = [np.array(column, object if isinstance(column[0], str) else None) for column in zip(*rows)]
+    wkb = shapely.to_wkb([footprint.geometry for footprint in footprints])
+    layout = {"driver": "GPKG", "layer": "footprints", "geometry_type": "Polygon", "crs": crs}
+    with warnings.catch_warnings(action="ignore"):  # about a scratch file's extension
+        pyogrio.raw.write(path, wkb, columns, ["id", *names], dataset_options={"VERSION": "1.2"}, **layout)
+
+
 def unique_ids(wanted: list[Any], numbers: list[int]) -> list[str]:
     """A missing id becomes the feature's number, and one that is taken gets that number appended."""
     names = [f"feature-{number}" if name in (None, "") else str(name) for name, number in zip(wanted, numbers)]

@@ -1,0 +1,1 @@
+"""A small made-up town with known roofs. `python -m dsmbuild.sample FOLDER` writes it."""
