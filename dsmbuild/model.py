@@ -143,6 +143,7 @@ class HeightField:
     xyz: Floats  # (n, 3); z is NaN in an empty cell
     weight: Floats  # (n,) m² of evidence: 0 in an empty cell, little where a cell mixes roof and wall
     guess: Floats  # (n,) a rough height from the cells around, which counts where evidence lacks
+    hidden: Mask  # (n,) the cell shows a tree, and so the roof is at most as high
     index: Ints  # (rows, cols): each grid cell's place in these arrays, -1 outside
     links: Ints  # (m, 2) cells that share a side
     cell: float

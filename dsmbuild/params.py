@@ -55,6 +55,11 @@ class PartitionParams:
     border_price: float = _number(0.1, 0, 10, "m²/m", "Lambda: the misfit that a metre of border must remove.")
     face_price: float = _number(0.8, 0, 1000, "m²", "The misfit that one more roof face must remove.")
 
+    def for_cell(self, cell: float) -> "PartitionParams":
+        """The prices hold for 0.5 m cells and finer. A coarser cell is more area, but no more evidence."""
+        factor = max(cell / 0.5, 1.0)
+        return PartitionParams(self.border_price * factor, self.face_price * factor)
+
 
 @dataclass(frozen=True)
 class RepairParams:

@@ -45,6 +45,7 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @click.option(
     "--method", type=click.Choice(["raster"]), default="raster", expose_value=False, help="How roofs are found."
 )
+@click.option("--block-if", metavar="FIELD[=VALUE]", help="Make flat blocks of these footprints, such as greenhouses.")
 @click.option("--params", "params_file", metavar="FILE.toml", help="Parameters, a table per stage.")
 @click.option(
     "--set", "settings", metavar="STAGE.NAME=VALUE", multiple=True, callback=options.pairs, help="One parameter."

@@ -10,15 +10,14 @@ import shapely
 from dsmbuild.model import RESOLUTION, Building, Footprint, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.attributes import carried_over, measure
-from dsmbuild.pipeline.method import find_roof
-from dsmbuild.pipeline.part import build_part
-from dsmbuild.pipeline.survey import MAX_SPAN, Survey, find_floor, observe
+from dsmbuild.pipeline.part import Job, build_parts
+from dsmbuild.pipeline.survey import MAX_SPAN, Survey, find_ground, observe
 from dsmbuild.roof.outline import clean_outline
 
 log = logging.getLogger(__name__)
 
 
-def build(footprint: Footprint, survey: Survey, lods: tuple[str, ...], params: Params) -> Building:
+def build(footprint: Footprint, survey: Survey, lods: tuple[str, ...], params: Params, block_if: str | None = None) -> Building:
     skipped = Building(footprint.id, Status.SKIPPED, attributes=carried_over(footprint.attributes))
     try:
         parts = [] if footprint.geometry is None else clean_outline(footprint.geometry)
@@ -27,26 +26,40 @@ def build(footprint: Footprint, survey: Survey, lods: tuple[str, ...], params: P
         skipped = replace(skipped, outline=parts)
         if (span := math.dist(*np.reshape(footprint.geometry.bounds, (2, 2)))) > MAX_SPAN:
             return replace(skipped, reason=f"the footprint spans {span:.0f} m, and the limit is {MAX_SPAN:.0f} m")
-        return _build(skipped, survey, lods, params)
+        block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
+        return _build(skipped, survey, lods, params, block)
     except Exception as error:
         log.debug("building %s failed", footprint.id, exc_info=True)
         return replace(skipped, reason=f"the reconstruction failed: {type(error).__name__}: {error}")
 
 
-def _build(building: Building, survey: Survey, lods: tuple[str, ...], params: Params) -> Building:
+def _holds(condition: str, footprint: Footprint) -> bool:
+    """FIELD=VALUE holds if the attribute has that value, and FIELD alone if it has any that is not a no."""
+    name, is_equal, wanted = condition.partition("=")
+    value = footprint.attributes.get(name)
+    text = str(int(value) if isinstance(value, float) and value.is_integer() else value).lower()
+    return value is not None and (text == wanted.lower() if is_equal else text not in ("", "0", "false", "no"))
+
+
+def _build(building: Building, survey: Survey, lods: tuple[str, ...], params: Params, block: str | None) -> Building:
     left, bottom = building.outline[0].bounds[:2]
     origin = float(math.floor(left)), float(math.floor(bottom))
     outlines = list(shapely.transform(building.outline, lambda xy: np.round(xy - origin, 3)))
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
     shapely.prepare([whole, *outlines])
 
-    seen, floor = observe(survey, whole, origin), find_floor(survey, whole, origin, params.ground)
-    if floor is None or not len(seen.points):
+    seen, ground = observe(survey, whole, origin), find_ground(survey, whole, origin, params.ground)
+    if ground is not None:
+        building = replace(building, attributes=building.attributes | {"h_ground": ground.floor})
+    if ground is None or not len(seen.points):
         attributes = building.attributes | {"roof_type": "no points", "nodata_fraction": 1.0}
         return replace(building, reason="there are no heights inside the outline", attributes=attributes)
-    floor = round(floor, 3)
 
-    parts = [build_part(find_roof(seen.grid, o, floor, params), seen.grid, o, floor, lods, params) for o in outlines]
+    job = Job(seen, ground, lods, params, block)
+    parts = [part for outline in outlines for part in build_parts(outline, job, cut=params.ground.cut)]
+    if not parts:
+        attributes = building.attributes | {"roof_type": "no planes"}
+        return replace(building, reason="no building stands on the outline", attributes=attributes)
     worst = max(parts, key=lambda part: list(Status).index(part.status))
     shift = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
     solids = {lod: [part.solids[lod][0] for part in parts] for lod in lods}
@@ -54,6 +67,6 @@ def _build(building: Building, survey: Survey, lods: tuple[str, ...], params: Pa
         building,
         status=worst.status,
         reason=worst.reason,
-        attributes=building.attributes | {"h_ground": floor} | measure(parts, seen, lods),
+        attributes=building.attributes | measure(parts, seen, lods),
         solids={lod: [replace(solid, vertices=solid.vertices + shift) for solid in solids[lod]] for lod in lods},
     )

@@ -1,6 +1,6 @@
 """The raster method, from one outline's heights to its roof plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -8,7 +8,10 @@ import shapely
 from dsmbuild.model import Floats, Grid, HeightField, RoofPlan
 from dsmbuild.params import Params
 from dsmbuild.raster.borders import ridge_lines, step_voters
-from dsmbuild.raster.cells import height_field
+from dsmbuild.raster.cells import Cover, classify, height_field
+from dsmbuild.raster.ground import Ground
+from dsmbuild.raster.placement import place_cells
+from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.edges import jump_edges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.hough import hough_lines
@@ -29,20 +32,24 @@ SHORTEST_EDGE = 0.3  # m
 class Roof:
     plan: RoofPlan
     rough: PlanGraph  # as the graph cut left it, before it was regularised
+    cover: Cover
     field: HeightField
     regions: Regions
     lines: Floats
 
 
-def find_roof(grid: Grid, outline: shapely.Polygon, floor: float, params: Params) -> Roof:
-    sides, squaring = sides_of(outline), params.rectify.tolerance > 0
-    filled = fill_gaps(grid.z)
+def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Roof:
+    grid, floor, sides, squaring = seen.grid, ground.floor, sides_of(outline), params.rectify.tolerance > 0
+    params = replace(params, partition=params.partition.for_cell(grid.cell))
+    filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides)
     smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations)
     jumps = jump_edges(smoothed, jump=params.edges.jump)
-    field = height_field(grid, filled, jumps, outline, sides)
+    cover = classify(grid, filled, jumps, place, ground, min_height=params.ground.min_height, trees=seen.has_trees)
+    cover = cover if seen.has_yards else replace(cover, yard=np.zeros_like(cover.yard))
 
     angles = box_angles(sides) if squaring else np.zeros(0)
-    regions = roof_regions(field, jumps.thin[field.index >= 0], angles, floor, params)
+    regions = roof_regions(height_field(grid, place, cover, floor), jumps.thin[place.inside], angles, floor, params)
+    field = regions.field
     lines = hough_lines(step_voters(field, regions, jumps), grid.cell, angles, min_votes=params.hough.min_votes)
     angles = box_angles(sides, lines, grid.cell) if squaring else angles
     steps = rectify(lines, angles, sides, grid.cell, tolerance=params.rectify.tolerance)
@@ -53,4 +60,4 @@ def find_roof(grid: Grid, outline: shapely.Polygon, floor: float, params: Params
     pieces = arrange(sides, cuts, field.xyz[:, :2])
     labels = label_pieces(pieces, field, regions.planes, floor, angles, params.partition)
     rough = dissolve(pieces, labels, regions.planes)
-    return Roof(regularise(rough, angles, SHORTEST_EDGE).to_plan(), rough, field, regions, cuts)
+    return Roof(regularise(rough, angles, SHORTEST_EDGE).to_plan(), rough, cover, field, regions, cuts)

@@ -1,23 +1,31 @@
 """The checked solids of one connected outline, and the net under them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.model import Floats, Grid, RoofPlan, Solid, Status
+from dsmbuild.model import Floats, RoofPlan, Solid, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.method import Roof, find_roof
+from dsmbuild.pipeline.survey import Observation
+from dsmbuild.raster.ground import Ground
+from dsmbuild.roof.groundparts import without_ground
 from dsmbuild.roof.lod1 import PERCENTILE, STOREY, flatten
 from dsmbuild.solid.clean import LOWEST_ROOF
 from dsmbuild.solid.extrude import extrude
 from dsmbuild.solid.triangulate import Mesh
 from dsmbuild.solid.validate import inspect
 
-COARSER = (4, 30)  # times the prices of faces and borders, in the attempts after a failure
+COARSER = (4, 30)  # times the price of a face, in the attempts after a failure
+LEAST_VISIBLE = 0.1  # of the measured cells: with less roof than this, the outline shows only trees or ground
+BARE = 0.5  # of the measured cells: with no roof and this much ground, no building stands there
+HIDDEN_HEIGHT = (2.0, 3.0)  # m above the floor: the least and the most for a building that a tree hides
+
+Attempt = tuple[Status, str | None, RoofPlan]
 
 
 @dataclass(frozen=True)
@@ -28,36 +36,72 @@ class Part:
     reason: str | None
 
 
-def build_part(
-    roof: Roof, grid: Grid, outline: shapely.Polygon, floor: float, lods: tuple[str, ...], params: Params
-) -> Part:
-    """The solids of the first plan that gives valid ones at every LoD."""
-    failure = GeometryError()
-    for status, plan in _plans(roof, grid, outline, floor, params):
-        try:
-            solids = {
-                lod: _checked(_plan_at(lod, plan, roof.field.xyz[:, :2]), floor) for lod in sorted({*lods, "2.2"})
-            }
-        except GeometryError as error:
-            failure = error
-        else:
-            return Part(
-                solids, roof.field.xyz, status, None if status is Status.OK else f"the full roof failed: {failure}"
-            )
-    raise failure
+@dataclass(frozen=True)
+class Job:
+    """What all the parts of one building share."""
+
+    seen: Observation
+    ground: Ground
+    lods: tuple[str, ...]
+    params: Params
+    block: str | None = None  # why a flat prism is wanted, if one is
 
 
-def _plans(
-    roof: Roof, grid: Grid, outline: shapely.Polygon, floor: float, params: Params
-) -> Iterator[tuple[Status, RoofPlan]]:
-    yield Status.OK, roof.plan
-    yield Status.OK, roof.rough.to_plan()
+def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> list[Part]:
+    """The solids on one outline. Cutting out open ground may leave several, or none."""
+    roof, floor = find_roof(job.seen, outline, job.ground, job.params), job.ground.floor
+    hidden, low = np.count_nonzero(roof.cover.crown), np.count_nonzero(roof.cover.low)
+    measured = np.count_nonzero(~np.isnan(roof.field.xyz[:, 2]))
+    visible = np.count_nonzero((roof.field.weight > 0) & (roof.field.xyz[:, 2] > floor + 2 * LOWEST_ROOF))
+    if not measured:
+        return []
+    if visible < LEAST_VISIBLE * measured and not job.block:
+        if low >= BARE * measured and visible * roof.field.cell**2 < 2 * job.params.regions.min_area:
+            return []
+        if hidden > low:
+            height = np.clip(np.quantile(roof.field.xyz[roof.field.hidden, 2], 0.1) - floor, *HIDDEN_HEIGHT)
+            reason = "a tree hides the roof, so the height is a cautious guess"
+            return [_first_valid([(Status.BLOCK, reason, _prism(outline, floor + height))], roof, job)]
+    if job.block:
+        return [_first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job)]
+    if cut and (remains := without_ground(roof.plan, floor)) is not None:
+        whole = replace(job, seen=replace(job.seen, has_yards=False))
+        return [part for smaller in remains for part in build_parts(smaller, whole, cut=False)]
+    return [_first_valid(_attempts(roof, outline, job), roof, job)]
+
+
+def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attempt]:
+    yield Status.OK, None, roof.plan
+    yield Status.OK, None, roof.rough.to_plan()
+    prices = job.params.partition
     for factor in COARSER:
-        prices = params.partition
-        prices = replace(prices, face_price=prices.face_price * factor, border_price=prices.border_price * factor**0.5)
-        yield Status.SIMPLIFIED, find_roof(grid, outline, floor, replace(params, partition=prices)).plan
-    height = max(np.percentile(roof.field.guess, PERCENTILE), floor + LOWEST_ROOF)
-    yield Status.BLOCK, RoofPlan.from_polygons([outline], [(0, 0, height)])
+        dearer = replace(prices, face_price=prices.face_price * factor, border_price=prices.border_price * factor**0.5)
+        coarser = find_roof(job.seen, outline, job.ground, replace(job.params, partition=dearer))
+        yield Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.plan
+    yield Status.BLOCK, "no roof gave a valid solid", _block(outline, roof, job.ground.floor)
+
+
+def _block(outline: shapely.Polygon, roof: Roof, floor: float) -> RoofPlan:
+    heights = roof.field.guess[roof.field.guess > floor + 2 * LOWEST_ROOF]
+    return _prism(outline, np.percentile(heights, PERCENTILE) if len(heights) else floor + LOWEST_ROOF)
+
+
+def _prism(outline: shapely.Polygon, height: float) -> RoofPlan:
+    return RoofPlan.from_polygons([outline], [(0, 0, height)])
+
+
+def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Part:
+    """The solids of the first plan that gives valid ones at every LoD."""
+    failure, samples = None, roof.field.xyz
+    for status, reason, plan in attempts:
+        try:
+            plans = {lod: _plan_at(lod, plan, samples[:, :2]) for lod in sorted({*job.lods, "2.2"})}
+            solids = {lod: _checked(its_plan, job.ground.floor) for lod, its_plan in plans.items()}
+        except GeometryError as error:
+            failure = failure or error
+        else:
+            return Part(solids, samples, status, f"{reason} ({failure})" if reason and failure else reason)
+    raise GeometryError(f"not even a block is valid ({failure})")
 
 
 def _plan_at(lod: str, plan: RoofPlan, samples: Floats) -> RoofPlan:

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 import shapely
 
-from dsmbuild.errors import ParameterError
+from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.crs import output_name
 from dsmbuild.io.raster import Rasters
 from dsmbuild.model import LODS, Bounds, Building, Cloud, Footprint, Grid, enclosing, grown
@@ -25,6 +25,7 @@ from dsmbuild.pipeline.inputs import (
 from dsmbuild.pipeline.survey import MAX_SPAN, REACH, Survey
 from dsmbuild.pipeline.tiles import all_cores, map_in_order, quadtree_tiles
 from dsmbuild.pipeline.warmup import warm_up
+from dsmbuild.raster.resample import coarsened
 
 MARGIN = REACH + 10  # m: a window is rounded outwards to whole cells
 
@@ -39,6 +40,7 @@ class Tile:
     terrain: Rasters | Grid | None
     lods: tuple[str, ...]
     params: Params
+    block_if: str | None
     crs: str | None
 
 
@@ -63,6 +65,7 @@ def reconstruct(
     bbox: Bounds | None = None,
     crs: str | None = None,
     id_field: str | None = None,
+    block_if: str | None = None,
     params: Params | None = None,
     jobs: int | None = 1,
 ) -> Buildings:
@@ -77,6 +80,9 @@ def reconstruct(
     outlines, name = open_footprints(footprints, layer, where, id_field)
     working, its_crs = settle_crs(source, outlines.crs, name, crs)
     chosen = select(replace(outlines, crs=its_crs), name, source, working, bbox)
+    if block_if and not any(block_if.partition("=")[0] in footprint.attributes for footprint in chosen):
+        fields = ", ".join(chosen[0].attributes)
+        raise InputError(f"{name}: has no field '{block_if.partition('=')[0]}'; choose one of {fields} for --block-if")
     terrain = None if dtm is None else open_terrain(dtm, source, working)
 
     boxes = shapely.bounds([footprint.geometry for footprint in chosen])
@@ -94,7 +100,7 @@ def reconstruct(
             bounds = around(members)
             its_heights = surface if isinstance(surface, Rasters) else surface.window(bounds)
             its_terrain = terrain.window(bounds) if isinstance(terrain, Grid) else terrain
-            yield Tile([chosen[k] for k in members], bounds, its_heights, its_terrain, lods, params, crs_name)
+            yield Tile([chosen[k] for k in members], bounds, its_heights, its_terrain, lods, params, block_if, crs_name)
 
     groups = quadtree_tiles(centres)
     built = map_in_order(build_tile, tiles(groups), min(jobs or all_cores(), len(groups)))
@@ -104,8 +110,8 @@ def reconstruct(
 def build_tile(tile: Tile) -> list[Building]:
     heights = tile.heights.read(tile.bounds) if isinstance(tile.heights, Rasters) else tile.heights
     terrain = tile.terrain.read(tile.bounds) if isinstance(tile.terrain, Rasters) else tile.terrain
-    survey = Survey(heights, terrain)
-    return [replace(build(footprint, survey, tile.lods, tile.params), crs=tile.crs) for footprint in tile.footprints]
+    survey = Survey(coarsened(heights) if isinstance(heights, Grid) else heights, terrain and coarsened(terrain))
+    return [replace(build(footprint, survey, tile.lods, tile.params, tile.block_if), crs=tile.crs) for footprint in tile.footprints]
 
 
 def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:

@@ -7,11 +7,11 @@ import shapely
 
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, grown
 from dsmbuild.params import GroundParams
-from dsmbuild.raster.cells import cell_positions
-from dsmbuild.raster.ground import floor_height, ground_cells
+from dsmbuild.raster.placement import cell_positions
+from dsmbuild.raster.ground import Ground, ground_around, ground_cells
 from dsmbuild.raster.rasterize import cell_size_for, highest_points
 
-RIM = 4  # cells around the outline that the filters need
+RIM, TREE_RIM = 4, 4.0  # cells around the outline that the filters need, and m in which to look for trees
 CONTEXT = 30.0  # m around the outline in which ground is told from roofs
 REACH = 100.0  # m: the furthest that a building looks for its ground
 MAX_SPAN = 2000.0  # m from corner to corner of a footprint
@@ -34,38 +34,41 @@ class Observation:
     grid: Grid
     points: Floats  # (n, 3) the measurements inside the outline, to assess the model by
     patch_cell: float  # m: the cell in which to count patches of those
+    has_trees: bool
+    has_yards: bool = True
 
 
 def observe(survey: Survey, outline: shapely.Geometry, origin: tuple[float, float]) -> Observation:
     """The roof's heights within an outline that is given relative to `origin`."""
     bounds = _on_map(outline.bounds, origin)
     if isinstance(survey.heights, Grid):
-        grid = survey.heights.window(grown(bounds, RIM * survey.heights.cell)).relative_to(*origin)
+        grid = survey.heights.window(grown(bounds, max(RIM * survey.heights.cell, TREE_RIM))).relative_to(*origin)
         x, y = cell_positions(grid)
         seen = shapely.contains_xy(outline, x, y) & ~np.isnan(grid.z)
-        return Observation(grid, np.column_stack([x[seen], y[seen], grid.z[seen]]), grid.cell)
+        return Observation(grid, np.column_stack([x[seen], y[seen], grid.z[seen]]), grid.cell, True)
 
-    cloud = survey.heights.window(grown(bounds, 2.0))
-    xyz, roof = cloud.xyz - (*origin, 0), cloud.classes == BUILDING_CLASS
+    cloud = survey.heights.window(grown(bounds, TREE_RIM))
+    xyz = cloud.xyz - (*origin, 0)
     inside = shapely.contains_xy(outline, xyz[:, 0], xyz[:, 1])
-    if np.count_nonzero(roof & inside) < FEWEST_POINTS:
-        roof = np.ones(len(xyz), bool)
-    cell = cell_size_for(xyz[roof])
-    # Inside the outline, a point outside it must not win a cell that straddles the wall.
-    grid = Grid.empty(grown(outline.bounds, RIM * cell), cell)
-    grid = highest_points(xyz[(roof | (cloud.classes == GROUND_CLASS)) & inside], grid)
-    points = xyz[roof & inside]
-    return Observation(grid, points, 0.5 if len(points) >= 8 * outline.area else 1.0)
+    roof = inside & (cloud.classes == BUILDING_CLASS)
+    classified = np.count_nonzero(roof) >= FEWEST_POINTS
+    if classified:  # a neighbour's point must not win a cell that reaches over the outline
+        used, points = xyz[roof | (inside & (cloud.classes == GROUND_CLASS))], xyz[roof]
+        cell = cell_size_for(xyz[cloud.classes == BUILDING_CLASS])
+    else:
+        used, points, cell = xyz, xyz[inside], cell_size_for(xyz)
+    grid = highest_points(used, Grid.empty(grown(outline.bounds, RIM * cell if classified else TREE_RIM), cell))
+    return Observation(grid, points, 0.5 if len(points) >= 8 * outline.area else 1.0, not classified)
 
 
-def find_floor(
+def find_ground(
     survey: Survey, outline: shapely.Geometry, origin: tuple[float, float], params: GroundParams
-) -> float | None:
+) -> Ground | None:
     """From the DTM, else the ground class, else the surface itself. None where there are no heights at all."""
     bounds, heights = _on_map(outline.bounds, origin), survey.heights
 
-    def floor_of(ground: Grid) -> float | None:
-        return floor_height(ground.relative_to(*origin), outline, radius=params.radius)
+    def floor_of(ground: Grid) -> Ground | None:
+        return ground_around(ground.relative_to(*origin), outline, radius=params.radius)
 
     for margin in (params.radius, CONTEXT, REACH):
         window, floor = grown(bounds, margin), None

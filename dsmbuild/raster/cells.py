@@ -1,73 +1,74 @@
 """Gather the cells inside an outline, and weigh how much each says about the roof."""
 
-import math
+from dataclasses import dataclass, replace
 
 import numpy as np
-import shapely
 
-from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid, HeightField, Mask
 from dsmbuild.raster.edges import JumpEdges
+from dsmbuild.raster.gaps import fill_gaps
+from dsmbuild.raster.ground import Ground
+from dsmbuild.raster.grow import local_planes
+from dsmbuild.raster.mixed import STRADDLING, leaks, unmix
+from dsmbuild.raster.placement import Placement
+from dsmbuild.raster.trees import crowns
+from dsmbuild.raster.yards import yards
+from dsmbuild.solid.clean import LOWEST_ROOF
 
-MIXED = 0.15  # the weight of a cell that mixes two roofs, or roof and wall
-MIXED_GAP = 0.5  # m: such a cell is at least this far from the heights on both sides
-RIM = 0.5  # cells: this close to the outline a cell may see the wall, the ground or the neighbour
-RIM_WEIGHT = 0.4
-TOLERANCE = 0.15  # m
+RIM_WEIGHT = 0.5  # of a cell that reaches over the outline
+MIXED_WEIGHT = 0.15
+LEAK_WEIGHT = 0.15
+TOLERANCE = (0.15, 0.5)  # m: the least and the most
+NOISE_FACTOR = 2.5  # the tolerance is this many times the roughness of the smoothest quarter of the roof
 
 
-def cell_positions(grid: Grid) -> tuple[Floats, Floats]:
-    """Where each height was measured: x and y, both (rows, cols)."""
-    x, y = np.meshgrid(*grid.centres())
-    return (x, y) if grid.shift is None else (x + grid.shift[..., 0], y + grid.shift[..., 1])
+@dataclass(frozen=True)
+class Cover:
+    """What each cell inside the outline shows, if not simply roof. All arrays are (rows, cols)."""
+
+    crown: Mask
+    low: Mask  # ground, or something too low to be a roof
+    yard: Mask
+    leak: Mask
+    unmixed: Floats  # NaN unless the cell is mixed
 
 
-def height_field(grid: Grid, filled: Floats, jumps: JumpEdges, outline: shapely.Polygon, sides: Floats) -> HeightField:
-    x, y = cell_positions(grid)
-    inside = shapely.contains_xy(outline, x, y)
-    if not inside.any():  # an outline narrower than a cell takes the nearest one
-        centre = outline.point_on_surface()
-        inside.flat[np.argmin(np.hypot(x - centre.x, y - centre.y))] = True
+def classify(grid: Grid, filled: Floats, jumps: JumpEdges, place: Placement, ground: Ground, *, min_height: float, trees: bool) -> Cover:
+    above_ground = (filled - ground.at(place.x, place.y)).astype(np.float32)
+    measured = place.inside & ~np.isnan(grid.z)
+    low = measured & (above_ground < min_height)
+    crown = crowns(grid.z, above_ground, place, grid.cell) & measured & ~low if trees else np.zeros_like(low)
+    yard = yards(low, measured & ~low & ~crown, place, grid.cell)
+    return Cover(crown, low, yard, leaks(filled, jumps, place), unmix(filled, jumps, place))
+
+
+def height_field(grid: Grid, place: Placement, cover: Cover, floor: float) -> HeightField:
+    """A yard gets one level just above the floor, so that it comes out as one face."""
+    inside, mixed = place.inside, ~np.isnan(cover.unmixed)
+    z = np.where(cover.yard, floor + LOWEST_ROOF, grid.z.astype(float))
+    weight = np.where(place.depth < STRADDLING, RIM_WEIGHT, 1.0)
+    weight[mixed], weight[cover.leak] = MIXED_WEIGHT, LEAK_WEIGHT
+    weight[cover.yard] = 1.0
+    weight[np.isnan(z) | ~inside | ((cover.low | cover.crown) & ~cover.yard)] = 0
+
+    guess = fill_gaps(np.where(weight >= RIM_WEIGHT, z, np.nan), inside)
+    guess = np.where(mixed & (weight > 0) & (weight < RIM_WEIGHT) & ~cover.leak, cover.unmixed, guess)[inside]
+    if np.isnan(guess).any():
+        heights = z[weight > 0]
+        guess[np.isnan(guess)] = np.median(heights) if len(heights) else floor + LOWEST_ROOF
     index = np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1)
-    xyz = np.column_stack([x[inside], y[inside], grid.z[inside]])
-    weight = np.where(_near_sides(xyz, sides, RIM * grid.cell), RIM_WEIGHT, 1.0)
-    weight[_mixed(filled, jumps.band & inside, jumps.dx, jumps.dy, MIXED_GAP)[inside]] = MIXED
-    weight[np.isnan(xyz[:, 2])] = 0
     east, south = inside[:, :-1] & inside[:, 1:], inside[:-1] & inside[1:]
-    links = np.column_stack(
-        [
-            np.concatenate([index[:, :-1][east], index[:-1][south]]),
-            np.concatenate([index[:, 1:][east], index[1:][south]]),
-        ]
+    starts = np.concatenate([index[:, :-1][east], index[:-1][south]])
+    field = HeightField(
+        xyz=np.column_stack([place.x[inside], place.y[inside], z[inside]]),
+        weight=weight[inside] * grid.cell**2,
+        guess=guess,
+        hidden=(cover.crown & ~cover.yard)[inside],
+        index=index,
+        links=np.column_stack([starts, np.concatenate([index[:, 1:][east], index[1:][south]])]),
+        cell=grid.cell,
+        tolerance=TOLERANCE[0],
     )
-    return HeightField(xyz, weight * grid.cell**2, filled[inside].astype(float), index, links, grid.cell, TOLERANCE)
-
-
-@kernel
-def _near_sides(xyz: Floats, sides: Floats, distance: float) -> Mask:
-    near = np.zeros(len(xyz), np.bool_)
-    for k in range(len(sides)):
-        ex, ey = sides[k, 2] - sides[k, 0], sides[k, 3] - sides[k, 1]
-        scale = 1 / (ex * ex + ey * ey)
-        for i in range(len(xyz)):
-            x, y = xyz[i, 0] - sides[k, 0], xyz[i, 1] - sides[k, 1]
-            along = min(max((x * ex + y * ey) * scale, 0.0), 1.0)
-            near[i] |= (x - along * ex) ** 2 + (y - along * ey) ** 2 < distance * distance
-    return near
-
-
-@kernel
-def _mixed(z: Floats, band: Mask, dx: Floats, dy: Floats, gap: float) -> Mask:
-    """The cells halfway up a jump: they continue neither the surface below nor the one above."""
-    rows, cols = z.shape
-    mixed = np.zeros((rows, cols), np.bool_)
-    for row in range(2, rows - 2):
-        for col in range(2, cols - 2):
-            if band[row, col]:
-                size = math.hypot(dx[row, col], dy[row, col])
-                r, c = -round(dy[row, col] / size), round(dx[row, col] / size)
-                above, below = z[row + r, col + c], z[row - r, col - c]
-                rise = above - z[row, col] - max(z[row + 2 * r, col + 2 * c] - above, 0)
-                fall = z[row, col] - below - max(below - z[row - 2 * r, col - 2 * c], 0)
-                mixed[row, col] = min(rise, fall) > gap
-    return mixed
+    roughness = np.sort(local_planes(field)[:, 3])
+    noise = roughness[np.count_nonzero(np.isfinite(roughness)) // 4]
+    return replace(field, tolerance=float(np.clip(NOISE_FACTOR * noise, *TOLERANCE)) if np.isfinite(noise) else TOLERANCE[0])

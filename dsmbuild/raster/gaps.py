@@ -5,27 +5,28 @@ import math
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats
+from dsmbuild.model import Floats, Ints, Mask
 
 SPECKLE = 5  # an empty cell with this many measured neighbours is a missed return, and no shadow
 
 
-def fill_gaps(z: Floats) -> Floats:
+def fill_gaps(z: Floats, where: Mask | None = None) -> Floats:
     """Fill speckle with the median of its neighbours, and larger gaps inwards with the lowest.
 
-    A scan shadow lies at the foot of a wall, so it hides the lower surface.
+    A scan shadow lies at the foot of a wall, so it hides the lower surface. Only cells in `where` are filled.
     """
     filled = np.array(z, np.float32, order="C")
-    _fill(filled, np.argwhere(np.isnan(filled)).astype(np.int64, order="C"), SPECKLE)
+    empty = np.isnan(filled) if where is None else np.isnan(filled) & where
+    _fill(filled, *np.divmod(np.flatnonzero(empty), filled.shape[1]), SPECKLE)
     return filled
 
 
 @kernel
-def _fill(z: Floats, empty: np.ndarray, speckle: int) -> None:
-    values, near, count, first = np.empty(len(empty)), np.empty(9), len(empty), True
+def _fill(z: Floats, rows: Ints, cols: Ints, speckle: int) -> None:
+    values, near, count, first = np.empty(len(rows)), np.empty(9), len(rows), True
     while count:
         for k in range(count):
-            row, col, found = empty[k, 0], empty[k, 1], 0
+            row, col, found = rows[k], cols[k], 0
             for r in range(max(row - 1, 0), min(row + 2, z.shape[0])):
                 for c in range(max(col - 1, 0), min(col + 2, z.shape[1])):
                     if not math.isnan(z[r, c]):
@@ -36,7 +37,7 @@ def _fill(z: Floats, empty: np.ndarray, speckle: int) -> None:
             values[k] = np.nan if not found else near[(found - 1) // 2] if first and found >= speckle else near[0]
         left = 0
         for k in range(count):
-            z[empty[k, 0], empty[k, 1]] = values[k]
+            z[rows[k], cols[k]] = values[k]
             if math.isnan(values[k]):
-                empty[left, 0], empty[left, 1], left = empty[k, 0], empty[k, 1], left + 1
+                rows[left], cols[left], left = rows[k], cols[k], left + 1
         count, first = left if left < count else 0, False

@@ -1,6 +1,7 @@
 """Find the ground in a surface model, and the height of a building's floor."""
 
 import math
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -16,6 +17,18 @@ GROUND_NOISE = 0.05  # m: give or take this much
 PIT = 1.0  # m: the radius of the holes, stairwells and low outliers that seed nothing
 FLOOR_PERCENTILE = 5
 ENOUGH_GROUND = 4.0  # m²
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The ground around one outline."""
+
+    floor: float
+    plane: tuple[float, float, float]
+    highest: float
+
+    def at(self, x: Floats, y: Floats) -> Floats:
+        return np.clip(self.plane[0] * x + self.plane[1] * y + self.plane[2], self.floor, self.highest)
 
 
 def ground_cells(z: Floats, cell: float) -> Mask:
@@ -65,8 +78,8 @@ def _spread(z: Floats, ground: Mask, seeds: Ints, rise: float) -> None:
                 ground[r, c], stack[size], size = True, r * cols + c, size + 1
 
 
-def floor_height(ground: Grid, outline: shapely.Geometry, *, radius: float = 4.0) -> float | None:
-    """The 5th percentile of the ground within `radius` of the outline, or further where there is too little.
+def ground_around(ground: Grid, outline: shapely.Geometry, *, radius: float = 4.0) -> Ground | None:
+    """The floor is the 5th percentile of the ground within `radius` of the outline, or further where there is too little.
 
     `ground` is empty wherever it is not ground. None if it is empty altogether.
     """
@@ -83,5 +96,10 @@ def floor_height(ground: Grid, outline: shapely.Geometry, *, radius: float = 4.0
     near = distance <= radius
     if np.count_nonzero(near) < enough:
         near = distance <= np.partition(distance, enough - 1)[enough - 1] + radius / 2
-    heights = np.sort(ground.z[known][near])
-    return float(heights[len(heights) * FLOOR_PERCENTILE // 100])
+    row, col = np.divmod(np.flatnonzero(known)[near], ground.z.shape[1])
+    (xs, ys), z = ground.centres(), ground.z[row, col].astype(float)
+    heights, xy = np.sort(z), np.column_stack([xs[col], ys[row]])
+    centre, tail = xy.mean(axis=0), len(z) * FLOOR_PERCENTILE // 100
+    xy -= centre
+    a, b = np.linalg.solve(xy.T @ xy + len(z) * np.eye(2), xy.T @ (z - z.mean()))  # level where the cells are bunched
+    return Ground(round(float(heights[tail]), 3), (a, b, z.mean() - centre @ (a, b)), float(heights[-1 - tail]))

@@ -28,6 +28,14 @@ def grow_regions(field: HeightField, local: Floats, barrier: Mask, *, min_area: 
     return _grow(field.xyz, trusted, barrier, field.index, places, local, seeds, GROW * field.tolerance, fewest)
 
 
+def planar_cells(z: Floats, x: Floats, y: Floats, cell: float) -> Mask:
+    """Which cells of a whole window (rows, cols) belong to a plane of some size."""
+    nothing, index = np.zeros(z.size, bool), np.arange(z.size).reshape(z.shape)
+    xyz, weight = np.column_stack([x.ravel(), y.ravel(), z.ravel()]), ~np.isnan(z.ravel()) * cell**2
+    field = HeightField(xyz, weight, xyz[:, 2], nothing, index, index[:0, :2], cell, max(0.18, 0.25 * cell))
+    return grow_regions(field, local_planes(field), nothing, min_area=max(3.0, 7 * cell**2)).reshape(z.shape) >= 0
+
+
 @helper
 def _add(sums: Floats, x: float, y: float, z: float) -> None:
     for k, term in enumerate((1.0, x, y, z, x * x, x * y, y * y, x * z, y * z, z * z)):

@@ -9,7 +9,8 @@ from dsmbuild.params import Params
 from dsmbuild.raster.grow import grow_regions, local_planes
 from dsmbuild.raster.planes import fit_planes
 from dsmbuild.raster.repair import propose_planes
-from dsmbuild.roof.misfit import HEADROOM
+from dsmbuild.raster.unseen import levels_under_crowns, mirror_slopes
+from dsmbuild.solid.clean import LOWEST_ROOF
 from dsmbuild.roof.partition import label_cells
 
 
@@ -17,6 +18,7 @@ from dsmbuild.roof.partition import label_cells
 class Regions:
     """The last plane is level and open to every cell, so that no cell is left without one."""
 
+    field: HeightField  # with better guesses where a slope was mirrored
     planes: Planes
     labels: Ints  # (n,) the plane of each cell
 
@@ -24,20 +26,22 @@ class Regions:
 def roof_regions(field: HeightField, barrier: Mask, angles: Floats, floor: float, params: Params) -> Regions:
     """Grow planes, give every cell one, and repair the patches that still misfit."""
     grown = grow_regions(field, local_planes(field), barrier, min_area=params.regions.min_area)
-    fallback = _fallback(field, floor)
-    planes = fit_planes(field, grown, angles)
-    labels = label_cells(field, planes + fallback, floor, params.partition)
+    spare = levels_under_crowns(field, floor) + _fallback(field, floor)
+    planes = fit_planes(field, grown, angles) + spare
+    labels = label_cells(field, planes, floor, params.partition)
     for remaining in range(params.repair.rounds, -1, -1):
-        proposed = propose_planes(field, planes + fallback, labels, angles) if remaining else None
-        planes = fit_planes(field, labels, angles, planes + fallback)
+        proposed = propose_planes(field, planes, labels, angles) if remaining else None
+        fitted = fit_planes(field, labels, angles, planes)
         if proposed:
-            planes += proposed
-        labels = label_cells(field, planes + fallback, floor, params.partition)
-        if not proposed:
+            planes = fitted + proposed + spare
+            labels = label_cells(field, planes, floor, params.partition)
+        else:
             break
-    return Regions(planes + fallback, labels)
+    field, mirrored = mirror_slopes(field, fitted)
+    planes = fitted + mirrored + spare
+    return Regions(field, planes, label_cells(field, planes, floor, params.partition))
 
 
 def _fallback(field: HeightField, floor: float) -> Planes:
-    z = max(float(np.sort(field.guess)[len(field.guess) // 2]), floor + HEADROOM)
+    z = max(float(np.sort(field.guess)[len(field.guess) // 2]), floor + LOWEST_ROOF)
     return Planes(np.array([[0, 0, z]]), np.array([1]), np.array([[-np.inf, -np.inf, z, np.inf, np.inf, z]]))

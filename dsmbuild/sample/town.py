@@ -71,8 +71,8 @@ class Town:
         return np.column_stack([xy, z + rng.normal(0, noise, len(z))])[dry], classes[dry]
 
     def dsm(self, cell: float = 0.5, *, mean: bool = True, noise: float = 0.03, seed: int = 0) -> Grid:
-        """A scan of three points per cell, gridded. That leaves one cell in twenty empty."""
-        points, _ = self.scan(density=3 / cell**2, noise=noise, seed=seed)
+        """A scan of at least three points per cell, gridded. That leaves up to one cell in twenty empty."""
+        points, _ = self.scan(density=max(3 / cell**2, 12), noise=noise, seed=seed)
         return grid_chunks([points], Grid.empty(self.bounds, cell), mean=mean)
 
 

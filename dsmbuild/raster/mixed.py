@@ -1,0 +1,63 @@
+"""The cells that show a wall and no roof: halfway up a jump, or on the outline and part of what lies beyond it."""
+
+import math
+
+import numpy as np
+
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Floats, Mask
+from dsmbuild.raster.edges import JumpEdges
+from dsmbuild.raster.placement import Placement
+
+GAP = 0.5  # m: a mixed cell is at least this far from the surface on either side
+STRADDLING = 0.5  # cells from the outline within which a cell reaches over it
+OFFSET = 1.1  # cells by which an outline may be off the heights
+
+
+def unmix(z: Floats, jumps: JumpEdges, place: Placement) -> Floats:
+    """For each mixed cell inside the outline, the height of the side that it has most of. NaN for all others."""
+    return _unmix(z, jumps.band & place.inside, jumps.dx, jumps.dy, GAP)
+
+
+def leaks(z: Floats, jumps: JumpEdges, place: Placement) -> Mask:
+    """The cells along the outline that show the street or the neighbour, with a jump between them and the roof."""
+    return _leaks(z, jumps.band & place.inside & (place.depth < OFFSET), place.depth, place.inward, GAP, STRADDLING)
+
+
+@helper
+def _at(values: Floats, row: int, col: int, east: float, north: float) -> float:
+    rows, cols = values.shape
+    return values[min(max(row - round(north), 0), rows - 1), min(max(col + round(east), 0), cols - 1)]
+
+
+@kernel
+def _unmix(z: Floats, band: Mask, dx: Floats, dy: Floats, gap: float) -> Floats:
+    nearer = np.full(z.shape, np.nan)
+    for row in range(z.shape[0]):
+        for col in range(z.shape[1]):
+            if band[row, col]:
+                size = math.hypot(dx[row, col], dy[row, col])
+                east, north = float(round(dx[row, col] / size)), float(round(dy[row, col] / size))
+                above, below = _at(z, row, col, east, north), _at(z, row, col, -east, -north)
+                rise = above - z[row, col] - max(_at(z, row, col, 2 * east, 2 * north) - above, 0)
+                fall = z[row, col] - below - max(below - _at(z, row, col, -2 * east, -2 * north), 0)
+                if min(rise, fall) > gap:
+                    nearer[row, col] = above if rise < fall else below
+    return nearer
+
+
+@kernel
+def _leaks(z: Floats, rim: Mask, depth: Floats, inward: Floats, gap: float, straddling: float) -> Mask:
+    leak = np.zeros(z.shape, np.bool_)
+    for row in range(z.shape[0]):
+        for col in range(z.shape[1]):
+            if not rim[row, col]:
+                continue
+            east, north = float(round(inward[row, col, 0] * 1.3)), float(round(inward[row, col, 1] * 1.3))
+            if _at(depth, row, col, east, north) <= depth[row, col] + 0.5:
+                continue  # the outline is too narrow here to have an inside
+            near, far = _at(z, row, col, east, north), _at(z, row, col, 2 * east, 2 * north)
+            off = min(abs(z[row, col] - near), abs(z[row, col] - (2 * near - far)))
+            beyond = abs(z[row, col] - _at(z, row, col, -east, -north))
+            leak[row, col] = off > 2 * gap and (depth[row, col] < straddling or beyond < gap)
+    return leak

@@ -1,0 +1,56 @@
+"""Planes for the parts of a roof that the heights do not show: under a tree, or on slate that returns nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+from skimage.measure import label as label_patches
+
+from dsmbuild.model import HeightField, Planes
+
+LEAST_AREA = 4.0  # m² unseen
+LEAST_DEPTH = 1.0  # m beyond the ridge
+LEAST_PITCH = 0.25  # rise per m
+UNSEEN = 0.75  # of the cells where the missing side would be
+LOW_SHARE = 0.2  # the quantile of a crown's cells that the roof is taken to be under
+LOWEST_STOREY = 2.0  # m above the floor
+
+
+def mirror_slopes(field: HeightField, planes: Planes) -> tuple[HeightField, Planes]:
+    """Where a slope rises to an edge with nothing seen beyond, propose the other side of a gable, and guess that."""
+    unseen, guess, found = field.weight == 0, field.guess.copy(), []
+    x, y, _ = field.xyz.T
+    pitches = np.hypot(planes.abc[:, 0], planes.abc[:, 1])
+    enough = np.count_nonzero(unseen) * field.cell**2 >= LEAST_AREA
+    for k in np.flatnonzero(enough & (pitches > LEAST_PITCH)):
+        (a, b, c), pitch = planes.abc[k], pitches[k]
+        own = np.flatnonzero(((field.xyz >= planes.extent[k, :3]) & (field.xyz <= planes.extent[k, 3:])).all(axis=1) & ~unseen)
+        up, along = (a * x + b * y) / pitch, (a * y - b * x) / pitch
+        own = own[np.abs(pitch * up[own] + c - field.xyz[own, 2]) < 2 * field.tolerance * np.hypot(1, pitch)]
+        if len(own) * field.cell**2 < LEAST_AREA:
+            continue
+        eave, ridge = up[own].min() - field.cell / 2, up[own].max() + field.cell / 4
+        beyond = (up > ridge) & (up < 2 * ridge - eave) & (along >= along[own].min()) & (along <= along[own].max())
+        gap = beyond & unseen
+        count = np.count_nonzero(gap)
+        if count * field.cell**2 >= LEAST_AREA and count >= UNSEEN * beyond.sum() and up[gap].max() > ridge + LEAST_DEPTH:
+            guess[gap] = c + pitch * (2 * ridge - up[gap])
+            seen = np.column_stack([x[gap], y[gap], guess[gap]])
+            found.append((-a, -b, c + 2 * pitch * ridge, planes.freedom[k], *seen.min(axis=0), *seen.max(axis=0)))
+    return replace(field, guess=guess), _planes(found)
+
+
+def levels_under_crowns(field: HeightField, floor: float) -> Planes:
+    """A level plane near the bottom of each crown, for where the visible roofs would stick out of it."""
+    found = []
+    if np.count_nonzero(field.hidden) * field.cell**2 >= LEAST_AREA:
+        patches = label_patches(np.append(field.hidden, False)[field.index], connectivity=2)[field.index >= 0]
+        for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
+            xyz = field.xyz[patches == patch]
+            z = max(np.quantile(xyz[:, 2], LOW_SHARE), floor + LOWEST_STOREY)
+            found.append((0, 0, z, 1, *xyz[:, :2].min(axis=0), z, *xyz[:, :2].max(axis=0), z))
+    return _planes(found)
+
+
+def _planes(rows: list[tuple[float, ...]]) -> Planes:
+    table = np.array(rows, float).reshape(-1, 10)
+    return Planes(table[:, :3].copy(), table[:, 3].astype(np.int64), table[:, 4:].copy())
