@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "reconstruct": "pipeline.run",
     "rasterize": "pipeline.rasterize",
+    "assess": "pipeline.assess",
+    "Assessment": "pipeline.assess",
     "write": "io.buildings",
     "Params": "params",
     "Building": "model",

@@ -3,12 +3,13 @@
 import click
 
 from dsmbuild import __version__
+from dsmbuild.cli.assess import assess
 from dsmbuild.cli.rasterize import rasterize
 from dsmbuild.cli.run import run
 from dsmbuild.cli.validate import validate
 
 
-@click.group(commands=[run, rasterize, validate], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[run, rasterize, validate, assess], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def main() -> None:
     """Turn a surface model and building footprints into watertight 3D buildings.

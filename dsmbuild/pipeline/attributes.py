@@ -6,7 +6,7 @@ import numpy as np
 
 from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
 from dsmbuild.pipeline.part import Part
-from dsmbuild.pipeline.survey import Observation
+from dsmbuild.pipeline.survey import Measurements
 from dsmbuild.solid.fit import measure_fit, roof_heights
 from dsmbuild.solid.measure import FLAT, measure_faces, volume
 
@@ -31,14 +31,13 @@ def carried_over(attributes: dict[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def measure(parts: list[Part], seen: Observation, lods: tuple[str, ...]) -> dict[str, Any]:
+def measure(parts: list[Part], points: Measurements, lods: tuple[str, ...]) -> dict[str, Any]:
     """Heights, areas and acceptance are those of LoD2.2, whichever LoDs are written."""
     samples = np.concatenate([part.samples for part in parts])
     triangles = {lod: _triangles(parts, lod) for lod in parts[0].solids}
     attributes = _shape(parts, roof_heights(samples, triangles["2.2"]))
     attributes["nodata_fraction"] = round(float(np.isnan(samples[:, 2]).mean()), 3)
-    corner = seen.grid.bounds[:2] if seen.grid.shift is None else (0.0, 0.0)
-    fits = {lod: measure_fit(seen.points, triangles[lod], seen.patch_cell, corner) for lod in triangles}
+    fits = {lod: measure_fit(points.xyz, triangles[lod], points.cell, points.corner) for lod in triangles}
     for lod in lods:
         suffix = lod.replace(".", "")
         attributes[f"volume_lod{suffix}"] = round(sum(volume(*part.solids[lod]) for part in parts), 2)

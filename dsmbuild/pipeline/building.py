@@ -17,7 +17,9 @@ from dsmbuild.roof.outline import clean_outline
 log = logging.getLogger(__name__)
 
 
-def build(footprint: Footprint, survey: Survey, lods: tuple[str, ...], params: Params, block_if: str | None = None) -> Building:
+def build(
+    footprint: Footprint, survey: Survey, lods: tuple[str, ...], params: Params, block_if: str | None = None
+) -> Building:
     skipped = Building(footprint.id, Status.SKIPPED, attributes=carried_over(footprint.attributes))
     try:
         parts = [] if footprint.geometry is None else clean_outline(footprint.geometry)
@@ -48,10 +50,10 @@ def _build(building: Building, survey: Survey, lods: tuple[str, ...], params: Pa
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
     shapely.prepare([whole, *outlines])
 
-    seen, ground = observe(survey, whole, origin), find_ground(survey, whole, origin, params.ground)
+    seen, ground = observe(survey.heights, whole, origin), find_ground(survey, whole, origin, params.ground)
     if ground is not None:
         building = replace(building, attributes=building.attributes | {"h_ground": ground.floor})
-    if ground is None or not len(seen.points):
+    if ground is None or not len(seen.points.xyz):
         attributes = building.attributes | {"roof_type": "no points", "nodata_fraction": 1.0}
         return replace(building, reason="there are no heights inside the outline", attributes=attributes)
 
@@ -67,6 +69,6 @@ def _build(building: Building, survey: Survey, lods: tuple[str, ...], params: Pa
         building,
         status=worst.status,
         reason=worst.reason,
-        attributes=building.attributes | measure(parts, seen, lods),
+        attributes=building.attributes | measure(parts, seen.points, lods),
         solids={lod: [replace(solid, vertices=solid.vertices + shift) for solid in solids[lod]] for lod in lods},
     )

@@ -15,7 +15,7 @@ from dsmbuild.io.crs import describe, parse_crs, reproject, require_metres, same
 from dsmbuild.io.footprints import Layer, read_footprints, unique_ids
 from dsmbuild.io.paths import AnyPath, height_files, is_cloud
 from dsmbuild.io.raster import Rasters, open_rasters
-from dsmbuild.model import Bounds, Footprint, Grid, enclosing, overlap
+from dsmbuild.model import Bounds, Cloud, Footprint, Grid, enclosing, overlap
 
 if TYPE_CHECKING:
     from dsmbuild.io.cloud import Clouds
@@ -28,16 +28,28 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Source:
-    """Heights that have been opened, and not yet read."""
+    """Heights in files or in memory."""
 
-    data: "Rasters | Clouds | Grid"
+    data: "Rasters | Clouds | Grid | Cloud"
     name: str
     crs: CRS | None
+    bounds: Bounds
+
+    def loaded(self, bounds: Bounds) -> "Source":
+        """With a cloud's points within `bounds` in memory, since a LAZ file cannot be read by window."""
+        return self if isinstance(self.data, Rasters | Grid | Cloud) else replace(self, data=self.data.read(bounds))
+
+    def cut(self, bounds: Bounds) -> "Source":
+        """With no more in memory than `bounds` needs, to send to a worker."""
+        return replace(self, data=self.data.window(bounds)) if isinstance(self.data, Grid | Cloud) else self
+
+    def read(self, bounds: Bounds) -> Grid | Cloud:
+        return self.data.window(bounds) if isinstance(self.data, Grid | Cloud) else self.data.read(bounds)
 
 
 def open_heights(heights: HeightsLike) -> Source:
     if isinstance(heights, Grid):
-        return Source(heights, "the heights", None)
+        return Source(heights, "the heights", None, heights.bounds)
     files = height_files(heights)
     if is_cloud(files[0]):
         from dsmbuild.io.cloud import open_clouds  # laspy is slow to import
@@ -45,18 +57,18 @@ def open_heights(heights: HeightsLike) -> Source:
         data: Rasters | Clouds = open_clouds(files)
     else:
         data = open_rasters(files)
-    return Source(data, files[0] + (f" and {len(files) - 1} more" if len(files) > 1 else ""), data.crs)
+    return Source(data, files[0] + (f" and {len(files) - 1} more" if len(files) > 1 else ""), data.crs, data.bounds)
 
 
-def open_terrain(dtm: HeightsLike, heights: Source, crs: CRS | None) -> Rasters | Grid:
+def open_terrain(dtm: HeightsLike, heights: Source, crs: CRS | None) -> Source:
     terrain = open_heights(dtm)
     if not isinstance(terrain.data, Rasters | Grid):
         raise InputError(f"{terrain.name}: a DTM must be a raster; make one with dsmbuild rasterize --classes 2")
     if crs and terrain.crs and not same_crs(crs, terrain.crs):
         raise InputError(f"{terrain.name}: is in {describe(terrain.crs)}, the heights in {describe(crs)}; use gdalwarp")
-    if not overlap(terrain.data.bounds, heights.data.bounds):
-        raise apart(terrain.name, terrain.data.bounds, terrain.crs, heights)
-    return terrain.data
+    if not overlap(terrain.bounds, heights.bounds):
+        raise apart(terrain.name, terrain.bounds, terrain.crs, heights)
+    return terrain
 
 
 def open_footprints(
@@ -88,7 +100,7 @@ def settle_crs(
     elif crs is None:
         log.warning("neither input has a CRS: taking both to be in metres; state one with --crs")
     if working := crs or its_crs:
-        require_metres(working, heights.data.bounds, heights.name)
+        require_metres(working, heights.bounds, heights.name)
     return working, its_crs or crs
 
 
@@ -107,7 +119,7 @@ def select(layer: Layer, name: str, heights: Source, crs: CRS | None, bbox: Boun
     nowhere = ~np.isfinite(boxes).all(axis=1)
     geometries[nowhere] = None
     covered = np.zeros(len(boxes), bool)
-    for _, bounds in getattr(heights.data, "files", [(None, heights.data.bounds)]):
+    for _, bounds in getattr(heights.data, "files", [(None, heights.bounds)]):
         covered |= _reaching(boxes, bounds) & ~nowhere
     if not covered.any():
         originals = shapely.bounds([footprint.geometry for footprint in layer.footprints])
@@ -117,7 +129,7 @@ def select(layer: Layer, name: str, heights: Source, crs: CRS | None, bbox: Boun
     wanted = np.ones(len(boxes), bool) if bbox is None else _reaching(boxes, bbox) & ~nowhere
     if not (wanted & covered).any():
         raise InputError(
-            f"{name}: no footprint on the heights lies in --bbox; the heights cover {_extent(heights.data.bounds)}"
+            f"{name}: no footprint on the heights lies in --bbox; the heights cover {_extent(heights.bounds)}"
         )
     if beyond := np.count_nonzero(wanted & ~covered & ~nowhere):
         log.warning("%d footprints lie beyond the heights and are left out", beyond)
@@ -127,7 +139,7 @@ def select(layer: Layer, name: str, heights: Source, crs: CRS | None, bbox: Boun
 def apart(name: str, bounds: Bounds, crs: CRS | None, heights: Source) -> InputError:
     return InputError(
         f"{name} ({_extent(bounds)} in {describe(crs)}) does not overlap {heights.name} "
-        f"({_extent(heights.data.bounds)} in {describe(heights.crs)}); check that they show one place and that both CRSs are right"
+        f"({_extent(heights.bounds)} in {describe(heights.crs)}); check that they show one place and that both CRSs are right"
     )
 
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
-from dsmbuild.model import Floats, Grid, HeightField, RoofPlan
+from dsmbuild.model import Floats, HeightField, RoofPlan
 from dsmbuild.params import Params
+from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.borders import ridge_lines, step_voters
 from dsmbuild.raster.cells import Cover, classify, height_field
-from dsmbuild.raster.ground import Ground
-from dsmbuild.raster.placement import place_cells
-from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.edges import jump_edges
 from dsmbuild.raster.gaps import fill_gaps
+from dsmbuild.raster.ground import Ground
 from dsmbuild.raster.hough import hough_lines
+from dsmbuild.raster.placement import place_cells
 from dsmbuild.raster.rectify import box_angles, rectify
 from dsmbuild.raster.regions import Regions, roof_regions
 from dsmbuild.raster.smooth import adaptive_smooth
@@ -44,7 +44,9 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides)
     smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations)
     jumps = jump_edges(smoothed, jump=params.edges.jump)
-    cover = classify(grid, filled, jumps, place, ground, min_height=params.ground.min_height, trees=seen.has_trees)
+    cover = classify(
+        grid, filled, jumps, place, ground, min_height=params.ground.min_height, trees=not seen.points.classified
+    )
     cover = cover if seen.has_yards else replace(cover, yard=np.zeros_like(cover.yard))
 
     angles = box_angles(sides) if squaring else np.zeros(0)

@@ -9,13 +9,13 @@ import shapely
 
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.crs import output_name
-from dsmbuild.io.raster import Rasters
-from dsmbuild.model import LODS, Bounds, Building, Cloud, Footprint, Grid, enclosing, grown
+from dsmbuild.model import LODS, Bounds, Building, Footprint, Grid, enclosing, grown
 from dsmbuild.params import Params
 from dsmbuild.pipeline.building import build
 from dsmbuild.pipeline.inputs import (
     FootprintsLike,
     HeightsLike,
+    Source,
     open_footprints,
     open_heights,
     open_terrain,
@@ -36,8 +36,8 @@ class Tile:
 
     footprints: list[Footprint]
     bounds: Bounds
-    heights: Rasters | Grid | Cloud
-    terrain: Rasters | Grid | None
+    heights: Source
+    terrain: Source | None
     lods: tuple[str, ...]
     params: Params
     block_if: str | None
@@ -93,14 +93,12 @@ def reconstruct(
         return (0, 0, 1, 1) if np.isnan(boxes[members]).all() else grown(enclosing(boxes[members]), MARGIN)
 
     def tiles(groups: list[np.ndarray]) -> Iterator[Tile]:
-        data, crs_name = source.data, output_name(working)
-        surface = data if isinstance(data, Rasters | Grid) else data.read(around(np.arange(len(chosen))))
+        surface, crs_name = source.loaded(around(np.arange(len(chosen)))), output_name(working)
         warm_up()
         for members in groups:
-            bounds = around(members)
-            its_heights = surface if isinstance(surface, Rasters) else surface.window(bounds)
-            its_terrain = terrain.window(bounds) if isinstance(terrain, Grid) else terrain
-            yield Tile([chosen[k] for k in members], bounds, its_heights, its_terrain, lods, params, block_if, crs_name)
+            bounds, its_footprints = around(members), [chosen[k] for k in members]
+            its_terrain = terrain and terrain.cut(bounds)
+            yield Tile(its_footprints, bounds, surface.cut(bounds), its_terrain, lods, params, block_if, crs_name)
 
     groups = quadtree_tiles(centres)
     built = map_in_order(build_tile, tiles(groups), min(jobs or all_cores(), len(groups)))
@@ -108,10 +106,15 @@ def reconstruct(
 
 
 def build_tile(tile: Tile) -> list[Building]:
-    heights = tile.heights.read(tile.bounds) if isinstance(tile.heights, Rasters) else tile.heights
-    terrain = tile.terrain.read(tile.bounds) if isinstance(tile.terrain, Rasters) else tile.terrain
-    survey = Survey(coarsened(heights) if isinstance(heights, Grid) else heights, terrain and coarsened(terrain))
-    return [replace(build(footprint, survey, tile.lods, tile.params, tile.block_if), crs=tile.crs) for footprint in tile.footprints]
+    heights, terrain = tile.heights.read(tile.bounds), tile.terrain and tile.terrain.read(tile.bounds)
+    survey = Survey(
+        coarsened(heights) if isinstance(heights, Grid) else heights,
+        coarsened(terrain) if isinstance(terrain, Grid) else None,
+    )
+    return [
+        replace(build(footprint, survey, tile.lods, tile.params, tile.block_if), crs=tile.crs)
+        for footprint in tile.footprints
+    ]
 
 
 def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:

@@ -7,16 +7,20 @@ import shapely
 
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, grown
 from dsmbuild.params import GroundParams
-from dsmbuild.raster.placement import cell_positions
 from dsmbuild.raster.ground import Ground, ground_around, ground_cells
+from dsmbuild.raster.placement import cell_positions
 from dsmbuild.raster.rasterize import cell_size_for, highest_points
 
-RIM, TREE_RIM = 4, 4.0  # cells around the outline that the filters need, and m in which to look for trees
+RIM = 4  # cells around the outline that the filters need
+TREE_RIM = 5.0  # m around the outline in which to look for the rest of a tree
 CONTEXT = 30.0  # m around the outline in which ground is told from roofs
 REACH = 100.0  # m: the furthest that a building looks for its ground
 MAX_SPAN = 2000.0  # m from corner to corner of a footprint
 GROUND_CELL = 0.5  # m, for the ground points of a cloud
 FEWEST_POINTS = 5  # of the building class; with fewer, all classes are used
+DENSE = 8  # points per m² from which misfit patches are counted in 0.5 m cells, and not 1 m
+
+Origin = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -28,64 +32,94 @@ class Survey:
 
 
 @dataclass(frozen=True)
+class Measurements:
+    """The heights inside an outline, to judge a model by."""
+
+    xyz: Floats  # (n, 3)
+    cell: float  # m: misfit patches are counted in cells of this size,
+    corner: tuple[float, float]  # which have a corner here
+    classified: bool = False  # whether these are a cloud's building points
+
+
+@dataclass(frozen=True)
 class Observation:
-    """In the building's local frame."""
+    """What the method works on."""
 
     grid: Grid
-    points: Floats  # (n, 3) the measurements inside the outline, to assess the model by
-    patch_cell: float  # m: the cell in which to count patches of those
-    has_trees: bool
+    points: Measurements
     has_yards: bool = True
 
 
-def observe(survey: Survey, outline: shapely.Geometry, origin: tuple[float, float]) -> Observation:
-    """The roof's heights within an outline that is given relative to `origin`."""
-    bounds = _on_map(outline.bounds, origin)
-    if isinstance(survey.heights, Grid):
-        grid = survey.heights.window(grown(bounds, max(RIM * survey.heights.cell, TREE_RIM))).relative_to(*origin)
-        x, y = cell_positions(grid)
-        seen = shapely.contains_xy(outline, x, y) & ~np.isnan(grid.z)
-        return Observation(grid, np.column_stack([x[seen], y[seen], grid.z[seen]]), grid.cell, True)
-
-    cloud = survey.heights.window(grown(bounds, TREE_RIM))
-    xyz = cloud.xyz - (*origin, 0)
+def measurements(heights: Grid | Cloud, outline: shapely.Geometry, origin: Origin) -> Measurements:
+    """Here and below, the outline and the result are relative to `origin`."""
+    window = heights.window(_on_map(outline.bounds, origin))
+    if isinstance(window, Grid):
+        window = window.relative_to(*origin)
+        x, y = cell_positions(window)
+        seen = shapely.contains_xy(outline, x, y) & ~np.isnan(window.z)
+        return Measurements(np.column_stack([x[seen], y[seen], window.z[seen]]), window.cell, window.bounds[:2])
+    xyz = window.xyz - (*origin, 0)
     inside = shapely.contains_xy(outline, xyz[:, 0], xyz[:, 1])
-    roof = inside & (cloud.classes == BUILDING_CLASS)
-    classified = np.count_nonzero(roof) >= FEWEST_POINTS
-    if classified:  # a neighbour's point must not win a cell that reaches over the outline
-        used, points = xyz[roof | (inside & (cloud.classes == GROUND_CLASS))], xyz[roof]
-        cell = cell_size_for(xyz[cloud.classes == BUILDING_CLASS])
-    else:
-        used, points, cell = xyz, xyz[inside], cell_size_for(xyz)
-    grid = highest_points(used, Grid.empty(grown(outline.bounds, RIM * cell if classified else TREE_RIM), cell))
-    return Observation(grid, points, 0.5 if len(points) >= 8 * outline.area else 1.0, not classified)
+    roof = inside & (window.classes == BUILDING_CLASS)
+    classified = bool(np.count_nonzero(roof) >= FEWEST_POINTS)
+    xyz = xyz[roof if classified else inside]
+    return Measurements(xyz, 0.5 if len(xyz) >= DENSE * outline.area else 1.0, (0.0, 0.0), classified)
 
 
-def find_ground(
-    survey: Survey, outline: shapely.Geometry, origin: tuple[float, float], params: GroundParams
-) -> Ground | None:
+def observe(heights: Grid | Cloud, outline: shapely.Geometry, origin: Origin) -> Observation:
+    """A raster's window, or a cloud's highest points on a grid that suits their density."""
+    bounds, points = _on_map(outline.bounds, origin), measurements(heights, outline, origin)
+    if isinstance(heights, Grid):
+        return Observation(
+            heights.window(grown(bounds, max(RIM * heights.cell, TREE_RIM))).relative_to(*origin), points
+        )
+    cloud = heights.window(grown(bounds, TREE_RIM))
+    xyz = cloud.xyz - (*origin, 0)
+    if not points.classified:
+        return Observation(highest_points(xyz, Grid.empty(grown(outline.bounds, TREE_RIM), cell_size_for(xyz))), points)
+    # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
+    cell, ground = cell_size_for(xyz[cloud.classes == BUILDING_CLASS]), xyz[cloud.classes == GROUND_CLASS]
+    used = np.concatenate([points.xyz, ground[shapely.contains_xy(outline, ground[:, 0], ground[:, 1])]])
+    return Observation(highest_points(used, Grid.empty(grown(outline.bounds, RIM * cell), cell)), points)
+
+
+def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams) -> Ground | None:
     """From the DTM, else the ground class, else the surface itself. None where there are no heights at all."""
-    bounds, heights = _on_map(outline.bounds, origin), survey.heights
+    bounds = _on_map(outline.bounds, origin)
 
-    def floor_of(ground: Grid) -> Ground | None:
+    def around(ground: Grid) -> Ground | None:
         return ground_around(ground.relative_to(*origin), outline, radius=params.radius)
 
     for margin in (params.radius, CONTEXT, REACH):
-        window, floor = grown(bounds, margin), None
-        if survey.terrain is not None:
-            floor = floor_of(survey.terrain.window(window))
-        elif isinstance(heights, Cloud):
-            cloud = heights.window(window)
-            floor = floor_of(highest_points(cloud.xyz[cloud.classes == GROUND_CLASS], Grid.empty(window, GROUND_CELL)))
-        if floor is not None:
-            return floor
-    window = grown(bounds, CONTEXT)
-    if isinstance(heights, Cloud):
-        surface = highest_points(heights.window(window).xyz, Grid.empty(window, 2 * GROUND_CELL))
-    else:
-        surface = heights.window(window)
-    return floor_of(replace(surface, z=np.where(ground_cells(surface.z, surface.cell), surface.z, np.nan)))
+        known = _known_ground(survey, grown(bounds, margin))
+        if known and (ground := around(known)):
+            return ground
+
+    ground = None
+    for margin in (CONTEXT, REACH):
+        surface = _surface(survey.heights, grown(bounds, margin))
+        bare = ground_cells(surface.z, surface.cell)
+        ground = around(replace(surface, z=np.where(bare, surface.z, np.nan)))
+        # Amid a sea of roofs the lowest surface is a roof too, and the building hardly rises above it.
+        inner = surface.window(bounds).z
+        if ground and np.count_nonzero(inner > ground.floor + 2 * params.min_height) > 0.25 * inner.size:
+            break
+    return ground
 
 
-def _on_map(bounds: Bounds, origin: tuple[float, float]) -> Bounds:
+def _known_ground(survey: Survey, bounds: Bounds) -> Grid | None:
+    if survey.terrain is not None:
+        return survey.terrain.window(bounds)
+    if isinstance(survey.heights, Grid):
+        return None
+    cloud = survey.heights.window(bounds)
+    return highest_points(cloud.xyz[cloud.classes == GROUND_CLASS], Grid.empty(bounds, GROUND_CELL))
+
+
+def _surface(heights: Grid | Cloud, bounds: Bounds) -> Grid:
+    window = heights.window(bounds)
+    return window if isinstance(window, Grid) else highest_points(window.xyz, Grid.empty(bounds, 2 * GROUND_CELL))
+
+
+def _on_map(bounds: Bounds, origin: Origin) -> Bounds:
     return bounds[0] + origin[0], bounds[1] + origin[1], bounds[2] + origin[0], bounds[3] + origin[1]

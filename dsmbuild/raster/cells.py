@@ -33,7 +33,9 @@ class Cover:
     unmixed: Floats  # NaN unless the cell is mixed
 
 
-def classify(grid: Grid, filled: Floats, jumps: JumpEdges, place: Placement, ground: Ground, *, min_height: float, trees: bool) -> Cover:
+def classify(
+    grid: Grid, filled: Floats, jumps: JumpEdges, place: Placement, ground: Ground, *, min_height: float, trees: bool
+) -> Cover:
     above_ground = (filled - ground.at(place.x, place.y)).astype(np.float32)
     measured = place.inside & ~np.isnan(grid.z)
     low = measured & (above_ground < min_height)
@@ -71,4 +73,6 @@ def height_field(grid: Grid, place: Placement, cover: Cover, floor: float) -> He
     )
     roughness = np.sort(local_planes(field)[:, 3])
     noise = roughness[np.count_nonzero(np.isfinite(roughness)) // 4]
-    return replace(field, tolerance=float(np.clip(NOISE_FACTOR * noise, *TOLERANCE)) if np.isfinite(noise) else TOLERANCE[0])
+    return replace(
+        field, tolerance=float(np.clip(NOISE_FACTOR * noise, *TOLERANCE)) if np.isfinite(noise) else TOLERANCE[0]
+    )

@@ -10,8 +10,8 @@ from dsmbuild.raster.grow import grow_regions, local_planes
 from dsmbuild.raster.planes import fit_planes
 from dsmbuild.raster.repair import propose_planes
 from dsmbuild.raster.unseen import levels_under_crowns, mirror_slopes
-from dsmbuild.solid.clean import LOWEST_ROOF
 from dsmbuild.roof.partition import label_cells
+from dsmbuild.solid.clean import LOWEST_ROOF
 
 
 @dataclass(frozen=True)

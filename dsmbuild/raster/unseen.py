@@ -23,7 +23,9 @@ def mirror_slopes(field: HeightField, planes: Planes) -> tuple[HeightField, Plan
     enough = np.count_nonzero(unseen) * field.cell**2 >= LEAST_AREA
     for k in np.flatnonzero(enough & (pitches > LEAST_PITCH)):
         (a, b, c), pitch = planes.abc[k], pitches[k]
-        own = np.flatnonzero(((field.xyz >= planes.extent[k, :3]) & (field.xyz <= planes.extent[k, 3:])).all(axis=1) & ~unseen)
+        own = np.flatnonzero(
+            ((field.xyz >= planes.extent[k, :3]) & (field.xyz <= planes.extent[k, 3:])).all(axis=1) & ~unseen
+        )
         up, along = (a * x + b * y) / pitch, (a * y - b * x) / pitch
         own = own[np.abs(pitch * up[own] + c - field.xyz[own, 2]) < 2 * field.tolerance * np.hypot(1, pitch)]
         if len(own) * field.cell**2 < LEAST_AREA:
@@ -32,7 +34,11 @@ def mirror_slopes(field: HeightField, planes: Planes) -> tuple[HeightField, Plan
         beyond = (up > ridge) & (up < 2 * ridge - eave) & (along >= along[own].min()) & (along <= along[own].max())
         gap = beyond & unseen
         count = np.count_nonzero(gap)
-        if count * field.cell**2 >= LEAST_AREA and count >= UNSEEN * beyond.sum() and up[gap].max() > ridge + LEAST_DEPTH:
+        if (
+            count * field.cell**2 >= LEAST_AREA
+            and count >= UNSEEN * beyond.sum()
+            and up[gap].max() > ridge + LEAST_DEPTH
+        ):
             guess[gap] = c + pitch * (2 * ridge - up[gap])
             seen = np.column_stack([x[gap], y[gap], guess[gap]])
             found.append((-a, -b, c + 2 * pitch * ridge, planes.freedom[k], *seen.min(axis=0), *seen.max(axis=0)))

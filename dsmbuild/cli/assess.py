@@ -1,0 +1,51 @@
+"""dsmbuild assess"""
+
+import sys
+from dataclasses import astuple, fields
+
+import click
+
+from dsmbuild.cli import options
+from dsmbuild.cli.console import log, reporting
+from dsmbuild.io.output import check_output, staged
+from dsmbuild.io.table import write_csv
+
+
+@click.command(short_help="Measure how well a CityJSON model fits a DSM or a cloud.")
+@click.argument("model")
+@click.argument("heights", nargs=-1, required=True)
+@options.output("The CSV file to write.  [default: standard output]")
+@options.overwrite
+@click.option("--lod", metavar="LOD", help="The level of detail to assess.  [default: each building's highest]")
+@options.crs
+@reporting
+def assess(
+    model: str, heights: tuple[str, ...], output: str | None, overwrite: bool, lod: str | None, crs: str | None
+) -> None:
+    """Compare each building in MODEL, from any producer, with the HEIGHTS within its plan.
+
+    Writes a CSV row per building, and a summary to standard error. A building is accepted if no
+    patch over 3 m² lies more than 0.3 m from it.
+    """
+    output = None if output == "-" else output
+    if output:
+        check_output(output, overwrite, [model, *heights])
+
+    import numpy as np
+
+    from dsmbuild.pipeline.assess import Assessment
+    from dsmbuild.pipeline.assess import assess as assess_model
+
+    results = assess_model(model, heights, lod=lod, crs=crs)
+    header, rows = [field.name for field in fields(Assessment)], map(astuple, results)
+    if output:
+        with staged(output, overwrite) as scratch, open(scratch, "w", encoding="utf-8", newline="") as out:
+            write_csv(header, rows, out)
+    else:
+        write_csv(header, rows, sys.stdout)
+
+    errors, accepted = [r.rmse for r in results if r.rmse is not None], sum(bool(r.accepted) for r in results)
+    log.info("%d buildings, %d of them without heights", len(results), len(results) - len(errors))
+    if errors:
+        log.info("%d of %d accepted (%.1f%%)", accepted, len(errors), 100 * accepted / len(errors))
+        log.info("RMSE: median %.3f m, 95th percentile %.3f m", *np.percentile(errors, [50, 95]))

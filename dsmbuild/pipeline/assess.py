@@ -1,0 +1,96 @@
+"""The fit of anyone's model to a DSM or a point cloud."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.cityjson_read import Geometry, open_model
+from dsmbuild.io.crs import describe, parse_crs, same_crs
+from dsmbuild.io.paths import AnyPath
+from dsmbuild.model import Floats, enclosing, grown, overlap
+from dsmbuild.pipeline.inputs import HeightsLike, apart, open_heights, settle_crs
+from dsmbuild.pipeline.survey import MAX_SPAN, measurements
+from dsmbuild.pipeline.tiles import quadtree_tiles
+from dsmbuild.solid.fit import measure_fit
+from dsmbuild.solid.triangulate import triangulate
+
+MARGIN = 5.0  # m
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """One building's fit. The figures are None where no heights lie within its plan."""
+
+    id: str
+    lod: str
+    points: int
+    rmse: float | None = None  # m, from each point to the nearest face
+    worst_patch: float | None = None  # m² of connected points that are more than 0.3 m off
+    accepted: bool | None = None  # no such patch is over 3 m²
+
+
+def assess(model: AnyPath, heights: HeightsLike, *, lod: str | None = None, crs: str | None = None) -> list[Assessment]:
+    """Compare each building of a CityJSON model, at `lod` or else its highest, with the heights within its plan.
+
+    Those are a raster's cells or a cloud's building points (all its points where it has no such class).
+    """
+    path, source = os.fspath(model), open_heights(heights)
+    opened = open_model(path)
+    buildings = list(_buildings(iter(opened), lod))
+    if not buildings:
+        raise InputError(f"{path}: has no buildings" + (f" at LoD {lod}; check --lod" if lod else " with surfaces"))
+    working, its_crs = settle_crs(source, _crs_of(opened.crs, path), path, crs)
+    if working and its_crs and not same_crs(working, its_crs):
+        raise InputError(
+            f"{path}: is in {describe(its_crs)}, the heights in {describe(working)}; warp those with gdalwarp"
+        )
+    boxes = np.array([(*t[..., :2].min(axis=(0, 1)), *t[..., :2].max(axis=(0, 1))) for _, _, t in buildings])
+    on_data = [k for k, box in enumerate(boxes) if overlap(box, source.bounds) and max(box[2:] - box[:2]) < MAX_SPAN]
+    if not on_data:
+        raise apart(path, enclosing(boxes), its_crs, replace(source, crs=working))
+
+    results = [Assessment(name, its_lod, 0) for name, its_lod, _ in buildings]
+    source = source.loaded(grown(enclosing(boxes[on_data]), MARGIN))
+    for tile in quadtree_tiles(boxes[on_data, :2]):
+        members = np.array(on_data)[tile]
+        data = source.read(grown(enclosing(boxes[members]), MARGIN))
+        for k in members:
+            triangles = buildings[k][2]
+            plan = _plan(triangles)
+            seen = None if plan.is_empty else measurements(data, plan, (0.0, 0.0))
+            if seen and len(seen.xyz):
+                fit = measure_fit(seen.xyz, triangles, seen.cell, seen.corner)
+                figures = round(fit.rmse, 3), round(fit.worst_patch, 2), fit.accepted
+                results[k] = Assessment(*buildings[k][:2], len(seen.xyz), *figures)
+    return results
+
+
+def _buildings(geometries: Iterator[Geometry], wanted: str | None) -> Iterator[tuple[str, str, Floats]]:
+    """Each building's id, LoD and triangles, those of its parts included."""
+    found: dict[str, dict[str, list[Floats]]] = {}
+    for geometry in geometries:
+        is_wanted = geometry.lod == wanted if wanted else not geometry.lod.startswith("0")
+        if geometry.kind in ("Building", "BuildingPart") and is_wanted:
+            for shell in geometry.shells[:1]:
+                if len(triangles := shell.xyz[triangulate(shell).triangles]):
+                    found.setdefault(geometry.root, {}).setdefault(geometry.lod, []).append(triangles)
+    return ((name, max(lods), np.concatenate(lods[max(lods)])) for name, lods in found.items())
+
+
+def _plan(triangles: Floats) -> shapely.Geometry:
+    shadows = shapely.polygons(triangles[..., :2])
+    return shapely.union_all(shadows[shapely.area(shadows) > 1e-6], grid_size=1e-3)
+
+
+def _crs_of(reference: str | None, path: str) -> CRS | None:
+    code = re.search(r"EPSG\D+(?:0/)?(\d+)$", str(reference), re.IGNORECASE)
+    return parse_crs(f"EPSG:{code[1]}", path) if code else None

@@ -1,0 +1,67 @@
+import json
+
+import numpy as np
+import pytest
+import rasterio
+import shapely
+from rasterio.transform import Affine
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.footprints import read_footprints
+from dsmbuild.io.raster import open_rasters
+
+Z = np.arange(48, dtype=np.float32).reshape(6, 8)
+NORTH_UP, BOUNDS = Affine(1, 0, 155_000, 0, -1, 463_006), (155_000, 463_000, 155_008, 463_006)
+
+
+def raster(path, z=Z, transform=NORTH_UP, **profile):
+    with rasterio.open(
+        path, "w", "GTiff", z.shape[1], z.shape[0], 1, "EPSG:28992", transform, z.dtype, **profile
+    ) as out:
+        out.write(z, 1)
+    return str(path)
+
+
+def geojson(path, *properties):
+    shape = shapely.geometry.mapping(shapely.box(4, 52, 4.001, 52.001))
+    features = [{"type": "Feature", "properties": each, "geometry": shape} for each in properties]
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    return str(path)
+
+
+def test_tiles_join_up_and_a_window_beyond_them_is_empty(tmp_path):
+    east = Affine(1, 0, 155_005 + 1e-7, 0, -1, 463_006)
+    tiles = open_rasters([raster(tmp_path / "a.tif", Z[:, :5]), raster(tmp_path / "b.tif", Z[:, 5:], east)])
+    grid = tiles.read((154_999, 463_000, 155_008, 463_006))
+    np.testing.assert_array_equal(grid.z, np.column_stack([np.full(6, np.nan), Z]))
+
+
+def test_south_up_raster_is_turned_over(tmp_path):
+    path = raster(tmp_path / "a.tif", Z[::-1], Affine(1, 0, 155_000, 0, 1, 463_000))
+    np.testing.assert_array_equal(open_rasters([path]).read(BOUNDS).z, Z)
+
+
+@pytest.mark.parametrize(("value", "declared"), [(3.4028235e38, True), (0, True), (-9999, False), (np.nan, False)])
+def test_nodata_is_empty(tmp_path, value, declared):
+    z = np.where(Z == 0, np.float32(value), Z)
+    path = raster(tmp_path / "a.tif", z, nodata=float(z[0, 0]) if declared else None)
+    np.testing.assert_array_equal(open_rasters([path]).read(BOUNDS).z, np.where(Z == 0, np.nan, Z))
+
+
+def test_missing_and_repeated_ids_become_unique(tmp_path):
+    path = geojson(tmp_path / "a.geojson", *({"name": name} for name in ("a", "a", None, "a-1", "a-part1")))
+    ids = [footprint.id for footprint in read_footprints(path, id_field="name").footprints]
+    assert ids == ["a", "a-1-1", "feature-2", "a-1", "a-part1-4"]
+
+
+def test_attributes_keep_their_types_and_a_bag_number_its_zero(tmp_path):
+    rows = {"identificatie": 503100000018603, "year": 1905, "on": "2020-01-02"}, {"identificatie": 1, "year": None}
+    first, second = read_footprints(geojson(tmp_path / "a.geojson", *rows)).footprints
+    assert first.id == "0503100000018603"
+    assert json.dumps(first.attributes) == json.dumps(rows[0])
+    assert second.attributes["year"] is None
+
+
+def test_unknown_id_field_lists_the_fields(tmp_path):
+    with pytest.raises(InputError, match="no field 'nme'; choose one of name"):
+        read_footprints(geojson(tmp_path / "a.geojson", {"name": "a"}), id_field="nme")

@@ -1,0 +1,36 @@
+import numpy as np
+from scipy import ndimage
+
+from dsmbuild.raster.gaps import fill_gaps
+from dsmbuild.raster.smooth import adaptive_smooth
+
+
+def test_one_pass_is_the_papers_formula():
+    z = np.random.default_rng(0).normal(5, 0.3, (12, 15))
+    d = np.maximum(ndimage.maximum_filter(z, 3) - z, z - ndimage.minimum_filter(z, 3))
+    weights, window = np.exp(-(d**2) / (2 * 0.5**2)), np.ones((3, 3))
+    total, norm = (ndimage.convolve(values, window, mode="constant") for values in (weights * z, weights))
+    np.testing.assert_allclose(adaptive_smooth(z, k=0.5, iterations=1), total / norm, atol=1e-4)
+
+
+def test_noise_goes_and_a_tall_step_stays():
+    clean = np.where(np.arange(30) < 15, 0.0, 150.0) * np.ones((30, 1))
+    smoothed = adaptive_smooth(clean + np.random.default_rng(0).normal(0, 0.1, clean.shape), iterations=4)
+    assert np.std(smoothed - clean) < 0.04
+
+
+def test_empty_cells_stay_empty_and_spoil_no_neighbour():
+    z = np.full((7, 7), 4.0)
+    z[2:4, 3] = np.nan
+    np.testing.assert_allclose(adaptive_smooth(z), z)
+
+
+def test_speckle_on_a_slope_is_filled_with_the_slope():
+    z = np.arange(7.0) * np.ones((7, 1))
+    z[3, 3] = np.nan
+    assert fill_gaps(z)[3, 3] == 3
+
+
+def test_shadow_at_the_foot_of_a_wall_is_filled_with_the_low_side():
+    z = np.array([[9, 9, np.nan, 3, 3]] * 5)
+    assert (fill_gaps(z)[:, 2] == 3).all()

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import shapely
+from shapely import Polygon, box
+
+from dsmbuild.model import ROOF, RoofPlan
+from dsmbuild.roof.lod1 import flatten
+from dsmbuild.roof.regularise import regularise
+from dsmbuild.solid.clean import keep_clear
+from dsmbuild.solid.extrude import extrude
+from dsmbuild.solid.plangraph import PlanGraph
+from dsmbuild.solid.validate import validate
+
+
+def tidied(polygons, planes):
+    graph = PlanGraph.from_plan(RoofPlan.from_polygons(polygons, planes))
+    keep_clear(graph)
+    graph.straighten(1e-6)
+    solid = extrude(regularise(graph, np.zeros(1), 0.3).to_plan(), 0.0)
+    assert validate(solid) == []
+    return solid
+
+
+def under_all(outline, planes):
+    """The faces of the roof that lies under all these planes."""
+    faces, planes = [], np.array(planes, float)
+    for plane in planes:
+        face = outline
+        for a, b, c in (other - plane for other in planes if (other != plane).any()):
+            foot, along, up = -c * np.array([a, b]) / (a * a + b * b), 99 * np.array([-b, a]), 99 * np.array([a, b])
+            face &= Polygon([foot - along, foot + along, foot + along + up, foot - along + up])
+        faces.append(face)
+    return faces, planes
+
+
+def test_four_planes_that_nearly_meet_become_a_pyramid_with_hips_in_the_corners():
+    solid = tidied(*under_all(box(0, 0, 10, 10), [(0.7, 0, 5.05), (-0.7, 0, 12), (0, 0.7, 4.93), (0, -0.7, 12.02)]))
+    assert (len(solid.vertices), len(solid.faces)) == (9, 9)
+    assert len(set(solid.vertices[:, 2])) == 3  # floor, level eaves, apex
+
+
+def test_honest_ridge_is_kept():
+    solid = tidied(*under_all(box(0, 0, 11, 10), [(0.7, 0, 5), (-0.7, 0, 12.7), (0, 0.7, 5), (0, -0.7, 12)]))
+    assert len(solid.vertices) == 10
+
+
+def test_small_jog_in_a_step_is_straightened_and_the_step_stays_square():
+    low = box(0, 0, 5, 4) | box(0, 4, 5.2, 8)
+    solid = tidied([low, box(0, 0, 10, 8) - low], [(0, 0, 3), (0, 0, 7)])
+    assert sorted(set(solid.vertices[:, 0])) == [0, 5100, 10000]
+
+
+def test_low_step_beside_a_ridge_is_closed():
+    solid = tidied([box(0, 0, 10, 4.05), box(0, 4.05, 10, 8)], [(0, 1, 3), (0, -1, 11)])
+    assert len(solid.faces) == 7
+
+
+def levels(plan, **options):
+    samples = np.mgrid[0.25:12:0.5, 0.25:4:0.5].reshape(2, -1).T
+    solid = extrude(flatten(plan, samples, **options), 0.0)
+    return sorted(solid.xyz[face[0][0], 2] for face, kind in zip(solid.faces, solid.surfaces) if kind == ROOF)
+
+
+def test_lod13_merges_closest_medians_first_and_lod12_merges_all():
+    strips = shapely.box([0, 3, 6, 9], 0, [3, 6, 9, 12], 4)
+    plan = RoofPlan.from_polygons(list(strips), [(0, 0, 3), (0, 0, 5.8), (0, 0, 7), (0, 0, 12)])
+    assert levels(plan) == pytest.approx([3, 7, 12])
+    assert levels(plan, step=np.inf) == pytest.approx([7])
+
+
+def test_lod12_is_at_the_70th_percentile_of_a_slope():
+    assert levels(RoofPlan.from_polygons([box(0, 0, 12, 4)], [(0.5, 0, 3)])) == pytest.approx([7.2], abs=0.1)
