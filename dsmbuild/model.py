@@ -79,6 +79,11 @@ class Grid:
             self.y - (np.arange(self.row, self.row + rows) + 0.5) * self.cell,
         )
 
+    def at(self, xy: Floats) -> Floats:
+        """The value of the cell that each point (..., 2) lies in. The points must be on the grid."""
+        left, _, _, top = self.bounds
+        return self.z[((top - xy[..., 1]) / self.cell).astype(int), ((xy[..., 0] - left) / self.cell).astype(int)]
+
     def span(self, bounds: Bounds) -> tuple[int, int, int, int]:
         """The first row and column, and the number of each, of the cells that cover `bounds`."""
         left, bottom, right, top = bounds
@@ -148,6 +153,7 @@ class HeightField:
     links: Ints  # (m, 2) cells that share a side
     cell: float
     tolerance: float  # m: a cell this far from a plane half belongs to it
+    jumps: Grid | None = None  # from 0 to 1: how clearly the heights show a step in each cell
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ class GroundParams:
 
 @dataclass(frozen=True)
 class SmoothParams:
-    k: float = _number(0.5, 0.01, 10, "m", "Height differences well above K are preserved.")
-    iterations: int = _number(2, 0, 50, "", "Passes of the 3 by 3 filter. 0 switches smoothing off.")
+    k: float = _number(0.25, 0.01, 10, "m", "Height differences well above K are preserved.")
+    iterations: int = _number(3, 0, 50, "", "Passes of the 3 by 3 filter. 0 switches smoothing off.")
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class RectifyParams:
 
 @dataclass(frozen=True)
 class PartitionParams:
-    border_price: float = _number(0.1, 0, 10, "m²/m", "Lambda: the misfit that a metre of border must remove.")
-    face_price: float = _number(0.8, 0, 1000, "m²", "The misfit that one more roof face must remove.")
+    border_price: float = _number(0.08, 0, 10, "m²/m", "Lambda: the misfit that a metre of border must remove.")
+    face_price: float = _number(0.95, 0, 1000, "m²", "The misfit that one more roof face must remove.")
 
     def for_cell(self, cell: float) -> "PartitionParams":
         """The prices hold for 0.5 m cells and finer. A coarser cell is more area, but no more evidence."""
@@ -63,7 +63,7 @@ class PartitionParams:
 
 @dataclass(frozen=True)
 class RepairParams:
-    rounds: int = _number(2, 0, 10, "", "How often misfit patches propose new planes. 0 switches repair off.")
+    rounds: int = _number(3, 0, 10, "", "How often misfit patches propose new planes. 0 switches repair off.")
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def field_of(grid, outline):
     filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides_of(outline))
     jumps = jump_edges(adaptive_smooth(filled))
     cover = classify(grid, filled, jumps, place, Ground(0, (0, 0, 0), 0), min_height=1, trees=True)
-    return height_field(grid, place, cover, 0.0), jumps
+    return height_field(grid, place, cover, jumps, 0.0), jumps
 
 
 def built(grid, outline, settings=(), **options):

@@ -42,8 +42,8 @@ def read_footprints(
             meta, fids, wkb, columns = pyogrio.raw.read(
                 path, layer=layer, where=where, force_2d=True, return_fids=True, datetime_as_string=True
             )
-        except ValueError as error:
-            if where is None:
+        except (ValueError, DataLayerError) as error:
+            if where is None or "SQL" not in str(error):
                 raise
             raise InputError(f'{path}: GDAL does not accept the filter "{where}"; check --where') from error
     table = {name: _plain(column, dtype) for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])}

@@ -25,7 +25,6 @@ from dsmbuild.roof.regularise import regularise
 from dsmbuild.solid.plangraph import PlanGraph
 
 OVERRUN = 2.0  # m that a line is drawn beyond its voters
-SHORTEST_EDGE = 0.3  # m
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     cover = cover if seen.has_yards else replace(cover, yard=np.zeros_like(cover.yard))
 
     angles = box_angles(sides) if squaring else np.zeros(0)
-    regions = roof_regions(height_field(grid, place, cover, floor), jumps.thin[place.inside], angles, floor, params)
+    regions = roof_regions(height_field(grid, place, cover, jumps, floor), jumps.thin[place.inside], angles, floor, params)
     field = regions.field
     lines = hough_lines(step_voters(field, regions, jumps), grid.cell, angles, min_votes=params.hough.min_votes)
     angles = box_angles(sides, lines, grid.cell) if squaring else angles
@@ -62,4 +61,4 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     pieces = arrange(sides, cuts, field.xyz[:, :2])
     labels = label_pieces(pieces, field, regions.planes, floor, angles, params.partition)
     rough = dissolve(pieces, labels, regions.planes)
-    return Roof(regularise(rough, angles, SHORTEST_EDGE).to_plan(), rough, cover, field, regions, cuts)
+    return Roof(regularise(rough, angles).to_plan(), rough, cover, field, regions, cuts)

@@ -52,14 +52,16 @@ def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> list[Part]:
     roof, floor = find_roof(job.seen, outline, job.ground, job.params), job.ground.floor
     hidden, low = np.count_nonzero(roof.cover.crown), np.count_nonzero(roof.cover.low)
     measured = np.count_nonzero(~np.isnan(roof.field.xyz[:, 2]))
-    visible = np.count_nonzero((roof.field.weight > 0) & (roof.field.xyz[:, 2] > floor + 2 * LOWEST_ROOF))
+    visible = np.count_nonzero((roof.field.weight > 0) & ~roof.field.hidden & (roof.field.xyz[:, 2] > floor + 2 * LOWEST_ROOF))
     if not measured:
         return []
     if visible < LEAST_VISIBLE * measured and not job.block:
         if low >= BARE * measured and visible * roof.field.cell**2 < 2 * job.params.regions.min_area:
             return []
         if hidden > low:
-            height = np.clip(np.quantile(roof.field.xyz[roof.field.hidden, 2], 0.1) - floor, *HIDDEN_HEIGHT)
+            heights = roof.field.xyz[roof.field.hidden, 2] - floor
+            plausible = heights[(heights >= HIDDEN_HEIGHT[0]) & (heights <= HIDDEN_HEIGHT[1])]
+            height = np.median(plausible) if len(plausible) else np.mean(HIDDEN_HEIGHT)
             reason = "a tree hides the roof, so the height is a cautious guess"
             return [_first_valid([(Status.BLOCK, reason, _prism(outline, floor + height))], roof, job)]
     if job.block:

@@ -9,6 +9,7 @@ from dsmbuild.raster.regions import Regions
 
 ON_RIDGE = 1.0  # cells: a border this close to where its two planes meet is that ridge
 NEAR_RIDGE = 2.0  # cells: from this close it offers the ridge as well as a step
+LOW_STEP, FURTHEST_RIDGE = 0.15, 6.0  # m
 SOBEL_VOTE = 0.5
 
 
@@ -21,6 +22,9 @@ def _borders(field: HeightField, regions: Regions) -> tuple[Floats, Floats, np.n
     start, end = field.xyz[links[:, 0], :2], field.xyz[links[:, 1], :2]
     middle, gap = (start + end) / 2, regions.planes.abc[one] - regions.planes.abc[other]
     distance = np.abs((gap[:, :2] * middle).sum(axis=1) + gap[:, 2]) / (np.hypot(gap[:, 0], gap[:, 1]) + 1e-9)
+    # Between nearly parallel planes a border that is hardly a step can lie far from where they meet.
+    gentle = np.abs((gap[:, :2] * middle).sum(axis=1) + gap[:, 2]) < LOW_STEP
+    distance[gentle & (distance < FURTHEST_RIDGE)] = 0
     return middle, end - start, one * len(regions.planes) + other, gap, distance
 
 

@@ -9,15 +9,13 @@ from dsmbuild.raster.edges import JumpEdges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
 from dsmbuild.raster.grow import local_planes
-from dsmbuild.raster.mixed import STRADDLING, leaks, unmix
+from dsmbuild.raster.mixed import leaks, unmix
 from dsmbuild.raster.placement import Placement
 from dsmbuild.raster.trees import crowns
 from dsmbuild.raster.yards import yards
 from dsmbuild.solid.clean import LOWEST_ROOF
 
-RIM_WEIGHT = 0.5  # of a cell that reaches over the outline
-MIXED_WEIGHT = 0.15
-LEAK_WEIGHT = 0.15
+DOUBTFUL = 0.2  # the weight of a cell that shows a wall, a neighbour or a tree
 TOLERANCE = (0.15, 0.5)  # m: the least and the most
 NOISE_FACTOR = 2.5  # the tolerance is this many times the roughness of the smoothest quarter of the roof
 
@@ -44,17 +42,15 @@ def classify(
     return Cover(crown, low, yard, leaks(filled, jumps, place), unmix(filled, jumps, place))
 
 
-def height_field(grid: Grid, place: Placement, cover: Cover, floor: float) -> HeightField:
+def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, floor: float) -> HeightField:
     """A yard gets one level just above the floor, so that it comes out as one face."""
     inside, mixed = place.inside, ~np.isnan(cover.unmixed)
     z = np.where(cover.yard, floor + LOWEST_ROOF, grid.z.astype(float))
-    weight = np.where(place.depth < STRADDLING, RIM_WEIGHT, 1.0)
-    weight[mixed], weight[cover.leak] = MIXED_WEIGHT, LEAK_WEIGHT
-    weight[cover.yard] = 1.0
-    weight[np.isnan(z) | ~inside | ((cover.low | cover.crown) & ~cover.yard)] = 0
+    weight = np.where((mixed | cover.leak | cover.crown) & ~cover.yard, DOUBTFUL, 1.0)
+    weight[np.isnan(z) | ~inside | (cover.low & ~cover.yard)] = 0
 
-    guess = fill_gaps(np.where(weight >= RIM_WEIGHT, z, np.nan), inside)
-    guess = np.where(mixed & (weight > 0) & (weight < RIM_WEIGHT) & ~cover.leak, cover.unmixed, guess)[inside]
+    guess = fill_gaps(np.where(weight == 1, z, np.nan), inside)
+    guess = np.where(mixed & (weight == DOUBTFUL) & ~cover.leak & ~cover.crown, cover.unmixed, guess)[inside]
     if np.isnan(guess).any():
         heights = z[weight > 0]
         guess[np.isnan(guess)] = np.median(heights) if len(heights) else floor + LOWEST_ROOF
@@ -67,6 +63,7 @@ def height_field(grid: Grid, place: Placement, cover: Cover, floor: float) -> He
         guess=guess,
         hidden=(cover.crown & ~cover.yard)[inside],
         index=index,
+        jumps=Grid(jumps.strength, grid.x, grid.y, grid.cell, grid.row, grid.col),
         links=np.column_stack([starts, np.concatenate([index[:, 1:][east], index[1:][south]])]),
         cell=grid.cell,
         tolerance=TOLERANCE[0],

@@ -17,6 +17,7 @@ class JumpEdges:
 
     dx: Floats  # the rise per cell towards the east
     dy: Floats  # and towards the north
+    strength: Floats  # the step as a share of a full jump, at most 1
     band: Mask  # the cells on and beside a jump
     thin: Mask  # the band's centre line
 
@@ -30,8 +31,8 @@ def jump_edges(z: Floats, *, jump: float = 0.8) -> JumpEdges:
     z = np.asarray(z, np.float32)
     dx = cv2.Sobel(z, cv2.CV_32F, 1, 0, scale=1 / 8, borderType=cv2.BORDER_REPLICATE)
     dy = cv2.Sobel(z, cv2.CV_32F, 0, 1, scale=-1 / 8, borderType=cv2.BORDER_REPLICATE)
-    band = _unexplained_rise(dx, dy) >= jump
-    return JumpEdges(dx, dy, band, skeletonize(band))
+    strength = np.clip(_unexplained_rise(dx, dy) / jump, 0, 1)
+    return JumpEdges(dx, dy, strength, strength == 1, skeletonize(strength == 1))
 
 
 @kernel

@@ -9,7 +9,7 @@ from dsmbuild.model import Floats, Mask
 from dsmbuild.raster.edges import JumpEdges
 from dsmbuild.raster.placement import Placement
 
-GAP = 0.5  # m: a mixed cell is at least this far from the surface on either side
+GAP = 0.8  # m: a mixed cell is at least this far from the surface on either side
 STRADDLING = 0.5  # cells from the outline within which a cell reaches over it
 OFFSET = 1.1  # cells by which an outline may be off the heights
 
@@ -59,5 +59,5 @@ def _leaks(z: Floats, rim: Mask, depth: Floats, inward: Floats, gap: float, stra
             near, far = _at(z, row, col, east, north), _at(z, row, col, 2 * east, 2 * north)
             off = min(abs(z[row, col] - near), abs(z[row, col] - (2 * near - far)))
             beyond = abs(z[row, col] - _at(z, row, col, -east, -north))
-            leak[row, col] = off > 2 * gap and (depth[row, col] < straddling or beyond < gap)
+            leak[row, col] = off > 1.0 and (depth[row, col] < straddling or beyond < gap)
     return leak

@@ -15,7 +15,10 @@ SLACK = 0.06  # m RMS that a plane gives up for being level or aligned,
 PARAMETER_PRICE = 1.0  # m² of misfit: or this much in all, if that is more
 MERGE_PRICE = 1.0  # m² of misfit that two regions give up for sharing a plane
 MERGE_SLACK = 0.03  # m RMS: or this much
-PITCH_SLACK = 0.03  # m RMS that a plane gives up for sharing its pitch with another
+MERGE_REACH = 5.0  # m between regions that may share a plane
+LOW_STEP = 0.15  # m RMS: parallel regions closer than this share a plane, since a lower step is no step
+PARALLEL = 0.06  # rise per m by which their gradients may differ
+PITCH_SLACK = 0.05  # m RMS that a plane gives up for sharing its pitch with another
 STEEPEST = math.tan(math.radians(78))
 
 Fitted = tuple[float, float, float, int, float]  # a, b, c, freedom, sum of squared distances
@@ -30,7 +33,7 @@ def fit_planes(field: HeightField, labels: Ints, angles: Floats, previous: Plane
     start = np.zeros((0, 3)) if previous is None else previous.abc
     sums, extent = _moments(field.xyz, field.weight, labels, count, start, field.tolerance)
     unit = field.tolerance**2
-    limits = (SLACK**2, PARAMETER_PRICE * unit, MERGE_SLACK**2, MERGE_PRICE * unit, PITCH_SLACK**2, STEEPEST)
+    limits = (SLACK**2, PARAMETER_PRICE * unit, MERGE_SLACK**2, MERGE_PRICE * unit, PITCH_SLACK**2, STEEPEST, LOW_STEP**2)
     abc, freedom = _merge_and_fit(sums, extent, angles, limits)
     kept = np.argsort(-sums[:, 0], kind="stable")[: np.count_nonzero(sums[:, 0])]
     return Planes(abc[kept], freedom[kept], extent[kept])
@@ -98,17 +101,20 @@ def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, limits: tuple[f
             abc[k, 0], abc[k, 1], abc[k, 2], freedom[k], squares[k] = _fit(sums[k], angles, limits)
     for k in range(count):
         for j in range(k):
-            if sums[k, 0] == 0 or sums[j, 0] == 0 or _apart(extent, j, k):
+            if sums[k, 0] == 0 or sums[j, 0] == 0 or _gap(extent, j, k) > MERGE_REACH:
                 continue
             for term in range(10):
                 both[term] = sums[k, term] + sums[j, term]
             fitted = _fit(both, angles, limits)
             # Each region must stay close to the shared plane, the small one too.
-            loss = _squares(sums[k], fitted) - squares[k], _squares(sums[j], fitted) - squares[j]
-            close = loss[0] < max(limits[2] * sums[k, 0], limits[3]) and loss[1] < max(
-                limits[2] * sums[j, 0], limits[3]
-            )
-            if close and fitted[3] <= max(freedom[k], freedom[j]):
+            close = fitted[3] <= max(freedom[k], freedom[j])
+            for i in (j, k):
+                close &= _squares(sums[i], fitted) - squares[i] < max(limits[2] * sums[i, 0], limits[3])
+            small, large = (k, j) if sums[k, 0] < sums[j, 0] else (j, k)
+            if math.hypot(abc[k, 0] - abc[j, 0], abc[k, 1] - abc[j, 1]) < PARALLEL:
+                step = _squares(sums[small], (abc[large, 0], abc[large, 1], abc[large, 2], 0, 0.0)) - squares[small]
+                close |= step < limits[6] * sums[small, 0]
+            if close:
                 abc[j, 0], abc[j, 1], abc[j, 2], freedom[j], squares[j] = fitted
                 for term in range(10):
                     sums[j, term], sums[k, term] = both[term], 0.0
@@ -120,9 +126,10 @@ def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, limits: tuple[f
 
 
 @helper
-def _apart(extent: Floats, j: int, k: int) -> bool:
+def _gap(extent: Floats, j: int, k: int) -> float:
+    """Between the boxes around two regions."""
     gap = max(extent[j, 0] - extent[k, 3], extent[k, 0] - extent[j, 3])
-    return max(gap, extent[j, 1] - extent[k, 4], extent[k, 1] - extent[j, 4]) > 5.0
+    return max(gap, extent[j, 1] - extent[k, 4], extent[k, 1] - extent[j, 4])
 
 
 @helper

@@ -4,7 +4,7 @@ import numpy as np
 
 from dsmbuild.model import Grid
 
-FINEST, WORKING = 0.24, 0.4  # m: a grid under the first is coarsened to about the second
+FINEST, WORKING = 0.29, 0.44  # m: a grid under the first is coarsened to about the second
 
 
 def coarsened(grid: Grid) -> Grid:

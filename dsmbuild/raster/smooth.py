@@ -11,7 +11,7 @@ from dsmbuild.model import Floats
 _WINDOW = np.ones((3, 3), np.uint8)
 
 
-def adaptive_smooth(z: Floats, *, k: float = 0.5, iterations: int = 2) -> Floats:
+def adaptive_smooth(z: Floats, *, k: float = 0.25, iterations: int = 3) -> Floats:
     """Remove noise from heights (rows, cols) and sharpen their steps. Empty cells (NaN) stay empty.
 
     Each pass is a 3 by 3 mean with the weights exp(-d² / 2k²), where d is a cell's largest height

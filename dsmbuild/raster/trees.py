@@ -20,7 +20,8 @@ UNEXPLAINED = 0.9  # of its cells belong to no plane
 RADIUS = 1.5  # m, and at least two cells, over which those shares are taken
 LOWEST = 2.0  # m above the ground
 CORE_AREA, CORE_CELLS = 3.0, 8  # m² and cells of such crown that must lie outside the outline
-FRINGE = 2.0  # m by which a crown is wider than that core
+FRINGE = 2.0  # m by which a crown is wider than that core,
+FRINGE_UNEXPLAINED = 0.5  # where this share still belongs to no plane
 
 
 def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Mask:
@@ -43,7 +44,8 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
         return none
     measured = ~np.isnan(z)
     unexplained = measured & ~planar_cells(z, place.x, place.y, cell)
-    return reach(spiky & (share(unexplained, measured, least=0.5) > UNEXPLAINED)) & unexplained
+    around = share(unexplained, measured, least=0.5)
+    return reach(spiky & (around > UNEXPLAINED)) & unexplained & (around > FRINGE_UNEXPLAINED)
 
 
 def _disc(radius: int) -> np.ndarray:

@@ -10,14 +10,14 @@ from dsmbuild.model import HeightField, Planes
 LEAST_AREA = 4.0  # m² unseen
 LEAST_DEPTH = 1.0  # m beyond the ridge
 LEAST_PITCH = 0.25  # rise per m
-UNSEEN = 0.75  # of the cells where the missing side would be
+UNSEEN = 0.5  # of the cells where the missing side would be
 LOW_SHARE = 0.2  # the quantile of a crown's cells that the roof is taken to be under
 LOWEST_STOREY = 2.0  # m above the floor
 
 
 def mirror_slopes(field: HeightField, planes: Planes) -> tuple[HeightField, Planes]:
     """Where a slope rises to an edge with nothing seen beyond, propose the other side of a gable, and guess that."""
-    unseen, guess, found = field.weight == 0, field.guess.copy(), []
+    unseen, guess, found = (field.weight == 0) | field.hidden, field.guess.copy(), []
     x, y, _ = field.xyz.T
     pitches = np.hypot(planes.abc[:, 0], planes.abc[:, 1])
     enough = np.count_nonzero(unseen) * field.cell**2 >= LEAST_AREA
@@ -52,7 +52,8 @@ def levels_under_crowns(field: HeightField, floor: float) -> Planes:
         patches = label_patches(np.append(field.hidden, False)[field.index], connectivity=2)[field.index >= 0]
         for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
             xyz = field.xyz[patches == patch]
-            z = max(np.quantile(xyz[:, 2], LOW_SHARE), floor + LOWEST_STOREY)
+            beside = np.median(field.guess[patches == patch])  # a dense crown has its bottom far above any roof
+            z = max(min(np.quantile(xyz[:, 2], LOW_SHARE), beside), floor + LOWEST_STOREY)
             found.append((0, 0, z, 1, *xyz[:, :2].min(axis=0), z, *xyz[:, :2].max(axis=0), z))
     return _planes(found)
 

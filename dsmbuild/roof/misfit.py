@@ -10,11 +10,13 @@ from dsmbuild.roof.graphcut import Options
 from dsmbuild.solid.clean import LOWEST_ROOF, SAME_HEIGHT
 
 REACH = 5.0  # m from its own cells within which a plane is offered
-TAIL = 0.1  # per m: beyond the tolerance, further off is still a little worse
+KNEE = 1.2  # of the field's tolerance: a cell this far from a plane half misfits
+TAIL = 0.25  # per m: beyond the tolerance, further off is still a little worse
 TAIL_END = 3.0  # m
 STEEP = 0.3  # the price of an upright plane, since anything is close to one
+LAST_RESORT = 0.6  # the price of the plane that is allowed everywhere
 GUESS = 0.15  # the weight of a guessed height, beside a measured one
-OVERSHOOT = 0.4  # m above its own highest cell from which a plane pays
+OVERSHOOT = 0.4  # m above its own highest cell from which a plane pays; below its lowest it pays later, and less
 FORBIDDEN_OVERSHOOT = 2.5  # m
 STICKING_OUT = 0.8  # the weight of a tree's cell against a roof that is higher than it
 
@@ -33,7 +35,7 @@ def options_for(
     samples = np.column_stack([field.xyz, field.weight, field.guess, field.hidden])[cells]
     limits = (REACH, FORBIDDEN_OVERSHOOT, floor + LOWEST_ROOF - SAME_HEIGHT)
     first, nodes = _allowed(planes.abc, planes.extent, np.hstack([low, high]), corners, first_corner, limits)
-    shape = (field.cell**2, field.tolerance, TAIL, TAIL_END, GUESS, OVERSHOOT, STICKING_OUT, STEEP)
+    shape = (field.cell**2, KNEE * field.tolerance, TAIL, TAIL_END, GUESS, OVERSHOOT, STICKING_OUT, STEEP, LAST_RESORT)
     return Options(first, nodes, _costs(planes.abc, planes.extent, first, nodes, samples, first_cell, shape))
 
 
@@ -67,20 +69,21 @@ def _allowed(
 def _costs(
     planes: Floats, extent: Floats, first: Ints, nodes: Ints, samples: Floats, starts: Ints, shape: tuple[float, ...]
 ) -> Floats:
-    area, tolerance, tail, tail_end, guess, overshoot, sticking_out, steep = shape
+    area, tolerance, tail, tail_end, guess, overshoot, sticking_out, steep, last_resort = shape
     costs = np.zeros(len(nodes))
     for k in range(len(planes)):
         a, b, c = planes[k, 0], planes[k, 1], planes[k, 2]
         cosine = 1 / math.sqrt(1 + a * a + b * b)
-        steepness = steep * (1 - cosine) ** 2
+        surcharge = last_resort if k == len(planes) - 1 else steep * (1 - cosine) ** 2
         for entry in range(first[k], first[k + 1]):
             for i in range(starts[nodes[entry]], starts[nodes[entry] + 1]):
                 z, weight = a * samples[i, 0] + b * samples[i, 1] + c, samples[i, 3]
                 evidence = sticking_out * area if samples[i, 5] and z > samples[i, 2] else weight
                 if evidence > 0:
                     off = abs(z - samples[i, 2]) * cosine
-                    costs[entry] += evidence * (off * off / (off * off + tolerance**2) + tail * min(off, tail_end))
-                costs[entry] += weight * steepness
+                    costs[entry] += evidence * (off**3 / (off**3 + tolerance**3) + tail * min(off, tail_end))
+                costs[entry] += area * surcharge if weight > 0 or k == len(planes) - 1 else 0.0
                 unsure = guess * min(abs(z - samples[i, 4]) / tail_end * 2, 2.0)
-                costs[entry] += (area - weight) * (unsure + min(max(z - extent[k, 5] - overshoot, 0.0), 1.0))
+                beyond = max(z - extent[k, 5] - overshoot, (extent[k, 2] - z - 2 * overshoot) / 4, 0.0)
+                costs[entry] += (area - weight) * (unsure + min(beyond, 1.0))
     return costs

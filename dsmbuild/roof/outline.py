@@ -47,9 +47,11 @@ def _cleaned(polygon: shapely.Polygon, radius: float = 0.6 * CLEARANCE) -> list[
             part = shapely.Polygon(part.exterior, [h for h in holes if shapely.Polygon(h).area >= SMALLEST_HOLE])
         if part.area < NO_AREA:
             continue
-        if part.minimum_clearance >= CLEARANCE and (not holes or _rings_are_apart(part)):
+        if part.minimum_clearance >= CLEARANCE and not (holes and len(_repeated_corners(part))):
             clean.append(part)
             continue
+        if len(repeated := _repeated_corners(part)):  # mitred buffers would leave such a pinch as it is
+            part = part.difference(shapely.multipoints(repeated).buffer(4 * radius, quad_segs=1))
         # Closing fills hairline gaps; opening removes spikes and parts necks.
         for distance in (radius, -2 * radius, radius):
             part = part.buffer(distance, join_style="mitre", mitre_limit=1.5 if radius > CLEARANCE else 5)
@@ -58,7 +60,7 @@ def _cleaned(polygon: shapely.Polygon, radius: float = 0.6 * CLEARANCE) -> list[
     return clean
 
 
-def _rings_are_apart(polygon: shapely.Polygon) -> bool:
-    """Rings that share a vertex have no effect on the minimum clearance."""
-    corners = sides_of(polygon)[:, :2]
-    return len(np.unique(corners, axis=0)) == len(corners)
+def _repeated_corners(polygon: shapely.Polygon) -> Floats:
+    """Where two rings share a vertex, which the minimum clearance does not count."""
+    corners, counts = np.unique(sides_of(polygon)[:, :2], axis=0, return_counts=True)
+    return corners[counts > 1]

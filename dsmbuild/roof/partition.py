@@ -10,8 +10,10 @@ from dsmbuild.roof.misfit import options_for
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 # Border prices, as multiples of lambda.
-RIDGE, STEP, SKEW_STEP = 0.5, 0.7, 3.0
+RIDGE, STEP, SKEW = 0.5, 0.7, 3.0  # every border pays the first, and a step and a skew step add theirs
 CELL_RIDGE, CELL_STEP = 0.5, 0.5
+ON_JUMP, OFF_JUMP = 0.4, 2.0  # a step costs less where the heights show one
+ALONG = np.array([[1 / 6], [1 / 2], [5 / 6]])
 FULL_STEP = 0.05  # m: a border with a wall this high pays in full
 SQUARE = np.radians(1.5)  # a step this close to a box angle is square
 FACE_PRICES = np.array([0.0, 1.0, 1.2, 2.5])  # by a plane's freedom, as multiples of the face price
@@ -24,6 +26,7 @@ def label_cells(field: HeightField, planes: Planes, floor: float, params: Partit
     borders = np.empty((len(field.links), 7))
     borders[:, :2] = borders[:, 2:4] = (xy[field.links[:, 0]] + xy[field.links[:, 1]]) / 2
     borders[:, 4:6] = params.border_price * field.cell * np.array([CELL_RIDGE, CELL_STEP])
+    borders[:, 5] *= _doubt(field, xy[field.links])
     borders[:, 6] = 0.5 / field.cell
     options = options_for(field, planes, floor, np.arange(count), xy, np.arange(count + 1))
     prices = CELL_FACE * params.face_price * FACE_PRICES[planes.freedom]
@@ -41,7 +44,8 @@ def label_pieces(
     price = params.border_price * np.hypot(dx, dy)
     square = (np.abs(np.sin(2 * (np.arctan2(dy, dx)[:, None] - angles))) < 2 * SQUARE).any(axis=1)
     borders[:, 4], borders[:, 6] = RIDGE * price, 1 / FULL_STEP
-    borders[:, 5] = np.where(square | (len(angles) == 0), STEP, SKEW_STEP) * price
+    doubt = _doubt(field, borders[:, None, :2] + ALONG * (borders[:, None, 2:4] - borders[:, None, :2]))
+    borders[:, 5] = (STEP * doubt + np.where(square | (len(angles) == 0), 0, SKEW)) * price
 
     starts, owners = pieces.edges[:, :2].ravel(), pieces.edges[:, 2:].ravel()
     order = np.argsort(owners, kind="stable")
@@ -49,6 +53,11 @@ def label_pieces(
     options = options_for(field, planes, floor, pieces.piece_of, pieces.vertices[starts[order]], first_corner)
     prices = params.face_price * FACE_PRICES[planes.freedom]
     return label_nodes(build_graph(pieces.count, inner[:, 2:], borders), options, planes.abc, prices)
+
+
+def _doubt(field: HeightField, places: Floats) -> Floats | float:
+    """A factor on the price of a step, by the jump edges at some `places` (m, k, 2) on each border."""
+    return 1.0 if field.jumps is None else OFF_JUMP + (ON_JUMP - OFF_JUMP) * field.jumps.at(places).mean(axis=1)
 
 
 def dissolve(pieces: Arrangement, labels: Ints, planes: Planes) -> PlanGraph:

@@ -39,7 +39,7 @@ def test_dormer_of_four_square_metres_is_kept():
 
 
 def test_narrow_low_strip_is_found_by_repair():
-    grid = paint(scene(flat(6), HOUSE), box(1, 3, 11, 3.5), 5.3)
+    grid = paint(scene(flat(6), HOUSE), box(2, 3, 10, 3.5), 5.3)
     assert levels(built(grid, HOUSE)) == pytest.approx([5.3, 6], abs=0.03)
     assert len(roofs(built(grid, HOUSE, {"repair.rounds": 0}))) == 1
 

@@ -16,7 +16,7 @@ def tidied(polygons, planes):
     graph = PlanGraph.from_plan(RoofPlan.from_polygons(polygons, planes))
     keep_clear(graph)
     graph.straighten(1e-6)
-    solid = extrude(regularise(graph, np.zeros(1), 0.3).to_plan(), 0.0)
+    solid = extrude(regularise(graph, np.zeros(1)).to_plan(), 0.0)
     assert validate(solid) == []
     return solid
 
