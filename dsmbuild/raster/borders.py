@@ -11,6 +11,7 @@ ON_RIDGE = 1.0  # cells: a border this close to where its two planes meet is tha
 NEAR_RIDGE = 2.0  # cells: from this close it offers the ridge as well as a step
 LOW_STEP, FURTHEST_RIDGE = 0.15, 6.0  # m
 SOBEL_VOTE = 0.5
+SMALL_PART = 6.0  # m²
 
 
 def _borders(field: HeightField, regions: Regions) -> tuple[Floats, Floats, np.ndarray, Floats, Floats]:
@@ -60,8 +61,11 @@ def step_voters(field: HeightField, regions: Regions, jumps: JumpEdges) -> Voter
     between = (above != below) & (above >= 0) & (below >= 0)
     votes = uphill * np.where(below < above, SOBEL_VOTE, -SOBEL_VOTE)[:, None] * field.cell
     pairs = np.minimum(above, below) * len(regions.planes) + np.maximum(above, below)
+    pairs = np.concatenate([pair[step], pairs[between]])
+    small = np.bincount(regions.labels, minlength=len(regions.planes)) * field.cell**2 < SMALL_PART
     return Voters(
         np.concatenate([middle[step], field.xyz[field.index[rows, cols][between], :2]]),
         np.concatenate([across, votes[between]]),
-        np.concatenate([pair[step], pairs[between]]),
+        pairs,
+        small[pairs // len(small)] | small[pairs % len(small)],
     )

@@ -8,14 +8,14 @@ from dsmbuild.model import Floats, Grid, HeightField, Mask
 from dsmbuild.raster.edges import JumpEdges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
-from dsmbuild.raster.grow import local_planes
+from dsmbuild.raster.grow import local_planes, noise_of
 from dsmbuild.raster.mixed import leaks, unmix
 from dsmbuild.raster.placement import Placement
 from dsmbuild.raster.trees import crowns
 from dsmbuild.raster.yards import yards
 from dsmbuild.solid.clean import LOWEST_ROOF
 
-DOUBTFUL = 0.2  # the weight of a cell that shows a wall, a neighbour or a tree
+DOUBTFUL = 0.2  # the weight of a cell that shows a wall, a tree or what lies beyond the outline
 TOLERANCE = (0.15, 0.5)  # m: the least and the most
 NOISE_FACTOR = 2.5  # the tolerance is this many times the roughness of the smoothest quarter of the roof
 
@@ -68,8 +68,4 @@ def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, f
         cell=grid.cell,
         tolerance=TOLERANCE[0],
     )
-    roughness = np.sort(local_planes(field)[:, 3])
-    noise = roughness[np.count_nonzero(np.isfinite(roughness)) // 4]
-    return replace(
-        field, tolerance=float(np.clip(NOISE_FACTOR * noise, *TOLERANCE)) if np.isfinite(noise) else TOLERANCE[0]
-    )
+    return replace(field, tolerance=float(np.clip(NOISE_FACTOR * noise_of(local_planes(field)), *TOLERANCE)))

@@ -1,6 +1,7 @@
 """Grow planar regions on the raw heights, flattest seeds first."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ GROW = 0.8  # of the field's tolerance: how far a cell may be from the plane tha
 SEED = 0.6  # of the field's tolerance: the roughest seed
 STEEPEST = math.tan(math.radians(76))
 FEWEST_CELLS = 4
+PLANAR_AREA, PLANAR_NOISE, PLANAR_TOLERANCE = 3.0, 2.0, (0.12, 0.18)
 
 
 def local_planes(field: HeightField) -> Floats:
@@ -28,12 +30,21 @@ def grow_regions(field: HeightField, local: Floats, barrier: Mask, *, min_area: 
     return _grow(field.xyz, trusted, barrier, field.index, places, local, seeds, GROW * field.tolerance, fewest)
 
 
-def planar_cells(z: Floats, x: Floats, y: Floats, cell: float) -> Mask:
-    """Which cells of a whole window (rows, cols) belong to a plane of some size."""
+def noise_of(local: Floats) -> float:
+    """The roughness of the smoothest quarter of some local planes, in m."""
+    roughness = np.sort(local[np.isfinite(local[:, 3]), 3])
+    return float(roughness[len(roughness) // 4]) if len(roughness) else 0.0
+
+
+def planar_cells(z: Floats, x: Floats, y: Floats, cell: float, raised: Mask) -> Mask:
+    """Which cells of a whole window (rows, cols) belong to a plane of some size, by the noise of the `raised` ones."""
     nothing, index = np.zeros(z.size, bool), np.arange(z.size).reshape(z.shape)
     xyz, weight = np.column_stack([x.ravel(), y.ravel(), z.ravel()]), ~np.isnan(z.ravel()) * cell**2
-    field = HeightField(xyz, weight, xyz[:, 2], nothing, index, index[:0, :2], cell, max(0.18, 0.25 * cell))
-    return grow_regions(field, local_planes(field), nothing, min_area=max(3.0, 7 * cell**2)).reshape(z.shape) >= 0
+    field = HeightField(xyz, weight, xyz[:, 2], nothing, index, index[:0, :2], cell, 0.0)
+    local = local_planes(field)
+    tolerance = np.clip(PLANAR_NOISE * noise_of(local[raised.ravel()]), *PLANAR_TOLERANCE) * max(cell / 0.7, 1)
+    regions = grow_regions(replace(field, tolerance=tolerance), local, nothing, min_area=max(PLANAR_AREA, 7 * cell**2))
+    return regions.reshape(z.shape) >= 0
 
 
 @helper

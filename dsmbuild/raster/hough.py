@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Ints, Mask
 
 ANGLES = np.radians(np.arange(0, 360, 6.0))
 BIN = 0.4  # cells; a peak is three bins wide, which holds the staircase of any straight border
@@ -21,6 +21,7 @@ class Voters:
     xy: Floats  # (n, 2)
     across: Floats  # (n, 2) from one side to the other, as long as the piece of border that it stands for
     border: Ints  # (n,) voters of one border vote together
+    fine: Mask  # (n,) the border is that of a small part, whose short sides need only half the votes
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,13 @@ def hough_lines(voters: Voters, cell: float, preferred: Floats, *, min_votes: fl
     trials[4 : len(square), 2] = 0.95  # the main angle wins a tie
     order = np.argsort(voters.border, kind="stable")
     first = np.append(np.flatnonzero(np.diff(voters.border[order], prepend=-1)), len(order))
-    found = _lines(np.hstack([voters.xy, voters.across])[order], first, trials, cell, min_votes)
+    least = np.where(voters.fine[order][first[:-1]], min_votes / 2, min_votes)
+    found = _lines(np.hstack([voters.xy, voters.across])[order], first, trials, cell, least)
     return Lines(found[:, :4], found[:, 4])
 
 
 @kernel
-def _lines(voters: Floats, first: Ints, trials: Floats, cell: float, min_votes: float) -> Floats:
+def _lines(voters: Floats, first: Ints, trials: Floats, cell: float, least: Floats) -> Floats:
     found, count = np.empty((len(voters), 5)), 0
     for k in range(len(first) - 1):
         left = voters[first[k] : first[k + 1]]
@@ -57,7 +59,7 @@ def _lines(voters: Floats, first: Ints, trials: Floats, cell: float, min_votes: 
             for _ in range(2):
                 line = _refit(left, line[0], line[1], line[2], cell)
             nx, ny, offset, start, end, votes = line
-            if votes < min_votes:
+            if votes < least[k]:
                 break
             for j, value in enumerate((offset * nx - start * ny, offset * ny + start * nx, offset * nx - end * ny)):
                 found[count, j] = value

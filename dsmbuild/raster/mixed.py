@@ -9,9 +9,9 @@ from dsmbuild.model import Floats, Mask
 from dsmbuild.raster.edges import JumpEdges
 from dsmbuild.raster.placement import Placement
 
-GAP = 0.8  # m: a mixed cell is at least this far from the surface on either side
-STRADDLING = 0.5  # cells from the outline within which a cell reaches over it
-OFFSET = 1.1  # cells by which an outline may be off the heights
+GAP = 0.7  # m: a mixed cell is at least this far from the surface on either side
+LEAK = 0.8  # m between a leaking cell and the roof beside it
+OFFSET = 1.0  # cells by which an outline may be off the heights
 
 
 def unmix(z: Floats, jumps: JumpEdges, place: Placement) -> Floats:
@@ -21,7 +21,7 @@ def unmix(z: Floats, jumps: JumpEdges, place: Placement) -> Floats:
 
 def leaks(z: Floats, jumps: JumpEdges, place: Placement) -> Mask:
     """The cells along the outline that show the street or the neighbour, with a jump between them and the roof."""
-    return _leaks(z, jumps.band & place.inside & (place.depth < OFFSET), place.depth, place.inward, GAP, STRADDLING)
+    return _leaks(z, jumps.band & place.inside & (place.depth < OFFSET), place.depth, place.inward, LEAK)
 
 
 @helper
@@ -47,7 +47,7 @@ def _unmix(z: Floats, band: Mask, dx: Floats, dy: Floats, gap: float) -> Floats:
 
 
 @kernel
-def _leaks(z: Floats, rim: Mask, depth: Floats, inward: Floats, gap: float, straddling: float) -> Mask:
+def _leaks(z: Floats, rim: Mask, depth: Floats, inward: Floats, gap: float) -> Mask:
     leak = np.zeros(z.shape, np.bool_)
     for row in range(z.shape[0]):
         for col in range(z.shape[1]):
@@ -57,7 +57,5 @@ def _leaks(z: Floats, rim: Mask, depth: Floats, inward: Floats, gap: float, stra
             if _at(depth, row, col, east, north) <= depth[row, col] + 0.5:
                 continue  # the outline is too narrow here to have an inside
             near, far = _at(z, row, col, east, north), _at(z, row, col, 2 * east, 2 * north)
-            off = min(abs(z[row, col] - near), abs(z[row, col] - (2 * near - far)))
-            beyond = abs(z[row, col] - _at(z, row, col, -east, -north))
-            leak[row, col] = off > 1.0 and (depth[row, col] < straddling or beyond < gap)
+            leak[row, col] = min(abs(z[row, col] - near), abs(z[row, col] - (2 * near - far))) > gap
     return leak

@@ -13,7 +13,7 @@ from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
 from dsmbuild.raster.grow import STEEPEST
 
-MISFIT = 1.4  # of the field's tolerance: a cell further from its plane is unexplained
+MISFIT = 1.2  # of the field's tolerance: a cell further from its plane is unexplained
 LEAST_GAIN = 0.5  # m² of misfit that a proposal must remove,
 SLOPE_PRICE = 0.4  # m²: and this much more if it slopes
 TRIALS = 24  # cells of a patch that each carry a trial plane

@@ -20,6 +20,9 @@ UNEXPLAINED = 0.9  # of its cells belong to no plane
 RADIUS = 1.5  # m, and at least two cells, over which those shares are taken
 LOWEST = 2.0  # m above the ground
 CORE_AREA, CORE_CELLS = 3.0, 8  # m² and cells of such crown that must lie outside the outline
+CLEAN = 0.15  # a roof with a smaller share of unexplained cells is seen clearly
+ABOVE = 1.0  # m
+TOUCHED = 0.2
 FRINGE = 2.0  # m by which a crown is wider than that core,
 FRINGE_UNEXPLAINED = 0.5  # where this share still belongs to no plane
 
@@ -43,9 +46,21 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
     if not reach(spiky).any():  # most buildings are spared the search for planes
         return none
     measured = ~np.isnan(z)
-    unexplained = measured & ~planar_cells(z, place.x, place.y, cell)
+    unexplained = measured & ~planar_cells(z, place.x, place.y, cell, above_ground > LOWEST)
     around = share(unexplained, measured, least=0.5)
-    return reach(spiky & (around > UNEXPLAINED)) & unexplained & (around > FRINGE_UNEXPLAINED)
+    crown = reach(spiky & (around > UNEXPLAINED)) & unexplained & (around > FRINGE_UNEXPLAINED)
+    return crown | _above_roofs(crown, z, around, place, cell) if crown.any() else crown
+
+
+def _above_roofs(crown: Mask, z: Floats, around: Floats, place: Placement, cell: float) -> Mask:
+    """The rest of a dense crown, whose top is nearly smooth: what joins it, and is higher than any clean roof."""
+    clean = z[place.inside & (around < CLEAN) & ~np.isnan(z)]
+    if len(clean) * cell**2 < CORE_AREA:
+        return crown
+    higher = place.inside & (z > np.percentile(clean, 95) + ABOVE)
+    count, patches = cv2.connectedComponents(higher.astype(np.uint8))
+    size, rough = np.bincount(patches.ravel()), np.bincount(patches.ravel(), around.ravel())
+    return higher & ((np.bincount(patches[crown], minlength=count) > TOUCHED * size) & (rough > FRINGE_UNEXPLAINED * size))[patches]
 
 
 def _disc(radius: int) -> np.ndarray:

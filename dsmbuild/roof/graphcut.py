@@ -13,6 +13,13 @@ from dsmbuild.model import Floats, Ints
 
 EPSILON = 1e-9
 MAX_SWEEPS = 4
+LOW_STEP = 0.15  # m
+
+# The columns of a border: x1, y1, x2, y2, and then
+BASE = 4  # what any two different planes pay
+STEP = 5  # what a step adds to that
+STEEPNESS = 6  # 1 / the height from which a step pays in full
+LOW = 7  # what a step adds again if it is too low to be a real one
 
 
 class Graph(NamedTuple):
@@ -21,7 +28,7 @@ class Graph(NamedTuple):
     first: Ints  # (n + 1,) where each node's arcs start in `arcs`
     arcs: Ints  # (2 m,)
     head: Ints  # (2 m,) the node that each arc leads to
-    borders: Floats  # (m, 7) x1, y1, x2, y2, the price as a ridge, the extra as a step, and 1 / a full step's height
+    borders: Floats  # (m, 8), by the columns above
 
 
 class Options(NamedTuple):
@@ -84,12 +91,12 @@ def _minimise(graph: Graph, options: Options, planes: Floats, face_prices: Float
 
 @helper
 def _border(borders: Floats, planes: Floats, link: int, one: int, other: int) -> float:
-    """The price of a border rises with the height of the step on it. That is a metric, as expansion needs."""
     if one == other:
         return 0.0
     a, b, c = planes[one, 0] - planes[other, 0], planes[one, 1] - planes[other, 1], planes[one, 2] - planes[other, 2]
-    step = abs(a * borders[link, 0] + b * borders[link, 1] + c) + abs(a * borders[link, 2] + b * borders[link, 3] + c)
-    return borders[link, 4] + borders[link, 5] * min(step / 2 * borders[link, 6], 1.0)
+    step = (abs(a * borders[link, 0] + b * borders[link, 1] + c) + abs(a * borders[link, 2] + b * borders[link, 3] + c)) / 2
+    extra = borders[link, STEP] + (borders[link, LOW] if step < LOW_STEP else 0.0)
+    return borders[link, BASE] + extra * min(step * borders[link, STEEPNESS], 1.0)
 
 
 @helper
@@ -104,7 +111,8 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
             continue
         at_best = present[node] - costs[k]
         for slot in range(first[node], first[node + 1]):
-            at_best += borders[arcs[slot] // 2, 4] + borders[arcs[slot] // 2, 5]
+            link = arcs[slot] // 2
+            at_best += borders[link, BASE] + borders[link, STEP] + borders[link, LOW]
         if at_best > EPSILON:  # otherwise no saving on borders could pay for the switch
             active[count], level[node], supply[node], count = node, -1, present[node] - costs[k], count + 1
 
@@ -116,7 +124,9 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
             alone = _border(borders, planes, link, alpha, labels[neighbour])
             capacity[arc] = 0.0
             if level[neighbour] == -1:
-                capacity[arc] = max(alone + _border(borders, planes, link, alpha, labels[node]) - now, 0.0) / 2
+                apart = alone + _border(borders, planes, link, alpha, labels[node])
+                now = min(now, apart)  # a low step's price is no metric; understating it keeps every move a gain
+                capacity[arc] = (apart - now) / 2
             supply[node] += now - alone + capacity[arc]
 
     _max_flow(graph, state, count)

@@ -18,7 +18,7 @@ def voters_around(shape):
         border = shapely.contains_xy(shape, x, y) & ~shapely.contains_xy(shape, x + step[0], y + step[1])
         xy += list(np.column_stack([x[border], y[border]]) + step / 2)
         across += [step] * border.sum()
-    return Voters(np.array(xy), np.array(across), np.zeros(len(xy), int))
+    return Voters(np.array(xy), np.array(across), np.zeros(len(xy), int), np.zeros(len(xy), bool))
 
 
 def degrees(segments):

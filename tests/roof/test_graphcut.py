@@ -11,7 +11,7 @@ LINKS = np.array([*zip(INDEX[:, :-1].flat, INDEX[:, 1:].flat), *zip(INDEX[:-1].f
 
 def solve(costs, prices, face_price=0.0):
     """`costs` (labels, 9) on a 3 by 3 grid, with a price per link. An infinite cost forbids."""
-    borders = np.zeros((len(LINKS), 7))
+    borders = np.zeros((len(LINKS), 8))
     borders[:, 4] = prices
     label, node = np.nonzero(np.isfinite(costs))
     options = Options(np.searchsorted(label, np.arange(len(costs) + 1)), node.copy(), costs[label, node])
