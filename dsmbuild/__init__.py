@@ -6,7 +6,7 @@ line starts quickly.
 
 import importlib
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -31,13 +31,15 @@ _HOMES = {
     "ground_cells": "raster.ground",
     "adaptive_smooth": "raster.smooth",
     "jump_edges": "raster.edges",
+    "JumpEdges": "raster.edges",
+    "roof_regions": "pipeline.stages",
+    "roof_lines": "pipeline.stages",
+    "roof_plan": "pipeline.stages",
     "extrude": "solid.extrude",
     "validate": "solid.validate",
+    "Fault": "solid.validate",
 }
 __all__ = sorted(_HOMES)
-
-if TYPE_CHECKING:
-    pass
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

@@ -22,4 +22,5 @@ def kernel(function: F) -> F:
 
 def helper(function: F) -> F:
     """Compile as part of the kernels that call it. Python cannot call it, which halves the compile time."""
-    return cast(F, numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
+    unwrapped: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(error_model="numpy", **unwrapped)(function))

@@ -136,9 +136,8 @@ class Cloud:
         left, bottom, right, top = (math.floor(value / self.SQUARE) for value in bounds)
         rows = np.arange(bottom, top + 1) << 32
         runs = list(map(slice, *np.searchsorted(self.squares, [rows + left, rows + right + 1]).tolist()))
-        return Cloud(
-            *(np.concatenate([values[run] for run in runs]) for values in (self.xyz, self.classes, self.squares))
-        )
+        columns: tuple[Any, ...] = self.xyz, self.classes, self.squares
+        return Cloud(*(np.concatenate([values[run] for run in runs]) for values in columns))
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class RectifyParams:
 @dataclass(frozen=True)
 class PartitionParams:
     border_price: float = _number(0.08, 0, 10, "m²/m", "Lambda: the misfit that a metre of border must remove.")
-    face_price: float = _number(1.0, 0, 1000, "m²", "The misfit that one more roof face must remove.")
+    face_price: float = _number(1.05, 0, 1000, "m²", "The misfit that one more roof face must remove.")
 
     def for_cell(self, cell: float) -> "PartitionParams":
         """The prices hold for 0.5 m cells and finer. A coarser cell is more area, but no more evidence."""

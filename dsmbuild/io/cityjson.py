@@ -102,7 +102,8 @@ def _rings_at(polygon: shapely.Polygon, z: float) -> list[Ints]:
 
 
 def _solid(solid: Solid, lod: str, numbers: list[int]) -> Json:
-    measures, surfaces, shared, values = measure_faces(solid), [], {}, []
+    surfaces: list[Json] = []
+    measures, shared, values = measure_faces(solid), {}, []
     for kind, slope, azimuth in zip(solid.surfaces, measures.slope.tolist(), measures.azimuth.tolist()):
         if kind == ROOF or kind not in shared:
             shared[kind] = len(surfaces)

@@ -50,7 +50,8 @@ def _meshes(buildings: Iterable[Building], origin: list[float]) -> Iterator[tupl
     """Each building that has a solid: its id, its mesh, and which triangles are roof."""
     found = False
     for building in buildings:
-        vertices, faces, is_roof = [], [], []
+        vertices: list[np.ndarray] = []
+        faces, is_roof = [], []
         for solid in building.solids[max(building.solids)] if building.solids else ():
             mesh = triangulate(solid)
             faces.append(mesh.triangles + sum(map(len, vertices)))

@@ -13,7 +13,7 @@ def read_params(path: str) -> Params:
             stages = tomllib.loads(file.read())
     except (OSError, ValueError) as error:
         raise unreadable(path, "a TOML parameter file", error) from error
-    values = {}
+    values: dict[str, object] = {}
     for stage, table in stages.items():
         values |= {f"{stage}.{name}": v for name, v in table.items()} if isinstance(table, dict) else {stage: table}
     try:

@@ -27,8 +27,8 @@ def unreadable(path: str, kind: str, error: Exception) -> InputError:
 
 def height_files(heights: AnyPath | Iterable[AnyPath]) -> list[str]:
     """The files themselves, and the rasters or clouds in each folder. They are all of one kind."""
-    files = []
-    for path in map(os.fspath, [heights] if isinstance(heights, str | os.PathLike) else heights):
+    files, given = [], [heights] if isinstance(heights, str | os.PathLike) else heights
+    for path in (os.fspath(each) for each in given):
         if not os.path.isdir(path):
             files.append(path)
             continue

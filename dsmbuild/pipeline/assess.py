@@ -70,7 +70,7 @@ def assess(model: AnyPath, heights: HeightsLike, *, lod: str | None = None, crs:
             if seen and len(seen.xyz):
                 fit = measure_fit(seen.xyz, triangles, seen.cell, seen.corner)
                 figures = round(fit.rmse, 3), round(fit.worst_patch, 2), fit.accepted
-                results[k] = Assessment(*buildings[k][:2], len(seen.xyz), *figures)
+                results[k] = Assessment(buildings[k][0], buildings[k][1], len(seen.xyz), *figures)
     return results
 
 

@@ -11,7 +11,7 @@ from dsmbuild.model import RESOLUTION, Building, Footprint, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.attributes import carried_over, measure
 from dsmbuild.pipeline.part import Job, build_parts
-from dsmbuild.pipeline.survey import MAX_SPAN, Survey, find_ground, observe
+from dsmbuild.pipeline.survey import MAX_SPAN, Survey, find_ground, local_frame, observe
 from dsmbuild.roof.outline import clean_outline
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ def build(
         if not parts:
             return replace(skipped, reason="the footprint is no polygon with an area")
         skipped = replace(skipped, outline=parts)
-        if (span := math.dist(*np.reshape(footprint.geometry.bounds, (2, 2)))) > MAX_SPAN:
+        if (span := math.dist(*shapely.total_bounds(parts).reshape(2, 2))) > MAX_SPAN:
             return replace(skipped, reason=f"the footprint spans {span:.0f} m, and the limit is {MAX_SPAN:.0f} m")
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
         return _build(skipped, survey, lods, params, block)
@@ -44,9 +44,7 @@ def _holds(condition: str, footprint: Footprint) -> bool:
 
 
 def _build(building: Building, survey: Survey, lods: tuple[str, ...], params: Params, block: str | None) -> Building:
-    left, bottom = building.outline[0].bounds[:2]
-    origin = float(math.floor(left)), float(math.floor(bottom))
-    outlines = list(shapely.transform(building.outline, lambda xy: np.round(xy - origin, 3)))
+    outlines, origin = local_frame(building.outline)
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
     shapely.prepare([whole, *outlines])
 

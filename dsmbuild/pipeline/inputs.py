@@ -139,12 +139,13 @@ def select(layer: Layer, name: str, heights: Source, crs: CRS | None, bbox: Boun
 def apart(name: str, bounds: Bounds, crs: CRS | None, heights: Source) -> InputError:
     return InputError(
         f"{name} ({_extent(bounds)} in {describe(crs)}) does not overlap {heights.name} "
-        f"({_extent(heights.bounds)} in {describe(heights.crs)}); check that they show one place and that both CRSs are right"
+        f"({_extent(heights.bounds)} in {describe(heights.crs)}); "
+        "check that they show one place and that both CRSs are right"
     )
 
 
 def _reaching(boxes: np.ndarray, bounds: Bounds) -> np.ndarray:
-    return (boxes[:, :2] < bounds[2:]).all(axis=1) & (boxes[:, 2:] > bounds[:2]).all(axis=1)
+    return np.asarray(((boxes[:, :2] < bounds[2:]) & (boxes[:, 2:] > bounds[:2])).all(axis=1))
 
 
 def _extent(bounds: Bounds) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
-from dsmbuild.model import Floats, HeightField, RoofPlan
+from dsmbuild.model import Floats, RoofPlan
 from dsmbuild.params import Params
 from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.borders import ridge_lines, step_voters
@@ -18,47 +18,44 @@ from dsmbuild.raster.placement import place_cells
 from dsmbuild.raster.rectify import box_angles, rectify
 from dsmbuild.raster.regions import Regions, roof_regions
 from dsmbuild.raster.smooth import adaptive_smooth
-from dsmbuild.roof.arrangement import arrange
+from dsmbuild.roof.arrangement import arrange, extended
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.roof.partition import dissolve, label_pieces
 from dsmbuild.roof.regularise import regularise
 from dsmbuild.solid.plangraph import PlanGraph
 
-OVERRUN = 2.0  # m that a line is drawn beyond its voters
-
 
 @dataclass(frozen=True)
 class Roof:
+    """A roof plan, and what led to it."""
+
     plan: RoofPlan
     rough: PlanGraph  # as the graph cut left it, before it was regularised
     cover: Cover
-    field: HeightField
     regions: Regions
-    lines: Floats
+    steps: Floats  # (m, 4) rectified Hough lines
+    ridges: Floats  # (m, 4) where neighbouring planes meet
 
 
 def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Roof:
     grid, floor, sides, squaring = seen.grid, ground.floor, sides_of(outline), params.rectify.tolerance > 0
     params = replace(params, partition=params.partition.for_cell(grid.cell))
     filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides)
+
     smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations)
     jumps = jump_edges(smoothed, jump=params.edges.jump)
-    cover = classify(
-        grid, filled, jumps, place, ground, min_height=params.ground.min_height, trees=not seen.points.classified
-    )
-    cover = cover if seen.has_yards else replace(cover, yard=np.zeros_like(cover.yard))
+    may_show = {"trees": not seen.points.classified, "open_ground": seen.has_yards}
+    cover = classify(grid, filled, jumps, place, ground, min_height=params.ground.min_height, **may_show)
 
     angles = box_angles(sides) if squaring else np.zeros(0)
-    regions = roof_regions(height_field(grid, place, cover, jumps, floor), jumps.thin[place.inside], angles, floor, params)
-    field = regions.field
-    lines = hough_lines(step_voters(field, regions, jumps), grid.cell, angles, min_votes=params.hough.min_votes)
-    angles = box_angles(sides, lines, grid.cell) if squaring else angles
-    steps = rectify(lines, angles, sides, grid.cell, tolerance=params.rectify.tolerance)
+    field = height_field(grid, place, cover, jumps, floor)
+    regions = roof_regions(field, jumps.thin[place.inside], angles, floor, params)
 
-    cuts = np.concatenate([steps, ridge_lines(field, regions)])
-    direction = (cuts[:, 2:] - cuts[:, :2]) / np.hypot(*(cuts[:, 2:] - cuts[:, :2]).T)[:, None]
-    cuts = cuts + OVERRUN * np.hstack([-direction, direction])
-    pieces = arrange(sides, cuts, field.xyz[:, :2])
-    labels = label_pieces(pieces, field, regions.planes, floor, angles, params.partition)
+    lines = hough_lines(step_voters(regions, jumps), grid.cell, angles, min_votes=params.hough.min_votes)
+    angles = box_angles(sides, lines, grid.cell) if squaring else angles
+    steps, ridges = rectify(lines, angles, sides, grid.cell, tolerance=params.rectify.tolerance), ridge_lines(regions)
+
+    pieces = arrange(sides, extended(np.concatenate([steps, ridges])), field.xyz[:, :2])
+    labels = label_pieces(pieces, regions.field, regions.planes, floor, angles, params.partition)
     rough = dissolve(pieces, labels, regions.planes)
-    return Roof(regularise(rough, angles).to_plan(), rough, cover, field, regions, cuts)
+    return Roof(regularise(rough, angles).to_plan(), rough, cover, regions, steps, ridges)

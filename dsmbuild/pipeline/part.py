@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.model import Floats, RoofPlan, Solid, Status
+from dsmbuild.model import Floats, HeightField, RoofPlan, Solid, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.method import Roof, find_roof
 from dsmbuild.pipeline.survey import Observation
@@ -22,7 +22,7 @@ from dsmbuild.solid.validate import inspect
 
 COARSER = (4, 30)  # times the price of a face, in the attempts after a failure
 LEAST_VISIBLE = 0.1  # of the measured cells: with less roof than this, the outline shows only trees or ground
-BARE = 0.5  # of the measured cells: with no roof and this much ground, no building stands there
+BARE = 0.3  # of the measured cells: with no roof and this much ground, no building stands there
 HIDDEN_HEIGHT = (2.0, 3.0)  # m above the floor: the least and the most for a building that a tree hides
 
 Attempt = tuple[Status, str | None, RoofPlan]
@@ -50,20 +50,17 @@ class Job:
 def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> list[Part]:
     """The solids on one outline. Cutting out open ground may leave several, or none."""
     roof, floor = find_roof(job.seen, outline, job.ground, job.params), job.ground.floor
+    field = roof.regions.field
     hidden, low = np.count_nonzero(roof.cover.crown), np.count_nonzero(roof.cover.low)
-    measured = np.count_nonzero(~np.isnan(roof.field.xyz[:, 2]))
-    visible = np.count_nonzero((roof.field.weight > 0) & ~roof.field.hidden & (roof.field.xyz[:, 2] > floor + 2 * LOWEST_ROOF))
+    measured = np.count_nonzero(~np.isnan(field.xyz[:, 2]))
+    visible = np.count_nonzero((field.weight > 0) & ~field.hidden & (field.xyz[:, 2] > floor + 2 * LOWEST_ROOF))
     if not measured:
         return []
     if visible < LEAST_VISIBLE * measured and not job.block:
-        if low >= BARE * measured and visible * roof.field.cell**2 < 2 * job.params.regions.min_area:
+        if low >= BARE * measured and visible * field.cell**2 < 2 * job.params.regions.min_area:
             return []
-        if hidden > low:
-            heights = roof.field.xyz[roof.field.hidden, 2] - floor
-            plausible = heights[(heights >= HIDDEN_HEIGHT[0]) & (heights <= HIDDEN_HEIGHT[1])]
-            height = np.median(plausible) if len(plausible) else np.mean(HIDDEN_HEIGHT)
-            reason = "a tree hides the roof, so the height is a cautious guess"
-            return [_first_valid([(Status.BLOCK, reason, _prism(outline, floor + height))], roof, job)]
+        if hidden > low:  # what remains of a cut outline is then a tree in the yard
+            return [_first_valid([_under_tree(outline, field, floor)], roof, job)] if job.seen.has_yards else []
     if job.block:
         return [_first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job)]
     if cut and (remains := without_ground(roof.plan, floor)) is not None:
@@ -83,9 +80,16 @@ def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attemp
     yield Status.BLOCK, "no roof gave a valid solid", _block(outline, roof, job.ground.floor)
 
 
+def _under_tree(outline: shapely.Polygon, field: HeightField, floor: float) -> Attempt:
+    heights = field.xyz[field.hidden, 2] - floor
+    plausible = heights[(heights >= HIDDEN_HEIGHT[0]) & (heights <= HIDDEN_HEIGHT[1])]
+    height = float(np.median(plausible) if len(plausible) else np.mean(HIDDEN_HEIGHT))
+    return Status.BLOCK, "a tree hides the roof, so the height is a cautious guess", _prism(outline, floor + height)
+
+
 def _block(outline: shapely.Polygon, roof: Roof, floor: float) -> RoofPlan:
-    heights = roof.field.guess[roof.field.guess > floor + 2 * LOWEST_ROOF]
-    return _prism(outline, np.percentile(heights, PERCENTILE) if len(heights) else floor + LOWEST_ROOF)
+    heights = (guess := roof.regions.field.guess)[guess > floor + 2 * LOWEST_ROOF]
+    return _prism(outline, float(np.percentile(heights, PERCENTILE)) if len(heights) else floor + LOWEST_ROOF)
 
 
 def _prism(outline: shapely.Polygon, height: float) -> RoofPlan:
@@ -94,7 +98,7 @@ def _prism(outline: shapely.Polygon, height: float) -> RoofPlan:
 
 def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Part:
     """The solids of the first plan that gives valid ones at every LoD."""
-    failure, samples = None, roof.field.xyz
+    failure, samples = None, roof.regions.field.xyz
     for status, reason, plan in attempts:
         try:
             plans = {lod: _plan_at(lod, plan, samples[:, :2]) for lod in sorted({*job.lods, "2.2"})}

@@ -50,6 +50,13 @@ class Observation:
     has_yards: bool = True
 
 
+def local_frame(outlines: list[shapely.Polygon]) -> tuple[list[shapely.Polygon], Origin]:
+    """The outlines relative to a whole metre beside the first, and that origin."""
+    left, bottom = outlines[0].bounds[:2]
+    origin = left // 1, bottom // 1
+    return list(shapely.transform(outlines, lambda xy: np.round(xy - origin, 3))), origin
+
+
 def measurements(heights: Grid | Cloud, outline: shapely.Geometry, origin: Origin) -> Measurements:
     """Here and below, the outline and the result are relative to `origin`."""
     window = heights.window(_on_map(outline.bounds, origin))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsmbuild.model import Floats, HeightField
+from dsmbuild.model import Floats
 from dsmbuild.raster.edges import JumpEdges
 from dsmbuild.raster.hough import Voters
 from dsmbuild.raster.regions import Regions
@@ -14,8 +14,9 @@ SOBEL_VOTE = 0.5
 SMALL_PART = 6.0  # m²
 
 
-def _borders(field: HeightField, regions: Regions) -> tuple[Floats, Floats, np.ndarray, Floats, Floats]:
-    """Of each link between two regions: its middle, direction, pair of planes, their difference, and how far they meet."""
+def _borders(regions: Regions) -> tuple[Floats, Floats, np.ndarray, Floats, Floats]:
+    """Of each link between two regions: middle, direction, pair of planes, their difference, and how far they meet."""
+    field = regions.field
     labels = regions.labels[field.links]
     links = field.links[labels[:, 0] != labels[:, 1]]
     links = np.where((regions.labels[links[:, 0]] < regions.labels[links[:, 1]])[:, None], links, links[:, ::-1])
@@ -29,9 +30,9 @@ def _borders(field: HeightField, regions: Regions) -> tuple[Floats, Floats, np.n
     return middle, end - start, one * len(regions.planes) + other, gap, distance
 
 
-def ridge_lines(field: HeightField, regions: Regions) -> Floats:
+def ridge_lines(regions: Regions) -> Floats:
     """Where neighbouring planes meet: ridges, hips and valleys as segments (m, 4), longest first."""
-    middle, _, pair, gap, distance = _borders(field, regions)
+    field, (middle, _, pair, gap, distance) = regions.field, _borders(regions)
     near = np.flatnonzero(distance < NEAR_RIDGE * field.cell)
     if not len(near):
         return np.zeros((0, 4))
@@ -46,9 +47,9 @@ def ridge_lines(field: HeightField, regions: Regions) -> Floats:
     return segments[np.argsort(start - end, kind="stable")]
 
 
-def step_voters(field: HeightField, regions: Regions, jumps: JumpEdges) -> Voters:
+def step_voters(regions: Regions, jumps: JumpEdges) -> Voters:
     """The region borders that are no ridge, and the thinned jump edges between two regions."""
-    middle, across, pair, _, distance = _borders(field, regions)
+    field, (middle, across, pair, _, distance) = regions.field, _borders(regions)
     step = distance >= ON_RIDGE * field.cell
     across = across[step] * field.cell / np.hypot(*across[step].T)[:, None]
 

@@ -79,7 +79,7 @@ def _spread(z: Floats, ground: Mask, seeds: Ints, rise: float) -> None:
 
 
 def ground_around(ground: Grid, outline: shapely.Geometry, *, radius: float = 4.0) -> Ground | None:
-    """The floor is the 5th percentile of the ground within `radius` of the outline, or further where there is too little.
+    """The floor is the 5th percentile of the ground within `radius` of the outline, or further if there is little.
 
     `ground` is empty wherever it is not ground. None if it is empty altogether.
     """

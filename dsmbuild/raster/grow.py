@@ -36,15 +36,15 @@ def noise_of(local: Floats) -> float:
     return float(roughness[len(roughness) // 4]) if len(roughness) else 0.0
 
 
-def planar_cells(z: Floats, x: Floats, y: Floats, cell: float, raised: Mask) -> Mask:
-    """Which cells of a whole window (rows, cols) belong to a plane of some size, by the noise of the `raised` ones."""
+def plane_areas(z: Floats, x: Floats, y: Floats, cell: float, raised: Mask) -> Floats:
+    """The m² of the plane that each cell (rows, cols) belongs to, or 0. The `raised` cells give the noise."""
     nothing, index = np.zeros(z.size, bool), np.arange(z.size).reshape(z.shape)
     xyz, weight = np.column_stack([x.ravel(), y.ravel(), z.ravel()]), ~np.isnan(z.ravel()) * cell**2
     field = HeightField(xyz, weight, xyz[:, 2], nothing, index, index[:0, :2], cell, 0.0)
     local = local_planes(field)
     tolerance = np.clip(PLANAR_NOISE * noise_of(local[raised.ravel()]), *PLANAR_TOLERANCE) * max(cell / 0.7, 1)
     regions = grow_regions(replace(field, tolerance=tolerance), local, nothing, min_area=max(PLANAR_AREA, 7 * cell**2))
-    return regions.reshape(z.shape) >= 0
+    return np.where(regions >= 0, np.bincount(regions + 1)[regions + 1] * cell**2, 0).reshape(z.shape)
 
 
 @helper

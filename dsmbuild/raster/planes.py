@@ -33,7 +33,15 @@ def fit_planes(field: HeightField, labels: Ints, angles: Floats, previous: Plane
     start = np.zeros((0, 3)) if previous is None else previous.abc
     sums, extent = _moments(field.xyz, field.weight, labels, count, start, field.tolerance)
     unit = field.tolerance**2
-    limits = (SLACK**2, PARAMETER_PRICE * unit, MERGE_SLACK**2, MERGE_PRICE * unit, PITCH_SLACK**2, STEEPEST, LOW_STEP**2)
+    limits = (
+        SLACK**2,
+        PARAMETER_PRICE * unit,
+        MERGE_SLACK**2,
+        MERGE_PRICE * unit,
+        PITCH_SLACK**2,
+        STEEPEST,
+        LOW_STEP**2,
+    )
     abc, freedom = _merge_and_fit(sums, extent, angles, limits)
     kept = np.argsort(-sums[:, 0], kind="stable")[: np.count_nonzero(sums[:, 0])]
     return Planes(abc[kept], freedom[kept], extent[kept])

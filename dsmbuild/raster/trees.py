@@ -2,6 +2,7 @@
 
 In a crown no plane grows, and cell after cell is a peak or a pit, where a step or a slope only
 rises. A cluttered roof terrace looks much the same, but only a crown carries on beyond the outline.
+A crown in leaf can be nearly smooth on top. That one gives itself away by standing over the roof.
 """
 
 import math
@@ -11,56 +12,59 @@ import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Mask
-from dsmbuild.raster.grow import planar_cells
+from dsmbuild.raster.grow import plane_areas
 from dsmbuild.raster.placement import Placement
 
+RADIUS = 1.5  # m, and at least two cells, over which the shares below are taken
 PEAK = 0.4  # cells: how far a peak or pit stands out from both of its neighbours
-SPIKY = 0.3  # of the directions through a crown's cells show a peak or a pit
-UNEXPLAINED = 0.9  # of its cells belong to no plane
-RADIUS = 1.5  # m, and at least two cells, over which those shares are taken
+SPIKY, FAINTLY_SPIKY = 0.3, 0.1  # of the directions show a peak or a pit: in a thin crown, and in any
+CORE, FRINGE, CLEAN = 0.9, 0.5, 0.15  # of the cells belong to no plane: in a crown, on its fringe, on a clean roof
+FACET = 5.0  # m²: planes smaller than this grow on a dense crown too
+FRINGE_WIDTH = 2.0  # m
 LOWEST = 2.0  # m above the ground
-CORE_AREA, CORE_CELLS = 3.0, 8  # m² and cells of such crown that must lie outside the outline
-CLEAN = 0.15  # a roof with a smaller share of unexplained cells is seen clearly
-ABOVE = 1.0  # m
-TOUCHED = 0.2
-FRINGE = 2.0  # m by which a crown is wider than that core,
-FRINGE_UNEXPLAINED = 0.5  # where this share still belongs to no plane
+OVER_ROOF = 1.0  # m by which a dense crown tops the median of the clean roof
+OUTSIDE_AREA, OUTSIDE_CELLS = 3.0, 8  # m² and cells of a crown's core that must lie outside the outline
 
 
 def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Mask:
-    """Which cells inside the outline show a tree. `z` (rows, cols) has its gaps."""
-    window, fringe = _disc(max(round(RADIUS / cell), 2)), _disc(max(round(FRINGE / cell), 1))
-    none, fewest = np.zeros(z.shape, bool), max(CORE_AREA / cell**2, CORE_CELLS)
-    beyond = (place.depth < -1) & (above_ground > LOWEST)
-
-    def share(part: np.ndarray, whole: np.ndarray, least: float) -> Floats:
-        sums = (cv2.filter2D(values.astype(np.float32), -1, window) for values in (part, whole))
-        return next(sums) / np.maximum(next(sums), least * window.sum())
+    """Which cells inside the outline show a tree. `z` (rows, cols) has its gaps, and `above_ground` has none."""
+    window, fringe = _disc(max(round(RADIUS / cell), 2)), _disc(max(round(FRINGE_WIDTH / cell), 1))
+    beyond, fewest = (place.depth < -1) & (above_ground > LOWEST), max(OUTSIDE_AREA / cell**2, OUTSIDE_CELLS)
 
     def reach(core: Mask) -> Mask:
+        """The cells inside that are near, and not far above, a patch of `core` with enough of it outside."""
         count, patches = cv2.connectedComponents(core.astype(np.uint8))
         core = core & (np.bincount(patches[beyond], minlength=count) >= fewest)[patches]
-        return (cv2.dilate(core.astype(np.uint8), fringe) > 0) & place.inside if core.any() else none
+        top = above_ground[core & beyond].max(initial=-np.inf) + FRINGE_WIDTH
+        return (cv2.dilate(core.astype(np.uint8), fringe) > 0) & place.inside & (above_ground < top)
 
-    spiky = share(*_peaks_and_pits(z, PEAK * cell), least=1.2) > SPIKY
-    if not reach(spiky).any():  # most buildings are spared the search for planes
-        return none
+    spikiness = _share(*_peaks_and_pits(z, PEAK * cell), window, least=1.2)
+    if not reach(spikiness > FAINTLY_SPIKY).any():  # no need to search for planes
+        return np.zeros(z.shape, bool)
     measured = ~np.isnan(z)
-    unexplained = measured & ~planar_cells(z, place.x, place.y, cell, above_ground > LOWEST)
-    around = share(unexplained, measured, least=0.5)
-    crown = reach(spiky & (around > UNEXPLAINED)) & unexplained & (around > FRINGE_UNEXPLAINED)
-    return crown | _above_roofs(crown, z, around, place, cell) if crown.any() else crown
+    areas = plane_areas(z, place.x, place.y, cell, above_ground > LOWEST)
+    unexplained = measured & (areas == 0)
+    around = _share(unexplained, measured, window, least=0.5)
+    thin = reach((spikiness > SPIKY) & (around > CORE)) & unexplained & (around > FRINGE)
+
+    clean = above_ground[place.inside & measured & (around < CLEAN)]
+    if len(clean) < fewest or areas.max() < FACET:
+        return thin
+    unexplained = measured & (areas < FACET)
+    around = _share(unexplained, measured, window, least=0.5)
+    over = (above_ground > np.median(clean) + OVER_ROOF) & (around > CLEAN) & (unexplained | (around > FRINGE))
+    count, patches = cv2.connectedComponents(over.astype(np.uint8), connectivity=4)
+    # Cluttered roofs run on over the neighbours too, but they stay among the planes around them.
+    towering = above_ground > np.percentile(above_ground[~unexplained & measured], 95) + OVER_ROOF
+    core_outside = np.bincount(patches[over & beyond & towering & (around > CORE)], minlength=count)
+    is_crown = core_outside >= np.maximum(2 * fewest, np.bincount(patches[place.inside], minlength=count) / 4)
+    return thin | (over & place.inside & is_crown[patches])
 
 
-def _above_roofs(crown: Mask, z: Floats, around: Floats, place: Placement, cell: float) -> Mask:
-    """The rest of a dense crown, whose top is nearly smooth: what joins it, and is higher than any clean roof."""
-    clean = z[place.inside & (around < CLEAN) & ~np.isnan(z)]
-    if len(clean) * cell**2 < CORE_AREA:
-        return crown
-    higher = place.inside & (z > np.percentile(clean, 95) + ABOVE)
-    count, patches = cv2.connectedComponents(higher.astype(np.uint8))
-    size, rough = np.bincount(patches.ravel()), np.bincount(patches.ravel(), around.ravel())
-    return higher & ((np.bincount(patches[crown], minlength=count) > TOUCHED * size) & (rough > FRINGE_UNEXPLAINED * size))[patches]
+def _share(part: np.ndarray, whole: np.ndarray, window: np.ndarray, least: float) -> Floats:
+    """The sum of `part` over that of `whole` around each cell. `whole` counts as `least` on average, or more."""
+    part, whole = (cv2.filter2D(values.astype(np.float32), -1, window) for values in (part, whole))
+    return part / np.maximum(whole, least * window.sum())
 
 
 def _disc(radius: int) -> np.ndarray:

@@ -26,4 +26,4 @@ def yards(low: Mask, roof: Mask, place: Placement, cell: float) -> Mask:
     yard |= (cv2.dilate(yard.astype(np.uint8), square) > 0) & low
     inner = place.depth > 1.5
     scattered = np.count_nonzero(low & ~yard & inner)
-    return yard & (scattered < GLASS * max(np.count_nonzero(inner), 20))
+    return yard & (scattered < GLASS * max(int(inner.sum()), 20))

@@ -13,6 +13,7 @@ from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, Ints
 
 ON_LINE = 1e-7  # m
+OVERRUN = 2.0  # m that a line is drawn beyond its evidence
 
 # Columns of the half-edge table. Half-edges 2k and 2k + 1 are each other's twins.
 _START, _NEXT, _PREVIOUS, _PIECE = range(4)
@@ -28,6 +29,13 @@ class Arrangement:
     edges: Ints  # (e, 4) two vertices, the piece on the left and the piece on the right
     piece_of: Ints  # (n,) the piece that each point lies in
     count: int
+
+
+def extended(segments: Floats) -> Floats:
+    """Segments (m, 4) made longer at both ends, so that they reach the lines that they should meet."""
+    run = segments[:, 2:] - segments[:, :2]
+    direction = run / np.hypot(*run.T)[:, None]
+    return segments + OVERRUN * np.hstack([-direction, direction])
 
 
 def arrange(sides: Floats, segments: Floats, points: Floats) -> Arrangement:

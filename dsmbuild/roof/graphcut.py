@@ -94,7 +94,9 @@ def _border(borders: Floats, planes: Floats, link: int, one: int, other: int) ->
     if one == other:
         return 0.0
     a, b, c = planes[one, 0] - planes[other, 0], planes[one, 1] - planes[other, 1], planes[one, 2] - planes[other, 2]
-    step = (abs(a * borders[link, 0] + b * borders[link, 1] + c) + abs(a * borders[link, 2] + b * borders[link, 3] + c)) / 2
+    step = (
+        abs(a * borders[link, 0] + b * borders[link, 1] + c) + abs(a * borders[link, 2] + b * borders[link, 3] + c)
+    ) / 2
     extra = borders[link, STEP] + (borders[link, LOW] if step < LOW_STEP else 0.0)
     return borders[link, BASE] + extra * min(step * borders[link, STEEPNESS], 1.0)
 

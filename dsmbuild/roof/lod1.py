@@ -17,7 +17,7 @@ def flatten(plan: RoofPlan, samples: Floats, *, step: float = STOREY) -> RoofPla
     so that a tree or a gap in the data has no say. An infinite `step` gives LoD1.2.
     """
     heights = dict(enumerate(_face_heights(plan, samples)))
-    numbered = np.column_stack([np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces))])
+    numbered = np.column_stack([np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces), dtype=float)])
     graph = PlanGraph.from_plan(RoofPlan(plan.vertices, plan.faces, numbered))
     pairs = {(min(edge[2:]), max(edge[2:])) for edge in graph.edges() if OUTSIDE not in edge[2:]}
     medians, part = {face: np.median(z) for face, z in heights.items()}, np.arange(len(plan.faces))
@@ -30,7 +30,7 @@ def flatten(plan: RoofPlan, samples: Floats, *, step: float = STOREY) -> RoofPla
         medians[kept] = np.median(heights[kept])
         pairs = {(min(part[a], part[b]), max(part[a], part[b])) for a, b in pairs if part[a] != part[b]}
     levels = {face: round(np.percentile(z, PERCENTILE) / RESOLUTION) * RESOLUTION for face, z in heights.items()}
-    return RoofPlan(plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part]))
+    return RoofPlan(plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part.tolist()]))
 
 
 def _face_heights(plan: RoofPlan, samples: Floats) -> list[Floats]:

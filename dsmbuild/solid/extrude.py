@@ -1,6 +1,7 @@
 """Raise a roof plan into a closed solid (3D BAG, "Extrusion")."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def extrude(plan: RoofPlan, floor: float) -> Solid:
         raise GeometryError("the roof plan is not one connected piece")
     # Under the middle of a wall the floor needs no vertex.
     level = round(floor / RESOLUTION)
-    spare = {(w.a, level) for run in runs for v, w in zip(run, run[1:]) if v.at_b[0] == w.at_a[0] == level}
+    spare = {(w.a, level) for run in runs for v, w in pairwise(run) if v.at_b[0] == w.at_a[0] == level}
 
     floors = [[[(vertex, level) for vertex in ring] for ring in floor_rings]]
     walls = [[_wall_ring(run, columns)] for run in runs]

@@ -151,9 +151,12 @@ def test_drainage_falls_and_solar_panels_leave_a_flat_roof_flat():
     assert slopes(built(grid, outline)) == [0]
 
 
-def test_barrel_roof_gets_a_few_parallel_facets_that_close():
-    outline = box(0, -6, 24, 6)
-    building = built(scene(lambda x, y: 2 + np.sqrt(np.maximum(7.5**2 - y**2, 0)), outline), outline)
+@pytest.mark.parametrize("angle", [12, 40])
+def test_barrel_roof_gets_a_few_parallel_facets_that_close(angle):
+    outline, (cos, sin) = affinity.rotate(box(-12, -6, 12, 6), angle), (f(np.radians(angle)) for f in (np.cos, np.sin))
+    building = built(
+        scene(lambda x, y: 2 + np.sqrt(np.maximum(7.5**2 - (y * cos - x * sin) ** 2, 0)), outline), outline
+    )
     assert 4 <= len(roofs(building)) <= 8 and building.attributes["accepted"]
     assert len(building.solids["2.2"][0].faces) == len(roofs(building)) + 5
 

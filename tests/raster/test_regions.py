@@ -30,9 +30,9 @@ def plane_of(height):
 def test_gable_is_split_though_its_ridge_is_no_jump():
     regions, jumps = regions_of(scene(gable, OUTLINE))
     np.testing.assert_array_equal(regions.labels == regions.labels[0], regions.field.xyz[:, 1] > 4.1)
-    ((_, y1, _, y2),) = ridge_lines(regions.field, regions)
+    ((_, y1, _, y2),) = ridge_lines(regions)
     assert (y1, y2) == pytest.approx((4.1, 4.1), abs=0.02)
-    assert not len(step_voters(regions.field, regions, jumps).xy)
+    assert not len(step_voters(regions, jumps).xy)
 
 
 def test_empty_cells_get_the_plane_around_them():
