@@ -1,6 +1,7 @@
 """What several test modules need: small scenes, and the outside things that a test may depend on."""
 
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,13 @@ def shared(relative):
     if not path.exists() and not os.environ.get("CI"):
         pytest.skip(f"needs {path}")
     return path
+
+
+def program(name):
+    """An outside program. Without it the test is skipped, except in CI."""
+    if not shutil.which(name) and not os.environ.get("CI"):
+        pytest.skip(f"needs {name}")
+    return name
 
 
 def scene(height, outline, cell=0.5, noise=0.02, margin=12):

@@ -27,7 +27,7 @@ def degrees(segments):
 
 def line(x, y, angle, length):
     arm = length / 2 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
-    return [*((x, y) - arm), *((x, y, *arm))]
+    return np.hstack([np.subtract((x, y), arm), np.add((x, y), arm)])
 
 
 def lines_of(*segments):
