@@ -27,7 +27,7 @@ class GroundParams:
 @dataclass(frozen=True)
 class SmoothParams:
     k: float = _number(0.25, 0.01, 10, "m", "Height differences well above K are preserved.")
-    iterations: int = _number(3, 0, 50, "", "Passes of the 3 by 3 filter. 0 switches smoothing off.")
+    iterations: int = _number(1, 0, 50, "", "Passes of the 3 by 3 filter. 0 switches smoothing off.")
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dsmbuild.raster.edges import jump_edges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
 from dsmbuild.raster.placement import place_cells
-from dsmbuild.raster.smooth import adaptive_smooth
+from dsmbuild.raster.smooth import adaptive_smooth, smoothing_limit
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.solid.measure import measure_faces
 
@@ -58,8 +58,8 @@ def paint(grid, area, height):
 def field_of(grid, outline):
     """The height field and the jump edges of an outline on level ground at 0."""
     filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides_of(outline))
-    jumps = jump_edges(adaptive_smooth(filled))
-    cover = classify(grid, filled, jumps, place, Ground(0, (0, 0, 0), 0), min_height=1, trees=True)
+    jumps = jump_edges(smoothed := adaptive_smooth(filled, iterations=1, limit=smoothing_limit(grid.z)))
+    cover = classify(grid, filled, smoothed, jumps, place, Ground(0, (0, 0, 0), 0), min_height=1, trees=True)
     return height_field(grid, place, cover, jumps, 0.0), jumps
 
 

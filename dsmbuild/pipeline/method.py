@@ -17,7 +17,7 @@ from dsmbuild.raster.hough import hough_lines
 from dsmbuild.raster.placement import place_cells
 from dsmbuild.raster.rectify import box_angles, rectify
 from dsmbuild.raster.regions import Regions, roof_regions
-from dsmbuild.raster.smooth import adaptive_smooth
+from dsmbuild.raster.smooth import adaptive_smooth, smoothing_limit
 from dsmbuild.roof.arrangement import arrange, extended
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.roof.partition import dissolve, label_pieces
@@ -42,10 +42,11 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     params = replace(params, partition=params.partition.for_cell(grid.cell))
     filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides)
 
-    smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations)
+    limit = smoothing_limit(grid.z)
+    smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations, limit=limit)
     jumps = jump_edges(smoothed, jump=params.edges.jump)
     may_show = {"trees": not seen.points.classified, "open_ground": seen.has_yards}
-    cover = classify(grid, filled, jumps, place, ground, min_height=params.ground.min_height, **may_show)
+    cover = classify(grid, filled, smoothed, jumps, place, ground, min_height=params.ground.min_height, **may_show)
 
     angles = box_angles(sides) if squaring else np.zeros(0)
     field = height_field(grid, place, cover, jumps, floor)

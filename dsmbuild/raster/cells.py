@@ -32,14 +32,15 @@ class Cover:
 
 
 def classify(
-    grid: Grid, filled: Floats, jumps: JumpEdges, place: Placement, ground: Ground, *, min_height: float,
-    trees: bool = True, open_ground: bool = True,
+    grid: Grid, filled: Floats, smoothed: Floats, jumps: JumpEdges, place: Placement, ground: Ground, *,
+    min_height: float, trees: bool = True, open_ground: bool = True,
 ) -> Cover:  # fmt: skip
     """With `trees` or `open_ground` off, the heights are known not to show those."""
     above_ground = (filled - ground.at(place.x, place.y)).astype(np.float32)
     measured = place.inside & ~np.isnan(grid.z)
     low = measured & (above_ground < min_height)
-    crown = crowns(grid.z, above_ground, place, grid.cell) & measured & ~low if trees else np.zeros_like(low)
+    calm = np.where(np.isnan(grid.z), grid.z, smoothed)  # or a noisy roof would look like a crown
+    crown = crowns(calm, above_ground, place, grid.cell) & measured & ~low if trees else np.zeros_like(low)
     yard = yards(low, measured & ~low & ~crown, place, grid.cell) if open_ground else np.zeros_like(low)
     return Cover(crown, low, yard, leaks(filled, jumps, place), unmix(filled, jumps, place))
 

@@ -166,3 +166,9 @@ def test_dome_gets_a_moderate_number_of_facets():
     building = built(scene(lambda x, y: 2 + np.sqrt(np.maximum(100 - x**2 - y**2, 0)), outline), outline)
     assert 8 <= len(roofs(building)) <= 30 and building.attributes["rmse_lod22"] < 0.15
     assert min(shapely.Polygon(ring).area for ring in roofs(building)) > 1
+
+
+def test_noisy_roof_is_not_taken_for_a_tree():
+    grid, outline = scene(flat(6), box(-12, 0, 24, 8), noise=0.3), box(0, 0, 5, 8)
+    assert built(grid, outline).status == "ok"
+    assert built(grid, outline, {"smooth.iterations": 0}).status == "block"

@@ -1,8 +1,9 @@
 import numpy as np
+import pytest
 from scipy import ndimage
 
 from dsmbuild.raster.gaps import fill_gaps
-from dsmbuild.raster.smooth import adaptive_smooth
+from dsmbuild.raster.smooth import adaptive_smooth, sensor_noise
 
 
 def test_one_pass_is_the_papers_formula():
@@ -34,3 +35,18 @@ def test_speckle_on_a_slope_is_filled_with_the_slope():
 def test_shadow_at_the_foot_of_a_wall_is_filled_with_the_low_side():
     z = np.array([[9, 9, np.nan, 3, 3]] * 5)
     assert (fill_gaps(z)[:, 2] == 3).all()
+
+
+def test_limit_keeps_a_chimney():
+    z = np.zeros((9, 9))
+    z[4, 4] = 2
+    assert adaptive_smooth(z)[4, 4] < 1
+    assert adaptive_smooth(z, limit=0.1)[4, 4] == pytest.approx(1.9)
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.2])
+def test_noise_is_measured_through_slopes_steps_and_gaps(noise):
+    random, (_, col) = np.random.default_rng(0), np.indices((60, 60))
+    z = 0.4 * col + 5 * (col > 30) + random.normal(0, noise, col.shape)
+    z[random.random(col.shape) < 0.05] = np.nan
+    assert sensor_noise(z) == pytest.approx(noise, rel=0.2)

@@ -1,0 +1,112 @@
+"""The figures in docs/quality.md. Run `make bench`."""
+
+import argparse
+import csv
+import functools
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from scipy import ndimage
+
+from dsmbuild.raster.gaps import fill_gaps
+from tests.benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
+
+FIGURES = (
+    "valid_pct",
+    "accepted_pct",
+    "rmse_p50",
+    "rmse_p95",
+    "on_roof_pct",
+    "roofs_mean",
+    "aligned_pct",
+    "square_pct",
+)
+SWITCHES = {
+    "nothing": "",
+    "smoothing": "smooth.iterations=0",
+    "Sobel edges": "edges.jump=1000",
+    "Hough voting": "hough.min_votes=1000",
+    "box angle": "rectify.tolerance=0",
+    "repair": "repair.rounds=0",
+}
+
+
+@functools.cache
+def build(site, heights, folder, setting=""):
+    output = Path(folder) / f"{site}_{Path(heights).stem}_{setting}.city.jsonl"
+    options = ["-q", "-o", output, *(["--set", setting] if setting else [])]
+    subprocess.run([*DSMBUILD, "run", SITES / site / heights, SITES / site / "footprints.gpkg", *options], check=True)
+    return output
+
+
+@functools.cache
+def score(site, models):
+    return json.loads(subprocess.check_output([sys.executable, JUDGE / "score.py", SITES / site, models]))
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def beside_roofer(folder):
+    for peer in (row for row in rows_of(JUDGE / "roofer.csv") if row["settings"] == "tuned"):
+        ours = score(peer["site"], build(peer["site"], peer["input"], folder))
+        yield f"{peer['site']}/{peer['input']}", *(f"**{ours[name]}** / {peer[name]}" for name in FIGURES)
+
+
+def beside_3dbag(folder):
+    for site in ("jordaan", "offices"):
+        features = map(json.loads, build(site, "dsm.tif", folder).read_text().splitlines()[1:])
+        ours = {f["id"].split(".")[-1]: f["CityObjects"][f["id"]]["attributes"] for f in features}
+        pairs = [(ours[row["identificatie"].split(".")[-1]], row) for row in rows_of(SITES / site / "3dbag.csv")]
+        volume = np.abs([mine.get("volume_lod22", 0) / float(row["b3_volume_lod22"]) - 1 for mine, row in pairs])
+        ground = np.abs([mine["h_ground"] - float(row["b3_h_maaiveld"]) for mine, row in pairs])
+        shares = f"{100 * np.mean(volume <= 0.05):.1f}%", f"{100 * np.median(volume):.1f}%"
+        yield site, len(pairs), *shares, *(f"{value:.2f} m" for value in np.percentile(ground, [50, 95]))
+
+
+def degraded(folder):
+    """Delft's DSM with the noise of a poor sensor, and with the blur of image matching."""
+    with rasterio.open(SITES / "delft" / "dsm.tif") as source:
+        z, profile = source.read(1, masked=True).filled(np.nan), source.profile
+    random = np.random.default_rng(0)
+    noisy = z + random.normal(0, 0.2, z.shape)
+    blurred = ndimage.gaussian_filter(fill_gaps(z), 0.7) + random.normal(0, 0.1, z.shape)
+    for name, heights in (("noisy", noisy), ("blurred", blurred)):
+        with rasterio.open(path := Path(folder) / f"{name}.tif", "w", **profile) as out:
+            out.write(np.nan_to_num(heights, nan=profile["nodata"]).astype(np.float32), 1)
+        yield "delft", path
+
+
+def without_each_stage(folder):
+    cases = [("delft", "dsm.tif"), *degraded(folder), ("canals", "dsm.tif"), ("shotover", "dsm.tif")]
+    for stage, setting in SWITCHES.items():
+        scores = [score(site, build(site, heights, folder, *filter(None, [setting]))) for site, heights in cases]
+        yield stage, *(f"{each['accepted_pct']} / {each['square_pct']}" for each in scores)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="roofer, 3dbag or stages; all by default")
+    parts = parser.parse_args().parts or ("roofer", "3dbag", "stages")
+    if not JUDGE.exists():
+        parser.error(f"{JUDGE} is missing")
+    print(hardware())
+    with tempfile.TemporaryDirectory() as folder:
+        if "roofer" in parts:
+            table("dsmbuild / roofer at its best", ("Input", *FIGURES), beside_roofer(folder))
+        if "3dbag" in parts:
+            header = "Site", "Buildings", "Volume within 5%", "Median difference", "Ground, median", "Ground, 95%"
+            table("Agreement with 3DBAG", header, beside_3dbag(folder))
+        if "stages" in parts:
+            header = "Switched off", "delft", "delft, noisy", "delft, blurred", "canals", "shotover"
+            table("accepted_pct / square_pct", header, without_each_stage(folder))
+
+
+if __name__ == "__main__":
+    main()
