@@ -23,10 +23,10 @@ def _borders(regions: Regions) -> tuple[Floats, Floats, np.ndarray, Floats, Floa
     one, other = regions.labels[links].T
     start, end = field.xyz[links[:, 0], :2], field.xyz[links[:, 1], :2]
     middle, gap = (start + end) / 2, regions.planes.abc[one] - regions.planes.abc[other]
-    distance = np.abs((gap[:, :2] * middle).sum(axis=1) + gap[:, 2]) / (np.hypot(gap[:, 0], gap[:, 1]) + 1e-9)
+    step, tilt = np.abs((gap[:, :2] * middle).sum(axis=1) + gap[:, 2]), np.hypot(gap[:, 0], gap[:, 1])
+    distance = np.divide(step, tilt, out=np.full(len(step), np.inf), where=tilt > 1e-9)
     # Between nearly parallel planes a border that is hardly a step can lie far from where they meet.
-    gentle = np.abs((gap[:, :2] * middle).sum(axis=1) + gap[:, 2]) < LOW_STEP
-    distance[gentle & (distance < FURTHEST_RIDGE)] = 0
+    distance[(step < LOW_STEP) & (distance < FURTHEST_RIDGE)] = 0
     return middle, end - start, one * len(regions.planes) + other, gap, distance
 
 
