@@ -12,6 +12,8 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "reconstruct": "pipeline.run",
+    "Buildings": "pipeline.run",
+    "Summary": "pipeline.store",
     "rasterize": "pipeline.rasterize",
     "assess": "pipeline.assess",
     "Assessment": "pipeline.assess",

@@ -33,6 +33,10 @@ def overlap(one: Bounds, other: Bounds) -> bool:
     return one[0] <= other[2] and other[0] <= one[2] and one[1] <= other[3] and other[1] <= one[3]
 
 
+def contains(outer: Bounds, inner: Bounds) -> bool:
+    return outer[0] <= inner[0] and outer[1] <= inner[1] and inner[2] <= outer[2] and inner[3] <= outer[3]
+
+
 def enclosing(boxes: Any) -> Bounds:
     """The bounds around some bounds. Rows of NaN are ignored."""
     boxes = np.asarray(boxes, float)

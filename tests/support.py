@@ -1,11 +1,15 @@
 """What several test modules need: small scenes, and the outside things that a test may depend on."""
 
+import itertools
 import os
 import shutil
+import time
 from pathlib import Path
 
+import laspy
 import numpy as np
 import pytest
+import rasterio
 import shapely
 
 import dsmbuild
@@ -77,3 +81,39 @@ def roofs(building, lod="2.2"):
 def slopes(building):
     solids = building.solids["2.2"]
     return sorted(slope for s in solids for slope, kind in zip(measure_faces(s).slope, s.surfaces) if kind == ROOF)
+
+
+def quarters(path, folder, shift=0):
+    """A raster or a cloud as four files, cut through the middle. A cloud can be moved by `shift` metres both ways."""
+    folder.mkdir(exist_ok=True)
+    names = [str(folder / f"quarter-{k}{Path(path).suffix}") for k in range(4)]
+    if path.endswith(".laz"):
+        cloud = laspy.read(path)
+        quarter = 2 * (cloud.x > np.mean(cloud.x)) + (cloud.y > np.mean(cloud.y))
+        for k, name in enumerate(names):
+            part = cloud[quarter == k]
+            part.x, part.y = np.array(part.x) + shift, np.array(part.y) + shift
+            part.write(name)
+        return names
+    with rasterio.open(path) as raster:
+        halves = [((0, size // 2 + 3), (size // 2 + 3, size)) for size in raster.shape]
+        for name, window in zip(names, itertools.product(*halves)):
+            z = raster.read(1, window=window)
+            (cell, _), (x, y) = raster.res, raster.xy(window[0][0], window[1][0], offset="ul")
+            place = {"height": z.shape[0], "width": z.shape[1], "transform": rasterio.Affine(cell, 0, x, 0, -cell, y)}
+            with rasterio.open(name, "w", **raster.profile | place) as out:
+                out.write(z, 1)
+    return names
+
+
+def contents(folder):
+    """The bytes of each file in a folder that is not hidden."""
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if not path.name.startswith(".")}
+
+
+def until(condition, patience=120):
+    """Wait for another process to bring something about. The patience only keeps a failure from hanging."""
+    deadline = time.monotonic() + patience
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)

@@ -1,18 +1,19 @@
 """What the user sees on standard error: notices, progress and errors."""
 
+import contextlib
 import functools
 import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import click
 
 from dsmbuild.errors import DsmbuildError
 
-Item = TypeVar("Item")
 log = logging.getLogger("dsmbuild")
 
 
@@ -40,6 +41,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             command(**options)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
+        except KeyboardInterrupt:
+            log.error("Interrupted")
+            raise click.exceptions.Exit(128 + signal.SIGINT) from None
         except Exception as error:
             log.debug("", exc_info=True)
             expected = isinstance(error, DsmbuildError)
@@ -52,13 +56,12 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-def with_progress(items: Iterable[Item], total: int, description: str) -> Iterator[Item]:
-    """Draw a progress bar, on a terminal only."""
+@contextlib.contextmanager
+def progress_bar(total: int, description: str) -> Iterator[Callable[[int], None]]:
+    """Gives the function that advances the bar, which is drawn on a terminal only."""
     if not (sys.stderr.isatty() and log.isEnabledFor(logging.INFO)):
-        yield from items
+        yield lambda _: None
         return
-    import time
-
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -68,12 +71,15 @@ def with_progress(items: Iterable[Item], total: int, description: str) -> Iterat
         *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
     ) as bar:
         task, drawn = bar.add_task(description, total=total), 0.0
-        for item in items:
-            bar.advance(task)
+
+        def advance(count: int) -> None:
+            nonlocal drawn
+            bar.advance(task, count)
             if time.monotonic() - drawn > 0.1:
                 bar.refresh()
                 drawn = time.monotonic()
-            yield item
+
+        yield advance
 
 
 def printable(text: str) -> str:

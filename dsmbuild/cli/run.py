@@ -2,22 +2,17 @@
 
 import os
 import time
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, printable, reporting, with_progress
+from dsmbuild.cli.console import log, progress_bar, reporting
 from dsmbuild.errors import ParameterError
-from dsmbuild.io.buildings import FORMATS, choose_format, write
-from dsmbuild.io.output import check_output
+from dsmbuild.io.buildings import FORMATS
 from dsmbuild.io.params import read_params
+from dsmbuild.io.target import check_target
 from dsmbuild.params import Params
-
-if TYPE_CHECKING:
-    from dsmbuild.model import Building
 
 STATUSES = ("ok", "simplified", "block", "skipped")
 
@@ -25,7 +20,7 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @click.command(short_help="Reconstruct buildings from heights and footprints.")
 @click.argument("heights", nargs=-1, required=True)
 @click.argument("footprints")
-@options.output("The file to write.  [default: <first input>.city.json]")
+@options.output("The file to write, or a folder/ for a file per tile.  [default: <first input>.city.json]")
 @click.option(
     "-f",
     "--format",
@@ -35,6 +30,7 @@ STATUSES = ("ok", "simplified", "block", "skipped")
     help=f"{', '.join(FORMATS)}.  [default: by extension]",
 )
 @options.overwrite
+@click.option("--resume", is_flag=True, help="Finish an interrupted run into a folder.")
 @click.option("--lod", default="2.2", show_default=True, metavar="LIST", help="1.2, 1.3, 2.2, a comma list, or all.")
 @click.option("--dtm", metavar="RASTER", help="A terrain model for the floors.  [default: found in the heights]")
 @options.layer
@@ -52,6 +48,8 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 )
 @click.option("--strict", is_flag=True, help="Exit with 1 if any building is not ok.")
 @options.jobs
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://host:8786.")
+@click.option("--tile-size", type=click.IntRange(1), metavar="N", help="The most buildings per tile.  [default: 1000]")
 @reporting
 def run(
     heights: tuple[str, ...],
@@ -59,6 +57,7 @@ def run(
     output: str | None,
     format_name: str | None,
     overwrite: bool,
+    resume: bool,
     lod: str,
     params_file: str | None,
     settings: dict[str, str],
@@ -71,8 +70,9 @@ def run(
     """
     started = time.perf_counter()
     output = output or _beside(heights[0], FORMATS[format_name or "CityJSON"].suffix)
-    choose_format(output, format_name)
-    check_output(output, overwrite, [*heights, footprints, selection["dtm"] or "", params_file or ""])
+    check_target(
+        output, format_name, overwrite, resume, [*heights, footprints, selection["dtm"] or "", params_file or ""]
+    )
     params = read_params(params_file) if params_file else Params()
 
     from dsmbuild.pipeline.run import parse_lods, reconstruct
@@ -81,16 +81,16 @@ def run(
         params, lods = params.updated(settings), parse_lods(lod)
     except ParameterError as error:
         raise click.UsageError(str(error)) from error
-    buildings, tally = reconstruct(heights, footprints, lod=lods, params=params, **selection), Counter[str]()
-    counted = _count(with_progress(buildings, buildings.total, "Buildings"), tally)
-    write(counted, output, format=format_name, overwrite=overwrite)
+    buildings = reconstruct(heights, footprints, lod=lods, params=params, isolate=True, **selection)
+    with progress_bar(buildings.total, "Buildings") as advance:
+        done = buildings.write(output, format=format_name, overwrite=overwrite, resume=resume, progress=advance)
 
-    built = buildings.total - tally["skipped"]
-    log.info("%d buildings: %s", buildings.total, ", ".join(f"{tally[status]} {status}" for status in STATUSES))
-    log.info("%d of %d solids accepted (%.1f%%)", tally["accepted"], built, 100 * tally["accepted"] / max(built, 1))
+    built = done.buildings - done.skipped
+    log.info("%d buildings: %s", done.buildings, ", ".join(f"{getattr(done, status)} {status}" for status in STATUSES))
+    log.info("%d of %d solids accepted (%.1f%%)", done.accepted, built, 100 * done.accepted / max(built, 1))
     log.info("Wrote %s in %.1f s", output, time.perf_counter() - started)
-    if strict and tally["ok"] < buildings.total:
-        raise click.ClickException(f"{output}: {buildings.total - tally['ok']} buildings are not ok; each has a reason")
+    if strict and done.ok < done.buildings:
+        raise click.ClickException(f"{output}: {done.buildings - done.ok} buildings are not ok; each has a reason")
 
 
 def _beside(source: str, suffix: str) -> str:
@@ -99,12 +99,3 @@ def _beside(source: str, suffix: str) -> str:
     if os.path.isdir(source):
         return os.path.abspath(source) + suffix
     return os.path.splitext(source if os.path.exists(source) else os.path.basename(source))[0] + suffix
-
-
-def _count(buildings: Iterable["Building"], tally: Counter[str]) -> Iterator["Building"]:
-    for building in buildings:
-        tally[building.status] += 1
-        tally["accepted"] += bool(building.attributes.get("accepted"))
-        if building.reason:
-            log.debug("%s: %s: %s", printable(building.id), building.status, building.reason)
-        yield building

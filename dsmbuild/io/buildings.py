@@ -2,28 +2,65 @@
 
 import importlib
 import os
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsmbuild.errors import OutputError
 from dsmbuild.io.output import staged
 from dsmbuild.io.paths import AnyPath
 
 if TYPE_CHECKING:
-    from dsmbuild.model import Building
+    from dsmbuild.model import Bounds, Building
+
+
+class Encoded(NamedTuple):
+    """A building that is ready to be written. Workers make these, so that one process can write for many."""
+
+    id: str
+    status: str
+    reason: str | None
+    accepted: bool
+    bounds: "Bounds | None"  # of its outline
+    crs: str | None
+    data: Any  # as its format's writer wants it
 
 
 class Format(NamedTuple):
+    name: str
     suffix: str
     module: str  # imported only when it is needed
-    function: str
+    writer: str
+
+    def encode(self, building: "Building") -> Encoded:
+        boxes = [part.bounds for part in building.outline]
+        bounds = tuple(pick(values) for pick, values in zip((min, min, max, max), zip(*boxes))) or None
+        accepted, data = bool(building.attributes.get("accepted")), self._function("encode")(building)
+        return Encoded(building.id, str(building.status), building.reason, accepted, bounds, building.crs, data)
+
+    def write(self, buildings: Iterable[Encoded], path: str) -> None:
+        """Relative to a round position near the first building that has an outline."""
+        rest, seen, origin = iter(buildings), [], [0.0, 0.0, 0.0]
+        for building in rest:
+            seen.append(building)
+            if building.bounds:
+                origin[:2] = (value // 100 * 100 for value in building.bounds[:2])
+                break
+        data = (building.data for building in chain(seen, rest))
+        self._function(self.writer)(data, origin, seen[-1].crs if seen else None, path)
+
+    def _function(self, name: str) -> Callable[..., Any]:
+        return getattr(importlib.import_module(f"dsmbuild.io.{self.module}"), name)
 
 
 FORMATS = {
-    "CityJSON": Format(".city.json", "cityjson", "write_cityjson"),
-    "CityJSONSeq": Format(".city.jsonl", "cityjson", "write_cityjsonseq"),
-    "OBJ": Format(".obj", "mesh", "write_obj"),
-    "GLB": Format(".glb", "mesh", "write_glb"),
+    each.name: each
+    for each in (
+        Format("CityJSON", ".city.json", "cityjson", "write_cityjson"),
+        Format("CityJSONSeq", ".city.jsonl", "cityjson", "write_cityjsonseq"),
+        Format("OBJ", ".obj", "mesh", "write_obj"),
+        Format("GLB", ".glb", "mesh", "write_glb"),
+    )
 }
 
 
@@ -43,4 +80,4 @@ def write(
     path = os.fspath(path)
     chosen = choose_format(path, format)
     with staged(path, overwrite) as scratch:
-        getattr(importlib.import_module(f"dsmbuild.io.{chosen.module}"), chosen.function)(buildings, scratch)
+        chosen.write(map(chosen.encode, buildings), scratch)

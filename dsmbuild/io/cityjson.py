@@ -1,108 +1,133 @@
 """Write CityJSON 2.0 and CityJSONSeq, one building at a time."""
 
 import json
+import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import chain
-from typing import Any, TextIO
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
-from dsmbuild.model import RESOLUTION, ROOF, Building, Ints, Solid
+from dsmbuild.model import RESOLUTION, ROOF, Building, Face, Ints, Solid
 from dsmbuild.solid.measure import measure_faces
 
-Json = dict[str, Any]
 _dumps = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False).encode
 
 
-def write_cityjsonseq(buildings: Iterable[Building], path: str) -> None:
-    header, origin, buildings = _begin(buildings)
+class Feature(NamedTuple):
+    """One building and its parts, as far as they can be written without knowing their place in the file."""
+
+    id: str  # as JSON
+    objects: str  # the members of "CityObjects", with %d for each vertex number
+    numbers: Ints  # those numbers, from 0
+    vertices: Ints  # (n, 3) on the map
+
+
+def write_cityjsonseq(features: Iterable[Feature], origin: list[float], crs: str | None, path: str) -> None:
     with open(path, "w", encoding="utf-8", newline="\n") as out:
-        _write_line(out, header | {"CityObjects": {}, "vertices": []})
-        for building in buildings:
-            objects, vertices = _city_objects(building, origin, 0)
-            _write_line(
-                out, {"type": "CityJSONFeature", "id": building.id, "CityObjects": objects, "vertices": vertices}
-            )
+        out.write(_header(origin, crs) + ',"CityObjects":{},"vertices":[]}\n')
+        for feature in features:
+            members = f'"CityObjects":{{{_objects(feature, 0)}}},"vertices":[{_vertices(feature, origin)}]'
+            out.write(f'{{"type":"CityJSONFeature","id":{feature.id},{members}}}\n')
 
 
-def write_cityjson(buildings: Iterable[Building], path: str) -> None:
-    header, origin, buildings = _begin(buildings)
-    with open(path, "w", encoding="utf-8", newline="\n") as out, tempfile.TemporaryFile("w+") as spool:
-        out.write(_dumps(header)[:-1] + ',"CityObjects":{')
+def write_cityjson(features: Iterable[Feature], origin: list[float], crs: str | None, path: str) -> None:
+    with (
+        open(path, "w", encoding="utf-8", newline="\n") as out,
+        tempfile.TemporaryFile("w+", dir=os.path.dirname(path)) as spool,
+    ):
+        out.write(_header(origin, crs) + ',"CityObjects":{')
         count = 0
-        for k, building in enumerate(buildings):
-            objects, vertices = _city_objects(building, origin, count)
-            out.write("," * bool(k) + _dumps(objects)[1:-1])
-            spool.write("," * bool(count and vertices) + _dumps(vertices)[1:-1])
-            count += len(vertices)
+        for k, feature in enumerate(features):
+            out.write("," * bool(k) + _objects(feature, count))
+            spool.write("," * bool(count and len(feature.vertices)) + _vertices(feature, origin))
+            count += len(feature.vertices)
         out.write('},"vertices":[')
         spool.seek(0)
         shutil.copyfileobj(spool, out)
         out.write("]}\n")
 
 
-def _write_line(out: TextIO, document: Json) -> None:
-    line = _dumps(document)
-    for separator in "\x85\u2028\u2029":  # legal in a JSON string, but some readers end a line there
-        line = line.replace(separator, f"\\u{ord(separator):04x}")
-    out.write(line + "\n")
-
-
-def _begin(buildings: Iterable[Building]) -> tuple[Json, Ints, Iterator[Building]]:
-    """The header, its origin in grid units, and all the buildings still to come."""
-    corner, crs, buildings = local_origin(buildings)
-    header: Json = {"type": "CityJSON", "version": "2.0", "transform": {"scale": [RESOLUTION] * 3, "translate": corner}}
+def _header(origin: list[float], crs: str | None) -> str:
+    """Without its closing brace."""
+    header = {"type": "CityJSON", "version": "2.0", "transform": {"scale": [RESOLUTION] * 3, "translate": origin}}
     if crs and crs.startswith("EPSG:"):
         header["metadata"] = {"referenceSystem": f"https://www.opengis.net/def/crs/EPSG/0/{crs[5:]}"}
-    return header, np.round(np.array(corner) / RESOLUTION).astype(np.int64), buildings
+    return _dumps(header)[:-1]
 
 
-def local_origin(buildings: Iterable[Building]) -> tuple[list[float], str | None, Iterator[Building]]:
-    """A round position near the first building with an outline, the CRS, and all the buildings still to come."""
-    rest, seen = iter(buildings), []
-    for building in rest:
-        seen.append(building)
-        if building.outline:
-            left, bottom = building.outline[0].bounds[:2]
-            return [left // 100 * 100, bottom // 100 * 100, 0.0], building.crs, chain(seen, rest)
-    return [0.0, 0.0, 0.0], seen[0].crs if seen else None, iter(seen)
+def _objects(feature: Feature, first: int) -> str:
+    return feature.objects % tuple((feature.numbers + first).tolist())
 
 
-def _city_objects(building: Building, origin: Ints, first: int) -> tuple[Json, list[tuple[int, ...]]]:
-    """The building and its parts, and their vertices, which are numbered from `first`."""
+def _vertices(feature: Feature, origin: list[float]) -> str:
+    relative = feature.vertices - [round(value / RESOLUTION) for value in origin]
+    return ("[%d,%d,%d]," * len(relative))[:-1] % tuple(relative.ravel().tolist())
+
+
+def encode(building: Building) -> Feature:
     places: dict[tuple[int, ...], int] = {}
+    numbers: list[int] = []
 
-    def number(vertices: Ints) -> list[int]:
-        return [places.setdefault(tuple(vertex), first + len(places)) for vertex in (vertices - origin).tolist()]
+    def boundaries(vertices: Ints, faces: list[Face]) -> str:
+        own = [places.setdefault(vertex, len(places)) for vertex in map(tuple, vertices.tolist())]
+        numbers.extend([own[vertex] for face in faces for ring in face for vertex in ring])
+        return "[[[" + "]],[[".join(["],[".join([("%d," * len(ring))[:-1] for ring in face]) for face in faces]) + "]]]"
+
+    def solids(part: Iterable[Solid]) -> list[str]:
+        return [
+            f'{{"type":"Solid","lod":{_literal(lod)},"boundaries":[{boundaries(solid.vertices, solid.faces)}],'
+            f'"semantics":{_literal(_semantics(solid))}}}'
+            for lod, solid in zip(building.solids, part)
+        ]
+
+    geometry, parts, family, children = [], list(zip(*building.solids.values())), "", []
+    if building.outline:
+        surfaces = boundaries(*_outline_at(building.outline, building.attributes.get("h_ground") or 0.0))
+        geometry.append(f'{{"type":"MultiSurface","lod":"0","boundaries":{surfaces}}}')
+    if len(parts) == 1:
+        geometry += solids(parts[0])
+    elif parts:
+        names = [_literal(f"{building.id}-part{k + 1}") for k in range(len(parts))]
+        family, start = f',"children":[{",".join(names)}]', f'"type":"BuildingPart","parents":[{_literal(building.id)}]'
+        children = [f'{name}:{{{start},"geometry":[{",".join(solids(part))}]}}' for name, part in zip(names, parts)]
 
     status = {"status": str(building.status)} | ({"reason": building.reason} if building.reason else {})
-    parent: Json = {"type": "Building", "attributes": building.attributes | status, "geometry": []}
-    if building.outline:
-        z = building.attributes.get("h_ground") or 0.0
-        surfaces = [[number(ring) for ring in _rings_at(polygon, z)] for polygon in building.outline]
-        parent["geometry"].append({"type": "MultiSurface", "lod": "0", "boundaries": surfaces})
-    objects = {building.id: parent}
-    parts = list(zip(*building.solids.values()))
-    for k, solids in enumerate(parts, 1):
-        geometry = [_solid(solid, lod, number(solid.vertices)) for lod, solid in zip(building.solids, solids)]
-        if len(parts) == 1:
-            parent["geometry"] += geometry
-        else:
-            parent.setdefault("children", []).append(name := f"{building.id}-part{k}")
-            objects[name] = {"type": "BuildingPart", "parents": [building.id], "geometry": geometry}
-    return objects, list(places)
+    members = f'"attributes":{_literal(building.attributes | status)},"geometry":[{",".join(geometry)}]{family}'
+    objects = ",".join([f'{_literal(building.id)}:{{"type":"Building",{members}}}', *children])
+    vertices = np.fromiter(chain.from_iterable(places), np.int64).reshape(-1, 3)
+    return Feature(_json(building.id), objects, np.array(numbers, np.int64), vertices)
 
 
-def _rings_at(polygon: shapely.Polygon, z: float) -> list[Ints]:
-    rings = [shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(shapely.orient_polygons(polygon))]
-    return [np.round(np.column_stack([xy, np.full(len(xy), z)]) / RESOLUTION).astype(np.int64) for xy in rings]
+def _json(value: Any) -> str:
+    text = _dumps(value)
+    for separator in "" if text.isascii() else "\x85\u2028\u2029":  # legal JSON, but some readers end a line there
+        text = text.replace(separator, f"\\u{ord(separator):04x}")
+    return text
 
 
-def _solid(solid: Solid, lod: str, numbers: list[int]) -> Json:
-    surfaces: list[Json] = []
+def _literal(value: Any) -> str:
+    """As JSON that stays as it is when the vertex numbers are filled in."""
+    return _json(value).replace("%", "%%")
+
+
+def _outline_at(polygons: list[shapely.Polygon], z: float) -> tuple[Ints, list[Face]]:
+    corners: list[list[float]] = []
+    faces: list[Face] = []
+    for polygon in shapely.orient_polygons(polygons):
+        faces.append([])
+        for ring in shapely.get_rings(polygon) if shapely.get_num_interior_rings(polygon) else [polygon]:
+            first = len(corners)
+            corners += [[x, y, z] for x, y in shapely.get_coordinates(ring)[:-1].tolist()]
+            faces[-1].append(list(range(first, len(corners))))
+    return np.rint(np.array(corners) / RESOLUTION).astype(np.int64), faces
+
+
+def _semantics(solid: Solid) -> dict[str, Any]:
+    surfaces: list[dict[str, Any]] = []
     measures, shared, values = measure_faces(solid), {}, []
     for kind, slope, azimuth in zip(solid.surfaces, measures.slope.tolist(), measures.azimuth.tolist()):
         if kind == ROOF or kind not in shared:
@@ -111,5 +136,4 @@ def _solid(solid: Solid, lod: str, numbers: list[int]) -> Json:
         if kind == ROOF:  # a level roof faces no direction
             surfaces[-1] |= {"slope": round(slope, 1), "azimuth": round(azimuth, 1) % 360 if slope >= 0.05 else None}
         values.append(shared[kind])
-    shell = [[[numbers[vertex] for vertex in ring] for ring in face] for face in solid.faces]
-    return {"type": "Solid", "lod": lod, "boundaries": [shell], "semantics": {"surfaces": surfaces, "values": [values]}}
+    return {"surfaces": surfaces, "values": [values]}

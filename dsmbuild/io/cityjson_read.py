@@ -1,6 +1,7 @@
 """Read the geometry of anyone's CityJSON or CityJSONSeq."""
 
 import json
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.folder import tile_files
 from dsmbuild.io.paths import unreadable
 from dsmbuild.model import Solid
 
@@ -29,28 +31,30 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Model:
-    path: str
+    paths: list[str]
     crs: str | None
 
     def __iter__(self) -> Iterator[Geometry]:
         """Points and lines are passed over. A template counts once, under the id "template"."""
-        header: dict[str, Any] = {}
-        for document in _documents(self.path):
-            header = header or document
-            try:
-                yield from _geometries(document, header.get("transform"))
-            except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
-                raise InputError(
-                    f"{self.path}: is damaged CityJSON ({error!r}); check it against the schema"
-                ) from error
+        for path in self.paths:
+            header: dict[str, Any] = {}
+            for document in _documents(path):
+                header = header or document
+                try:
+                    yield from _geometries(document, header.get("transform"))
+                except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
+                    raise InputError(f"{path}: is damaged CityJSON ({error!r}); check it against the schema") from error
 
 
 def open_model(path: str) -> Model:
-    header = next(_documents(path), None)
+    """A file, or a folder of them."""
+    paths = tile_files(path) if os.path.isdir(path) else [path]
+    header = next(_documents(paths[0]), None) if paths else None
     if not isinstance(header, dict) or header.get("type") != "CityJSON":
-        raise InputError(f"{path}: is not CityJSON or CityJSONSeq; give a .city.json or .city.jsonl file")
+        name = paths[0] if paths else path
+        raise InputError(f"{name}: is not CityJSON or CityJSONSeq; give a .city.json or .city.jsonl file")
     metadata = header.get("metadata")
-    return Model(path, metadata.get("referenceSystem") if isinstance(metadata, dict) else None)
+    return Model(paths, metadata.get("referenceSystem") if isinstance(metadata, dict) else None)
 
 
 def _documents(path: str) -> Iterator[Any]:

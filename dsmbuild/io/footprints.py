@@ -1,9 +1,7 @@
 """Footprints, from any vector format that GDAL reads."""
 
 import contextlib
-import logging
 import math
-import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,42 +16,72 @@ from pyproj import CRS
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.paths import unreadable
-from dsmbuild.model import Footprint
+from dsmbuild.model import Bounds, Footprint
 
 ID_FIELDS = ("identificatie", "id", "building_id", "gml_id", "osm_id", "uuid")
 BAG_DIGITS = 16
+CHUNK = 5_000  # features
+SEEKABLE = ("GPKG", "SQLite", "ESRI Shapefile", "OpenFileGDB", "PostgreSQL")  # drivers that find a feature by number
 
-log = logging.getLogger(__name__)
+Numbered = list[tuple[int, Footprint]]  # each with its feature number; a missing id is ""
 
 
 @dataclass(frozen=True)
 class Layer:
-    footprints: list[Footprint]
+    """A layer of a vector file, less what `where` leaves out."""
+
+    path: str
+    name: str
+    where: str | None
+    id_field: str | None
+    fields: list[str]
     crs: CRS | None
+    size: int  # features before the filter, -1 if that is not known
+    seekable: bool
+
+    def chunks(self, box: Bounds | None = None) -> Iterator[Numbered]:
+        """The features, or those that reach into `box`: a few thousand at a time where the format allows."""
+        if not self.seekable or 0 <= self.size <= CHUNK:
+            yield self._read(where=self.where, bbox=box)
+            return
+        with self._reading():
+            numbers = np.sort(pyogrio.read_bounds(self.path, layer=self.name, where=self.where, bbox=box)[0])
+        for start in range(0, len(numbers), CHUNK):
+            yield self._read(fids=numbers[start : start + CHUNK])
+
+    def extent(self) -> Bounds:
+        with self._reading():
+            return pyogrio.read_info(self.path, layer=self.name, force_total_bounds=True)["total_bounds"]
+
+    def _read(self, **which: Any) -> Numbered:
+        with self._reading():
+            meta, numbers, wkb, columns = pyogrio.raw.read(
+                self.path, layer=self.name, force_2d=True, return_fids=True, datetime_as_string=True, **which
+            )
+        table = {name: _plain(column, dtype) for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])}
+        numbers, geometries = numbers.tolist(), shapely.from_wkb(wkb, on_invalid="fix")
+        ids = [_id(value, self.id_field) for value in table[self.id_field]] if self.id_field else map(str, numbers)
+        return [
+            (number, Footprint(name, geometry, {field: values[k] for field, values in table.items()}))
+            for k, (number, name, geometry) in enumerate(zip(numbers, ids, geometries))
+        ]
+
+    def _reading(self) -> contextlib.AbstractContextManager[None]:
+        return _reading(self.path, self.where)
 
 
-def read_footprints(
-    path: str, layer: str | None = None, where: str | None = None, id_field: str | None = None
-) -> Layer:
-    """Every feature that `where` selects, each with a unique id."""
+def open_layer(path: str, layer: str | None = None, where: str | None = None, id_field: str | None = None) -> Layer:
+    """Read the header only."""
     with _reading(path):
         layer = _choose_layer(path, layer)
-        try:
-            meta, fids, wkb, columns = pyogrio.raw.read(
-                path, layer=layer, where=where, force_2d=True, return_fids=True, datetime_as_string=True
-            )
-        except (ValueError, DataLayerError) as error:
-            if where is None or "SQL" not in str(error):
-                raise
-            raise InputError(f'{path}: GDAL does not accept the filter "{where}"; check --where') from error
-    table = {name: _plain(column, dtype) for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])}
-    ids = unique_ids(_id_column(path, table, id_field) or fids.tolist(), fids.tolist())
-    geometries = shapely.from_wkb(wkb, on_invalid="fix")
-    footprints = [
-        Footprint(name, geometry, {field: values[k] for field, values in table.items()})
-        for k, (name, geometry) in enumerate(zip(ids, geometries))
-    ]
-    return Layer(footprints, parse_crs(meta["crs"], path))
+        info = pyogrio.read_info(path, layer=layer)
+    fields, crs = info["fields"].tolist(), parse_crs(info["crs"], path)
+    if id_field is not None and id_field not in fields:
+        raise InputError(f"{path}: has no field '{id_field}'; choose one of {', '.join(fields)} with --id-field")
+    by_lower = {name.lower(): name for name in fields}
+    id_field = id_field or next((by_lower[usual] for usual in ID_FIELDS if usual in by_lower), None)
+    indexed = info["driver"] == "FlatGeobuf" and info["capabilities"]["random_read"]
+    return Layer(path, layer, where, id_field, fields, crs, info["features"], indexed or info["driver"] in SEEKABLE)
 
 
 def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
@@ -67,29 +95,14 @@ def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
         pyogrio.raw.write(path, wkb, columns, ["id", *names], dataset_options={"VERSION": "1.2"}, **layout)
 
 
-def unique_ids(wanted: list[Any], numbers: list[int]) -> list[str]:
-    """A missing id becomes the feature's number, and one that is taken gets that number appended."""
-    names = [f"feature-{number}" if name in (None, "") else str(name) for name, number in zip(wanted, numbers)]
-    everyone, taken, unique = set(names), set(), []
-    for name, number in zip(names, numbers):
-        part = re.fullmatch(r"(.*)-part\d+", name, re.DOTALL)  # such an id is needed for another's BuildingPart
-        if name in taken or (part and part[1] in everyone):
-            while name in everyone:
-                name = f"{name}-{number}"
-            everyone.add(name)
-        taken.add(name)
-        unique.append(name)
-    if renamed := sum(name != str(wish) for name, wish in zip(unique, wanted)):
-        log.warning("%d footprints have no id or another's, and get one made from their feature number", renamed)
-    return unique
-
-
 @contextlib.contextmanager
-def _reading(path: str) -> Iterator[None]:
+def _reading(path: str, where: str | None = None) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
     except (DataSourceError, DataLayerError, ValueError) as error:
+        if where is not None and "SQL" in str(error):
+            raise InputError(f'{path}: GDAL does not accept the filter "{where}"; check --where') from error
         raise unreadable(path, "footprints", error) from error
 
 
@@ -107,17 +120,11 @@ def _choose_layer(path: str, layer: str | None) -> str:
     return str(areas[0])
 
 
-def _id_column(path: str, table: dict[str, list[Any]], id_field: str | None) -> list[Any] | None:
-    if id_field is not None and id_field not in table:
-        raise InputError(f"{path}: has no field '{id_field}'; choose one of {', '.join(table)} with --id-field")
-    by_lower = {name.lower(): name for name in table}
-    name = id_field or next((by_lower[usual] for usual in ID_FIELDS if usual in by_lower), None)
-    if name is None:
-        return None
-    ids = [int(value) if isinstance(value, float) and value.is_integer() else value for value in table[name]]
-    if name.lower() == "identificatie":  # stored as a number, a BAG id has lost its leading zero
-        return [f"{value:0{BAG_DIGITS}d}" if isinstance(value, int) else value for value in ids]
-    return ids
+def _id(value: Any, field: str) -> str:
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    if isinstance(value, int) and field.lower() == "identificatie":  # as a number, a BAG id has lost its leading zero
+        return f"{value:0{BAG_DIGITS}d}"
+    return "" if value is None else str(value)
 
 
 def _plain(column: np.ndarray, declared: str) -> list[Any]:

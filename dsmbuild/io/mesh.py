@@ -1,6 +1,7 @@
 """Write triangle meshes, OBJ and GLB, through trimesh. Each holds the highest LoD of every building."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -9,18 +10,34 @@ from trimesh.exchange.obj import export_obj
 from trimesh.visual import TextureVisuals
 from trimesh.visual.material import PBRMaterial
 
-from dsmbuild.errors import OutputError
-from dsmbuild.io.cityjson import local_origin
-from dsmbuild.model import ROOF, Building, Mask
+from dsmbuild.io.output import NothingToWrite
+from dsmbuild.model import ROOF, Building, Floats, Ints, Mask
 from dsmbuild.solid.triangulate import triangulate
 
 COLOURS = {"roof": (171, 45, 25, 255), "wall": (205, 195, 170, 255)}  # linear, as glTF has them
 Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
-def write_obj(buildings: Iterable[Building], path: str) -> None:
+class Triangles(NamedTuple):
+    id: str
+    xyz: Floats
+    faces: Ints
+    is_roof: Mask
+
+
+def encode(building: Building) -> Triangles | None:
+    vertices: list[np.ndarray] = []
+    faces, is_roof = [], []
+    for solid in building.solids[max(building.solids)] if building.solids else ():
+        mesh = triangulate(solid)
+        faces.append(mesh.triangles + sum(map(len, vertices)))
+        vertices.append(solid.xyz)
+        is_roof.append(np.array(solid.surfaces)[mesh.owners] == ROOF)
+    return Triangles(building.id, *map(np.concatenate, (vertices, faces, is_roof))) if faces else None
+
+
+def write_obj(buildings: Iterable[Triangles | None], origin: list[float], crs: str | None, path: str) -> None:
     """An object per building, Z up. The first line gives the origin to add to every vertex."""
-    origin, crs, buildings = local_origin(buildings)
     scene = trimesh.Scene()
     for name, mesh, _ in _meshes(buildings, origin):
         mesh.metadata["name"] = name = quote(name, safe="")  # a name must stay one word on one line
@@ -30,9 +47,8 @@ def write_obj(buildings: Iterable[Building], path: str) -> None:
         out.write(export_obj(scene, include_normals=False, include_color=False, digits=3, header=header.strip()))
 
 
-def write_glb(buildings: Iterable[Building], path: str) -> None:
+def write_glb(buildings: Iterable[Triangles | None], origin: list[float], crs: str | None, path: str) -> None:
     """A node per building, named by its id, Y up. The scene's extras give the origin and the CRS."""
-    origin, crs, buildings = local_origin(buildings)
     materials = {k: PBRMaterial(k, baseColorFactor=rgba, metallicFactor=0.0) for k, rgba in COLOURS.items()}
     scene = trimesh.Scene(base_frame="dsmbuild town", metadata={"origin": origin, "crs": crs})
     for name, mesh, is_roof in _meshes(buildings, origin):
@@ -46,20 +62,11 @@ def write_glb(buildings: Iterable[Building], path: str) -> None:
         out.write(trimesh.exchange.gltf.export_glb(scene, include_normals=False))
 
 
-def _meshes(buildings: Iterable[Building], origin: list[float]) -> Iterator[tuple[str, trimesh.Trimesh, Mask]]:
+def _meshes(buildings: Iterable[Triangles | None], origin: list[float]) -> Iterator[tuple[str, trimesh.Trimesh, Mask]]:
     """Each building that has a solid: its id, its mesh, and which triangles are roof."""
     found = False
-    for building in buildings:
-        vertices: list[np.ndarray] = []
-        faces, is_roof = [], []
-        for solid in building.solids[max(building.solids)] if building.solids else ():
-            mesh = triangulate(solid)
-            faces.append(mesh.triangles + sum(map(len, vertices)))
-            vertices.append(solid.xyz - origin)
-            is_roof.append(np.array(solid.surfaces)[mesh.owners] == ROOF)
-        if faces:
-            found = True
-            whole = trimesh.Trimesh(np.concatenate(vertices), np.concatenate(faces), process=False)
-            yield building.id, whole, np.concatenate(is_roof)
+    for building in filter(None, buildings):
+        found = True
+        yield building.id, trimesh.Trimesh(building.xyz - origin, building.faces, process=False), building.is_roof
     if not found:
-        raise OutputError("no building has a solid, so there is no mesh to write; CityJSON output gives the reasons")
+        raise NothingToWrite("no building has a solid, so there is no mesh to write; CityJSON output gives the reasons")

@@ -8,10 +8,18 @@ from collections.abc import Iterable, Iterator
 from dsmbuild.errors import OutputError
 
 
+class NothingToWrite(OutputError):
+    """The format cannot be empty, and would be."""
+
+
+def is_folder(path: str) -> bool:
+    return path.endswith(("/", os.sep)) or os.path.isdir(path)
+
+
 def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
     """Raise now what would otherwise go wrong after all the work."""
     folder = os.path.dirname(os.path.realpath(path))
-    if os.path.isdir(path):
+    if is_folder(path):
         raise OutputError(f"{path}: is a folder; name a file")
     if os.path.exists(path):
         if any(os.path.exists(source) and os.path.samefile(source, path) for source in inputs):
@@ -27,17 +35,26 @@ def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None
 
 
 @contextlib.contextmanager
-def staged(path: str, overwrite: bool) -> Iterator[str]:
-    """A scratch path beside `path`, which takes its place if the block ends well."""
+def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str]:
+    """A scratch path beside `path`, which takes its place if the block ends well. `token` names it."""
     check_output(path, overwrite)
     target = os.path.realpath(path)
-    scratch = os.path.join(os.path.dirname(target), f".dsmbuild-{secrets.token_hex(4)}.part")
+    scratch = os.path.join(os.path.dirname(target), f".dsmbuild-{token or secrets.token_hex(4)}.part")
     try:
-        yield scratch
-        check_output(path, overwrite)  # another run may have written it meanwhile
-        os.replace(scratch, target)
-    except OSError as error:
-        raise OutputError(f"{path}: could not be written ({error.strerror or error}); check the disk") from error
+        with writing(path):
+            yield scratch
+            with open(scratch, "rb+") as written:  # or a power cut could leave the name without the data
+                os.fsync(written.fileno())
+            check_output(path, overwrite)  # another run may have written it meanwhile
+            os.replace(scratch, target)
     finally:
         with contextlib.suppress(OSError):
             os.remove(scratch)
+
+
+@contextlib.contextmanager
+def writing(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(f"{path}: could not be written ({error.strerror or error}); check the disk") from error

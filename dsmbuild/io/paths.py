@@ -1,6 +1,7 @@
 """Input paths. They stay strings, because pathlib damages GDAL's /vsi... paths."""
 
 import os
+import re
 from collections.abc import Iterable
 
 from dsmbuild.errors import InputError
@@ -13,6 +14,17 @@ AnyPath = str | os.PathLike[str]
 
 def is_cloud(path: str) -> bool:
     return path.lower().endswith(CLOUD_SUFFIXES)
+
+
+def split_archive(path: str) -> tuple[str, str]:
+    """GDAL's prefixes for a file within an archive, if any, and the rest."""
+    rest = re.sub(r"^(/vsi(zip|gzip|tar|7z|rar)/)+", "", path)
+    return path.removesuffix(rest), rest
+
+
+def absolute(path: str) -> str:
+    prefix, rest = split_archive(path)
+    return prefix + os.path.abspath(rest) if os.path.exists(rest.split("/")[0] if prefix else rest) else path
 
 
 def unreadable(path: str, kind: str, error: Exception) -> InputError:

@@ -5,13 +5,13 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import rasterio
 from pyproj import CRS
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.transform import Affine
-from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 
 from dsmbuild.errors import InputError, OutputError
@@ -22,6 +22,7 @@ from dsmbuild.model import Bounds, Floats, Grid, enclosing, overlap
 LOWEST, HIGHEST = -500.0, 9000.0  # m: beyond these a value is an undeclared nodata value
 NODATA = -9999.0
 ALIGNED = 1e-3  # cells: files this close to one grid are on it
+BLOCK = 256  # cells along the side of what is resampled at a time
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Rasters:
                 with _opened(path) as dataset:
                     np.copyto(grid.z, _heights_on(grid, dataset), where=np.isnan(grid.z))
         return grid
+
+    def around(self, bounds: Bounds) -> "Rasters":
+        """Only what it takes to read within `bounds`."""
+        return Rasters([file for file in self.files if overlap(file[1], bounds)], self.frame, None)
 
 
 def open_rasters(paths: list[str]) -> Rasters:
@@ -73,6 +78,12 @@ def open_rasters(paths: list[str]) -> Rasters:
     return Rasters(files, frame, crs)
 
 
+def sources_of(path: str) -> list[str]:
+    """The files that hold a raster's cells: itself, and for a VRT those that it names."""
+    with _opened(path) as dataset:
+        return list(dataset.files) if dataset.driver == "VRT" else [path]
+
+
 @contextlib.contextmanager
 def _opened(path: str) -> Iterator[rasterio.DatasetReader]:
     try:
@@ -87,27 +98,30 @@ def _transform_of(grid: Grid) -> Affine:
 
 
 def _heights_on(grid: Grid, dataset: rasterio.DatasetReader) -> Floats:
-    (rows, cols), to = grid.z.shape, dataset.transform
-    col, row = (grid.bounds[0] - to.c) / grid.cell, (to.f - grid.bounds[3]) / grid.cell
+    to = dataset.transform
+    col, row = (grid.x - to.c) / grid.cell, (to.f - grid.y) / grid.cell
     drift = max(abs(to.a - grid.cell), abs(to.e + grid.cell), abs(to.b), abs(to.d)) * max(dataset.shape) / grid.cell
+    if max(drift, abs(math.remainder(col, 1)), abs(math.remainder(row, 1))) < ALIGNED:
+        return _cells(dataset, round(row) + grid.row, round(col) + grid.col, *grid.z.shape)
+    # The nearest cell, since interpolation would blur the steps. GDAL's warper picks it differently in each window.
+    (x, y), back, z = grid.centres(), ~to, np.full(grid.z.shape, np.nan, np.float32)
+    for top, left in product(range(0, len(y), BLOCK), range(0, len(x), BLOCK)):
+        east, north = x[left : left + BLOCK], y[top : top + BLOCK, None]
+        cols = np.floor(back.a * east + back.b * north + back.c + ALIGNED).astype(np.int64)
+        rows = np.floor(back.d * east + back.e * north + back.f + ALIGNED).astype(np.int64)
+        part = _cells(dataset, rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1)
+        z[top : top + BLOCK, left : left + BLOCK] = part[rows - rows.min(), cols - cols.min()]
+    return z
+
+
+def _cells(dataset: rasterio.DatasetReader, row: int, col: int, rows: int, cols: int) -> Floats:
+    """Heights, NaN where there is none and beyond the edge."""
     z = np.full((rows, cols), np.nan, np.float32)
+    top, bottom, left, right = max(row, 0), min(row + rows, dataset.height), max(col, 0), min(col + cols, dataset.width)
     with np.errstate(over="ignore", invalid="ignore"):
-        if max(drift, abs(math.remainder(col, 1)), abs(math.remainder(row, 1))) < ALIGNED:
-            row, col = round(row), round(col)
-            top, bottom, left, right = (
-                max(row, 0),
-                min(row + rows, dataset.height),
-                max(col, 0),
-                min(col + cols, dataset.width),
-            )
-            if top < bottom and left < right:
-                part = dataset.read(1, window=Window(left, top, right - left, bottom - top), masked=True)
-                z[top - row : bottom - row, left - col : right - col] = part.astype(np.float32).filled(np.nan)
-        else:  # nearest neighbour, since interpolation would blur the steps
-            crs = dataset.crs or "EPSG:3857"  # any CRS, as long as it is the same on both sides
-            shape = {"transform": _transform_of(grid), "width": cols, "height": rows}
-            with WarpedVRT(dataset, src_crs=crs, crs=crs, nodata=np.nan, dtype="float32", **shape) as warped:
-                z = warped.read(1)
+        if top < bottom and left < right:
+            part = dataset.read(1, window=Window(left, top, right - left, bottom - top), masked=True)
+            z[top - row : bottom - row, left - col : right - col] = part.astype(np.float32).filled(np.nan)
         z = z * np.float32(dataset.scales[0]) + np.float32(dataset.offsets[0])
     return np.where((z > LOWEST) & (z < HIGHEST), z, np.float32(np.nan))
 

@@ -1,6 +1,5 @@
 """The fit of anyone's model to a DSM or a point cloud."""
 
-import logging
 import os
 import re
 from collections.abc import Iterator
@@ -14,16 +13,13 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.cityjson_read import Geometry, open_model
 from dsmbuild.io.crs import describe, parse_crs, same_crs
 from dsmbuild.io.paths import AnyPath
-from dsmbuild.model import Floats, enclosing, grown, overlap
+from dsmbuild.model import Floats, enclosing, overlap
 from dsmbuild.pipeline.inputs import HeightsLike, apart, open_heights, settle_crs
+from dsmbuild.pipeline.supply import Windows, supplying
 from dsmbuild.pipeline.survey import MAX_SPAN, measurements
-from dsmbuild.pipeline.tiles import quadtree_tiles
+from dsmbuild.pipeline.tiles import quadtree, z_keys
 from dsmbuild.solid.fit import measure_fit
 from dsmbuild.solid.triangulate import triangulate
-
-MARGIN = 5.0  # m
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -59,19 +55,24 @@ def assess(model: AnyPath, heights: HeightsLike, *, lod: str | None = None, crs:
         raise apart(path, enclosing(boxes), its_crs, replace(source, crs=working))
 
     results = [Assessment(name, its_lod, 0) for name, its_lod, _ in buildings]
-    source = source.loaded(grown(enclosing(boxes[on_data]), MARGIN))
-    for tile in quadtree_tiles(boxes[on_data, :2]):
-        members = np.array(on_data)[tile]
-        data = source.read(grown(enclosing(boxes[members]), MARGIN))
-        for k in members:
-            triangles = buildings[k][2]
-            plan = _plan(triangles)
-            seen = None if plan.is_empty else measurements(data, plan, (0.0, 0.0))
-            if seen and len(seen.xyz):
-                fit = measure_fit(seen.xyz, triangles, seen.cell, seen.corner)
-                figures = round(fit.rmse, 3), round(fit.worst_patch, 2), fit.accepted
-                results[k] = Assessment(buildings[k][0], buildings[k][1], len(seen.xyz), *figures)
+    keys = z_keys(boxes[on_data, :2])
+    order = np.array(on_data)[np.argsort(keys)]
+    with supplying(source, enclosing(boxes[on_data])) as supply:
+        for tile in quadtree(np.sort(keys), len(keys), supply.widest):
+            bounds = enclosing(boxes[order[tile.places]])
+            windows = Windows(supply.around(bounds), bounds, coarsen=False)
+            for k in order[tile.places]:
+                results[k] = _assessed(*buildings[k], windows)
     return results
+
+
+def _assessed(name: str, lod: str, triangles: Floats, heights: Windows) -> Assessment:
+    plan = _plan(triangles)
+    seen = None if plan.is_empty else measurements(heights, plan, (0.0, 0.0))
+    if seen is None or not len(seen.xyz):
+        return Assessment(name, lod, 0)
+    fit = measure_fit(seen.xyz, triangles, seen.cell, seen.corner)
+    return Assessment(name, lod, len(seen.xyz), round(fit.rmse, 3), round(fit.worst_patch, 2), fit.accepted)
 
 
 def _buildings(geometries: Iterator[Geometry], wanted: str | None) -> Iterator[tuple[str, str, Floats]]:

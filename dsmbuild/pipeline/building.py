@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
+from dsmbuild.errors import InputError
 from dsmbuild.model import RESOLUTION, Building, Footprint, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.attributes import carried_over, measure
@@ -20,7 +21,7 @@ log = logging.getLogger(__name__)
 def build(
     footprint: Footprint, survey: Survey, lods: tuple[str, ...], params: Params, block_if: str | None = None
 ) -> Building:
-    skipped = Building(footprint.id, Status.SKIPPED, attributes=carried_over(footprint.attributes))
+    skipped = unbuilt(footprint)
     try:
         parts = [] if footprint.geometry is None else clean_outline(footprint.geometry)
         if not parts:
@@ -30,9 +31,15 @@ def build(
             return replace(skipped, reason=f"the footprint spans {span:.0f} m, and the limit is {MAX_SPAN:.0f} m")
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
         return _build(skipped, survey, lods, params, block)
+    except InputError:  # a file that turns out damaged is no fault of this building
+        raise
     except Exception as error:
         log.debug("building %s failed", footprint.id, exc_info=True)
         return replace(skipped, reason=f"the reconstruction failed: {type(error).__name__}: {error}")
+
+
+def unbuilt(footprint: Footprint, reason: str | None = None) -> Building:
+    return Building(footprint.id, Status.SKIPPED, reason, carried_over(footprint.attributes))
 
 
 def _holds(condition: str, footprint: Footprint) -> bool:

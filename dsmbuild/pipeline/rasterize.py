@@ -54,7 +54,7 @@ def rasterize(
         )
     its_crs = source.crs or parse_crs(crs, "--crs")
     grid = Grid.empty(bounds, cell)
-    chunks = (xyz for xyz, _ in source.chunks(grid.bounds, tuple(classes or ()) or None))
+    chunks = source.chunks(grid.bounds, tuple(classes or ()) or None)
     grid = grid_chunks(chunks, grid, mean=statistic == "mean")
     if np.isnan(grid.z).all():
         raise InputError(f"{files[0]}: no points were selected; check --classes and --bbox")

@@ -1,57 +1,56 @@
-"""A whole run: open the inputs, and build every tile."""
+"""A whole run: open the inputs, and build on demand or into files."""
 
+import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import chain
-
-import numpy as np
-import shapely
+from dataclasses import replace
 
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.crs import output_name
-from dsmbuild.model import LODS, Bounds, Building, Footprint, Grid, enclosing, grown
+from dsmbuild.io.paths import AnyPath
+from dsmbuild.io.target import check_target
+from dsmbuild.model import LODS, Bounds, Building
 from dsmbuild.params import Params
-from dsmbuild.pipeline.building import build
-from dsmbuild.pipeline.inputs import (
-    FootprintsLike,
-    HeightsLike,
-    Source,
-    open_footprints,
-    open_heights,
-    open_terrain,
-    select,
-    settle_crs,
-)
-from dsmbuild.pipeline.survey import MAX_SPAN, REACH, Survey
-from dsmbuild.pipeline.tiles import all_cores, map_in_order, quadtree_tiles
-from dsmbuild.pipeline.warmup import warm_up
-from dsmbuild.raster.resample import coarsened
-
-MARGIN = REACH + 10  # m: a window is rounded outwards to whole cells
-
-
-@dataclass(frozen=True)
-class Tile:
-    """All that a worker needs. Files it reads itself; what is in memory comes along."""
-
-    footprints: list[Footprint]
-    bounds: Bounds
-    heights: Source
-    terrain: Source | None
-    lods: tuple[str, ...]
-    params: Params
-    block_if: str | None
-    crs: str | None
+from dsmbuild.pipeline.batch import Recipe
+from dsmbuild.pipeline.inputs import HeightsLike, open_heights, open_terrain, settle_crs
+from dsmbuild.pipeline.plan import Plan
+from dsmbuild.pipeline.selection import FootprintsLike, open_footprints, select
+from dsmbuild.pipeline.store import Progress, Summary, store_file, store_folder
+from dsmbuild.pipeline.workers import all_cores
 
 
 class Buildings(Iterator[Building]):
     """The buildings of a run, made as they are asked for. `total` says how many there will be."""
 
-    def __init__(self, buildings: Iterator[Building], total: int) -> None:
-        self._buildings, self.total = buildings, total
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._buildings = plan, plan.results(plan.tiles())
+        self.total = len(plan.selection.footprints.keys)
 
     def __next__(self) -> Building:
         return next(self._buildings)
+
+    def close(self) -> None:
+        """Stop the workers, if the rest of the buildings is not wanted."""
+        self._buildings.close()
+
+    def write(
+        self,
+        output: AnyPath,
+        *,
+        format: str | None = None,
+        overwrite: bool = False,
+        resume: bool = False,
+        progress: Progress | None = None,
+    ) -> Summary:
+        """Build them all, from the first, into a file, or into a folder with a file per tile and an index.
+
+        `output` is a folder if it is one already or ends in a slash. There, `resume` keeps the tiles that an
+        earlier run finished. `progress` is called with the number of buildings done since its last call.
+        """
+        path, progress = os.fspath(output), progress or (lambda _: None)
+        chosen, is_folder = check_target(path, format, overwrite, resume)
+        if is_folder:
+            return store_folder(self._plan, path, chosen, overwrite, resume, progress)
+        return store_file(self._plan, path, chosen, overwrite, progress)
 
 
 def reconstruct(
@@ -68,53 +67,32 @@ def reconstruct(
     block_if: str | None = None,
     params: Params | None = None,
     jobs: int | None = 1,
+    scheduler: str | None = None,
+    tile_size: int | None = None,
+    isolate: bool = False,
 ) -> Buildings:
     """A building for each footprint that reaches into the heights' extent, neighbours close together.
 
     `heights` is one or more rasters, LAS/LAZ files or folders, or a `Grid`. `footprints` is a vector
     file, or `Footprint`s or shapely polygons in the heights' CRS. The options are those of
-    `dsmbuild run`; `jobs=None` takes all cores. Bad input raises `InputError` from this call.
+    `dsmbuild run`; `jobs=None` takes all cores. One job runs in this process, unless `isolate` asks for a
+    worker that may die in its place. Bad input raises `InputError` from this call.
     """
     lods, params = parse_lods(lod), params or Params()
-    source = open_heights(heights)
-    outlines, name = open_footprints(footprints, layer, where, id_field)
-    working, its_crs = settle_crs(source, outlines.crs, name, crs)
-    chosen = select(replace(outlines, crs=its_crs), name, source, working, bbox)
-    if block_if and not any(block_if.partition("=")[0] in footprint.attributes for footprint in chosen):
-        fields = ", ".join(chosen[0].attributes)
-        raise InputError(f"{name}: has no field '{block_if.partition('=')[0]}'; choose one of {fields} for --block-if")
+    if any(count is not None and count < 1 for count in (jobs, tile_size)):
+        raise ParameterError(f"jobs and tile_size must be 1 or more, not {jobs} and {tile_size}")
+    source, outlines = open_heights(heights), open_footprints(footprints, layer, where, id_field)
+    working, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
+    source = replace(source, crs=working)
+    if block_if and (field := block_if.partition("=")[0]) not in outlines.fields:
+        fields = ", ".join(outlines.fields)
+        raise InputError(f"{outlines.path}: has no field '{field}'; choose one of {fields} for --block-if")
     terrain = None if dtm is None else open_terrain(dtm, source, working)
-
-    boxes = shapely.bounds([footprint.geometry for footprint in chosen])
-    centres = (boxes[:, :2] + boxes[:, 2:]) / 2
-    boxes[~(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T) <= MAX_SPAN)] = np.nan  # these are skipped, and need no heights
-
-    def around(members: np.ndarray) -> Bounds:
-        return (0, 0, 1, 1) if np.isnan(boxes[members]).all() else grown(enclosing(boxes[members]), MARGIN)
-
-    def tiles(groups: list[np.ndarray]) -> Iterator[Tile]:
-        surface, crs_name = source.loaded(around(np.arange(len(chosen)))), output_name(working)
-        warm_up()
-        for members in groups:
-            bounds, its_footprints = around(members), [chosen[k] for k in members]
-            its_terrain = terrain and terrain.cut(bounds)
-            yield Tile(its_footprints, bounds, surface.cut(bounds), its_terrain, lods, params, block_if, crs_name)
-
-    groups = quadtree_tiles(centres)
-    built = map_in_order(build_tile, tiles(groups), min(jobs or all_cores(), len(groups)))
-    return Buildings(chain.from_iterable(built), len(chosen))
-
-
-def build_tile(tile: Tile) -> list[Building]:
-    heights, terrain = tile.heights.read(tile.bounds), tile.terrain and tile.terrain.read(tile.bounds)
-    survey = Survey(
-        coarsened(heights) if isinstance(heights, Grid) else heights,
-        coarsened(terrain) if isinstance(terrain, Grid) else None,
-    )
-    return [
-        replace(build(footprint, survey, tile.lods, tile.params, tile.block_if), crs=tile.crs)
-        for footprint in tile.footprints
-    ]
+    selection = select(replace(outlines, crs=its_crs), source, bbox)
+    if scheduler:
+        source, terrain = source.absolute(), terrain and terrain.absolute()
+    recipe = Recipe(lods, params, block_if, output_name(working), source.is_cloud)
+    return Buildings(Plan(selection, source, terrain, recipe, tile_size, jobs or all_cores(), scheduler, isolate))
 
 
 def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """What the heights show of one building, in a local frame: the only data that its result depends on."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import shapely
@@ -23,12 +24,17 @@ DENSE = 8  # points per m² from which misfit patches are counted in 0.5 m cells
 Origin = tuple[float, float]
 
 
+class Heights(Protocol):
+    def window(self, bounds: Bounds) -> Grid | Cloud: ...
+
+
 @dataclass(frozen=True)
 class Survey:
-    """The heights of a tile, to at least `REACH` around its footprints."""
+    """The heights to at least `REACH` around some footprints."""
 
-    heights: Grid | Cloud
-    terrain: Grid | None = None
+    heights: Heights
+    terrain: Heights | None = None
+    is_cloud: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ def local_frame(outlines: list[shapely.Polygon]) -> tuple[list[shapely.Polygon],
     return list(shapely.transform(outlines, lambda xy: np.round(xy - origin, 3))), origin
 
 
-def measurements(heights: Grid | Cloud, outline: shapely.Geometry, origin: Origin) -> Measurements:
+def measurements(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Measurements:
     """Here and below, the outline and the result are relative to `origin`."""
     window = heights.window(_on_map(outline.bounds, origin))
     if isinstance(window, Grid):
@@ -73,14 +79,16 @@ def measurements(heights: Grid | Cloud, outline: shapely.Geometry, origin: Origi
     return Measurements(xyz, 0.5 if len(xyz) >= DENSE * outline.area else 1.0, (0.0, 0.0), classified)
 
 
-def observe(heights: Grid | Cloud, outline: shapely.Geometry, origin: Origin) -> Observation:
+def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Observation:
     """A raster's window, or a cloud's highest points on a grid that suits their density."""
-    bounds, points = _on_map(outline.bounds, origin), measurements(heights, outline, origin)
-    if isinstance(heights, Grid):
-        return Observation(
-            heights.window(grown(bounds, max(RIM * heights.cell, TREE_RIM))).relative_to(*origin), points
-        )
-    cloud = heights.window(grown(bounds, TREE_RIM))
+    bounds = _on_map(outline.bounds, origin)
+    window = heights.window(grown(bounds, TREE_RIM))
+    points = measurements(window, outline, origin)
+    if isinstance(window, Grid):
+        if RIM * window.cell > TREE_RIM:
+            window = _surface(heights, grown(bounds, RIM * window.cell))
+        return Observation(window.relative_to(*origin), points)
+    cloud = window
     xyz = cloud.xyz - (*origin, 0)
     if not points.classified:
         return Observation(highest_points(xyz, Grid.empty(grown(outline.bounds, TREE_RIM), cell_size_for(xyz))), points)
@@ -115,15 +123,15 @@ def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, param
 
 
 def _known_ground(survey: Survey, bounds: Bounds) -> Grid | None:
-    if survey.terrain is not None:
-        return survey.terrain.window(bounds)
-    if isinstance(survey.heights, Grid):
+    if survey.terrain is None and not survey.is_cloud:
         return None
-    cloud = survey.heights.window(bounds)
-    return highest_points(cloud.xyz[cloud.classes == GROUND_CLASS], Grid.empty(bounds, GROUND_CELL))
+    window = (survey.terrain or survey.heights).window(bounds)
+    if isinstance(window, Grid):
+        return window
+    return highest_points(window.xyz[window.classes == GROUND_CLASS], Grid.empty(bounds, GROUND_CELL))
 
 
-def _surface(heights: Grid | Cloud, bounds: Bounds) -> Grid:
+def _surface(heights: Heights, bounds: Bounds) -> Grid:
     window = heights.window(bounds)
     return window if isinstance(window, Grid) else highest_points(window.xyz, Grid.empty(bounds, 2 * GROUND_CELL))
 

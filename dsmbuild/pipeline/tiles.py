@@ -1,69 +1,51 @@
-"""Split footprints into quadtree tiles, and run a job on each tile in order."""
+"""Put footprints in Z-order, and split that order into the squares of a quadtree.
 
-import multiprocessing
-import os
-import signal
-import sys
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from typing import TypeVar
+Resumable runs rely on the keys and on the tiles' names: see the run format in docs/scale.md.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.errors import DsmbuildError
 from dsmbuild.model import Floats, Ints
 
-MOST_BUILDINGS = 100
-WIDEST = 512  # m
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+LEVELS = 31  # the root is 2³¹ m wide, and centred on the CRS's origin
+NOWHERE = 4**LEVELS  # the key of what has no position
 
 
-def quadtree_tiles(centres: Floats, most: int = MOST_BUILDINGS) -> list[Ints]:
-    """The indices of `centres` (n, 2) in each tile. Joined up they follow the Z-order curve, whatever `most` is."""
-    metres = np.clip(np.nan_to_num(centres) + 2.0**30, 0, 2.0**31 - 1).astype(np.int64)
-    keys = np.zeros(len(centres), np.int64)
-    for bit in range(31):
-        keys |= (metres[:, 0] >> bit & 1) << 2 * bit | (metres[:, 1] >> bit & 1) << 2 * bit + 1
-    order = np.argsort(keys, kind="stable")
-
-    def split(members: Ints, level: int) -> list[Ints]:
-        if not level or (len(members) <= most and 2**level <= WIDEST):
-            return [members]
-        quadrants = np.split(members, np.flatnonzero(np.diff(keys[members] >> 2 * (level - 1))) + 1)
-        return [tile for quadrant in quadrants for tile in split(quadrant, level - 1)]
-
-    return split(order, 31) if len(order) else []
+class Tile(NamedTuple):
+    name: str  # by the lower left corner and the width of its square
+    places: range  # its footprints' places in the Z-order
 
 
-def all_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def z_keys(points: Floats) -> Ints:
+    """The place of each point (n, 2) on the Z-order curve. It rises with x and with y."""
+    metres = np.clip(np.nan_to_num(points) + 2.0 ** (LEVELS - 1), 0, 2.0**LEVELS - 1).astype(np.int64)
+    bits = np.arange(LEVELS)
+    keys = ((metres[:, :, None] >> bits & 1) << 2 * bits + np.array([[0], [1]])).sum(axis=(1, 2))
+    return np.where(np.isnan(points).any(axis=1), NOWHERE, keys)
 
 
-def map_in_order(job: Callable[[Task], Result], tasks: Iterable[Task], jobs: int) -> Iterator[Result]:
-    """Like `map`, on `jobs` processes, with only a few tasks under way at a time."""
-    if jobs == 1:
-        yield from map(job, tasks)
-        return
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    pool = ProcessPoolExecutor(jobs, context, initializer=_leave_signals_to_parent)
-    waiting: deque[Future[Result]] = deque()
-    try:
-        for task in tasks:
-            waiting.append(pool.submit(job, task))
-            if len(waiting) > 4 * jobs:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    except BrokenProcessPool as error:
-        raise DsmbuildError("a worker process died, perhaps for lack of memory; try fewer --jobs") from error
-    finally:
-        pool.shutdown(cancel_futures=True)
+def quadtree(keys: Ints, most: int, widest: float = math.inf, places: range | None = None) -> list[Tile]:
+    """Split rising `keys`, or those at `places`, until no tile has over `most` or is wider than `widest` metres.
+
+    Joined up, the tiles are the same order whatever the limits. A square of one metre is not split.
+    """
+    places = range(len(keys)) if places is None else places
+    if not places:
+        return []
+    first, last = int(keys[places[0]]), int(keys[places[-1]])
+    level = ((first ^ last).bit_length() + 1) // 2  # of the smallest square that holds them all
+    corner = first >> 2 * level << 2 * level
+    if level == 0 or (len(places) <= most and 2**level <= widest and last != NOWHERE):
+        return [Tile(_name(corner, level), places)]
+    starts = [min(corner + k * 4 ** (level - 1), NOWHERE) for k in (1, 2, 3)]
+    cuts = np.searchsorted(keys[places.start : places.stop], starts).tolist()
+    quadrants = (places[start:stop] for start, stop in zip([0, *cuts], [*cuts, None]))
+    return [tile for quadrant in quadrants for tile in quadtree(keys, most, widest, quadrant)]
 
 
-def _leave_signals_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+def _name(corner: int, level: int) -> str:
+    x, y = (sum((corner >> 2 * bit + axis & 1) << bit for bit in range(LEVELS)) - 2 ** (LEVELS - 1) for axis in (0, 1))
+    return "tile_nowhere" if corner == NOWHERE else f"tile_{x}_{y}_{2**level}"

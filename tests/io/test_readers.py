@@ -7,7 +7,7 @@ import shapely
 from rasterio.transform import Affine
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.footprints import read_footprints
+from dsmbuild.io.footprints import open_layer
 from dsmbuild.io.raster import open_rasters
 
 Z = np.arange(48, dtype=np.float32).reshape(6, 8)
@@ -48,15 +48,9 @@ def test_nodata_is_empty(tmp_path, value, declared):
     np.testing.assert_array_equal(open_rasters([path]).read(BOUNDS).z, np.where(Z == 0, np.nan, Z))
 
 
-def test_missing_and_repeated_ids_become_unique(tmp_path):
-    path = geojson(tmp_path / "a.geojson", *({"name": name} for name in ("a", "a", None, "a-1", "a-part1")))
-    ids = [footprint.id for footprint in read_footprints(path, id_field="name").footprints]
-    assert ids == ["a", "a-1-1", "feature-2", "a-1", "a-part1-4"]
-
-
 def test_attributes_keep_their_types_and_a_bag_number_its_zero(tmp_path):
     rows = {"identificatie": 503100000018603, "year": 1905, "on": "2020-01-02"}, {"identificatie": 1, "year": None}
-    first, second = read_footprints(geojson(tmp_path / "a.geojson", *rows)).footprints
+    (_, first), (_, second) = next(open_layer(geojson(tmp_path / "a.geojson", *rows)).chunks())
     assert first.id == "0503100000018603"
     assert json.dumps(first.attributes) == json.dumps(rows[0])
     assert second.attributes["year"] is None
@@ -64,4 +58,4 @@ def test_attributes_keep_their_types_and_a_bag_number_its_zero(tmp_path):
 
 def test_unknown_id_field_lists_the_fields(tmp_path):
     with pytest.raises(InputError, match="no field 'nme'; choose one of name"):
-        read_footprints(geojson(tmp_path / "a.geojson", {"name": "a"}), id_field="nme")
+        open_layer(geojson(tmp_path / "a.geojson", {"name": "a"}), id_field="nme")

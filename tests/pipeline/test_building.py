@@ -9,7 +9,6 @@ import dsmbuild
 from dsmbuild.errors import GeometryError
 from dsmbuild.pipeline import building as building_module
 from dsmbuild.pipeline import part
-from dsmbuild.pipeline.tiles import quadtree_tiles
 from tests.support import built, paint, roofs, scene
 
 HOUSE = box(0, 0, 12, 8)
@@ -63,11 +62,3 @@ def test_input_attribute_named_like_ours_is_kept():
     footprint = dsmbuild.Footprint("a", HOUSE, {"status": "in use", "source_status": 1})
     (building,) = dsmbuild.reconstruct(dormered(), [footprint])
     assert (building.attributes["source_source_status"], building.attributes["source_status"]) == ("in use", 1)
-
-
-def test_tiles_are_capped_and_their_order_does_not_depend_on_the_cap():
-    centres = np.random.default_rng(0).uniform(-900, 900, (2000, 2))
-    small, large = quadtree_tiles(centres, 20), quadtree_tiles(centres, 500)
-    assert max(map(len, small)) <= 20 and len(small) > len(large)
-    np.testing.assert_array_equal(np.concatenate(small), np.concatenate(large))
-    assert sorted(np.concatenate(small)) == list(range(2000))

@@ -1,0 +1,96 @@
+"""A cloud that can be read by window.
+
+A LAZ file cannot be. So each is decompressed once, when it is first needed, into a scratch file in
+which the points are grouped by square block. Any process can then read just the blocks that it needs.
+"""
+
+import os
+import tempfile
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.cloud import RECORD, Clouds, Points, read_points
+from dsmbuild.io.output import writing
+from dsmbuild.model import Bounds, Cloud, Floats, Ints, grown, overlap
+
+BLOCK = 16 * Cloud.SQUARE  # m; a square's points so stay in the order of the file
+
+
+class _File(NamedTuple):
+    path: str
+    scales: Floats
+    offsets: Floats
+    runs: Ints  # (n, 4) a block's column and row, its first record and the number of them
+
+    def around(self, bounds: Bounds) -> "_File":
+        low, high = np.floor(np.reshape(grown(bounds, Cloud.SQUARE), (2, 2)) / BLOCK)
+        return self._replace(runs=self.runs[((self.runs[:, :2] >= low) & (self.runs[:, :2] <= high)).all(axis=1)])
+
+    def read(self, bounds: Bounds) -> Points:
+        parts = []
+        try:
+            with open(self.path, "rb") as file:
+                for first, count in self.around(bounds).runs[:, 2:].tolist():
+                    file.seek(first * RECORD.itemsize)
+                    parts.append(file.read(count * RECORD.itemsize))
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: this scratch file cannot be read ({error.strerror}); "
+                "on a cluster, set TMPDIR to a folder that all workers share"
+            ) from error
+        points = Points(np.frombuffer(b"".join(parts), RECORD), self.scales, self.offsets)
+        return points.take(points.within(grown(bounds, Cloud.SQUARE)))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Where the points of an area are."""
+
+    files: list[_File]
+
+    def read(self, bounds: Bounds) -> Cloud:
+        """At least the points of the squares that cover `bounds`."""
+        parts = [file.read(bounds) for file in self.files]
+        xyz = np.concatenate([np.zeros((0, 3)), *(points.xyz for points in parts)])
+        return Cloud.of(xyz, np.concatenate([np.zeros(0, np.uint8), *(p.records["classification"] for p in parts)]))
+
+
+class Spill:
+    """The scratch files for the points of some clouds within `bounds`."""
+
+    def __init__(self, clouds: Clouds, bounds: Bounds) -> None:
+        self._clouds, self._bounds = clouds, grown(bounds, Cloud.SQUARE)
+        self._files: dict[int, _File] = {}
+        with writing(tempfile.gettempdir()):
+            self._folder = tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
+
+    def around(self, bounds: Bounds) -> Blocks:
+        near = [k for k, (_, extent) in enumerate(self._clouds.files) if overlap(extent, grown(bounds, Cloud.SQUARE))]
+        for k in near:
+            if k not in self._files:
+                self._files[k] = self._spill(self._clouds.files[k][0], os.path.join(self._folder.name, str(k)))
+        return Blocks([self._files[k].around(bounds) for k in near])
+
+    def drop(self, k: int) -> None:
+        """Free the space of the `k`th file."""
+        if k in self._files:
+            os.remove(self._files.pop(k).path)
+
+    def close(self) -> None:
+        self._folder.cleanup()
+
+    def _spill(self, source: str, path: str) -> _File:
+        runs, written = [], 0
+        with writing(f"{path} (a scratch file in TMPDIR)"), open(path, "wb") as out:
+            for points in read_points(source, self._bounds):
+                col, row = (np.floor(points.axis(k) / BLOCK).astype(np.int64) for k in (0, 1))
+                order = np.argsort(blocks := (row << 32) + col, kind="stable")
+                first = np.flatnonzero(np.diff(blocks[order], prepend=blocks[order[:1]] - 1))
+                counts = np.diff(first, append=len(order))
+                runs.append(np.column_stack([col[order[first]], row[order[first]], written + first, counts]))
+                out.write(points.take(order).records.data)
+                written += len(order)
+        return _File(path, points.scales, points.offsets, np.concatenate(runs))

@@ -1,0 +1,54 @@
+"""A batch: the buildings that a worker makes in one go."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dsmbuild.io.buildings import Format
+from dsmbuild.model import Bounds, Building, Footprint
+from dsmbuild.params import Params
+from dsmbuild.pipeline.building import build, unbuilt
+from dsmbuild.pipeline.supply import Readable, Windows
+from dsmbuild.pipeline.survey import Survey
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What is the same for all batches of a run."""
+
+    lods: tuple[str, ...]
+    params: Params
+    block_if: str | None
+    crs: str | None
+    is_cloud: bool
+    format: Format | None = None  # with one, the results are encoded
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All that a worker needs. Files it reads itself; what is in memory comes along."""
+
+    footprints: list[Footprint]
+    bounds: Bounds
+    heights: Readable
+    terrain: "Readable | None"
+    recipe: Recipe
+
+    def __len__(self) -> int:
+        return len(self.footprints)
+
+    def __call__(self) -> list[Any]:
+        recipe, terrain = self.recipe, None if self.terrain is None else Windows(self.terrain, self.bounds)
+        survey = Survey(Windows(self.heights, self.bounds), terrain, recipe.is_cloud)
+        built = (build(each, survey, recipe.lods, recipe.params, recipe.block_if) for each in self.footprints)
+        return [self._result(building) for building in built]
+
+    def singles(self) -> list["Batch"]:
+        return [replace(self, footprints=[footprint]) for footprint in self.footprints]
+
+    def given_up(self, reason: str) -> list[Any]:
+        """The results if nothing can be built. This does not touch the outlines, which may be what kills a worker."""
+        return [self._result(unbuilt(footprint, reason)) for footprint in self.footprints]
+
+    def _result(self, building: Building) -> Any:
+        building = replace(building, crs=self.recipe.crs)
+        return building if self.recipe.format is None else self.recipe.format.encode(building)

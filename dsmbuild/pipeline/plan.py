@@ -1,0 +1,72 @@
+"""A run whose inputs are open and checked: its tiles, and how those get built."""
+
+import contextlib
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import shapely
+
+from dsmbuild.io.buildings import Format
+from dsmbuild.model import enclosing
+from dsmbuild.pipeline.batch import Batch, Recipe
+from dsmbuild.pipeline.cluster import Cluster
+from dsmbuild.pipeline.dispatch import in_order
+from dsmbuild.pipeline.inputs import Source
+from dsmbuild.pipeline.selection import Selection, buildable
+from dsmbuild.pipeline.supply import Supply, supplying
+from dsmbuild.pipeline.tiles import Tile, quadtree
+from dsmbuild.pipeline.warmup import warm_up
+from dsmbuild.pipeline.workers import Pool, Processes
+
+TILE_SIZE = 1000  # buildings
+BATCH_SIZE = (8, 100)  # buildings: the least and the most that a batch is capped at,
+BATCHES_PER_WORKER = 8  # and between those, what gives each worker at least this many
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A tile is what one file holds. It is built in smaller batches, which balance the workers."""
+
+    selection: Selection
+    heights: Source
+    terrain: Source | None
+    recipe: Recipe
+    tile_size: int | None
+    jobs: int
+    scheduler: str | None
+    isolate: bool  # whether even one job runs in a worker, and not in this process
+
+    def tiles(self) -> list[Tile]:
+        return quadtree(self.selection.footprints.keys, self.tile_size or TILE_SIZE)
+
+    def results(self, tiles: list[Tile], format: Format | None = None) -> Generator[Any, None, None]:
+        """Each building of these tiles in order, encoded if there is a `format`."""
+        if not tiles:
+            return
+        with contextlib.ExitStack() as stack:
+            sources = [self.heights, *filter(None, [self.terrain])]
+            supplies = [stack.enter_context(supplying(source, self.selection.bounds)) for source in sources]
+            pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs)
+            stack.callback(pool.close)
+            warm_up()
+            batches = self._batches(tiles, supplies, pool.size, replace(self.recipe, format=format))
+            if self.scheduler or self.jobs > 1 or self.isolate:
+                results = in_order(batches, pool)
+            else:
+                results = (result for batch in batches for result in batch())
+            for tile in tiles:
+                supplies[0].done_before(int(self.selection.footprints.keys[tile.places[0]]))
+                yield from (next(results) for _ in tile.places)
+
+    def _batches(self, tiles: list[Tile], supplies: list[Supply], workers: int, recipe: Recipe) -> Iterator[Batch]:
+        catalogue, widest = self.selection.footprints, min(supply.widest for supply in supplies)
+        share = sum(len(tile.places) for tile in tiles) // (BATCHES_PER_WORKER * workers)
+        most = min(max(share, BATCH_SIZE[0]), BATCH_SIZE[1])
+        for tile in tiles:
+            for part in quadtree(catalogue.keys, most, widest, tile.places):
+                footprints = catalogue.take(part.places)
+                boxes = buildable(shapely.bounds([footprint.geometry for footprint in footprints]))
+                bounds = enclosing(boxes if len(boxes) else [self.selection.bounds[:2] * 2])
+                heights, *terrain = (supply.around(bounds) for supply in supplies)
+                yield Batch(footprints, bounds, heights, terrain[0] if terrain else None, recipe)

@@ -1,0 +1,70 @@
+"""What a run is made from, and whether an earlier one was made from the same."""
+
+import hashlib
+import json
+import logging
+import operator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsmbuild import __version__
+from dsmbuild.errors import OutputError
+from dsmbuild.io.buildings import Format
+from dsmbuild.io.fingerprint import fingerprint
+from dsmbuild.io.raster import sources_of
+from dsmbuild.model import Grid
+from dsmbuild.params import Params, parameters
+from dsmbuild.pipeline.inputs import Source
+from dsmbuild.pipeline.plan import TILE_SIZE, Plan
+
+INPUTS = {"heights": "the heights have", "dtm": "the DTM has", "footprints": "the selected footprints have"}
+OPTIONS = ("format", "lod", "block_if", "tile_size", "crs")
+
+log = logging.getLogger(__name__)
+
+
+def made_from(plan: Plan, format: Format) -> dict[str, Any]:
+    """All that the output depends on. It holds no paths, so inputs and output may move."""
+    return {
+        "dsmbuild": __version__,
+        "heights": _digest(plan.heights),
+        "dtm": plan.terrain and _digest(plan.terrain),
+        "footprints": plan.selection.footprints.digest(),
+        "format": format.name,
+        "lod": ",".join(plan.recipe.lods),
+        "block_if": plan.recipe.block_if,
+        "tile_size": plan.tile_size or TILE_SIZE,
+        "crs": plan.recipe.crs,
+        "params": _values(plan.recipe.params),
+    }
+
+
+def continuing(plan: Plan, format: Format, earlier: dict[str, Any], path: str) -> Plan:
+    """The plan with the earlier run's tiles. Raises unless it would give the same buildings."""
+    plan = replace(plan, tile_size=plan.tile_size or earlier["tile_size"])
+    now, params = made_from(plan, format), _values(Params().updated(earlier["params"]))
+    changes = [f"{subject} changed" for key, subject in INPUTS.items() if now[key] != earlier[key]]
+    changes += [
+        f"--{key.replace('_', '-')} was {earlier[key] or 'not given'}" for key in OPTIONS if now[key] != earlier[key]
+    ]
+    changes += [f"{key} was {value}" for key, value in params.items() if now["params"][key] != value]
+    if changes:
+        raise OutputError(f"{path}: cannot be resumed, since {' and '.join(changes)}; undo that, or use --overwrite")
+    if earlier["dsmbuild"] != __version__:
+        log.warning("%s was begun with dsmbuild %s, whose roofs may differ a little", path, earlier["dsmbuild"])
+    return plan
+
+
+def _values(params: Params) -> dict[str, Any]:
+    return {key: operator.attrgetter(key)(params) for key, _ in parameters()}
+
+
+def _digest(source: Source) -> str:
+    if isinstance(source.data, Grid):
+        prints = [hashlib.sha256(np.ascontiguousarray(source.data.z).data).hexdigest()]
+    else:
+        paths = [path for path, _ in source.data.files]
+        prints = [fingerprint(file) for path in paths for file in ([path] if source.is_cloud else sources_of(path))]
+    return hashlib.sha256(json.dumps([prints, np.round(source.extents, 3).tolist()]).encode()).hexdigest()

@@ -1,0 +1,85 @@
+"""Carry out a plan, into one file or into a folder of tiles."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from dsmbuild.io.buildings import Encoded, Format
+from dsmbuild.io.folder import TileFolder
+from dsmbuild.io.output import staged
+from dsmbuild.model import Bounds, Status, enclosing
+from dsmbuild.pipeline.plan import Plan
+from dsmbuild.pipeline.resume import continuing, made_from
+
+Progress = Callable[[int], object]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How many buildings were written, how many have each status, and how many solids are accepted."""
+
+    buildings: int = 0
+    ok: int = 0
+    simplified: int = 0
+    block: int = 0
+    skipped: int = 0
+    accepted: int = 0
+
+
+class _Tally:
+    def __init__(self, progress: Progress) -> None:
+        self.counts: Counter[str] = Counter()
+        self._bounds: Bounds | None = None
+        self._progress = progress
+
+    def passing(self, buildings: Iterable[Encoded]) -> Iterator[Encoded]:
+        for building in buildings:
+            self.counts.update(["buildings", building.status, *["accepted"] * building.accepted])
+            if building.bounds:
+                self._bounds = enclosing([building.bounds, self._bounds or building.bounds])
+            if building.status != Status.OK:
+                log.debug("%r: %s: %s", building.id, building.status, building.reason)
+            self._progress(1)
+            yield building
+
+    def notes(self) -> dict[str, Any]:
+        return {"bounds": self._bounds, "counts": asdict(Summary(**self.counts))}
+
+
+def store_file(plan: Plan, path: str, format: Format, overwrite: bool, progress: Progress) -> Summary:
+    tally = _Tally(progress)
+    with staged(path, overwrite) as scratch, closing(plan.results(plan.tiles(), format)) as buildings:
+        format.write(tally.passing(buildings), scratch)
+    return Summary(**tally.counts)
+
+
+def store_folder(plan: Plan, path: str, format: Format, overwrite: bool, resume: bool, progress: Progress) -> Summary:
+    with closing(TileFolder(path)) as folder:
+        if resume and folder.made_from:
+            plan = continuing(plan, format, folder.made_from, path)
+        else:
+            folder.start(made_from(plan, format), (tile.name + format.suffix for tile in plan.tiles()), overwrite)
+        tiles, counts, remaining = plan.tiles(), Counter[str](), []
+        for tile in tiles:
+            if finished := folder.finished(tile.name):
+                counts.update(finished["counts"])
+            else:
+                remaining.append(tile)
+        if len(remaining) < len(tiles):
+            log.info("Resuming: %d of %d tiles are finished", len(tiles) - len(remaining), len(tiles))
+            progress(counts["buildings"])
+
+        with closing(plan.results(remaining, format)) as buildings:
+            for tile in remaining:
+                tally = _Tally(progress)
+                write = partial(format.write, tally.passing(islice(buildings, len(tile.places))))
+                counts.update(folder.add(tile.name, format.suffix, write, tally.notes)["counts"])
+        folder.write_index((tile.name for tile in tiles), plan.recipe.crs)
+    return Summary(**counts)

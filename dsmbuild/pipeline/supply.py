@@ -1,0 +1,85 @@
+"""Bring a batch of buildings the heights around it, and no more, whatever files those are in."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from dsmbuild.io.raster import Rasters
+from dsmbuild.model import Bounds, Cloud, Grid, contains, grown
+from dsmbuild.pipeline.inputs import Source
+from dsmbuild.pipeline.survey import CONTEXT, MAX_SPAN, REACH
+from dsmbuild.pipeline.tiles import z_keys
+from dsmbuild.raster.resample import coarsened
+
+if TYPE_CHECKING:
+    from dsmbuild.io.spill import Blocks, Spill
+
+ROUNDING = 1.0  # m: a window is rounded outwards to whole cells, and coarsening drops a partial block
+MARGIN = REACH + 10  # m around its footprints that a batch may read
+WIDEST = 512.0  # m: a batch is no wider than this,
+MOST_CELLS, MOST_POINTS = 1024**2, 1_000_000  # and holds about this much at most
+
+Readable: TypeAlias = "Rasters | Blocks | Grid"  # small enough to send to a worker
+
+
+class Supply:
+    """The side of the process that hands out the batches."""
+
+    def __init__(self, source: Source, spill: "Spill | None") -> None:
+        self._source, self._spill = source, spill
+        # Keys rise with x and y, so no footprint beyond this one can reach a file.
+        self._last_use = z_keys(np.array(source.extents)[:, 2:] + MARGIN + MAX_SPAN)
+
+    @property
+    def widest(self) -> float:
+        """The width of a batch in m that keeps its heights within bounds."""
+        data = self._source.data
+        if isinstance(data, Grid | Rasters):
+            return min(WIDEST, math.sqrt(MOST_CELLS) * (data if isinstance(data, Grid) else data.frame).cell)
+        return min(WIDEST, max(math.sqrt(MOST_POINTS / data.density), CONTEXT))
+
+    def around(self, bounds: Bounds) -> Readable:
+        data, bounds = self._source.data, grown(bounds, MARGIN)
+        if isinstance(data, Grid):
+            return data.window(bounds)
+        supplier = data if isinstance(data, Rasters) else self._spill
+        assert supplier is not None
+        return supplier.around(bounds)
+
+    def done_before(self, key: int) -> None:
+        """Free the scratch space that only footprints before this Z-order key could need."""
+        for k in np.flatnonzero(self._last_use < key).tolist() if self._spill else ():
+            assert self._spill is not None
+            self._spill.drop(k)
+
+
+@contextmanager
+def supplying(source: Source, bounds: Bounds) -> Iterator[Supply]:
+    """For the footprints within `bounds`."""
+    if isinstance(source.data, Grid | Rasters):
+        yield Supply(source, None)
+        return
+    from dsmbuild.io.spill import Spill  # laspy is slow to import
+
+    with closing(Spill(source.data, grown(bounds, MARGIN))) as spill:
+        yield Supply(source, spill)
+
+
+class Windows:
+    """The worker's side. What nearly every building within `bounds` needs is read at once, and the rest on demand."""
+
+    def __init__(self, data: Readable, bounds: Bounds, *, coarsen: bool = True) -> None:
+        self._data, self._coarsen = data, coarsen
+        self._bounds = grown(bounds, CONTEXT + ROUNDING)
+        self._near = self._read(self._bounds)
+
+    def window(self, bounds: Bounds) -> Grid | Cloud:
+        return (self._near if contains(self._bounds, bounds) else self._read(bounds)).window(bounds)
+
+    def _read(self, bounds: Bounds) -> Grid | Cloud:
+        bounds = grown(bounds, ROUNDING)
+        heights = self._data.window(bounds) if isinstance(self._data, Grid) else self._data.read(bounds)
+        return coarsened(heights) if self._coarsen and isinstance(heights, Grid) else heights
