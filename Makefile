@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench speed clean
 
 demo: .venv/.run
 	mkdir -p out
@@ -20,6 +20,9 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python -m tests.benchmarks.quality
+
+speed: .venv/.dev
+	$(BIN)/python -m tests.benchmarks.speed $(if $(ROOFER),--roofer "$(ROOFER)")
 
 clean:
 	rm -rf .venv out build dist *.egg-info

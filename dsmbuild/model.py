@@ -4,7 +4,7 @@
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, ClassVar, Self
 
@@ -83,11 +83,6 @@ class Grid:
             self.y - (np.arange(self.row, self.row + rows) + 0.5) * self.cell,
         )
 
-    def at(self, xy: Floats) -> Floats:
-        """The value of the cell that each point (..., 2) lies in. The points must be on the grid."""
-        left, _, _, top = self.bounds
-        return self.z[((top - xy[..., 1]) / self.cell).astype(int), ((xy[..., 0] - left) / self.cell).astype(int)]
-
     def span(self, bounds: Bounds) -> tuple[int, int, int, int]:
         """The first row and column, and the number of each, of the cells that cover `bounds`."""
         left, bottom, right, top = bounds
@@ -98,24 +93,26 @@ class Grid:
         """A copy of the cells that cover `bounds`, empty beyond this grid's edge."""
         row, col, rows, cols = self.span(bounds)
         top, left = row - self.row, col - self.col
-        source = np.s_[max(top, 0) : max(top + rows, 0), max(left, 0) : max(left + cols, 0)]
+        source = slice(max(top, 0), max(top + rows, 0)), slice(max(left, 0), max(left + cols, 0))
 
         def cut(values: Floats, empty: float) -> Floats:
-            out, part = np.full((rows, cols, *values.shape[2:]), empty, np.float32), values[source]
+            if (part := values[source]).shape[:2] == (rows, cols):
+                return part.astype(np.float32, order="C")
+            out = np.full((rows, cols, *values.shape[2:]), empty, np.float32)
             out[max(-top, 0) :, max(-left, 0) :][: part.shape[0], : part.shape[1]] = part
             return out
 
         shift = None if self.shift is None else cut(self.shift, 0)
-        return Grid(cut(self.z, np.nan), self.x, self.y, self.cell, row, col, shift)
+        return Grid(cut(self.z, np.nan), float(self.x), float(self.y), float(self.cell), row, col, shift)
 
     @classmethod
     def empty(cls, bounds: Bounds, cell: float) -> "Grid":
         """Empty cells that cover `bounds`, with their corners on multiples of the cell size."""
         return cls(np.zeros((0, 0), np.float32), 0.0, 0.0, cell).window(bounds)
 
-    def relative_to(self, x: float, y: float) -> Self:
+    def relative_to(self, x: float, y: float) -> "Grid":
         """The same cells in a frame whose origin is at `x, y`."""
-        return replace(self, x=self.x - x, y=self.y - y)
+        return Grid(self.z, self.x - x, self.y - y, self.cell, self.row, self.col, self.shift)
 
 
 @dataclass(frozen=True)
@@ -170,12 +167,12 @@ class Planes:
     def __len__(self) -> int:
         return len(self.abc)
 
-    def __add__(self, other: "Planes") -> "Planes":
-        return Planes(
-            np.concatenate([self.abc, other.abc]),
-            np.concatenate([self.freedom, other.freedom]),
-            np.concatenate([self.extent, other.extent]),
-        )
+    @staticmethod
+    def joined(*some: "Planes") -> "Planes":
+        parts = [planes for planes in some if len(planes.abc)] or some[:1]
+        if len(parts) == 1:
+            return parts[0]
+        return Planes(*map(np.concatenate, zip(*[(planes.abc, planes.freedom, planes.extent) for planes in parts])))
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from dsmbuild.pipeline.inputs import HeightsLike, apart, open_heights, settle_cr
 from dsmbuild.pipeline.supply import Windows, supplying
 from dsmbuild.pipeline.survey import MAX_SPAN, measurements
 from dsmbuild.pipeline.tiles import quadtree, z_keys
+from dsmbuild.roof.outline import polygons_of
 from dsmbuild.solid.fit import measure_fit
 from dsmbuild.solid.triangulate import triangulate
 
@@ -89,7 +90,7 @@ def _buildings(geometries: Iterator[Geometry], wanted: str | None) -> Iterator[t
 
 def _plan(triangles: Floats) -> shapely.Geometry:
     shadows = shapely.polygons(triangles[..., :2])
-    return shapely.union_all(shadows[shapely.area(shadows) > 1e-6], grid_size=1e-3)
+    return shapely.MultiPolygon(polygons_of(shapely.union_all(shadows[shapely.area(shadows) > 1e-6], grid_size=1e-3)))
 
 
 def _crs_of(reference: str | None, path: str) -> CRS | None:

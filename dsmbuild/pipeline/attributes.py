@@ -7,6 +7,7 @@ import numpy as np
 from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
 from dsmbuild.pipeline.part import Part
 from dsmbuild.pipeline.survey import Measurements
+from dsmbuild.quantiles import quantiles
 from dsmbuild.solid.fit import measure_fit, roof_heights
 from dsmbuild.solid.measure import FLAT, measure_faces, volume
 
@@ -36,7 +37,7 @@ def measure(parts: list[Part], points: Measurements, lods: tuple[str, ...]) -> d
     samples = np.concatenate([part.samples for part in parts])
     triangles = {lod: _triangles(parts, lod) for lod in parts[0].solids}
     attributes = _shape(parts, roof_heights(samples, triangles["2.2"]))
-    attributes["nodata_fraction"] = round(float(np.isnan(samples[:, 2]).mean()), 3)
+    attributes["nodata_fraction"] = round(int(np.count_nonzero(np.isnan(samples[:, 2]))) / len(samples), 3)
     fits = {lod: measure_fit(points.xyz, triangles[lod], points.cell, points.corner) for lod in triangles}
     for lod in lods:
         suffix = lod.replace(".", "")
@@ -46,7 +47,9 @@ def measure(parts: list[Part], points: Measurements, lods: tuple[str, ...]) -> d
 
 
 def _triangles(parts: list[Part], lod: str) -> Floats:
-    return np.concatenate([solid.xyz[mesh.triangles] for solid, mesh in (part.solids[lod] for part in parts)])
+    return np.concatenate(
+        [solid.xyz.take(mesh.triangles, axis=0) for solid, mesh in (part.solids[lod] for part in parts)]
+    )
 
 
 def _shape(parts: list[Part], heights: Floats) -> dict[str, Any]:
@@ -62,8 +65,8 @@ def _shape(parts: list[Part], heights: Floats) -> dict[str, Any]:
             if kind == ROOF:
                 corners += [z[vertex] for vertex in face[0]]
                 roofs += 1
-    heights = np.sort(heights[~np.isnan(heights)] if not np.isnan(heights).all() else corners)
-    middle, high = np.interp([0.5, 0.7], np.linspace(0, 1, len(heights)), heights).tolist()
+    heights = heights[~np.isnan(heights)]
+    middle, high = quantiles(heights if len(heights) else np.array(corners), 0.5, 0.7)
     levels = {"h_roof_min": min(corners), "h_roof_50p": middle, "h_roof_70p": high, "h_roof_max": max(corners)}
     roof_type = "slanted" if areas["area_roof_sloped"] else "multiple horizontal" if roofs > 1 else "horizontal"
     return (

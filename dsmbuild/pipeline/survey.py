@@ -9,8 +9,9 @@ import shapely
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, grown
 from dsmbuild.params import GroundParams
 from dsmbuild.raster.ground import Ground, ground_around, ground_cells
-from dsmbuild.raster.placement import cell_positions
+from dsmbuild.raster.placement import cell_positions, within
 from dsmbuild.raster.rasterize import cell_size_for, highest_points
+from dsmbuild.roof.outline import sides_of
 
 RIM = 4  # cells around the outline that the filters need
 TREE_RIM = 5.0  # m around the outline in which to look for the rest of a tree
@@ -69,8 +70,8 @@ def measurements(heights: Heights, outline: shapely.Geometry, origin: Origin) ->
     if isinstance(window, Grid):
         window = window.relative_to(*origin)
         x, y = cell_positions(window)
-        seen = shapely.contains_xy(outline, x, y) & ~np.isnan(window.z)
-        return Measurements(np.column_stack([x[seen], y[seen], window.z[seen]]), window.cell, window.bounds[:2])
+        seen = within(sides_of(outline), x, y) & ~np.isnan(window.z)
+        return Measurements(np.array([x[seen], y[seen], window.z[seen]]).T.copy(), window.cell, window.bounds[:2])
     xyz = window.xyz - (*origin, 0)
     inside = shapely.contains_xy(outline, xyz[:, 0], xyz[:, 1])
     roof = inside & (window.classes == BUILDING_CLASS)
@@ -100,10 +101,10 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
 
 def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams) -> Ground | None:
     """From the DTM, else the ground class, else the surface itself. None where there are no heights at all."""
-    bounds = _on_map(outline.bounds, origin)
+    bounds, sides = _on_map(outline.bounds, origin), sides_of(outline)
 
     def around(ground: Grid) -> Ground | None:
-        return ground_around(ground.relative_to(*origin), outline, radius=params.radius)
+        return ground_around(ground.relative_to(*origin), sides, radius=params.radius)
 
     for margin in (params.radius, CONTEXT, REACH):
         known = _known_ground(survey, grown(bounds, margin))
@@ -114,7 +115,7 @@ def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, param
     for margin in (CONTEXT, REACH):
         surface = _surface(survey.heights, grown(bounds, margin))
         bare = ground_cells(surface.z, surface.cell)
-        ground = around(replace(surface, z=np.where(bare, surface.z, np.nan)))
+        ground = around(replace(surface, z=np.where(bare, surface.z, np.float32(np.nan))))
         # Amid a sea of roofs the lowest surface is a roof too, and the building hardly rises above it.
         inner = surface.window(bounds).z
         if ground and np.count_nonzero(inner > ground.floor + 2 * params.min_height) > 0.25 * inner.size:

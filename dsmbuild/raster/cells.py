@@ -1,10 +1,12 @@
 """Gather the cells inside an outline, and weigh how much each says about the roof."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsmbuild.model import Floats, Grid, HeightField, Mask
+from dsmbuild.jit import kernel
+from dsmbuild.model import Floats, Grid, HeightField, Ints, Mask
 from dsmbuild.raster.edges import JumpEdges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
@@ -47,28 +49,51 @@ def classify(
 
 def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, floor: float) -> HeightField:
     """A yard gets one level just above the floor, so that it comes out as one face."""
-    inside, mixed = place.inside, ~np.isnan(cover.unmixed)
-    z = np.where(cover.yard, floor + LOWEST_ROOF, grid.z.astype(float))
-    weight = np.where((mixed | cover.leak | cover.crown) & ~cover.yard, DOUBTFUL, 1.0)
-    weight[np.isnan(z) | ~inside | (cover.low & ~cover.yard)] = 0
-
-    guess = fill_gaps(np.where(weight == 1, z, np.nan), inside)
-    guess = np.where(mixed & (weight == DOUBTFUL) & ~cover.leak & ~cover.crown, cover.unmixed, guess)[inside]
+    level, (least, most) = floor + LOWEST_ROOF, TOLERANCE
+    z, weight, sure = _weigh(grid.z, level, place.inside, cover.crown, cover.low, cover.yard, cover.leak, cover.unmixed)
+    index, links = _number(place.inside)
+    unmixed = np.where(cover.leak | cover.crown | (weight != DOUBTFUL), np.nan, cover.unmixed)[place.inside]
+    guess = np.where(np.isnan(unmixed), fill_gaps(sure, place.inside)[place.inside], unmixed)
+    xyz, weight = np.empty((len(guess), 3)), weight[place.inside]
+    xyz[:, 0], xyz[:, 1], xyz[:, 2] = place.x[place.inside], place.y[place.inside], z[place.inside]
     if np.isnan(guess).any():
-        heights = z[weight > 0]
-        guess[np.isnan(guess)] = np.median(heights) if len(heights) else floor + LOWEST_ROOF
-    index = np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1)
-    east, south = inside[:, :-1] & inside[:, 1:], inside[:-1] & inside[1:]
-    starts = np.concatenate([index[:, :-1][east], index[:-1][south]])
-    field = HeightField(
-        xyz=np.column_stack([place.x[inside], place.y[inside], z[inside]]),
-        weight=weight[inside] * grid.cell**2,
-        guess=guess,
-        hidden=(cover.crown & ~cover.yard)[inside],
-        index=index,
-        jumps=Grid(jumps.strength, grid.x, grid.y, grid.cell, grid.row, grid.col),
-        links=np.column_stack([starts, np.concatenate([index[:, 1:][east], index[1:][south]])]),
-        cell=grid.cell,
-        tolerance=TOLERANCE[0],
-    )
-    return replace(field, tolerance=float(np.clip(NOISE_FACTOR * noise_of(local_planes(field)), *TOLERANCE)))
+        guess[np.isnan(guess)] = np.median(xyz[weight > 0, 2]) if weight.any() else level
+    hidden, strength = (cover.crown & ~cover.yard)[place.inside], replace(grid, z=jumps.strength, shift=None)
+    field = HeightField(xyz, weight * grid.cell**2, guess, hidden, index, links, grid.cell, least, strength)
+    return replace(field, tolerance=min(max(NOISE_FACTOR * noise_of(local_planes(field)[:, 3]), least), most))
+
+
+@kernel
+def _weigh(
+    heights: Floats, level: float, inside: Mask, crown: Mask, low: Mask, yard: Mask, leak: Mask, unmixed: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The height and the weight of each cell inside, and the heights of just the cells that are beyond doubt."""
+    z, weight, sure = np.zeros(heights.shape), np.zeros(heights.shape), np.empty(heights.shape, np.float32)
+    for row in range(heights.shape[0]):
+        for col in range(heights.shape[1]):
+            z[row, col] = level if yard[row, col] else heights[row, col]
+            if inside[row, col] and yard[row, col]:
+                weight[row, col] = 1.0
+            elif inside[row, col] and not (low[row, col] or math.isnan(z[row, col])):
+                is_clear = math.isnan(unmixed[row, col]) and not (leak[row, col] or crown[row, col])
+                weight[row, col] = 1.0 if is_clear else DOUBTFUL
+            sure[row, col] = z[row, col] if weight[row, col] == 1 else np.nan
+    return z, weight, sure
+
+
+@kernel
+def _number(inside: Mask) -> tuple[Ints, Ints]:
+    """`HeightField.index` and `HeightField.links`."""
+    (rows, cols), count = inside.shape, 0
+    index = np.empty((rows, cols), np.int64)
+    for row in range(rows):
+        for col in range(cols):
+            index[row, col], count = count if inside[row, col] else -1, count + inside[row, col]
+    links, count = np.empty((2 * count, 2), np.int64), 0
+    for down in range(2):
+        for row in range(rows - down):
+            for col in range(cols - 1 + down):
+                if inside[row, col] and inside[row + down, col + 1 - down]:
+                    links[count, 0], links[count, 1] = index[row, col], index[row + down, col + 1 - down]
+                    count += 1
+    return index, links[:count]

@@ -31,22 +31,23 @@ def jump_edges(z: Floats, *, jump: float = 0.8) -> JumpEdges:
     z = np.asarray(z, np.float32)
     dx = cv2.Sobel(z, cv2.CV_32F, 1, 0, scale=1 / 8, borderType=cv2.BORDER_REPLICATE)
     dy = cv2.Sobel(z, cv2.CV_32F, 0, 1, scale=-1 / 8, borderType=cv2.BORDER_REPLICATE)
-    strength = np.clip(_unexplained_rise(dx, dy) / jump, 0, 1)
-    return JumpEdges(dx, dy, strength, strength == 1, skeletonize(strength == 1))
+    strength = _strength(dx, dy, float(jump))
+    band = strength == 1
+    return JumpEdges(dx, dy, strength, band, skeletonize(band))
 
 
 @kernel
-def _unexplained_rise(dx: Floats, dy: Floats) -> Floats:
+def _strength(dx: Floats, dy: Floats, jump: float) -> Floats:
     rows, cols = dx.shape
-    rise = np.zeros((rows, cols), np.float32)
+    strength = np.zeros((rows, cols), np.float32)
     for row in range(rows):
         for col in range(cols):
-            size = math.hypot(dx[row, col], dy[row, col])
+            size = math.sqrt(dx[row, col] ** 2 + dy[row, col] ** 2)
             if not size > 0:
                 continue
             east, north, slope = dx[row, col] / size, dy[row, col] / size, 0.0
             for side in (-2, 2):
                 r, c = min(max(row - round(side * north), 0), rows - 1), min(max(col + round(side * east), 0), cols - 1)
                 slope = max(slope, dx[r, c] * east + dy[r, c] * north)
-            rise[row, col] = 2 * (size - slope)  # Sobel spreads a step over two cells
-    return rise
+            strength[row, col] = min(max(2 * (size - slope) / jump, 0), 1)  # Sobel spreads a step over two cells
+    return strength

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Mask
 
 SPECKLE = 5  # an empty cell with this many measured neighbours is a missed return, and no shadow
 
@@ -16,14 +16,17 @@ def fill_gaps(z: Floats, where: Mask | None = None) -> Floats:
     A scan shadow lies at the foot of a wall, so it hides the lower surface. Only cells in `where` are filled.
     """
     filled = np.array(z, np.float32, order="C")
-    empty = np.isnan(filled) if where is None else np.isnan(filled) & where
-    _fill(filled, *np.divmod(np.flatnonzero(empty), filled.shape[1]), SPECKLE)
+    _fill(filled, np.isnan(filled) if where is None else np.isnan(filled) & where)
     return filled
 
 
 @kernel
-def _fill(z: Floats, rows: Ints, cols: Ints, speckle: int) -> None:
-    values, near, count, first = np.empty(len(rows)), np.empty(9), len(rows), True
+def _fill(z: Floats, empty: Mask) -> None:
+    rows, cols, count = np.empty(z.size, np.int64), np.empty(z.size, np.int64), 0
+    for row in range(z.shape[0]):
+        for col in range(z.shape[1]):
+            rows[count], cols[count], count = row, col, count + empty[row, col]
+    values, near, first = np.empty(count), np.empty(9), True
     while count:
         for k in range(count):
             row, col, found = rows[k], cols[k], 0
@@ -34,7 +37,7 @@ def _fill(z: Floats, rows: Ints, cols: Ints, speckle: int) -> None:
                         while place and near[place - 1] > z[r, c]:
                             near[place], place = near[place - 1], place - 1
                         near[place] = z[r, c]
-            values[k] = np.nan if not found else near[(found - 1) // 2] if first and found >= speckle else near[0]
+            values[k] = np.nan if not found else near[(found - 1) // 2] if first and found >= SPECKLE else near[0]
         left = 0
         for k in range(count):
             z[rows[k], cols[k]] = values[k]

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import cv2
 import numpy as np
-import shapely
 
-from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Grid, Ints, Mask
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Floats, Grid, Ints, Mask, grown
 
 SEED_SLOPE = 0.04  # a cell is surely ground if nothing lies below a cone this flat under it,
 SEED_HEIGHT = 0.4  # m: give or take this much
@@ -28,7 +28,7 @@ class Ground:
     highest: float
 
     def at(self, x: Floats, y: Floats) -> Floats:
-        return np.clip(self.plane[0] * x + self.plane[1] * y + self.plane[2], self.floor, self.highest)
+        return (self.plane[0] * x + self.plane[1] * y + self.plane[2]).clip(self.floor, self.highest)
 
 
 def ground_cells(z: Floats, cell: float) -> Mask:
@@ -38,68 +38,102 @@ def ground_cells(z: Floats, cell: float) -> Mask:
     is gentle, so it climbs a hill or a bridge but no wall, and it stays out of pits.
     """
     z = np.asarray(z, np.float32, order="C")
-    empty = np.isnan(z)
     window = np.ones((2 * max(round(PIT / cell), 1) + 1,) * 2, np.uint8)
-    level = cv2.morphologyEx(np.where(empty, np.float32(1e9), z), cv2.MORPH_CLOSE, window)
-    ground = np.abs(z - _lower_envelope(level, SEED_SLOPE * cell)) <= SEED_HEIGHT
+    level = cv2.morphologyEx(cv2.patchNaNs(z.copy(), 1e9), cv2.MORPH_CLOSE, window)
+    _lower_to_envelope(level, SEED_SLOPE * cell)
+    ground = np.abs(z - level) <= SEED_HEIGHT
     _spread(z, ground, np.flatnonzero(ground), GROUND_SLOPE * cell + GROUND_NOISE)
     return ground
 
 
 @kernel
-def _lower_envelope(z: Floats, rise: float) -> Floats:
-    """The least, over all cells, of their height plus `rise` per cell of distance: a chamfer transform."""
-    rows, cols = z.shape
-    low, straight, diagonal = z.copy(), np.float32(rise), np.float32(rise * math.sqrt(2))
+def _lower_to_envelope(low: Floats, rise: float) -> None:
+    """To the least, over all cells, of their height plus `rise` per cell of distance: a chamfer transform."""
+    rows, cols = low.shape
+    straight, diagonal = np.float32(rise), np.float32(rise * math.sqrt(2))
     for way in (1, -1):
         for i in range(rows):
             row = i if way > 0 else rows - 1 - i
-            for j in range(cols):
-                col = j if way > 0 else cols - 1 - j
-                best = low[row, col]
-                if i:
-                    beside = min(low[row - way, max(col - 1, 0)], low[row - way, min(col + 1, cols - 1)])
-                    best = min(best, low[row - way, col] + straight, beside + diagonal)
-                low[row, col] = min(best, low[row, col - way] + straight) if j else best
-    return low
+            line = low[row]
+            if i:  # these loops are apart so that the compiler can do many cells at once
+                before = low[row - way]
+                _lower(line, before, straight)
+                _lower(line[1:], before, diagonal)
+                _lower(line[:-1], before[1:], diagonal)
+            line, last = line[::way], np.float32(np.inf)
+            for col in range(cols):
+                last = line[col] = min(line[col], last + straight)
+
+
+@helper
+def _lower(line: Floats, other: Floats, rise: np.float32) -> None:
+    for k in range(len(line)):
+        line[k] = min(line[k], other[k] + rise)
 
 
 @kernel
 def _spread(z: Floats, ground: Mask, seeds: Ints, rise: float) -> None:
     rows, cols = z.shape
-    stack, size = np.empty(rows * cols, np.int64), len(seeds)
-    for k in range(size):
-        stack[k] = seeds[k]
-    while size:
-        size -= 1
-        row, col = stack[size] // cols, stack[size] % cols
-        for r, c in ((row - 1, col), (row + 1, col), (row, col - 1), (row, col + 1)):
-            if 0 <= r < rows and 0 <= c < cols and not ground[r, c] and abs(z[r, c] - z[row, col]) <= rise:
-                ground[r, c], stack[size], size = True, r * cols + c, size + 1
+    heights, is_ground, stack = z.reshape(z.size), ground.reshape(z.size), np.empty(z.size, np.int64)
+    for seed in seeds:
+        stack[0], size = seed, 1
+        while size:
+            cell, size = stack[size - 1], size - 1
+            for other in (cell - cols, cell + cols, cell - 1, cell + 1):
+                if not 0 <= other < rows * cols or is_ground[other] or not abs(heights[other] - heights[cell]) <= rise:
+                    continue
+                if abs(other - cell) == cols or other // cols == cell // cols:  # and not round the edge
+                    is_ground[other], stack[size], size = True, other, size + 1
 
 
-def ground_around(ground: Grid, outline: shapely.Geometry, *, radius: float = 4.0) -> Ground | None:
-    """The floor is the 5th percentile of the ground within `radius` of the outline, or further if there is little.
+def ground_around(ground: Grid, sides: Floats, *, radius: float = 4.0) -> Ground | None:
+    """The floor is the 5th percentile of the ground within `radius` of an outline, or further if there is little.
 
-    `ground` is empty wherever it is not ground. None if it is empty altogether.
+    The outline has these `sides` (n, 4). `ground` is empty wherever it is not ground. None if it is empty altogether.
     """
-    known = ~np.isnan(ground.z)
-    if not known.any():
-        return None
-    outside = np.ones(ground.z.shape, np.uint8)
-    left, _, _, top = ground.bounds
-    rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(outline))]
-    pixels = [np.round(((xy - (left, top)) / (ground.cell, -ground.cell) - 0.5) * 16).astype(np.int32) for xy in rings]
-    cv2.fillPoly(outside, pixels, (0,), shift=4)
-    distance = cv2.distanceTransform(outside, cv2.DIST_L2, 5)[known] * ground.cell
-    enough = min(math.ceil(ENOUGH_GROUND / ground.cell**2), len(distance))
-    near = distance <= radius
-    if np.count_nonzero(near) < enough:
-        near = distance <= np.partition(distance, enough - 1)[enough - 1] + radius / 2
-    row, col = np.divmod(np.flatnonzero(known)[near], ground.z.shape[1])
-    (xs, ys), z = ground.centres(), ground.z[row, col].astype(float)
-    heights, xy = np.sort(z), np.column_stack([xs[col], ys[row]])
-    centre, tail = xy.mean(axis=0), len(z) * FLOOR_PERCENTILE // 100
-    xy -= centre
-    a, b = np.linalg.solve(xy.T @ xy + len(z) * np.eye(2), xy.T @ (z - z.mean()))  # level where the cells are bunched
-    return Ground(round(float(heights[tail]), 3), (a, b, z.mean() - centre @ (a, b)), float(heights[-1 - tail]))
+    enough, corners = math.ceil(ENOUGH_GROUND / ground.cell**2), sides[:, :2]
+    bounds = (*corners.min(axis=0).tolist(), *corners.max(axis=0).tolist())
+    for margin in (radius, 3 * radius, math.inf):  # the nearest ground is seldom far
+        near = ground.window(grown(bounds, margin + ground.cell)) if margin < math.inf else ground
+        known = ~np.isnan(near.z)
+        if (count := int(np.count_nonzero(known))) < (enough if margin < math.inf else 1):
+            continue
+        distance, nth = _distance_to(sides, near), min(enough, count) - 1
+        needed = float(np.partition(distance[known], nth)[nth])
+        reach = radius if needed <= radius else needed + radius / 2
+        if reach <= margin:
+            left, _, _, top = near.bounds
+            heights, plane = _ground_within(near.z, distance, reach, left, top, near.cell)
+            heights.sort()
+            tail = len(heights) * FLOOR_PERCENTILE // 100
+            return Ground(round(float(heights[tail]), 3), plane, float(heights[-1 - tail]))
+    return None
+
+
+def _distance_to(sides: Floats, grid: Grid) -> Floats:
+    """From each cell to the nearest that is inside the outline, in m."""
+    left, _, _, top = grid.bounds
+    outside, ends = np.ones(grid.z.shape, np.uint8), (sides.reshape(-1, 2, 2) - (left, top)) / (grid.cell, -grid.cell)
+    pixels = np.rint((ends - 0.5) * 16).astype(np.int32)
+    last = np.flatnonzero((sides[:-1, 2:] != sides[1:, :2]).any(axis=1)).tolist()
+    rings = [pixels[start + 1 : end + 1, 0].copy() for start, end in pairwise([-1, *last, len(sides)])]
+    return cv2.distanceTransform(cv2.fillPoly(outside, rings, (0,), shift=4), cv2.DIST_L2, 5) * np.float32(grid.cell)
+
+
+@kernel
+def _ground_within(
+    z: Floats, distance: Floats, reach: float, left: float, top: float, cell: float
+) -> tuple[Floats, tuple[float, float, float]]:
+    """The heights within reach, and their least-squares plane, which is level where the cells are bunched."""
+    heights, n = np.empty(z.size, np.float32), 0
+    sx = sy = sz = xx = xy = yy = xz = yz = 0.0
+    for row in range(z.shape[0]):
+        for col in range(z.shape[1]):
+            if distance[row, col] <= reach and not math.isnan(z[row, col]):
+                x, y, h = left + (col + 0.5) * cell, top - (row + 0.5) * cell, z[row, col]
+                heights[n], n, sx, sy, sz = h, n + 1, sx + x, sy + y, sz + h
+                xx, xy, yy, xz, yz = xx + x * x, xy + x * y, yy + y * y, xz + x * h, yz + y * h
+    xx, xy, yy = xx - sx * sx / n + n, xy - sx * sy / n, yy - sy * sy / n + n
+    xz, yz = xz - sx * sz / n, yz - sy * sz / n
+    a, b = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
+    return heights[:n], (a, b, (sz - a * sx - b * sy) / n)

@@ -8,9 +8,10 @@ import numpy as np
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, Ints, Mask
 
-ANGLES = np.radians(np.arange(0, 360, 6.0))
+ANGLES = 60  # around the circle
 BIN = 0.4  # cells; a peak is three bins wide, which holds the staircase of any straight border
 FREE_SHARE, FREE_PRICE = 0.8, 1.0  # a line at no preferred angle gets this share of its votes, less this many m
+SECOND_SHARE = 0.95  # and one at a preferred angle that is not the main one, which so wins a tie
 REFIT_LENGTH = 4.0  # cells: a shorter line keeps the angle of its peak
 
 
@@ -36,30 +37,40 @@ def hough_lines(voters: Voters, cell: float, preferred: Floats, *, min_votes: fl
     A dormer's few voters fit a diagonal as well as its sides, so peaks at the `preferred` angles
     (radians, each standing for an orthogonal pair) have an advantage.
     """
-    square = (preferred[:, None] + np.arange(4) * np.pi / 2).ravel()
-    angles = np.concatenate([square, ANGLES])
-    free = (np.arange(len(angles)) >= len(square)) & (len(square) > 0)
-    trials = np.column_stack([np.cos(angles), np.sin(angles), np.where(free, FREE_SHARE, 1), free * FREE_PRICE])
-    trials[4 : len(square), 2] = 0.95  # the main angle wins a tie
-    order = np.argsort(voters.border, kind="stable")
-    first = np.append(np.flatnonzero(np.diff(voters.border[order], prepend=-1)), len(order))
-    least = np.where(voters.fine[order][first[:-1]], min_votes / 2, min_votes)
-    found = _lines(np.hstack([voters.xy, voters.across])[order], first, trials, cell, least)
-    return Lines(found[:, :4], found[:, 4])
+    order = voters.border.argsort(kind="stable")
+    table = np.concatenate([voters.xy, voters.across], axis=1).take(order, axis=0)
+    found = _lines(table, voters.border.take(order), voters.fine.take(order), preferred, cell, float(min_votes))
+    return Lines(found[:, :4].copy(), found[:, 4].copy())
+
+
+@helper
+def _trials(preferred: Floats) -> Floats:
+    """Rows of a normal, the share of its votes that a line with it gets, and its price."""
+    square = 4 * len(preferred)
+    trials = np.empty((square + ANGLES, 4))
+    for t in range(len(trials)):
+        angle = preferred[t // 4] + t % 4 * math.pi / 2 if t < square else 2 * math.pi * (t - square) / ANGLES
+        is_free = t >= square > 0
+        share = FREE_SHARE if is_free else SECOND_SHARE if 4 <= t < square else 1.0
+        trials[t, 0], trials[t, 1] = math.cos(angle), math.sin(angle)
+        trials[t, 2], trials[t, 3] = share, FREE_PRICE * is_free
+    return trials
 
 
 @kernel
-def _lines(voters: Floats, first: Ints, trials: Floats, cell: float, least: Floats) -> Floats:
-    found, count = np.empty((len(voters), 5)), 0
-    for k in range(len(first) - 1):
-        left = voters[first[k] : first[k + 1]]
+def _lines(voters: Floats, border: Ints, fine: Mask, preferred: Floats, cell: float, min_votes: float) -> Floats:
+    found, count, trials, first = np.empty((len(voters), 5)), 0, _trials(preferred), 0
+    for last in range(len(voters)):
+        if last + 1 < len(voters) and border[last + 1] == border[last]:
+            continue
+        left, first, least = voters[first : last + 1], last + 1, min_votes / 2 if fine[last] else min_votes
         while len(left):
             nx, ny, offset = _peak(left, trials, BIN * cell)
             line = (nx, ny, offset, 0.0, 0.0, 0.0)
             for _ in range(2):
                 line = _refit(left, line[0], line[1], line[2], cell)
             nx, ny, offset, start, end, votes = line
-            if votes < least[k]:
+            if votes < least:
                 break
             for j, value in enumerate((offset * nx - start * ny, offset * ny + start * nx, offset * nx - end * ny)):
                 found[count, j] = value
@@ -99,7 +110,8 @@ def _peak(voters: Floats, trials: Floats, width: float) -> tuple[float, float, f
             score = (votes[slot - 1] + 1.01 * votes[slot] + votes[slot + 1]) * trials[t, 2] - trials[t, 3]
             if score > best:
                 best, peak = score, (nx, ny, x * nx + y * ny + (slot - middle) * width)
-        votes[low : high + 1] = 0
+        for slot in range(low, high + 1):
+            votes[slot] = 0
     return peak
 
 

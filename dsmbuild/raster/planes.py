@@ -21,6 +21,8 @@ PARALLEL = 0.06  # rise per m by which their gradients may differ
 PITCH_SLACK = 0.05  # m RMS that a plane gives up for sharing its pitch with another
 STEEPEST = math.tan(math.radians(78))
 
+_NONE = np.zeros((0, 3))
+
 Fitted = tuple[float, float, float, int, float]  # a, b, c, freedom, sum of squared distances
 
 
@@ -29,30 +31,20 @@ def fit_planes(field: HeightField, labels: Ints, angles: Floats, previous: Plane
 
     With the `previous` planes of these labels, the cells far from those count for little.
     """
-    count = int(labels.max(initial=-1)) + 1
-    start = np.zeros((0, 3)) if previous is None else previous.abc
-    sums, extent = _moments(field.xyz, field.weight, labels, count, start, field.tolerance)
-    unit = field.tolerance**2
-    limits = (
-        SLACK**2,
-        PARAMETER_PRICE * unit,
-        MERGE_SLACK**2,
-        MERGE_PRICE * unit,
-        PITCH_SLACK**2,
-        STEEPEST,
-        LOW_STEP**2,
-    )
-    abc, freedom = _merge_and_fit(sums, extent, angles, limits)
-    kept = np.argsort(-sums[:, 0], kind="stable")[: np.count_nonzero(sums[:, 0])]
-    return Planes(abc[kept], freedom[kept], extent[kept])
+    start = _NONE if previous is None else previous.abc
+    sums, extent = _moments(field.xyz, field.weight, labels, start, field.tolerance)
+    return Planes(*_merge_and_fit(sums, extent, angles, field.tolerance**2))
 
 
 @kernel
-def _moments(
-    xyz: Floats, weight: Floats, labels: Ints, count: int, previous: Floats, tolerance: float
-) -> tuple[Floats, Floats]:
-    sums, extent = np.zeros((count, 10)), np.full((count, 6), np.inf)
-    extent[:, 3:] = -np.inf
+def _moments(xyz: Floats, weight: Floats, labels: Ints, previous: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    count = 0
+    for label in labels:
+        count = max(count, label + 1)
+    sums, extent = np.zeros((count, 10)), np.empty((count, 6))
+    for k in range(count):
+        for j in range(3):
+            extent[k, j], extent[k, j + 3] = np.inf, -np.inf
     for i in range(len(xyz)):
         k, w, x, y, z = labels[i], weight[i], xyz[i, 0], xyz[i, 1], xyz[i, 2]
         if k < 0 or w == 0:
@@ -79,10 +71,11 @@ def _centred(sums: Floats) -> tuple[float, float, float, float, float, float]:
 
 
 @helper
-def _fit(sums: Floats, angles: Floats, limits: tuple[float, ...]) -> Fitted:
+def _fit(sums: Floats, angles: Floats, unit: float) -> Fitted:
+    """`unit` is the squared distance that counts as a full misfit."""
     xx, xy, yy, xz, yz, zz = _centred(sums)
     a, b = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
-    allowance = max(limits[0] * sums[0], limits[1])
+    allowance = max(SLACK**2 * sums[0], PARAMETER_PRICE * unit)
     freedom, squares, best = 3, zz - a * xz - b * yz, np.inf
     free_squares, aligned_a, aligned_b, aligned_squares = squares, 0.0, 0.0, np.inf
     for k in range(2 * len(angles)):
@@ -94,34 +87,34 @@ def _fit(sums: Floats, angles: Floats, limits: tuple[float, ...]) -> Fitted:
             best, aligned_a, aligned_b, aligned_squares = rank, slope * u, slope * v, left
     if aligned_squares - free_squares < allowance * (1 + aligned_a**2 + aligned_b**2):
         a, b, freedom, squares = aligned_a, aligned_b, 2, aligned_squares
-    if zz - squares < allowance or math.hypot(a, b) > limits[5]:
+    if zz - squares < allowance or math.hypot(a, b) > STEEPEST:
         a, b, freedom, squares = 0.0, 0.0, 1, zz
     return a, b, (sums[3] - a * sums[1] - b * sums[2]) / sums[0], freedom, squares / (1 + a * a + b * b)
 
 
 @kernel
-def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, limits: tuple[float, ...]) -> tuple[Floats, Ints]:
+def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) -> tuple[Floats, Ints, Floats]:
     """Merge in place; a region that went into another is left without weight."""
     count = len(sums)
-    abc, freedom, squares, both = np.zeros((count, 3)), np.ones(count, np.int64), np.zeros(count), np.zeros(10)
+    abc, freedom, squares, both = np.zeros((count, 3)), np.zeros(count, np.int64), np.zeros(count), np.zeros(10)
     for k in range(count):
         if sums[k, 0] > 0:
-            abc[k, 0], abc[k, 1], abc[k, 2], freedom[k], squares[k] = _fit(sums[k], angles, limits)
+            abc[k, 0], abc[k, 1], abc[k, 2], freedom[k], squares[k] = _fit(sums[k], angles, unit)
     for k in range(count):
         for j in range(k):
             if sums[k, 0] == 0 or sums[j, 0] == 0 or _gap(extent, j, k) > MERGE_REACH:
                 continue
             for term in range(10):
                 both[term] = sums[k, term] + sums[j, term]
-            fitted = _fit(both, angles, limits)
+            fitted = _fit(both, angles, unit)
             # Each region must stay close to the shared plane, the small one too.
             close = fitted[3] <= max(freedom[k], freedom[j])
             for i in (j, k):
-                close &= _squares(sums[i], fitted) - squares[i] < max(limits[2] * sums[i, 0], limits[3])
+                close &= _squares(sums[i], fitted) - squares[i] < max(MERGE_SLACK**2 * sums[i, 0], MERGE_PRICE * unit)
             small, large = (k, j) if sums[k, 0] < sums[j, 0] else (j, k)
             if math.hypot(abc[k, 0] - abc[j, 0], abc[k, 1] - abc[j, 1]) < PARALLEL:
                 step = _squares(sums[small], (abc[large, 0], abc[large, 1], abc[large, 2], 0, 0.0)) - squares[small]
-                close |= step < limits[6] * sums[small, 0]
+                close |= step < LOW_STEP**2 * sums[small, 0]
             if close:
                 abc[j, 0], abc[j, 1], abc[j, 2], freedom[j], squares[j] = fitted
                 for term in range(10):
@@ -129,8 +122,23 @@ def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, limits: tuple[f
                 for axis in range(3):
                     extent[j, axis] = min(extent[j, axis], extent[k, axis])
                     extent[j, axis + 3] = max(extent[j, axis + 3], extent[k, axis + 3])
-    _share_pitches(sums, abc, freedom, limits[4])
-    return abc, freedom
+    _share_pitches(sums, abc, freedom, PITCH_SLACK**2)
+    return _best_first(sums, abc, freedom, extent)
+
+
+@helper
+def _best_first(sums: Floats, abc: Floats, freedom: Ints, extent: Floats) -> tuple[Floats, Ints, Floats]:
+    """Without the planes that have no weight."""
+    count, kept = len(sums), 0
+    new_abc, new_freedom, new_extent = np.zeros((count, 3)), np.zeros(count, np.int64), np.zeros((count, 6))
+    for k in range(count):
+        place = 0
+        for j in range(count):
+            place += sums[j, 0] > sums[k, 0] or (sums[j, 0] == sums[k, 0] and j < k)
+        new_freedom[place], kept = freedom[k], kept + (sums[k, 0] > 0)
+        for j in range(6):
+            new_abc[place, j % 3], new_extent[place, j] = abc[k, j % 3], extent[k, j]
+    return new_abc[:kept], new_freedom[:kept], new_extent[:kept]
 
 
 @helper

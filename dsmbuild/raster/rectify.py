@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats
 from dsmbuild.raster.hough import Lines
 
@@ -26,25 +27,8 @@ def box_angles(sides: Floats, lines: Lines | None = None, cell: float = 0.5) -> 
     Each minimises the deviation of what the earlier ones left unexplained. The outline's `sides`
     (n, 4) are the prior, and long step lines can add an angle that the outline does not show.
     """
-    angle, length = _direction(sides)
-    weight = np.where(length >= min(SHORTEST_SIDE, length.max()), length, 0)
-    least = max(LEAST_SUPPORT, LEAST_SHARE * weight.sum())
-    if lines is not None:
-        line_angle, line_length = _direction(lines.segments)
-        long = line_length >= LONG_LINE * cell
-        angle, weight = np.append(angle, line_angle[long]), np.append(weight, LINE_WEIGHT * lines.votes[long])
-    deviation = _turn(angle[:, None] - angle)
-    spread = np.where(np.arange(len(angle)) < len(sides), SAME_ANGLE, 4 * SAME_ANGLE)
-    agreement = np.maximum(1 - (deviation / SAME_ANGLE) ** 2, 0)
-    found: list[float] = []
-    while len(found) < MAX_ANGLES:
-        support = agreement @ weight
-        best = int(support.argmax())
-        if found and support[best] < least:
-            break
-        found.append((angle[best] - (agreement[best] * weight) @ deviation[best] / support[best]) % (math.pi / 2))
-        weight = np.where(np.abs(deviation[best]) < spread, 0, weight)
-    return np.array(found)
+    lines = lines or Lines(np.zeros((0, 4)), np.zeros(0))
+    return _box_angles(sides, lines.segments, lines.votes, cell)
 
 
 def rectify(lines: Lines, angles: Floats, sides: Floats, cell: float, *, tolerance: float = 30.0) -> Floats:
@@ -52,60 +36,116 @@ def rectify(lines: Lines, angles: Floats, sides: Floats, cell: float, *, toleran
 
     Returns segments (m, 4), the best supported first. `tolerance` is the largest turn, in degrees.
     """
-    angle, length = _direction(lines.segments)
-    if len(angles):
-        turns = _turn(angles - angle[:, None])
-        swings = np.abs(turns) * length[:, None] / 2 + 0.2 * cell * (np.arange(len(angles)) > 0)
-        turn = turns[np.arange(len(angle)), swings.argmin(axis=1)]
-        angle = angle + turn * ((np.abs(turn) <= math.radians(tolerance)) & (np.abs(turn) * length / 2 <= SWING * cell))
-    angle = (angle + 1e-6) % math.pi - 1e-6
-    x, y = (lines.segments[:, :2] + lines.segments[:, 2:]).T / 2
-    offset, along = y * np.cos(angle) - x * np.sin(angle), x * np.cos(angle) + y * np.sin(angle)
-    rows = np.column_stack([lines.votes, angle, offset, along - length / 2, along + length / 2])
-    joined = np.array(_join(sorted(rows.tolist(), reverse=True), SAME_LINE * cell)).reshape(-1, 5)
-    _, angle, offset, start, end = joined.T
-    direction, foot = (
-        np.column_stack([np.cos(angle), np.sin(angle)]),
-        offset[:, None] * np.column_stack([-np.sin(angle), np.cos(angle)]),
-    )
-    return _onto_sides(np.hstack([foot + start[:, None] * direction, foot + end[:, None] * direction]), sides, cell)
+    turned = _turned(lines.segments, lines.votes, angles, cell, math.radians(tolerance))
+    best_first = turned.take(np.lexsort(turned.T[::-1])[::-1], axis=0)
+    return _onto_sides(_join(best_first, SAME_LINE * cell), sides, cell)
 
 
-def _direction(segments: Floats) -> tuple[Floats, Floats]:
-    dx, dy = segments[:, 2] - segments[:, 0], segments[:, 3] - segments[:, 1]
-    return np.arctan2(dy, dx), np.hypot(dx, dy)
+@helper
+def _direction(segments: Floats, k: int) -> tuple[float, float]:
+    dx, dy = segments[k, 2] - segments[k, 0], segments[k, 3] - segments[k, 1]
+    return math.atan2(dy, dx), math.hypot(dx, dy)
 
 
-def _turn(angle: Floats) -> Floats:
+@helper
+def _turn(angle: float) -> float:
     """The signed deviation from the nearest multiple of a right angle."""
-    return (angle + math.pi / 4) % (math.pi / 2) - math.pi / 4
+    return angle - math.floor(angle / (math.pi / 2) + 0.5) * (math.pi / 2)
 
 
-def _join(lines: list[list[float]], distance: float) -> list[list[float]]:
-    joined: list[list[float]] = []
-    for votes, angle, offset, start, end in lines:
-        for other in joined:
-            near = start < other[4] + SAME_LINE_GAP and end > other[3] - SAME_LINE_GAP
-            if near and abs(angle - other[1]) < 1e-6 and abs(offset - other[2]) < distance:
-                other[2] += (offset - other[2]) * votes / (votes + other[0])
-                other[0], other[3], other[4] = other[0] + votes, min(start, other[3]), max(end, other[4])
+@kernel
+def _box_angles(sides: Floats, lines: Floats, votes: Floats, cell: float) -> Floats:
+    angle, weight = np.empty(len(sides) + len(lines)), np.empty(len(sides) + len(lines))
+    count, longest, total = len(sides), 0.0, 0.0
+    for k in range(len(sides)):
+        angle[k], weight[k] = _direction(sides, k)
+        longest = max(longest, weight[k])
+    for k in range(len(sides)):
+        weight[k] *= weight[k] >= min(SHORTEST_SIDE, longest)
+        total += weight[k]
+    for k in range(len(lines)):
+        angle[count], length = _direction(lines, k)
+        weight[count] = LINE_WEIGHT * votes[k]
+        count += length >= LONG_LINE * cell
+
+    found = np.empty(MAX_ANGLES)
+    for n in range(MAX_ANGLES):
+        best, most = 0, 0.0
+        for k in range(count):
+            support = shift = 0.0
+            for j in range(count):
+                deviation = _turn(angle[k] - angle[j])
+                say = max(1 - (deviation / SAME_ANGLE) ** 2, 0.0) * weight[j]
+                support, shift = support + say, shift + say * deviation
+            if support > most:
+                best, most, found[n] = k, support, (angle[k] - shift / support) % (math.pi / 2)
+        if n and most < max(LEAST_SUPPORT, LEAST_SHARE * total):
+            return found[:n]
+        for j in range(count):
+            if abs(_turn(angle[best] - angle[j])) < (SAME_ANGLE if j < len(sides) else 4 * SAME_ANGLE):
+                weight[j] = 0.0
+    return found
+
+
+@kernel
+def _turned(segments: Floats, votes: Floats, angles: Floats, cell: float, tolerance: float) -> Floats:
+    """Rows of votes, angle in [0, π), offset to the left of the origin, and both ends along that angle."""
+    lines = np.empty((len(segments), 5))
+    for k in range(len(segments)):
+        (angle, length), turn, least = _direction(segments, k), 0.0, np.inf
+        for j in range(len(angles)):
+            swing = abs(_turn(angles[j] - angle)) * length / 2 + (0.2 * cell if j else 0.0)
+            if swing < least:
+                turn, least = _turn(angles[j] - angle), swing
+        if abs(turn) <= tolerance and abs(turn) * length / 2 <= SWING * cell:
+            angle += turn
+        angle = (angle + 1e-6) % math.pi - 1e-6
+        x, y = (segments[k, 0] + segments[k, 2]) / 2, (segments[k, 1] + segments[k, 3]) / 2
+        offset, along = y * math.cos(angle) - x * math.sin(angle), x * math.cos(angle) + y * math.sin(angle)
+        for column, value in enumerate((votes[k], angle, offset, along - length / 2, along + length / 2)):
+            lines[k, column] = value
+    return lines
+
+
+@kernel
+def _join(lines: Floats, distance: float) -> Floats:
+    """The segments of lines as `_turned` gives them. Each joins the first that it continues."""
+    count = 0
+    for k in range(len(lines)):
+        votes, angle, offset, start, end = lines[k, 0], lines[k, 1], lines[k, 2], lines[k, 3], lines[k, 4]
+        for j in range(count):
+            near = start < lines[j, 4] + SAME_LINE_GAP and end > lines[j, 3] - SAME_LINE_GAP
+            if near and abs(angle - lines[j, 1]) < 1e-6 and abs(offset - lines[j, 2]) < distance:
+                lines[j, 2] += (offset - lines[j, 2]) * votes / (votes + lines[j, 0])
+                lines[j, 0] += votes
+                lines[j, 3], lines[j, 4] = min(start, lines[j, 3]), max(end, lines[j, 4])
                 break
         else:
-            joined.append([votes, angle, offset, start, end])
-    return joined
+            for column in range(5):
+                lines[count, column] = lines[k, column]
+            count += 1
+    segments = np.empty((count, 4))
+    for k in range(count):
+        cos, sin, offset = math.cos(lines[k, 1]), math.sin(lines[k, 1]), lines[k, 2]
+        for side in range(2):
+            along = lines[k, 3 + side]
+            segments[k, 2 * side], segments[k, 2 * side + 1] = along * cos - offset * sin, along * sin + offset * cos
+    return segments
 
 
+@kernel
 def _onto_sides(segments: Floats, sides: Floats, cell: float) -> Floats:
     """A wall on the roof tends to continue a wall of the outline."""
-    angle, length = _direction(sides)
-    ux, uy = np.cos(angle), np.sin(angle)
-    x, y = segments[:, ::2, None] - sides[:, 0], segments[:, 1::2, None] - sides[:, 1]  # line, end, side
-    along, across = x * ux + y * uy, y * ux - x * uy
-    parallel = np.abs(np.sin(_direction(segments)[0][:, None] - angle)) < SAME_ANGLE
-    near = (along.min(axis=1) < length + SAME_LINE_GAP) & (along.max(axis=1) > -SAME_LINE_GAP)
-    distance = np.where(parallel & near, np.abs(across.mean(axis=1)), np.inf)
-    moved = np.flatnonzero(distance.min(axis=1) < ON_SIDE * cell)
-    side = distance[moved].argmin(axis=1)
-    segments[moved, ::2] = sides[side, :1] + along[moved, :, side] * ux[side, None]
-    segments[moved, 1::2] = sides[side, 1:2] + along[moved, :, side] * uy[side, None]
+    for k in range(len(segments)):
+        (angle, _), nearest = _direction(segments, k), ON_SIDE * cell
+        x1, y1, x2, y2 = segments[k, 0], segments[k, 1], segments[k, 2], segments[k, 3]
+        for side in range(len(sides)):
+            x, y, length = sides[side, 0], sides[side, 1], _direction(sides, side)[1]
+            ux, uy = (sides[side, 2] - x) / length, (sides[side, 3] - y) / length
+            start, end = (x1 - x) * ux + (y1 - y) * uy, (x2 - x) * ux + (y2 - y) * uy
+            across = abs(((y1 + y2) / 2 - y) * ux - ((x1 + x2) / 2 - x) * uy)
+            near = across < nearest and min(start, end) < length + SAME_LINE_GAP and max(start, end) > -SAME_LINE_GAP
+            if near and abs(math.sin(angle) * ux - math.cos(angle) * uy) < SAME_ANGLE:
+                segments[k, 0], segments[k, 1], nearest = x + start * ux, y + start * uy, across
+                segments[k, 2], segments[k, 3] = x + end * ux, y + end * uy
     return segments

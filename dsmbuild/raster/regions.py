@@ -10,7 +10,7 @@ from dsmbuild.raster.grow import grow_regions, local_planes
 from dsmbuild.raster.planes import fit_planes
 from dsmbuild.raster.repair import propose_planes
 from dsmbuild.raster.unseen import levels_under_crowns, mirror_slopes
-from dsmbuild.roof.partition import label_cells
+from dsmbuild.roof.partition import CellLabeller
 from dsmbuild.solid.clean import LOWEST_ROOF
 
 
@@ -25,21 +25,22 @@ class Regions:
 
 def roof_regions(field: HeightField, barrier: Mask, angles: Floats, floor: float, params: Params) -> Regions:
     """Grow planes, give every cell one, and repair the patches that still misfit."""
+    label_cells = CellLabeller(field, floor, params.partition)
     grown = grow_regions(field, local_planes(field), barrier, min_area=params.regions.min_area)
-    spare = levels_under_crowns(field, floor) + _fallback(field, floor)
-    planes = fit_planes(field, grown, angles) + spare
-    labels = label_cells(field, planes, floor, params.partition)
+    spare = Planes.joined(levels_under_crowns(field, floor), _fallback(field, floor))
+    planes = Planes.joined(fit_planes(field, grown, angles), spare)
+    labels = label_cells(field, planes)
     for remaining in range(params.repair.rounds, -1, -1):
         proposed = propose_planes(field, planes, labels, angles) if remaining else None
         fitted = fit_planes(field, labels, angles, planes)
         if proposed:
-            planes = fitted + proposed + spare
-            labels = label_cells(field, planes, floor, params.partition)
+            planes = Planes.joined(fitted, proposed, spare)
+            labels = label_cells(field, planes)
         else:
             break
     field, mirrored = mirror_slopes(field, fitted)
-    planes = fitted + mirrored + spare
-    return Regions(field, planes, label_cells(field, planes, floor, params.partition))
+    planes = Planes.joined(fitted, mirrored, spare)
+    return Regions(field, planes, label_cells(field, planes))
 
 
 def _fallback(field: HeightField, floor: float) -> Planes:

@@ -7,8 +7,8 @@ mix roof and wall would fit them well and mean nothing.
 import math
 
 import numpy as np
-from skimage.measure import label as label_patches
 
+from dsmbuild.grouping import group
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
 from dsmbuild.raster.grow import STEEPEST
@@ -22,47 +22,74 @@ PROPOSALS = 4  # per patch and round
 
 def propose_planes(field: HeightField, planes: Planes, labels: Ints, angles: Floats) -> Planes:
     """New planes for the connected patches of cells that lie above, or below, the plane that they have."""
-    abc, (x, y, z) = planes.abc[labels], field.xyz.T
-    off = (z - abc[:, 0] * x - abc[:, 1] * y - abc[:, 2]) / np.sqrt(1 + abc[:, 0] ** 2 + abc[:, 1] ** 2)
-    side = np.where((np.abs(off) > MISFIT * field.tolerance) & (field.weight > 0), np.where(off > 0, 1, 2), 0)
-    patch = label_patches(np.append(side, 0)[field.index], connectivity=2)[field.index >= 0]
-    cells = np.argsort(patch, kind="stable")
-    first = np.searchsorted(patch[cells], np.arange(1, patch.max() + 2))
-    stake = field.weight * off**2 / (off**2 + field.tolerance**2)
-    samples = np.column_stack([field.xyz, field.weight, stake])[cells]
-    found = _propose(samples, first, angles, field.tolerance, (LEAST_GAIN, SLOPE_PRICE, STEEPEST))
-    return Planes(found[:, :3].copy(), np.where(found[:, :2].any(axis=1), 2, 1), found[:, 3:].copy())
+    stake, patch, count = _patches(field.xyz, field.weight, field.index, planes.abc, labels, field.tolerance)
+    return Planes(*_propose(field.xyz, field.weight, stake, *group(patch, count), angles, field.tolerance, STEEPEST))
 
 
 @kernel
-def _propose(samples: Floats, first: Ints, angles: Floats, tolerance: float, limits: tuple[float, ...]) -> Floats:
-    """Rows of a, b, c and extent. A sample is x, y, z, its weight, and the misfit that is at stake there."""
-    found, count = np.empty((PROPOSALS * len(first), 9)), 0
+def _patches(
+    xyz: Floats, weight: Floats, index: Ints, planes: Floats, labels: Ints, tolerance: float
+) -> tuple[Floats, Ints, int]:
+    """The misfit that is at stake in each cell, its patch or -1, and the number of patches. Corners connect."""
+    stake, side, patch = np.zeros(len(xyz)), np.zeros(len(xyz), np.int64), np.zeros(len(xyz), np.int64)
+    for i in range(len(xyz)):
+        a, b, c = planes[labels[i], 0], planes[labels[i], 1], planes[labels[i], 2]
+        off, patch[i] = (xyz[i, 2] - a * xyz[i, 0] - b * xyz[i, 1] - c) / math.sqrt(1 + a * a + b * b), -1
+        if abs(off) > MISFIT * tolerance and weight[i] > 0:
+            stake[i], side[i] = weight[i] * off**2 / (off**2 + tolerance**2), 1 if off > 0 else -1
+    (rows, cols), stack, count = index.shape, np.empty((len(xyz), 2), np.int64), 0
+    for top in range(rows):
+        for left in range(cols):
+            seed = index[top, left]
+            if seed < 0 or not side[seed] or patch[seed] >= 0:
+                continue
+            stack[0, 0], stack[0, 1], size, patch[seed] = top, left, 1, count
+            while size:
+                row, col, size = stack[size - 1, 0], stack[size - 1, 1], size - 1
+                for r in range(max(row - 1, 0), min(row + 2, rows)):
+                    for c in range(max(col - 1, 0), min(col + 2, cols)):
+                        i = index[r, c]
+                        if i >= 0 and side[i] == side[seed] and patch[i] < 0:
+                            stack[size, 0], stack[size, 1], size, patch[i] = r, c, size + 1, count
+            count += 1
+    return stake, patch, count
+
+
+@kernel
+def _propose(
+    xyz: Floats, weight: Floats, stake: Floats, cells: Ints, first: Ints, angles: Floats, tolerance: float,
+    steepest: float,
+) -> tuple[Floats, Ints, Floats]:  # fmt: skip
+    most, count = PROPOSALS * len(first), 0
+    abc, freedom, extent = np.empty((most, 3)), np.empty(most, np.int64), np.empty((most, 6))
+    samples = np.empty((len(cells), 5))
+    for k in range(len(cells)):
+        i = cells[k]
+        samples[k, 0], samples[k, 1], samples[k, 2] = xyz[i, 0], xyz[i, 1], xyz[i, 2]
+        samples[k, 3], samples[k, 4] = weight[i], stake[i]
     for k in range(len(first) - 1):
         patch = samples[first[k] : first[k + 1]]
         for _ in range(PROPOSALS if len(patch) >= 3 else 0):
-            gain, a, b, c = _best_plane(patch, angles, tolerance, limits[1], limits[2])
-            if gain < limits[0]:
+            gain, a, b, c = _best_plane(patch, angles, tolerance, steepest)
+            if gain < LEAST_GAIN:
                 break
-            found[count, 0], found[count, 1], found[count, 2] = a, b, c
-            found[count, 3:6], found[count, 6:] = np.inf, -np.inf
-            for i in range(len(patch)):
-                if abs(a * patch[i, 0] + b * patch[i, 1] + c - patch[i, 2]) < 2 * tolerance * math.sqrt(
-                    1 + a * a + b * b
-                ):
-                    patch[i, 4] = 0.0
-                    for axis in range(3):
-                        found[count, 3 + axis] = min(found[count, 3 + axis], patch[i, axis])
-                        found[count, 6 + axis] = max(found[count, 6 + axis], patch[i, axis])
+            abc[count, 0], abc[count, 1], abc[count, 2], freedom[count] = a, b, c, 2 if a or b else 1
+            for axis in range(3):
+                low, high, limit = np.inf, -np.inf, 2 * tolerance * math.sqrt(1 + a * a + b * b)
+                for i in range(len(patch)):
+                    if abs(a * patch[i, 0] + b * patch[i, 1] + c - patch[i, 2]) < limit:
+                        low, high, patch[i, 4] = min(low, patch[i, axis]), max(high, patch[i, axis]), 0.0
+                extent[count, axis], extent[count, axis + 3] = low, high
             count += 1
-    return found[:count]
+    return abc[:count], freedom[:count], extent[:count]
 
 
 @helper
-def _best_plane(
-    patch: Floats, angles: Floats, tolerance: float, slope_price: float, steepest: float
-) -> tuple[float, float, float, float]:
-    """Try a level plane through each of some cells, and slopes from there to two other cells."""
+def _best_plane(patch: Floats, angles: Floats, tolerance: float, steepest: float) -> tuple[float, float, float, float]:
+    """Try a level plane through each of some cells, and slopes from there to two other cells.
+
+    A row of `patch` is x, y, z, its weight, and the misfit that is at stake there.
+    """
     best, n = (0.0, 0.0, 0.0, 0.0), len(patch)
     for trial in range(min(n, TRIALS)):
         i = trial * n // min(n, TRIALS)
@@ -78,7 +105,7 @@ def _best_plane(
                 run, rise = u * (patch[j, 0] - x) + v * (patch[j, 1] - y), patch[j, 2] - z
                 if tolerance < abs(rise) < steepest * abs(run):
                     a, b = u * rise / run, v * rise / run
-                    gain = _gain(patch, a, b, z - a * x - b * y, tolerance) - slope_price * (1 + abs(rise / run) / 2)
+                    gain = _gain(patch, a, b, z - a * x - b * y, tolerance) - SLOPE_PRICE * (1 + abs(rise / run) / 2)
                     if gain > best[0]:
                         best = (gain, a, b, z - a * x - b * y)
     return best

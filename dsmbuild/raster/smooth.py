@@ -5,12 +5,13 @@ import math
 import cv2
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats
 
 NOISE_LIMIT = 2.0  # times the noise: the most that smoothing should move a cell
 CANOPY = 0.4  # m: no sensor is this noisy, so a window that is shows nothing but trees
 BLOCK = 4  # cells along the side of the blocks in which noise is measured
+UNDERFLOW, NEGLIGIBLE = 600.0, 20.0  # exponents: of a weight near the smallest float, and of one beside another
 
 _WINDOW = np.ones((3, 3), np.uint8)
 
@@ -23,12 +24,11 @@ def adaptive_smooth(z: Floats, *, k: float = 0.25, iterations: int = 3, limit: f
     They also wipe out chimneys and narrow dormers, unless no cell may move further than `limit` metres.
     """
     z = raw = np.array(z, np.float32, order="C")
-    empty = np.isnan(z)
     for _ in range(iterations):
-        highest = cv2.dilate(np.where(empty, -np.inf, z), _WINDOW)
-        lowest = cv2.erode(np.where(empty, np.inf, z), _WINDOW)
-        z = _weighted_mean(z, np.maximum(highest - z, z - lowest) ** 2 / np.float32(2 * k * k))
-    return np.clip(z, raw - np.float32(limit), raw + np.float32(limit))
+        highest = cv2.dilate(cv2.patchNaNs(z.copy(), -1e30), _WINDOW)
+        lowest = cv2.erode(cv2.patchNaNs(z.copy(), 1e30), _WINDOW)
+        z = _weighted_mean(z, highest, lowest, float(k))
+    return z.clip(raw - np.float32(limit), raw + np.float32(limit))
 
 
 def smoothing_limit(z: Floats) -> float:
@@ -64,24 +64,43 @@ def _block_roughness(z: Floats) -> Floats:
 
 
 @kernel
-def _weighted_mean(z: Floats, exponent: Floats) -> Floats:
+def _weighted_mean(z: Floats, highest: Floats, lowest: Floats, k: float) -> Floats:
     rows, cols = z.shape
-    out = np.full((rows, cols), np.nan, np.float32)
+    exponent, weight = np.empty((rows, cols)), np.zeros((rows + 2, cols + 2))
+    weighted, out = np.zeros((rows + 2, cols + 2)), np.empty((rows, cols), np.float32)
     for row in range(rows):
         for col in range(cols):
-            if math.isnan(z[row, col]):
-                continue
-            top, bottom, left, right = max(row - 1, 0), min(row + 2, rows), max(col - 1, 0), min(col + 2, cols)
-            least = exponent[row, col]  # subtracted first, or every weight at a tall step would underflow
-            for r in range(top, bottom):
-                for c in range(left, right):
-                    if exponent[r, c] < least:
-                        least = exponent[r, c]
+            exponent[row, col] = np.inf
+            if not math.isnan(z[row, col]):
+                d = max(highest[row, col] - z[row, col], z[row, col] - lowest[row, col])
+                exponent[row, col] = d * d / (2 * k * k)
+                weight[row + 1, col + 1] = math.exp(-exponent[row, col]) if exponent[row, col] < UNDERFLOW else 0.0
+                weighted[row + 1, col + 1] = weight[row + 1, col + 1] * z[row, col]
+    for row in range(rows):
+        for col in range(cols):
             total = weights = 0.0
-            for r in range(top, bottom):
-                for c in range(left, right):
-                    if exponent[r, c] - least < 20:
-                        weight = math.exp(least - exponent[r, c])
-                        total, weights = total + weight * z[r, c], weights + weight
-            out[row, col] = total / weights
+            for r in range(3):
+                for c in range(3):
+                    total, weights = total + weighted[row + r, col + c], weights + weight[row + r, col + c]
+            if math.isnan(z[row, col]):
+                out[row, col] = np.nan
+            else:
+                tall = weights < math.exp(NEGLIGIBLE - UNDERFLOW)
+                out[row, col] = _mean_at_tall_step(z, exponent, row, col) if tall else total / weights
     return out
+
+
+@helper
+def _mean_at_tall_step(z: Floats, exponent: Floats, row: int, col: int) -> float:
+    """Every weight underflows here, unless the smallest exponent is subtracted first."""
+    top, bottom, left, right = max(row - 1, 0), min(row + 2, z.shape[0]), max(col - 1, 0), min(col + 2, z.shape[1])
+    least, total, weights = np.inf, 0.0, 0.0
+    for r in range(top, bottom):
+        for c in range(left, right):
+            least = min(least, exponent[r, c])
+    for r in range(top, bottom):
+        for c in range(left, right):
+            if exponent[r, c] - least < NEGLIGIBLE:
+                weight = math.exp(least - exponent[r, c])
+                total, weights = total + weight * z[r, c], weights + weight
+    return total / weights

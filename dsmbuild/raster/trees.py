@@ -5,13 +5,14 @@ rises. A cluttered roof terrace looks much the same, but only a crown carries on
 A crown in leaf can be nearly smooth on top. That one gives itself away by standing over the roof.
 """
 
-import math
+import functools
 
 import cv2
 import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Mask
+from dsmbuild.quantiles import quantiles
 from dsmbuild.raster.grow import plane_areas
 from dsmbuild.raster.placement import Placement
 
@@ -29,44 +30,54 @@ OUTSIDE_AREA, OUTSIDE_CELLS = 3.0, 8  # m² and cells of a crown's core that mus
 def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Mask:
     """Which cells inside the outline show a tree. `z` (rows, cols) has its gaps, and `above_ground` has none."""
     window, fringe = _disc(max(round(RADIUS / cell), 2)), _disc(max(round(FRINGE_WIDTH / cell), 1))
-    beyond, fewest = (place.depth < -1) & (above_ground > LOWEST), max(OUTSIDE_AREA / cell**2, OUTSIDE_CELLS)
+    raised, fewest = above_ground > LOWEST, max(OUTSIDE_AREA / cell**2, OUTSIDE_CELLS)
+    beyond, nothing = raised & (place.depth < -1), np.zeros(z.shape, bool)
 
     def reach(core: Mask) -> Mask:
         """The cells inside that are near, and not far above, a patch of `core` with enough of it outside."""
-        count, patches = cv2.connectedComponents(core.astype(np.uint8))
-        core = core & (np.bincount(patches[beyond], minlength=count) >= fewest)[patches]
+        if np.count_nonzero(core & beyond) < fewest:
+            return nothing
+        count, patches = cv2.connectedComponents(core.view(np.uint8))
+        core = core & (np.bincount(patches[beyond], minlength=count) >= fewest).take(patches)
         top = above_ground[core & beyond].max(initial=-np.inf) + FRINGE_WIDTH
-        return (cv2.dilate(core.astype(np.uint8), fringe) > 0) & place.inside & (above_ground < top)
+        return cv2.dilate(core.view(np.uint8), fringe).view(bool) & place.inside & (above_ground < top)
 
-    spikiness = _share(*_peaks_and_pits(z, PEAK * cell), window, least=1.2)
-    if not reach(spikiness > FAINTLY_SPIKY).any():  # no need to search for planes
-        return np.zeros(z.shape, bool)
-    measured = ~np.isnan(z)
-    areas = plane_areas(z, place.x, place.y, cell, above_ground > LOWEST)
-    unexplained = measured & (areas == 0)
-    around = _share(unexplained, measured, window, least=0.5)
+    extremes, directions = _peaks_and_pits(z, PEAK * cell)
+    spikiness = _sum(extremes, window) / _whole(directions, window, least=1.2)
+    if not np.count_nonzero(reach(spikiness > FAINTLY_SPIKY)):  # no need to search for planes
+        return nothing
+    measured, areas = ~np.isnan(z), plane_areas(z, place.x, place.y, cell, raised)
+    unexplained, cells = measured & (areas == 0), _whole(measured, window, least=0.5)
+    around = _sum(unexplained, window) / cells
     thin = reach((spikiness > SPIKY) & (around > CORE)) & unexplained & (around > FRINGE)
 
     clean = above_ground[place.inside & measured & (around < CLEAN)]
     if len(clean) < fewest or areas.max() < FACET:
         return thin
     unexplained = measured & (areas < FACET)
-    around = _share(unexplained, measured, window, least=0.5)
-    over = (above_ground > np.median(clean) + OVER_ROOF) & (around > CLEAN) & (unexplained | (around > FRINGE))
-    count, patches = cv2.connectedComponents(over.astype(np.uint8), connectivity=4)
+    around = _sum(unexplained, window) / cells
     # Cluttered roofs run on over the neighbours too, but they stay among the planes around them.
-    towering = above_ground > np.percentile(above_ground[~unexplained & measured], 95) + OVER_ROOF
-    core_outside = np.bincount(patches[over & beyond & towering & (around > CORE)], minlength=count)
+    towering = above_ground > quantiles(above_ground[areas >= FACET], 0.95)[0] + OVER_ROOF
+    if np.count_nonzero(core := beyond & towering & (around > CORE)) < 2 * fewest:
+        return thin
+    over = (above_ground > quantiles(clean, 0.5)[0] + OVER_ROOF) & (around > CLEAN) & (unexplained | (around > FRINGE))
+    count, patches = cv2.connectedComponents(over.view(np.uint8), connectivity=4)
+    core_outside = np.bincount(patches[over & core], minlength=count)
     is_crown = core_outside >= np.maximum(2 * fewest, np.bincount(patches[place.inside], minlength=count) / 4)
     return thin | (over & place.inside & is_crown[patches])
 
 
-def _share(part: np.ndarray, whole: np.ndarray, window: np.ndarray, least: float) -> Floats:
-    """The sum of `part` over that of `whole` around each cell. `whole` counts as `least` on average, or more."""
-    part, whole = (cv2.filter2D(values.astype(np.float32), -1, window) for values in (part, whole))
-    return part / np.maximum(whole, least * window.sum())
+def _sum(counts: np.ndarray, window: np.ndarray) -> Floats:
+    """Around each cell."""
+    return cv2.filter2D(counts.astype(np.float32), -1, window)
 
 
+def _whole(counts: np.ndarray, window: np.ndarray, least: float) -> Floats:
+    """The sum to take a share of, in which the cells count as `least` on average, or more."""
+    return np.maximum(_sum(counts, window), least * np.count_nonzero(window))
+
+
+@functools.cache
 def _disc(radius: int) -> np.ndarray:
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))
 
@@ -76,11 +87,12 @@ def _peaks_and_pits(z: Floats, height: float) -> tuple[Floats, Floats]:
     """In how many of the four directions each cell stands out, and in how many it has both neighbours."""
     rows, cols = z.shape
     extremes, directions = np.zeros((rows, cols), np.float32), np.zeros((rows, cols), np.float32)
-    for row in range(1, rows - 1):
-        for col in range(1, cols - 1):
-            for r, c in ((0, 1), (1, 0), (1, 1), (1, -1)):
-                one, other = z[row + r, col + c] - z[row, col], z[row - r, col - c] - z[row, col]
-                if not math.isnan(one + other):
-                    directions[row, col] += 1
-                    extremes[row, col] += min(one, other) > height or max(one, other) < -height
+    for r, c in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        for row in range(1, rows - 1):
+            here, ahead, behind = z[row, 1:], z[row + r, 1 + c :], z[row - r, 1 - c :]
+            its_extremes, its_directions = extremes[row, 1:], directions[row, 1:]
+            for k in range(cols - 2):  # without branches, so that the compiler can do many cells at once
+                one, other = ahead[k] - here[k], behind[k] - here[k]
+                its_directions[k] += one + other < np.inf
+                its_extremes[k] += ((one > height) & (other > height)) | ((one < -height) & (other < -height))
     return extremes, directions

@@ -31,36 +31,50 @@ class Arrangement:
     count: int
 
 
+@kernel
 def extended(segments: Floats) -> Floats:
     """Segments (m, 4) made longer at both ends, so that they reach the lines that they should meet."""
-    run = segments[:, 2:] - segments[:, :2]
-    direction = run / np.hypot(*run.T)[:, None]
-    return segments + OVERRUN * np.hstack([-direction, direction])
+    longer = np.empty((len(segments), 4))
+    for k in range(len(segments)):
+        length = math.hypot(segments[k, 2] - segments[k, 0], segments[k, 3] - segments[k, 1])
+        for j in range(4):
+            longer[k, j] = segments[k, j] + OVERRUN * ((segments[k, j] - segments[k, j ^ 2]) / length)
+    return longer
 
 
 def arrange(sides: Floats, segments: Floats, points: Floats) -> Arrangement:
     """Cut the outline with these `sides` (s, 4) by `segments` (m, 4), in order, and locate `points` (n, 2)."""
-    cuts, capacity = np.concatenate([sides, segments]), 32 * (len(sides) + len(segments))
-    box = np.concatenate([sides[:, :2].min(axis=0) - 1, sides[:, :2].max(axis=0) + 1])
+    cuts, capacity = np.concatenate([sides, segments]), 16 * (len(sides) + len(segments))
     while True:
-        xy, half, pieces, piece_of, used = _arrange(cuts, len(sides), box, np.ascontiguousarray(points), capacity)
+        xy, half, pieces, piece_of, used = _arrange(cuts, len(sides), np.ascontiguousarray(points), capacity)
         if used[0] >= 0:
-            break
+            return Arrangement(xy[: used[0]], *_inside(half[: used[1]], pieces[: used[2]], piece_of))
         capacity *= 4
-    inside = pieces[: used[2], _OUTSIDE] == 0
-    number = np.where(inside, np.cumsum(inside) - 1, -1)
-    half = half[: used[1]]
-    edges = np.hstack([half[:, _START].reshape(-1, 2), number[half[:, _PIECE]].reshape(-1, 2)])
-    return Arrangement(xy[: used[0]], edges[edges[:, 2] != edges[:, 3]], number[piece_of], int(inside.sum()))
 
 
 @kernel
-def _arrange(
-    cuts: Floats, side_count: int, box: Floats, points: Floats, capacity: int
-) -> tuple[Floats, Ints, Ints, Ints, Ints]:
+def _inside(half: Ints, pieces: Ints, piece_of: Ints) -> tuple[Ints, Ints, int]:
+    """The edges, the points' pieces and the number of pieces, with only those inside the outline numbered."""
+    number, edges, count, kept = np.empty(len(pieces), np.int64), np.empty((len(half) // 2, 4), np.int64), 0, 0
+    for piece in range(len(pieces)):
+        number[piece], count = (-1, count) if pieces[piece, _OUTSIDE] else (count, count + 1)
+    for edge in range(0, len(half), 2):
+        for side in range(2):
+            edges[kept, side], edges[kept, side + 2] = half[edge + side, _START], number[half[edge + side, _PIECE]]
+        kept += edges[kept, 2] != edges[kept, 3]
+    for point in range(len(piece_of)):
+        piece_of[point] = number[piece_of[point]]
+    return edges[:kept], piece_of, count
+
+
+@kernel
+def _arrange(cuts: Floats, side_count: int, points: Floats, capacity: int) -> tuple[Floats, Ints, Ints, Ints, Ints]:
     xy, half = np.empty((2 * capacity, 2)), np.zeros((6 * capacity, 4), np.int64)
     pieces, boxes = np.zeros((capacity, 3), np.int64), np.empty((capacity, 4))
     following = np.arange(len(points)) - 1  # the points of each piece, as a linked list
+    box = (np.inf, np.inf, -np.inf, -np.inf)
+    for x, y in zip(cuts[:side_count, 0], cuts[:side_count, 1]):
+        box = (min(box[0], x - 1), min(box[1], y - 1), max(box[2], x + 1), max(box[3], y + 1))
     for k in range(4):  # piece 0 is all around the box, piece 1 is the box
         xy[k, 0], xy[k, 1] = box[2 if k == 1 or k == 2 else 0], box[3 if k > 1 else 1]
         half[2 * k, _START], half[2 * k + 1, _START], half[2 * k, _PIECE] = k, (k + 1) % 4, 1

@@ -4,10 +4,11 @@ The energy is the misfit of each node's plane, plus a price for each border betw
 plus a price for each connected face. The nodes are cells at first, and pieces of the outline later.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsmbuild.grouping import group
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, Ints
 
@@ -48,45 +49,51 @@ class _State(NamedTuple):
     active: Ints
     cursor: Ints
     queue: Ints
+    at_stake: Floats  # per node: the most that its borders can cost
+    least: Floats  # per node: its lowest misfit under any plane
 
 
 def build_graph(count: int, links: Ints, borders: Floats) -> Graph:
     """A graph of `count` nodes, with `links` (m, 2) and a row of `borders` for each."""
-    tails = links.ravel()
-    first = np.concatenate([[0], np.cumsum(np.bincount(tails, minlength=count))])
-    return Graph(first, np.argsort(tails, kind="stable"), links[:, ::-1].ravel(), np.ascontiguousarray(borders))
+    arcs, first = group(links.ravel(), count)
+    return Graph(first, arcs, links[:, ::-1].ravel(), borders)
 
 
 def label_nodes(graph: Graph, options: Options, planes: Floats, face_prices: Floats) -> Ints:
     """The plane of each node. At least one plane must be open to every node."""
-    n = len(graph.first) - 1
-    state = _State(
-        np.zeros(n, np.int64), np.full(n, np.inf), np.zeros(n), np.zeros(len(graph.head)),
-        np.full(n, -2), np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64),
-    )  # fmt: skip
-    _minimise(graph, options, planes, face_prices, state)
-    return state.labels
+    return _minimise(tuple(graph), tuple(options), planes, face_prices)  # numba takes plain tuples in much faster
 
 
 @kernel
-def _minimise(graph: Graph, options: Options, planes: Floats, face_prices: Floats, state: _State) -> None:
+def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_prices: Floats) -> Ints:
+    graph, options = Graph(*graph_fields), Options(*options_fields)
+    n, arcs = len(graph.first) - 1, len(graph.head)
+    whole, real = np.zeros((5, n), np.int64), np.zeros((4, n))
+    labels, level, active, cursor, queue = whole[0], whole[1], whole[2], whole[3], whole[4]
+    costs, supply, at_stake, least = real[0], real[1], real[2], real[3]
+    state = _State(labels, costs, supply, np.zeros(arcs), level, active, cursor, queue, at_stake, least)
+    for node in range(n):
+        level[node], costs[node] = -2, np.inf
+    for arc in range(arcs):
+        link = arc // 2
+        at_stake[graph.head[arc]] += graph.borders[link, BASE] + graph.borders[link, STEP] + graph.borders[link, LOW]
     for label in range(len(planes)):
         for k in range(options.first[label], options.first[label + 1]):
             node = options.nodes[k]
-            if options.costs[k] < state.costs[node]:
-                state.labels[node], state.costs[node] = label, options.costs[k]
+            if options.costs[k] < costs[node]:
+                labels[node], costs[node], least[node] = label, options.costs[k], options.costs[k]
     idle = 0
     for turn in range(MAX_SWEEPS * len(planes)):
         label = turn % len(planes)
         start, end = options.first[label], options.first[label + 1]
-        idle = (
-            1 if _expand(graph, planes, state, label, options.nodes[start:end], options.costs[start:end]) else idle + 1
-        )
+        changed = _expand(graph, planes, state, label, options.nodes[start:end], options.costs[start:end])
+        idle = 1 if changed else idle + 1
         if idle >= len(planes):
             break
     for _ in range(MAX_SWEEPS):
         if not _dissolve_faces(graph, options, planes, face_prices, state):
             break
+    return labels
 
 
 @helper
@@ -109,13 +116,8 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
     count = 0
     for k in range(len(nodes)):
         node = nodes[k]
-        if labels[node] == alpha:
-            continue
-        at_best = present[node] - costs[k]
-        for slot in range(first[node], first[node + 1]):
-            link = arcs[slot] // 2
-            at_best += borders[link, BASE] + borders[link, STEP] + borders[link, LOW]
-        if at_best > EPSILON:  # otherwise no saving on borders could pay for the switch
+        # Otherwise no saving on borders could pay for the switch.
+        if labels[node] != alpha and present[node] - costs[k] + state.at_stake[node] > EPSILON:
             active[count], level[node], supply[node], count = node, -1, present[node] - costs[k], count + 1
 
     for node in active[:count]:
@@ -144,7 +146,7 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
 def _max_flow(graph: Graph, state: _State, count: int) -> None:
     """Dinic's algorithm on the active nodes. Afterwards those with a level are the source's side of the cut."""
     first, arcs, head, _ = graph
-    supply, capacity, level, active, cursor, queue = state[2:]
+    supply, capacity, level, active, cursor, queue = state[2:8]
     while True:
         size, done, reached = 0, 0, False
         for node in active[:count]:
@@ -220,14 +222,16 @@ def _dissolve(
     labels, present = state.labels, state.costs
     label, before = labels[face[0]], _energy(graph, planes, state, face)
     costs, own, at_best = np.empty((len(around), len(face))), np.empty(len(face)), 0.0
+    for node in face:
+        at_best += state.least[node]
     for k in range(len(face)):
         own[k], cheapest = present[face[k]], np.inf
         for j in range(len(around)):
             costs[j, k] = _cost(options, around[j], face[k])
             cheapest = min(cheapest, costs[j, k])
-        at_best += cheapest
-    if at_best >= before + price:
-        return False
+        at_best += cheapest - state.least[face[k]]
+        if at_best >= before + price:
+            return False
 
     for k in range(len(face)):
         labels[face[k]], present[face[k]] = around[0], costs[0, k]

@@ -4,6 +4,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import RESOLUTION, Floats, RoofPlan
+from dsmbuild.quantiles import quantiles
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 PERCENTILE = 70
@@ -20,22 +21,26 @@ def flatten(plan: RoofPlan, samples: Floats, *, step: float = STOREY) -> RoofPla
     numbered = np.column_stack([np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces), dtype=float)])
     graph = PlanGraph.from_plan(RoofPlan(plan.vertices, plan.faces, numbered))
     pairs = {(min(edge[2:]), max(edge[2:])) for edge in graph.edges() if OUTSIDE not in edge[2:]}
-    medians, part = {face: np.median(z) for face, z in heights.items()}, np.arange(len(plan.faces))
+    medians, part = {face: quantiles(z, 0.5)[0] for face, z in heights.items()}, np.arange(len(plan.faces))
     while pairs:
         difference, kept, gone = min((abs(medians[a] - medians[b]), a, b) for a, b in pairs)
         if difference >= step:
             break
         part[part == gone] = kept
         heights[kept] = np.concatenate([heights[kept], heights.pop(gone)])
-        medians[kept] = np.median(heights[kept])
+        medians[kept] = quantiles(heights[kept], 0.5)[0]
         pairs = {(min(part[a], part[b]), max(part[a], part[b])) for a, b in pairs if part[a] != part[b]}
-    levels = {face: round(np.percentile(z, PERCENTILE) / RESOLUTION) * RESOLUTION for face, z in heights.items()}
+    levels = {face: round(quantiles(z, PERCENTILE / 100)[0] / RESOLUTION) * RESOLUTION for face, z in heights.items()}
     return RoofPlan(plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part.tolist()]))
 
 
 def _face_heights(plan: RoofPlan, samples: Floats) -> list[Floats]:
-    heights = []
+    heights, samples = [], samples[samples[:, 1].argsort(kind="stable")]
+    rising = samples[:, 1].copy()
     for polygon, plane in zip(plan.polygons(), plan.planes):
-        xy = samples[shapely.contains_xy(polygon, samples)]
+        left, bottom, right, top = polygon.bounds
+        near = samples[slice(*rising.searchsorted([bottom, top]))]
+        near = near[(near[:, 0] > left) & (near[:, 0] < right)]
+        xy = near[shapely.contains_xy(polygon, near)]
         heights.append((xy if len(xy) else shapely.get_coordinates(polygon.centroid)) @ plane[:2] + plane[2])
     return heights

@@ -1,11 +1,13 @@
 """The data term: how badly a plane explains the heights in a cell or a piece, in m² of misfit."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, HeightField, Ints, Planes
+from dsmbuild.grouping import group
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.roof.graphcut import Options
 from dsmbuild.solid.clean import LOWEST_ROOF, SAME_HEIGHT
 
@@ -19,71 +21,110 @@ GUESS = 0.15  # the weight of a guessed height, beside a measured one
 OVERSHOOT = 0.4  # m above its own highest cell from which a plane pays; below its lowest it pays later, and less
 FORBIDDEN_OVERSHOOT = 2.5  # m
 STICKING_OUT = 0.8  # the weight of a tree's cell against a roof that is higher than it
+RUN = 32  # nodes that are passed over together if the box around them all is out of a plane's reach
 
 
-def options_for(
-    field: HeightField, planes: Planes, floor: float, node_of: Ints, corners: Floats, first_corner: Ints
-) -> Options:
+class Nodes(NamedTuple):
+    """Node `i` has `cells[first_cell[i]:first_cell[i + 1]]`, and likewise its corners."""
+
+    cells: Ints
+    first_cell: Ints
+    corners: Floats  # (m, 2)
+    first_corner: Ints
+    boxes: Floats  # (n, 4) around each node's corners
+    run_boxes: Floats  # and around each run of nodes
+
+
+def gather(count: int, node_of_cell: Ints, corners: Floats, node_of_corner: Ints) -> Nodes:
+    order, first_corner = group(node_of_corner, count)
+    corners = corners.take(order, axis=0)
+    return Nodes(*group(node_of_cell, count), corners, first_corner, *_boxes(corners, first_corner))
+
+
+def options_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> Options:
     """The misfit of each plane on each node where it is allowed. The last plane is allowed everywhere.
 
-    `node_of` gives each cell's node. Node `i` has `corners[first_corner[i]:first_corner[i + 1]]`, and
-    a plane is forbidden if it is under the floor or far above its own cells on any of those.
+    A plane is forbidden if it is under the floor, or far above its own cells, on any of a node's corners.
     """
-    cells = np.argsort(node_of, kind="stable")
-    first_cell = np.searchsorted(node_of[cells], np.arange(len(first_corner)))
-    low, high = np.minimum.reduceat(corners, first_corner[:-1]), np.maximum.reduceat(corners, first_corner[:-1])
-    samples = np.column_stack([field.xyz, field.weight, field.guess, field.hidden])[cells]
-    limits = (REACH, FORBIDDEN_OVERSHOOT, floor + LOWEST_ROOF - SAME_HEIGHT)
-    first, nodes = _allowed(planes.abc, planes.extent, np.hstack([low, high]), corners, first_corner, limits)
-    shape = (field.cell**2, KNEE * field.tolerance, TAIL, TAIL_END, GUESS, OVERSHOOT, STICKING_OUT, STEEP, LAST_RESORT)
-    return Options(first, nodes, _costs(planes.abc, planes.extent, first, nodes, samples, first_cell, shape))
+    first, allowed = _allowed(planes.abc, planes.extent, floor + LOWEST_ROOF - SAME_HEIGHT, *nodes[2:])
+    samples = nodes.cells, nodes.first_cell, field.xyz, field.weight, field.guess, field.hidden
+    costs = _costs(planes.abc, planes.extent, first, allowed, *samples, field.cell**2, field.tolerance)
+    return Options(first, allowed, costs)
+
+
+@kernel
+def _boxes(corners: Floats, first: Ints) -> tuple[Floats, Floats]:
+    count = len(first) - 1
+    boxes, runs = np.empty((count, 4)), np.empty(((count + RUN - 1) // RUN, 4))
+    for node in range(count):
+        for axis in range(2):
+            low, high = np.inf, -np.inf
+            for corner in range(first[node], first[node + 1]):
+                low, high = min(low, corners[corner, axis]), max(high, corners[corner, axis])
+            boxes[node, axis], boxes[node, axis + 2] = low, high
+            if node % RUN:
+                low, high = min(low, runs[node // RUN, axis]), max(high, runs[node // RUN, axis + 2])
+            runs[node // RUN, axis], runs[node // RUN, axis + 2] = low, high
+    return boxes, runs
+
+
+@helper
+def _reaches(extent: Floats, k: int, boxes: Floats, i: int) -> bool:
+    across = (boxes[i, 0] < extent[k, 3] + REACH) & (boxes[i, 2] > extent[k, 0] - REACH)
+    return across & (boxes[i, 1] < extent[k, 4] + REACH) & (boxes[i, 3] > extent[k, 1] - REACH)
 
 
 @kernel
 def _allowed(
-    planes: Floats, extent: Floats, boxes: Floats, corners: Floats, first_corner: Ints, limits: tuple[float, ...]
+    planes: Floats, extent: Floats, lowest: float, corners: Floats, first_corner: Ints, boxes: Floats, runs: Floats
 ) -> tuple[Ints, Ints]:
-    reach, overshoot, lowest = limits
-    first, nodes = np.zeros(len(planes) + 1, np.int64), np.zeros(0, np.int64)
-    for counting in (True, False):
-        count = 0
-        for k in range(len(planes)):
-            for node in range(len(boxes)):
-                near = boxes[node, 0] < extent[k, 3] + reach and boxes[node, 2] > extent[k, 0] - reach
-                allowed = near and boxes[node, 1] < extent[k, 4] + reach and boxes[node, 3] > extent[k, 1] - reach
-                corner = first_corner[node]
-                while allowed and corner < first_corner[node + 1]:
-                    z = planes[k, 0] * corners[corner, 0] + planes[k, 1] * corners[corner, 1] + planes[k, 2]
-                    allowed, corner = lowest <= z <= extent[k, 5] + overshoot, corner + 1
-                if allowed or k == len(planes) - 1:
-                    if not counting:
-                        nodes[count] = node
-                    count += 1
-            first[k + 1] = count
-        if counting:
-            nodes = np.zeros(count, np.int64)
-    return first, nodes
+    last, most = len(planes) - 1, len(boxes)
+    for k in range(last):
+        for run in range(len(runs)):
+            most += RUN * _reaches(extent, k, runs, run)
+    first, nodes, count = np.zeros(len(planes) + 1, np.int64), np.empty(most, np.int64), 0
+    for k in range(last):
+        a, b, c, highest = planes[k, 0], planes[k, 1], planes[k, 2], extent[k, 5] + FORBIDDEN_OVERSHOOT
+        for run in range(len(runs)):
+            if not _reaches(extent, k, runs, run):
+                continue
+            for node in range(run * RUN, min(run * RUN + RUN, len(boxes))):
+                allowed = _reaches(extent, k, boxes, node)
+                for corner in range(first_corner[node], first_corner[node + 1]):
+                    z = a * corners[corner, 0] + b * corners[corner, 1] + c
+                    allowed &= (lowest <= z) & (z <= highest)
+                nodes[count], count = node, count + allowed
+        first[k + 1] = count
+    for node in range(len(boxes)):
+        nodes[count + node] = node
+    first[-1] = count + len(boxes)
+    return first, nodes[: first[-1]]
 
 
 @kernel
 def _costs(
-    planes: Floats, extent: Floats, first: Ints, nodes: Ints, samples: Floats, starts: Ints, shape: tuple[float, ...]
-) -> Floats:
-    area, tolerance, tail, tail_end, guess, overshoot, sticking_out, steep, last_resort = shape
-    costs = np.zeros(len(nodes))
+    planes: Floats, extent: Floats, first: Ints, nodes: Ints, cells: Ints, first_cell: Ints,
+    xyz: Floats, weights: Floats, guess: Floats, hidden: Mask, area: float, tolerance: float,
+) -> Floats:  # fmt: skip
+    costs, knee = np.zeros(len(nodes)), (KNEE * tolerance) ** 3
     for k in range(len(planes)):
-        a, b, c = planes[k, 0], planes[k, 1], planes[k, 2]
+        a, b, c, is_last = planes[k, 0], planes[k, 1], planes[k, 2], k == len(planes) - 1
         cosine = 1 / math.sqrt(1 + a * a + b * b)
-        surcharge = last_resort if k == len(planes) - 1 else steep * (1 - cosine) ** 2
+        surcharge = LAST_RESORT if is_last else STEEP * (1 - cosine) ** 2
         for entry in range(first[k], first[k + 1]):
-            for i in range(starts[nodes[entry]], starts[nodes[entry] + 1]):
-                z, weight = a * samples[i, 0] + b * samples[i, 1] + c, samples[i, 3]
-                evidence = sticking_out * area if samples[i, 5] and z > samples[i, 2] else weight
+            cost = 0.0
+            for slot in range(first_cell[nodes[entry]], first_cell[nodes[entry] + 1]):
+                i = cells[slot]
+                z, weight = a * xyz[i, 0] + b * xyz[i, 1] + c, weights[i]
+                evidence = STICKING_OUT * area if hidden[i] and z > xyz[i, 2] else weight
                 if evidence > 0:
-                    off = abs(z - samples[i, 2]) * cosine
-                    costs[entry] += evidence * (off**3 / (off**3 + tolerance**3) + tail * min(off, tail_end))
-                costs[entry] += area * surcharge if weight > 0 or k == len(planes) - 1 else 0.0
-                unsure = guess * min(abs(z - samples[i, 4]) / tail_end * 2, 2.0)
-                beyond = max(z - extent[k, 5] - overshoot, (extent[k, 2] - z - 2 * overshoot) / 4, 0.0)
-                costs[entry] += (area - weight) * (unsure + min(beyond, 1.0))
+                    off = abs(z - xyz[i, 2]) * cosine
+                    cost += evidence * (off**3 / (off**3 + knee) + TAIL * min(off, TAIL_END))
+                if weight > 0 or is_last:
+                    cost += area * surcharge
+                if weight < area:
+                    unsure = GUESS * min(abs(z - guess[i]) / TAIL_END * 2, 2.0)
+                    beyond = max(z - extent[k, 5] - OVERSHOOT, (extent[k, 2] - z - 2 * OVERSHOOT) / 4, 0.0)
+                    cost += (area - weight) * (unsure + min(beyond, 1.0))
+            costs[entry] = cost
     return costs

@@ -33,9 +33,12 @@ def polygons_of(geometry: shapely.Geometry) -> list[shapely.Polygon]:
     return [polygon for part in getattr(geometry, "geoms", ()) for polygon in polygons_of(part)]
 
 
-def sides_of(outline: shapely.Polygon) -> Floats:
+def sides_of(outline: shapely.Geometry) -> Floats:
     """The edges of all rings, (n, 4) as x1, y1, x2, y2."""
-    xy, ring = shapely.get_coordinates(shapely.get_rings(outline), return_index=True)
+    if isinstance(outline, shapely.Polygon) and not shapely.get_num_interior_rings(outline):
+        xy = shapely.get_coordinates(outline)
+        return np.concatenate([xy[:-1], xy[1:]], axis=1)
+    xy, ring = shapely.get_coordinates(shapely.get_rings(shapely.get_parts(outline)), return_index=True)
     return np.hstack([xy[:-1], xy[1:]])[ring[:-1] == ring[1:]]
 
 

@@ -1,12 +1,15 @@
 """Label the cells, and then the pieces of the outline, with roof planes."""
 
+import math
+
 import numpy as np
 
+from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.arrangement import Arrangement
-from dsmbuild.roof.graphcut import BASE, LOW, STEEPNESS, STEP, build_graph, label_nodes
-from dsmbuild.roof.misfit import options_for
+from dsmbuild.roof.graphcut import build_graph, label_nodes
+from dsmbuild.roof.misfit import gather, options_for
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 # Border prices, as multiples of lambda.
@@ -14,60 +17,133 @@ RIDGE = 0.5  # every border pays this,
 WALL, SKEW, LOW_WALL = 0.7, 3.0, 6.0  # a step adds the first, and more if it is not square or is very low
 CELL_WALL = 0.5  # between cells a border is a staircase, and so longer
 ON_JUMP, OFF_JUMP = 0.4, 2.0  # a step costs less where the heights show one
-ALONG = np.array([[1 / 6], [1 / 2], [5 / 6]])
+ALONG = (1 / 6, 1 / 2, 5 / 6)  # where on a border the jump edges are looked at
 FULL_STEP = 0.05  # m: a border with a wall this high pays in full
-SQUARE = np.radians(1.5)  # a step this close to a box angle is square
+SQUARE = math.radians(1.5)  # a step this close to a box angle is square
 FACE_PRICES = np.array([0.0, 1.0, 1.2, 2.5])  # by a plane's freedom, as multiples of the face price
 CELL_FACE = 0.7
+IN_LINE = 1e-5  # m
+
+Frame = tuple[float, float, float]  # a grid's left, top and cell size
 
 
-def label_cells(field: HeightField, planes: Planes, floor: float, params: PartitionParams) -> Ints:
-    """The plane of every cell, empty ones included."""
-    count, xy = len(field.xyz), np.ascontiguousarray(field.xyz[:, :2])
-    borders = np.zeros((len(field.links), 8))
-    borders[:, :2] = borders[:, 2:4] = (xy[field.links[:, 0]] + xy[field.links[:, 1]]) / 2
-    price = params.border_price * field.cell
-    borders[:, BASE], borders[:, STEP] = RIDGE * price, CELL_WALL * price * _doubt(field, xy[field.links])
-    borders[:, STEEPNESS] = 0.5 / field.cell
-    options = options_for(field, planes, floor, np.arange(count), xy, np.arange(count + 1))
-    prices = CELL_FACE * params.face_price * FACE_PRICES[planes.freedom]
-    return label_nodes(build_graph(count, field.links, borders), options, planes.abc, prices)
+class CellLabeller:
+    """Gives every cell of one outline a plane, empty ones included, as often as the planes change."""
+
+    def __init__(self, field: HeightField, floor: float, params: PartitionParams) -> None:
+        each, xy = np.arange(len(field.xyz)), np.ascontiguousarray(field.xyz[:, :2])
+        borders = _cell_borders(xy, field.links, field.cell, params.border_price, *_jumps(field))
+        self._graph, self._nodes = build_graph(len(xy), field.links, borders), gather(len(xy), each, xy, each)
+        self._floor, self._prices = floor, CELL_FACE * params.face_price * FACE_PRICES
+
+    def __call__(self, field: HeightField, planes: Planes) -> Ints:
+        options = options_for(field, planes, self._floor, self._nodes)
+        return label_nodes(self._graph, options, planes.abc, self._prices[planes.freedom])
 
 
 def label_pieces(
     pieces: Arrangement, field: HeightField, planes: Planes, floor: float, angles: Floats, params: PartitionParams
 ) -> Ints:
     """The plane of every piece. Ridges are cheap, steps along `angles` cost more and skew steps most."""
-    inner = pieces.edges[pieces.edges[:, 2:].min(axis=1) >= 0]
-    borders = np.zeros((len(inner), 8))
-    borders[:, :4] = pieces.vertices[inner[:, :2]].reshape(-1, 4)
-    dx, dy = (borders[:, 2:4] - borders[:, :2]).T
-    price = params.border_price * np.hypot(dx, dy)
-    square = (np.abs(np.sin(2 * (np.arctan2(dy, dx)[:, None] - angles))) < 2 * SQUARE).any(axis=1)
-    borders[:, BASE], borders[:, LOW], borders[:, STEEPNESS] = RIDGE * price, LOW_WALL * price, 1 / FULL_STEP
-    doubt = _doubt(field, borders[:, None, :2] + ALONG * (borders[:, None, 2:4] - borders[:, None, :2]))
-    borders[:, STEP] = (WALL * doubt + np.where(square | (len(angles) == 0), 0, SKEW)) * price
-
-    starts, owners = pieces.edges[:, :2].ravel(), pieces.edges[:, 2:].ravel()
-    order = np.argsort(owners, kind="stable")
-    first_corner = np.searchsorted(owners[order], np.arange(pieces.count + 1))
-    options = options_for(field, planes, floor, pieces.piece_of, pieces.vertices[starts[order]], first_corner)
-    prices = params.face_price * FACE_PRICES[planes.freedom]
-    return label_nodes(build_graph(pieces.count, inner[:, 2:], borders), options, planes.abc, prices)
+    links, borders = _piece_borders(pieces.vertices, pieces.edges, angles, params.border_price, *_jumps(field))
+    corners = pieces.vertices.take(pieces.edges[:, :2].ravel(), axis=0)
+    nodes = gather(pieces.count, pieces.piece_of, corners, pieces.edges[:, 2:].ravel())
+    graph, prices = build_graph(pieces.count, links, borders), params.face_price * FACE_PRICES[planes.freedom]
+    return label_nodes(graph, options_for(field, planes, floor, nodes), planes.abc, prices)
 
 
-def _doubt(field: HeightField, places: Floats) -> Floats | float:
-    """A factor on the price of a step, by the jump edges at some `places` (m, k, 2) on each border."""
-    return 1.0 if field.jumps is None else OFF_JUMP + (ON_JUMP - OFF_JUMP) * field.jumps.at(places).mean(axis=1)
+def _jumps(field: HeightField) -> tuple[Floats, Frame]:
+    if field.jumps is None:
+        return np.zeros((0, 0), np.float32), (0.0, 0.0, 1.0)
+    left, _, _, top = field.jumps.bounds
+    return field.jumps.z, (left, top, field.jumps.cell)
+
+
+@helper
+def _doubt(jumps: Floats, frame: Frame, x: float, y: float) -> float:
+    """A factor on the price of a step here, by the jump edges if there are any."""
+    if not len(jumps):
+        return 1.0
+    return OFF_JUMP + (ON_JUMP - OFF_JUMP) * jumps[int((frame[1] - y) / frame[2]), int((x - frame[0]) / frame[2])]
+
+
+@helper
+def _set(borders: Floats, k: int, *columns: float) -> None:
+    """The columns are those of `Graph.borders`."""
+    for column in range(len(columns)):
+        borders[k, column] = columns[column]
+
+
+@kernel
+def _cell_borders(xy: Floats, links: Ints, cell: float, per_metre: float, jumps: Floats, frame: Frame) -> Floats:
+    borders, price = np.empty((len(links), 8)), per_metre * cell
+    for k in range(len(links)):
+        x1, y1, x2, y2 = xy[links[k, 0], 0], xy[links[k, 0], 1], xy[links[k, 1], 0], xy[links[k, 1], 1]
+        x, y, doubt = (x1 + x2) / 2, (y1 + y2) / 2, (_doubt(jumps, frame, x1, y1) + _doubt(jumps, frame, x2, y2)) / 2
+        _set(borders, k, x, y, x, y, RIDGE * price, CELL_WALL * price * doubt, 0.5 / cell, 0.0)
+    return borders
+
+
+@kernel
+def _piece_borders(
+    xy: Floats, edges: Ints, angles: Floats, per_metre: float, jumps: Floats, frame: Frame
+) -> tuple[Ints, Floats]:
+    links, borders, count = np.empty((len(edges), 2), np.int64), np.empty((len(edges), 8)), 0
+    for k in range(len(edges)):
+        if min(edges[k, 2], edges[k, 3]) < 0:
+            continue
+        x1, y1, x2, y2 = xy[edges[k, 0], 0], xy[edges[k, 0], 1], xy[edges[k, 1], 0], xy[edges[k, 1], 1]
+        price, bearing = per_metre * math.hypot(x2 - x1, y2 - y1), math.atan2(y2 - y1, x2 - x1)
+        skew, doubt = SKEW if len(angles) else 0.0, 0.0
+        for angle in angles:
+            if abs(math.sin(2 * (bearing - angle))) < 2 * SQUARE:
+                skew = 0.0
+        for share in ALONG:
+            doubt += _doubt(jumps, frame, x1 + share * (x2 - x1), y1 + share * (y2 - y1)) / len(ALONG)
+        step = (WALL * doubt + skew) * price
+        _set(borders, count, x1, y1, x2, y2, RIDGE * price, step, 1 / FULL_STEP, LOW_WALL * price)
+        links[count, 0], links[count, 1], count = edges[k, 2], edges[k, 3], count + 1
+    return links[:count], borders[:count]
 
 
 def dissolve(pieces: Arrangement, labels: Ints, planes: Planes) -> PlanGraph:
     """The borders that remain between pieces with different planes."""
-    sides = np.append(labels, OUTSIDE)[pieces.edges[:, 2:]]
-    kept = sides[:, 0] != sides[:, 1]
-    used, ends = np.unique(pieces.edges[kept, :2].ravel(), return_inverse=True)
-    graph = PlanGraph([(x, y) for x, y in pieces.vertices[used].tolist()], planes.abc.tolist())
-    for (a, b), (left, right) in zip(ends.reshape(-1, 2).tolist(), sides[kept].tolist()):
-        graph.add(a, b, left, right)
-    graph.straighten(1e-5)
+    edges = _remaining(pieces.vertices, pieces.edges, labels, OUTSIDE).tolist()
+    used = sorted({vertex for edge in edges for vertex in edge[:2]})
+    number = {vertex: k for k, vertex in enumerate(used)}
+    graph = PlanGraph(list(map(tuple, pieces.vertices.take(used, axis=0).tolist())), planes.abc.tolist())
+    for a, b, left, right in edges:
+        graph.add(number[a], number[b], left, right)
     return graph
+
+
+@kernel
+def _remaining(xy: Floats, edges: Ints, labels: Ints, outside: int) -> Ints:
+    """Rows of two vertices and the left and right label. Edges that continue each other in a line are joined."""
+    kept, count = np.empty((len(edges), 4), np.int64), 0
+    arms = np.zeros((len(xy), 3), np.int64)  # per vertex: how many edges end there, and the first two of them
+    for k in range(len(edges)):
+        for side in range(2):
+            piece = edges[k, side + 2]
+            kept[count, side], kept[count, side + 2] = edges[k, side], labels[piece] if piece >= 0 else outside
+        if kept[count, 2] != kept[count, 3]:
+            for vertex in (edges[k, 0], edges[k, 1]):
+                arms[vertex, 0] += 1
+                arms[vertex, min(arms[vertex, 0], 2)] = count
+            count += 1
+    for vertex in range(len(xy)):
+        one, other = arms[vertex, 1], arms[vertex, 2]
+        if arms[vertex, 0] != 2:
+            continue
+        a, b = kept[one, 0] + kept[one, 1] - vertex, kept[other, 0] + kept[other, 1] - vertex
+        ux, uy, vx, vy = xy[b, 0] - xy[a, 0], xy[b, 1] - xy[a, 1], xy[vertex, 0] - xy[a, 0], xy[vertex, 1] - xy[a, 1]
+        if abs(ux * vy - uy * vx) < IN_LINE * math.hypot(ux, uy) and 0 < ux * vx + uy * vy < ux * ux + uy * uy:
+            kept[one, 0 if kept[one, 0] == vertex else 1], kept[other, 0] = b, -1
+            arms[b, 1 if arms[b, 1] == other else 2] = one
+    left = 0
+    for k in range(count):
+        if kept[k, 0] >= 0:
+            for column in range(4):
+                kept[left, column] = kept[k, column]
+            left += 1
+    return kept[:left]

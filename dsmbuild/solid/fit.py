@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from dsmbuild.grouping import group
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, Ints
 
 DEVIATION = 0.3  # m from the model: a point further off misfits
 PATCH = 3.0  # m²: a building with no larger patch of misfits is accepted
+SQUARE = 3.0  # m: the points in a square of this size share their search for triangles
 
 Vector = tuple[float, float, float]
 
@@ -30,76 +32,124 @@ class Fit:
 def measure_fit(points: Floats, triangles: Floats, cell: float, corner: tuple[float, float]) -> Fit:
     """Fit of `triangles` (t, 3, 3) to `points` (n, 3). Patches are counted in cells with a corner at `corner`."""
     gaps = distances(points, triangles)
-    col, row = np.floor((points[:, :2] - corner) / cell).astype(np.int64).T
-    row, col = row - row.min(), col - col.min()
-    shape = row.max() + 1, col.max() + 1
-    votes = np.bincount(row * shape[1] + col, np.where(gaps > DEVIATION, 1, -1), shape[0] * shape[1])
-    patches = cv2.connectedComponents((votes > 0).astype(np.uint8).reshape(shape), connectivity=4)[1]
-    return Fit(math.sqrt(np.mean(gaps**2)), float(np.bincount(patches.ravel())[1:].max(initial=0) * cell**2))
+    cells, rows, cols = _cells(points, cell, float(corner[0]), float(corner[1]))
+    votes = np.bincount(cells, (gaps > DEVIATION) - 0.5, rows * cols)
+    patches = cv2.connectedComponents((votes > 0).view(np.uint8).reshape(rows, cols), connectivity=4)[1]
+    worst = max(np.bincount(patches.ravel())[1:].tolist(), default=0)
+    return Fit(math.sqrt((gaps * gaps).sum() / len(gaps)), worst * cell**2)
 
 
 def distances(points: Floats, triangles: Floats) -> Floats:
     """Each point's distance to the nearest triangle."""
-    points, triangles = points - points[0], triangles - points[0]
+    search = _search(points, triangles)
     # The roof straight above or below is a good first guess, and rules out most other triangles.
-    guess = np.nan_to_num(np.abs(points[:, 2] - roof_heights(points, triangles)), nan=np.inf)
-    return _distances(points, triangles, triangles.min(axis=1), triangles.max(axis=1), guess)
+    return _distances(*search, _roof_heights(*search))
 
 
 def roof_heights(points: Floats, triangles: Floats) -> Floats:
     """The height of the highest upward triangle at each point's x and y, NaN where there is none."""
-    xy = np.ascontiguousarray(points[:, :2])
-    order = np.argsort(xy[:, 0], kind="stable")
-    x = xy[order, 0]
-    first = np.searchsorted(x, triangles[:, :, 0].min(axis=1))
-    last = np.searchsorted(x, triangles[:, :, 0].max(axis=1), side="right")
-    return _roof_heights(xy, order, first, last, np.ascontiguousarray(triangles))
+    return _roof_heights(*_search(points, triangles))
+
+
+def _search(points: Floats, triangles: Floats) -> tuple[Floats, Ints, Ints, Floats, Floats]:
+    """The points, grouped by square, and the triangles with their boxes."""
+    points, triangles = np.ascontiguousarray(points), np.ascontiguousarray(triangles)
+    squares, rows, cols = _cells(points, SQUARE, 0.0, 0.0)
+    return points, *group(squares, rows * cols), triangles, _boxes(triangles)
 
 
 @kernel
-def _roof_heights(xy: Floats, order: Ints, first: Ints, last: Ints, triangles: Floats) -> Floats:
-    heights = np.full(len(xy), np.nan)
+def _cells(points: Floats, cell: float, x: float, y: float) -> tuple[Ints, int, int]:
+    """Each point's flat index in the smallest grid that holds them all and has a corner at `x, y`, and its shape."""
+    left, bottom, right, top = np.inf, np.inf, -np.inf, -np.inf
+    for i in range(len(points)):
+        left, right = min(left, points[i, 0]), max(right, points[i, 0])
+        bottom, top = min(bottom, points[i, 1]), max(top, points[i, 1])
+    first_col, first_row = math.floor((left - x) / cell), math.floor((bottom - y) / cell)
+    cols, rows = math.floor((right - x) / cell) - first_col + 1, math.floor((top - y) / cell) - first_row + 1
+    cells = np.zeros(len(points), np.int64)
+    for i in range(len(points)):
+        col, row = math.floor((points[i, 0] - x) / cell), math.floor((points[i, 1] - y) / cell)
+        cells[i] = (row - first_row) * cols + col - first_col
+    return cells, rows, cols
+
+
+@kernel
+def _boxes(triangles: Floats) -> Floats:
+    boxes = np.empty((len(triangles), 6))
     for t in range(len(triangles)):
-        a = _corner(triangles, t, 0)
-        u, v = _minus(_corner(triangles, t, 1), a), _minus(_corner(triangles, t, 2), a)
-        area = u[0] * v[1] - u[1] * v[0]
-        if area < 1e-9:
-            continue
-        for k in range(first[t], last[t]):
-            i = order[k]
-            x, y = xy[i, 0] - a[0], xy[i, 1] - a[1]
-            p, q = (x * v[1] - y * v[0]) / area, (y * u[0] - x * u[1]) / area
-            z = a[2] + p * u[2] + q * v[2]
-            if p >= -1e-9 and q >= -1e-9 and p + q <= 1 + 1e-9 and not heights[i] > z:
-                heights[i] = z
+        for axis in range(3):
+            a, b, c = triangles[t, 0, axis], triangles[t, 1, axis], triangles[t, 2, axis]
+            boxes[t, axis], boxes[t, axis + 3] = min(a, b, c), max(a, b, c)
+    return boxes
+
+
+@helper
+def _near(points: Floats, members: Ints, reach: float, boxes: Floats, found: Ints) -> Ints:
+    """The triangles within `reach` of some points, seen from above."""
+    left, bottom, right, top, count = np.inf, np.inf, -np.inf, -np.inf, 0
+    for i in members:
+        left, right = min(left, points[i, 0] - reach), max(right, points[i, 0] + reach)
+        bottom, top = min(bottom, points[i, 1] - reach), max(top, points[i, 1] + reach)
+    for t in range(len(boxes) if len(members) else 0):
+        found[count] = t
+        count += (boxes[t, 0] <= right) & (boxes[t, 3] >= left) & (boxes[t, 1] <= top) & (boxes[t, 4] >= bottom)
+    return found[:count]
+
+
+@kernel
+def _roof_heights(points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats) -> Floats:
+    heights, found = np.empty(len(points)), np.zeros(len(boxes), np.int64)
+    for square in range(len(first) - 1):
+        members = order[first[square] : first[square + 1]]
+        for i in members:
+            heights[i] = np.nan
+        for t in _near(points, members, 0.0, boxes, found):
+            a = _corner(triangles, t, 0)
+            u, v = _minus(_corner(triangles, t, 1), a), _minus(_corner(triangles, t, 2), a)
+            area = u[0] * v[1] - u[1] * v[0]
+            if area < 1e-7:
+                continue
+            for i in members:
+                x, y = points[i, 0] - a[0], points[i, 1] - a[1]
+                p, q = (x * v[1] - y * v[0]) / area, (y * u[0] - x * u[1]) / area
+                z = a[2] + p * u[2] + q * v[2]
+                if min(p, q, 1 - p - q) >= -1e-9 and not heights[i] > z:
+                    heights[i] = z
     return heights
 
 
 @kernel
-def _distances(points: Floats, triangles: Floats, low: Floats, high: Floats, guess: Floats) -> Floats:
-    out = np.empty(len(points))
-    for i in range(len(points)):
-        x, y, z, best = points[i, 0], points[i, 1], points[i, 2], guess[i]
-        for t in range(len(triangles)):
-            if low[t, 0] - x > best or x - high[t, 0] > best or low[t, 1] - y > best or y - high[t, 1] > best:
-                continue
-            if low[t, 2] - z <= best and z - high[t, 2] <= best:
-                a, b, c = _corner(triangles, t, 0), _corner(triangles, t, 1), _corner(triangles, t, 2)
-                best = min(best, _to_triangle((x, y, z), a, b, c))
-        out[i] = best
-    return out
+def _distances(points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats, roof: Floats) -> Floats:
+    gaps, found = np.empty(len(points)), np.zeros(len(boxes), np.int64)
+    for square in range(len(first) - 1):
+        members, reach = order[first[square] : first[square + 1]], 0.0
+        for i in members:
+            gaps[i] = np.inf if math.isnan(roof[i]) else abs(points[i, 2] - roof[i])
+            reach = max(reach, gaps[i])
+        for t in _near(points, members, reach, boxes, found):
+            a, b, c = _corner(triangles, t, 0), _corner(triangles, t, 1), _corner(triangles, t, 2)
+            left, bottom, low = boxes[t, 0], boxes[t, 1], boxes[t, 2]
+            right, top, high = boxes[t, 3], boxes[t, 4], boxes[t, 5]
+            for i in members:
+                x, y, z = points[i, 0], points[i, 1], points[i, 2]
+                if max(left - x, x - right, bottom - y, y - top, low - z, z - high) <= gaps[i]:
+                    gaps[i] = _to_triangle((x, y, z), a, b, c, gaps[i])
+    return gaps
 
 
 @helper
-def _to_triangle(p: Vector, a: Vector, b: Vector, c: Vector) -> float:
+def _to_triangle(p: Vector, a: Vector, b: Vector, c: Vector, limit: float) -> float:
+    """The distance, or `limit` if that is less."""
     u, v, w = _minus(b, a), _minus(c, a), _minus(p, a)
     uu, uv, vv, wu, wv = _dot(u, u), _dot(u, v), _dot(v, v), _dot(w, u), _dot(w, v)
     size = uu * vv - uv * uv
     if size > 1e-18:
         s, t = (wu * vv - wv * uv) / size, (wv * uu - wu * uv) / size
-        if s >= 0 and t >= 0 and s + t <= 1:
-            return math.sqrt(max(_dot(w, w) - s * wu - t * wv, 0.0))
-    return min(_to_segment(p, a, b), _to_segment(p, b, c), _to_segment(p, c, a))
+        to_plane = math.sqrt(max(_dot(w, w) - s * wu - t * wv, 0.0))
+        if to_plane >= limit or min(s, t, 1 - s - t) >= 0:
+            return min(to_plane, limit)
+    return min(_to_segment(p, a, b), _to_segment(p, b, c), _to_segment(p, c, a), limit)
 
 
 @helper

@@ -11,16 +11,16 @@ Vector = tuple[int, int, int]
 
 def self_intersects(vertices: Ints, mesh: Mesh) -> bool:
     """Whether two faces meet anywhere but in the vertices and edges that they share."""
-    corners = vertices[mesh.triangles]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    order = np.argsort(low[:, 0])
-    return _sweep(np.ascontiguousarray(vertices), mesh.triangles[order], mesh.owners[order], low[order], high[order])
+    corners = vertices.take(mesh.triangles.T, axis=0)
+    low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
+    return _sweep(vertices, mesh.triangles, mesh.owners, low, high, low[:, 0].argsort())
 
 
 @kernel
-def _sweep(vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints) -> bool:
-    for i in range(len(triangles)):
-        for j in range(i + 1, len(triangles)):
+def _sweep(vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints, by_x: Ints) -> bool:
+    for first in range(len(by_x)):
+        for second in range(first + 1, len(by_x)):
+            i, j = by_x[first], by_x[second]
             if low[j, 0] > high[i, 0]:
                 break
             apart = low[j, 1] > high[i, 1] or low[i, 1] > high[j, 1] or low[j, 2] > high[i, 2] or low[i, 2] > high[j, 2]
@@ -36,6 +36,13 @@ def _sweep(vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints)
 @helper
 def _an_edge_enters(vertices: Ints, one: Vector, other: Vector) -> bool:
     a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
+    above = below = shared = 0
+    for vertex in one:
+        side = _volume(a, b, c, _at(vertices, vertex))
+        above, below = above + (side > 0), below + (side < 0)
+        shared += vertex == other[0] or vertex == other[1] or vertex == other[2]
+    if max(above, below) + shared == 3 and shared < 3:  # it reaches the other's plane only in vertices that they share
+        return False
     for k in range(3):
         start, end, apex = one[k], one[(k + 1) % 3], one[(k + 2) % 3]
         shared = 0

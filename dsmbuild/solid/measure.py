@@ -1,10 +1,13 @@
 """Areas, slopes and volume of a solid."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from dsmbuild.model import Floats, Solid
+from dsmbuild.jit import kernel
+from dsmbuild.model import Floats, Ints, Solid
+from dsmbuild.solid.flat import rings_of
 from dsmbuild.solid.triangulate import Mesh
 
 FLAT = 5.0  # degrees: a roof below this slope counts as flat
@@ -20,19 +23,43 @@ class FaceMeasures:
 
 
 def measure_faces(solid: Solid) -> FaceMeasures:
-    """By Newell's formula: a hole runs the other way round, and so subtracts itself."""
-    xyz = (solid.vertices - solid.vertices[0]) * np.array(solid.scale)
-    starts = [vertex for face in solid.faces for ring in face for vertex in ring]
-    ends = [vertex for face in solid.faces for ring in face for vertex in ring[1:] + ring[:1]]
-    sizes = np.array([sum(map(len, face)) for face in solid.faces])
-    a, b = xyz[starts], xyz[ends]
-    crossed = a[:, [1, 2, 0]] * b[:, [2, 0, 1]] - a[:, [2, 0, 1]] * b[:, [1, 2, 0]]
-    x, y, z = np.add.reduceat(crossed, np.cumsum(sizes) - sizes).T / 2
-    sideways = np.hypot(x, y)
-    return FaceMeasures(np.hypot(sideways, z), np.degrees(np.arctan2(sideways, z)), np.degrees(np.arctan2(x, y)) % 360)
+    return FaceMeasures(*_measure(_points(solid), *rings_of(solid.faces)))
 
 
 def volume(solid: Solid, mesh: Mesh) -> float:
     """In m³."""
-    xyz = (solid.vertices - solid.vertices[0]) * np.array(solid.scale)
-    return float(np.linalg.det(xyz[mesh.triangles]).sum() / 6)
+    vertices = np.subtract(solid.vertices, solid.vertices[0], order="C")
+    return signed_volume(vertices, mesh.triangles) * math.prod(solid.scale)
+
+
+def _points(solid: Solid) -> Floats:
+    return np.multiply(solid.vertices - solid.vertices[0], solid.scale, order="C")
+
+
+@kernel
+def signed_volume(vertices: Ints, triangles: Ints) -> float:
+    """In grid units, and negative if the triangles face inwards."""
+    total = 0.0
+    for t in range(len(triangles)):
+        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+        for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            total += vertices[a, i] * (float(vertices[b, j]) * vertices[c, k] - float(vertices[b, k]) * vertices[c, j])
+    return total / 6
+
+
+@kernel
+def _measure(xyz: Floats, corners: Ints, first_corner: Ints, first_ring: Ints) -> tuple[Floats, Floats, Floats]:
+    """By Newell's formula: a hole runs the other way round, and so subtracts itself."""
+    count = len(first_ring) - 1
+    area, slope, azimuth = np.empty(count), np.empty(count), np.empty(count)
+    for face in range(count):
+        x = y = z = 0.0
+        for ring in range(first_ring[face], first_ring[face + 1]):
+            for k in range(first_corner[ring], first_corner[ring + 1]):
+                a, b = corners[k], corners[k + 1 if k + 1 < first_corner[ring + 1] else first_corner[ring]]
+                x += xyz[a, 1] * xyz[b, 2] - xyz[a, 2] * xyz[b, 1]
+                y += xyz[a, 2] * xyz[b, 0] - xyz[a, 0] * xyz[b, 2]
+                z += xyz[a, 0] * xyz[b, 1] - xyz[a, 1] * xyz[b, 0]
+        area[face], slope[face] = math.sqrt(x * x + y * y + z * z) / 2, math.degrees(math.atan2(math.hypot(x, y), z))
+        azimuth[face] = math.degrees(math.atan2(x, y)) % 360
+    return area, slope, azimuth

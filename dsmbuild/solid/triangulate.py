@@ -1,70 +1,47 @@
-"""Lay each face of a solid flat in its own plane, and cut it into triangles there."""
+"""Cut the faces of a solid into constrained Delaunay triangles."""
 
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 import shapely
 
-from dsmbuild.model import Face, Floats, Ints, Solid
+from dsmbuild.model import Floats, Ints, Solid
+from dsmbuild.solid.delaunay import simple_triangles
+from dsmbuild.solid.flat import FlatFaces, lay_flat
 
 SLIVER = 0.003  # m: the direction of a narrower triangle is decided by rounding
 
 
 @dataclass(frozen=True)
-class FlatFaces:
-    """The faces of a solid, each in the frame of its least-squares plane."""
-
-    corners: Ints  # (n,) the vertex at each corner, ring after ring
-    ring_of: Ints  # (n,) each corner's ring
-    face_of: Ints  # (rings,) each ring's face
-    uvw: Floats  # (n, 3) each corner along, across and above its face
-    rings: np.ndarray  # of shapely rings, whose z is the corner's index
-    polygons: np.ndarray  # of shapely polygons, likewise
-
-
-@dataclass(frozen=True)
 class Mesh:
-    """Triangles, anticlockwise from outside."""
+    """Triangles, anticlockwise from outside. Those of one face are consecutive."""
 
     triangles: Ints  # (t, 3) vertices
     owners: Ints  # (t,) the face that each is part of
 
 
-def lay_flat(xyz: Floats, faces: list[Face]) -> FlatFaces:
-    """Every ring must have three corners or more."""
-    rings = list(chain.from_iterable(faces))
-    corners = np.fromiter(chain.from_iterable(rings), np.int64)
-    ring_of = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
-    face_of = np.repeat(np.arange(len(faces)), [len(face) for face in faces])
-    owner = face_of[ring_of]
-    sizes = np.bincount(owner)
-    starts = np.cumsum(sizes) - sizes
-    points = xyz[corners]
-    points = points - (np.add.reduceat(points, starts) / sizes[:, None])[owner]
-    axes = np.linalg.eigh(np.add.reduceat(points[:, :, None] * points[:, None, :], starts))[1][:, :, ::-1]
-    uvw = np.einsum("ni,nij->nj", points, axes[owner])
-    # The first corner again closes each ring, also one that a faulty file has closed already.
-    ends = np.cumsum(np.bincount(ring_of))
-    closed = np.insert(np.arange(len(corners)), ends, np.concatenate([[0], ends[:-1]]))
-    flat = shapely.linearrings(np.column_stack([uvw[closed, :2], closed]), indices=ring_of[closed])
-    return FlatFaces(corners, ring_of, face_of, uvw, flat, shapely.polygons(flat, indices=face_of))
+def triangulate_flat(flat: FlatFaces) -> tuple[Mesh, dict[int, shapely.Polygon]]:
+    """The mesh, and the faces that are not plainly valid polygons. One that is in fact not may get no triangles."""
+    triangles, owners, left_out = simple_triangles(flat.uvw, *flat.rings[1:])
+    others = {face: flat.polygon(face) for face in left_out.nonzero()[0].tolist()}
+    if others:
+        more = [_by_geos(polygon, flat.uvw[:, :2]) for polygon in others.values()]
+        triangles = np.concatenate([triangles, *more])
+        owners = np.concatenate([owners, np.repeat(list(others), list(map(len, more)))])
+    return Mesh(flat.rings.corners.take(triangles), owners), others
 
 
-def triangulate_flat(flat: FlatFaces) -> Mesh:
-    """Constrained Delaunay triangles. A face that is no valid polygon may get none."""
+def _by_geos(polygon: shapely.Polygon, uv: Floats) -> Ints:
     try:
-        pieces = shapely.constrained_delaunay_triangles(flat.polygons)
+        pieces = shapely.constrained_delaunay_triangles(polygon)
     except shapely.errors.GEOSException:
-        pieces = np.array([_triangles_or_none(polygon) for polygon in flat.polygons])
+        pieces = None
     corners = shapely.get_coordinates(pieces, include_z=True)[:, 2].reshape(-1, 4)[:, :3].astype(np.int64)
-    owners = flat.face_of[flat.ring_of[corners[:, 0]]]
     # GEOS turns all triangles of a face the same way. Their sum tells which, where a flat one alone cannot.
-    anticlockwise = np.bincount(owners, _doubled_area(flat.uvw[corners]), len(flat.polygons)) > 0
-    flip = anticlockwise[owners] != shapely.is_ccw(flat.rings)[np.searchsorted(flat.face_of, owners)]
-    corners[flip] = corners[flip, ::-1]
-    _flip_slivers(corners, flat.uvw[:, :2])
-    return Mesh(flat.corners[corners], owners)
+    if _doubled_area(uv[corners]).sum() < 0:
+        corners = corners[:, ::-1].copy()
+    _flip_slivers(corners, uv)
+    return corners
 
 
 def _flip_slivers(triangles: Ints, uv: Floats) -> None:
@@ -96,18 +73,11 @@ def _doubled_area(triangles: Floats) -> Floats:
     return u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
 
 
-def _triangles_or_none(polygon: shapely.Polygon) -> shapely.Geometry | None:
-    try:
-        return shapely.constrained_delaunay_triangles(polygon)
-    except shapely.errors.GEOSException:
-        return None
-
-
 def triangulate(solid: Solid) -> Mesh:
     """The triangles of a solid's faces, on the solid's own vertices."""
     kept = [k for k, face in enumerate(solid.faces) if face and len(face[0]) >= 3]
     if not kept:
         return Mesh(np.zeros((0, 3), np.int64), np.zeros(0, np.int64))
     faces = [[ring for ring in solid.faces[k] if len(ring) >= 3] for k in kept]
-    mesh = triangulate_flat(lay_flat((solid.vertices - solid.vertices[0]) * np.array(solid.scale), faces))
+    mesh, _ = triangulate_flat(lay_flat((solid.vertices - solid.vertices[0]) * np.array(solid.scale), faces))
     return Mesh(mesh.triangles, np.array(kept)[mesh.owners])

@@ -3,14 +3,17 @@
 import math
 from dataclasses import replace
 from enum import IntEnum
+from itertools import chain
 
 import numpy as np
 import shapely
 
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Face, Floats, Ints, Solid
+from dsmbuild.solid.flat import lay_flat
 from dsmbuild.solid.intersect import self_intersects
-from dsmbuild.solid.triangulate import FlatFaces, Mesh, lay_flat, triangulate_flat
+from dsmbuild.solid.measure import signed_volume
+from dsmbuild.solid.triangulate import Mesh, triangulate_flat
 
 SNAP = 0.001  # m: closer vertices are one vertex
 PLANARITY = 0.01  # m from a face's least-squares plane
@@ -65,18 +68,18 @@ def inspect(solid: Solid, *, closed: bool = True) -> tuple[list[Fault], Mesh | N
     """As `validate`, and the triangles that the check made, if it came that far."""
     if not solid.faces:
         return [Fault.TOO_FEW_POLYGONS], None
-    if any(not face or min(map(len, face)) < 3 for face in solid.faces):
+    if not all(solid.faces) or min(map(len, chain.from_iterable(solid.faces))) < 3:
         return [Fault.TOO_FEW_POINTS], None
-    vertices = solid.vertices.astype(np.int64) - solid.vertices[0]
+    vertices = np.subtract(solid.vertices, solid.vertices[0], dtype=np.int64, casting="unsafe", order="C")
     xyz = vertices * np.array(solid.scale)
     faces = _snapped(xyz, solid.faces)
     if faults := _ring_faults(faces):
         return faults, None
     flat = lay_flat(xyz, faces)
-    if faults := _face_faults(flat):
+    mesh, doubtful = triangulate_flat(flat)
+    if faults := _face_faults(flat.uvw[:, 2], list(doubtful.values())):
         return faults, None
-    mesh = triangulate_flat(flat)
-    if not np.bincount(mesh.owners, minlength=len(faces)).all():
+    if doubtful and not np.bincount(mesh.owners, minlength=len(faces)).all():
         return [Fault.RING_SELF_INTERSECTION], None
     if _is_folded(xyz, mesh.triangles, mesh.owners, math.cos(math.radians(FOLD))):
         return [Fault.NON_PLANAR_POLYGON_NORMALS_DEVIATION], mesh
@@ -85,7 +88,7 @@ def inspect(solid: Solid, *, closed: bool = True) -> tuple[list[Fault], Mesh | N
 
 
 def _snapped(xyz: Floats, faces: list[Face]) -> list[Face]:
-    same = _first_within(xyz, np.argsort(xyz[:, 0], kind="stable"), SNAP * (1 - 1e-6)).tolist()
+    same = _first_within(xyz, xyz[:, 0].argsort(kind="stable"), SNAP * (1 - 1e-6)).tolist()
     if same == list(range(len(same))):
         return faces
     return [[[same[vertex] for vertex in ring] for ring in face] for face in faces]
@@ -97,60 +100,62 @@ def _ring_faults(faces: list[Face]) -> list[Fault]:
     return sorted(Fault.CONSECUTIVE_POINTS_SAME if stutter else Fault.RING_SELF_INTERSECTION for stutter in stutters)
 
 
-def _face_faults(flat: FlatFaces) -> list[Fault]:
-    faults = set()
-    if np.abs(flat.uvw[:, 2]).max() > PLANARITY:
-        faults.add(Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE)
-    for polygon in flat.polygons[~shapely.is_valid(flat.polygons)]:
-        simple = shapely.is_valid(shapely.polygons(shapely.get_rings(polygon))).all()
-        reason = shapely.is_valid_reason(polygon).partition("[")[0]
-        faults.add(_GEOS_REASONS.get(reason, Fault.INTERSECTION_RINGS) if simple else Fault.RING_SELF_INTERSECTION)
-    if not faults and len(flat.rings) > len(flat.polygons):
-        turn, outer = shapely.is_ccw(flat.rings), np.searchsorted(flat.face_of, flat.face_of)
-        if ((turn == turn[outer]) & (outer != np.arange(len(outer)))).any():
-            faults.add(Fault.ORIENTATION_RINGS_SAME)
+def _face_faults(offsets: Floats, polygons: list[shapely.Polygon]) -> list[Fault]:
+    faults = {Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE} if np.count_nonzero(np.abs(offsets) > PLANARITY) else set()
+    for polygon in polygons:
+        if not polygon.is_valid:
+            simple = shapely.is_valid(shapely.polygons(shapely.get_rings(polygon))).all()
+            fault = _GEOS_REASONS.get(shapely.is_valid_reason(polygon).partition("[")[0], Fault.INTERSECTION_RINGS)
+            faults.add(fault if simple else Fault.RING_SELF_INTERSECTION)
+    if not faults and any(shapely.is_ccw(shapely.get_rings(polygon)[1:]).any() for polygon in polygons):
+        faults.add(Fault.ORIENTATION_RINGS_SAME)
     return sorted(faults)
 
 
 def _shell_fault(vertices: Ints, mesh: Mesh, face_count: int) -> Fault | None:
     if face_count < 4:
         return Fault.TOO_FEW_POLYGONS
-    if fault := _topology_fault(mesh.triangles, len(vertices)):
-        return fault
+    if fault := _topology_fault(mesh.triangles.ravel(), len(vertices)):
+        return Fault(fault)
     if self_intersects(vertices, mesh):
         return Fault.SHELL_SELF_INTERSECTION
-    return Fault.WRONG_ORIENTATION_SHELL if np.linalg.det(vertices[mesh.triangles]).sum() <= 0 else None
+    return Fault.WRONG_ORIENTATION_SHELL if signed_volume(vertices, mesh.triangles) <= 0 else None
 
 
-def _topology_fault(triangles: Ints, vertex_count: int) -> Fault | None:
-    """Half-edge `3 t + k` leaves corner `k` of triangle `t`. In a closed 2-manifold each has one twin."""
-    starts, ends = triangles.ravel(), triangles[:, [1, 2, 0]].ravel()
-    keys = np.minimum(starts, ends) * vertex_count + np.maximum(starts, ends)
-    order = np.argsort(keys)
-    keys = keys[order]
-    if (keys[2:] == keys[:-2]).any():
-        return Fault.NON_MANIFOLD_CASE
-    if len(keys) % 2 or (keys[::2] != keys[1::2]).any():
-        return Fault.SHELL_NOT_CLOSED
-    one, other = order[::2].copy(), order[1::2].copy()
-    if (starts[one] == starts[other]).any():
-        return Fault.POLYGON_WRONG_ORIENTATION
-    fans, pieces = _count_fans_and_pieces(one, other)
-    if fans > np.count_nonzero(np.bincount(starts)):
-        return Fault.NON_MANIFOLD_CASE
-    return Fault.MULTIPLE_CONNECTED_COMPONENTS if pieces > 1 else None
+@helper
+def _next(edge: int) -> int:
+    return edge - edge % 3 + (edge + 1) % 3
 
 
 @kernel
-def _count_fans_and_pieces(one: Ints, other: Ints) -> tuple[int, int]:
-    """Twins join their triangles into pieces, and the corners at either end into fans."""
-    fans, pieces = 2 * len(one), 2 * len(one) // 3
-    fan, piece = np.arange(fans), np.arange(pieces)
-    for k in range(len(one)):
-        g, h = one[k], other[k]
-        pieces -= _unite(piece, g // 3, h // 3)
-        fans -= _unite(fan, g, h - h % 3 + (h + 1) % 3) + _unite(fan, h, g - g % 3 + (g + 1) % 3)
-    return fans, pieces
+def _topology_fault(starts: Ints, vertex_count: int) -> int:
+    """Half-edge `3 t + k` leaves corner `k` of triangle `t`. In a closed 2-manifold each has one twin."""
+    latest, earlier = np.zeros(vertex_count, np.int64), np.zeros(len(starts), np.int64)  # per lower end, from 1
+    twin, used = np.zeros(len(starts), np.int64), np.zeros(vertex_count, np.int64)
+    fan, piece = np.zeros(len(starts), np.int64), np.zeros(len(starts), np.int64)
+    for edge in range(len(starts)):
+        low, ends = min(starts[edge], starts[_next(edge)]), starts[edge] + starts[_next(edge)]
+        other = earlier[edge] = latest[low]
+        latest[low], twin[edge], fan[edge], piece[edge], used[starts[edge]] = edge + 1, -1, edge, edge, 1
+        while other and starts[other - 1] + starts[_next(other - 1)] != ends:
+            other = earlier[other - 1]
+        if other and twin[other - 1] >= 0:
+            return Fault.NON_MANIFOLD_CASE.value
+        if other:
+            twin[edge], twin[other - 1] = other - 1, edge
+    for other in twin:
+        if other < 0:
+            return Fault.SHELL_NOT_CLOSED.value
+    # Twins join their triangles into pieces, and their corners into fans, of which each vertex may have one.
+    fans, pieces = len(starts), len(starts) // 3
+    for edge in range(len(starts)):
+        if starts[edge] == starts[twin[edge]]:
+            return Fault.POLYGON_WRONG_ORIENTATION.value
+        pieces -= _unite(piece, edge // 3, twin[edge] // 3)
+        fans -= _unite(fan, edge, _next(twin[edge]))
+    for vertex in range(vertex_count):
+        fans -= int(used[vertex])
+    return Fault.NON_MANIFOLD_CASE.value if fans else Fault.MULTIPLE_CONNECTED_COMPONENTS.value if pieces > 1 else 0
 
 
 @helper
@@ -167,9 +172,9 @@ def _unite(parent: Ints, a: int, b: int) -> int:
 
 @kernel
 def _first_within(xyz: Floats, by_x: Ints, distance: float) -> Ints:
-    same = np.arange(len(xyz))
+    same = np.zeros(len(xyz), np.int64)
     for i in range(len(xyz)):
-        a = by_x[i]
+        a = same[by_x[i]] = by_x[i]
         for j in range(i - 1, -1, -1):
             b = by_x[j]
             dx, dy, dz = xyz[a, 0] - xyz[b, 0], xyz[a, 1] - xyz[b, 1], xyz[a, 2] - xyz[b, 2]
