@@ -11,16 +11,26 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_KERNEL: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER = _KERNEL | {"no_cpython_wrapper": True}  # Python cannot call it, which halves the compile time
+
 
 def kernel(function: F) -> F:
     """Compile on first use, and keep the result on disk where there is a place for it."""
     try:
-        return cast(F, numba.njit(cache=True, error_model="numpy")(function))
+        return cast(F, numba.njit(cache=True, **_KERNEL)(function))
     except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return cast(F, numba.njit(error_model="numpy")(function))
+        return cast(F, numba.njit(**_KERNEL)(function))
 
 
 def helper(function: F) -> F:
-    """Compile as part of the kernels that call it. Python cannot call it, which halves the compile time."""
-    unwrapped: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(error_model="numpy", **unwrapped)(function))
+    """Compile as part of the kernels that call it. It may neither make nor return an array.
+
+    That spares it from counting references to its arguments, which would cost more than most helpers' work.
+    """
+    return cast(F, numba.njit(_nrt=False, **_HELPER)(function))
+
+
+def array_helper(function: F) -> F:
+    """A helper that makes or returns arrays."""
+    return cast(F, numba.njit(_nrt=True, **_HELPER)(function))

@@ -127,10 +127,10 @@ class Cloud:
 
     @classmethod
     def of(cls, xyz: Floats, classes: Ints) -> Self:
-        col, row = np.floor(xyz[:, :2] / cls.SQUARE).astype(np.int64).T
+        col, row = (np.floor(xyz[:, axis] / cls.SQUARE).astype(np.int64) for axis in (0, 1))
         squares = (row << 32) + col
         order = np.argsort(squares, kind="stable")
-        return cls(xyz[order], classes[order], squares[order])
+        return cls(xyz.take(order, axis=0), classes.take(order), squares.take(order))
 
     def window(self, bounds: Bounds) -> "Cloud":
         """The points of the squares that cover `bounds`."""

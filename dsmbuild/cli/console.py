@@ -1,7 +1,9 @@
 """What the user sees on standard error: notices, progress and errors."""
 
+import atexit
 import contextlib
 import functools
+import gc
 import logging
 import os
 import signal
@@ -33,10 +35,14 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         # The work is spread over processes, so threads in the numerical libraries only get in the way.
         for library in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
             os.environ.setdefault(library, "1")
+        # Collecting garbage while the libraries load takes a fifth of the start-up, and finds none.
+        thresholds = gc.get_threshold()
+        gc.set_threshold(100_000, 50, 100)
         handler, level = _Echo(), log.level
         log.addHandler(handler)
         log.setLevel(logging.DEBUG if verbose else logging.ERROR if quiet else logging.INFO)
         previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that scratch files go
+        atexit.register(gc.freeze)  # and collecting it at exit takes as long again
         try:
             command(**options)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
@@ -50,6 +56,7 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             raise click.ClickException(str(error) if expected else f"{error!r}; -v shows where") from error
         finally:
             signal.signal(signal.SIGTERM, previous)
+            gc.set_threshold(*thresholds)
             log.removeHandler(handler)
             log.setLevel(level)
 

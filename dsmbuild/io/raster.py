@@ -120,10 +120,14 @@ def _cells(dataset: rasterio.DatasetReader, row: int, col: int, rows: int, cols:
     top, bottom, left, right = max(row, 0), min(row + rows, dataset.height), max(col, 0), min(col + cols, dataset.width)
     with np.errstate(over="ignore", invalid="ignore"):
         if top < bottom and left < right:
-            part = dataset.read(1, window=Window(left, top, right - left, bottom - top), masked=True)
-            z[top - row : bottom - row, left - col : right - col] = part.astype(np.float32).filled(np.nan)
-        z = z * np.float32(dataset.scales[0]) + np.float32(dataset.offsets[0])
-    return np.where((z > LOWEST) & (z < HIGHEST), z, np.float32(np.nan))
+            window = Window(left, top, right - left, bottom - top)
+            part = z[top - row : bottom - row, left - col : right - col]
+            part[:] = dataset.read(1, window=window)
+            part[dataset.read_masks(1, window=window) == 0] = np.nan
+        z *= np.float32(dataset.scales[0])
+        z += np.float32(dataset.offsets[0])
+    z[(z <= LOWEST) | (z >= HIGHEST)] = np.nan
+    return z
 
 
 def write_geotiff(grid: Grid, crs: CRS | None, path: str, options: Mapping[str, str]) -> None:

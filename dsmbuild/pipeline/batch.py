@@ -39,7 +39,7 @@ class Batch:
     def __call__(self) -> list[Any]:
         recipe, terrain = self.recipe, None if self.terrain is None else Windows(self.terrain, self.bounds)
         survey = Survey(Windows(self.heights, self.bounds), terrain, recipe.is_cloud)
-        built = (build(each, survey, recipe.lods, recipe.params, recipe.block_if) for each in self.footprints)
+        built = build(self.footprints, survey, recipe.lods, recipe.params, recipe.block_if)
         return [self._result(building) for building in built]
 
     def singles(self) -> list["Batch"]:

@@ -10,7 +10,7 @@ import numpy as np
 from dsmbuild.io.raster import Rasters
 from dsmbuild.model import Bounds, Cloud, Grid, contains, grown
 from dsmbuild.pipeline.inputs import Source
-from dsmbuild.pipeline.survey import CONTEXT, MAX_SPAN, REACH
+from dsmbuild.pipeline.survey import CONTEXT, MAX_SPAN, REACH, TREE_RIM
 from dsmbuild.pipeline.tiles import z_keys
 from dsmbuild.raster.resample import coarsened
 
@@ -69,15 +69,22 @@ def supplying(source: Source, bounds: Bounds) -> Iterator[Supply]:
 
 
 class Windows:
-    """The worker's side. What nearly every building within `bounds` needs is read at once, and the rest on demand."""
+    """The worker's side. What most buildings within `bounds` need is read once for all, and the rest on demand."""
 
     def __init__(self, data: Readable, bounds: Bounds, *, coarsen: bool = True) -> None:
         self._data, self._coarsen = data, coarsen
-        self._bounds = grown(bounds, CONTEXT + ROUNDING)
-        self._near = self._read(self._bounds)
+        # Points are dear, and with a ground class a narrow rim is all that it takes.
+        margins = (CONTEXT,) if isinstance(data, Grid | Rasters) else (TREE_RIM, CONTEXT)
+        self._shared = [grown(bounds, margin + ROUNDING) for margin in margins]
+        self._loaded: dict[Bounds, Grid | Cloud] = {}
 
     def window(self, bounds: Bounds) -> Grid | Cloud:
-        return (self._near if contains(self._bounds, bounds) else self._read(bounds)).window(bounds)
+        for shared in self._shared:
+            if contains(shared, bounds):
+                if shared not in self._loaded:
+                    self._loaded[shared] = self._read(shared)
+                return self._loaded[shared].window(bounds)
+        return self._read(bounds).window(bounds)
 
     def _read(self, bounds: Bounds) -> Grid | Cloud:
         bounds = grown(bounds, ROUNDING)

@@ -72,11 +72,10 @@ def measurements(heights: Heights, outline: shapely.Geometry, origin: Origin) ->
         x, y = cell_positions(window)
         seen = within(sides_of(outline), x, y) & ~np.isnan(window.z)
         return Measurements(np.array([x[seen], y[seen], window.z[seen]]).T.copy(), window.cell, window.bounds[:2])
-    xyz = window.xyz - (*origin, 0)
-    inside = shapely.contains_xy(outline, xyz[:, 0], xyz[:, 1])
-    roof = inside & (window.classes == BUILDING_CLASS)
-    classified = bool(np.count_nonzero(roof) >= FEWEST_POINTS)
-    xyz = xyz[roof if classified else inside]
+    roof = window.classes == BUILDING_CLASS
+    xyz = _inside(outline, window.xyz.compress(roof, axis=0), origin)
+    if not (classified := len(xyz) >= FEWEST_POINTS):
+        xyz = _inside(outline, window.xyz, origin)
     return Measurements(xyz, 0.5 if len(xyz) >= DENSE * outline.area else 1.0, (0.0, 0.0), classified)
 
 
@@ -89,13 +88,12 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
         if RIM * window.cell > TREE_RIM:
             window = _surface(heights, grown(bounds, RIM * window.cell))
         return Observation(window.relative_to(*origin), points)
-    cloud = window
-    xyz = cloud.xyz - (*origin, 0)
     if not points.classified:
+        xyz = window.xyz - (*origin, 0)
         return Observation(highest_points(xyz, Grid.empty(grown(outline.bounds, TREE_RIM), cell_size_for(xyz))), points)
     # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
-    cell, ground = cell_size_for(xyz[cloud.classes == BUILDING_CLASS]), xyz[cloud.classes == GROUND_CLASS]
-    used = np.concatenate([points.xyz, ground[shapely.contains_xy(outline, ground[:, 0], ground[:, 1])]])
+    roofs, ground = (window.xyz.compress(window.classes == kind, axis=0) for kind in (BUILDING_CLASS, GROUND_CLASS))
+    cell, used = cell_size_for(roofs - (*origin, 0)), np.concatenate([points.xyz, _inside(outline, ground, origin)])
     return Observation(highest_points(used, Grid.empty(grown(outline.bounds, RIM * cell), cell)), points)
 
 
@@ -123,13 +121,21 @@ def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, param
     return ground
 
 
+def _inside(outline: shapely.Geometry, xyz: Floats, origin: Origin) -> Floats:
+    """Of some points on the map, those inside."""
+    (left, bottom, right, top), x, y = outline.bounds, xyz[:, 0] - origin[0], xyz[:, 1] - origin[1]
+    near = np.flatnonzero((x > left) & (x < right) & (y > bottom) & (y < top))
+    shapely.prepare(outline)
+    return xyz.take(near[shapely.contains_xy(outline, x.take(near), y.take(near))], axis=0) - (*origin, 0)
+
+
 def _known_ground(survey: Survey, bounds: Bounds) -> Grid | None:
     if survey.terrain is None and not survey.is_cloud:
         return None
     window = (survey.terrain or survey.heights).window(bounds)
     if isinstance(window, Grid):
         return window
-    return highest_points(window.xyz[window.classes == GROUND_CLASS], Grid.empty(bounds, GROUND_CELL))
+    return highest_points(window.xyz.compress(window.classes == GROUND_CLASS, axis=0), Grid.empty(bounds, GROUND_CELL))
 
 
 def _surface(heights: Heights, bounds: Bounds) -> Grid:

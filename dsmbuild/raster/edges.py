@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from skimage.morphology import skeletonize
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Mask
+from dsmbuild.raster.thin import thinned
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def jump_edges(z: Floats, *, jump: float = 0.8) -> JumpEdges:
     dy = cv2.Sobel(z, cv2.CV_32F, 0, 1, scale=-1 / 8, borderType=cv2.BORDER_REPLICATE)
     strength = _strength(dx, dy, float(jump))
     band = strength == 1
-    return JumpEdges(dx, dy, strength, band, skeletonize(band))
+    return JumpEdges(dx, dy, strength, band, thinned(band))
 
 
 @kernel

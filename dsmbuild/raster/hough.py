@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import array_helper, helper, kernel
 from dsmbuild.model import Floats, Ints, Mask
 
 ANGLES = 60  # around the circle
@@ -43,7 +43,7 @@ def hough_lines(voters: Voters, cell: float, preferred: Floats, *, min_votes: fl
     return Lines(found[:, :4].copy(), found[:, 4].copy())
 
 
-@helper
+@array_helper
 def _trials(preferred: Floats) -> Floats:
     """Rows of a normal, the share of its votes that a line with it gets, and its price."""
     square = 4 * len(preferred)
@@ -91,7 +91,7 @@ def _vote(voters: Floats, i: int, nx: float, ny: float, offset: float, band: flo
     return max(voters[i, 2] * nx + voters[i, 3] * ny, 0.0) if near else 0.0
 
 
-@helper
+@array_helper
 def _peak(voters: Floats, trials: Floats, width: float) -> tuple[float, float, float]:
     """The normal and offset with the most votes. The accumulator is filled one angle at a time."""
     x, y, radius = voters[0, 0], voters[0, 1], 0.0

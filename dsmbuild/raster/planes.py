@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import array_helper, helper, kernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
 
 SLACK = 0.06  # m RMS that a plane gives up for being level or aligned,
@@ -126,7 +126,7 @@ def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) ->
     return _best_first(sums, abc, freedom, extent)
 
 
-@helper
+@array_helper
 def _best_first(sums: Floats, abc: Floats, freedom: Ints, extent: Floats) -> tuple[Floats, Ints, Floats]:
     """Without the planes that have no weight."""
     count, kept = len(sums), 0
@@ -158,7 +158,7 @@ def _squares(sums: Floats, plane: Fitted) -> float:
     return (tilt + sums[0] * lift * lift) / (1 + a * a + b * b)
 
 
-@helper
+@array_helper
 def _share_pitches(sums: Floats, abc: Floats, freedom: Ints, slack: float) -> None:
     """Give aligned planes of nearly equal pitch their weighted mean pitch."""
     count = len(sums)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid, Ints
+from dsmbuild.quantiles import quantiles
 
 POINTS_PER_CELL = 1.3  # fewer leave too many cells empty, more throw detail away
 CELL_SIZES = np.array([0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.75, 1.0, 1.25, 1.5, 2.0])  # m
@@ -16,9 +17,9 @@ NEAREST = 0.1  # cells: in a weighted mean, points closer to the centre weigh no
 
 def cell_size_for(points: Floats) -> float:
     """A cell size that suits the density of these points, where there are any."""
-    square = np.floor(points[:, :2] / 2).astype(np.int64)
-    counts = np.unique((square[:, 0] << 32) + square[:, 1], return_counts=True)[1]
-    size = math.sqrt(POINTS_PER_CELL / (np.median(counts) / 4)) if len(counts) else 0.5
+    col, row = (np.floor(points[:, axis] / 2).astype(np.int64) for axis in (0, 1))
+    counts = np.bincount((row - row.min()) * (np.ptp(col) + 1) + col - col.min()) if len(points) else row
+    size = math.sqrt(POINTS_PER_CELL / (quantiles(counts[counts > 0], 0.5)[0] / 4)) if len(points) else 0.5
     return float(CELL_SIZES[np.abs(np.log(CELL_SIZES / size)).argmin()])
 
 
@@ -27,7 +28,7 @@ def highest_points(points: Floats, grid: Grid) -> Grid:
     z, winner = np.full(grid.z.size, np.nan, np.float32), np.full(grid.z.size, -1)
     cells, shift = _locate(points, grid)
     _raise(z, winner, cells, np.ascontiguousarray(points[:, 2]))
-    shifts = np.vstack([shift, [0, 0]]).astype(np.float32)[winner]
+    shifts = np.vstack([shift, [0, 0]]).astype(np.float32).take(winner, axis=0)
     return replace(grid, z=z.reshape(grid.z.shape), shift=shifts.reshape(*grid.z.shape, 2))
 
 
@@ -46,11 +47,21 @@ def grid_chunks(chunks: Iterable[Floats], grid: Grid, *, mean: bool = False) -> 
 
 def _locate(points: Floats, grid: Grid) -> tuple[Ints, Floats]:
     """Each point's cell as a flat index, -1 off the grid, and its place relative to that cell's centre."""
-    across, down = (points[:, 0] - grid.x) / grid.cell, (grid.y - points[:, 1]) / grid.cell
-    col, row = np.floor(across), np.floor(down)
-    shift = np.column_stack([across - col - 0.5, row + 0.5 - down]) * grid.cell
-    (rows, cols), row, col = grid.z.shape, row.astype(np.int64) - grid.row, col.astype(np.int64) - grid.col
-    return np.where((row >= 0) & (row < rows) & (col >= 0) & (col < cols), row * cols + col, -1), shift
+    rows, cols = grid.z.shape
+    return _cells_of(np.ascontiguousarray(points), grid.x, grid.y, grid.cell, grid.row, grid.col, rows, cols)
+
+
+@kernel
+def _cells_of(
+    points: Floats, x: float, y: float, cell: float, top: int, left: int, rows: int, cols: int
+) -> tuple[Ints, Floats]:
+    cells, shift = np.empty(len(points), np.int64), np.empty((len(points), 2))
+    for k in range(len(points)):
+        across, down = (points[k, 0] - x) / cell, (y - points[k, 1]) / cell
+        col, row = math.floor(across), math.floor(down)
+        shift[k, 0], shift[k, 1] = (across - col - 0.5) * cell, (row + 0.5 - down) * cell
+        cells[k] = (row - top) * cols + col - left if top <= row < top + rows and left <= col < left + cols else -1
+    return cells, shift
 
 
 @kernel

@@ -30,14 +30,15 @@ def roof_regions(field: HeightField, barrier: Mask, angles: Floats, floor: float
     spare = Planes.joined(levels_under_crowns(field, floor), _fallback(field, floor))
     planes = Planes.joined(fit_planes(field, grown, angles), spare)
     labels = label_cells(field, planes)
-    for remaining in range(params.repair.rounds, -1, -1):
-        proposed = propose_planes(field, planes, labels, angles) if remaining else None
-        fitted = fit_planes(field, labels, angles, planes)
-        if proposed:
-            planes = Planes.joined(fitted, proposed, spare)
-            labels = label_cells(field, planes)
-        else:
+    fitted = fit_planes(field, labels, angles, planes)
+    for _ in range(params.repair.rounds):
+        if not (proposed := propose_planes(field, planes, labels, angles)):
             break
+        planes, first = Planes.joined(fitted, proposed, spare), len(fitted)
+        labels = label_cells(field, planes)
+        fitted = fit_planes(field, labels, angles, planes)
+        if not np.count_nonzero(np.bincount(labels, minlength=len(planes))[first : first + len(proposed)]):
+            break  # the next round would propose the same
     field, mirrored = mirror_slopes(field, fitted)
     planes = Planes.joined(fitted, mirrored, spare)
     return Regions(field, planes, label_cells(field, planes))

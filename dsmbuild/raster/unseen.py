@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from skimage.measure import label as label_patches
 
 from dsmbuild.model import Floats, HeightField, Ints, Planes
 
@@ -61,7 +60,9 @@ def levels_under_crowns(field: HeightField, floor: float) -> Planes:
     """A level plane near the bottom of each crown, for where the visible roofs would stick out of it."""
     found = []
     if np.count_nonzero(field.hidden) * field.cell**2 >= LEAST_AREA:
-        patches = label_patches(np.append(field.hidden, False)[field.index], connectivity=2)[field.index >= 0]
+        from skimage.measure import label as label_patches  # slow to import, and many runs see no tree
+
+        patches = label_patches(np.append(field.hidden, 0)[field.index], connectivity=2)[field.index >= 0]
         for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
             xyz = field.xyz[patches == patch]
             beside = np.median(field.guess[patches == patch])  # a dense crown has its bottom far above any roof

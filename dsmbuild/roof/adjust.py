@@ -61,7 +61,8 @@ def _solve_and_move(graph: PlanGraph, meetings: Meetings, steps: Steps) -> None:
         return len(stiffness) - 1
 
     # A vertex moves along these directions, and a plane lifts, and tilts about its centre unless it is level.
-    moves = {vertex: [(unknown(1.0), x, y) for x, y in _freedom(graph, vertex)] for vertex in graph.left}
+    bound = {vertex for vertex, pairs in meetings.items() if pairs} | {end for step in steps for end in step[:2]}
+    moves = {vertex: [(unknown(1.0), x, y) for x, y in _freedom(graph, vertex)] for vertex in sorted(bound)}
     corners = defaultdict(list)
     for vertex, arms in graph.left.items():
         for label in arms.values():
@@ -117,7 +118,9 @@ def _least_squares(rows: list[Row], stiffness: Floats) -> list[float]:
     if len(stiffness) <= DENSE_LIMIT:
         matrix = np.zeros((len(rows), len(stiffness)))
         matrix[row, col] = values
-        return list(np.linalg.solve(matrix.T @ matrix + np.diag(stiffness**2), matrix.T @ wanted).tolist())
+        normal = matrix.T @ matrix
+        normal.ravel()[:: len(stiffness) + 1] += stiffness**2
+        return list(np.linalg.solve(normal, wanted @ matrix).tolist())
     from scipy import sparse  # slow to import, and only very large roofs come here
     from scipy.sparse.linalg import spsolve
 

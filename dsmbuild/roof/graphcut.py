@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import array_helper, helper, kernel
 from dsmbuild.model import Floats, Ints
 
 EPSILON = 1e-9
@@ -133,7 +133,7 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
                 capacity[arc] = (apart - now) / 2
             supply[node] += now - alone + capacity[arc]
 
-    _max_flow(graph, state, count)
+    _max_flow(graph, state, active[:count])
     changed = False
     for k in range(len(nodes)):
         if level[nodes[k]] >= 0:
@@ -143,13 +143,13 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
 
 
 @helper
-def _max_flow(graph: Graph, state: _State, count: int) -> None:
+def _max_flow(graph: Graph, state: _State, active: Ints) -> None:
     """Dinic's algorithm on the active nodes. Afterwards those with a level are the source's side of the cut."""
     first, arcs, head, _ = graph
-    supply, capacity, level, active, cursor, queue = state[2:8]
+    supply, capacity, level, _, cursor, queue = state[2:8]
     while True:
         size, done, reached = 0, 0, False
-        for node in active[:count]:
+        for node in active:
             level[node], cursor[node] = -1, first[node]
             if supply[node] > EPSILON:
                 level[node], queue[size], size = 0, node, size + 1
@@ -164,7 +164,7 @@ def _max_flow(graph: Graph, state: _State, count: int) -> None:
             return
 
         path = queue
-        for source in active[:count]:
+        for source in active:
             node, depth = source, 0
             while supply[source] > EPSILON:
                 if supply[node] < -EPSILON:
@@ -190,7 +190,7 @@ def _max_flow(graph: Graph, state: _State, count: int) -> None:
                     cursor[node] += 1
 
 
-@helper
+@array_helper
 def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floats, state: _State) -> bool:
     """Hand each face that gains less than its price to its neighbours. Whether any went."""
     first, arcs, head, _ = graph
@@ -215,7 +215,7 @@ def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floa
     return changed
 
 
-@helper
+@array_helper
 def _dissolve(
     graph: Graph, options: Options, planes: Floats, state: _State, face: Ints, around: Ints, price: float
 ) -> bool:

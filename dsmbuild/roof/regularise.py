@@ -68,22 +68,26 @@ def _meetings(graph: PlanGraph, frozen: set[int]) -> Meetings:
 def _collapse(graph: PlanGraph, meetings: Meetings, frozen: set[int]) -> Sources:
     """Merge the ends of short edges, and their meetings. The outline's corners stay put."""
     sources: Sources = {}
-    for _, a, b in sorted((d, a, b) for a, b, *_ in graph.edges() if (d := graph.length(a, b)) < HIP_REACH):
-        a, b = (next((v for v, merged in sources.items() if end in merged), end) for end in (a, b))
+    went_into: dict[int, int] = {}
+    for _, a, b in sorted((d, a, b) for a, b, _, _ in graph.edges() if (d := graph.length(a, b)) < HIP_REACH):
+        a, b = went_into.get(a, a), went_into.get(b, b)
         if b not in graph.left.get(a, ()):
             continue
-        gone, kept = sorted((a, b), key=lambda v: (graph.is_corner(v), graph.on_outline(v)))
+        rank = {v: (graph.is_corner(v), graph.on_outline(v)) for v in (a, b)}
+        gone, kept = (b, a) if rank[b] < rank[a] else (a, b)
+        (gone_is_corner, gone_on_outline), (kept_is_corner, kept_on_outline) = rank[gone], rank[kept]
         along_outline = OUTSIDE in (graph.left[a][b], graph.left[b][a])
-        if graph.is_corner(gone) or (graph.on_outline(gone) and not along_outline):
+        if gone_is_corner or (gone_on_outline and not along_outline):
             continue
-        reach = _reach(graph, gone, kept, meetings) if along_outline and graph.is_corner(kept) else SHORTEST
+        reach = _reach(graph, gone, kept, meetings) if along_outline and kept_is_corner else SHORTEST
         if graph.length(a, b) >= max(reach * frozen.isdisjoint((a, b)), CLEARANCE):
             continue
-        if not graph.on_outline(kept) or (along_outline and not graph.is_corner(kept)):
+        if not kept_on_outline or (along_outline and not kept_is_corner):
             graph.xy[kept] = graph.between(a, b, 0.5)
         graph.merge(gone, into=kept)
         meetings[kept] |= meetings.pop(gone, set())
         sources[kept] = sources.get(kept, {kept}) | sources.pop(gone, {gone})
+        went_into.update(dict.fromkeys(sources[kept], kept))
     return sources
 
 
@@ -123,15 +127,19 @@ def _damaged(before: PlanGraph, after: PlanGraph) -> set[int]:
     damaged = set(crossed_edges(after))
     if after is before:
         return damaged
-    for a, b, *_ in after.edges():
-        if math.cos(_bearing(after, a, b) - _bearing(before, a, b)) < 0 or after.length(a, b) < CLEARANCE / 2:
+    for a, b, _, _ in after.edges():
+        (ax, ay), (bx, by), (px, py), (qx, qy) = after.xy[a], after.xy[b], before.xy[a], before.xy[b]
+        if (bx - ax) * (qx - px) + (by - ay) * (qy - py) < 0 or math.hypot(bx - ax, by - ay) < CLEARANCE / 2:
             damaged.update((a, b))
+    changed = [k for k, plane in enumerate(after.planes) if plane != before.planes[k]]
+    lifts = {k: [new - old for new, old in zip(after.planes[k], before.planes[k])] for k in changed}
     for vertex, arms in after.left.items():
         x, y = after.xy[vertex]
-        planes = ((before.planes[label], label) for label in arms.values() if label != OUTSIDE)
-        lift = max(abs(after.height(label, vertex) - a * x - b * y - c) for (a, b, c), label in planes)
-        if lift > MAX_LIFT or math.dist((x, y), before.xy[vertex]) > MAX_MOVE:
+        if math.dist((x, y), before.xy[vertex]) > MAX_MOVE:
             damaged.add(vertex)
+        for label in arms.values():
+            if (lift := lifts.get(label)) and abs(lift[0] * x + lift[1] * y + lift[2]) > MAX_LIFT:
+                damaged.add(vertex)
     return damaged
 
 

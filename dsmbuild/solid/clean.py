@@ -1,6 +1,7 @@
 """Remove from a roof plan what no valid solid can have: near misses, pinches and roofs under the floor."""
 
 import math
+from itertools import chain
 
 import numpy as np
 import shapely
@@ -20,8 +21,9 @@ MAX_PASSES = 20
 def clip_above(plan: RoofPlan, floor: float) -> RoofPlan:
     """Where a plane dives towards the floor, continue it as a low level roof."""
     lowest = floor + LOWEST_ROOF
-    xy1 = np.column_stack([plan.vertices, np.ones(len(plan.vertices))])
-    dives = [(xy1[face[0]] @ plane).min() < lowest - SAME_HEIGHT for face, plane in zip(plan.faces, plan.planes)]
+    xy, limit = plan.vertices.tolist(), lowest - SAME_HEIGHT
+    faces = zip(plan.faces, plan.planes.tolist())
+    dives = [min([a * xy[v][0] + b * xy[v][1] + c for v in face[0]]) < limit for face, (a, b, c) in faces]
     if not any(dives):
         return plan
     polygons, planes = [], []
@@ -72,14 +74,18 @@ def _join(graph: PlanGraph, vertex: int, a: int, b: int) -> None:
 
 def near_misses(graph: PlanGraph, distance: float) -> list[tuple[float, int, int, int]]:
     """Each vertex within `distance` of an edge that it is no end of, as (distance, vertex, a, b), nearest first."""
-    edges = np.array([edge[:2] for edge in graph.edges()], np.int64).reshape(-1, 2)
-    return sorted(_near_misses(np.array(graph.xy), np.fromiter(graph.left, np.int64), edges, distance))
+    xy, edges = _arrays(graph)
+    return sorted(_near_misses(xy, np.fromiter(graph.left, np.int64), edges, distance))
 
 
 def crossed_edges(graph: PlanGraph) -> list[int]:
     """The ends of the edges that cross another."""
-    edges = np.array([edge[:2] for edge in graph.edges()], np.int64).reshape(-1, 2)
-    return list(_crossed(np.array(graph.xy), edges))
+    return list(_crossed(*_arrays(graph)))
+
+
+def _arrays(graph: PlanGraph) -> tuple[Floats, Ints]:
+    ends = [end for a, arms in graph.left.items() for b in arms if a < b for end in (a, b)]
+    return np.fromiter(chain.from_iterable(graph.xy), float).reshape(-1, 2), np.array(ends, np.int64).reshape(-1, 2)
 
 
 @kernel
@@ -119,17 +125,21 @@ def _crossed(xy: Floats, edges: Ints) -> list[int]:
 
 def column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]:
     """The height of each label on a vertex, in grid units. Heights that nearly agree are made one."""
-    groups: list[list[tuple[float, int]]] = []
-    for entry in sorted((graph.height(f, vertex), f) for f in set(graph.left[vertex].values()) if f != OUTSIDE):
-        if groups and entry[0] - groups[-1][-1][0] < SAME_HEIGHT:
-            groups[-1].append(entry)
-        else:
-            groups.append([entry])
-    heights = {OUTSIDE: round(floor / RESOLUTION)}
-    for group in groups:
-        level = [z for z, label in group if not any(graph.planes[label][:2])]
-        z = level[0] if level else (group[0][0] + group[-1][0]) / 2  # a flat roof stays exactly level
-        heights.update((label, round(z / RESOLUTION)) for _, label in group)
+    (x, y), planes, heights = graph.xy[vertex], graph.planes, {OUTSIDE: round(floor / RESOLUTION)}
+    rising = [
+        (planes[f][0] * x + planes[f][1] * y + planes[f][2], f) for f in graph.left[vertex].values() if f != OUTSIDE
+    ]
+    rising.sort()
+    start = 0
+    for end, (z, _) in enumerate(rising, 1):
+        if end < len(rising) and rising[end][0] - z < SAME_HEIGHT:
+            continue
+        group, start = rising[start:end], end
+        if len(group) > 1:
+            level = [height for height, label in group if not any(planes[label][:2])]
+            z = level[0] if level else (group[0][0] + z) / 2  # a flat roof stays exactly level
+        for _, label in group:
+            heights[label] = round(z / RESOLUTION)
     return heights
 
 

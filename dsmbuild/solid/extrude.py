@@ -1,7 +1,7 @@
 """Raise a roof plan into a closed solid (3D BAG, "Extrusion")."""
 
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ Columns = dict[int, dict[int, int]]  # plan vertex -> label -> height
 Corner = tuple[int, int]  # plan vertex, height
 
 
-@dataclass(frozen=True)
-class _Wall:
+class _Wall(NamedTuple):
     """On the edge from `a` to `b`, facing right. Each end has a bottom and a top."""
 
     a: int
@@ -68,7 +67,7 @@ def _on_grid(point: Point) -> Point:
 
 def _split_crossings(graph: PlanGraph, columns: Columns) -> None:
     """Where two roofs change places along an edge, add the vertex where they are equally high."""
-    for a, b, left, right in list(graph.edges()):
+    for a, b, left, right in graph.edges():
         if (columns[a][left] - columns[a][right]) * (columns[b][left] - columns[b][right]) >= 0:
             continue
         at_a, at_b = (graph.height(left, v) - graph.height(right, v) for v in (a, b))
@@ -102,7 +101,7 @@ def _straight_runs(graph: PlanGraph, walls: list[_Wall]) -> list[list[_Wall]]:
             continue
         run = [wall]
         while (other := following.get(run[-1])) and other not in done and other is not wall:
-            if any(graph.offset(member.b, wall.a, other.b) > COPLANAR for member in run):
+            if len(run) > 1 and any(graph.offset(member.b, wall.a, other.b) > COPLANAR for member in run):
                 break
             run.append(other)
         done.update(run)
@@ -113,20 +112,24 @@ def _straight_runs(graph: PlanGraph, walls: list[_Wall]) -> list[list[_Wall]]:
 def _continues(graph: PlanGraph, wall: _Wall, other: _Wall) -> bool:
     (bottom, top), (next_bottom, next_top) = wall.at_b, other.at_a
     # A jog in both bottom and top puts four corners in line across the face, which trips triangulators.
-    flush = bottom == next_bottom or top == next_top
-    neck = (min(top, next_top) - max(bottom, next_bottom)) * RESOLUTION
-    return flush and neck > NECK and graph.offset(wall.b, wall.a, other.b) <= COPLANAR
+    if (bottom != next_bottom and top != next_top) or graph.offset(wall.b, wall.a, other.b) > COPLANAR:
+        return False
+    return (min(top, next_top) - max(bottom, next_bottom)) * RESOLUTION > NECK
 
 
 def _wall_ring(run: list[_Wall], columns: Columns) -> list[Corner]:
     """Along the bottom and back along the top, through every height of each column on the way."""
-    stops = [stop for wall in run for stop in ((wall.a, wall.at_a[0]), (wall.b, wall.at_b[0]))]
-    stops += [stop for wall in reversed(run) for stop in ((wall.b, wall.at_b[1]), (wall.a, wall.at_a[1]))]
-    ring = []
-    for (vertex, z), (next_vertex, next_z) in zip(stops, stops[1:] + stops[:1]):
-        if vertex != next_vertex:
+    ring: list[Corner] = []
+    z = run[0].at_a[1]
+    edges = [(a, at_a[0], at_b[0]) for a, _, at_a, at_b in run]
+    edges += [(b, at_b[1], at_a[1]) for _, b, at_a, at_b in reversed(run)]
+    for vertex, start, end in edges:
+        if z != start:  # up or down the column to where this edge starts
             ring.append((vertex, z))
-        elif z != next_z:
-            passed = {h for h in columns[vertex].values() if h == z or min(z, next_z) < h < max(z, next_z)}
-            ring += [(vertex, h) for h in sorted(passed, reverse=next_z < z)]
-    return ring
+            if len(columns[vertex]) > 2:
+                passed = {h for h in columns[vertex].values() if z < h < start or start < h < z}
+                ring += [(vertex, h) for h in sorted(passed, reverse=start < z)]
+        ring.append((vertex, start))
+        z = end
+    first = ring.index((run[0].a, run[0].at_a[0]))
+    return ring[first:] + ring[:first]

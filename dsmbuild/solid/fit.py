@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import array_helper, helper, kernel
 from dsmbuild.model import Floats, Ints
 
 DEVIATION = 0.3  # m from the model: a point further off misfits
@@ -84,7 +84,7 @@ def _boxes(triangles: Floats) -> Floats:
     return boxes
 
 
-@helper
+@array_helper
 def _near(points: Floats, members: Ints, reach: float, boxes: Floats, found: Ints) -> Ints:
     """The triangles within `reach` of some points, seen from above."""
     left, bottom, right, top, count = np.inf, np.inf, -np.inf, -np.inf, 0

@@ -6,7 +6,6 @@ become one, and the sliver between them is gone, so no edit can leave a gap or a
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -53,10 +52,10 @@ class PlanGraph:
         graph.left = {vertex: dict(arms) for vertex, arms in self.left.items()}
         return graph
 
-    def edges(self) -> Iterator[tuple[int, int, int, int]]:
+    def edges(self) -> list[tuple[int, int, int, int]]:
         """Each edge once, as its two ends and its left and right label."""
         left = self.left
-        return ((a, b, label, left[b][a]) for a, arms in left.items() for b, label in arms.items() if a < b)
+        return [(a, b, label, left[b][a]) for a, arms in left.items() for b, label in arms.items() if a < b]
 
     def length(self, a: int, b: int) -> float:
         return math.dist(self.xy[a], self.xy[b])
@@ -75,12 +74,19 @@ class PlanGraph:
 
     def is_corner(self, vertex: int) -> bool:
         """Whether the outline turns here."""
+        if OUTSIDE not in self.left[vertex].values():
+            return False
         ends = [v for v, label in self.left[vertex].items() if OUTSIDE in (label, self.left[v][vertex])]
         return len(ends) > 2 or (len(ends) == 2 and self.offset(vertex, *ends) > 1.5 * RESOLUTION)
 
     def offset(self, vertex: int, a: int, b: int) -> float:
         """The distance of a vertex from the segment between two others."""
-        return math.dist(self.xy[vertex], self.foot(vertex, a, b))
+        (x, y), (ax, ay), (bx, by) = self.xy[vertex], self.xy[a], self.xy[b]
+        x, y, ux, uy = x - ax, y - ay, bx - ax, by - ay
+        along, squared = x * ux + y * uy, ux * ux + uy * uy
+        if 0 < along < squared:
+            return abs(x * uy - y * ux) / math.sqrt(squared)
+        return math.hypot(x, y) if along <= 0 else math.hypot(x - ux, y - uy)
 
     def foot(self, vertex: int, a: int, b: int) -> Point:
         """The point between `a` and `b` that is nearest to a vertex."""
@@ -152,12 +158,12 @@ class PlanGraph:
         return rings
 
     def _next(self, a: int, b: int, label: int) -> int:
-        ways = [v for v, its_label in self.left[b].items() if its_label == label]
-        if len(ways) == 1:
-            return ways[0]
+        arms = self.left[b]
+        if (labels := list(arms.values())).count(label) == 1:
+            return list(arms)[labels.index(label)]
         around = self.around(b)
         sharpest_left = around[around.index(a) - 1]
-        if sharpest_left not in ways:
+        if arms[sharpest_left] != label:
             raise GeometryError("a face of the roof plan is not closed")
         return sharpest_left
 

@@ -18,14 +18,14 @@ from tests.support import AREA, FOOTPRINTS, until
 # Workers load this. While a file names a building, that building kills its worker.
 PRELOAD = """
 import os, pathlib
-from dsmbuild.pipeline import batch
+from dsmbuild.pipeline import building
 
-def dying(footprint, *rest, build=batch.build):
+def dying(footprint, begin=building.unbuilt):
     if pathlib.Path(footprint.id).exists():
         os._exit(1)
-    return build(footprint, *rest)
+    return begin(footprint)
 
-batch.build = dying
+building.unbuilt = dying
 """
 
 

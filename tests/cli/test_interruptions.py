@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import dsmbuild
-from dsmbuild.pipeline import batch
+from dsmbuild.pipeline import building
 from tests.support import AREA, FOOTPRINTS, contents, until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs forked workers and /proc")
@@ -22,16 +22,16 @@ RUN = ("run", AREA, FOOTPRINTS, "--tile-size", "6", "-j", "2")
 STALLING = """
 import pathlib, sys, time
 from dsmbuild.cli import main
-from dsmbuild.pipeline import batch
+from dsmbuild.pipeline import building
 
-def stalling(footprint, *rest, build=batch.build):
+def stalling(footprint, begin=building.unbuilt):
     if footprint.id == sys.argv[1]:
         pathlib.Path("stalled").touch()
         while not pathlib.Path("go on").exists():
             time.sleep(0.02)
-    return build(footprint, *rest)
+    return begin(footprint)
 
-batch.build = stalling
+building.unbuilt = stalling
 main(sys.argv[2:])
 """
 
@@ -46,10 +46,10 @@ def whole(tmp_path_factory):
 @pytest.fixture
 def kill_at(monkeypatch):
     def arrange(condition):
-        def dying(footprint, *rest, build=batch.build):
-            return os.kill(os.getpid(), signal.SIGKILL) if condition(footprint.id) else build(footprint, *rest)
+        def dying(footprint, begin=building.unbuilt):
+            return os.kill(os.getpid(), signal.SIGKILL) if condition(footprint.id) else begin(footprint)
 
-        monkeypatch.setattr(batch, "build", dying)
+        monkeypatch.setattr(building, "unbuilt", dying)
 
     return arrange
 
