@@ -28,9 +28,9 @@ def helper(function: F) -> F:
 
     That spares it from counting references to its arguments, which would cost more than most helpers' work.
     """
-    return cast(F, numba.njit(_nrt=False, **_HELPER)(function))
+    return cast(F, numba.njit(**_HELPER | {"_nrt": False})(function))
 
 
 def array_helper(function: F) -> F:
     """A helper that makes or returns arrays."""
-    return cast(F, numba.njit(_nrt=True, **_HELPER)(function))
+    return cast(F, numba.njit(**_HELPER | {"_nrt": True})(function))

@@ -59,13 +59,13 @@ def build_graph(count: int, links: Ints, borders: Floats) -> Graph:
     return Graph(first, arcs, links[:, ::-1].ravel(), borders)
 
 
-def label_nodes(graph: Graph, options: Options, planes: Floats, face_prices: Floats) -> Ints:
-    """The plane of each node. At least one plane must be open to every node."""
-    return _minimise(tuple(graph), tuple(options), planes, face_prices)  # numba takes plain tuples in much faster
+def label_nodes(graph: Graph, options: Options, planes: Floats, face_prices: Floats, sweeps: int = MAX_SWEEPS) -> Ints:
+    """The plane of each node, after at most `sweeps` expansions of each. One plane must be open to every node."""
+    return _minimise(tuple(graph), tuple(options), planes, face_prices, sweeps)  # numba takes plain tuples faster
 
 
 @kernel
-def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_prices: Floats) -> Ints:
+def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_prices: Floats, sweeps: int) -> Ints:
     graph, options = Graph(*graph_fields), Options(*options_fields)
     n, arcs = len(graph.first) - 1, len(graph.head)
     whole, real = np.zeros((5, n), np.int64), np.zeros((4, n))
@@ -83,16 +83,14 @@ def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_price
             if options.costs[k] < costs[node]:
                 labels[node], costs[node], least[node] = label, options.costs[k], options.costs[k]
     idle = 0
-    for turn in range(MAX_SWEEPS * len(planes)):
+    for turn in range(sweeps * len(planes)):
         label = turn % len(planes)
         start, end = options.first[label], options.first[label + 1]
         changed = _expand(graph, planes, state, label, options.nodes[start:end], options.costs[start:end])
         idle = 1 if changed else idle + 1
         if idle >= len(planes):
             break
-    for _ in range(MAX_SWEEPS):
-        if not _dissolve_faces(graph, options, planes, face_prices, state):
-            break
+    _dissolve_faces(graph, options, planes, face_prices, state, sweeps)
     return labels
 
 
@@ -191,37 +189,46 @@ def _max_flow(graph: Graph, state: _State, active: Ints) -> None:
 
 
 @array_helper
-def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floats, state: _State) -> bool:
-    """Hand each face that gains less than its price to its neighbours. Whether any went."""
-    first, arcs, head, _ = graph
-    labels = state.labels
-    seen, face, changed = np.zeros(len(labels), np.int64), np.zeros(len(labels), np.int64), False
+def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floats, state: _State, sweeps: int) -> None:
+    """Hand each face that gains less than its price to its neighbours, and then look at those again."""
+    first, arcs, head, borders = graph
+    labels, mark = state.labels, 0
+    seen, face = np.zeros(len(labels), np.int64), np.zeros(len(labels), np.int64)
     around, met = np.zeros(len(planes), np.int64), np.zeros(len(planes), np.int64)
-    for seed in range(len(labels)):
-        if seen[seed]:
-            continue
-        mark, size, done, neighbours = seed + 1, 1, 0, 0
-        face[0], seen[seed] = seed, mark
-        while done < size:
-            node, done = face[done], done + 1
-            for slot in range(first[node], first[node + 1]):
-                other = head[arcs[slot]]
-                if labels[other] == labels[seed] and seen[other] != mark:
-                    face[size], seen[other], size = other, mark, size + 1
-                elif labels[other] != labels[seed] and met[labels[other]] != mark:
-                    around[neighbours], met[labels[other]], neighbours = labels[other], mark, neighbours + 1
-        if neighbours:
-            changed |= _dissolve(graph, options, planes, state, face[:size], around[:neighbours], prices[labels[seed]])
-    return changed
+    due = np.zeros(len(labels), np.int64)  # the sweep in which a node's face is to be looked at
+    for sweep in range(MAX_SWEEPS):
+        earlier = mark
+        for seed in range(len(labels)):
+            if due[seed] != sweep or seen[seed] > earlier:
+                continue
+            label, mark, size, done, neighbours = labels[seed], mark + 1, 1, 0, 0
+            face[0], seen[seed], limit = seed, mark, prices[label]
+            while done < size:
+                node, done = face[done], done + 1
+                limit += state.costs[node]
+                for slot in range(first[node], first[node + 1]):
+                    other = head[arcs[slot]]
+                    if labels[other] != label:
+                        limit += _border(borders, planes, arcs[slot] // 2, label, labels[other])
+                        if met[labels[other]] != mark:
+                            around[neighbours], met[labels[other]], neighbours = labels[other], mark, neighbours + 1
+                    elif seen[other] != mark:
+                        face[size], seen[other], size = other, mark, size + 1
+            if neighbours and _dissolve(graph, options, planes, state, face[:size], around[:neighbours], limit, sweeps):
+                for node in face[:size]:
+                    for slot in range(first[node], first[node + 1]):
+                        other = head[arcs[slot]]
+                        if seen[other] > earlier or due[other] != sweep:  # unless its turn is still to come
+                            due[other] = sweep + 1
 
 
 @array_helper
 def _dissolve(
-    graph: Graph, options: Options, planes: Floats, state: _State, face: Ints, around: Ints, price: float
+    graph: Graph, options: Options, planes: Floats, state: _State, face: Ints, around: Ints, limit: float, sweeps: int
 ) -> bool:
-    labels, present = state.labels, state.costs
-    label, before = labels[face[0]], _energy(graph, planes, state, face)
-    costs, own, at_best = np.empty((len(around), len(face))), np.empty(len(face)), 0.0
+    """Share out a face among the labels `around` it, if its energy then stays under `limit`."""
+    labels, present, label, at_best = state.labels, state.costs, state.labels[face[0]], 0.0
+    costs, own = np.empty((len(around), len(face))), np.empty(len(face))
     for node in face:
         at_best += state.least[node]
     for k in range(len(face)):
@@ -230,14 +237,18 @@ def _dissolve(
             costs[j, k] = _cost(options, around[j], face[k])
             cheapest = min(cheapest, costs[j, k])
         at_best += cheapest - state.least[face[k]]
-        if at_best >= before + price:
+        if at_best >= limit:
             return False
 
     for k in range(len(face)):
         labels[face[k]], present[face[k]] = around[0], costs[0, k]
-    for turn in range(1, 2 * len(around) - 1):
-        _expand(graph, planes, state, around[turn % len(around)], face, costs[turn % len(around)])
-    if _energy(graph, planes, state, face) < before + price:
+    idle = 1
+    for turn in range(1, min(sweeps, 2) * len(around)):
+        j = turn % len(around)
+        idle = 1 if _expand(graph, planes, state, around[j], face, costs[j]) else idle + 1
+        if idle >= len(around):
+            break
+    if _energy(graph, planes, state, face) < limit:
         return True
     for k in range(len(face)):
         labels[face[k]], present[face[k]] = label, own[k]

@@ -22,6 +22,7 @@ FULL_STEP = 0.05  # m: a border with a wall this high pays in full
 SQUARE = math.radians(1.5)  # a step this close to a box angle is square
 FACE_PRICES = np.array([0.0, 1.0, 1.2, 2.5])  # by a plane's freedom, as multiples of the face price
 CELL_FACE = 0.7
+CELL_SWEEPS = 1  # the cells only propose planes and lines, and more sweeps change no score
 IN_LINE = 1e-5  # m
 
 Frame = tuple[float, float, float]  # a grid's left, top and cell size
@@ -38,7 +39,7 @@ class CellLabeller:
 
     def __call__(self, field: HeightField, planes: Planes) -> Ints:
         options = options_for(field, planes, self._floor, self._nodes)
-        return label_nodes(self._graph, options, planes.abc, self._prices[planes.freedom])
+        return label_nodes(self._graph, options, planes.abc, self._prices[planes.freedom], CELL_SWEEPS)
 
 
 def label_pieces(
