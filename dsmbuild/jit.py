@@ -12,7 +12,8 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 _KERNEL: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER = _KERNEL | {"no_cpython_wrapper": True}  # Python cannot call it, which halves the compile time
+_ARRAY_HELPER: dict[str, Any] = _KERNEL | {"no_cpython_wrapper": True, "_nrt": True}  # Python cannot call a helper
+_HELPER: dict[str, Any] = _ARRAY_HELPER | {"_nrt": False}
 
 
 def kernel(function: F) -> F:
@@ -28,9 +29,9 @@ def helper(function: F) -> F:
 
     That spares it from counting references to its arguments, which would cost more than most helpers' work.
     """
-    return cast(F, numba.njit(**_HELPER | {"_nrt": False})(function))
+    return cast(F, numba.njit(**_HELPER)(function))
 
 
 def array_helper(function: F) -> F:
     """A helper that makes or returns arrays."""
-    return cast(F, numba.njit(**_HELPER | {"_nrt": True})(function))
+    return cast(F, numba.njit(**_ARRAY_HELPER)(function))

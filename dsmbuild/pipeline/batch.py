@@ -3,9 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import shapely
+
 from dsmbuild.io.buildings import Format
 from dsmbuild.model import Bounds, Building, Footprint
 from dsmbuild.params import Params
+from dsmbuild.pipeline.abreast import abreast
 from dsmbuild.pipeline.building import build, unbuilt
 from dsmbuild.pipeline.supply import Readable, Windows
 from dsmbuild.pipeline.survey import Survey
@@ -39,7 +43,9 @@ class Batch:
     def __call__(self) -> list[Any]:
         recipe, terrain = self.recipe, None if self.terrain is None else Windows(self.terrain, self.bounds)
         survey = Survey(Windows(self.heights, self.bounds), terrain, recipe.is_cloud)
-        built = build(self.footprints, survey, recipe.lods, recipe.params, recipe.block_if)
+        tasks = (build(each, survey, recipe.lods, recipe.params, recipe.block_if) for each in self.footprints)
+        left, bottom, right, top = shapely.bounds([footprint.geometry for footprint in self.footprints]).T
+        built = abreast(tasks, np.nan_to_num((right - left) * (top - bottom)).tolist())
         return [self._result(building) for building in built]
 
     def singles(self) -> list["Batch"]:

@@ -7,6 +7,7 @@ import shapely
 
 from dsmbuild.model import Floats, RoofPlan
 from dsmbuild.params import Params
+from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.borders import ridge_lines, step_voters
 from dsmbuild.raster.cells import Cover, classify, height_field
@@ -29,34 +30,46 @@ from dsmbuild.solid.plangraph import PlanGraph
 class Roof:
     """A roof plan, and what led to it."""
 
-    plan: RoofPlan
+    graph: PlanGraph
     rough: PlanGraph  # as the graph cut left it, before it was regularised
     cover: Cover
     regions: Regions
     steps: Floats  # (m, 4) rectified Hough lines
     ridges: Floats  # (m, 4) where neighbouring planes meet
 
+    @property
+    def plan(self) -> RoofPlan:
+        return self.graph.to_plan()
 
-def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Roof:
+
+def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[Roof]:
+    """Each `yield` ends a step, and lets the buildings beside this one take it too."""
     grid, floor, sides, squaring = seen.grid, ground.floor, sides_of(outline), params.rectify.tolerance > 0
     params = replace(params, partition=params.partition.for_cell(grid.cell))
     filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides)
+    yield
 
     limit = smoothing_limit(grid.z)
     smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations, limit=limit)
     jumps = jump_edges(smoothed, jump=params.edges.jump)
+    yield
     may_show = {"trees": not seen.points.classified, "open_ground": seen.has_yards}
     cover = classify(grid, filled, smoothed, jumps, place, ground, min_height=params.ground.min_height, **may_show)
+    yield
 
     angles = box_angles(sides) if squaring else np.zeros(0)
     field = height_field(grid, place, cover, jumps, floor)
+    yield
     regions = roof_regions(field, jumps.thin[place.inside], angles, floor, params)
+    yield
 
     lines = hough_lines(step_voters(regions, jumps), grid.cell, angles, min_votes=params.hough.min_votes)
     angles = box_angles(sides, lines, grid.cell) if squaring else angles
     steps, ridges = rectify(lines, angles, sides, grid.cell, tolerance=params.rectify.tolerance), ridge_lines(regions)
+    yield
 
     pieces = arrange(sides, extended(np.concatenate([steps, ridges])), field.xyz[:, :2])
     labels = label_pieces(pieces, regions.field, regions.planes, floor, angles, params.partition)
     rough = dissolve(pieces, labels, regions.planes)
-    return Roof(regularise(rough, angles).to_plan(), rough, cover, regions, steps, ridges)
+    yield
+    return Roof(regularise(rough, angles), rough, cover, regions, steps, ridges)

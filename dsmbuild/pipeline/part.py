@@ -10,13 +10,15 @@ import shapely
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Floats, HeightField, RoofPlan, Solid, Status
 from dsmbuild.params import Params
+from dsmbuild.pipeline.abreast import Steps, alone
 from dsmbuild.pipeline.method import Roof, find_roof
 from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.ground import Ground
 from dsmbuild.roof.groundparts import without_ground
 from dsmbuild.roof.lod1 import PERCENTILE, STOREY, flatten
 from dsmbuild.solid.clean import LOWEST_ROOF
-from dsmbuild.solid.extrude import extrude
+from dsmbuild.solid.extrude import extrude, extrude_graph
+from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.triangulate import Mesh
 from dsmbuild.solid.validate import inspect
 
@@ -25,7 +27,7 @@ LEAST_VISIBLE = 0.1  # of the measured cells: with less roof than this, the outl
 BARE = 0.3  # of the measured cells: with no roof and this much ground, no building stands there
 HIDDEN_HEIGHT = (2.0, 3.0)  # m above the floor: the least and the most for a building that a tree hides
 
-Attempt = tuple[Status, str | None, RoofPlan]
+Attempt = tuple[Status, str | None, PlanGraph]
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,11 @@ class Job:
     block: str | None = None  # why a flat prism is wanted, if one is
 
 
-def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> list[Part]:
+def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[Part]]:
     """The solids on one outline. Cutting out open ground may leave several, or none."""
-    roof, floor = find_roof(job.seen, outline, job.ground, job.params), job.ground.floor
-    field = roof.regions.field
+    roof = yield from find_roof(job.seen, outline, job.ground, job.params)
+    yield
+    field, floor = roof.regions.field, job.ground.floor
     hidden, low = np.count_nonzero(roof.cover.crown), np.count_nonzero(roof.cover.low)
     measured = np.count_nonzero(~np.isnan(field.xyz[:, 2]))
     visible = np.count_nonzero((field.weight > 0) & ~field.hidden & (field.xyz[:, 2] > floor + 2 * LOWEST_ROOF))
@@ -59,24 +62,26 @@ def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> list[Part]:
     if visible < LEAST_VISIBLE * measured and not job.block:
         if low >= BARE * measured and visible * field.cell**2 < 2 * job.params.regions.min_area:
             return []
-        if hidden > low:  # what remains of a cut outline is then a tree in the yard
-            return [_first_valid([_under_tree(outline, field, floor)], roof, job)] if job.seen.has_yards else []
+        if hidden > low and not job.seen.has_yards:  # what remains of a cut outline is then a tree in the yard
+            return []
+        if hidden > low:
+            return [(yield from _first_valid([_under_tree(outline, field, floor)], roof, job))]
     if job.block:
-        return [_first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job)]
-    if cut and (remains := without_ground(roof.plan, floor)) is not None:
+        return [(yield from _first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job))]
+    if cut and (remains := without_ground(roof.graph, floor)) is not None:
         whole = replace(job, seen=replace(job.seen, has_yards=False))
-        return [part for smaller in remains for part in build_parts(smaller, whole, cut=False)]
-    return [_first_valid(_attempts(roof, outline, job), roof, job)]
+        return [part for smaller in remains for part in alone(build_parts(smaller, whole, cut=False))]
+    return [(yield from _first_valid(_attempts(roof, outline, job), roof, job))]
 
 
 def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attempt]:
-    yield Status.OK, None, roof.plan
-    yield Status.OK, None, roof.rough.to_plan()
+    yield Status.OK, None, roof.graph
+    yield Status.OK, None, roof.rough
     prices = job.params.partition
     for factor in COARSER:
         dearer = replace(prices, face_price=prices.face_price * factor, border_price=prices.border_price * factor**0.5)
-        coarser = find_roof(job.seen, outline, job.ground, replace(job.params, partition=dearer))
-        yield Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.plan
+        coarser = alone(find_roof(job.seen, outline, job.ground, replace(job.params, partition=dearer)))
+        yield Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.graph
     yield Status.BLOCK, "no roof gave a valid solid", _block(outline, roof, job.ground.floor)
 
 
@@ -87,22 +92,23 @@ def _under_tree(outline: shapely.Polygon, field: HeightField, floor: float) -> A
     return Status.BLOCK, "a tree hides the roof, so the height is a cautious guess", _prism(outline, floor + height)
 
 
-def _block(outline: shapely.Polygon, roof: Roof, floor: float) -> RoofPlan:
+def _block(outline: shapely.Polygon, roof: Roof, floor: float) -> PlanGraph:
     heights = (guess := roof.regions.field.guess)[guess > floor + 2 * LOWEST_ROOF]
     return _prism(outline, float(np.percentile(heights, PERCENTILE)) if len(heights) else floor + LOWEST_ROOF)
 
 
-def _prism(outline: shapely.Polygon, height: float) -> RoofPlan:
-    return RoofPlan.from_polygons([outline], [(0, 0, height)])
+def _prism(outline: shapely.Polygon, height: float) -> PlanGraph:
+    return PlanGraph.from_plan(RoofPlan.from_polygons([outline], [(0, 0, height)]))
 
 
-def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Part:
+def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Part]:
     """The solids of the first plan that gives valid ones at every LoD."""
     failure, samples = None, roof.regions.field.xyz
-    for status, reason, plan in attempts:
+    for status, reason, graph in attempts:
         try:
-            plans = {lod: _plan_at(lod, plan, samples[:, :2]) for lod in sorted({*job.lods, "2.2"})}
-            solids = {lod: _checked(its_plan, job.ground.floor) for lod, its_plan in plans.items()}
+            extruded = {lod: _solid_at(lod, graph, samples, job.ground.floor) for lod in sorted({*job.lods, "2.2"})}
+            yield
+            solids = {lod: _checked(solid) for lod, solid in extruded.items()}
         except GeometryError as error:
             failure = failure or error
         else:
@@ -110,12 +116,13 @@ def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Part:
     raise GeometryError(f"not even a block is valid ({failure})")
 
 
-def _plan_at(lod: str, plan: RoofPlan, samples: Floats) -> RoofPlan:
-    return plan if lod == "2.2" else flatten(plan, samples, step=STOREY if lod == "1.3" else math.inf)
+def _solid_at(lod: str, graph: PlanGraph, samples: Floats, floor: float) -> Solid:
+    if lod == "2.2":
+        return extrude_graph(graph, floor)
+    return extrude(flatten(graph.to_plan(), samples[:, :2], step=STOREY if lod == "1.3" else math.inf), floor)
 
 
-def _checked(plan: RoofPlan, floor: float) -> tuple[Solid, Mesh]:
-    solid = extrude(plan, floor)
+def _checked(solid: Solid) -> tuple[Solid, Mesh]:
     faults, mesh = inspect(solid)
     if faults or mesh is None:
         raise GeometryError(f"ISO 19107 error {faults[0].value} {faults[0].name}")

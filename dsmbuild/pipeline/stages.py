@@ -6,6 +6,7 @@ import shapely
 from dsmbuild.errors import InputError
 from dsmbuild.model import Floats, Grid, Ints, RoofPlan
 from dsmbuild.params import Params
+from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.method import Roof, find_roof
 from dsmbuild.pipeline.survey import Origin, Survey, find_ground, local_frame, observe
 from dsmbuild.raster.resample import coarsened
@@ -41,7 +42,7 @@ def _roof(heights: Grid, outline: shapely.Polygon, params: Params | None) -> tup
     seen, ground = observe(survey.heights, local, origin), find_ground(survey, local, origin, params.ground)
     if ground is None or not len(seen.points.xyz):
         raise InputError("there are no heights inside the outline; check that both are in one CRS")
-    return find_roof(seen, local, ground, params), origin
+    return alone(find_roof(seen, local, ground, params)), origin
 
 
 def _on_map(planes: Floats, origin: Origin) -> Floats:

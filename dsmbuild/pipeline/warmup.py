@@ -9,6 +9,7 @@ from numba.core import event
 
 from dsmbuild.model import Footprint, Grid
 from dsmbuild.params import Params
+from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.building import build
 from dsmbuild.pipeline.survey import Survey
 from dsmbuild.raster.rasterize import highest_points
@@ -34,5 +35,5 @@ def warm_up() -> None:
     z = np.zeros((32, 40), np.float32)
     z[8:24, 6:24], z[8:24, 24:34] = 9 - np.abs(np.arange(16) - 7.5)[:, None] / 2, 3
     with event.install_listener("numba:compile", _Notice()):
-        build([Footprint("", shapely.box(3, 4, 17, 12))], Survey(Grid(z, 0, 16, 0.5)), ("2.2",), Params())
+        alone(build(Footprint("", shapely.box(3, 4, 17, 12)), Survey(Grid(z, 0, 16, 0.5)), ("2.2",), Params()))
         highest_points(np.zeros((1, 3)), Grid.empty((0, 0, 1, 1), 1))

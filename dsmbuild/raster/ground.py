@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import Floats, Grid, Ints, Mask, grown
+from dsmbuild.model import Floats, Grid, Mask, grown
 
 SEED_SLOPE = 0.04  # a cell is surely ground if nothing lies below a cone this flat under it,
 SEED_HEIGHT = 0.4  # m: give or take this much
@@ -41,9 +41,7 @@ def ground_cells(z: Floats, cell: float) -> Mask:
     window = np.ones((2 * max(round(PIT / cell), 1) + 1,) * 2, np.uint8)
     level = cv2.morphologyEx(cv2.patchNaNs(z.copy(), 1e9), cv2.MORPH_CLOSE, window)
     _lower_to_envelope(level, SEED_SLOPE * cell)
-    ground = np.abs(z - level) <= SEED_HEIGHT
-    _spread(z, ground, np.flatnonzero(ground), GROUND_SLOPE * cell + GROUND_NOISE)
-    return ground
+    return _spread(z, level, GROUND_SLOPE * cell + GROUND_NOISE)
 
 
 @kernel
@@ -72,18 +70,22 @@ def _lower(line: Floats, other: Floats, rise: np.float32) -> None:
 
 
 @kernel
-def _spread(z: Floats, ground: Mask, seeds: Ints, rise: float) -> None:
-    rows, cols = z.shape
-    heights, is_ground, stack = z.reshape(z.size), ground.reshape(z.size), np.empty(z.size, np.int64)
-    for seed in seeds:
-        stack[0], size = seed, 1
-        while size:
-            cell, size = stack[size - 1], size - 1
-            for other in (cell - cols, cell + cols, cell - 1, cell + 1):
-                if not 0 <= other < rows * cols or is_ground[other] or not abs(heights[other] - heights[cell]) <= rise:
-                    continue
-                if abs(other - cell) == cols or other // cols == cell // cols:  # and not round the edge
-                    is_ground[other], stack[size], size = True, other, size + 1
+def _spread(z: Floats, envelope: Floats, rise: float) -> Mask:
+    (rows, cols), ground, stack = z.shape, np.empty(z.shape, np.bool_), np.empty(z.size, np.int64)
+    heights, lowest, is_ground = z.reshape(z.size), envelope.reshape(z.size), ground.reshape(z.size)
+    size = 0
+    for cell in range(z.size):
+        is_ground[cell] = abs(heights[cell] - lowest[cell]) <= SEED_HEIGHT
+    for cell in range(z.size):
+        stack[size], size = cell, size + is_ground[cell]
+    while size:
+        cell, size = stack[size - 1], size - 1
+        for other in (cell - cols, cell + cols, cell - 1, cell + 1):
+            if not 0 <= other < rows * cols or is_ground[other] or not abs(heights[other] - heights[cell]) <= rise:
+                continue
+            if abs(other - cell) == cols or other // cols == cell // cols:  # and not round the edge
+                is_ground[other], stack[size], size = True, other, size + 1
+    return ground
 
 
 def ground_around(ground: Grid, sides: Floats, *, radius: float = 4.0) -> Ground | None:

@@ -83,11 +83,11 @@ def _plus(s: Sums, x: float, y: float, z: float) -> Sums:
 @helper
 def _solve(sums: Sums, a: float, b: float) -> tuple[float, float, float, float]:
     """The least-squares plane and its sum of squares. Cells in a row leave it the gradient `a, b` across."""
-    n, prior = sums[0], 1e-3
-    x, y, z = sums[1] / n, sums[2] / n, sums[3] / n
+    n, prior, each = sums[0], 1e-3, 1 / sums[0]
+    x, y, z = sums[1] * each, sums[2] * each, sums[3] * each
     xx, xy, yy = sums[4] - n * x * x + prior, sums[5] - n * x * y, sums[6] - n * y * y + prior
-    xz, yz = sums[7] - n * x * z + prior * a, sums[8] - n * y * z + prior * b
-    a, b = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
+    xz, yz, scale = sums[7] - n * x * z + prior * a, sums[8] - n * y * z + prior * b, 1 / (xx * yy - xy * xy)
+    a, b = (xz * yy - yz * xy) * scale, (yz * xx - xz * xy) * scale
     return a, b, z - a * x - b * y, max(sums[9] - n * z * z - a * xz - b * yz, 0.0)
 
 
@@ -113,7 +113,7 @@ def _local_planes(xyz: Floats, trusted: Mask, index: Ints) -> Floats:
                 if sums[0] >= 6:
                     a, b, offset, squares = _solve(sums, 0.0, 0.0)
                     local[i, 0], local[i, 1], local[i, 2] = a, b, xyz[i, 2] + offset - a * xyz[i, 0] - b * xyz[i, 1]
-                    local[i, 3] = math.sqrt(squares / (sums[0] - 3) / (1 + a * a + b * b))
+                    local[i, 3] = math.sqrt(squares / ((sums[0] - 3) * (1 + a * a + b * b)))
                     break
     return local
 

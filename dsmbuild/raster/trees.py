@@ -44,7 +44,7 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
 
     extremes, directions = _peaks_and_pits(z, PEAK * cell)
     spikiness = _sum(extremes, window) / _whole(directions, window, least=1.2)
-    if not np.count_nonzero(reach(spikiness > FAINTLY_SPIKY)):  # no need to search for planes
+    if np.count_nonzero(beyond & (spikiness > FAINTLY_SPIKY)) < fewest:  # no need to search for planes
         return nothing
     measured, areas = ~np.isnan(z), plane_areas(z, place.x, place.y, cell, raised)
     unexplained, cells = measured & (areas == 0), _whole(measured, window, least=0.5)

@@ -1,13 +1,13 @@
 """Raise a roof plan into a closed solid (3D BAG, "Extrusion")."""
 
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, RoofPlan, Solid
-from dsmbuild.solid.clean import clip_above, column, keep_clear, open_pinches
+from dsmbuild.solid.clean import LOWEST_ROOF, SAME_HEIGHT, clip_above, column, keep_clear, open_pinches
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
 
 COPLANAR = 1.5 * RESOLUTION  # walls that stay this close to one line are one face
@@ -33,11 +33,24 @@ def extrude(plan: RoofPlan, floor: float) -> Solid:
     The plan must be one connected piece. Its faces may cross in height, touch in a point or dive
     under the floor: each of those is resolved first, so that the solid is valid by construction.
     """
-    graph = PlanGraph.from_plan(clip_above(plan, floor))
+    return _raise(PlanGraph.from_plan(clip_above(plan, floor)), floor)
+
+
+def extrude_graph(graph: PlanGraph, floor: float) -> Solid:
+    """As `extrude`, but without the detour through a `RoofPlan` unless a plane dives or two are the same."""
+    lowest, labels = floor + LOWEST_ROOF - SAME_HEIGHT, graph.labels()
+    corners = [(label, vertex) for vertex, arms in graph.left.items() for label in arms.values() if label != OUTSIDE]
+    if min(starmap(graph.height, corners)) < lowest or len({tuple(graph.planes[k]) for k in labels}) < len(labels):
+        return extrude(graph.to_plan(), floor)
+    return _raise(graph.copy(), floor)
+
+
+def _raise(graph: PlanGraph, floor: float) -> Solid:
     keep_clear(graph)
     graph.straighten(COPLANAR)
     open_pinches(graph, floor)
-    graph.xy = [_on_grid(point) for point in graph.xy]
+    for vertex in graph.left:
+        graph.xy[vertex] = _on_grid(graph.xy[vertex])
     columns = {vertex: column(graph, vertex, floor) for vertex in graph.left}
     _split_crossings(graph, columns)
 
@@ -57,8 +70,9 @@ def extrude(plan: RoofPlan, floor: float) -> Solid:
         [[places.setdefault(corner, len(places)) for corner in ring if corner not in spare] for ring in face]
         for face in floors + walls + roofs
     ]
-    vertices = [(round(graph.xy[v][0] / RESOLUTION), round(graph.xy[v][1] / RESOLUTION), z) for v, z in places]
-    return Solid(np.array(vertices, np.int64), faces, [GROUND, *[WALL] * len(walls), *[ROOF] * len(roofs)])
+    on_grid = {v: (round(graph.xy[v][0] / RESOLUTION), round(graph.xy[v][1] / RESOLUTION)) for v in graph.left}
+    vertices = np.array([value for v, z in places for value in (*on_grid[v], z)], np.int64).reshape(-1, 3)
+    return Solid(vertices, faces, [GROUND, *[WALL] * len(walls), *[ROOF] * len(roofs)])
 
 
 def _on_grid(point: Point) -> Point:

@@ -57,6 +57,10 @@ class PlanGraph:
         left = self.left
         return [(a, b, label, left[b][a]) for a, arms in left.items() for b, label in arms.items() if a < b]
 
+    def labels(self) -> set[int]:
+        """The planes that have a face."""
+        return {label for arms in self.left.values() for label in arms.values()} - {OUTSIDE}
+
     def length(self, a: int, b: int) -> float:
         return math.dist(self.xy[a], self.xy[b])
 
