@@ -14,7 +14,7 @@ from dsmbuild.errors import DsmbuildError
 from dsmbuild.pipeline.batch import Batch
 from dsmbuild.pipeline.workers import Death, Pool
 
-LOOKAHEAD = 16  # batches per worker that may be under way or wait for their turn, so that a slow one stalls nobody
+LOOKAHEAD = 8  # batches per worker that may be under way or wait for their turn, so that a slow one stalls nobody
 MOST_LOST = 10  # buildings in a row: if more kill their worker, the fault is not theirs
 
 log = logging.getLogger(__name__)

@@ -20,8 +20,8 @@ from dsmbuild.pipeline.warmup import warm_up
 from dsmbuild.pipeline.workers import Pool, Processes
 
 TILE_SIZE = 1000  # buildings
-BATCH_SIZE = (8, 100)  # buildings: the least and the most that a batch is capped at,
-BATCHES_PER_WORKER = 8  # and between those, what gives each worker at least this many
+BATCH_SIZE = (12, 300)  # buildings: the least and the most that a batch is capped at. In between, the cap is
+BATCHES_PER_WORKER = 2  # what gives each worker this many of what is left, so that all finish together
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,15 @@ class Plan:
 
     def _batches(self, tiles: list[Tile], supplies: list[Supply], workers: int, recipe: Recipe) -> Iterator[Batch]:
         catalogue, widest = self.selection.footprints, min(supply.widest for supply in supplies)
-        share = sum(len(tile.places) for tile in tiles) // (BATCHES_PER_WORKER * workers)
-        most = min(max(share, BATCH_SIZE[0]), BATCH_SIZE[1])
-        for tile in tiles:
-            for part in quadtree(catalogue.keys, most, widest, tile.places):
-                footprints = catalogue.take(part.places)
-                boxes = buildable(shapely.bounds([footprint.geometry for footprint in footprints]))
-                bounds = enclosing(boxes if len(boxes) else [self.selection.bounds[:2] * 2])
-                heights, *terrain = (supply.around(bounds) for supply in supplies)
-                yield Batch(footprints, bounds, heights, terrain[0] if terrain else None, recipe)
+        left = sum(len(tile.places) for tile in tiles)
+        waiting = tiles[::-1]
+        while waiting:
+            most = min(max(left // (BATCHES_PER_WORKER * workers), BATCH_SIZE[0]), BATCH_SIZE[1])
+            part, *later = quadtree(catalogue.keys, most, widest, waiting.pop().places)
+            waiting += reversed(later)
+            left -= len(part.places)
+            footprints = catalogue.take(part.places)
+            boxes = buildable(shapely.bounds([footprint.geometry for footprint in footprints]))
+            bounds = enclosing(boxes if len(boxes) else [self.selection.bounds[:2] * 2])
+            heights, *terrain = (supply.around(bounds) for supply in supplies)
+            yield Batch(footprints, bounds, heights, terrain[0] if terrain else None, recipe)

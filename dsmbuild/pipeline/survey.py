@@ -8,7 +8,7 @@ import shapely
 
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, grown
 from dsmbuild.params import GroundParams
-from dsmbuild.raster.ground import Ground, ground_around, ground_cells
+from dsmbuild.raster.ground import Ground, bare_ground, ground_around
 from dsmbuild.raster.placement import cell_positions, within
 from dsmbuild.raster.rasterize import cell_size_for, highest_points
 from dsmbuild.roof.outline import sides_of
@@ -112,8 +112,7 @@ def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, param
     ground = None
     for margin in (CONTEXT, REACH):
         surface = _surface(survey.heights, grown(bounds, margin))
-        bare = ground_cells(surface.z, surface.cell)
-        ground = around(replace(surface, z=np.where(bare, surface.z, np.float32(np.nan))))
+        ground = around(replace(surface, z=bare_ground(surface.z, surface.cell)))
         # Amid a sea of roofs the lowest surface is a roof too, and the building hardly rises above it.
         inner = surface.window(bounds).z
         if ground and np.count_nonzero(inner > ground.floor + 2 * params.min_height) > 0.25 * inner.size:

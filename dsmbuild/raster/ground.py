@@ -37,11 +37,18 @@ def ground_cells(z: Floats, cell: float) -> Mask:
     Cells on the lower envelope of the surface are seeds. The ground spreads from those wherever it
     is gentle, so it climbs a hill or a bridge but no wall, and it stays out of pits.
     """
+    return ~np.isnan(bare_ground(z, cell))
+
+
+def bare_ground(z: Floats, cell: float) -> Floats:
+    """The heights of `ground_cells`, and NaN for all others."""
     z = np.asarray(z, np.float32, order="C")
     window = np.ones((2 * max(round(PIT / cell), 1) + 1,) * 2, np.uint8)
     level = cv2.morphologyEx(cv2.patchNaNs(z.copy(), 1e9), cv2.MORPH_CLOSE, window)
-    _lower_to_envelope(level, SEED_SLOPE * cell)
-    return _spread(z, level, GROUND_SLOPE * cell + GROUND_NOISE)
+    # Closing leaves no hollow under three cells wide, so every other cell tells all that the envelope needs.
+    envelope = level[::2, ::2].copy()
+    _lower_to_envelope(envelope, SEED_SLOPE * 2 * cell)
+    return _spread(z, envelope, GROUND_SLOPE * cell + GROUND_NOISE)
 
 
 @kernel
@@ -70,22 +77,19 @@ def _lower(line: Floats, other: Floats, rise: np.float32) -> None:
 
 
 @kernel
-def _spread(z: Floats, envelope: Floats, rise: float) -> Mask:
-    (rows, cols), ground, stack = z.shape, np.empty(z.shape, np.bool_), np.empty(z.size, np.int64)
-    heights, lowest, is_ground = z.reshape(z.size), envelope.reshape(z.size), ground.reshape(z.size)
-    size = 0
-    for cell in range(z.size):
-        is_ground[cell] = abs(heights[cell] - lowest[cell]) <= SEED_HEIGHT
-    for cell in range(z.size):
-        stack[size], size = cell, size + is_ground[cell]
+def _spread(z: Floats, envelope: Floats, rise: float) -> Floats:
+    (rows, cols), bare, stack, size = z.shape, np.empty(z.shape, np.float32), np.empty(z.size + 1, np.int64), 0
+    for row in range(rows):
+        for col in range(cols):
+            is_seed = abs(z[row, col] - envelope[row >> 1, col >> 1]) <= SEED_HEIGHT
+            bare[row, col], stack[size], size = z[row, col] if is_seed else np.nan, row << 32 | col, size + is_seed
     while size:
-        cell, size = stack[size - 1], size - 1
-        for other in (cell - cols, cell + cols, cell - 1, cell + 1):
-            if not 0 <= other < rows * cols or is_ground[other] or not abs(heights[other] - heights[cell]) <= rise:
-                continue
-            if abs(other - cell) == cols or other // cols == cell // cols:  # and not round the edge
-                is_ground[other], stack[size], size = True, other, size + 1
-    return ground
+        row, col, size = stack[size - 1] >> 32, stack[size - 1] & 0xFFFFFFFF, size - 1
+        up, down, left, right = max(row - 1, 0), min(row + 1, rows - 1), max(col - 1, 0), min(col + 1, cols - 1)
+        for r, c in ((up, col), (down, col), (row, left), (row, right)):
+            if math.isnan(bare[r, c]) and abs(z[r, c] - z[row, col]) <= rise:
+                bare[r, c], stack[size], size = z[r, c], r << 32 | c, size + 1
+    return bare
 
 
 def ground_around(ground: Grid, sides: Floats, *, radius: float = 4.0) -> Ground | None:

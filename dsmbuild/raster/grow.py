@@ -6,12 +6,14 @@ import numpy as np
 
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, HeightField, Ints, Mask
+from dsmbuild.raster.placement import Placement
 
 TRUSTED = 0.3  # of a cell's area: a cell of less weight joins no region
 GROW = 0.8  # of the field's tolerance: how far a cell may be from the plane that it joins
 SEED = 0.6  # of the field's tolerance: the roughest seed
 STEEPEST = math.tan(math.radians(76))
 FEWEST_CELLS = 4
+PRIOR = 1e-3  # m²: the weight of the gradient so far, beside the cells
 PLANAR_AREA, PLANAR_CELLS = 3.0, 7  # m² and cells that make a plane, where it is trees that are looked for
 PLANAR_NOISE, PLANAR_TOLERANCE = 2.0, (0.12, 0.18)  # the tolerance there: times the noise, and its limits in m
 
@@ -21,7 +23,7 @@ NO_SUMS: Sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 def local_planes(field: HeightField) -> Floats:
     """The plane through each cell's neighbourhood, and the RMS distance to it: (n, 4), infinite if too empty."""
-    return _local_planes(field.xyz, _trusted(field), field.index)
+    return _local_planes(field.xyz, _trusted(field), field.index, np.full((len(field.xyz), 4), np.inf))
 
 
 def grow_regions(field: HeightField, local: Floats, barrier: Mask, *, min_area: float = 1.5) -> Ints:
@@ -37,11 +39,12 @@ def noise_of(roughness: Floats) -> float:
     return float(roughness[count // 4]) if count else 0.0
 
 
-def plane_areas(z: Floats, x: Floats, y: Floats, cell: float, raised: Mask) -> Floats:
+def plane_areas(z: Floats, place: Placement, cell: float, raised: Mask) -> Floats:
     """The m² of the plane that each cell (rows, cols) belongs to, or 0. The `raised` cells give the noise."""
     xyz, measured, index = np.empty((z.size, 3)), ~np.isnan(z.ravel()), np.arange(z.size).reshape(z.shape)
-    xyz[:, 0], xyz[:, 1], xyz[:, 2] = x.ravel(), y.ravel(), z.ravel()
-    local, (least, most) = _local_planes(xyz, measured, index), PLANAR_TOLERANCE
+    xyz[:, 0], xyz[:, 1], xyz[:, 2] = place.x.ravel(), place.y.ravel(), z.ravel()
+    known = _planes_of_whole_windows(z, place.x, place.y, cell) if place.regular else np.full((z.size, 4), np.inf)
+    local, (least, most) = _local_planes(xyz, measured, index, known), PLANAR_TOLERANCE
     tolerance = min(max(PLANAR_NOISE * noise_of(local[:, 3][raised.ravel()]), least), most) * max(cell / 0.7, 1)
     fewest = max(round(PLANAR_AREA / cell**2), PLANAR_CELLS)
     regions = _regions(xyz, measured, np.zeros(z.size, bool), index, local, tolerance, fewest) + 1
@@ -83,25 +86,43 @@ def _plus(s: Sums, x: float, y: float, z: float) -> Sums:
 @helper
 def _solve(sums: Sums, a: float, b: float) -> tuple[float, float, float, float]:
     """The least-squares plane and its sum of squares. Cells in a row leave it the gradient `a, b` across."""
-    n, prior, each = sums[0], 1e-3, 1 / sums[0]
+    n, each = sums[0], 1 / sums[0]
     x, y, z = sums[1] * each, sums[2] * each, sums[3] * each
-    xx, xy, yy = sums[4] - n * x * x + prior, sums[5] - n * x * y, sums[6] - n * y * y + prior
-    xz, yz, scale = sums[7] - n * x * z + prior * a, sums[8] - n * y * z + prior * b, 1 / (xx * yy - xy * xy)
+    xx, xy, yy = sums[4] - n * x * x + PRIOR, sums[5] - n * x * y, sums[6] - n * y * y + PRIOR
+    xz, yz, scale = sums[7] - n * x * z + PRIOR * a, sums[8] - n * y * z + PRIOR * b, 1 / (xx * yy - xy * xy)
     a, b = (xz * yy - yz * xy) * scale, (yz * xx - xz * xy) * scale
     return a, b, z - a * x - b * y, max(sums[9] - n * z * z - a * xz - b * yz, 0.0)
 
 
 @kernel
-def _local_planes(xyz: Floats, trusted: Mask, index: Ints) -> Floats:
+def _planes_of_whole_windows(z: Floats, x: Floats, y: Floats, cell: float) -> Floats:
+    """As `local_planes`, for the cells of a regular grid that have all eight neighbours, in closed form."""
+    rows, cols = z.shape
+    local, lever = np.empty((rows * cols, 4)), 1 / (6 * cell**2 + PRIOR)
+    for i in range(len(local)):
+        local[i, 0] = local[i, 1] = local[i, 2] = local[i, 3] = np.inf
+    for row in range(1, rows - 1):
+        for col in range(1, cols - 1):
+            total = xz = yz = zz = 0.0
+            for r in range(-1, 2):
+                for c in range(-1, 2):
+                    rise = float(z[row + r, col + c] - z[row, col])
+                    total, xz, yz, zz = total + rise, xz + c * cell * rise, yz - r * cell * rise, zz + rise * rise
+            if not math.isnan(total):
+                i, a, b, mean = row * cols + col, xz * lever, yz * lever, total * (1 / 9)
+                local[i, 0], local[i, 1], local[i, 2] = a, b, z[row, col] + mean - a * x[row, col] - b * y[row, col]
+                local[i, 3] = math.sqrt(max(zz - total * mean - a * xz - b * yz, 0.0) / (6 * (1 + a * a + b * b)))
+    return local
+
+
+@kernel
+def _local_planes(xyz: Floats, trusted: Mask, index: Ints, local: Floats) -> Floats:
+    """Fill in the rows of `local` that are still infinite."""
     rows, cols = index.shape
-    local = np.empty((len(xyz), 4))
     for row in range(rows):
         for col in range(cols):
             i = index[row, col]
-            if i < 0:
-                continue
-            local[i, 0] = local[i, 1] = local[i, 2] = local[i, 3] = np.inf
-            if not trusted[i]:
+            if i < 0 or not trusted[i] or local[i, 3] < np.inf:
                 continue
             for reach in (1, 2):  # sparse data needs the wider window
                 sums = NO_SUMS

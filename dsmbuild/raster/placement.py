@@ -21,6 +21,7 @@ class Placement:
     inside: Mask
     depth: Floats  # cells from the outline, negative outside
     inward: Floats  # (rows, cols, 2): the direction in which the depth grows
+    regular: bool  # whether each height was measured at its cell's centre
 
 
 def cell_positions(grid: Grid) -> tuple[Floats, Floats]:
@@ -36,7 +37,8 @@ def place_cells(grid: Grid, outline: shapely.Polygon, sides: Floats) -> Placemen
         centre = outline.point_on_surface()
         inside.flat[np.argmin(np.hypot(x - centre.x, y - centre.y))] = True
     left, _, _, top = grid.bounds
-    return Placement(x, y, inside, *_from_sides(x, y, inside, sides, (left, top), grid.cell))
+    depth, inward = _from_sides(x, y, inside, sides, (left, top), grid.cell)
+    return Placement(x, y, inside, depth, inward, grid.shift is None)
 
 
 @kernel

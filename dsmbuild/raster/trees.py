@@ -46,7 +46,7 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
     spikiness = _sum(extremes, window) / _whole(directions, window, least=1.2)
     if np.count_nonzero(beyond & (spikiness > FAINTLY_SPIKY)) < fewest:  # no need to search for planes
         return nothing
-    measured, areas = ~np.isnan(z), plane_areas(z, place.x, place.y, cell, raised)
+    measured, areas = ~np.isnan(z), plane_areas(z, place, cell, raised)
     unexplained, cells = measured & (areas == 0), _whole(measured, window, least=0.5)
     around = _sum(unexplained, window) / cells
     thin = reach((spikiness > SPIKY) & (around > CORE)) & unexplained & (around > FRINGE)
@@ -69,7 +69,7 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
 
 def _sum(counts: np.ndarray, window: np.ndarray) -> Floats:
     """Around each cell."""
-    return cv2.filter2D(counts.astype(np.float32), -1, window)
+    return cv2.filter2D(counts.astype(np.float32, copy=False), -1, window)
 
 
 def _whole(counts: np.ndarray, window: np.ndarray, least: float) -> Floats:
