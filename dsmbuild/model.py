@@ -151,6 +151,7 @@ class HeightField:
     hidden: Mask  # (n,) the cell shows a tree, and so the roof is at most as high
     index: Ints  # (rows, cols): each grid cell's place in these arrays, -1 outside
     links: Ints  # (m, 2) cells that share a side
+    local: Floats  # (n, 4) the plane through each cell's neighbours and the RMS distance to it; infinite if too few
     cell: float
     tolerance: float  # m: a cell this far from a plane half belongs to it
     jumps: Grid | None = None  # from 0 to 1: how clearly the heights show a step in each cell

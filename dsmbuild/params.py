@@ -55,11 +55,6 @@ class PartitionParams:
     border_price: float = _number(0.08, 0, 10, "m²/m", "Lambda: the misfit that a metre of border must remove.")
     face_price: float = _number(1.05, 0, 1000, "m²", "The misfit that one more roof face must remove.")
 
-    def for_cell(self, cell: float) -> "PartitionParams":
-        """The prices hold for 0.5 m cells and finer. A coarser cell is more area, but no more evidence."""
-        factor = max(cell / 0.5, 1.0)
-        return PartitionParams(self.border_price * factor, self.face_price * factor)
-
 
 @dataclass(frozen=True)
 class RepairParams:
@@ -78,6 +73,13 @@ class Params:
     rectify: RectifyParams = RectifyParams()
     partition: PartitionParams = PartitionParams()
     repair: RepairParams = RepairParams()
+
+    def for_cell(self, cell: float) -> Self:
+        """The prices hold for 0.5 m cells and finer. A coarser cell is more area, but no more evidence."""
+        if cell <= 0.5:
+            return self
+        border, face = (price * cell / 0.5 for price in (self.partition.border_price, self.partition.face_price))
+        return replace(self, partition=PartitionParams(border, face))
 
     def updated(self, values: Mapping[str, Any]) -> Self:
         """A copy with `{"stage.name": value}` applied. A value may be given as text.

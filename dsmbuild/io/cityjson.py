@@ -1,5 +1,6 @@
 """Write CityJSON 2.0 and CityJSONSeq, one building at a time."""
 
+import functools
 import json
 import os
 import shutil
@@ -73,9 +74,9 @@ def encode(building: Building) -> Feature:
     numbers: list[int] = []
 
     def boundaries(vertices: Ints, faces: list[Face]) -> str:
-        own = [places.setdefault(vertex, len(places)) for vertex in map(tuple, vertices.tolist())]
-        numbers.extend([own[vertex] for face in faces for ring in face for vertex in ring])
-        return "[[[" + "]],[[".join(["],[".join([("%d," * len(ring))[:-1] for ring in face]) for face in faces]) + "]]]"
+        own = [places.setdefault(vertex, len(places)) for vertex in zip(*vertices.T.tolist())]
+        numbers.extend(map(own.__getitem__, chain.from_iterable(chain.from_iterable(faces))))
+        return "[[[" + "]],[[".join(["],[".join(map(_slots, map(len, face))) for face in faces]) + "]]]"
 
     def solids(part: Iterable[Solid]) -> list[str]:
         return [
@@ -100,6 +101,11 @@ def encode(building: Building) -> Feature:
     objects = ",".join([f'{_literal(building.id)}:{{"type":"Building",{members}}}', *children])
     vertices = np.fromiter(chain.from_iterable(places), np.int64).reshape(-1, 3)
     return Feature(_json(building.id), objects, np.array(numbers, np.int64), vertices)
+
+
+@functools.lru_cache(maxsize=256)
+def _slots(count: int) -> str:
+    return ",".join(["%d"] * count)
 
 
 def _json(value: Any) -> str:

@@ -1,6 +1,6 @@
 """The raster method, from one outline's heights to its roof plan."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
@@ -45,7 +45,7 @@ class Roof:
 def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[Roof]:
     """Each `yield` ends a step, and lets the buildings beside this one take it too."""
     grid, floor, sides, squaring = seen.grid, ground.floor, sides_of(outline), params.rectify.tolerance > 0
-    params = replace(params, partition=params.partition.for_cell(grid.cell))
+    params = params.for_cell(grid.cell)
     filled, place = fill_gaps(grid.z), place_cells(grid, outline, sides)
     yield
 

@@ -1,7 +1,7 @@
 """Gather the cells inside an outline, and weigh how much each says about the roof."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,35 +50,44 @@ def classify(
 def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, floor: float) -> HeightField:
     """A yard gets one level just above the floor, so that it comes out as one face."""
     level, (least, most) = floor + LOWEST_ROOF, TOLERANCE
-    z, weight, sure = _weigh(grid.z, level, place.inside, cover.crown, cover.low, cover.yard, cover.leak, cover.unmixed)
     index, links = _number(place.inside)
-    unmixed = np.where(cover.leak | cover.crown | (weight != DOUBTFUL), np.nan, cover.unmixed)[place.inside]
-    guess = np.where(np.isnan(unmixed), fill_gaps(sure, place.inside)[place.inside], unmixed)
-    xyz, weight = np.empty((len(guess), 3)), weight[place.inside]
-    xyz[:, 0], xyz[:, 1], xyz[:, 2] = place.x[place.inside], place.y[place.inside], z[place.inside]
-    if np.isnan(guess).any():
+    cover_masks = cover.crown, cover.low, cover.yard, cover.leak
+    xyz, weight, guess, hidden, sure = _weigh(index, place.x, place.y, grid.z, level, *cover_masks, cover.unmixed)
+    guess = np.where(np.isnan(guess), fill_gaps(sure, place.inside)[place.inside], guess)
+    if np.count_nonzero(np.isnan(guess)):
         guess[np.isnan(guess)] = np.median(xyz[weight > 0, 2]) if weight.any() else level
-    hidden, strength = (cover.crown & ~cover.yard)[place.inside], replace(grid, z=jumps.strength, shift=None)
-    field = HeightField(xyz, weight * grid.cell**2, guess, hidden, index, links, grid.cell, least, strength)
-    return replace(field, tolerance=min(max(NOISE_FACTOR * noise_of(local_planes(field)[:, 3]), least), most))
+    strength, area = Grid(jumps.strength, grid.x, grid.y, grid.cell, grid.row, grid.col), grid.cell**2
+    local = local_planes(xyz, weight, index)
+    tolerance = min(max(NOISE_FACTOR * noise_of(local[:, 3]), least), most)
+    return HeightField(xyz, weight * area, guess, hidden, index, links, local, grid.cell, tolerance, strength)
 
 
 @kernel
 def _weigh(
-    heights: Floats, level: float, inside: Mask, crown: Mask, low: Mask, yard: Mask, leak: Mask, unmixed: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The height and the weight of each cell inside, and the heights of just the cells that are beyond doubt."""
-    z, weight, sure = np.zeros(heights.shape), np.zeros(heights.shape), np.empty(heights.shape, np.float32)
-    for row in range(heights.shape[0]):
-        for col in range(heights.shape[1]):
-            z[row, col] = level if yard[row, col] else heights[row, col]
-            if inside[row, col] and yard[row, col]:
-                weight[row, col] = 1.0
-            elif inside[row, col] and not (low[row, col] or math.isnan(z[row, col])):
-                is_clear = math.isnan(unmixed[row, col]) and not (leak[row, col] or crown[row, col])
-                weight[row, col] = 1.0 if is_clear else DOUBTFUL
-            sure[row, col] = z[row, col] if weight[row, col] == 1 else np.nan
-    return z, weight, sure
+    index: Ints, x: Floats, y: Floats, z: Floats, level: float, crown: Mask, low: Mask, yard: Mask, leak: Mask,
+    unmixed: Floats,
+) -> tuple[Floats, Floats, Floats, Mask, Floats]:  # fmt: skip
+    """Of the cells inside: xyz, weight from 0 to 1, unmixed height or NaN, hidden. And a grid of the sure heights."""
+    xyz, weight, guess, count = np.empty((z.size, 3)), np.zeros(z.size), np.empty(z.size), 0
+    hidden, sure = np.zeros(z.size, np.bool_), np.empty(z.shape, np.float32)
+    for row in range(z.shape[0]):
+        for col in range(z.shape[1]):
+            i, sure[row, col] = index[row, col], np.nan
+            if i < 0:
+                continue
+            xyz[i, 0], xyz[i, 1], xyz[i, 2] = x[row, col], y[row, col], level if yard[row, col] else z[row, col]
+            guess[i], hidden[i], count = np.nan, crown[row, col] and not yard[row, col], i + 1
+            if yard[row, col]:
+                weight[i] = 1.0
+            elif low[row, col] or math.isnan(z[row, col]):
+                weight[i] = 0.0
+            elif leak[row, col] or crown[row, col]:
+                weight[i] = DOUBTFUL
+            else:
+                weight[i], guess[i] = 1.0 if math.isnan(unmixed[row, col]) else DOUBTFUL, unmixed[row, col]
+            if weight[i] == 1:
+                sure[row, col] = xyz[i, 2]
+    return xyz[:count], weight[:count], guess[:count], hidden[:count], sure
 
 
 @kernel

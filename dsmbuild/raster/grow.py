@@ -21,15 +21,15 @@ Sums = tuple[float, float, float, float, float, float, float, float, float, floa
 NO_SUMS: Sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-def local_planes(field: HeightField) -> Floats:
-    """The plane through each cell's neighbourhood, and the RMS distance to it: (n, 4), infinite if too empty."""
-    return _local_planes(field.xyz, _trusted(field), field.index, np.full((len(field.xyz), 4), np.inf))
+def local_planes(xyz: Floats, weight: Floats, index: Ints) -> Floats:
+    """`HeightField.local`, from weights of 0 to 1."""
+    return _local_planes(xyz, weight >= TRUSTED, index, np.full((len(xyz), 4), np.inf))
 
 
-def grow_regions(field: HeightField, local: Floats, barrier: Mask, *, min_area: float = 1.5) -> Ints:
+def grow_regions(field: HeightField, barrier: Mask, *, min_area: float = 1.5) -> Ints:
     """Each cell's region, or -1. A region takes in cells of the `barrier` (n,), but grows no further from them."""
-    fewest = max(round(min_area / field.cell**2), FEWEST_CELLS)
-    return _regions(field.xyz, _trusted(field), barrier, field.index, local, field.tolerance, fewest)
+    fewest, trusted = max(round(min_area / field.cell**2), FEWEST_CELLS), field.weight >= TRUSTED * field.cell**2
+    return _regions(field.xyz, trusted, barrier, field.index, field.local, field.tolerance, fewest)
 
 
 def noise_of(roughness: Floats) -> float:
@@ -51,10 +51,6 @@ def plane_areas(z: Floats, place: Placement, cell: float, raised: Mask) -> Float
     areas = np.bincount(regions) * cell**2
     areas[0] = 0
     return areas.take(regions).reshape(z.shape)
-
-
-def _trusted(field: HeightField) -> Mask:
-    return field.weight >= TRUSTED * field.cell**2
 
 
 def _regions(

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.params import Params
-from dsmbuild.raster.grow import grow_regions, local_planes
+from dsmbuild.raster.grow import grow_regions
 from dsmbuild.raster.planes import fit_planes
 from dsmbuild.raster.repair import propose_planes
 from dsmbuild.raster.unseen import levels_under_crowns, mirror_slopes
@@ -26,7 +26,7 @@ class Regions:
 def roof_regions(field: HeightField, barrier: Mask, angles: Floats, floor: float, params: Params) -> Regions:
     """Grow planes, give every cell one, and repair the patches that still misfit."""
     label_cells = CellLabeller(field, floor, params.partition)
-    grown = grow_regions(field, local_planes(field), barrier, min_area=params.regions.min_area)
+    grown = grow_regions(field, barrier, min_area=params.regions.min_area)
     spare = Planes.joined(levels_under_crowns(field, floor), _fallback(field, floor))
     planes = Planes.joined(fit_planes(field, grown, angles), spare)
     labels = label_cells(field, planes)

@@ -10,7 +10,7 @@ import functools
 import cv2
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, Mask
 from dsmbuild.quantiles import quantiles
 from dsmbuild.raster.grow import plane_areas
@@ -42,22 +42,23 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
         top = above_ground[core & beyond].max(initial=-np.inf) + FRINGE_WIDTH
         return cv2.dilate(core.view(np.uint8), fringe).view(bool) & place.inside & (above_ground < top)
 
-    extremes, directions = _peaks_and_pits(z, PEAK * cell)
-    spikiness = _sum(extremes, window) / _whole(directions, window, least=1.2)
+    spikiness = _share(*_peaks_and_pits(z, PEAK * cell), window, 1.2)
     if np.count_nonzero(beyond & (spikiness > FAINTLY_SPIKY)) < fewest:  # no need to search for planes
         return nothing
     measured, areas = ~np.isnan(z), plane_areas(z, place, cell, raised)
-    unexplained, cells = measured & (areas == 0), _whole(measured, window, least=0.5)
-    around = _sum(unexplained, window) / cells
+    unexplained = measured & (areas == 0)
+    around = _share(unexplained.view(np.uint8), measured.view(np.uint8), window, 0.5)
     thin = reach((spikiness > SPIKY) & (around > CORE)) & unexplained & (around > FRINGE)
 
     clean = above_ground[place.inside & measured & (around < CLEAN)]
     if len(clean) < fewest or areas.max() < FACET:
         return thin
-    unexplained = measured & (areas < FACET)
-    around = _sum(unexplained, window) / cells
     # Cluttered roofs run on over the neighbours too, but they stay among the planes around them.
     towering = above_ground > quantiles(above_ground[areas >= FACET], 0.95)[0] + OVER_ROOF
+    if np.count_nonzero(beyond & towering) < 2 * fewest:
+        return thin
+    unexplained = measured & (areas < FACET)
+    around = _share(unexplained.view(np.uint8), measured.view(np.uint8), window, 0.5)
     if np.count_nonzero(core := beyond & towering & (around > CORE)) < 2 * fewest:
         return thin
     over = (above_ground > quantiles(clean, 0.5)[0] + OVER_ROOF) & (around > CLEAN) & (unexplained | (around > FRINGE))
@@ -67,14 +68,38 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
     return thin | (over & place.inside & is_crown[patches])
 
 
-def _sum(counts: np.ndarray, window: np.ndarray) -> Floats:
-    """Around each cell."""
-    return cv2.filter2D(counts.astype(np.float32, copy=False), -1, window)
+@kernel
+def _share(part: np.ndarray, whole: np.ndarray, window: np.ndarray, least: float) -> Floats:
+    """The sum of `part` over that of `whole` in a convex window around each cell, with the edges mirrored.
+
+    `whole` counts as `least` on average, or more. Each row of the window is a difference of two running sums.
+    """
+    (rows, cols), radius = part.shape, len(window) // 2
+    running = np.zeros((rows, cols + 2 * radius + 1), np.int64)  # of both at once: `whole` in the high bits
+    for row in range(rows):
+        for k in range(cols + 2 * radius):
+            col = _mirrored(k - radius, cols)
+            running[row, k + 1] = running[row, k] + part[row, col] + (np.int64(whole[row, col]) << 32)
+    sums, size = np.zeros((rows, cols), np.int64), 0
+    for down in range(len(window)):
+        width = 0
+        for is_in in window[down]:
+            width, size = width + (is_in > 0), size + (is_in > 0)
+        for row in range(rows):
+            line = running[_mirrored(row + down - radius, rows)]
+            before, after, total = line[radius - width // 2 :], line[radius + width // 2 + 1 :], sums[row]
+            for col in range(cols):
+                total[col] += after[col] - before[col]
+    share = np.empty((rows, cols), np.float32)
+    for row in range(rows):
+        for col in range(cols):
+            share[row, col] = (sums[row, col] & 0xFFFFFFFF) / max(sums[row, col] >> 32, least * size)
+    return share
 
 
-def _whole(counts: np.ndarray, window: np.ndarray, least: float) -> Floats:
-    """The sum to take a share of, in which the cells count as `least` on average, or more."""
-    return np.maximum(_sum(counts, window), least * np.count_nonzero(window))
+@helper
+def _mirrored(k: int, size: int) -> int:
+    return max(min(abs(k), 2 * (size - 1) - k), 0)
 
 
 @functools.cache
@@ -83,10 +108,10 @@ def _disc(radius: int) -> np.ndarray:
 
 
 @kernel
-def _peaks_and_pits(z: Floats, height: float) -> tuple[Floats, Floats]:
+def _peaks_and_pits(z: Floats, height: float) -> tuple[np.ndarray, np.ndarray]:
     """In how many of the four directions each cell stands out, and in how many it has both neighbours."""
     rows, cols = z.shape
-    extremes, directions = np.zeros((rows, cols), np.float32), np.zeros((rows, cols), np.float32)
+    extremes, directions = np.zeros((rows, cols), np.uint8), np.zeros((rows, cols), np.uint8)
     for r, c in ((0, 1), (1, 0), (1, 1), (1, -1)):
         for row in range(1, rows - 1):
             here, ahead, behind = z[row, 1:], z[row + r, 1 + c :], z[row - r, 1 - c :]

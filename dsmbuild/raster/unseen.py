@@ -1,10 +1,13 @@
 """Planes for the parts of a roof that the heights do not show: under a tree, or on slate that returns nothing."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from dsmbuild.model import Floats, HeightField, Ints, Planes
+from dsmbuild.jit import helper, kernel
+from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
+from dsmbuild.quantiles import quantiles
 
 LEAST_AREA = 4.0  # m² unseen
 LEAST_DEPTH = 1.0  # m beyond the ridge
@@ -21,39 +24,63 @@ def mirror_slopes(field: HeightField, planes: Planes) -> tuple[HeightField, Plan
     unseen = (field.weight == 0) | field.hidden
     if np.count_nonzero(unseen) * field.cell**2 < LEAST_AREA:
         return field, _NONE
-    guess, found, pitches = field.guess.copy(), [], np.hypot(planes.abc[:, 0], planes.abc[:, 1])
-    for k in np.flatnonzero(pitches > LEAST_PITCH):
-        (a, b, c), pitch = planes.abc[k], pitches[k]
-        cells = _within_reach(field, planes.extent[k])
-        xyz, missing = field.xyz[cells], unseen[cells]
-        up, along = (a * xyz[:, 0] + b * xyz[:, 1]) / pitch, (a * xyz[:, 1] - b * xyz[:, 0]) / pitch
-        own = np.flatnonzero(((xyz >= planes.extent[k, :3]) & (xyz <= planes.extent[k, 3:])).all(axis=1) & ~missing)
-        own = own[np.abs(pitch * up[own] + c - xyz[own, 2]) < 2 * field.tolerance * np.hypot(1, pitch)]
-        if len(own) * field.cell**2 < LEAST_AREA:
+    guess = field.guess.copy()
+    cells = field.xyz, unseen, field.cell, field.tolerance
+    mirrored = Planes(*_mirror(*cells, planes.abc, planes.freedom, planes.extent, guess))
+    return replace(field, guess=guess) if mirrored else field, mirrored
+
+
+@kernel
+def _mirror(
+    xyz: Floats, unseen: Mask, cell: float, tolerance: float, abc: Floats, freedom: Ints, extent: Floats, guess: Floats
+) -> tuple[Floats, Ints, Floats]:
+    """The mirror images, whose heights also go into `guess`. The cells are in rows from the north."""
+    new_abc, new_freedom, new_extent = np.empty((len(abc), 3)), np.zeros(len(abc), np.int64), np.empty((len(abc), 6))
+    count, gap = 0, np.zeros(len(xyz), np.int64)
+    for k in range(len(abc)):
+        a, b, c, pitch = abc[k, 0], abc[k, 1], abc[k, 2], math.hypot(abc[k, 0], abc[k, 1])
+        if pitch <= LEAST_PITCH:
             continue
-        eave, ridge = up[own].min() - field.cell / 2, up[own].max() + field.cell / 4
-        beyond = (up > ridge) & (up < 2 * ridge - eave) & (along >= along[own].min()) & (along <= along[own].max())
-        gap = beyond & missing
-        count = np.count_nonzero(gap)
-        if (
-            count * field.cell**2 >= LEAST_AREA
-            and count >= UNSEEN * beyond.sum()
-            and up[gap].max() > ridge + LEAST_DEPTH
-        ):
-            guess[cells[gap]] = c + pitch * (2 * ridge - up[gap])
-            seen = np.column_stack([xyz[gap, :2], guess[cells[gap]]])
-            found.append((-a, -b, c + 2 * pitch * ridge, planes.freedom[k], *seen.min(axis=0), *seen.max(axis=0)))
-    return replace(field, guess=guess), _planes(found)
+        reach = 1.5 * math.hypot(extent[k, 3] - extent[k, 0], extent[k, 4] - extent[k, 1]) + 4 * cell
+        first, last = _first_below(xyz, extent[k, 4] + reach), _first_below(xyz, extent[k, 1] - reach)
+        own, eave, ridge, start, end = 0, np.inf, -np.inf, np.inf, -np.inf
+        for i in range(first, last):
+            up, along = (a * xyz[i, 0] + b * xyz[i, 1]) / pitch, (a * xyz[i, 1] - b * xyz[i, 0]) / pitch
+            is_own = not unseen[i] and abs(pitch * up + c - xyz[i, 2]) < 2 * tolerance * math.sqrt(1 + pitch**2)
+            for axis in range(3):
+                is_own &= extent[k, axis] <= xyz[i, axis] <= extent[k, axis + 3]
+            if is_own:
+                own, eave, ridge = own + 1, min(eave, up - cell / 2), max(ridge, up + cell / 4)
+                start, end = min(start, along), max(end, along)
+        beyond, missing, furthest = 0, 0, -np.inf
+        for i in range(first, last if own * cell**2 >= LEAST_AREA else first):
+            up, along = (a * xyz[i, 0] + b * xyz[i, 1]) / pitch, (a * xyz[i, 1] - b * xyz[i, 0]) / pitch
+            if ridge < up < 2 * ridge - eave and start <= along <= end:
+                beyond += 1
+                if unseen[i]:
+                    gap[missing], missing, furthest = i, missing + 1, max(furthest, up)
+        if missing * cell**2 < LEAST_AREA or missing < UNSEEN * beyond or furthest <= ridge + LEAST_DEPTH:
+            continue
+        new_abc[count, 0], new_abc[count, 1], new_abc[count, 2] = -a, -b, c + 2 * pitch * ridge
+        for axis in range(3):
+            low, high = np.inf, -np.inf
+            for i in gap[:missing]:
+                guess[i] = new_abc[count, 2] - a * xyz[i, 0] - b * xyz[i, 1]
+                value = guess[i] if axis == 2 else xyz[i, axis]
+                low, high = min(low, value), max(high, value)
+            new_extent[count, axis], new_extent[count, axis + 3] = low, high
+        new_freedom[count], count = freedom[k], count + 1
+    return new_abc[:count], new_freedom[:count], new_extent[:count]
 
 
-def _within_reach(field: HeightField, extent: Floats) -> Ints:
-    """The cells near enough to a plane's own to lie under its mirror image."""
-    reach = 1.5 * (np.hypot(*(extent[3:5] - extent[:2])) + 2 * field.cell)
-    row, col = np.unravel_index(np.argmax(field.index >= 0), field.index.shape)  # of the first cell
-    cols = col + (np.array([extent[0] - reach, extent[3] + reach]) - field.xyz[0, 0]) / field.cell
-    rows = row - (np.array([extent[4] + reach, extent[1] - reach]) - field.xyz[0, 1]) / field.cell
-    near = field.index[slice(*np.maximum(rows, 0).astype(int)), slice(*np.maximum(cols, 0).astype(int))]
-    return near[near >= 0]
+@helper
+def _first_below(xyz: Floats, y: float) -> int:
+    """To within a row, the first cell that lies south of `y`."""
+    low, high = 0, len(xyz)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if xyz[middle, 1] >= y else (low, middle)
+    return low
 
 
 def levels_under_crowns(field: HeightField, floor: float) -> Planes:
@@ -65,8 +92,8 @@ def levels_under_crowns(field: HeightField, floor: float) -> Planes:
         patches = label_patches(np.append(field.hidden, 0)[field.index], connectivity=2)[field.index >= 0]
         for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
             xyz = field.xyz[patches == patch]
-            beside = np.median(field.guess[patches == patch])  # a dense crown has its bottom far above any roof
-            z = max(min(np.quantile(xyz[:, 2], LOW_SHARE), beside), floor + LOWEST_STOREY)
+            beside = quantiles(field.guess[patches == patch], 0.5)[0]  # a dense crown has its bottom far above any roof
+            z = max(min(quantiles(xyz[:, 2], LOW_SHARE)[0], beside), floor + LOWEST_STOREY)
             found.append((0, 0, z, 1, *xyz[:, :2].min(axis=0), z, *xyz[:, :2].max(axis=0), z))
     return _planes(found)
 

@@ -56,20 +56,22 @@ class _State(NamedTuple):
 def build_graph(count: int, links: Ints, borders: Floats) -> Graph:
     """A graph of `count` nodes, with `links` (m, 2) and a row of `borders` for each."""
     arcs, first = group(links.ravel(), count)
-    return Graph(first, arcs, links[:, ::-1].ravel(), borders)
+    return Graph(first, arcs, links[:, ::-1].astype(np.uint32).ravel(), borders)
 
 
 def label_nodes(graph: Graph, options: Options, planes: Floats, face_prices: Floats, sweeps: int = MAX_SWEEPS) -> Ints:
     """The plane of each node, after at most `sweeps` expansions of each. One plane must be open to every node."""
-    return _minimise(tuple(graph), tuple(options), planes, face_prices, sweeps)  # numba takes plain tuples faster
+    # numba takes in plain tuples much faster than named ones.
+    labels = _minimise(tuple(graph), tuple(options), planes, face_prices, sweeps)
+    return labels.astype(np.int64)
 
 
 @kernel
 def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_prices: Floats, sweeps: int) -> Ints:
     graph, options = Graph(*graph_fields), Options(*options_fields)
     n, arcs = len(graph.first) - 1, len(graph.head)
-    whole, real = np.zeros((5, n), np.int64), np.zeros((4, n))
-    labels, level, active, cursor, queue = whole[0], whole[1], whole[2], whole[3], whole[4]
+    whole, real = np.zeros((4, n), np.uint32), np.zeros((4, n))
+    labels, active, cursor, queue, level = whole[0], whole[1], whole[2], whole[3], np.zeros(n, np.int64)
     costs, supply, at_stake, least = real[0], real[1], real[2], real[3]
     state = _State(labels, costs, supply, np.zeros(arcs), level, active, cursor, queue, at_stake, least)
     for node in range(n):
@@ -193,8 +195,8 @@ def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floa
     """Hand each face that gains less than its price to its neighbours, and then look at those again."""
     first, arcs, head, borders = graph
     labels, mark = state.labels, 0
-    seen, face = np.zeros(len(labels), np.int64), np.zeros(len(labels), np.int64)
-    around, met = np.zeros(len(planes), np.int64), np.zeros(len(planes), np.int64)
+    seen, face = np.zeros(len(labels), np.int64), np.zeros(len(labels), np.uint32)
+    around, met = np.zeros(len(planes), np.uint32), np.zeros(len(planes), np.int64)
     due = np.zeros(len(labels), np.int64)  # the sweep in which a node's face is to be looked at
     for sweep in range(MAX_SWEEPS):
         earlier = mark
@@ -257,7 +259,7 @@ def _dissolve(
 
 @helper
 def _cost(options: Options, label: int, node: int) -> float:
-    low, high = options.first[label], options.first[label + 1]
+    low, high = np.int64(options.first[label]), np.int64(options.first[label + 1])
     while low < high:
         middle = (low + high) // 2
         if options.nodes[middle] == node:

@@ -82,7 +82,7 @@ def _allowed(
     for k in range(last):
         for run in range(len(runs)):
             most += RUN * _reaches(extent, k, runs, run)
-    first, nodes, count = np.zeros(len(planes) + 1, np.int64), np.empty(most, np.int64), 0
+    first, nodes, count = np.zeros(len(planes) + 1, np.int64), np.empty(most, np.uint32), 0
     for k in range(last):
         a, b, c, highest = planes[k, 0], planes[k, 1], planes[k, 2], extent[k, 5] + FORBIDDEN_OVERSHOOT
         for run in range(len(runs)):

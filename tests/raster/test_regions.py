@@ -4,7 +4,7 @@ from shapely import box
 
 from dsmbuild.params import Params
 from dsmbuild.raster.borders import ridge_lines, step_voters
-from dsmbuild.raster.grow import grow_regions, local_planes
+from dsmbuild.raster.grow import grow_regions
 from dsmbuild.raster.planes import fit_planes
 from dsmbuild.raster.regions import roof_regions
 from dsmbuild.raster.repair import propose_planes
@@ -47,7 +47,7 @@ def test_empty_cells_get_the_plane_around_them():
 def test_region_does_not_grow_through_a_jump_edge():
     field, _ = field_of(scene(lambda x, y: 5, OUTLINE), OUTLINE)
     x = field.xyz[:, 0]
-    regions = grow_regions(field, local_planes(field), np.abs(x - 6) < 0.5)
+    regions = grow_regions(field, np.abs(x - 6) < 0.5)
     assert set(regions[x < 5]).isdisjoint(regions[x > 7])
 
 
