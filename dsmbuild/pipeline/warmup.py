@@ -31,10 +31,10 @@ class _Notice(event.Listener):
 
 @functools.cache
 def warm_up() -> None:
-    """Build a gabled house with a low extension and a gap in its data, and grid a point."""
+    """Build a gabled house with a low extension, a gap in its data and a tree beside it, and grid a point."""
     z = np.zeros((32, 40), np.float32)
     z[8:24, 6:24], z[8:24, 24:34] = 9 - np.abs(np.arange(16) - 7.5)[:, None] / 2, 3
-    z[9:14, 8:12] = np.nan
+    z[9:14, 8:12], z[:4, :20] = np.nan, 5 + np.arange(20) % 2
     with event.install_listener("numba:compile", _Notice()):
         alone(build(Footprint("", shapely.box(3, 4, 17, 12)), Survey(Grid(z, 0, 16, 0.5)), ("2.2",), Params()))
         highest_points(np.zeros((1, 3)), Grid.empty((0, 0, 1, 1), 1))

@@ -17,6 +17,9 @@ PRIOR = 1e-3  # m²: the weight of the gradient so far, beside the cells
 PLANAR_AREA, PLANAR_CELLS = 3.0, 7  # m² and cells that make a plane, where it is trees that are looked for
 PLANAR_NOISE, PLANAR_TOLERANCE = 2.0, (0.12, 0.18)  # the tolerance there: times the noise, and its limits in m
 
+AROUND = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
+CLOSED, EMPTY = -1, -2  # in the place of a cell that can join no region
+
 Sums = tuple[float, float, float, float, float, float, float, float, float, float]
 NO_SUMS: Sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -142,12 +145,14 @@ def _grow(
 ) -> Ints:  # fmt: skip
     rows, cols = index.shape
     region, queue, count = np.empty(len(xyz), np.int64), np.empty(len(xyz), np.int64), 0
-    places = np.empty((len(xyz), 2), np.int64)
+    places, padded = np.empty((len(xyz), 2), np.int64), np.empty((rows + 4, cols + 4), np.int64)
+    padded[:] = CLOSED
     for row in range(rows):
         for col in range(cols):
             i = index[row, col]
             if i >= 0:
-                region[i], places[i, 0], places[i, 1] = -1, row, col
+                region[i], places[i, 0], places[i, 1] = -1, row + 2, col + 2
+                padded[row + 2, col + 2] = EMPTY if math.isnan(xyz[i, 2]) else i if trusted[i] else CLOSED
     for key in seeds:
         seed = key & 0xFFFFFFFF
         if region[seed] >= 0:
@@ -160,19 +165,11 @@ def _grow(
             if barrier[i] and i != seed:
                 continue
             row, col, limit = places[i, 0], places[i, 1], tolerance * math.sqrt(1 + a * a + b * b)
-            for dr, dc in ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
-                j = -1
-                for far in (1, 2):  # step over one empty cell
-                    if 0 <= row + far * dr < rows and 0 <= col + far * dc < cols:
-                        j = index[row + far * dr, col + far * dc]
-                    if j < 0 or not math.isnan(xyz[j, 2]):
-                        break
-                if (
-                    j >= 0
-                    and region[j] < 0
-                    and trusted[j]
-                    and abs(a * xyz[j, 0] + b * xyz[j, 1] + c - xyz[j, 2]) < limit
-                ):
+            for dr, dc in AROUND:
+                j = padded[row + dr, col + dc]
+                if j == EMPTY:  # step over one empty cell
+                    j = padded[row + 2 * dr, col + 2 * dc]
+                if j >= 0 and region[j] < 0 and abs(a * xyz[j, 0] + b * xyz[j, 1] + c - xyz[j, 2]) < limit:
                     queue[size], region[j], size = j, count, size + 1
                     sums = _plus(sums, xyz[j, 0], xyz[j, 1], xyz[j, 2])
             if size >= refit_at:

@@ -20,12 +20,12 @@ def dormered():
 
 @pytest.mark.parametrize(("most_faces", "status"), [(2, "simplified"), (1, "block")])
 def test_roof_that_gives_no_solid_falls_back_and_says_so(monkeypatch, most_faces, status):
-    def fussy(plan, floor, extrude=part.extrude):
-        if len(plan.faces) > most_faces or (most_faces == 1 and plan.planes[:, :2].any()):
+    def fussy(graph, floor, extrude=part.extrude_graph):
+        if len((plan := graph.to_plan()).faces) > most_faces or (most_faces == 1 and plan.planes[:, :2].any()):
             raise GeometryError("too fancy")
-        return extrude(plan, floor)
+        return extrude(graph, floor)
 
-    monkeypatch.setattr(part, "extrude", fussy)
+    monkeypatch.setattr(part, "extrude_graph", fussy)
     monkeypatch.setattr(part, "COARSER", (8,))
     building = built(dormered(), HOUSE)
     assert (building.status, len(roofs(building))) == (status, most_faces)

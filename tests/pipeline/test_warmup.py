@@ -1,0 +1,26 @@
+import subprocess
+import sys
+
+from tests.support import AREA, FOOTPRINTS
+
+SCRIPT = """
+import sys
+import dsmbuild
+from dsmbuild.pipeline.warmup import warm_up
+
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("dsmbuild.")]
+    kernels = [each for module in modules for each in vars(module).values() if hasattr(each, "overloads")]
+    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.overloads}
+
+warm_up()
+before = loaded()
+for heights in sys.argv[2:]:
+    dsmbuild.reconstruct(heights, sys.argv[1], lod="all").write("a.jsonl", overwrite=True)
+print(len(before) > 30, loaded() - before)
+"""
+
+
+def test_warm_up_leaves_no_kernel_for_the_workers_to_compile(laz, tmp_path):
+    command = [sys.executable, "-c", SCRIPT, FOOTPRINTS, AREA, laz]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True) == "True set()\n"
