@@ -37,7 +37,7 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             os.environ.setdefault(library, "1")
         # Collecting garbage while the libraries load takes a fifth of the start-up, and finds none.
         thresholds = gc.get_threshold()
-        gc.set_threshold(100_000, 50, 100)
+        gc.set_threshold(1_000_000, 50, 100)
         handler, level = _Echo(), log.level
         log.addHandler(handler)
         log.setLevel(logging.DEBUG if verbose else logging.ERROR if quiet else logging.INFO)

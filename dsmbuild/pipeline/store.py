@@ -36,21 +36,23 @@ class Summary:
 class _Tally:
     def __init__(self, progress: Progress) -> None:
         self.counts: Counter[str] = Counter()
-        self._bounds: Bounds | None = None
+        self._boxes: list[Bounds] = []
         self._progress = progress
 
     def passing(self, buildings: Iterable[Encoded]) -> Iterator[Encoded]:
         for building in buildings:
             self.counts.update(["buildings", building.status, *["accepted"] * building.accepted])
             if building.bounds:
-                self._bounds = enclosing([building.bounds, self._bounds or building.bounds])
+                self._boxes.append(building.bounds)
+                if len(self._boxes) > 1000:
+                    self._boxes = [enclosing(self._boxes)]
             if building.status != Status.OK:
                 log.debug("%r: %s: %s", building.id, building.status, building.reason)
             self._progress(1)
             yield building
 
     def notes(self) -> dict[str, Any]:
-        return {"bounds": self._bounds, "counts": asdict(Summary(**self.counts))}
+        return {"bounds": enclosing(self._boxes) if self._boxes else None, "counts": asdict(Summary(**self.counts))}
 
 
 def store_file(plan: Plan, path: str, format: Format, overwrite: bool, progress: Progress) -> Summary:

@@ -43,9 +43,11 @@ def sides_of(outline: shapely.Geometry) -> Floats:
 
 
 def _cleaned(polygon: shapely.Polygon, radius: float = 0.6 * CLEARANCE) -> list[shapely.Polygon]:
-    polygon = shapely.normalize(shapely.set_precision(polygon, RESOLUTION)).simplify(STRAIGHT)
+    rounded = shapely.set_precision(polygon, RESOLUTION, "pointwise")
+    if not rounded.is_valid or rounded.minimum_clearance < 2 * RESOLUTION:  # only then is the slow way needed
+        rounded = shapely.set_precision(polygon, RESOLUTION)
     clean = []
-    for part in polygons_of(polygon):
+    for part in polygons_of(shapely.normalize(rounded).simplify(STRAIGHT)):
         if holes := list(part.interiors):
             part = shapely.Polygon(part.exterior, [h for h in holes if shapely.Polygon(h).area >= SMALLEST_HOLE])
         if part.area < NO_AREA:

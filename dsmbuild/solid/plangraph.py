@@ -149,27 +149,23 @@ class PlanGraph:
     def rings(self) -> dict[int, list[list[int]]]:
         """The closed rings of each label, with the label on their left."""
         rings: dict[int, list[list[int]]] = defaultdict(list)
-        seen: set[tuple[int, int]] = set()
-        for start, arms in self.left.items():
-            for second, label in arms.items():
-                a, b, ring = start, second, []
-                while (a, b) not in seen:
-                    seen.add((a, b))
+        unwalked = {vertex: dict(arms) for vertex, arms in self.left.items()}
+        for start, arms in unwalked.items():
+            while arms:
+                a, (b, label), ring = start, next(iter(arms.items())), []
+                while unwalked[a].pop(b, None) is not None:
                     ring.append(a)
-                    a, b = b, self._next(a, b, label)
-                if ring:
-                    rings[label].append(ring)
+                    onwards = [vertex for vertex, its_label in self.left[b].items() if its_label == label]
+                    a, b = b, onwards[0] if len(onwards) == 1 else self._sharpest_left(a, b, label)
+                rings[label].append(ring)
         return rings
 
-    def _next(self, a: int, b: int, label: int) -> int:
-        arms = self.left[b]
-        if (labels := list(arms.values())).count(label) == 1:
-            return list(arms)[labels.index(label)]
+    def _sharpest_left(self, a: int, b: int, label: int) -> int:
         around = self.around(b)
-        sharpest_left = around[around.index(a) - 1]
-        if arms[sharpest_left] != label:
+        vertex = around[around.index(a) - 1]
+        if self.left[b][vertex] != label:
             raise GeometryError("a face of the roof plan is not closed")
-        return sharpest_left
+        return vertex
 
     def area(self, ring: list[int]) -> float:
         """Positive for an anticlockwise ring."""
