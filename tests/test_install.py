@@ -48,13 +48,18 @@ def main_job(command, folder, **environment):
     return result.stderr
 
 
-def test_wheel_runs_the_main_job_and_compiles_once(source, tmp_path):
+def test_wheel_runs_the_main_job_from_a_read_only_install_and_compiles_once(source, tmp_path):
     call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path / "dist", source)
     command, package = install(next((tmp_path / "dist").glob("*.whl")), tmp_path / "env")
     assert (package / "py.typed").exists()
-    assert main_job(command, tmp_path).count("compiling") == 1
+    for module in list(package.rglob("__init__.py")):  # permissions would not stop root, but a file in the way does
+        shutil.rmtree(module.with_name("__pycache__"), ignore_errors=True)
+        module.with_name("__pycache__").touch()
+    home = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    assert main_job(command, tmp_path, **home).count("compiling") == 1
     (tmp_path / "town.city.json").unlink()
-    assert "compiling" not in main_job(command, tmp_path)
+    assert "compiling" not in main_job(command, tmp_path, **home)
+    assert list((tmp_path / "home").rglob("*.nbi"))
 
 
 def test_git_url_runs_the_main_job(source, tmp_path):

@@ -59,6 +59,12 @@ class Points(NamedTuple):
         whole = self.records.view(f"V{RECORD.itemsize}")  # numpy copies this faster than field by field
         return self._replace(records=whole[which].view(RECORD))
 
+    def sample(self, share: float) -> "Points":
+        """About this share, scattered evenly. Whether a point is among them depends on nothing but its position."""
+        x, y = (self.records[name].astype(np.uint32) for name in "XY")
+        mixed = (x * np.uint32(0x9E3779B1) + y) * np.uint32(0x85EBCA6B)
+        return self.take(mixed < share * 2.0**32)
+
 
 def read_points(path: str, bounds: Bounds, classes: tuple[int, ...] | None = None) -> Iterator[Points]:
     """The points within `bounds`, a chunk at a time: those of `classes`, or else all but noise. None is withheld."""

@@ -6,6 +6,7 @@ which the points are grouped by square block. Any process can then read just the
 
 import os
 import tempfile
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,20 +30,20 @@ class _File(NamedTuple):
         low, high = np.floor(np.reshape(grown(bounds, Cloud.SQUARE), (2, 2)) / BLOCK)
         return self._replace(runs=self.runs[((self.runs[:, :2] >= low) & (self.runs[:, :2] <= high)).all(axis=1)])
 
-    def read(self, bounds: Bounds) -> Points:
-        parts = []
+    def read(self, bounds: Bounds) -> Iterator[Points]:
+        """The points of the squares that cover `bounds`, a run at a time."""
         try:
             with open(self.path, "rb") as file:
                 for first, count in self.around(bounds).runs[:, 2:].tolist():
                     file.seek(first * RECORD.itemsize)
-                    parts.append(file.read(count * RECORD.itemsize))
+                    records = np.frombuffer(file.read(count * RECORD.itemsize), RECORD)
+                    points = Points(records, self.scales, self.offsets)
+                    yield points.take(points.within(grown(bounds, Cloud.SQUARE)))
         except OSError as error:
             raise InputError(
                 f"{self.path}: this scratch file cannot be read ({error.strerror}); "
                 "on a cluster, set TMPDIR to a folder that all workers share"
             ) from error
-        points = Points(np.frombuffer(b"".join(parts), RECORD), self.scales, self.offsets)
-        return points.take(points.within(grown(bounds, Cloud.SQUARE)))
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,17 @@ class Blocks:
 
     files: list[_File]
 
-    def read(self, bounds: Bounds) -> Cloud:
-        """At least the points of the squares that cover `bounds`."""
-        parts = [file.read(bounds) for file in self.files]
+    def at_most(self, bounds: Bounds) -> int:
+        """No fewer points than `read` finds."""
+        return sum(int(file.around(bounds).runs[:, 3].sum()) for file in self.files)
+
+    def read(self, bounds: Bounds, most: int) -> Cloud:
+        """At least the points of the squares that cover `bounds`. If there are over `most`, about that many of them."""
+        runs: Iterable[Points] = (points for file in self.files for points in file.read(bounds))
+        if self.at_most(bounds) > most:
+            count = sum(len(points.records) for file in self.files for points in file.read(bounds))
+            runs = (points.sample(most / max(count, 1)) for points in runs)
+        parts = list(runs)
         xyz = np.concatenate([np.zeros((0, 3)), *(points.xyz for points in parts)])
         return Cloud.of(xyz, np.concatenate([np.zeros(0, np.uint8), *(p.records["classification"] for p in parts)]))
 

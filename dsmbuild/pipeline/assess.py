@@ -15,9 +15,10 @@ from dsmbuild.io.crs import describe, parse_crs, same_crs
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.model import Floats, enclosing, overlap
 from dsmbuild.pipeline.inputs import HeightsLike, apart, open_heights, settle_crs
-from dsmbuild.pipeline.supply import Windows, supplying
+from dsmbuild.pipeline.supply import supplying
 from dsmbuild.pipeline.survey import MAX_SPAN, measurements
 from dsmbuild.pipeline.tiles import quadtree, z_keys
+from dsmbuild.pipeline.windows import Windows
 from dsmbuild.roof.outline import polygons_of
 from dsmbuild.solid.fit import measure_fit
 from dsmbuild.solid.triangulate import triangulate

@@ -11,8 +11,9 @@ from dsmbuild.model import Bounds, Building, Footprint
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import abreast
 from dsmbuild.pipeline.building import build, unbuilt
-from dsmbuild.pipeline.supply import Readable, Windows
+from dsmbuild.pipeline.supply import Readable
 from dsmbuild.pipeline.survey import Survey
+from dsmbuild.pipeline.windows import Windows
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ class Job:
 
 def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[Part]]:
     """The solids on one outline. Cutting out open ground may leave several, or none."""
+    job = replace(job, seen=job.seen.around(outline))
     roof = yield from find_roof(job.seen, outline, job.ground, job.params)
     yield
     field, floor = roof.regions.field, job.ground.floor

@@ -13,7 +13,7 @@ from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.output import check_output, staged
 from dsmbuild.io.paths import AnyPath, height_files
 from dsmbuild.io.raster import write_geotiff
-from dsmbuild.model import Bounds, Grid, grown, overlap
+from dsmbuild.model import Bounds, Grid, area_of, grown, overlap
 from dsmbuild.raster.rasterize import grid_chunks
 
 MAX_CELLS = 500_000_000  # four AHN sheets at 0.5 m
@@ -48,7 +48,7 @@ def rasterize(
     if bbox and not overlap(bbox, source.bounds):
         raise InputError(f"{files[0]}: covers {source.bounds}, which --bbox does not overlap; check the box")
     bounds = bbox or grown(source.bounds, 1e-6)
-    if (cells := (bounds[2] - bounds[0]) * (bounds[3] - bounds[1]) / cell**2) > MAX_CELLS:
+    if (cells := area_of(bounds) / cell**2) > MAX_CELLS:
         raise InputError(
             f"{files[0]}: would need {cells:,.0f} cells, over {MAX_CELLS:,}; use --bbox or a larger --cell"
         )

@@ -9,7 +9,7 @@ from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.method import Roof, find_roof
 from dsmbuild.pipeline.survey import Origin, Survey, find_ground, local_frame, observe
-from dsmbuild.raster.resample import coarsened
+from dsmbuild.pipeline.windows import Windows
 from dsmbuild.roof.outline import clean_outline
 
 
@@ -35,7 +35,7 @@ def roof_plan(heights: Grid, outline: shapely.Polygon, *, params: Params | None 
 
 
 def _roof(heights: Grid, outline: shapely.Polygon, params: Params | None) -> tuple[Roof, Origin]:
-    parts, survey, params = clean_outline(outline), Survey(coarsened(heights)), params or Params()
+    parts, survey, params = clean_outline(outline), Survey(Windows(heights, outline.bounds)), params or Params()
     if len(parts) != 1:
         raise InputError(f"the outline has {len(parts)} parts with an area; give one polygon")
     (local,), origin = local_frame(parts)

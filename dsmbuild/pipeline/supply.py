@@ -8,25 +8,23 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from dsmbuild.io.raster import Rasters
-from dsmbuild.model import Bounds, Cloud, Grid, contains, grown
+from dsmbuild.model import Bounds, Grid, grown
 from dsmbuild.pipeline.inputs import Source
-from dsmbuild.pipeline.survey import CONTEXT, MAX_SPAN, REACH, TREE_RIM
+from dsmbuild.pipeline.survey import CONTEXT, MAX_SPAN, REACH
 from dsmbuild.pipeline.tiles import z_keys
-from dsmbuild.raster.resample import coarsened
 
 if TYPE_CHECKING:
     from dsmbuild.io.spill import Blocks, Spill
 
-ROUNDING = 1.0  # m: a window is rounded outwards to whole cells, and coarsening drops a partial block
 MARGIN = REACH + 10  # m around its footprints that a batch may read
 WIDEST = 512.0  # m: a batch is no wider than this,
-MOST_CELLS, MOST_POINTS = 1024**2, 1_000_000  # and holds about this much at most
+BATCH_CELLS, BATCH_POINTS = 1024**2, 1_000_000  # and holds about this much at most
 
 Readable: TypeAlias = "Rasters | Blocks | Grid"  # small enough to send to a worker
 
 
 class Supply:
-    """The side of the process that hands out the batches."""
+    """For the process that hands out the batches. A worker reads what it is given through `Windows`."""
 
     def __init__(self, source: Source, spill: "Spill | None") -> None:
         self._source, self._spill = source, spill
@@ -38,8 +36,8 @@ class Supply:
         """The width of a batch in m that keeps its heights within bounds."""
         data = self._source.data
         if isinstance(data, Grid | Rasters):
-            return min(WIDEST, math.sqrt(MOST_CELLS) * (data if isinstance(data, Grid) else data.frame).cell)
-        return min(WIDEST, max(math.sqrt(MOST_POINTS / data.density), CONTEXT))
+            return min(WIDEST, math.sqrt(BATCH_CELLS) * (data if isinstance(data, Grid) else data.frame).cell)
+        return min(WIDEST, max(math.sqrt(BATCH_POINTS / data.density), CONTEXT))
 
     def around(self, bounds: Bounds) -> Readable:
         data, bounds = self._source.data, grown(bounds, MARGIN)
@@ -66,27 +64,3 @@ def supplying(source: Source, bounds: Bounds) -> Iterator[Supply]:
 
     with closing(Spill(source.data, grown(bounds, MARGIN))) as spill:
         yield Supply(source, spill)
-
-
-class Windows:
-    """The worker's side. What most buildings within `bounds` need is read once for all, and the rest on demand."""
-
-    def __init__(self, data: Readable, bounds: Bounds, *, coarsen: bool = True) -> None:
-        self._data, self._coarsen = data, coarsen
-        # Points are dear, and with a ground class a narrow rim is all that it takes.
-        margins = (CONTEXT,) if isinstance(data, Grid | Rasters) else (TREE_RIM, CONTEXT)
-        self._shared = [grown(bounds, margin + ROUNDING) for margin in margins]
-        self._loaded: dict[Bounds, Grid | Cloud] = {}
-
-    def window(self, bounds: Bounds) -> Grid | Cloud:
-        for shared in self._shared:
-            if contains(shared, bounds):
-                if shared not in self._loaded:
-                    self._loaded[shared] = self._read(shared)
-                return self._loaded[shared].window(bounds)
-        return self._read(bounds).window(bounds)
-
-    def _read(self, bounds: Bounds) -> Grid | Cloud:
-        bounds = grown(bounds, ROUNDING)
-        heights = self._data.window(bounds) if isinstance(self._data, Grid) else self._data.read(bounds)
-        return coarsened(heights) if self._coarsen and isinstance(heights, Grid) else heights

@@ -1,12 +1,13 @@
 """What the heights show of one building, in a local frame: the only data that its result depends on."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 import shapely
 
-from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, grown
+from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, area_of, grown
 from dsmbuild.params import GroundParams
 from dsmbuild.raster.ground import Ground, bare_ground, ground_around
 from dsmbuild.raster.placement import cell_positions, within
@@ -18,6 +19,8 @@ TREE_RIM = 5.0  # m around the outline in which to look for the rest of a tree
 CONTEXT = 30.0  # m around the outline in which ground is told from roofs
 REACH = 100.0  # m: the furthest that a building looks for its ground
 MAX_SPAN = 2000.0  # m from corner to corner of a footprint
+MOST_CELLS = 700_000  # in one window: a larger building is made from coarser cells
+DEEP_INSIDE = 20.0  # m: no ground is looked for this far inside the outline
 GROUND_CELL = 0.5  # m, for the ground points of a cloud
 FEWEST_POINTS = 5  # of the building class; with fewer, all classes are used
 DENSE = 8  # points per m² from which misfit patches are counted in 0.5 m cells, and not 1 m
@@ -56,6 +59,12 @@ class Observation:
     points: Measurements
     has_yards: bool = True
 
+    def around(self, part: shapely.Polygon) -> "Observation":
+        """For one part of the outline, so that the work on many parts does not grow with their square."""
+        bounds = grown(part.bounds, max(TREE_RIM, RIM * self.grid.cell))
+        is_small = 4 * area_of(bounds) < area_of(self.grid.bounds)
+        return replace(self, grid=self.grid.window(bounds)) if is_small else self
+
 
 def local_frame(outlines: list[shapely.Polygon]) -> tuple[list[shapely.Polygon], Origin]:
     """The outlines relative to a whole metre beside the first, and that origin."""
@@ -90,11 +99,12 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
         return Observation(window.relative_to(*origin), points)
     if not points.classified:
         xyz = window.xyz - (*origin, 0)
-        return Observation(highest_points(xyz, Grid.empty(grown(outline.bounds, TREE_RIM), cell_size_for(xyz))), points)
+        return Observation(_gridded(xyz, grown(outline.bounds, TREE_RIM), cell_size_for(xyz)), points)
     # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
     roofs, ground = (window.xyz.compress(window.classes == kind, axis=0) for kind in (BUILDING_CLASS, GROUND_CLASS))
-    cell, used = cell_size_for(roofs - (*origin, 0)), np.concatenate([points.xyz, _inside(outline, ground, origin)])
-    return Observation(highest_points(used, Grid.empty(grown(outline.bounds, RIM * cell), cell)), points)
+    used = np.concatenate([points.xyz, _inside(outline, ground, origin)])
+    cell = _affordable(cell_size_for(roofs - (*origin, 0)), bounds)
+    return Observation(_gridded(used, grown(outline.bounds, RIM * cell), cell), points)
 
 
 def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams) -> Ground | None:
@@ -112,12 +122,20 @@ def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, param
     ground = None
     for margin in (CONTEXT, REACH):
         surface = _surface(survey.heights, grown(bounds, margin))
-        ground = around(replace(surface, z=bare_ground(surface.z, surface.cell)))
+        ground = around(replace(surface, z=bare_ground(_hollowed(surface, outline, origin), surface.cell)))
         # Amid a sea of roofs the lowest surface is a roof too, and the building hardly rises above it.
         inner = surface.window(bounds).z
         if ground and np.count_nonzero(inner > ground.floor + 2 * params.min_height) > 0.25 * inner.size:
             break
     return ground
+
+
+def _hollowed(surface: Grid, outline: shapely.Geometry, origin: Origin) -> Floats:
+    """The heights without the middle of a vast roof, which is so far from any wall that it would pass for ground."""
+    if outline.area < math.pi * DEEP_INSIDE**2 or (middle := outline.buffer(-DEEP_INSIDE, 1)).is_empty:
+        return surface.z
+    deep = within(sides_of(middle), *cell_positions(surface.relative_to(*origin)))
+    return np.where(deep, np.float32(np.nan), surface.z)
 
 
 def _inside(outline: shapely.Geometry, xyz: Floats, origin: Origin) -> Floats:
@@ -134,12 +152,20 @@ def _known_ground(survey: Survey, bounds: Bounds) -> Grid | None:
     window = (survey.terrain or survey.heights).window(bounds)
     if isinstance(window, Grid):
         return window
-    return highest_points(window.xyz.compress(window.classes == GROUND_CLASS, axis=0), Grid.empty(bounds, GROUND_CELL))
+    return _gridded(window.xyz.compress(window.classes == GROUND_CLASS, axis=0), bounds, GROUND_CELL)
 
 
 def _surface(heights: Heights, bounds: Bounds) -> Grid:
     window = heights.window(bounds)
-    return window if isinstance(window, Grid) else highest_points(window.xyz, Grid.empty(bounds, 2 * GROUND_CELL))
+    return window if isinstance(window, Grid) else _gridded(window.xyz, bounds, 2 * GROUND_CELL)
+
+
+def _gridded(xyz: Floats, bounds: Bounds, cell: float) -> Grid:
+    return highest_points(xyz, Grid.empty(bounds, _affordable(cell, bounds)))
+
+
+def _affordable(cell: float, bounds: Bounds) -> float:
+    return max(cell, math.ceil(10 * math.sqrt(area_of(bounds) / MOST_CELLS)) / 10)
 
 
 def _on_map(bounds: Bounds, origin: Origin) -> Bounds:

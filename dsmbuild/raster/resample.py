@@ -7,14 +7,16 @@ from dsmbuild.model import Grid
 FINEST, WORKING = 0.29, 0.44  # m: a grid under the first is coarsened to about the second
 
 
-def coarsened(grid: Grid) -> Grid:
-    """The median of each block of cells. That removes noise, keeps steps sharp, and narrows a blurred edge to a cell.
+def coarsening(cell: float) -> int:
+    """How many cells of this size go into the side of one that is worked on."""
+    return 1 if cell >= FINEST else round(WORKING / cell)
+
+
+def coarsened(grid: Grid, n: int) -> Grid:
+    """The median of each `n` by `n` cells. That removes noise, keeps steps sharp, and narrows a blurred edge to a cell.
 
     Blocks are counted from the raster's own corner, so they are the same in every window.
     """
-    if grid.cell >= FINEST:
-        return grid
-    n = round(WORKING / grid.cell)
     row, col = -(-grid.row // n), -(-grid.col // n)
     z = grid.z[row * n - grid.row :, col * n - grid.col :]
     rows, cols = z.shape[0] // n, z.shape[1] // n

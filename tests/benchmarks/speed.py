@@ -18,6 +18,7 @@ import shapely
 from shapely import affinity
 
 import dsmbuild
+from dsmbuild.pipeline.warmup import warm_up
 from tests.benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
 from tests.support import AREA, FOOTPRINTS, roofs, scene
 
@@ -103,7 +104,8 @@ def works(area):
 
 
 def against_area(runs):
-    for area in (100, 900, 3_600, 12_100, 52_900):
+    warm_up()
+    for area in (100, 900, 3_600, 12_100, 52_900, 250_000):
         (grid, outline), seconds = works(area), []
         for _ in range(runs):
             started = time.perf_counter()

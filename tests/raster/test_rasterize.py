@@ -35,6 +35,6 @@ def test_cloud_window_has_every_point_in_its_bounds():
 def test_fine_grid_is_coarsened_to_the_same_medians_in_any_window():
     fine = Grid(np.random.default_rng(0).random((80, 80), np.float32), 0, 8, 0.1)
     fine.z[5, 5] = np.nan
-    whole, part = coarsened(fine), coarsened(fine.window((1.13, 1.05, 7, 6.66)))
+    whole, part = coarsened(fine, 4), coarsened(fine.window((1.13, 1.05, 7, 6.66)), 4)
     assert whole.z[1, 1] == pytest.approx(np.nanmedian(fine.z[4:8, 4:8]))
     np.testing.assert_array_equal(whole.window((2.1, 2.1, 5, 5)).z, part.window((2.1, 2.1, 5, 5)).z)
