@@ -20,7 +20,7 @@ from dsmbuild.pipeline.warmup import warm_up
 from dsmbuild.pipeline.workers import Pool, Processes
 
 TILE_SIZE = 1000  # buildings
-BATCH_SIZE = (12, 300)  # buildings: the least and the most that a batch is capped at. In between, the cap is
+BATCH_SIZE = (12, 600)  # buildings: the least and the most that a batch is capped at. In between, the cap is
 BATCHES_PER_WORKER = 2  # what gives each worker this many of what is left, so that all finish together
 
 

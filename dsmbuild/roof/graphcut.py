@@ -62,8 +62,7 @@ def build_graph(count: int, links: Ints, borders: Floats) -> Graph:
 def label_nodes(graph: Graph, options: Options, planes: Floats, face_prices: Floats, sweeps: int = MAX_SWEEPS) -> Ints:
     """The plane of each node, after at most `sweeps` expansions of each. One plane must be open to every node."""
     # numba takes in plain tuples much faster than named ones.
-    labels = _minimise(tuple(graph), tuple(options), planes, face_prices, sweeps)
-    return labels.astype(np.int64)
+    return _minimise(tuple(graph), tuple(options), planes, face_prices, sweeps)
 
 
 @kernel
@@ -93,7 +92,10 @@ def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_price
         if idle >= len(planes):
             break
     _dissolve_faces(graph, options, planes, face_prices, state, sweeps)
-    return labels
+    signed = np.zeros(n, np.int64)
+    for node in range(n):
+        signed[node] = labels[node]
+    return signed
 
 
 @helper
@@ -124,14 +126,25 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
         for slot in range(first[node], first[node + 1]):
             arc = arcs[slot]
             link, neighbour = arc // 2, head[arc]
-            now = _border(borders, planes, link, labels[node], labels[neighbour])
-            alone = _border(borders, planes, link, alpha, labels[neighbour])
-            capacity[arc] = 0.0
-            if level[neighbour] == -1:
-                apart = alone + _border(borders, planes, link, alpha, labels[node])
-                now = min(now, apart)  # a low step's price is no metric; understating it keeps every move a gain
-                capacity[arc] = (apart - now) / 2
-            supply[node] += now - alone + capacity[arc]
+            one, other = labels[node], labels[neighbour]
+            if level[neighbour] != -1:
+                capacity[arc] = 0.0
+                supply[node] += _border(borders, planes, link, one, other) - _border(
+                    borders, planes, link, alpha, other
+                )
+            elif node < neighbour:  # both arcs of a link at once
+                if one == other:
+                    capacity[arc] = capacity[arc ^ 1] = _border(borders, planes, link, alpha, one)
+                    continue
+                to_other, to_one = (
+                    _border(borders, planes, link, alpha, other),
+                    _border(borders, planes, link, alpha, one),
+                )
+                # A low step's price is no metric; understating it keeps every move a gain.
+                now = min(_border(borders, planes, link, one, other), to_other + to_one)
+                capacity[arc] = capacity[arc ^ 1] = (to_other + to_one - now) / 2
+                supply[node] += now - to_other + capacity[arc]
+                supply[neighbour] += now - to_one + capacity[arc]
 
     _max_flow(graph, state, active[:count])
     changed = False
@@ -230,7 +243,8 @@ def _dissolve(
 ) -> bool:
     """Share out a face among the labels `around` it, if its energy then stays under `limit`."""
     labels, present, label, at_best = state.labels, state.costs, state.labels[face[0]], 0.0
-    costs, own = np.empty((len(around), len(face))), np.empty(len(face))
+    costs = np.empty((len(around) + 1, len(face)))
+    own = costs[-1]
     for node in face:
         at_best += state.least[node]
     for k in range(len(face)):

@@ -129,6 +129,8 @@ def column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]:
     rising = [
         (planes[f][0] * x + planes[f][1] * y + planes[f][2], f) for f in graph.left[vertex].values() if f != OUTSIDE
     ]
+    if len(rising) == 1:
+        return heights | {rising[0][1]: round(rising[0][0] / RESOLUTION)}
     rising.sort()
     start = 0
     for end, (z, _) in enumerate(rising, 1):

@@ -28,21 +28,30 @@ def _sweep(vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints,
                 continue
             one = (triangles[i, 0], triangles[i, 1], triangles[i, 2])
             other = (triangles[j, 0], triangles[j, 1], triangles[j, 2])
+            if _keeps_to_one_side(vertices, one, other) or _keeps_to_one_side(vertices, other, one):
+                continue
             if _an_edge_enters(vertices, one, other) or _an_edge_enters(vertices, other, one):
                 return True
     return False
 
 
 @helper
-def _an_edge_enters(vertices: Ints, one: Vector, other: Vector) -> bool:
+def _keeps_to_one_side(vertices: Ints, one: Vector, other: Vector) -> bool:
+    """Whether one triangle reaches the other's plane only in vertices that they share."""
     a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
     above = below = shared = 0
     for vertex in one:
-        side = _volume(a, b, c, _at(vertices, vertex))
-        above, below = above + (side > 0), below + (side < 0)
-        shared += vertex == other[0] or vertex == other[1] or vertex == other[2]
-    if max(above, below) + shared == 3 and shared < 3:  # it reaches the other's plane only in vertices that they share
-        return False
+        if vertex == other[0] or vertex == other[1] or vertex == other[2]:  # noqa: SIM109 (numba compiles this faster)
+            shared += 1
+        else:
+            side = _volume(a, b, c, _at(vertices, vertex))
+            above, below = above + (side > 0), below + (side < 0)
+    return max(above, below) + shared == 3 and shared < 3
+
+
+@helper
+def _an_edge_enters(vertices: Ints, one: Vector, other: Vector) -> bool:
+    a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
     for k in range(3):
         start, end, apex = one[k], one[(k + 1) % 3], one[(k + 2) % 3]
         shared = 0

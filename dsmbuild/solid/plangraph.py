@@ -49,7 +49,7 @@ class PlanGraph:
 
     def copy(self) -> "PlanGraph":
         graph = PlanGraph(list(self.xy), [list(plane) for plane in self.planes])
-        graph.left = {vertex: dict(arms) for vertex, arms in self.left.items()}
+        graph.left = {vertex: arms.copy() for vertex, arms in self.left.items()}
         return graph
 
     def edges(self) -> list[tuple[int, int, int, int]]:
@@ -149,14 +149,15 @@ class PlanGraph:
     def rings(self) -> dict[int, list[list[int]]]:
         """The closed rings of each label, with the label on their left."""
         rings: dict[int, list[list[int]]] = defaultdict(list)
-        unwalked = {vertex: dict(arms) for vertex, arms in self.left.items()}
+        unwalked = {vertex: arms.copy() for vertex, arms in self.left.items()}
+        onwards = {vertex: dict(zip(arms.values(), arms)) for vertex, arms in self.left.items()}
         for start, arms in unwalked.items():
             while arms:
                 a, (b, label), ring = start, next(iter(arms.items())), []
                 while unwalked[a].pop(b, None) is not None:
                     ring.append(a)
-                    onwards = [vertex for vertex, its_label in self.left[b].items() if its_label == label]
-                    a, b = b, onwards[0] if len(onwards) == 1 else self._sharpest_left(a, b, label)
+                    only = len(onwards[b]) == len(self.left[b]) and label in onwards[b]
+                    a, b = b, onwards[b][label] if only else self._sharpest_left(a, b, label)
                 rings[label].append(ring)
         return rings
 
