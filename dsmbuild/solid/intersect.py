@@ -41,7 +41,7 @@ def _keeps_to_one_side(vertices: Ints, one: Vector, other: Vector) -> bool:
     a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
     above = below = shared = 0
     for vertex in one:
-        if vertex == other[0] or vertex == other[1] or vertex == other[2]:  # noqa: SIM109 (numba compiles this faster)
+        if vertex == other[0] or vertex == other[1] or vertex == other[2]:
             shared += 1
         else:
             side = _volume(a, b, c, _at(vertices, vertex))
