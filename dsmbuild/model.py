@@ -6,7 +6,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import shapely
@@ -20,6 +20,7 @@ Face = list[list[int]]  # the outer ring, then any holes
 
 RESOLUTION = 0.001  # m: the grid on which solids are built, checked and written
 CLEARANCE = 0.02  # m between a plan's vertex and any other vertex or edge
+LOWEST, HIGHEST = -500.0, 9000.0  # m: beyond these a value is no height on Earth
 LODS = ("1.2", "1.3", "2.2")
 GROUND_CLASS, BUILDING_CLASS, NOISE_CLASSES = 2, 6, (7, 18)  # in LAS files
 GROUND, WALL, ROOF = "GroundSurface", "WallSurface", "RoofSurface"
@@ -27,6 +28,10 @@ GROUND, WALL, ROOF = "GroundSurface", "WallSurface", "RoofSurface"
 
 def grown(bounds: Bounds, margin: float) -> Bounds:
     return bounds[0] - margin, bounds[1] - margin, bounds[2] + margin, bounds[3] + margin
+
+
+def scaled(bounds: Bounds, factor: float) -> Bounds:
+    return bounds[0] * factor, bounds[1] * factor, bounds[2] * factor, bounds[3] * factor
 
 
 def area_of(bounds: Bounds) -> float:
@@ -46,6 +51,25 @@ def enclosing(boxes: Any) -> Bounds:
     boxes = np.asarray(boxes, float)
     (left, bottom), (right, top) = np.nanmin(boxes[:, :2], axis=0).tolist(), np.nanmax(boxes[:, 2:], axis=0).tolist()
     return left, bottom, right, top
+
+
+class Units(NamedTuple):
+    """Metres per unit of the map's coordinates."""
+
+    xy: float = 1.0
+    z: float = 1.0
+
+    @property
+    def xyz(self) -> tuple[float, float, float]:
+        return self.xy, self.xy, self.z
+
+    @property
+    def resolution(self) -> tuple[float, float, float]:
+        """A millimetre along each axis."""
+        return RESOLUTION / self.xy, RESOLUTION / self.xy, RESOLUTION / self.z
+
+
+METRES = Units()
 
 
 class Status(StrEnum):
@@ -230,7 +254,7 @@ class Footprint:
 
 @dataclass(frozen=True)
 class Building:
-    """What became of one footprint."""
+    """What became of one footprint. Its outline and solids are in the map's units, and its attributes in metres."""
 
     id: str
     status: Status
@@ -239,3 +263,4 @@ class Building:
     outline: list[shapely.Polygon] = field(default_factory=list)  # LoD0, a polygon per part
     solids: dict[str, list[Solid]] = field(default_factory=dict)  # by LoD, a solid per separate part
     crs: str | None = None  # "EPSG:7415", or WKT where there is no code
+    units: Units = METRES

@@ -90,7 +90,8 @@ class Params:
         known, params = dict(parameters()), self
         for key, value in values.items():
             if key not in known:
-                nearest = difflib.get_close_matches(key, known, 1, 0)[0]
+                staged = [name for name in known if name.endswith(f".{key.lower().rpartition('.')[2]}")]
+                nearest = difflib.get_close_matches(key.lower(), staged or known, 1, 0)[0]
                 raise ParameterError(f"there is no parameter '{key}'; did you mean '{nearest}'?")
             stage, name = key.split(".")
             changed = replace(getattr(params, stage), **{name: _checked(key, known[key], value)})
@@ -118,5 +119,7 @@ def _checked(key: str, declared: Field[Any], value: Any) -> float | bool:
     low, high = declared.metadata["range"]
     if not low <= number <= high or (declared.type is int and not number.is_integer()):
         kind = "whole number" if declared.type is int else "number"
-        raise ParameterError(f"{key} must be a {kind} from {low} to {high}, not '{value}'")
+        nearest = min(max(number, low), high)
+        hint = "" if math.isnan(number) else f"; the nearest is {round(nearest) if declared.type is int else nearest}"
+        raise ParameterError(f"{key} must be a {kind} from {low} to {high}, not '{value}'{hint}")
     return int(number) if declared.type is int else number

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import astuple, fields
+from typing import Any
 
 import click
 
@@ -18,10 +19,9 @@ from dsmbuild.io.table import write_csv
 @options.overwrite
 @click.option("--lod", metavar="LOD", help="The level of detail to assess.  [default: each building's highest]")
 @options.crs
+@options.heights
 @reporting
-def assess(
-    model: str, heights: tuple[str, ...], output: str | None, overwrite: bool, lod: str | None, crs: str | None
-) -> None:
+def assess(model: str, heights: tuple[str, ...], output: str | None, overwrite: bool, **choices: Any) -> None:
     """Compare each building in MODEL, from any producer, with the HEIGHTS within its plan.
 
     Writes a CSV row per building, and a summary to standard error. A building is accepted if no
@@ -36,7 +36,7 @@ def assess(
     from dsmbuild.pipeline.assess import Assessment
     from dsmbuild.pipeline.assess import assess as assess_model
 
-    results = assess_model(model, heights, lod=lod, crs=crs)
+    results = assess_model(model, heights, **choices)
     header, rows = [field.name for field in fields(Assessment)], map(astuple, results)
     if output:
         with staged(output, overwrite) as scratch, open(scratch, "w", encoding="utf-8", newline="") as out:

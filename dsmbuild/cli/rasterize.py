@@ -8,14 +8,6 @@ from dsmbuild.cli import options
 from dsmbuild.cli.console import log, reporting
 
 
-def _classes(_context: click.Context, _option: click.Parameter, text: str | None) -> list[int] | None:
-    if text is None:
-        return None
-    if not all(item.strip().isdecimal() and int(item) < 256 for item in text.split(",")):
-        raise click.BadParameter("give LAS class numbers from 0 to 255, such as 2,6")
-    return [int(item) for item in text.split(",")]
-
-
 @click.command(short_help="Grid LAS/LAZ points into a GeoTIFF DSM or DTM.")
 @click.argument("clouds", nargs=-1, required=True)
 @options.output("The GeoTIFF to write.", required=True)
@@ -23,13 +15,11 @@ def _classes(_context: click.Context, _option: click.Parameter, text: str | None
 @click.option(
     "--cell",
     type=click.FloatRange(0, min_open=True),
-    default=0.5,
-    show_default=True,
     metavar="SIZE",
-    help="The cell size.",
+    help="The cell size, in the units of the CRS.  [default: 0.5 m]",
 )
 @click.option(
-    "--classes", metavar="LIST", callback=_classes, help="LAS classes; 2 gives a DTM.  [default: all but noise]"
+    "--classes", metavar="LIST", callback=options.codes, help="LAS classes; 2 gives a DTM.  [default: all but noise]"
 )
 @click.option(
     "--statistic",

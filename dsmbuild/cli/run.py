@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, progress_bar, reporting
+from dsmbuild.cli.console import log, printable, progress_bar, reporting
 from dsmbuild.errors import ParameterError
 from dsmbuild.io.buildings import FORMATS
 from dsmbuild.io.params import read_params
+from dsmbuild.io.paths import find_footprints, with_sidecars
 from dsmbuild.io.target import check_target
 from dsmbuild.params import Params
 
@@ -37,6 +38,13 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @options.where
 @options.bbox
 @options.crs
+@options.heights
+@click.option(
+    "--encoding", metavar="NAME", help="That of the footprints' text, such as CP1250.  [default: as declared]"
+)
+@click.option(
+    "--keep-inactive", is_flag=True, help="Keep the BAG and BGT rows that are historic, demolished or unbuilt."
+)
 @click.option("--id-field", metavar="NAME", help="The footprints' id.  [default: identificatie, id or the like]")
 @click.option(
     "--method", type=click.Choice(["raster"]), default="raster", expose_value=False, help="How roofs are found."
@@ -69,24 +77,30 @@ def run(
     HEIGHTS are rasters (a DSM), LAS/LAZ files, or folders of either.
     """
     started = time.perf_counter()
+    paths = [*heights, footprints]
+    if (place := find_footprints(paths)) < len(heights):
+        footprints, heights = paths.pop(place), tuple(paths)
+        log.warning("taking %s as the footprints, which usually come last", footprints)
     output = output or _beside(heights[0], FORMATS[format_name or "CityJSON"].suffix)
-    check_target(
-        output, format_name, overwrite, resume, [*heights, footprints, selection["dtm"] or "", params_file or ""]
-    )
+    inputs = [*heights, *with_sidecars(footprints), selection["dtm"] or "", params_file or ""]
+    check_target(output, format_name, overwrite, resume, inputs)
     params = read_params(params_file) if params_file else Params()
 
-    from dsmbuild.pipeline.run import parse_lods, reconstruct
+    from dsmbuild.pipeline.run import reconstruct
 
     try:
-        params, lods = params.updated(settings), parse_lods(lod)
+        buildings = reconstruct(
+            heights, footprints, lod=lod, params=params.updated(settings), isolate=True, **selection
+        )
     except ParameterError as error:
         raise click.UsageError(str(error)) from error
-    buildings = reconstruct(heights, footprints, lod=lods, params=params, isolate=True, **selection)
     with progress_bar(buildings.total, "Buildings") as advance:
         done = buildings.write(output, format=format_name, overwrite=overwrite, resume=resume, progress=advance)
 
     built = done.buildings - done.skipped
     log.info("%d buildings: %s", done.buildings, ", ".join(f"{getattr(done, status)} {status}" for status in STATUSES))
+    for reason, count in done.reasons.items():
+        log.info("  %d %s", count, printable(reason))
     log.info("%d of %d solids accepted (%.1f%%)", done.accepted, built, 100 * done.accepted / max(built, 1))
     log.info("Wrote %s in %.1f s", output, time.perf_counter() - started)
     if strict and done.ok < done.buildings:
@@ -98,4 +112,5 @@ def _beside(source: str, suffix: str) -> str:
     source = source.rstrip("/" + os.sep)
     if os.path.isdir(source):
         return os.path.abspath(source) + suffix
-    return os.path.splitext(source if os.path.exists(source) else os.path.basename(source))[0] + suffix
+    name = source if os.path.exists(source) else os.path.basename(source.partition("?")[0])
+    return os.path.splitext(name)[0] + suffix

@@ -17,12 +17,15 @@ def validate(model: str) -> None:
     by tabs. Exits with 1 if there is any.
     """
     from dsmbuild.io.cityjson_read import open_model
+    from dsmbuild.io.crs import from_reference, horizontal_unit
     from dsmbuild.solid.validate import validate_shells
 
     checked, invalid = Counter[bool](), Counter[bool]()
-    for geometry in open_model(model):
+    opened = open_model(model)
+    unit = horizontal_unit(from_reference(opened.crs))  # the tolerances are in metres
+    for geometry in opened:
         checked[geometry.closed] += 1
-        if faults := validate_shells(geometry.shells, closed=geometry.closed):
+        if faults := validate_shells(geometry.shells, closed=geometry.closed, unit=unit):
             invalid[geometry.closed] += 1
             codes = ", ".join(f"{fault.value} {fault.name}" for fault in faults)
             click.echo(f"{printable(geometry.id)}\t{printable(geometry.lod)}\t{codes}")

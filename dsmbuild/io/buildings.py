@@ -11,7 +11,7 @@ from dsmbuild.io.output import staged
 from dsmbuild.io.paths import AnyPath
 
 if TYPE_CHECKING:
-    from dsmbuild.model import Bounds, Building
+    from dsmbuild.model import Bounds, Building, Units
 
 
 class Encoded(NamedTuple):
@@ -23,7 +23,16 @@ class Encoded(NamedTuple):
     accepted: bool
     bounds: "Bounds | None"  # of its outline
     crs: str | None
+    units: "Units"
     data: Any  # as its format's writer wants it
+
+
+class Frame(NamedTuple):
+    """What the coordinates in a file are relative to."""
+
+    origin: tuple[float, float, float]  # on the map
+    crs: str | None
+    units: "Units"
 
 
 class Format(NamedTuple):
@@ -36,18 +45,21 @@ class Format(NamedTuple):
         boxes = [part.bounds for part in building.outline]
         bounds = tuple(pick(values) for pick, values in zip((min, min, max, max), zip(*boxes))) or None
         accepted, data = bool(building.attributes.get("accepted")), self._function("encode")(building)
-        return Encoded(building.id, str(building.status), building.reason, accepted, bounds, building.crs, data)
+        outcome = str(building.status), building.reason, accepted
+        return Encoded(building.id, *outcome, bounds, building.crs, building.units, data)
 
     def write(self, buildings: Iterable[Encoded], path: str) -> None:
         """Relative to a round position near the first building that has an outline."""
-        rest, seen, origin = iter(buildings), [], [0.0, 0.0, 0.0]
+        from dsmbuild.model import METRES  # the command line starts without numpy
+
+        rest, seen, frame = iter(buildings), [], Frame((0.0, 0.0, 0.0), None, METRES)
         for building in rest:
             seen.append(building)
+            x, y = (value // 100 * 100 for value in (building.bounds or frame.origin)[:2])
+            frame = Frame((x, y, 0.0), building.crs, building.units)
             if building.bounds:
-                origin[:2] = (value // 100 * 100 for value in building.bounds[:2])
                 break
-        data = (building.data for building in chain(seen, rest))
-        self._function(self.writer)(data, origin, seen[-1].crs if seen else None, path)
+        self._function(self.writer)((building.data for building in chain(seen, rest)), frame, path)
 
     def _function(self, name: str) -> Callable[..., Any]:
         return getattr(importlib.import_module(f"dsmbuild.io.{self.module}"), name)

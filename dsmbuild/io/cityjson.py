@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.model import RESOLUTION, ROOF, Building, Face, Ints, Solid
+from dsmbuild.io.buildings import Frame
+from dsmbuild.model import RESOLUTION, ROOF, Building, Face, Ints, Solid, Units
 from dsmbuild.solid.measure import measure_faces
 
 _dumps = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False).encode
@@ -24,24 +25,25 @@ class Feature(NamedTuple):
     id: str  # as JSON
     objects: str  # the members of "CityObjects", with %d for each vertex number
     numbers: Ints  # those numbers, from 0
-    vertices: Ints  # (n, 3) on the map
+    vertices: Ints  # (n, 3) millimetres on the map
 
 
-def write_cityjsonseq(features: Iterable[Feature], origin: list[float], crs: str | None, path: str) -> None:
+def write_cityjsonseq(features: Iterable[Feature], frame: Frame, path: str) -> None:
+    origin = _origin(frame)
     with open(path, "w", encoding="utf-8", newline="\n") as out:
-        out.write(_header(origin, crs) + ',"CityObjects":{},"vertices":[]}\n')
+        out.write(_header(frame) + ',"CityObjects":{},"vertices":[]}\n')
         for feature in features:
             members = f'"CityObjects":{{{_objects(feature, 0)}}},"vertices":[{_vertices(feature, origin)}]'
             out.write(f'{{"type":"CityJSONFeature","id":{feature.id},{members}}}\n')
 
 
-def write_cityjson(features: Iterable[Feature], origin: list[float], crs: str | None, path: str) -> None:
+def write_cityjson(features: Iterable[Feature], frame: Frame, path: str) -> None:
     with (
         open(path, "w", encoding="utf-8", newline="\n") as out,
         tempfile.TemporaryFile("w+", dir=os.path.dirname(path)) as spool,
     ):
-        out.write(_header(origin, crs) + ',"CityObjects":{')
-        count = 0
+        out.write(_header(frame) + ',"CityObjects":{')
+        count, origin = 0, _origin(frame)
         for k, feature in enumerate(features):
             out.write("," * bool(k) + _objects(feature, count))
             spool.write("," * bool(count and len(feature.vertices)) + _vertices(feature, origin))
@@ -52,9 +54,16 @@ def write_cityjson(features: Iterable[Feature], origin: list[float], crs: str | 
         out.write("]}\n")
 
 
-def _header(origin: list[float], crs: str | None) -> str:
+def _origin(frame: Frame) -> Ints:
+    """In millimetres, like the vertices."""
+    return np.rint(np.divide(frame.origin, frame.units.resolution)).astype(np.int64)
+
+
+def _header(frame: Frame) -> str:
     """Without its closing brace."""
-    header = {"type": "CityJSON", "version": "2.0", "transform": {"scale": [RESOLUTION] * 3, "translate": origin}}
+    scale, crs = frame.units.resolution, frame.crs
+    translate = [round(value, 7) for value in (_origin(frame) * scale).tolist()]
+    header = {"type": "CityJSON", "version": "2.0", "transform": {"scale": scale, "translate": translate}}
     if crs and crs.startswith("EPSG:"):
         header["metadata"] = {"referenceSystem": f"https://www.opengis.net/def/crs/EPSG/0/{crs[5:]}"}
     return _dumps(header)[:-1]
@@ -64,8 +73,8 @@ def _objects(feature: Feature, first: int) -> str:
     return feature.objects % tuple((feature.numbers + first).tolist())
 
 
-def _vertices(feature: Feature, origin: list[float]) -> str:
-    relative = feature.vertices - [round(value / RESOLUTION) for value in origin]
+def _vertices(feature: Feature, origin: Ints) -> str:
+    relative = feature.vertices - origin
     return ("[%d,%d,%d]," * len(relative))[:-1] % tuple(relative.ravel().tolist())
 
 
@@ -81,13 +90,15 @@ def encode(building: Building) -> Feature:
     def solids(part: Iterable[Solid]) -> list[str]:
         return [
             f'{{"type":"Solid","lod":{_literal(lod)},"boundaries":[{boundaries(solid.vertices, solid.faces)}],'
-            f'"semantics":{_literal(_semantics(solid))}}}'
+            f'"semantics":{_literal(_semantics(solid, building.units))}}}'
             for lod, solid in zip(building.solids, part)
         ]
 
     geometry, parts, family, children = [], list(zip(*building.solids.values())), "", []
     if building.outline:
-        surfaces = boundaries(*_outline_at(building.outline, building.attributes.get("h_ground") or 0.0))
+        surfaces = boundaries(
+            *_outline_at(building.outline, building.attributes.get("h_ground") or 0.0, building.units)
+        )
         geometry.append(f'{{"type":"MultiSurface","lod":"0","boundaries":{surfaces}}}')
     if len(parts) == 1:
         geometry += solids(parts[0])
@@ -120,7 +131,8 @@ def _literal(value: Any) -> str:
     return _json(value).replace("%", "%%")
 
 
-def _outline_at(polygons: list[shapely.Polygon], z: float) -> tuple[Ints, list[Face]]:
+def _outline_at(polygons: list[shapely.Polygon], z: float, units: Units) -> tuple[Ints, list[Face]]:
+    """`z` is in metres."""
     corners: list[list[float]] = []
     faces: list[Face] = []
     for polygon in shapely.orient_polygons(polygons):
@@ -129,10 +141,11 @@ def _outline_at(polygons: list[shapely.Polygon], z: float) -> tuple[Ints, list[F
             first = len(corners)
             corners += [[x, y, z] for x, y in shapely.get_coordinates(ring)[:-1].tolist()]
             faces[-1].append(list(range(first, len(corners))))
-    return np.rint(np.array(corners) / RESOLUTION).astype(np.int64), faces
+    return np.rint(np.divide(corners, (*units.resolution[:2], RESOLUTION))).astype(np.int64), faces
 
 
-def _semantics(solid: Solid) -> dict[str, Any]:
+def _semantics(solid: Solid, units: Units) -> dict[str, Any]:
+    solid = solid if units.xy == units.z else Solid(solid.vertices, solid.faces, solid.surfaces)  # for true slopes
     surfaces: list[dict[str, Any]] = []
     measures, shared, values = measure_faces(solid), {}, []
     for kind, slope, azimuth in zip(solid.surfaces, measures.slope.tolist(), measures.azimuth.tolist()):

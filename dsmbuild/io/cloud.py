@@ -1,8 +1,9 @@
-"""LAS and LAZ point clouds, read in chunks."""
+"""The points of LAS and LAZ files, read in chunks."""
 
 import contextlib
+import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import laspy
@@ -10,30 +11,43 @@ import numpy as np
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import describe, same_crs
+from dsmbuild.io.classes import DROPPED, Classes
 from dsmbuild.io.paths import unreadable
-from dsmbuild.model import NOISE_CLASSES, Bounds, Floats, Mask, enclosing, overlap
+from dsmbuild.model import Bounds, Floats, Ints, Mask, area_of, enclosing, overlap
 
 CHUNK = 1_000_000  # points
 RECORD = np.dtype([("X", "<i4"), ("Y", "<i4"), ("Z", "<i4"), ("classification", "u1")])
 
 
+class CloudFile(NamedTuple):
+    path: str
+    bounds: Bounds
+    points: int
+    z_unit: float | None = None  # in m, if it is known
+    xy_unit: float = 1.0  # in m. The bounds are converted already.
+
+
 @dataclass(frozen=True)
 class Clouds:
-    """The files that have points, with the extent in their header."""
+    """The files that have points."""
 
-    files: list[tuple[str, Bounds]]
+    files: list[CloudFile]
     crs: CRS | None
-    density: float  # points per m² in the densest file
+    classes: Classes = field(default_factory=Classes)
 
     @property
     def bounds(self) -> Bounds:
-        return enclosing([bounds for _, bounds in self.files])
+        return enclosing([file.bounds for file in self.files])
 
-    def chunks(self, bounds: Bounds, classes: tuple[int, ...] | None = None) -> Iterator[Floats]:
+    @property
+    def density(self) -> float:
+        """Points per m² in the densest file, by its header."""
+        return max(file.points / max(area_of(file.bounds), 1.0) for file in self.files)
+
+    def chunks(self, bounds: Bounds, table: Ints) -> Iterator[Floats]:
         """The x, y and z of `read_points` in all files."""
-        for path in (path for path, its_bounds in self.files if overlap(its_bounds, bounds)):
-            for points in read_points(path, bounds, classes):
+        for file in self.files:
+            for points in read_points(file, bounds, table) if overlap(file.bounds, bounds) else ():
                 yield points.xyz
 
 
@@ -66,46 +80,25 @@ class Points(NamedTuple):
         return self.take(mixed < share * 2.0**32)
 
 
-def read_points(path: str, bounds: Bounds, classes: tuple[int, ...] | None = None) -> Iterator[Points]:
-    """The points within `bounds`, a chunk at a time: those of `classes`, or else all but noise. None is withheld."""
-    wanted = np.isin(np.arange(256), classes or NOISE_CLASSES, invert=not classes)
-    with _opened(path) as reader:
-        missing = reader.header.point_count
+def read_points(file: CloudFile, bounds: Bounds, table: Ints) -> Iterator[Points]:
+    """The points within `bounds` that are not withheld, a chunk at a time, with the classes that `table` gives them."""
+    with opened(file.path) as reader:
+        missing, units = reader.header.point_count, np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0])
         for chunk in reader.chunk_iterator(CHUNK):
-            points = Points(np.empty(len(chunk), RECORD), reader.header.scales, reader.header.offsets)
-            for name in ("X", "Y", "Z", "classification"):
+            points = Points(np.empty(len(chunk), RECORD), reader.header.scales * units, reader.header.offsets * units)
+            for name in "XYZ":
                 points.records[name] = chunk[name]
+            points.records["classification"] = classes = table.take(np.asarray(chunk.classification))
             missing -= len(chunk)
-            usable = wanted[points.records["classification"]] & (np.asarray(chunk.withheld) == 0)
-            yield points.take(usable & points.within(bounds))
+            yield points.take((classes != DROPPED) & (np.asarray(chunk.withheld) == 0) & points.within(bounds))
         if missing:
-            raise InputError(f"{path}: is cut short by {missing:,} points; download it again")
-
-
-def open_clouds(paths: list[str]) -> Clouds:
-    """Read the headers only."""
-    files, crs, density = [], None, 0.0
-    for path in paths:
-        with _opened(path) as reader:
-            header = reader.header
-            if header.point_count:
-                files.append((path, enclosing([(*header.mins[:2], *header.maxs[:2])])))
-                density = max(density, header.point_count / max(np.prod(header.maxs[:2] - header.mins[:2]), 1.0))
-            its_crs = None
-            with contextlib.suppress(RuntimeError):  # an unreadable CRS counts as none
-                its_crs = header.parse_crs()
-        if crs and its_crs and not same_crs(crs, its_crs):
-            raise InputError(f"{path}: is in {describe(its_crs)}, the others in {describe(crs)}; reproject it first")
-        crs = crs or its_crs
-    if not files:
-        raise InputError(f"{paths[0]}: has no points; give a cloud that has")
-    return Clouds(files, crs, density)
+            raise InputError(f"{file.path}: is cut short by {missing:,} points; download it again")
 
 
 @contextlib.contextmanager
-def _opened(path: str) -> Iterator[laspy.LasReader]:
+def opened(path: str, backend: laspy.LazBackend | None = None) -> Iterator[laspy.LasReader]:
     try:
-        with laspy.open(path) as reader:
+        with laspy.open(path, laz_backend=backend) as reader:
             yield reader
-    except (laspy.LaspyException, OSError, RuntimeError, ValueError) as error:  # lazrs raises RuntimeError
+    except (laspy.LaspyException, OSError, RuntimeError, ValueError, struct.error) as error:  # lazrs: RuntimeError
         raise unreadable(path, "a LAS or LAZ point cloud", error) from error

@@ -1,13 +1,17 @@
 """Coordinate reference systems: parse, compare, reproject and name them."""
 
+import functools
+import re
+import shlex
 from typing import Any
 
 import numpy as np
 import shapely
-from pyproj import CRS, Transformer
+from pyproj import CRS, Proj, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.paths import is_cloud
 from dsmbuild.model import Bounds
 
 RD_NEW, RD_NEW_NAP = 28992, 7415
@@ -25,11 +29,39 @@ def parse_crs(text: Any, source: str) -> CRS | None:
     return None if crs.is_engineering or crs.name.startswith("Undefined") else crs
 
 
+def from_reference(reference: object) -> CRS | None:
+    """The CRS of an OGC address or URN, if it has a known EPSG code."""
+    code = re.search(r"EPSG\D+(?:0/)?(\d+)$", str(reference), re.IGNORECASE)
+    try:
+        return CRS.from_epsg(code[1]) if code else None
+    except CRSError:
+        return None
+
+
+def credible(crs: CRS | None, bounds: Bounds) -> CRS | None:
+    """None if the CRS is in degrees and the coordinates cannot be. GDAL and laspy both assume degrees at times."""
+    is_beyond = max(abs(bounds[0]), abs(bounds[2])) > 360 or max(abs(bounds[1]), abs(bounds[3])) > 180
+    return None if crs and crs.is_geographic and is_beyond else crs
+
+
+def horizontal_unit(crs: CRS | None) -> float:
+    """In metres."""
+    return horizontal(crs).axis_info[0].unit_conversion_factor if crs and horizontal(crs).is_projected else 1.0
+
+
+def vertical_unit(crs: CRS | None) -> float | None:
+    """In metres, if the CRS has a vertical axis."""
+    return (
+        next((axis.unit_conversion_factor for axis in crs.axis_info if axis.direction == "up"), None) if crs else None
+    )
+
+
 def horizontal(crs: CRS) -> CRS:
     crs = crs.sub_crs_list[0] if crs.is_compound else crs
     return crs.source_crs if crs.is_bound and crs.source_crs else crs
 
 
+@functools.lru_cache(maxsize=64)
 def same_crs(one: CRS, other: CRS) -> bool:
     one, other = horizontal(one), horizontal(other)
     return one.equals(other, ignore_axis_order=True) or (one.to_epsg() or -1) == other.to_epsg()
@@ -49,30 +81,34 @@ def output_name(crs: CRS | None) -> str | None:
     return f"EPSG:{RD_NEW_NAP if code == RD_NEW else code}" if code else crs.to_wkt()
 
 
-def require_metres(crs: CRS, bounds: Bounds, path: str) -> None:
-    """Refuse heights on a grid whose units are not true metres."""
-    from pyproj import Proj
-
+def require_true_lengths(crs: CRS, bounds: Bounds, path: str) -> None:
+    """Refuse heights in degrees, or in a projection that stretches lengths, such as Web Mercator."""
     flat = horizontal(crs)
     x, y = (bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2
     try:
         lon, lat = Transformer.from_crs(flat, flat.geodetic_crs, always_xy=True).transform(x, y)
-        scale = Proj(flat).get_factors(lon, lat).meridional_scale if flat.is_projected else 1.0
+        factors = Proj(flat).get_factors(lon, lat) if flat.is_projected else None
+        scales = (factors.meridional_scale, factors.parallel_scale) if factors else (1.0,)
     except (ProjError, CRSError):
-        lon = lat = scale = np.nan
-    if any(axis.unit_conversion_factor != 1 for axis in crs.axis_info):
-        problem = f"is in {next(a.unit_name for a in crs.axis_info if a.unit_conversion_factor != 1)} units"
-    elif np.isfinite(scale) and abs(scale - 1) > MAX_DISTORTION:
-        problem = f"stretches distances by {scale:.2f} here"
+        lon, lat, scales = np.nan, np.nan, (1.0,)
+    if not flat.is_projected:
+        problem = "is in degrees" if flat.is_geographic else "is no map projection"
+    elif MAX_DISTORTION < abs((scale := max(scales, key=lambda each: abs(each - 1))) - 1) < np.inf:
+        problem = f"stretches lengths by {scale:.2f} here"
     else:
         return
     utm = (
         f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}" if np.isfinite(lon + lat) else "EPSG:..."
     )
-    raise InputError(
-        f"{path}: its CRS ({describe(crs)}) {problem}, and dsmbuild works in metres, heights included. "
-        f"Reproject it first; for a raster: gdalwarp -t_srs {utm} -r near IN.tif OUT.tif"
-    )
+    raise InputError(f"{path}: its CRS ({describe(crs)}) {problem}; reproject it first: {reprojecting(path, utm)}")
+
+
+def reprojecting(path: str, target: str) -> str:
+    """The command that brings a raster or a cloud into another CRS."""
+    if is_cloud(path):
+        return f"pdal translate {shlex.quote(path)} projected.laz reprojection --filters.reprojection.out_srs={target}"
+    options = "-r bilinear -ot Float32 -dstnodata -9999"
+    return f"gdalwarp -t_srs {shlex.quote(target)} {options} {shlex.quote(path)} projected.tif"
 
 
 def reproject(geometries: np.ndarray, source: CRS, target: CRS) -> np.ndarray:

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from dsmbuild.errors import InputError, OutputError
-from dsmbuild.io.output import NothingToWrite, check_output, staged, writing
+from dsmbuild.io.output import NothingToWrite, check_output, is_writable, staged, writing
 
 JOURNAL, INDEX = ".dsmbuild-run", "index.geojson"
 FORMAT_VERSION = 1
@@ -28,7 +28,7 @@ def check_folder(path: str, overwrite: bool, resume: bool) -> None:
         raise OutputError(f"{path}: is a file; choose another output folder")
     if not os.path.isdir(folder) and not os.path.isdir(folder := os.path.dirname(folder)):
         raise OutputError(f"{path}: the folder around it does not exist; create that or choose another output with -o")
-    if not os.access(folder, os.W_OK):
+    if not is_writable(folder):
         raise OutputError(f"{path}: is read-only; choose another output with -o")
     if os.path.exists(os.path.join(path, JOURNAL)) and not (overwrite or resume):
         raise OutputError(f"{path}: holds an earlier run; add --resume to finish it or --overwrite to replace it")

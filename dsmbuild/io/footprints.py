@@ -1,36 +1,73 @@
 """Footprints, from any vector format that GDAL reads."""
 
-import contextlib
-import math
+import codecs
+import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyogrio
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
-from dsmbuild.errors import InputError
-from dsmbuild.io.crs import parse_crs
-from dsmbuild.io.paths import unreadable
-from dsmbuild.model import Bounds, Footprint
+from dsmbuild.errors import InputError, ParameterError
+from dsmbuild.io.crs import credible, parse_crs
+from dsmbuild.io.fields import ID_FIELDS, as_id, as_utf8, as_windows, find_field, plain_column
+from dsmbuild.io.layers import GML_OPTIONS, find_layer, reading
+from dsmbuild.model import Bounds, Footprint, enclosing
 
-ID_FIELDS = ("identificatie", "id", "building_id", "gml_id", "osm_id", "uuid")
-BAG_DIGITS = 16
 CHUNK = 5_000  # features
 SEEKABLE = ("GPKG", "SQLite", "ESRI Shapefile", "OpenFileGDB", "PostgreSQL")  # drivers that find a feature by number
+PER_FILE = 10_000  # features at most in one file of a BAG extract
+LATIN_1 = "ISO-8859-1"
 
 Numbered = list[tuple[int, Footprint]]  # each with its feature number; a missing id is ""
+
+log = logging.getLogger(__name__)
+
+
+class _Reader:
+    """Calls pyogrio, and gets text right where a file declares no encoding, or a wrong one."""
+
+    def __init__(self, path: str, layer: str, encoding: str | None) -> None:
+        self._path, self._layer, self._encoding, self._stated = path, layer, encoding, encoding is not None
+        self._mending = self._guessing = False
+
+    def __call__(self, function: Callable[..., Any], source: str, **options: Any) -> Any:
+        options |= GML_OPTIONS if source.lower().endswith((".gml", ".xml")) else {}
+        try:
+            with reading(self._path, options.get("where")):
+                return function(source, layer=self._layer, encoding=self._encoding, **options)
+        except UnicodeDecodeError as error:
+            if self._encoding:
+                raise InputError(f"{self._path}: its text is not {self._encoding}; give another --encoding") from error
+            self._encoding, self._mending, self._guessing = LATIN_1, True, True
+            return self(function, source, **options)
+
+    def doubt(self, info: dict[str, Any]) -> None:
+        """GDAL takes a shapefile for Latin-1 unless it says otherwise, and many that say nothing are UTF-8."""
+        if info["driver"] == "ESRI Shapefile" and not self._stated:
+            self._mending, self._guessing = True, self._guessing or info["encoding"] == LATIN_1
+
+    def mend(self, text: str) -> str:
+        if not self._mending or text.isascii():
+            return text
+        if (mended := as_utf8(text)) is not None:
+            return mended
+        if self._guessing:
+            log.warning("%s: taking its text to be Windows-1252; --encoding gives another", self._path)
+        self._guessing = False
+        return as_windows(text)
 
 
 @dataclass(frozen=True)
 class Layer:
-    """A layer of a vector file, less what `where` leaves out."""
+    """A layer of a vector file, or of several, less what `where` leaves out."""
 
     path: str
+    sources: list[str]
     name: str
     where: str | None
     id_field: str | None
@@ -38,50 +75,66 @@ class Layer:
     crs: CRS | None
     size: int  # features before the filter, -1 if that is not known
     seekable: bool
+    reader: _Reader
 
     def chunks(self, box: Bounds | None = None) -> Iterator[Numbered]:
         """The features, or those that reach into `box`: a few thousand at a time where the format allows."""
         if not self.seekable or 0 <= self.size <= CHUNK:
-            yield self._read(where=self.where, bbox=box)
+            for k, source in enumerate(self.sources):
+                yield self._read(source, k * PER_FILE, where=self.where, bbox=box)
             return
-        with self._reading():
-            numbers = np.sort(pyogrio.read_bounds(self.path, layer=self.name, where=self.where, bbox=box)[0])
+        with reading(self.path, self.where):
+            numbers = np.sort(pyogrio.read_bounds(self.sources[0], layer=self.name, where=self.where, bbox=box)[0])
         for start in range(0, len(numbers), CHUNK):
-            yield self._read(fids=numbers[start : start + CHUNK])
+            yield self._read(self.sources[0], 0, fids=numbers[start : start + CHUNK])
 
     def extent(self) -> Bounds:
-        with self._reading():
-            return pyogrio.read_info(self.path, layer=self.name, force_total_bounds=True)["total_bounds"]
+        """That of the first file."""
+        return self.reader(pyogrio.read_info, self.sources[0], force_total_bounds=True)["total_bounds"]
 
-    def _read(self, **which: Any) -> Numbered:
-        with self._reading():
-            meta, numbers, wkb, columns = pyogrio.raw.read(
-                self.path, layer=self.name, force_2d=True, return_fids=True, datetime_as_string=True, **which
-            )
-        table = {name: _plain(column, dtype) for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])}
-        numbers, geometries = numbers.tolist(), shapely.from_wkb(wkb, on_invalid="fix")
-        ids = [_id(value, self.id_field) for value in table[self.id_field]] if self.id_field else map(str, numbers)
+    def _read(self, source: str, first: int, **which: Any) -> Numbered:
+        how = {"force_2d": True, "return_fids": True, "datetime_as_string": True}
+        meta, numbers, wkb, columns = self.reader(pyogrio.raw.read, source, **how, **which)
+        table = {
+            self.reader.mend(name): plain_column(name, column, dtype, self.reader.mend)
+            for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])
+        }
+        numbers, geometries = (numbers + first).tolist(), shapely.from_wkb(wkb, on_invalid="fix")
+        ids = map(as_id, table[self.id_field] if self.id_field else numbers)
         return [
             (number, Footprint(name, geometry, {field: values[k] for field, values in table.items()}))
             for k, (number, name, geometry) in enumerate(zip(numbers, ids, geometries))
         ]
 
-    def _reading(self) -> contextlib.AbstractContextManager[None]:
-        return _reading(self.path, self.where)
 
-
-def open_layer(path: str, layer: str | None = None, where: str | None = None, id_field: str | None = None) -> Layer:
+def open_layer(
+    path: str,
+    layer: str | None = None,
+    where: str | None = None,
+    id_field: str | None = None,
+    encoding: str | None = None,
+) -> Layer:
     """Read the header only."""
-    with _reading(path):
-        layer = _choose_layer(path, layer)
-        info = pyogrio.read_info(path, layer=layer)
-    fields, crs = info["fields"].tolist(), parse_crs(info["crs"], path)
-    if id_field is not None and id_field not in fields:
+    try:
+        codecs.lookup(encoding or "ascii")
+    except LookupError as error:
+        raise ParameterError(f"'{encoding}' is no known encoding; give one such as UTF-8 or CP1250") from error
+    sources, name, others = find_layer(path, layer)
+    if others:
+        log.warning("%s: taking the layer '%s'; --layer chooses another of %s", path, name, ", ".join(others))
+    reader = _Reader(path, name, encoding)
+    reader.doubt(info := reader(pyogrio.read_info, sources[0]))
+    fields, crs = [reader.mend(field) for field in info["fields"].tolist()], parse_crs(info["crs"], path)
+    if crs and crs.is_geographic and info["features"]:
+        box = info["total_bounds"] or reader(pyogrio.read_info, sources[0], force_total_bounds=True)["total_bounds"]
+        middle = ((box[0] + box[2]) / 2, (box[1] + box[3]) / 2) if box else (0, 0)
+        crs = credible(crs, enclosing([middle * 2]))
+    if id_field is not None and id_field not in fields and not find_field(fields, id_field):
         raise InputError(f"{path}: has no field '{id_field}'; choose one of {', '.join(fields)} with --id-field")
-    by_lower = {name.lower(): name for name in fields}
-    id_field = id_field or next((by_lower[usual] for usual in ID_FIELDS if usual in by_lower), None)
+    id_field = id_field if id_field in fields else find_field(fields, *([id_field] if id_field else ID_FIELDS))
     indexed = info["driver"] == "FlatGeobuf" and info["capabilities"]["random_read"]
-    return Layer(path, layer, where, id_field, fields, crs, info["features"], indexed or info["driver"] in SEEKABLE)
+    size = info["features"] if len(sources) == 1 else PER_FILE * len(sources)
+    return Layer(path, sources, name, where, id_field, fields, crs, size, indexed or info["driver"] in SEEKABLE, reader)
 
 
 def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
@@ -93,53 +146,3 @@ def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
     layout = {"driver": "GPKG", "layer": "footprints", "geometry_type": "Polygon", "crs": crs}
     with warnings.catch_warnings(action="ignore"):  # about a scratch file's extension
         pyogrio.raw.write(path, wkb, columns, ["id", *names], dataset_options={"VERSION": "1.2"}, **layout)
-
-
-@contextlib.contextmanager
-def _reading(path: str, where: str | None = None) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (DataSourceError, DataLayerError, ValueError) as error:
-        if where is not None and "SQL" in str(error):
-            raise InputError(f'{path}: GDAL does not accept the filter "{where}"; check --where') from error
-        raise unreadable(path, "footprints", error) from error
-
-
-def _choose_layer(path: str, layer: str | None) -> str:
-    layers = {name: kind for name, kind in pyogrio.list_layers(path) if kind is not None}
-    if layer is not None:
-        if layer not in layers:
-            raise InputError(f"{path}: has no layer '{layer}'; choose one of {', '.join(layers)} with --layer")
-        return layer
-    areas = [name for name, kind in layers.items() if "Point" not in kind and "LineString" not in kind]
-    if not areas:
-        raise InputError(f"{path}: has no layer of polygons; give building outlines")
-    if len(areas) > 1:
-        raise InputError(f"{path}: has several layers of polygons; choose one of {', '.join(areas)} with --layer")
-    return str(areas[0])
-
-
-def _id(value: Any, field: str) -> str:
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
-    if isinstance(value, int) and field.lower() == "identificatie":  # as a number, a BAG id has lost its leading zero
-        return f"{value:0{BAG_DIGITS}d}"
-    return "" if value is None else str(value)
-
-
-def _plain(column: np.ndarray, declared: str) -> list[Any]:
-    """As JSON has it. A column of integers or booleans with a null in it comes as floats."""
-    values = [_plain_value(value) for value in column.tolist()]
-    if column.dtype.kind == "f" and declared.startswith(("int", "bool")):
-        return [value if value is None else (bool if declared == "bool" else int)(value) for value in values]
-    return values
-
-
-def _plain_value(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, np.ndarray):
-        return [_plain_value(item) for item in value.tolist()]
-    if isinstance(value, bytes):
-        return value.hex()
-    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,8 +1,10 @@
 """Output that appears whole or not at all."""
 
 import contextlib
+import errno
 import os
 import secrets
+import tempfile
 from collections.abc import Iterable, Iterator
 
 from dsmbuild.errors import OutputError
@@ -14,6 +16,15 @@ class NothingToWrite(OutputError):
 
 def is_folder(path: str) -> bool:
     return path.endswith(("/", os.sep)) or os.path.isdir(path)
+
+
+def is_writable(folder: str) -> bool:
+    """By trying, since permissions do not tell of network drives, or for root. A full disk is for later."""
+    try:
+        with tempfile.TemporaryFile(dir=folder):
+            return True
+    except OSError as error:
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
@@ -30,7 +41,7 @@ def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None
             raise OutputError(f"{path}: already exists; add --overwrite to replace it")
     if not os.path.isdir(folder):
         raise OutputError(f"{path}: its folder does not exist; create it or choose another output with -o")
-    if not os.access(folder, os.W_OK):
+    if not is_writable(folder):
         raise OutputError(f"{path}: its folder is read-only; choose another output with -o")
 
 

@@ -1,6 +1,7 @@
 """Parameter files: TOML with a table per stage."""
 
 import tomllib
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 
 from dsmbuild.errors import ParameterError
 from dsmbuild.io.paths import unreadable
@@ -9,8 +10,11 @@ from dsmbuild.params import Params
 
 def read_params(path: str) -> Params:
     try:
-        with open(path, encoding="utf-8-sig") as file:
-            stages = tomllib.loads(file.read())
+        with open(path, "rb") as file:
+            data = file.read()
+        # Windows saves UTF-16 and legacy code pages. Only a comment can hold what they change.
+        text = data.decode("utf-16" if data[:2] in (BOM_UTF16_LE, BOM_UTF16_BE) else "utf-8-sig", "replace")
+        stages = tomllib.loads("\n".join(text.splitlines()))
     except (OSError, ValueError) as error:
         raise unreadable(path, "a TOML parameter file", error) from error
     values: dict[str, object] = {}

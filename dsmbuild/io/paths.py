@@ -1,19 +1,35 @@
 """Input paths. They stay strings, because pathlib damages GDAL's /vsi... paths."""
 
+import contextlib
 import os
 import re
-from collections.abc import Iterable
+import zipfile
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 from dsmbuild.errors import InputError
 
 CLOUD_SUFFIXES = (".las", ".laz")
-RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".img")  # looked for in a folder; any GDAL raster can be named
+RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".xyz", ".img", ".bil", ".flt")  # looked for; any GDAL raster can be named
+VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".geojsonl", ".json", ".fgb", ".gml", ".xml", ".kml", ".tab", ".gdb")
+SIDECARS = (".dbf", ".shx", ".prj", ".cpg")  # of a shapefile
+MOST_NAMED = 10  # bad files in one message
 
 AnyPath = str | os.PathLike[str]
+Opened = TypeVar("Opened")
 
 
 def is_cloud(path: str) -> bool:
     return path.lower().endswith(CLOUD_SUFFIXES)
+
+
+def is_remote(path: str) -> bool:
+    rest = split_archive(path)[1]
+    return "://" in rest or rest.startswith("/vsi")
+
+
+def is_zip(path: str) -> bool:
+    return path.lower().endswith(".zip") and os.path.isfile(path)
 
 
 def split_archive(path: str) -> tuple[str, str]:
@@ -27,29 +43,89 @@ def absolute(path: str) -> str:
     return prefix + os.path.abspath(rest) if os.path.exists(rest.split("/")[0] if prefix else rest) else path
 
 
+def members(path: str) -> list[str]:
+    """The files in a folder, or anywhere in a zip file, without those that macOS and the like hide there."""
+    try:
+        if os.path.isdir(path):
+            names, prefix = os.listdir(path), os.path.join(path, "")
+        else:
+            with zipfile.ZipFile(path) as archive:
+                names, prefix = archive.namelist(), f"/vsizip/{path}/"
+    except (OSError, zipfile.BadZipFile) as error:
+        raise unreadable(path, "a folder" if os.path.isdir(path) else "a zip file", error) from error
+    return [prefix + name for name in sorted(names) if not os.path.basename(name).startswith(".")]
+
+
+def with_sidecars(path: str) -> list[str]:
+    stem, suffix = os.path.splitext(path)
+    return [path, *(stem + case(each) for each in SIDECARS * (suffix.lower() == ".shp") for case in (str, str.upper))]
+
+
 def unreadable(path: str, kind: str, error: Exception) -> InputError:
     """Why a file could not be opened as this kind of data."""
     if not os.path.exists(path) and not path.startswith("/vsi") and ":" not in path[2:]:
         return InputError(f"{path}: no such file; check the path")
     if os.path.isfile(path) and not os.path.getsize(path):
         return InputError(f"{path}: the file is empty; download it again or leave it out")
+    if isinstance(error, UnicodeEncodeError):
+        return InputError(f"{ascii(path)[1:-1]}: GDAL cannot open a path that is not UTF-8; rename it")
+    is_vector, is_heights = (
+        path.lower().endswith(each) for each in (VECTOR_SUFFIXES, RASTER_SUFFIXES + CLOUD_SUFFIXES)
+    )
+    if is_heights if kind == "footprints" else is_vector and kind == "a raster":
+        return InputError(f"{path}: cannot be read as {kind}; give the heights first, and one file of footprints last")
     cause = str(error.__cause__ or error).splitlines() or [type(error).__name__]
-    return InputError(f"{path}: cannot be read as {kind} ({cause[0].rstrip('.')}); check that it is one, and whole")
+    cause[0] = cause[0].partition(" It might help")[0].rstrip(".;")  # advice for programmers
+    return InputError(f"{path}: cannot be read as {kind} ({cause[0]}); check that it is one, and whole")
+
+
+def open_each(paths: list[str], open_one: Callable[[str], Opened]) -> list[Opened]:
+    """Or name all the bad files at once, so that one round of downloads mends them."""
+    results, problems = [], []
+    for path in paths:
+        try:
+            results.append(open_one(path))
+        except InputError as error:
+            problems.append(error)
+    if len(problems) > 1:
+        lines = [f"{len(problems)} of {len(paths)} files cannot be used:", *map(str, problems[:MOST_NAMED])]
+        raise InputError("\n  ".join(lines + ["and more"] * (len(problems) > MOST_NAMED))) from problems[0]
+    if problems:
+        raise problems[0]
+    return results
 
 
 def height_files(heights: AnyPath | Iterable[AnyPath]) -> list[str]:
-    """The files themselves, and the rasters or clouds in each folder. They are all of one kind."""
+    """The files themselves, and the rasters or clouds in each folder or zip file. They are all of one kind."""
     files, given = [], [heights] if isinstance(heights, str | os.PathLike) else heights
     for path in (os.fspath(each) for each in given):
-        if not os.path.isdir(path):
-            files.append(path)
-            continue
-        names = [name for name in sorted(os.listdir(path)) if name.lower().endswith(CLOUD_SUFFIXES + RASTER_SUFFIXES)]
-        if not names:
-            raise InputError(f"{path}: no GeoTIFF, LAS or LAZ files in this folder; name the files themselves")
-        files += [os.path.join(path, name) for name in names]
+        files += (found := _heights_in(path) if os.path.isdir(path) or is_zip(path) else [path])
+        if not found:
+            raise InputError(f"{path}: has no GeoTIFF, LAS or LAZ files in it; name the files of heights themselves")
     if not files:
         raise InputError("no heights were given; name a raster or a LAS/LAZ file")
     if other := next((file for file in files if is_cloud(file) != is_cloud(files[0])), None):
-        raise InputError(f"{files[0]} and {other}: rasters and point clouds cannot be mixed; give one kind")
-    return files
+        cloud, other = (other, files[0]) if is_cloud(other) else (files[0], other)
+        raise InputError(f"{cloud}: a point cloud cannot be mixed with {other}; give one kind of heights")
+    return list(dict.fromkeys(files))
+
+
+def _heights_in(path: str) -> list[str]:
+    names = members(path)
+    if found := [name for name in names if name.lower().endswith(CLOUD_SUFFIXES + RASTER_SUFFIXES)]:
+        return found
+    return [file for name in names if is_zip(name) for file in _heights_in(name)]  # as AHN's sheets are downloaded
+
+
+def find_footprints(paths: list[str]) -> int:
+    """Which of a command's inputs is the footprints: the last, unless the names plainly say otherwise."""
+    others = [k for k, path in enumerate(paths) if not _names_heights(path)]
+    is_plain = len(others) == 1 and paths[others[0]].lower().rstrip("/").endswith((*VECTOR_SUFFIXES, ".zip"))
+    return others[0] if is_plain else len(paths) - 1
+
+
+def _names_heights(path: str) -> bool:
+    if os.path.isdir(path) or is_zip(path):
+        with contextlib.suppress(InputError):
+            return bool(_heights_in(path))
+    return path.lower().endswith((*CLOUD_SUFFIXES, *RASTER_SUFFIXES, ".vrt"))

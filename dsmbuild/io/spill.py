@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.cloud import RECORD, Clouds, Points, read_points
+from dsmbuild.io.cloud import RECORD, CloudFile, Clouds, Points, read_points
 from dsmbuild.io.output import writing
-from dsmbuild.model import Bounds, Cloud, Floats, Ints, grown, overlap
+from dsmbuild.model import HIGHEST, LOWEST, Bounds, Cloud, Floats, Ints, grown, overlap
 
 BLOCK = 16 * Cloud.SQUARE  # m; a square's points so stay in the order of the file
 
@@ -77,10 +77,10 @@ class Spill:
             self._folder = tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
 
     def around(self, bounds: Bounds) -> Blocks:
-        near = [k for k, (_, extent) in enumerate(self._clouds.files) if overlap(extent, grown(bounds, Cloud.SQUARE))]
+        near = [k for k, file in enumerate(self._clouds.files) if overlap(file.bounds, grown(bounds, Cloud.SQUARE))]
         for k in near:
             if k not in self._files:
-                self._files[k] = self._spill(self._clouds.files[k][0], os.path.join(self._folder.name, str(k)))
+                self._files[k] = self._spill(self._clouds.files[k], os.path.join(self._folder.name, str(k)))
         return Blocks([self._files[k].around(bounds) for k in near])
 
     def drop(self, k: int) -> None:
@@ -91,10 +91,12 @@ class Spill:
     def close(self) -> None:
         self._folder.cleanup()
 
-    def _spill(self, source: str, path: str) -> _File:
+    def _spill(self, source: CloudFile, path: str) -> _File:
         runs, written = [], 0
         with writing(f"{path} (a scratch file in TMPDIR)"), open(path, "wb") as out:
-            for points in read_points(source, self._bounds):
+            for points in read_points(source, self._bounds, self._clouds.classes.table()):
+                if not (earthly := ((z := points.axis(2)) > LOWEST) & (z < HIGHEST)).all():
+                    points = points.take(earthly)
                 col, row = (np.floor(points.axis(k) / BLOCK).astype(np.int64) for k in (0, 1))
                 order = np.argsort(blocks := (row << 32) + col, kind="stable")
                 first = np.flatnonzero(np.diff(blocks[order], prepend=blocks[order[:1]] - 1))

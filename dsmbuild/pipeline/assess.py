@@ -1,20 +1,19 @@
 """The fit of anyone's model to a DSM or a point cloud."""
 
 import os
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
-from pyproj import CRS
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.cityjson_read import Geometry, open_model
-from dsmbuild.io.crs import describe, parse_crs, same_crs
+from dsmbuild.io.classes import Classes
+from dsmbuild.io.crs import describe, from_reference, same_crs
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.model import Floats, enclosing, overlap
-from dsmbuild.pipeline.inputs import HeightsLike, apart, open_heights, settle_crs
+from dsmbuild.pipeline.inputs import HeightsLike, apart, in_metres, open_heights, settle_crs, whereabouts
 from dsmbuild.pipeline.supply import supplying
 from dsmbuild.pipeline.survey import MAX_SPAN, measurements
 from dsmbuild.pipeline.tiles import quadtree, z_keys
@@ -36,25 +35,39 @@ class Assessment:
     accepted: bool | None = None  # no such patch is over 3 m²
 
 
-def assess(model: AnyPath, heights: HeightsLike, *, lod: str | None = None, crs: str | None = None) -> list[Assessment]:
+def assess(
+    model: AnyPath,
+    heights: HeightsLike,
+    *,
+    lod: str | None = None,
+    crs: str | None = None,
+    z_unit: str | None = None,
+    building_classes: Iterable[int] | None = None,
+    ground_classes: Iterable[int] | None = None,
+    ignore_classes: Iterable[int] | None = None,
+) -> list[Assessment]:
     """Compare each building of a CityJSON model, at `lod` or else its highest, with the heights within its plan.
 
     Those are a raster's cells or a cloud's building points (all its points where it has no such class).
     """
-    path, source = os.fspath(model), open_heights(heights)
+    classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
+    path, source = os.fspath(model), open_heights(heights, classes)
     opened = open_model(path)
     buildings = list(_buildings(iter(opened), lod))
     if not buildings:
         raise InputError(f"{path}: has no buildings" + (f" at LoD {lod}; check --lod" if lod else " with surfaces"))
-    working, its_crs = settle_crs(source, _crs_of(opened.crs, path), path, crs)
-    if working and its_crs and not same_crs(working, its_crs):
+    source, its_crs = settle_crs(source, from_reference(opened.crs), path, crs)
+    if source.crs and its_crs and not same_crs(source.crs, its_crs):
         raise InputError(
-            f"{path}: is in {describe(its_crs)}, the heights in {describe(working)}; warp those with gdalwarp"
+            f"{path}: is in {describe(its_crs)}, the heights in {describe(source.crs)}; warp those with gdalwarp"
         )
+    source = in_metres(source, z_unit)
+    buildings = [(name, its_lod, triangles * source.units.xyz) for name, its_lod, triangles in buildings]
     boxes = np.array([(*t[..., :2].min(axis=(0, 1)), *t[..., :2].max(axis=(0, 1))) for _, _, t in buildings])
-    on_data = [k for k, box in enumerate(boxes) if overlap(box, source.bounds) and max(box[2:] - box[:2]) < MAX_SPAN]
+    covered = source.bounds
+    on_data = [k for k, box in enumerate(boxes) if overlap(box, covered) and max(box[2:] - box[:2]) < MAX_SPAN]
     if not on_data:
-        raise apart(path, enclosing(boxes), its_crs, replace(source, crs=working))
+        raise apart(path, whereabouts(enclosing(boxes / source.units.xy), its_crs), source)
 
     results = [Assessment(name, its_lod, 0) for name, its_lod, _ in buildings]
     keys = z_keys(boxes[on_data, :2])
@@ -92,8 +105,3 @@ def _buildings(geometries: Iterator[Geometry], wanted: str | None) -> Iterator[t
 def _plan(triangles: Floats) -> shapely.Geometry:
     shadows = shapely.polygons(triangles[..., :2])
     return shapely.MultiPolygon(polygons_of(shapely.union_all(shadows[shapely.area(shadows) > 1e-6], grid_size=1e-3)))
-
-
-def _crs_of(reference: str | None, path: str) -> CRS | None:
-    code = re.search(r"EPSG\D+(?:0/)?(\d+)$", str(reference), re.IGNORECASE)
-    return parse_crs(f"EPSG:{code[1]}", path) if code else None

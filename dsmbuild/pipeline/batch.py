@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.io.buildings import Format
-from dsmbuild.model import Bounds, Building, Footprint
+from dsmbuild.model import METRES, Bounds, Building, Footprint, Units
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import abreast
 from dsmbuild.pipeline.building import build, unbuilt
@@ -24,6 +24,7 @@ class Recipe:
     params: Params
     block_if: str | None
     crs: str | None
+    units: Units
     is_cloud: bool
     format: Format | None = None  # with one, the results are encoded
 
@@ -57,5 +58,14 @@ class Batch:
         return [self._result(unbuilt(footprint, reason)) for footprint in self.footprints]
 
     def _result(self, building: Building) -> Any:
-        building = replace(building, crs=self.recipe.crs)
+        building = _in_units(replace(building, crs=self.recipe.crs), self.recipe.units)
         return building if self.recipe.format is None else self.recipe.format.encode(building)
+
+
+def _in_units(building: Building, units: Units) -> Building:
+    """The solids keep their millimetre grid, so that no rounding can spoil them."""
+    if units == METRES:
+        return building
+    outline = [shapely.transform(part, lambda xy: xy / units.xy) for part in building.outline]
+    solids = {lod: [replace(each, scale=units.resolution) for each in its] for lod, its in building.solids.items()}
+    return replace(building, outline=outline, solids=solids, units=units)

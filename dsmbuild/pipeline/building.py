@@ -14,7 +14,9 @@ from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.attributes import carried_over, measure
 from dsmbuild.pipeline.part import Job, build_parts
 from dsmbuild.pipeline.survey import MAX_SPAN, Survey, find_ground, local_frame, observe
-from dsmbuild.roof.outline import clean_outline
+from dsmbuild.roof.outline import MAX_CORNERS, MAX_VERTICES, clean_outline
+
+UNCOVERED = (0.1, 0.9)  # of an outline that lies beyond the heights: with more it is simplified, and skipped
 
 _BEST_FIRST = list(Status)
 
@@ -26,9 +28,9 @@ def build(
 ) -> Steps[Building]:
     skipped = unbuilt(footprint)
     try:
-        outline = [] if footprint.geometry is None else clean_outline(footprint.geometry)
-        if not outline:
-            return replace(skipped, reason="the footprint is no polygon with an area")
+        outline, refusal = _outline(footprint.geometry)
+        if refusal:
+            return replace(skipped, reason=refusal)
         skipped = replace(skipped, outline=outline)
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
         return (yield from _build(skipped, survey, lods, params, block))
@@ -41,6 +43,20 @@ def build(
 
 def unbuilt(footprint: Footprint, reason: str | None = None) -> Building:
     return Building(footprint.id, Status.SKIPPED, reason, carried_over(footprint.attributes))
+
+
+def _outline(geometry: shapely.Geometry | None) -> tuple[list[shapely.Polygon], str | None]:
+    """The clean parts of a footprint, or why it cannot be built."""
+    if geometry is None:
+        return [], "the footprint is no polygon with a position"
+    if (span := math.dist((box := geometry.bounds)[:2], box[2:])) > MAX_SPAN:
+        return [], f"the footprint is wider than the limit of {MAX_SPAN:,.0f} m (it spans {span:,.0f} m)"
+    if (count := shapely.get_num_coordinates(geometry)) > MAX_VERTICES:
+        return [], f"the footprint has more vertices than the limit of {MAX_VERTICES:,} ({count:,})"
+    outline = clean_outline(geometry)
+    if count > MAX_CORNERS and (count := shapely.get_num_coordinates(outline).sum()) > MAX_CORNERS:
+        return [], f"the footprint has more corners than the limit of {MAX_CORNERS:,} ({count:,})"
+    return outline, None if outline else "the footprint is no polygon with an area"
 
 
 def _holds(condition: str, footprint: Footprint) -> bool:
@@ -56,8 +72,6 @@ def _build(
 ) -> Steps[Building]:
     outlines, origin = local_frame(building.outline)
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
-    if (span := math.dist((box := whole.bounds)[:2], box[2:])) > MAX_SPAN:
-        return replace(building, reason=f"the footprint spans {span:.0f} m, and the limit is {MAX_SPAN:.0f} m")
     yield
 
     seen = observe(survey.heights, whole, origin)
@@ -67,6 +81,9 @@ def _build(
     if ground is None or not len(seen.points.xyz):
         attributes |= {"roof_type": "no points", "nodata_fraction": 1.0}
         return replace(building, reason="there are no heights inside the outline", attributes=attributes)
+    if seen.uncovered > UNCOVERED[1]:
+        attributes |= {"roof_type": "no points", "nodata_fraction": round(seen.uncovered, 3)}
+        return replace(building, reason="nearly all of the outline lies beyond the heights", attributes=attributes)
     yield
 
     job, parts = Job(seen, ground, lods, params, block), []
@@ -78,8 +95,11 @@ def _build(
     yield
 
     worst = max(parts, key=lambda part: _BEST_FIRST.index(part.status))
+    status, reason = worst.status, worst.reason
+    if status == Status.OK and seen.uncovered > UNCOVERED[0]:
+        status, reason = Status.SIMPLIFIED, f"part of the outline lies beyond the heights ({seen.uncovered:.0%})"
     shift = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
     local = {lod: [part.solids[lod][0] for part in parts] for lod in lods}
     solids = {lod: [Solid(each.vertices + shift, each.faces, each.surfaces) for each in local[lod]] for lod in lods}
     attributes |= measure(parts, seen.points, lods)
-    return Building(building.id, worst.status, worst.reason, attributes, building.outline, solids)
+    return Building(building.id, status, reason, attributes, building.outline, solids)

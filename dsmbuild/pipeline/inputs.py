@@ -1,20 +1,36 @@
-"""Open a run's heights, settle its CRS and check that its inputs belong together."""
+"""Open a run's heights, settle their CRS and units, and check that the inputs belong together."""
 
 import logging
+import os
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import describe, parse_crs, require_metres, same_crs
+from dsmbuild.io.classes import Classes
+from dsmbuild.io.crs import (
+    describe,
+    horizontal_unit,
+    parse_crs,
+    reprojecting,
+    require_true_lengths,
+    same_crs,
+    vertical_unit,
+)
 from dsmbuild.io.paths import AnyPath, absolute, height_files, is_cloud
-from dsmbuild.io.raster import Rasters, open_rasters
-from dsmbuild.model import Bounds, Grid, overlap
+from dsmbuild.io.raster import Rasters
+from dsmbuild.io.raster_open import open_rasters, rasters_in_metres
+from dsmbuild.io.units import Z_UNITS, parse_unit, unit_name
+from dsmbuild.model import METRES, Bounds, Grid, Units, overlap, scaled
 
 if TYPE_CHECKING:
     from dsmbuild.io.cloud import Clouds
+
+CELLS = (0.005, 10.0)  # m: the finest and the coarsest surface model that is taken,
+COARSE = 2.5  # m: and from where it is worth a notice
 
 HeightsLike = AnyPath | Iterable[AnyPath] | Grid
 
@@ -23,61 +39,80 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Source:
-    """Heights in files or in memory."""
+    """Heights in files or in memory. After `in_metres` all its lengths are metres, and `units` are the map's."""
 
     data: "Rasters | Clouds | Grid"
     name: str
     crs: CRS | None
-    bounds: Bounds
+    units: Units = METRES
 
     @property
     def is_cloud(self) -> bool:
         return not isinstance(self.data, Rasters | Grid)
 
     @property
+    def bounds(self) -> Bounds:
+        return self.data.bounds
+
+    @property
     def extents(self) -> list[Bounds]:
-        return [self.bounds] if isinstance(self.data, Grid) else [bounds for _, bounds in self.data.files]
+        return [self.bounds] if isinstance(self.data, Grid) else [file.bounds for file in self.data.files]
+
+    @property
+    def paths(self) -> list[str]:
+        return [] if isinstance(self.data, Grid) else [file.path for file in self.data.files]
+
+    @property
+    def whereabouts(self) -> str:
+        return whereabouts(scaled(self.bounds, 1 / self.units.xy), self.crs)
 
     def absolute(self) -> "Source":
         """With paths that hold in any working directory."""
         if isinstance(self.data, Grid):
             return self
-        files = [(absolute(path), bounds) for path, bounds in self.data.files]
+        files: Any = [file._replace(path=absolute(file.path)) for file in self.data.files]
         return replace(self, data=replace(self.data, files=files))
 
 
-def open_heights(heights: HeightsLike) -> Source:
+def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source:
     if isinstance(heights, Grid):
-        return Source(heights, "the heights", None, heights.bounds)
-    files = height_files(heights)
+        return Source(heights, "the heights", None)
+    given = [os.fspath(each) for each in ([heights] if isinstance(heights, str | os.PathLike) else heights)]
+    files = height_files(given)
     if is_cloud(files[0]):
-        from dsmbuild.io.cloud import open_clouds  # laspy is slow to import
+        from dsmbuild.io.cloud_open import open_clouds  # laspy is slow to import
 
-        data: Rasters | Clouds = open_clouds(files)
+        data: Rasters | Clouds = replace(open_clouds(files), classes=classes or Classes())
     else:
-        data = open_rasters(files)
-    return Source(data, files[0] + (f" and {len(files) - 1} more" if len(files) > 1 else ""), data.crs, data.bounds)
+        data = open_rasters(files, chosen=set(files) <= set(given))
+    return Source(data, data.files[0].path + (f" and {len(files) - 1} more" if len(files) > 1 else ""), data.crs)
 
 
-def open_terrain(dtm: HeightsLike, heights: Source, crs: CRS | None) -> Source:
-    terrain = open_heights(dtm)
+def open_terrain(dtm: HeightsLike, heights: Source) -> Source:
+    """In metres. It is in the CRS and the units of the heights unless it says otherwise."""
+    terrain, crs = open_heights(dtm), heights.crs
     if terrain.is_cloud:
         raise InputError(f"{terrain.name}: a DTM must be a raster; make one with dsmbuild rasterize --classes 2")
     if crs and terrain.crs and not same_crs(crs, terrain.crs):
-        raise InputError(f"{terrain.name}: is in {describe(terrain.crs)}, the heights in {describe(crs)}; use gdalwarp")
+        raise InputError(
+            f"{terrain.name}: is in {describe(terrain.crs)}, the heights in {describe(crs)}; "
+            f"reproject it first: {reprojecting(terrain.paths[0], describe(crs))}"
+        )
+    terrain = _converted(terrain, heights.units.xy, None, heights.units.z)
     if not overlap(terrain.bounds, heights.bounds):
-        raise apart(terrain.name, terrain.bounds, terrain.crs, heights)
+        raise apart(terrain.name, terrain.whereabouts, heights)
     return terrain
 
 
-def settle_crs(
-    heights: Source, other: CRS | None, other_name: str, stated: str | None
-) -> tuple[CRS | None, CRS | None]:
-    """The CRS of the heights, in which the work is done, and of the other input. `stated` fills in a missing one."""
+def settle_crs(heights: Source, other: CRS | None, other_name: str, stated: str | None) -> tuple[Source, CRS | None]:
+    """The heights with the CRS in which the work is done, and the other input's. `stated` fills in a missing one."""
     given = parse_crs(stated, "--crs")
     crs, its_crs = heights.crs or given, other or given
-    if given and heights.crs and other and not same_crs(given, heights.crs):
-        log.warning("--crs is not used, since both inputs have a CRS of their own")
+    if given and heights.crs and other:
+        if not same_crs(given, heights.crs):
+            log.warning("--crs is not used, since both inputs have a CRS of their own")
+        elif vertical_unit(heights.crs) is None:
+            crs = given if given.is_compound else crs
     if crs is None and its_crs is not None:
         if its_crs.is_geographic:
             raise InputError(f"{heights.name}: has no CRS, and that of {other_name} is in degrees; state it with --crs")
@@ -87,17 +122,70 @@ def settle_crs(
     elif crs is None:
         log.warning("neither input has a CRS: taking both to be in metres; state one with --crs")
     if working := crs or its_crs:
-        require_metres(working, heights.bounds, heights.name)
-    return working, its_crs or crs
+        require_true_lengths(working, heights.bounds, (heights.paths or [heights.name])[0])
+    return replace(heights, crs=working), its_crs or crs
 
 
-def apart(name: str, bounds: Bounds, crs: CRS | None, heights: Source) -> InputError:
+def in_metres(heights: Source, z_unit: str | None) -> Source:
+    """Heights are in `z_unit`, else in the unit that their file declares, else in that of the CRS."""
+    xy, stated, vertical = (
+        horizontal_unit(heights.crs),
+        parse_unit(z_unit) if z_unit else None,
+        vertical_unit(heights.crs),
+    )
+    files = [] if isinstance(heights.data, Grid) else heights.data.files
+    if xy != 1 and not (stated or vertical or (files and all(file.z_unit for file in files))):
+        log.warning(
+            "%s does not give the unit of its heights: taking %s, or give --z-unit", heights.name, unit_name(xy)
+        )
+    heights = _converted(heights, xy, stated, vertical or xy)
+    if isinstance(heights.data, Rasters):
+        cell = min(file.cell for file in heights.data.files)
+        if not CELLS[0] <= cell <= CELLS[1]:
+            remedy = "if it is in degrees, say so with --crs" if cell < CELLS[0] else "give a finer surface model"
+            raise InputError(
+                f"{heights.name}: has cells of {cell:.3g} m, and the limits are {CELLS[0]} and {CELLS[1]:g} m; {remedy}"
+            )
+        if cell > COARSE:
+            log.warning("%s has cells of %.3g m, which show few roofs but large ones", heights.name, cell)
+    return heights
+
+
+def _converted(source: Source, xy: float, stated: float | None, usual: float) -> Source:
+    data, z = source.data, stated or usual
+    if isinstance(data, Grid):
+        shift = None if data.shift is None else data.shift * xy
+        data = (
+            data
+            if (xy, z) == (1, 1)
+            else Grid(data.z * z, data.x * xy, data.y * xy, data.cell * xy, data.row, data.col, shift)
+        )
+    else:
+        files: Any = [file._replace(z_unit=stated or file.z_unit or usual) for file in data.files]
+        z = files[0].z_unit
+        if isinstance(data, Rasters):
+            if odd := next(
+                (file.path for file in data.files if file.is_scaled_up and not (stated or (file.z_unit or 1) < 0.3)),
+                None,
+            ):
+                raise InputError(
+                    f"{odd}: its whole numbers look like centimetres or millimetres; say which with --z-unit, "
+                    f"or in the file: gdal_edit.py -scale 0.01 {shlex.quote(odd)}"
+                )
+            data = rasters_in_metres(replace(data, files=files), xy)
+        else:
+            from dsmbuild.io.cloud_open import clouds_in_metres
+
+            data = clouds_in_metres(replace(data, files=files), xy)
+    return replace(source, data=data, units=Units(xy, z if z >= Z_UNITS["ft"] else xy))  # centimetres are only storage
+
+
+def apart(name: str, its_whereabouts: str, heights: Source) -> InputError:
     return InputError(
-        f"{name} ({extent(bounds)} in {describe(crs)}) does not overlap {heights.name} "
-        f"({extent(heights.bounds)} in {describe(heights.crs)}); "
-        "check that they show one place and that both CRSs are right"
+        f"{name} ({its_whereabouts}) does not overlap {heights.name} ({heights.whereabouts}); "
+        "check that they show one place, and state a missing CRS with --crs"
     )
 
 
-def extent(bounds: Bounds) -> str:
-    return ",".join(f"{value:.8g}" for value in bounds)
+def whereabouts(bounds: Bounds, crs: CRS | None) -> str:
+    return f"{','.join(f'{value:.9g}' for value in bounds)} in {describe(crs)}"

@@ -37,6 +37,10 @@ class Plan:
     scheduler: str | None
     isolate: bool  # whether even one job runs in a worker, and not in this process
 
+    @property
+    def inputs(self) -> list[str]:
+        return [*self.heights.paths, *(self.terrain.paths if self.terrain else ()), *self.selection.paths]
+
     def tiles(self) -> list[Tile]:
         return quadtree(self.selection.footprints.keys, self.tile_size or TILE_SIZE)
 

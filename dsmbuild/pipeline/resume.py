@@ -12,21 +12,33 @@ import numpy as np
 from dsmbuild import __version__
 from dsmbuild.errors import OutputError
 from dsmbuild.io.buildings import Format
+from dsmbuild.io.classes import Classes
 from dsmbuild.io.fingerprint import fingerprint
-from dsmbuild.io.raster import sources_of
+from dsmbuild.io.raster_open import sources_of
+from dsmbuild.io.units import unit_name
 from dsmbuild.model import Grid
 from dsmbuild.params import Params, parameters
 from dsmbuild.pipeline.inputs import Source
 from dsmbuild.pipeline.plan import TILE_SIZE, Plan
 
 INPUTS = {"heights": "the heights have", "dtm": "the DTM has", "footprints": "the selected footprints have"}
-OPTIONS = ("format", "lod", "block_if", "tile_size", "crs")
+OPTIONS = (
+    "format",
+    "lod",
+    "block_if",
+    "tile_size",
+    "crs",
+    "z_unit",
+    "classes",
+)  # a run that was stored without one has None
 
 log = logging.getLogger(__name__)
 
 
 def made_from(plan: Plan, format: Format) -> dict[str, Any]:
     """All that the output depends on. It holds no paths, so inputs and output may move."""
+    units = {file.z_unit for file in getattr(plan.heights.data, "files", ())}
+    classes = getattr(plan.heights.data, "classes", Classes())
     return {
         "dsmbuild": __version__,
         "heights": _digest(plan.heights),
@@ -37,6 +49,8 @@ def made_from(plan: Plan, format: Format) -> dict[str, Any]:
         "block_if": plan.recipe.block_if,
         "tile_size": plan.tile_size or TILE_SIZE,
         "crs": plan.recipe.crs,
+        "z_unit": ",".join(sorted(map(unit_name, units))) if units - {1.0} else None,
+        "classes": None if classes == Classes() else json.dumps(classes._asdict()),
         "params": _values(plan.recipe.params),
     }
 
@@ -46,9 +60,8 @@ def continuing(plan: Plan, format: Format, earlier: dict[str, Any], path: str) -
     plan = replace(plan, tile_size=plan.tile_size or earlier["tile_size"])
     now, params = made_from(plan, format), _values(Params().updated(earlier["params"]))
     changes = [f"{subject} changed" for key, subject in INPUTS.items() if now[key] != earlier[key]]
-    changes += [
-        f"--{key.replace('_', '-')} was {earlier[key] or 'not given'}" for key in OPTIONS if now[key] != earlier[key]
-    ]
+    changed = [key for key in OPTIONS if now[key] != earlier.get(key)]
+    changes += [f"--{key.replace('_', '-')} was {earlier.get(key) or 'not given'}" for key in changed]
     changes += [f"{key} was {value}" for key, value in params.items() if now["params"][key] != value]
     if changes:
         raise OutputError(f"{path}: cannot be resumed, since {' and '.join(changes)}; undo that, or use --overwrite")
@@ -65,6 +78,7 @@ def _digest(source: Source) -> str:
     if isinstance(source.data, Grid):
         prints = [hashlib.sha256(np.ascontiguousarray(source.data.z).data).hexdigest()]
     else:
-        paths = [path for path, _ in source.data.files]
-        prints = [fingerprint(file) for path in paths for file in ([path] if source.is_cloud else sources_of(path))]
+        prints = [
+            fingerprint(file) for path in source.paths for file in ([path] if source.is_cloud else sources_of(path))
+        ]
     return hashlib.sha256(json.dumps([prints, np.round(source.extents, 3).tolist()]).encode()).hexdigest()

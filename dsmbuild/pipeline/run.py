@@ -5,13 +5,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from dsmbuild.errors import InputError, ParameterError
+from dsmbuild.io.classes import Classes
 from dsmbuild.io.crs import output_name
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.target import check_target
 from dsmbuild.model import LODS, Bounds, Building
 from dsmbuild.params import Params
 from dsmbuild.pipeline.batch import Recipe
-from dsmbuild.pipeline.inputs import HeightsLike, open_heights, open_terrain, settle_crs
+from dsmbuild.pipeline.inputs import HeightsLike, in_metres, open_heights, open_terrain, settle_crs
 from dsmbuild.pipeline.plan import Plan
 from dsmbuild.pipeline.selection import FootprintsLike, open_footprints, select
 from dsmbuild.pipeline.store import Progress, Summary, store_file, store_folder
@@ -47,7 +48,7 @@ class Buildings(Iterator[Building]):
         earlier run finished. `progress` is called with the number of buildings done since its last call.
         """
         path, progress = os.fspath(output), progress or (lambda _: None)
-        chosen, is_folder = check_target(path, format, overwrite, resume)
+        chosen, is_folder = check_target(path, format, overwrite, resume, self._plan.inputs)
         if is_folder:
             return store_folder(self._plan, path, chosen, overwrite, resume, progress)
         return store_file(self._plan, path, chosen, overwrite, progress)
@@ -70,6 +71,12 @@ def reconstruct(
     scheduler: str | None = None,
     tile_size: int | None = None,
     isolate: bool = False,
+    z_unit: str | None = None,
+    building_classes: Iterable[int] | None = None,
+    ground_classes: Iterable[int] | None = None,
+    ignore_classes: Iterable[int] | None = None,
+    encoding: str | None = None,
+    keep_inactive: bool = False,
 ) -> Buildings:
     """A building for each footprint that reaches into the heights' extent, neighbours close together.
 
@@ -81,17 +88,18 @@ def reconstruct(
     lods, params = parse_lods(lod), params or Params()
     if any(count is not None and count < 1 for count in (jobs, tile_size)):
         raise ParameterError(f"jobs and tile_size must be 1 or more, not {jobs} and {tile_size}")
-    source, outlines = open_heights(heights), open_footprints(footprints, layer, where, id_field)
-    working, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
-    source = replace(source, crs=working)
+    source = open_heights(heights, Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes))
+    outlines = open_footprints(footprints, layer, where, id_field, encoding)
+    source, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
+    source = in_metres(source, z_unit)
     if block_if and (field := block_if.partition("=")[0]) not in outlines.fields:
         fields = ", ".join(outlines.fields)
         raise InputError(f"{outlines.path}: has no field '{field}'; choose one of {fields} for --block-if")
-    terrain = None if dtm is None else open_terrain(dtm, source, working)
-    selection = select(replace(outlines, crs=its_crs), source, bbox)
+    terrain = None if dtm is None else open_terrain(dtm, source)
+    selection = select(replace(outlines, crs=its_crs), source, bbox, keep_inactive)
     if scheduler:
         source, terrain = source.absolute(), terrain and terrain.absolute()
-    recipe = Recipe(lods, params, block_if, output_name(working), source.is_cloud)
+    recipe = Recipe(lods, params, block_if, output_name(source.crs), source.units, source.is_cloud)
     return Buildings(Plan(selection, source, terrain, recipe, tile_size, jobs or all_cores(), scheduler, isolate))
 
 

@@ -1,9 +1,11 @@
 """Choose the footprints that a run builds, and bring them into its CRS."""
 
+import contextlib
 import logging
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import shapely
@@ -13,13 +15,18 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.catalogue import LEFT_OUT, Catalogue
 from dsmbuild.io.crs import describe, reproject, reproject_bounds, same_crs
 from dsmbuild.io.footprints import CHUNK, Layer, Numbered, open_layer
-from dsmbuild.io.paths import AnyPath
-from dsmbuild.model import Bounds, Floats, Footprint, Mask, enclosing, grown
-from dsmbuild.pipeline.inputs import Source, apart, extent
+from dsmbuild.io.paths import AnyPath, with_sidecars
+from dsmbuild.io.registers import inactivity
+from dsmbuild.model import Bounds, Floats, Footprint, Mask, contains, enclosing, grown, scaled
+from dsmbuild.pipeline.census import Census
+from dsmbuild.pipeline.inputs import Source, apart, whereabouts
 from dsmbuild.pipeline.survey import MAX_SPAN
 from dsmbuild.pipeline.tiles import z_keys
+from dsmbuild.roof.outline import MAX_VERTICES, clean_outline
 
 LARGE_LAYER = 100_000  # features: of a larger one, only the box around the heights is read
+SUSPECT = 150.0  # m: a wider footprint is cleaned before its extent is believed
+FURTHEST = 1e9  # m: a larger coordinate is no position
 
 FootprintsLike = AnyPath | Iterable[Footprint | shapely.Geometry]
 
@@ -38,7 +45,7 @@ class Given:
     def fields(self) -> list[str]:
         return list({name: None for footprint in self.footprints for name in footprint.attributes})
 
-    def chunks(self) -> Iterator[Numbered]:
+    def chunks(self, _box: Bounds | None = None) -> Iterator[Numbered]:
         for start in range(0, len(self.footprints), CHUNK):
             chunk = enumerate(self.footprints[start : start + CHUNK], start)
             yield [(k, replace(each, id="" if each.id is None else str(each.id))) for k, each in chunk]
@@ -48,62 +55,84 @@ class Given:
 class Selection:
     footprints: Catalogue  # keyed by Z-order
     bounds: Bounds  # around those that need heights
+    paths: list[str]  # the files that they were read from
 
 
-def open_footprints(given: FootprintsLike, layer: str | None, where: str | None, id_field: str | None) -> Layer | Given:
+def open_footprints(
+    given: FootprintsLike, layer: str | None, where: str | None, id_field: str | None, encoding: str | None
+) -> Layer | Given:
     if isinstance(given, str | os.PathLike):
-        return open_layer(os.fspath(given), layer, where, id_field)
+        return open_layer(os.fspath(given), layer, where, id_field, encoding)
     return Given([item if isinstance(item, Footprint) else Footprint(str(k), item) for k, item in enumerate(given)])
 
 
-def select(layer: Layer | Given, heights: Source, bbox: Bounds | None) -> Selection:
-    """The footprints that reach into the heights' extent and `bbox`, in the heights' CRS.
+def select(layer: Layer | Given, heights: Source, bbox: Bounds | None, keep_inactive: bool = False) -> Selection:
+    """The footprints that reach into the heights' extent and `bbox`, in the heights' CRS and in metres.
 
     One without a geometry is nowhere, and so is kept unless there is a `bbox`.
     """
     move = (layer.crs, heights.crs) if layer.crs and heights.crs and not same_crs(layer.crs, heights.crs) else None
     if move:
         log.warning("reprojecting %s from %s to %s", layer.path, *map(describe, move))
-    catalogue, files = Catalogue(), shapely.STRtree(shapely.box(*np.transpose(heights.extents)))
-    count = on_heights = chosen = beyond = 0
+    catalogue, files, unit = Catalogue(), shapely.STRtree(shapely.box(*np.transpose(heights.extents))), heights.units.xy
+    census, why_inactive = Census(), inactivity([] if keep_inactive else layer.fields)
     found, needed = [], []
-    if isinstance(layer, Layer) and layer.size > LARGE_LAYER:
-        box = grown(bbox or heights.bounds, 1)
-        chunks = layer.chunks(reproject_bounds(box, move[1], move[0]) if move else box)
-        found.append(layer.extent())
-        log.warning("%s has %d features: reading only those in the area", layer.path, layer.size)
-    else:
-        chunks = layer.chunks()
-    for chunk in filter(None, chunks):
+    if is_large := isinstance(layer, Layer) and layer.size > LARGE_LAYER:
+        box = grown(bbox or scaled(heights.bounds, 1 / unit), 1)
+        log.warning("%s is large: reading only the features in the area", layer.path)
+    for chunk in filter(
+        None, layer.chunks((reproject_bounds(box, *move[::-1]) if move else box) if is_large else None)
+    ):
         geometries = np.array([footprint.geometry for _, footprint in chunk], object)
         found += _around(shapely.bounds(geometries))
-        geometries = reproject(geometries, *move) if move else geometries
-        boxes = shapely.bounds(geometries)
-        nowhere = ~np.isfinite(boxes).all(axis=1)
-        geometries[nowhere], boxes[nowhere] = None, np.nan
-        covered = _covered(boxes, files)
-        wanted = np.ones(len(boxes), bool) if bbox is None else _reaching(boxes, np.array(bbox))
+        geometries, boxes = _placed(reproject(geometries, *move) if move else geometries, unit)
+        nowhere, covered = np.isnan(boxes[:, 0]), _covered(boxes, files)
+        wanted = np.ones(len(boxes), bool) if bbox is None else _reaching(boxes, np.array(bbox) * unit)
+        whys = np.array([why_inactive(footprint.attributes) or "" for _, footprint in chunk])
+        active, chosen = whys == "", wanted & covered & (whys == "")
         keys = np.where(wanted & (covered | nowhere), z_keys((boxes[:, :2] + boxes[:, 2:]) / 2), LEFT_OUT)
-        catalogue.add(chunk, geometries, keys)
-        needed += _around(buildable(boxes[wanted & covered]))
-        count, on_heights, chosen = count + len(chunk), on_heights + covered.sum(), chosen + (wanted & covered).sum()
-        beyond += (wanted & ~covered & ~nowhere).sum()
+        catalogue.add(list(compress(chunk, active)), geometries[active], keys[active])
+        needed += _around(buildable(boxes[chosen]))
+        census.count(geometries[chosen], whys[wanted & covered & ~active].tolist())
+        census.read, census.on_heights = census.read + len(chunk), census.on_heights + int(covered.sum())
+        census.beyond += int((wanted & active & ~covered & ~nowhere).sum())
 
-    if not found and not count:
-        raise InputError(f"{layer.path}: no footprints were selected; check the file and --where")
+    if not census.chosen:
+        found += [layer.extent()] if is_large and isinstance(layer, Layer) else []
+        raise _why_none(layer, heights, bbox, census, found)
+    census.renamed = catalogue.finish()
+    census.report()
+    paths = with_sidecars(layer.path) if isinstance(layer, Layer) else []
+    return Selection(catalogue, enclosing(needed or [heights.bounds]), paths)
+
+
+def _placed(geometries: np.ndarray, unit: float) -> tuple[np.ndarray, Floats]:
+    """In metres, with their bounds. One that has no position becomes None."""
+    geometries = geometries if unit == 1 else shapely.transform(geometries, lambda xy: xy * unit)
+    boxes = shapely.bounds(geometries)
+    nowhere = ~(np.abs(boxes) < FURTHEST).all(axis=1)
+    geometries[nowhere], boxes[nowhere] = None, np.nan
+    # A hair-thin spike would make a house look vast, and put it in the wrong tile.
+    for k in np.flatnonzero((boxes[:, 2:] - boxes[:, :2]).max(axis=1) > SUSPECT).tolist():
+        with contextlib.suppress(shapely.errors.ShapelyError):
+            parts = clean_outline(geometries[k]) if shapely.get_num_coordinates(geometries[k]) <= MAX_VERTICES else []
+            if parts and not contains(grown((clean := shapely.MultiPolygon(parts)).bounds, 1), boxes[k]):
+                geometries[k], boxes[k] = clean, clean.bounds
+    return geometries, boxes
+
+
+def _why_none(
+    layer: Layer | Given, heights: Source, bbox: Bounds | None, census: Census, found: list[Bounds]
+) -> InputError:
+    if census.inactive:
+        return InputError(f"{layer.path}: has only inactive rows here ({census.inactivity}); add --keep-inactive")
+    if not found and not census.read:
+        return InputError(f"{layer.path}: no footprints were selected; check the file and --where")
     if not found:
-        raise InputError(f"{layer.path}: no footprint has a geometry; give building outlines")
-    if not chosen and bbox and (on_heights or not count):
-        raise InputError(
-            f"{layer.path}: no footprint on the heights lies in --bbox; the heights cover {extent(heights.bounds)}"
-        )
-    if not chosen:
-        raise apart(layer.path, enclosing(found), layer.crs, heights)
-    if beyond:
-        log.warning("%d footprints lie beyond the heights and are left out", beyond)
-    if renamed := catalogue.finish():
-        log.warning("%d footprints have no id or another's, and get one made from their feature number", renamed)
-    return Selection(catalogue, enclosing(needed or [heights.bounds]))
+        return InputError(f"{layer.path}: no footprint has a geometry; give building outlines")
+    if bbox and (census.on_heights or not census.read):
+        return InputError(f"{layer.path}: no footprint on the heights lies in --bbox; they cover {heights.whereabouts}")
+    return apart(layer.path, whereabouts(enclosing(found), layer.crs), heights)
 
 
 def buildable(boxes: Floats) -> Floats:

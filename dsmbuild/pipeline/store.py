@@ -1,10 +1,11 @@
 """Carry out a plan, into one file or into a folder of tiles."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, fields
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -15,6 +16,8 @@ from dsmbuild.io.output import staged
 from dsmbuild.model import Bounds, Status, enclosing
 from dsmbuild.pipeline.plan import Plan
 from dsmbuild.pipeline.resume import continuing, made_from
+
+DETAILS = r" \(|: "  # what follows this in a reason differs from building to building
 
 Progress = Callable[[int], object]
 
@@ -31,11 +34,13 @@ class Summary:
     block: int = 0
     skipped: int = 0
     accepted: int = 0
+    reasons: dict[str, int] = field(default_factory=dict, compare=False)  # by "status: reason", the commonest first
 
 
 class _Tally:
     def __init__(self, progress: Progress) -> None:
         self.counts: Counter[str] = Counter()
+        self.reasons: Counter[str] = Counter()
         self._boxes: list[Bounds] = []
         self._progress = progress
 
@@ -47,19 +52,28 @@ class _Tally:
                 if len(self._boxes) > 1000:
                     self._boxes = [enclosing(self._boxes)]
             if building.status != Status.OK:
+                self.reasons[f"{building.status}: {re.split(DETAILS, building.reason or '')[0]}"] += 1
                 log.debug("%r: %s: %s", building.id, building.status, building.reason)
             self._progress(1)
             yield building
 
     def notes(self) -> dict[str, Any]:
-        return {"bounds": enclosing(self._boxes) if self._boxes else None, "counts": asdict(Summary(**self.counts))}
+        counts = {each.name: self.counts[each.name] for each in fields(Summary) if each.type is int}
+        return {"bounds": enclosing(self._boxes) if self._boxes else None, "counts": counts, "reasons": self.reasons}
+
+    def add(self, notes: dict[str, Any]) -> None:
+        self.counts.update(notes["counts"])
+        self.reasons.update(notes.get("reasons", {}))
+
+    def summary(self) -> Summary:
+        return Summary(**self.counts, reasons=dict(self.reasons.most_common()))
 
 
 def store_file(plan: Plan, path: str, format: Format, overwrite: bool, progress: Progress) -> Summary:
     tally = _Tally(progress)
     with staged(path, overwrite) as scratch, closing(plan.results(plan.tiles(), format)) as buildings:
         format.write(tally.passing(buildings), scratch)
-    return Summary(**tally.counts)
+    return tally.summary()
 
 
 def store_folder(plan: Plan, path: str, format: Format, overwrite: bool, resume: bool, progress: Progress) -> Summary:
@@ -68,20 +82,20 @@ def store_folder(plan: Plan, path: str, format: Format, overwrite: bool, resume:
             plan = continuing(plan, format, folder.made_from, path)
         else:
             folder.start(made_from(plan, format), (tile.name + format.suffix for tile in plan.tiles()), overwrite)
-        tiles, counts, remaining = plan.tiles(), Counter[str](), []
+        tiles, total, remaining = plan.tiles(), _Tally(progress), []
         for tile in tiles:
             if finished := folder.finished(tile.name):
-                counts.update(finished["counts"])
+                total.add(finished)
             else:
                 remaining.append(tile)
         if len(remaining) < len(tiles):
             log.info("Resuming: %d of %d tiles are finished", len(tiles) - len(remaining), len(tiles))
-            progress(counts["buildings"])
+            progress(total.counts["buildings"])
 
         with closing(plan.results(remaining, format)) as buildings:
             for tile in remaining:
                 tally = _Tally(progress)
                 write = partial(format.write, tally.passing(islice(buildings, len(tile.places))))
-                counts.update(folder.add(tile.name, format.suffix, write, tally.notes)["counts"])
+                total.add(folder.add(tile.name, format.suffix, write, tally.notes))
         folder.write_index((tile.name for tile in tiles), plan.recipe.crs)
-    return Summary(**counts)
+    return total.summary()

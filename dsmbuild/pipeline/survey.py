@@ -9,6 +9,7 @@ import shapely
 
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, area_of, grown
 from dsmbuild.params import GroundParams
+from dsmbuild.raster.coverage import uncovered_share
 from dsmbuild.raster.ground import Ground, bare_ground, ground_around
 from dsmbuild.raster.placement import cell_positions, within
 from dsmbuild.raster.rasterize import cell_size_for, highest_points
@@ -23,6 +24,7 @@ MOST_CELLS = 700_000  # in one window: a larger building is made from coarser ce
 DEEP_INSIDE = 20.0  # m: no ground is looked for this far inside the outline
 GROUND_CELL = 0.5  # m, for the ground points of a cloud
 FEWEST_POINTS = 5  # of the building class; with fewer, all classes are used
+FULL = 0.9  # of an outline: with heights in this much, it is not worth asking what lies beyond the data
 DENSE = 8  # points per m² from which misfit patches are counted in 0.5 m cells, and not 1 m
 
 Origin = tuple[float, float]
@@ -57,6 +59,7 @@ class Observation:
 
     grid: Grid
     points: Measurements
+    uncovered: float = 0.0  # the share of the outline that lies beyond the data
     has_yards: bool = True
 
     def around(self, part: shapely.Polygon) -> "Observation":
@@ -96,15 +99,18 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
     if isinstance(window, Grid):
         if RIM * window.cell > TREE_RIM:
             window = _surface(heights, grown(bounds, RIM * window.cell))
-        return Observation(window.relative_to(*origin), points)
+        grid = window.relative_to(*origin)
+        is_full = len(points.xyz) * points.cell**2 > FULL * outline.area
+        return Observation(grid, points, 0.0 if is_full else uncovered_share(grid, sides_of(outline)))
+    xyz, around = window.xyz - (*origin, 0), grown(outline.bounds, TREE_RIM)
+    uncovered = uncovered_share(_gridded(xyz, around, 2 * GROUND_CELL), sides_of(outline))
     if not points.classified:
-        xyz = window.xyz - (*origin, 0)
-        return Observation(_gridded(xyz, grown(outline.bounds, TREE_RIM), cell_size_for(xyz)), points)
+        return Observation(_gridded(xyz, around, cell_size_for(xyz)), points, uncovered)
     # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
-    roofs, ground = (window.xyz.compress(window.classes == kind, axis=0) for kind in (BUILDING_CLASS, GROUND_CLASS))
-    used = np.concatenate([points.xyz, _inside(outline, ground, origin)])
-    cell = _affordable(cell_size_for(roofs - (*origin, 0)), bounds)
-    return Observation(_gridded(used, grown(outline.bounds, RIM * cell), cell), points)
+    ground = _inside(outline, window.xyz.compress(window.classes == GROUND_CLASS, axis=0), origin)
+    cell = _affordable(cell_size_for(xyz.compress(window.classes == BUILDING_CLASS, axis=0)), bounds)
+    grid = _gridded(np.concatenate([points.xyz, ground]), grown(outline.bounds, RIM * cell), cell)
+    return Observation(grid, points, uncovered)
 
 
 def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams) -> Ground | None:

@@ -1,10 +1,27 @@
-"""Coarsen a grid that is finer than a roof model can use."""
+"""Bring heights onto another grid: a coarser one, or one that is north-up and square."""
 
 import numpy as np
 
-from dsmbuild.model import Grid
+from dsmbuild.model import Floats, Grid
 
 FINEST, WORKING = 0.29, 0.44  # m: a grid under the first is coarsened to about the second
+ON_EDGE = 1e-3  # cells: a place this close to the next cell is in it, so that rounding decides nothing
+STEEPEST = 2.5  # rise per m: a larger difference between neighbours is a step
+
+
+def heights_at(z: Floats, row: Floats, col: Floats, size: tuple[float, float]) -> Floats:
+    """The heights at places that are counted in cells, none of them in the outermost. `size` is a cell's, in m.
+
+    Interpolation would blur the steps, and the nearest cell alone would roughen the slopes. So the nearest cell is
+    continued along the gentler of the slopes on its two sides.
+    """
+    r, c = (np.floor(place + ON_EDGE).astype(np.int64) for place in (row, col))
+    here = heights = z[r, c]
+    for down, right, offset, length in ((1, 0, row - r - 0.5, size[0]), (0, 1, col - c - 0.5, size[1])):
+        before, after = here - z[r - down, c - right], z[r + down, c + right] - here
+        rise = np.where((np.abs(before) < np.abs(after)) | np.isnan(after), before, after)
+        heights = heights + np.where((np.abs(rise) < STEEPEST * length) & (np.abs(offset) > ON_EDGE), rise * offset, 0)
+    return heights
 
 
 def coarsening(cell: float) -> int:

@@ -9,6 +9,7 @@ STRAIGHT = 0.01  # m: a vertex this close to the line between its neighbours add
 SMALLEST_PART = 1.0  # m², unless the footprint has no larger one
 SMALLEST_HOLE = 0.25  # m²
 NO_AREA = 0.01  # m²
+MAX_VERTICES, MAX_CORNERS = 100_000, 3_000  # of a footprint: as it is given, and once it is clean
 
 
 def clean_outline(geometry: shapely.Geometry) -> list[shapely.Polygon]:

@@ -57,8 +57,12 @@ def validate(solid: Solid, *, closed: bool = True) -> list[Fault]:
     return inspect(solid, closed=closed)[0]
 
 
-def validate_shells(shells: list[Solid], *, closed: bool = True) -> list[Fault]:
-    """The faults of an outer shell and its cavities, each by itself. A cavity's faces look inwards."""
+def validate_shells(shells: list[Solid], *, closed: bool = True, unit: float = 1.0) -> list[Fault]:
+    """The faults of an outer shell and its cavities, each by itself, in coordinates of `unit` metres."""
+    shells = [
+        replace(each, scale=(each.scale[0] * unit, each.scale[1] * unit, each.scale[2] * unit)) for each in shells
+    ]
+    # A cavity's faces look inwards.
     inverted = [replace(shell, faces=[[ring[::-1] for ring in face] for face in shell.faces]) for shell in shells[1:]]
     faults = {fault for shell in shells[:1] + inverted for fault in validate(shell, closed=closed)}
     return sorted(faults) if shells else [Fault.TOO_FEW_POLYGONS]

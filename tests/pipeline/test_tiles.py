@@ -63,7 +63,7 @@ def test_cloud_files_are_decompressed_once_and_only_if_they_are_near(laz, tmp_pa
     far = quarters(laz, tmp_path / "far", shift=5000)
     whole, read = stored(dsmbuild.reconstruct(laz, FOOTPRINTS), output), []
     monkeypatch.setattr(cloud, "CHUNK", 10_000)
-    monkeypatch.setattr(spill, "read_points", lambda path, *rest: read.append(path) or cloud.read_points(path, *rest))
+    monkeypatch.setattr(spill, "read_points", lambda f, *rest: read.append(f.path) or cloud.read_points(f, *rest))
     monkeypatch.setattr("tempfile.tempdir", str(scratch := tmp_path / "scratch"))
     scratch.mkdir()
     assert stored(dsmbuild.reconstruct(parts + far, FOOTPRINTS, tile_size=2, jobs=2), output) == whole

@@ -1,0 +1,71 @@
+"""The attributes of footprints: as plain values, as text in the right encoding, and as ids."""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+ID_FIELDS = ("identificatie", "id", "building_id", "gml_id", "osm_id", "uuid")
+BAG_DIGITS = 16
+BAG_ID = re.compile(r"\d{1,3}10\d{10}")  # of a building, once its municipality's code has lost its leading zeros
+SHAPEFILE_NAME = 10  # letters to which a field's name is cut
+
+
+def find_field(fields: list[str], *names: str) -> str | None:
+    """The first of these names that is a field, in any case, also where a shapefile has cut it short."""
+    by_lower = {field.lower(): field for field in fields}
+    spellings = (each for name in names for each in (name.lower(), name.lower()[:SHAPEFILE_NAME]))
+    return next((by_lower[each] for each in spellings if each in by_lower), None)
+
+
+def as_id(value: Any) -> str:
+    """A missing one is empty."""
+    text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return "" if value is None or text.isspace() else text
+
+
+def plain_column(name: str, column: np.ndarray, declared: str, mend: Callable[[str], str] | None = None) -> list[Any]:
+    """As JSON has it. A column of integers or booleans with a null in it comes as floats."""
+    values = column.astype(str).astype(float).tolist() if column.dtype == np.float32 else column.tolist()
+    values = [_plain(value, mend) for value in values]
+    if column.dtype.kind == "f" and declared.startswith(("int", "bool")):
+        values = [value if value is None else (bool if declared == "bool" else int)(value) for value in values]
+    if re.search(r"identifica|bag|pand.?id", name, re.IGNORECASE):
+        values = [as_id(value).zfill(BAG_DIGITS) if _is_bag_id(value) else value for value in values]
+    return values
+
+
+def _is_bag_id(value: Any) -> bool:
+    text = as_id(value)
+    return bool(BAG_ID.fullmatch(text) or (not isinstance(value, str) and re.fullmatch(r"\d{4}10\d{10}", text)))
+
+
+def _plain(value: Any, mend: Callable[[str], str] | None) -> Any:
+    if isinstance(value, str):
+        return mend(value) if mend and not value.isascii() else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, np.ndarray | list):
+        return [_plain(item, mend) for item in (value if isinstance(value, list) else value.tolist())]
+    if isinstance(value, dict):
+        return {key: _plain(item, mend) for key, item in value.items()}
+    if isinstance(value, bytes):
+        return value.hex()
+    return value if value is None or isinstance(value, int) else str(value)
+
+
+def as_utf8(text: str) -> str | None:
+    """Text that was decoded as Latin-1, if its bytes are UTF-8. Other text next to never passes for that."""
+    with contextlib.suppress(UnicodeError):
+        return text.encode("latin-1").decode()
+    return None
+
+
+def as_windows(text: str) -> str:
+    """Likewise for Windows-1252, which has the euro and quotes where Latin-1 has control codes."""
+    with contextlib.suppress(UnicodeError):
+        return text.encode("latin-1").decode("cp1252")
+    return text

@@ -1,0 +1,99 @@
+"""Find the building outlines in a vector file, a zip file or a folder."""
+
+import contextlib
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import pyogrio
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.paths import VECTOR_SUFFIXES, is_zip, members, split_archive, unreadable
+
+BUILDINGS = re.compile(r"pand|gebouw|building|footprint|geb(ae|ä)ude|b[aâ]timent|bygg|bygning|edifici|rakennu", re.I)
+WHOLE_BUILDINGS = re.compile(r"(.*[\W_])?(pand(en)?|buildings?)", re.I)  # beside their parts or installations
+BAG_FILE = re.compile(r"(.*[/\\])?\d{4}PND\d{8}(-\d+\.xml|\.zip)", re.I)
+
+# GDAL would otherwise write a .gfs file beside a GML file, and fetch the schema that it names.
+GML_OPTIONS: dict[str, Any] = {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"}
+# And of a feature's several geometries it would keep the last, which in the BGT is the place of a label.
+GML_CONFIG = {"GML_FETCH_ALL_GEOMETRIES": "YES", "GML_DOWNLOAD_SCHEMA": "NO"}
+
+
+def find_layer(path: str, wanted: str | None) -> tuple[list[str], str, list[str]]:
+    """The files that hold the layer, as GDAL takes them; its name; and the other layers of polygons."""
+    if bag := _bag_files(path):
+        return bag, "Pand", []
+    layers: dict[str, tuple[str, str]] = {}
+    for source in _sources(path):
+        with reading(path):
+            layers |= {str(name): (source, kind) for name, kind in _list_layers(source) if kind is not None}
+    if wanted is not None:
+        name = wanted if wanted in layers else next((name for name in layers if name.lower() == wanted.lower()), None)
+        if name is None:
+            raise InputError(f"{path}: has no layer '{wanted}'; choose one of {', '.join(layers)} with --layer")
+        return [layers[name][0]], name, []
+    areas = [name for name, (_, kind) in layers.items() if "Point" not in kind and "String" not in kind]
+    if not areas:
+        raise InputError(f"{path}: has no layer of polygons; give building outlines")
+    named = list(filter(BUILDINGS.search, areas))
+    for candidates in (areas, named, list(filter(WHOLE_BUILDINGS.fullmatch, named))):
+        if len(candidates) == 1:
+            return [layers[candidates[0]][0]], candidates[0], [name for name in areas if name != candidates[0]]
+    raise InputError(f"{path}: has several layers of polygons; choose one of {', '.join(areas)} with --layer")
+
+
+@contextlib.contextmanager
+def reading(path: str, where: str | None = None) -> Iterator[None]:
+    """Around every call into pyogrio. `UnicodeDecodeError` is left for the caller."""
+    earlier = {name: pyogrio.get_gdal_config_option(name) for name in GML_CONFIG}
+    pyogrio.set_gdal_config_options(GML_CONFIG)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except UnicodeDecodeError:
+        raise
+    except (DataSourceError, DataLayerError, ValueError) as error:
+        if where is not None and "SQL" in str(error):
+            raise InputError(f'{path}: GDAL does not accept the filter "{where}"; check --where') from error
+        raise unreadable(path, "footprints", error) from error
+    finally:
+        pyogrio.set_gdal_config_options(earlier)
+
+
+def _list_layers(source: str) -> Any:
+    # pyogrio takes no options here, and GDAL writes nothing through this prefix.
+    is_gml = source.lower().endswith((".gml", ".xml")) and os.path.isfile(source)
+    return pyogrio.list_layers(f"/vsisubfile/0,{source}" if is_gml else source)
+
+
+def _sources(path: str) -> list[str]:
+    if is_zip(path):  # GDAL looks in no folder of a zip file, and for little but shapefiles
+        names = [name.rstrip("/") for name in members(path) if not name.lower().endswith((".xml", ".json"))]
+        names += sorted({name.rpartition("/")[0] for name in names if ".gdb/" in name.lower()})
+        return [name for name in names if name.lower().endswith(VECTOR_SUFFIXES)] or [f"/vsizip/{path}"]
+    if os.path.isfile(path) and re.search(r"[!;]", path):  # pyogrio would cut the path there, but not after a prefix
+        return [f"/vsisubfile/0,{path}"]
+    return [path]
+
+
+def _bag_files(path: str) -> list[str]:
+    """The buildings of a BAG 2.0 extract, file by file. Opened as a whole, GDAL's driver gives no features."""
+    prefix, local = split_archive(path)
+    if not (is_zip(local) or (os.path.isdir(local) and not prefix)):
+        return []
+    files = []
+    for name in filter(BAG_FILE.fullmatch, members(local)):
+        if not name.lower().endswith(".zip"):
+            files.append(name)
+        elif is_zip(name):
+            files += [] if files else _bag_files(name)  # unless it was unpacked beside itself
+        else:
+            with zipfile.ZipFile(local) as outer, outer.open(name.removeprefix(f"/vsizip/{local}/")) as inner:
+                names = sorted(zipfile.ZipFile(inner).namelist())
+            files += [f"/vsizip/{{{name}}}/{each}" for each in names if BAG_FILE.fullmatch(each)]
+    return files

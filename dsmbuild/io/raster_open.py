@@ -1,0 +1,176 @@
+"""Open rasters: find what their values mean, and refuse those that are damaged or hold no heights."""
+
+import contextlib
+import html
+import logging
+import math
+import os
+import re
+import shlex
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import rasterio
+from pyproj import CRS
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import RasterioError
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.crs import describe, parse_crs, reprojecting, same_crs, vertical_unit
+from dsmbuild.io.paths import open_each
+from dsmbuild.io.raster import RasterFile, Rasters, opened, read_cells
+from dsmbuild.io.units import known_unit
+from dsmbuild.model import Floats, Grid, enclosing, scaled
+
+FINEST = 0.1  # m: of a much finer raster only every few cells are used
+LARGEST_BLOCK = 2**27  # cells that GDAL may have to hold to read one
+PATCHES, PATCH = 4, 48  # a raster is judged by this many patches each way, of this many cells
+ABOVE_ZERO = (10.0, 100.0)  # of the lowest heights: from these up, zeros that are few, or any zeros, are empty cells
+SCALED_UP = 25  # whole units between neighbouring cells that, in a tenth of the cells, are no metres or feet
+SURFACE_BANDS = ("dsm", "max", "elevation")  # by their description, in a file with several
+
+log = logging.getLogger(__name__)
+
+
+def open_rasters(paths: list[str], *, chosen: bool = True) -> Rasters:
+    """In the files' own units. Unless the user has `chosen` their order, they must agree where they cover one area."""
+    files, crss = zip(*open_each(paths, _open))
+    crs = next(filter(None, crss), None)
+    for file, its_crs in zip(files, crss):
+        if crs and its_crs and not same_crs(crs, its_crs):
+            raise InputError(
+                f"{file.path}: is in {describe(its_crs)}, the others in {describe(crs)}; "
+                f"reproject it first: {reprojecting(file.path, describe(crs))}"
+            )
+    _compare_twins(files, chosen)
+    if zeros := [file.path for file in files if file.zero_is_empty]:
+        log.debug("no height is near 0 in %s, so a 0 there is an empty cell", ", ".join(zeros))
+    return Rasters(list(files), _frame(list(files), 0.0), crs)
+
+
+def rasters_in_metres(rasters: Rasters, xy_unit: float) -> Rasters:
+    files = [file._replace(bounds=scaled(file.bounds, xy_unit), cell=file.cell * xy_unit) for file in rasters.files]
+    return replace(rasters, files=files, frame=_frame(files, FINEST), xy_unit=xy_unit)
+
+
+def sources_of(path: str) -> list[str]:
+    """The files that hold a raster's cells: itself, and for a VRT those that it names."""
+    with opened(path) as dataset:
+        return list(dataset.files) if dataset.driver == "VRT" else [path]
+
+
+def _frame(files: list[RasterFile], least: float) -> Grid:
+    """The grid of the finest file, from the corner of them all: the same however a raster was cut into files."""
+    finest = min(files, key=lambda file: float(f"{file.cell:.6g}"))
+    cell, (left, _, _, top) = float(f"{finest.cell:.9g}"), enclosing([file.bounds for file in files])
+    x = finest.bounds[0] - round((finest.bounds[0] - left) / cell) * cell
+    y = finest.bounds[3] + round((top - finest.bounds[3]) / cell) * cell
+    return Grid(np.zeros((0, 0), np.float32), x, y, cell * max(math.floor(least / cell + 1e-6), 1))
+
+
+def _open(path: str) -> tuple[RasterFile, CRS | None]:
+    with opened(path) as dataset:
+        _require_heights(dataset, path)
+        to, band = dataset.transform, _band(dataset, path)
+        corners = [
+            (to.c + to.a * i + to.b * j, to.f + to.d * i + to.e * j)
+            for i, j in product((0, dataset.width), (0, dataset.height))
+        ]
+        crs = parse_crs(dataset.crs and dataset.crs.to_wkt(), path)
+        z_unit = known_unit(dataset.units[band - 1]) or vertical_unit(crs)
+        file = RasterFile(path, enclosing([corner * 2 for corner in corners]), min(dataset.res), band, z_unit)
+        _require_whole(dataset, path, band)
+        if dataset.driver == "VRT":
+            open_each(_named_in(dataset, path, band), _check_source)
+        return _with_undeclared(dataset, file), crs
+
+
+def _require_heights(dataset: rasterio.DatasetReader, path: str) -> None:
+    colours = {ColorInterp.red, ColorInterp.palette} & set(dataset.colorinterp)
+    if colours or (dataset.count >= 3 and dataset.dtypes[0] in ("uint8", "uint16")):
+        raise InputError(f"{path}: is a colour image, not heights; give a surface model (DSM)")
+    if not dataset.count:
+        choices = ", ".join(dataset.subdatasets[:5]) or "another file"
+        raise InputError(f"{path}: has no band of its own; give {choices}")
+    if dataset.transform.is_identity or dataset.transform.is_degenerate:
+        raise InputError(f"{path}: is not a georeferenced raster; give a GeoTIFF with its position")
+    if (cells := math.prod(dataset.block_shapes[0])) > LARGEST_BLOCK:
+        raise InputError(
+            f"{path}: is stored in blocks of {cells:,} cells, and the limit is {LARGEST_BLOCK:,}; "
+            f"tile it first: gdal_translate -of COG {shlex.quote(path)} tiled.tif"
+        )
+
+
+def _band(dataset: rasterio.DatasetReader, path: str) -> int:
+    names = [(name or "").lower() for name in dataset.descriptions]
+    band = next((names.index(name) + 1 for name in SURFACE_BANDS if name in names), 1)
+    if sum(kind != ColorInterp.alpha for kind in dataset.colorinterp) > 1:
+        log.warning("%s has %d bands: taking band %d; gdal_translate -b picks another", path, dataset.count, band)
+    return band
+
+
+def _require_whole(dataset: rasterio.DatasetReader, path: str, band: int) -> None:
+    """A download that broke off lacks its last cell."""
+    try:
+        dataset.read(band, window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width)))
+    except RasterioError as error:
+        if dataset.driver != "VRT":  # there, it is a source that gets named
+            raise InputError(f"{path}: cannot be read as a raster to its end; download it again") from error
+
+
+def _check_source(path: str) -> None:
+    with opened(path) as dataset:
+        _require_whole(dataset, path, 1)
+
+
+def _named_in(vrt: rasterio.DatasetReader, path: str, band: int) -> list[str]:
+    """A VRT's local sources. GDAL's own list leaves out those that are missing."""
+    text = "".join(vrt.tags(band, ns="vrt_sources").values())
+    found = re.findall(r'<SourceFilename relativeToVRT="(\d)"[^>]*>([^<]*)<', text)
+    folder = os.path.dirname(os.path.realpath(path) if os.path.islink(path) else path)
+    paths = (os.path.join(folder * int(relative), html.unescape(name)) for relative, name in found)
+    return [each for each in dict.fromkeys(paths) if not each.startswith("/vsi") and ":" not in each[2:]]
+
+
+def _with_undeclared(dataset: rasterio.DatasetReader, file: RasterFile) -> RasterFile:
+    """What a sample of the cells shows and the header does not say."""
+    is_unmasked = MaskFlags.all_valid in dataset.mask_flag_enums[file.band - 1]
+    is_unscaled = "int" in dataset.dtypes[file.band - 1] and dataset.scales[file.band - 1] == 1
+    if not (is_unmasked or is_unscaled):
+        return file
+    z = _sample(dataset, file._replace(z_unit=1e-3)) * 1e3  # so that even millimetres pass for heights
+    zero, steps = z == 0, np.abs(np.diff(z))
+    others, steps = z[~zero & ~np.isnan(z)], steps[~np.isnan(steps) & ~zero[..., 1:] & ~zero[..., :-1]]
+    if is_unscaled and len(steps) and np.percentile(steps, 90) > SCALED_UP * max(file.cell, 1):
+        file = file._replace(is_scaled_up=True)
+    if is_unmasked and len(others) and not dataset.offsets[file.band - 1]:
+        gap = np.percentile(np.abs(others), 1) * (file.z_unit or 1.0)
+        file = file._replace(zero_is_empty=bool(gap > ABOVE_ZERO[int(zero.mean() > 0.25)]))
+    return file
+
+
+def _sample(dataset: rasterio.DatasetReader, file: RasterFile) -> Floats:
+    """Patches (n, rows, cols), spread evenly."""
+    rows, cols = (
+        [max(size * (2 * k + 1) // (2 * PATCHES) - PATCH // 2, 0) for k in range(PATCHES)] for size in dataset.shape
+    )
+    with contextlib.suppress(RasterioError):  # a damaged source of a VRT, which is named when it is read
+        return np.array([read_cells(dataset, file, row, col, PATCH, PATCH) for row, col in product(rows, cols)])
+    return np.zeros((0, PATCH, PATCH), np.float32)
+
+
+def _compare_twins(files: tuple[RasterFile, ...], chosen: bool) -> None:
+    """A DSM and its DTM often share a folder, and the first of them would silently win."""
+    firsts: dict[tuple[int, ...], RasterFile] = {}
+    for file in files:
+        first = firsts.setdefault(tuple(round(value / 10) for value in file.bounds), file)
+        if first is file or not np.allclose((first.cell, *first.bounds), (file.cell, *file.bounds), 0, file.cell / 100):
+            continue
+        with opened(first.path) as one, opened(file.path) as other:
+            differences = np.abs(_sample(one, first) - _sample(other, file))
+        if np.count_nonzero(differences > 1) > 0.02 * np.count_nonzero(differences >= 0):
+            problem = f"{first.path} and {file.path} give different heights for one area"
+            if not chosen:
+                raise InputError(f"{problem}; name the surface model alone, and a terrain model with --dtm")
+            log.warning("%s: the first wins; a terrain model goes with --dtm", problem)
