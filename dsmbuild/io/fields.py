@@ -1,6 +1,7 @@
 """The attributes of footprints: as plain values, as text in the right encoding, and as ids."""
 
 import contextlib
+import json
 import math
 import re
 from collections.abc import Callable
@@ -36,6 +37,13 @@ def plain_column(name: str, column: np.ndarray, declared: str, mend: Callable[[s
     if re.search(r"identifica|bag|pand.?id", name, re.IGNORECASE):
         values = [as_id(value).zfill(BAG_DIGITS) if _is_bag_id(value) else value for value in values]
     return values
+
+
+def from_json(text: str | None) -> Any:
+    """GDAL gives a nested object as text."""
+    with contextlib.suppress(TypeError, ValueError, RecursionError):
+        return _plain(json.loads(text or ""), None)
+    return text
 
 
 def _is_bag_id(value: Any) -> bool:

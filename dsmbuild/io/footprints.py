@@ -14,7 +14,7 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.crs import credible, parse_crs
-from dsmbuild.io.fields import ID_FIELDS, as_id, as_utf8, as_windows, find_field, plain_column
+from dsmbuild.io.fields import ID_FIELDS, as_id, as_utf8, as_windows, find_field, from_json, plain_column
 from dsmbuild.io.layers import GML_OPTIONS, find_layer, reading
 from dsmbuild.model import Bounds, Footprint, enclosing
 
@@ -81,7 +81,11 @@ class Layer:
         """The features, or those that reach into `box`: a few thousand at a time where the format allows."""
         if not self.seekable or 0 <= self.size <= CHUNK:
             for k, source in enumerate(self.sources):
-                yield self._read(source, k * PER_FILE, where=self.where, bbox=box)
+                yield (chunk := self._read(source, k * PER_FILE, where=self.where, bbox=box))
+            if len(self.sources) == 1 and not (self.where or box) and len(chunk) < self.size:
+                log.warning(
+                    "%s: %d features are damaged or deleted, and are left out", self.path, self.size - len(chunk)
+                )
             return
         with reading(self.path, self.where):
             numbers = np.sort(pyogrio.read_bounds(self.sources[0], layer=self.name, where=self.where, bbox=box)[0])
@@ -99,6 +103,8 @@ class Layer:
             self.reader.mend(name): plain_column(name, column, dtype, self.reader.mend)
             for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])
         }
+        for name in (name for name, kind in zip(table, meta.get("ogr_subtypes", ())) if kind == "OFSTJSON"):
+            table[name] = list(map(from_json, table[name]))
         numbers, geometries = (numbers + first).tolist(), shapely.from_wkb(wkb, on_invalid="fix")
         ids = map(as_id, table[self.id_field] if self.id_field else numbers)
         return [

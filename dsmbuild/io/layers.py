@@ -21,7 +21,13 @@ BAG_FILE = re.compile(r"(.*[/\\])?\d{4}PND\d{8}(-\d+\.xml|\.zip)", re.I)
 # GDAL would otherwise write a .gfs file beside a GML file, and fetch the schema that it names.
 GML_OPTIONS: dict[str, Any] = {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"}
 # And of a feature's several geometries it would keep the last, which in the BGT is the place of a label.
-GML_CONFIG = {"GML_FETCH_ALL_GEOMETRIES": "YES", "GML_DOWNLOAD_SCHEMA": "NO"}
+GML_CONFIG = {"GML_FETCH_ALL_GEOMETRIES": "YES", "GML_DOWNLOAD_SCHEMA": "NO", "GML_SKIP_CORRUPTED_FEATURES": "YES"}
+
+with contextlib.suppress(ImportError):  # pyogrio refuses a layer of mixed geometries with Z or M, for want of a name
+    from pyogrio._geometry import GEOMETRY_TYPES
+
+    for code in (2**31, -(2**31), 2000, 3000):
+        GEOMETRY_TYPES.setdefault(code, "Unknown")
 
 
 def find_layer(path: str, wanted: str | None) -> tuple[list[str], str, list[str]]:

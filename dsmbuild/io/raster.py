@@ -88,8 +88,8 @@ def _heights_on(grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, x
     for top, left in product(range(0, len(y), BLOCK), range(0, len(x), BLOCK)):
         east, north = x[left : left + BLOCK], y[top : top + BLOCK, None]
         cols, rows = back.a * east + back.b * north + back.c, back.d * east + back.e * north + back.f
-        row, col = math.floor(rows.min()) - 1, math.floor(cols.min()) - 1
-        part = read_cells(dataset, file, row, col, math.ceil(rows.max()) + 2 - row, math.ceil(cols.max()) + 2 - col)
+        row, col = math.floor(rows.min()) - 2, math.floor(cols.min()) - 2
+        part = read_cells(dataset, file, row, col, math.ceil(rows.max()) + 3 - row, math.ceil(cols.max()) + 3 - col)
         z[top : top + BLOCK, left : left + BLOCK] = heights_at(part, rows - row, cols - col, size)
     return z
 

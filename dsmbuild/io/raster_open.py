@@ -27,7 +27,7 @@ FINEST = 0.1  # m: of a much finer raster only every few cells are used
 LARGEST_BLOCK = 2**27  # cells that GDAL may have to hold to read one
 PATCHES, PATCH = 4, 48  # a raster is judged by this many patches each way, of this many cells
 ABOVE_ZERO = (10.0, 100.0)  # of the lowest heights: from these up, zeros that are few, or any zeros, are empty cells
-SCALED_UP = 25  # whole units between neighbouring cells that, in a tenth of the cells, are no metres or feet
+SCALED_UP = 150  # whole units: if one in fifty steps between cells is higher, they are neither metres nor feet
 SURFACE_BANDS = ("dsm", "max", "elevation")  # by their description, in a file with several
 
 log = logging.getLogger(__name__)
@@ -142,7 +142,7 @@ def _with_undeclared(dataset: rasterio.DatasetReader, file: RasterFile) -> Raste
     z = _sample(dataset, file._replace(z_unit=1e-3)) * 1e3  # so that even millimetres pass for heights
     zero, steps = z == 0, np.abs(np.diff(z))
     others, steps = z[~zero & ~np.isnan(z)], steps[~np.isnan(steps) & ~zero[..., 1:] & ~zero[..., :-1]]
-    if is_unscaled and len(steps) and np.percentile(steps, 90) > SCALED_UP * max(file.cell, 1):
+    if is_unscaled and len(steps) and np.percentile(steps, 98) > SCALED_UP:
         file = file._replace(is_scaled_up=True)
     if is_unmasked and len(others) and not dataset.offsets[file.band - 1]:
         gap = np.percentile(np.abs(others), 1) * (file.z_unit or 1.0)

@@ -85,7 +85,8 @@ def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source
         data: Rasters | Clouds = replace(open_clouds(files), classes=classes or Classes())
     else:
         data = open_rasters(files, chosen=set(files) <= set(given))
-    return Source(data, data.files[0].path + (f" and {len(files) - 1} more" if len(files) > 1 else ""), data.crs)
+    name = data.files[0].path + (f" (with {len(data.files) - 1} more)" if len(data.files) > 1 else "")
+    return Source(data, name, data.crs)
 
 
 def open_terrain(dtm: HeightsLike, heights: Source) -> Source:

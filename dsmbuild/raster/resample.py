@@ -10,16 +10,18 @@ STEEPEST = 2.5  # rise per m: a larger difference between neighbours is a step
 
 
 def heights_at(z: Floats, row: Floats, col: Floats, size: tuple[float, float]) -> Floats:
-    """The heights at places that are counted in cells, none of them in the outermost. `size` is a cell's, in m.
+    """The heights at places that are counted in cells, none of them in the outer two. `size` is a cell's, in m.
 
     Interpolation would blur the steps, and the nearest cell alone would roughen the slopes. So the nearest cell is
-    continued along the gentler of the slopes on its two sides.
+    continued with the slope of whichever side is straighter.
     """
     r, c = (np.floor(place + ON_EDGE).astype(np.int64) for place in (row, col))
     here = heights = z[r, c]
     for down, right, offset, length in ((1, 0, row - r - 0.5, size[0]), (0, 1, col - c - 0.5, size[1])):
-        before, after = here - z[r - down, c - right], z[r + down, c + right] - here
-        rise = np.where((np.abs(before) < np.abs(after)) | np.isnan(after), before, after)
+        rises = np.diff([z[r + k * down, c + k * right] for k in range(-2, 3)], axis=0)
+        bends = (np.abs(np.where(np.isnan(far), near, far - near)) for far, near in (rises[:2], rises[:1:-1]))
+        before, after = (np.nan_to_num(bend, nan=np.inf) for bend in bends)
+        rise = np.where(before < after, rises[1], rises[2])
         heights = heights + np.where((np.abs(rise) < STEEPEST * length) & (np.abs(offset) > ON_EDGE), rise * offset, 0)
     return heights
 

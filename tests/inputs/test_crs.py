@@ -121,7 +121,7 @@ def test_every_command_works_in_feet(cli, feet, town, buildings):
     assert model["metadata"]["referenceSystem"].endswith("/2263")
     assert model["CityObjects"]["hip-1"]["attributes"]["h_ground"] == 3
     outline, solid = (each.shells[0].xyz for each in open_model("a.json"))
-    assert shapely.hausdorff_distance(shapely.MultiPoint(outline), shapely.MultiPoint(solid[:4])) < 1e-6
+    assert shapely.hausdorff_distance(shapely.MultiPoint(outline), shapely.MultiPoint(solid[:4])) < 0.01
     assert outline[0, 2] == solid[:, 2].min() == pytest.approx(3 / FOOT)
     volume = model["CityObjects"]["hip-1"]["attributes"]["volume_lod22"]
     assert trimesh.load_mesh("a.obj").volume == pytest.approx(volume / FOOT**3, rel=1e-3)

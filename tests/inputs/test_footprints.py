@@ -1,6 +1,7 @@
 import json
 import os
 import struct
+import subprocess
 import zipfile
 
 import numpy as np
@@ -11,7 +12,7 @@ from shapely import MultiPolygon, Polygon, box
 import dsmbuild
 from dsmbuild.io.footprints import open_layer
 from tests.inputs.twins import IDS, OUTLINES, TRANSFORM, Z, assert_alike, assert_identical, raster, refusal, run, vector
-from tests.support import AREA, FOOTPRINTS, built, scene
+from tests.support import AREA, FOOTPRINTS, built, program, scene
 
 FLAT = OUTLINES[list(IDS).index("flat-1")]
 
@@ -29,6 +30,11 @@ def capitals(folder):
     for path in [*folder.iterdir()]:
         path.rename(folder / path.name.upper())
     return str(folder / "A.SHP")
+
+
+def converted(path, *options):
+    subprocess.run([program("ogr2ogr"), path, FOOTPRINTS, *options], check=True)
+    return str(path)
 
 
 def rows(path, **options):
@@ -62,6 +68,8 @@ FORMS = {
     "GML": lambda d: vector(d / "a.gml"),
     "multipolygons": lambda d: vector(d / "a.gpkg", [MultiPolygon([outline]) for outline in OUTLINES]),
     "Z": lambda d: vector(d / "a.shp", shapely.force_3d(OUTLINES, 7), geometry_type="Polygon Z"),
+    "mixed types with Z": lambda d: converted(d / "a.gpkg", "-nlt", "GEOMETRY", "-dim", "XYZ"),
+    "multipatch": lambda d: converted(d / "a.shp", "-dim", "XYZ", "-lco", "SHPT=MULTIPATCH"),
     "ZM": lambda d: vector(d / "a.gpkg", [with_measures(outline) for outline in OUTLINES]),
     "other winding": lambda d: vector(d / "a.gpkg", shapely.reverse(OUTLINES)),
     "repeated vertices": lambda d: vector(d / "a.gpkg", redrawn(lambda ring: [xy for xy in ring for _ in range(2)])),

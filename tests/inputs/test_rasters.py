@@ -21,7 +21,7 @@ EMPTY = np.isnan(Z)
 
 
 def filled(value, dtype=np.float32):
-    return np.where(EMPTY, value, Z).astype(dtype)
+    return np.where(EMPTY, dtype(value), Z)
 
 
 def centimetres(empty, dtype, offset=0):
@@ -131,9 +131,7 @@ def test_raster_on_a_web_server_gives_identical_buildings_in_several_workers(bui
 def test_other_grid_gives_the_same_buildings(tmp_path, town, transform, shape):
     box = (X, Y - 128, X + 50, Y - 105) if transform.a < 0.06 else None
     expected = run(sampled(town, tmp_path / "a.tif", TRANSFORM, Z.shape), bbox=box)
-    assert_alike(
-        run(sampled(town, tmp_path / "b.tif", transform, shape), bbox=box), expected, volume=0.02, other_roofs=1
-    )
+    assert_alike(run(sampled(town, tmp_path / "b.tif", transform, shape), bbox=box), expected, volume=0.02)
 
 
 def test_fine_tiles_give_the_same_buildings_in_any_order(tmp_path, town):

@@ -18,10 +18,10 @@ GONE = ("Pand gesloopt", "Niet gerealiseerd pand", "Bouwvergunning verleend", "P
 def polygon(outline, attributes=""):
     rings = [" ".join(map(str, np.ravel(ring.coords))) for ring in shapely.get_rings(outline)]
     parts = (
-        f"<gml:{side}><gml:LinearRing><gml:posList>{ring}</gml:posList></gml:LinearRing></gml:{side}>"
+        f'<gml:{side}><gml:LinearRing><gml:posList srsDimension="2">{ring}</gml:posList></gml:LinearRing></gml:{side}>'
         for side, ring in zip(["exterior", "interior"], rings)
     )
-    return f'<gml:Polygon srsDimension="2" {attributes}>{"".join(parts)}</gml:Polygon>'
+    return f"<gml:Polygon {attributes}>{''.join(parts)}</gml:Polygon>"
 
 
 def extract(rows):
@@ -97,7 +97,7 @@ def test_bag_number_that_lost_its_zero_gets_it_back(tmp_path, name, kind):
     assert NUMBERS[0] in found[NUMBERS[0]].attributes.values()
 
 
-def test_bgt_gives_its_outlines_and_not_its_labels(tmp_path, buildings):
+def test_bgt_gives_its_outlines_and_not_its_labels(tmp_path, buildings, caplog):
     label = "<label><Label><plaats><gml:Point><gml:pos>{} {}</gml:pos></gml:Point></plaats></Label></label>"
     rows = [(f"old-{IDS[0]}", OUTLINES[0], "<eindRegistratie>2018-12-05T11:01:21</eindRegistratie>")]
     rows += [(name, outline, label.format(*outline.centroid.coords[0])) for name, outline in zip(IDS, OUTLINES)]
@@ -106,8 +106,10 @@ def test_bgt_gives_its_outlines_and_not_its_labels(tmp_path, buildings):
         f"<geometrie2dGrondvlak>{polygon(outline)}</geometrie2dGrondvlak>{more}</BuildingPart></cityObjectMember>"
         for name, outline, more in rows
     )
+    parts += parts.partition("</cityObjectMember>")[0].replace('="2">', '="2">7 ') + "</cityObjectMember>"
     (tmp_path / "a.gml").write_text(
         f'<?xml version="1.0"?><CityModel xmlns:gml="http://www.opengis.net/gml">{parts}</CityModel>'
     )
     assert_identical(run(AREA, tmp_path / "a.gml"), buildings)
     assert os.listdir(tmp_path) == ["a.gml"]
+    assert "1 features are damaged" in caplog.text
