@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import zipfile
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -74,9 +75,17 @@ def unreadable(path: str, kind: str, error: Exception) -> InputError:
     )
     if is_heights if kind == "footprints" else is_vector and kind == "a raster":
         return InputError(f"{path}: cannot be read as {kind}; give the heights first, and one file of footprints last")
+    if kind in ("a raster", "footprints") and _has_byte_order_mark(path):
+        return InputError(f"{path}: cannot be read as {kind}; save it as UTF-8 without a byte-order mark")
     cause = str(error.__cause__ or error).splitlines() or [type(error).__name__]
     cause[0] = cause[0].partition(" It might help")[0].rstrip(".;")  # advice for programmers
     return InputError(f"{path}: cannot be read as {kind} ({cause[0]}); check that it is one, and whole")
+
+
+def _has_byte_order_mark(path: str) -> bool:
+    with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:
+        return file.read(3).startswith((BOM_UTF8, BOM_UTF16_LE, BOM_UTF16_BE))
+    return False
 
 
 def open_each(paths: list[str], open_one: Callable[[str], Opened]) -> list[Opened]:

@@ -16,7 +16,7 @@ def heights_at(z: Floats, row: Floats, col: Floats, size: tuple[float, float]) -
     continued with the slope of whichever side is straighter.
     """
     r, c = (np.floor(place + ON_EDGE).astype(np.int64) for place in (row, col))
-    here = heights = z[r, c]
+    heights = z[r, c]
     for down, right, offset, length in ((1, 0, row - r - 0.5, size[0]), (0, 1, col - c - 0.5, size[1])):
         rises = np.diff([z[r + k * down, c + k * right] for k in range(-2, 3)], axis=0)
         bends = (np.abs(np.where(np.isnan(far), near, far - near)) for far, near in (rises[:2], rises[:1:-1]))

@@ -72,3 +72,8 @@ def test_parameter_file_from_windows_is_read(tmp_path, encoding):
 def test_bad_parameter_is_named_with_the_nearest_good_one(key, value, hint):
     with pytest.raises(dsmbuild.ParameterError, match=hint):
         dsmbuild.Params().updated({key: value})
+
+
+def test_byte_order_mark_that_gdal_trips_over_is_named(cli):
+    Path("a.asc").write_text("ncols 1\nnrows 1\nxllcorner 9\nyllcorner 9\ncellsize 1\n5\n", "utf-8-sig")
+    assert "without a byte-order mark" in cli("run", "a.asc", FOOTPRINTS).stderr
