@@ -52,7 +52,7 @@ def test_attributes_keep_their_types_and_a_bag_number_its_zero(tmp_path):
     rows = {"identificatie": 503100000018603, "year": 1905, "on": "2020-01-02"}, {"identificatie": 1, "year": None}
     (_, first), (_, second) = next(open_layer(geojson(tmp_path / "a.geojson", *rows)).chunks())
     assert first.id == "0503100000018603"
-    assert json.dumps(first.attributes) == json.dumps(rows[0])
+    assert json.dumps(first.attributes) == json.dumps(rows[0] | {"identificatie": first.id})
     assert second.attributes["year"] is None
 
 
