@@ -177,12 +177,18 @@ class HeightField:
     weight: Floats  # (n,) m² of evidence: 0 in an empty cell, little where a cell mixes roof and wall
     guess: Floats  # (n,) a rough height from the cells around, which counts where evidence lacks
     hidden: Mask  # (n,) the cell shows a tree, and so the roof is at most as high
+    cell: float
+    tolerance: float  # m: a cell this far from a plane half belongs to it
+
+
+@dataclass(frozen=True)
+class CellField(HeightField):
+    """A height field with what the raster method knows of each cell's neighbours."""
+
     index: Ints  # (rows, cols): each grid cell's place in these arrays, -1 outside
     links: Ints  # (m, 2) cells that share a side
     local: Floats  # (n, 4) the plane through each cell's neighbours and the RMS distance to it; infinite if too few
-    cell: float
-    tolerance: float  # m: a cell this far from a plane half belongs to it
-    jumps: Grid | None = None  # from 0 to 1: how clearly the heights show a step in each cell
+    jumps: Grid  # from 0 to 1: how clearly the heights show a step in each cell
 
 
 @dataclass(frozen=True)

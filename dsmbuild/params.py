@@ -62,6 +62,14 @@ class RepairParams:
 
 
 @dataclass(frozen=True)
+class PointParams:
+    distance: float = _number(0.15, 0.02, 2, "m", "A point this close to a plane belongs to it.")
+    min_area: float = _number(0.7, 0.1, 100, "m²", "A smaller patch of points is no plane.")
+    border_price: float = _number(0.1, 0, 100, "m³/m", "Lambda: the volume that a metre of border must remove.")
+    face_price: float = _number(0.3, 0, 1000, "m³", "The volume that one more roof face must remove.")
+
+
+@dataclass(frozen=True)
 class Params:
     """All parameters, by stage. The defaults suit any grid from 0.1 m to 2 m."""
 
@@ -73,6 +81,16 @@ class Params:
     rectify: RectifyParams = RectifyParams()
     partition: PartitionParams = PartitionParams()
     repair: RepairParams = RepairParams()
+    points: PointParams = PointParams()
+
+    def coarser(self, factor: float) -> Self:
+        """With faces that are this many times as dear, and dearer borders."""
+        both: Any = self.partition, self.points
+        partition, points = (
+            replace(each, face_price=each.face_price * factor, border_price=each.border_price * factor**0.5)
+            for each in both
+        )
+        return replace(self, partition=partition, points=points)
 
     def for_cell(self, cell: float) -> Self:
         """The prices hold for 0.5 m cells and finer. A coarser cell is more area, but no more evidence."""

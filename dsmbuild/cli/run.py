@@ -47,7 +47,11 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 )
 @click.option("--id-field", metavar="NAME", help="The footprints' id.  [default: identificatie, id or the like]")
 @click.option(
-    "--method", type=click.Choice(["raster"]), default="raster", expose_value=False, help="How roofs are found."
+    "--method",
+    type=click.Choice(["raster", "points"]),
+    default="raster",
+    show_default=True,
+    help="How roofs are found. points is the 3D BAG's method, and needs a cloud.",
 )
 @click.option("--block-if", metavar="FIELD[=VALUE]", help="Make flat blocks of these footprints, such as greenhouses.")
 @click.option("--params", "params_file", metavar="FILE.toml", help="Parameters, a table per stage.")

@@ -22,6 +22,7 @@ class Recipe:
 
     lods: tuple[str, ...]
     params: Params
+    method: str
     block_if: str | None
     crs: str | None
     units: Units
@@ -45,7 +46,9 @@ class Batch:
     def __call__(self) -> list[Any]:
         recipe, terrain = self.recipe, None if self.terrain is None else Windows(self.terrain, self.bounds)
         survey = Survey(Windows(self.heights, self.bounds), terrain, recipe.is_cloud)
-        tasks = (build(each, survey, recipe.lods, recipe.params, recipe.block_if) for each in self.footprints)
+        tasks = (
+            build(each, survey, recipe.lods, recipe.params, recipe.block_if, recipe.method) for each in self.footprints
+        )
         left, bottom, right, top = shapely.bounds([footprint.geometry for footprint in self.footprints]).T
         built = abreast(tasks, np.nan_to_num((right - left) * (top - bottom)).tolist())
         return [self._result(building) for building in built]

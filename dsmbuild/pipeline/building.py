@@ -24,7 +24,12 @@ log = logging.getLogger(__name__)
 
 
 def build(
-    footprint: Footprint, survey: Survey, lods: tuple[str, ...], params: Params, block_if: str | None = None
+    footprint: Footprint,
+    survey: Survey,
+    lods: tuple[str, ...],
+    params: Params,
+    block_if: str | None = None,
+    method: str = "raster",
 ) -> Steps[Building]:
     skipped = unbuilt(footprint)
     try:
@@ -33,7 +38,7 @@ def build(
             return replace(skipped, reason=refusal)
         skipped = replace(skipped, outline=outline)
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
-        return (yield from _build(skipped, survey, lods, params, block))
+        return (yield from _build(skipped, survey, lods, params, block, method))
     except InputError:  # a file that turns out damaged is no fault of this building
         raise
     except Exception as error:
@@ -68,7 +73,7 @@ def _holds(condition: str, footprint: Footprint) -> bool:
 
 
 def _build(
-    building: Building, survey: Survey, lods: tuple[str, ...], params: Params, block: str | None
+    building: Building, survey: Survey, lods: tuple[str, ...], params: Params, block: str | None, method: str
 ) -> Steps[Building]:
     outlines, origin = local_frame(building.outline)
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
@@ -86,7 +91,7 @@ def _build(
         return replace(building, reason="nearly all of the outline lies beyond the heights", attributes=attributes)
     yield
 
-    job, parts = Job(seen, ground, lods, params, block), []
+    job, parts = Job(seen, ground, lods, params, block, method), []
     for outline in outlines:
         parts += yield from build_parts(outline, job, cut=params.ground.cut)
     if not parts:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from dsmbuild.model import Floats, RoofPlan
+from dsmbuild.model import Floats, HeightField, RoofPlan
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.borders import ridge_lines, step_voters
-from dsmbuild.raster.cells import Cover, classify, height_field
+from dsmbuild.raster.cells import classify, height_field
 from dsmbuild.raster.edges import jump_edges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
@@ -32,9 +32,10 @@ class Roof:
 
     graph: PlanGraph
     rough: PlanGraph  # as the graph cut left it, before it was regularised
-    cover: Cover
-    regions: Regions
-    steps: Floats  # (m, 4) rectified Hough lines
+    field: HeightField
+    crown: int  # the field's cells that show a tree,
+    low: int  # and those that show the ground
+    steps: Floats  # (m, 4) regularised lines
     ridges: Floats  # (m, 4) where neighbouring planes meet
 
     @property
@@ -42,7 +43,12 @@ class Roof:
         return self.graph.to_plan()
 
 
-def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[Roof]:
+@dataclass(frozen=True)
+class RasterRoof(Roof):
+    regions: Regions
+
+
+def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[RasterRoof]:
     """Each `yield` ends a step, and lets the buildings beside this one take it too."""
     grid, floor, sides, squaring = seen.grid, ground.floor, sides_of(outline), params.rectify.tolerance > 0
     params = params.for_cell(grid.cell)
@@ -72,4 +78,5 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     labels = label_pieces(pieces, regions.field, regions.planes, floor, angles, params.partition)
     rough = dissolve(pieces, labels, regions.planes)
     yield
-    return Roof(regularise(rough, angles), rough, cover, regions, steps, ridges)
+    crown, low = int(np.count_nonzero(cover.crown)), int(np.count_nonzero(cover.low))
+    return RasterRoof(regularise(rough, angles), rough, regions.field, crown, low, steps, ridges, regions)

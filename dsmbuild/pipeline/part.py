@@ -47,15 +47,23 @@ class Job:
     lods: tuple[str, ...]
     params: Params
     block: str | None = None  # why a flat prism is wanted, if one is
+    method: str = "raster"
+
+    def find_roof(self, outline: shapely.Polygon, params: Params) -> Steps[Roof]:
+        if self.method == "raster":
+            return find_roof(self.seen, outline, self.ground, params)
+        from dsmbuild.pipeline import point_method  # scipy.spatial is slow to import
+
+        return point_method.find_roof(self.seen, outline, self.ground, params)
 
 
 def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[Part]]:
     """The solids on one outline. Cutting out open ground may leave several, or none."""
     job = replace(job, seen=job.seen.around(outline))
-    roof = yield from find_roof(job.seen, outline, job.ground, job.params)
+    roof = yield from job.find_roof(outline, job.params)
     yield
-    field, floor = roof.regions.field, job.ground.floor
-    hidden, low = np.count_nonzero(roof.cover.crown), np.count_nonzero(roof.cover.low)
+    field, floor = roof.field, job.ground.floor
+    hidden, low = roof.crown, roof.low
     measured = np.count_nonzero(~np.isnan(field.xyz[:, 2]))
     visible = np.count_nonzero((field.weight > 0) & ~field.hidden & (field.xyz[:, 2] > floor + 2 * LOWEST_ROOF))
     if not measured:
@@ -78,10 +86,8 @@ def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[
 def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attempt]:
     yield Status.OK, None, roof.graph
     yield Status.OK, None, roof.rough
-    prices = job.params.partition
     for factor in COARSER:
-        dearer = replace(prices, face_price=prices.face_price * factor, border_price=prices.border_price * factor**0.5)
-        coarser = alone(find_roof(job.seen, outline, job.ground, replace(job.params, partition=dearer)))
+        coarser = alone(job.find_roof(outline, job.params.coarser(factor)))
         yield Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.graph
     yield Status.BLOCK, "no roof gave a valid solid", _block(outline, roof, job.ground.floor)
 
@@ -94,7 +100,7 @@ def _under_tree(outline: shapely.Polygon, field: HeightField, floor: float) -> A
 
 
 def _block(outline: shapely.Polygon, roof: Roof, floor: float) -> PlanGraph:
-    heights = (guess := roof.regions.field.guess)[guess > floor + 2 * LOWEST_ROOF]
+    heights = (guess := roof.field.guess)[guess > floor + 2 * LOWEST_ROOF]
     return _prism(outline, float(np.percentile(heights, PERCENTILE)) if len(heights) else floor + LOWEST_ROOF)
 
 
@@ -104,7 +110,7 @@ def _prism(outline: shapely.Polygon, height: float) -> PlanGraph:
 
 def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Part]:
     """The solids of the first plan that gives valid ones at every LoD."""
-    failure, samples = None, roof.regions.field.xyz
+    failure, samples = None, roof.field.xyz
     for status, reason, graph in attempts:
         try:
             extruded = {lod: _solid_at(lod, graph, samples, job.ground.floor) for lod in sorted({*job.lods, "2.2"})}

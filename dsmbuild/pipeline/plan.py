@@ -53,7 +53,7 @@ class Plan:
             supplies = [stack.enter_context(supplying(source, self.selection.bounds)) for source in sources]
             pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs)
             stack.callback(pool.close)
-            warm_up()
+            warm_up(self.recipe.method)
             batches = self._batches(tiles, supplies, pool.size, replace(self.recipe, format=format))
             if self.scheduler or self.jobs > 1 or self.isolate:
                 results = in_order(batches, pool)

@@ -22,15 +22,8 @@ from dsmbuild.pipeline.inputs import Source
 from dsmbuild.pipeline.plan import TILE_SIZE, Plan
 
 INPUTS = {"heights": "the heights have", "dtm": "the DTM has", "footprints": "the selected footprints have"}
-OPTIONS = (
-    "format",
-    "lod",
-    "block_if",
-    "tile_size",
-    "crs",
-    "z_unit",
-    "classes",
-)  # a run that was stored without one has None
+# A run that was stored without one of these has None.
+OPTIONS = ("format", "lod", "block_if", "tile_size", "crs", "z_unit", "classes", "method")
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +44,7 @@ def made_from(plan: Plan, format: Format) -> dict[str, Any]:
         "crs": plan.recipe.crs,
         "z_unit": ",".join(sorted(map(unit_name, units))) if units - {1.0} else None,
         "classes": None if classes == Classes() else json.dumps(classes._asdict()),
+        "method": None if plan.recipe.method == "raster" else plan.recipe.method,
         "params": _values(plan.recipe.params),
     }
 

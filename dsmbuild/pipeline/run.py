@@ -77,6 +77,7 @@ def reconstruct(
     ignore_classes: Iterable[int] | None = None,
     encoding: str | None = None,
     keep_inactive: bool = False,
+    method: str = "raster",
 ) -> Buildings:
     """A building for each footprint that reaches into the heights' extent, neighbours close together.
 
@@ -86,9 +87,13 @@ def reconstruct(
     worker that may die in its place. Bad input raises `InputError` from this call.
     """
     lods, params = parse_lods(lod), params or Params()
+    if method not in ("raster", "points"):
+        raise ParameterError(f"'{method}' is no method; choose raster or points")
     if any(count is not None and count < 1 for count in (jobs, tile_size)):
         raise ParameterError(f"jobs and tile_size must be 1 or more, not {jobs} and {tile_size}")
     source = open_heights(heights, Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes))
+    if method == "points" and not source.is_cloud:
+        raise ParameterError(f"--method points needs LAS or LAZ points, and {source.name} is a raster; leave it out")
     outlines = open_footprints(footprints, layer, where, id_field, encoding)
     source, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
     source = in_metres(source, z_unit)
@@ -99,7 +104,7 @@ def reconstruct(
     selection = select(replace(outlines, crs=its_crs), source, bbox, keep_inactive)
     if scheduler:
         source, terrain = source.absolute(), terrain and terrain.absolute()
-    recipe = Recipe(lods, params, block_if, output_name(source.crs), source.units, source.is_cloud)
+    recipe = Recipe(lods, params, method, block_if, output_name(source.crs), source.units, source.is_cloud)
     return Buildings(Plan(selection, source, terrain, recipe, tile_size, jobs or all_cores(), scheduler, isolate))
 
 

@@ -7,7 +7,7 @@ from dsmbuild.errors import InputError
 from dsmbuild.model import Floats, Grid, Ints, RoofPlan
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import alone
-from dsmbuild.pipeline.method import Roof, find_roof
+from dsmbuild.pipeline.method import RasterRoof, find_roof
 from dsmbuild.pipeline.survey import Origin, Survey, find_ground, local_frame, observe
 from dsmbuild.pipeline.windows import Windows
 from dsmbuild.roof.outline import clean_outline
@@ -34,7 +34,7 @@ def roof_plan(heights: Grid, outline: shapely.Polygon, *, params: Params | None 
     return RoofPlan(roof.plan.vertices + origin, roof.plan.faces, _on_map(roof.plan.planes, origin))
 
 
-def _roof(heights: Grid, outline: shapely.Polygon, params: Params | None) -> tuple[Roof, Origin]:
+def _roof(heights: Grid, outline: shapely.Polygon, params: Params | None) -> tuple[RasterRoof, Origin]:
     parts, survey, params = clean_outline(outline), Survey(Windows(heights, outline.bounds)), params or Params()
     if len(parts) != 1:
         raise InputError(f"the outline has {len(parts)} parts with an area; give one polygon")

@@ -1,7 +1,7 @@
 """What the heights show of one building, in a local frame: the only data that its result depends on."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from dsmbuild.params import GroundParams
 from dsmbuild.raster.coverage import uncovered_share
 from dsmbuild.raster.ground import Ground, bare_ground, ground_around
 from dsmbuild.raster.placement import cell_positions, within
-from dsmbuild.raster.rasterize import cell_size_for, highest_points
+from dsmbuild.raster.rasterize import cell_size_for, highest_points, point_density
 from dsmbuild.roof.outline import sides_of
 
 RIM = 4  # cells around the outline that the filters need
@@ -60,6 +60,8 @@ class Observation:
     grid: Grid
     points: Measurements
     uncovered: float = 0.0  # the share of the outline that lies beyond the data
+    density: float = 0.0  # of a cloud, in points per m²
+    ground_points: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # inside the outline, beside `points`
     has_yards: bool = True
 
     def around(self, part: shapely.Polygon) -> "Observation":
@@ -105,12 +107,14 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
     xyz, around = window.xyz - (*origin, 0), grown(outline.bounds, TREE_RIM)
     uncovered = uncovered_share(_gridded(xyz, around, 2 * GROUND_CELL), sides_of(outline))
     if not points.classified:
-        return Observation(_gridded(xyz, around, cell_size_for(xyz)), points, uncovered)
+        density = point_density(xyz)
+        return Observation(_gridded(xyz, around, cell_size_for(density)), points, uncovered, density)
     # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
     ground = _inside(outline, window.xyz.compress(window.classes == GROUND_CLASS, axis=0), origin)
-    cell = _affordable(cell_size_for(xyz.compress(window.classes == BUILDING_CLASS, axis=0)), bounds)
+    density = point_density(xyz.compress(window.classes == BUILDING_CLASS, axis=0))
+    cell = _affordable(cell_size_for(density), bounds)
     grid = _gridded(np.concatenate([points.xyz, ground]), grown(outline.bounds, RIM * cell), cell)
-    return Observation(grid, points, uncovered)
+    return Observation(grid, points, uncovered, density, ground)
 
 
 def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams) -> Ground | None:

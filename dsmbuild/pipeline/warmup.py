@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from numba.core import event
 
-from dsmbuild.model import Footprint, Grid
+from dsmbuild.model import Cloud, Footprint, Grid
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.building import build
@@ -30,11 +30,14 @@ class _Notice(event.Listener):
 
 
 @functools.cache
-def warm_up() -> None:
+def warm_up(method: str = "raster") -> None:
     """Build a gabled house with a low extension, a gap in its data and a tree beside it, and grid a point."""
     z = np.zeros((32, 40), np.float32)
     z[8:24, 6:24], z[8:24, 24:34] = 9 - np.abs(np.arange(16) - 7.5)[:, None] / 2, 3
     z[9:14, 8:12], z[:4, :20] = np.nan, 5 + np.arange(20) % 2
+    grid = Grid(z, 0, 16, 0.5)
+    xyz = np.dstack([*np.meshgrid(*grid.centres()), z])[~np.isnan(z)]
+    survey = Survey(grid) if method == "raster" else Survey(Cloud.of(xyz, np.zeros(len(xyz), np.uint8)), is_cloud=True)
     with event.install_listener("numba:compile", _Notice()):
-        alone(build(Footprint("", shapely.box(3, 4, 17, 12)), Survey(Grid(z, 0, 16, 0.5)), ("2.2",), Params()))
-        highest_points(np.zeros((1, 3)), Grid.empty((0, 0, 1, 1), 1))
+        alone(build(Footprint("", shapely.box(3, 4, 17, 12)), survey, ("2.2",), Params(), method=method))
+        highest_points(xyz[:1], Grid.empty((0, 0, 1, 1), 1))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Grid, HeightField, Ints, Mask
+from dsmbuild.model import CellField, Floats, Grid, Ints, Mask
 from dsmbuild.raster.edges import JumpEdges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
@@ -47,7 +47,7 @@ def classify(
     return Cover(crown, low, yard, leaks(filled, jumps, place), unmix(filled, jumps, place))
 
 
-def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, floor: float) -> HeightField:
+def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, floor: float) -> CellField:
     """A yard gets one level just above the floor, so that it comes out as one face."""
     level, (least, most) = floor + LOWEST_ROOF, TOLERANCE
     index, links = _number(place.inside)
@@ -59,7 +59,7 @@ def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, f
     strength, area = Grid(jumps.strength, grid.x, grid.y, grid.cell, grid.row, grid.col), grid.cell**2
     local = local_planes(xyz, weight, index)
     tolerance = min(max(NOISE_FACTOR * noise_of(local[:, 3]), least), most)
-    return HeightField(xyz, weight * area, guess, hidden, index, links, local, grid.cell, tolerance, strength)
+    return CellField(xyz, weight * area, guess, hidden, grid.cell, tolerance, index, links, local, strength)
 
 
 @kernel
@@ -92,7 +92,7 @@ def _weigh(
 
 @kernel
 def _number(inside: Mask) -> tuple[Ints, Ints]:
-    """`HeightField.index` and `HeightField.links`."""
+    """`CellField.index` and `CellField.links`."""
     (rows, cols), count = inside.shape, 0
     index = np.empty((rows, cols), np.int64)
     for row in range(rows):

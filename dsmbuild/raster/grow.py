@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import Floats, HeightField, Ints, Mask
+from dsmbuild.model import CellField, Floats, Ints, Mask
 from dsmbuild.raster.placement import Placement
 
 TRUSTED = 0.3  # of a cell's area: a cell of less weight joins no region
@@ -25,11 +25,11 @@ NO_SUMS: Sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 def local_planes(xyz: Floats, weight: Floats, index: Ints) -> Floats:
-    """`HeightField.local`, from weights of 0 to 1."""
+    """`CellField.local`, from weights of 0 to 1."""
     return _local_planes(xyz, weight >= TRUSTED, index, np.full((len(xyz), 4), np.inf))
 
 
-def grow_regions(field: HeightField, barrier: Mask, *, min_area: float = 1.5) -> Ints:
+def grow_regions(field: CellField, barrier: Mask, *, min_area: float = 1.5) -> Ints:
     """Each cell's region, or -1. A region takes in cells of the `barrier` (n,), but grows no further from them."""
     fewest, trusted = max(round(min_area / field.cell**2), FEWEST_CELLS), field.weight >= TRUSTED * field.cell**2
     return _regions(field.xyz, trusted, barrier, field.index, field.local, field.tolerance, fewest)

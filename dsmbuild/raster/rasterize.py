@@ -15,11 +15,17 @@ CELL_SIZES = np.array([0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.75, 1.0, 1.25, 1.5, 2.0
 NEAREST = 0.1  # cells: in a weighted mean, points closer to the centre weigh no more
 
 
-def cell_size_for(points: Floats) -> float:
-    """A cell size that suits the density of these points, where there are any."""
+def point_density(points: Floats) -> float:
+    """Points per m², where there are any."""
+    if not len(points):
+        return 4 * POINTS_PER_CELL
     col, row = (np.floor(points[:, axis] / 2).astype(np.int64) for axis in (0, 1))
-    counts = np.bincount((row - row.min()) * (np.ptp(col) + 1) + col - col.min()) if len(points) else row
-    size = math.sqrt(POINTS_PER_CELL / (quantiles(counts[counts > 0], 0.5)[0] / 4)) if len(points) else 0.5
+    counts = np.bincount((row - row.min()) * (np.ptp(col) + 1) + col - col.min())
+    return quantiles(counts[counts > 0], 0.5)[0] / 4
+
+
+def cell_size_for(density: float) -> float:
+    size = math.sqrt(POINTS_PER_CELL / density)
     return float(CELL_SIZES[np.abs(np.log(CELL_SIZES / size)).argmin()])
 
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
+from dsmbuild.model import CellField, Floats, Ints, Mask, Planes
 from dsmbuild.params import Params
 from dsmbuild.raster.grow import grow_regions
-from dsmbuild.raster.planes import fit_planes
 from dsmbuild.raster.repair import propose_planes
 from dsmbuild.raster.unseen import levels_under_crowns, mirror_slopes
 from dsmbuild.roof.partition import CellLabeller
+from dsmbuild.roof.planes import fit_planes
 from dsmbuild.solid.clean import LOWEST_ROOF
 
 
@@ -18,12 +18,12 @@ from dsmbuild.solid.clean import LOWEST_ROOF
 class Regions:
     """The last plane is level and open to every cell, so that no cell is left without one."""
 
-    field: HeightField  # with better guesses where a slope was mirrored
+    field: CellField  # with better guesses where a slope was mirrored
     planes: Planes
     labels: Ints  # (n,) the plane of each cell
 
 
-def roof_regions(field: HeightField, barrier: Mask, angles: Floats, floor: float, params: Params) -> Regions:
+def roof_regions(field: CellField, barrier: Mask, angles: Floats, floor: float, params: Params) -> Regions:
     """Grow planes, give every cell one, and repair the patches that still misfit."""
     label_cells = CellLabeller(field, floor, params.partition)
     grown = grow_regions(field, barrier, min_area=params.regions.min_area)
@@ -44,6 +44,6 @@ def roof_regions(field: HeightField, barrier: Mask, angles: Floats, floor: float
     return Regions(field, planes, label_cells(field, planes))
 
 
-def _fallback(field: HeightField, floor: float) -> Planes:
+def _fallback(field: CellField, floor: float) -> Planes:
     z = max(float(np.sort(field.guess)[len(field.guess) // 2]), floor + LOWEST_ROOF)
     return Planes(np.array([[0, 0, z]]), np.array([1]), np.array([[-np.inf, -np.inf, z, np.inf, np.inf, z]]))

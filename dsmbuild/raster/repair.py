@@ -10,7 +10,7 @@ import numpy as np
 
 from dsmbuild.grouping import group
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import Floats, HeightField, Ints, Planes
+from dsmbuild.model import CellField, Floats, Ints, Planes
 from dsmbuild.raster.grow import STEEPEST
 
 MISFIT = 1.2  # of the field's tolerance: a cell further from its plane is unexplained
@@ -20,7 +20,7 @@ TRIALS = 24  # cells of a patch that each carry a trial plane
 PROPOSALS = 4  # per patch and round
 
 
-def propose_planes(field: HeightField, planes: Planes, labels: Ints, angles: Floats) -> Planes:
+def propose_planes(field: CellField, planes: Planes, labels: Ints, angles: Floats) -> Planes:
     """New planes for the connected patches of cells that lie above, or below, the plane that they have."""
     stake, patch, count = _patches(field.xyz, field.weight, field.index, planes.abc, labels, field.tolerance)
     return Planes(*_propose(field.xyz, field.weight, stake, *group(patch, count), angles, field.tolerance, STEEPEST))

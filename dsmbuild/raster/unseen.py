@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
+from dsmbuild.model import CellField, Floats, Ints, Mask, Planes
 from dsmbuild.quantiles import quantiles
 
 LEAST_AREA = 4.0  # m² unseen
@@ -19,7 +19,7 @@ LOWEST_STOREY = 2.0  # m above the floor
 _NONE = Planes(np.zeros((0, 3)), np.zeros(0, np.int64), np.zeros((0, 6)))
 
 
-def mirror_slopes(field: HeightField, planes: Planes) -> tuple[HeightField, Planes]:
+def mirror_slopes(field: CellField, planes: Planes) -> tuple[CellField, Planes]:
     """Where a slope rises to an edge with nothing seen beyond, propose the other side of a gable, and guess that."""
     unseen = (field.weight == 0) | field.hidden
     if np.count_nonzero(unseen) * field.cell**2 < LEAST_AREA:
@@ -83,7 +83,7 @@ def _first_below(xyz: Floats, y: float) -> int:
     return low
 
 
-def levels_under_crowns(field: HeightField, floor: float) -> Planes:
+def levels_under_crowns(field: CellField, floor: float) -> Planes:
     """A level plane near the bottom of each crown, for where the visible roofs would stick out of it."""
     found = []
     if np.count_nonzero(field.hidden) * field.cell**2 >= LEAST_AREA:

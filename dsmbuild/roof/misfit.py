@@ -1,4 +1,4 @@
-"""The data term: how badly a plane explains the heights in a cell or a piece, in m² of misfit."""
+"""The data term: how badly a plane explains the heights in a cell or a piece, in m² of misfit or in m³."""
 
 import math
 from typing import NamedTuple
@@ -18,6 +18,7 @@ TAIL_END = 3.0  # m
 STEEP = 0.3  # the price of an upright plane, since anything is close to one
 LAST_RESORT = 0.6  # the price of the plane that is allowed everywhere
 GUESS = 0.15  # the weight of a guessed height, beside a measured one
+GAP = 0.25  # the weight of the volume over a gap that was filled
 OVERSHOOT = 0.4  # m above its own highest cell from which a plane pays; below its lowest it pays later, and less
 FORBIDDEN_OVERSHOOT = 2.5  # m
 STICKING_OUT = 0.8  # the weight of a tree's cell against a roof that is higher than it
@@ -46,10 +47,35 @@ def options_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) 
 
     A plane is forbidden if it is under the floor, or far above its own cells, on any of a node's corners.
     """
-    first, allowed = _allowed(planes.abc, planes.extent, floor + LOWEST_ROOF - SAME_HEIGHT, *nodes[2:])
+    first, allowed = _offers(planes, floor, nodes)
     samples = nodes.cells, nodes.first_cell, field.xyz, field.weight, field.guess, field.hidden
     costs = _costs(planes.abc, planes.extent, first, allowed, *samples, field.cell**2, field.tolerance)
     return Options(first, allowed, costs)
+
+
+def volumes_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> Options:
+    """As `options_for`, with the volume between the plane and the height field as the misfit."""
+    first, allowed = _offers(planes, floor, nodes)
+    areas = np.where(field.weight > 0, field.weight, GAP * field.cell**2)
+    costs = _volumes(planes.abc, first, allowed, nodes.cells, nodes.first_cell, field.xyz, field.guess, areas)
+    return Options(first, allowed, costs)
+
+
+def _offers(planes: Planes, floor: float, nodes: Nodes) -> tuple[Ints, Ints]:
+    return _allowed(planes.abc, planes.extent, floor + LOWEST_ROOF - SAME_HEIGHT, *nodes[2:])
+
+
+@kernel
+def _volumes(
+    planes: Floats, first: Ints, nodes: Ints, cells: Ints, first_cell: Ints, xyz: Floats, z: Floats, areas: Floats
+) -> Floats:
+    volumes = np.zeros(len(nodes))
+    for k in range(len(planes)):
+        a, b, c, surcharge = planes[k, 0], planes[k, 1], planes[k, 2], LAST_RESORT * (k == len(planes) - 1)
+        for entry in range(first[k], first[k + 1]):
+            for i in cells[first_cell[nodes[entry]] : first_cell[nodes[entry] + 1]]:
+                volumes[entry] += areas[i] * (abs(a * xyz[i, 0] + b * xyz[i, 1] + c - z[i]) + surcharge)
+    return volumes
 
 
 @kernel

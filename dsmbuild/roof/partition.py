@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import Floats, HeightField, Ints, Planes
-from dsmbuild.params import PartitionParams
+from dsmbuild.model import CellField, Floats, HeightField, Ints, Planes
+from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
-from dsmbuild.roof.graphcut import build_graph, label_nodes
-from dsmbuild.roof.misfit import gather, options_for
+from dsmbuild.roof.graphcut import BASE, build_graph, label_nodes
+from dsmbuild.roof.misfit import Nodes, gather, options_for, volumes_for
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 # Border prices, as multiples of lambda.
@@ -31,40 +31,48 @@ Frame = tuple[float, float, float]  # a grid's left, top and cell size
 class CellLabeller:
     """Gives every cell of one outline a plane, empty ones included, as often as the planes change."""
 
-    def __init__(self, field: HeightField, floor: float, params: PartitionParams) -> None:
+    def __init__(self, field: CellField, floor: float, params: PartitionParams) -> None:
         each, xy = np.arange(len(field.xyz)), np.ascontiguousarray(field.xyz[:, :2])
         borders = _cell_borders(xy, field.links, field.cell, params.border_price, *_jumps(field))
         self._graph, self._nodes = build_graph(len(xy), field.links, borders), gather(len(xy), each, xy, each)
         self._floor, self._prices = floor, CELL_FACE * params.face_price * FACE_PRICES
 
-    def __call__(self, field: HeightField, planes: Planes) -> Ints:
+    def __call__(self, field: CellField, planes: Planes) -> Ints:
         options = options_for(field, planes, self._floor, self._nodes)
         return label_nodes(self._graph, options, planes.abc, self._prices[planes.freedom], CELL_SWEEPS)
 
 
 def label_pieces(
-    pieces: Arrangement, field: HeightField, planes: Planes, floor: float, angles: Floats, params: PartitionParams
+    pieces: Arrangement, field: CellField, planes: Planes, floor: float, angles: Floats, params: PartitionParams
 ) -> Ints:
     """The plane of every piece. Ridges are cheap, steps along `angles` cost more and skew steps most."""
     links, borders = _piece_borders(pieces.vertices, pieces.edges, angles, params.border_price, *_jumps(field))
-    corners = pieces.vertices.take(pieces.edges[:, :2].ravel(), axis=0)
-    nodes = gather(pieces.count, pieces.piece_of, corners, pieces.edges[:, 2:].ravel())
     graph, prices = build_graph(pieces.count, links, borders), params.face_price * FACE_PRICES[planes.freedom]
-    return label_nodes(graph, options_for(field, planes, floor, nodes), planes.abc, prices)
+    return label_nodes(graph, options_for(field, planes, floor, _nodes(pieces)), planes.abc, prices)
 
 
-def _jumps(field: HeightField) -> tuple[Floats, Frame]:
-    if field.jumps is None:
-        return np.zeros((0, 0), np.float32), (0.0, 0.0, 1.0)
+def label_by_volume(pieces: Arrangement, field: HeightField, planes: Planes, floor: float, params: PointParams) -> Ints:
+    """The same with the 3D BAG's energy: the volume between plane and field, plus lambda times the borders' length."""
+    inner = pieces.edges[(pieces.edges[:, 2:] >= 0).all(axis=1)]
+    borders, sides = np.zeros((len(inner), 8)), pieces.vertices[inner[:, 1]] - pieces.vertices[inner[:, 0]]
+    borders[:, BASE] = params.border_price * np.hypot(*sides.T)
+    graph, prices = build_graph(pieces.count, inner[:, 2:].copy(), borders), np.full(len(planes), params.face_price)
+    return label_nodes(graph, volumes_for(field, planes, floor, _nodes(pieces)), planes.abc, prices)
+
+
+def _nodes(pieces: Arrangement) -> Nodes:
+    corners = pieces.vertices.take(pieces.edges[:, :2].ravel(), axis=0)
+    return gather(pieces.count, pieces.piece_of, corners, pieces.edges[:, 2:].ravel())
+
+
+def _jumps(field: CellField) -> tuple[Floats, Frame]:
     left, _, _, top = field.jumps.bounds
     return field.jumps.z, (left, top, field.jumps.cell)
 
 
 @helper
 def _doubt(jumps: Floats, frame: Frame, x: float, y: float) -> float:
-    """A factor on the price of a step here, by the jump edges if there are any."""
-    if not len(jumps):
-        return 1.0
+    """A factor on the price of a step here, by the jump edges."""
     return OFF_JUMP + (ON_JUMP - OFF_JUMP) * jumps[int((frame[1] - y) / frame[2]), int((x - frame[0]) / frame[2])]
 
 

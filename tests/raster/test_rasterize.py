@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dsmbuild.model import Cloud, Grid
-from dsmbuild.raster.rasterize import cell_size_for, grid_chunks, highest_points
+from dsmbuild.raster.rasterize import cell_size_for, grid_chunks, highest_points, point_density
 from dsmbuild.raster.resample import coarsened
 
 POINTS = np.array([[0.5, 1.3, 4.0], [0.9, 1.5, 9.0], [1.2, 0.5, -2.0], [7.0, 7.0, 99.0]])
@@ -21,7 +21,7 @@ def test_mean_weighs_by_inverse_squared_distance_across_chunks():
 
 @pytest.mark.parametrize(("density", "cell"), [(1.3, 1.0), (5, 0.5), (11, 0.35), (100, 0.25)])
 def test_cell_size_follows_the_density(density, cell):
-    assert cell_size_for(np.random.default_rng(0).uniform(0, 20, (int(400 * density), 3))) == cell
+    assert cell_size_for(point_density(np.random.default_rng(0).uniform(0, 20, (int(400 * density), 3)))) == cell
 
 
 def test_cloud_window_has_every_point_in_its_bounds():

@@ -5,9 +5,9 @@ from shapely import box
 from dsmbuild.params import Params
 from dsmbuild.raster.borders import ridge_lines, step_voters
 from dsmbuild.raster.grow import grow_regions
-from dsmbuild.raster.planes import fit_planes
 from dsmbuild.raster.regions import roof_regions
 from dsmbuild.raster.repair import propose_planes
+from dsmbuild.roof.planes import fit_planes
 from tests.support import field_of, paint, scene
 
 OUTLINE, SQUARE = box(0, 0, 12, 8), np.array([0.0])

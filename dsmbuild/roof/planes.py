@@ -33,7 +33,14 @@ def fit_planes(field: HeightField, labels: Ints, angles: Floats, previous: Plane
     """
     start = _NONE if previous is None else previous.abc
     sums, extent = _moments(field.xyz, field.weight, labels, start, field.tolerance)
-    return Planes(*_merge_and_fit(sums, extent, angles, field.tolerance**2))
+    return Planes(*_merge_and_fit(sums, extent, angles, field.tolerance**2)[:3])
+
+
+def fit_regions(xyz: Floats, weights: Floats, labels: Ints, angles: Floats, tolerance: float) -> tuple[Planes, Ints]:
+    """As `fit_planes`, for points that each stand for `weights` m². Also their labels among the new planes."""
+    sums, extent = _moments(xyz, weights, labels, _NONE, tolerance)
+    abc, freedom, extent, places = _merge_and_fit(sums, extent, angles, tolerance**2)
+    return Planes(abc, freedom, extent), np.append(places, [-2, -1])[labels]  # those two labels stay as they are
 
 
 @kernel
@@ -93,11 +100,13 @@ def _fit(sums: Floats, angles: Floats, unit: float) -> Fitted:
 
 
 @kernel
-def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) -> tuple[Floats, Ints, Floats]:
-    """Merge in place; a region that went into another is left without weight."""
+def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) -> tuple[Floats, Ints, Floats, Ints]:
+    """Merge in place; a region that went into another is left without weight. Last comes each region's plane."""
     count = len(sums)
+    into = np.zeros(count, np.int64)
     abc, freedom, squares, both = np.zeros((count, 3)), np.zeros(count, np.int64), np.zeros(count), np.zeros(10)
     for k in range(count):
+        into[k] = k
         if sums[k, 0] > 0:
             abc[k, 0], abc[k, 1], abc[k, 2], freedom[k], squares[k] = _fit(sums[k], angles, unit)
     for k in range(count):
@@ -117,17 +126,20 @@ def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) ->
                 close |= step < LOW_STEP**2 * sums[small, 0]
             if close:
                 abc[j, 0], abc[j, 1], abc[j, 2], freedom[j], squares[j] = fitted
+                into[k] = j
                 for term in range(10):
                     sums[j, term], sums[k, term] = both[term], 0.0
                 for axis in range(3):
                     extent[j, axis] = min(extent[j, axis], extent[k, axis])
                     extent[j, axis + 3] = max(extent[j, axis + 3], extent[k, axis + 3])
     _share_pitches(sums, abc, freedom, PITCH_SLACK**2)
-    return _best_first(sums, abc, freedom, extent)
+    return _best_first(sums, abc, freedom, extent, into)
 
 
 @array_helper
-def _best_first(sums: Floats, abc: Floats, freedom: Ints, extent: Floats) -> tuple[Floats, Ints, Floats]:
+def _best_first(
+    sums: Floats, abc: Floats, freedom: Ints, extent: Floats, into: Ints
+) -> tuple[Floats, Ints, Floats, Ints]:
     """Without the planes that have no weight."""
     count, kept = len(sums), 0
     new_abc, new_freedom, new_extent = np.zeros((count, 3)), np.zeros(count, np.int64), np.zeros((count, 6))
@@ -135,10 +147,11 @@ def _best_first(sums: Floats, abc: Floats, freedom: Ints, extent: Floats) -> tup
         place = 0
         for j in range(count):
             place += sums[j, 0] > sums[k, 0] or (sums[j, 0] == sums[k, 0] and j < k)
+        into[k] = place if into[k] == k else into[into[k]]
         new_freedom[place], kept = freedom[k], kept + (sums[k, 0] > 0)
         for j in range(6):
             new_abc[place, j % 3], new_extent[place, j] = abc[k, j % 3], extent[k, j]
-    return new_abc[:kept], new_freedom[:kept], new_extent[:kept]
+    return new_abc[:kept], new_freedom[:kept], new_extent[:kept], into
 
 
 @helper

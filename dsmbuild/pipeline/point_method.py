@@ -1,0 +1,92 @@
+"""The point method of the 3D BAG, from one outline's points to its roof plan."""
+
+import math
+
+import numpy as np
+import shapely
+
+from dsmbuild.model import Floats, Grid, HeightField, Mask, Planes, area_of, grown
+from dsmbuild.params import Params
+from dsmbuild.pipeline.abreast import Steps
+from dsmbuild.pipeline.method import Roof
+from dsmbuild.pipeline.survey import MOST_CELLS, Observation
+from dsmbuild.points.ground import level_plane, open_ground
+from dsmbuild.points.heightfield import draw_planes, fill_heights
+from dsmbuild.points.lines import regularise_lines
+from dsmbuild.points.outlines import Shape, alpha_shapes, boundary_lines, intersection_lines
+from dsmbuild.points.planes import Segments, detect_planes
+from dsmbuild.raster.ground import Ground
+from dsmbuild.raster.placement import cell_positions, within
+from dsmbuild.raster.rasterize import highest_points
+from dsmbuild.raster.rectify import box_angles
+from dsmbuild.roof.arrangement import arrange, extended
+from dsmbuild.roof.outline import sides_of
+from dsmbuild.roof.partition import dissolve, label_by_volume
+from dsmbuild.roof.regularise import regularise
+from dsmbuild.solid.clean import LOWEST_ROOF
+
+MOST_DENSE, MOST_POINTS = 30.0, 300_000  # per m², and per outline: more points add only time
+CELL, FINEST = 0.5, 0.15  # spacings, and m: the height field's cells
+
+
+def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[Roof]:
+    sides, floor, given = sides_of(outline), ground.floor, params.points
+    high, low, spacing = _points(seen, outline, ground, params.ground.min_height)
+    angles = box_angles(sides) if params.rectify.tolerance else np.zeros(0)
+    segments = detect_planes(high, spacing, angles, distance=given.distance, min_area=given.min_area)
+    yield
+
+    shapes = alpha_shapes(segments)
+    ridges = intersection_lines(segments, shapes)
+    yield
+    field, planes, yard = _height_field(outline, segments, shapes, low, floor, seen)
+    yield
+    steps = regularise_lines(boundary_lines(shapes + yard, spacing), ridges, sides, angles, spacing)
+    yield
+
+    pieces = arrange(sides, extended(np.concatenate([ridges, steps])), field.xyz[:, :2])
+    rough = dissolve(pieces, label_by_volume(pieces, field, planes, floor, given), planes)
+    yield
+    crown, bare = np.count_nonzero(field.hidden), np.count_nonzero(field.xyz[:, 2] < floor + 2 * LOWEST_ROOF)
+    return Roof(regularise(rough, angles), rough, field, int(crown), int(bare), steps, ridges)
+
+
+def _points(
+    seen: Observation, outline: shapely.Polygon, ground: Ground, min_height: float
+) -> tuple[Floats, Floats, float]:
+    """Those that may be roof, those that are ground, and their spacing."""
+    xyz = np.concatenate([seen.points.xyz, seen.ground_points])
+    is_high = (np.arange(len(xyz)) < len(seen.points.xyz)) & (xyz[:, 2] > ground.at(xyz[:, 0], xyz[:, 1]) + min_height)
+    inside, density = shapely.contains_xy(outline, xyz[:, :2]), seen.density
+    if (share := min(MOST_DENSE / density, MOST_POINTS / max(len(xyz), 1))) < 1:
+        inside, density = inside & (np.random.default_rng(0).random(len(xyz)) < share), density * share
+    return xyz[inside & is_high], xyz[inside & ~is_high], density**-0.5
+
+
+def _height_field(
+    outline: shapely.Polygon, segments: Segments, shapes: list[Shape], low: Floats, floor: float, seen: Observation
+) -> tuple[HeightField, Planes, list[Shape]]:
+    """The field, the planes on offer, of which the last is open to every piece, and the shape of any yard."""
+    spacing, planes, level = segments.spacing, segments.planes, floor + LOWEST_ROOF
+    cell = max(CELL * spacing, FINEST, math.sqrt(area_of(outline.bounds) / MOST_CELLS))
+    grid = Grid.empty(grown(outline.bounds, cell), cell)
+    x, y = cell_positions(grid)
+    inside, labels = within(sides_of(outline), x, y), draw_planes(grid, shapes, planes)
+    if not inside.any():  # an outline narrower than a cell takes the nearest one
+        inside.flat[shapely.distance(outline, shapely.points(x, y)).argmin()] = True
+    z, gap = fill_heights(grid, labels, inside, planes, spacing)
+    bare, yard = open_ground(grid, low[:, :2], labels >= 0, spacing) if seen.has_yards else (labels < -1, None)
+    if yard:
+        z[bare], gap[bare], planes = level, False, Planes.joined(planes, level_plane(level, low[:, :2]))
+
+    hidden: Mask = np.zeros(z.shape, bool)
+    middle = float(np.median(segments.xyz[:, 2])) if len(segments.xyz) else level
+    z, gap = np.nan_to_num(z, nan=middle), gap | np.isnan(z)
+    measured = np.where(gap, np.nan, z)
+    if not (labels >= 0).any():  # with no plane, the points show a rough roof, a tree or the ground
+        top = highest_points(segments.xyz, grid).z
+        hidden = ~np.isnan(top) & ~bare & (not seen.points.classified)
+        measured = np.where(np.isnan(top), np.where(np.isnan(highest_points(low, grid).z), measured, level), top)
+    xyz = np.column_stack([x[inside], y[inside], measured[inside]])
+    field = HeightField(xyz, cell**2 * ~np.isnan(xyz[:, 2]), z[inside], hidden[inside], cell, tolerance=0.0)
+    return field, Planes.joined(planes, level_plane(max(middle, level))), [yard] if yard else []

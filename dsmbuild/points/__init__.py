@@ -1,0 +1,1 @@
+"""The point method: from a cloud to planes, lines and a height field (3D BAG, "Feature extraction")."""
