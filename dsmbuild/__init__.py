@@ -17,6 +17,7 @@ _HOMES = {
     "rasterize": "pipeline.rasterize",
     "assess": "pipeline.assess",
     "Assessment": "pipeline.assess",
+    "Comparison": "pipeline.assess",
     "write": "io.buildings",
     "Params": "params",
     "Building": "model",

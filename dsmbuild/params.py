@@ -65,8 +65,8 @@ class RepairParams:
 class PointParams:
     distance: float = _number(0.15, 0.02, 2, "m", "A point this close to a plane belongs to it.")
     min_area: float = _number(0.7, 0.1, 100, "m²", "A smaller patch of points is no plane.")
-    border_price: float = _number(0.1, 0, 100, "m³/m", "Lambda: the volume that a metre of border must remove.")
-    face_price: float = _number(0.3, 0, 1000, "m³", "The volume that one more roof face must remove.")
+    border_price: float = _number(0.2, 0, 100, "m³/m", "Lambda: the volume that a metre of border must remove.")
+    face_price: float = _number(0.6, 0, 1000, "m³", "The volume that one more roof face must remove.")
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from dsmbuild.io.table import write_csv
 @options.output("The CSV file to write.  [default: standard output]")
 @options.overwrite
 @click.option("--lod", metavar="LOD", help="The level of detail to assess.  [default: each building's highest]")
+@click.option("--against", metavar="OTHER", help="Another model, to compare with building by building.")
 @options.crs
 @options.heights
 @reporting
@@ -29,15 +30,15 @@ def assess(model: str, heights: tuple[str, ...], output: str | None, overwrite: 
     """
     output = None if output == "-" else output
     if output:
-        check_output(output, overwrite, [model, *heights])
+        check_output(output, overwrite, [model, *heights, choices["against"] or ""])
 
     import numpy as np
 
-    from dsmbuild.pipeline.assess import Assessment
+    from dsmbuild.pipeline.assess import Comparison
     from dsmbuild.pipeline.assess import assess as assess_model
 
     results = assess_model(model, heights, **choices)
-    header, rows = [field.name for field in fields(Assessment)], map(astuple, results)
+    header, rows = [field.name for field in fields(results[0])], map(astuple, results)
     if output:
         with staged(output, overwrite) as scratch, open(scratch, "w", encoding="utf-8", newline="") as out:
             write_csv(header, rows, out)
@@ -49,3 +50,8 @@ def assess(model: str, heights: tuple[str, ...], output: str | None, overwrite: 
     if errors:
         log.info("%d of %d accepted (%.1f%%)", accepted, len(errors), 100 * accepted / len(errors))
         log.info("RMSE: median %.3f m, 95th percentile %.3f m", *np.percentile(errors, [50, 95]))
+    if choices["against"]:
+        pairs = [each for each in results if isinstance(each, Comparison) and each.other_id is not None]
+        same, theirs = sum(bool(each.same_volume) for each in pairs), sum(bool(each.other_accepted) for each in pairs)
+        log.info("%d buildings are in both models; the other has %d of them accepted", len(pairs), theirs)
+        log.info("%d have the same volume to 5%% (%.1f%%)", same, 100 * same / max(len(pairs), 1))

@@ -26,6 +26,7 @@ from dsmbuild.roof.regularise import regularise
 from dsmbuild.solid.clean import LOWEST_ROOF
 
 MOST_DENSE, MOST_POINTS = 30.0, 300_000  # per m², and per outline: more points add only time
+FACET = 3.0  # m²: where trees are not classed apart, a smaller plane may be part of one
 CELL, FINEST = 0.5, 0.15  # spacings, and m: the height field's cells
 
 
@@ -33,7 +34,8 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     sides, floor, given = sides_of(outline), ground.floor, params.points
     high, low, spacing = _points(seen, outline, ground, params.ground.min_height)
     angles = box_angles(sides) if params.rectify.tolerance else np.zeros(0)
-    segments = detect_planes(high, spacing, angles, distance=given.distance, min_area=given.min_area)
+    min_area = given.min_area if seen.points.classified else max(given.min_area, FACET)
+    segments = detect_planes(high, spacing, angles, distance=given.distance, min_area=min_area)
     yield
 
     shapes = alpha_shapes(segments)

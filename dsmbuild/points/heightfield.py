@@ -6,7 +6,7 @@ from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, Grid, Ints, Mask, Planes
 from dsmbuild.points.outlines import Shape
 
-RIM = 0.5  # spacings beyond its alpha shape within which the highest plane still wins
+RIM = 0.5  # spacings beyond its alpha shape that are no gap yet
 OVERSHOOT = 0.3  # m that a plane is continued above or below its own points
 
 
@@ -21,8 +21,7 @@ def draw_planes(grid: Grid, shapes: list[Shape], planes: Planes) -> Ints:
 def fill_heights(grid: Grid, labels: Ints, inside: Mask, planes: Planes, spacing: float) -> tuple[Floats, Mask]:
     """The height of every cell `inside` that a plane can reach, else NaN, and which of those lie in a gap.
 
-    A plane goes on a little beyond its outermost points. A wider gap is taken for a scan shadow, which lies at the
-    foot of a wall, and so gets the lowest plane beside it.
+    Gaps are filled inwards from the planes around them. A plane is taken to reach a little beyond its outermost points.
     """
     lowest, highest = planes.extent[:, 2] - OVERSHOOT, planes.extent[:, 5] + OVERSHOOT
     return _fill(labels.copy(), inside, *grid.centres(), planes.abc, lowest, highest, round(RIM * spacing / grid.cell))
@@ -61,15 +60,15 @@ def _fill(
             z[row, col] = _height(planes, k, x[col], y[row]) if k >= 0 else np.nan
             empty[count, 0], empty[count, 1], count = row, col, count + (inside[row, col] and k < 0)
     while count:
-        sign, rim = 1.0 if rim > 0 else -1.0, rim - 1
+        rim -= 1
         for i in range(count):
             row, col, empty[i, 2] = empty[i, 0], empty[i, 1], -1
             for r, c in ((row - 1, col), (row + 1, col), (row, col - 1), (row, col + 1)):
                 k = labels[r, c] if 0 <= r < rows and 0 <= c < cols else -1
                 if k >= 0:
                     height = min(max(_height(planes, k, x[col], y[row]), lowest[k]), highest[k])
-                    if not sign * z[row, col] >= sign * height:
-                        z[row, col], empty[i, 2], gap[row, col] = height, k, sign < 0
+                    if not z[row, col] <= height:  # a scan shadow hides the lower surface
+                        z[row, col], empty[i, 2], gap[row, col] = height, k, rim < 0
         left = 0
         for i in range(count):
             labels[empty[i, 0], empty[i, 1]] = empty[i, 2]

@@ -34,7 +34,7 @@ def detect_planes(xyz: Floats, spacing: float, angles: Floats, *, distance: floa
     """Points within `distance` belong to a plane. A roof is made level, or to slope along `angles`, if it can be."""
     fewest, labels = max(round(min_area / spacing**2), FEWEST_POINTS), np.full(len(xyz), NONE)
     count = int(np.clip(NEIGHBOURHOOD / spacing**2, *NEIGHBOURS))
-    near = neighbours(xyz, count)
+    near = neighbours(xyz, count) if len(xyz) else np.zeros((0, count), np.int64)
     # A dormer's normals are bent by the roof around it, until that has been taken away.
     for is_second in (False, True):
         left = np.flatnonzero(labels == NONE)

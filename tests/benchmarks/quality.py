@@ -37,16 +37,16 @@ SWITCHES = {
 
 
 @functools.cache
-def build(site, heights, folder, setting=""):
-    output = Path(folder) / f"{site}_{Path(heights).stem}_{setting}.city.jsonl"
-    options = ["-q", "-o", output, *(["--set", setting] if setting else [])]
+def build(site, heights, folder, setting="", method="raster"):
+    output = Path(folder) / f"{site}_{Path(heights).stem}_{setting}_{method}.city.jsonl"
+    options = ["-q", "-o", output, "--method", method, *(["--set", setting] if setting else [])]
     subprocess.run([*DSMBUILD, "run", SITES / site / heights, SITES / site / "footprints.gpkg", *options], check=True)
     return output
 
 
 @functools.cache
-def score(site, models):
-    return json.loads(subprocess.check_output([sys.executable, JUDGE / "score.py", SITES / site, models]))
+def score(site, models, *options):
+    return json.loads(subprocess.check_output([sys.executable, JUDGE / "score.py", SITES / site, models, *options]))
 
 
 def rows_of(path):
@@ -57,6 +57,17 @@ def beside_roofer(folder):
     for peer in (row for row in rows_of(JUDGE / "roofer.csv") if row["settings"] == "tuned"):
         ours = score(peer["site"], build(peer["site"], peer["input"], folder))
         yield f"{peer['site']}/{peer['input']}", *(f"**{ours[name]}** / {peer[name]}" for name in FIGURES)
+
+
+def point_method(folder):
+    for site in ("delft", "canals"):
+        models, peer = (
+            build(site, "points.laz", folder, method="points"),
+            SITES / site / "roofer_from_points.city.jsonl",
+        )
+        ours = score(site, models, "--against", build(site, "points.laz", folder))
+        with_roofer = score(site, models, "--against", peer)["same_volume_pct"] if peer.exists() else None
+        yield f"{site}/points.laz", *(ours[name] for name in FIGURES), ours["same_volume_pct"], with_roofer
 
 
 def beside_3dbag(folder):
@@ -92,14 +103,17 @@ def without_each_stage(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="roofer, 3dbag or stages; all by default")
-    parts = parser.parse_args().parts or ("roofer", "3dbag", "stages")
+    parser.add_argument("parts", nargs="*", help="roofer, points, 3dbag or stages; all by default")
+    parts = parser.parse_args().parts or ("roofer", "points", "3dbag", "stages")
     if not JUDGE.exists():
         parser.error(f"{JUDGE} is missing")
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:
         if "roofer" in parts:
             table("dsmbuild / roofer at its best", ("Input", *FIGURES), beside_roofer(folder))
+        if "points" in parts:
+            header = "Input", *FIGURES, "Same volume as the raster method", "as roofer"
+            table("--method points", header, point_method(folder))
         if "3dbag" in parts:
             header = "Site", "Buildings", "Volume within 5%", "Median difference", "Ground, median", "Ground, 95%"
             table("Agreement with 3DBAG", header, beside_3dbag(folder))

@@ -53,8 +53,9 @@ def timed(*command, **environment):
     return Usage(*map(float, result.stdout.split()))
 
 
-def ours(heights, footprints, folder, **environment):
-    return timed(*DSMBUILD, "run", heights, footprints, "-o", folder / "out.city.jsonl", "--overwrite", **environment)
+def ours(heights, footprints, folder, *options, **environment):
+    output = "-o", folder / "out.city.jsonl", "--overwrite"
+    return timed(*DSMBUILD, "run", heights, footprints, *output, *options, **environment)
 
 
 @functools.cache
@@ -67,13 +68,15 @@ def beside_roofer(roofer, runs, folder):
     """Both in turn. roofer keeps one of its threads for reading and writing, so it gets one more than the cores."""
     big, delft = mosaic(4, folder), SITES / "delft"
     subprocess.run([sys.executable, JUDGE / "as_points.py", big / "dsm.tif", big / "points.las"], check=True)
-    for name, heights, points in (
+    ours(delft / "points.laz", delft / "footprints.gpkg", folder, "--method=points")  # compiles its kernels
+    for name, heights, points, *options in (
         ("jordaan, 4 by 4", big / "dsm.tif", big / "points.las"),
         ("delft/points.laz", delft / "points.laz", delft / "points.laz"),
+        ("delft/points.laz, --method points", delft / "points.laz", delft / "points.laz", "--method=points"),
     ):
         footprints = heights.with_name("footprints.gpkg")
         peer = roofer, "-j", os.cpu_count() + 1, points, footprints, folder / "roofer"
-        pairs = [(ours(heights, footprints, folder), timed(*peer)) for _ in range(runs)]
+        pairs = [(ours(heights, footprints, folder, *options), timed(*peer)) for _ in range(runs)]
         count, ratios = pyogrio.read_info(footprints)["features"], [theirs.wall / mine.wall for mine, theirs in pairs]
         walls = (f"{median(usage.wall for usage in side):.1f} s" for side in zip(*pairs))
         cpus = " / ".join(f"{1000 * median(usage.cpu for usage in side) / count:.1f}" for side in zip(*pairs))

@@ -101,3 +101,22 @@ def test_assess_agrees_with_the_judge_on_roofers_models():
     fits = dsmbuild.assess(site / "roofer_from_points.city.jsonl", site / "points.laz")
     assert np.median([fit.rmse for fit in fits]) == pytest.approx(0.196, abs=0.01)
     assert np.mean([fit.accepted for fit in fits]) == pytest.approx(0.95, abs=0.02)
+
+
+def test_assess_against_pairs_buildings_by_their_place_and_compares_volumes(cli, buildings):
+    dsmbuild.write([buildings[name] for name in ("hip-1", "flat-1", "terrace-2", "shed-1")], "a.jsonl")
+    blocks = [
+        replace(b, id=f"x-{b.id}", solids={"1.2": b.solids["1.2"]}) for b in buildings.values() if b.id != "shed-1"
+    ]
+    dsmbuild.write(blocks, "b.json")
+    result = cli("assess", "a.jsonl", AREA, "--against", "b.json")
+    found = rows(result.stdout)
+    assert [row["other_id"] for row in found.values()] == ["x-hip-1", "x-flat-1", "x-terrace-2", ""]
+    assert [(row["other_accepted"], row["same_volume"]) for row in found.values()][:2] == [
+        ("false", "false"),
+        ("true", "true"),
+    ]
+    attributes = buildings["hip-1"].attributes
+    volumes = float(found["hip-1"]["volume"]), float(found["hip-1"]["other_volume"])
+    assert volumes == pytest.approx((attributes["volume_lod22"], attributes["volume_lod12"]), abs=0.05)
+    assert "16 buildings of b.json are not in a.jsonl" in result.stderr and "1 have the same volume" in result.stderr

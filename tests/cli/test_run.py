@@ -95,6 +95,16 @@ def test_bad_usage_exits_with_2(cli, flags):
     assert cli("run", AREA, FOOTPRINTS, "-o", "a.json", *flags).exit_code == 2
 
 
+def test_point_method_on_a_raster_is_bad_usage(cli):
+    result = cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--method", "points")
+    assert result.exit_code == 2 and "needs LAS or LAZ points" in result.stderr
+
+
+def test_run_is_not_resumed_by_the_other_method(cli, laz):
+    assert cli("run", laz, FOOTPRINTS, "-o", "out/", "--method", "points", *ONE).exit_code == 0
+    assert "--method was points" in cli("run", laz, FOOTPRINTS, "-o", "out/", "--resume", *ONE).stderr
+
+
 def test_strict_exits_with_1_for_a_building_that_is_not_ok_and_still_writes(cli):
     assert cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--strict", *ONE).exit_code == 0
     assert cli("run", AREA, FOOTPRINTS, "-o", "b.json", "--strict", "--block-if", "kind=hip", *ONE).exit_code == 1

@@ -60,9 +60,13 @@ def test_attributes_of_a_courtyard_and_a_gable(buildings):
     assert kinds == ["horizontal", "multiple horizontal", "slanted"]
 
 
-def test_cloud_gives_the_true_roofs_too(town, laz):
-    for building in dsmbuild.reconstruct(laz, FOOTPRINTS):
+@pytest.mark.parametrize("method", ["raster", "points"])
+def test_cloud_gives_the_true_roofs_by_either_method(town, laz, method):
+    buildings = list(dsmbuild.reconstruct(laz, FOOTPRINTS, method=method, lod="all"))
+    assert len(buildings) == len(NAMES)
+    for building in buildings:
         assert_true_to(town, building)
+        assert [dsmbuild.validate(solid) for (solid,) in building.solids.values()] == [[]] * 3
 
 
 def test_building_is_the_same_whichever_other_footprints_there_are(buildings):

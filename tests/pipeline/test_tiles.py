@@ -43,11 +43,11 @@ def test_output_is_the_same_for_any_jobs_and_tile_size(tmp_path, name):
     assert (tmp_path / name).read_bytes() == whole
 
 
-@pytest.mark.parametrize("kind", ["raster", "cloud"])
+@pytest.mark.parametrize("kind", ["raster", "cloud", "points"])
 def test_building_is_the_same_whichever_others_there_are(laz, kind):
-    heights = AREA if kind == "raster" else laz
-    for together in list(dsmbuild.reconstruct(heights, FOOTPRINTS))[::4]:
-        (alone,) = dsmbuild.reconstruct(heights, FOOTPRINTS, where=f"id = '{together.id}'")
+    heights, method = AREA if kind == "raster" else laz, kind.replace("cloud", "raster")
+    for together in list(dsmbuild.reconstruct(heights, FOOTPRINTS, method=method))[::4]:
+        (alone,) = dsmbuild.reconstruct(heights, FOOTPRINTS, where=f"id = '{together.id}'", method=method)
         assert alone.attributes == together.attributes
         np.testing.assert_array_equal(alone.solids["2.2"][0].vertices, together.solids["2.2"][0].vertices)
 
