@@ -21,6 +21,7 @@ class Encoded(NamedTuple):
     status: str
     reason: str | None
     accepted: bool
+    height: float  # m, or 0
     bounds: "Bounds | None"  # of its outline
     crs: str | None
     units: "Units"
@@ -45,7 +46,7 @@ class Format(NamedTuple):
         boxes = [part.bounds for part in building.outline]
         bounds = tuple(pick(values) for pick, values in zip((min, min, max, max), zip(*boxes))) or None
         accepted, data = bool(building.attributes.get("accepted")), self._function("encode")(building)
-        outcome = str(building.status), building.reason, accepted
+        outcome = str(building.status), building.reason, accepted, _height(building.attributes)
         return Encoded(building.id, *outcome, bounds, building.crs, building.units, data)
 
     def write(self, buildings: Iterable[Encoded], path: str) -> None:
@@ -63,6 +64,11 @@ class Format(NamedTuple):
 
     def _function(self, name: str) -> Callable[..., Any]:
         return getattr(importlib.import_module(f"dsmbuild.io.{self.module}"), name)
+
+
+def _height(attributes: dict[str, Any]) -> float:
+    roof, floor = attributes.get("h_roof_50p"), attributes.get("h_ground")
+    return 0.0 if roof is None or floor is None else roof - floor
 
 
 FORMATS = {

@@ -24,6 +24,7 @@ class CloudFile(NamedTuple):
     bounds: Bounds
     points: int
     z_unit: float | None = None  # in m, if it is known
+    local_unit: float | None = None  # of x and y, if it has no CRS but says that those are not metres
     xy_unit: float = 1.0  # in m. The bounds are converted already.
 
 

@@ -12,12 +12,12 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.cloud import CHUNK, CloudFile, Clouds, opened
-from dsmbuild.io.crs import credible, describe, parse_crs, reprojecting, same_crs, vertical_unit
+from dsmbuild.io.crs import credible, describe, horizontal_unit, parse_crs, reprojecting, same_crs, vertical_unit
 from dsmbuild.io.paths import open_each
 from dsmbuild.io.units import Z_UNITS
 from dsmbuild.model import Bounds, contains, enclosing, grown, scaled
 
-VERTICAL_CRS, VERTICAL_UNITS = 4096, 4099  # GeoTIFF keys, which laspy passes over
+LINEAR_UNITS, VERTICAL_CRS, VERTICAL_UNITS = 3076, 4096, 4099  # GeoTIFF keys, which laspy passes over
 EPSG_UNITS = {9001: Z_UNITS["m"], 9002: Z_UNITS["ft"], 9003: Z_UNITS["us-ft"]}
 UNCHUNKED = 1  # the oldest LAZ compressor, which has no chunk table
 
@@ -50,14 +50,26 @@ def _open(path: str) -> tuple[CloudFile, CRS | None]:
         header = reader.header
         _require_whole(path, header)
         bounds = (*header.mins[:2].tolist(), *header.maxs[:2].tolist())
-        if header.point_count and not contains(grown(bounds, 1), _extent(reader.read_points(100))):
+        if header.point_count and not contains(grown(bounds, 1), _sampled_extent(reader)):
             log.warning("%s has points beyond the extent in its header: reading it all to find the true one", path)
             with opened(path) as again:
                 bounds = enclosing([_extent(chunk) for chunk in again.chunk_iterator(CHUNK)])
     crs = None
     with contextlib.suppress(RuntimeError, InputError):  # an unreadable CRS counts as none
         crs = credible(parse_crs(header.parse_crs(), path), bounds)
-    return CloudFile(path, bounds, header.point_count, vertical_unit(crs) or _keyed_unit(header)), crs
+    keys, local = _keys(header), None
+    if (unit := EPSG_UNITS.get(keys.get(LINEAR_UNITS, 0), 1.0)) != 1 and abs(horizontal_unit(crs) - unit) > 1e-3:
+        crs, local = None, unit  # feet with the code of a CRS in metres, or with none
+    return CloudFile(path, bounds, header.point_count, vertical_unit(crs) or _keyed_unit(keys), local), crs
+
+
+def _sampled_extent(reader: laspy.LasReader) -> Bounds:
+    """Of the first points and, where they cost nothing to reach, the last."""
+    boxes = [_extent(reader.read_points(100))]
+    if not reader.header.are_points_compressed:
+        reader.seek(max(reader.header.point_count - 100, 0))
+        boxes.append(_extent(reader.read_points(100)))
+    return enclosing(boxes)
 
 
 def _extent(points: laspy.ScaleAwarePointRecord) -> Bounds:
@@ -76,14 +88,18 @@ def _require_whole(path: str, header: laspy.LasHeader) -> None:
             end = start
     if size < max(end, start):
         raise InputError(f"{path}: cannot be read as a LAS or LAZ file, since it is cut short; download it again")
-    if not header.point_count and (header.start_of_first_evlr or size) > start + 100 * record:
-        raise InputError(f"{path}: has points, but its header counts none; mend it with lasinfo -repair")
+    following = header.start_of_waveform_data_packet_record or header.start_of_first_evlr or size
+    if not (header.are_points_compressed and header.point_count) and following > end + 1000 * record:
+        raise InputError(f"{path}: has more points than its header counts; mend it with lasinfo -repair")
 
 
-def _keyed_unit(header: laspy.LasHeader) -> float | None:
-    """The unit of z in the GeoTIFF keys, which is how LAS before 1.4 gives it."""
+def _keys(header: laspy.LasHeader) -> dict[int, int]:
     directories = [vlr for vlr in header.vlrs if isinstance(vlr, GeoKeyDirectoryVlr)]
-    keys = {key.id: key.value_offset for directory in directories for key in directory.geo_keys}
+    return {key.id: key.value_offset for directory in directories for key in directory.geo_keys}
+
+
+def _keyed_unit(keys: dict[int, int]) -> float | None:
+    """The unit of z in the GeoTIFF keys, which is how LAS before 1.4 gives it."""
     if unit := EPSG_UNITS.get(keys.get(VERTICAL_UNITS, 0)):
         return unit
     with contextlib.suppress(RuntimeError):

@@ -49,6 +49,12 @@ def horizontal_unit(crs: CRS | None) -> float:
     return horizontal(crs).axis_info[0].unit_conversion_factor if crs and horizontal(crs).is_projected else 1.0
 
 
+def local_unit(wkt: str | None) -> float | None:
+    """That of a local CRS, in metres, unless it is the metre, which GDAL also gives where it does not know."""
+    axes = CRS.from_wkt(wkt).axis_info if wkt else []
+    return axes[0].unit_conversion_factor if axes and 0.1 < axes[0].unit_conversion_factor < 1 else None
+
+
 def vertical_unit(crs: CRS | None) -> float | None:
     """In metres, if the CRS has a vertical axis."""
     return (

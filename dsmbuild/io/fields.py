@@ -34,7 +34,7 @@ def plain_column(name: str, column: np.ndarray, declared: str, mend: Callable[[s
     values = [_plain(value, mend) for value in values]
     if column.dtype.kind == "f" and declared.startswith(("int", "bool")):
         values = [value if value is None else (bool if declared == "bool" else int)(value) for value in values]
-    if re.search(r"identifica|bag|pand.?id", name, re.IGNORECASE):
+    if re.search(r"identifica|(^|_)bag(_|id|pnd|$)|pand.?id", name, re.IGNORECASE):
         values = [as_id(value).zfill(BAG_DIGITS) if _is_bag_id(value) else value for value in values]
     return values
 
@@ -42,7 +42,7 @@ def plain_column(name: str, column: np.ndarray, declared: str, mend: Callable[[s
 def from_json(text: str | None) -> Any:
     """GDAL gives a nested object as text."""
     with contextlib.suppress(TypeError, ValueError, RecursionError):
-        return _plain(json.loads(text or ""), None)
+        return _plain(json.loads(text), None) if text and text.startswith(("{", "[")) else text
     return text
 
 

@@ -76,10 +76,12 @@ class Layer:
     size: int  # features before the filter, -1 if that is not known
     seekable: bool
     reader: _Reader
+    columns: list[str] | None  # to read, if not all
 
     def chunks(self, box: Bounds | None = None) -> Iterator[Numbered]:
         """The features, or those that reach into `box`: a few thousand at a time where the format allows."""
-        if not self.seekable or 0 <= self.size <= CHUNK:
+        # pyogrio's list of feature numbers takes no encoding for the filter.
+        if not self.seekable or 0 <= self.size <= CHUNK or not (self.where or "").isascii():
             for k, source in enumerate(self.sources):
                 yield (chunk := self._read(source, k * PER_FILE, where=self.where, bbox=box))
             if len(self.sources) == 1 and not (self.where or box) and len(chunk) < self.size:
@@ -97,8 +99,12 @@ class Layer:
         return self.reader(pyogrio.read_info, self.sources[0], force_total_bounds=True)["total_bounds"]
 
     def _read(self, source: str, first: int, **which: Any) -> Numbered:
-        how = {"force_2d": True, "return_fids": True, "datetime_as_string": True}
-        meta, numbers, wkb, columns = self.reader(pyogrio.raw.read, source, **how, **which)
+        how = {"force_2d": True, "return_fids": True, "datetime_as_string": True, "columns": self.columns}
+        meta, numbers, wkb, arrays = self.reader(pyogrio.raw.read, source, **how, **which)
+        columns = list(arrays)
+        for k, (name, column) in enumerate(zip(meta["fields"], columns)):
+            if meta["dtypes"][k] == "int64" and column.dtype.kind == "f" and (np.abs(column) >= 2**53).any():
+                columns[k] = self._exactly(source, name, numbers)
         table = {
             self.reader.mend(name): plain_column(name, column, dtype, self.reader.mend)
             for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])
@@ -111,6 +117,12 @@ class Layer:
             (number, Footprint(name, geometry, {field: values[k] for field, values in table.items()}))
             for k, (number, name, geometry) in enumerate(zip(numbers, ids, geometries))
         ]
+
+    def _exactly(self, source: str, name: str, numbers: np.ndarray) -> np.ndarray:
+        """Long integers with nulls among them, which would otherwise come rounded to floats."""
+        how = {"columns": [name], "read_geometry": False, "return_fids": True}
+        _, known, _, (values,) = self.reader(pyogrio.raw.read, source, where=f'"{name}" IS NOT NULL', **how)
+        return np.array(list(map(dict(zip(known.tolist(), values.tolist())).get, numbers.tolist())), object)
 
 
 def open_layer(
@@ -135,12 +147,25 @@ def open_layer(
         box = info["total_bounds"] or reader(pyogrio.read_info, sources[0], force_total_bounds=True)["total_bounds"]
         middle = ((box[0] + box[2]) / 2, (box[1] + box[3]) / 2) if box else (0, 0)
         crs = credible(crs, enclosing([middle * 2]))
-    if id_field is not None and id_field not in fields and not find_field(fields, id_field):
-        raise InputError(f"{path}: has no field '{id_field}'; choose one of {', '.join(fields)} with --id-field")
-    id_field = id_field if id_field in fields else find_field(fields, *([id_field] if id_field else ID_FIELDS))
+    lists = zip(info["fields"], info.get("ogr_types", ()), info.get("ogr_subtypes", ()))
+    if unreadable := [field for field, *kind in lists if kind == ["OFTIntegerList", "OFSTBoolean"]]:
+        log.warning("%s: the field %s is left out, since pyogrio reads no lists of booleans", path, unreadable[0])
+    columns = [field for field in info["fields"] if field not in unreadable] if unreadable else None
+    id_field = _id_field(path, fields, id_field, info["fid_column"])
     indexed = info["driver"] == "FlatGeobuf" and info["capabilities"]["random_read"]
     size = info["features"] if len(sources) == 1 else PER_FILE * len(sources)
-    return Layer(path, sources, name, where, id_field, fields, crs, size, indexed or info["driver"] in SEEKABLE, reader)
+    return Layer(
+        path, sources, name, where, id_field, fields, crs, size, indexed or info["driver"] in SEEKABLE, reader, columns
+    )
+
+
+def _id_field(path: str, fields: list[str], wanted: str | None, primary_key: str) -> str | None:
+    """None stands for the feature number, which is what a primary key holds."""
+    if wanted is None or wanted in fields:
+        return wanted or find_field(fields, *ID_FIELDS)
+    if (field := find_field(fields, wanted)) or wanted.lower() in ("fid", primary_key.lower()):
+        return field
+    raise InputError(f"{path}: has no field '{wanted}'; choose one of {', '.join(fields or ['fid'])} with --id-field")
 
 
 def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:

@@ -5,8 +5,9 @@ import os
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
@@ -14,7 +15,9 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from dsmbuild.errors import InputError
 from dsmbuild.io.paths import VECTOR_SUFFIXES, is_zip, members, split_archive, unreadable
 
-BUILDINGS = re.compile(r"pand|gebouw|building|footprint|geb(ae|ä)ude|b[aâ]timent|bygg|bygning|edifici|rakennu", re.I)
+BUILDINGS = re.compile(
+    r"(?<![a-z])(bag)?pand(?!emi)|gebouw|building|footprint|geb(ae|ä)ude|b[aâ]timent|bygg|bygning|edifici", re.I
+)
 WHOLE_BUILDINGS = re.compile(r"(.*[\W_])?(pand(en)?|buildings?)", re.I)  # beside their parts or installations
 BAG_FILE = re.compile(r"(.*[/\\])?\d{4}PND\d{8}(-\d+\.xml|\.zip)", re.I)
 
@@ -30,26 +33,30 @@ with contextlib.suppress(ImportError):  # pyogrio refuses a layer of mixed geome
         GEOMETRY_TYPES.setdefault(code, "Unknown")
 
 
+class _Found(NamedTuple):
+    source: str
+    name: str
+    kind: str  # of geometry
+
+
 def find_layer(path: str, wanted: str | None) -> tuple[list[str], str, list[str]]:
     """The files that hold the layer, as GDAL takes them; its name; and the other layers of polygons."""
     if bag := _bag_files(path):
         return bag, "Pand", []
-    layers: dict[str, tuple[str, str]] = {}
-    for source in _sources(path):
-        with reading(path):
-            layers |= {str(name): (source, kind) for name, kind in _list_layers(source) if kind is not None}
+    layers = _layers(path)
     if wanted is not None:
         name = wanted if wanted in layers else next((name for name in layers if name.lower() == wanted.lower()), None)
         if name is None:
             raise InputError(f"{path}: has no layer '{wanted}'; choose one of {', '.join(layers)} with --layer")
-        return [layers[name][0]], name, []
-    areas = [name for name, (_, kind) in layers.items() if "Point" not in kind and "String" not in kind]
+        return [layers[name].source], layers[name].name, []
+    areas = [name for name, (_, _, kind) in layers.items() if "Point" not in kind and "String" not in kind]
     if not areas:
         raise InputError(f"{path}: has no layer of polygons; give building outlines")
     named = list(filter(BUILDINGS.search, areas))
     for candidates in (areas, named, list(filter(WHOLE_BUILDINGS.fullmatch, named))):
         if len(candidates) == 1:
-            return [layers[candidates[0]][0]], candidates[0], [name for name in areas if name != candidates[0]]
+            source, own_name, _ = layers[candidates[0]]
+            return [source], own_name, [name for name in areas if name != candidates[0]]
     raise InputError(f"{path}: has several layers of polygons; choose one of {', '.join(areas)} with --layer")
 
 
@@ -71,6 +78,21 @@ def reading(path: str, where: str | None = None) -> Iterator[None]:
         pyogrio.set_gdal_config_options(earlier)
 
 
+def _layers(path: str) -> dict[str, _Found]:
+    """By name or, where the files of a zip file share one, by file and name. Those files need not all be readable."""
+    found, problems = list[_Found](), []
+    for source in _sources(path):
+        try:
+            with reading(path):
+                found += [_Found(source, str(name), kind) for name, kind in _list_layers(source) if kind is not None]
+        except InputError as error:
+            problems.append(error)
+    if problems and not found:
+        raise problems[0]
+    uses, prefix = Counter(layer.name for layer in found), f"/vsizip/{path}/"
+    return {(f"{each.source.removeprefix(prefix)}:" if uses[each.name] > 1 else "") + each.name: each for each in found}
+
+
 def _list_layers(source: str) -> Any:
     # pyogrio takes no options here, and GDAL writes nothing through this prefix.
     is_gml = source.lower().endswith((".gml", ".xml")) and os.path.isfile(source)
@@ -79,9 +101,15 @@ def _list_layers(source: str) -> Any:
 
 def _sources(path: str) -> list[str]:
     if is_zip(path):  # GDAL looks in no folder of a zip file, and for little but shapefiles
-        names = [name.rstrip("/") for name in members(path) if not name.lower().endswith((".xml", ".json"))]
+        names = [name.rstrip("/") for name in members(path)]
         names += sorted({name.rpartition("/")[0] for name in names if ".gdb/" in name.lower()})
-        return [name for name in names if name.lower().endswith(VECTOR_SUFFIXES)] or [f"/vsizip/{path}"]
+        names = [name for name in names if name.lower().endswith(VECTOR_SUFFIXES)]
+        plain = [name for name in names if not name.lower().endswith((".xml", ".json"))]  # those are mostly metadata
+        return plain or names or [f"/vsizip/{path}"]
+    if path.lower().endswith(".shp") and os.path.isfile(path):
+        with open(path, "rb") as file:  # GDAL would give the lost features no geometry
+            if 2 * int.from_bytes(file.read(28)[24:], "big") > os.path.getsize(path):
+                raise InputError(f"{path}: is cut short, or no shapefile; download it again")
     if os.path.isfile(path) and re.search(r"[!;]", path):  # pyogrio would cut the path there, but not after a prefix
         return [f"/vsisubfile/0,{path}"]
     return [path]

@@ -1,6 +1,7 @@
 """Input paths. They stay strings, because pathlib damages GDAL's /vsi... paths."""
 
 import contextlib
+import logging
 import os
 import re
 import zipfile
@@ -18,6 +19,8 @@ MOST_NAMED = 10  # bad files in one message
 
 AnyPath = str | os.PathLike[str]
 Opened = TypeVar("Opened")
+
+log = logging.getLogger(__name__)
 
 
 def is_cloud(path: str) -> bool:
@@ -79,7 +82,11 @@ def unreadable(path: str, kind: str, error: Exception) -> InputError:
         return InputError(f"{path}: cannot be read as {kind}; save it as UTF-8 without a byte-order mark")
     cause = str(error.__cause__ or error).splitlines() or [type(error).__name__]
     cause[0] = cause[0].partition(" It might help")[0].rstrip(".;")  # advice for programmers
-    return InputError(f"{path}: cannot be read as {kind} ({cause[0]}); check that it is one, and whole")
+    is_xyz = kind == "a raster" and path.lower().endswith(".xyz")
+    remedy = (
+        "sort a grid by y and then x, or convert loose points to LAS" if is_xyz else "check that it is one, and whole"
+    )
+    return InputError(f"{path}: cannot be read as {kind} ({cause[0]}); {remedy}")
 
 
 def _has_byte_order_mark(path: str) -> bool:
@@ -109,6 +116,13 @@ def height_files(heights: AnyPath | Iterable[AnyPath]) -> list[str]:
     files, given = [], [heights] if isinstance(heights, str | os.PathLike) else heights
     for path in (os.fspath(each) for each in given):
         files += (found := _heights_in(path) if os.path.isdir(path) or is_zip(path) else [path])
+        inner = (
+            [name for name in members(path) if os.path.isdir(name) and _names_heights(name)]
+            if os.path.isdir(path)
+            else []
+        )
+        if inner:
+            log.warning("the heights in %s are passed over; name a folder to include it", ", ".join(inner[:MOST_NAMED]))
         if not found:
             raise InputError(f"{path}: has no GeoTIFF, LAS or LAZ files in it; name the files of heights themselves")
     if not files:
@@ -120,10 +134,14 @@ def height_files(heights: AnyPath | Iterable[AnyPath]) -> list[str]:
 
 
 def _heights_in(path: str) -> list[str]:
+    """Also those in the zip files of a folder, as AHN's sheets are downloaded, unless they are unpacked beside them."""
     names = members(path)
-    if found := [name for name in names if name.lower().endswith(CLOUD_SUFFIXES + RASTER_SUFFIXES)]:
-        return found
-    return [file for name in names if is_zip(name) for file in _heights_in(name)]  # as AHN's sheets are downloaded
+    found = [name for name in names if name.lower().endswith(CLOUD_SUFFIXES + RASTER_SUFFIXES)]
+    unpacked = set(map(os.path.basename, found))
+    zipped = [
+        file for name in filter(is_zip, names) if zipfile.is_zipfile(name) or not found for file in _heights_in(name)
+    ]
+    return found + [file for file in zipped if os.path.basename(file) not in unpacked]
 
 
 def find_footprints(paths: list[str]) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 import rasterio
 from pyproj import CRS
 from rasterio._err import CPLE_BaseError
+from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.transform import Affine
 from rasterio.windows import Window
@@ -23,6 +24,7 @@ from dsmbuild.raster.resample import heights_at
 
 NODATA = -9999.0
 SENTINELS = (-32768, -32767, -9999, -999, 32767, 65535)  # stand for nodata, also where a scale would make them heights
+FLOAT_SENTINELS = (-99.0, -99.9, -99.99, 999.0, 999.9)  # heights on Earth, but hardly ever exactly these
 ALIGNED = 1e-3  # cells: files this close to one grid are on it
 BLOCK = 256  # cells along the side of what is resampled at a time
 
@@ -33,8 +35,9 @@ class RasterFile(NamedTuple):
     cell: float  # its shorter side
     band: int = 1
     z_unit: float | None = None  # in m, if it is known
-    zero_is_empty: bool = False
-    is_scaled_up: bool = False  # whether its whole numbers look like centimetres, or finer
+    local_unit: float | None = None  # of x and y, if it has no CRS but says that those are not metres
+    is_whole: bool = False  # whether its cells are whole numbers without a scale,
+    is_scaled_up: bool = False  # and whether those look like centimetres, or finer
 
 
 @dataclass(frozen=True)
@@ -106,10 +109,12 @@ def read_cells(dataset: rasterio.DatasetReader, file: RasterFile, row: int, col:
     with np.errstate(over="ignore", invalid="ignore"):
         heights = stored if (scale, offset) == (1, 0) else stored.astype(float) * scale + offset
         empty |= (heights <= LOWEST) | (heights >= HIGHEST)
-    if heights is not stored and dataset.nodatavals[file.band - 1] is None:
+    if stored.dtype.kind == "f":
+        empty |= np.isin(stored, np.array(FLOAT_SENTINELS, stored.dtype))
+    if heights is not stored:
         empty |= np.isin(stored, SENTINELS)
-    if file.zero_is_empty:
-        empty |= stored == 0
+    if dataset.count > 1 and ColorInterp.alpha in dataset.colorinterp:  # GDAL takes only an integer one for a mask
+        empty |= dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, window=window) == 0
     np.copyto(z[top - row : bottom - row, left - col : right - col], heights, "unsafe", ~empty)
     return z
 

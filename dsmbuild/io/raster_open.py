@@ -12,21 +12,22 @@ from itertools import product
 
 import numpy as np
 import rasterio
+import shapely
 from pyproj import CRS
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp
 from rasterio.errors import RasterioError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import describe, parse_crs, reprojecting, same_crs, vertical_unit
+from dsmbuild.io.crs import describe, local_unit, parse_crs, reprojecting, same_crs, vertical_unit
 from dsmbuild.io.paths import open_each
 from dsmbuild.io.raster import RasterFile, Rasters, opened, read_cells
 from dsmbuild.io.units import known_unit
-from dsmbuild.model import Floats, Grid, enclosing, scaled
+from dsmbuild.model import Grid, enclosing, grown, scaled
 
 FINEST = 0.1  # m: of a much finer raster only every few cells are used
 LARGEST_BLOCK = 2**27  # cells that GDAL may have to hold to read one
-PATCHES, PATCH = 4, 48  # a raster is judged by this many patches each way, of this many cells
-ABOVE_ZERO = (10.0, 100.0)  # of the lowest heights: from these up, zeros that are few, or any zeros, are empty cells
+SPOTS, PATCH = (1 / 8, 3 / 8, 5 / 8, 7 / 8), 48  # a raster is judged by patches at these places, this many cells wide
+LARGE_TEXT = 20 * 2**20  # bytes
 SCALED_UP = 150  # whole units: if one in fifty steps between cells is higher, they are neither metres nor feet
 SURFACE_BANDS = ("dsm", "max", "elevation")  # by their description, in a file with several
 
@@ -44,8 +45,7 @@ def open_rasters(paths: list[str], *, chosen: bool = True) -> Rasters:
                 f"reproject it first: {reprojecting(file.path, describe(crs))}"
             )
     _compare_twins(files, chosen)
-    if zeros := [file.path for file in files if file.zero_is_empty]:
-        log.debug("no height is near 0 in %s, so a 0 there is an empty cell", ", ".join(zeros))
+    files = files if chosen else tuple(sorted(files, key=_rounded_cell))
     return Rasters(list(files), _frame(list(files), 0.0), crs)
 
 
@@ -60,9 +60,13 @@ def sources_of(path: str) -> list[str]:
         return list(dataset.files) if dataset.driver == "VRT" else [path]
 
 
+def _rounded_cell(file: RasterFile) -> float:
+    return float(f"{file.cell:.6g}")
+
+
 def _frame(files: list[RasterFile], least: float) -> Grid:
     """The grid of the finest file, from the corner of them all: the same however a raster was cut into files."""
-    finest = min(files, key=lambda file: float(f"{file.cell:.6g}"))
+    finest = min(files, key=_rounded_cell)
     cell, (left, _, _, top) = float(f"{finest.cell:.9g}"), enclosing([file.bounds for file in files])
     x = finest.bounds[0] - round((finest.bounds[0] - left) / cell) * cell
     y = finest.bounds[3] + round((top - finest.bounds[3]) / cell) * cell
@@ -77,13 +81,17 @@ def _open(path: str) -> tuple[RasterFile, CRS | None]:
             (to.c + to.a * i + to.b * j, to.f + to.d * i + to.e * j)
             for i, j in product((0, dataset.width), (0, dataset.height))
         ]
-        crs = parse_crs(dataset.crs and dataset.crs.to_wkt(), path)
+        crs = parse_crs(wkt := dataset.crs and dataset.crs.to_wkt(), path)
         z_unit = known_unit(dataset.units[band - 1]) or vertical_unit(crs)
         file = RasterFile(path, enclosing([corner * 2 for corner in corners]), min(dataset.res), band, z_unit)
+        file = file._replace(local_unit=None if crs else local_unit(wkt))
         _require_whole(dataset, path, band)
         if dataset.driver == "VRT":
-            open_each(_named_in(dataset, path, band), _check_source)
-        return _with_undeclared(dataset, file), crs
+            units = set(open_each(_named_in(dataset, path, band), _check_source))
+            file = file._replace(z_unit=z_unit or (units.pop() if len(units) == 1 else None))
+        if dataset.driver in ("XYZ", "AAIGrid") and os.path.isfile(path) and os.path.getsize(path) > LARGE_TEXT:
+            log.warning("%s is text, which is slow to read; gdal_translate -of COG converts it", path)
+        return _with_whole_numbers(dataset, file), crs
 
 
 def _require_heights(dataset: rasterio.DatasetReader, path: str) -> None:
@@ -119,9 +127,11 @@ def _require_whole(dataset: rasterio.DatasetReader, path: str, band: int) -> Non
             raise InputError(f"{path}: cannot be read as a raster to its end; download it again") from error
 
 
-def _check_source(path: str) -> None:
+def _check_source(path: str) -> float | None:
+    """Returns the unit of its heights, which gdalbuildvrt does not pass on."""
     with opened(path) as dataset:
         _require_whole(dataset, path, 1)
+        return known_unit(dataset.units[0])
 
 
 def _named_in(vrt: rasterio.DatasetReader, path: str, band: int) -> list[str]:
@@ -133,44 +143,38 @@ def _named_in(vrt: rasterio.DatasetReader, path: str, band: int) -> list[str]:
     return [each for each in dict.fromkeys(paths) if not each.startswith("/vsi") and ":" not in each[2:]]
 
 
-def _with_undeclared(dataset: rasterio.DatasetReader, file: RasterFile) -> RasterFile:
-    """What a sample of the cells shows and the header does not say."""
-    is_unmasked = MaskFlags.all_valid in dataset.mask_flag_enums[file.band - 1]
-    is_unscaled = "int" in dataset.dtypes[file.band - 1] and dataset.scales[file.band - 1] == 1
-    if not (is_unmasked or is_unscaled):
+def _with_whole_numbers(dataset: rasterio.DatasetReader, file: RasterFile) -> RasterFile:
+    """See in a sample of the cells whether they are too rough to be metres."""
+    if "int" not in dataset.dtypes[file.band - 1] or dataset.scales[file.band - 1] != 1:
         return file
-    z = _sample(dataset, file._replace(z_unit=1e-3)) * 1e3  # so that even millimetres pass for heights
-    zero, steps = z == 0, np.abs(np.diff(z))
-    others, steps = z[~zero & ~np.isnan(z)], steps[~np.isnan(steps) & ~zero[..., 1:] & ~zero[..., :-1]]
-    if is_unscaled and len(steps) and np.percentile(steps, 98) > SCALED_UP:
-        file = file._replace(is_scaled_up=True)
-    if is_unmasked and len(others) and not dataset.offsets[file.band - 1]:
-        gap = np.percentile(np.abs(others), 1) * (file.z_unit or 1.0)
-        file = file._replace(zero_is_empty=bool(gap > ABOVE_ZERO[int(zero.mean() > 0.25)]))
-    return file
-
-
-def _sample(dataset: rasterio.DatasetReader, file: RasterFile) -> Floats:
-    """Patches (n, rows, cols), spread evenly."""
-    rows, cols = (
-        [max(size * (2 * k + 1) // (2 * PATCHES) - PATCH // 2, 0) for k in range(PATCHES)] for size in dataset.shape
-    )
+    tiny, patches = file._replace(z_unit=1e-3), []  # so that even millimetres pass for heights
     with contextlib.suppress(RasterioError):  # a damaged source of a VRT, which is named when it is read
-        return np.array([read_cells(dataset, file, row, col, PATCH, PATCH) for row, col in product(rows, cols)])
-    return np.zeros((0, PATCH, PATCH), np.float32)
+        for down, across in product(SPOTS, SPOTS):
+            row, col = (max(round(share * size) - PATCH // 2, 0) for share, size in zip((down, across), dataset.shape))
+            patches.append(read_cells(dataset, tiny, row, col, PATCH, PATCH) * 1e3)
+    z = np.reshape(patches, (-1, PATCH))
+    steps = np.abs(np.diff(np.where(z == 0, np.nan, z)))
+    steps = steps[~np.isnan(steps)]
+    return file._replace(is_whole=True, is_scaled_up=bool(len(steps) and np.percentile(steps, 98) > SCALED_UP))
 
 
 def _compare_twins(files: tuple[RasterFile, ...], chosen: bool) -> None:
     """A DSM and its DTM often share a folder, and the first of them would silently win."""
-    firsts: dict[tuple[int, ...], RasterFile] = {}
-    for file in files:
-        first = firsts.setdefault(tuple(round(value / 10) for value in file.bounds), file)
-        if first is file or not np.allclose((first.cell, *first.bounds), (file.cell, *file.bounds), 0, file.cell / 100):
-            continue
-        with opened(first.path) as one, opened(file.path) as other:
-            differences = np.abs(_sample(one, first) - _sample(other, file))
-        if np.count_nonzero(differences > 1) > 0.02 * np.count_nonzero(differences >= 0):
-            problem = f"{first.path} and {file.path} give different heights for one area"
+    boxes = shapely.box(*np.transpose([file.bounds for file in files]))
+    for one, other in shapely.STRtree(boxes).query(boxes).T.tolist():
+        shared = boxes[one].intersection(boxes[other]).area if one < other else 0.0
+        if shared > 0.9 * max(boxes[one].area, boxes[other].area) and not _agree(files[one], files[other]):
+            problem = f"{files[one].path} and {files[other].path} give different heights for one area"
             if not chosen:
                 raise InputError(f"{problem}; name the surface model alone, and a terrain model with --dtm")
             log.warning("%s: the first wins; a terrain model goes with --dtm", problem)
+
+
+def _agree(one: RasterFile, other: RasterFile) -> bool:
+    frame, (left, bottom, right, top), differences = _frame([one, other], 0.0), one.bounds, []
+    for east, north in product(SPOTS, SPOTS):
+        patch = grown((left + east * (right - left), bottom + north * (top - bottom)) * 2, PATCH * frame.cell / 2)
+        first, second = (Rasters([file], frame, None).read(patch).z for file in (one, other))
+        differences.append(np.abs(first - second).ravel())
+    apart = np.concatenate(differences)
+    return bool(np.count_nonzero(apart > 1) <= 0.02 * np.count_nonzero(apart >= 0))

@@ -31,7 +31,12 @@ def inactivity(fields: list[str]) -> Callable[[dict[str, Any]], str | None]:
         def text(field: str | None) -> str:
             return str(attributes.get(field or "") or "").strip().lower()
 
-        if any(text(end) and not text(end).startswith(NEVER) for end in ends) or text(flag) in ("true", "t", "j", "1"):
+        if any(text(end)[:1].isdigit() and not text(end).startswith(NEVER) for end in ends) or text(flag) in (
+            "true",
+            "t",
+            "j",
+            "1",
+        ):
             return "historic"
         return STATUSES.get(text(status)) or BGT_STATUSES.get(text(bgt))
 

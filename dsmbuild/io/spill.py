@@ -4,6 +4,7 @@ A LAZ file cannot be. So each is decompressed once, when it is first needed, int
 which the points are grouped by square block. Any process can then read just the blocks that it needs.
 """
 
+import logging
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -15,9 +16,16 @@ import numpy as np
 from dsmbuild.errors import InputError
 from dsmbuild.io.cloud import RECORD, CloudFile, Clouds, Points, read_points
 from dsmbuild.io.output import writing
-from dsmbuild.model import HIGHEST, LOWEST, Bounds, Cloud, Floats, Ints, grown, overlap
+from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, HIGHEST, LOWEST, Bounds, Cloud, Floats, Ints, grown, overlap
 
 BLOCK = 16 * Cloud.SQUARE  # m; a square's points so stay in the order of the file
+ENOUGH = 1000  # points to tell that a class is missing
+WITHOUT_CLASS = {
+    BUILDING_CLASS: "building class, so roofs are made from all points; --building-classes gives its code",
+    GROUND_CLASS: "ground class, so without --dtm the lowest surface is the ground; --ground-classes gives its code",
+}
+
+log = logging.getLogger(__name__)
 
 
 class _File(NamedTuple):
@@ -73,6 +81,7 @@ class Spill:
     def __init__(self, clouds: Clouds, bounds: Bounds) -> None:
         self._clouds, self._bounds = clouds, grown(bounds, Cloud.SQUARE)
         self._files: dict[int, _File] = {}
+        self._missed: set[int] = set()  # the classes that a notice has been given of
         with writing(tempfile.gettempdir()):
             self._folder = tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
 
@@ -92,7 +101,7 @@ class Spill:
         self._folder.cleanup()
 
     def _spill(self, source: CloudFile, path: str) -> _File:
-        runs, written = [], 0
+        runs, written, classes = [], 0, np.zeros(256, np.int64)
         with writing(f"{path} (a scratch file in TMPDIR)"), open(path, "wb") as out:
             for points in read_points(source, self._bounds, self._clouds.classes.table()):
                 if not (earthly := ((z := points.axis(2)) > LOWEST) & (z < HIGHEST)).all():
@@ -104,4 +113,9 @@ class Spill:
                 runs.append(np.column_stack([col[order[first]], row[order[first]], written + first, counts]))
                 out.write(points.take(order).records.data)
                 written += len(order)
+                classes += np.bincount(points.records["classification"], minlength=256)
+        for code, notice in WITHOUT_CLASS.items():
+            if written > ENOUGH and not classes[code] and code not in self._missed:
+                log.warning("%s has no points of the %s", source.path, notice)
+                self._missed.add(code)
         return _File(path, points.scales, points.offsets, np.concatenate(runs))

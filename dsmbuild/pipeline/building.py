@@ -12,6 +12,7 @@ from dsmbuild.model import RESOLUTION, Building, Footprint, Solid, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.attributes import carried_over, measure
+from dsmbuild.pipeline.fill import DEEPEST, Above, without_fill
 from dsmbuild.pipeline.part import Job, build_parts
 from dsmbuild.pipeline.survey import MAX_SPAN, Survey, find_ground, local_frame, observe
 from dsmbuild.roof.outline import MAX_CORNERS, MAX_VERTICES, clean_outline
@@ -79,16 +80,27 @@ def _build(
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
     yield
 
-    seen = observe(survey.heights, whole, origin)
-    yield
     ground = find_ground(survey, whole, origin, params.ground)
+    if ground and (better := without_fill(survey, whole, origin, ground.floor)):
+        survey, ground = better, find_ground(better, whole, origin, params.ground)
+    yield
+    seen = observe(survey.heights, whole, origin)
+    if ground and seen.points.xyz[:, 2].min(initial=ground.floor) < ground.floor - DEEPEST:
+        seen = observe(Above(survey.heights, ground.floor - DEEPEST), whole, origin)
     attributes = building.attributes | ({"h_ground": ground.floor} if ground else {})
-    if ground is None or not len(seen.points.xyz):
-        attributes |= {"roof_type": "no points", "nodata_fraction": 1.0}
-        return replace(building, reason="there are no heights inside the outline", attributes=attributes)
-    if seen.uncovered > UNCOVERED[1]:
-        attributes |= {"roof_type": "no points", "nodata_fraction": round(seen.uncovered, 3)}
-        return replace(building, reason="nearly all of the outline lies beyond the heights", attributes=attributes)
+    if not len(seen.points.xyz) or seen.uncovered > UNCOVERED[1]:
+        attributes |= {
+            "roof_type": "no points",
+            "nodata_fraction": round(seen.uncovered, 3) if len(seen.points.xyz) else 1.0,
+        }
+        reason = (
+            "nearly all of the outline lies beyond the heights"
+            if len(seen.points.xyz)
+            else "there are no heights inside the outline"
+        )
+        return replace(building, reason=reason, attributes=attributes)
+    if ground is None:
+        return replace(building, reason="there is no ground around the outline, and no DTM gives it")
     yield
 
     job, parts = Job(seen, ground, lods, params, block, method), []
@@ -100,11 +112,11 @@ def _build(
     yield
 
     worst = max(parts, key=lambda part: _BEST_FIRST.index(part.status))
-    status, reason = worst.status, worst.reason
+    status, why = worst.status, worst.reason
     if status == Status.OK and seen.uncovered > UNCOVERED[0]:
-        status, reason = Status.SIMPLIFIED, f"part of the outline lies beyond the heights ({seen.uncovered:.0%})"
+        status, why = Status.SIMPLIFIED, f"part of the outline lies beyond the heights ({seen.uncovered:.0%})"
     shift = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
     local = {lod: [part.solids[lod][0] for part in parts] for lod in lods}
     solids = {lod: [Solid(each.vertices + shift, each.faces, each.surfaces) for each in local[lod]] for lod in lods}
     attributes |= measure(parts, seen.points, lods)
-    return Building(building.id, status, reason, attributes, building.outline, solids)
+    return Building(building.id, status, why, attributes, building.outline, solids)

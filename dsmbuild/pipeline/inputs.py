@@ -13,6 +13,7 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.classes import Classes
 from dsmbuild.io.crs import (
     describe,
+    horizontal,
     horizontal_unit,
     parse_crs,
     reprojecting,
@@ -21,7 +22,7 @@ from dsmbuild.io.crs import (
     vertical_unit,
 )
 from dsmbuild.io.paths import AnyPath, absolute, height_files, is_cloud
-from dsmbuild.io.raster import Rasters
+from dsmbuild.io.raster import RasterFile, Rasters
 from dsmbuild.io.raster_open import open_rasters, rasters_in_metres
 from dsmbuild.io.units import Z_UNITS, parse_unit, unit_name
 from dsmbuild.model import METRES, Bounds, Grid, Units, overlap, scaled
@@ -99,7 +100,11 @@ def open_terrain(dtm: HeightsLike, heights: Source) -> Source:
             f"{terrain.name}: is in {describe(terrain.crs)}, the heights in {describe(crs)}; "
             f"reproject it first: {reprojecting(terrain.paths[0], describe(crs))}"
         )
-    terrain = _converted(terrain, heights.units.xy, None, heights.units.z)
+    unit = heights.units.z
+    if isinstance(heights.data, Rasters) and isinstance(terrain.data, Rasters):  # whole centimetres come in pairs
+        first = heights.data.files[0]
+        unit = first.z_unit if first.z_unit and first.is_whole == terrain.data.files[0].is_whole else unit
+    terrain = _converted(terrain, heights.units.xy, None, unit)
     if not overlap(terrain.bounds, heights.bounds):
         raise apart(terrain.name, terrain.whereabouts, heights)
     return terrain
@@ -109,11 +114,10 @@ def settle_crs(heights: Source, other: CRS | None, other_name: str, stated: str 
     """The heights with the CRS in which the work is done, and the other input's. `stated` fills in a missing one."""
     given = parse_crs(stated, "--crs")
     crs, its_crs = heights.crs or given, other or given
-    if given and heights.crs and other:
-        if not same_crs(given, heights.crs):
-            log.warning("--crs is not used, since both inputs have a CRS of their own")
-        elif vertical_unit(heights.crs) is None:
-            crs = given if given.is_compound else crs
+    if given and heights.crs and same_crs(given, heights.crs):
+        crs = given if given.is_compound and vertical_unit(heights.crs) is None else crs
+    elif given and heights.crs and other:
+        log.warning("--crs is not used, since both inputs have a CRS of their own")
     if crs is None and its_crs is not None:
         if its_crs.is_geographic:
             raise InputError(f"{heights.name}: has no CRS, and that of {other_name} is in degrees; state it with --crs")
@@ -122,24 +126,26 @@ def settle_crs(heights: Source, other: CRS | None, other_name: str, stated: str 
         log.warning("%s has no CRS: taking %s from %s", other_name, describe(crs), heights.name)
     elif crs is None:
         log.warning("neither input has a CRS: taking both to be in metres; state one with --crs")
-    if working := crs or its_crs:
+    if working := crs or (its_crs and horizontal(its_crs)):  # the other input's heights say nothing of these
         require_true_lengths(working, heights.bounds, (heights.paths or [heights.name])[0])
     return replace(heights, crs=working), its_crs or crs
 
 
 def in_metres(heights: Source, z_unit: str | None) -> Source:
     """Heights are in `z_unit`, else in the unit that their file declares, else in that of the CRS."""
-    xy, stated, vertical = (
-        horizontal_unit(heights.crs),
-        parse_unit(z_unit) if z_unit else None,
-        vertical_unit(heights.crs),
-    )
-    files = [] if isinstance(heights.data, Grid) else heights.data.files
-    if xy != 1 and not (stated or vertical or (files and all(file.z_unit for file in files))):
-        log.warning(
-            "%s does not give the unit of its heights: taking %s, or give --z-unit", heights.name, unit_name(xy)
-        )
+    xy, vertical = horizontal_unit(heights.crs), vertical_unit(heights.crs)
+    stated, files = parse_unit(z_unit) if z_unit else None, [] if isinstance(heights.data, Grid) else heights.data.files
+    for file in files:
+        if file.local_unit and abs(file.local_unit - xy) > 1e-3:
+            raise InputError(f"{file.path}: is in {unit_name(file.local_unit)}; give a CRS in that unit with --crs")
+    is_declared = bool(vertical or (files and all(file.z_unit for file in files)))
     heights = _converted(heights, xy, stated, vertical or xy)
+    if xy != 1 and not stated and (not is_declared or abs(heights.units.z - xy) > 1e-3):
+        log.warning(
+            "taking the heights of %s to be in %s; --z-unit gives another unit",
+            heights.name,
+            unit_name(heights.units.z),
+        )
     if isinstance(heights.data, Rasters):
         cell = min(file.cell for file in heights.data.files)
         if not CELLS[0] <= cell <= CELLS[1]:
@@ -153,26 +159,17 @@ def in_metres(heights: Source, z_unit: str | None) -> Source:
 
 
 def _converted(source: Source, xy: float, stated: float | None, usual: float) -> Source:
-    data, z = source.data, stated or usual
+    data = source.data
     if isinstance(data, Grid):
-        shift = None if data.shift is None else data.shift * xy
-        data = (
-            data
-            if (xy, z) == (1, 1)
-            else Grid(data.z * z, data.x * xy, data.y * xy, data.cell * xy, data.row, data.col, shift)
-        )
+        z, shift = stated or usual, None if data.shift is None else data.shift * xy
+        if (xy, z) != (1, 1):
+            data = Grid(data.z * z, data.x * xy, data.y * xy, data.cell * xy, data.row, data.col, shift)
     else:
         files: Any = [file._replace(z_unit=stated or file.z_unit or usual) for file in data.files]
         z = files[0].z_unit
         if isinstance(data, Rasters):
-            if odd := next(
-                (file.path for file in data.files if file.is_scaled_up and not (stated or (file.z_unit or 1) < 0.3)),
-                None,
-            ):
-                raise InputError(
-                    f"{odd}: its whole numbers look like centimetres or millimetres; say which with --z-unit, "
-                    f"or in the file: gdal_edit.py -scale 0.01 {shlex.quote(odd)}"
-                )
+            if not stated:
+                _require_known_scale(files)
             data = rasters_in_metres(replace(data, files=files), xy)
         else:
             from dsmbuild.io.cloud_open import clouds_in_metres
@@ -181,10 +178,19 @@ def _converted(source: Source, xy: float, stated: float | None, usual: float) ->
     return replace(source, data=data, units=Units(xy, z if z >= Z_UNITS["ft"] else xy))  # centimetres are only storage
 
 
+def _require_known_scale(files: list[RasterFile]) -> None:
+    for file in files:
+        if file.is_scaled_up and (file.z_unit or 1) >= Z_UNITS["ft"]:
+            raise InputError(
+                f"{file.path}: its whole numbers look like centimetres or millimetres; say which with --z-unit, "
+                f"or in the file: gdal_edit.py -scale 0.01 {shlex.quote(file.path)}"
+            )
+
+
 def apart(name: str, its_whereabouts: str, heights: Source) -> InputError:
     return InputError(
         f"{name} ({its_whereabouts}) does not overlap {heights.name} ({heights.whereabouts}); "
-        "check that they show one place, and state a missing CRS with --crs"
+        "check that they show one place; state a missing CRS with --crs, and mend a wrong one with GDAL's -a_srs"
     )
 
 

@@ -55,13 +55,17 @@ def continuing(plan: Plan, format: Format, earlier: dict[str, Any], path: str) -
     now, params = made_from(plan, format), _values(Params().updated(earlier["params"]))
     changes = [f"{subject} changed" for key, subject in INPUTS.items() if now[key] != earlier[key]]
     changed = [key for key in OPTIONS if now[key] != earlier.get(key)]
-    changes += [f"--{key.replace('_', '-')} was {earlier.get(key) or 'not given'}" for key in changed]
+    changes += [f"{_option(key)} was {earlier.get(key) or 'not given'}" for key in changed]
     changes += [f"{key} was {value}" for key, value in params.items() if now["params"][key] != value]
     if changes:
         raise OutputError(f"{path}: cannot be resumed, since {' and '.join(changes)}; undo that, or use --overwrite")
     if earlier["dsmbuild"] != __version__:
         log.warning("%s was begun with dsmbuild %s, whose roofs may differ a little", path, earlier["dsmbuild"])
     return plan
+
+
+def _option(key: str) -> str:
+    return "the choice of classes" if key == "classes" else f"--{key.replace('_', '-')}"
 
 
 def _values(params: Params) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from dsmbuild.model import Bounds, Status, enclosing
 from dsmbuild.pipeline.plan import Plan
 from dsmbuild.pipeline.resume import continuing, made_from
 
+TALL = 50  # m
 DETAILS = r" \(|: "  # what follows this in a reason differs from building to building
 
 Progress = Callable[[int], object]
@@ -47,6 +48,7 @@ class _Tally:
     def passing(self, buildings: Iterable[Encoded]) -> Iterator[Encoded]:
         for building in buildings:
             self.counts.update(["buildings", building.status, *["accepted"] * building.accepted])
+            self.counts["tall"] += building.height > TALL
             if building.bounds:
                 self._boxes.append(building.bounds)
                 if len(self._boxes) > 1000:
@@ -66,6 +68,8 @@ class _Tally:
         self.reasons.update(notes.get("reasons", {}))
 
     def summary(self) -> Summary:
+        if (tall := self.counts.pop("tall", 0)) > max(self.counts["buildings"] / 2, 4):
+            log.warning("%d buildings are over %d m high; if the heights are not in metres, give --z-unit", tall, TALL)
         return Summary(**self.counts, reasons=dict(self.reasons.most_common()))
 
 
@@ -97,5 +101,6 @@ def store_folder(plan: Plan, path: str, format: Format, overwrite: bool, resume:
                 tally = _Tally(progress)
                 write = partial(format.write, tally.passing(islice(buildings, len(tile.places))))
                 total.add(folder.add(tile.name, format.suffix, write, tally.notes))
+                total.counts["tall"] += tally.counts["tall"]
         folder.write_index((tile.name for tile in tiles), plan.recipe.crs)
     return total.summary()

@@ -80,7 +80,7 @@ def local_frame(outlines: list[shapely.Polygon]) -> tuple[list[shapely.Polygon],
 
 def measurements(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Measurements:
     """Here and below, the outline and the result are relative to `origin`."""
-    window = heights.window(_on_map(outline.bounds, origin))
+    window = heights.window(on_map(outline.bounds, origin))
     if isinstance(window, Grid):
         window = window.relative_to(*origin)
         x, y = cell_positions(window)
@@ -88,14 +88,14 @@ def measurements(heights: Heights, outline: shapely.Geometry, origin: Origin) ->
         return Measurements(np.array([x[seen], y[seen], window.z[seen]]).T.copy(), window.cell, window.bounds[:2])
     roof = window.classes == BUILDING_CLASS
     xyz = _inside(outline, window.xyz.compress(roof, axis=0), origin)
-    if not (classified := len(xyz) >= FEWEST_POINTS):
+    if not (classified := len(xyz) >= FEWEST_POINTS and not _is_partly_classed(xyz, window, outline, origin)):
         xyz = _inside(outline, window.xyz, origin)
     return Measurements(xyz, 0.5 if len(xyz) >= DENSE * outline.area else 1.0, (0.0, 0.0), classified)
 
 
 def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Observation:
     """A raster's window, or a cloud's highest points on a grid that suits their density."""
-    bounds = _on_map(outline.bounds, origin)
+    bounds = on_map(outline.bounds, origin)
     window = heights.window(grown(bounds, TREE_RIM))
     points = measurements(window, outline, origin)
     if isinstance(window, Grid):
@@ -119,7 +119,7 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
 
 def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams) -> Ground | None:
     """From the DTM, else the ground class, else the surface itself. None where there are no heights at all."""
-    bounds, sides = _on_map(outline.bounds, origin), sides_of(outline)
+    bounds, sides = on_map(outline.bounds, origin), sides_of(outline)
 
     def around(ground: Grid) -> Ground | None:
         return ground_around(ground.relative_to(*origin), sides, radius=params.radius)
@@ -146,6 +146,16 @@ def _hollowed(surface: Grid, outline: shapely.Geometry, origin: Origin) -> Float
         return surface.z
     deep = within(sides_of(middle), *cell_positions(surface.relative_to(*origin)))
     return np.where(deep, np.float32(np.nan), surface.z)
+
+
+def _is_partly_classed(roof: Floats, window: Cloud, outline: shapely.Geometry, origin: Origin) -> bool:
+    """Whether most of a roof was left out of the building class. Unlike a tree, it lets no pulse through."""
+    is_other = (window.classes != BUILDING_CLASS) & (window.classes != GROUND_CLASS)
+    if np.count_nonzero(is_other) < 2 * len(roof):
+        return False
+    other, ground = (_inside(outline, window.xyz[kind], origin) for kind in (is_other, window.classes == GROUND_CLASS))
+    roofed, covered, bare = (set(map(tuple, np.floor(xyz[:, :2]).tolist())) for xyz in (roof, other, ground))
+    return len(covered - roofed - bare) > 1.5 * len(roofed)
 
 
 def _inside(outline: shapely.Geometry, xyz: Floats, origin: Origin) -> Floats:
@@ -178,5 +188,5 @@ def _affordable(cell: float, bounds: Bounds) -> float:
     return max(cell, math.ceil(10 * math.sqrt(area_of(bounds) / MOST_CELLS)) / 10)
 
 
-def _on_map(bounds: Bounds, origin: Origin) -> Bounds:
+def on_map(bounds: Bounds, origin: Origin) -> Bounds:
     return bounds[0] + origin[0], bounds[1] + origin[1], bounds[2] + origin[0], bounds[3] + origin[1]

@@ -79,9 +79,18 @@ def test_noise_and_withheld_points_are_left_out(tmp_path, scan, expected, versio
 
 
 @pytest.mark.parametrize("codes", [{6: 1}, {1: 0, 2: 0, 6: 0}], ids=["no building class", "no classes"])
-def test_cloud_without_classes_gives_the_same_buildings(tmp_path, scan, expected, codes):
+def test_cloud_without_classes_gives_the_same_buildings(tmp_path, scan, expected, codes, caplog):
     classes = np.array([codes.get(code, code) for code in range(7)], np.uint8)[scan[1]]
     assert_alike(run(cloud(tmp_path / "a.laz", scan[0], classes)), expected, volume=0.03, other_roofs=1)
+    assert "--building-classes" in caplog.text and ("--dtm" in caplog.text) == (2 in codes)
+
+
+def test_roof_that_is_mostly_left_unclassed_is_made_from_all_points(tmp_path, town, scan, expected):
+    (xyz, classes), left = scan, town.houses["hip-1"].outline.bounds[0]
+    path = cloud(
+        tmp_path / "a.laz", xyz, np.where((classes == 6) & (xyz[:, 0] > left + 3), 1, classes).astype(np.uint8)
+    )
+    assert_alike(run(path, where="id = 'hip-1'"), {"hip-1": expected["hip-1"]}, volume=0.02)
 
 
 def test_other_class_codes_are_given_by_option(cli, scan, expected):
@@ -117,7 +126,7 @@ def test_all_damaged_files_are_named_before_any_is_decompressed(tmp_path, scan):
     for name, kept in {"a.laz": 0, "b.laz": -5000, "c.las": -20, "d.laz": 100, "e.laz": None, "f.laz": -3}.items():
         path = Path(cloud(tmp_path / name, *few))
         path.write_bytes(path.read_bytes()[:kept])
-    patched(cloud(tmp_path / "g.las", *few), 107, bytes(4))
+    patched(cloud(tmp_path / "g.las", *few), 107, struct.pack("<I", 30_000))
     with pytest.raises(dsmbuild.InputError) as caught:
         open_clouds(sorted(map(str, tmp_path.iterdir())))
     assert re.findall(r"/(\w)\.la[sz]: ", str(caught.value)) == list("abcdfg")

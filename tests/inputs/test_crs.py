@@ -106,6 +106,23 @@ def test_raster_in_feet_gives_the_same_buildings_in_feet(tmp_path, feet, buildin
     assert [surface["slope"] for surface in surfaces["surfaces"][2:]] == pytest.approx([32] * 4, abs=1)
 
 
+def test_vertical_unit_is_never_borrowed_from_the_footprints(tmp_path, buildings):
+    compound = vector(tmp_path / "a.gpkg", shapely.transform(OUTLINES, lambda xy: xy / FOOT), crs=f"{FEET}+5703")
+    assert_alike(run(raster(tmp_path / "a.tif", Z / FOOT, IN_FEET, None), compound), buildings)
+
+
+def test_feet_without_a_crs_in_feet_are_refused_until_one_is_given(tmp_path, town, buildings):
+    outlines, (xyz, classes) = list(shapely.transform(OUTLINES, lambda xy: xy / FOOT)), town.scan()
+    local = raster(tmp_path / "a.tif", Z / FOOT, IN_FEET, 'LOCAL_CS["site",UNIT["US survey foot",0.304800609601219]]')
+    keys, *others = create_geotiff_projection_vlrs(pyproj.CRS(32118))  # New York in metres
+    keys.geo_keys.append(GeoKeyEntryStruct(3076, 0, 1, 9003))
+    keys.geo_keys_header.number_of_keys += 1
+    for heights in (local, cloud(tmp_path / "a.las", xyz / FOOT, classes, vlrs=[keys, *others])):
+        assert "is in us-ft; give a CRS in that unit with --crs" in refusal(heights, outlines)
+        volume = run(heights, outlines[:1], crs=FEET)["0"].attributes["volume_lod22"]
+        assert volume == pytest.approx(buildings["flat-1"].attributes["volume_lod22"], rel=0.01)
+
+
 def test_heights_in_feet_on_a_map_in_metres_give_the_same_buildings(tmp_path, buildings):
     assert_alike(run(raster(tmp_path / "a.tif", Z / 0.3048, units=["ft"])), buildings)
 
@@ -116,7 +133,7 @@ def test_every_command_works_in_feet(cli, feet, town, buildings):
     box = ",".join(str(value / FOOT) for value in town.houses["hip-1"].outline.bounds)
     for output in ("a.json", "a.obj", "a.glb", "tiles/"):
         result = cli("run", "a.tif", feet, "-o", output, "--bbox", box, "--dtm", "dtm.tif")
-        assert result.exit_code == 0 and "taking us-ft, or give --z-unit" in result.stderr
+        assert result.exit_code == 0 and "to be in us-ft; --z-unit" in result.stderr
     model = json.loads(Path("a.json").read_text())
     assert model["metadata"]["referenceSystem"].endswith("/2263")
     assert model["CityObjects"]["hip-1"]["attributes"]["h_ground"] == 3

@@ -180,6 +180,39 @@ def test_dates_nulls_and_nan_are_written_as_json(cli):
     assert values == [["2020-01-02", "2020-01-02T03:04:05", 0.1, None, "é"], [None, None, None, 1.5, None]]
 
 
+def test_long_integers_keep_their_digits_beside_a_null_and_booleans_in_a_list_stop_nothing(tmp_path):
+    shape, values = shapely.geometry.mapping(FLAT), [(2**60 + 1, "0.10"), (None, 7), (2**60 + 2, "12")]
+    features = [
+        {"type": "Feature", "properties": {"n": n, "mixed": m, "flags": [True, False]}, "geometry": shape}
+        for n, m in values
+    ]
+    (tmp_path / "a.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    assert [(row.attributes["n"], row.attributes["mixed"]) for row in rows(tmp_path / "a.geojson")] == [
+        (n, str(m)) for n, m in values
+    ]
+
+
+def test_primary_key_can_be_the_id(tmp_path):
+    assert [row.id for row in rows(vector(tmp_path / "a.gpkg", layer_options={"FID": "key"}), id_field="key")][:2] == [
+        "1",
+        "2",
+    ]
+
+
+def test_files_of_one_name_in_a_zip_are_listed_and_a_bad_one_stops_nothing(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+        archive.writestr("notes.kml", "junk")
+        for side, part in (("north", slice(5)), ("south", slice(5, None))):
+            archive.write(vector(tmp_path / "pand.gpkg", OUTLINES[part], {}), f"{side}/pand.gpkg")
+    assert "one of north/pand.gpkg:pand, south/pand.gpkg:pand with --layer" in refusal(AREA, path)
+    assert len(rows(path, layer="north/pand.gpkg:pand")) == 5
+
+
+def test_shapefile_that_is_cut_short_is_refused(tmp_path):
+    os.truncate(path := vector(tmp_path / "a.shp"), 1500)
+    assert "cut short" in refusal(AREA, path)
+
+
 def test_nested_attributes_stay_json(tmp_path):
     properties = {"tags": {"a": [1, None]}, "uses": ["shop", "home"]}
     feature = {"type": "Feature", "properties": properties, "geometry": shapely.geometry.mapping(FLAT)}

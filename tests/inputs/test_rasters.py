@@ -14,7 +14,7 @@ from rasterio import Affine
 from dsmbuild.io import raster_open
 from dsmbuild.model import Grid
 from tests.inputs.twins import TRANSFORM, Z, assert_alike, assert_identical, raster, refusal, run
-from tests.support import AREA, FOOTPRINTS, ROOT, program, quarters
+from tests.support import AREA, FOOTPRINTS, ROOT, program, quarters, scene
 
 X, Y = TRANSFORM.c, TRANSFORM.f
 EMPTY = np.isnan(Z)
@@ -95,6 +95,8 @@ FORMS = {
         d / "a.tif", centimetres(0, np.uint16, -50), nodata=0, scales=[0.01], offsets=[-50]
     ),
     "unit": lambda d: raster(d / "a.tif", centimetres(-1, np.int32), nodata=-1, units=["cm"]),
+    "unit behind a VRT": lambda d: vrt(d / "a.vrt", FORMS["unit"](d)),
+    "alpha": lambda d: raster(d / "a.tif", np.array([filled(7), ~EMPTY], np.float32), nodata=None, ALPHA="YES"),
     "south-up": lambda d: raster(d / "a.tif", Z[::-1], Affine(0.5, 0, X, 0, 0.5, Y - len(Z) / 2)),
     "transposed": lambda d: raster(d / "a.tif", Z.T, Affine(0, 0.5, X, -0.5, 0, Y)),
     "several bands": lambda d: raster(d / "a.tif", np.array([Z - 1, Z]), descriptions=["min", "max"]),
@@ -153,17 +155,43 @@ def test_town_below_zero_or_on_a_mountain_is_the_same(tmp_path, buildings, lift)
     assert_alike(run(raster(tmp_path / "a.tif", Z + np.float32(lift))), buildings, lift)
 
 
-@pytest.mark.parametrize("lift", [20, 300])
-def test_zeros_far_below_all_heights_are_empty(tmp_path, buildings, lift):
-    z = np.pad(np.nan_to_num(Z + np.float32(lift)), ((0, 0), (0, 30)))
-    assert_alike(run(raster(tmp_path / "a.tif", z, nodata=None)), buildings, lift)
+@pytest.mark.parametrize(
+    ("lift", "fill", "nodata"), [(20, 0, None), (300, 0, -9999), (45, -1, None), (0, -99, None), (0, 999, None)]
+)
+def test_fill_value_far_from_all_heights_is_empty(tmp_path, buildings, lift, fill, nodata):
+    z = np.pad(np.nan_to_num(Z + np.float32(lift), nan=fill), ((0, 900), (0, 900)), constant_values=fill)
+    assert_alike(found := run(raster(tmp_path / "a.tif", z, nodata=nodata)), buildings, lift, volume=0.005)
+    assert found["hip-1"].attributes["rmse_lod22"] == pytest.approx(
+        buildings["hip-1"].attributes["rmse_lod22"], abs=0.01
+    )
 
 
-def test_zeros_of_heights_above_the_ground_are_ground(tmp_path, town):
+def test_zeros_under_the_buildings_of_a_dtm_are_holes(tmp_path, town, buildings):
     x, y = np.meshgrid(*Grid(Z, X, Y, 0.5).centres())
-    z = 20 * shapely.contains_xy(town.houses["flat-1"].outline, x, y).astype(np.float32)
-    flat = run(raster(tmp_path / "a.tif", z, nodata=None), where="id = 'flat-1'")["flat-1"]
-    assert (flat.attributes["h_ground"], flat.attributes["h_roof_max"]) == (0, 20)
+    ground = town.ground(np.dstack([x, y])).astype(np.float32)
+    ground[shapely.contains_xy(shapely.union_all([h.outline for h in town.houses.values()]), x, y)] = 0
+    assert_alike(run(dtm=raster(tmp_path / "a.tif", ground, nodata=None)), buildings, volume=0.02)
+
+
+@pytest.mark.parametrize("margin", [3, 40])
+def test_zeros_of_heights_above_the_ground_are_ground(tmp_path, margin):
+    row = [shapely.box(20 * k, 0, 20 * k + 20, 30) for k in range(3)]
+    grid = scene(lambda x, y: np.where(np.abs(x - 30) < 10, 150, 20), shapely.union_all(row), noise=0, margin=margin)
+    path = raster(tmp_path / "a.tif", grid.z, Affine(0.5, 0, -margin, 0, -0.5, 30 + margin), nodata=None)
+    assert [building.attributes["h_ground"] for building in run(path, row).values()] == [0, 0, 0]
+
+
+def test_most_buildings_being_very_tall_gets_a_notice(cli):
+    assert "give --z-unit" in cli("run", raster("a.tif", 10 * Z), FOOTPRINTS).stderr
+
+
+def test_folder_takes_its_zips_and_finest_files_and_names_the_folders_in_it(tmp_path, buildings, caplog):
+    (tmp_path / "all" / "old").mkdir(parents=True)
+    raster(tmp_path / "all" / "old" / "a.tif")
+    raster(tmp_path / "all" / "R5.tif", Z[:100:10, ::10], Affine(5, 0, X, 0, -5, Y))
+    zipped(tmp_path / "all" / "sheet.zip", "R_25GN1.TIF")
+    assert_alike(run(tmp_path / "all"), buildings, volume=0.01)
+    assert "old are passed over" in caplog.text
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -178,6 +206,9 @@ def test_undeclared_centimetres_are_refused_until_the_unit_is_given(tmp_path, bu
     assert "--z-unit" in refusal(path, FOOTPRINTS)
     assert_identical(found := run(path, z_unit="cm"), buildings)
     assert found["hip-1"].units == (1, 1)
+    for terrain in (np.full(Z.shape, 300, np.int16), np.full(Z.shape, 3, np.float32)):
+        dtm = raster(tmp_path / "dtm.tif", terrain, nodata=-9999)
+        assert run(path, z_unit="cm", dtm=dtm, where="id = 'hip-1'")["hip-1"].attributes["h_ground"] == 3
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
@@ -188,9 +219,11 @@ def test_colour_image_is_refused_as_such(tmp_path, dtype):
 def test_folder_with_a_dsm_and_its_dtm_is_refused(tmp_path, buildings, caplog):
     dsm, copy = raster(tmp_path / "dsm.tif"), raster(tmp_path / "dsm.img", driver="HFA")
     assert_identical(run(tmp_path), buildings)
-    os.replace(raster(tmp_path / "new.tif", np.minimum(Z, 7)), dem := tmp_path / "dem.tif")
+    os.replace(
+        raster(tmp_path / "new.tif", np.minimum(Z[::2, ::2], 7), Affine(1, 0, X, 0, -1, Y)), dem := tmp_path / "dem.tif"
+    )
     assert re.search("dem.tif and .*dsm.* --dtm", refusal(tmp_path, FOOTPRINTS))
-    assert_identical(run([dsm, copy, dem]), buildings)
+    assert_alike(run([dsm, copy, dem]), buildings, volume=0.01)
     assert "the first wins" in caplog.text
 
 
