@@ -1,15 +1,16 @@
 # Each target first installs what it needs into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+READERS := gltf-validator@2.0.0-dev.3.10 @loaders.gl/core@4 @loaders.gl/gltf@4 @loaders.gl/3d-tiles@4
 
-.PHONY: demo test lint bench speed clean
+.PHONY: demo test lint bench speed reference clean
 
 demo: .venv/.run
 	mkdir -p out
 	$(BIN)/dsmbuild run sample_dsm/area.tif sample_dsm/footprints.gpkg --lod all -o out/sample.city.json --overwrite
 	$(BIN)/dsmbuild validate out/sample.city.json
 
-test: .venv/.dev
+test: .venv/.dev .venv/.node
 	$(BIN)/pytest -q
 
 lint: .venv/.dev
@@ -24,6 +25,9 @@ bench: .venv/.dev
 speed: .venv/.dev
 	$(BIN)/python -m tests.benchmarks.speed $(if $(ROOFER),--roofer "$(ROOFER)")
 
+reference: .venv/.dev
+	$(BIN)/python -m tests.reference
+
 clean:
 	rm -rf .venv out build dist *.egg-info
 
@@ -37,3 +41,7 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.run
+
+# Readers that the tests check our files with. Without npm, those tests are skipped.
+.venv/.node: Makefile | $(BIN)/python
+	if command -v npm >/dev/null; then npm install --silent --no-save --prefix .venv/node $(READERS) && touch $@; fi

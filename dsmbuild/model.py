@@ -242,6 +242,7 @@ class Solid:
     surfaces: list[str | None]  # each face's semantic type
     scale: tuple[float, float, float] = (RESOLUTION, RESOLUTION, RESOLUTION)
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    closed: bool = True  # not so for another program's loose surfaces
 
     @property
     def xyz(self) -> Floats:
@@ -256,17 +257,3 @@ class Footprint:
     id: str
     geometry: shapely.Geometry | None
     attributes: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Building:
-    """What became of one footprint. Its outline and solids are in the map's units, and its attributes in metres."""
-
-    id: str
-    status: Status
-    reason: str | None = None
-    attributes: dict[str, Any] = field(default_factory=dict)  # the footprint's own, and the measured ones
-    outline: list[shapely.Polygon] = field(default_factory=list)  # LoD0, a polygon per part
-    solids: dict[str, list[Solid]] = field(default_factory=dict)  # by LoD, a solid per separate part
-    crs: str | None = None  # "EPSG:7415", or WKT where there is no code
-    units: Units = METRES

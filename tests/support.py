@@ -1,8 +1,11 @@
 """What several test modules need: small scenes, and the outside things that a test may depend on."""
 
 import itertools
+import json
 import os
 import shutil
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -41,6 +44,15 @@ def program(name):
     if not shutil.which(name) and not os.environ.get("CI"):
         pytest.skip(f"needs {name}")
     return name
+
+
+def node(script, *arguments):
+    """What one of tests/readers prints, as JSON. `make test` installs their packages where there is npm."""
+    packages = Path(sys.prefix) / "node" / "node_modules"
+    if not packages.exists() and not os.environ.get("CI"):
+        pytest.skip("needs the npm packages that make test installs")
+    command = [program("node"), ROOT / "tests" / "readers" / script, *arguments]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"NODE_PATH": str(packages)}))
 
 
 def scene(height, outline, cell=0.5, noise=0.02, margin=12):

@@ -4,12 +4,17 @@ import click
 
 from dsmbuild import __version__
 from dsmbuild.cli.assess import assess
+from dsmbuild.cli.convert import convert
 from dsmbuild.cli.rasterize import rasterize
 from dsmbuild.cli.run import run
+from dsmbuild.cli.stages import STAGES
 from dsmbuild.cli.validate import validate
 
 
-@click.group(commands=[run, rasterize, validate, assess], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[run, rasterize, *STAGES, validate, assess, convert],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__)
 def main() -> None:
     """Turn a surface model and building footprints into watertight 3D buildings.

@@ -7,12 +7,12 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, reporting
+from dsmbuild.cli.console import log, model_path, reporting
 from dsmbuild.io.output import check_output, staged
 from dsmbuild.io.table import write_csv
 
 
-@click.command(short_help="Measure how well a CityJSON model fits a DSM or a cloud.")
+@click.command(short_help="Measure how well a model fits a DSM or a cloud.")
 @click.argument("model")
 @click.argument("heights", nargs=-1, required=True)
 @options.output("The CSV file to write.  [default: standard output]")
@@ -37,7 +37,7 @@ def assess(model: str, heights: tuple[str, ...], output: str | None, overwrite: 
     from dsmbuild.pipeline.assess import Comparison
     from dsmbuild.pipeline.assess import assess as assess_model
 
-    results = assess_model(model, heights, **choices)
+    results = assess_model(click.get_current_context().with_resource(model_path(model)), heights, **choices)
     header, rows = [field.name for field in fields(results[0])], map(astuple, results)
     if output:
         with staged(output, overwrite) as scratch, open(scratch, "w", encoding="utf-8", newline="") as out:

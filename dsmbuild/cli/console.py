@@ -6,8 +6,10 @@ import functools
 import gc
 import logging
 import os
+import shutil
 import signal
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -45,8 +47,10 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         atexit.register(gc.freeze)  # and collecting it at exit takes as long again
         try:
             command(**options)
-        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+        except (click.ClickException, click.exceptions.Exit):
             raise
+        except BrokenPipeError:  # the reader has all that it wants; Python must not try again at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except KeyboardInterrupt:
             log.error("Interrupted")
             raise click.exceptions.Exit(128 + signal.SIGINT) from None
@@ -87,6 +91,18 @@ def progress_bar(total: int, description: str) -> Iterator[Callable[[int], None]
                 drawn = time.monotonic()
 
         yield advance
+
+
+@contextlib.contextmanager
+def model_path(path: str) -> Iterator[str]:
+    """The path itself, or for "-" a scratch file with standard input."""
+    if path != "-":
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder:
+        with open(path := os.path.join(folder, "standard input"), "wb") as out:
+            shutil.copyfileobj(sys.stdin.buffer, out)
+        yield path
 
 
 def printable(text: str) -> str:

@@ -1,11 +1,20 @@
 """The options that mean the same on every command."""
 
+import contextlib
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import click
 
+from dsmbuild.cli.console import log
+from dsmbuild.errors import ParameterError
+from dsmbuild.io.buildings import FORMATS, format_named
+from dsmbuild.io.params import read_params
+from dsmbuild.io.paths import find_footprints
 from dsmbuild.io.units import Z_UNITS
+from dsmbuild.params import Params
 
 
 def _bbox(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[float, ...] | None:
@@ -37,19 +46,10 @@ def codes(_context: click.Context, _option: click.Parameter, text: str | None) -
     return [int(item) for item in items]
 
 
-def heights(command: Any) -> Any:
-    """What it may take to read heights right."""
-    units = click.Choice(list(Z_UNITS), case_sensitive=False)
-    for name, what in (
-        ("ignore", "to leave out.  [default: 7,18]"),
-        ("ground", "of ground.  [default: 2]"),
-        ("building", "of buildings.  [default: 6]"),
-    ):
-        command = click.option(f"--{name}-classes", metavar="LIST", callback=codes, help=f"The LAS classes {what}")(
-            command
-        )
-    help = f"The heights' unit: {', '.join(Z_UNITS)}.  [default: as declared, or that of the CRS]"
-    return click.option("--z-unit", type=units, metavar="UNIT", help=help)(command)
+def _format(_context: click.Context, _option: click.Parameter, name: str | None) -> str | None:
+    if name is not None and not format_named(name):
+        raise click.BadParameter(f"'{name}' is not one of {', '.join(FORMATS)}")
+    return name
 
 
 def output(help: str, required: bool = False) -> Any:
@@ -61,7 +61,86 @@ bbox = click.option(
     "--bbox", metavar="XMIN,YMIN,XMAX,YMAX", callback=_bbox, help="Only this area, in the heights' CRS."
 )
 crs = click.option("--crs", metavar="CRS", help="The CRS of an input that has none, such as EPSG:28992.")
-creation = click.option("--co", metavar="KEY=VALUE", multiple=True, callback=pairs, help="A GDAL creation option.")
+creation = click.option(
+    "--co", metavar="KEY=VALUE", multiple=True, callback=pairs, help="A creation option of the format."
+)
 layer = click.option("-l", "--layer", metavar="NAME", help="The layer of the footprints.")
 where = click.option("--where", metavar="SQL", help="Only the footprints that this attribute filter selects.")
 jobs = click.option("-j", "--jobs", type=click.IntRange(1), metavar="N", help="Processes to use.  [default: all cores]")
+building_format = click.option(
+    "-f",
+    "--format",
+    "format_name",
+    metavar="NAME",
+    callback=_format,
+    help=f"{', '.join(FORMATS)}.  [default: by extension]",
+)
+raster_format = click.option(
+    "-f", "--format", metavar="NAME", help="GTiff, COG or another of GDAL's.  [default: by extension]"
+)
+tile_size = click.option(
+    "--tile-size", type=click.IntRange(1), metavar="N", help="The most buildings per tile.  [default: 1000]"
+)
+dtm = click.option("--dtm", metavar="RASTER", help="A terrain model for the floors.  [default: found in the heights]")
+id_field = click.option(
+    "--id-field", metavar="NAME", help="The footprints' id.  [default: identificatie, id or the like]"
+)
+z_unit = click.option(
+    "--z-unit",
+    type=click.Choice(list(Z_UNITS), case_sensitive=False),
+    metavar="UNIT",
+    help=f"The heights' unit: {', '.join(Z_UNITS)}.  [default: as declared, or that of the CRS]",
+)
+encoding = click.option(
+    "--encoding", metavar="NAME", help="That of the footprints' text, such as CP1250.  [default: as declared]"
+)
+keep_inactive = click.option(
+    "--keep-inactive", is_flag=True, help="Keep the BAG and BGT rows that are historic, demolished or unbuilt."
+)
+params_file = click.option("--params", "params_file", metavar="FILE.toml", help="Parameters, a table per stage.")
+settings = click.option(
+    "--set", "settings", metavar="STAGE.NAME=VALUE", multiple=True, callback=pairs, help="One parameter."
+)
+
+
+def together(*options: Any) -> Any:
+    """One decorator for several options."""
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def _classes(name: str, what: str) -> Any:
+    return click.option(f"--{name}-classes", metavar="LIST", callback=codes, help=f"The LAS classes {what}")
+
+
+heights = together(
+    z_unit,
+    _classes("building", "of buildings.  [default: 6]"),
+    _classes("ground", "of ground.  [default: 2]"),
+    _classes("ignore", "to leave out.  [default: 7,18]"),
+)
+footprints = together(layer, where, bbox, id_field, encoding, keep_inactive)
+parameters = together(params_file, settings)
+
+
+def chosen_params(path: str | None, values: dict[str, str]) -> Params:
+    """From --params and --set. A fault in the file is bad input, and one in the option bad usage."""
+    params = read_params(path) if path else Params()
+    with bad_usage():
+        return params.updated(values)
+
+
+@contextlib.contextmanager
+def bad_usage() -> Iterator[None]:
+    try:
+        yield
+    except ParameterError as error:
+        raise click.UsageError(str(error)) from error
+
+
+def sorted_inputs(heights: tuple[str, ...], footprints: str) -> tuple[tuple[str, ...], str]:
+    """The heights and the footprints, also if they were given the other way round."""
+    paths = [*heights, footprints]
+    if (place := find_footprints(paths)) < len(heights):
+        log.warning("taking %s as the footprints, which usually come last", paths[place])
+    footprints = paths.pop(place)
+    return tuple(paths), footprints

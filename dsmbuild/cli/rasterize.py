@@ -11,6 +11,7 @@ from dsmbuild.cli.console import log, reporting
 @click.command(short_help="Grid LAS/LAZ points into a GeoTIFF DSM or DTM.")
 @click.argument("clouds", nargs=-1, required=True)
 @options.output("The GeoTIFF to write.", required=True)
+@options.raster_format
 @options.overwrite
 @click.option(
     "--cell",

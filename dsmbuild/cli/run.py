@@ -8,12 +8,12 @@ import click
 
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, printable, progress_bar, reporting
-from dsmbuild.errors import ParameterError
-from dsmbuild.io.buildings import FORMATS
-from dsmbuild.io.params import read_params
-from dsmbuild.io.paths import find_footprints, with_sidecars
+from dsmbuild.errors import OutputError
+from dsmbuild.io.buildings import TILES, choose_format
+from dsmbuild.io.output import STDOUT, check_output
+from dsmbuild.io.paths import with_sidecars
+from dsmbuild.io.report import write_report
 from dsmbuild.io.target import check_target
-from dsmbuild.params import Params
 
 STATUSES = ("ok", "simplified", "block", "skipped")
 
@@ -21,31 +21,15 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @click.command(short_help="Reconstruct buildings from heights and footprints.")
 @click.argument("heights", nargs=-1, required=True)
 @click.argument("footprints")
-@options.output("The file to write, or a folder/ for a file per tile.  [default: <first input>.city.json]")
-@click.option(
-    "-f",
-    "--format",
-    "format_name",
-    metavar="NAME",
-    type=click.Choice(list(FORMATS), case_sensitive=False),
-    help=f"{', '.join(FORMATS)}.  [default: by extension]",
+@options.output(
+    "The file to write, a folder/ for a file per tile, or - for standard output.  [default: <first input>.city.json]"
 )
+@options.building_format
 @options.overwrite
+@options.creation
 @click.option("--resume", is_flag=True, help="Finish an interrupted run into a folder.")
+@click.option("--report", metavar="FILE", help="Write the summary and the parameters used as JSON.")
 @click.option("--lod", default="2.2", show_default=True, metavar="LIST", help="1.2, 1.3, 2.2, a comma list, or all.")
-@click.option("--dtm", metavar="RASTER", help="A terrain model for the floors.  [default: found in the heights]")
-@options.layer
-@options.where
-@options.bbox
-@options.crs
-@options.heights
-@click.option(
-    "--encoding", metavar="NAME", help="That of the footprints' text, such as CP1250.  [default: as declared]"
-)
-@click.option(
-    "--keep-inactive", is_flag=True, help="Keep the BAG and BGT rows that are historic, demolished or unbuilt."
-)
-@click.option("--id-field", metavar="NAME", help="The footprints' id.  [default: identificatie, id or the like]")
 @click.option(
     "--method",
     type=click.Choice(["raster", "points"]),
@@ -53,60 +37,56 @@ STATUSES = ("ok", "simplified", "block", "skipped")
     show_default=True,
     help="How roofs are found. points is the 3D BAG's method, and needs a cloud.",
 )
+@options.dtm
+@options.footprints
+@options.crs
+@options.heights
 @click.option("--block-if", metavar="FIELD[=VALUE]", help="Make flat blocks of these footprints, such as greenhouses.")
-@click.option("--params", "params_file", metavar="FILE.toml", help="Parameters, a table per stage.")
-@click.option(
-    "--set", "settings", metavar="STAGE.NAME=VALUE", multiple=True, callback=options.pairs, help="One parameter."
-)
+@options.parameters
 @click.option("--strict", is_flag=True, help="Exit with 1 if any building is not ok.")
 @options.jobs
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://host:8786.")
-@click.option("--tile-size", type=click.IntRange(1), metavar="N", help="The most buildings per tile.  [default: 1000]")
+@options.tile_size
 @reporting
 def run(
-    heights: tuple[str, ...],
-    footprints: str,
-    output: str | None,
-    format_name: str | None,
-    overwrite: bool,
-    resume: bool,
-    lod: str,
-    params_file: str | None,
-    settings: dict[str, str],
-    strict: bool,
-    **selection: Any,
-) -> None:
+    heights: tuple[str, ...], footprints: str, output: str | None, format_name: str | None, overwrite: bool,
+    co: dict[str, str], resume: bool, report: str | None, params_file: str | None, settings: dict[str, str],
+    strict: bool, **choices: Any,
+) -> None:  # fmt: skip
     """Reconstruct a building for each of the FOOTPRINTS on the HEIGHTS.
 
     HEIGHTS are rasters (a DSM), LAS/LAZ files, or folders of either.
     """
-    started = time.perf_counter()
-    paths = [*heights, footprints]
-    if (place := find_footprints(paths)) < len(heights):
-        footprints, heights = paths.pop(place), tuple(paths)
-        log.warning("taking %s as the footprints, which usually come last", footprints)
-    output = output or _beside(heights[0], FORMATS[format_name or "CityJSON"].suffix)
-    inputs = [*heights, *with_sidecars(footprints), selection["dtm"] or "", params_file or ""]
-    check_target(output, format_name, overwrite, resume, inputs)
-    params = read_params(params_file) if params_file else Params()
+    started, (heights, footprints) = time.perf_counter(), options.sorted_inputs(heights, footprints)
+    usual = choose_format("", format_name or "CityJSON")
+    output = output or _beside(heights[0], ".3dtiles" if usual == TILES else usual.suffix)
+    inputs = [*heights, *with_sidecars(footprints), choices["dtm"] or "", params_file or ""]
+    target = check_target(output, format_name, overwrite, resume, inputs)
+    if report and os.path.realpath(report) == os.path.realpath(output):
+        raise OutputError(f"{report}: is also the output; choose another --report")
+    if report:
+        check_output(report, overwrite or resume, inputs)
+    params = options.chosen_params(params_file, settings)
 
     from dsmbuild.pipeline.run import reconstruct
 
-    try:
-        buildings = reconstruct(
-            heights, footprints, lod=lod, params=params.updated(settings), isolate=True, **selection
-        )
-    except ParameterError as error:
-        raise click.UsageError(str(error)) from error
+    with options.bad_usage():
+        buildings = reconstruct(heights, footprints, params=params, isolate=True, **choices)
     with progress_bar(buildings.total, "Buildings") as advance:
-        done = buildings.write(output, format=format_name, overwrite=overwrite, resume=resume, progress=advance)
+        done = buildings.write(
+            output, format=format_name, overwrite=overwrite, resume=resume, creation_options=co, progress=advance
+        )
 
-    built = done.buildings - done.skipped
+    built, seconds = done.buildings - done.skipped, time.perf_counter() - started
+    if report:
+        files = {"heights": heights, "footprints": footprints, "output": output, "format": target.format.name}
+        given = files | {"crs": buildings.plan.recipe.crs, "options": choices | {"co": co}}
+        write_report(report, overwrite or resume, given, done, params, seconds)
     log.info("%d buildings: %s", done.buildings, ", ".join(f"{getattr(done, status)} {status}" for status in STATUSES))
     for reason, count in done.reasons.items():
         log.info("  %d %s", count, printable(reason))
     log.info("%d of %d solids accepted (%.1f%%)", done.accepted, built, 100 * done.accepted / max(built, 1))
-    log.info("Wrote %s in %.1f s", output, time.perf_counter() - started)
+    log.info("Wrote %s in %.1f s", "standard output" if output == STDOUT else output, seconds)
     if strict and done.ok < done.buildings:
         raise click.ClickException(f"{output}: {done.buildings - done.ok} buildings are not ok; each has a reason")
 

@@ -4,14 +4,14 @@ from collections import Counter
 
 import click
 
-from dsmbuild.cli.console import log, printable, reporting
+from dsmbuild.cli.console import log, model_path, printable, reporting
 
 
-@click.command(short_help="Check a CityJSON model against ISO 19107.")
+@click.command(short_help="Check a model against ISO 19107.")
 @click.argument("model")
 @reporting
 def validate(model: str) -> None:
-    """Check every solid and surface in MODEL, which is CityJSON or CityJSONSeq.
+    """Check every solid and surface in MODEL, which is CityJSON, CityJSONSeq or CityGML, or - for standard input.
 
     Prints a line for each that is not valid: the id, the LoD and val3dity's error codes, separated
     by tabs. Exits with 1 if there is any.
@@ -21,7 +21,7 @@ def validate(model: str) -> None:
     from dsmbuild.solid.validate import validate_shells
 
     checked, invalid = Counter[bool](), Counter[bool]()
-    opened = open_model(model)
+    opened = open_model(click.get_current_context().with_resource(model_path(model)))
     unit = horizontal_unit(from_reference(opened.crs))  # the tolerances are in metres
     for geometry in opened:
         checked[geometry.closed] += 1

@@ -14,9 +14,10 @@ import shapely
 
 from dsmbuild.errors import OutputError
 from dsmbuild.io.footprints import Numbered
-from dsmbuild.model import Footprint, Ints
+from dsmbuild.model import Bounds, Floats, Footprint, Ints, grown
 
 LEFT_OUT = -1  # the key of a footprint of which only the id is kept, so that no other's depends on the selection
+SQUARE, LONGEST_SIDE = 128.0, 50.0  # m: the sides of outlines are kept by the square that they start in
 
 
 class Catalogue:
@@ -28,6 +29,8 @@ class Catalogue:
         with _scratch_space():
             self._db = sqlite3.connect("", check_same_thread=False)  # deleted when it closes
             self._db.execute("CREATE TABLE footprints (key INTEGER, number INTEGER, id TEXT, wkb BLOB, fields BLOB)")
+            self._db.execute("CREATE TABLE sides (row INTEGER, col INTEGER, sides BLOB)")
+            self._db.execute("CREATE INDEX by_square ON sides (row, col)")
         weakref.finalize(self, self._db.close)
 
     def add(self, footprints: Numbered, geometries: np.ndarray, keys: Ints) -> None:
@@ -40,6 +43,29 @@ class Catalogue:
             rows.append((key, number, footprint.id or f"feature-{number}", wkb, fields))
         with _scratch_space():
             self._db.executemany("INSERT INTO footprints VALUES (?, ?, ?, ?, ?)", rows)
+
+    def add_sides(self, sides: Floats) -> None:
+        """Of outlines (n, 4), none longer than `LONGEST_SIDE`."""
+        squares = np.floor(sides[:, :2] / SQUARE).astype(np.int64)
+        sides, squares = sides[order := np.lexsort(squares.T)], squares[order]
+        first = np.flatnonzero(np.diff(squares, axis=0, prepend=squares[:1] - 1).any(axis=1))
+        rows = (
+            (row, col, part.tobytes()) for (col, row), part in zip(squares[first].tolist(), np.split(sides, first[1:]))
+        )
+        with _scratch_space():
+            self._db.executemany("INSERT INTO sides VALUES (?, ?, ?)", rows)
+
+    def sides_around(self, bounds: Bounds) -> Floats:
+        """At least those that come within a metre of `bounds`."""
+        left, bottom, right, top = wider = grown(bounds, LONGEST_SIDE + 1)
+        query = "SELECT sides FROM sides WHERE row = ? AND col BETWEEN ? AND ?"
+        with _scratch_space():
+            rows = range(int(bottom // SQUARE), int(top // SQUARE) + 1)
+            found = [
+                part for row in rows for (part,) in self._db.execute(query, (row, left // SQUARE, right // SQUARE))
+            ]
+        sides = np.frombuffer(b"".join(found)).reshape(-1, 4)
+        return sides[((sides[:, :2] >= wider[:2]) & (sides[:, :2] <= wider[2:])).all(axis=1)]
 
     def finish(self) -> int:
         """Make the ids unique, by appending feature numbers. Returns how many were missing or had to change."""

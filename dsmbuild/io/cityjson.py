@@ -6,15 +6,17 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
+from dsmbuild.building import Building
 from dsmbuild.io.buildings import Frame
-from dsmbuild.model import RESOLUTION, ROOF, Building, Face, Ints, Solid, Units
-from dsmbuild.solid.measure import measure_faces
+from dsmbuild.io.output import text_output
+from dsmbuild.model import RESOLUTION, ROOF, Face, Ints, Solid, Units
+from dsmbuild.solid.measure import orientations
 
 _dumps = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False).encode
 
@@ -30,7 +32,7 @@ class Feature(NamedTuple):
 
 def write_cityjsonseq(features: Iterable[Feature], frame: Frame, path: str) -> None:
     origin = _origin(frame)
-    with open(path, "w", encoding="utf-8", newline="\n") as out:
+    with text_output(path) as out:
         out.write(_header(frame) + ',"CityObjects":{},"vertices":[]}\n')
         for feature in features:
             members = f'"CityObjects":{{{_objects(feature, 0)}}},"vertices":[{_vertices(feature, origin)}]'
@@ -87,18 +89,19 @@ def encode(building: Building) -> Feature:
         numbers.extend(map(own.__getitem__, chain.from_iterable(chain.from_iterable(faces))))
         return "[[[" + "]],[[".join(["],[".join(map(_slots, map(len, face))) for face in faces]) + "]]]"
 
-    def solids(part: Iterable[Solid]) -> list[str]:
-        return [
-            f'{{"type":"Solid","lod":{_literal(lod)},"boundaries":[{boundaries(solid.vertices, solid.faces)}],'
-            f'"semantics":{_literal(_semantics(solid, building.units))}}}'
-            for lod, solid in zip(building.solids, part)
-        ]
+    def solids(part: Iterable[Solid | None]) -> list[str]:
+        found = []
+        for lod, solid in zip(building.solids, part):
+            if solid is not None:
+                faces, semantics = boundaries(solid.vertices, solid.faces), _semantics(building.in_metres(solid))
+                kind, faces = ("Solid", f"[{faces}]") if solid.closed else ("MultiSurface", faces)
+                typed = f',"semantics":{_literal(semantics)}' if semantics["surfaces"] else ""
+                found.append(f'{{"type":"{kind}","lod":{_literal(lod)},"boundaries":{faces}{typed}}}')
+        return found
 
-    geometry, parts, family, children = [], list(zip(*building.solids.values())), "", []
+    geometry, parts, family, children = [], list(zip_longest(*building.solids.values())), "", []
     if building.outline:
-        surfaces = boundaries(
-            *_outline_at(building.outline, building.attributes.get("h_ground") or 0.0, building.units)
-        )
+        surfaces = boundaries(*_outline_at(building.outline, building.floor, building.units))
         geometry.append(f'{{"type":"MultiSurface","lod":"0","boundaries":{surfaces}}}')
     if len(parts) == 1:
         geometry += solids(parts[0])
@@ -107,8 +110,7 @@ def encode(building: Building) -> Feature:
         family, start = f',"children":[{",".join(names)}]', f'"type":"BuildingPart","parents":[{_literal(building.id)}]'
         children = [f'{name}:{{{start},"geometry":[{",".join(solids(part))}]}}' for name, part in zip(names, parts)]
 
-    status = {"status": str(building.status)} | ({"reason": building.reason} if building.reason else {})
-    members = f'"attributes":{_literal(building.attributes | status)},"geometry":[{",".join(geometry)}]{family}'
+    members = f'"attributes":{_literal(building.properties)},"geometry":[{",".join(geometry)}]{family}'
     objects = ",".join([f'{_literal(building.id)}:{{"type":"Building",{members}}}', *children])
     vertices = np.fromiter(chain.from_iterable(places), np.int64).reshape(-1, 3)
     return Feature(_json(building.id), objects, np.array(numbers, np.int64), vertices)
@@ -144,15 +146,13 @@ def _outline_at(polygons: list[shapely.Polygon], z: float, units: Units) -> tupl
     return np.rint(np.divide(corners, (*units.resolution[:2], RESOLUTION))).astype(np.int64), faces
 
 
-def _semantics(solid: Solid, units: Units) -> dict[str, Any]:
-    solid = solid if units.xy == units.z else Solid(solid.vertices, solid.faces, solid.surfaces)  # for true slopes
+def _semantics(solid: Solid) -> dict[str, Any]:
     surfaces: list[dict[str, Any]] = []
-    measures, shared, values = measure_faces(solid), {}, []
-    for kind, slope, azimuth in zip(solid.surfaces, measures.slope.tolist(), measures.azimuth.tolist()):
+    shared: dict[str | None, int | None] = {None: None}
+    values = []
+    for kind, figures in zip(solid.surfaces, orientations(solid)):
         if kind == ROOF or kind not in shared:
             shared[kind] = len(surfaces)
-            surfaces.append({"type": kind})
-        if kind == ROOF:  # a level roof faces no direction
-            surfaces[-1] |= {"slope": round(slope, 1), "azimuth": round(azimuth, 1) % 360 if slope >= 0.05 else None}
+            surfaces.append({"type": kind, **figures} if kind == ROOF else {"type": kind})
         values.append(shared[kind])
-    return {"surfaces": surfaces, "values": [values]}
+    return {"surfaces": surfaces, "values": [values] if solid.closed else values}

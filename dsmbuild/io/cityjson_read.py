@@ -1,4 +1,4 @@
-"""Read the geometry of anyone's CityJSON or CityJSONSeq."""
+"""Read anyone's CityJSON or CityJSONSeq, and CityGML in their form."""
 
 import json
 import os
@@ -30,18 +30,31 @@ class Geometry:
 
 
 @dataclass(frozen=True)
+class CityObject:
+    id: str
+    kind: str
+    attributes: dict[str, Any]
+    geometries: list[Geometry]  # without points and lines
+
+
+@dataclass(frozen=True)
 class Model:
     paths: list[str]
     crs: str | None
+    scale: list[float] | None
 
     def __iter__(self) -> Iterator[Geometry]:
-        """Points and lines are passed over. A template counts once, under the id "template"."""
+        """A template counts once, under the id "template"."""
+        return (geometry for family in self.families() for member in family for geometry in member.geometries)
+
+    def families(self) -> Iterator[list[CityObject]]:
+        """Each topmost city object, followed by all its children."""
         for path in self.paths:
             header: dict[str, Any] = {}
             for document in _documents(path):
                 header = header or document
                 try:
-                    yield from _geometries(document, header.get("transform"))
+                    yield from _families(document, header.get("transform"))
                 except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
                     raise InputError(f"{path}: is damaged CityJSON ({error!r}); check it against the schema") from error
 
@@ -52,12 +65,29 @@ def open_model(path: str) -> Model:
     header = next(_documents(paths[0]), None) if paths else None
     if not isinstance(header, dict) or header.get("type") != "CityJSON":
         name = paths[0] if paths else path
-        raise InputError(f"{name}: is not CityJSON or CityJSONSeq; give a .city.json or .city.jsonl file")
-    metadata = header.get("metadata")
-    return Model(paths, metadata.get("referenceSystem") if isinstance(metadata, dict) else None)
+        raise InputError(
+            f"{name}: is not CityJSON, CityJSONSeq or CityGML; give a .city.json, .city.jsonl or .gml file"
+        )
+    metadata, transform = (
+        each if isinstance(each := header.get(key), dict) else {} for key in ("metadata", "transform")
+    )
+    return Model(paths, metadata.get("referenceSystem"), transform.get("scale"))
 
 
 def _documents(path: str) -> Iterator[Any]:
+    try:
+        with open(path, "rb") as file:
+            is_xml = file.read(200).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
+    except OSError as error:
+        raise unreadable(path, "a model", error) from error
+    if not is_xml:
+        return _json_documents(path)
+    from dsmbuild.io.citygml_read import read_citygml
+
+    return read_citygml(path)
+
+
+def _json_documents(path: str) -> Iterator[Any]:
     """A document per line, unless the first line is not a whole one."""
     try:
         with open(path, encoding="utf-8-sig") as file:
@@ -72,20 +102,29 @@ def _documents(path: str) -> Iterator[Any]:
         raise unreadable(path, "CityJSON", error) from error
 
 
-def _geometries(document: dict[str, Any], transform: dict[str, Any] | None) -> Iterator[Geometry]:
+def _families(document: dict[str, Any], transform: dict[str, Any] | None) -> Iterator[list[CityObject]]:
     objects, points = document["CityObjects"], _on_grid(document["vertices"], transform)
-    for name, city_object in objects.items():
+    families: dict[str, list[str]] = {}
+    for name in objects:
         root = name
         for _ in range(8):  # parents could form a loop
-            root = (objects.get(root, {}).get("parents") or [root])[0]
-        for geometry in city_object.get("geometry") or ():
-            for shells, closed in _solids(geometry, *points):
-                yield Geometry(name, root, city_object["type"], str(geometry.get("lod")), shells, closed)
+            parent = (objects[root].get("parents") or [root])[0]
+            root = parent if parent in objects and objects[parent]["type"] != "CityObjectGroup" else root
+        families.setdefault(root, []).append(name)
+    for root, names in families.items():
+        yield [_object(name, root, objects[name], points) for name in sorted(names, key=root.__ne__)]
     if templates := document.get("geometry-templates"):
-        points = _on_grid(templates["vertices-templates"], None)
-        for geometry in templates["templates"]:
-            for shells, closed in _solids(geometry, *points):
-                yield Geometry("template", "template", "template", str(geometry.get("lod")), shells, closed)
+        template = {"type": "template", "geometry": templates["templates"]}
+        yield [_object("template", "template", template, _on_grid(templates["vertices-templates"], None))]
+
+
+def _object(name: str, root: str, given: dict[str, Any], points: tuple[np.ndarray, Any, Any]) -> CityObject:
+    geometries = [
+        Geometry(name, root, given["type"], str(geometry.get("lod")), shells, closed)
+        for geometry in given.get("geometry") or ()
+        for shells, closed in _solids(geometry, *points)
+    ]
+    return CityObject(name, given["type"], dict(given.get("attributes") or {}), geometries)
 
 
 def _on_grid(vertices: list[Any], transform: dict[str, Any] | None) -> tuple[np.ndarray, Any, Any]:

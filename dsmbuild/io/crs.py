@@ -12,6 +12,7 @@ from pyproj.exceptions import CRSError, ProjError
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.paths import is_cloud
+from dsmbuild.io.units import exact
 from dsmbuild.model import Bounds
 
 RD_NEW, RD_NEW_NAP = 28992, 7415
@@ -46,7 +47,7 @@ def credible(crs: CRS | None, bounds: Bounds) -> CRS | None:
 
 def horizontal_unit(crs: CRS | None) -> float:
     """In metres."""
-    return horizontal(crs).axis_info[0].unit_conversion_factor if crs and horizontal(crs).is_projected else 1.0
+    return exact(horizontal(crs).axis_info[0].unit_conversion_factor) if crs and horizontal(crs).is_projected else 1.0
 
 
 def local_unit(wkt: str | None) -> float | None:
@@ -58,7 +59,9 @@ def local_unit(wkt: str | None) -> float | None:
 def vertical_unit(crs: CRS | None) -> float | None:
     """In metres, if the CRS has a vertical axis."""
     return (
-        next((axis.unit_conversion_factor for axis in crs.axis_info if axis.direction == "up"), None) if crs else None
+        next((exact(axis.unit_conversion_factor) for axis in crs.axis_info if axis.direction == "up"), None)
+        if crs
+        else None
     )
 
 

@@ -31,9 +31,13 @@ def as_id(value: Any) -> str:
 def plain_column(name: str, column: np.ndarray, declared: str, mend: Callable[[str], str] | None = None) -> list[Any]:
     """As JSON has it. A column of integers or booleans with a null in it comes as floats."""
     values = column.astype(str).astype(float).tolist() if column.dtype == np.float32 else column.tolist()
-    values = [_plain(value, mend) for value in values]
+    values = [plain(value, mend) for value in values]
     if column.dtype.kind == "f" and declared.startswith(("int", "bool")):
         values = [value if value is None else (bool if declared == "bool" else int)(value) for value in values]
+    return with_bag_zeros(name, values)
+
+
+def with_bag_zeros(name: str, values: list[Any]) -> list[Any]:
     if re.search(r"identifica|(^|_)bag(_|id|pnd|$)|pand.?id", name, re.IGNORECASE):
         values = [as_id(value).zfill(BAG_DIGITS) if _is_bag_id(value) else value for value in values]
     return values
@@ -42,7 +46,7 @@ def plain_column(name: str, column: np.ndarray, declared: str, mend: Callable[[s
 def from_json(text: str | None) -> Any:
     """GDAL gives a nested object as text."""
     with contextlib.suppress(TypeError, ValueError, RecursionError):
-        return _plain(json.loads(text), None) if text and text.startswith(("{", "[")) else text
+        return plain(json.loads(text), None) if text and text.startswith(("{", "[")) else text
     return text
 
 
@@ -51,18 +55,20 @@ def _is_bag_id(value: Any) -> bool:
     return bool(BAG_ID.fullmatch(text) or (not isinstance(value, str) and re.fullmatch(r"\d{4}10\d{10}", text)))
 
 
-def _plain(value: Any, mend: Callable[[str], str] | None) -> Any:
+def plain(value: Any, mend: Callable[[str], str] | None = None) -> Any:
+    """Any value as JSON can hold it."""
+    value = value.item() if isinstance(value, np.generic) and not isinstance(value, np.datetime64) else value
     if isinstance(value, str):
         return mend(value) if mend and not value.isascii() else value
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    if isinstance(value, np.ndarray | list):
-        return [_plain(item, mend) for item in (value if isinstance(value, list) else value.tolist())]
+    if isinstance(value, np.ndarray | list | tuple):
+        return [plain(item, mend) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
     if isinstance(value, dict):
-        return {key: _plain(item, mend) for key, item in value.items()}
+        return {str(key): plain(item, mend) for key, item in value.items()}
     if isinstance(value, bytes):
         return value.hex()
-    return value if value is None or isinstance(value, int) else str(value)
+    return value if value is None or isinstance(value, int) else getattr(value, "isoformat", value.__str__)()
 
 
 def as_utf8(text: str) -> str | None:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from dsmbuild.errors import InputError, OutputError
+from dsmbuild.io.buildings import TILESET
 from dsmbuild.io.output import NothingToWrite, check_output, is_writable, staged, writing
 
 JOURNAL, INDEX = ".dsmbuild-run", "index.geojson"
@@ -61,7 +62,7 @@ class TileFolder:
         for name in [INDEX, *files]:
             check_output(os.path.join(self.path, name), overwrite)
         with writing(self.path):
-            for name in [INDEX, *earlier]:
+            for name in [INDEX, *earlier, *[TILESET] * any("region" in tile for tile in self._tiles.values())]:
                 with contextlib.suppress(FileNotFoundError):
                     os.remove(os.path.join(self.path, name))
             self._journal.truncate(0)
@@ -76,14 +77,14 @@ class TileFolder:
                 return tile
         return None
 
-    def add(self, name: str, suffix: str, write: Callable[[str], None], notes: Callable[[], Record]) -> Record:
+    def add(self, name: str, suffix: str, write: Callable[[str], Record], notes: Callable[[], Record]) -> Record:
         """Write a tile. One that its format has nothing to say about gets no file."""
         with writing(self.path), contextlib.suppress(FileNotFoundError):
             os.remove(os.path.join(self.path, INDEX))  # it says that the run is complete
         try:
             with staged(os.path.join(self.path, name + suffix), overwrite=True, token="tile") as scratch:
-                write(scratch)
-                tile = {"tile": name, "file": name + suffix, "bytes": os.path.getsize(scratch)} | notes()
+                more = write(scratch)
+                tile = {"tile": name, "file": name + suffix, "bytes": os.path.getsize(scratch)} | notes() | more
                 self._append(tile)
         except NothingToWrite:
             with writing(self.path):
@@ -147,8 +148,8 @@ def _feature(tile: Record) -> Record:
 
 
 def tile_files(path: str) -> list[str]:
-    """The CityJSON and CityJSONSeq files in a folder, unless it holds a run that is not finished."""
+    """The CityJSON, CityJSONSeq and CityGML files in a folder, unless it holds a run that is not finished."""
     names = sorted(os.listdir(path))
     if JOURNAL in names and INDEX not in names:
         raise InputError(f"{path}: its run is not finished; run it again with --resume")
-    return [os.path.join(path, name) for name in names if name.lower().endswith((".json", ".jsonl"))]
+    return [os.path.join(path, name) for name in names if name.lower().endswith((".json", ".jsonl", ".gml"))]

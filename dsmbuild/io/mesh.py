@@ -1,7 +1,7 @@
-"""Write triangle meshes, OBJ and GLB, through trimesh. Each holds the highest LoD of every building."""
+"""Write triangle meshes: OBJ, GLB, PLY and STL. Each holds the highest LoD of every building."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 import numpy as np
@@ -10,13 +10,15 @@ from trimesh.exchange.obj import export_obj
 from trimesh.visual import TextureVisuals
 from trimesh.visual.material import PBRMaterial
 
+from dsmbuild.building import Building
 from dsmbuild.io.buildings import Frame
 from dsmbuild.io.output import NothingToWrite
-from dsmbuild.model import ROOF, Building, Floats, Ints, Mask
-from dsmbuild.solid.triangulate import triangulate
+from dsmbuild.model import Floats, Ints, Mask
 
 COLOURS = {"roof": (171, 45, 25, 255), "wall": (205, 195, 170, 255)}  # linear, as glTF has them
 Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
+
+Item = TypeVar("Item")
 
 
 class Triangles(NamedTuple):
@@ -24,53 +26,107 @@ class Triangles(NamedTuple):
     xyz: Floats
     faces: Ints
     is_roof: Mask
+    properties: dict[str, Any]
+
+    @property
+    def word(self) -> str:
+        """The id as one word on one line."""
+        return quote(self.id, safe="")
 
 
 def encode(building: Building) -> Triangles | None:
-    vertices: list[np.ndarray] = []
-    faces, is_roof = [], []
-    for solid in building.solids[max(building.solids)] if building.solids else ():
-        mesh = triangulate(solid)
-        faces.append(mesh.triangles + sum(map(len, vertices)))
-        vertices.append(solid.xyz)
-        is_roof.append(np.array(solid.surfaces)[mesh.owners] == ROOF)
-    return Triangles(building.id, *map(np.concatenate, (vertices, faces, is_roof))) if faces else None
+    triangles = Triangles(building.id, *building.triangles(), building.properties)
+    return triangles if len(triangles.faces) else None
+
+
+def present(buildings: Iterable[Item | None]) -> Iterator[Item]:
+    """Those that have a solid."""
+    found = False
+    for building in buildings:
+        if building is not None:
+            found = True
+            yield building
+    if not found:
+        raise NothingToWrite("no building has a solid, so there is nothing to write; CityJSON output gives the reasons")
 
 
 def write_obj(buildings: Iterable[Triangles | None], frame: Frame, path: str) -> None:
     """An object per building, Z up. The first line gives the origin to add to every vertex."""
-    scene, (origin, crs, _) = trimesh.Scene(), frame
-    for name, mesh, _ in _meshes(buildings, origin):
-        mesh.metadata["name"] = name = quote(name, safe="")  # a name must stay one word on one line
-        scene.add_geometry(mesh, geom_name=name)
-    header = f"origin {origin[0]:.0f} {origin[1]:.0f} {origin[2]:.0f} {crs if crs and crs.startswith('EPSG') else ''}"
+    scene = trimesh.Scene()
+    for building in present(buildings):
+        mesh = trimesh.Trimesh(
+            building.xyz - frame.origin, building.faces, metadata={"name": building.word}, process=False
+        )
+        scene.add_geometry(mesh, geom_name=building.word)
     with open(path, "w", encoding="utf-8", newline="\n") as out:
-        out.write(export_obj(scene, include_normals=False, include_color=False, digits=3, header=header.strip()))
+        out.write(
+            export_obj(scene, include_normals=False, include_color=False, digits=_digits(frame), header=_shift(frame))
+        )
 
 
 def write_glb(buildings: Iterable[Triangles | None], frame: Frame, path: str) -> None:
-    """A node per building, named by its id, Y up and in metres. The scene's extras give the origin and the CRS."""
+    """A node per building, Y up and in metres. Its vertices are relative to its own corner, so that nothing jitters."""
     materials = {k: PBRMaterial(k, baseColorFactor=rgba, metallicFactor=0.0) for k, rgba in COLOURS.items()}
-    scene = trimesh.Scene(base_frame="dsmbuild town", metadata={"origin": list(frame.origin), "crs": frame.crs})
-    for name, mesh, is_roof in _meshes(buildings, frame.origin):
-        vertices = mesh.vertices * frame.units.xyz @ Y_UP
-        scene.graph.update(frame_to=name)
-        for kind, chosen in (("roof", is_roof), ("wall", ~is_roof)):
-            used, faces = np.unique(mesh.faces[chosen].ravel(), return_inverse=True)
-            visual = TextureVisuals(material=materials[kind])
-            part = trimesh.Trimesh(vertices[used], faces.reshape(-1, 3), visual=visual, process=False)
-            scene.add_geometry(part, node_name=f"{name} {kind}", geom_name=f"{name} {kind}", parent_node_name=name)
+    scene, labels = trimesh.Scene(base_frame="town", metadata={"origin": list(frame.origin), "crs": frame.crs}), {}
+    for k, building in enumerate(present(buildings)):
+        vertices = (building.xyz - frame.origin) * frame.units.xyz @ Y_UP
+        scene.graph.update(frame_to=str(k), translation=(corner := np.floor(vertices.min(axis=0))))
+        labels[str(k)] = {"name": building.id, "extras": {"id": building.id, "attributes": building.properties}}
+        for kind, chosen in (("roof", building.is_roof), ("wall", ~building.is_roof)):
+            if chosen.any():
+                used, faces = np.unique(building.faces[chosen].ravel(), return_inverse=True)
+                visual = TextureVisuals(material=materials[kind])
+                part = trimesh.Trimesh(vertices[used] - corner, faces.reshape(-1, 3), visual=visual, process=False)
+                scene.add_geometry(part, node_name=f"{k} {kind}", geom_name=f"{k} {kind}", parent_node_name=str(k))
+                labels[f"{k} {kind}"] = {"name": f"{building.id} {kind}"}
+
+    def label(tree: dict[str, Any]) -> None:  # trimesh tells nodes apart by name, and an id may be any text
+        for named in (*tree["nodes"], *tree["meshes"]):
+            named.update(labels.get(named.get("name"), {}))
+
     with open(path, "wb") as out:
-        out.write(trimesh.exchange.gltf.export_glb(scene, include_normals=False))
+        out.write(trimesh.exchange.gltf.export_glb(scene, include_normals=False, tree_postprocessor=label))
 
 
-def _meshes(
-    buildings: Iterable[Triangles | None], origin: tuple[float, ...]
-) -> Iterator[tuple[str, trimesh.Trimesh, Mask]]:
-    """Each building that has a solid: its id, its mesh, and which triangles are roof."""
-    found = False
-    for building in filter(None, buildings):
-        found = True
-        yield building.id, trimesh.Trimesh(building.xyz - origin, building.faces, process=False), building.is_roof
-    if not found:
-        raise NothingToWrite("no building has a solid, so there is no mesh to write; CityJSON output gives the reasons")
+def write_ply(buildings: Iterable[Triangles | None], frame: Frame, path: str) -> None:
+    """Binary. Each face has the number of its building, and comments give the origin and each number's id."""
+    found, first = list(present(buildings)), 0
+    layout = np.dtype([("count", "u1"), ("corners", "<i4", 3), ("building", "<i4")])
+    header = [
+        *("ply", "format binary_little_endian 1.0", f"comment {_shift(frame)}"),
+        *(f"comment building {k} {each.word.replace('_', '%5F')}" for k, each in enumerate(found)),  # no "end_header"
+        f"element vertex {sum(len(each.xyz) for each in found)}",
+        *(f"property double {axis}" for axis in "xyz"),
+        f"element face {sum(len(each.faces) for each in found)}",
+        *("property list uchar int vertex_indices", "property int building", "end_header\n"),
+    ]
+    with open(path, "wb") as out:
+        out.write("\n".join(header).encode())
+        out.writelines((each.xyz - frame.origin).astype("<f8").tobytes() for each in found)
+        for k, building in enumerate(found):
+            faces = np.empty(len(building.faces), layout)
+            faces["count"], faces["corners"], faces["building"] = 3, building.faces + first, k
+            out.write(faces.tobytes())
+            first += len(building.xyz)
+
+
+def write_stl(buildings: Iterable[Triangles | None], frame: Frame, path: str) -> None:
+    """As text, in which each building is a solid of its own. Binary STL would fuse a terrace into one."""
+    facet = "facet normal %.6f %.6f %.6f\nouter loop\n" + ("vertex" + f" %.{_digits(frame)}f" * 3 + "\n") * 3
+    with open(path, "w", encoding="ascii", newline="\n") as out:
+        for building in present(buildings):
+            mesh = trimesh.Trimesh(building.xyz - frame.origin, building.faces, process=False)
+            rows = np.hstack([mesh.face_normals, mesh.triangles.reshape(-1, 9)]).tolist()
+            name = building.word.replace("solid", "soli%64").replace("vertex", "verte%78").replace("normal", "norma%6C")
+            out.write(f"solid {name} {_shift(frame)}\n")
+            out.writelines(facet % tuple(row) + "endloop\nendfacet\n" for row in rows)
+            out.write("endsolid\n")
+
+
+def _shift(frame: Frame) -> str:
+    x, y, z = frame.origin
+    return f"origin {x:.0f} {y:.0f} {z:.0f} {frame.crs if (frame.crs or '').startswith('EPSG') else ''}".strip()
+
+
+def _digits(frame: Frame) -> int:
+    return 3 if frame.units == (1, 1) else 5

@@ -1,13 +1,19 @@
 """Output that appears whole or not at all."""
 
+import codecs
 import contextlib
 import errno
 import os
 import secrets
+import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
+from typing import TextIO
 
 from dsmbuild.errors import OutputError
+
+STDOUT = "-"
 
 
 class NothingToWrite(OutputError):
@@ -53,6 +59,8 @@ def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str
     scratch = os.path.join(os.path.dirname(target), f".dsmbuild-{token or secrets.token_hex(4)}.part")
     try:
         with writing(path):
+            with contextlib.suppress(FileNotFoundError):  # left by a run that was killed
+                os.remove(scratch)
             yield scratch
             with open(scratch, "rb+") as written:  # or a power cut could leave the name without the data
                 os.fsync(written.fileno())
@@ -64,8 +72,52 @@ def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str
 
 
 @contextlib.contextmanager
+def staged_files(path: str, overwrite: bool) -> Iterator[str]:
+    """As `staged`, for GDAL's formats, which may be several files and may mind their name. The main one comes last."""
+    check_output(path, overwrite)
+    folder, name = os.path.split(os.path.realpath(path))
+    with writing(path), tempfile.TemporaryDirectory(".part", ".dsmbuild-", folder) as scratch:
+        yield os.path.join(scratch, name)
+        names = sorted(os.listdir(scratch), key=name.__eq__)
+        for each in names:
+            check_output(os.path.join(folder, each), overwrite)
+        for stale in (f"{name}.aux.xml", f"{name}.ovr"):  # the statistics and overviews of the file that is replaced
+            with contextlib.suppress(FileNotFoundError):
+                os.remove(os.path.join(folder, stale))
+        for each in names:
+            os.replace(os.path.join(scratch, each), os.path.join(folder, each))
+
+
+@contextlib.contextmanager
+def piped(streams: bool) -> Iterator[str]:
+    """The path to write to for standard output. A format that cannot stream goes through a scratch file."""
+    with writing("standard output"), tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder:
+        yield (path := STDOUT if streams else os.path.join(folder, "output"))
+        if not streams:
+            with open(path, "rb") as written:
+                shutil.copyfileobj(written, sys.stdout.buffer)
+        sys.stdout.flush()
+
+
+@contextlib.contextmanager
+def text_output(path: str) -> Iterator[TextIO]:
+    """UTF-8, whatever the locale, into a file or standard output."""
+    if path != STDOUT:
+        with open(path, "w", encoding="utf-8", newline="\n") as out:
+            yield out
+        return
+    if not hasattr(sys.stdout, "buffer"):  # in a notebook
+        yield sys.stdout
+        return
+    sys.stdout.flush()
+    yield codecs.getwriter("utf-8")(sys.stdout.buffer)  # type: ignore[misc]
+
+
+@contextlib.contextmanager
 def writing(path: str) -> Iterator[None]:
     try:
         yield
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise OutputError(f"{path}: could not be written ({error.strerror or error}); check the disk") from error

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -17,12 +17,10 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
-from dsmbuild.errors import OutputError
 from dsmbuild.io.paths import unreadable
 from dsmbuild.model import HIGHEST, LOWEST, Bounds, Floats, Grid, enclosing, overlap
 from dsmbuild.raster.resample import heights_at
 
-NODATA = -9999.0
 SENTINELS = (-32768, -32767, -9999, -999, 32767, 65535)  # stand for nodata, also where a scale would make them heights
 FLOAT_SENTINELS = (-99.0, -99.9, -99.99, 999.0, 999.9)  # heights on Earth, but hardly ever exactly these
 ALIGNED = 1e-3  # cells: files this close to one grid are on it
@@ -75,10 +73,6 @@ def opened(path: str) -> Iterator[rasterio.DatasetReader]:
         raise unreadable(path, "a raster", error) from error
 
 
-def _transform_of(grid: Grid) -> Affine:
-    return Affine(grid.cell, 0, grid.bounds[0], 0, -grid.cell, grid.bounds[3])
-
-
 def _heights_on(grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float) -> Floats:
     to = Affine(*(xy_unit * term for term in dataset.transform[:6]))
     col, row = (grid.x - to.c) / grid.cell, (to.f - grid.y) / grid.cell
@@ -117,20 +111,3 @@ def read_cells(dataset: rasterio.DatasetReader, file: RasterFile, row: int, col:
         empty |= dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, window=window) == 0
     np.copyto(z[top - row : bottom - row, left - col : right - col], heights, "unsafe", ~empty)
     return z
-
-
-def write_geotiff(
-    grid: Grid, crs: CRS | None, path: str, options: Mapping[str, str], z_unit: str | None = None
-) -> None:
-    """Float32, tiled and compressed unless GDAL's creation `options` say otherwise."""
-    rows, cols = grid.z.shape
-    creation = {"TILED": "YES", "COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"} | {
-        k.upper(): v for k, v in options.items()
-    }
-    place = {"crs": crs and crs.to_wkt(), "transform": _transform_of(grid), "nodata": NODATA}
-    try:
-        with rasterio.open(path, "w", "GTiff", cols, rows, 1, dtype="float32", **place, **creation) as dataset:
-            dataset.write(np.nan_to_num(grid.z, nan=NODATA), 1)
-            dataset.units = (z_unit or "",)
-    except (RasterioError, ValueError) as error:
-        raise OutputError(f"the GeoTIFF could not be written ({error}); check the disk and the --co options") from error

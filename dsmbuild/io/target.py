@@ -1,24 +1,39 @@
-"""Where a run's output goes: one file, or a folder of tiles."""
+"""Where buildings go: into one file, a folder of tiles, or standard output."""
 
+import os
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from dsmbuild.errors import OutputError
-from dsmbuild.io.buildings import Format, choose_format
+from dsmbuild.io.buildings import TILES, TILESET, Format, choose_format, format_named
 from dsmbuild.io.folder import check_folder
-from dsmbuild.io.output import check_output, is_folder
+from dsmbuild.io.output import STDOUT, check_output, is_folder
 
 
-def check_target(
-    path: str, format: str | None, overwrite: bool, resume: bool, inputs: Iterable[str] = ()
-) -> tuple[Format, bool]:
-    """The format, and whether `path` is a folder. Raises now what would otherwise go wrong after the work."""
+class Target(NamedTuple):
+    path: str
+    format: Format
+    is_folder: bool
+    overwrite: bool
+    resume: bool
+
+
+def check_target(path: str, format: str | None, overwrite: bool, resume: bool, inputs: Iterable[str] = ()) -> Target:
+    """Raises now what would otherwise go wrong after the work."""
     if resume and overwrite:
         raise OutputError(f"{path}: --resume keeps what is there and --overwrite replaces it; choose one")
-    if is_folder(path):
+    is_tileset = format_named(format) == TILES if format else os.path.basename(path) == TILESET
+    if is_tileset and path == STDOUT:
+        raise OutputError("3D Tiles are many files, and cannot go to standard output; name a folder with -o")
+    if is_tileset and os.path.basename(path) == TILESET:
+        path = os.path.dirname(path) or os.curdir
+    if path != STDOUT and (is_tileset or is_folder(path)):
         check_folder(path, overwrite, resume)
-        return choose_format(path, format or "CityJSON"), True
+        return Target(path, TILES if is_tileset else choose_format(path, format or "CityJSON"), True, overwrite, resume)
     if resume:
         raise OutputError(f"{path}: only a run into a folder can be resumed; end -o with a slash")
+    if path == STDOUT:
+        return Target(path, choose_format(path, format or "CityJSONSeq"), False, overwrite, resume)
     chosen = choose_format(path, format)
     check_output(path, overwrite, inputs)
-    return chosen, False
+    return Target(path, chosen, False, overwrite, resume)

@@ -30,3 +30,8 @@ def parse_unit(name: str) -> float:
 
 def unit_name(unit: float) -> str:
     return next((name for name, size in Z_UNITS.items() if math.isclose(size, unit)), f"units of {unit:.6g} m")
+
+
+def exact(unit: float) -> float:
+    """WKT rounds the US survey foot, and not always alike."""
+    return Z_UNITS.get(unit_name(unit), unit)

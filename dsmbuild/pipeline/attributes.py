@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
-from dsmbuild.pipeline.part import Part
-from dsmbuild.pipeline.survey import Measurements
+from dsmbuild.pipeline.part import Job, Part
 from dsmbuild.quantiles import quantiles
 from dsmbuild.solid.fit import measure_fit, roof_heights
 from dsmbuild.solid.measure import FLAT, measure_faces, volume
+from dsmbuild.solid.party import party_area
 
 OURS = frozenset(
     {
         *("status", "reason", "roof_type", "nodata_fraction", "accepted", "worst_patch"),
         *("h_ground", "h_roof_min", "h_roof_50p", "h_roof_70p", "h_roof_max"),
-        *("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall"),
+        *("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall", "area_wall_party", "area_wall_outer"),
         *(f"{name}_lod{lod.replace('.', '')}" for name in ("volume", "rmse") for lod in LODS),
     }
 )
@@ -32,11 +32,16 @@ def carried_over(attributes: dict[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def measure(parts: list[Part], points: Measurements, lods: tuple[str, ...]) -> dict[str, Any]:
-    """Heights, areas and acceptance are those of LoD2.2, whichever LoDs are written."""
+def measure(parts: list[Part], job: Job, sides: Floats) -> dict[str, Any]:
+    """Heights, areas and acceptance are those of LoD2.2, whichever LoDs are written. `sides` are the neighbours'."""
+    points, lods = job.seen.points, job.lods
     samples = np.concatenate([part.samples for part in parts])
     triangles = {lod: _triangles(parts, lod) for lod in parts[0].solids}
     attributes = _shape(parts, roof_heights(samples, triangles["2.2"]))
+    party = round(
+        min(party_area(triangles["2.2"], sides, job.seen.surroundings, job.ground.floor), attributes["area_wall"]), 2
+    )
+    attributes |= {"area_wall_party": party, "area_wall_outer": round(attributes["area_wall"] - party, 2)}
     attributes["nodata_fraction"] = round(int(np.count_nonzero(np.isnan(samples[:, 2]))) / len(samples), 3)
     fits = {lod: measure_fit(points.xyz, triangles[lod], points.cell, points.corner) for lod in triangles}
     for lod in lods:

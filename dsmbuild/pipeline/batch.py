@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import shapely
 
+from dsmbuild.building import Building
 from dsmbuild.io.buildings import Format
-from dsmbuild.model import METRES, Bounds, Building, Footprint, Units
+from dsmbuild.model import Bounds, Floats, Footprint, Units
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import abreast
 from dsmbuild.pipeline.building import build, unbuilt
+from dsmbuild.pipeline.neighbours import Neighbours
 from dsmbuild.pipeline.supply import Readable
 from dsmbuild.pipeline.survey import Survey
 from dsmbuild.pipeline.windows import Windows
@@ -38,14 +40,18 @@ class Batch:
     bounds: Bounds
     heights: Readable
     terrain: "Readable | None"
+    sides: Floats  # (n, 4) of the outlines in and around it
     recipe: Recipe
 
     def __len__(self) -> int:
         return len(self.footprints)
 
+    def survey(self) -> Survey:
+        terrain = None if self.terrain is None else Windows(self.terrain, self.bounds)
+        return Survey(Windows(self.heights, self.bounds), terrain, self.recipe.is_cloud, Neighbours(self.sides))
+
     def __call__(self) -> list[Any]:
-        recipe, terrain = self.recipe, None if self.terrain is None else Windows(self.terrain, self.bounds)
-        survey = Survey(Windows(self.heights, self.bounds), terrain, recipe.is_cloud)
+        recipe, survey = self.recipe, self.survey()
         tasks = (
             build(each, survey, recipe.lods, recipe.params, recipe.block_if, recipe.method) for each in self.footprints
         )
@@ -61,14 +67,5 @@ class Batch:
         return [self._result(unbuilt(footprint, reason)) for footprint in self.footprints]
 
     def _result(self, building: Building) -> Any:
-        building = _in_units(replace(building, crs=self.recipe.crs), self.recipe.units)
+        building = replace(building, crs=self.recipe.crs).in_units(self.recipe.units)
         return building if self.recipe.format is None else self.recipe.format.encode(building)
-
-
-def _in_units(building: Building, units: Units) -> Building:
-    """The solids keep their millimetre grid, so that no rounding can spoil them."""
-    if units == METRES:
-        return building
-    outline = [shapely.transform(part, lambda xy: xy / units.xy) for part in building.outline]
-    solids = {lod: [replace(each, scale=units.resolution) for each in its] for lod, its in building.solids.items()}
-    return replace(building, outline=outline, solids=solids, units=units)

@@ -7,14 +7,16 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
+from dsmbuild.building import Building
 from dsmbuild.errors import InputError
-from dsmbuild.model import RESOLUTION, Building, Footprint, Solid, Status
+from dsmbuild.model import RESOLUTION, Footprint, Solid, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.attributes import carried_over, measure
 from dsmbuild.pipeline.fill import DEEPEST, Above, without_fill
 from dsmbuild.pipeline.part import Job, build_parts
-from dsmbuild.pipeline.survey import MAX_SPAN, Survey, find_ground, local_frame, observe
+from dsmbuild.pipeline.survey import MAX_SPAN, Observation, Origin, Survey, find_ground, local_frame, observe, on_map
+from dsmbuild.raster.ground import Ground
 from dsmbuild.roof.outline import MAX_CORNERS, MAX_VERTICES, clean_outline
 
 UNCOVERED = (0.1, 0.9)  # of an outline that lies beyond the heights: with more it is simplified, and skipped
@@ -34,7 +36,7 @@ def build(
 ) -> Steps[Building]:
     skipped = unbuilt(footprint)
     try:
-        outline, refusal = _outline(footprint.geometry)
+        outline, refusal = outline_of(footprint.geometry)
         if refusal:
             return replace(skipped, reason=refusal)
         skipped = replace(skipped, outline=outline)
@@ -51,7 +53,7 @@ def unbuilt(footprint: Footprint, reason: str | None = None) -> Building:
     return Building(footprint.id, Status.SKIPPED, reason, carried_over(footprint.attributes))
 
 
-def _outline(geometry: shapely.Geometry | None) -> tuple[list[shapely.Polygon], str | None]:
+def outline_of(geometry: shapely.Geometry | None) -> tuple[list[shapely.Polygon], str | None]:
     """The clean parts of a footprint, or why it cannot be built."""
     if geometry is None:
         return [], "the footprint is no polygon with a position"
@@ -73,6 +75,20 @@ def _holds(condition: str, footprint: Footprint) -> bool:
     return value is not None and (text == wanted.lower() if is_equal else text not in ("", "0", "false", "no"))
 
 
+def look(
+    survey: Survey, outline: shapely.Geometry, origin: Origin, params: Params
+) -> Steps[tuple[Observation, Ground | None]]:
+    """What the heights show of an outline and of its ground, without the values that are no heights."""
+    ground = find_ground(survey, outline, origin, params.ground)
+    if ground and (better := without_fill(survey, outline, origin, ground.floor)):
+        survey, ground = better, find_ground(better, outline, origin, params.ground)
+    yield
+    seen = observe(survey.heights, outline, origin)
+    if ground and seen.points.xyz[:, 2].min(initial=ground.floor) < ground.floor - DEEPEST:
+        seen = observe(Above(survey.heights, ground.floor - DEEPEST), outline, origin)
+    return seen, ground
+
+
 def _build(
     building: Building, survey: Survey, lods: tuple[str, ...], params: Params, block: str | None, method: str
 ) -> Steps[Building]:
@@ -80,25 +96,14 @@ def _build(
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
     yield
 
-    ground = find_ground(survey, whole, origin, params.ground)
-    if ground and (better := without_fill(survey, whole, origin, ground.floor)):
-        survey, ground = better, find_ground(better, whole, origin, params.ground)
-    yield
-    seen = observe(survey.heights, whole, origin)
-    if ground and seen.points.xyz[:, 2].min(initial=ground.floor) < ground.floor - DEEPEST:
-        seen = observe(Above(survey.heights, ground.floor - DEEPEST), whole, origin)
+    seen, ground = yield from look(survey, whole, origin, params)
     attributes = building.attributes | ({"h_ground": ground.floor} if ground else {})
-    if not len(seen.points.xyz) or seen.uncovered > UNCOVERED[1]:
-        attributes |= {
-            "roof_type": "no points",
-            "nodata_fraction": round(seen.uncovered, 3) if len(seen.points.xyz) else 1.0,
-        }
-        reason = (
-            "nearly all of the outline lies beyond the heights"
-            if len(seen.points.xyz)
-            else "there are no heights inside the outline"
-        )
-        return replace(building, reason=reason, attributes=attributes)
+    if not len(seen.points.xyz):
+        attributes |= {"roof_type": "no points", "nodata_fraction": 1.0}
+        return replace(building, reason="there are no heights inside the outline", attributes=attributes)
+    if seen.uncovered > UNCOVERED[1]:
+        attributes |= {"roof_type": "no points", "nodata_fraction": round(seen.uncovered, 3)}
+        return replace(building, reason="nearly all of the outline lies beyond the heights", attributes=attributes)
     if ground is None:
         return replace(building, reason="there is no ground around the outline, and no DTM gives it")
     yield
@@ -118,5 +123,5 @@ def _build(
     shift = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
     local = {lod: [part.solids[lod][0] for part in parts] for lod in lods}
     solids = {lod: [Solid(each.vertices + shift, each.faces, each.surfaces) for each in local[lod]] for lod in lods}
-    attributes |= measure(parts, seen.points, lods)
+    attributes |= measure(parts, job, survey.neighbours.near(on_map(whole.bounds, origin)) - origin * 2)
     return Building(building.id, status, why, attributes, building.outline, solids)

@@ -3,13 +3,13 @@
 import logging
 import os
 import shlex
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.canvas import Canvas
 from dsmbuild.io.classes import Classes
 from dsmbuild.io.crs import (
     describe,
@@ -21,7 +21,8 @@ from dsmbuild.io.crs import (
     same_crs,
     vertical_unit,
 )
-from dsmbuild.io.paths import AnyPath, absolute, height_files, is_cloud
+from dsmbuild.io.in_memory import as_file
+from dsmbuild.io.paths import absolute, height_files, is_cloud
 from dsmbuild.io.raster import RasterFile, Rasters
 from dsmbuild.io.raster_open import open_rasters, rasters_in_metres
 from dsmbuild.io.units import Z_UNITS, parse_unit, unit_name
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 CELLS = (0.005, 10.0)  # m: the finest and the coarsest surface model that is taken,
 COARSE = 2.5  # m: and from where it is worth a notice
 
-HeightsLike = AnyPath | Iterable[AnyPath] | Grid
+HeightsLike = Any  # paths, a `Grid`, an open rasterio dataset, or an array with its transform
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,7 @@ class Source:
     name: str
     crs: CRS | None
     units: Units = METRES
+    scratch: object = None  # keeps the file that heights from memory were put in
 
     @property
     def is_cloud(self) -> bool:
@@ -67,6 +69,11 @@ class Source:
     def whereabouts(self) -> str:
         return whereabouts(scaled(self.bounds, 1 / self.units.xy), self.crs)
 
+    @property
+    def canvas(self) -> Canvas | None:
+        """The grid of a raster in files."""
+        return Canvas.of_rasters(self.data, self.crs, self.units) if isinstance(self.data, Rasters) else None
+
     def absolute(self) -> "Source":
         """With paths that hold in any working directory."""
         if isinstance(self.data, Grid):
@@ -78,6 +85,8 @@ class Source:
 def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source:
     if isinstance(heights, Grid):
         return Source(heights, "the heights", None)
+    if (spilled := as_file(heights)) is not None:
+        return replace(open_heights(spilled.path), name="the heights", scratch=spilled)
     given = [os.fspath(each) for each in ([heights] if isinstance(heights, str | os.PathLike) else heights)]
     files = height_files(given)
     if is_cloud(files[0]):
@@ -88,6 +97,18 @@ def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source
         data = open_rasters(files, chosen=set(files) <= set(given))
     name = data.files[0].path + (f" (with {len(data.files) - 1} more)" if len(data.files) > 1 else "")
     return Source(data, name, data.crs)
+
+
+def open_canvas(heights: HeightsLike, crs: str | None, z_unit: str | None = None) -> Canvas:
+    """A surface model by itself. `crs` is for one that has none."""
+    source = open_heights(heights)
+    if not isinstance(source.data, Rasters):
+        raise InputError(f"{source.name}: is no raster file; make one from a cloud with dsmbuild rasterize")
+    if working := source.crs or parse_crs(crs, "--crs"):
+        require_true_lengths(working, source.bounds, source.paths[0])
+    canvas = in_metres(replace(source, crs=working), z_unit).canvas
+    assert canvas
+    return replace(canvas, owner=source.scratch)
 
 
 def open_terrain(dtm: HeightsLike, heights: Source) -> Source:

@@ -14,7 +14,7 @@ from dsmbuild.raster.cells import classify, height_field
 from dsmbuild.raster.edges import jump_edges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
-from dsmbuild.raster.hough import hough_lines
+from dsmbuild.raster.hough import Lines, hough_lines
 from dsmbuild.raster.placement import place_cells
 from dsmbuild.raster.rectify import box_angles, rectify
 from dsmbuild.raster.regions import Regions, roof_regions
@@ -46,6 +46,7 @@ class Roof:
 @dataclass(frozen=True)
 class RasterRoof(Roof):
     regions: Regions
+    hough: Lines  # the steps before they were rectified
 
 
 def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[RasterRoof]:
@@ -79,4 +80,4 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     rough = dissolve(pieces, labels, regions.planes)
     yield
     crown, low = int(np.count_nonzero(cover.crown)), int(np.count_nonzero(cover.low))
-    return RasterRoof(regularise(rough, angles), rough, regions.field, crown, low, steps, ridges, regions)
+    return RasterRoof(regularise(rough, angles), rough, regions.field, crown, low, steps, ridges, regions, lines)

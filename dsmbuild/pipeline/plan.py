@@ -44,7 +44,9 @@ class Plan:
     def tiles(self) -> list[Tile]:
         return quadtree(self.selection.footprints.keys, self.tile_size or TILE_SIZE)
 
-    def results(self, tiles: list[Tile], format: Format | None = None) -> Generator[Any, None, None]:
+    def results(
+        self, tiles: list[Tile], format: Format | None = None, kind: type[Batch] = Batch
+    ) -> Generator[Any, None, None]:
         """Each building of these tiles in order, encoded if there is a `format`."""
         if not tiles:
             return
@@ -54,7 +56,7 @@ class Plan:
             pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs)
             stack.callback(pool.close)
             warm_up(self.recipe.method)
-            batches = self._batches(tiles, supplies, pool.size, replace(self.recipe, format=format))
+            batches = self._batches(tiles, supplies, pool.size, replace(self.recipe, format=format), kind)
             if self.scheduler or self.jobs > 1 or self.isolate:
                 results = in_order(batches, pool)
             else:
@@ -63,7 +65,9 @@ class Plan:
                 supplies[0].done_before(int(self.selection.footprints.keys[tile.places[0]]))
                 yield from (next(results) for _ in tile.places)
 
-    def _batches(self, tiles: list[Tile], supplies: list[Supply], workers: int, recipe: Recipe) -> Iterator[Batch]:
+    def _batches(
+        self, tiles: list[Tile], supplies: list[Supply], workers: int, recipe: Recipe, kind: type[Batch]
+    ) -> Iterator[Batch]:
         catalogue, widest = self.selection.footprints, min(supply.widest for supply in supplies)
         left = sum(len(tile.places) for tile in tiles)
         waiting = tiles[::-1]
@@ -76,4 +80,6 @@ class Plan:
             boxes = buildable(shapely.bounds([footprint.geometry for footprint in footprints]))
             bounds = enclosing(boxes if len(boxes) else [self.selection.bounds[:2] * 2])
             heights, *terrain = (supply.around(bounds) for supply in supplies)
-            yield Batch(footprints, bounds, heights, terrain[0] if terrain else None, recipe)
+            yield kind(
+                footprints, bounds, heights, terrain[0] if terrain else None, catalogue.sides_around(bounds), recipe
+            )

@@ -12,9 +12,9 @@ from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.classes import Classes, only
 from dsmbuild.io.cloud_open import open_clouds
 from dsmbuild.io.crs import horizontal_unit, parse_crs, require_true_lengths
-from dsmbuild.io.output import check_output, staged
+from dsmbuild.io.output import check_output, staged_files
 from dsmbuild.io.paths import AnyPath, height_files
-from dsmbuild.io.raster import write_geotiff
+from dsmbuild.io.raster_write import raster_driver, write_grid
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import Bounds, Grid, area_of, grown, overlap
 from dsmbuild.raster.rasterize import grid_chunks
@@ -36,6 +36,7 @@ def rasterize(
     crs: str | None = None,
     creation_options: Mapping[str, str] | None = None,
     overwrite: bool = False,
+    format: str | None = None,
 ) -> Grid:
     """Grid LAS/LAZ files, chunk by chunk, into a GeoTIFF, and return the grid.
 
@@ -49,7 +50,7 @@ def rasterize(
         )
     files, output = height_files(clouds), os.fspath(output)
     check_output(output, overwrite, files)
-    source = open_clouds(files)
+    driver, source = raster_driver(output, format), open_clouds(files)
     if (its_crs := source.crs or parse_crs(crs, "--crs")) and its_crs.is_geographic and not cell:
         require_true_lengths(its_crs, source.bounds, files[0])
     cell, z_unit = cell or CELL / horizontal_unit(its_crs), source.files[0].z_unit
@@ -70,6 +71,6 @@ def rasterize(
         raise InputError(f"{files[0]}: no points were selected; check --classes and --bbox")
     if its_crs is None:
         log.warning("%s has no CRS, so the raster gets none; state one with --crs (AHN is EPSG:28992)", files[0])
-    with staged(output, overwrite) as scratch:
-        write_geotiff(grid, its_crs, scratch, creation_options or {}, unit_name(z_unit) if z_unit else None)
+    with staged_files(output, overwrite) as scratch:
+        write_grid(grid, its_crs, scratch, driver, creation_options or {}, unit_name(z_unit) if z_unit else None)
     return grid

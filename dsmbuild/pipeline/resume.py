@@ -11,7 +11,7 @@ import numpy as np
 
 from dsmbuild import __version__
 from dsmbuild.errors import OutputError
-from dsmbuild.io.buildings import Format
+from dsmbuild.io.buildings import Format, Settings
 from dsmbuild.io.classes import Classes
 from dsmbuild.io.fingerprint import fingerprint
 from dsmbuild.io.raster_open import sources_of
@@ -23,12 +23,12 @@ from dsmbuild.pipeline.plan import TILE_SIZE, Plan
 
 INPUTS = {"heights": "the heights have", "dtm": "the DTM has", "footprints": "the selected footprints have"}
 # A run that was stored without one of these has None.
-OPTIONS = ("format", "lod", "block_if", "tile_size", "crs", "z_unit", "classes", "method")
+OPTIONS = ("format", "lod", "block_if", "tile_size", "crs", "z_unit", "classes", "method", "co")
 
 log = logging.getLogger(__name__)
 
 
-def made_from(plan: Plan, format: Format) -> dict[str, Any]:
+def made_from(plan: Plan, format: Format, settings: Settings) -> dict[str, Any]:
     """All that the output depends on. It holds no paths, so inputs and output may move."""
     units = {file.z_unit for file in getattr(plan.heights.data, "files", ())}
     classes = getattr(plan.heights.data, "classes", Classes())
@@ -45,14 +45,17 @@ def made_from(plan: Plan, format: Format) -> dict[str, Any]:
         "z_unit": ",".join(sorted(map(unit_name, units))) if units - {1.0} else None,
         "classes": None if classes == Classes() else json.dumps(classes._asdict()),
         "method": None if plan.recipe.method == "raster" else plan.recipe.method,
+        "co": " ".join(f"{key}={value}" for key, value in sorted(settings.options.items())) or None,
         "params": _values(plan.recipe.params),
     }
 
 
-def continuing(plan: Plan, format: Format, earlier: dict[str, Any], path: str) -> Plan:
+def continuing(plan: Plan, format: Format, settings: Settings, earlier: dict[str, Any], path: str) -> Plan:
     """The plan with the earlier run's tiles. Raises unless it would give the same buildings."""
+    if "footprints" not in earlier:
+        raise OutputError(f"{path}: holds a converted model, and no run to resume; use --overwrite")
     plan = replace(plan, tile_size=plan.tile_size or earlier["tile_size"])
-    now, params = made_from(plan, format), _values(Params().updated(earlier["params"]))
+    now, params = made_from(plan, format, settings), _values(Params().updated(earlier["params"]))
     changes = [f"{subject} changed" for key, subject in INPUTS.items() if now[key] != earlier[key]]
     changed = [key for key in OPTIONS if now[key] != earlier.get(key)]
     changes += [f"{_option(key)} was {earlier.get(key) or 'not given'}" for key in changed]

@@ -1,21 +1,22 @@
 """A whole run: open the inputs, and build on demand or into files."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
+from dsmbuild.building import Building
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.classes import Classes
 from dsmbuild.io.crs import output_name
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.target import check_target
-from dsmbuild.model import LODS, Bounds, Building
+from dsmbuild.model import LODS, Bounds
 from dsmbuild.params import Params
 from dsmbuild.pipeline.batch import Recipe
 from dsmbuild.pipeline.inputs import HeightsLike, in_metres, open_heights, open_terrain, settle_crs
 from dsmbuild.pipeline.plan import Plan
 from dsmbuild.pipeline.selection import FootprintsLike, open_footprints, select
-from dsmbuild.pipeline.store import Progress, Summary, store_file, store_folder
+from dsmbuild.pipeline.store import Progress, Summary, settings_for, store_run
 from dsmbuild.pipeline.workers import all_cores
 
 
@@ -23,7 +24,7 @@ class Buildings(Iterator[Building]):
     """The buildings of a run, made as they are asked for. `total` says how many there will be."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._buildings = plan, plan.results(plan.tiles())
+        self.plan, self._buildings = plan, plan.results(plan.tiles())
         self.total = len(plan.selection.footprints.keys)
 
     def __next__(self) -> Building:
@@ -40,18 +41,21 @@ class Buildings(Iterator[Building]):
         format: str | None = None,
         overwrite: bool = False,
         resume: bool = False,
+        creation_options: Mapping[str, str] | None = None,
         progress: Progress | None = None,
     ) -> Summary:
         """Build them all, from the first, into a file, or into a folder with a file per tile and an index.
 
-        `output` is a folder if it is one already or ends in a slash. There, `resume` keeps the tiles that an
+        `output` is "-" for standard output, and a folder if it is one already or ends in a slash. There,
+        `resume` keeps the tiles that an
         earlier run finished. `progress` is called with the number of buildings done since its last call.
         """
-        path, progress = os.fspath(output), progress or (lambda _: None)
-        chosen, is_folder = check_target(path, format, overwrite, resume, self._plan.inputs)
-        if is_folder:
-            return store_folder(self._plan, path, chosen, overwrite, resume, progress)
-        return store_file(self._plan, path, chosen, overwrite, progress)
+        target, heights = (
+            check_target(os.fspath(output), format, overwrite, resume, self.plan.inputs),
+            self.plan.heights,
+        )
+        settings = settings_for(target, self.plan.recipe.crs, creation_options, lambda: heights.canvas)
+        return store_run(self.plan, target, settings, progress or (lambda _: None))
 
 
 def reconstruct(
@@ -81,9 +85,10 @@ def reconstruct(
 ) -> Buildings:
     """A building for each footprint that reaches into the heights' extent, neighbours close together.
 
-    `heights` is one or more rasters, LAS/LAZ files or folders, or a `Grid`. `footprints` is a vector
-    file, or `Footprint`s or shapely polygons in the heights' CRS. The options are those of
-    `dsmbuild run`; `jobs=None` takes all cores. One job runs in this process, unless `isolate` asks for a
+    `heights` is one or more rasters, LAS/LAZ files or folders; an open rasterio dataset; `(array, transform)`, with or
+    without a CRS after them; or a `Grid`. `footprints` is a vector file, a GeoDataFrame, or shapely geometries,
+    GeoJSON-like features or `Footprint`s in the heights' CRS. The options are those of `dsmbuild run`;
+    `jobs=None` takes all cores. One job runs in this process, unless `isolate` asks for a
     worker that may die in its place. Bad input raises `InputError` from this call.
     """
     lods, params = parse_lods(lod), params or Params()

@@ -3,32 +3,36 @@
 import contextlib
 import logging
 import os
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import shapely
 from pyproj import CRS
 
-from dsmbuild.errors import InputError
+from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.catalogue import LEFT_OUT, Catalogue
-from dsmbuild.io.crs import describe, reproject, reproject_bounds, same_crs
+from dsmbuild.io.crs import describe, parse_crs, reproject, reproject_bounds, same_crs
 from dsmbuild.io.footprints import CHUNK, Layer, Numbered, open_layer
-from dsmbuild.io.paths import AnyPath, with_sidecars
+from dsmbuild.io.in_memory import as_footprints
+from dsmbuild.io.paths import with_sidecars
 from dsmbuild.io.registers import inactivity
 from dsmbuild.model import Bounds, Floats, Footprint, Mask, contains, enclosing, grown, scaled
 from dsmbuild.pipeline.census import Census
 from dsmbuild.pipeline.inputs import Source, apart, whereabouts
+from dsmbuild.pipeline.neighbours import oriented_sides
 from dsmbuild.pipeline.survey import MAX_SPAN
 from dsmbuild.pipeline.tiles import z_keys
 from dsmbuild.roof.outline import MAX_VERTICES, clean_outline
 
 LARGE_LAYER = 100_000  # features: of a larger one, only the box around the heights is read
 SUSPECT = 150.0  # m: a wider footprint is cleaned before its extent is believed
+BESIDE = 200.0  # m around --bbox in which footprints count as neighbours
 FURTHEST = 1e9  # m: a larger coordinate is no position
 
-FootprintsLike = AnyPath | Iterable[Footprint | shapely.Geometry]
+FootprintsLike = Any  # a path, a GeoDataFrame, or `Footprint`s, shapely geometries or GeoJSON-like features
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +51,7 @@ class Given:
 
     def chunks(self, _box: Bounds | None = None) -> Iterator[Numbered]:
         for start in range(0, len(self.footprints), CHUNK):
-            chunk = enumerate(self.footprints[start : start + CHUNK], start)
-            yield [(k, replace(each, id="" if each.id is None else str(each.id))) for k, each in chunk]
+            yield list(enumerate(self.footprints[start : start + CHUNK], start))
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,9 @@ def open_footprints(
 ) -> Layer | Given:
     if isinstance(given, str | os.PathLike):
         return open_layer(os.fspath(given), layer, where, id_field, encoding)
-    return Given([item if isinstance(item, Footprint) else Footprint(str(k), item) for k, item in enumerate(given)])
+    if layer or where or encoding:
+        raise ParameterError("layer, where and encoding are for footprints in a file; choose those in memory yourself")
+    return Given(as_footprints(given, id_field), crs=parse_crs(getattr(given, "crs", None), "the footprints"))
 
 
 def select(layer: Layer | Given, heights: Source, bbox: Bounds | None, keep_inactive: bool = False) -> Selection:
@@ -78,7 +83,7 @@ def select(layer: Layer | Given, heights: Source, bbox: Bounds | None, keep_inac
     census, why_inactive = Census(), inactivity([] if keep_inactive else layer.fields)
     found, needed = [], []
     if is_large := isinstance(layer, Layer) and layer.size > LARGE_LAYER:
-        box = grown(bbox or scaled(heights.bounds, 1 / unit), 1)
+        box = grown(bbox, BESIDE / unit) if bbox else grown(scaled(heights.bounds, 1 / unit), 1)
         log.warning("%s is large: reading only the features in the area", layer.path)
     for chunk in filter(
         None, layer.chunks((reproject_bounds(box, *move[::-1]) if move else box) if is_large else None)
@@ -92,6 +97,11 @@ def select(layer: Layer | Given, heights: Source, bbox: Bounds | None, keep_inac
         active, chosen = whys == "", wanted & covered & (whys == "")
         keys = np.where(wanted & (covered | nowhere), z_keys((boxes[:, :2] + boxes[:, 2:]) / 2), LEFT_OUT)
         catalogue.add(list(compress(chunk, active)), geometries[active], keys[active])
+        around = (
+            active & covered & is_buildable(boxes)
+        )  # also beside the box, so that party walls are right at its edge
+        around &= bbox is None or _reaching(boxes, np.array(grown(scaled(bbox, unit), BESIDE)))
+        catalogue.add_sides(oriented_sides(geometries[around]))
         needed += _around(buildable(boxes[chosen]))
         census.count(geometries[chosen], whys[wanted & covered & ~active].tolist())
         census.read, census.on_heights = census.read + len(chunk), census.on_heights + int(covered.sum())
@@ -137,7 +147,11 @@ def _why_none(
 
 def buildable(boxes: Floats) -> Floats:
     """Of the bounds (n, 4) of some footprints, those that need heights. The others are skipped."""
-    return boxes[np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T) <= MAX_SPAN]
+    return boxes[is_buildable(boxes)]
+
+
+def is_buildable(boxes: Floats) -> Mask:
+    return np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T) <= MAX_SPAN
 
 
 def _around(boxes: Floats) -> list[Bounds]:

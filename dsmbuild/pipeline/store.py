@@ -1,21 +1,24 @@
-"""Carry out a plan, into one file or into a folder of tiles."""
+"""Store buildings in one file or in a folder of tiles, and count them."""
 
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, fields
 from functools import partial
 from itertools import islice
 from typing import Any
 
-from dsmbuild.io.buildings import Encoded, Format
+from dsmbuild.io.buildings import TILES, TILESET, Encoded, Format, Settings
+from dsmbuild.io.canvas import Canvas
 from dsmbuild.io.folder import TileFolder
-from dsmbuild.io.output import staged
+from dsmbuild.io.output import STDOUT, piped, staged
+from dsmbuild.io.target import Target
 from dsmbuild.model import Bounds, Status, enclosing
 from dsmbuild.pipeline.plan import Plan
 from dsmbuild.pipeline.resume import continuing, made_from
+from dsmbuild.pipeline.tiles import Tile
 
 TALL = 50  # m
 DETAILS = r" \(|: "  # what follows this in a reason differs from building to building
@@ -38,25 +41,29 @@ class Summary:
     reasons: dict[str, int] = field(default_factory=dict, compare=False)  # by "status: reason", the commonest first
 
 
+def _silent(_count: int) -> None:
+    pass
+
+
 class _Tally:
     def __init__(self, progress: Progress) -> None:
         self.counts: Counter[str] = Counter()
         self.reasons: Counter[str] = Counter()
         self._boxes: list[Bounds] = []
-        self._progress = progress
+        self.progress = progress
 
     def passing(self, buildings: Iterable[Encoded]) -> Iterator[Encoded]:
         for building in buildings:
-            self.counts.update(["buildings", building.status, *["accepted"] * building.accepted])
+            self.counts.update(["buildings", *filter(None, [building.status]), *["accepted"] * building.accepted])
             self.counts["tall"] += building.height > TALL
             if building.bounds:
                 self._boxes.append(building.bounds)
                 if len(self._boxes) > 1000:
                     self._boxes = [enclosing(self._boxes)]
-            if building.status != Status.OK:
+            if building.status not in (Status.OK, None):
                 self.reasons[f"{building.status}: {re.split(DETAILS, building.reason or '')[0]}"] += 1
                 log.debug("%r: %s: %s", building.id, building.status, building.reason)
-            self._progress(1)
+            self.progress(1)
             yield building
 
     def notes(self) -> dict[str, Any]:
@@ -73,19 +80,47 @@ class _Tally:
         return Summary(**self.counts, reasons=dict(self.reasons.most_common()))
 
 
-def store_file(plan: Plan, path: str, format: Format, overwrite: bool, progress: Progress) -> Summary:
-    tally = _Tally(progress)
-    with staged(path, overwrite) as scratch, closing(plan.results(plan.tiles(), format)) as buildings:
-        format.write(tally.passing(buildings), scratch)
+def settings_for(
+    target: Target, crs: str | None, options: Mapping[str, str] | None, dsm: Callable[[], Canvas | None]
+) -> Settings:
+    """Checked. The `dsm` is opened only for a format that has a use for it."""
+    canvas = dsm() if target.format.module == "heightmap" else None
+    settings = Settings({key.upper(): str(value) for key, value in (options or {}).items()}, canvas, target.is_folder)
+    target.format.check(crs, settings)
+    return settings
+
+
+def store_file(
+    buildings: Iterable[Encoded], target: Target, settings: Settings, progress: Progress = _silent
+) -> Summary:
+    tally, streams = _Tally(progress), target.format.name == "CityJSONSeq"
+    with piped(streams) if target.path == STDOUT else staged(target.path, target.overwrite) as scratch:
+        target.format.write(tally.passing(buildings), scratch, settings)
     return tally.summary()
 
 
-def store_folder(plan: Plan, path: str, format: Format, overwrite: bool, resume: bool, progress: Progress) -> Summary:
-    with closing(TileFolder(path)) as folder:
-        if resume and folder.made_from:
-            plan = continuing(plan, format, folder.made_from, path)
+def store_tiles(
+    buildings: Iterator[Encoded], tiles: list[Tile], crs: str | None, target: Target, settings: Settings
+) -> Summary:
+    """Buildings that are made already, in the order of their tiles. Such a folder cannot be resumed."""
+    with closing(TileFolder(target.path)) as folder:
+        folder.start({}, _file_names(tiles, target.format), target.overwrite)
+        total = _Tally(_silent)
+        _write_tiles(folder, buildings, tiles, target.format, settings, total)
+        _write_indexes(folder, tiles, crs, target.format, settings)
+    return total.summary()
+
+
+def store_run(plan: Plan, target: Target, settings: Settings, progress: Progress) -> Summary:
+    format = target.format
+    if not target.is_folder:
+        with closing(plan.results(plan.tiles(), format)) as buildings:
+            return store_file(buildings, target, settings, progress)
+    with closing(TileFolder(target.path)) as folder:
+        if target.resume and folder.made_from:
+            plan = continuing(plan, format, settings, folder.made_from, target.path)
         else:
-            folder.start(made_from(plan, format), (tile.name + format.suffix for tile in plan.tiles()), overwrite)
+            folder.start(made_from(plan, format, settings), _file_names(plan.tiles(), format), target.overwrite)
         tiles, total, remaining = plan.tiles(), _Tally(progress), []
         for tile in tiles:
             if finished := folder.finished(tile.name):
@@ -95,12 +130,31 @@ def store_folder(plan: Plan, path: str, format: Format, overwrite: bool, resume:
         if len(remaining) < len(tiles):
             log.info("Resuming: %d of %d tiles are finished", len(tiles) - len(remaining), len(tiles))
             progress(total.counts["buildings"])
-
         with closing(plan.results(remaining, format)) as buildings:
-            for tile in remaining:
-                tally = _Tally(progress)
-                write = partial(format.write, tally.passing(islice(buildings, len(tile.places))))
-                total.add(folder.add(tile.name, format.suffix, write, tally.notes))
-                total.counts["tall"] += tally.counts["tall"]
-        folder.write_index((tile.name for tile in tiles), plan.recipe.crs)
+            _write_tiles(folder, buildings, remaining, format, settings, total)
+        _write_indexes(folder, tiles, plan.recipe.crs, format, settings)
     return total.summary()
+
+
+def _file_names(tiles: list[Tile], format: Format) -> list[str]:
+    return [tile.name + format.suffix for tile in tiles] + [TILESET] * (format == TILES)
+
+
+def _write_tiles(
+    folder: TileFolder,
+    buildings: Iterator[Encoded],
+    tiles: list[Tile],
+    format: Format,
+    settings: Settings,
+    total: _Tally,
+) -> None:
+    for tile in tiles:
+        tally = _Tally(total.progress)
+        write = partial(format.write, tally.passing(islice(buildings, len(tile.places))), settings=settings)
+        total.add(folder.add(tile.name, format.suffix, write, tally.notes))
+        total.counts["tall"] += tally.counts["tall"]
+
+
+def _write_indexes(folder: TileFolder, tiles: list[Tile], crs: str | None, format: Format, settings: Settings) -> None:
+    format.function("write_index")(folder.path, [folder.finished(tile.name) for tile in tiles], crs, settings)
+    folder.write_index((tile.name for tile in tiles), crs)

@@ -9,6 +9,7 @@ import shapely
 
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, area_of, grown
 from dsmbuild.params import GroundParams
+from dsmbuild.pipeline.neighbours import Neighbours
 from dsmbuild.raster.coverage import uncovered_share
 from dsmbuild.raster.ground import Ground, bare_ground, ground_around
 from dsmbuild.raster.placement import cell_positions, within
@@ -41,6 +42,7 @@ class Survey:
     heights: Heights
     terrain: Heights | None = None
     is_cloud: bool = False
+    neighbours: Neighbours = field(default_factory=lambda: Neighbours(np.zeros((0, 4))))
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Observation:
 
     grid: Grid
     points: Measurements
+    surroundings: Grid  # all that there is, also beyond the outline
     uncovered: float = 0.0  # the share of the outline that lies beyond the data
     density: float = 0.0  # of a cloud, in points per m²
     ground_points: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # inside the outline, beside `points`
@@ -103,18 +106,19 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
             window = _surface(heights, grown(bounds, RIM * window.cell))
         grid = window.relative_to(*origin)
         is_full = len(points.xyz) * points.cell**2 > FULL * outline.area
-        return Observation(grid, points, 0.0 if is_full else uncovered_share(grid, sides_of(outline)))
+        return Observation(grid, points, grid, 0.0 if is_full else uncovered_share(grid, sides_of(outline)))
     xyz, around = window.xyz - (*origin, 0), grown(outline.bounds, TREE_RIM)
-    uncovered = uncovered_share(_gridded(xyz, around, 2 * GROUND_CELL), sides_of(outline))
+    is_roof = window.classes == BUILDING_CLASS
+    density = point_density(xyz.compress(is_roof, axis=0) if points.classified else xyz)
+    cell = _affordable(cell_size_for(density), bounds)
+    surface = _gridded(xyz, around, max(cell, GROUND_CELL) if points.classified else cell)
+    uncovered = uncovered_share(surface, sides_of(outline))
     if not points.classified:
-        density = point_density(xyz)
-        return Observation(_gridded(xyz, around, cell_size_for(density)), points, uncovered, density)
+        return Observation(surface, points, surface, uncovered, density)
     # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
     ground = _inside(outline, window.xyz.compress(window.classes == GROUND_CLASS, axis=0), origin)
-    density = point_density(xyz.compress(window.classes == BUILDING_CLASS, axis=0))
-    cell = _affordable(cell_size_for(density), bounds)
     grid = _gridded(np.concatenate([points.xyz, ground]), grown(outline.bounds, RIM * cell), cell)
-    return Observation(grid, points, uncovered, density, ground)
+    return Observation(grid, points, surface, uncovered, density, ground)
 
 
 def find_ground(survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams) -> Ground | None:

@@ -41,6 +41,17 @@ def rectify(lines: Lines, angles: Floats, sides: Floats, cell: float, *, toleran
     return _onto_sides(_join(best_first, SAME_LINE * cell), sides, cell)
 
 
+def sources_of(rectified: Floats, lines: Lines) -> Floats:
+    """For each rectified segment (m, 4), the line that it was turned from: the one whose ends moved least."""
+    ends, sources = lines.segments.reshape(-1, 2, 2), []
+    for start, end in rectified.reshape(-1, 2, 2):
+        (u, v), length = (end - start) / math.dist(start, end), math.dist(start, end)
+        along, across = (ends - start) @ (u, v), (ends - start) @ (-v, u)
+        moved = np.abs(across).max(axis=1) + np.abs(along - along.clip(0, length)).max(axis=1)
+        sources.append(lines.segments[(moved / np.sqrt(lines.votes)).argmin()])
+    return np.array(sources).reshape(-1, 4)
+
+
 @helper
 def _direction(segments: Floats, k: int) -> tuple[float, float]:
     dx, dy = segments[k, 2] - segments[k, 0], segments[k, 3] - segments[k, 1]

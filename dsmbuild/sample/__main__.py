@@ -9,7 +9,7 @@ import numpy as np
 from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.footprints import write_footprints
 from dsmbuild.io.output import staged
-from dsmbuild.io.raster import write_geotiff
+from dsmbuild.io.raster_write import write_grid
 from dsmbuild.sample.town import CRS, sample_town
 
 
@@ -21,7 +21,7 @@ def main(folder: str) -> None:
     dsm = town.dsm()
     os.makedirs(folder, exist_ok=True)
     with staged(os.path.join(folder, "area.tif"), overwrite=True) as scratch:
-        write_geotiff(replace(dsm, z=np.round(dsm.z, 2)), parse_crs(CRS, folder), scratch, {})
+        write_grid(replace(dsm, z=np.round(dsm.z, 2)), parse_crs(CRS, folder), scratch, "GTiff", {}, None)
     with staged(os.path.join(folder, "footprints.gpkg"), overwrite=True) as scratch:
         write_footprints(town.footprints(), CRS, scratch)
 

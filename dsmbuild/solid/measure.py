@@ -10,7 +10,8 @@ from dsmbuild.model import Floats, Ints, Solid
 from dsmbuild.solid.flat import rings_of
 from dsmbuild.solid.triangulate import Mesh
 
-FLAT = 5.0  # degrees: a roof below this slope counts as flat
+FLAT = 5.0  # degrees: a roof below this slope counts as flat,
+LEVEL = 0.05  # and below this one it faces no direction
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,17 @@ class FaceMeasures:
 
 def measure_faces(solid: Solid) -> FaceMeasures:
     return FaceMeasures(*_measure(_points(solid), *rings_of(solid.faces)))
+
+
+def orientations(solid: Solid) -> list[dict[str, float | None]]:
+    """The slope and azimuth of each face that looks upwards, as they are written."""
+    measures = measure_faces(solid)
+    return [
+        {"slope": round(slope, 1), "azimuth": round(azimuth, 1) % 360 if slope >= LEVEL else None}
+        if slope < 89.9
+        else {}
+        for slope, azimuth in zip(measures.slope.tolist(), measures.azimuth.tolist())
+    ]
 
 
 def volume(solid: Solid, mesh: Mesh) -> float:

@@ -26,6 +26,12 @@ FIGURES = (
     "aligned_pct",
     "square_pct",
 )
+AREAS = {
+    "area_wall_party": "b3_opp_scheidingsmuur",
+    "area_wall_outer": "b3_opp_buitenmuur",
+    "area_roof_flat": "b3_opp_dak_plat",
+    "area_roof_sloped": "b3_opp_dak_schuin",
+}
 SWITCHES = {
     "nothing": "",
     "smoothing": "smooth.iterations=0",
@@ -70,11 +76,27 @@ def point_method(folder):
         yield f"{site}/points.laz", *(ours[name] for name in FIGURES), ours["same_volume_pct"], with_roofer
 
 
+def with_3dbag(site, folder):
+    features = map(json.loads, build(site, "dsm.tif", folder).read_text().splitlines()[1:])
+    ours = {f["id"].split(".")[-1]: f["CityObjects"][f["id"]]["attributes"] for f in features}
+    return [(ours[row["identificatie"].split(".")[-1]], row) for row in rows_of(SITES / site / "3dbag.csv")]
+
+
+def areas_beside_3dbag(folder):
+    for ours, theirs in AREAS.items():
+        cells = []
+        for site in ("jordaan", "offices"):
+            mine, published = np.transpose([(a.get(ours, 0), float(b[theirs])) for a, b in with_3dbag(site, folder)])
+            cells += (
+                f"{100 * mine.sum() / published.sum():.0f}%",
+                f"{np.median(np.abs(mine - published)):.1f} of {np.median(published):.0f} m²",
+            )
+        yield f"`{ours}`", *cells
+
+
 def beside_3dbag(folder):
     for site in ("jordaan", "offices"):
-        features = map(json.loads, build(site, "dsm.tif", folder).read_text().splitlines()[1:])
-        ours = {f["id"].split(".")[-1]: f["CityObjects"][f["id"]]["attributes"] for f in features}
-        pairs = [(ours[row["identificatie"].split(".")[-1]], row) for row in rows_of(SITES / site / "3dbag.csv")]
+        pairs = with_3dbag(site, folder)
         volume = np.abs([mine.get("volume_lod22", 0) / float(row["b3_volume_lod22"]) - 1 for mine, row in pairs])
         ground = np.abs([mine["h_ground"] - float(row["b3_h_maaiveld"]) for mine, row in pairs])
         shares = f"{100 * np.mean(volume <= 0.05):.1f}%", f"{100 * np.median(volume):.1f}%"
@@ -117,6 +139,11 @@ def main():
         if "3dbag" in parts:
             header = "Site", "Buildings", "Volume within 5%", "Median difference", "Ground, median", "Ground, 95%"
             table("Agreement with 3DBAG", header, beside_3dbag(folder))
+            header = (
+                "Area",
+                *(f"{site}, {what}" for site in ("jordaan", "offices") for what in ("total", "median difference")),
+            )
+            table("Areas as a share of 3DBAG's", header, areas_beside_3dbag(folder))
         if "stages" in parts:
             header = "Switched off", "delft", "delft, noisy", "delft, blurred", "canals", "shotover"
             table("accepted_pct / square_pct", header, without_each_stage(folder))

@@ -48,7 +48,8 @@ def test_building_is_the_same_whichever_others_there_are(laz, kind):
     heights, method = AREA if kind == "raster" else laz, kind.replace("cloud", "raster")
     for together in list(dsmbuild.reconstruct(heights, FOOTPRINTS, method=method))[::4]:
         (alone,) = dsmbuild.reconstruct(heights, FOOTPRINTS, where=f"id = '{together.id}'", method=method)
-        assert alone.attributes == together.attributes
+        shared = {"area_wall_party", "area_wall_outer"}  # only these depend on the neighbours
+        assert {key for key, value in alone.attributes.items() if together.attributes[key] != value} <= shared
         np.testing.assert_array_equal(alone.solids["2.2"][0].vertices, together.solids["2.2"][0].vertices)
 
 

@@ -1,0 +1,39 @@
+"""dsmbuild convert"""
+
+import click
+
+from dsmbuild.cli import options
+from dsmbuild.cli.console import log, model_path, reporting
+from dsmbuild.io.target import check_target
+
+
+@click.command(short_help="Write a model's buildings in another format.")
+@click.argument("model")
+@options.output("The file to write, a folder/ for a file per tile, or - for standard output.", required=True)
+@options.building_format
+@options.overwrite
+@options.creation
+@options.crs
+@click.option("--lod", metavar="LIST", help="Only these levels of detail, as the model names them.  [default: all]")
+@click.option("--dsm", metavar="RASTER", help="The grid for a GeoTIFF, and what its residual is taken against.")
+@options.tile_size
+@reporting
+def convert(
+    model: str, output: str, format_name: str | None, overwrite: bool, co: dict[str, str], crs: str | None,
+    lod: str | None, dsm: str | None, tile_size: int | None,
+) -> None:  # fmt: skip
+    """Convert MODEL, which is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input.
+
+    Buildings keep their attributes, levels of detail and surface types. Textures and other city objects are left out.
+    """
+    check_target(output, format_name, overwrite, False, [model, dsm or ""])
+
+    from dsmbuild.pipeline.export import at_lods, read, write
+
+    with model_path(model) as path:
+        buildings = read(path, crs=crs)
+        chosen = at_lods(buildings, [each.strip() for each in lod.split(",")]) if lod and lod != "all" else buildings
+        done = write(
+            chosen, output, format=format_name, overwrite=overwrite, creation_options=co, dsm=dsm, tile_size=tile_size
+        )
+    log.info("Wrote %d buildings to %s", done.buildings, "standard output" if output == "-" else output)

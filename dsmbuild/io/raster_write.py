@@ -1,0 +1,109 @@
+"""Write rasters of any size through GDAL, block by block and in any order."""
+
+import contextlib
+import logging
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import starmap
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from pyproj import CRS
+from rasterio._err import CPLE_BaseError
+from rasterio.drivers import driver_from_extension
+from rasterio.errors import RasterioError
+
+from dsmbuild.errors import OutputError
+from dsmbuild.io.canvas import Block, Canvas
+from dsmbuild.model import Floats, Grid
+
+CACHE = 128 * 2**20  # bytes of blocks that GDAL may hold
+USUAL = {"GTiff": {"TILED": "YES", "COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"}, "COG": {"COMPRESS": "DEFLATE"}}
+SCRATCH = {"driver": "GTiff", "tiled": True, "interleave": "band", "sparse_ok": True, "bigtiff": "yes"}
+
+log = logging.getLogger(__name__)
+
+
+def raster_driver(path: str, name: str | None) -> str:
+    """By name, or else by the path's extension; GeoTIFF if that says nothing."""
+    if name is None:
+        with contextlib.suppress(ValueError):
+            return driver_from_extension(path)
+    with rasterio.Env() as env:
+        known = {driver.lower(): driver for driver in env.drivers()} | {"geotiff": "GTiff"}
+    if (driver := known.get((name or "GTiff").lower())) is None:
+        raise OutputError(f"{path}: '{name}' is no raster format; give GTiff, COG or another of GDAL's with -f")
+    return driver
+
+
+class Sheet:
+    """A raster being written. Here an empty cell is NaN."""
+
+    def __init__(self, dataset: rasterio.io.DatasetWriter) -> None:
+        self._dataset = dataset
+
+    def read(self, block: Block, band: int = 1) -> Floats:
+        return self._dataset.read(band, window=block.window, masked=True).filled(np.nan)
+
+    def write(self, block: Block, values: Floats, band: int = 1) -> None:
+        self._dataset.write(np.where(np.isnan(values), self._dataset.nodata, values), band, window=block.window)
+
+
+@contextlib.contextmanager
+def writing_raster(
+    path: str, driver: str, options: Mapping[str, str], canvas: Canvas, bands: Sequence[str], *,
+    unit: str | None = None, dtype: str = "float32",
+) -> Iterator[Sheet]:  # fmt: skip
+    """All empty at first. It is drawn in a scratch file, since most formats can only be copied into."""
+    creation = USUAL.get(driver, {}) | {key.upper(): value for key, value in options.items()}
+    if driver == "COG" and unit is None:  # the mean of two classes is no class
+        creation.setdefault("RESAMPLING", "NEAREST")
+    (rows, cols), place = canvas.shape, {"crs": _named(canvas.crs), "transform": canvas.transform}
+    layout = SCRATCH | place | {"width": cols, "height": rows, "count": len(bands), "nodata": canvas.nodata}
+    try:
+        with (
+            tempfile.TemporaryDirectory(".part", ".dsmbuild-", os.path.dirname(path)) as folder,
+            rasterio.Env(GDAL_CACHEMAX=CACHE, GDAL_PAM_ENABLED=driver not in USUAL),
+            rasterio.open(os.path.join(folder, "sheet.tif"), "w+", dtype=dtype, **layout) as dataset,
+        ):
+            dataset.descriptions, dataset.units = tuple(bands), (unit or "",) * len(bands)
+            yield Sheet(dataset)
+            with _passing_on_warnings():
+                rasterio.shutil.copy(dataset, path, driver=driver, **creation)
+    except (RasterioError, CPLE_BaseError) as error:
+        cause = error.__cause__ or error
+        raise OutputError(f"the raster could not be written ({cause}); check the disk, -f and --co") from error
+
+
+def _named(crs: CRS | None) -> str | None:
+    """By its code where it has one, or a GeoTIFF loses that of a compound CRS."""
+    return None if crs is None else f"EPSG:{code}" if (code := crs.to_epsg(100)) else crs.to_wkt()
+
+
+@contextlib.contextmanager
+def _passing_on_warnings() -> Iterator[None]:
+    """GDAL only warns of a creation option that it does not know, and rasterio keeps that to its log."""
+
+    class Relay(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            log.warning("GDAL: %s", re.sub(r"^CPLE_\w+( in |:)", "", record.getMessage()))
+
+    logging.getLogger("rasterio").addHandler(relay := Relay(logging.WARNING))
+    try:
+        yield
+    finally:
+        logging.getLogger("rasterio").removeHandler(relay)
+
+
+def write_grid(
+    grid: Grid, crs: CRS | None, path: str, driver: str, options: Mapping[str, str], unit: str | None
+) -> None:
+    """Heights as they are, in the map's units."""
+    with writing_raster(
+        path, driver, options, canvas := Canvas.of_grid(grid, crs), ["height"], unit=unit or ""
+    ) as sheet:
+        for block in canvas.blocks(1024):
+            sheet.write(block, grid.z[tuple(starmap(slice, block.window))])

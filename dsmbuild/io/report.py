@@ -1,0 +1,19 @@
+"""A run's report, for scripts."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+from dsmbuild import __version__
+from dsmbuild.io.output import staged
+from dsmbuild.params import Params
+
+
+def write_report(
+    path: str, overwrite: bool, given: dict[str, Any], summary: Any, params: Params, seconds: float
+) -> None:
+    """What was `given`, the `Summary`, and every parameter in the tables of a parameter file."""
+    results = {"summary": asdict(summary), "seconds": round(seconds, 2), "parameters": asdict(params)}
+    with staged(path, overwrite) as scratch, open(scratch, "w", encoding="utf-8", newline="\n") as out:
+        json.dump({"dsmbuild": __version__} | given | results, out, indent=2)
+        out.write("\n")

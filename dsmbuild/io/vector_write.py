@@ -1,0 +1,90 @@
+"""Write vector layers through GDAL, some rows at a time."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyogrio
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from dsmbuild.errors import OutputError
+from dsmbuild.io.table import Row, as_text
+
+CHUNK = 20_000  # rows
+APPENDABLE = ("GPKG", "SQLite", "ESRI Shapefile", "GeoJSONSeq")  # a layer in any other format is written at once
+RESERVED = ("fid", "geom")  # the columns that a GeoPackage has of itself
+DTYPES = {bool: np.bool_, int: np.int64, float: np.float64}
+CONFIG = {"OGR_CURRENT_DATE": "2000-01-01T00:00:00.000Z"}  # so that a GeoPackage is the same bytes every time
+
+
+def vector_driver(path: str, name: str | None) -> str:
+    """By name, or else by the path's extension."""
+    writable = {driver.lower(): driver for driver, modes in pyogrio.list_drivers().items() if "w" in modes}
+    with contextlib.suppress(KeyError, ValueError):
+        return writable[name.lower()] if name else pyogrio.detect_write_driver(path)
+    raise OutputError(
+        f"{path}: the format is not known; use an extension such as .gpkg, or a GDAL driver's name with -f"
+    )
+
+
+class LayerWriter:
+    """Add rows, and then `close`."""
+
+    def __init__(
+        self, path: str, driver: str, name: str, kind: str, crs: str | None, types: dict[str, type],
+        options: Mapping[str, str],
+    ) -> None:  # fmt: skip
+        self._path, self._types, self._started = path, types, False
+        self._rows: list[tuple[bytes | None, Row]] = []
+        # GDAL before 3.7 warns of any GeoPackage after 1.3.
+        self._layout: dict[str, Any] = {"VERSION": "1.2"} if driver == "GPKG" else {}
+        self._layout |= {**options, "driver": driver, "layer": name, "geometry_type": kind, "crs": crs}
+
+    def add(self, wkb: bytes | None, row: Row) -> None:
+        self._rows.append((wkb, row))
+        if len(self._rows) >= CHUNK and self._layout["driver"] in APPENDABLE:
+            self.close()
+
+    def close(self) -> None:
+        columns, masks = [], []
+        for name, kind in self._types.items():
+            values = [row.get(name) for _, row in self._rows]
+            if kind is str:
+                columns.append(
+                    np.array([v if v is None else as_text(v).replace("\0", "\ufffd") for v in values], object)
+                )
+            else:
+                columns.append(np.array([value or 0 for value in values], DTYPES[kind]))
+            masks.append(None if kind is str else np.array([value is None for value in values], bool))
+        shapes = np.array([wkb for wkb, _ in self._rows], object)
+        with _writing():
+            names = _distinct(list(self._types))
+            pyogrio.raw.write(self._path, shapes, columns, names, masks, append=self._started, **self._layout)
+        self._rows, self._started = [], True
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """GDAL tells no names apart by their case. Lower case goes first, since our own names are."""
+    taken, renamed = set(RESERVED), {}
+    for name in sorted(names, key=lambda each: not each.islower()):
+        free = name.replace("\0", "") or "field"
+        while free.lower() in taken:
+            free = f"source_{free}"
+        taken.add(free.lower())
+        renamed[name] = free
+    return [renamed[name] for name in names]
+
+
+@contextlib.contextmanager
+def _writing() -> Iterator[None]:
+    earlier = {name: pyogrio.get_gdal_config_option(name) for name in CONFIG}
+    pyogrio.set_gdal_config_options(CONFIG)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about a scratch file's extension, or the lack of a CRS
+            yield
+    except (DataSourceError, DataLayerError, ValueError) as error:
+        raise OutputError(f"the layer could not be written ({error}); check the disk and any --co") from error
+    finally:
+        pyogrio.set_gdal_config_options(earlier)

@@ -1,0 +1,36 @@
+"""The sides of the outlines around a building, which tell where it has party walls."""
+
+import numpy as np
+import shapely
+
+from dsmbuild.io.catalogue import LONGEST_SIDE
+from dsmbuild.model import Bounds, Floats, grown
+from dsmbuild.roof.outline import polygons_of
+from dsmbuild.solid.party import TOUCHING
+
+
+def oriented_sides(geometries: np.ndarray) -> Floats:
+    """Those (n, 4) of all polygons, each with its building on the left."""
+    is_plain = shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON
+    polygons = [*geometries[is_plain], *(part for each in geometries[~is_plain] for part in polygons_of(each))]
+    rings = shapely.get_rings(shapely.orient_polygons(np.array(polygons, object)))
+    long = shapely.length(rings) > LONGEST_SIDE
+    rings[long] = shapely.segmentize(rings[long], LONGEST_SIDE)
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    return np.hstack([xy[:-1], xy[1:]])[ring[:-1] == ring[1:]]
+
+
+class Neighbours:
+    """A building's own sides are among them, and do no harm: only one that runs the other way makes a party wall."""
+
+    def __init__(self, sides: Floats) -> None:
+        sides = sides[np.lexsort(sides.T)]  # so that sums are the same in any batch
+        self._sides = sides[np.diff(sides, axis=0, prepend=np.nan).any(axis=1)]  # a repeated footprint counts once
+        self._low, self._high = (
+            pick(self._sides[:, :2], self._sides[:, 2:]).T.copy() for pick in (np.minimum, np.maximum)
+        )
+
+    def near(self, bounds: Bounds) -> Floats:
+        left, bottom, right, top = grown(bounds, TOUCHING)
+        is_near = (self._low[0] < right) & (self._high[0] > left) & (self._low[1] < top) & (self._high[1] > bottom)
+        return self._sides.compress(is_near, axis=0)
