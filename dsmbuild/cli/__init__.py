@@ -5,14 +5,17 @@ import click
 from dsmbuild import __version__
 from dsmbuild.cli.assess import assess
 from dsmbuild.cli.convert import convert
+from dsmbuild.cli.demo import demo
+from dsmbuild.cli.explain import explain
 from dsmbuild.cli.rasterize import rasterize
 from dsmbuild.cli.run import run
 from dsmbuild.cli.stages import STAGES
 from dsmbuild.cli.validate import validate
+from dsmbuild.cli.view import view
 
 
 @click.group(
-    commands=[run, rasterize, *STAGES, validate, assess, convert],
+    commands=[run, rasterize, *STAGES, validate, assess, convert, explain, view, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)
@@ -21,4 +24,5 @@ def main() -> None:
 
     \b
     Start with:  dsmbuild run area.tif footprints.gpkg
+    Without data:  dsmbuild demo
     """

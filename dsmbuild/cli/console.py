@@ -34,6 +34,8 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("-v", "--verbose", is_flag=True, help="Print details, and tracebacks.")
     @functools.wraps(command)
     def wrapper(quiet: bool, verbose: bool, **options: Any) -> None:
+        if any(isinstance(each, _Echo) for each in log.handlers):  # called by another command, which does the reporting
+            return command(**options)
         # The work is spread over processes, so threads in the numerical libraries only get in the way.
         for library in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
             os.environ.setdefault(library, "1")

@@ -85,6 +85,17 @@ dtm = click.option("--dtm", metavar="RASTER", help="A terrain model for the floo
 id_field = click.option(
     "--id-field", metavar="NAME", help="The footprints' id.  [default: identificatie, id or the like]"
 )
+method = click.option(
+    "--method",
+    type=click.Choice(["raster", "points"]),
+    default="raster",
+    show_default=True,
+    help="How roofs are found. points is the 3D BAG's method, and needs a cloud.",
+)
+port = click.option(
+    "--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="The port to serve on.  [default: a free one]"
+)
+browser = click.option("--browser/--no-browser", default=True, help="Open the page that is served.  [default: browser]")
 z_unit = click.option(
     "--z-unit",
     type=click.Choice(list(Z_UNITS), case_sensitive=False),

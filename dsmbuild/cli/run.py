@@ -30,13 +30,7 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @click.option("--resume", is_flag=True, help="Finish an interrupted run into a folder.")
 @click.option("--report", metavar="FILE", help="Write the summary and the parameters used as JSON.")
 @click.option("--lod", default="2.2", show_default=True, metavar="LIST", help="1.2, 1.3, 2.2, a comma list, or all.")
-@click.option(
-    "--method",
-    type=click.Choice(["raster", "points"]),
-    default="raster",
-    show_default=True,
-    help="How roofs are found. points is the 3D BAG's method, and needs a cloud.",
-)
+@options.method
 @options.dtm
 @options.footprints
 @options.crs

@@ -94,6 +94,15 @@ class Catalogue:
             names, shapes, fields = zip(*self._rows(places))
         return list(map(Footprint, names, shapely.from_wkb(shapes), map(pickle.loads, fields)))
 
+    def named(self, name: str) -> Footprint | None:
+        """Among those that are not left out."""
+        query = "SELECT wkb, fields FROM footprints WHERE id = ? AND key >= 0"
+        row = self._db.execute(query, (name.encode(errors="replace").decode(),)).fetchone()
+        return row and Footprint(name, shapely.from_wkb(row[0]), pickle.loads(row[1]))
+
+    def ids(self) -> Iterator[str]:
+        return (name for (name,) in self._db.execute("SELECT id FROM footprints WHERE key >= 0"))
+
     def digest(self) -> str:
         """Changes if any id, outline or attribute does."""
         digest = hashlib.sha256()

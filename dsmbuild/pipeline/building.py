@@ -14,7 +14,7 @@ from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.attributes import carried_over, measure
 from dsmbuild.pipeline.fill import DEEPEST, Above, without_fill
-from dsmbuild.pipeline.part import Job, build_parts
+from dsmbuild.pipeline.part import Job, Witness, build_parts
 from dsmbuild.pipeline.survey import MAX_SPAN, Observation, Origin, Survey, find_ground, local_frame, observe, on_map
 from dsmbuild.raster.ground import Ground
 from dsmbuild.roof.outline import MAX_CORNERS, MAX_VERTICES, clean_outline
@@ -33,6 +33,7 @@ def build(
     params: Params,
     block_if: str | None = None,
     method: str = "raster",
+    witness: Witness | None = None,
 ) -> Steps[Building]:
     skipped = unbuilt(footprint)
     try:
@@ -41,7 +42,7 @@ def build(
             return replace(skipped, reason=refusal)
         skipped = replace(skipped, outline=outline)
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
-        return (yield from _build(skipped, survey, lods, params, block, method))
+        return (yield from _build(skipped, survey, lods, params, block, method, witness))
     except InputError:  # a file that turns out damaged is no fault of this building
         raise
     except Exception as error:
@@ -90,7 +91,13 @@ def look(
 
 
 def _build(
-    building: Building, survey: Survey, lods: tuple[str, ...], params: Params, block: str | None, method: str
+    building: Building,
+    survey: Survey,
+    lods: tuple[str, ...],
+    params: Params,
+    block: str | None,
+    method: str,
+    witness: Witness | None,
 ) -> Steps[Building]:
     outlines, origin = local_frame(building.outline)
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
@@ -108,9 +115,11 @@ def _build(
         return replace(building, reason="there is no ground around the outline, and no DTM gives it")
     yield
 
-    job, parts = Job(seen, ground, lods, params, block, method), []
+    job, parts = Job(seen, ground, lods, params, block, method, witness), []
     for outline in outlines:
         parts += yield from build_parts(outline, job, cut=params.ground.cut)
+    if witness:
+        witness.job, witness.origin, witness.parts = job, origin, parts
     if not parts:
         attributes |= {"roof_type": "no planes"}
         return replace(building, reason="no building stands on the outline", attributes=attributes)

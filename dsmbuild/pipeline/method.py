@@ -5,21 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from dsmbuild.model import Floats, HeightField, RoofPlan
+from dsmbuild.model import Floats, Grid, HeightField, RoofPlan
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.survey import Observation
 from dsmbuild.raster.borders import ridge_lines, step_voters
 from dsmbuild.raster.cells import classify, height_field
-from dsmbuild.raster.edges import jump_edges
+from dsmbuild.raster.edges import JumpEdges, jump_edges
 from dsmbuild.raster.gaps import fill_gaps
 from dsmbuild.raster.ground import Ground
-from dsmbuild.raster.hough import Lines, hough_lines
+from dsmbuild.raster.hough import Lines, Voters, hough_lines
 from dsmbuild.raster.placement import place_cells
 from dsmbuild.raster.rectify import box_angles, rectify
 from dsmbuild.raster.regions import Regions, roof_regions
 from dsmbuild.raster.smooth import adaptive_smooth, smoothing_limit
-from dsmbuild.roof.arrangement import arrange, extended
+from dsmbuild.roof.arrangement import Arrangement, arrange, extended
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.roof.partition import dissolve, label_pieces
 from dsmbuild.roof.regularise import regularise
@@ -37,6 +37,9 @@ class Roof:
     low: int  # and those that show the ground
     steps: Floats  # (m, 4) regularised lines
     ridges: Floats  # (m, 4) where neighbouring planes meet
+    sides: Floats  # (n, 4) of the outline
+    angles: Floats  # its box angles
+    pieces: Arrangement
 
     @property
     def plan(self) -> RoofPlan:
@@ -45,7 +48,11 @@ class Roof:
 
 @dataclass(frozen=True)
 class RasterRoof(Roof):
+    grid: Grid
+    smoothed: Floats
+    jumps: JumpEdges
     regions: Regions
+    voters: Voters
     hough: Lines  # the steps before they were rectified
 
 
@@ -70,7 +77,8 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     regions = roof_regions(field, jumps.thin[place.inside], angles, floor, params)
     yield
 
-    lines = hough_lines(step_voters(regions, jumps), grid.cell, angles, min_votes=params.hough.min_votes)
+    voters = step_voters(regions, jumps)
+    lines = hough_lines(voters, grid.cell, angles, min_votes=params.hough.min_votes)
     angles = box_angles(sides, lines, grid.cell) if squaring else angles
     steps, ridges = rectify(lines, angles, sides, grid.cell, tolerance=params.rectify.tolerance), ridge_lines(regions)
     yield
@@ -80,4 +88,5 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     rough = dissolve(pieces, labels, regions.planes)
     yield
     crown, low = int(np.count_nonzero(cover.crown)), int(np.count_nonzero(cover.low))
-    return RasterRoof(regularise(rough, angles), rough, regions.field, crown, low, steps, ridges, regions, lines)
+    shared = regularise(rough, angles), rough, regions.field, crown, low, steps, ridges, sides, angles, pieces
+    return RasterRoof(*shared, grid, smoothed, jumps, regions, voters, lines)

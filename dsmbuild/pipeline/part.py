@@ -1,5 +1,6 @@
 """The checked solids of one connected outline, and the net under them."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from dsmbuild.model import Floats, HeightField, RoofPlan, Solid, Status
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps, alone
 from dsmbuild.pipeline.method import Roof, find_roof
-from dsmbuild.pipeline.survey import Observation
+from dsmbuild.pipeline.survey import Observation, Origin
 from dsmbuild.raster.ground import Ground
 from dsmbuild.roof.groundparts import without_ground
 from dsmbuild.roof.lod1 import PERCENTILE, STOREY, flatten
@@ -36,6 +37,7 @@ class Part:
     samples: Floats  # (n, 3) the cells inside the outline, z NaN where empty
     status: Status
     reason: str | None
+    roof: Roof
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Job:
     params: Params
     block: str | None = None  # why a flat prism is wanted, if one is
     method: str = "raster"
+    witness: "Witness | None" = None
 
     def find_roof(self, outline: shapely.Polygon, params: Params) -> Steps[Roof]:
         if self.method == "raster":
@@ -57,10 +60,22 @@ class Job:
         return point_method.find_roof(self.seen, outline, self.ground, params)
 
 
+@dataclass
+class Witness:
+    """Is given what one building was made from, for those who want to see it."""
+
+    job: Job | None = None
+    origin: Origin = (0.0, 0.0)
+    roofs: list[Roof] = dataclasses.field(default_factory=list)  # also of outlines that were then cut or given up
+    parts: list[Part] = dataclasses.field(default_factory=list)
+
+
 def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[Part]]:
     """The solids on one outline. Cutting out open ground may leave several, or none."""
     job = replace(job, seen=job.seen.around(outline))
     roof = yield from job.find_roof(outline, job.params)
+    if job.witness:
+        job.witness.roofs.append(roof)
     yield
     field, floor = roof.field, job.ground.floor
     hidden, low = roof.crown, roof.low
@@ -119,7 +134,7 @@ def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Par
         except GeometryError as error:
             failure = failure or error
         else:
-            return Part(solids, samples, status, f"{reason} ({failure})" if reason and failure else reason)
+            return Part(solids, samples, status, f"{reason} ({failure})" if reason and failure else reason, roof)
     raise GeometryError(f"not even a block is valid ({failure})")
 
 

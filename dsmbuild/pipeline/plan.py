@@ -8,7 +8,7 @@ from typing import Any
 import shapely
 
 from dsmbuild.io.buildings import Format
-from dsmbuild.model import enclosing
+from dsmbuild.model import Bounds, Footprint, enclosing
 from dsmbuild.pipeline.batch import Batch, Recipe
 from dsmbuild.pipeline.cluster import Cluster
 from dsmbuild.pipeline.dispatch import in_order
@@ -51,8 +51,7 @@ class Plan:
         if not tiles:
             return
         with contextlib.ExitStack() as stack:
-            sources = [self.heights, *filter(None, [self.terrain])]
-            supplies = [stack.enter_context(supplying(source, self.selection.bounds)) for source in sources]
+            supplies = stack.enter_context(self._supplies(self.selection.bounds))
             pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs)
             stack.callback(pool.close)
             warm_up(self.recipe.method)
@@ -76,10 +75,25 @@ class Plan:
             part, *later = quadtree(catalogue.keys, most, widest, waiting.pop().places)
             waiting += reversed(later)
             left -= len(part.places)
-            footprints = catalogue.take(part.places)
-            boxes = buildable(shapely.bounds([footprint.geometry for footprint in footprints]))
-            bounds = enclosing(boxes if len(boxes) else [self.selection.bounds[:2] * 2])
-            heights, *terrain = (supply.around(bounds) for supply in supplies)
-            yield kind(
-                footprints, bounds, heights, terrain[0] if terrain else None, catalogue.sides_around(bounds), recipe
-            )
+            yield self._batch(catalogue.take(part.places), supplies, recipe, kind)
+
+    @contextlib.contextmanager
+    def batch_of(self, footprints: list[Footprint]) -> Iterator[Batch]:
+        """To be run in this process. Of a cloud, only what these footprints need is kept."""
+        with self._supplies(self._bounds(footprints)) as supplies:
+            yield self._batch(footprints, supplies, self.recipe, Batch)
+
+    @contextlib.contextmanager
+    def _supplies(self, bounds: Bounds) -> Iterator[list[Supply]]:
+        with contextlib.ExitStack() as stack:
+            yield [stack.enter_context(supplying(each, bounds)) for each in filter(None, [self.heights, self.terrain])]
+
+    def _bounds(self, footprints: list[Footprint]) -> Bounds:
+        boxes = buildable(shapely.bounds([footprint.geometry for footprint in footprints]))
+        return enclosing(boxes if len(boxes) else [self.selection.bounds[:2] * 2])
+
+    def _batch(self, footprints: list[Footprint], supplies: list[Supply], recipe: Recipe, kind: type[Batch]) -> Batch:
+        bounds = self._bounds(footprints)
+        heights, *terrain = (supply.around(bounds) for supply in supplies)
+        sides = self.selection.footprints.sides_around(bounds)
+        return kind(footprints, bounds, heights, terrain[0] if terrain else None, sides, recipe)

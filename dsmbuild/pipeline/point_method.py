@@ -1,6 +1,7 @@
 """The point method of the 3D BAG, from one outline's points to its roof plan."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
@@ -30,6 +31,14 @@ FACET = 3.0  # m²: where trees are not classed apart, a smaller plane may be pa
 CELL, FINEST = 0.5, 0.15  # spacings, and m: the height field's cells
 
 
+@dataclass(frozen=True)
+class PointRoof(Roof):
+    segments: Segments
+    ground: Floats  # (n, 3) the points that are too low to be roof
+    shapes: list[Shape]
+    boundaries: Floats  # (m, 4) the steps before they were regularised
+
+
 def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[Roof]:
     sides, floor, given = sides_of(outline), ground.floor, params.points
     high, low, spacing = _points(seen, outline, ground, params.ground.min_height)
@@ -43,14 +52,16 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     yield
     field, planes, yard = _height_field(outline, segments, shapes, low, floor, seen)
     yield
-    steps = regularise_lines(boundary_lines(shapes + yard, spacing), ridges, sides, angles, spacing)
+    boundaries = boundary_lines(shapes + yard, spacing)
+    steps = regularise_lines(boundaries, ridges, sides, angles, spacing)
     yield
 
     pieces = arrange(sides, extended(np.concatenate([ridges, steps])), field.xyz[:, :2])
     rough = dissolve(pieces, label_by_volume(pieces, field, planes, floor, given), planes)
     yield
     crown, bare = np.count_nonzero(field.hidden), np.count_nonzero(field.xyz[:, 2] < floor + 2 * LOWEST_ROOF)
-    return Roof(regularise(rough, angles), rough, field, int(crown), int(bare), steps, ridges)
+    shared = regularise(rough, angles), rough, field, int(crown), int(bare), steps, ridges, sides, angles, pieces
+    return PointRoof(*shared, segments, low, shapes, boundaries)
 
 
 def _points(

@@ -43,6 +43,15 @@ def hough_lines(voters: Voters, cell: float, preferred: Floats, *, min_votes: fl
     return Lines(found[:, :4].copy(), found[:, 4].copy())
 
 
+def accumulator(voters: Voters, cell: float, centre: Floats, radius: float) -> Floats:
+    """The votes of all borders together, to look at: (offsets from -`radius` to `radius`, normals from 0 to π)."""
+    angles, count = np.linspace(0, math.pi, 3 * ANGLES, endpoint=False), 2 * math.ceil(radius / (BIN * cell))
+    normals, votes = np.array([np.cos(angles), np.sin(angles)]), np.zeros((count, len(angles)))
+    slots = (((voters.xy - centre) @ normals / radius + 1) * count / 2).astype(int).clip(0, count - 1)
+    np.add.at(votes, (slots, np.arange(len(angles))), np.abs(voters.across @ normals))
+    return votes + np.roll(votes, 1, axis=0) + np.roll(votes, -1, axis=0)
+
+
 @array_helper
 def _trials(preferred: Floats) -> Floats:
     """Rows of a normal, the share of its votes that a line with it gets, and its price."""

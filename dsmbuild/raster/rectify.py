@@ -31,6 +31,20 @@ def box_angles(sides: Floats, lines: Lines | None = None, cell: float = 0.5) -> 
     return _box_angles(sides, lines.segments, lines.votes, cell)
 
 
+def support(trials: Floats, sides: Floats, lines: Lines, cell: float) -> Floats:
+    """The metres of outline and of long steps that follow each trial angle: what the first box angle maximises."""
+    side, step = (each[:, 2:] - each[:, :2] for each in (sides, lines.segments))
+    lengths = np.hypot(*side.T)
+    weights = [
+        lengths * (lengths >= min(SHORTEST_SIDE, lengths.max())),
+        LINE_WEIGHT * lines.votes * (np.hypot(*step.T) >= LONG_LINE * cell),
+    ]
+    deviations = (trials[:, None] - np.arctan2(*np.vstack([side, step]).T[::-1]) + math.pi / 4) % (
+        math.pi / 2
+    ) - math.pi / 4
+    return np.maximum(1 - (deviations / SAME_ANGLE) ** 2, 0) @ np.concatenate(weights)
+
+
 def rectify(lines: Lines, angles: Floats, sides: Floats, cell: float, *, tolerance: float = 30.0) -> Floats:
     """Turn each line to a box angle if its ends move little, join what is then one line, and align with the outline.
 

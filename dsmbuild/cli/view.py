@@ -1,0 +1,35 @@
+"""dsmbuild view"""
+
+import os
+
+import click
+
+from dsmbuild.cli import options
+from dsmbuild.cli.console import model_path, reporting
+from dsmbuild.cli.showing import kind_of, save, serve
+from dsmbuild.errors import InputError
+
+
+@click.command(short_help="Look at a model in 3D.")
+@click.argument("model")
+@options.output("An .html page to hand out, or a .png picture.  [default: open it in the browser]")
+@options.overwrite
+@click.option("--lod", metavar="LOD", help="The level of detail to show first.  [default: the highest]")
+@options.together(options.port, options.browser)
+@reporting
+def view(model: str, output: str | None, overwrite: bool, lod: str | None, port: int, browser: bool) -> None:
+    """Show the buildings of MODEL, from any producer and in any format that convert reads."""
+    kind = kind_of(output, ("html", "png"), overwrite, [model]) if output else "html"
+
+    from dsmbuild.pipeline.export import read
+    from dsmbuild.present.view import html_page, png
+
+    with model_path(model) as path:
+        name, buildings = os.path.basename(os.path.abspath(path)), list(read(path))
+    if lod and lod not in (lods := sorted({each for building in buildings for each in building.solids})):
+        raise InputError(f"{model}: has no LoD {lod}; choose one of {', '.join(lods)} with --lod")
+    content = png(buildings, lod) if kind == "png" else html_page(name, buildings, lod)
+    if output:
+        save(content, output, overwrite)
+    else:
+        serve({"/": lambda _: ("text/html", content)}, port, browser)

@@ -1,0 +1,126 @@
+"""The panels of the steps that both methods share: the partition, the solid and its fit."""
+
+import numpy as np
+
+from dsmbuild.model import ROOF, Bounds, Floats, enclosing, grown
+from dsmbuild.pipeline.method import Roof
+from dsmbuild.pipeline.record import Record
+from dsmbuild.present.plot import BLUE, GREY, INK, ORANGE, PALETTE, Panel, Plot, colours_of, count
+from dsmbuild.present.render import ROOF_COLOUR, WALL_COLOUR, render, scene_of
+from dsmbuild.solid.fit import DEVIATION, PATCH, distances, roof_heights
+
+
+def around(roof: Roof, margin: float = 2.0) -> Bounds:
+    return grown(enclosing(np.tile(roof.sides[:, :2], 2)), margin)
+
+
+def outline_map(plot: Plot, roof: Roof, colour: str = INK) -> None:
+    plot.map(around(roof))
+    plot.lines(roof.sides, colour, zorder=3)
+
+
+def dot_size(roof: Roof, spacing: float) -> float:
+    """In square points, for dots that nearly touch."""
+    left, bottom, right, top = around(roof)
+    return min(max((200 * spacing / max(right - left, top - bottom)) ** 2, 0.3), 60)
+
+
+def lines_panel(roof: Roof, before: Floats, title: str, text: str) -> Panel:
+    def draw(plot: Plot) -> None:
+        outline_map(plot, roof)
+        plot.lines(before, GREY, 3.5, alpha=0.7)
+        plot.lines(roof.steps, BLUE, 1.5)
+        plot.lines(roof.ridges, ORANGE, 1.5)
+        plot.keys(("before", GREY, "-"), ("after", BLUE, "-"), ("ridge", ORANGE, "-"), ("outline", INK, "-"))
+
+    return Panel("lines", title, text, draw)
+
+
+def shared_panels(record: Record) -> list[Panel]:
+    panels = [_pieces(record.roof), _plan(record)]
+    return [*panels, _solid(record), _residual(record)] if record.building.solids else panels
+
+
+def _pieces(roof: Roof) -> Panel:
+    def draw(plot: Plot) -> None:
+        outline_map(plot, roof)
+        plot.lines(roof.pieces.vertices[roof.pieces.edges[:, :2]], BLUE, 0.8)
+        plot.keys(("cut", BLUE, "-"), ("outline", INK, "-"))
+
+    lines = f"{count(len(roof.steps), 'step line')} and {count(len(roof.ridges), 'ridge line')}"
+    text = (
+        f"The outline's sides, {lines} are drawn on, and cut it into {count(roof.pieces.count, 'convex piece')}. "
+        "A true edge of the roof can only come out if it is among these cuts."
+    )
+    return Panel("pieces", "Before the graph cut", text, draw)
+
+
+def _plan(record: Record) -> Panel:
+    roof, params = record.roof, record.job.params
+    faces = roof.graph.faces()
+
+    def draw(plot: Plot) -> None:
+        outline_map(plot, roof)
+        xy = np.array(roof.graph.xy)
+        plot.faces([[xy[ring] for ring in face] for _, face in faces], colours_of(np.array([k for k, _ in faces])))
+        plot.lines(roof.pieces.vertices[roof.pieces.edges[:, :2]], "white", 0.4, alpha=0.6, zorder=1.5)
+        plot.keys(("a colour per plane", PALETTE[0], "s"), ("edge of a face", INK, "-"))
+
+    is_raster = record.job.method == "raster"
+    price = f"{params.partition.border_price:g} m² of misfit" if is_raster else f"{params.points.border_price:g} m³"
+    text = (
+        f"The graph cut gives each piece the plane that fits it best, at a price of {price} per metre of border. The "
+        f"{count(roof.pieces.count, 'piece')} become {count(len(faces), 'face')}, and ridges are then closed exactly."
+    )
+    return Panel("plan", "After the graph cut", text, draw)
+
+
+def _solid(record: Record) -> Panel:
+    building, figures = record.building, record.building.attributes
+
+    def draw(plot: Plot) -> None:
+        pixels, metres = render(scene_of([building]), (720, 584))
+        plot.map((0, 0, 720 * metres, 584 * metres)).imshow(
+            pixels, extent=(0, 720 * metres, 0, 584 * metres), aspect="auto"
+        )
+        plot.keys(
+            *(
+                (name, "#{:02x}{:02x}{:02x}".format(*rgb), "s")
+                for name, rgb in (("roof", ROOF_COLOUR), ("wall", WALL_COLOUR))
+            )
+        )
+
+    faces = building.faces()
+    roofs = count(sum(face.kind == ROOF for face in faces), "roof face")
+    verdict = (
+        f"has the status {building.status}: {building.reason}" if building.reason else "passes the ISO 19107 check"
+    )
+    text = (
+        f"Walls are raised from the floor at {figures['h_ground']:.2f} m to {roofs}, the highest at "
+        f"{figures['h_roof_max']:.2f} m. The solid has {len(faces)} faces and {figures['volume_lod22']:,.0f} m³, and "
+        f"{verdict}."
+    )
+    return Panel("solid", "The solid", text, draw)
+
+
+def _residual(record: Record) -> Panel:
+    figures, points = record.building.attributes, record.job.seen.points
+
+    def draw(plot: Plot) -> None:
+        triangles = scene_of([record.building]).triangles - (*record.origin, 0)
+        gaps = distances(points.xyz, triangles) * np.where(
+            points.xyz[:, 2] < roof_heights(points.xyz, triangles), -1, 1
+        )
+        outline_map(plot, record.roof)
+        size = dot_size(record.roof, record.job.seen.density**-0.5 if record.job.seen.density else points.cell)
+        plot.dots(points.xyz, size, c=gaps, cmap="coolwarm", vmin=-2 * DEVIATION, vmax=2 * DEVIATION)
+        plot.lines(np.array(record.roof.graph.xy)[[edge[:2] for edge in record.roof.graph.edges()]], INK, 0.6)
+        plot.ramp("coolwarm", -2 * DEVIATION, 2 * DEVIATION, "m above the model")
+        plot.keys(("edge of a face", INK, "-"))
+
+    text = (
+        f"The {count(len(points.xyz), 'height')} lie {figures['rmse_lod22']:.2f} m from the model, as a root mean "
+        f"square. The largest patch that is over {DEVIATION} m off is {figures['worst_patch']:g} m² and up to "
+        f"{PATCH:g} m² is allowed, so the building is {'accepted' if figures['accepted'] else 'not accepted'}."
+    )
+    return Panel("residual", "The residual", text, draw)
