@@ -60,6 +60,8 @@ def test_wheel_runs_the_main_job_from_a_read_only_install_and_compiles_once(sour
     (tmp_path / "town.city.json").unlink()
     assert "compiling" not in main_job(command, tmp_path, **home)
     assert list((tmp_path / "home").rglob("*.nbi"))
+    call(command, "demo", cwd=tmp_path, env=os.environ | home)
+    assert "webgl2" in (tmp_path / "dsmbuild-demo" / "town.html").read_text()
 
 
 def test_git_url_runs_the_main_job(source, tmp_path):
