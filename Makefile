@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READERS := gltf-validator@2.0.0-dev.3.10 @loaders.gl/core@4 @loaders.gl/gltf@4 @loaders.gl/3d-tiles@4
 
-.PHONY: demo test lint bench speed reference clean
+.PHONY: demo test lint bench speed docs clean
 
 demo: .venv/.run
 	mkdir -p out
@@ -25,7 +25,8 @@ bench: .venv/.dev
 speed: .venv/.dev
 	$(BIN)/python -m tests.benchmarks.speed $(if $(ROOFER),--roofer "$(ROOFER)")
 
-reference: .venv/.dev
+docs: .venv/.dev
+	$(BIN)/python -m tests.pictures
 	$(BIN)/python -m tests.reference
 
 clean:

@@ -1,4 +1,4 @@
-"""Make docs/reference.md from the code. Run `make reference`."""
+"""Make docs/reference.md from the code. Run `make docs`."""
 
 import re
 
@@ -20,7 +20,7 @@ def row(*cells):
 
 
 def lines():
-    yield "# Options and parameters\n\n`make reference` makes this page from the code."
+    yield "# Options and parameters\n\n`make docs` makes this page from the code."
     for name, command in main.commands.items():
         context = click.Context(command, info_name=name)
         usage = " ".join(command.collect_usage_pieces(context))

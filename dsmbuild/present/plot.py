@@ -57,7 +57,7 @@ class Plot:
     def chart(self, across: str, up: str) -> Axes:
         self.axes = self._figure.add_axes(self._within(0.14, 0.27, 0.83, 0.7), xlabel=across, ylabel=up)
         for axis in (self.axes.xaxis, self.axes.yaxis):
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 4.5, 5, 10]))
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         return self.axes
 
     def cells(self, grid: Grid, values: np.ndarray, **style: Any) -> None:
@@ -100,7 +100,7 @@ class Plot:
             style: Any = {"linewidth": 2} if mark == "-" else {"marker": mark, "linewidth": 0, "markersize": 6}
             self._line([x, x + 0.045] if mark == "-" else [x + 0.025], 0.042, color=colour, **style)
             self._text(x + 0.06, 0.04, label)
-            x += 0.09 + 0.0158 * len(label)
+            x += 0.085 + 0.0172 * len(label)
 
     def _within(self, x: float, y: float, width: float = 0, height: float = 0) -> tuple[float, float, float, float]:
         left, bottom, across, up = self._box

@@ -60,7 +60,8 @@ def _smoothing(record: Record, roof: RasterRoof) -> Panel:
 
 def _profile(_record: Record, roof: RasterRoof) -> Panel:
     inside = roof.regions.field.index >= 0
-    steps = (roof.jumps.thin & inside).sum(axis=0) + inside.sum(axis=0) / 4
+    within = inside & np.roll(inside, 2, axis=1) & np.roll(inside, -2, axis=1)  # a cut along a wall shows nothing
+    steps = (roof.jumps.strength * within).sum(axis=0) + within.sum(axis=0) / 4
     col, (_, y) = int(steps.argmax()), roof.grid.centres()
     rows = np.flatnonzero(np.convolve(inside[:, col], np.ones(9), "same"))
     raw, smoothed, along = roof.grid.z[rows, col], roof.smoothed[rows, col], y[rows] - y[rows].min()
@@ -141,6 +142,7 @@ def _hough(record: Record, roof: RasterRoof) -> Panel:
         normals = (_bearings(segments) + np.pi / 2) % np.pi
         offsets = ((segments[:, :2] - centre) * np.column_stack([np.cos(normals), np.sin(normals)])).sum(axis=1)
         axes.plot(np.degrees(normals), offsets, "o", color=BLUE, fillstyle="none", markersize=10, clip_on=False)
+        axes.set_xticks(range(0, 181, 45))
         plot.ramp("magma_r", 0, most, "votes in m")
         plot.keys(("peak", BLUE, "o"))
 
@@ -163,7 +165,7 @@ def _box_angle(_record: Record, roof: RasterRoof) -> Panel:
         axes.vlines(degrees, 0, 1, color=ORANGE, transform=axes.get_xaxis_transform(), linestyles="dashed", linewidth=1)
         found = np.degrees(_bearings(roof.hough.segments)) % 90
         axes.plot(found, 0 * found, "^", color=INK, clip_on=False)
-        axes.set(xlim=(0, 90), ylim=(0, None))
+        axes.set(xlim=(0, 90), xticks=range(0, 91, 30), ylim=(0, None))
         plot.keys(("support", BLUE, "s"), ("box angle", ORANGE, "-"), ("Hough line", INK, "^"))
 
     angles = ", ".join(f"{angle:.1f}°" for angle in degrees)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -18,11 +19,13 @@ import shapely
 from shapely import affinity
 
 import dsmbuild
+from dsmbuild.pipeline.record import recorder
 from dsmbuild.pipeline.warmup import warm_up
+from dsmbuild.present.explain import live_routes
 from tests.benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
 from tests.support import AREA, FOOTPRINTS, roofs, scene
 
-PARTS = ("roofer", "start", "area", "growth")
+PARTS = ("roofer", "start", "area", "growth", "pages")
 
 # Linux counts the parent's memory at the fork as the child's, so a small process starts the command.
 MEASURE = """
@@ -128,6 +131,16 @@ def growth(folder):
         yield f"{count:,}", f"{usage.wall:.0f} s", f"{1000 * usage.cpu / count:.1f} ms", f"{usage.memory:.0f} MB"
 
 
+def pages(runs, folder):
+    ours(mosaic(4, folder) / "dsm.tif", mosaic(4, folder) / "footprints.gpkg", folder)
+    viewing = timed(*DSMBUILD, "view", folder / "out.city.jsonl", "-o", folder / "view.html")
+    yield "`view` of `jordaan`, tiled 4 by 4", f"{viewing.wall:.1f} s"
+    with recorder(dsmbuild.reconstruct(SITES / "delft/dsm.tif", SITES / "delft/footprints.gpkg").plan, None) as record:
+        redraw = live_routes(record, dsmbuild.Params())["/content"]
+        seconds = median(timeit.repeat(lambda: redraw({"edges.jump": "1"}), number=1, repeat=runs))
+    yield "`explain --live` rebuilding and redrawing a house in `delft`", f"{seconds:.2f} s"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; all by default")
@@ -150,6 +163,8 @@ def main():
             table("One roof", ("Area", "Status", "Roof faces", "Time", "Per m²"), against_area(options.runs))
         if "growth" in parts:
             table("Many buildings", ("Buildings", "Time", "CPU per building", "Largest process"), growth(folder))
+        if "pages" in parts:
+            table("Pages", ("Job", "Time"), pages(options.runs, folder))
 
 
 if __name__ == "__main__":
