@@ -46,6 +46,7 @@ def test_every_picture_is_drawn_by_make_docs_and_every_link_leads_somewhere(tmp_
     shown = {Path(name).name for _, name, _ in links if name.endswith(".png")}
     assert shown == set(os.listdir(tmp_path)) == set(os.listdir(pictures.FOLDER))
     for page, name, anchor in links:
-        assert (target := page.parent / (name or page.name)).exists()
+        target = page.parent / (name or page.name)
+        assert target.exists()
         headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (page, name)
