@@ -1,5 +1,6 @@
 """What becomes of one footprint, and the views of it that a user may want."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -7,12 +8,14 @@ import numpy as np
 import shapely
 
 from dsmbuild.errors import ParameterError
-from dsmbuild.model import METRES, ROOF, Floats, Solid, Status, Units
+from dsmbuild.model import GROUND, METRES, RESOLUTION, ROOF, Floats, Solid, Status, Units
 from dsmbuild.solid.measure import LEVEL, measure_faces
 from dsmbuild.solid.triangulate import triangulate
 
 if TYPE_CHECKING:
     import trimesh
+
+Part = dict[str, Solid]  # by LoD
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Building:
     solids: dict[str, list[Solid]] = field(default_factory=dict)  # by LoD, a solid per separate part
     crs: str | None = None  # "EPSG:7415", or WKT where there is no code
     units: Units = METRES
+    owners: dict[str, list[int]] = field(default_factory=dict)  # the part of each solid, if not its place in the list
+    elevation: float | None = None  # m: of an outline without solids
 
     @property
     def properties(self) -> dict[str, Any]:
@@ -57,11 +62,21 @@ class Building:
         geometry = shapely.orient_polygons(outline).__geo_interface__ if self.outline else None
         return {"type": "Feature", "id": self.id, "geometry": geometry, "properties": self.properties}
 
+    @property
+    def by_part(self) -> list[Part]:
+        """In another program's model the parts may differ in their LoDs."""
+        parts: dict[int, Part] = {}
+        for lod, solids in self.solids.items():
+            owners = self.owners.get(lod, [])
+            for owner, solid in zip(owners if len(owners) == len(solids) else range(len(solids)), solids):
+                parts.setdefault(owner, {})[lod] = solid
+        return [parts[owner] for owner in sorted(parts)]
+
     def parts(self, lod: str | None = None) -> list[Solid]:
-        """The solids at this LoD, or else at the highest. A skipped building has none."""
+        """The solids at this LoD, or else each part at its highest. A skipped building has none."""
         if self.solids and lod is not None and str(lod) not in self.solids:
             raise ParameterError(f"building '{self.id}' has no LoD {lod}, but {', '.join(self.solids)}")
-        return self.solids[str(lod or max(self.solids))] if self.solids else []
+        return finest(self.by_part) if lod is None else self.solids.get(str(lod), [])
 
     def faces(self, lod: str | None = None) -> list[Surface]:
         """Those of all its `parts`."""
@@ -114,4 +129,36 @@ class Building:
         """The height in metres at which the outline lies."""
         if isinstance(height := self.attributes.get("h_ground"), int | float):
             return height
-        return min((float(solid.xyz[:, 2].min()) * self.units.z for solid in self.parts()), default=0.0)
+        return min(
+            (float(solid.xyz[:, 2].min()) * self.units.z for solid in self.parts()), default=self.elevation or 0.0
+        )
+
+
+def finest(parts: list[Part]) -> list[Solid]:
+    """Each part at its highest LoD, unless it is a coarser model of what finer ones cover."""
+    solids: list[Solid] = []
+    for lod in sorted({max(part) for part in parts}, reverse=True):
+        coarser = [part[lod] for part in parts if max(part) == lod]
+        if solids:
+            covered, plans = plan_of(solids), [plan_of([solid]) for solid in coarser]
+            coarser = [solid for solid, plan in zip(coarser, plans) if 2 * (plan & covered).area <= plan.area]
+        solids += coarser
+    return solids
+
+
+def floors_of(solid: Solid) -> list[shapely.Polygon]:
+    """Its floors seen from above, or else all its faces."""
+    xy, floors = solid.xyz[:, :2], [face for face, kind in zip(solid.faces, solid.surfaces) if kind == GROUND]
+    faces = [[xy[ring] for ring in face] for face in floors or solid.faces if face and min(map(len, face)) >= 3]
+    return [shapely.Polygon(outer, holes) for outer, *holes in faces]
+
+
+def plan_of(solids: Iterable[Solid]) -> shapely.Geometry:
+    """The area that they stand on."""
+    floors = np.array([floor for solid in solids for floor in floors_of(solid)], object)
+    return shapely.union_all(shapely.make_valid(floors, method="structure", keep_collapsed=False), grid_size=RESOLUTION)
+
+
+def lods_meant(wanted: str, present: Collection[str]) -> list[str]:
+    """A plain 2 stands for 2.2 and the like too. Failing 2.2 itself, 2 will do for it: CityGML has only whole LoDs."""
+    return [lod for lod in present if wanted in (lod, lod[:1])] or [lod for lod in present if lod == wanted[:1]]

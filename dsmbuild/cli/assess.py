@@ -1,5 +1,6 @@
 """dsmbuild assess"""
 
+import os
 import sys
 from dataclasses import astuple, fields
 from typing import Any
@@ -9,6 +10,7 @@ import click
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, model_path, reporting
 from dsmbuild.io.output import check_output, staged
+from dsmbuild.io.paths import members
 from dsmbuild.io.table import write_csv
 
 
@@ -30,7 +32,9 @@ def assess(model: str, heights: tuple[str, ...], output: str | None, overwrite: 
     """
     output = None if output == "-" else output
     if output:
-        check_output(output, overwrite, [model, *heights, choices["against"] or ""])
+        given = [model, *heights, choices["against"] or ""]
+        inside = [file for path in filter(os.path.isdir, given) for file in members(path)]
+        check_output(output, overwrite, given + [file for file in inside if not file.lower().endswith(".csv")])
 
     import numpy as np
 

@@ -5,6 +5,7 @@ import click
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, model_path, reporting
 from dsmbuild.io.target import check_target
+from dsmbuild.io.units import Z_UNITS
 
 
 @click.command(short_help="Write a model's buildings in another format.")
@@ -16,24 +17,33 @@ from dsmbuild.io.target import check_target
 @options.crs
 @click.option("--lod", metavar="LIST", help="Only these levels of detail, as the model names them.  [default: all]")
 @click.option("--dsm", metavar="RASTER", help="The grid for a GeoTIFF, and what its residual is taken against.")
+@click.option(
+    "--z-unit",
+    type=click.Choice(list(Z_UNITS), case_sensitive=False),
+    metavar="UNIT",
+    help=f"The unit of the DSM's heights: {', '.join(Z_UNITS)}.  [default: as declared, or the model's]",
+)
 @options.tile_size
 @reporting
 def convert(
     model: str, output: str, format_name: str | None, overwrite: bool, co: dict[str, str], crs: str | None,
-    lod: str | None, dsm: str | None, tile_size: int | None,
+    lod: str | None, dsm: str | None, z_unit: str | None, tile_size: int | None,
 ) -> None:  # fmt: skip
     """Convert MODEL, which is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input.
 
     Buildings keep their attributes, levels of detail and surface types. Textures and other city objects are left out.
     """
-    check_target(output, format_name, overwrite, False, [model, dsm or ""])
+    check_target(output, format_name, overwrite, None, [model, dsm or ""])
 
-    from dsmbuild.pipeline.export import at_lods, read, write
+    from dsmbuild.io.cityjson_read import open_model
+    from dsmbuild.io.model_read import read_buildings
+    from dsmbuild.pipeline.export import at_lods, write
 
     with model_path(model) as path:
-        buildings = read(path, crs=crs)
+        buildings = read_buildings(opened := open_model(path), crs)
         chosen = at_lods(buildings, [each.strip() for each in lod.split(",")]) if lod and lod != "all" else buildings
         done = write(
-            chosen, output, format=format_name, overwrite=overwrite, creation_options=co, dsm=dsm, tile_size=tile_size
-        )
+            chosen, output, format=format_name, overwrite=overwrite, creation_options=co, dsm=dsm, z_unit=z_unit,
+            tile_size=tile_size, inputs=opened.paths,
+        )  # fmt: skip
     log.info("Wrote %d buildings to %s", done.buildings, "standard output" if output == "-" else output)

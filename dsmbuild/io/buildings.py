@@ -52,6 +52,10 @@ class Format(NamedTuple):
     extensions: tuple[str, ...]  # that choose it
     options: tuple[str, ...] | None = ()  # that it takes with --co; None for GDAL's
 
+    @property
+    def takes_dsm(self) -> bool:
+        return self.module == "heightmap"
+
     def encode(self, building: "Building") -> Encoded:
         boxes = [part.bounds for part in building.outline]
         bounds = tuple(pick(values) for pick, values in zip((min, min, max, max), zip(*boxes))) or None

@@ -11,6 +11,7 @@ from pyproj import CRS
 from rasterio.transform import Affine
 
 from dsmbuild.io.raster import Rasters, opened, read_cells
+from dsmbuild.io.raster_open import sources_of
 from dsmbuild.model import METRES, Bounds, Floats, Grid, Units, grown
 
 NODATA = -9999.0
@@ -28,6 +29,16 @@ class Block(NamedTuple):
 
     def grown(self, cells: int) -> "Block":
         return Block(self.row - cells, self.col - cells, self.rows + 2 * cells, self.cols + 2 * cells)
+
+    def within(self, shape: tuple[int, int]) -> "Block":
+        """The part of it that lies on a raster."""
+        (top, bottom), (left, right) = np.clip(self.window, 0, np.array(shape)[:, None]).tolist()
+        return Block(top, left, bottom - top, right - left)
+
+    def place_in(self, other: "Block") -> tuple[slice, slice]:
+        """Its cells in the array of a block around it."""
+        row, col = self.row - other.row, self.col - other.col
+        return slice(row, row + self.rows), slice(col, col + self.cols)
 
 
 @dataclass(frozen=True)
@@ -69,7 +80,9 @@ class Canvas:
 
     @property
     def paths(self) -> list[str]:
-        return [file.path for file in self.rasters.files] if self.rasters else []
+        """With the sources of a VRT."""
+        paths = [file.path for file in self.rasters.files] if self.rasters else []
+        return paths + [source for path in paths if path.lower().endswith(".vrt") for source in sources_of(path)]
 
     def blocks(self, size: int) -> Iterator[Block]:
         rows, cols = self.shape

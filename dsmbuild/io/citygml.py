@@ -5,7 +5,6 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from itertools import zip_longest
 from typing import Any, NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
@@ -15,6 +14,7 @@ import shapely
 from dsmbuild.building import Building
 from dsmbuild.io.buildings import Frame
 from dsmbuild.io.table import as_text
+from dsmbuild.io.units import unit_name
 from dsmbuild.model import GROUND, METRES, ROOF, WALL, Floats, Solid
 from dsmbuild.solid.measure import orientations
 
@@ -31,6 +31,8 @@ SCHEMAS = " ".join(
     for prefix, module in (("bldg", "building"), ("gen", "generics"))
 )
 BOUNDARIES = (ROOF, WALL, GROUND, "ClosureSurface", "OuterCeilingSurface", "OuterFloorSurface")
+WHOLE_LODS = ("1", "2", "3", "4")
+AXES = "easting northing height"  # whatever order the CRS has
 ILLEGAL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # in any XML
 
 
@@ -58,29 +60,30 @@ def write_citygml(members: Iterable[Member], frame: Frame, path: str) -> None:
         names = " ".join(f'xmlns:{prefix}="{name}"' for prefix, name in NAMESPACES.items())
         out.write(f'<?xml version="1.0" encoding="UTF-8"?>\n<core:CityModel {names} xsi:schemaLocation="{SCHEMAS}">\n')
         if np.isfinite(low).all():
-            crs = (
-                f' srsName="urn:ogc:def:crs:EPSG::{frame.crs[5:]}"'
-                if (frame.crs or "").startswith("EPSG:") and frame.crs
-                else ""
-            )
             corners = _tag("gml:lowerCorner", _numbers(low, 6)) + _tag("gml:upperCorner", _numbers(high, 6))
-            out.write(f'<gml:boundedBy><gml:Envelope{crs} srsDimension="3">{corners}</gml:Envelope></gml:boundedBy>\n')
+            out.write(f"<gml:boundedBy><gml:Envelope {_reference(frame)}>{corners}</gml:Envelope></gml:boundedBy>\n")
         spool.seek(0)
         shutil.copyfileobj(spool, out)
         out.write("</core:CityModel>\n")
 
 
+def _reference(frame: Frame) -> str:
+    """The envelope's attributes. They give the unit of height, which a CRS's code seldom does."""
+    name = f'srsName="urn:ogc:def:crs:EPSG::{frame.crs[5:]}" ' if frame.crs and frame.crs.startswith("EPSG:") else ""
+    units = " ".join(unit_name(unit).replace(" ", "_") for unit in frame.units.xyz)
+    return f'{name}srsDimension="3" axisLabels="{AXES}" uomLabels="{units}"'
+
+
 def encode(building: Building) -> Member:
     """CityGML has one geometry per whole LoD, so of LoD1.2 and 1.3 it gets the latter."""
     name, digits = gml_id(building.id), 3 if building.units == METRES else 6
-    lods = {lod[0]: building.solids[lod] for lod in sorted(building.solids) if lod[:1] in ("1", "2", "3")}
     rings = [
         _rings_at(polygon, building.floor / building.units.z) for polygon in shapely.orient_polygons(building.outline)
     ]
     xml = _tag("gml:name", _text(building.id)) + _attributes(building.properties)
     if rings:
         xml += _tag("bldg:lod0FootPrint", _surfaces("MultiSurface", (_member(each, digits) for each in rings)))
-    parts = [{lod: each for lod, each in zip(lods, part) if each} for part in zip_longest(*lods.values())]
+    parts = [{lod[0]: part[lod] for lod in sorted(part) if lod[:1] in WHOLE_LODS} for part in building.by_part]
     if len(parts) == 1:
         xml += _geometry(building, parts[0], name, digits)
     for k, part in enumerate(parts * (len(parts) > 1), 1):
@@ -92,7 +95,7 @@ def encode(building: Building) -> Member:
 
 
 def _geometry(building: Building, solids: dict[str, Solid], name: str, digits: int) -> str:
-    """In the schema's order: LoD1 and LoD2, the typed surfaces, and then LoD3. A solid refers to its typed faces."""
+    """In the schema's order: LoD1 and LoD2, the typed surfaces, LoD3 and LoD4. A solid refers to its typed faces."""
     shells, bounded = {}, ""
     for lod, solid in solids.items():
         xyz, members = solid.xyz, []
@@ -113,7 +116,7 @@ def _geometry(building: Building, solids: dict[str, Solid], name: str, digits: i
             shells[lod] = _tag(f"bldg:lod{lod}Solid", shell)
         elif members:
             shells[lod] = _tag(f"bldg:lod{lod}MultiSurface", _surfaces("MultiSurface", members))
-    return shells.get("1", "") + shells.get("2", "") + bounded + shells.get("3", "")
+    return shells.get("1", "") + shells.get("2", "") + bounded + shells.get("3", "") + shells.get("4", "")
 
 
 def _rings_at(polygon: shapely.Polygon, z: float) -> list[Floats]:

@@ -6,13 +6,13 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable
-from itertools import chain, zip_longest
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
-from dsmbuild.building import Building
+from dsmbuild.building import Building, Part
 from dsmbuild.io.buildings import Frame
 from dsmbuild.io.output import text_output
 from dsmbuild.model import RESOLUTION, ROOF, Face, Ints, Solid, Units
@@ -89,17 +89,16 @@ def encode(building: Building) -> Feature:
         numbers.extend(map(own.__getitem__, chain.from_iterable(chain.from_iterable(faces))))
         return "[[[" + "]],[[".join(["],[".join(map(_slots, map(len, face))) for face in faces]) + "]]]"
 
-    def solids(part: Iterable[Solid | None]) -> list[str]:
+    def solids(part: Part) -> list[str]:
         found = []
-        for lod, solid in zip(building.solids, part):
-            if solid is not None:
-                faces, semantics = boundaries(solid.vertices, solid.faces), _semantics(building.in_metres(solid))
-                kind, faces = ("Solid", f"[{faces}]") if solid.closed else ("MultiSurface", faces)
-                typed = f',"semantics":{_literal(semantics)}' if semantics["surfaces"] else ""
-                found.append(f'{{"type":"{kind}","lod":{_literal(lod)},"boundaries":{faces}{typed}}}')
+        for lod, solid in part.items():
+            faces, semantics = boundaries(solid.vertices, solid.faces), _semantics(building.in_metres(solid))
+            kind, faces = ("Solid", f"[{faces}]") if solid.closed else ("MultiSurface", faces)
+            typed = f',"semantics":{_literal(semantics)}' if semantics["surfaces"] else ""
+            found.append(f'{{"type":"{kind}","lod":{_literal(lod)},"boundaries":{faces}{typed}}}')
         return found
 
-    geometry, parts, family, children = [], list(zip_longest(*building.solids.values())), "", []
+    geometry, parts, family, children = [], building.by_part, "", []
     if building.outline:
         surfaces = boundaries(*_outline_at(building.outline, building.floor, building.units))
         geometry.append(f'{{"type":"MultiSurface","lod":"0","boundaries":{surfaces}}}')

@@ -3,15 +3,18 @@
 import json
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyproj import CRS
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.crs import describe, from_reference, horizontal_unit, same_crs, vertical_unit
 from dsmbuild.io.folder import tile_files
 from dsmbuild.io.paths import unreadable
-from dsmbuild.model import Solid
+from dsmbuild.io.units import Z_UNITS, known_unit, unit_name
+from dsmbuild.model import Solid, Units
 
 UNSCALED = 1e-6  # the grid for the floats of a CityJSON 1.0 file without a transform
 _DEPTHS = {"MultiSurface": 0, "CompositeSurface": 0, "Solid": 1, "MultiSolid": 2, "CompositeSolid": 2}
@@ -42,6 +45,14 @@ class Model:
     paths: list[str]
     crs: str | None
     scale: list[float] | None
+    z_unit: float | None = None  # in m, if CityGML states it
+
+    def units(self, crs: CRS | None) -> Units:
+        """In this CRS. That seldom names the unit of height, but the grid of our own CityJSON shows it."""
+        xy = horizontal_unit(crs)
+        grids = (Units(xy, unit) for unit in Z_UNITS.values() if unit >= Z_UNITS["ft"])
+        ours = (each for each in grids if self.scale and np.allclose(each.resolution, self.scale, 1e-9, 0))
+        return next(ours, Units(xy, self.z_unit or vertical_unit(crs) or xy))
 
     def __iter__(self) -> Iterator[Geometry]:
         """A template counts once, under the id "template"."""
@@ -52,26 +63,41 @@ class Model:
         for path in self.paths:
             header: dict[str, Any] = {}
             for document in _documents(path):
-                header = header or document
+                if not header:
+                    self._require_alike(_described(path, header := document))
                 try:
                     yield from _families(document, header.get("transform"))
                 except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
                     raise InputError(f"{path}: is damaged CityJSON ({error!r}); check it against the schema") from error
 
+    def _require_alike(self, file: "Model") -> None:
+        if file.paths == self.paths or not (its := from_reference(file.crs)) or not (ours := from_reference(self.crs)):
+            return
+        if not same_crs(its, ours) or file.units(its) != self.units(ours):
+            one, other = (
+                f"{describe(crs)} with heights in {unit_name(of.units(crs).z)}"
+                for of, crs in ((file, its), (self, ours))
+            )
+            raise InputError(f"{file.paths[0]}: is in {one}, the others in {other}; take it out of the folder")
+
 
 def open_model(path: str) -> Model:
-    """A file, or a folder of them."""
+    """A file, or a folder of them, which must not differ in their CRS."""
     paths = tile_files(path) if os.path.isdir(path) else [path]
-    header = next(_documents(paths[0]), None) if paths else None
+    files = (_described(each, next(_documents(each), None)) for each in paths)
+    first = next(files, None) or _described(path, None)
+    return replace(first if first.crs else next((file for file in files if file.crs), first), paths=paths)
+
+
+def _described(path: str, header: Any) -> Model:
     if not isinstance(header, dict) or header.get("type") != "CityJSON":
-        name = paths[0] if paths else path
         raise InputError(
-            f"{name}: is not CityJSON, CityJSONSeq or CityGML; give a .city.json, .city.jsonl or .gml file"
+            f"{path}: is not CityJSON, CityJSONSeq or CityGML; give a .city.json, .city.jsonl or .gml file"
         )
     metadata, transform = (
         each if isinstance(each := header.get(key), dict) else {} for key in ("metadata", "transform")
     )
-    return Model(paths, metadata.get("referenceSystem"), transform.get("scale"))
+    return Model([path], metadata.get("referenceSystem"), transform.get("scale"), known_unit(header.get("heightUnit")))
 
 
 def _documents(path: str) -> Iterator[Any]:

@@ -1,5 +1,6 @@
 """Coordinate reference systems: parse, compare, reproject and name them."""
 
+import contextlib
 import functools
 import re
 import shlex
@@ -16,6 +17,7 @@ from dsmbuild.io.units import exact
 from dsmbuild.model import Bounds
 
 RD_NEW, RD_NEW_NAP = 28992, 7415
+NEAR = 2.0  # degrees by which a projection gets used beyond its area
 MAX_DISTORTION = 0.01  # of a map metre against a true one
 
 
@@ -31,12 +33,20 @@ def parse_crs(text: Any, source: str) -> CRS | None:
 
 
 def from_reference(reference: object) -> CRS | None:
-    """The CRS of an OGC address or URN, if it has a known EPSG code."""
-    code = re.search(r"EPSG\D+(?:0/)?(\d+)$", str(reference), re.IGNORECASE)
-    try:
-        return CRS.from_epsg(code[1]) if code else None
-    except CRSError:
-        return None
+    """The CRS of an OGC address or URN, if it has a known EPSG code. A second code is that of the heights."""
+    codes = re.findall(r"EPSG(?:/[\d.]+/|:[\d.]*:|\.xml#|\W+)(\d+)", str(reference), re.IGNORECASE)
+    for count in range(len(codes[:2]), 0, -1):
+        with contextlib.suppress(CRSError):
+            return CRS(f"EPSG:{'+'.join(codes[:count])}")
+    return None
+
+
+def fits(crs: CRS, x: float, y: float) -> bool:
+    """Whether an easting and a northing lie in or near the area that a projection is meant for."""
+    flat = horizontal(crs)
+    lon, lat = Transformer.from_crs(flat, "EPSG:4326", always_xy=True).transform(x, y)
+    west, south, east, north = flat.area_of_use.bounds if flat.area_of_use else (-180, -90, 180, 90)
+    return bool(west - NEAR <= lon <= east + NEAR and south - NEAR <= lat <= north + NEAR)
 
 
 def credible(crs: CRS | None, bounds: Bounds) -> CRS | None:
@@ -82,12 +92,16 @@ def describe(crs: CRS | None) -> str:
     return f"EPSG:{code}" if (code := crs.to_epsg()) else crs.name
 
 
-def output_name(crs: CRS | None) -> str | None:
-    """As `Building.crs` has it. RD New data has NAP heights, which makes it EPSG:7415."""
+def output_name(crs: CRS | None, z_unit: float | None = None) -> str | None:
+    """As `Building.crs` has it. RD New data has NAP heights, which makes it EPSG:7415 if those are metres.
+
+    A CRS that gives heights another unit than `z_unit` is named by its horizontal part.
+    """
     if crs is None:
         return None
+    crs = horizontal(crs) if z_unit and vertical_unit(crs) not in (None, z_unit) else crs
     code = crs.to_epsg() or horizontal(crs).to_epsg()
-    return f"EPSG:{RD_NEW_NAP if code == RD_NEW else code}" if code else crs.to_wkt()
+    return f"EPSG:{RD_NEW_NAP if code == RD_NEW and z_unit in (None, 1) else code}" if code else crs.to_wkt()
 
 
 def require_true_lengths(crs: CRS, bounds: Bounds, path: str) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 ID_FIELDS = ("identificatie", "id", "building_id", "gml_id", "osm_id", "uuid")
 BAG_DIGITS = 16
 BAG_ID = re.compile(r"\d{1,3}10\d{10}")  # of a building, once its municipality's code has lost its leading zeros
+SURROGATE = re.compile("[\ud800-\udfff]")  # half a character: JSON can escape one, but UTF-8 cannot hold it
 SHAPEFILE_NAME = 10  # letters to which a field's name is cut
 
 
@@ -25,7 +26,7 @@ def find_field(fields: list[str], *names: str) -> str | None:
 def as_id(value: Any) -> str:
     """A missing one is empty."""
     text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
-    return "" if value is None or text.isspace() else text
+    return "" if value is None or text.isspace() else plain(text)
 
 
 def plain_column(name: str, column: np.ndarray, declared: str, mend: Callable[[str], str] | None = None) -> list[Any]:
@@ -59,13 +60,13 @@ def plain(value: Any, mend: Callable[[str], str] | None = None) -> Any:
     """Any value as JSON can hold it."""
     value = value.item() if isinstance(value, np.generic) and not isinstance(value, np.datetime64) else value
     if isinstance(value, str):
-        return mend(value) if mend and not value.isascii() else value
+        return value if value.isascii() else SURROGATE.sub("\ufffd", mend(value) if mend else value)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, np.ndarray | list | tuple):
         return [plain(item, mend) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
     if isinstance(value, dict):
-        return {str(key): plain(item, mend) for key, item in value.items()}
+        return {plain(str(key)): plain(item, mend) for key, item in value.items()}
     if isinstance(value, bytes):
         return value.hex()
     return value if value is None or isinstance(value, int) else getattr(value, "isoformat", value.__str__)()

@@ -14,7 +14,7 @@ from typing import Any
 
 from dsmbuild.errors import InputError, OutputError
 from dsmbuild.io.buildings import TILESET
-from dsmbuild.io.output import NothingToWrite, check_output, is_writable, staged, writing
+from dsmbuild.io.output import NothingToWrite, check_output, is_writable, protect, staged, writing
 
 JOURNAL, INDEX = ".dsmbuild-run", "index.geojson"
 FORMAT_VERSION = 1
@@ -22,8 +22,8 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]
 
 
-def check_folder(path: str, overwrite: bool, resume: bool) -> None:
-    """Raise now what would otherwise go wrong after the inputs are read."""
+def check_folder(path: str, overwrite: bool, resume: bool | None, inputs: Iterable[str] = ()) -> None:
+    """Raise now what would otherwise go wrong after the inputs are read. `resume` is None where it is not on offer."""
     folder = os.path.abspath(path)
     if os.path.exists(folder) and not os.path.isdir(folder):
         raise OutputError(f"{path}: is a file; choose another output folder")
@@ -31,8 +31,12 @@ def check_folder(path: str, overwrite: bool, resume: bool) -> None:
         raise OutputError(f"{path}: the folder around it does not exist; create that or choose another output with -o")
     if not is_writable(folder):
         raise OutputError(f"{path}: is read-only; choose another output with -o")
-    if os.path.exists(os.path.join(path, JOURNAL)) and not (overwrite or resume):
-        raise OutputError(f"{path}: holds an earlier run; add --resume to finish it or --overwrite to replace it")
+    if os.path.exists(os.path.join(path, JOURNAL)):
+        if resume is None:  # it would be read as a model, which is then replaced
+            protect(inputs, path)
+        if not (overwrite or resume):
+            other = "" if resume is None else "--resume to finish it or "
+            raise OutputError(f"{path}: holds an earlier run; add {other}--overwrite to replace it")
 
 
 class TileFolder:
@@ -56,9 +60,10 @@ class TileFolder:
                 os.remove(self._journal.name)
         self._journal.close()
 
-    def start(self, made_from: Record, files: Iterable[str], overwrite: bool) -> None:
+    def start(self, made_from: Record, files: list[str], overwrite: bool, inputs: Iterable[str] = ()) -> None:
         """Begin a new run that will write these files. Of an earlier run, only its own files are removed."""
         earlier = [os.path.basename(tile["file"]) for tile in self._tiles.values() if tile["file"]]
+        protect(inputs, *(os.path.join(self.path, name) for name in [INDEX, *earlier, *files]))
         for name in [INDEX, *files]:
             check_output(os.path.join(self.path, name), overwrite)
         with writing(self.path):

@@ -25,7 +25,8 @@ class Rows(NamedTuple):
 
 def encode(building: Building) -> Rows:
     faces = {lod: building.faces(lod) for lod in building.solids}
-    roofs = [face for face in faces[max(faces)] if face.kind == ROOF] if faces else []
+    highest = faces[max(faces)] if faces and not building.owners else building.faces()
+    roofs = [face for face in highest if face.kind == ROOF]
     return Rows(
         table.encode(building),
         shapely.MultiPolygon(building.outline).wkb if building.outline else None,

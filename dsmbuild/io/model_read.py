@@ -2,19 +2,18 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-import shapely
+from pyproj import CRS
 
-from dsmbuild.building import Building
+from dsmbuild.building import Building, floors_of, plan_of
 from dsmbuild.errors import InputError
 from dsmbuild.io.cityjson_read import CityObject, Model
-from dsmbuild.io.crs import from_reference, horizontal_unit, output_name, parse_crs, vertical_unit
+from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, same_crs
 from dsmbuild.io.fields import plain
-from dsmbuild.io.units import Z_UNITS
-from dsmbuild.model import GROUND, RESOLUTION, Solid, Status, Units
+from dsmbuild.model import Solid, Status, Units
 from dsmbuild.roof.outline import polygons_of
 
 KINDS = ("Building", "BuildingPart")
@@ -24,32 +23,34 @@ log = logging.getLogger(__name__)
 
 def read_buildings(model: Model, stated: str | None = None) -> Iterator[Building]:
     """On the millimetre grid, each with its parts. `stated` is the CRS if the model has none."""
-    crs = from_reference(model.crs) or parse_crs(stated, "--crs")
-    if crs and crs.is_geographic:
-        raise InputError(f"{model.paths[0]}: is in degrees; reproject it first, for CityJSON with cjio crs_reproject")
-    name, units = output_name(crs), _units(model, horizontal_unit(crs), vertical_unit(crs))
-    left_out, count = Counter[str](), 0
+    units = model.units(crs := _crs(model, stated))
+    name, left_out, count, lost = output_name(crs, units.z), Counter[str](), 0, 0
     for family in model.families():
         left_out.update(each.kind for each in family if each.kind not in KINDS)
         if members := [each for each in family if each.kind in KINDS]:
-            count += 1
-            yield replace(_building(members, units), crs=name).in_units(units)
+            building, count = _building(members, units), count + 1
+            lost += not building.outline and (building.status is None or any(each.geometries for each in members))
+            yield replace(building, crs=name).in_units(units)
     if not count:
         raise InputError(f"{model.paths[0]}: has no buildings; give a model that has")
+    if lost:
+        hint = "" if crs else "; if the model is in degrees, reproject it first"
+        log.warning("%d of %d buildings have no surfaces that cover an area%s", lost, count, hint)
     if left_out:
         log.warning(
             "only buildings are converted: %s left out", ", ".join(f"{n} {kind}" for kind, n in left_out.items())
         )
 
 
-def _units(model: Model, xy: float, z: float | None) -> Units:
-    """A CRS seldom names the unit of height, but the grid of our own files shows it."""
-    ours = [
-        unit
-        for unit in Z_UNITS.values()
-        if model.scale and np.allclose(Units(xy, unit).resolution, model.scale, 1e-9, 0)
-    ]
-    return Units(xy, ours[0] if ours and ours[0] >= Z_UNITS["ft"] else z or xy)
+def _crs(model: Model, stated: str | None) -> CRS | None:
+    own, given, path = from_reference(model.crs), parse_crs(stated, "--crs"), model.paths[0]
+    if own and given and not same_crs(own, given):
+        log.warning("--crs is not used, since %s has a CRS of its own (%s)", path, describe(own))
+    if model.crs and not own and not given:
+        log.warning("%s: its CRS %r is not known; state its EPSG code with --crs", path, model.crs)
+    if (crs := own or given) and crs.is_geographic:
+        raise InputError(f"{path}: is in degrees; reproject it first, for CityJSON with cjio crs_reproject")
+    return crs
 
 
 def _building(family: list[CityObject], units: Units) -> Building:
@@ -58,17 +59,38 @@ def _building(family: list[CityObject], units: Units) -> Building:
     shared = {
         k: v for part in parts[:1] for k, v in part.attributes.items() if all(p.attributes.get(k) == v for p in parts)
     }
-    attributes, solids = plain(root.attributes | shared | root.attributes), dict[str, list[Solid]]()
-    for geometry in (geometry for member in family for geometry in member.geometries if geometry.shells):
-        if (solid := _on_grid(geometry.shells[0], geometry.closed, units)).faces:
-            solids.setdefault(geometry.lod, []).append(solid)
-    flat = [solid for lod in sorted(solids) if lod.startswith("0") for solid in solids.pop(lod)]
+    attributes = plain(root.attributes | shared | root.attributes)
     is_ours = isinstance(attributes.get("status"), str) and attributes["status"] in set(Status)
     status, reason = (Status(attributes.pop("status")), attributes.pop("reason", None)) if is_ours else (None, None)
     if is_ours and attributes.get("accepted") in ("true", "false"):  # CityGML has no booleans
         attributes["accepted"] = attributes["accepted"] == "true"
-    outline = _outline(flat or (solids[max(solids)] if solids else []), keep=is_ours and bool(flat))
-    return Building(root.id, status, reason, attributes, outline, dict(sorted(solids.items())))
+    members = [_solids(member, units) for member in family]
+    flat = [[solid for lod in sorted(its) if lod.startswith("0") for solid in its.pop(lod)] for its in members]
+    bases = flat[0] or [solid for own, its in zip(flat, members) for solid in own or (its[max(its)] if its else [])]
+    is_kept = is_ours and flat[0]  # our own outlines stay as they are
+    outline = [floor for solid in bases for floor in floors_of(solid)] if is_kept else polygons_of(plan_of(bases))
+    solids, owners = by_lod(members)
+    elevation = min((float(solid.xyz[:, 2].min()) for solid in bases), default=None)
+    return Building(plain(root.id), status, reason, attributes, outline, solids, owners=owners, elevation=elevation)
+
+
+def _solids(member: CityObject, units: Units) -> dict[str, list[Solid]]:
+    solids: dict[str, list[Solid]] = {}
+    for geometry in member.geometries:
+        if geometry.shells and (solid := _on_grid(geometry.shells[0], geometry.closed, units)).faces:
+            solids.setdefault(geometry.lod, []).append(solid)
+    return solids
+
+
+def by_lod(members: Iterable[dict[str, list[Solid]]]) -> tuple[dict[str, list[Solid]], dict[str, list[int]]]:
+    """The `solids` and `owners` of a `Building`, from the solids of each city object. No two of those share a part."""
+    solids, owners, count = dict[str, list[Solid]](), dict[str, list[int]](), 0
+    for member in members:
+        for lod, its in member.items():
+            solids.setdefault(lod, []).extend(its)
+            owners.setdefault(lod, []).extend(range(count, count + len(its)))
+        count += max(map(len, member.values()), default=0)
+    return dict(sorted(solids.items())), {} if all(len(each) == count for each in owners.values()) else owners
 
 
 def _on_grid(solid: Solid, closed: bool, units: Units) -> Solid:
@@ -84,14 +106,3 @@ def _on_grid(solid: Solid, closed: bool, units: Units) -> Solid:
             faces.append([[places.setdefault(v, len(places)) for v in ring] for ring in rings if len(ring) >= 3])
             kinds.append(kind)
     return Solid(np.array(list(places), np.int64).reshape(-1, 3), faces, kinds, closed=closed)
-
-
-def _outline(solids: list[Solid], keep: bool) -> list[shapely.Polygon]:
-    """Its floors seen from above, or else all its faces. With `keep`, those are the outline as they stand."""
-    faces = [(solid.xyz[:, :2], face, kind) for solid in solids for face, kind in zip(solid.faces, solid.surfaces)]
-    faces = [each for each in faces if each[2] == GROUND] or faces
-    polygons = [shapely.Polygon(xy[face[0]], [xy[hole] for hole in face[1:]]) for xy, face, _ in faces]
-    if keep:
-        return polygons
-    valid = shapely.make_valid(np.array(polygons, object), method="structure", keep_collapsed=False)
-    return polygons_of(shapely.union_all(valid, grid_size=RESOLUTION))

@@ -33,14 +33,27 @@ def is_writable(folder: str) -> bool:
         return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
+def protect(inputs: Iterable[str], *paths: str) -> None:
+    """Refuse to replace or remove these paths if one is an input, by whatever name."""
+    existing = {_identity(path): path for path in paths if os.path.exists(path)}
+    for source in filter(os.path.exists, inputs) if existing else ():
+        if path := existing.get(_identity(source)):
+            raise OutputError(f"{path}: is also an input; choose another output")
+
+
+def _identity(path: str) -> tuple[int, int]:
+    return (found := os.stat(path)).st_dev, found.st_ino
+
+
 def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
     """Raise now what would otherwise go wrong after all the work."""
+    if path == STDOUT:
+        return
     folder = os.path.dirname(os.path.realpath(path))
     if is_folder(path):
         raise OutputError(f"{path}: is a folder; name a file")
     if os.path.exists(path):
-        if any(os.path.exists(source) and os.path.samefile(source, path) for source in inputs):
-            raise OutputError(f"{path}: is also an input; choose another output")
+        protect(inputs, path)
         if not os.path.isfile(path):
             raise OutputError(f"{path}: is no regular file; choose another output")
         if not overwrite:
@@ -54,6 +67,10 @@ def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None
 @contextlib.contextmanager
 def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str]:
     """A scratch path beside `path`, which takes its place if the block ends well. `token` names it."""
+    if path == STDOUT:
+        with piped(streams=False) as scratch:
+            yield scratch
+        return
     check_output(path, overwrite)
     target = os.path.realpath(path)
     scratch = os.path.join(os.path.dirname(target), f".dsmbuild-{token or secrets.token_hex(4)}.part")
@@ -74,6 +91,13 @@ def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str
 @contextlib.contextmanager
 def staged_files(path: str, overwrite: bool) -> Iterator[str]:
     """As `staged`, for GDAL's formats, which may be several files and may mind their name. The main one comes last."""
+    if path == STDOUT:
+        with piped(streams=False) as scratch:
+            yield scratch
+            beside = [name for name in os.listdir(os.path.dirname(scratch)) if not name.endswith(".aux.xml")]
+            if len(beside) > 1 or not os.path.isfile(scratch):
+                raise OutputError("this format is several files, and cannot go to standard output; name one with -o")
+        return
     check_output(path, overwrite)
     folder, name = os.path.split(os.path.realpath(path))
     with writing(path), tempfile.TemporaryDirectory(".part", ".dsmbuild-", folder) as scratch:

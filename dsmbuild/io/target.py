@@ -16,10 +16,14 @@ class Target(NamedTuple):
     is_folder: bool
     overwrite: bool
     resume: bool
+    inputs: tuple[str, ...] = ()  # that must not be replaced
 
 
-def check_target(path: str, format: str | None, overwrite: bool, resume: bool, inputs: Iterable[str] = ()) -> Target:
-    """Raises now what would otherwise go wrong after the work."""
+def check_target(
+    path: str, format: str | None, overwrite: bool, resume: bool | None, inputs: Iterable[str] = ()
+) -> Target:
+    """Raises now what would otherwise go wrong after the work. `resume` is None where it is not on offer."""
+    inputs = tuple(inputs)
     if resume and overwrite:
         raise OutputError(f"{path}: --resume keeps what is there and --overwrite replaces it; choose one")
     is_tileset = format_named(format) == TILES if format else os.path.basename(path) == TILESET
@@ -28,12 +32,13 @@ def check_target(path: str, format: str | None, overwrite: bool, resume: bool, i
     if is_tileset and os.path.basename(path) == TILESET:
         path = os.path.dirname(path) or os.curdir
     if path != STDOUT and (is_tileset or is_folder(path)):
-        check_folder(path, overwrite, resume)
-        return Target(path, TILES if is_tileset else choose_format(path, format or "CityJSON"), True, overwrite, resume)
+        check_folder(path, overwrite, resume, inputs)
+        chosen = TILES if is_tileset else choose_format(path, format or "CityJSON")
+        return Target(path, chosen, True, overwrite, bool(resume), inputs)
     if resume:
         raise OutputError(f"{path}: only a run into a folder can be resumed; end -o with a slash")
     if path == STDOUT:
-        return Target(path, choose_format(path, format or "CityJSONSeq"), False, overwrite, resume)
+        return Target(path, choose_format(path, format or "CityJSONSeq"), False, overwrite, False)
     chosen = choose_format(path, format)
     check_output(path, overwrite, inputs)
-    return Target(path, chosen, False, overwrite, resume)
+    return Target(path, chosen, False, overwrite, False, inputs)

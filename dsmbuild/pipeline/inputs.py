@@ -99,14 +99,14 @@ def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source
     return Source(data, name, data.crs)
 
 
-def open_canvas(heights: HeightsLike, crs: str | None, z_unit: str | None = None) -> Canvas:
-    """A surface model by itself. `crs` is for one that has none."""
+def open_canvas(heights: HeightsLike, crs: str | None, z_unit: str | None = None, usual: float | None = None) -> Canvas:
+    """A surface model by itself. `crs` is for one that has none, and the `usual` unit for heights that have none."""
     source = open_heights(heights)
     if not isinstance(source.data, Rasters):
         raise InputError(f"{source.name}: is no raster file; make one from a cloud with dsmbuild rasterize")
     if working := source.crs or parse_crs(crs, "--crs"):
         require_true_lengths(working, source.bounds, source.paths[0])
-    canvas = in_metres(replace(source, crs=working), z_unit).canvas
+    canvas = in_metres(replace(source, crs=working), z_unit, usual).canvas
     assert canvas
     return replace(canvas, owner=source.scratch)
 
@@ -152,15 +152,15 @@ def settle_crs(heights: Source, other: CRS | None, other_name: str, stated: str 
     return replace(heights, crs=working), its_crs or crs
 
 
-def in_metres(heights: Source, z_unit: str | None) -> Source:
-    """Heights are in `z_unit`, else in the unit that their file declares, else in that of the CRS."""
+def in_metres(heights: Source, z_unit: str | None, usual: float | None = None) -> Source:
+    """Heights are in `z_unit`, else in the unit that their file declares, else in the `usual` one or the CRS's."""
     xy, vertical = horizontal_unit(heights.crs), vertical_unit(heights.crs)
     stated, files = parse_unit(z_unit) if z_unit else None, [] if isinstance(heights.data, Grid) else heights.data.files
     for file in files:
         if file.local_unit and abs(file.local_unit - xy) > 1e-3:
             raise InputError(f"{file.path}: is in {unit_name(file.local_unit)}; give a CRS in that unit with --crs")
     is_declared = bool(vertical or (files and all(file.z_unit for file in files)))
-    heights = _converted(heights, xy, stated, vertical or xy)
+    heights = _converted(heights, xy, stated, vertical or usual or xy)
     if xy != 1 and not stated and (not is_declared or abs(heights.units.z - xy) > 1e-3):
         log.warning(
             "taking the heights of %s to be in %s; --z-unit gives another unit",
@@ -190,7 +190,7 @@ def _converted(source: Source, xy: float, stated: float | None, usual: float) ->
         z = files[0].z_unit
         if isinstance(data, Rasters):
             if not stated:
-                _require_known_scale(files)
+                _require_known_scale(files, source)
             data = rasters_in_metres(replace(data, files=files), xy)
         else:
             from dsmbuild.io.cloud_open import clouds_in_metres
@@ -199,11 +199,14 @@ def _converted(source: Source, xy: float, stated: float | None, usual: float) ->
     return replace(source, data=data, units=Units(xy, z if z >= Z_UNITS["ft"] else xy))  # centimetres are only storage
 
 
-def _require_known_scale(files: list[RasterFile]) -> None:
+def _require_known_scale(files: list[RasterFile], source: Source) -> None:
     for file in files:
         if file.is_scaled_up and (file.z_unit or 1) >= Z_UNITS["ft"]:
+            problem = "whole numbers look like centimetres or millimetres; say which with"
+            if source.scratch:
+                raise InputError(f"{source.name}: their {problem} z_unit")
             raise InputError(
-                f"{file.path}: its whole numbers look like centimetres or millimetres; say which with --z-unit, "
+                f"{file.path}: its {problem} --z-unit, "
                 f"or in the file: gdal_edit.py -scale 0.01 {shlex.quote(file.path)}"
             )
 

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 import shapely
 
+from dsmbuild.building import Building, lods_meant
 from dsmbuild.io.cityjson_read import Geometry
-from dsmbuild.model import Bounds, Floats
+from dsmbuild.io.model_read import KINDS, by_lod
+from dsmbuild.model import Bounds, Floats, Solid
 from dsmbuild.roof.outline import polygons_of
 from dsmbuild.solid.triangulate import triangulate
 
@@ -43,15 +45,20 @@ class Shape:
 
 
 def shapes_of(geometries: Iterable[Geometry], wanted: str | None) -> list[Shape]:
-    """Each building at the LoD that is `wanted`, or else at its highest."""
-    found: dict[str, dict[str, list[Floats]]] = {}
+    """Each building at the LoD that is `wanted`, or else each of its parts at its highest."""
+    found: dict[str, dict[str, dict[str, list[Solid]]]] = {}  # by building, city object and LoD
     for geometry in geometries:
-        is_wanted = geometry.lod == wanted if wanted else not geometry.lod.startswith("0")
-        if geometry.kind in ("Building", "BuildingPart") and is_wanted:
-            for shell in geometry.shells[:1]:
-                if len(triangles := shell.xyz[triangulate(shell).triangles]):
-                    found.setdefault(geometry.root, {}).setdefault(geometry.lod, []).append(triangles)
-    return [Shape(name, max(lods), np.concatenate(lods[max(lods)])) for name, lods in found.items()]
+        is_wanted = lods_meant(wanted, [geometry.lod]) if wanted else not geometry.lod.startswith("0")
+        if geometry.kind in KINDS and is_wanted and geometry.shells and geometry.shells[0].faces:
+            member = found.setdefault(geometry.root, {}).setdefault(geometry.id, {})
+            member.setdefault(geometry.lod, []).append(geometry.shells[0])
+    shapes = []
+    for name in list(found):
+        solids, owners = by_lod(found.pop(name).values())
+        parts = Building(name, None, solids=solids, owners=owners).parts()
+        if len(triangles := np.concatenate([solid.xyz[triangulate(solid).triangles] for solid in parts])):
+            shapes.append(Shape(name, max(solids), triangles))
+    return shapes
 
 
 def match(ours: list[Shape], theirs: list[Shape]) -> dict[int, int]:

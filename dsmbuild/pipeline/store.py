@@ -84,7 +84,7 @@ def settings_for(
     target: Target, crs: str | None, options: Mapping[str, str] | None, dsm: Callable[[], Canvas | None]
 ) -> Settings:
     """Checked. The `dsm` is opened only for a format that has a use for it."""
-    canvas = dsm() if target.format.module == "heightmap" else None
+    canvas = dsm() if target.format.takes_dsm else None
     settings = Settings({key.upper(): str(value) for key, value in (options or {}).items()}, canvas, target.is_folder)
     target.format.check(crs, settings)
     return settings
@@ -104,7 +104,7 @@ def store_tiles(
 ) -> Summary:
     """Buildings that are made already, in the order of their tiles. Such a folder cannot be resumed."""
     with closing(TileFolder(target.path)) as folder:
-        folder.start({}, _file_names(tiles, target.format), target.overwrite)
+        folder.start({}, _file_names(tiles, target.format), target.overwrite, target.inputs)
         total = _Tally(_silent)
         _write_tiles(folder, buildings, tiles, target.format, settings, total)
         _write_indexes(folder, tiles, crs, target.format, settings)
@@ -120,7 +120,8 @@ def store_run(plan: Plan, target: Target, settings: Settings, progress: Progress
         if target.resume and folder.made_from:
             plan = continuing(plan, format, settings, folder.made_from, target.path)
         else:
-            folder.start(made_from(plan, format, settings), _file_names(plan.tiles(), format), target.overwrite)
+            files = _file_names(plan.tiles(), format)
+            folder.start(made_from(plan, format, settings), files, target.overwrite, target.inputs)
         tiles, total, remaining = plan.tiles(), _Tally(progress), []
         for tile in tiles:
             if finished := folder.finished(tile.name):

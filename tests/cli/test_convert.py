@@ -12,7 +12,8 @@ from click.testing import CliRunner
 import dsmbuild
 from dsmbuild.cli import main
 from dsmbuild.model import Units
-from tests.support import AREA, shared
+from tests.inputs.twins import TRANSFORM, Z, raster
+from tests.support import AREA, contents, shared
 
 WILD = {
     "3dbag_b2.city.jsonl": 2,
@@ -105,3 +106,111 @@ def test_damaged_building_in_citygml_stops_no_other(cli, buildings):
     Path("a.gml").write_text(re.sub('href="#hip[^"]*', 'href="#gone', Path("a.gml").read_text()))
     assert "'hip-1' is left out" in cli("convert", "a.gml", "-o", "a.json").stderr
     assert [bool(building.solids) for building in dsmbuild.read("a.json")] == [False, True]
+
+
+def wall_area(buildings):
+    return sum(face.area for each in buildings for face in each.faces() if face.kind == "WallSurface")
+
+
+@pytest.mark.parametrize("name", ["a.gml", "a.json"])
+@pytest.mark.parametrize(("crs", "units"), [("EPSG:28992", Units(1, 0.3048)), ("EPSG:2263", Units(1200 / 3937, 1))])
+def test_unit_of_height_survives_under_a_crs_that_does_not_contradict_it(cli, buildings, name, crs, units):
+    dsmbuild.write([replace(building.in_units(units), crs=crs) for building in buildings.values()], name)
+    found = list(dsmbuild.read(name))
+    assert (found[0].crs, found[0].units) == (crs, units)
+    assert wall_area(found) == pytest.approx(wall_area(buildings.values()))
+
+
+def test_dsm_is_in_the_models_unit_of_height_unless_another_is_given(cli, buildings):
+    dsmbuild.write(
+        [replace(each.in_units(Units(1, 0.3048)), crs="EPSG:28992") for each in buildings.values()], "a.json"
+    )
+    for dsm, flags in ((raster("feet.tif", Z / 0.3048), ()), (raster("metres.tif"), ("--z-unit", "m"))):
+        assert cli("convert", "a.json", "--dsm", dsm, *flags, "-o", "a.tif", "--overwrite").exit_code == 0
+        with rasterio.open("a.tif") as written:
+            assert abs(np.ma.median(written.read(2, masked=True))) < 0.1
+
+
+def test_dsm_of_another_area_is_refused(cli, buildings):
+    elsewhere = rasterio.Affine(0.5, 0, TRANSFORM.c + 5000, 0, -0.5, TRANSFORM.f)
+    with pytest.raises(dsmbuild.InputError, match="does not overlap"):
+        dsmbuild.write(buildings.values(), "a.tif", dsm=(Z, elsewhere))
+    assert not Path("a.tif").exists()
+
+
+def test_options_without_an_effect_are_named(cli, buildings):
+    dsmbuild.write(buildings["hip-1"], "a.json")
+    assert "--crs is not used" in cli("convert", "a.json", "-o", "a.csv", "--crs", "EPSG:2056").stderr
+    assert "--dsm is not used" in cli("convert", "a.json", "-o", "b.csv", "--dsm", AREA).stderr
+    assert "no such file" in cli("convert", "a.json", "-o", "c.csv", "--dsm", "gone.tif").stderr
+
+
+def test_overwrite_spares_the_inputs(cli, buildings):
+    dsmbuild.write(buildings.values(), "tiles/")
+    before, tile = contents("tiles"), next(Path("tiles").glob("*.json"))
+    for model, output in (("tiles", "tiles/"), (tile, "tiles/"), ("tiles", tile)):
+        assert "is also an input" in cli("convert", model, "-o", output, "-f", "GLB", "--overwrite").stderr
+    assert "is also an input" in cli("assess", "tiles", AREA, "-o", tile, "--overwrite").stderr
+    assert "earlier run; add --overwrite" in cli("convert", tile, "-o", "tiles/").stderr
+    assert contents("tiles") == before
+    with pytest.raises(dsmbuild.OutputError, match="is also an input"):
+        dsmbuild.write(buildings.values(), raster("dsm.tif"), dsm="dsm.tif", overwrite=True)
+
+
+def test_repeated_ids_lose_no_building(cli, buildings, caplog):
+    hip = buildings["hip-1"]
+    pair = replace(hip, id="b", solids={"2.2": hip.solids["2.2"] + buildings["flat-1"].solids["2.2"]})
+    dsmbuild.write([hip, hip, pair, replace(hip, id="b-part1")], "a.json")
+    assert [each.id for each in dsmbuild.read("a.json")] == ["hip-1", "hip-1-1", "b", "b-part1-3"]
+    assert "2 buildings have an id that is taken" in caplog.text
+
+
+@pytest.mark.parametrize("other", [{"crs": "EPSG:2056"}, {"crs": "EPSG:28992", "units": Units(1, 0.3048)}])
+def test_buildings_in_different_crss_or_units_are_refused(cli, buildings, other):
+    mixed = buildings["hip-1"], replace(buildings["flat-1"], **other)
+    Path("mixed").mkdir()
+    for building in mixed:
+        dsmbuild.write(building, f"mixed/{building.id}.json")
+    assert "the others in" in cli("convert", "mixed", "-o", "a.gpkg").stderr
+    with pytest.raises(dsmbuild.InputError, match="the others in"):
+        dsmbuild.write(mixed, "a.gpkg")
+    assert not Path("a.gpkg").exists()
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.gml", "a.csv", "a.gpkg", "a.glb", "a.obj"])
+def test_half_a_character_is_replaced(cli, buildings, name):
+    dsmbuild.write(replace(buildings["hip-1"], id="@", attributes={"@": ["@"]}), "in.json")
+    Path("in.json").write_text(Path("in.json").read_text().replace("@", "\\ud800"))
+    assert cli("convert", "in.json", "-o", name).exit_code == 0
+    assert [(each.id, each.attributes) for each in dsmbuild.read("in.json")] == [("\ufffd", {"\ufffd": ["\ufffd"]})]
+
+
+def test_lod0_is_the_outlines_at_their_height(cli, buildings):
+    dsmbuild.write(replace(hip := buildings["hip-1"], attributes={}), "a.json")
+    assert cli("convert", "a.json", "--lod", "0", "-o", "b.json").exit_code == 0
+    (found,) = dsmbuild.read("b.json")
+    assert not found.solids and found.outline and found.floor == pytest.approx(hip.floor)
+
+
+def test_whole_lod_of_citygml_stands_for_a_finer_one(cli, buildings):
+    for name in ("a.json", "a.gml"):
+        dsmbuild.write(buildings["hip-1"], name)
+    assert dsmbuild.assess("a.json", AREA, against="a.gml", lod="2.2")[0].same_volume
+    assert cli("convert", "a.gml", "--lod", "2.2", "-o", "a.obj").exit_code == 0
+
+
+def test_lod4_survives_citygml(cli, buildings):
+    dsmbuild.write(replace(hip := buildings["hip-1"], solids={"4": hip.solids["2.2"]}), "a.gml")
+    assert rings(next(dsmbuild.read("a.gml")), "4") == rings(hip)
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.gml"])
+def test_each_part_counts_at_its_own_highest_lod_unless_finer_ones_cover_it(cli, buildings, name):
+    hip, flat = buildings["hip-1"], buildings["flat-1"]
+    solids = {"1": hip.solids["1.2"] + flat.solids["1.2"], "2": hip.solids["2.2"]}
+    dsmbuild.write(dsmbuild.Building("a", None, crs=hip.crs, solids=solids, owners={"1": [0, 2], "2": [1]}), name)
+    (found,) = dsmbuild.read(name)
+    volume = hip.attributes["volume_lod22"] + flat.attributes["volume_lod12"]
+    assert [list(part) for part in found.by_part] == [["1"], ["2"], ["1"]] and len(found.outline) == 2
+    assert found.mesh().volume == pytest.approx(volume, abs=0.05)
+    assert dsmbuild.assess(name, AREA)[0].points == pytest.approx(4 * sum(part.area for part in found.outline), rel=0.1)
