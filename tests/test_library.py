@@ -61,3 +61,28 @@ def test_building_offers_its_faces_a_mesh_and_a_feature(buildings):
     assert list(geopandas.GeoDataFrame.from_features(buildings.values())["status"]) == ["ok"] * 20
     with pytest.raises(dsmbuild.ParameterError, match="has no LoD 3"):
         shed.faces("3")
+
+
+def test_array_of_whole_centimetres_needs_its_unit(buildings):
+    heights = np.ma.array(np.nan_to_num(Z * 100).round().astype(np.int16), mask=np.isnan(Z)), TRANSFORM, 28992
+    assert "look like centimetres" in refusal(heights, FOOTPRINTS)
+    assert_alike(run(heights, z_unit="cm"), buildings, volume=0.01)
+
+
+def test_wrong_transform_or_crs_of_an_array_is_named():
+    assert "Affine.from_gdal" in refusal((Z, TRANSFORM.to_gdal()), FOOTPRINTS)
+    assert "'foo' is no known CRS" in refusal((Z, TRANSFORM, "foo"), FOOTPRINTS)
+
+
+def test_one_row_one_feature_or_a_collection_will_do():
+    frame = geopandas.read_file(FOOTPRINTS)[:2]
+    collection = frame.__geo_interface__
+    assert list(run(AREA, frame.iloc[0])) == list(run(AREA, collection["features"][0])) == [IDS[0]]
+    assert run(AREA, collection).keys() == set(IDS[:2])
+    assert "no GeoJSON geometry" in refusal(AREA, {"type": "Polygon"})
+
+
+def test_one_building_can_be_written(buildings, tmp_path):
+    assert dsmbuild.write(buildings["hip-1"], tmp_path / "a.json").buildings == 1
+    with pytest.raises(dsmbuild.InputError, match="a str is no building"):
+        dsmbuild.write(buildings, tmp_path / "b.json")

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from rasterio.io import DatasetReader, DatasetReaderBase
 from rasterio.transform import Affine
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.fields import ID_FIELDS, as_id, find_field, plain, with_bag_zeros
 from dsmbuild.io.output import writing
 from dsmbuild.model import Footprint
+
+MOST = 2**31 - 1  # of a whole number in a scratch file
 
 
 class RasterOnDisk:
@@ -37,20 +41,35 @@ def as_file(heights: Any) -> RasterOnDisk | None:
         return file
     if isinstance(heights, np.ndarray) and heights.dtype.kind in "fiu":
         raise InputError("an array of heights has no position; give it with its transform, as (array, transform)")
-    if not (isinstance(heights, tuple | list) and len(heights) in (2, 3) and isinstance(heights[1], Affine)):
-        return None
-    z, transform, *crs = heights
-    if (z := np.ma.filled(np.ma.asarray(z, np.float32), np.nan)).ndim != 2 and (z.ndim, len(z)) != (3, 1):
-        raise InputError(f"the array of heights has the shape {z.shape}; give one band, as (rows, cols)")
+    is_pair = isinstance(heights, tuple | list) and len(heights) in (2, 3)
+    return _array_as_file(*heights) if is_pair and not isinstance(heights[0], str | os.PathLike) else None
+
+
+def _array_as_file(z: Any, transform: Any, crs: Any = None) -> RasterOnDisk:
+    """Whole numbers stay whole, so that they are checked for centimetres like those of any file."""
+    if not isinstance(transform, Affine):
+        raise InputError(
+            f"the heights' transform is a {type(transform).__name__}; "
+            "give an Affine, which Affine.from_gdal(*numbers) makes of GDAL's six numbers"
+        )
+    if (z := np.ma.asarray(z)).dtype.kind not in "fiu" or (z.ndim != 2 and z.shape[:-2] != (1,)) or not z.size:
+        raise InputError(f"the array of heights has the shape {z.shape} of {z.dtype}; give one band, as (rows, cols)")
+    parse_crs(crs, "the heights")
+    if z.dtype.kind == "f":
+        z, nodata = z.astype(np.float32), np.nan
+    else:
+        z, nodata = z.astype(np.int64).clip(-MOST, MOST).astype(np.int32), -MOST
     (rows, cols), file = z.shape[-2:], RasterOnDisk()
-    place = {"crs": crs[0] if crs else None, "transform": transform, "nodata": np.nan, "tiled": True}
-    with writing(file.path), rasterio.open(file.path, "w", "GTiff", cols, rows, 1, dtype="float32", **place) as out:
-        out.write(z.reshape(rows, cols), 1)
+    place = {"crs": crs, "transform": transform, "nodata": nodata, "tiled": True}
+    with writing(file.path), rasterio.open(file.path, "w", "GTiff", cols, rows, 1, dtype=z.dtype, **place) as out:
+        out.write(z.filled(nodata).reshape(rows, cols), 1)
     return file
 
 
 def as_footprints(given: Any, id_field: str | None) -> list[Footprint]:
-    """From a GeoDataFrame or GeoSeries, one geometry, or any `Footprint`s, geometries and GeoJSON-like features."""
+    """From a GeoDataFrame, a row of one or a GeoSeries, or one or many `Footprint`s, geometries and features."""
+    if hasattr(given, "index") and getattr(given, "ndim", 0) == 1 and not hasattr(given, "crs"):
+        given = _from_series(given)
     if hasattr(given, "geometry") and hasattr(given, "index"):
         table = given.drop(columns=given.geometry.name) if hasattr(given, "columns") else given.to_frame().iloc[:, :0]
         columns = {
@@ -59,8 +78,7 @@ def as_footprints(given: Any, id_field: str | None) -> list[Footprint]:
         rows = [{name: values[k] for name, values in columns.items()} for k in range(len(given))]
         items = [(Footprint(*each), False) for each in zip(given.index, given.geometry, rows)]
     else:
-        given = [given] if isinstance(given, shapely.Geometry | Footprint) else given
-        items = [(_footprint(k, item), isinstance(item, Footprint)) for k, item in enumerate(given)]
+        items = [(_footprint(k, item), isinstance(item, Footprint)) for k, item in enumerate(_each(given))]
     fields = list({name: None for footprint, _ in items for name in footprint.attributes})
     if id_field is not None and id_field not in fields:
         raise InputError(f"the footprints have no field '{id_field}'; choose one of {', '.join(map(str, fields))}")
@@ -74,6 +92,21 @@ def as_footprints(given: Any, id_field: str | None) -> list[Footprint]:
     return footprints
 
 
+def _from_series(series: Any) -> list[Any]:
+    """A row of a GeoDataFrame is one feature. Any other series is its values."""
+    values = dict(series.astype(object).where(series.notna(), None).items())
+    shapes = [name for name, value in values.items() if isinstance(value, shapely.Geometry)]
+    if len(shapes) != 1 or not isinstance(shapes[0], str):
+        return list(series)
+    return [{"type": "Feature", "id": series.name, "geometry": values.pop(shapes[0]), "properties": values}]
+
+
+def _each(given: Any) -> Iterable[Any]:
+    if isinstance(given, dict) and given.get("type") == "FeatureCollection":
+        return given.get("features") or []
+    return given if isinstance(given, Iterable) and not isinstance(given, dict) else [given]
+
+
 def _footprint(number: int, item: Any) -> Footprint:
     if isinstance(item, Footprint):
         return item
@@ -81,6 +114,9 @@ def _footprint(number: int, item: Any) -> Footprint:
         return Footprint(str(number), item)
     if not isinstance(feature := getattr(item, "__geo_interface__", item), dict) or "type" not in feature:
         raise InputError(f"footprint {number} is a {type(item).__name__}; give shapely geometries or a GeoDataFrame")
-    geometry = feature["geometry"] if feature["type"] == "Feature" else feature
-    shape = shapely.geometry.shape(geometry) if geometry else None
+    geometry = feature.get("geometry") if feature["type"] == "Feature" else feature
+    try:
+        shape = shapely.geometry.shape(geometry) if geometry else None
+    except (AttributeError, LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise InputError(f"footprint {number} is no GeoJSON geometry ({error}); mend it or leave it out") from error
     return Footprint(feature.get("id", str(number)), shape, dict(feature.get("properties") or {}))
