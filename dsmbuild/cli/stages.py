@@ -6,10 +6,12 @@ import click
 
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, reporting
-from dsmbuild.io.output import check_output
+from dsmbuild.io.output import STDOUT, check_output
 
 _HEIGHTS = click.argument("heights", nargs=-1, required=True)
-_RASTER = options.together(options.output("The raster to write.", required=True), options.raster_format)
+_RASTER = options.together(
+    options.output("The raster to write, or - for standard output.", required=True), options.raster_format
+)
 _COMMON = options.together(options.overwrite, options.creation, options.crs, options.z_unit)
 _IN_FOOTPRINTS = options.together(options.dtm, options.footprints, options.parameters, options.jobs)
 
@@ -22,13 +24,17 @@ def _prepared(heights: tuple[str, ...], choices: dict[str, Any]) -> dict[str, An
     return choices | {"params": params, "creation_options": creation}
 
 
+def _place(output: str) -> str:
+    return "standard output" if output == STDOUT else output
+
+
 def _filter(stage: str, heights: tuple[str, ...], choices: dict[str, Any]) -> None:
     choices = _prepared(heights, choices)
 
     from dsmbuild.pipeline.filters import filter_raster
 
     filter_raster(stage, heights, **choices)
-    log.info("Wrote %s", choices["output"])
+    log.info("Wrote %s", _place(choices["output"]))
 
 
 def _trace(stage: str, heights: tuple[str, ...], footprints: str, choices: dict[str, Any]) -> None:
@@ -39,7 +45,7 @@ def _trace(stage: str, heights: tuple[str, ...], footprints: str, choices: dict[
     with options.bad_usage():
         write = write_regions if stage == "regions" else write_lines
         count = write(*options.sorted_inputs(heights, footprints), isolate=True, **choices)
-    log.info("Wrote %d %s to %s", count, stage, choices["output"])
+    log.info("Wrote %d %s to %s", count, stage, _place(choices["output"]))
 
 
 @click.command(short_help="Find the bare ground in a DSM.")
@@ -76,7 +82,11 @@ def regions(heights: tuple[str, ...], footprints: str, **choices: Any) -> None:
 
 
 @click.command(short_help="Find the steps and ridges within footprints.")
-@options.together(_HEIGHTS, click.argument("footprints"), options.output("The vector file to write.", required=True))
+@options.together(
+    _HEIGHTS,
+    click.argument("footprints"),
+    options.output("The vector file to write, or - for GeoJSON on standard output.", required=True),
+)
 @click.option("-f", "--format", metavar="NAME", help="GPKG, GeoJSON or another of GDAL's.  [default: by extension]")
 @options.together(_COMMON, _IN_FOOTPRINTS)
 @reporting

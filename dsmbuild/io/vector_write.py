@@ -1,26 +1,36 @@
 """Write vector layers through GDAL, some rows at a time."""
 
 import contextlib
+import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pyogrio
-from pyogrio.errors import DataLayerError, DataSourceError
+from pyogrio.errors import DataLayerError, DataSourceError, FeatureError, FieldError, GeometryError
 
 from dsmbuild.errors import OutputError
+from dsmbuild.io.output import STDOUT
 from dsmbuild.io.table import Row, as_text
 
 CHUNK = 20_000  # rows
 APPENDABLE = ("GPKG", "SQLite", "ESRI Shapefile", "GeoJSONSeq")  # a layer in any other format is written at once
+WITHOUT_FIELDS = ("DXF", "DGN")
+USUAL: dict[str, dict[str, Any]] = {
+    "GPKG": {"VERSION": "1.2"},  # GDAL before 3.7 warns of any GeoPackage after 1.3
+    "CSV": {"GEOMETRY": "AS_WKT"},
+}
 RESERVED = ("fid", "geom")  # the columns that a GeoPackage has of itself
 DTYPES = {bool: np.bool_, int: np.int64, float: np.float64}
 CONFIG = {"OGR_CURRENT_DATE": "2000-01-01T00:00:00.000Z"}  # so that a GeoPackage is the same bytes every time
 
+log = logging.getLogger(__name__)
+
 
 def vector_driver(path: str, name: str | None) -> str:
-    """By name, or else by the path's extension."""
+    """By name, or else by the path's extension. Standard output gets GeoJSON."""
+    name = name or ("GeoJSON" if path == STDOUT else None)
     writable = {driver.lower(): driver for driver, modes in pyogrio.list_drivers().items() if "w" in modes}
     with contextlib.suppress(KeyError, ValueError):
         return writable[name.lower()] if name else pyogrio.detect_write_driver(path)
@@ -38,9 +48,11 @@ class LayerWriter:
     ) -> None:  # fmt: skip
         self._path, self._types, self._started = path, types, False
         self._rows: list[tuple[bytes | None, Row]] = []
-        # GDAL before 3.7 warns of any GeoPackage after 1.3.
-        self._layout: dict[str, Any] = {"VERSION": "1.2"} if driver == "GPKG" else {}
-        self._layout |= {**options, "driver": driver, "layer": name, "geometry_type": kind, "crs": crs}
+        if driver in WITHOUT_FIELDS:
+            log.warning("%s holds no attributes, so only the geometry is written", driver)
+            self._types = {}
+        self._layout: dict[str, Any] = USUAL.get(driver, {}) | {key.upper(): value for key, value in options.items()}
+        self._layout |= {"driver": driver, "layer": name, "geometry_type": kind, "crs": crs}
 
     def add(self, wkb: bytes | None, row: Row) -> None:
         self._rows.append((wkb, row))
@@ -59,7 +71,7 @@ class LayerWriter:
                 columns.append(np.array([value or 0 for value in values], DTYPES[kind]))
             masks.append(None if kind is str else np.array([value is None for value in values], bool))
         shapes = np.array([wkb for wkb, _ in self._rows], object)
-        with _writing():
+        with _writing(self._layout["driver"]):
             names = _distinct(list(self._types))
             pyogrio.raw.write(self._path, shapes, columns, names, masks, append=self._started, **self._layout)
         self._rows, self._started = [], True
@@ -78,12 +90,15 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 @contextlib.contextmanager
-def _writing() -> Iterator[None]:
+def _writing(driver: str) -> Iterator[None]:
     earlier = {name: pyogrio.get_gdal_config_option(name) for name in CONFIG}
     pyogrio.set_gdal_config_options(CONFIG)
     try:
         with warnings.catch_warnings(action="ignore"):  # about a scratch file's extension, or the lack of a CRS
             yield
+    except (FieldError, GeometryError, FeatureError) as error:
+        remedy = "the disk and any --co" if driver in APPENDABLE else "that it holds geometry and fields, as GPKG does"
+        raise OutputError(f"the layer could not be written as {driver} ({error}); check {remedy}") from error
     except (DataSourceError, DataLayerError, ValueError) as error:
         raise OutputError(f"the layer could not be written ({error}); check the disk and any --co") from error
     finally:

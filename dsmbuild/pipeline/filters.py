@@ -1,16 +1,18 @@
 """The stages that need no footprints, from file to file, block by block.
 
 A block is read with a rim that holds all that its cells depend on, so that the blocks leave no seams.
+The ground has no such rim: see `terrain.py`.
 """
 
 import math
 import os
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from itertools import product
+from typing import Any
 
 import cv2
 import numpy as np
-from rasterio.fill import fillnodata
 
 from dsmbuild.errors import ParameterError
 from dsmbuild.io.canvas import Block, Canvas
@@ -21,19 +23,18 @@ from dsmbuild.io.units import unit_name
 from dsmbuild.model import Floats
 from dsmbuild.params import Params
 from dsmbuild.pipeline.inputs import HeightsLike, open_canvas
-from dsmbuild.pipeline.survey import REACH
+from dsmbuild.pipeline.terrain import Blocks, ground_blocks
 from dsmbuild.raster.edges import jump_edges
 from dsmbuild.raster.gaps import fill_gaps
-from dsmbuild.raster.ground import bare_ground
 from dsmbuild.raster.smooth import adaptive_smooth, smoothing_limit
 
 BLOCK = 1536  # cells
 EDGE_RIM = 64  # cells: thinning reaches as far as a band of jumps is thick
-FILL_REACH = 60.0  # m from the nearest ground
-MOST_RIM = 1024  # cells
-PATCHES, PATCH = 6, 96  # the noise is measured in this many patches each way, of this many cells
+PATCHES, PATCH = 36, 96  # the noise is measured in this many patches, of this many cells each way
+SURVEY = 16 * PATCH  # cells: the blocks in which those are looked for
 
 Filter = tuple[Callable[[Floats], np.ndarray], int]  # and its rim
+Patch = tuple[int, Block]  # with its number of heights
 
 
 def filter_raster(
@@ -58,41 +59,47 @@ def filter_raster(
     output, params, canvas = os.fspath(output), params or Params(), open_canvas(heights, crs, z_unit)
     check_output(output, overwrite, canvas.paths)
     driver, unit = raster_driver(output, format), None if stage == "edges" else canvas.units.z
-    function, rim = (
-        _ground(canvas, fill) if stage == "ground" else (_edges if stage == "edges" else _smooth)(canvas, params)
-    )
+    storage: dict[str, Any] = {"unit": unit_name(unit)} if unit else {"dtypes": ("float32", "uint8")}
     with (
         staged_files(output, overwrite) as scratch,
-        writing_raster(
-            scratch, driver, creation_options or {}, canvas, [stage], unit=unit_name(unit) if unit else None
-        ) as sheet,
+        writing_raster(scratch, driver, creation_options or {}, canvas, [stage], **storage) as sheet,
+        closing(
+            ground_blocks(canvas, BLOCK, fill, os.path.dirname(scratch))
+            if stage == "ground"
+            else _filtered(canvas, *(_edges if stage == "edges" else _smooth)(canvas, params))
+        ) as blocks,
     ):
-        for block in canvas.blocks(BLOCK):
-            z, core = canvas.read(block.grown(rim)), (slice(rim, -rim),) * 2
-            if not (empty := np.isnan(z[core])).all():
-                sheet.write(block, np.where(empty, np.nan, function(z)[core] / (unit or 1.0)))
+        for block, values in blocks:
+            sheet.write(block, values / (unit or 1.0))
 
 
-def _ground(canvas: Canvas, fill: bool) -> Filter:
-    """The ground can spread any distance, so here the rim is that within which `run` looks for it."""
-    rim = min(2 * math.ceil((REACH + FILL_REACH) / canvas.cell / 2), MOST_RIM)  # even, like the envelope's cells
-
-    def ground(z: Floats) -> Floats:
-        bare = bare_ground(z, canvas.cell)
-        wanted = ~np.isnan(bare)
-        return fillnodata(bare, wanted, min(FILL_REACH / canvas.cell, rim / 2)) if fill and wanted.any() else bare
-
-    return ground, rim
+def _filtered(canvas: Canvas, function: Callable[[Floats], np.ndarray], rim: int) -> Blocks:
+    for block in canvas.blocks(BLOCK):
+        z, core = canvas.read(block.grown(rim)), (slice(rim, -rim),) * 2
+        if not (empty := np.isnan(z[core])).all():
+            yield block, np.where(empty, np.nan, function(z)[core])
 
 
 def _smooth(canvas: Canvas, params: Params) -> Filter:
     """`run` measures the noise around each building. Here one figure for the whole raster keeps seams away."""
-    rows, cols = (
-        {max(size * (2 * k + 1) // (2 * PATCHES) - PATCH // 2, 0) for k in range(PATCHES)} for size in canvas.shape
-    )
-    patches = [canvas.read(Block(row, col, PATCH, PATCH)) for row, col in product(sorted(rows), sorted(cols))]
-    limit, (k, iterations) = smoothing_limit(np.vstack(patches)), (params.smooth.k, params.smooth.iterations)
+    found = [patch for block in canvas.blocks(SURVEY) for patch in _fullest(_patches(canvas, block))]
+    limit = smoothing_limit(np.vstack([canvas.read(block) for _, block in _fullest(found)]))
+    k, iterations = params.smooth.k, params.smooth.iterations
     return lambda z: adaptive_smooth(z, k=k, iterations=iterations, limit=limit), 2 * iterations + 1
+
+
+def _patches(canvas: Canvas, block: Block) -> list[Patch]:
+    is_measured = ~np.isnan(canvas.read(block))
+    corners = product(range(0, block.rows, PATCH), range(0, block.cols, PATCH))
+    patches = (Block(block.row + row, block.col + col, PATCH, PATCH) for row, col in corners)
+    return [(int(np.count_nonzero(is_measured[patch.place_in(block)])), patch) for patch in patches]
+
+
+def _fullest(patches: list[Patch]) -> list[Patch]:
+    """An even sample of those that have at least half as many heights as any."""
+    most = max(count for count, _ in patches)
+    full = [patch for patch in patches if 2 * patch[0] >= most]
+    return full[:: math.ceil(len(full) / PATCHES)] if most else full[:1]
 
 
 def _edges(canvas: Canvas, params: Params) -> Filter:

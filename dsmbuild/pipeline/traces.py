@@ -86,14 +86,14 @@ def write_regions(
     """
     output, count, buildings = os.fspath(output), 0, reconstruct(heights, footprints, **options)
     plan, driver = buildings.plan, raster_driver(output, format)
-    check_output(output, overwrite, plan.inputs)
     if (canvas := plan.heights.canvas) is None:
         raise InputError(f"{plan.heights.name}: is no raster file; make one from a cloud with dsmbuild rasterize")
+    check_output(output, overwrite, plan.inputs + canvas.paths)
     dtype = "float32" if buildings.total < EXACT_IN_FLOAT32 else "float64"
     with (
         staged_files(output, overwrite) as scratch,
         closing(_traces(plan)) as traces,
-        writing_raster(scratch, driver, creation_options or {}, canvas, ["region"], dtype=dtype) as sheet,
+        writing_raster(scratch, driver, creation_options or {}, canvas, ["region"], dtypes=[dtype]) as sheet,
     ):
         for outline, regions in (part for trace in traces for part in trace.regions):
             _draw(sheet, canvas, outline, regions, count)

@@ -43,12 +43,29 @@ def ground_cells(z: Floats, cell: float) -> Mask:
 def bare_ground(z: Floats, cell: float) -> Floats:
     """The heights of `ground_cells`, and NaN for all others."""
     z = np.asarray(z, np.float32, order="C")
-    window = np.ones((2 * max(round(PIT / cell), 1) + 1,) * 2, np.uint8)
-    level = cv2.morphologyEx(cv2.patchNaNs(z.copy(), 1e9), cv2.MORPH_CLOSE, window)
     # Closing leaves no hollow under three cells wide, so every other cell tells all that the envelope needs.
-    envelope = level[::2, ::2].copy()
-    _lower_to_envelope(envelope, SEED_SLOPE * 2 * cell)
-    return _spread(z, envelope, GROUND_SLOPE * cell + GROUND_NOISE)
+    return spread_ground(z, lower_envelope(without_pits(z, cell)[::2, ::2].copy(), cell), cell)
+
+
+def pit_cells(cell: float) -> int:
+    return max(round(PIT / cell), 1)
+
+
+def without_pits(z: Floats, cell: float) -> Floats:
+    """An empty cell counts as very high."""
+    window = np.ones((2 * pit_cells(cell) + 1,) * 2, np.uint8)
+    return cv2.morphologyEx(cv2.patchNaNs(z.copy(), 1e9), cv2.MORPH_CLOSE, window)
+
+
+def lower_envelope(level: Floats, cell: float) -> Floats:
+    """Of every other cell of a surface, in place."""
+    _lower_to_envelope(level, SEED_SLOPE * 2 * cell)
+    return level
+
+
+def spread_ground(z: Floats, envelope: Floats, cell: float) -> Floats:
+    """From the cells that lie on the envelope, which is given for each cell or for every other."""
+    return _spread(z, envelope, int(envelope.shape != z.shape), GROUND_SLOPE * cell + GROUND_NOISE)
 
 
 @kernel
@@ -77,11 +94,11 @@ def _lower(line: Floats, other: Floats, rise: np.float32) -> None:
 
 
 @kernel
-def _spread(z: Floats, envelope: Floats, rise: float) -> Floats:
+def _spread(z: Floats, envelope: Floats, shift: int, rise: float) -> Floats:
     (rows, cols), bare, stack, size = z.shape, np.empty(z.shape, np.float32), np.empty(z.size + 1, np.int64), 0
     for row in range(rows):
         for col in range(cols):
-            is_seed = abs(z[row, col] - envelope[row >> 1, col >> 1]) <= SEED_HEIGHT
+            is_seed = abs(z[row, col] - envelope[row >> shift, col >> shift]) <= SEED_HEIGHT
             bare[row, col], stack[size], size = z[row, col] if is_seed else np.nan, row << 32 | col, size + is_seed
     while size:
         row, col, size = stack[size - 1] >> 32, stack[size - 1] & 0xFFFFFFFF, size - 1

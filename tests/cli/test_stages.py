@@ -10,6 +10,7 @@ import numpy as np
 import pyogrio
 import pytest
 import rasterio
+import rasterio.shutil
 import shapely
 from rasterio import Affine
 
@@ -65,6 +66,65 @@ def test_ground_is_the_terrain_also_under_the_houses_and_run_takes_it(stage, tow
     np.testing.assert_array_equal(~np.isnan(stage("ground", "--no-fill")), dsmbuild.ground_cells(Z, 0.5))
 
 
+def test_ground_climbs_a_hillside_through_many_blocks_but_not_into_its_trees(stage, monkeypatch):
+    terrain = np.tile(np.arange(600, 0, -1) * 0.2, (60, 1)).astype(np.float32)  # 1.2 km at 10%, downhill to the east
+    z = terrain.copy()
+    z[10:50, 40:300] += 15  # a wood
+    source = raster("in.tif", z, Affine(2, 0, 155_000, 0, -2, 463_000))
+    whole = stage("ground", heights=source)
+    monkeypatch.setattr(filters, "BLOCK", 32)
+    np.testing.assert_array_equal(stage("ground", heights=source), whole)
+    np.testing.assert_array_equal(np.isnan(stage("ground", "--no-fill", heights=source)), z != terrain)
+    assert np.abs(whole - terrain).max() < 4  # what the slope falls from the wood's middle to its edge
+
+
+def test_ground_is_judged_across_blocks_that_are_empty(stage, monkeypatch):
+    z = np.full((32, 128), np.nan, np.float32)
+    z[:, :32], z[:, 96:] = 8, 0  # a roof, water and a bank
+    monkeypatch.setattr(filters, "BLOCK", 32)
+    np.testing.assert_array_equal(stage("ground", "--no-fill", heights=raster("in.tif", z)) == 0, z == 0)
+    assert np.isnan(stage("ground", "--no-fill", heights="in.tif")[:, :32]).all()
+
+
+def test_ground_is_filled_as_far_in_fine_cells(stage):
+    z = np.zeros((60, 1200), np.float32)
+    z[:, 100:] = 20
+    filled = stage("ground", heights=raster("in.tif", z, Affine(0.1, 0, 155_000, 0, -0.1, 463_000)))
+    assert (filled[:, :680] == 0).all() and np.isnan(filled[:, 720:]).all()
+
+
+def test_smooth_finds_the_noise_of_a_raster_that_is_mostly_empty(stage):
+    z = np.full((2000, 2000), np.nan, np.float32)
+    z[250:400, 250:400] = np.random.default_rng(0).normal(5, 0.05, (150, 150))
+    assert np.nanstd(stage("smooth", heights=raster("in.tif", z))) < 0.025
+
+
+def test_edges_are_bytes_in_a_format_without_floats(cli, stage):
+    assert cli("edges", AREA, "-o", "a.png").exit_code == 0
+    with rasterio.open("a.png") as png:
+        np.testing.assert_array_equal(png.read(1), np.nan_to_num(stage("edges"), nan=255))
+
+
+def test_lines_keep_their_geometry_in_a_table_and_a_drawing(cli):
+    assert cli("lines", AREA, FOOTPRINTS, "-o", "a.csv").exit_code == 0
+    assert "holds no attributes" in cli("lines", AREA, FOOTPRINTS, "-o", "a.dxf").stderr
+    table, drawing = (shapely.length(shapely.from_wkb(pyogrio.raw.read(name)[2])) for name in ("a.csv", "a.dxf"))
+    assert len(table) > 20 and table == pytest.approx(drawing)
+
+
+def test_dash_is_standard_output_for_stages_and_the_report(cli):
+    with rasterio.MemoryFile(cli("ground", AREA, "-o", "-").stdout_bytes) as file, file.open() as ground:
+        assert ground.shape == Z.shape
+    assert json.loads(cli("lines", AREA, FOOTPRINTS, "-o", "-").stdout)["features"]
+    assert json.loads(cli("run", AREA, FOOTPRINTS, "-o", "a.csv", "--report", "-").stdout)["summary"]["ok"] == 20
+    assert os.listdir() == ["a.csv"]
+
+
+def test_source_of_a_vrt_is_not_overwritten(cli):
+    rasterio.shutil.copy(raster("in.tif"), "in.vrt", driver="VRT")
+    assert "is also an input" in cli("smooth", "in.vrt", "-o", "in.tif", "--overwrite").stderr
+
+
 def test_smooth_removes_noise_and_keeps_steps(stage, town):
     smoothed, outline = stage("smooth"), town.houses["flat-1"].outline
     roof = shapely.contains_xy(outline.buffer(-1), X, Y)
@@ -113,6 +173,9 @@ def test_formats_of_several_files_are_written_whole_and_replace_nothing(cli):
     [
         (("smooth", AREA, "-o", "a.tif", "-f", "JPG2"), 1, "no raster format"),
         (("smooth", AREA, "-o", "a.png"), 1, "could not be written"),
+        (("smooth", AREA, "-o", "a.vrt"), 1, "does not hold its own cells"),
+        (("smooth", AREA, "-o", "-", "-f", "AAIGrid"), 1, "several files"),
+        (("lines", AREA, FOOTPRINTS, "-o", "a.xlsx"), 1, "holds geometry"),
         (("smooth", AREA, "-o", "a.tif", "--co", "COMPRES=LZW"), 0, "COMPRES"),
         (("edges", "LAZ", "-o", "a.tif"), 1, "dsmbuild rasterize"),
         (("lines", AREA, FOOTPRINTS, "-o", "a.what"), 1, "format is not known"),
