@@ -1,7 +1,7 @@
 """The point method of the 3D BAG, from one outline's points to its roof plan."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -10,7 +10,7 @@ from dsmbuild.model import Floats, Grid, HeightField, Mask, Planes, area_of, gro
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.method import Roof
-from dsmbuild.pipeline.survey import MOST_CELLS, Observation
+from dsmbuild.pipeline.survey import FEWEST_POINTS, MOST_CELLS, Observation
 from dsmbuild.points.ground import level_plane, open_ground
 from dsmbuild.points.heightfield import draw_planes, fill_heights
 from dsmbuild.points.lines import regularise_lines
@@ -42,6 +42,9 @@ class PointRoof(Roof):
 def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[Roof]:
     sides, floor, given = sides_of(outline), ground.floor, params.points
     high, low, spacing = _points(seen, outline, ground, params.ground.min_height)
+    if 0 < len(seen.roof_points) < FEWEST_POINTS and len(high) <= 2 * len(seen.roof_points):  # sparse, but no tree
+        seen = replace(seen, points=replace(seen.points, xyz=seen.roof_points, classified=True), ground_points=low)
+        high, low, spacing = _points(seen, outline, ground, params.ground.min_height)
     angles = box_angles(sides) if params.rectify.tolerance else np.zeros(0)
     min_area = given.min_area if seen.points.classified else max(given.min_area, FACET)
     segments = detect_planes(high, spacing, angles, distance=given.distance, min_area=min_area)

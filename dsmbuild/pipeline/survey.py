@@ -66,6 +66,7 @@ class Observation:
     density: float = 0.0  # of a cloud, in points per m²
     ground_points: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # inside the outline, beside `points`
     has_yards: bool = True
+    roof_points: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # of that class, if too few to be `points`
 
     def around(self, part: shapely.Polygon) -> "Observation":
         """For one part of the outline, so that the work on many parts does not grow with their square."""
@@ -114,7 +115,8 @@ def observe(heights: Heights, outline: shapely.Geometry, origin: Origin) -> Obse
     surface = _gridded(xyz, around, max(cell, GROUND_CELL) if points.classified else cell)
     uncovered = uncovered_share(surface, sides_of(outline))
     if not points.classified:
-        return Observation(surface, points, surface, uncovered, density)
+        few = _inside(outline, window.xyz.compress(is_roof, axis=0), origin)
+        return Observation(surface, points, surface, uncovered, density, roof_points=few)
     # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
     ground = _inside(outline, window.xyz.compress(window.classes == GROUND_CLASS, axis=0), origin)
     grid = _gridded(np.concatenate([points.xyz, ground]), grown(outline.bounds, RIM * cell), cell)

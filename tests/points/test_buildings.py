@@ -74,3 +74,11 @@ def test_building_points_without_a_plane_give_a_level_roof(build):
     xyz[classes == 6, 2] += np.random.default_rng(0).uniform(-1.5, 1.5, np.count_nonzero(classes == 6))
     shed = build(xyz, classes, town.houses["house"].outline)
     assert slopes(shed) == [0] and shed.attributes["h_roof_max"] == pytest.approx(4, abs=0.8)
+
+
+def test_few_building_points_are_a_roof_and_no_tree(build):
+    town = alone(houses.House("shed", (houses.block((-2, -2, 2, 2), 5),), (0,)))
+    xyz, classes = town.scan(density=1)
+    kept = (classes != 6) | (np.cumsum(classes == 6) % 5 == 0)
+    shed = build(xyz[kept], classes[kept], town.houses["house"].outline)
+    assert shed.reason is None and shed.attributes["h_roof_max"] == pytest.approx(5, abs=0.2)
