@@ -70,6 +70,27 @@ class PointParams:
 
 
 @dataclass(frozen=True)
+class DetectParams:
+    min_height: float = _number(2.0, 0.5, 100, "m", "Without footprints, anything lower is no building.")
+    min_area: float = _number(6.0, 1, 100_000, "m²", "Nor is anything smaller.")
+    corner_price: float = _number(7.0, 0.5, 100, "cells²", "The misfit that one more corner of an outline must remove.")
+
+
+@dataclass(frozen=True)
+class LabelParams:
+    ground: float = _number(0.15, 0.01, 2, "m", "A point this close to the terrain is ground.")
+    margin: float = _number(0.25, 0, 3, "m", "A point this far outside a footprint or above its roof is building.")
+    reach: float = _number(2.0, 0, 10, "m", "How far a building may grow beyond those. 0 switches growing off.")
+    low_height: float = _number(2.5, 0, 20, "m", "Up to this height above the terrain, growing is cautious.")
+    low_voxel: float = _number(0.1, 0.02, 2, "m", "Points in touching voxels are connected. A sparse cloud widens it.")
+    low_share: float = _number(0.85, 0.01, 1, "", "A component near the ground joins if more than this is building.")
+    facade_voxel: float = _number(0.2, 0.02, 2, "m", "The voxel above that height.")
+    facade_share: float = _number(0.6, 0.01, 1, "", "The share above that height.")
+    roof_voxel: float = _number(0.35, 0.02, 2, "m", "The voxel near the roof.")
+    roof_share: float = _number(0.6, 0.01, 1, "", "The share near the roof.")
+
+
+@dataclass(frozen=True)
 class Params:
     """All parameters, by stage. The defaults suit any grid from 0.1 m to 2 m."""
 
@@ -82,6 +103,8 @@ class Params:
     partition: PartitionParams = PartitionParams()
     repair: RepairParams = RepairParams()
     points: PointParams = PointParams()
+    detect: DetectParams = DetectParams()
+    label: LabelParams = LabelParams()
 
     def coarser(self, factor: float) -> Self:
         """With faces that are this many times as dear, and dearer borders."""

@@ -6,7 +6,9 @@ from dsmbuild import __version__
 from dsmbuild.cli.assess import assess
 from dsmbuild.cli.convert import convert
 from dsmbuild.cli.demo import demo
+from dsmbuild.cli.detect import detect
 from dsmbuild.cli.explain import explain
+from dsmbuild.cli.label import label
 from dsmbuild.cli.rasterize import rasterize
 from dsmbuild.cli.run import run
 from dsmbuild.cli.stages import STAGES
@@ -15,7 +17,7 @@ from dsmbuild.cli.view import view
 
 
 @click.group(
-    commands=[run, rasterize, *STAGES, validate, assess, convert, explain, view, demo],
+    commands=[run, detect, label, rasterize, *STAGES, validate, assess, convert, explain, view, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

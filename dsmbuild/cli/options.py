@@ -67,6 +67,10 @@ creation = click.option(
 layer = click.option("-l", "--layer", metavar="NAME", help="The layer of the footprints.")
 where = click.option("--where", metavar="SQL", help="Only the footprints that this attribute filter selects.")
 jobs = click.option("-j", "--jobs", type=click.IntRange(1), metavar="N", help="Processes to use.  [default: all cores]")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://host:8786.")
+vector_format = click.option(
+    "-f", "--format", metavar="NAME", help="GPKG, GeoJSON or another of GDAL's.  [default: by extension]"
+)
 building_format = click.option(
     "-f",
     "--format",

@@ -11,7 +11,7 @@ from dsmbuild.cli.console import log, printable, progress_bar, reporting
 from dsmbuild.errors import OutputError
 from dsmbuild.io.buildings import TILES, choose_format
 from dsmbuild.io.output import STDOUT, check_output
-from dsmbuild.io.paths import with_sidecars
+from dsmbuild.io.paths import names_heights, with_sidecars
 from dsmbuild.io.report import write_report
 from dsmbuild.io.target import check_target
 
@@ -19,8 +19,7 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 
 
 @click.command(short_help="Reconstruct buildings from heights and footprints.")
-@click.argument("heights", nargs=-1, required=True)
-@click.argument("footprints")
+@click.argument("inputs", nargs=-1, required=True, metavar="HEIGHTS... [FOOTPRINTS]")
 @options.output(
     "The file to write, a folder/ for a file per tile, or - for standard output.  [default: <first input>.city.json]"
 )
@@ -39,27 +38,28 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @options.parameters
 @click.option("--strict", is_flag=True, help="Exit with 1 if any building is not ok.")
 @options.jobs
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://host:8786.")
+@options.scheduler
 @options.tile_size
 @reporting
 def run(
-    heights: tuple[str, ...], footprints: str, output: str | None, format_name: str | None, overwrite: bool,
+    inputs: tuple[str, ...], output: str | None, format_name: str | None, overwrite: bool,
     co: dict[str, str], resume: bool, report: str | None, params_file: str | None, settings: dict[str, str],
     strict: bool, **choices: Any,
 ) -> None:  # fmt: skip
     """Reconstruct a building for each of the FOOTPRINTS on the HEIGHTS.
 
-    HEIGHTS are rasters (a DSM), LAS/LAZ files, or folders of either.
+    HEIGHTS are rasters (a DSM), LAS/LAZ files, or folders of either. Without FOOTPRINTS, those are detected.
     """
-    started, (heights, footprints) = time.perf_counter(), options.sorted_inputs(heights, footprints)
+    started, is_alone = time.perf_counter(), len(inputs) == 1 or all(map(names_heights, inputs))
+    heights, footprints = (inputs, None) if is_alone else options.sorted_inputs(inputs[:-1], inputs[-1])
     usual = choose_format("", format_name or "CityJSON")
     output = output or _beside(heights[0], ".3dtiles" if usual == TILES else usual.suffix)
-    inputs = [*heights, *with_sidecars(footprints), choices["dtm"] or "", params_file or ""]
-    target = check_target(output, format_name, overwrite, resume, inputs)
+    files = [*heights, *with_sidecars(footprints or ""), choices["dtm"] or "", params_file or ""]
+    target = check_target(output, format_name, overwrite, resume, files)
     if report and os.path.realpath(report) == os.path.realpath(output):
         raise OutputError(f"{report}: is also the output; choose another --report")
     if report:
-        check_output(report, overwrite or resume, inputs)
+        check_output(report, overwrite or resume, files)
     params = options.chosen_params(params_file, settings)
 
     from dsmbuild.pipeline.run import reconstruct
@@ -73,8 +73,8 @@ def run(
 
     built, seconds = done.buildings - done.skipped, time.perf_counter() - started
     if report:
-        files = {"heights": heights, "footprints": footprints, "output": output, "format": target.format.name}
-        given = files | {"crs": buildings.plan.recipe.crs, "options": choices | {"co": co}}
+        paths = {"heights": heights, "footprints": footprints, "output": output, "format": target.format.name}
+        given = paths | {"crs": buildings.plan.recipe.crs, "options": choices | {"co": co}}
         write_report(report, overwrite or resume, given, done, params, seconds)
     log.info("%d buildings: %s", done.buildings, ", ".join(f"{getattr(done, status)} {status}" for status in STATUSES))
     for reason, count in done.reasons.items():

@@ -16,7 +16,7 @@ _COMMON = options.together(options.overwrite, options.creation, options.crs, opt
 _IN_FOOTPRINTS = options.together(options.dtm, options.footprints, options.parameters, options.jobs)
 
 
-def _prepared(heights: tuple[str, ...], choices: dict[str, Any]) -> dict[str, Any]:
+def prepared(heights: tuple[str, ...], choices: dict[str, Any]) -> dict[str, Any]:
     """The options as the library takes them."""
     path = choices.pop("params_file", None)
     check_output(choices["output"], choices["overwrite"], [*heights, path or ""])
@@ -24,28 +24,28 @@ def _prepared(heights: tuple[str, ...], choices: dict[str, Any]) -> dict[str, An
     return choices | {"params": params, "creation_options": creation}
 
 
-def _place(output: str) -> str:
+def place_of(output: str) -> str:
     return "standard output" if output == STDOUT else output
 
 
 def _filter(stage: str, heights: tuple[str, ...], choices: dict[str, Any]) -> None:
-    choices = _prepared(heights, choices)
+    choices = prepared(heights, choices)
 
     from dsmbuild.pipeline.filters import filter_raster
 
     filter_raster(stage, heights, **choices)
-    log.info("Wrote %s", _place(choices["output"]))
+    log.info("Wrote %s", place_of(choices["output"]))
 
 
 def _trace(stage: str, heights: tuple[str, ...], footprints: str, choices: dict[str, Any]) -> None:
-    choices = _prepared(heights, choices)
+    choices = prepared(heights, choices)
 
     from dsmbuild.pipeline.traces import write_lines, write_regions
 
     with options.bad_usage():
         write = write_regions if stage == "regions" else write_lines
         count = write(*options.sorted_inputs(heights, footprints), isolate=True, **choices)
-    log.info("Wrote %d %s to %s", count, stage, _place(choices["output"]))
+    log.info("Wrote %d %s to %s", count, stage, place_of(choices["output"]))
 
 
 @click.command(short_help="Find the bare ground in a DSM.")
@@ -87,7 +87,7 @@ def regions(heights: tuple[str, ...], footprints: str, **choices: Any) -> None:
     click.argument("footprints"),
     options.output("The vector file to write, or - for GeoJSON on standard output.", required=True),
 )
-@click.option("-f", "--format", metavar="NAME", help="GPKG, GeoJSON or another of GDAL's.  [default: by extension]")
+@options.vector_format
 @options.together(_COMMON, _IN_FOOTPRINTS)
 @reporting
 def lines(heights: tuple[str, ...], footprints: str, **choices: Any) -> None:

@@ -117,7 +117,7 @@ def height_files(heights: AnyPath | Iterable[AnyPath]) -> list[str]:
     for path in (os.fspath(each) for each in given):
         files += (found := _heights_in(path) if os.path.isdir(path) or is_zip(path) else [path])
         inner = (
-            [name for name in members(path) if os.path.isdir(name) and _names_heights(name)]
+            [name for name in members(path) if os.path.isdir(name) and names_heights(name)]
             if os.path.isdir(path)
             else []
         )
@@ -146,12 +146,12 @@ def _heights_in(path: str) -> list[str]:
 
 def find_footprints(paths: list[str]) -> int:
     """Which of a command's inputs is the footprints: the last, unless the names plainly say otherwise."""
-    others = [k for k, path in enumerate(paths) if not _names_heights(path)]
+    others = [k for k, path in enumerate(paths) if not names_heights(path)]
     is_plain = len(others) == 1 and paths[others[0]].lower().rstrip("/").endswith((*VECTOR_SUFFIXES, ".zip"))
     return others[0] if is_plain else len(paths) - 1
 
 
-def _names_heights(path: str) -> bool:
+def names_heights(path: str) -> bool:
     if os.path.isdir(path) or is_zip(path):
         with contextlib.suppress(InputError):
             return bool(_heights_in(path))

@@ -43,6 +43,10 @@ class Batch:
     sides: Floats  # (n, 4) of the outlines in and around it
     recipe: Recipe
 
+    @property
+    def name(self) -> str:
+        return repr(self.footprints[0].id)
+
     def __len__(self) -> int:
         return len(self.footprints)
 

@@ -5,19 +5,73 @@ tried once more with the pool to itself, since it may have been another that too
 """
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple, Protocol, Self
 
-from dsmbuild.errors import DsmbuildError
-from dsmbuild.pipeline.batch import Batch
-from dsmbuild.pipeline.workers import Death, Pool
+from dsmbuild.errors import DsmbuildError, ParameterError
+from dsmbuild.pipeline.cluster import Cluster
+from dsmbuild.pipeline.workers import Death, Pool, Processes, all_cores
 
 LOOKAHEAD = 8  # batches per worker that may be under way or wait for their turn, so that a slow one stalls nobody
 MOST_LOST = 10  # buildings in a row: if more kill their worker, the fault is not theirs
 
 log = logging.getLogger(__name__)
+
+
+class Batch(Protocol):
+    """Work that gives a result for each of its items."""
+
+    @property
+    def name(self) -> str: ...
+
+    def __len__(self) -> int: ...
+
+    def __call__(self) -> list[Any]: ...
+
+    def singles(self) -> Sequence["Batch"]: ...
+
+    def given_up(self, reason: str) -> list[Any]: ...
+
+
+class Whole:
+    """A batch of one item, which the run cannot do without."""
+
+    name: Any
+
+    def __len__(self) -> int:
+        return 1
+
+    def singles(self) -> list[Self]:
+        return [self]
+
+    def given_up(self, reason: str) -> list[Any]:
+        raise DsmbuildError(f"{self.name} cannot be done, since {reason}; check the memory, or try fewer --jobs")
+
+
+class Crew(NamedTuple):
+    """Who does the work."""
+
+    jobs: int
+    scheduler: str | None
+    isolate: bool  # whether even one job runs in a worker, and not in this process
+
+    @classmethod
+    def of(cls, jobs: int | None, scheduler: str | None, isolate: bool) -> Self:
+        if jobs is not None and jobs < 1:
+            raise ParameterError(f"jobs must be 1 or more, not {jobs}")
+        return cls(jobs or all_cores(), scheduler, isolate)
+
+    def results(self, batches: Callable[[int], Iterable[Batch]]) -> Generator[Any, None, None]:
+        """Of each item in order. `batches` is told the number of workers."""
+        if not (self.scheduler or self.jobs > 1 or self.isolate):
+            yield from (result for batch in batches(1) for result in batch())
+            return
+        pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs)
+        with closing(pool):
+            yield from in_order(batches(pool.size), pool)
 
 
 @dataclass(eq=False)
@@ -60,8 +114,8 @@ def in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
             raise DsmbuildError(f"every worker dies ({slot.outcome.cause}); check the memory, or try fewer --jobs")
         if lost:
             reason = f"it killed its worker each time ({slot.outcome.cause})"
-            log.warning("%r is skipped: %s", slot.batch.footprints[0].id, reason)
             slot.outcome = slot.batch.given_up(reason)
+            log.warning("%s is skipped: %s", slot.batch.name, reason)
         if isinstance(slot.outcome, Exception):
             raise slot.outcome
         yield from slot.outcome

@@ -104,11 +104,23 @@ def open_canvas(heights: HeightsLike, crs: str | None, z_unit: str | None = None
     source = open_heights(heights)
     if not isinstance(source.data, Rasters):
         raise InputError(f"{source.name}: is no raster file; make one from a cloud with dsmbuild rasterize")
-    if working := source.crs or parse_crs(crs, "--crs"):
-        require_true_lengths(working, source.bounds, source.paths[0])
-    canvas = in_metres(replace(source, crs=working), z_unit, usual).canvas
+    canvas = in_metres(_with_crs(source, crs), z_unit, usual).canvas
     assert canvas
     return replace(canvas, owner=source.scratch)
+
+
+def open_alone(heights: HeightsLike, crs: str | None, z_unit: str | None, classes: Classes) -> Source:
+    """In metres, where no other input has a CRS to lend."""
+    source = _with_crs(open_heights(heights, classes), crs)
+    if source.crs is None:
+        log.warning("%s has no CRS: taking it to be in metres; state one with --crs", source.name)
+    return in_metres(source, z_unit)
+
+
+def _with_crs(source: Source, stated: str | None) -> Source:
+    if working := source.crs or parse_crs(stated, "--crs"):
+        require_true_lengths(working, source.bounds, (source.paths or [source.name])[0])
+    return replace(source, crs=working)
 
 
 def open_terrain(dtm: HeightsLike, heights: Source) -> Source:

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import shapely
@@ -10,14 +11,12 @@ import shapely
 from dsmbuild.io.buildings import Format
 from dsmbuild.model import Bounds, Footprint, enclosing
 from dsmbuild.pipeline.batch import Batch, Recipe
-from dsmbuild.pipeline.cluster import Cluster
-from dsmbuild.pipeline.dispatch import in_order
+from dsmbuild.pipeline.dispatch import Crew
 from dsmbuild.pipeline.inputs import Source
 from dsmbuild.pipeline.selection import Selection, buildable
 from dsmbuild.pipeline.supply import Supply, supplying
 from dsmbuild.pipeline.tiles import Tile, quadtree
 from dsmbuild.pipeline.warmup import warm_up
-from dsmbuild.pipeline.workers import Pool, Processes
 
 TILE_SIZE = 1000  # buildings
 BATCH_SIZE = (12, 600)  # buildings: the least and the most that a batch is capped at. In between, the cap is
@@ -33,9 +32,7 @@ class Plan:
     terrain: Source | None
     recipe: Recipe
     tile_size: int | None
-    jobs: int
-    scheduler: str | None
-    isolate: bool  # whether even one job runs in a worker, and not in this process
+    crew: Crew
 
     @property
     def inputs(self) -> list[str]:
@@ -52,20 +49,15 @@ class Plan:
             return
         with contextlib.ExitStack() as stack:
             supplies = stack.enter_context(self._supplies(self.selection.bounds))
-            pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs)
-            stack.callback(pool.close)
             warm_up(self.recipe.method)
-            batches = self._batches(tiles, supplies, pool.size, replace(self.recipe, format=format), kind)
-            if self.scheduler or self.jobs > 1 or self.isolate:
-                results = in_order(batches, pool)
-            else:
-                results = (result for batch in batches for result in batch())
+            batches = partial(self._batches, tiles, supplies, replace(self.recipe, format=format), kind)
+            results = stack.enter_context(contextlib.closing(self.crew.results(batches)))
             for tile in tiles:
                 supplies[0].done_before(int(self.selection.footprints.keys[tile.places[0]]))
                 yield from (next(results) for _ in tile.places)
 
     def _batches(
-        self, tiles: list[Tile], supplies: list[Supply], workers: int, recipe: Recipe, kind: type[Batch]
+        self, tiles: list[Tile], supplies: list[Supply], recipe: Recipe, kind: type[Batch], workers: int
     ) -> Iterator[Batch]:
         catalogue, widest = self.selection.footprints, min(supply.widest for supply in supplies)
         left = sum(len(tile.places) for tile in tiles)

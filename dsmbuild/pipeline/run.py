@@ -1,5 +1,6 @@
 """A whole run: open the inputs, and build on demand or into files."""
 
+import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -13,11 +14,13 @@ from dsmbuild.io.target import check_target
 from dsmbuild.model import LODS, Bounds
 from dsmbuild.params import Params
 from dsmbuild.pipeline.batch import Recipe
-from dsmbuild.pipeline.inputs import HeightsLike, in_metres, open_heights, open_terrain, settle_crs
+from dsmbuild.pipeline.dispatch import Crew
+from dsmbuild.pipeline.inputs import HeightsLike, in_metres, open_alone, open_heights, open_terrain, settle_crs
 from dsmbuild.pipeline.plan import Plan
-from dsmbuild.pipeline.selection import FootprintsLike, open_footprints, select
+from dsmbuild.pipeline.selection import Detected, FootprintsLike, open_footprints, select
 from dsmbuild.pipeline.store import Progress, Summary, settings_for, store_run
-from dsmbuild.pipeline.workers import all_cores
+
+log = logging.getLogger(__name__)
 
 
 class Buildings(Iterator[Building]):
@@ -60,7 +63,7 @@ class Buildings(Iterator[Building]):
 
 def reconstruct(
     heights: HeightsLike,
-    footprints: FootprintsLike,
+    footprints: FootprintsLike = None,
     *,
     lod: str | Iterable[str] = "2.2",
     dtm: HeightsLike | None = None,
@@ -87,30 +90,41 @@ def reconstruct(
 
     `heights` is one or more rasters, LAS/LAZ files or folders; an open rasterio dataset; `(array, transform)`, with or
     without a CRS after them; or a `Grid`. `footprints` is a vector file, a GeoDataFrame, or shapely geometries,
-    GeoJSON-like features or `Footprint`s in the heights' CRS. The options are those of `dsmbuild run`;
-    `jobs=None` takes all cores. One job runs in this process, unless `isolate` asks for a
-    worker that may die in its place. Bad input raises `InputError` from this call.
+    GeoJSON-like features or `Footprint`s in the heights' CRS; without any they are detected. The options are those of
+    `dsmbuild run`; `jobs=None` takes all cores. One job runs in this process, unless `isolate` asks for a worker
+    that may die in its place. Bad input raises `InputError` from this call.
     """
     lods, params = parse_lods(lod), params or Params()
     if method not in ("raster", "points"):
         raise ParameterError(f"'{method}' is no method; choose raster or points")
-    if any(count is not None and count < 1 for count in (jobs, tile_size)):
-        raise ParameterError(f"jobs and tile_size must be 1 or more, not {jobs} and {tile_size}")
-    source = open_heights(heights, Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes))
+    if tile_size is not None and tile_size < 1:
+        raise ParameterError(f"tile_size must be 1 or more, not {tile_size}")
+    if footprints is None and (layer or where or id_field or encoding or block_if):
+        raise ParameterError("--layer, --where, --id-field, --encoding and --block-if need footprints; give those last")
+    crew = Crew.of(jobs, scheduler, isolate)
+    classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
+    source = open_alone(heights, crs, z_unit, classes) if footprints is None else open_heights(heights, classes)
     if method == "points" and not source.is_cloud:
         raise ParameterError(f"--method points needs LAS or LAZ points, and {source.name} is a raster; leave it out")
-    outlines = open_footprints(footprints, layer, where, id_field, encoding)
-    source, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
-    source = in_metres(source, z_unit)
-    if block_if and (field := block_if.partition("=")[0]) not in outlines.fields:
-        fields = ", ".join(outlines.fields)
-        raise InputError(f"{outlines.path}: has no field '{field}'; choose one of {fields} for --block-if")
+    if footprints is not None:
+        outlines = open_footprints(footprints, layer, where, id_field, encoding)
+        source, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
+        source, outlines = in_metres(source, z_unit), replace(outlines, crs=its_crs)
+        if block_if and (field := block_if.partition("=")[0]) not in outlines.fields:
+            fields = ", ".join(outlines.fields)
+            raise InputError(f"{outlines.path}: has no field '{field}'; choose one of {fields} for --block-if")
     terrain = None if dtm is None else open_terrain(dtm, source)
-    selection = select(replace(outlines, crs=its_crs), source, bbox, keep_inactive)
     if scheduler:
         source, terrain = source.absolute(), terrain and terrain.absolute()
-    recipe = Recipe(lods, params, method, block_if, output_name(source.crs), source.units, source.is_cloud)
-    return Buildings(Plan(selection, source, terrain, recipe, tile_size, jobs or all_cores(), scheduler, isolate))
+    if footprints is None:
+        from dsmbuild.pipeline.detect import detected  # scikit-image is slow to import
+
+        log.warning("no footprints were given: detecting them in %s", source.name)
+        outlines = Detected(detected(source, terrain, bbox, params.detect, crew), source.name)
+    selection = select(outlines, source, bbox, keep_inactive)
+    name = output_name(source.crs, source.units.z)
+    recipe = Recipe(lods, params, method, block_if, name, source.units, source.is_cloud)
+    return Buildings(Plan(selection, source, terrain, recipe, tile_size, crew))
 
 
 def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:

@@ -3,9 +3,9 @@
 import contextlib
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 class Given:
     """Footprints in memory, in the place of a `Layer`."""
 
-    footprints: list[Footprint]
+    footprints: Iterable[Footprint]
     path: str = "the footprints"
     crs: CRS | None = None
 
@@ -50,8 +50,17 @@ class Given:
         return list({name: None for footprint in self.footprints for name in footprint.attributes})
 
     def chunks(self, _box: Bounds | None = None) -> Iterator[Numbered]:
-        for start in range(0, len(self.footprints), CHUNK):
-            yield list(enumerate(self.footprints[start : start + CHUNK], start))
+        numbered = enumerate(self.footprints)
+        while chunk := list(islice(numbered, CHUNK)):
+            yield chunk
+
+
+class Detected(Given):
+    """Footprints that come as they are found, and only once."""
+
+    @property
+    def fields(self) -> list[str]:
+        return []
 
 
 @dataclass(frozen=True)
@@ -134,6 +143,10 @@ def _placed(geometries: np.ndarray, unit: float) -> tuple[np.ndarray, Floats]:
 def _why_none(
     layer: Layer | Given, heights: Source, bbox: Bounds | None, census: Census, found: list[Bounds]
 ) -> InputError:
+    if isinstance(layer, Detected):
+        return InputError(
+            f"{layer.path}: shows no buildings here; check that it is a DSM and no DTM, or give footprints"
+        )
     if census.inactive:
         return InputError(f"{layer.path}: has only inactive rows here ({census.inactivity}); add --keep-inactive")
     if not found and not census.read:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from dsmbuild.io.raster import Rasters
-from dsmbuild.model import Bounds, Grid, grown
+from dsmbuild.model import Bounds, Grid, Mask, grown
 from dsmbuild.pipeline.inputs import Source
 from dsmbuild.pipeline.survey import CONTEXT, MAX_SPAN, REACH
 from dsmbuild.pipeline.tiles import z_keys
@@ -49,7 +49,10 @@ class Supply:
 
     def done_before(self, key: int) -> None:
         """Free the scratch space that only footprints before this Z-order key could need."""
-        for k in np.flatnonzero(self._last_use < key).tolist() if self._spill else ():
+        self.done_with(self._last_use < key)
+
+    def done_with(self, files: Mask) -> None:
+        for k in np.flatnonzero(files).tolist() if self._spill else ():
             assert self._spill is not None
             self._spill.drop(k)
 

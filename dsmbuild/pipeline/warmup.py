@@ -29,15 +29,33 @@ class _Notice(event.Listener):
         pass
 
 
-@functools.cache
-def warm_up(method: str = "raster") -> None:
-    """Build a gabled house with a low extension, a gap in its data and a tree beside it, and grid a point."""
+_NOTICE = _Notice()
+
+
+def _scene() -> Grid:
+    """A gabled house with a low extension, a gap in its data and a tree beside it."""
     z = np.zeros((32, 40), np.float32)
     z[8:24, 6:24], z[8:24, 24:34] = 9 - np.abs(np.arange(16) - 7.5)[:, None] / 2, 3
     z[9:14, 8:12], z[:4, :20] = np.nan, 5 + np.arange(20) % 2
-    grid = Grid(z, 0, 16, 0.5)
-    xyz = np.dstack([*np.meshgrid(*grid.centres()), z])[~np.isnan(z)]
+    return Grid(z, 0, 16, 0.5)
+
+
+@functools.cache
+def warm_up(method: str = "raster") -> None:
+    grid = _scene()
+    xyz = np.dstack([*np.meshgrid(*grid.centres()), grid.z])[~np.isnan(grid.z)]
     survey = Survey(grid) if method == "raster" else Survey(Cloud.of(xyz, np.zeros(len(xyz), np.uint8)), is_cloud=True)
-    with event.install_listener("numba:compile", _Notice()):
+    with event.install_listener("numba:compile", _NOTICE):
         alone(build(Footprint("", shapely.box(3, 4, 17, 12)), survey, ("2.2",), Params(), method=method))
         highest_points(xyz[:1], Grid.empty((0, 0, 1, 1), 1))
+
+
+@functools.cache
+def warm_up_detection() -> None:
+    from dsmbuild.raster.detect import building_cells  # scikit-image is slow to import
+    from dsmbuild.raster.trace import straightened
+
+    with event.install_listener("numba:compile", _NOTICE):
+        building_cells(_scene())
+        straightened(shapely.box(0, 0, 9, 6))
+        highest_points(np.zeros((1, 3)), Grid.empty((0, 0, 1, 1), 1))

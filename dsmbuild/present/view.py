@@ -50,7 +50,7 @@ def html_page(name: str, buildings: Iterable[Building], lod: str | None) -> byte
         }
         for building, box in zip(buildings, boxes)
     ]
-    meshes = {each: _mesh(buildings, each, origin) for each in lods}
+    meshes = {each: _mesh(buildings, None if each == lods[-1] else each, origin) for each in lods}
     return page(name, "view", {"name": name, "buildings": rows, "lods": meshes, "order": lods, "lod": lod or lods[-1]})
 
 
@@ -70,7 +70,7 @@ def _box(building: Building) -> np.ndarray | None:
     return np.array([xyz.min(axis=0), xyz.max(axis=0)])
 
 
-def _mesh(buildings: list[Building], lod: str, origin: np.ndarray) -> dict[str, Any]:
+def _mesh(buildings: list[Building], lod: str | None, origin: np.ndarray) -> dict[str, Any]:
     """The corners of all faces, and the triangles and edges between them, each deflated."""
     corners, first = [np.zeros(0, CORNER)], 0
     triangles: list[np.ndarray] = [np.zeros(0)]

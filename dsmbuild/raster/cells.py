@@ -50,7 +50,7 @@ def classify(
 def height_field(grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, floor: float) -> CellField:
     """A yard gets one level just above the floor, so that it comes out as one face."""
     level, (least, most) = floor + LOWEST_ROOF, TOLERANCE
-    index, links = _number(place.inside)
+    index, links = number_cells(place.inside)
     cover_masks = cover.crown, cover.low, cover.yard, cover.leak
     xyz, weight, guess, hidden, sure = _weigh(index, place.x, place.y, grid.z, level, *cover_masks, cover.unmixed)
     guess = np.where(np.isnan(guess), fill_gaps(sure, place.inside)[place.inside], guess)
@@ -91,7 +91,7 @@ def _weigh(
 
 
 @kernel
-def _number(inside: Mask) -> tuple[Ints, Ints]:
+def number_cells(inside: Mask) -> tuple[Ints, Ints]:
     """`CellField.index` and `CellField.links`."""
     (rows, cols), count = inside.shape, 0
     index = np.empty((rows, cols), np.int64)

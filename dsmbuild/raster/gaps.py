@@ -2,6 +2,7 @@
 
 import math
 
+import cv2
 import numpy as np
 
 from dsmbuild.jit import kernel
@@ -18,6 +19,19 @@ def fill_gaps(z: Floats, where: Mask | None = None) -> Floats:
     filled = np.array(z, np.float32, order="C")
     _fill(filled, np.isnan(filled) if where is None else np.isnan(filled) & where)
     return filled
+
+
+def interpolated(z: Floats) -> Floats:
+    """With every gap filled smoothly, however wide, from ever coarser means. There must be one height."""
+    known = ~np.isnan(z)
+    if known.all():
+        return z
+    size = (z.shape[1] + 1) // 2, (z.shape[0] + 1) // 2
+    sums, shares = (
+        cv2.resize(np.float32(each), size, interpolation=cv2.INTER_AREA) for each in (np.nan_to_num(z), known)
+    )
+    coarse = interpolated(np.where(shares > 0, sums / np.maximum(shares, 1e-9), np.nan))
+    return np.where(known, z, cv2.resize(coarse, z.shape[::-1]))
 
 
 @kernel

@@ -44,16 +44,21 @@ def noise_of(roughness: Floats) -> float:
 
 def plane_areas(z: Floats, place: Placement, cell: float, raised: Mask) -> Floats:
     """The m² of the plane that each cell (rows, cols) belongs to, or 0. The `raised` cells give the noise."""
+    regions = planar_regions(z, place.x, place.y, place.regular, cell, raised)
+    areas = np.bincount(regions.ravel()) * cell**2
+    areas[0] = 0
+    return areas.take(regions)
+
+
+def planar_regions(z: Floats, x: Floats, y: Floats, regular: bool, cell: float, raised: Mask) -> Ints:
+    """Each cell's plane, numbered from 1, or 0. All arrays are (rows, cols), as in a `Placement`."""
     xyz, measured, index = np.empty((z.size, 3)), ~np.isnan(z.ravel()), np.arange(z.size).reshape(z.shape)
-    xyz[:, 0], xyz[:, 1], xyz[:, 2] = place.x.ravel(), place.y.ravel(), z.ravel()
-    known = _planes_of_whole_windows(z, place.x, place.y, cell) if place.regular else np.full((z.size, 4), np.inf)
+    xyz[:, 0], xyz[:, 1], xyz[:, 2] = x.ravel(), y.ravel(), z.ravel()
+    known = _planes_of_whole_windows(z, x, y, cell) if regular else np.full((z.size, 4), np.inf)
     local, (least, most) = _local_planes(xyz, measured, index, known), PLANAR_TOLERANCE
     tolerance = min(max(PLANAR_NOISE * noise_of(local[:, 3][raised.ravel()]), least), most) * max(cell / 0.7, 1)
     fewest = max(round(PLANAR_AREA / cell**2), PLANAR_CELLS)
-    regions = _regions(xyz, measured, np.zeros(z.size, bool), index, local, tolerance, fewest) + 1
-    areas = np.bincount(regions) * cell**2
-    areas[0] = 0
-    return areas.take(regions).reshape(z.shape)
+    return _regions(xyz, measured, np.zeros(z.size, bool), index, local, tolerance, fewest).reshape(z.shape) + 1
 
 
 def _regions(

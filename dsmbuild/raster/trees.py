@@ -29,7 +29,7 @@ OUTSIDE_AREA, OUTSIDE_CELLS = 3.0, 8  # m² and cells of a crown's core that mus
 
 def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Mask:
     """Which cells inside the outline show a tree. `z` (rows, cols) has its gaps, and `above_ground` has none."""
-    window, fringe = _disc(max(round(RADIUS / cell), 2)), _disc(max(round(FRINGE_WIDTH / cell), 1))
+    window, fringe = disc(max(round(RADIUS / cell), 2)), disc(max(round(FRINGE_WIDTH / cell), 1))
     raised, fewest = above_ground > LOWEST, max(OUTSIDE_AREA / cell**2, OUTSIDE_CELLS)
     beyond, nothing = raised & (place.depth < -1), np.zeros(z.shape, bool)
 
@@ -42,7 +42,7 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
         top = above_ground[core & beyond].max(initial=-np.inf) + FRINGE_WIDTH
         return cv2.dilate(core.view(np.uint8), fringe).view(bool) & place.inside & (above_ground < top)
 
-    spikiness = _share(*_peaks_and_pits(z, PEAK * cell), window, 1.2)
+    spikiness = spiky_share(z, cell, len(window) // 2)
     if np.count_nonzero(beyond & (spikiness > FAINTLY_SPIKY)) < fewest:  # no need to search for planes
         return nothing
     measured, areas = ~np.isnan(z), plane_areas(z, place, cell, raised)
@@ -66,6 +66,11 @@ def crowns(z: Floats, above_ground: Floats, place: Placement, cell: float) -> Ma
     core_outside = np.bincount(patches[over & core], minlength=count)
     is_crown = core_outside >= np.maximum(2 * fewest, np.bincount(patches[place.inside], minlength=count) / 4)
     return thin | (over & place.inside & is_crown[patches])
+
+
+def spiky_share(z: Floats, cell: float, radius: int) -> Floats:
+    """How much of all that lies within `radius` cells of each cell (rows, cols) is a peak or a pit."""
+    return _share(*_peaks_and_pits(z, PEAK * cell), disc(radius), 1.2)
 
 
 @kernel
@@ -103,7 +108,7 @@ def _mirrored(k: int, size: int) -> int:
 
 
 @functools.cache
-def _disc(radius: int) -> np.ndarray:
+def disc(radius: int) -> np.ndarray:
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))
 
 

@@ -31,8 +31,13 @@ class PlanGraph:
         """Faces under the very same plane get one label, and so join where they touch."""
         labels: dict[tuple[float, ...], int] = {}
         owners = [labels.setdefault(tuple(plane), len(labels)) for plane in plan.planes.tolist()]
-        graph = cls([(x, y) for x, y in plan.vertices.tolist()], [list(plane) for plane in labels])
-        for face, label in zip(plan.faces, owners):
+        return cls.from_faces(plan, owners, [list(plane) for plane in labels])
+
+    @classmethod
+    def from_faces(cls, plan: RoofPlan, labels: list[int], planes: list[list[float]]) -> Self:
+        """With a label for each of the plan's faces, in the place of its own planes."""
+        graph = cls([(x, y) for x, y in plan.vertices.tolist()], planes)
+        for face, label in zip(plan.faces, labels):
             for ring in face:
                 for a, b in zip(ring, ring[1:] + ring[:1]):
                     graph.add(a, b, label, OUTSIDE)

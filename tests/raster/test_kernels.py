@@ -33,7 +33,7 @@ def test_cells_within_an_outline_are_those_of_shapely(random):
 
 def test_share_in_a_window_is_that_of_opencv(random):
     part, whole = random.integers(0, 5, (2, 17, 23), np.uint8)
-    window = trees._disc(int(random.integers(2, 6)))
+    window = trees.disc(int(random.integers(2, 6)))
     parts, wholes = (cv2.filter2D(each, cv2.CV_32F, window) for each in (part, whole))
     expected = parts / np.maximum(wholes, 2.0 * window.sum())
     np.testing.assert_allclose(trees._share(part, whole, window, 2.0), expected, rtol=1e-5)

@@ -1,0 +1,29 @@
+"""dsmbuild detect"""
+
+from typing import Any
+
+import click
+
+from dsmbuild.cli import options
+from dsmbuild.cli.console import log, reporting
+from dsmbuild.cli.stages import place_of, prepared
+
+
+@click.command(short_help="Find the outlines of buildings in a DSM or a cloud.")
+@click.argument("heights", nargs=-1, required=True)
+@options.output("The vector file to write, or - for standard output.", required=True)
+@options.together(options.vector_format, options.overwrite, options.creation, options.dtm, options.bbox, options.crs)
+@options.together(options.heights, options.parameters, options.jobs, options.scheduler)
+@reporting
+def detect(heights: tuple[str, ...], **choices: Any) -> None:
+    """Write the footprints of the buildings in HEIGHTS: rasters, LAS/LAZ files, or folders of either.
+
+    Houses that share a wall come out as one outline. A cloud's building class is used if it has one.
+    """
+    choices = prepared(heights, choices)
+
+    from dsmbuild.pipeline.detect import detect as write_outlines
+
+    with options.bad_usage():
+        count = write_outlines(heights, isolate=True, **choices)
+    log.info("Wrote %d outlines to %s", count, place_of(choices["output"]))

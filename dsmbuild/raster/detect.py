@@ -1,0 +1,115 @@
+"""Which cells of a surface are buildings, with no footprints to go by (Li et al., section 2.2).
+
+Each raised cell gains by being a building if it lies in a plane, and loses among peaks and pits. A minimum cut then
+weighs that against the length of the border. So a chimney goes with its roof, and a crown against a wall does not.
+"""
+
+import cv2
+import numpy as np
+from skimage.segmentation import watershed
+
+from dsmbuild.model import HIGHEST, LOWEST, Floats, Grid, Ints, Mask
+from dsmbuild.raster.banks import with_banks
+from dsmbuild.raster.cells import number_cells
+from dsmbuild.raster.gaps import fill_gaps, interpolated
+from dsmbuild.raster.ground import ground_cells
+from dsmbuild.raster.grow import planar_regions
+from dsmbuild.raster.placement import cell_positions
+from dsmbuild.raster.smooth import adaptive_smooth, smoothing_limit
+from dsmbuild.raster.trees import disc, spiky_share
+from dsmbuild.roof.graphcut import BASE, Options, build_graph, label_nodes
+
+# Gains and prices are in cells, since a coarser cell is more area but no more evidence.
+PLANE = (8, 24)  # cells: a plane this small grows on a crown too, and one this large does not
+UNEXPLAINED = 0.15  # the loss of a cell that lies in no plane
+SURE = 3.0  # the gain of a cell whose class is known
+GAP = 6  # cells: half the width of the widest hole in a roof
+SPIKY = (0.25, 0.5)  # of the cells around that are peaks or pits: where the loss starts, and where it is 1
+BORDER, ON_STEP = 2.0, 0.6  # per side of a cell, and the share of that where the heights step
+STEP = 1.5  # m
+SPIKY_RADIUS = 1.5  # m
+LEAST_WALLED = 0.25  # of the cells within two of a building's border
+NECK, BODY = 1.6, 10.0  # m and m²: parts that stay this large when shrunk by so much are buildings of their own,
+LOW_LINK = 4.0  # m: where what joins them is lower than this
+MIXED = 0.7  # m above its lowest neighbour: a cell beside a building shows some of it
+
+_SQUARE = np.ones((3, 3), np.uint8)
+_CROSS = disc(1)
+
+
+def building_cells(grid: Grid, terrain: Floats | None = None, *, min_height: float = 2.0) -> Mask:
+    """Of a DSM. `terrain` (rows, cols) is a DTM on its grid, which may have holes."""
+    empty = np.isnan(grid.z)
+    if empty.all():
+        return ~empty
+    z = np.nan_to_num(fill_gaps(grid.z, _surveyed(grid.z)), nan=LOWEST)
+    ground = ground_cells(grid.z, grid.cell) if terrain is None else grid.z - terrain < min_height / 4
+    x, y = cell_positions(grid.relative_to(*grid.bounds[:2]))
+    planes = planar_regions(np.where(ground, np.float32(np.nan), grid.z), x, y, grid.shift is None, grid.cell, ~ground)
+    if terrain is None:
+        terrain = np.where(with_banks(ground, z, planes, grid.cell), grid.z, np.nan)
+    if np.isnan(terrain).all():
+        return np.zeros_like(empty)
+    height = z - interpolated(terrain)
+
+    sizes = np.bincount(planes.ravel())
+    planar = np.where(planes > 0, np.interp(sizes, PLANE, (0, 1))[planes], 0)
+    calm = adaptive_smooth(grid.z, iterations=1, limit=smoothing_limit(grid.z))  # or noise would look like a crown
+    spiky = np.interp(spiky_share(calm, grid.cell, max(round(SPIKY_RADIUS / grid.cell), 2)), SPIKY, (0, 1))
+    gain = np.where(empty, -UNEXPLAINED, planar - UNEXPLAINED * (1 - planar) - spiky)
+    cells = _walled(_parted(_cut(gain, height > min_height, z), height, grid.cell), z)
+    return cells | (_fringe(cells) & ~empty & (z > cv2.erode(z, _CROSS) + MIXED))
+
+
+def classified_cells(grid: Grid, roofs: Grid) -> Mask:
+    """Of a cloud, from the highest of its ground and building points, and from that of the latter alone."""
+    is_roof, z = roofs.z >= grid.z, np.nan_to_num(fill_gaps(grid.z, _surveyed(grid.z)), nan=LOWEST)
+    near = _surveyed(np.where(is_roof, z, np.nan))
+    return _cut(np.where(np.isnan(grid.z), -UNEXPLAINED, np.where(is_roof, SURE, -SURE)), near, z)
+
+
+def _surveyed(z: Floats) -> Mask:
+    """With the gaps between the heights, but not the open water or what lies beyond them."""
+    return cv2.morphologyEx((~np.isnan(z)).view(np.uint8), cv2.MORPH_CLOSE, disc(GAP)).view(bool)
+
+
+def _cut(gain: Floats, allowed: Mask, z: Floats) -> Mask:
+    """The cells among those `allowed` whose gain, less the price of their border, is greatest."""
+    links, count = number_cells(allowed)[1], int(np.count_nonzero(allowed))
+    if not count:
+        return allowed
+    borders, gain = np.zeros((len(links), 8)), gain[allowed].astype(float)
+    borders[:, BASE] = BORDER * (ON_STEP + (1 - ON_STEP) * np.exp(-((np.diff(z[allowed][links])[:, 0] / STEP) ** 2)))
+    nodes, costs = np.tile(np.arange(count, dtype=np.uint32), 2), np.concatenate([gain, -gain]).clip(0)
+    graph, options = build_graph(count, links, borders), Options(np.arange(3) * count, nodes, costs)
+    cells = allowed.copy()
+    cells[allowed] = label_nodes(graph, options, np.zeros((2, 3)), np.zeros(2), 1) == 1
+    return cells
+
+
+def _parted(cells: Mask, height: Floats, cell: float) -> Mask:
+    """With a gap where two houses are joined by no more than a fence, a hedge or their eaves."""
+    depth = cv2.distanceTransform(cells.view(np.uint8), cv2.DIST_L2, 5) * cell
+    bodies = _patches(depth > NECK + cell / 2)
+    bodies[np.bincount(bodies.ravel())[bodies] * cell**2 < BODY] = 0
+    owners = watershed(-height, bodies, mask=cells).astype(np.float32)
+    return cells & ~((cv2.dilate(owners, _SQUARE) > owners) & (owners > 0) & (height < LOW_LINK))
+
+
+def _walled(cells: Mask, z: Floats) -> Mask:
+    """Without the patches that have no walls, such as a field on a terrace."""
+    outside = cv2.erode(np.where(cells | (z == LOWEST), np.float32(np.inf), z), _CROSS, iterations=2)
+    patches, rim = _patches(cells), cells & (outside < HIGHEST)
+    walled = np.bincount(patches[rim], (z - outside > STEP)[rim] - LEAST_WALLED, patches.max() + 1)
+    return cells & (walled >= 0)[patches]
+
+
+def _fringe(cells: Mask) -> Mask:
+    """The cells beside a building that bring it no closer to touching another."""
+    patches, window = _patches(cells).astype(np.float32), np.ones((5, 5), np.uint8)
+    is_alone = cv2.erode(np.where(cells, patches, np.float32(1e9)), window) == cv2.dilate(patches, window)
+    return cv2.dilate(cells.view(np.uint8), _CROSS).view(bool) & is_alone
+
+
+def _patches(cells: Mask) -> Ints:
+    return cv2.connectedComponents(cells.view(np.uint8), connectivity=4)[1]
