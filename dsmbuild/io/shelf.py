@@ -1,0 +1,39 @@
+"""Arrays with a place on the map, in a scratch file, so that only their boxes need memory."""
+
+import pickle
+import tempfile
+from collections.abc import Iterable
+
+import numpy as np
+
+from dsmbuild.io.output import writing
+from dsmbuild.model import Bounds, Floats
+
+
+class Shelf:
+    """Each array comes with its bounds."""
+
+    def __init__(self, items: Iterable[tuple[Floats, Bounds]]) -> None:
+        with writing(tempfile.gettempdir()):
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        rows = np.fromiter(((*bounds, self._put(array)) for array, bounds in items), (float, 5))
+        self.boxes, self._starts = rows[:, :4], rows[:, 4].astype(np.int64)
+
+    def around(self, bounds: Bounds) -> list[Floats]:
+        """Those that touch `bounds`, in the order in which they came."""
+        is_near = ((self.boxes[:, :2] <= bounds[2:]) & (self.boxes[:, 2:] >= bounds[:2])).all(axis=1)
+        return [self._get(start) for start in self._starts[is_near].tolist()]
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _put(self, array: Floats) -> int:
+        with writing(tempfile.gettempdir()):
+            start = self._file.tell()
+            pickle.dump(array, self._file)
+            self._file.flush()
+        return start
+
+    def _get(self, start: int) -> Floats:
+        self._file.seek(start)
+        return pickle.load(self._file)
