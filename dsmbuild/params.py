@@ -59,6 +59,7 @@ class PartitionParams:
 @dataclass(frozen=True)
 class RepairParams:
     rounds: int = _number(3, 0, 10, "", "How often misfit patches propose new planes. 0 switches repair off.")
+    dictionary: bool = _switch(False, "Try the error dictionary's common corrections on a roof that is not accepted.")
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dsmbuild.cli.assess import assess
 from dsmbuild.cli.convert import convert
 from dsmbuild.cli.demo import demo
 from dsmbuild.cli.detect import detect
+from dsmbuild.cli.edit import edit
 from dsmbuild.cli.explain import explain
 from dsmbuild.cli.label import label
 from dsmbuild.cli.rasterize import rasterize
@@ -17,7 +18,7 @@ from dsmbuild.cli.view import view
 
 
 @click.group(
-    commands=[run, detect, label, rasterize, *STAGES, validate, assess, convert, explain, view, demo],
+    commands=[run, detect, label, rasterize, *STAGES, validate, assess, convert, explain, view, edit, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

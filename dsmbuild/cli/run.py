@@ -35,6 +35,9 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @options.crs
 @options.heights
 @click.option("--block-if", metavar="FIELD[=VALUE]", help="Make flat blocks of these footprints, such as greenhouses.")
+@click.option(
+    "--edits", metavar="FILE", help="Replay the edits that dsmbuild edit has saved, and use their dictionary."
+)
 @options.parameters
 @click.option("--strict", is_flag=True, help="Exit with 1 if any building is not ok.")
 @options.jobs
@@ -54,7 +57,13 @@ def run(
     heights, footprints = (inputs, None) if is_alone else options.sorted_inputs(inputs[:-1], inputs[-1])
     usual = choose_format("", format_name or "CityJSON")
     output = output or _beside(heights[0], ".3dtiles" if usual == TILES else usual.suffix)
-    files = [*heights, *with_sidecars(footprints or ""), choices["dtm"] or "", params_file or ""]
+    files = [
+        *heights,
+        *with_sidecars(footprints or ""),
+        choices["dtm"] or "",
+        choices["edits"] or "",
+        params_file or "",
+    ]
     target = check_target(output, format_name, overwrite, resume, files)
     if report and os.path.realpath(report) == os.path.realpath(output):
         raise OutputError(f"{report}: is also the output; choose another --report")

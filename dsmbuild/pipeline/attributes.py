@@ -7,13 +7,25 @@ import numpy as np
 from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
 from dsmbuild.pipeline.part import Job, Part
 from dsmbuild.quantiles import quantiles
+from dsmbuild.roof.shape import roof_shape
+from dsmbuild.roof.topology import topology_of
 from dsmbuild.solid.fit import measure_fit, roof_heights
 from dsmbuild.solid.measure import FLAT, measure_faces, volume
 from dsmbuild.solid.party import party_area
 
 OURS = frozenset(
     {
-        *("status", "reason", "roof_type", "nodata_fraction", "accepted", "worst_patch"),
+        *(
+            "status",
+            "reason",
+            "roof_type",
+            "roof_shape",
+            "edits",
+            "corrections",
+            "nodata_fraction",
+            "accepted",
+            "worst_patch",
+        ),
         *("h_ground", "h_roof_min", "h_roof_50p", "h_roof_70p", "h_roof_max"),
         *("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall", "area_wall_party", "area_wall_outer"),
         *(f"{name}_lod{lod.replace('.', '')}" for name in ("volume", "rmse") for lod in LODS),
@@ -74,8 +86,10 @@ def _shape(parts: list[Part], heights: Floats) -> dict[str, Any]:
     middle, high = quantiles(heights if len(heights) else np.array(corners), 0.5, 0.7)
     levels = {"h_roof_min": min(corners), "h_roof_50p": middle, "h_roof_70p": high, "h_roof_max": max(corners)}
     roof_type = "slanted" if areas["area_roof_sloped"] else "multiple horizontal" if roofs > 1 else "horizontal"
+    largest = max(parts, key=lambda part: len(part.samples))
+    shape = roof_shape(topology_of(largest.graph)) if areas["area_roof_sloped"] else "flat"
     return (
-        {"roof_type": roof_type}
+        {"roof_type": roof_type, "roof_shape": shape}
         | {k: round(v, 3) for k, v in levels.items()}
         | {k: round(v, 2) for k, v in areas.items()}
     )

@@ -7,29 +7,13 @@ import numpy as np
 import shapely
 
 from dsmbuild.building import Building
-from dsmbuild.io.buildings import Format
-from dsmbuild.model import Bounds, Floats, Footprint, Units
-from dsmbuild.params import Params
+from dsmbuild.model import Bounds, Floats, Footprint
 from dsmbuild.pipeline.abreast import abreast
-from dsmbuild.pipeline.building import build, unbuilt
+from dsmbuild.pipeline.building import Recipe, build, unbuilt
 from dsmbuild.pipeline.neighbours import Neighbours
 from dsmbuild.pipeline.supply import Readable
 from dsmbuild.pipeline.survey import Survey
 from dsmbuild.pipeline.windows import Windows
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """What is the same for all batches of a run."""
-
-    lods: tuple[str, ...]
-    params: Params
-    method: str
-    block_if: str | None
-    crs: str | None
-    units: Units
-    is_cloud: bool
-    format: Format | None = None  # with one, the results are encoded
 
 
 @dataclass(frozen=True)
@@ -55,10 +39,8 @@ class Batch:
         return Survey(Windows(self.heights, self.bounds), terrain, self.recipe.is_cloud, Neighbours(self.sides))
 
     def __call__(self) -> list[Any]:
-        recipe, survey = self.recipe, self.survey()
-        tasks = (
-            build(each, survey, recipe.lods, recipe.params, recipe.block_if, recipe.method) for each in self.footprints
-        )
+        survey = self.survey()
+        tasks = (build(each, survey, self.recipe) for each in self.footprints)
         left, bottom, right, top = shapely.bounds([footprint.geometry for footprint in self.footprints]).T
         built = abreast(tasks, np.nan_to_num((right - left) * (top - bottom)).tolist())
         return [self._result(building) for building in built]

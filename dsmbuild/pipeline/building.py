@@ -2,14 +2,15 @@
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import shapely
 
 from dsmbuild.building import Building
 from dsmbuild.errors import InputError
-from dsmbuild.model import RESOLUTION, Footprint, Solid, Status
+from dsmbuild.io.buildings import Format
+from dsmbuild.model import METRES, RESOLUTION, Footprint, Solid, Status, Units
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.attributes import carried_over, measure
@@ -17,6 +18,7 @@ from dsmbuild.pipeline.fill import DEEPEST, Above, without_fill
 from dsmbuild.pipeline.part import Job, Witness, build_parts
 from dsmbuild.pipeline.survey import MAX_SPAN, Observation, Origin, Survey, find_ground, local_frame, observe, on_map
 from dsmbuild.raster.ground import Ground
+from dsmbuild.roof.notation import Edits
 from dsmbuild.roof.outline import MAX_CORNERS, MAX_VERTICES, clean_outline
 
 UNCOVERED = (0.1, 0.9)  # of an outline that lies beyond the heights: with more it is simplified, and skipped
@@ -26,23 +28,30 @@ _BEST_FIRST = list(Status)
 log = logging.getLogger(__name__)
 
 
-def build(
-    footprint: Footprint,
-    survey: Survey,
-    lods: tuple[str, ...],
-    params: Params,
-    block_if: str | None = None,
-    method: str = "raster",
-    witness: Witness | None = None,
-) -> Steps[Building]:
+@dataclass(frozen=True)
+class Recipe:
+    """What is the same for all buildings of a run."""
+
+    lods: tuple[str, ...] = ("2.2",)
+    params: Params = field(default_factory=Params)
+    method: str = "raster"
+    block_if: str | None = None
+    crs: str | None = None
+    units: Units = METRES
+    is_cloud: bool = False
+    edits: Edits = field(default_factory=Edits)
+    format: Format | None = None  # with one, the results are encoded
+
+
+def build(footprint: Footprint, survey: Survey, recipe: Recipe, witness: Witness | None = None) -> Steps[Building]:
     skipped = unbuilt(footprint)
     try:
         outline, refusal = outline_of(footprint.geometry)
         if refusal:
             return replace(skipped, reason=refusal)
-        skipped = replace(skipped, outline=outline)
+        skipped, block_if = replace(skipped, outline=outline), recipe.block_if
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
-        return (yield from _build(skipped, survey, lods, params, block, method, witness))
+        return (yield from _build(skipped, survey, recipe, block, witness))
     except InputError:  # a file that turns out damaged is no fault of this building
         raise
     except Exception as error:
@@ -91,14 +100,9 @@ def look(
 
 
 def _build(
-    building: Building,
-    survey: Survey,
-    lods: tuple[str, ...],
-    params: Params,
-    block: str | None,
-    method: str,
-    witness: Witness | None,
+    building: Building, survey: Survey, recipe: Recipe, block: str | None, witness: Witness | None
 ) -> Steps[Building]:
+    lods, params = recipe.lods, recipe.params
     outlines, origin = local_frame(building.outline)
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
     yield
@@ -115,9 +119,15 @@ def _build(
         return replace(building, reason="there is no ground around the outline, and no DTM gives it")
     yield
 
-    job, parts = Job(seen, ground, lods, params, block, method, witness), []
+    job, parts = Job(seen, ground, lods, params, block, recipe.method, witness), []
     for outline in outlines:
         parts += yield from build_parts(outline, job, cut=params.ground.cut)
+    edits = [edit.local(recipe.units.xy, origin) for edit in recipe.edits.buildings.get(building.id, ())]
+    if parts and (edits or recipe.edits.entries or params.repair.dictionary):
+        from dsmbuild.pipeline.editing import revised  # scipy.spatial is slow to import
+
+        parts, done = revised(parts, job, edits, recipe.edits.entries)
+        attributes |= done
     if witness:
         witness.job, witness.origin, witness.parts = job, origin, parts
     if not parts:

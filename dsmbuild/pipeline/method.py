@@ -85,7 +85,7 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
 
     pieces = arrange(sides, extended(np.concatenate([steps, ridges])), field.xyz[:, :2])
     labels = label_pieces(pieces, regions.field, regions.planes, floor, angles, params.partition)
-    rough = dissolve(pieces, labels, regions.planes)
+    rough = dissolve(pieces, labels, regions.planes.abc)
     yield
     crown, low = int(np.count_nonzero(cover.crown)), int(np.count_nonzero(cover.low))
     shared = regularise(rough, angles), rough, regions.field, crown, low, steps, ridges, sides, angles, pieces

@@ -21,7 +21,7 @@ from dsmbuild.solid.clean import LOWEST_ROOF
 from dsmbuild.solid.extrude import extrude, extrude_graph
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.triangulate import Mesh
-from dsmbuild.solid.validate import inspect
+from dsmbuild.solid.validate import checked
 
 COARSER = (4, 30)  # times the price of a face, in the attempts after a failure
 LEAST_VISIBLE = 0.1  # of the measured cells: with less roof than this, the outline shows only trees or ground
@@ -38,6 +38,7 @@ class Part:
     status: Status
     reason: str | None
     roof: Roof
+    graph: PlanGraph  # that was extruded
 
 
 @dataclass(frozen=True)
@@ -89,13 +90,13 @@ def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[
         if hidden > low and not job.seen.has_yards:  # what remains of a cut outline is then a tree in the yard
             return []
         if hidden > low:
-            return [(yield from _first_valid([_under_tree(outline, field, floor)], roof, job))]
+            return [(yield from first_valid([_under_tree(outline, field, floor)], roof, job))]
     if job.block:
-        return [(yield from _first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job))]
+        return [(yield from first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job))]
     if cut and (remains := without_ground(roof.graph, floor)) is not None:
         whole = replace(job, seen=replace(job.seen, has_yards=False))
         return [part for smaller in remains for part in alone(build_parts(smaller, whole, cut=False))]
-    return [(yield from _first_valid(_attempts(roof, outline, job), roof, job))]
+    return [(yield from first_valid(_attempts(roof, outline, job), roof, job))]
 
 
 def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attempt]:
@@ -123,18 +124,18 @@ def _prism(outline: shapely.Polygon, height: float) -> PlanGraph:
     return PlanGraph.from_plan(RoofPlan.from_polygons([outline], [(0, 0, height)]))
 
 
-def _first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Part]:
+def first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Part]:
     """The solids of the first plan that gives valid ones at every LoD."""
     failure, samples = None, roof.field.xyz
     for status, reason, graph in attempts:
         try:
             extruded = {lod: _solid_at(lod, graph, samples, job.ground.floor) for lod in sorted({*job.lods, "2.2"})}
             yield
-            solids = {lod: _checked(solid) for lod, solid in extruded.items()}
+            solids = {lod: checked(solid) for lod, solid in extruded.items()}
         except GeometryError as error:
             failure = failure or error
         else:
-            return Part(solids, samples, status, f"{reason} ({failure})" if reason and failure else reason, roof)
+            return Part(solids, samples, status, f"{reason} ({failure})" if reason and failure else reason, roof, graph)
     raise GeometryError(f"not even a block is valid ({failure})")
 
 
@@ -142,10 +143,3 @@ def _solid_at(lod: str, graph: PlanGraph, samples: Floats, floor: float) -> Soli
     if lod == "2.2":
         return extrude_graph(graph, floor)
     return extrude(flatten(graph.to_plan(), samples[:, :2], step=STOREY if lod == "1.3" else math.inf), floor)
-
-
-def _checked(solid: Solid) -> tuple[Solid, Mesh]:
-    faults, mesh = inspect(solid)
-    if faults or mesh is None:
-        raise GeometryError(f"ISO 19107 error {faults[0].value} {faults[0].name}")
-    return solid, mesh

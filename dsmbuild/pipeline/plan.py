@@ -10,7 +10,8 @@ import shapely
 
 from dsmbuild.io.buildings import Format
 from dsmbuild.model import Bounds, Footprint, enclosing
-from dsmbuild.pipeline.batch import Batch, Recipe
+from dsmbuild.pipeline.batch import Batch
+from dsmbuild.pipeline.building import Recipe
 from dsmbuild.pipeline.dispatch import Crew
 from dsmbuild.pipeline.inputs import Source
 from dsmbuild.pipeline.selection import Selection, buildable

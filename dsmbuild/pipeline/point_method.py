@@ -60,7 +60,7 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     yield
 
     pieces = arrange(sides, extended(np.concatenate([ridges, steps])), field.xyz[:, :2])
-    rough = dissolve(pieces, label_by_volume(pieces, field, planes, floor, given), planes)
+    rough = dissolve(pieces, label_by_volume(pieces, field, planes, floor, given), planes.abc)
     yield
     crown, bare = np.count_nonzero(field.hidden), np.count_nonzero(field.xyz[:, 2] < floor + 2 * LOWEST_ROOF)
     shared = regularise(rough, angles), rough, field, int(crown), int(bare), steps, ridges, sides, angles, pieces

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -22,6 +22,7 @@ from dsmbuild.pipeline.supply import WIDEST
 from dsmbuild.pipeline.survey import Origin, Survey
 from dsmbuild.pipeline.tiles import quadtree
 from dsmbuild.pipeline.warmup import warm_up
+from dsmbuild.solid.plangraph import PlanGraph
 
 CANDIDATES, AREAS = 80, (50.0, 300.0)  # footprints, and their m², among which an instructive one is looked for
 GOOD_FACES = 5
@@ -36,6 +37,7 @@ class Record:
     job: Job
     roof: Roof  # of its largest part
     origin: Origin
+    plan: PlanGraph  # that was extruded there
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,13 @@ class Recorder:
     survey: Survey
 
     def __call__(self, params: Params) -> Record:
-        recipe, seen = self.plan.recipe, Witness()
-        building = alone(build(self.footprint, self.survey, ("2.2",), params, recipe.block_if, recipe.method, seen))
+        recipe, seen = replace(self.plan.recipe, params=params), Witness()
+        building = alone(build(self.footprint, self.survey, recipe, seen))
         if seen.job is None or not seen.roofs:
             raise InputError(f"building '{building.id}' has no stages to show, since {building.reason}")
-        roof = max(seen.parts, key=lambda part: len(part.samples)).roof if seen.parts else seen.roofs[0]
-        return Record(building, seen.job, roof, seen.origin)
+        if part := max(seen.parts, key=lambda part: len(part.samples), default=None):
+            return Record(building, seen.job, part.roof, seen.origin, part.graph)
+        return Record(building, seen.job, seen.roofs[0], seen.origin, seen.roofs[0].graph)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import operator
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,11 @@ from dsmbuild.model import Grid
 from dsmbuild.params import Params, parameters
 from dsmbuild.pipeline.inputs import Source
 from dsmbuild.pipeline.plan import TILE_SIZE, Plan
+from dsmbuild.roof.notation import Edits
 
 INPUTS = {"heights": "the heights have", "dtm": "the DTM has", "footprints": "the selected footprints have"}
 # A run that was stored without one of these has None.
-OPTIONS = ("format", "lod", "block_if", "tile_size", "crs", "z_unit", "classes", "method", "co")
+OPTIONS = ("format", "lod", "block_if", "tile_size", "crs", "z_unit", "classes", "method", "co", "edits")
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,9 @@ def made_from(plan: Plan, format: Format, settings: Settings) -> dict[str, Any]:
         "classes": None if classes == Classes() else json.dumps(classes._asdict()),
         "method": None if plan.recipe.method == "raster" else plan.recipe.method,
         "co": " ".join(f"{key}={value}" for key, value in sorted(settings.options.items())) or None,
+        "edits": None
+        if (edits := plan.recipe.edits) == Edits()
+        else f"a file with the hash {_hash(astuple(edits))[:12]}",
         "params": _values(plan.recipe.params),
     }
 
@@ -82,4 +86,8 @@ def _digest(source: Source) -> str:
         prints = [
             fingerprint(file) for path in source.paths for file in ([path] if source.is_cloud else sources_of(path))
         ]
-    return hashlib.sha256(json.dumps([prints, np.round(source.extents, 3).tolist()]).encode()).hexdigest()
+    return _hash([prints, np.round(source.extents, 3).tolist()])
+
+
+def _hash(values: Any) -> str:
+    return hashlib.sha256(json.dumps(values).encode()).hexdigest()

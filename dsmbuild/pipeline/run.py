@@ -9,16 +9,18 @@ from dsmbuild.building import Building
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.classes import Classes
 from dsmbuild.io.crs import output_name
+from dsmbuild.io.edits import read_edits
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.target import check_target
 from dsmbuild.model import LODS, Bounds
 from dsmbuild.params import Params
-from dsmbuild.pipeline.batch import Recipe
+from dsmbuild.pipeline.building import Recipe
 from dsmbuild.pipeline.dispatch import Crew
 from dsmbuild.pipeline.inputs import HeightsLike, in_metres, open_alone, open_heights, open_terrain, settle_crs
 from dsmbuild.pipeline.plan import Plan
 from dsmbuild.pipeline.selection import Detected, FootprintsLike, open_footprints, select
 from dsmbuild.pipeline.store import Progress, Summary, settings_for, store_run
+from dsmbuild.roof.notation import Edits
 
 log = logging.getLogger(__name__)
 
@@ -85,6 +87,7 @@ def reconstruct(
     encoding: str | None = None,
     keep_inactive: bool = False,
     method: str = "raster",
+    edits: AnyPath | None = None,
 ) -> Buildings:
     """A building for each footprint that reaches into the heights' extent, neighbours close together.
 
@@ -101,7 +104,7 @@ def reconstruct(
         raise ParameterError(f"tile_size must be 1 or more, not {tile_size}")
     if footprints is None and (layer or where or id_field or encoding or block_if):
         raise ParameterError("--layer, --where, --id-field, --encoding and --block-if need footprints; give those last")
-    crew = Crew.of(jobs, scheduler, isolate)
+    crew, changes = Crew.of(jobs, scheduler, isolate), Edits() if edits is None else read_edits(os.fspath(edits))
     classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
     source = open_alone(heights, crs, z_unit, classes) if footprints is None else open_heights(heights, classes)
     if method == "points" and not source.is_cloud:
@@ -122,8 +125,12 @@ def reconstruct(
         log.warning("no footprints were given: detecting them in %s", source.name)
         outlines = Detected(detected(source, terrain, bbox, params.detect, crew), source.name)
     selection = select(outlines, source, bbox, keep_inactive)
+    if missing := [name for name in changes.buildings if not selection.footprints.named(name)]:
+        log.warning(
+            "%s has edits for %d buildings that are not in this run, such as %r", edits, len(missing), missing[0]
+        )
     name = output_name(source.crs, source.units.z)
-    recipe = Recipe(lods, params, method, block_if, name, source.units, source.is_cloud)
+    recipe = Recipe(lods, params, method, block_if, name, source.units, source.is_cloud, changes)
     return Buildings(Plan(selection, source, terrain, recipe, tile_size, crew))
 
 

@@ -8,9 +8,8 @@ import shapely
 from numba.core import event
 
 from dsmbuild.model import Cloud, Footprint, Grid
-from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import alone
-from dsmbuild.pipeline.building import build
+from dsmbuild.pipeline.building import Recipe, build
 from dsmbuild.pipeline.survey import Survey
 from dsmbuild.raster.rasterize import highest_points
 
@@ -46,7 +45,7 @@ def warm_up(method: str = "raster") -> None:
     xyz = np.dstack([*np.meshgrid(*grid.centres()), grid.z])[~np.isnan(grid.z)]
     survey = Survey(grid) if method == "raster" else Survey(Cloud.of(xyz, np.zeros(len(xyz), np.uint8)), is_cloud=True)
     with event.install_listener("numba:compile", _NOTICE):
-        alone(build(Footprint("", shapely.box(3, 4, 17, 12)), survey, ("2.2",), Params(), method=method))
+        alone(build(Footprint("", shapely.box(3, 4, 17, 12)), survey, Recipe(method=method)))
         highest_points(xyz[:1], Grid.empty((0, 0, 1, 1), 1))
 
 

@@ -61,7 +61,7 @@ def html_page(record: Record, sliders: list[dict[str, Any]] | None = None) -> by
 def sheet(record: Record, format: str) -> bytes:
     """All panels on one PNG or PDF page."""
     panels = panels_of(record)
-    cols = 4 if len(panels) > 9 else 3
+    cols = 5 if len(panels) > 8 else 4
     (wide, high), rows = (SIZE[0] + 0.3, SIZE[1] + CAPTION), -(-len(panels) // cols)
     width, height = cols * wide + 0.3, rows * high + 1.0
     with matplotlib.rc_context(STYLE):

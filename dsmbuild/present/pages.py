@@ -14,9 +14,9 @@ def asset(name: str) -> str:
     return (resources.files("dsmbuild.present") / "assets" / name).read_text(encoding="utf-8")
 
 
-def page(title: str, name: str, data: Any) -> bytes:
-    """From the assets with this `name`. Only its script may run, and that finds `data` in the element #data."""
-    script = asset(f"{name}.js")
+def page(title: str, name: str, data: Any, *, scene: bool = False) -> bytes:
+    """From the assets with this `name`, and a 3D `scene` if wanted. Only its own script may run, and gets `data`."""
+    script = "\n".join(asset(f"{each}.js") for each in ("page", *["scene"] * scene, name))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"{POLICY}; script-src 'sha256-{digest}'"
     embedded = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

@@ -17,6 +17,7 @@ from dsmbuild.model import Bounds, Floats, Grid
 SIZE = 4.0, 3.8  # inches
 INK, GREY, BLUE, ORANGE, RED = "#22272e", "#9aa3ad", "#1f6fc4", "#e8860c", "#d6283c"
 PALETTE = ("#8ecae6", "#ffb870", "#9bd49b", "#f29c9c", "#c5aee3", "#f3dd7a", "#7fd0c4", "#e5b0d5", "#c9b29b", "#b5c7f5")
+EDGE_COLOURS = {"ridge": ORANGE, "hip": "#8e44ad", "valley": "#159a80", "step": "#6b7480"}
 STYLE: Any = {
     **{"font.size": 8.5, "font.family": "DejaVu Sans", "text.parse_math": False, "svg.fonttype": "none"},
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),

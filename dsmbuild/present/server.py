@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class Server(ThreadingHTTPServer):
-    """On loopback. It has the `routes` and no files."""
+    """On loopback. It has the `routes` and no files. Those under /do/ change something, and take only POST."""
 
     def __init__(self, routes: Mapping[str, Route], port: int = 0) -> None:
         try:
@@ -39,7 +39,7 @@ class _Handler(BaseHTTPRequestHandler):
         is_ours = self.headers["Host"] in hosts and (origin is None or origin in {f"http://{host}" for host in hosts})
         if not is_ours or (address.path != "/" and site not in (None, "same-origin", "none")):
             return self._send(HTTPStatus.FORBIDDEN, "text/plain", b"Only for this machine's own page")
-        if address.path not in self.server.routes:
+        if address.path not in self.server.routes or address.path.startswith("/do/") != (self.command == "POST"):
             return self._send(HTTPStatus.NOT_FOUND, "text/plain", b"Not found")
         try:
             with self.server.busy:
@@ -49,6 +49,8 @@ class _Handler(BaseHTTPRequestHandler):
             status = HTTPStatus.BAD_REQUEST if isinstance(error, DsmbuildError) else HTTPStatus.INTERNAL_SERVER_ERROR
             return self._send(status, "text/plain", str(error).encode(errors="replace"))
         self._send(HTTPStatus.OK, *answer)
+
+    do_POST = do_GET
 
     def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
         headers = {

@@ -1,13 +1,17 @@
 """The panels of the steps that both methods share: the partition, the solid and its fit."""
 
+from collections import Counter
+
 import numpy as np
 
 from dsmbuild.model import ROOF, Bounds, Floats, enclosing, grown
 from dsmbuild.pipeline.method import Roof
 from dsmbuild.pipeline.record import Record
-from dsmbuild.present.plot import BLUE, GREY, INK, ORANGE, PALETTE, Panel, Plot, colours_of, count
+from dsmbuild.present.plot import BLUE, EDGE_COLOURS, GREY, INK, ORANGE, PALETTE, Panel, Plot, colours_of, count
 from dsmbuild.present.render import ROOF_COLOUR, WALL_COLOUR, render, scene_of
-from dsmbuild.solid.fit import DEVIATION, PATCH, distances, roof_heights
+from dsmbuild.roof.shape import roof_shape
+from dsmbuild.roof.topology import topology_of
+from dsmbuild.solid.fit import DEVIATION, PATCH, signed_distances
 
 
 def around(roof: Roof, margin: float = 2.0) -> Bounds:
@@ -38,7 +42,7 @@ def lines_panel(roof: Roof, before: Floats, title: str, text: str) -> Panel:
 
 def shared_panels(record: Record) -> list[Panel]:
     panels = [_pieces(record.roof), _plan(record)]
-    return [*panels, _solid(record), _residual(record)] if record.building.solids else panels
+    return [*panels, _topology(record), _solid(record), _residual(record)] if record.building.solids else panels
 
 
 def _pieces(roof: Roof) -> Panel:
@@ -75,6 +79,30 @@ def _plan(record: Record) -> Panel:
     return Panel("plan", "After the graph cut", text, draw)
 
 
+def _topology(record: Record) -> Panel:
+    graph = topology_of(record.plan)
+
+    def draw(plot: Plot) -> None:
+        outline_map(plot, record.roof)
+        xy, places = np.array(graph.plan.xy), np.array([graph.place(k) for k in range(len(graph.nodes))])
+        plot.faces([[xy[ring] for ring in node.face] for node in graph.nodes], ["#f1f2f4"] * len(graph.nodes))
+        for kind, colour in EDGE_COLOURS.items():
+            halves = [
+                (places[end], graph.middle(edge)) for edge in graph.edges if edge.kind == kind for end in edge[:2]
+            ]
+            plot.lines(np.array(halves), colour, 2, zorder=4)
+        plot.dots(places, 60, color=INK, zorder=5)
+        plot.keys(*((kind, colour, "-") for kind, colour in EDGE_COLOURS.items()))
+
+    kinds, parts = Counter(edge.kind for edge in graph.edges), Counter(part.name for part in graph.parts())
+    edges = ", ".join(count(number, kind) for kind, number in kinds.items()) or "no edges"
+    text = (
+        f"The graph has a node for each of {count(len(graph.nodes), 'face')}, and {edges}. Without the steps it falls "
+        f"into {', '.join(f'{n} × {name}' for name, n in parts.items())}, which makes the shape “{roof_shape(graph)}”."
+    )
+    return Panel("topology", "The roof topology graph", text, draw)
+
+
 def _solid(record: Record) -> Panel:
     building, figures = record.building, record.building.attributes
 
@@ -108,13 +136,11 @@ def _residual(record: Record) -> Panel:
 
     def draw(plot: Plot) -> None:
         triangles = scene_of([record.building]).triangles - (*record.origin, 0)
-        gaps = distances(points.xyz, triangles) * np.where(
-            points.xyz[:, 2] < roof_heights(points.xyz, triangles), -1, 1
-        )
+        gaps = signed_distances(points.xyz, triangles)
         outline_map(plot, record.roof)
         size = dot_size(record.roof, record.job.seen.density**-0.5 if record.job.seen.density else points.cell)
         plot.dots(points.xyz, size, c=gaps, cmap="coolwarm", vmin=-2 * DEVIATION, vmax=2 * DEVIATION)
-        plot.lines(np.array(record.roof.graph.xy)[[edge[:2] for edge in record.roof.graph.edges()]], INK, 0.6)
+        plot.lines(np.array(record.plan.xy)[[edge[:2] for edge in record.plan.edges()]], INK, 0.6)
         plot.ramp("coolwarm", -2 * DEVIATION, 2 * DEVIATION, "m above the model")
         plot.keys(("edge of a face", INK, "-"))
 

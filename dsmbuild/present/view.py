@@ -17,7 +17,7 @@ from dsmbuild.solid.flat import rings_of
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.triangulate import triangulate
 
-# A corner of a face, as view.js reads it.
+# A corner of a face, as scene.js reads it.
 CORNER = np.dtype([("xyz", "<f4", 3), ("building", "<f4"), ("normal", "i1", 3), ("kind", "i1")])
 KINDS = {ROOF: 0, GROUND: 2}  # anything else is drawn as a wall, 1
 FITS = ("rmse_lod22", "b3_rmse_lod22", "rf_rmse_lod22", "rmse_lod13", "rmse_lod12")  # ours, 3DBAG's and roofer's
@@ -50,8 +50,13 @@ def html_page(name: str, buildings: Iterable[Building], lod: str | None) -> byte
         }
         for building, box in zip(buildings, boxes)
     ]
-    meshes = {each: _mesh(buildings, None if each == lods[-1] else each, origin) for each in lods}
-    return page(name, "view", {"name": name, "buildings": rows, "lods": meshes, "order": lods, "lod": lod or lods[-1]})
+    meshes = {each: mesh_of(buildings, None if each == lods[-1] else each, origin) for each in lods}
+    return page(
+        name,
+        "view",
+        {"name": name, "buildings": rows, "lods": meshes, "order": lods, "lod": lod or lods[-1]},
+        scene=True,
+    )
 
 
 def _solids(building: Building, lod: str | None = None) -> list[Solid]:
@@ -70,7 +75,7 @@ def _box(building: Building) -> np.ndarray | None:
     return np.array([xyz.min(axis=0), xyz.max(axis=0)])
 
 
-def _mesh(buildings: list[Building], lod: str | None, origin: np.ndarray) -> dict[str, Any]:
+def mesh_of(buildings: list[Building], lod: str | None, origin: np.ndarray) -> dict[str, Any]:
     """The corners of all faces, and the triangles and edges between them, each deflated."""
     corners, first = [np.zeros(0, CORNER)], 0
     triangles: list[np.ndarray] = [np.zeros(0)]

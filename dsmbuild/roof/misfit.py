@@ -53,6 +53,15 @@ def options_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) 
     return Options(first, allowed, costs)
 
 
+def options_among(field: HeightField, abc: Floats, allowed: Mask, nodes: Nodes) -> Options:
+    """The misfit of each plane on the nodes where it is `allowed` (k, nodes), with no last resort."""
+    first, places = np.append(0, allowed.sum(axis=1).cumsum()), allowed.nonzero()[1].astype(np.uint32)
+    planes, extent = np.vstack([abc, np.zeros(3)]), np.tile([-np.inf] * 3 + [np.inf] * 3, (len(abc) + 1, 1))
+    samples = nodes.cells, nodes.first_cell, field.xyz, field.weight, field.guess, field.hidden
+    costs = _costs(planes, extent, np.append(first, first[-1]), places, *samples, field.cell**2, field.tolerance)
+    return Options(first, places, costs)
+
+
 def volumes_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> Options:
     """As `options_for`, with the volume between the plane and the height field as the misfit."""
     first, allowed = _offers(planes, floor, nodes)

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from dsmbuild.errors import GeometryError
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import CellField, Floats, HeightField, Ints, Planes
+from dsmbuild.model import CellField, Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
 from dsmbuild.roof.graphcut import BASE, build_graph, label_nodes
-from dsmbuild.roof.misfit import Nodes, gather, options_for, volumes_for
+from dsmbuild.roof.misfit import Nodes, gather, options_among, options_for, volumes_for
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 # Border prices, as multiples of lambda.
@@ -58,6 +59,18 @@ def label_by_volume(pieces: Arrangement, field: HeightField, planes: Planes, flo
     borders[:, BASE] = params.border_price * np.hypot(*sides.T)
     graph, prices = build_graph(pieces.count, inner[:, 2:].copy(), borders), np.full(len(planes), params.face_price)
     return label_nodes(graph, volumes_for(field, planes, floor, _nodes(pieces)), planes.abc, prices)
+
+
+def relabel_pieces(
+    pieces: Arrangement, field: HeightField, abc: Floats, allowed: Mask, angles: Floats, params: PartitionParams
+) -> Ints:
+    """As `label_pieces`, among the planes that are `allowed` (k, pieces), and with no price on a face."""
+    if not allowed.any(axis=0).all():
+        raise GeometryError("that would leave a part of the roof without a plane")
+    no_jumps = np.full((1, 1), 0.5, np.float32), (-1e6, 1e6, 2e6)
+    links, borders = _piece_borders(pieces.vertices, pieces.edges, angles, params.border_price, *no_jumps)
+    options = options_among(field, abc, allowed, _nodes(pieces))
+    return label_nodes(build_graph(pieces.count, links, borders), options, abc, np.zeros(len(abc)))
 
 
 def _nodes(pieces: Arrangement) -> Nodes:
@@ -115,12 +128,12 @@ def _piece_borders(
     return links[:count], borders[:count]
 
 
-def dissolve(pieces: Arrangement, labels: Ints, planes: Planes) -> PlanGraph:
+def dissolve(pieces: Arrangement, labels: Ints, abc: Floats) -> PlanGraph:
     """The borders that remain between pieces with different planes."""
     edges = _remaining(pieces.vertices, pieces.edges, labels, OUTSIDE).tolist()
     used = sorted({vertex for edge in edges for vertex in edge[:2]})
     number = {vertex: k for k, vertex in enumerate(used)}
-    graph = PlanGraph(list(map(tuple, pieces.vertices.take(used, axis=0).tolist())), planes.abc.tolist())
+    graph = PlanGraph(list(map(tuple, pieces.vertices.take(used, axis=0).tolist())), abc.tolist())
     for a, b, left, right in edges:
         graph.add(number[a], number[b], left, right)
     return graph

@@ -32,11 +32,27 @@ class Fit:
 def measure_fit(points: Floats, triangles: Floats, cell: float, corner: tuple[float, float]) -> Fit:
     """Fit of `triangles` (t, 3, 3) to `points` (n, 3). Patches are counted in cells with a corner at `corner`."""
     gaps = distances(points, triangles)
+    return fit_of(gaps, misfit_patches(points, gaps, cell, corner)[1])
+
+
+def fit_of(gaps: Floats, patch_areas: Floats) -> Fit:
+    return Fit(math.sqrt((gaps * gaps).sum() / len(gaps)), float(patch_areas.max()))
+
+
+def misfit_patches(points: Floats, gaps: Floats, cell: float, corner: tuple[float, float]) -> tuple[Ints, Floats]:
+    """Each point's patch, and the m² of each patch. Patch 0, with no area, is all that fits."""
     cells, rows, cols = _cells(points, cell, float(corner[0]), float(corner[1]))
     votes = np.bincount(cells, (gaps > DEVIATION) - 0.5, rows * cols)
-    patches = cv2.connectedComponents((votes > 0).view(np.uint8).reshape(rows, cols), connectivity=4)[1]
-    worst = max(np.bincount(patches.ravel())[1:].tolist(), default=0)
-    return Fit(math.sqrt((gaps * gaps).sum() / len(gaps)), worst * cell**2)
+    patches = cv2.connectedComponents((votes > 0).view(np.uint8).reshape(rows, cols), connectivity=4)[1].ravel()
+    areas = np.bincount(patches) * cell**2
+    areas[0] = 0
+    return patches.take(cells), areas
+
+
+def signed_distances(points: Floats, triangles: Floats) -> Floats:
+    """As `distances`, and negative below the roof."""
+    roof = _roof_heights(*(search := _search(points, triangles)))
+    return np.where(points[:, 2] < roof, -1, 1) * _distances(*search, roof)
 
 
 def distances(points: Floats, triangles: Floats) -> Floats:

@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 import shapely
 
+from dsmbuild.errors import GeometryError
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Face, Floats, Ints, Solid
 from dsmbuild.solid.flat import lay_flat
@@ -66,6 +67,14 @@ def validate_shells(shells: list[Solid], *, closed: bool = True, unit: float = 1
     inverted = [replace(shell, faces=[[ring[::-1] for ring in face] for face in shell.faces]) for shell in shells[1:]]
     faults = {fault for shell in shells[:1] + inverted for fault in validate(shell, closed=closed)}
     return sorted(faults) if shells else [Fault.TOO_FEW_POLYGONS]
+
+
+def checked(solid: Solid) -> tuple[Solid, Mesh]:
+    """The solid with its triangles. Raises a `GeometryError` for its first fault."""
+    faults, mesh = inspect(solid)
+    if faults or mesh is None:
+        raise GeometryError(f"ISO 19107 error {faults[0].value} {faults[0].name}")
+    return solid, mesh
 
 
 def inspect(solid: Solid, *, closed: bool = True) -> tuple[list[Fault], Mesh | None]:

@@ -14,8 +14,8 @@ from dsmbuild.pipeline.record import recorder
 from dsmbuild.raster.rectify import support
 from tests.support import AREA, FOOTPRINTS
 
-RASTER = "heights smoothing profile edges regions hough box-angle lines pieces plan solid residual"
-POINTS = "points planes shapes lines field pieces plan solid residual"
+RASTER = "heights smoothing profile edges regions hough box-angle lines pieces plan topology solid residual"
+POINTS = "points planes shapes lines field pieces plan topology solid residual"
 MARKUP = "</script><img src=x onerror=alert(1)>$x^$"
 
 

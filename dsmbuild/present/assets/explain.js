@@ -1,13 +1,3 @@
-"use strict";
-const $ = (selector) => document.querySelector(selector);
-const data = JSON.parse($("#data").textContent);
-
-function element(tag, properties, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
-}
-
 function show(content) {
   $("h1").textContent = content.id;
   $("#facts").replaceChildren(...content.facts.map((fact) => element("li", {}, fact)));

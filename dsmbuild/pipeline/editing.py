@@ -1,0 +1,66 @@
+"""Make edits and the dictionary's corrections on a building. The editor and a run that replays them share this."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import shapely
+
+from dsmbuild.errors import GeometryError
+from dsmbuild.model import Solid, Status
+from dsmbuild.pipeline.abreast import alone
+from dsmbuild.pipeline.part import Job, Part, first_valid
+from dsmbuild.pipeline.survey import Measurements, Origin
+from dsmbuild.raster.rectify import box_angles
+from dsmbuild.roof.dictionary import COMMON, corrected
+from dsmbuild.roof.draft import Draft, Site, outline_of
+from dsmbuild.roof.edits import FEWEST, apply
+from dsmbuild.roof.notation import Edit, Entry
+from dsmbuild.roof.outline import sides_of
+from dsmbuild.roof.recover import recover
+
+
+def draft_of(solid: Solid, points: Measurements, origin: Origin = (0.0, 0.0)) -> Draft:
+    """The solid is in metres, and the points are relative to `origin`."""
+    plan, floor = recover(solid, origin)
+    outline = outline_of(plan)
+    if len(xyz := points.xyz[shapely.contains_xy(outline, points.xyz[:, :2])]) < FEWEST:
+        raise GeometryError("there are too few heights on it")
+    return Draft.of(plan, Site(outline, box_angles(sides_of(outline)), floor, xyz, points.cell, points.corner))
+
+
+def nearest(outlines: Sequence[shapely.Polygon], edit: Edit) -> int:
+    """The part of a building that an edit is meant for."""
+    return int(shapely.distance(outlines, shapely.Point(edit.places[0])).argmin())
+
+
+def revised(
+    parts: list[Part], job: Job, edits: Sequence[Edit], entries: Sequence[Entry]
+) -> tuple[list[Part], dict[str, Any]]:
+    """The parts, and the attributes that say what was done to them.
+
+    A person's edits were made on a roof that their own entries had not touched, so those are left out there.
+    """
+    entries = [*(() if edits else entries), *COMMON * job.params.repair.dictionary]
+    parts, outlines, used, made = list(parts), [outline_of(part.graph) for part in parts], [], 0
+    for k, part in enumerate(parts):
+        its_edits, failure = [edit for edit in edits if nearest(outlines, edit) == k], None
+        draft = first = None
+        try:
+            draft = first = draft_of(part.solids["2.2"][0], job.seen.points)
+            if entries and part.status == Status.OK:
+                draft, names = corrected(draft, entries)
+                used += names
+            for edit in its_edits:
+                draft, made = apply(edit, draft), made + 1
+        except GeometryError as error:
+            failure = error if its_edits else None
+        if draft and draft is not first:
+            attempts = [
+                (Status.OK, None, draft.graph.plan),
+                (Status.SIMPLIFIED, "an edit gave no valid solid", part.graph),
+            ]
+            parts[k] = alone(first_valid(attempts, part.roof, job))
+        if failure:
+            parts[k] = replace(parts[k], status=Status.SIMPLIFIED, reason=f"an edit could not be replayed ({failure})")
+    return parts, ({"corrections": ", ".join(used)} if used else {}) | ({"edits": made} if edits else {})

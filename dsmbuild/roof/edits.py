@@ -1,0 +1,189 @@
+"""Delete or insert a node or an edge of a roof's topology graph, and rebuild the roof (Vosselman et al., 3.4)."""
+
+import math
+from collections.abc import Iterable
+from itertools import combinations, product
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from dsmbuild.errors import GeometryError
+from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.roof.draft import TOLERANCE, Draft, Site
+from dsmbuild.roof.notation import Edit
+from dsmbuild.roof.outline import sides_of
+from dsmbuild.roof.planes import fit_regions
+
+NEAR = 1.0  # m beyond its points that a new face may reach
+PARTING = 0.25  # m that each of two faces gives way, at least, when they are parted
+SEED, FEWEST = 9, 4  # points: around the place of a new face, and in it
+COPLANAR = math.cos(math.radians(20))
+PARALLEL = 0.05  # m per m between two gradients
+FURTHEST = 4.0  # m from two faces to the line where they are to meet
+
+
+def apply(edit: Edit, draft: Draft) -> Draft:
+    """Raises a `GeometryError` that says why, if this edit cannot be made."""
+    if not shapely.dwithin(draft.site.outline, shapely.points(edit.places), PARTING).all():
+        raise GeometryError("that place is not on the roof")
+    nodes = draft.faces_at(np.array(edit.places)).tolist()
+    if len(set(nodes)) < len(nodes):
+        raise GeometryError("an edge needs two different faces")
+    if edit.action == "insert node":
+        return _insert_node(draft, np.array(edit.places[0]))
+    if edit.action == "delete node":
+        return _delete_node(draft, *nodes)
+    return (_delete_edge if edit.action == "delete edge" else _insert_edge)(draft, *nodes)
+
+
+def _delete_node(draft: Draft, node: int) -> Draft:
+    """Its neighbours share out the face."""
+    if not (around := sorted(draft.graph.neighbours(node))):
+        raise GeometryError("a roof needs at least one face")
+
+    def rule(_middles: Floats, faces: Ints, allowed: Mask) -> None:
+        allowed[node] = False
+        allowed[around] |= faces == node
+
+    return draft.recut(_meetings(draft, combinations(around, 2), draft.polygons[node]), rule)
+
+
+def _insert_node(draft: Draft, place: Floats) -> Draft:
+    """A plane grows from the place, over the points that it fits better than the roof does."""
+    site, (plane, members) = draft.site, _grown(draft, place)
+    own = shapely.multipoints(site.points[members, :2]).convex_hull
+    zone, touched = own.buffer(NEAR), np.flatnonzero(shapely.dwithin(draft.polygons, own, NEAR)).tolist()
+    box = _box(site.points[members, :2], _direction(site, plane, own), site.field.cell / 2)
+    lines = [*(line for k in touched for line in _meeting(plane, draft.plane(k), zone)), *box]
+
+    def rule(middles: Floats, _faces: Ints, allowed: Mask) -> None:
+        allowed[-1] = shapely.contains_xy(zone, middles)
+        seed = np.hypot(*(middles - site.points[members, :2].mean(axis=0)).T).argmin()
+        allowed[:, seed] = np.arange(len(allowed)) == len(allowed) - 1
+
+    return draft.recut(lines, rule, plane)
+
+
+def _delete_edge(draft: Draft, one: int, other: int) -> Draft:
+    """Two faces that are nearly coplanar, or alone, become one. Others are parted, and their neighbours move in."""
+    graph, both = draft.graph, [one, other]
+    if other not in graph.neighbours(one):
+        raise GeometryError("these faces have no edge")
+    around = sorted((graph.neighbours(one) | graph.neighbours(other)) - {one, other})
+    normals = [np.append(draft.plane(k)[:2], -1) / math.hypot(*draft.plane(k)[:2], 1) for k in both]
+    if not around or (normals[0] @ normals[1] > COPLANAR and _step(draft, one, other) < NEAR / 2):
+        plane = _fitted(draft.site, np.isin(draft.faces_at(draft.site.points[:, :2]), both))
+
+        def merged(_middles: Floats, faces: Ints, allowed: Mask) -> None:
+            allowed[both], allowed[-1] = False, np.isin(faces, both)
+
+        area = shapely.union_all(draft.polygons[both]).buffer(NEAR)
+        return draft.recut([line for k in around for line in _meeting(plane, draft.plane(k), area)], merged, plane)
+
+    border = shapely.union_all([graph.border(edge) for edge in graph.edges if {*edge[:2]} == {*both}])
+    band, area = border.buffer(PARTING, cap_style="square", join_style="mitre"), shapely.union_all(draft.polygons[both])
+    lines = _meetings(draft, [*combinations(around, 2), *product(both, around)], area)
+
+    def parted(middles: Floats, faces: Ints, allowed: Mask) -> None:
+        allowed[around] |= np.isin(faces, both)
+        allowed[both] &= ~shapely.contains_xy(band, middles)
+
+    return draft.recut([*lines, *sides_of(band.simplify(PARTING / 4))], parted)
+
+
+def _insert_edge(draft: Draft, one: int, other: int) -> Draft:
+    """Both faces run on, or give way, to the line where their planes meet."""
+    first, second = draft.polygons[[one, other]]
+    reach, rise = first.distance(second) + PARTING, draft.plane(one) - draft.plane(other)
+    ends = shapely.get_coordinates([first & second.buffer(reach), second & first.buffer(reach)])
+    if (steepness := math.hypot(*rise[:2])) < PARALLEL:
+        raise GeometryError("these faces are parallel, and so cannot meet")
+    across = (ends @ rise[:2] + rise[2]) / steepness
+    sides = [np.append(each.centroid.coords[0], 1) @ rise for each in (first, second)]
+    if np.abs(across).min() > FURTHEST or sides[0] * sides[1] > 0:
+        raise GeometryError("the planes of these faces do not meet between them")
+    between = shapely.multipoints([*ends, *(ends - across[:, None] * rise[:2] / steepness)]).convex_hull
+    zone = between.buffer(PARTING, join_style="mitre")
+
+    def rule(middles: Floats, faces: Ints, allowed: Mask) -> None:
+        is_first = (middles @ rise[:2] + rise[2]) * sides[0] > 0
+        inside = shapely.contains_xy(zone, middles) & (np.isin(faces, [one, other]) | (reach > 1.1 * PARTING))
+        allowed[:, inside] = False
+        allowed[one, inside & is_first] = allowed[other, inside & ~is_first] = True
+
+    box = _box(shapely.get_coordinates(between), math.atan2(rise[1], rise[0]), 0.0)
+    return draft.recut([*_meeting(draft.plane(one), draft.plane(other), zone), *box], rule)
+
+
+def _grown(draft: Draft, place: Floats) -> tuple[Floats, Mask]:
+    """A plane, and its points."""
+    site, tree = draft.site, KDTree(draft.site.points[:, :2])
+    misfits = np.flatnonzero(np.abs(draft.gaps) > TOLERANCE)
+    distances = np.hypot(*(site.points[misfits, :2] - place).T)
+    seed = misfits[distances.argsort(kind="stable")[: min(SEED, np.count_nonzero(distances < 2 * NEAR))]]
+    members, nearest = np.isin(np.arange(len(site.points)), seed), tree.query(site.points[:, :2], min(SEED, tree.n))[1]
+    while True:
+        if np.count_nonzero(members) < FEWEST:
+            raise GeometryError("the heights show no other plane here")
+        plane = _fitted(site, members)
+        off = np.abs(site.points @ (*plane[:2], -1) + plane[2]) / math.hypot(*plane[:2], 1)
+        wider = (off < np.minimum(TOLERANCE, np.abs(draft.gaps))) & members[nearest].any(axis=1)
+        if not (wider & ~members).any():
+            if np.count_nonzero(wider) < FEWEST:
+                raise GeometryError("the heights show no other plane here")
+            return _fitted(site, wider), wider
+        members |= wider
+
+
+def _fitted(site: Site, members: Mask) -> Floats:
+    """As regular a plane as these points allow, less those that lie far from it."""
+    xyz, kept = site.points[members], np.ones(np.count_nonzero(members), bool)
+    if len(xyz) < FEWEST:
+        raise GeometryError("there are too few heights here")
+    for _ in range(3):
+        (plane,) = fit_regions(xyz, site.field.weight[members], kept - 1, site.angles, TOLERANCE)[0].abc
+        off = np.abs(xyz @ (*plane[:2], -1) + plane[2])
+        kept = off <= max(1.5 * np.median(off), TOLERANCE)
+    return plane
+
+
+def _step(draft: Draft, one: int, other: int) -> float:
+    """The highest between two neighbours."""
+    ends = [draft.graph.plan.xy[v] for e in draft.graph.edges if {*e[:2]} == {one, other} for s in e.sides for v in s]
+    return float(np.abs(np.column_stack([ends, np.ones(len(ends))]) @ (draft.plane(one) - draft.plane(other))).max())
+
+
+def _direction(site: Site, plane: Floats, own: shapely.Geometry) -> float:
+    """That of a new face's sides: its slope's, or the box angle that fits it most tightly."""
+    if plane[:2].any():
+        return math.atan2(plane[1], plane[0])
+    corners = shapely.get_coordinates(own) @ (1, 1j)
+    return float(
+        min(site.angles, key=lambda a: np.ptp((turned := corners / np.exp(1j * a)).real) * np.ptp(turned.imag))
+    )
+
+
+def _box(xy: Floats, angle: float, margin: float) -> list[Floats]:
+    """The sides of the box around some places at this angle."""
+    turned = xy @ (1, 1j) / (turn := np.exp(1j * angle))
+    low, high = (
+        complex(pick(turned.real), pick(turned.imag)) + way * margin * (1 + 1j) for pick, way in ((min, -1), (max, 1))
+    )
+    corners = np.array([low, complex(high.real, low.imag), high, complex(low.real, high.imag)]) * turn
+    return list(np.column_stack([corners, np.roll(corners, -1)]).view(float))
+
+
+def _meetings(draft: Draft, pairs: Iterable[tuple[int, int]], area: shapely.Geometry) -> list[Floats]:
+    return [line for one, other in pairs for line in _meeting(draft.plane(one), draft.plane(other), area)]
+
+
+def _meeting(one: Floats, other: Floats, area: shapely.Geometry) -> list[Floats]:
+    """The line where two planes are equally high, if it runs through the area."""
+    rise, centre = one - other, np.array(area.centroid.coords[0])
+    if (steepness := math.hypot(*rise[:2])) < PARALLEL:
+        return []
+    middle = centre - (centre @ rise[:2] + rise[2]) * rise[:2] / steepness**2
+    along = np.array([-rise[1], rise[0]]) / steepness * area.length
+    inside = shapely.LineString([middle - along, middle + along]) & area.convex_hull
+    return [shapely.get_coordinates(inside)[[0, -1]].ravel()] if inside.length else []
