@@ -83,17 +83,38 @@ class Points(NamedTuple):
 
 def read_points(file: CloudFile, bounds: Bounds, table: Ints) -> Iterator[Points]:
     """The points within `bounds` that are not withheld, a chunk at a time, with the classes that `table` gives them."""
-    with opened(file.path) as reader:
-        missing, units = reader.header.point_count, np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0])
+    units = np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0])
+    for chunk in whole_chunks(file.path):
+        points = Points(np.empty(len(chunk), RECORD), chunk.scales * units, chunk.offsets * units)
+        for name in "XYZ":
+            points.records[name] = chunk[name]
+        points.records["classification"] = classes = table.take(np.asarray(chunk.classification))
+        yield points.take((classes != DROPPED) & (np.asarray(chunk.withheld) == 0) & points.within(bounds))
+
+
+def whole_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:
+    """All points, with all their fields."""
+    with opened(path) as reader:
+        missing = reader.header.point_count
         for chunk in reader.chunk_iterator(CHUNK):
-            points = Points(np.empty(len(chunk), RECORD), reader.header.scales * units, reader.header.offsets * units)
-            for name in "XYZ":
-                points.records[name] = chunk[name]
-            points.records["classification"] = classes = table.take(np.asarray(chunk.classification))
             missing -= len(chunk)
-            yield points.take((classes != DROPPED) & (np.asarray(chunk.withheld) == 0) & points.within(bounds))
-        if missing:
-            raise InputError(f"{file.path}: is cut short by {missing:,} points; download it again")
+            yield chunk
+    if missing:
+        raise InputError(f"{path}: is cut short by {missing:,} points; download it again")
+
+
+def read_spans(path: str, spans: Ints, record: np.dtype) -> Iterator[np.ndarray]:
+    """From a scratch file. `spans` (n, 2) are the first record and the number of them."""
+    try:
+        with open(path, "rb") as file:
+            for first, count in spans.tolist():
+                file.seek(first * record.itemsize)
+                yield np.frombuffer(file.read(count * record.itemsize), record)
+    except OSError as error:
+        raise InputError(
+            f"{path}: this scratch file cannot be read ({error.strerror}); "
+            "on a cluster, set TMPDIR to a folder that all workers share"
+        ) from error
 
 
 @contextlib.contextmanager

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsmbuild.errors import InputError
-from dsmbuild.io.cloud import CloudFile, Points
-from dsmbuild.io.cloud_write import whole_chunks
+from dsmbuild.io.cloud import CloudFile, Points, read_spans, whole_chunks
 from dsmbuild.io.output import writing
 from dsmbuild.model import Bounds, Floats, Ints
 
@@ -33,18 +31,9 @@ class Runs:
     def read(self, bounds: Bounds | None = None) -> Floats:
         """Their x, y and z in metres; all, or those within `bounds`."""
         parts = [np.zeros(0, RECORD)]
-        try:
-            with open(self.path, "rb") as file:
-                for first, count in self.spans.tolist():
-                    file.seek(first * RECORD.itemsize)
-                    records = np.frombuffer(file.read(count * RECORD.itemsize), RECORD)
-                    points = Points(records, self.scales, self.offsets)
-                    parts.append(records.compress(points.within(bounds)) if bounds else records)
-        except OSError as error:
-            raise InputError(
-                f"{self.path}: this scratch file cannot be read ({error.strerror}); "
-                "on a cluster, set TMPDIR to a folder that all workers share"
-            ) from error
+        for records in read_spans(self.path, self.spans, RECORD):
+            points = Points(records, self.scales, self.offsets)
+            parts.append(records.compress(points.within(bounds)) if bounds else records)
         return Points(np.concatenate(parts), self.scales, self.offsets).xyz
 
 

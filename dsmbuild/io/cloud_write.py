@@ -15,7 +15,7 @@ import lazrs
 import numpy as np
 
 from dsmbuild.errors import InputError, OutputError
-from dsmbuild.io.cloud import CHUNK, opened
+from dsmbuild.io.cloud import whole_chunks
 from dsmbuild.io.output import STDOUT
 from dsmbuild.model import Ints
 
@@ -46,17 +46,6 @@ def is_compressed(path: str, format: str | None) -> bool:
     if path.lower().endswith(".copc.laz"):
         raise OutputError(f"{path}: COPC cannot be written; name a plain .laz, and index that with pdal or untwine")
     return name == "laz"
-
-
-def whole_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:
-    """All points, with all their fields."""
-    with opened(path) as reader:
-        missing = reader.header.point_count
-        for chunk in reader.chunk_iterator(CHUNK):
-            missing -= len(chunk)
-            yield chunk
-    if missing:
-        raise InputError(f"{path}: is cut short by {missing:,} points; download it again")
 
 
 def write_classes(source: str, path: str, changes: Iterable[tuple[Ints, Ints]], *, compress: bool) -> None:

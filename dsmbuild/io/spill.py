@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.errors import InputError
-from dsmbuild.io.cloud import RECORD, CloudFile, Clouds, Points, read_points
+from dsmbuild.io.cloud import RECORD, CloudFile, Clouds, Points, read_points, read_spans
 from dsmbuild.io.output import writing
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, HIGHEST, LOWEST, Bounds, Cloud, Floats, Ints, grown, overlap
 
@@ -40,18 +39,9 @@ class _File(NamedTuple):
 
     def read(self, bounds: Bounds) -> Iterator[Points]:
         """The points of the squares that cover `bounds`, a run at a time."""
-        try:
-            with open(self.path, "rb") as file:
-                for first, count in self.around(bounds).runs[:, 2:].tolist():
-                    file.seek(first * RECORD.itemsize)
-                    records = np.frombuffer(file.read(count * RECORD.itemsize), RECORD)
-                    points = Points(records, self.scales, self.offsets)
-                    yield points.take(points.within(grown(bounds, Cloud.SQUARE)))
-        except OSError as error:
-            raise InputError(
-                f"{self.path}: this scratch file cannot be read ({error.strerror}); "
-                "on a cluster, set TMPDIR to a folder that all workers share"
-            ) from error
+        for records in read_spans(self.path, self.around(bounds).runs[:, 2:], RECORD):
+            points = Points(records, self.scales, self.offsets)
+            yield points.take(points.within(grown(bounds, Cloud.SQUARE)))
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ from dsmbuild.pipeline.inputs import HeightsLike, Source, open_terrain
 from dsmbuild.pipeline.label_inputs import Placed, ground_of, model_parts, open_cloud, open_raster, outlines_of, settled
 from dsmbuild.pipeline.selection import FURTHEST, FootprintsLike, open_footprints
 from dsmbuild.pipeline.tiles import quadtree, z_keys
+from dsmbuild.pipeline.warmup import compiling
 
 TILE_POINTS = 1_000_000
 TILE_CELLS, WIDEST = 1024, 256.0  # a tile is no wider than this many cells of a raster, or than this in m
@@ -242,7 +243,8 @@ def _groups(corners: Floats, counts: Ints, most: int, width: float) -> Iterator[
 def _label(blocks: CloudBlocks, tiles: Iterator[Tile], crew: Crew, progress: Progress | None) -> Ints:
     """Store the class of each point, and count them."""
     counts, total = np.zeros(256, np.int64), int(blocks.counts.sum())
-    warm_up()
+    with compiling():
+        warm_up()
     with closing(crew.results(lambda _: tiles)) as results:
         for runs, classes in results:
             blocks.store(runs, classes)

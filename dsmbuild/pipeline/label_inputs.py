@@ -10,7 +10,6 @@ import numpy as np
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.canvas import Block, Canvas
 from dsmbuild.io.cityjson_read import Model
 from dsmbuild.io.cloud import Clouds
 from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, same_crs
@@ -20,7 +19,6 @@ from dsmbuild.io.model_read import read_buildings
 from dsmbuild.io.paths import is_cloud
 from dsmbuild.io.raster_write import writing_raster
 from dsmbuild.io.units import unit_name
-from dsmbuild.label.surfaces import filled
 from dsmbuild.model import Bounds, Floats, Footprint, enclosing, grown, overlap, scaled
 from dsmbuild.pipeline.filters import BLOCK
 from dsmbuild.pipeline.inputs import (
@@ -44,13 +42,6 @@ GROUND_RIM = 250.0  # m of a DSM around the cloud in which the ground is looked 
 Placed = tuple[Floats, Bounds]
 
 log = logging.getLogger(__name__)
-
-
-class _Despeckled(Canvas):
-    """The ground spreads from cell to cell, so it gets nowhere on a grid that is finer than its points were."""
-
-    def read(self, block: Block) -> Floats:
-        return filled(super().read(block.grown(1)), 1)[1:-1, 1:-1].copy()
 
 
 def open_cloud(path: str) -> Source:
@@ -121,7 +112,7 @@ def ground_of(dsm: Source | None, cloud: Source, folder: str) -> Source:
     canvas = whole.cut(whole.covering(grown(cloud.bounds, GROUND_RIM)))
     with (
         writing_raster(path, "GTiff", {"COMPRESS": "NONE"}, canvas, ["ground"], unit=unit_name(1.0)) as sheet,
-        closing(ground_blocks(_Despeckled(**vars(canvas)), BLOCK, True, folder)) as blocks,
+        closing(ground_blocks(canvas, BLOCK, True, folder)) as blocks,
     ):
         for block, z in blocks:
             sheet.write(block, z)

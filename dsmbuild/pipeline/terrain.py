@@ -68,7 +68,7 @@ def _settle(canvas: Canvas, size: int, blocks: list[Block], update: Callable[[Bl
 
 def _level(canvas: Canvas, block: Block, envelope: Sheet) -> float | None:
     """Start the envelope as the surface without its pits. Returns the highest height, if there is any."""
-    around = block.grown(2 * pit_cells(canvas.cell)).within(canvas.shape)
+    around = block.grown(2 * pit_cells(canvas.cell) + 1).within(canvas.shape)
     z, core = canvas.read(around), block.place_in(around)
     if np.isnan(z[core]).all():
         return None

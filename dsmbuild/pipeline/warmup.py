@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from contextlib import AbstractContextManager
 
 import numpy as np
 import shapely
@@ -31,6 +32,11 @@ class _Notice(event.Listener):
 _NOTICE = _Notice()
 
 
+def compiling() -> AbstractContextManager[None]:
+    """Says so, once, if a kernel has to be compiled within it."""
+    return event.install_listener("numba:compile", _NOTICE)
+
+
 def _scene() -> Grid:
     """A gabled house with a low extension, a gap in its data and a tree beside it."""
     z = np.zeros((32, 40), np.float32)
@@ -44,7 +50,7 @@ def warm_up(method: str = "raster") -> None:
     grid = _scene()
     xyz = np.dstack([*np.meshgrid(*grid.centres()), grid.z])[~np.isnan(grid.z)]
     survey = Survey(grid) if method == "raster" else Survey(Cloud.of(xyz, np.zeros(len(xyz), np.uint8)), is_cloud=True)
-    with event.install_listener("numba:compile", _NOTICE):
+    with compiling():
         alone(build(Footprint("", shapely.box(3, 4, 17, 12)), survey, Recipe(method=method)))
         highest_points(xyz[:1], Grid.empty((0, 0, 1, 1), 1))
 
@@ -54,7 +60,7 @@ def warm_up_detection() -> None:
     from dsmbuild.raster.detect import building_cells  # scikit-image is slow to import
     from dsmbuild.raster.trace import straightened
 
-    with event.install_listener("numba:compile", _NOTICE):
+    with compiling():
         building_cells(_scene())
         straightened(shapely.box(0, 0, 9, 6))
         highest_points(np.zeros((1, 3)), Grid.empty((0, 0, 1, 1), 1))

@@ -15,6 +15,7 @@ SEED_HEIGHT = 0.4  # m: give or take this much
 GROUND_SLOPE = 0.3  # ground continues into a neighbour that rises no more than this,
 GROUND_NOISE = 0.05  # m: give or take this much
 PIT = 1.0  # m: the radius of the holes, stairwells and low outliers that seed nothing
+SPECKLE = 2  # an empty cell with this many measured neighbours is a missed return
 FLOOR_PERCENTILE = 5
 ENOUGH_GROUND = 4.0  # m²
 
@@ -52,9 +53,25 @@ def pit_cells(cell: float) -> int:
 
 
 def without_pits(z: Floats, cell: float) -> Floats:
-    """An empty cell counts as very high."""
+    """A gap counts as very high, so that a stray return from water seeds nothing. One empty cell is no gap."""
     window = np.ones((2 * pit_cells(cell) + 1,) * 2, np.uint8)
-    return cv2.morphologyEx(cv2.patchNaNs(z.copy(), 1e9), cv2.MORPH_CLOSE, window)
+    return cv2.morphologyEx(_without_speckle(z), cv2.MORPH_CLOSE, window)
+
+
+@kernel
+def _without_speckle(z: Floats) -> Floats:
+    rows, cols = z.shape
+    out = z.copy()
+    for row in range(rows):
+        for col in range(cols):
+            if math.isnan(z[row, col]):
+                top, count = -np.inf, 0
+                for r in range(max(row - 1, 0), min(row + 2, rows)):
+                    for c in range(max(col - 1, 0), min(col + 2, cols)):
+                        if not math.isnan(z[r, c]):
+                            top, count = max(top, z[r, c]), count + 1
+                out[row, col] = top if count >= SPECKLE else 1e9
+    return out
 
 
 def lower_envelope(level: Floats, cell: float) -> Floats:

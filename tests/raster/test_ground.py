@@ -54,3 +54,11 @@ def test_floor_on_a_slope_is_at_the_low_side_and_the_roof_stays_whole():
 def test_dtm_with_a_hole_under_the_building_sets_the_floor():
     dtm = paint(Grid.empty((-20, -20, 30, 30), 2.0), box(-20, -20, 30, 30) - HOUSE.buffer(7), -0.7)
     assert built(scene(flat(9), HOUSE), HOUSE, dtm=dtm).attributes["h_ground"] == pytest.approx(-0.7)
+
+
+def test_half_of_the_cells_missing_puts_no_ground_on_a_roof(town):
+    grid = town.dsm()
+    grid.z[np.random.default_rng(0).random(grid.z.shape) < 0.5] = np.nan
+    xy = np.dstack(np.meshgrid(*grid.centres()))
+    ground, is_low = ground_cells(grid.z, grid.cell), np.abs(grid.z - town.ground(xy)) < 0.3
+    assert (ground & ~is_low).sum() < 0.001 * ground.sum() and ground.sum() > 0.5 * is_low.sum()
