@@ -12,14 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.errors import GeometryError
+from dsmbuild.model import Mask
 from dsmbuild.roof.draft import Draft
 from dsmbuild.roof.edits import apply
 from dsmbuild.roof.notation import ACTIONS, Edit, Entry
-from dsmbuild.roof.topology import RIDGE, STEP
+from dsmbuild.roof.topology import HIP, RIDGE, STEP
+from dsmbuild.solid.fit import DEVIATION
 
 SMALL = 15.0  # m²
 LEAST_PATCH = 1.5  # m²
-STEEPEST = (25.0, 62.0)  # degrees: for a small face that meets no other, and for any
+STEEPEST = (25.0, 62.0)  # degrees: for a small face with no ridge or hip, and for any
+SUPPORT = 0.6  # of the points over a face that must lie on it
+NEW_SLOPE = 0.05  # m per m from all that the roof had
 UNDER = 0.2  # of a patch that must lie over a face
 GAIN = 1.0  # m² of misfit that a correction must remove, and as much again for each face that it adds
 ROUNDS, TRIALS = 4, 8
@@ -32,8 +36,8 @@ class Situation(NamedTuple):
 
 
 COMMON = (
-    Entry("missing hip end", {"misfit": "below", "edge": RIDGE, "facing": "opposite", "size": "large"}, "insert node"),
-    Entry("false edge between dormers", {"misfit": "below", "size": "small", "other_size": "small"}, "delete edge"),
+    Entry("missing hip end", {"misfit": "below", "edge": RIDGE, "facing": "opposite", "covers": "both"}, "insert node"),
+    Entry("false edge between dormers", {"size": "small", "other_size": "small"}, "delete edge"),
     Entry("split face", {"facing": "alike"}, "delete edge"),
     Entry("missing ridge", {"edge": STEP, "facing": "opposite"}, "insert edge"),
     Entry("false face", {"size": "small"}, "delete node"),
@@ -74,18 +78,22 @@ def _cost(draft: Draft) -> float:
     return float(draft.patches[1].sum()) + GAIN * len(draft.graph.nodes)
 
 
-def _oddities(draft: Draft) -> int:
-    """The faces that more likely show a wall, a chimney or a branch."""
-    joined = {node for edge in draft.graph.edges if edge.kind != STEP for node in edge[:2]}
-    return sum(
-        node.area < LEAST_PATCH or node.slope > STEEPEST[k in joined or node.area > SMALL]
-        for k, node in enumerate(draft.graph.nodes)
-    )
-
-
 def _improves(trial: Draft, draft: Draft) -> bool:
     is_closer = trial.fit.rmse < draft.fit.rmse and trial.fit.worst_patch <= draft.fit.worst_patch
-    return is_closer and _oddities(trial) <= _oddities(draft) and _cost(trial) < _cost(draft) - GAIN
+    if not (is_closer and _cost(trial) < _cost(draft) - GAIN):
+        return False
+    is_new = np.abs(trial.planes[:, None, :2] - draft.planes[:, :2]).max(axis=2).min(axis=1) > NEW_SLOPE
+    is_odd = _odd_faces(trial)
+    return not (is_odd & is_new).any() and bool(is_odd.sum() <= _odd_faces(draft).sum())
+
+
+def _odd_faces(draft: Draft) -> Mask:
+    """Those that more likely show a wall, a chimney or a branch."""
+    (x, y, z), (a, b, c), nodes = draft.site.points.T, draft.planes[draft.owners].T, draft.graph.nodes
+    is_on = np.abs(a * x + b * y + c - z) < DEVIATION * np.sqrt(1 + a * a + b * b)
+    joined = {node for edge in draft.graph.edges if edge.kind in (RIDGE, HIP) for node in edge[:2]}
+    is_odd = [n.area < LEAST_PATCH or n.slope > STEEPEST[k in joined or n.area > SMALL] for k, n in enumerate(nodes)]
+    return np.array(is_odd) | (np.bincount(draft.owners, is_on - SUPPORT, len(nodes)) < 0)
 
 
 def _proposals(draft: Draft, entries: Sequence[Entry]) -> dict[Edit, str]:
@@ -114,7 +122,7 @@ def _situations(draft: Draft) -> Iterator[Situation]:
     for patch in (-areas).argsort(kind="stable")[: np.count_nonzero(areas >= LEAST_PATCH)]:
         xy, gaps = draft.site.points[patches == patch, :2], draft.gaps[patches == patch]
         x, y = xy[np.hypot(*(xy - xy.mean(axis=0)).T).argmin()].tolist()
-        under = np.flatnonzero(np.bincount(draft.faces_at(xy)) >= UNDER * len(xy)).tolist()
+        under = np.flatnonzero(np.bincount(draft.owners[patches == patch]) >= UNDER * len(xy)).tolist()
         for node in under:
             words = {"misfit": "above" if np.median(gaps) > 0 else "below"} | words_for(node)
             yield Situation(words, (node,), (x, y))
@@ -122,4 +130,5 @@ def _situations(draft: Draft) -> Iterator[Situation]:
                 kinds = [edge.kind for edge in graph.edges if {*edge[:2]} == {node, other}]
                 for kind in dict.fromkeys(kinds or ["none"]):
                     pair = words_for(other, "other_") | {"edge": kind, "facing": graph.facing(node, other)}
-                    yield Situation(words | pair, (node, other), (x, y))
+                    covers = {"covers": "both" if other in under else "one"}
+                    yield Situation(words | pair | covers, (node, other), (x, y))

@@ -72,8 +72,15 @@ class Draft:
     def polygons(self) -> np.ndarray:
         return np.array([self.graph.polygon(k) for k in range(len(self.graph.nodes))], object)
 
-    def plane(self, node: int) -> Floats:
-        return np.array(self.graph.plan.planes[self.graph.nodes[node].label])
+    @cached_property
+    def owners(self) -> Ints:
+        """The node of each point."""
+        return self.faces_at(self.site.points[:, :2])
+
+    @cached_property
+    def planes(self) -> Floats:
+        """That of each node."""
+        return np.array([self.graph.plan.planes[node.label] for node in self.graph.nodes])
 
     def faces_at(self, xy: Floats) -> Ints:
         """The node that each place (n, 2) is in, or nearest to."""
@@ -85,7 +92,7 @@ class Draft:
         Plane `k` is that of node `k`, and a new one comes last. At first a piece is allowed only the one that it has.
         """
         site, plan = self.site, self.graph.plan
-        planes = [*map(self.plane, range(len(self.polygons))), *([] if new_plane is None else [new_plane])]
+        planes = [*self.planes, *([] if new_plane is None else [new_plane])]
         borders = [_drawn_on(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels]
         cuts = np.reshape([*borders, *(line for line in lines if math.dist(line[:2], line[2:]) > OVERRUN)], (-1, 4))
         pieces = arrange(sides_of(site.outline), cuts, site.points[:, :2])

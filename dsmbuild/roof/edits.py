@@ -1,5 +1,6 @@
 """Delete or insert a node or an edge of a roof's topology graph, and rebuild the roof (Vosselman et al., 3.4)."""
 
+import contextlib
 import math
 from collections.abc import Iterable
 from itertools import combinations, product
@@ -18,7 +19,7 @@ from dsmbuild.roof.planes import fit_regions
 NEAR = 1.0  # m beyond its points that a new face may reach
 PARTING = 0.25  # m that each of two faces gives way, at least, when they are parted
 SEED, FEWEST = 9, 4  # points: around the place of a new face, and in it
-COPLANAR = math.cos(math.radians(20))
+FACE = 0.02  # m of RMSE that a face is worth
 PARALLEL = 0.05  # m per m between two gradients
 FURTHEST = 4.0  # m from two faces to the line where they are to meet
 
@@ -55,7 +56,7 @@ def _insert_node(draft: Draft, place: Floats) -> Draft:
     own = shapely.multipoints(site.points[members, :2]).convex_hull
     zone, touched = own.buffer(NEAR), np.flatnonzero(shapely.dwithin(draft.polygons, own, NEAR)).tolist()
     box = _box(site.points[members, :2], _direction(site, plane, own), site.field.cell / 2)
-    lines = [*(line for k in touched for line in _meeting(plane, draft.plane(k), zone)), *box]
+    lines = [*(line for k in touched for line in _meeting(plane, draft.planes[k], zone)), *box]
 
     def rule(middles: Floats, _faces: Ints, allowed: Mask) -> None:
         allowed[-1] = shapely.contains_xy(zone, middles)
@@ -66,36 +67,43 @@ def _insert_node(draft: Draft, place: Floats) -> Draft:
 
 
 def _delete_edge(draft: Draft, one: int, other: int) -> Draft:
-    """Two faces that are nearly coplanar, or alone, become one. Others are parted, and their neighbours move in."""
+    """The faces become one, or they are parted and their neighbours move in: whichever fits better."""
     graph, both = draft.graph, [one, other]
     if other not in graph.neighbours(one):
         raise GeometryError("these faces have no edge")
-    around = sorted((graph.neighbours(one) | graph.neighbours(other)) - {one, other})
-    normals = [np.append(draft.plane(k)[:2], -1) / math.hypot(*draft.plane(k)[:2], 1) for k in both]
-    if not around or (normals[0] @ normals[1] > COPLANAR and _step(draft, one, other) < NEAR / 2):
-        plane = _fitted(draft.site, np.isin(draft.faces_at(draft.site.points[:, :2]), both))
+    around, results = sorted((graph.neighbours(one) | graph.neighbours(other)) - {one, other}), []
+    for way in (_merged, _parted) if around else ():
+        with contextlib.suppress(GeometryError):
+            results.append(way(draft, both, around))
+    return min(results or [_merged(draft, both, around)], key=lambda each: each.fit.rmse + FACE * len(each.polygons))
 
-        def merged(_middles: Floats, faces: Ints, allowed: Mask) -> None:
-            allowed[both], allowed[-1] = False, np.isin(faces, both)
 
-        area = shapely.union_all(draft.polygons[both]).buffer(NEAR)
-        return draft.recut([line for k in around for line in _meeting(plane, draft.plane(k), area)], merged, plane)
+def _merged(draft: Draft, both: list[int], around: list[int]) -> Draft:
+    plane = _fitted(draft.site, np.isin(draft.owners, both))
 
-    border = shapely.union_all([graph.border(edge) for edge in graph.edges if {*edge[:2]} == {*both}])
-    band, area = border.buffer(PARTING, cap_style="square", join_style="mitre"), shapely.union_all(draft.polygons[both])
-    lines = _meetings(draft, [*combinations(around, 2), *product(both, around)], area)
+    def rule(_middles: Floats, faces: Ints, allowed: Mask) -> None:
+        allowed[both], allowed[-1] = False, np.isin(faces, both)
 
-    def parted(middles: Floats, faces: Ints, allowed: Mask) -> None:
+    area = shapely.union_all(draft.polygons[both]).buffer(NEAR)
+    return draft.recut([line for k in around for line in _meeting(plane, draft.planes[k], area)], rule, plane)
+
+
+def _parted(draft: Draft, both: list[int], around: list[int]) -> Draft:
+    border = shapely.union_all([draft.graph.border(edge) for edge in draft.graph.edges if {*edge[:2]} == {*both}])
+    band = border.buffer(PARTING, cap_style="square", join_style="mitre").simplify(PARTING / 4)
+    pairs = [*combinations(around, 2), *product(both, around)]
+
+    def rule(middles: Floats, faces: Ints, allowed: Mask) -> None:
         allowed[around] |= np.isin(faces, both)
         allowed[both] &= ~shapely.contains_xy(band, middles)
 
-    return draft.recut([*lines, *sides_of(band.simplify(PARTING / 4))], parted)
+    return draft.recut([*_meetings(draft, pairs, shapely.union_all(draft.polygons[both])), *sides_of(band)], rule)
 
 
 def _insert_edge(draft: Draft, one: int, other: int) -> Draft:
     """Both faces run on, or give way, to the line where their planes meet."""
     first, second = draft.polygons[[one, other]]
-    reach, rise = first.distance(second) + PARTING, draft.plane(one) - draft.plane(other)
+    reach, rise = first.distance(second) + PARTING, draft.planes[one] - draft.planes[other]
     ends = shapely.get_coordinates([first & second.buffer(reach), second & first.buffer(reach)])
     if (steepness := math.hypot(*rise[:2])) < PARALLEL:
         raise GeometryError("these faces are parallel, and so cannot meet")
@@ -113,7 +121,7 @@ def _insert_edge(draft: Draft, one: int, other: int) -> Draft:
         allowed[one, inside & is_first] = allowed[other, inside & ~is_first] = True
 
     box = _box(shapely.get_coordinates(between), math.atan2(rise[1], rise[0]), 0.0)
-    return draft.recut([*_meeting(draft.plane(one), draft.plane(other), zone), *box], rule)
+    return draft.recut([*_meeting(draft.planes[one], draft.planes[other], zone), *box], rule)
 
 
 def _grown(draft: Draft, place: Floats) -> tuple[Floats, Mask]:
@@ -148,12 +156,6 @@ def _fitted(site: Site, members: Mask) -> Floats:
     return plane
 
 
-def _step(draft: Draft, one: int, other: int) -> float:
-    """The highest between two neighbours."""
-    ends = [draft.graph.plan.xy[v] for e in draft.graph.edges if {*e[:2]} == {one, other} for s in e.sides for v in s]
-    return float(np.abs(np.column_stack([ends, np.ones(len(ends))]) @ (draft.plane(one) - draft.plane(other))).max())
-
-
 def _direction(site: Site, plane: Floats, own: shapely.Geometry) -> float:
     """That of a new face's sides: its slope's, or the box angle that fits it most tightly."""
     if plane[:2].any():
@@ -175,7 +177,7 @@ def _box(xy: Floats, angle: float, margin: float) -> list[Floats]:
 
 
 def _meetings(draft: Draft, pairs: Iterable[tuple[int, int]], area: shapely.Geometry) -> list[Floats]:
-    return [line for one, other in pairs for line in _meeting(draft.plane(one), draft.plane(other), area)]
+    return [line for one, other in pairs for line in _meeting(draft.planes[one], draft.planes[other], area)]
 
 
 def _meeting(one: Floats, other: Floats, area: shapely.Geometry) -> list[Floats]:

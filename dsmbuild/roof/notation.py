@@ -12,6 +12,7 @@ WORDS = {  # of a pattern
     **dict.fromkeys(("slope", "other_slope"), ("flat", "sloped")),
     **dict.fromkeys(("size", "other_size"), ("small", "large")),
     "edge": (RIDGE, HIP, VALLEY, STEP, "none"),
+    "covers": ("one", "both"),
     "facing": ("alike", "opposite", "across", "flat"),
 }
 

@@ -76,6 +76,14 @@ def point_method(folder):
         yield f"{site}/points.laz", *(ours[name] for name in FIGURES), ours["same_volume_pct"], with_roofer
 
 
+def dictionary(folder):
+    for peer in (row for row in rows_of(JUDGE / "roofer.csv") if row["settings"] == "tuned"):
+        site, heights = peer["site"], peer["input"]
+        both = [score(site, build(site, heights, folder, *setting)) for setting in ((), ("repair.dictionary=true",))]
+        figures = "valid_pct", "accepted_pct", "rmse_p95", "roofs_mean"
+        yield f"{site}/{heights}", *(" → ".join(str(each[name]) for each in both) for name in figures)
+
+
 def with_3dbag(site, folder):
     features = map(json.loads, build(site, "dsm.tif", folder).read_text().splitlines()[1:])
     ours = {f["id"].split(".")[-1]: f["CityObjects"][f["id"]]["attributes"] for f in features}
@@ -125,8 +133,8 @@ def without_each_stage(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="roofer, points, 3dbag or stages; all by default")
-    parts = parser.parse_args().parts or ("roofer", "points", "3dbag", "stages")
+    parser.add_argument("parts", nargs="*", help="roofer, points, dictionary, 3dbag or stages; all by default")
+    parts = parser.parse_args().parts or ("roofer", "points", "dictionary", "3dbag", "stages")
     if not JUDGE.exists():
         parser.error(f"{JUDGE} is missing")
     print(hardware())
@@ -136,6 +144,8 @@ def main():
         if "points" in parts:
             header = "Input", *FIGURES, "Same volume as the raster method", "as roofer"
             table("--method points", header, point_method(folder))
+        if "dictionary" in parts:
+            table("The error dictionary", ("Input", "Valid", "Accepted", "RMSE 95%", "Roof faces"), dictionary(folder))
         if "3dbag" in parts:
             header = "Site", "Buildings", "Volume within 5%", "Median difference", "Ground, median", "Ground, 95%"
             table("Agreement with 3DBAG", header, beside_3dbag(folder))

@@ -74,6 +74,7 @@ def beside_roofer(roofer, runs, folder):
     ours(delft / "points.laz", delft / "footprints.gpkg", folder, "--method=points")  # compiles its kernels
     for name, heights, points, *options in (
         ("jordaan, 4 by 4", big / "dsm.tif", big / "points.las"),
+        ("The same, with the error dictionary", big / "dsm.tif", big / "points.las", "--set=repair.dictionary=true"),
         ("delft/points.laz", delft / "points.laz", delft / "points.laz"),
         ("delft/points.laz, --method points", delft / "points.laz", delft / "points.laz", "--method=points"),
     ):

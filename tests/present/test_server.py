@@ -49,6 +49,15 @@ def test_it_serves_no_files(server, path):
     assert ask(server, path)[0] == 404
 
 
+def test_only_a_post_from_its_own_page_changes_anything(server):
+    done = []
+    server.routes["/do/it"] = lambda _: done.append(1) or ("text/plain", b"")
+    assert (
+        ask(server, "/do/it")[0] == 404 and ask(server, "/do/it", {"Origin": "http://other.invalid"}, "POST")[0] == 403
+    )
+    assert not done and ask(server, "/do/it", {"Origin": server.url[:-1]}, "POST")[0] == 200 and done
+
+
 def test_a_bad_value_is_named_and_the_server_goes_on(server):
     status, message = ask(server, "/k?smooth.k=-1")
     assert status == 400 and b"smooth.k must be" in message and ask(server, "/")[0] == 200

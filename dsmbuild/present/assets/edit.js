@@ -84,7 +84,7 @@ async function show(building) {
   $("#fit").replaceChildren(
     element("b", { className: accepted ? "accepted" : "" }, accepted ? "Accepted" : "Not accepted"),
     ` · worst patch ${patch} m²${was(before.patch, "m²")} · RMSE ${rmse} m${was(before.rmse, "m")} · ${building.shape}`,
-    ` · ${building.nodes.length} faces · ${edits} edit${edits === 1 ? "" : "s"}`,
+    ` · ${building.nodes.length} face${building.nodes.length === 1 ? "" : "s"} · ${edits} edit${edits === 1 ? "" : "s"}`,
   );
   $("#undo").disabled = $("#learn").disabled = !edits;
   $("#saved").textContent = `Saved in ${data.file}${entries ? `, with ${entries} in its dictionary` : ""}`;
