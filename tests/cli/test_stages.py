@@ -193,7 +193,8 @@ def test_report_has_the_summary_and_the_parameters(cli):
     report = json.loads(Path("r.json").read_text())
     assert {"buildings": 20, "ok": 18, "block": 2}.items() <= report["summary"].items()
     assert report["summary"]["reasons"] == {"block: a block was asked for by kind=hip": 2}
-    assert report["parameters"]["repair"] == {"rounds": 1} and report["parameters"]["smooth"]["k"] == 0.25
+    assert report["parameters"]["repair"] == {"rounds": 1, "dictionary": False}
+    assert report["parameters"]["smooth"]["k"] == 0.25
     assert (report["options"]["lod"], report["format"], report["crs"]) == ("2.2", "CityJSON", "EPSG:7415")
     assert "r.json: already exists" in cli("run", AREA, FOOTPRINTS, "-o", "b.json", "--report", "r.json").stderr
 

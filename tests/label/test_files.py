@@ -8,7 +8,6 @@ from laspy.vlrs.vlrlist import VLRList
 from pyproj import CRS
 
 import dsmbuild
-from dsmbuild.io import cloud_write
 from tests.label.street import classes_in, street, write_cloud
 
 
@@ -116,7 +115,7 @@ def test_copc_becomes_plain_laz(tmp_path, small, label, expected, caplog):
 
 
 def test_classes_find_their_points_across_chunks(tmp_path, small, label, expected, monkeypatch):
-    monkeypatch.setattr(cloud_write, "CHUNK", 777)
+    monkeypatch.setattr("dsmbuild.io.cloud.CHUNK", 777)
     label(write_cloud(tmp_path / "in.laz", small.xyz), tmp_path / "out.laz", tile_points=500)
     assert np.array_equal(classes_in(tmp_path / "out.laz"), expected)
 
