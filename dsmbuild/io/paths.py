@@ -27,11 +27,6 @@ def is_cloud(path: str) -> bool:
     return path.lower().endswith(CLOUD_SUFFIXES)
 
 
-def is_remote(path: str) -> bool:
-    rest = split_archive(path)[1]
-    return "://" in rest or rest.startswith("/vsi")
-
-
 def is_zip(path: str) -> bool:
     return path.lower().endswith(".zip") and os.path.isfile(path)
 

@@ -55,23 +55,11 @@ def pit_cells(cell: float) -> int:
 def without_pits(z: Floats, cell: float) -> Floats:
     """A gap counts as very high, so that a stray return from water seeds nothing. One empty cell is no gap."""
     window = np.ones((2 * pit_cells(cell) + 1,) * 2, np.uint8)
-    return cv2.morphologyEx(_without_speckle(z), cv2.MORPH_CLOSE, window)
-
-
-@kernel
-def _without_speckle(z: Floats) -> Floats:
-    rows, cols = z.shape
-    out = z.copy()
-    for row in range(rows):
-        for col in range(cols):
-            if math.isnan(z[row, col]):
-                top, count = -np.inf, 0
-                for r in range(max(row - 1, 0), min(row + 2, rows)):
-                    for c in range(max(col - 1, 0), min(col + 2, cols)):
-                        if not math.isnan(z[r, c]):
-                            top, count = max(top, z[r, c]), count + 1
-                out[row, col] = top if count >= SPECKLE else 1e9
-    return out
+    known, level = (~np.isnan(z)).view(np.uint8), cv2.patchNaNs(z.copy(), 1e9)
+    around = cv2.boxFilter(known, -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)
+    highest = cv2.dilate(cv2.patchNaNs(z.copy(), -1e9), np.ones((3, 3), np.uint8))
+    cv2.copyTo(highest, ((around >= SPECKLE) > known).view(np.uint8), level)
+    return cv2.morphologyEx(level, cv2.MORPH_CLOSE, window)
 
 
 def lower_envelope(level: Floats, cell: float) -> Floats:

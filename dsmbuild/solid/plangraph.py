@@ -175,8 +175,10 @@ class PlanGraph:
 
     def area(self, ring: list[int]) -> float:
         """Positive for an anticlockwise ring."""
-        points = [self.xy[vertex] for vertex in ring]
-        return sum(ax * by - ay * bx for (ax, ay), (bx, by) in zip(points, points[1:] + points[:1])) / 2
+        total, (ax, ay) = 0.0, self.xy[ring[-1]]
+        for bx, by in map(self.xy.__getitem__, ring):
+            total, ax, ay = total + ax * by - ay * bx, bx, by
+        return total / 2
 
     def faces(self, rings: dict[int, list[list[int]]] | None = None) -> list[tuple[int, Face]]:
         """Each connected piece of each plane, as its label and its rings."""
