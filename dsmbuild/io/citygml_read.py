@@ -40,12 +40,12 @@ def read_citygml(path: str) -> Iterator[dict[str, Any]]:
     """A header, and then a feature per member. Entities are refused, and nothing is fetched."""
     reference: dict[str, str] = {}
     try:
-        objects, is_swapped = _objects(path, reference), None
+        objects, is_swapped = members(path, reference), None
         first = list(islice(objects, 1))
         yield (header := _header(reference))
-        shared = functools.cache(lambda: _shared(path))
+        shared = functools.cache(lambda: shared_index(path))
         for count, element in enumerate(chain(first, objects), 1):
-            feature = _Member(element, f"object-{count}", path, shared).feature
+            feature = Member(element, f"object-{count}", path, shared).feature
             if is_swapped is None and feature["vertices"]:
                 crs, labels = header["metadata"]["referenceSystem"], reference.get("axisLabels", "")
                 is_swapped = _is_northing_first(crs, labels, feature["vertices"][0], path)
@@ -56,10 +56,10 @@ def read_citygml(path: str) -> Iterator[dict[str, Any]]:
         raise unreadable(path, "CityGML", error) from error
 
 
-def _objects(path: str, reference: dict[str, str]) -> Iterator[Element]:
+def members(path: str, reference: dict[str, str], parser: Any = None) -> Iterator[Element]:
     """The topmost city objects. `reference` gets the attributes of the first element that describes the CRS."""
     with open(path, "rb") as file:
-        events = iterparse(file, ("start", "end"))
+        events = iterparse(file, ("start", "end"), parser)
         parents = [next(events)[1]]
         if not re.fullmatch(r"\{http://www.opengis.net/citygml/[12]\.0\}CityModel", parents[0].tag):
             raise InputError(f"{path}: is XML, but not CityGML 1.0 or 2.0; give a CityModel of those")
@@ -70,17 +70,17 @@ def _objects(path: str, reference: dict[str, str]) -> Iterator[Element]:
                     reference |= element.attrib
                 continue
             parents.pop()
-            if parents and _name(parents[-1]) in MEMBERS:
+            if parents and tag_of(parents[-1]) in MEMBERS:
                 yield element
                 parents[-1].remove(element)
 
 
-def _shared(path: str) -> Index:
+def shared_index(path: str) -> Index:
     """What members refer to in other members. That takes two more passes, which few files need."""
     wanted: set[str | None] = set()
-    for element in _objects(path, {}):
+    for element in members(path, {}):
         wanted |= {each.get(HREF) for each in element.iter()} - _index(element).keys()
-    indexes = map(_index, _objects(path, {}))
+    indexes = map(_index, members(path, {}))
     return {link: each for index in indexes if not wanted.isdisjoint(index) for link, each in index.items()}
 
 
@@ -108,46 +108,50 @@ def _is_northing_first(name: str | None, labels: str, point: tuple[float, ...], 
     return swapped and not as_written
 
 
-def _name(element: Element) -> str:
+def tag_of(element: Element) -> str:
     return element.tag.rpartition("}")[2]
 
 
-class _Member:
+class Member:
+    """A topmost city object: as a CityJSON `feature`, and the `elements` of its city objects."""
+
     def __init__(self, element: Element, fallback: str, path: str, shared: Callable[[], Index]) -> None:
         self._own, self._shared = _index(element), shared
         self._places: dict[tuple[float, ...], int] = {}
         self._objects: dict[str, Any] = {}
+        self.elements: dict[str, Element] = {}
         self._path, name = path, element.get(ID) or fallback
-        label = next((child.text or "" for child in element if _name(child) == "name"), "")
+        label = next((child.text or "" for child in element if tag_of(child) == "name"), "")
         self._add(element, label if gml_id(label) == name else name, [])
         self.feature: dict[str, Any] = {"CityObjects": self._objects, "vertices": list(self._places)}
 
     def _add(self, element: Element, name: str, parents: list[str]) -> None:
+        self.elements[name] = element
         values: dict[str, list[Any]] = {}
         for key, value in _attributes(element):
             if (key, value) != ("name", name.strip()):
                 values.setdefault(key, []).append(value)
         attributes = {key: its if len(its) > 1 else its[0] for key, its in values.items()}
-        self._objects[name] = {"type": _name(element), "parents": parents, "attributes": attributes}
+        self._objects[name] = {"type": tag_of(element), "parents": parents, "attributes": attributes}
         try:
             self._objects[name]["geometry"] = list(self._geometries(element))
         except (ValueError, RecursionError) as error:
             log.warning("%s: the geometry of %r is left out, since it is damaged (%s)", self._path, name, error)
         for k, child in enumerate(element):
-            if _name(child) in ("consistsOfBuildingPart", "outerBuildingInstallation") and len(child):
+            if tag_of(child) in ("consistsOfBuildingPart", "outerBuildingInstallation") and len(child):
                 self._add(child[0], child[0].get(ID) or f"{name}-{k}", [name])
 
     def _geometries(self, element: Element) -> Iterator[dict[str, Any]]:
         """A LoD's solid if it has one, and else its surfaces. A typed surface may be shared with those, or a copy."""
-        own = {(lod, form): child for lod, form, child in _forms(element)}
+        own = {(lod, form): child for lod, form, child in forms_of(element)}
         typed: dict[str, list[tuple[Face, str]]] = {}
-        for surface in (each for child in element if _name(child) == "boundedBy" for each in child):
-            for lod, _, child in _forms(surface):
-                typed.setdefault(lod, []).extend((face, _name(surface)) for face in self._faces(child))
+        for surface in (each for child in element if tag_of(child) == "boundedBy" for each in child):
+            for lod, _, child in forms_of(surface):
+                typed.setdefault(lod, []).extend((face, tag_of(surface)) for face in self._faces(child))
         for lod in sorted({lod for lod, _ in own} | typed.keys()):
             kinds = {frozenset(face[0]): kind for face, kind in typed.get(lod, [])}
             if (solid := own.get((lod, "Solid"))) is not None:
-                shells = [self._faces(each) for each in [s for s in solid.iter() if _name(s) == "Solid"] or [solid]]
+                shells = [self._faces(each) for each in [s for s in solid.iter() if tag_of(s) == "Solid"] or [solid]]
             else:
                 forms = (own[lod, form] for form in ("MultiSurface", "FootPrint", "RoofEdge") if (lod, form) in own)
                 loose = [face for each in islice(forms, 1) for face in self._faces(each)]
@@ -158,25 +162,27 @@ class _Member:
 
     def _faces(self, element: Element) -> list[Face]:
         """Without the rings that are empty."""
-        faces = (self._face(*each) for each in dict.fromkeys(self._polygons(element)))
+        faces = (self.face(*each) for each in dict.fromkeys(self.polygons(element)))
         return [list(filter(None, face)) for face in faces if face and face[0]]
 
-    def _polygons(self, element: Element, turned: bool = False) -> Iterator[Polygon]:
+    def polygons(self, element: Element, turned: bool = False) -> Iterator[Polygon]:
         if link := element.get(HREF):
             if link not in (index := self._own if link in self._own else self._shared()):
                 raise ValueError(f"it refers to {link!r}, which is not in the file")
             element = index[link]
-        if _name(element) in ("Polygon", "PolygonPatch", "Triangle"):
+        if tag_of(element) in ("Polygon", "PolygonPatch", "Triangle"):
             yield element, turned
             return
         for child in element:
-            if _name(child) != "interior":  # a cavity
-                yield from self._polygons(child, turned != (element.get("orientation") == "-"))
+            if tag_of(child) != "interior":  # a cavity
+                yield from self.polygons(child, turned != (element.get("orientation") == "-"))
 
-    def _face(self, polygon: Element, turned: bool) -> Face:
+    def face(self, polygon: Element, turned: bool) -> Face:
         face = []
-        for ring in (each for each in polygon.iter() if _name(each) == "LinearRing"):
-            text = " ".join(each.text or "" for each in ring.iter() if _name(each) in ("posList", "pos", "coordinates"))
+        for ring in (each for each in polygon.iter() if tag_of(each) == "LinearRing"):
+            text = " ".join(
+                each.text or "" for each in ring.iter() if tag_of(each) in ("posList", "pos", "coordinates")
+            )
             numbers = list(map(float, text.replace(",", " ").split()))
             is_flat = any(each.get("srsDimension") == "2" for each in ring[-1:])
             points = [(*xy, 0.0) for xy in zip(numbers[::2], numbers[1::2], strict=True)] if is_flat else None
@@ -186,9 +192,9 @@ class _Member:
         return face
 
 
-def _forms(owner: Element) -> Iterator[tuple[str, str, Element]]:
+def forms_of(owner: Element) -> Iterator[tuple[str, str, Element]]:
     """The LoD and the form of each of its geometries."""
-    return ((found[1], found[2], child) for child in owner if (found := GEOMETRY.fullmatch(_name(child))))
+    return ((found[1], found[2], child) for child in owner if (found := GEOMETRY.fullmatch(tag_of(child))))
 
 
 def _geometry(lod: str, faces: list[Face], kinds: list[str | None], is_solid: bool) -> dict[str, Any]:
@@ -204,7 +210,7 @@ def _geometry(lod: str, faces: list[Face], kinds: list[str | None], is_solid: bo
 def _attributes(element: Element, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The generic attributes, and the standard ones that are a plain value."""
     for child in element:
-        kind = _name(child)
+        kind = tag_of(child)
         if kind == "genericAttributeSet":
             yield from _attributes(child, f"{prefix}{child.get('name')}.")
             continue

@@ -4,7 +4,8 @@ import json
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyproj import CRS
@@ -17,7 +18,16 @@ from dsmbuild.io.units import Z_UNITS, known_unit, unit_name
 from dsmbuild.model import Solid, Units
 
 UNSCALED = 1e-6  # the grid for the floats of a CityJSON 1.0 file without a transform
-_DEPTHS = {"MultiSurface": 0, "CompositeSurface": 0, "Solid": 1, "MultiSolid": 2, "CompositeSolid": 2}
+DEPTHS = {"MultiSurface": 0, "CompositeSurface": 0, "Solid": 1, "MultiSolid": 2, "CompositeSolid": 2}
+
+
+class Place(NamedTuple):
+    """Where a solid is in its model."""
+
+    file: int
+    document: int  # the line of a CityJSONSeq or the member of a CityGML file, after the header, which is 0
+    geometry: int = 0  # of its city object
+    solid: int = 0  # of that geometry
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,7 @@ class Geometry:
     lod: str
     shells: list[Solid]  # the outer shell, then any cavities; loose surfaces are one open shell
     closed: bool
+    place: Place
 
 
 @dataclass(frozen=True)
@@ -60,13 +71,13 @@ class Model:
 
     def families(self) -> Iterator[list[CityObject]]:
         """Each topmost city object, followed by all its children."""
-        for path in self.paths:
+        for file, path in enumerate(self.paths):
             header: dict[str, Any] = {}
-            for document in _documents(path):
+            for number, document in enumerate(_documents(path)):
                 if not header:
                     self._require_alike(_described(path, header := document))
                 try:
-                    yield from _families(document, header.get("transform"))
+                    yield from _families(document, header.get("transform"), Place(file, number))
                 except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
                     raise InputError(f"{path}: is damaged CityJSON ({error!r}); check it against the schema") from error
 
@@ -100,20 +111,30 @@ def _described(path: str, header: Any) -> Model:
     return Model([path], metadata.get("referenceSystem"), transform.get("scale"), known_unit(header.get("heightUnit")))
 
 
-def _documents(path: str) -> Iterator[Any]:
+def format_of(path: str) -> str:
+    """CityJSON, CityJSONSeq or CityGML, by what is in the file."""
+    if _is_xml(path):
+        return "CityGML"
+    return "CityJSONSeq" if len(list(islice(json_documents(path), 2))) > 1 else "CityJSON"
+
+
+def _is_xml(path: str) -> bool:
     try:
         with open(path, "rb") as file:
-            is_xml = file.read(200).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
+            return file.read(200).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
     except OSError as error:
         raise unreadable(path, "a model", error) from error
-    if not is_xml:
-        return _json_documents(path)
+
+
+def _documents(path: str) -> Iterator[Any]:
+    if not _is_xml(path):
+        return json_documents(path)
     from dsmbuild.io.citygml_read import read_citygml
 
     return read_citygml(path)
 
 
-def _json_documents(path: str) -> Iterator[Any]:
+def json_documents(path: str) -> Iterator[Any]:
     """A document per line, unless the first line is not a whole one."""
     try:
         with open(path, encoding="utf-8-sig") as file:
@@ -128,7 +149,7 @@ def _json_documents(path: str) -> Iterator[Any]:
         raise unreadable(path, "CityJSON", error) from error
 
 
-def _families(document: dict[str, Any], transform: dict[str, Any] | None) -> Iterator[list[CityObject]]:
+def _families(document: dict[str, Any], transform: dict[str, Any] | None, place: Place) -> Iterator[list[CityObject]]:
     objects, points = document["CityObjects"], _on_grid(document["vertices"], transform)
     families: dict[str, list[str]] = {}
     for name in objects:
@@ -138,17 +159,19 @@ def _families(document: dict[str, Any], transform: dict[str, Any] | None) -> Ite
             root = parent if parent in objects and objects[parent]["type"] != "CityObjectGroup" else root
         families.setdefault(root, []).append(name)
     for root, names in families.items():
-        yield [_object(name, root, objects[name], points) for name in sorted(names, key=root.__ne__)]
+        yield [_object(name, root, objects[name], points, place) for name in sorted(names, key=root.__ne__)]
     if templates := document.get("geometry-templates"):
         template = {"type": "template", "geometry": templates["templates"]}
-        yield [_object("template", "template", template, _on_grid(templates["vertices-templates"], None))]
+        yield [_object("template", "template", template, _on_grid(templates["vertices-templates"], None), place)]
 
 
-def _object(name: str, root: str, given: dict[str, Any], points: tuple[np.ndarray, Any, Any]) -> CityObject:
+def _object(
+    name: str, root: str, given: dict[str, Any], points: tuple[np.ndarray, Any, Any], place: Place
+) -> CityObject:
     geometries = [
-        Geometry(name, root, given["type"], str(geometry.get("lod")), shells, closed)
-        for geometry in given.get("geometry") or ()
-        for shells, closed in _solids(geometry, *points)
+        Geometry(name, root, given["type"], str(geometry.get("lod")), shells, closed, Place(*place[:2], k, solid))
+        for k, geometry in enumerate(given.get("geometry") or ())
+        for solid, (shells, closed) in enumerate(_solids(geometry, *points))
     ]
     return CityObject(name, given["type"], dict(given.get("attributes") or {}), geometries)
 
@@ -166,25 +189,25 @@ def _on_grid(vertices: list[Any], transform: dict[str, Any] | None) -> tuple[np.
 def _solids(
     geometry: dict[str, Any], vertices: np.ndarray, scale: Any, origin: Any
 ) -> Iterator[tuple[list[Solid], bool]]:
-    depth = _DEPTHS.get(geometry["type"])
+    depth = DEPTHS.get(geometry["type"])
     if depth is None:
         return
     semantics = geometry.get("semantics") or {}
     solids, values = geometry["boundaries"], semantics.get("values")
     for _ in range(2 - depth):
         solids, values = [solids], [values]
-    for solid, its_values in zip(solids, _padded(values, len(solids))):
+    for solid, its_values in zip(solids, padded(values, len(solids))):
         shells = []
-        for faces, indices in zip(solid, _padded(its_values, len(solid))):
+        for faces, indices in zip(solid, padded(its_values, len(solid))):
             places: dict[int, int] = {}
             faces = [[[places.setdefault(v, len(places)) for v in ring] for ring in face] for face in faces]
             if min(places, default=0) < 0:
                 raise IndexError("a vertex index is negative")
-            kinds = [None if k is None else semantics["surfaces"][k]["type"] for k in _padded(indices, len(faces))]
+            kinds = [None if k is None else semantics["surfaces"][k]["type"] for k in padded(indices, len(faces))]
             shells.append(Solid(vertices[list(places)], faces, kinds, scale, origin))
         yield shells, depth > 0
 
 
-def _padded(values: list[Any] | None, count: int) -> list[Any]:
+def padded(values: list[Any] | None, count: int) -> list[Any]:
     """Semantics may be null at any depth."""
     return ((values or []) + [None] * count)[:count]

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -12,10 +13,10 @@ from dsmbuild.io.cityjson_read import Model, open_model
 from dsmbuild.io.classes import Classes
 from dsmbuild.io.crs import describe, from_reference, same_crs
 from dsmbuild.io.paths import AnyPath
-from dsmbuild.model import enclosing, overlap, scaled
+from dsmbuild.model import Bounds, Floats, enclosing, overlap, scaled
 from dsmbuild.pipeline.inputs import HeightsLike, Source, apart, in_metres, open_heights, settle_crs, whereabouts
 from dsmbuild.pipeline.shapes import Shape, match, shapes_of
-from dsmbuild.pipeline.supply import supplying
+from dsmbuild.pipeline.supply import Readable, supplying
 from dsmbuild.pipeline.survey import MAX_SPAN, measurements
 from dsmbuild.pipeline.tiles import quadtree, z_keys
 from dsmbuild.pipeline.windows import Windows
@@ -88,31 +89,47 @@ def assess(
 
 def _shapes(model: Model, path: str, heights: Source, lod: str | None) -> list[Shape]:
     """In metres."""
-    crs, covered = from_reference(model.crs), heights.bounds
-    if heights.crs and crs and not same_crs(heights.crs, crs):
-        raise InputError(
-            f"{path}: is in {describe(crs)}, the heights in {describe(heights.crs)}; warp those with gdalwarp"
-        )
+    require_same_crs(model, path, heights)
     shapes = [replace(shape, triangles=shape.triangles * heights.units.xyz) for shape in shapes_of(model, lod)]
     if not shapes:
         raise InputError(f"{path}: has no buildings" + (f" at LoD {lod}; check --lod" if lod else " with surfaces"))
-    if not any(overlap(shape.bounds, covered) for shape in shapes):
-        bounds = scaled(enclosing([shape.bounds for shape in shapes]), 1 / heights.units.xy)
-        raise apart(path, whereabouts(bounds, crs or heights.crs), heights)
+    require_overlap(model, path, [shape.bounds for shape in shapes], heights)
     return shapes
 
 
-def _fits(shapes: list[Shape], heights: Source) -> list[Assessment]:
-    results, covered = [Assessment(shape.id, shape.lod, 0) for shape in shapes], heights.bounds
-    boxes = np.array([shape.bounds for shape in shapes])
+def require_same_crs(model: Model, path: str, heights: Source) -> None:
+    if heights.crs and (crs := from_reference(model.crs)) and not same_crs(heights.crs, crs):
+        raise InputError(
+            f"{path}: is in {describe(crs)}, the heights in {describe(heights.crs)}; warp those with gdalwarp"
+        )
+
+
+def require_overlap(model: Model, path: str, boxes: list[Bounds], heights: Source) -> None:
+    """`boxes` are those of its buildings, in metres."""
+    covered = heights.bounds
+    if not any(overlap(box, covered) for box in boxes):
+        bounds = scaled(enclosing(boxes), 1 / heights.units.xy)
+        raise apart(path, whereabouts(bounds, from_reference(model.crs) or heights.crs), heights)
+
+
+@contextmanager
+def by_tile(boxes: Floats, heights: Source, most: int) -> Iterator[Iterator[tuple[list[int], Bounds, Readable]]]:
+    """The boxes (n, 4) that lie on the heights, at `most` at a time: their places, their bounds and the heights."""
+    covered = heights.bounds
     on_data = [k for k, box in enumerate(boxes) if overlap(box, covered) and max(box[2:] - box[:2]) < MAX_SPAN]
     keys = z_keys(boxes[on_data, :2])
-    order = np.array(on_data)[np.argsort(keys)]
+    order = np.array(on_data)[np.argsort(keys, kind="stable")]
     with supplying(heights, enclosing(boxes[on_data] if on_data else boxes)) as supply:
-        for tile in quadtree(np.sort(keys), len(keys), supply.widest):
-            bounds = enclosing(boxes[order[tile.places]])
-            windows = Windows(supply.around(bounds), bounds, coarsen=False)
-            for k in order[tile.places]:
+        tiles = (order[tile.places].tolist() for tile in quadtree(np.sort(keys), most, supply.widest))
+        yield ((places, bounds := enclosing(boxes[places]), supply.around(bounds)) for places in tiles)
+
+
+def _fits(shapes: list[Shape], heights: Source) -> list[Assessment]:
+    results = [Assessment(shape.id, shape.lod, 0) for shape in shapes]
+    with by_tile(np.array([shape.bounds for shape in shapes]), heights, len(shapes)) as tiles:
+        for places, bounds, data in tiles:
+            windows = Windows(data, bounds, coarsen=False)
+            for k in places:
                 results[k] = _assessed(shapes[k], windows)
     return results
 

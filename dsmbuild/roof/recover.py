@@ -34,7 +34,7 @@ def recover(solid: Solid, origin: tuple[float, float] = (0.0, 0.0)) -> tuple[Pla
     if not faces or not shapely.area(shadows).any():
         raise GeometryError("it has no roof")
     planes, shadows = (
-        np.array([_plane_through(xyz[np.concatenate(face)]) for face in faces]),
+        np.array([plane_through(xyz[np.concatenate(face)]) for face in faces]),
         shapely.make_valid(shadows),
     )
     borders = shapely.union_all(
@@ -52,7 +52,8 @@ def recover(solid: Solid, origin: tuple[float, float] = (0.0, 0.0)) -> tuple[Pla
     return graph, float(xyz[:, 2].min())
 
 
-def _plane_through(corners: Floats) -> Floats:
+def plane_through(corners: Floats) -> Floats:
+    """By least squares, of corners (n, 3)."""
     centre = corners.mean(axis=0)
     offsets = corners - centre
     gradient = np.linalg.lstsq(offsets[:, :2], offsets[:, 2])[0] * (np.ptp(corners[:, 2]) > LEVEL)

@@ -1,0 +1,1 @@
+"""Refit the roof of a solid that is made already (Goebbels and Rethmann)."""
