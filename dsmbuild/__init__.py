@@ -24,6 +24,8 @@ _HOMES = {
     "assess": "pipeline.assess",
     "Assessment": "pipeline.assess",
     "Comparison": "pipeline.assess",
+    "refine_model": "pipeline.refine",
+    "Refinement": "pipeline.refit",
     "read": "pipeline.export",
     "write": "pipeline.export",
     "Params": "params",

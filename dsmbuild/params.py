@@ -92,6 +92,18 @@ class LabelParams:
 
 
 @dataclass(frozen=True)
+class RefineParams:
+    distance: float = _number(0.1, 0.01, 1, "m", "A point this close to a plane supports it in RANSAC.")
+    min_angle: float = _number(2.0, 0, 45, "°", "A plane that differs from the model's by this much is taken.")
+    min_shift: float = _number(0.1, 0, 10, "m", "So is one that differs less, but lies this far from the facet.")
+    max_angle: float = _number(20.0, 0, 60, "°", "A plane that differs more is not the facet's.")
+    delta0: float = _number(1.0, 0.05, 10, "m", "Delta 0: the most that a vertex moves, seen from above.")
+    delta1: float = _number(0.1, 0, 5, "m", "Delta 1: the most that a plane is lifted off its fit to close a ridge.")
+    symmetry: float = _number(0.025, 0, 1, "m", "The RMS that a plane may give up to stay symmetric, aligned or level.")
+    nodes: int = _number(200, 1, 1_000_000, "", "The most branch-and-bound nodes in one solve.")
+
+
+@dataclass(frozen=True)
 class Params:
     """All parameters, by stage. The defaults suit any grid from 0.1 m to 2 m."""
 
@@ -106,6 +118,7 @@ class Params:
     points: PointParams = PointParams()
     detect: DetectParams = DetectParams()
     label: LabelParams = LabelParams()
+    refine: RefineParams = RefineParams()
 
     def coarser(self, factor: float) -> Self:
         """With faces that are this many times as dear, and dearer borders."""

@@ -11,6 +11,7 @@ from dsmbuild.cli.edit import edit
 from dsmbuild.cli.explain import explain
 from dsmbuild.cli.label import label
 from dsmbuild.cli.rasterize import rasterize
+from dsmbuild.cli.refine import refine
 from dsmbuild.cli.run import run
 from dsmbuild.cli.stages import STAGES
 from dsmbuild.cli.validate import validate
@@ -18,7 +19,21 @@ from dsmbuild.cli.view import view
 
 
 @click.group(
-    commands=[run, detect, label, rasterize, *STAGES, validate, assess, convert, explain, view, edit, demo],
+    commands=[
+        run,
+        detect,
+        label,
+        rasterize,
+        *STAGES,
+        validate,
+        assess,
+        refine,
+        convert,
+        explain,
+        view,
+        edit,
+        demo,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)
