@@ -18,6 +18,7 @@ _HOMES = {
     "rasterize": "pipeline.rasterize",
     "label_cloud": "pipeline.label",
     "Labelled": "pipeline.label",
+    "build_landscape": "pipeline.landscape",
     "filter_raster": "pipeline.filters",
     "write_regions": "pipeline.traces",
     "write_lines": "pipeline.traces",

@@ -92,12 +92,23 @@ class LabelParams:
 
 
 @dataclass(frozen=True)
+class LandscapeParams:
+    spacing: float = _number(2.0, 0.25, 100, "m", "Nodes are added along the map's borders, at most this far apart.")
+    radius: float = _number(5.0, 1, 20, "m", "An object's height at a node comes from its points this close.")
+    step: float = _number(0.2, 0, 5, "m", "Neighbours that differ by less share a height. Others get a wall.")
+    tolerance: float = _number(0.08, 0.01, 10, "m", "Terrain gets interior points until it is this close to all.")
+    canopy: bool = _switch(False, "Let forest follow the treetops, and not the ground.")
+    canopy_tolerance: float = _number(1.0, 0.05, 20, "m", "The tolerance for those.")
+    thickness: float = _number(0.5, 0.05, 10, "m", "That of bridges and stacked roads.")
+
+
+@dataclass(frozen=True)
 class RefineParams:
     distance: float = _number(0.1, 0.01, 1, "m", "A point this close to a plane supports it in RANSAC.")
     min_angle: float = _number(2.0, 0, 45, "°", "A plane that differs from the model's by this much is taken.")
     min_shift: float = _number(0.1, 0, 10, "m", "So is one that differs less, but lies this far from the facet.")
     max_angle: float = _number(20.0, 0, 60, "°", "A plane that differs more is not the facet's.")
-    delta0: float = _number(1.0, 0.05, 10, "m", "Delta 0: the most that a vertex moves, seen from above.")
+    delta0: float = _number(3.0, 0.05, 10, "m", "Delta 0: the most that a vertex moves, seen from above.")
     delta1: float = _number(0.1, 0, 5, "m", "Delta 1: the most that a plane is lifted off its fit to close a ridge.")
     symmetry: float = _number(0.025, 0, 1, "m", "The RMS that a plane may give up to stay symmetric, aligned or level.")
     nodes: int = _number(200, 1, 1_000_000, "", "The most branch-and-bound nodes in one solve.")
@@ -119,6 +130,7 @@ class Params:
     detect: DetectParams = DetectParams()
     label: LabelParams = LabelParams()
     refine: RefineParams = RefineParams()
+    landscape: LandscapeParams = LandscapeParams()
 
     def coarser(self, factor: float) -> Self:
         """With faces that are this many times as dear, and dearer borders."""

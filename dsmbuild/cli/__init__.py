@@ -10,6 +10,7 @@ from dsmbuild.cli.detect import detect
 from dsmbuild.cli.edit import edit
 from dsmbuild.cli.explain import explain
 from dsmbuild.cli.label import label
+from dsmbuild.cli.landscape import landscape
 from dsmbuild.cli.rasterize import rasterize
 from dsmbuild.cli.refine import refine
 from dsmbuild.cli.run import run
@@ -23,6 +24,7 @@ from dsmbuild.cli.view import view
         run,
         detect,
         label,
+        landscape,
         rasterize,
         *STAGES,
         validate,

@@ -18,14 +18,15 @@ from dsmbuild.errors import InputError
 @options.together(options.port, options.browser)
 @reporting
 def view(model: str, output: str | None, overwrite: bool, lod: str | None, port: int, browser: bool) -> None:
-    """Show the buildings of MODEL, from any producer and in any format that convert reads."""
+    """Show the buildings and any landscape of MODEL, from any producer and in any format that convert reads."""
     kind = kind_of(output, ("html", "png"), overwrite, [model]) if output else "html"
 
-    from dsmbuild.pipeline.export import read
+    from dsmbuild.io.cityjson_read import open_model
+    from dsmbuild.io.landscape_read import read_landscape
     from dsmbuild.present.view import html_page, png
 
     with model_path(model) as path:
-        name, buildings = os.path.basename(os.path.abspath(path)), list(read(path))
+        name, buildings = os.path.basename(os.path.abspath(path)), read_landscape(open_model(path))
     if lod and lod not in (lods := sorted({each for building in buildings for each in building.solids})):
         raise InputError(f"{model}: has no LoD {lod}; choose one of {', '.join(lods)} with --lod")
     content = png(buildings, lod) if kind == "png" else html_page(name, buildings, lod)

@@ -15,8 +15,18 @@ import shapely
 from dsmbuild.building import Building, Part
 from dsmbuild.io.buildings import Frame
 from dsmbuild.io.output import text_output
+from dsmbuild.landscape.objects import Kind, Landform
 from dsmbuild.model import RESOLUTION, ROOF, Face, Ints, Solid, Units
 from dsmbuild.solid.measure import orientations
+
+CITY_TYPES = {
+    Kind.WATER: "WaterBody",
+    Kind.ROAD: "Road",
+    Kind.BRIDGE: "Bridge",
+    **dict.fromkeys((Kind.TERRAIN, Kind.BUILDING), "LandUse"),
+    **dict.fromkeys((Kind.VEGETATION, Kind.FOREST), "PlantCover"),
+    **dict.fromkeys((Kind.WALL, Kind.STRUCTURE), "OtherConstruction"),
+}
 
 _dumps = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False).encode
 
@@ -99,7 +109,8 @@ def encode(building: Building) -> Feature:
         return found
 
     geometry, parts, family, children = [], building.by_part, "", []
-    if building.outline:
+    kind = CITY_TYPES[building.kind] if isinstance(building, Landform) else "Building"
+    if building.outline and kind == "Building":
         surfaces = boundaries(*_outline_at(building.outline, building.floor, building.units))
         geometry.append(f'{{"type":"MultiSurface","lod":"0","boundaries":{surfaces}}}')
     if len(parts) == 1:
@@ -110,7 +121,7 @@ def encode(building: Building) -> Feature:
         children = [f'{name}:{{{start},"geometry":[{",".join(solids(part))}]}}' for name, part in zip(names, parts)]
 
     members = f'"attributes":{_literal(building.properties)},"geometry":[{",".join(geometry)}]{family}'
-    objects = ",".join([f'{_literal(building.id)}:{{"type":"Building",{members}}}', *children])
+    objects = ",".join([f'{_literal(building.id)}:{{"type":"{kind}",{members}}}', *children])
     vertices = np.fromiter(chain.from_iterable(places), np.int64).reshape(-1, 3)
     return Feature(_json(building.id), objects, np.array(numbers, np.int64), vertices)
 

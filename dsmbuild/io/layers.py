@@ -60,6 +60,11 @@ def find_layer(path: str, wanted: str | None) -> tuple[list[str], str, list[str]
     raise InputError(f"{path}: has several layers of polygons; choose one of {', '.join(areas)} with --layer")
 
 
+def layer_kinds(path: str) -> dict[str, str]:
+    """The kind of geometry in each layer, by the name that `find_layer` takes."""
+    return {name: layer.kind for name, layer in _layers(path).items()}
+
+
 @contextlib.contextmanager
 def reading(path: str, where: str | None = None) -> Iterator[None]:
     """Around every call into pyogrio. `UnicodeDecodeError` is left for the caller."""

@@ -13,9 +13,15 @@ from trimesh.visual.material import PBRMaterial
 from dsmbuild.building import Building
 from dsmbuild.io.buildings import Frame
 from dsmbuild.io.output import NothingToWrite
+from dsmbuild.landscape import objects
 from dsmbuild.model import Floats, Ints, Mask
 
 COLOURS = {"roof": (171, 45, 25, 255), "wall": (205, 195, 170, 255)}  # linear, as glTF has them
+GAMMA = 2.2
+MATERIALS = COLOURS | {
+    f"class {kind}": (*(round(255 * (value / 255) ** GAMMA) for value in rgb), 255)
+    for kind, rgb in objects.COLOURS.items()
+}
 Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 Item = TypeVar("Item")
@@ -27,6 +33,14 @@ class Triangles(NamedTuple):
     faces: Ints
     is_roof: Mask
     properties: dict[str, Any]
+    kind: str | None = None  # its class in a landscape, unless it is a building
+
+    def by_material(self) -> Iterator[tuple[str, Ints, Ints]]:
+        """The name of each, the vertices that it uses, and its faces on those."""
+        for name, chosen in (("roof", self.is_roof), (f"class {self.kind}" if self.kind else "wall", ~self.is_roof)):
+            if chosen.any():
+                used, faces = np.unique(self.faces[chosen].ravel(), return_inverse=True)
+                yield name, used, faces.reshape(-1, 3)
 
     @property
     def word(self) -> str:
@@ -35,7 +49,8 @@ class Triangles(NamedTuple):
 
 
 def encode(building: Building) -> Triangles | None:
-    triangles = Triangles(building.id, *building.triangles(), building.properties)
+    kind = building.kind if isinstance(building, objects.Landform) else None
+    triangles = Triangles(building.id, *building.triangles(), building.properties, kind)
     return triangles if len(triangles.faces) else None
 
 
@@ -64,21 +79,33 @@ def write_obj(buildings: Iterable[Triangles | None], frame: Frame, path: str) ->
         )
 
 
+def write_coloured_obj(buildings: Iterable[Triangles | None], frame: Frame, path: str) -> None:
+    """As `write_obj`, with a colour after each vertex, which needs no second file."""
+    first, position = 1, "v" + f" %.{_digits(frame)}f" * 3
+    with open(path, "w", encoding="ascii", newline="\n") as out:
+        out.write(f"# {_shift(frame)}\n")
+        for building in present(buildings):
+            out.write(f"o {building.word}\n")
+            for material, used, faces in building.by_material():
+                line = position + "".join(f" {(c / 255) ** (1 / GAMMA):.3f}" for c in MATERIALS[material][:3]) + "\n"
+                out.write(line * len(used) % tuple((building.xyz[used] - frame.origin).ravel().tolist()))
+                out.write("f %d %d %d\n" * len(faces) % tuple((faces + first).ravel().tolist()))
+                first += len(used)
+
+
 def write_glb(buildings: Iterable[Triangles | None], frame: Frame, path: str) -> None:
     """A node per building, Y up and in metres. Its vertices are relative to its own corner, so that nothing jitters."""
-    materials = {k: PBRMaterial(k, baseColorFactor=rgba, metallicFactor=0.0) for k, rgba in COLOURS.items()}
+    materials = {k: PBRMaterial(k, baseColorFactor=rgba, metallicFactor=0.0) for k, rgba in MATERIALS.items()}
     scene, labels = trimesh.Scene(base_frame="town", metadata={"origin": list(frame.origin), "crs": frame.crs}), {}
     for k, building in enumerate(present(buildings)):
         vertices = (building.xyz - frame.origin) * frame.units.xyz @ Y_UP
         scene.graph.update(frame_to=str(k), translation=(corner := np.floor(vertices.min(axis=0))))
         labels[str(k)] = {"name": building.id, "extras": {"id": building.id, "attributes": building.properties}}
-        for kind, chosen in (("roof", building.is_roof), ("wall", ~building.is_roof)):
-            if chosen.any():
-                used, faces = np.unique(building.faces[chosen].ravel(), return_inverse=True)
-                visual = TextureVisuals(material=materials[kind])
-                part = trimesh.Trimesh(vertices[used] - corner, faces.reshape(-1, 3), visual=visual, process=False)
-                scene.add_geometry(part, node_name=f"{k} {kind}", geom_name=f"{k} {kind}", parent_node_name=str(k))
-                labels[f"{k} {kind}"] = {"name": f"{building.id} {kind}"}
+        for kind, used, faces in building.by_material():
+            visual = TextureVisuals(material=materials[kind])
+            part = trimesh.Trimesh(vertices[used] - corner, faces, visual=visual, process=False)
+            scene.add_geometry(part, node_name=f"{k} {kind}", geom_name=f"{k} {kind}", parent_node_name=str(k))
+            labels[f"{k} {kind}"] = {"name": f"{building.id} {kind}"}
 
     def label(tree: dict[str, Any]) -> None:  # trimesh tells nodes apart by name, and an id may be any text
         for named in (*tree["nodes"], *tree["meshes"]):

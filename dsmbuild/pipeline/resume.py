@@ -18,11 +18,17 @@ from dsmbuild.io.raster_open import sources_of
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import Grid
 from dsmbuild.params import Params, parameters
+from dsmbuild.pipeline.building import Recipe
 from dsmbuild.pipeline.inputs import Source
 from dsmbuild.pipeline.plan import TILE_SIZE, Plan
 from dsmbuild.roof.notation import Edits
 
-INPUTS = {"heights": "the heights have", "dtm": "the DTM has", "footprints": "the selected footprints have"}
+INPUTS = {
+    "heights": "the heights have",
+    "dtm": "the DTM has",
+    "footprints": "the selected footprints have",
+    "topography": "the map has",
+}
 # A run that was stored without one of these has None.
 OPTIONS = ("format", "lod", "block_if", "tile_size", "crs", "z_unit", "classes", "method", "co", "edits")
 
@@ -31,36 +37,49 @@ log = logging.getLogger(__name__)
 
 def made_from(plan: Plan, format: Format, settings: Settings) -> dict[str, Any]:
     """All that the output depends on. It holds no paths, so inputs and output may move."""
-    units = {file.z_unit for file in getattr(plan.heights.data, "files", ())}
-    classes = getattr(plan.heights.data, "classes", Classes())
+    record = recipe_record(plan.heights, plan.terrain, plan.recipe, format, settings, plan.tile_size or TILE_SIZE)
+    return dict.fromkeys(("dsmbuild", "heights", "dtm")) | {"footprints": plan.selection.footprints.digest()} | record
+
+
+def recipe_record(
+    heights: Source, terrain: Source | None, recipe: Recipe, format: Format, settings: Settings, tile_size: int
+) -> dict[str, Any]:
+    """That, but for the polygons."""
+    units = {file.z_unit for file in getattr(heights.data, "files", ())}
+    classes = getattr(heights.data, "classes", Classes())
     return {
         "dsmbuild": __version__,
-        "heights": _digest(plan.heights),
-        "dtm": plan.terrain and _digest(plan.terrain),
-        "footprints": plan.selection.footprints.digest(),
+        "heights": _digest(heights),
+        "dtm": terrain and _digest(terrain),
         "format": format.name,
-        "lod": ",".join(plan.recipe.lods),
-        "block_if": plan.recipe.block_if,
-        "tile_size": plan.tile_size or TILE_SIZE,
-        "crs": plan.recipe.crs,
+        "lod": ",".join(recipe.lods),
+        "block_if": recipe.block_if,
+        "tile_size": tile_size,
+        "crs": recipe.crs,
         "z_unit": ",".join(sorted(map(unit_name, units))) if units - {1.0} else None,
         "classes": None if classes == Classes() else json.dumps(classes._asdict()),
-        "method": None if plan.recipe.method == "raster" else plan.recipe.method,
+        "method": None if recipe.method == "raster" else recipe.method,
         "co": " ".join(f"{key}={value}" for key, value in sorted(settings.options.items())) or None,
-        "edits": None
-        if (edits := plan.recipe.edits) == Edits()
-        else f"a file with the hash {_hash(astuple(edits))[:12]}",
-        "params": _values(plan.recipe.params),
+        "edits": None if (edits := recipe.edits) == Edits() else f"a file with the hash {_hash(astuple(edits))[:12]}",
+        "params": _values(recipe.params),
     }
 
 
 def continuing(plan: Plan, format: Format, settings: Settings, earlier: dict[str, Any], path: str) -> Plan:
     """The plan with the earlier run's tiles. Raises unless it would give the same buildings."""
-    if "footprints" not in earlier:
-        raise OutputError(f"{path}: holds a converted model, and no run to resume; use --overwrite")
-    plan = replace(plan, tile_size=plan.tile_size or earlier["tile_size"])
-    now, params = made_from(plan, format, settings), _values(Params().updated(earlier["params"]))
-    changes = [f"{subject} changed" for key, subject in INPUTS.items() if now[key] != earlier[key]]
+    plan = replace(plan, tile_size=plan.tile_size or earlier.get("tile_size"))
+    require_unchanged(made_from(plan, format, settings), earlier, path)
+    return plan
+
+
+def require_unchanged(now: dict[str, Any], earlier: dict[str, Any], path: str) -> None:
+    if any(key in now and key not in earlier for key in INPUTS):
+        holds = (
+            "a landscape" if "topography" in earlier else "buildings" if "heights" in earlier else "a converted model"
+        )
+        raise OutputError(f"{path}: holds {holds}, and no run to resume; use --overwrite")
+    params = _values(Params().updated(earlier["params"]))
+    changes = [f"{subject} changed" for key, subject in INPUTS.items() if now.get(key) != earlier.get(key)]
     changed = [key for key in OPTIONS if now[key] != earlier.get(key)]
     changes += [f"{_option(key)} was {earlier.get(key) or 'not given'}" for key in changed]
     changes += [f"{key} was {value}" for key, value in params.items() if now["params"][key] != value]
@@ -68,7 +87,6 @@ def continuing(plan: Plan, format: Format, settings: Settings, earlier: dict[str
         raise OutputError(f"{path}: cannot be resumed, since {' and '.join(changes)}; undo that, or use --overwrite")
     if earlier["dsmbuild"] != __version__:
         log.warning("%s was begun with dsmbuild %s, whose roofs may differ a little", path, earlier["dsmbuild"])
-    return plan
 
 
 def _option(key: str) -> str:

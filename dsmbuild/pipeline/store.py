@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, fields
 from functools import partial
@@ -106,7 +106,7 @@ def store_tiles(
     with closing(TileFolder(target.path)) as folder:
         folder.start({}, _file_names(tiles, target.format), target.overwrite, target.inputs)
         total = _Tally(_silent)
-        _write_tiles(folder, buildings, tiles, target.format, settings, total)
+        _write_tiles(folder, _by_tile(buildings, tiles), tiles, target.format, settings, total)
         _write_indexes(folder, tiles, crs, target.format, settings)
     return total.summary()
 
@@ -122,19 +122,48 @@ def store_run(plan: Plan, target: Target, settings: Settings, progress: Progress
         else:
             files = _file_names(plan.tiles(), format)
             folder.start(made_from(plan, format, settings), files, target.overwrite, target.inputs)
-        tiles, total, remaining = plan.tiles(), _Tally(progress), []
-        for tile in tiles:
-            if finished := folder.finished(tile.name):
-                total.add(finished)
-            else:
-                remaining.append(tile)
-        if len(remaining) < len(tiles):
-            log.info("Resuming: %d of %d tiles are finished", len(tiles) - len(remaining), len(tiles))
-            progress(total.counts["buildings"])
+        total = _Tally(progress)
+        remaining = _unfinished(folder, tiles := plan.tiles(), total)
         with closing(plan.results(remaining, format)) as buildings:
-            _write_tiles(folder, buildings, remaining, format, settings, total)
+            _write_tiles(folder, _by_tile(buildings, remaining), remaining, format, settings, total)
         _write_indexes(folder, tiles, plan.recipe.crs, format, settings)
     return total.summary()
+
+
+def store_folder(
+    folder: TileFolder,
+    record: dict[str, Any],
+    tiles: list[Tile],
+    make: Callable[[list[Tile]], Generator[Iterator[Encoded], None, None]],
+    crs: str | None,
+    target: Target,
+) -> Summary:
+    """Tiles of any number of objects. `make` gives those of each tile that is not finished."""
+    if not (target.resume and folder.made_from):
+        folder.start(record, _file_names(tiles, target.format), target.overwrite, target.inputs)
+    remaining, settings = _unfinished(folder, tiles, total := _Tally(_silent)), Settings(is_tile=True)
+    with closing(make(remaining)) as contents:
+        _write_tiles(folder, contents, remaining, target.format, settings, total)
+    _write_indexes(folder, tiles, crs, target.format, settings)
+    return total.summary()
+
+
+def _unfinished(folder: TileFolder, tiles: list[Tile], total: _Tally) -> list[Tile]:
+    """The others are counted."""
+    remaining = []
+    for tile in tiles:
+        if finished := folder.finished(tile.name):
+            total.add(finished)
+        else:
+            remaining.append(tile)
+    if len(remaining) < len(tiles):
+        log.info("Resuming: %d of %d tiles are finished", len(tiles) - len(remaining), len(tiles))
+        total.progress(total.counts["buildings"])
+    return remaining
+
+
+def _by_tile(buildings: Iterator[Encoded], tiles: list[Tile]) -> Iterator[Iterator[Encoded]]:
+    return (islice(buildings, len(tile.places)) for tile in tiles)
 
 
 def _file_names(tiles: list[Tile], format: Format) -> list[str]:
@@ -143,15 +172,15 @@ def _file_names(tiles: list[Tile], format: Format) -> list[str]:
 
 def _write_tiles(
     folder: TileFolder,
-    buildings: Iterator[Encoded],
+    contents: Iterator[Iterator[Encoded]],
     tiles: list[Tile],
     format: Format,
     settings: Settings,
     total: _Tally,
 ) -> None:
-    for tile in tiles:
+    for tile, buildings in zip(tiles, contents):
         tally = _Tally(total.progress)
-        write = partial(format.write, tally.passing(islice(buildings, len(tile.places))), settings=settings)
+        write = partial(format.write, tally.passing(buildings), settings=settings)
         total.add(folder.add(tile.name, format.suffix, write, tally.notes))
         total.counts["tall"] += tally.counts["tall"]
 

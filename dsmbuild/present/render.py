@@ -9,12 +9,14 @@ import numpy as np
 
 from dsmbuild.building import Building
 from dsmbuild.jit import kernel
+from dsmbuild.landscape.objects import COLOURS, Landform
 from dsmbuild.model import ROOF, Floats, Ints
 from dsmbuild.solid.triangulate import triangulate
 
 ROOF_COLOUR, WALL_COLOUR, PAPER = (205, 96, 72), (236, 229, 214), (255, 255, 255)
 SUN = np.array([-0.35, -0.6, 0.72])
 BEARING, TILT = 25.0, 38.0  # degrees: where the camera looks, from north and below the horizon
+UPRIGHT = 0.01  # the most that the normal of a wall points up or down
 FINER = 2  # times the size at which a picture is drawn, to smooth its lines
 
 
@@ -32,17 +34,26 @@ class Picture(NamedTuple):
 def scene_of(buildings: Iterable[Building], lod: str | None = None) -> Scene:
     triangles: list[np.ndarray] = [np.zeros((0, 3, 3))]
     faces: list[np.ndarray] = [np.zeros(0, np.int64)]
-    is_roof: list[bool] = []
+    colours: list[tuple[int, int, int]] = []  # of each face
     for building in buildings:
+        if isinstance(building, Landform):  # its triangles are two faces: those that lie, and those that stand
+            xyz, corners, _ = building.triangles()
+            triangles.append((xyz * building.units.xyz)[corners])
+            faces.append(len(colours) + (np.abs(normals_of(triangles[-1])[:, 2]) < UPRIGHT))
+            colours += [COLOURS[building.kind]] * 2
+            continue
         for solid in map(building.in_metres, building.parts(lod if lod in building.solids else None)):
             mesh = triangulate(solid)
             triangles.append(solid.xyz[mesh.triangles])
-            faces.append(mesh.owners + len(is_roof))
-            is_roof += [kind == ROOF for kind in solid.surfaces]
+            faces.append(mesh.owners + len(colours))
+            colours += [ROOF_COLOUR if kind == ROOF else WALL_COLOUR for kind in solid.surfaces]
     numbers = np.concatenate(faces)
-    return Scene(
-        np.concatenate(triangles), np.where(np.array(is_roof, bool)[numbers, None], ROOF_COLOUR, WALL_COLOUR), numbers
-    )
+    return Scene(np.concatenate(triangles), np.array(colours, int).reshape(-1, 3)[numbers], numbers)
+
+
+def normals_of(triangles: Floats) -> Floats:
+    normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+    return normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-12)[:, None]
 
 
 def render(scene: Scene, size: tuple[int, int], *, bearing: float = BEARING, frame: Floats | None = None) -> Picture:
@@ -59,8 +70,8 @@ def render(scene: Scene, size: tuple[int, int], *, bearing: float = BEARING, fra
     metres = max(1.06 * max((high - low)[:2] / (width, height)), 1e-6)
     nearest = _nearest((scene.triangles @ axes - (low + high) / 2) / metres + (width / 2, height / 2, 0), height, width)
 
-    normals = np.cross(scene.triangles[:, 1] - scene.triangles[:, 0], scene.triangles[:, 2] - scene.triangles[:, 0])
-    normals *= (np.sign(normals @ towards) / np.maximum(np.linalg.norm(normals, axis=1), 1e-12))[:, None]
+    normals = normals_of(scene.triangles)
+    normals *= np.sign(normals @ towards)[:, None]
     shades = scene.colours * (0.66 + 0.36 * (normals @ SUN).clip(-0.2, 1))[:, None]
     pixels, faces = (
         np.vstack([shades.clip(0, 255), PAPER]).astype(np.uint8)[nearest],

@@ -8,6 +8,8 @@ const SLOPES = [5, 20, 35, 50];
 const rgb = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
 const vec3 = (hex) => `vec3(${rgb(hex).map((value) => (value / 255).toFixed(3))})`;
 
+const CLASSES = data.classes ?? []; // of a landscape, whose faces have the kinds from 3 on
+
 // Drawing. The same program draws faces (pass 0), edges (1), and each building's number for picking (2).
 
 const VERTEX = `#version 300 es
@@ -25,12 +27,13 @@ void main() {
   normal *= dot(normal, eye - place.xyz) < 0.0 ? -1.0 : 1.0;
   gl_Position = vec4(seen.xy * lens.xy, (seen.z * (lens.w + lens.z) - 2.0 * lens.z * lens.w) / (lens.w - lens.z), seen.z);
   vec3 base = kind == 0 ? ${vec3("#cd6048")} : kind == 1 ? ${vec3("#ece5d6")} : ${vec3("#9aa3ad")};
+  ${CLASSES.map(({ colour }, k) => `if (kind == ${3 + k}) base = ${vec3(colour)};`).join(" ")}
   float slope = degrees(acos(abs(normal.z)));
-  if (mode == 1 && kind == 0) base = ${SLOPES.map((limit, k) => `slope < ${limit}.0 ? ${vec3(RAMP[k])} : `).join("")}${vec3(RAMP[4])};
+  if (mode == 1 && (kind == 0 || kind > 2)) base = ${SLOPES.map((limit, k) => `slope < ${limit}.0 ? ${vec3(RAMP[k])} : `).join("")}${vec3(RAMP[4])};
   if (mode == 2) base = mix(texelFetch(colours, ivec2(number % 1024, number / 1024), 0).rgb, base, kind == 1 ? 0.5 : 0.0);
   if (number == chosen) base = kind == 1 ? ${vec3("#a9d3ff")} : ${vec3("#2f8cf0")};
   colour = vec4(base * (0.68 + 0.36 * clamp(dot(normal, vec3(-0.35, -0.6, 0.72)), -0.2, 1.0)), 1.0);
-  if (pass == 1) colour = vec4(0.13, 0.13, 0.15, 1.0) * clamp(90.0 / seen.z, 0.0, 0.6);
+  if (pass == 1) colour = vec4(0.13, 0.13, 0.15, 1.0) * clamp(90.0 / seen.z, 0.0, 0.6) * (kind > 2 ? 0.5 : 1.0);
   if (pass == 2) colour = vec4(ivec3(number + 1) >> ivec3(0, 8, 16) & 255, 255) / 255.0;
 }`;
 const FRAGMENT = `#version 300 es

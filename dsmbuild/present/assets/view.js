@@ -18,9 +18,10 @@ function heightLimits() {
   return [1, 2, 3, 4].map((k) => k * step);
 }
 
+const classes = CLASSES.filter(({ count }) => count).map(({ name, colour }) => [name, colour]);
 const STATUSES = { ok: "#7cb98a", simplified: "#f2c14e", block: "#e8860c", skipped: "#d6283c", unknown: UNKNOWN };
 const SCHEMES = {
-  type: { mode: 0, legend: [["roof", "#cd6048"], ["wall", "#ece5d6"], ["ground", "#9aa3ad"]] },
+  type: { mode: 0, legend: [["roof", "#cd6048"], ["wall", "#ece5d6"], ...(classes.length ? classes : [["ground", "#9aa3ad"]])] },
   slope: { mode: 1, legend: classed([], SLOPES, "°").legend },
   height: { mode: 2, ...classed(heights, heightLimits(), " m") },
   fit: { mode: 2, ...classed(buildings.map((b) => b.fit), [0.1, 0.2, 0.3, 0.5], " m", ["#2c7bb6", "#abd9e9", "#f3eeb0", "#fdae61", "#d7191c"]) },
@@ -106,7 +107,9 @@ function start() {
 }
 
 $("h1").textContent = name;
-$("#summary").textContent = `${buildings.length.toLocaleString("en")} building${buildings.length === 1 ? "" : "s"}`;
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+const others = CLASSES.reduce((sum, { count }) => sum + count, 0);
+$("#summary").textContent = counted(buildings.length - others, "building") + (others ? `, ${counted(others, "other object")}` : "");
 $("#rejected").textContent = `Not accepted, worst first: ${rejected.length || "none known"}`;
 $("#previous").disabled = $("#next").disabled = !rejected.length;
 if (gl) start();

@@ -1,0 +1,55 @@
+"""dsmbuild landscape"""
+
+import time
+from typing import Any
+
+import click
+
+from dsmbuild.cli import options
+from dsmbuild.cli.console import log, printable, progress_bar, reporting
+from dsmbuild.cli.stages import place_of
+from dsmbuild.io.target import check_target
+
+
+@click.command(short_help="Lift a topographic map to a 3D landscape with buildings.")
+@click.argument("heights", nargs=-1, required=True)
+@click.argument("topography")
+@options.output("The file to write, a folder/ for a file per tile, or - for standard output.", required=True)
+@click.option(
+    "-f", "--format", metavar="NAME", help="CityJSON, CityJSONSeq, GLB, OBJ, PLY or STL.  [default: by extension]"
+)
+@options.overwrite
+@click.option("--resume", is_flag=True, help="Finish an interrupted run into a folder.")
+@click.option("--scheme", metavar="FILE.toml", help="The classes of the map's layers.  [default: BGT and TOP10NL]")
+@click.option(
+    "--lod", default="1.2", show_default=True, metavar="LIST", help="Of the buildings: 1.2, 1.3, 2.2, a list, or all."
+)
+@click.option("--dtm", metavar="RASTER", help="The ground, which a DSM needs.  [default: the cloud's ground class]")
+@options.together(options.bbox, options.encoding, options.keep_inactive, options.crs, options.heights)
+@options.together(options.parameters, options.jobs, options.scheduler)
+@click.option("--tile-size", type=click.IntRange(1), metavar="N", help="The most objects per tile.  [default: 1000]")
+@reporting
+def landscape(
+    heights: tuple[str, ...], topography: str, output: str, params_file: str | None, settings: dict[str, str],
+    **choices: Any,
+) -> None:  # fmt: skip
+    """Lift the water, roads, terrain, walls and bridges of TOPOGRAPHY to one surface, with its buildings on it.
+
+    HEIGHTS are classified LAS/LAZ files, or a DSM with --dtm. TOPOGRAPHY is a vector file with a layer per theme.
+    """
+    started, files = time.perf_counter(), [*heights, topography, params_file or ""]
+    check_target(output, choices["format"], choices["overwrite"], choices["resume"], files)
+    params = options.chosen_params(params_file, settings)
+
+    from dsmbuild.pipeline.landscape import build_landscape
+
+    with options.bad_usage():
+        done = build_landscape(
+            heights, topography, output, params=params, isolate=True,
+            progress=lambda steps: progress_bar(steps, "Squares, twice"), **choices,
+        )  # fmt: skip
+    counts = done.buildings, done.ok, done.simplified, done.block, done.skipped
+    log.info("%d objects: %d ok, %d simplified, %d block, %d skipped", *counts)
+    for reason, count in done.reasons.items():
+        log.info("  %d %s", count, printable(reason))
+    log.info("Wrote %s in %.1f s", place_of(output), time.perf_counter() - started)

@@ -1,0 +1,196 @@
+import json
+import os
+
+import cv2
+import jsonschema
+import laspy
+import numpy as np
+import pytest
+import shapely
+import trimesh
+from click.testing import CliRunner
+from pyproj import Transformer
+
+from dsmbuild.cli import main
+from dsmbuild.io.footprints import open_layer
+from dsmbuild.landscape.objects import COLOURS, Kind
+from tests.landscape import measures
+from tests.landscape.measures import as_set, inner_open_edges, objects_in, triangles_of
+from tests.landscape.scenes import ORIGIN, height, points, town, write_cloud, write_map
+from tests.support import contents, node, shared
+
+AWKWARD = 'a "b"\nv 0 0 0 </script> %d é'
+
+
+def invoke(*arguments, status=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)))
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def landscape(*arguments, status=0):
+    return invoke("landscape", "-j", 1, *arguments, status=status)
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder, (layers, parts) = tmp_path_factory.mktemp("town"), town()
+    layers["scheiding"] = [(AWKWARD, layers["scheiding"][0][1], {"class": "brick", "status": "old"})]
+    return write_cloud(folder / "points.las", parts), write_map(folder / "map.gpkg", layers)
+
+
+@pytest.fixture(scope="module")
+def model(inputs, tmp_path_factory):
+    landscape(*inputs, "-o", path := tmp_path_factory.mktemp("model") / "town.city.json")
+    return path
+
+
+def test_cityjson_follows_the_schema_and_is_valid(model):
+    schema = json.loads(shared("schemas/cityjson-2.0.2/cityjson.min.schema.json").read_text())
+    jsonschema.Draft7Validator(schema).validate(json.loads(model.read_text()))
+    assert "1 of 1 solids are valid" in invoke("validate", model)
+
+
+def test_own_attributes_make_way_for_ours(model):
+    about = objects_in(model)[AWKWARD][0]
+    assert [about[key] for key in ("class", "source_class", "status", "source_status")] == [
+        "wall",
+        "brick",
+        "ok",
+        "old",
+    ]
+
+
+def test_buildings_are_blocks_unless_another_lod_is_asked_for(inputs, model):
+    def lods(objects):
+        return [each["lod"] for each in objects["house"]["geometry"]]
+
+    lines = [json.loads(line) for line in landscape(*inputs, "--lod", "2.2", "-qo", "-").splitlines()]
+    assert lods(json.loads(model.read_text())["CityObjects"]) == ["0", "1.2"]
+    assert lods(next(line for line in lines if line.get("id") == "house")["CityObjects"]) == ["0", "2.2"]
+
+
+def test_output_is_the_same_for_any_jobs(inputs, model, tmp_path):
+    landscape(*inputs, "-o", tmp_path / "two.city.json", "-j", 2)
+    assert (tmp_path / "two.city.json").read_bytes() == model.read_bytes()
+
+
+def test_four_tiles_give_the_surface_of_one_and_can_be_resumed(inputs, model, tmp_path):
+    landscape(*inputs, "-o", tmp_path, "--tile-size", 1)
+    tiles, whole, before = objects_in(tmp_path), objects_in(model), contents(tmp_path)
+    assert as_set(triangles_of(tiles)) == as_set(triangles_of(whole)) and len(before) == 5
+    assert tiles["canal-tile_128000_384000_128"][0]["part_of"] == "canal"
+    os.remove(tmp_path / "tile_128000_384000_128.city.json")
+    assert "3 of 4 tiles are finished" in landscape(*inputs, "-o", tmp_path, "--resume")
+    assert contents(tmp_path) == before
+    assert "4 of 4 tiles" in landscape(*inputs, "-o", tmp_path, "--resume")
+    assert "step was 0.2" in landscape(*inputs, "-o", tmp_path, "--resume", "--set", "landscape.step=1", status=1)
+    assert "map has changed" in landscape(*inputs, "-o", tmp_path, "--resume", "--bbox", "0,0,128005,384005", status=1)
+    assert "holds a landscape" in invoke("run", *inputs, "-l", "pand", "-o", tmp_path, "--resume", status=1)
+
+
+def test_glb_is_valid_and_has_a_material_per_class(inputs, tmp_path):
+    landscape(*inputs, "-o", path := tmp_path / "town.glb")
+    materials = {mesh.visual.material.name for mesh in trimesh.load(path).geometry.values()}
+    assert {"roof", "wall", "class water", "class road", "class wall"} <= materials
+    assert node("gltf.cjs", path) == []
+
+
+def test_obj_has_colours_and_ids_that_stay_words(inputs, tmp_path):
+    landscape(*inputs, "-o", path := tmp_path / "town.obj")
+    lines = [line.split() for line in path.read_text().splitlines()]
+    assert {(line[0], len(line)) for line in lines[1:]} == {("o", 2), ("v", 7), ("f", 4)}
+    water = np.array(lines[lines.index(["o", "canal"]) + 1][4:], float)
+    assert 255 * water == pytest.approx(COLOURS[Kind.WATER], abs=2)
+
+
+def test_view_draws_the_classes_and_convert_takes_the_buildings(model, tmp_path):
+    invoke("view", model, "-o", tmp_path / "town.png")
+    pixels = cv2.imread(str(tmp_path / "town.png"))[..., ::-1].reshape(-1, 3)
+    for kind in (Kind.WATER, Kind.FOREST, Kind.TERRAIN):
+        assert (np.abs(pixels - 0.92 * np.array(COLOURS[kind])).max(axis=1) < 4).mean() > 0.01
+    assert "left out" in invoke("convert", model, "-o", tmp_path / "town.gpkg")
+
+
+def test_scheme_gives_classes_to_a_map_in_degrees(inputs, tmp_path):
+    move = Transformer.from_crs(28992, 4326, always_xy=True).transform
+    cover = [
+        ("a", shapely.box(-20, 8, 20, 20), {"use": "Woodland"}),
+        ("b", shapely.box(-20, -4, 20, 4), {"use": "pond"}),
+    ]
+    layers = {"cover": cover, "ways": [("c", shapely.box(-20, 4, 20, 8))], "zones": [("d", shapely.box(0, 0, 9, 9))]}
+    topography = write_map(tmp_path / "m.gpkg", layers, "EPSG:4326", lambda xy: np.column_stack(move(*(xy + ORIGIN).T)))
+    (scheme := tmp_path / "s.toml").write_text(
+        'ways = "road"\n[cover]\nfield = "use"\nvalues = { "wood*" = "forest", pond = "water" }'
+    )
+    output = tmp_path / "out.city.json"
+    assert "with --scheme" in landscape(inputs[0], topography, "-o", output, "--crs", "EPSG:28992", status=1)
+    assert "leaving out zones" in landscape(inputs[0], topography, "-o", output, "--crs", 28992, "--scheme", scheme)
+    objects = objects_in(output)
+    assert {name: about["class"] for name, (about, _) in objects.items()} == {"a": "forest", "b": "water", "c": "road"}
+    assert (height(objects, "b", -9, 1), height(objects, "c", 1, 6)) == (-1, 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('wegdeel = "lane"', "choose from water, road"),
+        ('lanes = "road"', "has no layer 'lanes'"),
+        ('[wegdeel]\nclass = "road"\nlevel = "z"', "has no field 'z'"),
+        ('[wegdeel]\nklass = "road"', "has the key 'klass'"),
+        ('[wegdeel]\nfield = "id"', "a field and its values"),
+        ("wegdeel road", "TOML scheme"),
+    ],
+)
+def test_fault_in_a_scheme_is_named(inputs, tmp_path, text, message):
+    (scheme := tmp_path / "s.toml").write_text(text)
+    assert message in landscape(*inputs, "-o", tmp_path / "o.city.json", "--scheme", scheme, status=1)
+
+
+def test_feet_give_the_same_landscape(tmp_path):
+    foot, (layers, parts) = 1200 / 3937, town()
+    topography = write_map(tmp_path / "m.gpkg", layers, "EPSG:2263", lambda xy: (xy + ORIGIN) / foot)
+    landscape(write_cloud(tmp_path / "p.las", parts, foot), topography, "-o", tmp_path / "o.city.json")
+    objects = objects_in(tmp_path / "o.city.json")
+    assert [height(objects, *at) for at in (("canal", -9, 1), ("wall", 10.3, 14))] == pytest.approx([-1, 3], abs=0.002)
+    assert objects["house"][0]["h_roof_70p"] == pytest.approx(7, abs=0.01)
+
+
+def test_dsm_needs_a_dtm_and_then_gives_the_levels_of_the_cloud(inputs, tmp_path):
+    for name, classes in (("dsm", "1,2,6,9,26"), ("dtm", "2")):
+        invoke("rasterize", inputs[0], "-o", tmp_path / f"{name}.tif", "--classes", classes, "--crs", "EPSG:28992")
+    arguments = tmp_path / "dsm.tif", inputs[1], "-o", tmp_path / "o.city.json"
+    assert "add --dtm" in landscape(*arguments, status=1)
+    landscape(*arguments, "--dtm", tmp_path / "dtm.tif")
+    objects = objects_in(tmp_path / "o.city.json")
+    assert [height(objects, *at) for at in (("canal", -9, 1), ("crossing", 6, 1), ("wood", 15, -15))] == [-1, 1, 1]
+    assert not len(inner_open_edges(triangles_of(objects)))
+
+
+def test_bad_input_is_one_message(inputs, tmp_path):
+    output, unclassified = tmp_path / "o.city.json", write_cloud(tmp_path / "p.las", [points(0, code=1)])
+    elsewhere = write_map(tmp_path / "m.gpkg", town()[0], place=lambda xy: xy + ORIGIN + 5000)
+    assert "has no ground" in landscape(unclassified, inputs[1], "-o", output, status=1)
+    assert "does not overlap" in landscape(inputs[0], elsewhere, "-o", output, status=1)
+    assert "cannot be CSV" in landscape(*inputs, "-o", tmp_path / "o.csv", status=1)
+    assert not output.exists()
+
+
+def test_bgt_gml_is_known_by_its_layer(tmp_path):
+    gml = shared("wild/footprints/bgt_pand-s.gml")
+    shapes = [each.geometry for chunk in open_layer(str(gml)).chunks() for _, each in chunk]
+    middle = shapely.get_coordinates(shapes[0])[0] - ORIGIN
+    cloud = write_cloud(tmp_path / "p.las", [np.add(points(0), [*middle, 0, 0])])
+    landscape(cloud, gml, "-o", tmp_path / "o.city.json", "--crs", "EPSG:28992")
+    assert any(name.endswith("-ground") for name in objects_in(tmp_path / "o.city.json"))
+
+
+def test_delft_is_whole_closed_and_close_to_its_ground_points(tmp_path):
+    site = shared("sites/delft")
+    assert "742 objects" in landscape(site / "points.laz", site / "topography.gpkg", "-o", tmp_path / "d.city.json")
+    objects, cloud = objects_in(tmp_path / "d.city.json"), laspy.read(site / "points.laz")
+    land = triangles_of(objects, measures.GROUND)
+    median, p95 = np.percentile(measures.distances(land, 1000 * cloud.xyz[cloud.classification == 2]), [50, 95])
+    assert median <= 25 and p95 <= 120 and len(land) <= 30_000
+    assert not len(inner_open_edges(triangles_of(objects)))
+    assert "skipped" not in {about.get("status") for about, _ in objects.values()}
