@@ -52,6 +52,8 @@ def reshaped(facets: Facets, plan: PlanGraph, reach: float) -> Solid:
     result = replace(solid, vertices=vertices)
     if ((face_normals(result) * normals).sum(axis=1) < 0).any():
         raise GeometryError("a face would turn over")
+    if (_widths(result) < np.minimum(_widths(solid) / 2, PLANARITY)).any():
+        raise GeometryError("a face would shrink to a sliver")
     return result
 
 
@@ -65,6 +67,12 @@ def face_normals(solid: Solid) -> Floats:
     measures = measure_faces(solid)
     slope, azimuth = np.radians(measures.slope), np.radians(measures.azimuth)
     return np.column_stack([np.sin(slope) * np.sin(azimuth), np.sin(slope) * np.cos(azimuth), np.cos(slope)])
+
+
+def _widths(solid: Solid) -> Floats:
+    xyz = solid.xyz
+    lengths = [math.hypot(*np.ptp(xyz[face[0]], axis=0), RESOLUTION) for face in solid.faces]
+    return measure_faces(solid).area / np.array(lengths)
 
 
 def _carriers(facets: Facets) -> tuple[list[list[int]], list[list[int]]]:
@@ -104,8 +112,7 @@ def _slide(xy: Floats, meeting: list[Floats], walls: list[Floats]) -> Floats:
         return np.zeros(2)
     rows = np.array([*(difference[:2] for difference in meeting), *walls])
     shift = np.linalg.lstsq(rows, np.append(-gaps, np.zeros(len(walls))), rcond=0.01)[0]
-    if np.abs(rows[: len(gaps)] @ shift + gaps).max() > PLANARITY or np.abs(rows[len(gaps) :] @ shift).max(
-        initial=0
-    ) > (SAME_HEIGHT):
+    still_open, off_walls = rows[: len(gaps)] @ shift + gaps, rows[len(gaps) :] @ shift
+    if np.abs(still_open).max() > PLANARITY or np.abs(off_walls).max(initial=0) > SAME_HEIGHT:
         raise GeometryError("its faces no longer meet")
     return shift
