@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.fields import find_field
+from dsmbuild.io.fields import as_id, find_field
 from dsmbuild.io.footprints import Layer, open_layer
 from dsmbuild.io.layers import layer_kinds
 from dsmbuild.io.scheme import IGNORE, Rule, known_rule
@@ -37,7 +37,7 @@ class Theme(NamedTuple):
         is_bgt = (self.level or "").lower().startswith("relatieve")
         if level < 0 and (is_bgt or kind == Kind.BUILDING or any(word in state for word in HIDDEN)):
             return kind, None
-        if kind == Kind.BRIDGE and not self.level:
+        if kind == Kind.BRIDGE and not as_id(attributes.get(self.level or "")):
             return kind, 1
         return kind, 0 if kind == Kind.BUILDING else level
 

@@ -51,6 +51,7 @@ class Atlas:
         self.kinds: list[Kind] = []  # by number
         self.flaws: dict[int, str] = {}  # why an object has no polygon
         self.digest, self._ids, self._notes = hashlib.sha256(), set[str](), Counter[str]()
+        self._wholes, self._repeats = set[str | None](), Counter[str]()
         self._heights, self._bbox = heights, bbox and scaled(bbox, heights.units.xy * MM)
         self._area = scaled(grown(heights.bounds, BEYOND), MM)
         self._near = shapely.STRtree([shapely.box(*scaled(grown(each, BEYOND), MM)) for each in heights.extents])
@@ -75,11 +76,13 @@ class Atlas:
         return found
 
     def unique(self, name: str) -> str:
-        """Take this id, or else one like it. Those of the parts that a building may have are never free."""
-        given, number = name, 1
-        while name in self._ids or ((part := name.rpartition("-part"))[2].isdecimal() and part[0]):
-            name = f"{given}-{(number := number + 1)}"
+        """Take this id, or else one like it. An id is also taken if it could be that of a building's part."""
+        given = name
+        while name in self._ids or name in self._wholes or _whole_of(name) in self._ids:
+            self._repeats[given] += 1
+            name = f"{given}-{self._repeats[given] + 1}"
         self._ids.add(name)
+        self._wholes.add(_whole_of(name))
         return name
 
     def derived(self, name: str) -> str:
@@ -155,6 +158,11 @@ def corners_in(bounds: Any) -> Iterator[tuple[int, int]]:
     spans = ((int(low // size), -int(-high // size)) for low, high in ((left, right), (bottom, top)))
     across, up = (range(first * size, max(last, first + 1) * size, size) for first, last in spans)
     return product(across, up)
+
+
+def _whole_of(name: str) -> str | None:
+    whole, _, number = name.rpartition("-part")
+    return whole if number.isdecimal() else None
 
 
 def _must_move(its: CRS | None, ours: CRS | None) -> bool:

@@ -98,8 +98,8 @@ class Lifting(_Square):
         returns = self.sight.returns(grown(self.bounds, reach(self.params, self.sight.cell)))
         points = own_points(self.pieces, self.kinds, returns, canopy=self.params.canopy)
         evidence = Evidence(self.kinds, self.levels, points, returns.cell, self.landmarks)
-        seen = {owner for owner, its in points.items() if len(its)}
-        return [(lift(self.pieces, self.bounds, evidence, self.params), seen)]
+        lifted = lift(self.pieces, self.bounds, evidence, self.params)
+        return [(lifted, {owner for owner in lifted if len(points.get(owner, ()))})]
 
 
 @functools.cache

@@ -135,9 +135,9 @@ class Works:
         is_site = source.kind == Kind.BUILDING
         own = {"building": source.id} if is_site else carried_over(source.attributes)
         own = {f"source_{key}" if key in ("class", "part_of") else key: value for key, value in own.items()}
-        name = f"{source.id}-ground" if is_site else source.id
+        name = self.atlas.derived(f"{source.id}-ground") if is_site else source.id
         attributes = {"class": str(source.kind), **own, **({"part_of": name} if suffix else {})}
-        name = self.atlas.derived(name + suffix) if is_site or suffix else name
+        name = self.atlas.derived(name + suffix) if suffix else name
         landform = Landform(name, Status.OK, None, attributes, crs=self.recipe.crs, kind=source.kind)
         if not triangles:
             reason = self.atlas.flaws.get(source.number, "other polygons cover it, or it is under a millimetre wide")

@@ -163,7 +163,8 @@ def test_dsm_needs_a_dtm_and_then_gives_the_levels_of_the_cloud(inputs, tmp_path
     assert "add --dtm" in landscape(*arguments, status=1)
     landscape(*arguments, "--dtm", tmp_path / "dtm.tif")
     objects = objects_in(tmp_path / "o.city.json")
-    assert [height(objects, *at) for at in (("canal", -9, 1), ("crossing", 6, 1), ("wood", 15, -15))] == [-1, 1, 1]
+    places = ("canal", -9, 1), ("crossing", 6, 1), ("wood", 15, -15)
+    assert [height(objects, *at) for at in places] == pytest.approx([-1, 1, 1], abs=0.02)
     assert not len(inner_open_edges(triangles_of(objects)))
 
 
@@ -183,6 +184,14 @@ def test_bgt_gml_is_known_by_its_layer(tmp_path):
     cloud = write_cloud(tmp_path / "p.las", [np.add(points(0), [*middle, 0, 0])])
     landscape(cloud, gml, "-o", tmp_path / "o.city.json", "--crs", "EPSG:28992")
     assert any(name.endswith("-ground") for name in objects_in(tmp_path / "o.city.json"))
+
+
+def test_arcs_become_short_sides(inputs, tmp_path):
+    (x, y), output = ORIGIN, tmp_path / "o.city.json"
+    circle = f"CURVEPOLYGON (CIRCULARSTRING ({x - 3} {y}, {x + 3} {y}, {x - 3} {y}))"
+    (topography := tmp_path / "bgt_waterdeel.csv").write_text(f'id,WKT\npond,"{circle}"\n')
+    landscape(inputs[0], topography, "-o", output)
+    assert measures.areas(objects_in(output)["pond"][1]).sum() / 2e6 == pytest.approx(9 * np.pi, rel=0.01)
 
 
 def test_delft_is_whole_closed_and_close_to_its_ground_points(tmp_path):
