@@ -29,6 +29,8 @@ FILES = {
 def demo(folder: str, overwrite: bool) -> None:
     """Write a made-up town into FOLDER, which is dsmbuild-demo by default, and run, view and explain it."""
     paths = area, footprints, points, model, town, house = [os.path.join(folder, name) for name in FILES]
+    if os.path.isfile(folder):
+        raise OutputError(f"{folder}: is a file; name a folder, new or existing")
     if not overwrite and (taken := next(filter(os.path.exists, paths), None)):
         raise OutputError(f"{taken}: already exists; add --overwrite to replace it, or name another folder")
 

@@ -13,8 +13,7 @@ KINDS = ("html", "png", "pdf")
 
 
 @click.command(short_help="Show how one building is made, stage by stage.")
-@click.argument("heights", nargs=-1, required=True)
-@click.argument("footprints")
+@click.argument("inputs", nargs=-1, required=True, metavar="HEIGHTS... [FOOTPRINTS]")
 @click.option("--id", "name", metavar="ID", help="The building.  [default: an instructive one]")
 @options.output("An .html page, or a .png or .pdf sheet.  [default: explain-<id>.html]")
 @options.overwrite
@@ -23,17 +22,14 @@ KINDS = ("html", "png", "pdf")
 @options.together(options.heights, options.parameters)
 @reporting
 def explain(
-    heights: tuple[str, ...], footprints: str, name: str | None, output: str | None, overwrite: bool, live: bool,
+    inputs: tuple[str, ...], name: str | None, output: str | None, overwrite: bool, live: bool,
     port: int, browser: bool, params_file: str | None, settings: dict[str, str], **choices: Any,
 ) -> None:  # fmt: skip
     """Build one of the FOOTPRINTS on the HEIGHTS as run does, and draw what each stage made of it."""
     if live and output:
         raise click.UsageError("--live serves a page and -o saves one; choose one")
-    (heights, footprints), params = (
-        options.sorted_inputs(heights, footprints),
-        options.chosen_params(params_file, settings),
-    )
-    kind = kind_of(output, KINDS, overwrite, [*heights, footprints]) if output else "html"
+    (heights, footprints), params = options.split_inputs(inputs), options.chosen_params(params_file, settings)
+    kind = kind_of(output, KINDS, overwrite, list(inputs)) if output else "html"
 
     from dsmbuild.pipeline.record import recorder
     from dsmbuild.pipeline.run import reconstruct

@@ -12,7 +12,7 @@ from dsmbuild.cli.console import log
 from dsmbuild.errors import ParameterError
 from dsmbuild.io.buildings import FORMATS, format_named
 from dsmbuild.io.params import read_params
-from dsmbuild.io.paths import find_footprints
+from dsmbuild.io.paths import find_footprints, names_heights
 from dsmbuild.io.units import Z_UNITS
 from dsmbuild.params import Params
 
@@ -159,3 +159,9 @@ def sorted_inputs(heights: tuple[str, ...], footprints: str) -> tuple[tuple[str,
         log.warning("taking %s as the footprints, which usually come last", paths[place])
     footprints = paths.pop(place)
     return tuple(paths), footprints
+
+
+def split_inputs(inputs: tuple[str, ...]) -> tuple[tuple[str, ...], str | None]:
+    """As `sorted_inputs`, where the footprints may be left out."""
+    is_alone = len(inputs) == 1 or all(map(names_heights, inputs))
+    return (inputs, None) if is_alone else sorted_inputs(inputs[:-1], inputs[-1])

@@ -11,7 +11,7 @@ from dsmbuild.cli.console import log, printable, progress_bar, reporting
 from dsmbuild.errors import OutputError
 from dsmbuild.io.buildings import TILES, choose_format
 from dsmbuild.io.output import STDOUT, check_output
-from dsmbuild.io.paths import names_heights, with_sidecars
+from dsmbuild.io.paths import with_sidecars
 from dsmbuild.io.report import write_report
 from dsmbuild.io.target import check_target
 
@@ -53,8 +53,7 @@ def run(
 
     HEIGHTS are rasters (a DSM), LAS/LAZ files, or folders of either. Without FOOTPRINTS, those are detected.
     """
-    started, is_alone = time.perf_counter(), len(inputs) == 1 or all(map(names_heights, inputs))
-    heights, footprints = (inputs, None) if is_alone else options.sorted_inputs(inputs[:-1], inputs[-1])
+    started, (heights, footprints) = time.perf_counter(), options.split_inputs(inputs)
     usual = choose_format("", format_name or "CityJSON")
     output = output or _beside(heights[0], ".3dtiles" if usual == TILES else usual.suffix)
     files = [

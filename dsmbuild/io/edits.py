@@ -27,7 +27,8 @@ def read_edits(path: str) -> Edits:
         raise InputError(f"{path}: has version {stored.get('version')!r} of the format; upgrade dsmbuild to read it")
     try:
         buildings = {name: [edit_from(each) for each in edits] for name, edits in stored.get("buildings", {}).items()}
-        return Edits(buildings, [_entry_from(each) for each in stored.get("dictionary", ())])
+        after = {name: str(corrections) for name, corrections in stored.get("after", {}).items()}
+        return Edits(buildings, [_entry_from(each) for each in stored.get("dictionary", ())], after)
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise InputError(f"{path}: is damaged ({error!r}); mend that edit or entry, or remove it") from error
 
@@ -41,6 +42,7 @@ def write_edits(edits: Edits, path: str) -> None:
         "format": FORMAT,
         "version": VERSION,
         "buildings": buildings,
+        "after": edits.after,
         "dictionary": [e._asdict() for e in edits.entries],
     }
     with staged(path, overwrite=True) as scratch, open(scratch, "w", encoding="utf-8", newline="\n") as out:

@@ -124,9 +124,9 @@ def _build(
         parts += yield from build_parts(outline, job, cut=params.ground.cut)
     edits = [edit.local(recipe.units.xy, origin) for edit in recipe.edits.buildings.get(building.id, ())]
     if parts and (edits or recipe.edits.entries or params.repair.dictionary):
-        from dsmbuild.pipeline.editing import revised  # scipy.spatial is slow to import
+        from dsmbuild.pipeline.editing import entries_for, revised  # scipy.spatial is slow to import
 
-        parts, done = revised(parts, job, edits, recipe.edits.entries)
+        parts, done = revised(parts, job, edits, entries_for(building.id, recipe.edits, params.repair.dictionary))
         attributes |= done
     if witness:
         witness.job, witness.origin, witness.parts = job, origin, parts

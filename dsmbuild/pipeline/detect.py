@@ -4,6 +4,7 @@ The squares are fixed on the map, and each is read with a rim. A building that c
 before it is straightened, so it is whole, and the same for any number of processes.
 """
 
+import logging
 import os
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
@@ -22,7 +23,19 @@ from dsmbuild.io.output import check_output, staged_files
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.raster import Rasters
 from dsmbuild.io.vector_write import LayerWriter, vector_driver
-from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Floats, Footprint, Grid, Mask, grown, overlap, scaled
+from dsmbuild.model import (
+    BUILDING_CLASS,
+    GROUND_CLASS,
+    Bounds,
+    Floats,
+    Footprint,
+    Grid,
+    Mask,
+    contains,
+    grown,
+    overlap,
+    scaled,
+)
 from dsmbuild.params import DetectParams, Params
 from dsmbuild.pipeline.dispatch import Crew, Whole
 from dsmbuild.pipeline.inputs import HeightsLike, Source, open_alone, open_terrain
@@ -41,6 +54,8 @@ FINEST = 0.5  # m, for the cells of a cloud
 BESIDE = 250.0  # m around --bbox, so that a building across its edge is whole
 LEAST_YARD = 6.0  # m²
 COLUMNS: dict[str, type] = {"id": str, "area": float}
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -96,13 +111,15 @@ def detected(
     for footprint in _search(heights, terrain, wanted, params, crew):
         outline = shapely.transform(footprint.geometry, lambda xy: xy / unit)
         if bbox is None or overlap(outline.bounds, bbox):
+            if bbox and not contains(wanted, scaled(outline.bounds, unit)):
+                log.warning("%s runs on over %d m beyond --bbox, and may be cut short there", footprint.id, BESIDE)
             yield replace(footprint, geometry=outline)
 
 
 def _search(
     heights: Source, terrain: Source | None, wanted: Bounds, params: DetectParams, crew: Crew
 ) -> Iterator[Footprint]:
-    frame, is_classed, seams = _frame(heights), _is_classed(heights), Seams()
+    frame, unclassed, seams = _frame(heights), _unclassed(heights), Seams()
     places, reach = places_in(frame, heights.extents, wanted), (SQUARE + RIM) * frame.cell
     last_uses = keys_of((np.array(heights.extents)[:, 2:] + reach + MARGIN) / (SQUARE * frame.cell) * (1, -1))
     warm_up_detection()
@@ -111,6 +128,7 @@ def _search(
 
         def square(place: Place) -> Square:
             surface, *dtm = (each.around(grown(bounds_of(frame, place), RIM * frame.cell)) for each in supplies)
+            is_classed = not any(overlap(each, bounds_of(frame, place)) for each in unclassed)
             return Square(frame, place, surface, dtm[0] if dtm else None, is_classed, params)
 
         results = stack.enter_context(closing(crew.results(lambda _: map(square, places))))
@@ -128,11 +146,16 @@ def _frame(heights: Source) -> Grid:
     return frame_like(frame, frame.cell * coarsening(frame.cell))
 
 
-def _is_classed(heights: Source) -> bool:
-    """Decided once, or a square with no buildings would pass for one without classes."""
+def _unclassed(heights: Source) -> list[Bounds]:
+    """Where the heights must tell. Beside files with buildings, one with only ground has classes and no buildings."""
     if isinstance(data := heights.data, Grid | Rasters):
-        return False
-    return any(map(len, data.chunks(data.bounds, only(data.classes.building))))
+        return [heights.bounds]
+
+    def has(file: Any, codes: tuple[int, ...]) -> bool:
+        return any(map(len, replace(data, files=[file]).chunks(file.bounds, only(codes))))
+
+    others = [file for file in data.files if not has(file, data.classes.building)]
+    return [file.bounds for file in others if len(others) == len(data.files) or not has(file, data.classes.ground)]
 
 
 def _footprints(staircases: Iterable[shapely.Polygon], frame: Grid, params: DetectParams) -> Iterator[Footprint]:

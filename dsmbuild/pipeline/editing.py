@@ -15,7 +15,7 @@ from dsmbuild.raster.rectify import box_angles
 from dsmbuild.roof.dictionary import COMMON, corrected
 from dsmbuild.roof.draft import Draft, Site, outline_of
 from dsmbuild.roof.edits import FEWEST, apply
-from dsmbuild.roof.notation import Edit, Entry
+from dsmbuild.roof.notation import Edit, Edits, Entry
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.roof.recover import recover
 
@@ -34,14 +34,17 @@ def nearest(outlines: Sequence[shapely.Polygon], edit: Edit) -> int:
     return int(shapely.distance(outlines, shapely.Point(edit.places[0])).argmin())
 
 
+def entries_for(name: str, edits: Edits, common: bool) -> list[Entry]:
+    """A building with edits gets just the corrections that it had when those were made."""
+    if name in edits.buildings:
+        return [entry for entry in (*edits.entries, *COMMON) if entry.name in edits.after.get(name, "")]
+    return [*edits.entries, *COMMON * common]
+
+
 def revised(
     parts: list[Part], job: Job, edits: Sequence[Edit], entries: Sequence[Entry]
 ) -> tuple[list[Part], dict[str, Any]]:
-    """The parts, and the attributes that say what was done to them.
-
-    A person's edits were made on a roof that their own entries had not touched, so those are left out there.
-    """
-    entries = [*(() if edits else entries), *COMMON * job.params.repair.dictionary]
+    """The parts, and the attributes that say what was done to them."""
     parts, outlines, used, made = list(parts), [outline_of(part.graph) for part in parts], [], 0
     for k, part in enumerate(parts):
         its_edits, failure = [edit for edit in edits if nearest(outlines, edit) == k], None

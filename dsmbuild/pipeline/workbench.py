@@ -40,14 +40,23 @@ class Case:
     notice: str | None = None
 
 
+def _built_in(building: Building) -> int:
+    return made if type(made := building.attributes.get("edits")) is int else 0
+
+
 class Workbench:
     def __init__(self, buildings: dict[str, Building], heights: Supply, path: str) -> None:
         self.buildings, self._heights, self._path = buildings, heights, path
         self.edits = self._stored()
+        for name, building in buildings.items():
+            if _built_in(building) > len(self.edits.buildings.get(name, ())):
+                raise InputError(
+                    f"{path}: lacks the edits that {name!r} was built with; give that run's file with --edits"
+                )
 
     def open(self, name: str) -> Case:
         """With its saved edits made, as far as they can be."""
-        if name not in self.buildings:
+        if (name := name if name in self.buildings else name.strip()) not in self.buildings:
             close = ", ".join(map(repr, difflib.get_close_matches(name, self.buildings, 3, 0)))
             raise InputError(f"no building with a solid has the id '{name}'; the nearest are {close}")
         building = self.buildings[name]
@@ -55,7 +64,7 @@ class Workbench:
         bounds = scaled(enclosing(shapely.bounds(building.outline)), building.units.xy)
         points = measurements(Windows(self._heights.around(bounds), bounds), shapely.MultiPolygon(outlines), origin)
         drafts = [draft_of(building.in_metres(solid), points, origin) for solid in building.parts()]
-        case = Case(name, origin, [drafts], made if type(made := building.attributes.get("edits")) is int else 0)
+        case = Case(name, origin, [drafts], _built_in(building))
         try:
             for edit in self.edits.buildings.get(name, [])[case.built_in :]:
                 case.states.append(self._after(case, edit))
@@ -102,7 +111,9 @@ class Workbench:
 
     def _save(self, case: Case, edits: list[Edit]) -> None:
         buildings = {name: its for name, its in (self.edits.buildings | {case.id: edits}).items() if its}
-        self._write(replace(self.edits, buildings=buildings))
+        corrections = self.buildings[case.id].attributes.get("corrections")
+        after = self.edits.after | ({case.id: corrections} if isinstance(corrections, str) else {})
+        self._write(replace(self.edits, buildings=buildings, after={k: v for k, v in after.items() if k in buildings}))
 
     def _write(self, edits: Edits) -> None:
         if (stored := self._stored()) != self.edits:

@@ -23,7 +23,8 @@ def raster_panels(record: Record, roof: RasterRoof) -> list[Panel]:
 
 def _heights(record: Record, roof: RasterRoof) -> Panel:
     z, floor = roof.field.xyz[:, 2], record.job.ground.floor
-    top = float(np.nanmax(np.append(z, floor + 1)))
+    highest = float(np.nanmax(np.append(z, floor)))
+    top = max(highest, floor + 1)
 
     def draw(plot: Plot) -> None:
         outline_map(plot, roof, RED)
@@ -33,7 +34,7 @@ def _heights(record: Record, roof: RasterRoof) -> Panel:
 
     text = (
         f"The outline holds {count(len(z), 'cell')} of {roof.grid.cell:.3g} m, and {np.isnan(z).mean():.0%} of them "
-        f"are empty. The ground around it puts the floor at {floor:.2f} m, and the highest cell is at {top:.2f} m."
+        f"are empty. The ground around it puts the floor at {floor:.2f} m, and the highest cell is at {highest:.2f} m."
     )
     return Panel("heights", "The heights", text, draw)
 
@@ -61,6 +62,7 @@ def _smoothing(record: Record, roof: RasterRoof) -> Panel:
 def _profile(_record: Record, roof: RasterRoof) -> Panel:
     inside = roof.regions.field.index >= 0
     within = inside & np.roll(inside, 2, axis=1) & np.roll(inside, -2, axis=1)  # a cut along a wall shows nothing
+    within = within if within.any() else inside
     steps = (roof.jumps.strength * within).sum(axis=0) + within.sum(axis=0) / 4
     col, (_, y) = int(steps.argmax()), roof.grid.centres()
     rows = np.flatnonzero(np.convolve(inside[:, col], np.ones(9), "same"))

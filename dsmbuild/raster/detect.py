@@ -9,7 +9,7 @@ import numpy as np
 from skimage.segmentation import watershed
 
 from dsmbuild.model import HIGHEST, LOWEST, Floats, Grid, Ints, Mask
-from dsmbuild.raster.banks import with_banks
+from dsmbuild.raster.banks import with_banks, without_halls
 from dsmbuild.raster.cells import number_cells
 from dsmbuild.raster.gaps import fill_gaps, interpolated
 from dsmbuild.raster.ground import ground_cells
@@ -43,7 +43,10 @@ def building_cells(grid: Grid, terrain: Floats | None = None, *, min_height: flo
     if empty.all():
         return ~empty
     z = np.nan_to_num(fill_gaps(grid.z, _surveyed(grid.z)), nan=LOWEST)
-    ground = ground_cells(grid.z, grid.cell) if terrain is None else grid.z - terrain < min_height / 4
+    if terrain is None:
+        ground = without_halls(ground_cells(grid.z, grid.cell), z, grid.cell)
+    else:
+        ground = grid.z - terrain < min_height / 4
     x, y = cell_positions(grid.relative_to(*grid.bounds[:2]))
     planes = planar_regions(np.where(ground, np.float32(np.nan), grid.z), x, y, grid.shift is None, grid.cell, ~ground)
     if terrain is None:

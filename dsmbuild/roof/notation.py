@@ -40,3 +40,4 @@ class Edits:
 
     buildings: dict[str, list[Edit]] = field(default_factory=dict)  # by id, in the order that they were made
     entries: list[Entry] = field(default_factory=list)
+    after: dict[str, str] = field(default_factory=dict)  # by id: the `corrections` of the roof that was edited

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import laspy
 import numpy as np
 import pyogrio
 import pytest
@@ -105,3 +106,18 @@ def test_whole_terraced_blocks_are_valid_solids():
     assert max(each.outline[0].area for each in buildings) > 2000
     assert all(each.status == "ok" or "beyond the heights" in each.reason for each in buildings)
     assert not any(dsmbuild.validate(solid) for each in buildings for its in each.solids.values() for solid in its)
+
+
+@pytest.mark.parametrize("left", [0, 100])
+def test_a_vast_low_hall_is_whole_wherever_the_squares_cut_it(tmp_path, left):
+    hall = shapely.box(left + 40, 40, left + 340, 240)
+    assert dsmbuild.detect(scene(lambda x, y: 5 + 0 * x, hall, margin=30), tmp_path / "a.gpkg") == 1
+    assert outlines_in(tmp_path / "a.gpkg")[0].area == pytest.approx(hall.area, rel=0.01)
+
+
+def test_an_unclassified_file_among_classified_ones_keeps_its_buildings(laz, tmp_path):
+    first, *_ = files = quarters(laz, tmp_path / "tiles")
+    cloud = laspy.read(first)
+    cloud.classification[:] = 1
+    cloud.write(first)
+    assert dsmbuild.detect(files, tmp_path / "a.gpkg") == 16

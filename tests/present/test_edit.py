@@ -165,3 +165,19 @@ def test_the_common_entries_find_the_lost_parts(cli):
         assert entry in town[name].attributes["corrections"] and town[name].attributes["accepted"]
         assert len(roofs(town[name])) == faces
     assert "corrections" not in town["gable-1"].attributes  # the tree over it is no dormer
+
+
+def test_a_second_round_needs_the_file_of_the_first(cli):
+    replayed(cli, STORED, *COARSE)
+    result = cli("edit", "again.city.json", AREA, "--no-browser")
+    assert result.exit_code == 1 and "give that run's file with --edits" in result.stderr
+
+
+def test_an_edit_on_a_corrected_roof_is_replayed_after_its_corrections(cli):
+    replayed(cli, shutil.copy(STORED, "edits.json"), *COARSE)
+    with workbench("again.city.json", AREA, "edits.json") as (bench, _):
+        (hip,) = bench.open("hip-2").states[0]
+        end = min(range(4), key=lambda k: hip.graph.nodes[k].area)
+        (shown,) = bench.edit("hip-2", Edit("delete node", (hip.graph.place(end),))).states[-1]
+    house = replayed(cli, "edits.json", *COARSE)["hip-2"]
+    assert len(roofs(house)) == 3 and house.attributes["rmse_lod22"] == round(shown.fit.rmse, 3)

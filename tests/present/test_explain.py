@@ -106,3 +106,8 @@ def test_a_slider_rebuilds_and_its_flags_give_the_same_building(cli, tab, served
     tab.click("#reset")
     tab.wait_for_selector("main[aria-busy=false]")
     assert tab.inner_text("#solid p") == before
+
+
+def test_a_building_of_three_cells_wide_has_a_profile(cli):
+    strip = one_footprint("strip", shapely.box(154_999, 462_998, 155_000.5, 463_002))
+    assert cli("explain", AREA, strip, "-o", "a.html").exit_code == 0 and len(content("a.html")["panels"]) == 13

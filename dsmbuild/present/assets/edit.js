@@ -112,7 +112,7 @@ $("h1").textContent = data.name;
 for (const tool of Object.keys(HINTS)) $(`#${tool}`).addEventListener("click", () => use(tool));
 $("#undo").addEventListener("click", () => ask("do/undo"));
 $("#learn").addEventListener("click", () => ask("do/learn"));
-$("#find").addEventListener("keydown", ({ key, target }) => key === "Enter" && ask("building", { id: target.value.trim() }));
+$("#find").addEventListener("keydown", ({ key, target }) => key === "Enter" && ask("building", { id: target.value }));
 addEventListener("keydown", (event) => (event.ctrlKey || event.metaKey) && event.key === "z" && event.target.id !== "find" && $("#undo").click());
 $("#undo").disabled = $("#learn").disabled = true;
 if (gl) startScene(() => {});
