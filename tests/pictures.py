@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import dsmbuild
-from dsmbuild.pipeline.record import recorder
+from dsmbuild.jobs.record import recorder
 from dsmbuild.present.explain import panels_of, picture
 from dsmbuild.present.plot import STYLE
 from dsmbuild.present.render import render, scene_of

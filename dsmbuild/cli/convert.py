@@ -4,7 +4,7 @@ import click
 
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, model_path, reporting
-from dsmbuild.io.target import check_target
+from dsmbuild.io.models.target import check_target
 from dsmbuild.io.units import Z_UNITS
 
 
@@ -35,9 +35,9 @@ def convert(
     """
     check_target(output, format_name, overwrite, None, [model, dsm or ""])
 
-    from dsmbuild.io.cityjson_read import open_model
-    from dsmbuild.io.model_read import read_buildings
-    from dsmbuild.pipeline.export import at_lods, write
+    from dsmbuild.io.models.cityjson_read import open_model
+    from dsmbuild.io.models.read import read_buildings
+    from dsmbuild.jobs.export import at_lods, write
 
     with model_path(model) as path:
         buildings = read_buildings(opened := open_model(path), crs)

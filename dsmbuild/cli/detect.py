@@ -22,7 +22,7 @@ def detect(heights: tuple[str, ...], **choices: Any) -> None:
     """
     choices = prepared(heights, choices)
 
-    from dsmbuild.pipeline.detect import detect as write_outlines
+    from dsmbuild.jobs.detect import detect as write_outlines
 
     with options.bad_usage():
         count = write_outlines(heights, isolate=True, **choices)

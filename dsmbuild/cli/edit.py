@@ -27,7 +27,7 @@ def edit(model: str, heights: tuple[str, ...], edits: str | None, port: int, bro
     edits = edits or re.sub(r"(\.city)?\.\w+$", "", model.rstrip("/" + os.sep)) + ".edits.json"
     check_output(os.path.abspath(edits), True, [model, *heights])
 
-    from dsmbuild.pipeline.workbench import workbench
+    from dsmbuild.jobs.workbench import workbench
     from dsmbuild.present.edit import edit_routes
 
     with options.bad_usage(), workbench(model, heights, edits, **choices) as (bench, fits):

@@ -31,8 +31,8 @@ def explain(
     (heights, footprints), params = options.split_inputs(inputs), options.chosen_params(params_file, settings)
     kind = kind_of(output, KINDS, overwrite, list(inputs)) if output else "html"
 
-    from dsmbuild.pipeline.record import recorder
-    from dsmbuild.pipeline.run import reconstruct
+    from dsmbuild.jobs.record import recorder
+    from dsmbuild.jobs.run import reconstruct
     from dsmbuild.present.explain import html_page, live_routes, sheet
 
     with options.bad_usage():

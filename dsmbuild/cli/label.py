@@ -38,7 +38,7 @@ def label(cloud: str, output: str, params_file: str | None, settings: dict[str, 
     check_output(output, choices["overwrite"], [cloud, params_file or ""])
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.pipeline.label import label_cloud
+    from dsmbuild.jobs.label import label_cloud
 
     with options.bad_usage(), progress_bar(STEPS, "Points, %") as advance:
 

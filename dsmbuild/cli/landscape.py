@@ -8,7 +8,7 @@ import click
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, printable, progress_bar, reporting
 from dsmbuild.cli.stages import place_of
-from dsmbuild.io.target import check_target
+from dsmbuild.io.models.target import check_target
 
 
 @click.command(short_help="Lift a topographic map to a 3D landscape with buildings.")
@@ -41,7 +41,7 @@ def landscape(
     check_target(output, choices["format"], choices["overwrite"], choices["resume"], files)
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.pipeline.landscape import build_landscape
+    from dsmbuild.jobs.landscape.build import build_landscape
 
     with options.bad_usage():
         done = build_landscape(

@@ -10,7 +10,7 @@ import click
 
 from dsmbuild.cli.console import log
 from dsmbuild.errors import ParameterError
-from dsmbuild.io.buildings import FORMATS, format_named
+from dsmbuild.io.models.formats import FORMATS, format_named
 from dsmbuild.io.params import read_params
 from dsmbuild.io.paths import find_footprints, names_heights
 from dsmbuild.io.units import Z_UNITS

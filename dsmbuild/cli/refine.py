@@ -13,13 +13,13 @@ from dsmbuild.cli import options
 from dsmbuild.cli.console import log, model_path, printable, progress_bar, reporting
 from dsmbuild.cli.stages import place_of
 from dsmbuild.errors import OutputError
+from dsmbuild.io.models.target import check_target
 from dsmbuild.io.output import STDOUT, check_output
 from dsmbuild.io.paths import members
 from dsmbuild.io.report import write_report
-from dsmbuild.io.target import check_target
 
 if TYPE_CHECKING:
-    from dsmbuild.pipeline.refit import Refinement
+    from dsmbuild.jobs.refit import Refinement
 
 STEPS = 100  # of the progress bar
 
@@ -73,7 +73,7 @@ def refine(
     check_output(report or STDOUT, overwrite, files)
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.pipeline.refine import refine_model
+    from dsmbuild.jobs.refine import refine_model
 
     with options.bad_usage(), model_path(model) as path, progress_bar(STEPS, "Buildings, %") as advance:
 

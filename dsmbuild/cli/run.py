@@ -9,11 +9,11 @@ import click
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, printable, progress_bar, reporting
 from dsmbuild.errors import OutputError
-from dsmbuild.io.buildings import TILES, choose_format
+from dsmbuild.io.models.formats import TILES, choose_format
+from dsmbuild.io.models.target import check_target
 from dsmbuild.io.output import STDOUT, check_output
 from dsmbuild.io.paths import with_sidecars
 from dsmbuild.io.report import write_report
-from dsmbuild.io.target import check_target
 
 STATUSES = ("ok", "simplified", "block", "skipped")
 
@@ -70,7 +70,7 @@ def run(
         check_output(report, overwrite or resume, files)
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.pipeline.run import reconstruct
+    from dsmbuild.jobs.run import reconstruct
 
     with options.bad_usage():
         buildings = reconstruct(heights, footprints, params=params, isolate=True, **choices)

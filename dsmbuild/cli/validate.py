@@ -16,8 +16,8 @@ def validate(model: str) -> None:
     Prints a line for each that is not valid: the id, the LoD and val3dity's error codes, separated
     by tabs. Exits with 1 if there is any.
     """
-    from dsmbuild.io.cityjson_read import open_model
     from dsmbuild.io.crs import from_reference, horizontal_unit
+    from dsmbuild.io.models.cityjson_read import open_model
     from dsmbuild.solid.validate import validate_shells
 
     checked, invalid = Counter[bool](), Counter[bool]()

@@ -21,8 +21,8 @@ def view(model: str, output: str | None, overwrite: bool, lod: str | None, port:
     """Show the buildings and any landscape of MODEL, from any producer and in any format that convert reads."""
     kind = kind_of(output, ("html", "png"), overwrite, [model]) if output else "html"
 
-    from dsmbuild.io.cityjson_read import open_model
-    from dsmbuild.io.landscape_read import read_landscape
+    from dsmbuild.io.models.cityjson_read import open_model
+    from dsmbuild.io.models.landscape_read import read_landscape
     from dsmbuild.present.view import html_page, png
 
     with model_path(model) as path:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from dsmbuild.building import Building
-    from dsmbuild.io.buildings import Frame
+    from dsmbuild.io.models.formats import Frame
 
 Row = dict[str, Any]
 

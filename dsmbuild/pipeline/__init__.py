@@ -1,1 +1,1 @@
-"""The stages put together: one building, one tile, a whole run."""
+"""The stages put together: from one footprint and the heights around it to one building."""

@@ -9,7 +9,7 @@ import shapely
 
 from dsmbuild.building import Building
 from dsmbuild.errors import InputError
-from dsmbuild.io.buildings import Format
+from dsmbuild.io.models.formats import Format
 from dsmbuild.model import METRES, RESOLUTION, Footprint, Solid, Status, Units
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from dsmbuild.io.catalogue import LONGEST_SIDE
+from dsmbuild.io.vectors.catalogue import LONGEST_SIDE
 from dsmbuild.model import Bounds, Floats, grown
 from dsmbuild.roof.outline import polygons_of
 from dsmbuild.solid.party import TOUCHING

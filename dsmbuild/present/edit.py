@@ -10,8 +10,8 @@ import numpy as np
 from dsmbuild.building import Building
 from dsmbuild.errors import DsmbuildError, GeometryError, ParameterError
 from dsmbuild.io.edits import edit_from
-from dsmbuild.pipeline.assess import Assessment
-from dsmbuild.pipeline.workbench import Case, Workbench
+from dsmbuild.jobs.assess import Assessment
+from dsmbuild.jobs.workbench import Case, Workbench
 from dsmbuild.present.pages import page
 from dsmbuild.present.plot import EDGE_COLOURS
 from dsmbuild.present.server import Route

@@ -11,9 +11,9 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from dsmbuild.jobs.record import Record, Recorder
 from dsmbuild.params import Params, parameters
 from dsmbuild.pipeline.method import RasterRoof
-from dsmbuild.pipeline.record import Record, Recorder
 from dsmbuild.present.pages import page
 from dsmbuild.present.plot import SIZE, STYLE, Panel, Plot
 from dsmbuild.present.raster_panels import raster_panels

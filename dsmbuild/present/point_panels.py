@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dsmbuild.jobs.record import Record
 from dsmbuild.pipeline.point_method import PointRoof
-from dsmbuild.pipeline.record import Record
 from dsmbuild.points.planes import NONE, ON_WALL
 from dsmbuild.present.plot import GREY, INK, PALETTE, RED, Panel, Plot, colours_of, count
 from dsmbuild.present.shared_panels import dot_size, lines_panel, outline_map

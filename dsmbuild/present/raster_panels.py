@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.colors import to_rgba_array
 
+from dsmbuild.jobs.record import Record
 from dsmbuild.model import Floats
 from dsmbuild.pipeline.method import RasterRoof
-from dsmbuild.pipeline.record import Record
 from dsmbuild.present.plot import BLUE, INK, ORANGE, PALETTE, RED, Panel, Plot, colours_of, count
 from dsmbuild.present.shared_panels import around, dot_size, lines_panel, outline_map
 from dsmbuild.raster.hough import accumulator

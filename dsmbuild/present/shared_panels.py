@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
+from dsmbuild.jobs.record import Record
 from dsmbuild.model import ROOF, Bounds, Floats, enclosing, grown
 from dsmbuild.pipeline.method import Roof
-from dsmbuild.pipeline.record import Record
 from dsmbuild.present.plot import BLUE, EDGE_COLOURS, GREY, INK, ORANGE, PALETTE, Panel, Plot, colours_of, count
 from dsmbuild.present.render import ROOF_COLOUR, WALL_COLOUR, render, scene_of
 from dsmbuild.roof.shape import roof_shape

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from dsmbuild.io.crs import parse_crs
-from dsmbuild.io.footprints import write_footprints
 from dsmbuild.io.output import staged, writing
-from dsmbuild.io.raster_write import write_grid
+from dsmbuild.io.rasters.write import write_grid
+from dsmbuild.io.vectors.footprints import write_footprints
 from dsmbuild.sample.town import CRS, sample_town
 
 

@@ -14,7 +14,7 @@ import rasterio
 import shapely
 
 import dsmbuild
-from dsmbuild.pipeline import label
+from dsmbuild.jobs import label
 from tests.benchmarks.report import DSMBUILD, SITES, hardware, table
 from tests.benchmarks.speed import timed
 from tests.label.scoring import Truth

@@ -19,8 +19,8 @@ import shapely
 from shapely import affinity
 
 import dsmbuild
-from dsmbuild.pipeline.record import recorder
-from dsmbuild.pipeline.warmup import warm_up
+from dsmbuild.engine.warmup import warm_up
+from dsmbuild.jobs.record import recorder
 from dsmbuild.present.explain import live_routes
 from tests.benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
 from tests.support import AREA, FOOTPRINTS, roofs, scene

@@ -12,7 +12,7 @@ import distributed
 import pytest
 
 import dsmbuild
-from dsmbuild.pipeline import cluster
+from dsmbuild.engine import cluster
 from tests.support import AREA, FOOTPRINTS, until
 
 # Workers load this. While a file names a building, that building kills its worker.

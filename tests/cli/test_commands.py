@@ -11,7 +11,7 @@ import pytest
 import rasterio
 
 import dsmbuild
-from dsmbuild.io import cloud
+from dsmbuild.io.clouds import read as cloud
 from tests.support import AREA, FOOTPRINTS, shared
 
 

@@ -8,7 +8,7 @@ import rasterio
 import shapely
 
 import dsmbuild
-from dsmbuild.pipeline.squares import SQUARE
+from dsmbuild.engine.squares import SQUARE
 from tests.benchmarks.detect import cell_iou, outlines_in, share_found
 from tests.support import AREA, quarters, scene, shared
 

@@ -12,7 +12,7 @@ import shapely
 
 import dsmbuild
 from dsmbuild.io import fingerprint
-from dsmbuild.io.footprints import write_footprints
+from dsmbuild.io.vectors.footprints import write_footprints
 from dsmbuild.model import Footprint
 from tests.support import AREA, FOOTPRINTS, ROOT, contents
 

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from pyproj import Transformer
 
 from dsmbuild.cli import main
-from dsmbuild.io.footprints import open_layer
+from dsmbuild.io.vectors.footprints import open_layer
 from dsmbuild.landscape.objects import COLOURS, Kind
 from tests.landscape import measures
 from tests.landscape.measures import as_set, inner_open_edges, objects_in, triangles_of

@@ -10,7 +10,7 @@ import pytest
 import rasterio
 import shapely
 
-from dsmbuild.io.footprints import write_footprints
+from dsmbuild.io.vectors.footprints import write_footprints
 from dsmbuild.model import Footprint
 from tests.support import AREA, FOOTPRINTS
 

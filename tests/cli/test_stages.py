@@ -15,8 +15,8 @@ import shapely
 from rasterio import Affine
 
 import dsmbuild
+from dsmbuild.jobs import filters
 from dsmbuild.model import Grid
-from dsmbuild.pipeline import filters
 from tests.inputs.twins import TRANSFORM, Z, raster
 from tests.support import AREA, FOOTPRINTS, program, quarters
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dsmbuild
-from dsmbuild.io.cloud_open import open_clouds
+from dsmbuild.io.clouds.opening import open_clouds
 from tests.inputs.twins import assert_alike, assert_identical, cloud, refusal, run
 from tests.support import FOOTPRINTS, quarters
 

@@ -16,7 +16,7 @@ from laspy.vlrs.known import GeoKeyEntryStruct
 from rasterio import Affine
 
 import dsmbuild
-from dsmbuild.io.cityjson_read import open_model
+from dsmbuild.io.models.cityjson_read import open_model
 from tests.inputs.twins import (
     OUTLINES,
     TRANSFORM,

@@ -10,7 +10,7 @@ import shapely
 from shapely import MultiPolygon, Polygon, box
 
 import dsmbuild
-from dsmbuild.io.footprints import open_layer
+from dsmbuild.io.vectors.footprints import open_layer
 from tests.inputs.twins import IDS, OUTLINES, TRANSFORM, Z, assert_alike, assert_identical, raster, refusal, run, vector
 from tests.support import AREA, FOOTPRINTS, built, program, scene
 

@@ -11,7 +11,7 @@ import rasterio
 import shapely
 from rasterio import Affine
 
-from dsmbuild.io import raster_open
+from dsmbuild.io.rasters import opening as raster_open
 from dsmbuild.model import Grid
 from tests.inputs.twins import TRANSFORM, Z, assert_alike, assert_identical, raster, refusal, run
 from tests.support import AREA, FOOTPRINTS, ROOT, program, quarters, scene

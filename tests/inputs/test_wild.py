@@ -6,9 +6,9 @@ from collections import Counter
 import pytest
 
 import dsmbuild
-from dsmbuild.io.cityjson_read import open_model
-from dsmbuild.io.footprints import open_layer
-from dsmbuild.io.registers import inactivity
+from dsmbuild.io.models.cityjson_read import open_model
+from dsmbuild.io.vectors.footprints import open_layer
+from dsmbuild.io.vectors.registers import inactivity
 from dsmbuild.roof.outline import clean_outline
 from tests.inputs.twins import refusal
 from tests.support import shared

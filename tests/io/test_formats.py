@@ -17,7 +17,7 @@ import trimesh
 from lxml import etree
 
 import dsmbuild
-from dsmbuild.io import vector_write
+from dsmbuild.io.vectors import write as vector_write
 from tests.support import AREA, FOOTPRINTS, contents, node, paint, program, scene, shared
 
 HOSTILE = "=1+2 \"q\" 'r' <a>&amp;</a> ../b\\c\nendsolid vertex end_header ü %d"

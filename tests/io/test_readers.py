@@ -7,8 +7,8 @@ import shapely
 from rasterio.transform import Affine
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.footprints import open_layer
-from dsmbuild.io.raster_open import open_rasters
+from dsmbuild.io.rasters.opening import open_rasters
+from dsmbuild.io.vectors.footprints import open_layer
 
 Z = np.arange(48, dtype=np.float32).reshape(6, 8)
 NORTH_UP, BOUNDS = Affine(1, 0, 155_000, 0, -1, 463_006), (155_000, 463_000, 155_008, 463_006)

@@ -8,7 +8,7 @@ import trimesh
 from shapely import MultiPolygon, box
 
 import dsmbuild
-from dsmbuild.io.cityjson_read import open_model
+from dsmbuild.io.models.cityjson_read import open_model
 from tests.support import paint, scene, shared
 
 HOSTILE = 'a "b"\n</c>\u2028v 1 2 3 ü'

@@ -115,7 +115,7 @@ def test_copc_becomes_plain_laz(tmp_path, small, label, expected, caplog):
 
 
 def test_classes_find_their_points_across_chunks(tmp_path, small, label, expected, monkeypatch):
-    monkeypatch.setattr("dsmbuild.io.cloud.CHUNK", 777)
+    monkeypatch.setattr("dsmbuild.io.clouds.read.CHUNK", 777)
     label(write_cloud(tmp_path / "in.laz", small.xyz), tmp_path / "out.laz", tile_points=500)
     assert np.array_equal(classes_in(tmp_path / "out.laz"), expected)
 

@@ -5,7 +5,8 @@ import pytest
 import shapely
 
 import dsmbuild
-from dsmbuild.pipeline import part, survey, windows
+from dsmbuild.engine import windows
+from dsmbuild.pipeline import part, survey
 from tests.support import AREA, FOOTPRINTS, built, roofs, scene
 
 

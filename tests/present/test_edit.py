@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dsmbuild
-from dsmbuild.pipeline.workbench import workbench
+from dsmbuild.jobs.workbench import workbench
 from dsmbuild.roof.notation import Edit
 from tests.support import AREA, FOOTPRINTS, ROOT, roofs
 

@@ -10,7 +10,7 @@ import pytest
 import shapely
 
 import dsmbuild
-from dsmbuild.pipeline.record import recorder
+from dsmbuild.jobs.record import recorder
 from dsmbuild.raster.rectify import support
 from tests.support import AREA, FOOTPRINTS
 

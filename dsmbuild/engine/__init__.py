@@ -1,0 +1,1 @@
+"""Any job on any area: its inputs, tiles, workers, and resuming."""

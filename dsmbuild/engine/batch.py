@@ -1,0 +1,57 @@
+"""A batch: the buildings that a worker makes in one go."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+
+from dsmbuild.building import Building
+from dsmbuild.engine.supply import Readable
+from dsmbuild.engine.windows import Windows
+from dsmbuild.model import Bounds, Floats, Footprint
+from dsmbuild.pipeline.abreast import abreast
+from dsmbuild.pipeline.building import Recipe, build, unbuilt
+from dsmbuild.pipeline.neighbours import Neighbours
+from dsmbuild.pipeline.survey import Survey
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All that a worker needs. Files it reads itself; what is in memory comes along."""
+
+    footprints: list[Footprint]
+    bounds: Bounds
+    heights: Readable
+    terrain: "Readable | None"
+    sides: Floats  # (n, 4) of the outlines in and around it
+    recipe: Recipe
+
+    @property
+    def name(self) -> str:
+        return repr(self.footprints[0].id)
+
+    def __len__(self) -> int:
+        return len(self.footprints)
+
+    def survey(self) -> Survey:
+        terrain = None if self.terrain is None else Windows(self.terrain, self.bounds)
+        return Survey(Windows(self.heights, self.bounds), terrain, self.recipe.is_cloud, Neighbours(self.sides))
+
+    def __call__(self) -> list[Any]:
+        survey = self.survey()
+        tasks = (build(each, survey, self.recipe) for each in self.footprints)
+        left, bottom, right, top = shapely.bounds([footprint.geometry for footprint in self.footprints]).T
+        built = abreast(tasks, np.nan_to_num((right - left) * (top - bottom)).tolist())
+        return [self._result(building) for building in built]
+
+    def singles(self) -> list["Batch"]:
+        return [replace(self, footprints=[footprint]) for footprint in self.footprints]
+
+    def given_up(self, reason: str) -> list[Any]:
+        """The results if nothing can be built. This does not touch the outlines, which may be what kills a worker."""
+        return [self._result(unbuilt(footprint, reason)) for footprint in self.footprints]
+
+    def _result(self, building: Building) -> Any:
+        building = replace(building, crs=self.recipe.crs).in_units(self.recipe.units)
+        return building if self.recipe.format is None else self.recipe.format.encode(building)

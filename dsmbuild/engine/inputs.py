@@ -1,0 +1,234 @@
+"""Open a run's heights, settle their CRS and units, and check that the inputs belong together."""
+
+import logging
+import os
+import shlex
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from pyproj import CRS
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.clouds.classes import Classes
+from dsmbuild.io.crs import (
+    describe,
+    horizontal,
+    horizontal_unit,
+    parse_crs,
+    reprojecting,
+    require_true_lengths,
+    same_crs,
+    vertical_unit,
+)
+from dsmbuild.io.in_memory import as_file
+from dsmbuild.io.paths import absolute, height_files, is_cloud
+from dsmbuild.io.rasters.canvas import Canvas
+from dsmbuild.io.rasters.opening import open_rasters, rasters_in_metres
+from dsmbuild.io.rasters.read import RasterFile, Rasters
+from dsmbuild.io.units import Z_UNITS, parse_unit, unit_name
+from dsmbuild.model import METRES, Bounds, Grid, Units, overlap, scaled
+
+if TYPE_CHECKING:
+    from dsmbuild.io.clouds.read import Clouds
+
+CELLS = (0.005, 10.0)  # m: the finest and the coarsest surface model that is taken,
+COARSE = 2.5  # m: and from where it is worth a notice
+
+HeightsLike = Any  # paths, a `Grid`, an open rasterio dataset, or an array with its transform
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Heights in files or in memory. After `in_metres` all its lengths are metres, and `units` are the map's."""
+
+    data: "Rasters | Clouds | Grid"
+    name: str
+    crs: CRS | None
+    units: Units = METRES
+    scratch: object = None  # keeps the file that heights from memory were put in
+
+    @property
+    def is_cloud(self) -> bool:
+        return not isinstance(self.data, Rasters | Grid)
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.data.bounds
+
+    @property
+    def extents(self) -> list[Bounds]:
+        return [self.bounds] if isinstance(self.data, Grid) else [file.bounds for file in self.data.files]
+
+    @property
+    def paths(self) -> list[str]:
+        return [] if isinstance(self.data, Grid) else [file.path for file in self.data.files]
+
+    @property
+    def whereabouts(self) -> str:
+        return whereabouts(scaled(self.bounds, 1 / self.units.xy), self.crs)
+
+    @property
+    def canvas(self) -> Canvas | None:
+        """The grid of a raster in files."""
+        return Canvas.of_rasters(self.data, self.crs, self.units) if isinstance(self.data, Rasters) else None
+
+    def absolute(self) -> "Source":
+        """With paths that hold in any working directory."""
+        if isinstance(self.data, Grid):
+            return self
+        files: Any = [file._replace(path=absolute(file.path)) for file in self.data.files]
+        return replace(self, data=replace(self.data, files=files))
+
+
+def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source:
+    if isinstance(heights, Grid):
+        return Source(heights, "the heights", None)
+    if (spilled := as_file(heights)) is not None:
+        return replace(open_heights(spilled.path), name="the heights", scratch=spilled)
+    given = [os.fspath(each) for each in ([heights] if isinstance(heights, str | os.PathLike) else heights)]
+    files = height_files(given)
+    if is_cloud(files[0]):
+        from dsmbuild.io.clouds.opening import open_clouds  # laspy is slow to import
+
+        data: Rasters | Clouds = replace(open_clouds(files), classes=classes or Classes())
+    else:
+        data = open_rasters(files, chosen=set(files) <= set(given))
+    name = data.files[0].path + (f" (with {len(data.files) - 1} more)" if len(data.files) > 1 else "")
+    return Source(data, name, data.crs)
+
+
+def open_canvas(heights: HeightsLike, crs: str | None, z_unit: str | None = None, usual: float | None = None) -> Canvas:
+    """A surface model by itself. `crs` is for one that has none, and the `usual` unit for heights that have none."""
+    source = open_heights(heights)
+    if not isinstance(source.data, Rasters):
+        raise InputError(f"{source.name}: is no raster file; make one from a cloud with dsmbuild rasterize")
+    canvas = in_metres(_with_crs(source, crs), z_unit, usual).canvas
+    assert canvas
+    return replace(canvas, owner=source.scratch)
+
+
+def open_alone(heights: HeightsLike, crs: str | None, z_unit: str | None, classes: Classes) -> Source:
+    """In metres, where no other input has a CRS to lend."""
+    source = _with_crs(open_heights(heights, classes), crs)
+    if source.crs is None:
+        log.warning("%s has no CRS: taking it to be in metres; state one with --crs", source.name)
+    return in_metres(source, z_unit)
+
+
+def _with_crs(source: Source, stated: str | None) -> Source:
+    if working := source.crs or parse_crs(stated, "--crs"):
+        require_true_lengths(working, source.bounds, (source.paths or [source.name])[0])
+    return replace(source, crs=working)
+
+
+def open_terrain(dtm: HeightsLike, heights: Source) -> Source:
+    """In metres. It is in the CRS and the units of the heights unless it says otherwise."""
+    terrain, crs = open_heights(dtm), heights.crs
+    if terrain.is_cloud:
+        raise InputError(f"{terrain.name}: a DTM must be a raster; make one with dsmbuild rasterize --classes 2")
+    if crs and terrain.crs and not same_crs(crs, terrain.crs):
+        raise InputError(
+            f"{terrain.name}: is in {describe(terrain.crs)}, the heights in {describe(crs)}; "
+            f"reproject it first: {reprojecting(terrain.paths[0], describe(crs))}"
+        )
+    unit = heights.units.z
+    if isinstance(heights.data, Rasters) and isinstance(terrain.data, Rasters):  # whole centimetres come in pairs
+        first = heights.data.files[0]
+        unit = first.z_unit if first.z_unit and first.is_whole == terrain.data.files[0].is_whole else unit
+    terrain = _converted(terrain, heights.units.xy, None, unit)
+    if not overlap(terrain.bounds, heights.bounds):
+        raise apart(terrain.name, terrain.whereabouts, heights)
+    return terrain
+
+
+def settle_crs(heights: Source, other: CRS | None, other_name: str, stated: str | None) -> tuple[Source, CRS | None]:
+    """The heights with the CRS in which the work is done, and the other input's. `stated` fills in a missing one."""
+    given = parse_crs(stated, "--crs")
+    crs, its_crs = heights.crs or given, other or given
+    if given and heights.crs and same_crs(given, heights.crs):
+        crs = given if given.is_compound and vertical_unit(heights.crs) is None else crs
+    elif given and heights.crs and other:
+        log.warning("--crs is not used, since both inputs have a CRS of their own")
+    if crs is None and its_crs is not None:
+        if its_crs.is_geographic:
+            raise InputError(f"{heights.name}: has no CRS, and that of {other_name} is in degrees; state it with --crs")
+        log.warning("%s has no CRS: taking %s from %s", heights.name, describe(its_crs), other_name)
+    elif its_crs is None and crs is not None:
+        log.warning("%s has no CRS: taking %s from %s", other_name, describe(crs), heights.name)
+    elif crs is None:
+        log.warning("neither input has a CRS: taking both to be in metres; state one with --crs")
+    if working := crs or (its_crs and horizontal(its_crs)):  # the other input's heights say nothing of these
+        require_true_lengths(working, heights.bounds, (heights.paths or [heights.name])[0])
+    return replace(heights, crs=working), its_crs or crs
+
+
+def in_metres(heights: Source, z_unit: str | None, usual: float | None = None) -> Source:
+    """Heights are in `z_unit`, else in the unit that their file declares, else in the `usual` one or the CRS's."""
+    xy, vertical = horizontal_unit(heights.crs), vertical_unit(heights.crs)
+    stated, files = parse_unit(z_unit) if z_unit else None, [] if isinstance(heights.data, Grid) else heights.data.files
+    for file in files:
+        if file.local_unit and abs(file.local_unit - xy) > 1e-3:
+            raise InputError(f"{file.path}: is in {unit_name(file.local_unit)}; give a CRS in that unit with --crs")
+    is_declared = bool(vertical or (files and all(file.z_unit for file in files)))
+    heights = _converted(heights, xy, stated, vertical or usual or xy)
+    if xy != 1 and not stated and (not is_declared or abs(heights.units.z - xy) > 1e-3):
+        log.warning(
+            "taking the heights of %s to be in %s; --z-unit gives another unit",
+            heights.name,
+            unit_name(heights.units.z),
+        )
+    if isinstance(heights.data, Rasters):
+        cell = min(file.cell for file in heights.data.files)
+        if not CELLS[0] <= cell <= CELLS[1]:
+            remedy = "if it is in degrees, say so with --crs" if cell < CELLS[0] else "give a finer surface model"
+            raise InputError(
+                f"{heights.name}: has cells of {cell:.3g} m, and the limits are {CELLS[0]} and {CELLS[1]:g} m; {remedy}"
+            )
+        if cell > COARSE:
+            log.warning("%s has cells of %.3g m, which show few roofs but large ones", heights.name, cell)
+    return heights
+
+
+def _converted(source: Source, xy: float, stated: float | None, usual: float) -> Source:
+    data = source.data
+    if isinstance(data, Grid):
+        z, shift = stated or usual, None if data.shift is None else data.shift * xy
+        if (xy, z) != (1, 1):
+            data = Grid(data.z * z, data.x * xy, data.y * xy, data.cell * xy, data.row, data.col, shift)
+    else:
+        files: Any = [file._replace(z_unit=stated or file.z_unit or usual) for file in data.files]
+        z = files[0].z_unit
+        if isinstance(data, Rasters):
+            if not stated:
+                _require_known_scale(files, source)
+            data = rasters_in_metres(replace(data, files=files), xy)
+        else:
+            from dsmbuild.io.clouds.opening import clouds_in_metres
+
+            data = clouds_in_metres(replace(data, files=files), xy)
+    return replace(source, data=data, units=Units(xy, z if z >= Z_UNITS["ft"] else xy))  # centimetres are only storage
+
+
+def _require_known_scale(files: list[RasterFile], source: Source) -> None:
+    for file in files:
+        if file.is_scaled_up and (file.z_unit or 1) >= Z_UNITS["ft"]:
+            problem = "whole numbers look like centimetres or millimetres; say which with"
+            if source.scratch:
+                raise InputError(f"{source.name}: their {problem} z_unit")
+            raise InputError(
+                f"{file.path}: its {problem} --z-unit, "
+                f"or in the file: gdal_edit.py -scale 0.01 {shlex.quote(file.path)}"
+            )
+
+
+def apart(name: str, its_whereabouts: str, heights: Source) -> InputError:
+    return InputError(
+        f"{name} ({its_whereabouts}) does not overlap {heights.name} ({heights.whereabouts}); "
+        "check that they show one place; state a missing CRS with --crs, and mend a wrong one with GDAL's -a_srs"
+    )
+
+
+def whereabouts(bounds: Bounds, crs: CRS | None) -> str:
+    return f"{','.join(f'{value:.9g}' for value in bounds)} in {describe(crs)}"

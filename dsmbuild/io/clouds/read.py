@@ -1,0 +1,126 @@
+"""The points of LAS and LAZ files, read in chunks."""
+
+import contextlib
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import laspy
+import numpy as np
+from pyproj import CRS
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.clouds.classes import DROPPED, Classes
+from dsmbuild.io.paths import unreadable
+from dsmbuild.model import Bounds, Floats, Ints, Mask, area_of, enclosing, overlap
+
+CHUNK = 1_000_000  # points
+RECORD = np.dtype([("X", "<i4"), ("Y", "<i4"), ("Z", "<i4"), ("classification", "u1")])
+
+
+class CloudFile(NamedTuple):
+    path: str
+    bounds: Bounds
+    points: int
+    z_unit: float | None = None  # in m, if it is known
+    local_unit: float | None = None  # of x and y, if it has no CRS but says that those are not metres
+    xy_unit: float = 1.0  # in m. The bounds are converted already.
+
+
+@dataclass(frozen=True)
+class Clouds:
+    """The files that have points."""
+
+    files: list[CloudFile]
+    crs: CRS | None
+    classes: Classes = field(default_factory=Classes)
+
+    @property
+    def bounds(self) -> Bounds:
+        return enclosing([file.bounds for file in self.files])
+
+    @property
+    def density(self) -> float:
+        """Points per m² in the densest file, by its header."""
+        return max(file.points / max(area_of(file.bounds), 1.0) for file in self.files)
+
+    def chunks(self, bounds: Bounds, table: Ints) -> Iterator[Floats]:
+        """The x, y and z of `read_points` in all files."""
+        for file in self.files:
+            for points in read_points(file, bounds, table) if overlap(file.bounds, bounds) else ():
+                yield points.xyz
+
+
+class Points(NamedTuple):
+    """As a LAS file has them: integers, and what makes those coordinates."""
+
+    records: np.ndarray  # of RECORD
+    scales: Floats
+    offsets: Floats
+
+    def axis(self, k: int) -> Floats:
+        return self.records["XYZ"[k]] * self.scales[k] + self.offsets[k]
+
+    @property
+    def xyz(self) -> Floats:
+        return np.column_stack([self.axis(k) for k in range(3)])
+
+    def within(self, bounds: Bounds) -> Mask:
+        x, y = self.axis(0), self.axis(1)
+        return (x >= bounds[0]) & (x <= bounds[2]) & (y >= bounds[1]) & (y <= bounds[3])
+
+    def take(self, which: np.ndarray) -> "Points":
+        whole = self.records.view(f"V{RECORD.itemsize}")  # numpy copies this faster than field by field
+        return self._replace(records=whole[which].view(RECORD))
+
+    def sample(self, share: float) -> "Points":
+        """About this share, scattered evenly. Whether a point is among them depends on nothing but its position."""
+        x, y = (self.records[name].astype(np.uint32) for name in "XY")
+        mixed = (x * np.uint32(0x9E3779B1) + y) * np.uint32(0x85EBCA6B)
+        return self.take(mixed < share * 2.0**32)
+
+
+def read_points(file: CloudFile, bounds: Bounds, table: Ints) -> Iterator[Points]:
+    """The points within `bounds` that are not withheld, a chunk at a time, with the classes that `table` gives them."""
+    units = np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0])
+    for chunk in whole_chunks(file.path):
+        points = Points(np.empty(len(chunk), RECORD), chunk.scales * units, chunk.offsets * units)
+        for name in "XYZ":
+            points.records[name] = chunk[name]
+        points.records["classification"] = classes = table.take(np.asarray(chunk.classification))
+        yield points.take((classes != DROPPED) & (np.asarray(chunk.withheld) == 0) & points.within(bounds))
+
+
+def whole_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:
+    """All points, with all their fields."""
+    with opened(path) as reader:
+        missing = reader.header.point_count
+        for chunk in reader.chunk_iterator(CHUNK):
+            missing -= len(chunk)
+            yield chunk
+    if missing:
+        raise InputError(f"{path}: is cut short by {missing:,} points; download it again")
+
+
+def read_spans(path: str, spans: Ints, record: np.dtype) -> Iterator[np.ndarray]:
+    """From a scratch file. `spans` (n, 2) are the first record and the number of them."""
+    try:
+        with open(path, "rb") as file:
+            for first, count in spans.tolist():
+                file.seek(first * record.itemsize)
+                yield np.frombuffer(file.read(count * record.itemsize), record)
+    except OSError as error:
+        raise InputError(
+            f"{path}: this scratch file cannot be read ({error.strerror}); "
+            "on a cluster, set TMPDIR to a folder that all workers share"
+        ) from error
+
+
+@contextlib.contextmanager
+def opened(path: str, backend: laspy.LazBackend | None = None) -> Iterator[laspy.LasReader]:
+    try:
+        with laspy.open(path, laz_backend=backend) as reader:
+            yield reader
+    except (laspy.LaspyException, OSError, RuntimeError, ValueError, struct.error) as error:  # lazrs: RuntimeError
+        raise unreadable(path, "a LAS or LAZ point cloud", error) from error

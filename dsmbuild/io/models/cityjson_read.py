@@ -1,0 +1,213 @@
+"""Read anyone's CityJSON or CityJSONSeq, and CityGML in their form."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyproj import CRS
+
+from dsmbuild.errors import InputError
+from dsmbuild.io.crs import describe, from_reference, horizontal_unit, same_crs, vertical_unit
+from dsmbuild.io.models.folder import tile_files
+from dsmbuild.io.paths import unreadable
+from dsmbuild.io.units import Z_UNITS, known_unit, unit_name
+from dsmbuild.model import Solid, Units
+
+UNSCALED = 1e-6  # the grid for the floats of a CityJSON 1.0 file without a transform
+DEPTHS = {"MultiSurface": 0, "CompositeSurface": 0, "Solid": 1, "MultiSolid": 2, "CompositeSolid": 2}
+
+
+class Place(NamedTuple):
+    """Where a solid is in its model."""
+
+    file: int
+    document: int  # the line of a CityJSONSeq or the member of a CityGML file, after the header, which is 0
+    geometry: int = 0  # of its city object
+    solid: int = 0  # of that geometry
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """One solid of a city object, or one set of loose surfaces."""
+
+    id: str
+    root: str  # the id of the object's topmost parent, or its own
+    kind: str  # the city object's type
+    lod: str
+    shells: list[Solid]  # the outer shell, then any cavities; loose surfaces are one open shell
+    closed: bool
+    place: Place
+
+
+@dataclass(frozen=True)
+class CityObject:
+    id: str
+    kind: str
+    attributes: dict[str, Any]
+    geometries: list[Geometry]  # without points and lines
+
+
+@dataclass(frozen=True)
+class Model:
+    paths: list[str]
+    crs: str | None
+    scale: list[float] | None
+    z_unit: float | None = None  # in m, if CityGML states it
+
+    def units(self, crs: CRS | None) -> Units:
+        """In this CRS. That seldom names the unit of height, but the grid of our own CityJSON shows it."""
+        xy = horizontal_unit(crs)
+        grids = (Units(xy, unit) for unit in Z_UNITS.values() if unit >= Z_UNITS["ft"])
+        ours = (each for each in grids if self.scale and np.allclose(each.resolution, self.scale, 1e-9, 0))
+        return next(ours, Units(xy, self.z_unit or vertical_unit(crs) or xy))
+
+    def __iter__(self) -> Iterator[Geometry]:
+        """A template counts once, under the id "template"."""
+        return (geometry for family in self.families() for member in family for geometry in member.geometries)
+
+    def families(self) -> Iterator[list[CityObject]]:
+        """Each topmost city object, followed by all its children."""
+        for file, path in enumerate(self.paths):
+            header: dict[str, Any] = {}
+            for number, document in enumerate(_documents(path)):
+                if not header:
+                    self._require_alike(_described(path, header := document))
+                try:
+                    yield from _families(document, header.get("transform"), Place(file, number))
+                except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
+                    raise InputError(f"{path}: is damaged CityJSON ({error!r}); check it against the schema") from error
+
+    def _require_alike(self, file: "Model") -> None:
+        if file.paths == self.paths or not (its := from_reference(file.crs)) or not (ours := from_reference(self.crs)):
+            return
+        if not same_crs(its, ours) or file.units(its) != self.units(ours):
+            one, other = (
+                f"{describe(crs)} with heights in {unit_name(of.units(crs).z)}"
+                for of, crs in ((file, its), (self, ours))
+            )
+            raise InputError(f"{file.paths[0]}: is in {one}, the others in {other}; take it out of the folder")
+
+
+def open_model(path: str) -> Model:
+    """A file, or a folder of them, which must not differ in their CRS."""
+    paths = tile_files(path) if os.path.isdir(path) else [path]
+    files = (_described(each, next(_documents(each), None)) for each in paths)
+    first = next(files, None) or _described(path, None)
+    return replace(first if first.crs else next((file for file in files if file.crs), first), paths=paths)
+
+
+def _described(path: str, header: Any) -> Model:
+    if not isinstance(header, dict) or header.get("type") != "CityJSON":
+        raise InputError(
+            f"{path}: is not CityJSON, CityJSONSeq or CityGML; give a .city.json, .city.jsonl or .gml file"
+        )
+    metadata, transform = (
+        each if isinstance(each := header.get(key), dict) else {} for key in ("metadata", "transform")
+    )
+    return Model([path], metadata.get("referenceSystem"), transform.get("scale"), known_unit(header.get("heightUnit")))
+
+
+def format_of(path: str) -> str:
+    """CityJSON, CityJSONSeq or CityGML, by what is in the file."""
+    if _is_xml(path):
+        return "CityGML"
+    return "CityJSONSeq" if len(list(islice(json_documents(path), 2))) > 1 else "CityJSON"
+
+
+def _is_xml(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return file.read(200).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
+    except OSError as error:
+        raise unreadable(path, "a model", error) from error
+
+
+def _documents(path: str) -> Iterator[Any]:
+    if not _is_xml(path):
+        return json_documents(path)
+    from dsmbuild.io.models.citygml_read import read_citygml
+
+    return read_citygml(path)
+
+
+def json_documents(path: str) -> Iterator[Any]:
+    """A document per line, unless the first line is not a whole one."""
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            first = file.readline()
+            try:
+                header = json.loads(first)
+            except json.JSONDecodeError:
+                header = json.loads(first + file.read())
+            yield header
+            yield from (json.loads(line) for line in file if line.strip())
+    except (OSError, ValueError, RecursionError) as error:
+        raise unreadable(path, "CityJSON", error) from error
+
+
+def _families(document: dict[str, Any], transform: dict[str, Any] | None, place: Place) -> Iterator[list[CityObject]]:
+    objects, points = document["CityObjects"], _on_grid(document["vertices"], transform)
+    families: dict[str, list[str]] = {}
+    for name in objects:
+        root = name
+        for _ in range(8):  # parents could form a loop
+            parent = (objects[root].get("parents") or [root])[0]
+            root = parent if parent in objects and objects[parent]["type"] != "CityObjectGroup" else root
+        families.setdefault(root, []).append(name)
+    for root, names in families.items():
+        yield [_object(name, root, objects[name], points, place) for name in sorted(names, key=root.__ne__)]
+    if templates := document.get("geometry-templates"):
+        template = {"type": "template", "geometry": templates["templates"]}
+        yield [_object("template", "template", template, _on_grid(templates["vertices-templates"], None), place)]
+
+
+def _object(
+    name: str, root: str, given: dict[str, Any], points: tuple[np.ndarray, Any, Any], place: Place
+) -> CityObject:
+    geometries = [
+        Geometry(name, root, given["type"], str(geometry.get("lod")), shells, closed, Place(*place[:2], k, solid))
+        for k, geometry in enumerate(given.get("geometry") or ())
+        for solid, (shells, closed) in enumerate(_solids(geometry, *points))
+    ]
+    return CityObject(name, given["type"], dict(given.get("attributes") or {}), geometries)
+
+
+def _on_grid(vertices: list[Any], transform: dict[str, Any] | None) -> tuple[np.ndarray, Any, Any]:
+    xyz = np.array(vertices, float).reshape(-1, 3)
+    if not np.isfinite(xyz).all():
+        raise ValueError("a vertex is not a number")
+    if transform:
+        (sx, sy, sz), (x, y, z) = map(float, transform["scale"]), map(float, transform["translate"])
+        return np.round(xyz).astype(np.int64), (sx, sy, sz), (x, y, z)
+    return np.round(xyz / UNSCALED).astype(np.int64), (UNSCALED,) * 3, (0.0, 0.0, 0.0)
+
+
+def _solids(
+    geometry: dict[str, Any], vertices: np.ndarray, scale: Any, origin: Any
+) -> Iterator[tuple[list[Solid], bool]]:
+    depth = DEPTHS.get(geometry["type"])
+    if depth is None:
+        return
+    semantics = geometry.get("semantics") or {}
+    solids, values = geometry["boundaries"], semantics.get("values")
+    for _ in range(2 - depth):
+        solids, values = [solids], [values]
+    for solid, its_values in zip(solids, padded(values, len(solids))):
+        shells = []
+        for faces, indices in zip(solid, padded(its_values, len(solid))):
+            places: dict[int, int] = {}
+            faces = [[[places.setdefault(v, len(places)) for v in ring] for ring in face] for face in faces]
+            if min(places, default=0) < 0:
+                raise IndexError("a vertex index is negative")
+            kinds = [None if k is None else semantics["surfaces"][k]["type"] for k in padded(indices, len(faces))]
+            shells.append(Solid(vertices[list(places)], faces, kinds, scale, origin))
+        yield shells, depth > 0
+
+
+def padded(values: list[Any] | None, count: int) -> list[Any]:
+    """Semantics may be null at any depth."""
+    return ((values or []) + [None] * count)[:count]

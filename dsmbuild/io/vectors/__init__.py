@@ -1,0 +1,1 @@
+"""Footprints, maps and other vector layers, through GDAL."""

@@ -1,0 +1,1 @@
+"""What each command does, from files to files. The public functions are here."""

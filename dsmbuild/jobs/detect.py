@@ -1,0 +1,203 @@
+"""Find the footprints in the heights, a square at a time.
+
+The squares are fixed on the map, and each is read with a rim. A building that crosses their borders is put together
+before it is straightened, so it is whole, and the same for any number of processes.
+"""
+
+import logging
+import os
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+from rasterio.features import shapes
+from rasterio.transform import Affine
+
+from dsmbuild.engine.dispatch import Crew, Whole
+from dsmbuild.engine.inputs import HeightsLike, Source, open_alone, open_terrain
+from dsmbuild.engine.squares import SQUARE, Place, Seams, bounds_of, frame_like, is_cut, keys_of, places_in
+from dsmbuild.engine.supply import MARGIN, Readable, supplying
+from dsmbuild.engine.warmup import warm_up_detection
+from dsmbuild.engine.windows import Windows
+from dsmbuild.errors import InputError
+from dsmbuild.io.clouds.classes import Classes, only
+from dsmbuild.io.crs import horizontal
+from dsmbuild.io.output import check_output, staged_files
+from dsmbuild.io.paths import AnyPath
+from dsmbuild.io.rasters.read import Rasters
+from dsmbuild.io.vectors.write import LayerWriter, vector_driver
+from dsmbuild.model import (
+    BUILDING_CLASS,
+    GROUND_CLASS,
+    Bounds,
+    Floats,
+    Footprint,
+    Grid,
+    Mask,
+    contains,
+    grown,
+    overlap,
+    scaled,
+)
+from dsmbuild.params import DetectParams, Params
+from dsmbuild.raster.detect import building_cells, classified_cells
+from dsmbuild.raster.rasterize import cell_size_for, highest_points
+from dsmbuild.raster.resample import coarsening
+from dsmbuild.raster.trace import straightened
+from dsmbuild.roof.outline import clean_outline
+
+RIM, CLASSED_RIM = 128, 16  # cells: where the ground must be found, and where the classes tell
+FINEST = 0.5  # m, for the cells of a cloud
+BESIDE = 250.0  # m around --bbox, so that a building across its edge is whole
+LEAST_YARD = 6.0  # m²
+COLUMNS: dict[str, type] = {"id": str, "area": float}
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Square(Whole):
+    frame: Grid
+    place: Place
+    heights: Readable
+    terrain: "Readable | None"
+    is_classed: bool
+    params: DetectParams
+
+    @property
+    def name(self) -> str:
+        return "the square at {:.0f}, {:.0f}".format(*bounds_of(self.frame, self.place)[:2])
+
+    def __call__(self) -> list[Any]:
+        """The footprints within it, and the staircases that touch its border."""
+        rim, (col, row) = CLASSED_RIM if self.is_classed else RIM, self.place
+        cells = self._cells(grown(bounds_of(self.frame, self.place), (rim - 0.5) * self.frame.cell))
+        cells, shift = cells[rim:-rim, rim:-rim].copy(), Affine(1, 0, col * SQUARE, 0, 1, row * SQUARE)
+        found = [shapely.geometry.shape(shape) for shape, _ in shapes(cells.view(np.uint8), cells, transform=shift)]
+        inner = _footprints((each for each in found if not is_cut(each)), self.frame, self.params)
+        return [(list(inner), list(filter(is_cut, found)))]
+
+    def _cells(self, bounds: Bounds) -> Mask:
+        window, empty = Windows(self.heights, bounds).window(bounds), self.frame.window(bounds)
+        if isinstance(window, Grid):
+            grid = replace(empty, z=window.z, shift=window.shift)
+        elif self.is_classed:
+            is_roof = window.classes == BUILDING_CLASS
+            lowest = highest_points(window.xyz[is_roof | (window.classes == GROUND_CLASS)], empty)
+            return classified_cells(lowest, highest_points(window.xyz[is_roof], empty))
+        else:
+            grid = highest_points(window.xyz, empty)
+        return building_cells(grid, self._terrain(grid), min_height=self.params.min_height)
+
+    def _terrain(self, grid: Grid) -> Floats | None:
+        dtm = self.terrain and Windows(self.terrain, grid.bounds).window(grid.bounds)
+        if not isinstance(dtm, Grid) or np.isnan(dtm.z).all():
+            return None
+        (x, y), (left, _, _, top) = grid.centres(), dtm.bounds
+        return dtm.z[np.ix_(((top - y) / dtm.cell).astype(int), ((x - left) / dtm.cell).astype(int))]
+
+
+def detected(
+    heights: Source, terrain: Source | None, bbox: Bounds | None, params: DetectParams, crew: Crew
+) -> Generator[Footprint, None, None]:
+    """Those that reach into `bbox`. Both are in the map's units."""
+    unit = heights.units.xy
+    if bbox and not overlap(scaled(bbox, unit), heights.bounds):
+        raise InputError(f"{heights.name}: has no heights in --bbox; it covers {heights.whereabouts}")
+    wanted = grown(scaled(bbox, unit), BESIDE) if bbox else heights.bounds
+    for footprint in _search(heights, terrain, wanted, params, crew):
+        outline = shapely.transform(footprint.geometry, lambda xy: xy / unit)
+        if bbox is None or overlap(outline.bounds, bbox):
+            if bbox and not contains(wanted, scaled(outline.bounds, unit)):
+                log.warning("%s runs on over %d m beyond --bbox, and may be cut short there", footprint.id, BESIDE)
+            yield replace(footprint, geometry=outline)
+
+
+def _search(
+    heights: Source, terrain: Source | None, wanted: Bounds, params: DetectParams, crew: Crew
+) -> Iterator[Footprint]:
+    frame, unclassed, seams = _frame(heights), _unclassed(heights), Seams()
+    places, reach = places_in(frame, heights.extents, wanted), (SQUARE + RIM) * frame.cell
+    last_uses = keys_of((np.array(heights.extents)[:, 2:] + reach + MARGIN) / (SQUARE * frame.cell) * (1, -1))
+    warm_up_detection()
+    with ExitStack() as stack:
+        supplies = [stack.enter_context(supplying(each, grown(wanted, reach))) for each in (heights, terrain) if each]
+
+        def square(place: Place) -> Square:
+            surface, *dtm = (each.around(grown(bounds_of(frame, place), RIM * frame.cell)) for each in supplies)
+            is_classed = not any(overlap(each, bounds_of(frame, place)) for each in unclassed)
+            return Square(frame, place, surface, dtm[0] if dtm else None, is_classed, params)
+
+        results = stack.enter_context(closing(crew.results(lambda _: map(square, places))))
+        for place, (whole, pieces) in zip(places, results):
+            yield from whole
+            yield from _footprints(seams.join(pieces, place), frame, params)
+            supplies[0].done_with(last_uses < keys_of(place))
+    yield from _footprints(seams.waiting, frame, params)
+
+
+def _frame(heights: Source) -> Grid:
+    if not isinstance(data := heights.data, Grid | Rasters):
+        return Grid.empty((0, 0, 0, 0), max(cell_size_for(data.density), FINEST))
+    frame = data if isinstance(data, Grid) else data.frame
+    return frame_like(frame, frame.cell * coarsening(frame.cell))
+
+
+def _unclassed(heights: Source) -> list[Bounds]:
+    """Where the heights must tell. Beside files with buildings, one with only ground has classes and no buildings."""
+    if isinstance(data := heights.data, Grid | Rasters):
+        return [heights.bounds]
+
+    def has(file: Any, codes: tuple[int, ...]) -> bool:
+        return any(map(len, replace(data, files=[file]).chunks(file.bounds, only(codes))))
+
+    others = [file for file in data.files if not has(file, data.classes.building)]
+    return [file.bounds for file in others if len(others) == len(data.files) or not has(file, data.classes.ground)]
+
+
+def _footprints(staircases: Iterable[shapely.Polygon], frame: Grid, params: DetectParams) -> Iterator[Footprint]:
+    """In metres. The id is the position of a corner of the first cell."""
+    least, to_map = params.min_area / frame.cell**2, lambda xy: xy * (frame.cell, -frame.cell) + (frame.x, frame.y)
+    for staircase in (each for each in staircases if each.area >= least):
+        yards = [ring for ring in staircase.interiors if shapely.Polygon(ring).area >= LEAST_YARD / frame.cell**2]
+        parts = straightened(shapely.Polygon(staircase.exterior, yards), corner_price=params.corner_price)
+        outlines = clean_outline(shapely.transform(shapely.MultiPolygon(parts), to_map))
+        name = "{:.1f}_{:.1f}".format(*to_map(np.array(min(staircase.exterior.coords))))
+        for k, outline in enumerate(each for each in outlines if each.area >= params.min_area):
+            unique = f"{name}_{k + 1}" if k else name
+            yield Footprint(unique, shapely.orient_polygons(outline), {"id": unique, "area": round(outline.area, 2)})
+
+
+def detect(
+    heights: HeightsLike, output: AnyPath, *, dtm: HeightsLike | None = None, bbox: Bounds | None = None,
+    crs: str | None = None, params: Params | None = None, jobs: int | None = 1, scheduler: str | None = None,
+    z_unit: str | None = None, building_classes: Iterable[int] | None = None,
+    ground_classes: Iterable[int] | None = None, ignore_classes: Iterable[int] | None = None,
+    format: str | None = None, creation_options: Mapping[str, str] | None = None, overwrite: bool = False,
+    isolate: bool = False,
+) -> int:  # fmt: skip
+    """Write the outlines of the buildings in a DSM or a cloud as a vector layer, and return their number.
+
+    The options are those of `reconstruct`.
+    """
+    output, count, crew = os.fspath(output), 0, Crew.of(jobs, scheduler, isolate)
+    classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
+    driver, source = vector_driver(output, format), open_alone(heights, crs, z_unit, classes)
+    terrain = None if dtm is None else open_terrain(dtm, source)
+    check_output(output, overwrite, [*source.paths, *(terrain.paths if terrain else ())])
+    if scheduler:
+        source, terrain = source.absolute(), terrain and terrain.absolute()
+    wkt = horizontal(source.crs).to_wkt() if source.crs else None
+    with (
+        staged_files(output, overwrite) as scratch,
+        closing(detected(source, terrain, bbox, (params or Params()).detect, crew)) as found,
+    ):
+        layer = LayerWriter(scratch, driver, "buildings", "Polygon", wkt, COLUMNS, creation_options or {})
+        for footprint in found:
+            layer.add(shapely.to_wkb(footprint.geometry), footprint.attributes)
+            count += 1
+        layer.close()
+    return count

@@ -1,0 +1,1 @@
+"""A landscape by squares, in two passes."""

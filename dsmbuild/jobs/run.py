@@ -1,0 +1,144 @@
+"""A whole run: open the inputs, and build on demand or into files."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+from dsmbuild.building import Building
+from dsmbuild.engine.dispatch import Crew
+from dsmbuild.engine.inputs import HeightsLike, in_metres, open_alone, open_heights, open_terrain, settle_crs
+from dsmbuild.engine.plan import Plan
+from dsmbuild.engine.selection import Detected, FootprintsLike, open_footprints, select
+from dsmbuild.engine.store import Progress, Summary, settings_for, store_run
+from dsmbuild.errors import InputError, ParameterError
+from dsmbuild.io.clouds.classes import Classes
+from dsmbuild.io.crs import output_name
+from dsmbuild.io.edits import read_edits
+from dsmbuild.io.models.target import check_target
+from dsmbuild.io.paths import AnyPath
+from dsmbuild.model import LODS, Bounds
+from dsmbuild.params import Params
+from dsmbuild.pipeline.building import Recipe
+from dsmbuild.roof.notation import Edits
+
+log = logging.getLogger(__name__)
+
+
+class Buildings(Iterator[Building]):
+    """The buildings of a run, made as they are asked for. `total` says how many there will be."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self._buildings = plan, plan.results(plan.tiles())
+        self.total = len(plan.selection.footprints.keys)
+
+    def __next__(self) -> Building:
+        return next(self._buildings)
+
+    def close(self) -> None:
+        """Stop the workers, if the rest of the buildings is not wanted."""
+        self._buildings.close()
+
+    def write(
+        self,
+        output: AnyPath,
+        *,
+        format: str | None = None,
+        overwrite: bool = False,
+        resume: bool = False,
+        creation_options: Mapping[str, str] | None = None,
+        progress: Progress | None = None,
+    ) -> Summary:
+        """Build them all, from the first, into a file, or into a folder with a file per tile and an index.
+
+        `output` is "-" for standard output, and a folder if it is one already or ends in a slash. There,
+        `resume` keeps the tiles that an
+        earlier run finished. `progress` is called with the number of buildings done since its last call.
+        """
+        target, heights = (
+            check_target(os.fspath(output), format, overwrite, resume, self.plan.inputs),
+            self.plan.heights,
+        )
+        settings = settings_for(target, self.plan.recipe.crs, creation_options, lambda: heights.canvas)
+        return store_run(self.plan, target, settings, progress or (lambda _: None))
+
+
+def reconstruct(
+    heights: HeightsLike,
+    footprints: FootprintsLike = None,
+    *,
+    lod: str | Iterable[str] = "2.2",
+    dtm: HeightsLike | None = None,
+    layer: str | None = None,
+    where: str | None = None,
+    bbox: Bounds | None = None,
+    crs: str | None = None,
+    id_field: str | None = None,
+    block_if: str | None = None,
+    params: Params | None = None,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
+    tile_size: int | None = None,
+    isolate: bool = False,
+    z_unit: str | None = None,
+    building_classes: Iterable[int] | None = None,
+    ground_classes: Iterable[int] | None = None,
+    ignore_classes: Iterable[int] | None = None,
+    encoding: str | None = None,
+    keep_inactive: bool = False,
+    method: str = "raster",
+    edits: AnyPath | None = None,
+) -> Buildings:
+    """A building for each footprint that reaches into the heights' extent, neighbours close together.
+
+    `heights` is one or more rasters, LAS/LAZ files or folders; an open rasterio dataset; `(array, transform)`, with or
+    without a CRS after them; or a `Grid`. `footprints` is a vector file, a GeoDataFrame, or shapely geometries,
+    GeoJSON-like features or `Footprint`s in the heights' CRS; without any they are detected. The options are those of
+    `dsmbuild run`; `jobs=None` takes all cores. One job runs in this process, unless `isolate` asks for a worker
+    that may die in its place. Bad input raises `InputError` from this call.
+    """
+    lods, params = parse_lods(lod), params or Params()
+    if method not in ("raster", "points"):
+        raise ParameterError(f"'{method}' is no method; choose raster or points")
+    if tile_size is not None and tile_size < 1:
+        raise ParameterError(f"tile_size must be 1 or more, not {tile_size}")
+    if footprints is None and (layer or where or id_field or encoding or block_if):
+        raise ParameterError("--layer, --where, --id-field, --encoding and --block-if need footprints; give those last")
+    crew, changes = Crew.of(jobs, scheduler, isolate), Edits() if edits is None else read_edits(os.fspath(edits))
+    classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
+    source = open_alone(heights, crs, z_unit, classes) if footprints is None else open_heights(heights, classes)
+    if method == "points" and not source.is_cloud:
+        raise ParameterError(f"--method points needs LAS or LAZ points, and {source.name} is a raster; leave it out")
+    if footprints is not None:
+        outlines = open_footprints(footprints, layer, where, id_field, encoding)
+        source, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
+        source, outlines = in_metres(source, z_unit), replace(outlines, crs=its_crs)
+        if block_if and (field := block_if.partition("=")[0]) not in outlines.fields:
+            fields = ", ".join(outlines.fields)
+            raise InputError(f"{outlines.path}: has no field '{field}'; choose one of {fields} for --block-if")
+    terrain = None if dtm is None else open_terrain(dtm, source)
+    if scheduler:
+        source, terrain = source.absolute(), terrain and terrain.absolute()
+    if footprints is None:
+        from dsmbuild.jobs.detect import detected  # scikit-image is slow to import
+
+        log.warning("no footprints were given: detecting them in %s", source.name)
+        outlines = Detected(detected(source, terrain, bbox, params.detect, crew), source.name)
+    selection = select(outlines, source, bbox, keep_inactive)
+    if missing := [name for name in changes.buildings if not selection.footprints.named(name)]:
+        log.warning(
+            "%s has edits for %d buildings that are not in this run, such as %r", edits, len(missing), missing[0]
+        )
+    name = output_name(source.crs, source.units.z)
+    recipe = Recipe(lods, params, method, block_if, name, source.units, source.is_cloud, changes)
+    return Buildings(Plan(selection, source, terrain, recipe, tile_size, crew))
+
+
+def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:
+    """From "all", a comma list or a sequence."""
+    asked = {
+        str(item).strip().lower() for item in (lod if isinstance(lod, list | tuple | set) else str(lod).split(","))
+    }
+    if not asked or not asked <= {*LODS, "all"}:
+        raise ParameterError(f"'{lod}' is no level of detail; choose from {', '.join(LODS)}, or all")
+    return tuple(known for known in LODS if known in asked or "all" in asked)

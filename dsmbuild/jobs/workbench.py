@@ -1,0 +1,147 @@
+"""A model that a person is editing. Every change is in the edit file before it is shown."""
+
+import difflib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+
+from dsmbuild.building import Building
+from dsmbuild.engine.inputs import HeightsLike, in_metres, open_heights
+from dsmbuild.engine.supply import Supply, supplying
+from dsmbuild.engine.windows import Windows
+from dsmbuild.errors import GeometryError, InputError, OutputError
+from dsmbuild.io.clouds.classes import Classes
+from dsmbuild.io.crs import parse_crs
+from dsmbuild.io.edits import read_edits, write_edits
+from dsmbuild.jobs.assess import Assessment, assess
+from dsmbuild.jobs.export import read
+from dsmbuild.model import enclosing, scaled
+from dsmbuild.pipeline.editing import draft_of, nearest
+from dsmbuild.pipeline.survey import Origin, local_frame, measurements
+from dsmbuild.roof.dictionary import entry_for
+from dsmbuild.roof.draft import Draft
+from dsmbuild.roof.edits import apply
+from dsmbuild.roof.notation import Edit, Edits
+
+
+@dataclass
+class Case:
+    """One building on the bench."""
+
+    id: str
+    origin: Origin
+    states: list[list[Draft]]  # its parts as the model has them, and after each edit
+    built_in: int  # the edits that the model was made with, and that cannot be undone here
+    notice: str | None = None
+
+
+def _built_in(building: Building) -> int:
+    return made if type(made := building.attributes.get("edits")) is int else 0
+
+
+class Workbench:
+    def __init__(self, buildings: dict[str, Building], heights: Supply, path: str) -> None:
+        self.buildings, self._heights, self._path = buildings, heights, path
+        self.edits = self._stored()
+        for name, building in buildings.items():
+            if _built_in(building) > len(self.edits.buildings.get(name, ())):
+                raise InputError(
+                    f"{path}: lacks the edits that {name!r} was built with; give that run's file with --edits"
+                )
+
+    def open(self, name: str) -> Case:
+        """With its saved edits made, as far as they can be."""
+        if (name := name if name in self.buildings else name.strip()) not in self.buildings:
+            close = ", ".join(map(repr, difflib.get_close_matches(name, self.buildings, 3, 0)))
+            raise InputError(f"no building with a solid has the id '{name}'; the nearest are {close}")
+        building = self.buildings[name]
+        outlines, origin = local_frame(list(shapely.transform(building.outline, lambda xy: xy * building.units.xy)))
+        bounds = scaled(enclosing(shapely.bounds(building.outline)), building.units.xy)
+        points = measurements(Windows(self._heights.around(bounds), bounds), shapely.MultiPolygon(outlines), origin)
+        drafts = [draft_of(building.in_metres(solid), points, origin) for solid in building.parts()]
+        case = Case(name, origin, [drafts], _built_in(building))
+        try:
+            for edit in self.edits.buildings.get(name, [])[case.built_in :]:
+                case.states.append(self._after(case, edit))
+        except GeometryError as error:
+            case.notice = f"A saved edit no longer fits, since {error}. The next edit or undo drops it."
+        return case
+
+    def edit(self, name: str, edit: Edit) -> Case:
+        """The edit's places are in metres from the case's origin."""
+        case, unit = self.open(name), self.buildings[name].units.xy
+        places = np.round((np.array(edit.places) + case.origin) / unit, 3).tolist()
+        edit = Edit(edit.action, tuple(map(tuple, places)))
+        state = self._after(case, edit)
+        self._save(case, [*self._made(case), edit])
+        return replace(case, states=[*case.states, state], notice=None)
+
+    def undo(self, name: str) -> Case:
+        case = self.open(name)
+        case.states = case.states[: None if case.notice else max(len(case.states) - 1, 1)]
+        self._save(case, self._made(case))
+        return replace(case, notice=None)
+
+    def learn(self, name: str) -> Case:
+        """Make an entry of the building's last edit."""
+        if len((case := self.open(name)).states) < 2:
+            raise GeometryError("make an edit first")
+        edit, drafts = self._local(case, self._made(case)[-1]), case.states[-2]
+        entry = entry_for(f"{edit.action} as on {name}", edit, drafts[nearest([d.site.outline for d in drafts], edit)])
+        if all(each[1:] != entry[1:] for each in self.edits.entries):
+            self._write(replace(self.edits, entries=[*self.edits.entries, entry]))
+        return case
+
+    def _local(self, case: Case, edit: Edit) -> Edit:
+        return edit.local(self.buildings[case.id].units.xy, case.origin)
+
+    def _after(self, case: Case, edit: Edit) -> list[Draft]:
+        drafts, edit = list(case.states[-1]), self._local(case, edit)
+        k = nearest([draft.site.outline for draft in drafts], edit)
+        drafts[k] = apply(edit, drafts[k])
+        return drafts
+
+    def _made(self, case: Case) -> list[Edit]:
+        return self.edits.buildings.get(case.id, [])[: case.built_in + len(case.states) - 1]
+
+    def _save(self, case: Case, edits: list[Edit]) -> None:
+        buildings = {name: its for name, its in (self.edits.buildings | {case.id: edits}).items() if its}
+        corrections = self.buildings[case.id].attributes.get("corrections")
+        after = self.edits.after | ({case.id: corrections} if isinstance(corrections, str) else {})
+        self._write(replace(self.edits, buildings=buildings, after={k: v for k, v in after.items() if k in buildings}))
+
+    def _write(self, edits: Edits) -> None:
+        if (stored := self._stored()) != self.edits:
+            self.edits = stored
+            raise OutputError(f"{self._path}: another program has changed it, and it is read again; repeat that step")
+        write_edits(edits, self._path)
+        self.edits = edits
+
+    def _stored(self) -> Edits:
+        return read_edits(self._path) if os.path.exists(self._path) else Edits()
+
+
+@contextmanager
+def workbench(
+    model: str, heights: HeightsLike, path: str, *, crs: str | None = None, z_unit: str | None = None, **classes: Any
+) -> Iterator[tuple[Workbench, list[Assessment]]]:
+    """With the edit file at `path`. Also the fit of each building that has heights, the worst first."""
+    buildings = {each.id: each for each in read(model) if max(each.solids, default="") >= "2" and each.outline}
+    if not buildings:
+        raise InputError(f"{model}: has no roofs to edit; give a model at LoD2")
+    fits = [
+        fit for fit in assess(model, heights, crs=crs, z_unit=z_unit, **classes) if fit.points and fit.id in buildings
+    ]
+    if not fits:
+        raise InputError(f"{model}: no building has heights on it; check that those show the same place")
+    first, codes = buildings[fits[0].id], {name.removesuffix("_classes"): its for name, its in classes.items()}
+    source = open_heights(heights, Classes.of(**codes))
+    source = in_metres(replace(source, crs=source.crs or parse_crs(crs or first.crs, model)), z_unit)
+    bounds = scaled(enclosing([part.bounds for fit in fits for part in buildings[fit.id].outline]), first.units.xy)
+    with supplying(source, bounds) as supply:
+        yield Workbench(buildings, supply, path), sorted(fits, key=lambda fit: -(fit.worst_patch or 0))
