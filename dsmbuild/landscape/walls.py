@@ -21,24 +21,37 @@ class Post(NamedTuple):
     def top(self) -> Vertex:
         return *self.node, self.own
 
+    @property
+    def rise(self) -> int:
+        return self.own - self.other
+
+    def vertices(self) -> list[Vertex]:
+        """From the other's height to its own."""
+        low, high = sorted((self.own, self.other))
+        return [(*self.node, z) for z in self.column if low <= z <= high][:: -1 if self.rise < 0 else 1]
+
 
 def crossing(start: Post, end: Post) -> Post | None:
-    """Where the two sides cross in height, if they do. Seen from the other side it is the same place."""
-    if (start.own - start.other) * (end.own - end.other) >= 0:
-        return None
+    """Where the two sides cross in height, if they do and there is room. It is the same seen from either side."""
     start, end = sorted((start, end))
-    (x, y), (to_x, to_y), rise = start.node, end.node, abs(start.own - start.other)
-    margin = min(2 / max(abs(to_x - x), abs(to_y - y)), 0.5)  # so that it does not round to an end
-    t = min(max(rise / (rise + abs(end.own - end.other)), margin), 1 - margin)
+    (x, y), (to_x, to_y) = start.node, end.node
+    if start.rise * end.rise >= 0 or (length := max(abs(to_x - x), abs(to_y - y))) < 2:
+        return None
+    margin = min(2 / length, 0.5)  # so that it does not round to an end
+    t = min(max(start.rise / (start.rise - end.rise), margin), 1 - margin)
     z = round(((start.own + start.other) * (1 - t) + (end.own + end.other) * t) / 2)
     return Post((round(x + t * (to_x - x)), round(y + t * (to_y - y))), z, z, [z])
 
 
 def wall(start: Post, end: Post) -> Iterator[Triangle]:
-    """From the piece on the left down to its neighbour, and facing that. The lower of the two builds none."""
-    if start.own < start.other or end.own < end.other:
+    """From the piece on the left down to its neighbour, and facing that. The lower of the two builds none.
+
+    On an edge that is too short for its `crossing`, each is the higher at one end, and one builds a twisted wall.
+    """
+    lowest, highest = sorted((start.rise, end.rise))
+    if highest <= 0 or (lowest < 0 and start.node > end.node):
         return
-    near, far = ([(*post.node, z) for z in post.column if post.other <= z <= post.own] for post in (start, end))
+    near, far = start.vertices(), end.vertices()
     while len(near) > 1 or len(far) > 1:
         if len(far) == 1 or (len(near) > 1 and near[-2][2] >= far[-2][2]):
             yield far[-1], near.pop(), near[-1]

@@ -148,7 +148,7 @@ def jumble(seed):
     return layers, parts
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 33])  # in the last, two cross in height on an edge of 1 mm
 def test_any_jumble_of_polygons_closes_up(tmp_path, seed):
     triangles = triangles_of(lifted(tmp_path, *jumble(seed)))
     assert (np.abs(open_edges(triangles)[:, :, :2] - 1000 * ORIGIN).max(axis=2) > 19_800).all()
