@@ -17,6 +17,7 @@ from dsmbuild.model import Bounds, Floats, Ints, contains
 from dsmbuild.params import LandscapeParams
 
 VERGE = 150  # mm along its border in which a piece takes no interior point: that may be the neighbour's
+COVERED = MM**2  # of a piece, for it to pass under a deck
 
 Edge = tuple[Node, Node]
 
@@ -28,7 +29,8 @@ def lift(pieces: list[Piece], square: Bounds, evidence: Evidence, params: Landsc
     nodes: dict[int, set[Node]] = defaultdict(set)
     for piece in pieces:
         nodes[piece.owner].update(node for node in _nodes(piece.polygon) if contains(square, node + node))
-    heights = node_heights({owner: sorted(its) for owner, its in nodes.items()}, evidence, params)
+    ordered = {owner: sorted(its) for owner, its in nodes.items()}
+    heights = node_heights(ordered, _covers(pieces, square), evidence, params)
     frame = _Frame(pieces, borders, heights, round(params.thickness * MM))
 
     found: dict[int, list[Any]] = defaultdict(list)
@@ -72,6 +74,20 @@ class _Frame:
             column, heights = self.columns[piece.deck, node], self._heights[node]
             posts.append(Post(node, heights[piece.owner], column[0] if other is None else heights[other], column))
         return posts, other is None
+
+
+def _covers(pieces: list[Piece], square: Bounds) -> dict[int, dict[int, list[Node]]]:
+    """By owner and then by deck, the nodes of the ground that lie under it. A sliver of overlap does not count."""
+    covers: dict[int, dict[int, list[Node]]] = defaultdict(dict)
+    decks = [piece for piece in pieces if piece.deck is not None]
+    tree = shapely.STRtree([deck.polygon for deck in decks])
+    for piece in (piece for piece in pieces if piece.deck is None):
+        for deck in (decks[k] for k in tree.query(piece.polygon) if decks[k].owner != piece.owner):
+            if (piece.polygon & deck.polygon).area > min(COVERED, piece.polygon.area / 2, deck.polygon.area / 2):
+                nodes = [node for node in _nodes(piece.polygon) if contains(square, node + node)]
+                if under := [node for node in nodes if shapely.intersects_xy(deck.polygon, *node)]:
+                    covers[piece.owner].setdefault(deck.owner, []).extend(under)
+    return covers
 
 
 def _interior(piece: Piece, evidence: Evidence, params: LandscapeParams) -> tuple[Floats, float]:

@@ -66,6 +66,15 @@ def test_ground_under_a_building_leaves_no_gap_on_a_slope(tmp_path):
     assert site[areas(site) > 0][..., 2].min() >= floor and site[..., 2].min() == -1000 and is_closed(objects)
 
 
+@pytest.mark.parametrize("layer", ["scheiding", "terrein"])
+def test_ground_under_a_building_does_not_climb_a_wall_or_the_canopy(tmp_path, layer):
+    house, around = box(2, 2, 9, 9), box(1, 1, 19, 19)
+    layers = {layer: [("tall", around - house, {"typelandgebruik": "loofbos"})], "pand": [("h", house)]}
+    parts = [points(0, ALL - house), points(9, around - house, 1), points(3, house, 6)]
+    objects = lifted(tmp_path, layers, parts, {"landscape.canopy": True})
+    assert height(objects, "tall", 12, 12) == 9 and not objects["h-ground"][1][..., 2].any() and is_closed(objects)
+
+
 def test_canopy_has_no_spike_from_a_bird(tmp_path):
     layers, parts = town()
     objects = lifted(tmp_path, layers, [*parts, [[5, -12, 80, 1], [5.2, -12, 81, 1]]], {"landscape.canopy": True})
@@ -120,6 +129,19 @@ def test_top10nl_road_passes_over_what_is_below_zero(tmp_path):
     objects = lifted(tmp_path, layers, parts)
     assert (height(objects, "road", 1, 1), height(objects, "under", 1, 1)) == (3, 0) and is_closed(objects)
     assert objects["tunnel"][0]["status"] == "skipped" and objects["land"][0]["class"] == "forest"
+
+
+def test_road_in_a_cutting_stays_low_under_a_deck_and_a_pier_rises_to_it(tmp_path):
+    cutting, deck, pier = box(-20, -4, 20, 4), box(-8, -4, 8, 4), box(-6, -0.5, 6, 0.5)
+    lanes = [(name, box(x, -4, x + 8, 4), {"relatieveHoogteligging": 1}) for name, x in (("up", -8), ("down", 0))]
+    layers = {
+        "wegdeel": [("open", cutting - deck), ("under", deck), *lanes],
+        "terrein": [("land", ALL - cutting)],
+        "overbruggingsdeel": [("pier", pier, {"typeoverbruggingsdeel": "pijler"})],
+    }
+    objects = lifted(tmp_path, layers, [points(0, cutting - deck), points(5, ALL - cutting), points(5, deck, 26)])
+    assert set(objects["under"][1][..., 2].ravel()) == {0} and height(objects, "pier", 1, 0.1) == 4.5
+    assert is_closed(objects)
 
 
 def test_faults_in_the_map_are_repaired_and_reported(tmp_path, caplog):
