@@ -71,9 +71,10 @@ def _measured(owner: int, xy: Floats, evidence: Evidence, params: LandscapeParam
     kind, radius, z = evidence.kinds[owner], params.radius * MM, np.full(len(xy), np.nan)
     own, is_canopy = evidence.points.get(owner, np.zeros((0, 3))), kind == Kind.FOREST and params.canopy
     link = 0.0 if is_canopy else LINK * evidence.cell
+    stride = float(radius) if kind in RAISED else 0.0  # the points on a thin wall are too far apart to be neighbours
     focus = radius if is_canopy or kind in RAISED else FOCUS * evidence.cell  # few and noisy points need more
     for distance, fewest in ((radius, 1 if kind in RAISED else 3), (FURTHER * radius, 3)):
-        z[np.isnan(z)] = local_heights(xy[np.isnan(z)], own, float(distance), link, float(focus), fewest)
+        z[np.isnan(z)] = local_heights(xy[np.isnan(z)], own, float(distance), link, stride, float(focus), fewest)
     return z
 
 
@@ -93,7 +94,7 @@ def _guessed(xy: Floats, ceilings: Floats, evidence: Evidence, params: Landscape
 
     def look(places: Ints, points: Floats, marks: Floats) -> None:
         for distance in (params.radius * MM, FURTHER * params.radius * MM):
-            z[places] = local_heights(xy[places], points, float(distance), LINK * cell, FOCUS * cell, 1)
+            z[places] = local_heights(xy[places], points, float(distance), LINK * cell, 0.0, FOCUS * cell, 1)
             places = places[np.isnan(z[places])]
         for k in places if len(marks) else ():
             z[k] = marks[np.square(marks[:, :2] - xy[k]).sum(axis=1).argmin(), 2]

@@ -6,15 +6,19 @@ from dsmbuild.jit import array_helper, helper, kernel
 from dsmbuild.model import Floats, Ints
 
 NOISE, SLOPE = 80.0, 0.5  # neighbours in a smooth segment differ by at most these mm, and this much of their distance
+LEVEL = 0.1  # the slope within which points that are no neighbours are level with each other
 STIFFNESS = 0.11**2  # points that spread over less of the focus than this hardly tilt the plane
 OVERSHOOT = 250.0  # mm beyond the segment's own heights
 
 
 @kernel
-def local_heights(nodes: Floats, points: Floats, radius: float, link: float, focus: float, fewest: int) -> Floats:
+def local_heights(
+    nodes: Floats, points: Floats, radius: float, link: float, stride: float, focus: float, fewest: int
+) -> Floats:
     """At `nodes` (n, 2), from `points` (m, 3) that are sorted by x. NaN where there are not the `fewest`.
 
-    Points within `link` are neighbours; if that is 0, all are one segment. Those within `focus` weigh most.
+    Points within `link` are neighbours; if that is 0, all are one segment. Within `stride`, those that are level with
+    each other are in one segment too. Those within `focus` weigh most.
     """
     heights, near = np.full(len(nodes), np.nan), np.empty((len(points), 3))
     for k in range(len(nodes)):
@@ -24,7 +28,7 @@ def local_heights(nodes: Floats, points: Floats, radius: float, link: float, foc
             if x * x + y * y <= radius * radius:
                 near[count, 0], near[count, 1], near[count, 2], count = x, y, points[p, 2], count + 1
         if count >= fewest:
-            heights[k] = _plane_height(near, _keep_largest(near, count, link) if link else count, focus)
+            heights[k] = _plane_height(near, _keep_largest(near, count, link, stride) if link else count, focus)
     return heights
 
 
@@ -46,15 +50,16 @@ def _root(parents: Ints, k: int) -> int:
 
 
 @array_helper
-def _keep_largest(near: Floats, count: int, link: float) -> int:
+def _keep_largest(near: Floats, count: int, link: float, stride: float) -> int:
     """Move the largest smooth segment to the front, and return its size. Of equals it takes the one most nearby."""
-    parents, sizes = np.arange(count), np.zeros(count)
+    parents, sizes, far = np.arange(count), np.zeros(count), max(link, stride)
     for a in range(count):
         for b in range(a + 1, count):
-            if near[b, 0] - near[a, 0] > link:
+            if near[b, 0] - near[a, 0] > far:
                 break
             squared = (near[b, 0] - near[a, 0]) ** 2 + (near[b, 1] - near[a, 1]) ** 2
-            if squared <= link * link and abs(near[b, 2] - near[a, 2]) <= NOISE + SLOPE * np.sqrt(squared):
+            slope = SLOPE if squared <= link * link else LEVEL
+            if squared <= far * far and abs(near[b, 2] - near[a, 2]) <= NOISE + slope * np.sqrt(squared):
                 parents[_root(parents, b)] = _root(parents, a)
     largest, kept = 0, 0
     for a in range(count):

@@ -91,6 +91,15 @@ def test_wall_does_not_rise_into_a_tree(tmp_path):
     )
 
 
+def test_thin_wall_with_few_points_does_not_follow_a_bicycle(tmp_path):
+    wall = box(-15, 2, 15, 2.3)
+    top, bicycle = [[x, 2.1, 1, 1] for x in np.arange(-14.9, 15, 1.5)], [[x, 2.2, 2.2, 1] for x in (0.6, 1.1)]
+    objects = lifted(
+        tmp_path, {"terrein": [("t", ALL)], "scheiding": [("w", wall)]}, [points(0, ALL - wall), top, bicycle]
+    )
+    assert objects["w"][1][..., 2].max() == 1000
+
+
 def test_fence_that_is_a_line_gets_a_width(tmp_path):
     line = shapely.LineString([(-10, 3), (10, 3)])
     parts = [points(0), points(1.8, line.buffer(0.1), 1)]
@@ -192,7 +201,7 @@ def test_close_heights_become_that_of_the_surest_class(votes, heights):
 
 def test_height_comes_from_the_largest_smooth_segment():
     xyz = 1000 * points(lambda x, y: np.where(x > -1, x / 10, 3), box(-4, -4, 4, 4))[:, :3].copy()
-    assert local_heights(np.array([[-1200.0, 0]]), xyz, 5000.0, 1150.0, 1000.0, 3) == approx(-120, abs=15)
+    assert local_heights(np.array([[-1200.0, 0]]), xyz, 5000.0, 1150.0, 0.0, 1000.0, 3) == approx(-120, abs=15)
 
 
 def test_triangles_come_within_the_tolerance_with_few_points():
