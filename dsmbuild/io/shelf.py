@@ -1,25 +1,28 @@
-"""Arrays with a place on the map, in a scratch file, so that only their boxes need memory."""
+"""Values with a place on the map, in a scratch file, so that only their boxes need memory."""
 
 import pickle
 import tempfile
 from collections.abc import Iterable
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from dsmbuild.io.output import writing
-from dsmbuild.model import Bounds, Floats
+from dsmbuild.model import Bounds
+
+Value = TypeVar("Value")
 
 
-class Shelf:
-    """Each array comes with its bounds."""
+class Shelf(Generic[Value]):
+    """Each value comes with its bounds."""
 
-    def __init__(self, items: Iterable[tuple[Floats, Bounds]]) -> None:
+    def __init__(self, items: Iterable[tuple[Value, Bounds]]) -> None:
         with writing(tempfile.gettempdir()):
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        rows = np.fromiter(((*bounds, self._put(array)) for array, bounds in items), (float, 5))
+        rows = np.fromiter(((*bounds, self._put(value)) for value, bounds in items), (float, 5))
         self.boxes, self._starts = rows[:, :4], rows[:, 4].astype(np.int64)
 
-    def around(self, bounds: Bounds) -> list[Floats]:
+    def around(self, bounds: Bounds) -> list[Value]:
         """Those that touch `bounds`, in the order in which they came."""
         is_near = ((self.boxes[:, :2] <= bounds[2:]) & (self.boxes[:, 2:] >= bounds[:2])).all(axis=1)
         return [self._get(start) for start in self._starts[is_near].tolist()]
@@ -27,13 +30,13 @@ class Shelf:
     def close(self) -> None:
         self._file.close()
 
-    def _put(self, array: Floats) -> int:
+    def _put(self, value: Value) -> int:
         with writing(tempfile.gettempdir()):
             start = self._file.tell()
-            pickle.dump(array, self._file)
+            pickle.dump(value, self._file)
             self._file.flush()
         return start
 
-    def _get(self, start: int) -> Floats:
+    def _get(self, start: int) -> Value:
         self._file.seek(start)
         return pickle.load(self._file)

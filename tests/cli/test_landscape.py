@@ -5,6 +5,7 @@ import cv2
 import jsonschema
 import laspy
 import numpy as np
+import pyogrio
 import pytest
 import shapely
 import trimesh
@@ -13,6 +14,8 @@ from pyproj import Transformer
 
 from dsmbuild.cli import main
 from dsmbuild.io.vectors.footprints import open_layer
+from dsmbuild.io.vectors.scheme import read_scheme
+from dsmbuild.io.vectors.topography import open_topography
 from dsmbuild.landscape.objects import COLOURS, Kind
 from tests.landscape import measures
 from tests.landscape.measures import as_set, inner_open_edges, objects_in, triangles_of
@@ -20,6 +23,7 @@ from tests.landscape.scenes import ORIGIN, height, points, town, write_cloud, wr
 from tests.support import contents, node, shared
 
 AWKWARD = 'a "b"\nv 0 0 0 </script> %d é'
+OWN = {"class": "brick", "source_class": "007", "status": "old"}
 
 
 def invoke(*arguments, status=0):
@@ -35,7 +39,7 @@ def landscape(*arguments, status=0):
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
     folder, (layers, parts) = tmp_path_factory.mktemp("town"), town()
-    layers["scheiding"] = [(AWKWARD, layers["scheiding"][0][1], {"class": "brick", "status": "old"})]
+    layers["scheiding"] = [(AWKWARD, layers["scheiding"][0][1], OWN)]
     return write_cloud(folder / "points.las", parts), write_map(folder / "map.gpkg", layers)
 
 
@@ -53,12 +57,8 @@ def test_cityjson_follows_the_schema_and_is_valid(model):
 
 def test_own_attributes_make_way_for_ours(model):
     about = objects_in(model)[AWKWARD][0]
-    assert [about[key] for key in ("class", "source_class", "status", "source_status")] == [
-        "wall",
-        "brick",
-        "ok",
-        "old",
-    ]
+    assert [about[key] for key in OWN] == ["wall", "007", "ok"]
+    assert (about["source_source_class"], about["source_status"]) == ("brick", "old")
 
 
 def test_buildings_are_blocks_unless_another_lod_is_asked_for(inputs, model):
@@ -139,12 +139,30 @@ def test_scheme_gives_classes_to_a_map_in_degrees(inputs, tmp_path):
         ('[wegdeel]\nclass = "road"\nlevel = "z"', "has no field 'z'"),
         ('[wegdeel]\nklass = "road"', "has the key 'klass'"),
         ('[wegdeel]\nfield = "id"', "a field and its values"),
+        ('[wegdeel]\nlevel = "id"', "has no class"),
         ("wegdeel road", "TOML scheme"),
     ],
 )
 def test_fault_in_a_scheme_is_named(inputs, tmp_path, text, message):
     (scheme := tmp_path / "s.toml").write_text(text)
     assert message in landscape(*inputs, "-o", tmp_path / "o.city.json", "--scheme", scheme, status=1)
+
+
+def test_scheme_keeps_the_known_field_of_levels(inputs, tmp_path):
+    (scheme := tmp_path / "s.toml").write_text('wegdeel = "forest"')
+    themes = {each.layer.name: each for each in open_topography(inputs[1], read_scheme(str(scheme)), None)}
+    assert themes["wegdeel"].classify({"relatieveHoogteligging": "1"}) == (Kind.FOREST, 1)
+
+
+def test_folder_of_shapefiles_is_not_overwritten_and_its_lines_are_no_roads(inputs, tmp_path):
+    area = shapely.box(*ORIGIN, *ORIGIN + 9)
+    for name, shape in (("wegdeel", area), ("ways", area.boundary)):
+        how = {"geometry_type": shape.geom_type, "crs": "EPSG:28992"}
+        pyogrio.raw.write(str(tmp_path / f"{name}.shp"), shapely.to_wkb([shape]), [], [], **how)
+    (scheme := tmp_path / "s.toml").write_text('ways = "road"')
+    arguments = inputs[0], tmp_path, "-o", tmp_path / "wegdeel.dbf", "-f", "obj", "--overwrite"
+    assert "is also an input" in landscape(*arguments, status=1)
+    assert "only a wall may be a line" in landscape(*arguments, "--scheme", scheme, status=1)
 
 
 def test_feet_give_the_same_landscape(tmp_path):

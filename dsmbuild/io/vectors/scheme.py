@@ -13,6 +13,7 @@ from dsmbuild.io.paths import unreadable
 from dsmbuild.landscape.objects import Kind
 
 IGNORE = "ignore"
+LEVELS = "relatievehoogteligging", "relatieve_hoogteligging", "hoogteniveau"
 
 
 class Rule(NamedTuple):
@@ -21,7 +22,7 @@ class Rule(NamedTuple):
     kind: str
     field: tuple[str, ...] = ()
     values: Mapping[str, str] = {}  # patterns for that field, with the classes that they give instead
-    level: tuple[str, ...] = ("relatievehoogteligging", "relatieve_hoogteligging", "hoogteniveau")
+    level: tuple[str, ...] = ()  # without one, any of `LEVELS`
     id: tuple[str, ...] = ()
 
     def kind_of(self, value: Any) -> Kind | None:
@@ -72,6 +73,8 @@ def _rule(table: Any, place: str) -> Rule:
     values = table.get("values", {})
     if not isinstance(values, dict) or bool(values) != ("field" in table):
         raise InputError(f'{place} needs a field and its values together, as in values = {{ wood = "forest" }}')
+    if not values and "class" not in table:
+        raise InputError(f'{place} has no class; add one, as in class = "road", or class = "{IGNORE}"')
     for kind in (usual := table.get("class", IGNORE), *values.values()):
         if kind not in (*Kind, IGNORE):
             raise InputError(f"{place} has the class {kind!r}; choose from {', '.join([*Kind, IGNORE])}")

@@ -10,7 +10,7 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.fields import as_id, find_field
 from dsmbuild.io.vectors.footprints import Layer, open_layer
 from dsmbuild.io.vectors.layers import layer_kinds
-from dsmbuild.io.vectors.scheme import IGNORE, Rule, known_rule
+from dsmbuild.io.vectors.scheme import IGNORE, LEVELS, Rule, known_rule
 from dsmbuild.landscape.objects import Kind
 
 HIDDEN = ("tunnel", "duiker", "overkluisd", "sifon", "ondergronds")  # in TOP10NL's fysiekvoorkomen
@@ -50,16 +50,18 @@ def open_topography(path: str, scheme: Mapping[str, Rule] | None, encoding: str 
     themes, unknown = [], []
     for name, geometry in kinds.items():
         rule = given.get(name.lower()) or known_rule(name)
-        is_line = "String" in geometry
-        if "Point" in geometry or (is_line and not (rule and Kind.WALL in (rule.kind, *rule.values.values()))):
-            continue
-        if rule is None:
+        classes = {rule.kind, *rule.values.values()} - {IGNORE} if rule else set()
+        if "Point" in geometry or ("String" in geometry and Kind.WALL not in classes):
+            if classes and name.lower() in given:
+                advice = "buffer it to polygons, or take it out of the scheme"
+                raise InputError(f"{path}: the layer '{name}' has no polygons, and only a wall may be a line; {advice}")
+        elif rule is None:
             unknown.append(name)
-        elif rule.kind != IGNORE or rule.values:
+        elif classes:
             themes.append(_theme(open_layer(path, name, encoding=encoding), rule, name.lower() in given))
     if not themes:
-        found = ", ".join(kinds) or "none"
-        raise InputError(f"{path}: has no layer of the BGT or TOP10NL; give the classes of {found} with --scheme")
+        found = ", ".join(kinds) or "its layers"
+        raise InputError(f"{path}: has no polygons of a known class; give the classes of {found} with --scheme")
     if unknown:
         log.warning("%s: leaving out %s; --scheme gives a layer a class", path, ", ".join(unknown))
     return themes
@@ -71,7 +73,7 @@ def _theme(layer: Layer, rule: Rule, is_given: bool) -> Theme:
             choices = f"choose one of {', '.join(layer.fields)} in the scheme"
             raise InputError(f"{layer.path}: the layer '{layer.name}' has no field '{name}'; {choices}")
     id_field = find_field(layer.fields, *rule.id, "lokaalid", "identificatie.lokaalid") or layer.id_field
-    found = (find_field(layer.fields, *names) for names in (rule.field, rule.level, ("fysiekvoorkomen",)))
+    found = (find_field(layer.fields, *names) for names in (rule.field, rule.level or LEVELS, ("fysiekvoorkomen",)))
     return Theme(replace(layer, id_field=id_field), rule, *found)
 
 

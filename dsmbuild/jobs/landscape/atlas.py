@@ -59,7 +59,7 @@ class Atlas:
             raise InputError(f"{heights.name}: has no heights in --bbox; it covers {heights.whereabouts}")
         if moved := [its for theme in themes if _must_move(its := theme.layer.crs or crs, heights.crs)]:
             log.warning("reprojecting %s from %s to %s", themes[0].layer.path, *map(describe, (moved[0], heights.crs)))
-        found: Any = (each for theme in themes for each in self._read(theme, theme.layer.crs or crs, keep_inactive))
+        found = (each for theme in themes for each in self._read(theme, theme.layer.crs or crs, keep_inactive))
         self._shelf = Shelf(found)
         if not self.kinds:
             self.close()
@@ -72,8 +72,7 @@ class Atlas:
         self.squares: list[Bounds] = [(x, y, x + SQUARE * MM, y + SQUARE * MM) for x, y in corners]
 
     def around(self, bounds: Bounds) -> list[MapObject]:
-        found: Any = self._shelf.around(bounds)
-        return found
+        return self._shelf.around(bounds)
 
     def unique(self, name: str) -> str:
         """Take this id, or else one like it. An id is also taken if it could be that of a building's part."""

@@ -69,7 +69,7 @@ def build_landscape(
     source, its_crs = settle_crs(source, next((each.layer.crs for each in themes if each.layer.crs), None), path, crs)
     source = in_metres(source, z_unit)
     terrain = None if dtm is None else open_terrain(dtm, source)
-    inputs = [*source.paths, *(terrain.paths if terrain else ()), *with_sidecars(path), scheme]
+    inputs = [*source.paths, *(terrain.paths if terrain else ()), *_files_of(path), scheme]
     target = _for_landscape(check_target(os.fspath(output), format, overwrite, resume, inputs))
     if scheduler:
         source, terrain = source.absolute(), terrain and terrain.absolute()
@@ -92,6 +92,14 @@ def build_landscape(
             return store_folder(folder, record, works.tiles(tile_size or TILE_SIZE), encoded, name, target)
         whole = stack.enter_context(closing(encoded([Tile("", range(len(atlas.squares)))])))
         return store_file(next(whole), target, Settings())
+
+
+def _files_of(topography: str) -> list[str]:
+    """A folder of shapefiles is one map."""
+    if os.path.isdir(topography):
+        names = (name for name in os.listdir(topography) if name.lower().endswith(".shp"))
+        return [topography, *(each for name in names for each in with_sidecars(os.path.join(topography, name)))]
+    return with_sidecars(topography)
 
 
 def _for_landscape(target: Target) -> Target:

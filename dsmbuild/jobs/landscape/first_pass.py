@@ -3,7 +3,6 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import shapely
@@ -36,8 +35,8 @@ class Groundwork:
         if not len(self._landmarks):
             self.close()
             raise InputError(
-                f"{heights_name}: has no ground under the map; "
-                "check that they show one place, and name the ground with --ground-classes or --dtm"
+                f"{heights_name}: has no ground under the map; check that they show one place, "
+                "and name the ground with --ground-classes or --dtm, or classify it with dsmbuild label"
             )
         self._tree = KDTree(self._landmarks[:, :2])
         self.levels, self.holes = water_levels(self._gauges, self._pairs, step=step), dict[int, MapObject]()
@@ -49,7 +48,7 @@ class Groundwork:
         self._report()
 
     def pieces_around(self, bounds: Bounds) -> list[Piece]:
-        shelved: Any = self._shelf.around(bounds)
+        shelved = self._shelf.around(bounds)
         pieces = [piece for square, its in shelved for piece in (*its, *self._filled.get(square, ()))]
         return [piece for piece in pieces if overlap(piece.polygon.bounds, bounds)]
 
@@ -62,7 +61,7 @@ class Groundwork:
     def close(self) -> None:
         self._shelf.close()
 
-    def _noted(self, findings: Iterable[Findings]) -> Iterator[tuple[Any, Bounds]]:
+    def _noted(self, findings: Iterable[Findings]) -> Iterator[tuple[tuple[Bounds, list[Piece]], Bounds]]:
         for place, (square, (parted, gauges, pairs, landmarks)) in enumerate(zip(self._atlas.squares, findings)):
             pieces = [piece for piece in parted.pieces if piece.owner != NOBODY]
             self._blanks += [(place, piece.polygon) for piece in parted.pieces if piece.owner == NOBODY]

@@ -75,7 +75,7 @@ class Works:
             for tile in tiles:
                 yield self._joined(tile, results, built, advance)
 
-    def _built(self, places: list[int], floors: dict[int, float]) -> Iterator[tuple[Any, Bounds]]:
+    def _built(self, places: list[int], floors: dict[int, float]) -> Iterator[tuple[Building, Bounds]]:
         """The buildings that touch these squares, each with its bounds. Their `floors` are noted."""
         unit, wanted = self.heights.units.xy, {self.atlas.squares[place][:2] for place in places}
         extents = [grown(extent, -1e-3) for extent in self.heights.extents]
@@ -105,7 +105,7 @@ class Works:
         return Lifting(square, sight, params, pieces, kinds, levels, groundwork.landmarks_for(square))
 
     def _joined(
-        self, tile: Tile, results: Iterator[Any], built: Shelf, advance: Callable[[int], object]
+        self, tile: Tile, results: Iterator[Any], built: Shelf[Building], advance: Callable[[int], object]
     ) -> Iterator[Building]:
         """An object waits until the last of its squares in the tile is done."""
         waiting: dict[int, list[Ints]] = defaultdict(list)
@@ -114,8 +114,7 @@ class Works:
             square, places, seen = self.atlas.squares[place], self.groundwork.places, seen | has_points
             for number, triangles in lifted.items():
                 waiting[number].append(triangles)
-            shelved: Any = built.around(square)
-            buildings, holes = {each.id: each for each in shelved}, self.groundwork.holes
+            buildings, holes = {each.id: each for each in built.around(square)}, self.groundwork.holes
             for each in (*self.atlas.around(square), *(holes[k] for k in sorted(lifted.keys() & holes.keys()))):
                 its, is_building = places[each.number], each.kind == Kind.BUILDING
                 if is_building and its[0] == place:
@@ -133,8 +132,7 @@ class Works:
     def _landform(self, source: MapObject, triangles: list[Ints], is_seen: bool, suffix: str) -> Building:
         """The `suffix` is for the id of one that goes on in other tiles."""
         is_site = source.kind == Kind.BUILDING
-        own = {"building": source.id} if is_site else carried_over(source.attributes)
-        own = {f"source_{key}" if key in ("class", "part_of") else key: value for key, value in own.items()}
+        own = {"building": source.id} if is_site else _making_way(carried_over(source.attributes))
         name = self.atlas.derived(f"{source.id}-ground") if is_site else source.id
         attributes = {"class": str(source.kind), **own, **({"part_of": name} if suffix else {})}
         name = self.atlas.derived(name + suffix) if suffix else name
@@ -155,3 +153,12 @@ class Works:
             is_seen = source.number not in self.groundwork.unseen
         is_seen |= source.kind in (Kind.BUILDING, Kind.BRIDGE)  # these have their heights from what is on them
         return None if is_seen else "it has no points, and takes its height from those around it"
+
+
+def _making_way(attributes: dict[str, Any]) -> dict[str, Any]:
+    """For the attributes that only a landscape has, as `carried_over` does for a building's."""
+
+    def free(name: str) -> str:
+        return free(f"source_{name}") if name in attributes else name
+
+    return {free(name) if name in ("class", "part_of") else name: value for name, value in attributes.items()}
