@@ -33,9 +33,10 @@ def row(name, heights, folder, ground, ids):
     every, land = triangles_of(objects), triangles_of(objects, GROUND)
     lifted = sum(objects[each][0]["status"] != "skipped" for each in ids if each in objects)
     median, p95 = np.percentile(distances(land, ground), [50, 95]) / 1000
+    assert len(list(tiles.glob("tile*"))) == 4
     same = "the same" if as_set(triangles_of(objects_in(tiles))) == as_set(every) else "DIFFERENT"
     figures = len(inner_open_edges(every)), f"{median:.3f} m", f"{p95:.3f} m", f"{len(land):,}", f"{len(every):,}"
-    return name, f"{lifted} of {len(ids)}", *figures, f"{same} in {len(list(tiles.glob('tile*')))}", f"{taken:.1f} s"
+    return name, f"{lifted} of {len(ids)}", *figures, same, f"{taken:.1f} s"
 
 
 def main():
@@ -43,7 +44,8 @@ def main():
     ground = 1000 * cloud.xyz[cloud.classification == 2]
     layers = (pyogrio.raw.read(MAP, layer=name, columns=["lokaalid"]) for name, _ in pyogrio.list_layers(MAP))
     ids = [name for *_, (names,) in layers for name in names]
-    header = "Heights", "Polygons", "Open edges", "Median", "95%", "Triangles", "In all", "As tiles", "Time"
+    figures = "Polygons", "Open edges", "Median", "95%", "Triangles", "With all classes"
+    header = "Heights", *figures, "In four tiles", "Time"
     with tempfile.TemporaryDirectory() as folder:
         table(f"Delft, on {hardware()}", header, (row(*case, folder, ground, ids) for case in CASES.items()))
 
