@@ -111,6 +111,7 @@ class RefineParams:
     delta0: float = _number(3.0, 0.05, 10, "m", "Delta 0: the most that a vertex moves, seen from above.")
     delta1: float = _number(0.1, 0, 5, "m", "Delta 1: the most that a plane is lifted off its fit to close a ridge.")
     symmetry: float = _number(0.025, 0, 1, "m", "The RMS that a plane may give up to stay symmetric, aligned or level.")
+    steps: bool = _switch(True, "Move steps to where the heights show them.")
     nodes: int = _number(200, 1, 1_000_000, "", "The most branch-and-bound nodes in one solve.")
 
 

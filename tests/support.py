@@ -1,5 +1,6 @@
 """What several test modules need: small scenes, and the outside things that a test may depend on."""
 
+import importlib.util
 import itertools
 import json
 import os
@@ -14,6 +15,7 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
+from lxml import etree
 
 import dsmbuild
 from dsmbuild.model import ROOF, Grid
@@ -53,6 +55,22 @@ def node(script, *arguments):
         pytest.skip("needs the npm packages that make test installs")
     command = [program("node"), ROOT / "tests" / "readers" / script, *arguments]
     return json.loads(subprocess.check_output(command, env=os.environ | {"NODE_PATH": str(packages)}))
+
+
+def judged(site, models, *options):
+    """The judge's scores."""
+    if not importlib.util.find_spec("PIL") and not os.environ.get("CI"):
+        pytest.skip("needs the judge's requirements")
+    return json.loads(subprocess.check_output([sys.executable, shared("judge/score.py"), site, models, *options]))
+
+
+def citygml_schema():
+    folder, space = shared("schemas/xsd/citygml/2.0"), "http://www.opengis.net/citygml/{}/2.0"
+    imports = "".join(
+        f'<import namespace="{space.format(name)}" schemaLocation="{(folder / f"{name}.xsd").as_uri()}"/>'
+        for name in ("building", "generics")
+    )
+    return etree.XMLSchema(etree.fromstring(f'<schema xmlns="http://www.w3.org/2001/XMLSchema">{imports}</schema>'))
 
 
 def scene(height, outline, cell=0.5, noise=0.02, margin=12):

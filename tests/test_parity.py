@@ -1,15 +1,9 @@
 """The point method beside roofer and beside the raster method, as the judge scores them."""
 
-import importlib.util
-import json
-import os
-import subprocess
-import sys
-
 import pytest
 
 import dsmbuild
-from tests.support import shared
+from tests.support import judged, shared
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +20,7 @@ def model(tmp_path_factory):
 
 
 def score(site, *arguments):
-    if not importlib.util.find_spec("PIL") and not os.environ.get("CI"):
-        pytest.skip("needs the judge's requirements")
-    command = [sys.executable, shared("judge/score.py"), shared(f"sites/{site}"), *arguments]
-    return json.loads(subprocess.check_output(command))
+    return judged(shared(f"sites/{site}"), *arguments)
 
 
 def test_point_method_matches_roofer_on_delft(model):
@@ -43,12 +34,12 @@ def test_point_method_matches_roofer_on_delft(model):
 
 
 def test_raster_method_matches_the_point_method_on_delft(model):
-    judged = score("delft", model("delft", "raster"), "--against", model("delft", "points"))["same_volume_pct"]
-    assert judged >= 92
+    share = score("delft", model("delft", "raster"), "--against", model("delft", "points"))["same_volume_pct"]
+    assert share >= 92
     pairs = dsmbuild.assess(
         model("delft", "raster"), shared("sites/delft/points.laz"), against=model("delft", "points")
     )
-    assert 100 * sum(pair.same_volume for pair in pairs) / len(pairs) == pytest.approx(judged, abs=0.1)
+    assert 100 * sum(pair.same_volume for pair in pairs) / len(pairs) == pytest.approx(share, abs=0.1)
 
 
 def test_point_method_needs_no_flags_on_the_sparse_canals(model):

@@ -107,7 +107,7 @@ z_unit = click.option(
     help=f"The heights' unit: {', '.join(Z_UNITS)}.  [default: as declared, or that of the CRS]",
 )
 encoding = click.option(
-    "--encoding", metavar="NAME", help="That of the footprints' text, such as CP1250.  [default: as declared]"
+    "--encoding", metavar="NAME", help="That of the vector file's text, such as CP1250.  [default: as declared]"
 )
 keep_inactive = click.option(
     "--keep-inactive", is_flag=True, help="Keep the BAG and BGT rows that are historic, demolished or unbuilt."

@@ -31,6 +31,7 @@ class Totals:
     buildings: int
     refined: int
     planes: int
+    steps: int
     reasons: dict[str, int]
     measured: int
     accepted_before: int
@@ -44,7 +45,8 @@ class Totals:
         fits = [(each.rmse_before, each.rmse_after) for each in done if each.points]
         before, after = [round(median(its), 3) for its in zip(*fits)] or (None, None)
         accepted = sum(bool(each.accepted_before) for each in done), sum(bool(each.accepted_after) for each in done)
-        counts = len(done), len(done) - reasons.total(), sum(each.planes for each in done)
+        changes = sum(each.planes for each in done), sum(each.steps for each in done)
+        counts = len(done), len(done) - reasons.total(), *changes
         return cls(*counts, dict(reasons.most_common()), len(fits), *accepted, before, after)
 
 
@@ -97,10 +99,14 @@ def refine(
 def _tell(done: list["Refinement"], totals: Totals) -> None:
     for each in done:
         fit = f"RMSE {each.rmse_before} m before and {each.rmse_after} m after; " if each.points else ""
-        log.debug("%s: %s%s", printable(each.id), fit, each.reason or f"{each.planes} new planes")
-    log.info("%d buildings: %d refined, with %d new planes", totals.buildings, totals.refined, totals.planes)
+        log.debug("%s: %s%s", printable(each.id), fit, each.reason or _changes(each))
+    log.info("%d buildings: %d refined, with %s", totals.buildings, totals.refined, _changes(totals))
     for reason, count in totals.reasons.items():
         log.info("  %d kept: %s", count, reason)
     if totals.measured:
         log.info("Median RMSE: %.3f m before, %.3f m after", totals.rmse_before, totals.rmse_after)
         log.info("Accepted: %d before, %d after, of %d", totals.accepted_before, totals.accepted_after, totals.measured)
+
+
+def _changes(done: "Refinement | Totals") -> str:
+    return f"{done.planes} new planes and {done.steps} moved steps"

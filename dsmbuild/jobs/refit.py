@@ -16,7 +16,7 @@ from dsmbuild.io.models.patch import Patch, Replacement
 from dsmbuild.jobs.shapes import Shape
 from dsmbuild.model import Bounds, Floats, Grid, Ints, Solid, Status, Units
 from dsmbuild.params import RefineParams
-from dsmbuild.pipeline.attributes import _shape
+from dsmbuild.pipeline.attributes import measure_shape
 from dsmbuild.pipeline.part import Part
 from dsmbuild.pipeline.survey import Measurements, measurements
 from dsmbuild.refine.method import refit, triangles_of
@@ -38,6 +38,7 @@ class Refinement:
     id: str
     reason: str | None = None  # why it is kept as it was; None if it is refined
     planes: int = 0  # that are new
+    steps: int = 0  # that have moved
     points: int = 0
     rmse_before: float | None = None  # m
     rmse_after: float | None = None
@@ -47,7 +48,8 @@ class Refinement:
 
     def kept(self, reason: str) -> "Refinement":
         """As it was after all."""
-        return replace(self, reason=reason, planes=0, rmse_after=self.rmse_before, accepted_after=self.accepted_before)
+        unchanged = replace(self, reason=reason, planes=0, steps=0)
+        return replace(unchanged, rmse_after=self.rmse_before, accepted_after=self.accepted_before)
 
 
 class Result(NamedTuple):
@@ -129,11 +131,12 @@ def refined(subject: Subject, heights: Windows, params: RefineParams) -> Result:
         if plan.is_empty or not len((seen := measurements(heights, plan, (0.0, 0.0))).xyz):
             return Result(found)
         before = _fit(seen, triangles + subject.origin)
-        found = Refinement(subject.id, None, 0, len(seen.xyz), round(before.rmse, 3), None, before.accepted)
+        found = replace(found, reason=None, points=len(seen.xyz))
+        found = replace(found, rmse_before=round(before.rmse, 3), accepted_before=before.accepted)
         if any(len(each.shells) > 1 for each in subject.geometries):
             return Result(found.kept(CAVITY))
         outcome = refit(solids, seen.xyz - subject.origin, params)
-        found = replace(found, planes=outcome.planes, solves=tuple(outcome.solves))
+        found = replace(found, planes=outcome.planes, steps=outcome.steps, solves=tuple(outcome.solves))
         if outcome.reason:
             return Result(found.kept(outcome.reason))
 
@@ -170,7 +173,7 @@ def _measured(
         parts.append(
             Part({"2.2": (placed, triangulate(solid))}, own, Status.OK, None, cast(Any, None), recover(solid)[0])
         )
-    fresh = _shape(parts, roof_heights(samples, triangles))
+    fresh = measure_shape(parts, roof_heights(samples, triangles))
     if isinstance(party := subject.ours.get("area_wall_party"), int | float):
         fresh["area_wall_outer"] = round(max(fresh["area_wall"] - party, 0.0), 2)
     fresh["volume_lod22"] = round(sum(volume(*part.solids["2.2"]) for part in parts), 2)

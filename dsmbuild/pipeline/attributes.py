@@ -49,7 +49,7 @@ def measure(parts: list[Part], job: Job, sides: Floats) -> dict[str, Any]:
     points, lods = job.seen.points, job.lods
     samples = np.concatenate([part.samples for part in parts])
     triangles = {lod: _triangles(parts, lod) for lod in parts[0].solids}
-    attributes = _shape(parts, roof_heights(samples, triangles["2.2"]))
+    attributes = measure_shape(parts, roof_heights(samples, triangles["2.2"]))
     party = round(
         min(party_area(triangles["2.2"], sides, job.seen.surroundings, job.ground.floor), attributes["area_wall"]), 2
     )
@@ -69,7 +69,8 @@ def _triangles(parts: list[Part], lod: str) -> Floats:
     )
 
 
-def _shape(parts: list[Part], heights: Floats) -> dict[str, Any]:
+def measure_shape(parts: list[Part], heights: Floats) -> dict[str, Any]:
+    """Those that need no survey. `heights` are the roof's own, at evenly spread places."""
     areas = dict.fromkeys(("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall"), 0.0)
     corners, roofs = [], 0
     for solid, _ in (part.solids["2.2"] for part in parts):

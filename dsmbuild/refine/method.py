@@ -1,5 +1,6 @@
 """One building: new planes, closed ridges, and a valid solid that fits better, or else the old one."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from dsmbuild.refine.planes import estimates_of, gain
 from dsmbuild.refine.program import close_ridges
 from dsmbuild.refine.rebuild import Revision, rebuilt
 from dsmbuild.refine.reshape import reshaped
+from dsmbuild.refine.steps import better_lines, moved_to, steps_of
 from dsmbuild.refine.symmetry import Change, changes_of
 from dsmbuild.solid.fit import distances, roof_heights
 from dsmbuild.solid.plangraph import PlanGraph
@@ -23,6 +25,7 @@ from dsmbuild.solid.triangulate import triangulate
 from dsmbuild.solid.validate import validate
 
 ATTEMPTS = 6  # each with fewer new planes than the last
+TURNS = 3  # per step: one that moves makes its neighbours new
 
 FITS, NO_PLANE = "its planes fit the heights already", "the heights show no plane near those of its roof"
 NO_SOLUTION, INVALID, WORSE = "there is no solution", "it would be invalid", "it would fit worse"
@@ -35,6 +38,7 @@ class Outcome:
     revisions: dict[int, Revision] = field(default_factory=dict)  # by the solid's place
     reason: str | None = None  # why there are none
     planes: int = 0  # that are new
+    steps: int = 0  # that have moved
     solves: list[float] = field(default_factory=list)  # the seconds that each program took
 
 
@@ -61,7 +65,10 @@ def refit(solids: list[Solid], points: Floats, params: RefineParams) -> Outcome:
             reasons.append(f"{NO_ROOF} ({error})")
             continue
         labels = np.where(highest == k, facets.labels_at(points), -1)
-        if isinstance(result := _refit(facets, points, labels, misfits, params, outcome), str):
+        plan, result = _refit(facets, points, labels, misfits, params, outcome)
+        if facets.is_extrusion and params.steps:
+            result = _place_steps(facets, plan, result, points[highest == k], misfits, params, outcome)
+        if isinstance(result, str):
             reasons.append(result)
             continue
         meshes[k] = triangles_of(result.new)
@@ -80,10 +87,10 @@ def triangles_of(solid: Solid) -> Floats:
 def _refit(
     facets: Facets, points: Floats, labels: Ints, misfits: Callable[[Solid], Floats], params: RefineParams,
     outcome: Outcome,
-) -> Revision | str:  # fmt: skip
-    """The revision, or the reason for none. What fails with all new planes is tried without those to blame."""
+) -> tuple[PlanGraph, Revision | str]:  # fmt: skip
+    """The plan and its revision, or the reason for none. What fails with all new planes is tried with fewer."""
     if not (estimates := estimates_of(facets, points, labels, params)):
-        return NO_PLANE
+        return facets.plan, NO_PLANE
 
     def worth(change: Change) -> float:
         return sum(gain(facets.plan.planes[k], plane, points[labels == k]) for k, plane in change.planes.items())
@@ -109,13 +116,33 @@ def _refit(
         else:
             if (loss := misfits(revision.new) - before).sum() < 0:
                 outcome.planes += len(planes)
-                return revision
+                return plan, revision
             reasons.append(WORSE)
             blamed = [[max(planes, key=lambda label: loss[labels == label].sum())]]
         # The changes are in rising order of worth, so the first that is to blame goes, or else the lesser half.
         firsts = {next((k for k, each in enumerate(changes) if each.planes.keys() & its), -1) for its in blamed} - {-1}
         changes = [each for k, each in enumerate(changes) if k not in (firsts or range((len(changes) + 1) // 2))]
-    return reasons[0] if reasons else FITS
+    return facets.plan, reasons[0] if reasons else FITS
+
+
+def _place_steps(
+    facets: Facets, plan: PlanGraph, result: Revision | str, points: Floats, misfits: Callable[[Solid], Floats],
+    params: RefineParams, outcome: Outcome,
+) -> Revision | str:  # fmt: skip
+    """One at a time, and each only if the solid then is valid and fits better."""
+    least, tried = misfits(facets.solid if isinstance(result, str) else result.new).sum(), set()
+    for _ in range(TURNS * len(steps_of(plan))):
+        if not (left := [step for step in steps_of(plan) if step not in tried]):
+            break
+        a, b = left[0]
+        tried.add((a, b))
+        for line in better_lines(plan, a, b, points, params.delta0):
+            with contextlib.suppress(GeometryError):
+                revision = _revised(facets, moved := moved_to(plan, a, b, line, params.delta0), params.delta0)
+                if (total := misfits(revision.new).sum()) < least:
+                    plan, result, least, outcome.steps = moved, revision, total, outcome.steps + 1
+                    break
+    return result
 
 
 def _revised(facets: Facets, plan: PlanGraph, reach: float) -> Revision:

@@ -86,9 +86,13 @@ def is_new(old: Floats, new: Floats, centre: Floats, params: RefineParams) -> bo
 
 
 def gain(old: Floats | list[float], new: Floats | list[float], points: Floats) -> float:
-    """The misfit that a new plane removes. A point far from both has no say."""
-    before, after = (np.minimum(np.abs(residuals(points, plane)), DEVIATION).sum() for plane in (old, new))
-    return float(before - after)
+    """The misfit that a new plane removes."""
+    return float(misfit(old, points).sum() - misfit(new, points).sum())
+
+
+def misfit(plane: Floats | list[float], points: Floats) -> Floats:
+    """Of each point. It is capped, so that one far from two planes has no say between them."""
+    return np.minimum(np.abs(residuals(points, plane)), DEVIATION)
 
 
 def angle_between(one: Floats, other: Floats) -> float:

@@ -23,6 +23,7 @@ from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 MARGIN = 2 * CLEARANCE  # m: what "strictly inside" and "strictly before" mean
 SLACK = 0.025  # m off a plane that a slight tilt makes up: with fixed normals, four hips never meet four corners
 SHORT = 0.06  # m: an edge that shrinks to less is gone
+MISSED = 1e-4  # of M: in a relaxed program a plane may be missed by any share
 OCTAGON = math.tan(math.pi / 8)  # the paper's square would let a vertex move 1.4 delta 0
 
 Move = tuple[Terms, Terms]  # in x and in y
@@ -71,7 +72,8 @@ def close_ridges(
     for label, lift in lifts.items():
         moved.planes[label][2] += value_of(lift, solution)
     met = [
-        [k for k, miss in zip(knot.labels, its) if value_of(miss, solution) < 0.5] for knot, its in zip(knots, misses)
+        [k for k, miss in zip(knot.labels, its) if value_of(miss, solution) < MISSED]
+        for knot, its in zip(knots, misses)
     ]
     return _exactly(joints, moved, met, params.delta0)
 

@@ -16,6 +16,7 @@ from scipy.sparse import csc_array
 from dsmbuild.model import Floats
 
 Terms = list[tuple[int, float]]  # a sum of variables, each with its factor
+MOST_WHOLE = 160  # variables: with more, the root node alone may take minutes
 REFUSED = 4  # scipy's status where HiGHS did not start
 
 _ONE_AT_A_TIME = threading.Lock()
@@ -51,11 +52,14 @@ class Program:
             self._limits.append((low, high))
 
     def solve(self, nodes: int) -> Floats | None:
-        """The best solution within so many nodes. A limit on time would make it depend on the machine."""
+        """The best solution within so many nodes. A limit on time would make it depend on the machine.
+
+        A very large program is relaxed, so that its whole variables may come out as fractions.
+        """
         (low, high, costs, whole), (rows, columns, values) = np.array(self._columns).T, zip(*self._entries)
         places = np.array(rows, np.int32), np.array(columns, np.int32)
         matrix = csc_array((values, places), (len(self._limits), len(costs)))
-        problem = {"integrality": whole, "bounds": Bounds(low, high)}
+        problem = {"integrality": whole * (whole.sum() <= MOST_WHOLE), "bounds": Bounds(low, high)}
         problem["constraints"] = LinearConstraint(matrix, *np.array(self._limits).T)
         # Threads would not survive a fork. This heuristic alone takes longer than the rest of a house's solve.
         options = {"node_limit": nodes, "threads": 1, "mip_heuristic_run_feasibility_jump": False}

@@ -5,7 +5,6 @@ import csv
 import functools
 import json
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from scipy import ndimage
 
 from dsmbuild.raster.gaps import fill_gaps
 from tests.benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
+from tests.support import judged
 
 FIGURES = (
     "valid_pct",
@@ -52,7 +52,7 @@ def build(site, heights, folder, setting="", method="raster"):
 
 @functools.cache
 def score(site, models, *options):
-    return json.loads(subprocess.check_output([sys.executable, JUDGE / "score.py", SITES / site, models, *options]))
+    return judged(SITES / site, models, *options)
 
 
 def rows_of(path):

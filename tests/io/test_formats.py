@@ -18,7 +18,7 @@ from lxml import etree
 
 import dsmbuild
 from dsmbuild.io.vectors import write as vector_write
-from tests.support import AREA, FOOTPRINTS, contents, node, paint, program, scene, shared
+from tests.support import AREA, FOOTPRINTS, citygml_schema, contents, node, paint, program, scene
 
 HOSTILE = "=1+2 \"q\" 'r' <a>&amp;</a> ../b\\c\nendsolid vertex end_header ü %d"
 GML = {"b": "http://www.opengis.net/citygml/building/2.0", "gml": "http://www.opengis.net/gml"}
@@ -60,13 +60,7 @@ def test_cjio_reads_cityjson_and_its_sequence(town, tmp_path):
 
 
 def test_citygml_passes_its_schemas_and_has_solids_typed_surfaces_and_attributes(town, tmp_path):
-    folder = shared("schemas/xsd/citygml/2.0")
-    imports = "".join(
-        f'<import namespace="{GML[prefix]}" schemaLocation="{(folder / name).as_uri()}"/>'
-        for prefix, name in (("b", "building.xsd"), ("gen", "generics.xsd"))
-    )
-    schema = etree.XMLSchema(etree.fromstring(f'<schema xmlns="http://www.w3.org/2001/XMLSchema">{imports}</schema>'))
-    schema.assertValid(model := etree.parse(written(town, tmp_path / "a.gml")))
+    citygml_schema().assertValid(model := etree.parse(written(town, tmp_path / "a.gml")))
 
     def find(path, within=model, **values):
         return within.xpath(path, namespaces=GML | {"xlink": "http://www.w3.org/1999/xlink"}, **values)

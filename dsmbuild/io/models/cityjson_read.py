@@ -145,6 +145,8 @@ def json_documents(path: str) -> Iterator[Any]:
                 header = json.loads(first + file.read())
             yield header
             yield from (json.loads(line) for line in file if line.strip())
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: is not text in UTF-8; give a model as CityJSON, CityJSONSeq or CityGML") from error
     except (OSError, ValueError, RecursionError) as error:
         raise unreadable(path, "CityJSON", error) from error
 

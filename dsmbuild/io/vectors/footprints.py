@@ -111,7 +111,8 @@ class Layer:
         }
         for name in (name for name, kind in zip(table, meta.get("ogr_subtypes", ())) if kind == "OFSTJSON"):
             table[name] = list(map(from_json, table[name]))
-        numbers, geometries = (numbers + first).tolist(), shapely.from_wkb(wkb, on_invalid="fix")
+        with np.errstate(invalid="ignore"):  # a coordinate may be NaN
+            numbers, geometries = (numbers + first).tolist(), shapely.from_wkb(wkb, on_invalid="fix")
         ids = map(as_id, table[self.id_field] if self.id_field else numbers)
         return [
             (number, Footprint(name, geometry, {field: values[k] for field, values in table.items()}))
