@@ -21,8 +21,6 @@ from dsmbuild.io.report import write_report
 if TYPE_CHECKING:
     from dsmbuild.jobs.refit import Refinement
 
-STEPS = 100  # of the progress bar
-
 
 @dataclass(frozen=True)
 class Totals:
@@ -67,23 +65,19 @@ def refine(
     MODEL is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input. In its own format
     all else passes through. A building that would fit worse or be invalid is kept as it was.
     """
-    started, shown, given = time.perf_counter(), 0, [model, *heights, params_file or ""]
+    started, given = time.perf_counter(), [model, *heights, params_file or ""]
     files = given + [file for path in filter(os.path.isdir, given) for file in members(path)]
     check_target(output, format_name, overwrite, None, files)
     if report and os.path.realpath(report) == os.path.realpath(output):
         raise OutputError(f"{report}: is also the output; choose another --report")
+    if report and report != STDOUT and os.path.dirname(os.path.realpath(report)) == os.path.realpath(output):
+        raise OutputError(f"{report}: is in the output folder, where it would pass for a tile; choose another --report")
     check_output(report or STDOUT, overwrite, files)
     params = options.chosen_params(params_file, settings)
 
     from dsmbuild.jobs.refine import refine_model
 
-    with options.bad_usage(), model_path(model) as path, progress_bar(STEPS, "Buildings, %") as advance:
-
-        def progress(share: float) -> None:
-            nonlocal shown
-            advance(round(share * STEPS) - shown)
-            shown = round(share * STEPS)
-
+    with options.bad_usage(), model_path(model) as path, progress_bar("Buildings") as progress:
         done = refine_model(
             path, heights, output, format=format_name, overwrite=overwrite, params=params, isolate=True,
             progress=progress, **choices,

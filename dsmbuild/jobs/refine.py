@@ -18,6 +18,7 @@ from dsmbuild.io.clouds.classes import Classes
 from dsmbuild.io.crs import from_reference
 from dsmbuild.io.models.cityjson_read import CityObject, Geometry, Model, format_of, open_model
 from dsmbuild.io.models.copies import patch_file, tell, tell_of_conversion
+from dsmbuild.io.models.folder import JOURNAL, TileFolder
 from dsmbuild.io.models.patch import Losses, Patch
 from dsmbuild.io.models.read import KINDS, read_buildings
 from dsmbuild.io.models.target import Target, check_target
@@ -31,6 +32,7 @@ from dsmbuild.params import Params
 
 BATCH = 32  # buildings
 NO_LOD2 = "it has no LoD2"
+SUFFIXES = {"CityJSON": ".city.json", "CityJSONSeq": ".city.jsonl", "CityGML": ".gml"}
 
 log = logging.getLogger(__name__)
 
@@ -92,9 +94,11 @@ def refine_model(
         _copy(opened, copies, target, patches, losses)
     else:
         _convert(opened, target, crs or stated, patches, losses)
+    refusals = (losses.refused.get(patch.key) if patch else None for _, patch in results)
+    outcomes = [found.kept(reason) if reason else found for (found, _), reason in zip(results, refusals)]
+    losses.installations = sum(each.installations for each, found in zip(everyone, outcomes) if not found.reason)
     tell(losses)
-    refusals = (losses.refused.get(patch.replacements[0].place) if patch else None for _, patch in results)
-    return [found.kept(reason) if reason else found for (found, _), reason in zip(results, refusals)]
+    return outcomes
 
 
 def _destination(
@@ -106,11 +110,17 @@ def _destination(
         (format,) = formats
     target = check_target(output, format, overwrite, None, inputs)
     if target.is_folder and (not format or formats == {target.format.name}):
-        copies = [os.path.join(output, os.path.basename(each)) for each in model.paths]
+        copies = [os.path.join(output, _name_of(each)) for each in model.paths]
         for copy in copies if os.path.isdir(output) else ():
             check_output(copy, overwrite, inputs)
         return target, copies
     return target, [output] * (not target.is_folder and len(model.paths) == 1 and formats == {target.format.name})
+
+
+def _name_of(path: str) -> str:
+    """Standard input has no suffix, and a folder's reader would pass it over."""
+    name = os.path.basename(path)
+    return name if name.lower().endswith((".json", ".jsonl", ".gml")) else name + SUFFIXES[format_of(path)]
 
 
 def _subjects(model: Model, units: Units) -> Iterator[Subject]:
@@ -120,7 +130,8 @@ def _subjects(model: Model, units: Units) -> Iterator[Subject]:
             attributes = members[0].attributes
             is_ours = attributes.get("status") in tuple(Status) and "rmse_lod22" in attributes
             geometries = [geometry for member in members for geometry in _at_lod2(member)]
-            yield Subject(members[0].id, geometries, attributes if is_ours else {}, units)
+            installations = sum(each.kind == "BuildingInstallation" for each in family)
+            yield Subject(members[0].id, geometries, attributes if is_ours else {}, units, installations)
 
 
 def _at_lod2(member: CityObject) -> list[Geometry]:
@@ -136,6 +147,12 @@ def _copy(model: Model, copies: list[str], target: Target, patches: list[Patch],
     with ExitStack() as stack:
         for file, copy in enumerate(copies):
             patch_file(model, file, stack.enter_context(staged(copy, target.overwrite)), patches, losses)
+        if target.is_folder and os.path.exists(journal := os.path.join(target.path, JOURNAL)):
+            # The tiles of the run that is overwritten would else be read along with the copies.
+            with writing(target.path):
+                with closing(TileFolder(target.path)) as earlier:
+                    earlier.start({}, [], target.overwrite, target.inputs)
+                os.remove(journal)
 
 
 def _convert(model: Model, target: Target, crs: str | None, patches: list[Patch], losses: Losses) -> None:
@@ -144,6 +161,7 @@ def _convert(model: Model, target: Target, crs: str | None, patches: list[Patch]
         copies = [os.path.join(folder, f"{k}-{os.path.basename(path)}") for k, path in enumerate(model.paths)]
         for file, copy in enumerate(copies):
             patch_file(model, file, copy, patches, losses)
+        losses.images = losses.textures = 0  # no texture is converted
         buildings = read_buildings(replace(model, paths=copies), crs)
         path = os.path.join(target.path, "") if target.is_folder else target.path
         write(buildings, path, format=target.format.name, overwrite=target.overwrite, inputs=target.inputs)

@@ -12,7 +12,7 @@ from dsmbuild.engine.supply import Readable
 from dsmbuild.engine.windows import Windows
 from dsmbuild.errors import InputError
 from dsmbuild.io.models.cityjson_read import Geometry
-from dsmbuild.io.models.patch import Patch, Replacement
+from dsmbuild.io.models.patch import CAVITY, Patch, Replacement
 from dsmbuild.jobs.shapes import Shape
 from dsmbuild.model import Bounds, Floats, Grid, Ints, Solid, Status, Units
 from dsmbuild.params import RefineParams
@@ -26,7 +26,7 @@ from dsmbuild.solid.measure import orientations, volume
 from dsmbuild.solid.triangulate import triangulate
 
 SAMPLES = 0.5  # m between the places at which the height of a roof is read
-NO_HEIGHTS, CAVITY = "no heights lie within its plan", "it has a cavity, which a new roof might cut"
+NO_HEIGHTS = "no heights lie within its plan"
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +65,7 @@ class Subject:
     geometries: list[Geometry]  # those to refine, which share a grid
     ours: dict[str, Any]  # its attributes if dsmbuild made it
     units: Units
+    installations: int = 0
 
     @cached_property
     def _base(self) -> Ints:
@@ -125,7 +126,7 @@ def refined(subject: Subject, heights: Windows, params: RefineParams) -> Result:
     """Heights that cannot be read end the run. Nothing else does."""
     found = Refinement(subject.id, NO_HEIGHTS)
     try:
-        solids = subject.local()
+        solids, twins = _distinct(subject.local())
         triangles = np.concatenate([triangles_of(solid) for solid in solids])
         plan = Shape(subject.id, "", triangles + subject.origin).plan
         if plan.is_empty or not len((seen := measurements(heights, plan, (0.0, 0.0))).xyz):
@@ -142,9 +143,10 @@ def refined(subject: Subject, heights: Windows, params: RefineParams) -> Result:
 
         replacements = []
         for k, revision in sorted(outcome.revisions.items()):
-            solids[k], geometry = revision.new, subject.geometries[k]
+            solids[k] = revision.new
             on_map = replace(revision, old=subject.on_map(revision.old), new=subject.on_map(revision.new))
-            replacements.append(Replacement(geometry.id, geometry.place, on_map, orientations(revision.new)))
+            for geometry in (subject.geometries[place] for place in twins[k]):
+                replacements.append(Replacement(geometry.id, geometry.place, on_map, orientations(revision.new)))
         triangles = np.concatenate([triangles_of(solid) for solid in solids]) + subject.origin
         after = _fit(seen, triangles)
         fresh = _measured(subject, solids, triangles, plan, after) if subject.ours else {}
@@ -155,6 +157,16 @@ def refined(subject: Subject, heights: Windows, params: RefineParams) -> Result:
     except Exception as error:
         log.debug("building %r", subject.id, exc_info=True)
         return Result(found.kept(f"its geometry is not understood ({error!r})"))
+
+
+def _distinct(solids: list[Solid]) -> tuple[list[Solid], list[list[int]]]:
+    """And the places of each. Some producers give a solid again as loose surfaces, and both must change alike."""
+    places: dict[tuple[bytes, str], list[int]] = {}
+    for k, solid in enumerate(solids):
+        places.setdefault((solid.vertices.tobytes(), repr(solid.faces)), []).append(k)
+    return [max((solids[k] for k in its), key=lambda solid: solid.closed) for its in places.values()], [
+        *places.values()
+    ]
 
 
 def _fit(seen: Measurements, triangles: Floats) -> Fit:

@@ -9,12 +9,12 @@ import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from dsmbuild.io.models.citygml import BOUNDARIES, NAMESPACES
 from dsmbuild.io.models.citygml_read import HREF, ID, Member, forms_of, members, shared_index, tag_of
-from dsmbuild.io.models.patch import Losses, Patch, Patches, Replacement
+from dsmbuild.io.models.patch import CAVITY, DAMAGED, Losses, Patch, Patches, Replacement
 from dsmbuild.io.models.xml_splice import Edit, Splicer
 from dsmbuild.model import WALL, Face
 
@@ -28,8 +28,17 @@ class _Refusal(Exception):
     """A building cannot be patched without harm to something else."""
 
 
-def patch_citygml(path: str, output: str, patches: Patches, losses: Losses) -> None:
-    """A file in UTF-16 becomes UTF-8."""
+class _Target(NamedTuple):
+    """What a material or a texture is put on."""
+
+    name: str  # a gml:id
+    is_fitted: bool  # to the surface, unlike a material or an orthophoto
+    removal: Edit
+    rings: list[tuple[str, Edit]]  # the gml:id of each ring that it has coordinates for, and their removal
+
+
+def patch_citygml(path: str, output: str, patches: Patches, losses: Losses) -> set[str]:
+    """A file in UTF-16 becomes UTF-8. Gives the paths of the textures' images."""
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if b"\0" not in data[:4]:
             return _File(path, data, losses).copy(output, patches)
@@ -43,35 +52,57 @@ def patch_citygml(path: str, output: str, patches: Patches, losses: Losses) -> N
 
 class _File:
     def __init__(self, path: str, data: Any, losses: Losses) -> None:
-        self.path, self.losses, self.xml = path, losses, Splicer(data, self._note_target)
+        self.path, self.losses, self.xml = path, losses, Splicer(data, self._note_appearance)
         self.links = Counter(link.decode(errors="replace") for link in LINK.findall(data))
-        self.targets: list[tuple[str, bool, Edit]] = []  # of appearances: the id, whether by its corners, its removal
+        self.targets: list[_Target] = []
+        self.images = set[str]()
 
-    def copy(self, output: str, patches: Patches) -> None:
-        edits, altered, gone, heights = list[Edit](), set[str | None](), set[str | None](), list[float]()
+    def copy(self, output: str, patches: Patches) -> set[str]:
+        edits, heights = list[Edit](), list[float]()
+        altered, gone = dict[str | None, int](), set[str | None]()
         shared = functools.cache(lambda: shared_index(self.path))
         for number, element in enumerate(members(self.path, {}, self.xml.parser), 1):
             for patch in patches.get(number, ()):
                 building = _Building(self, element, Member(element, f"object-{number}", self.path, shared))
                 try:
                     building.apply(patch)
-                except _Refusal as refusal:
-                    self.losses.refused[patch.replacements[0].place] = str(refusal)
+                except (_Refusal, LookupError, RecursionError, ValueError) as error:
+                    reason = str(error) if isinstance(error, _Refusal) else f"{DAMAGED} ({error})"
+                    self.losses.refused[patch.key] = reason
                     continue
-                edits, heights = edits + building.edits, [min(*heights, *patch.heights), max(*heights, *patch.heights)]
+                self.losses.add(building.losses)
+                edits += building.edits
+                heights += patch.heights
                 altered |= building.altered
                 gone |= building.gone
         if heights and self.xml.root is not None:
-            edits += _widening(self.xml, self.xml.root, *heights)
-        edits += [edit for name, is_texture, edit in self.targets if name in gone or (is_texture and name in altered)]
-        self.losses.textures += len({name for name, is_texture, _ in self.targets if is_texture} & altered)
+            edits += _widening(self.xml, self.xml.root, min(heights), max(heights))
         with open(output, "wb") as out:
-            self.xml.write(edits, out)
+            self.xml.write(edits + self._stripping(altered, gone), out)
+        return self.images
 
-    def _note_target(self, element: Element) -> None:
-        if element.tag.endswith("}target") and "/appearance/" in element.tag:
+    def _note_appearance(self, element: Element) -> None:
+        if "/appearance/" not in element.tag:
+            return
+        if tag_of(element) == "imageURI" and element.text:
+            self.images.add(element.text)
+        elif tag_of(element) == "target":
             name = (element.get("uri") or element.text or "").strip().lstrip("#")
-            self.targets.append((name, "uri" in element.attrib, self.xml.removal(element)))
+            rings = [
+                (ring.lstrip("#"), self.xml.removal(each)) for each in element.iter() if (ring := each.get("ring"))
+            ]
+            self.targets.append(_Target(name, "uri" in element.attrib, self.xml.removal(element), rings))
+
+    def _stripping(self, altered: dict[str | None, int], gone: set[str | None]) -> list[Edit]:
+        """Of the appearances that no longer fit. A texture may span many faces, and stays on the others."""
+        edits, bare = list[Edit](), set[int]()
+        for name, is_fitted, removal, rings in self.targets:
+            parts = rings or [(name, removal)] * is_fitted
+            lost = [edit for part, edit in parts if part in altered or part in gone]
+            edits += [removal] if name in gone or (lost and len(lost) == len(parts)) else lost
+            bare |= {altered[part] for part, _ in parts if part in altered}
+        self.losses.textures += len(bare)
+        return edits
 
 
 class _Building:
@@ -81,7 +112,8 @@ class _Building:
         self.file, self.xml, self.member = file, file.xml, member
         self.parents = {child: parent for parent in element.iter() for child in parent}
         self.edits: list[Edit] = []
-        self.altered, self.gone = set[str | None](), set[str | None]()  # gml:ids
+        self.altered: dict[str | None, int] = {}  # gml:ids, and where the changed polygon in or around each starts
+        self.gone, self.losses = set[str | None](), Losses()
         self._described: dict[Element, dict[str, Any]] = {}  # and the new values of their attributes
 
     def apply(self, patch: Patch) -> None:
@@ -92,7 +124,7 @@ class _Building:
             self._refresh(element, fresh)
             self.edits += _widening(self.xml, element, *patch.heights)
         for each in patch.replacements:
-            self.file.losses.count_faces(each.revision)
+            self.losses.count_faces(each.revision)
 
     def _replace(self, given: Replacement) -> None:
         owner, revision = self.member.elements[given.id], given.revision
@@ -101,6 +133,9 @@ class _Building:
         bounded = [child for child in owner if tag_of(child) == "boundedBy"]
         bounded = [child for child in bounded if any(_forms(surface) for surface in child)]
         forms = _forms(owner) + [form for child in bounded for surface in child for form in _forms(surface)]
+        solids = (each for form in forms for each in form.iter() if tag_of(each) == "Solid")
+        if any(tag_of(shell) == "interior" for solid in solids for shell in solid):
+            raise _Refusal(CAVITY)
         copies: dict[frozenset[int], list[Element]] = {}  # a face may be in the solid and again in a typed surface
         for polygon in dict.fromkeys(polygon for form in forms for polygon in self._polygons(form)):
             copies.setdefault(frozenset(next(iter(self.member.face(polygon, False)), ())), []).append(polygon)
@@ -119,15 +154,24 @@ class _Building:
             for polygon in polygons[source]:
                 is_turned = not _runs_like(self.member.face(polygon, False)[0], faces[source][0])
                 self._redraw(polygon, [ring[:: -1 if is_turned else 1] for ring in texts[firsts[source]]])
-                for surface in self._above(polygon):
-                    if tag_of(surface) in BOUNDARIES:
-                        self._described[surface] = given.figures(firsts[source])
+        self._describe(given, polygons, changed)
         vanished = {polygon for source in revision.vanished for polygon in polygons[source]}
         for element in _forms(owner) + bounded if vanished else ():
             self._prune(element, vanished)
         own = {polygon for its in polygons for polygon in its}
         for k in sorted(set(range(len(texts))).difference(firsts.values())):
             self._add(owner, bounded, own, texts[k], revision.new.surfaces[k], given.id)
+
+    def _describe(self, given: Replacement, polygons: list[list[Element]], changed: list[int]) -> None:
+        """Note the slope and azimuth of each typed surface that has a changed face."""
+        faces: dict[Element, list[int]] = {}
+        for k, source in enumerate(given.revision.sources):
+            for polygon in () if source is None else polygons[source]:
+                for surface in (each for each in self._above(polygon) if tag_of(each) in BOUNDARIES):
+                    faces.setdefault(surface, []).append(k)
+        for surface, its in faces.items():
+            if any(given.revision.sources[k] in changed for k in its):
+                self._described[surface] = given.figures(its)
 
     def _require_own(self, polygons: list[Element], forms: list[Element]) -> None:
         inside = {element for form in forms for element in form.iter()}
@@ -149,7 +193,8 @@ class _Building:
 
     def _redraw(self, polygon: Element, rings: list[list[str]]) -> None:
         """It keeps its id, and its rings do unless their number changes."""
-        self.altered |= {each.get(ID) for each in self._above(polygon)} - {None}
+        names = {each.get(ID) for each in (*self._above(polygon), *polygon.iter())} - {None}
+        self.altered |= dict.fromkeys(names, self.xml.removal(polygon).start)
         old = [each for each in polygon.iter() if tag_of(each) == "LinearRing"]
         if len(old) == len(rings):
             self.edits += [
@@ -200,7 +245,7 @@ class _Building:
             space = f'xmlns:gen="{named["slope"].tag[1:].partition("}")[0]}"'
             xml = f'<gen:doubleAttribute {space} name="azimuth"><gen:value>{fresh["azimuth"]}</gen:value>'
             self.edits.append(self.xml.after(named["slope"], xml + "</gen:doubleAttribute>"))
-        self.file.losses.count_stale(named, fresh)
+        self.losses.count_stale(named, fresh)
 
     def _polygons(self, element: Element) -> Iterator[Element]:
         return (polygon for polygon, _ in self.member.polygons(element))

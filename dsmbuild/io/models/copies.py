@@ -1,6 +1,7 @@
 """Copy a model with some buildings patched, in its own format."""
 
 import logging
+import os
 import re
 from collections.abc import Iterable
 
@@ -20,22 +21,28 @@ def patch_file(model: Model, file: int, output: str, patches: Iterable[Patch], l
     for patch in patches:
         if (place := patch.replacements[0].place).file == file:
             its.setdefault(place.document, []).append(patch)
-    if format_of(model.paths[file]) != "CityGML":
-        return patch_cityjson(model.paths[file], output, its, losses)
-    from dsmbuild.io.models.citygml_patch import patch_citygml
+    if (format := format_of(path := model.paths[file])) == "CityGML":
+        from dsmbuild.io.models.citygml_patch import patch_citygml
 
-    return patch_citygml(model.paths[file], output, its, losses)
+        images = patch_citygml(path, output, its, losses)
+    else:
+        images = patch_cityjson(path, output, its, losses, is_sequence=format == "CityJSONSeq")
+    for image in images:
+        here, there = (os.path.exists(os.path.join(os.path.dirname(each), image.strip())) for each in (path, output))
+        losses.images += here and not there
 
 
 def tell(losses: Losses) -> None:
     if losses.textures:
         log.warning("%d changed faces lose their texture", losses.textures)
-    if losses.vanished or losses.added:
-        log.warning(
-            "%d faces vanish or join another, with their ids and attributes, and %d walls are new",
-            losses.vanished,
-            losses.added,
-        )
+    if losses.images:
+        log.warning("%d images of textures lie beside the model; copy them to the output", losses.images)
+    if losses.vanished:
+        log.warning("%d faces vanish or join another, with their ids and attributes", losses.vanished)
+    if losses.added:
+        log.warning("%d walls are new", losses.added)
+    if losses.installations:
+        log.warning("%d installations, such as chimneys, stay where they were on the old roof", losses.installations)
     if losses.stale:
         names = ", ".join(repr(name) for name, _ in losses.stale.most_common(MOST_NAMES))
         more = " and others" * (len(losses.stale) > MOST_NAMES)
@@ -46,13 +53,15 @@ def tell(losses: Losses) -> None:
 
 def tell_of_conversion(model: Model, format: str) -> None:
     """Reading its buildings tells of the other city objects."""
-    parts = sum(each.kind in KINDS for family in model.families() for each in family[1:])
+    counts = {
+        "ids of building parts": sum(each.kind in KINDS for family in model.families() for each in family[1:]),
+        "materials and textures": sum(map(_appearances, model.paths)),
+    }
     log.warning(
-        "%s is not laid out as the model is, so %d ids of building parts, %d materials and textures, and the metadata "
-        "and the surfaces' own attributes are left out; write the model's own format to keep them",
+        "%s is not laid out as the model is, so %sthe metadata and the surfaces' own attributes are left out; "
+        "write the model's own format to keep them",
         format,
-        parts,
-        sum(map(_appearances, model.paths)),
+        "".join(f"{count} {what}, " for what, count in counts.items() if count),
     )
 
 
