@@ -14,7 +14,7 @@ _HOMES = {
     "reconstruct": "jobs.run",
     "Buildings": "jobs.run",
     "Summary": "engine.store",
-    "detect": "jobs.detect",
+    "detect_footprints": "jobs.detect",
     "rasterize": "jobs.rasterize",
     "label_cloud": "jobs.label",
     "Labelled": "jobs.label",

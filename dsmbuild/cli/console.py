@@ -70,29 +70,26 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, description: str) -> Iterator[Callable[[int], None]]:
-    """Gives the function that advances the bar, which is drawn on a terminal only."""
+def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
+    """Gives the function that is told the share done. The bar is drawn on a terminal only."""
     if not (sys.stderr.isatty() and log.isEnabledFor(logging.INFO)):
         yield lambda _: None
         return
     from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+    from rich.progress import Progress
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     # No refresh thread: workers are forked while the bar is up.
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
-    ) as bar:
-        task, drawn = bar.add_task(description, total=total), 0.0
+    with Progress(console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False) as bar:
+        task, drawn = bar.add_task(description, total=1), 0.0
 
-        def advance(count: int) -> None:
+        def show(share: float) -> None:
             nonlocal drawn
-            bar.advance(task, count)
+            bar.update(task, completed=share)
             if time.monotonic() - drawn > 0.1:
                 bar.refresh()
                 drawn = time.monotonic()
 
-        yield advance
+        yield show
 
 
 @contextlib.contextmanager

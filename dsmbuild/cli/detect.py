@@ -22,8 +22,8 @@ def detect(heights: tuple[str, ...], **choices: Any) -> None:
     """
     choices = prepared(heights, choices)
 
-    from dsmbuild.jobs.detect import detect as write_outlines
+    from dsmbuild.jobs.detect import detect_footprints
 
     with options.bad_usage():
-        count = write_outlines(heights, isolate=True, **choices)
+        count = detect_footprints(heights, isolate=True, **choices)
     log.info("Wrote %d outlines to %s", count, place_of(choices["output"]))

@@ -1,6 +1,7 @@
 """dsmbuild label"""
 
 import time
+from dataclasses import asdict, astuple
 from typing import Any
 
 import click
@@ -9,8 +10,6 @@ from dsmbuild.cli import options
 from dsmbuild.cli.console import log, progress_bar, reporting
 from dsmbuild.cli.stages import place_of
 from dsmbuild.io.output import check_output
-
-STEPS = 100  # of the progress bar
 
 
 @click.command(short_help="Label the ground and the buildings in a point cloud.")
@@ -34,20 +33,14 @@ def label(cloud: str, output: str, params_file: str | None, settings: dict[str, 
 
     Every point, its order and its other fields are kept.
     """
-    started, shown = time.perf_counter(), 0
+    started = time.perf_counter()
     check_output(output, choices["overwrite"], [cloud, params_file or ""])
     params = options.chosen_params(params_file, settings)
 
     from dsmbuild.jobs.label import label_cloud
 
-    with options.bad_usage(), progress_bar(STEPS, "Points, %") as advance:
-
-        def progress(share: float) -> None:
-            nonlocal shown
-            advance(round(share * STEPS) - shown)
-            shown = round(share * STEPS)
-
+    with options.bad_usage(), progress_bar("Points") as progress:
         done = label_cloud(cloud, output, params=params, isolate=True, progress=progress, **choices)
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in done._asdict().items() if count or kind != "unchanged")
-    log.info("%s points: %s", f"{sum(done):,}", kinds)
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in asdict(done).items() if count or kind != "unchanged")
+    log.info("%s points: %s", f"{sum(astuple(done)):,}", kinds)
     log.info("Wrote %s in %.1f s", place_of(output), time.perf_counter() - started)

@@ -43,11 +43,8 @@ def landscape(
 
     from dsmbuild.jobs.landscape.build import build_landscape
 
-    with options.bad_usage():
-        done = build_landscape(
-            heights, topography, output, params=params, isolate=True,
-            progress=lambda steps: progress_bar(steps, "Squares, twice"), **choices,
-        )  # fmt: skip
+    with options.bad_usage(), progress_bar("Landscape") as progress:
+        done = build_landscape(heights, topography, output, params=params, isolate=True, progress=progress, **choices)
     counts = done.buildings, done.ok, done.simplified, done.block, done.skipped
     log.info("%d objects: %d ok, %d simplified, %d block, %d skipped", *counts)
     for reason, count in done.reasons.items():

@@ -74,9 +74,9 @@ def run(
 
     with options.bad_usage():
         buildings = reconstruct(heights, footprints, params=params, isolate=True, **choices)
-    with progress_bar(buildings.total, "Buildings") as advance:
+    with progress_bar(f"{buildings.total:,} buildings") as progress:
         done = buildings.write(
-            output, format=format_name, overwrite=overwrite, resume=resume, creation_options=co, progress=advance
+            output, format=format_name, overwrite=overwrite, resume=resume, creation_options=co, progress=progress
         )
 
     built, seconds = done.buildings - done.skipped, time.perf_counter() - started

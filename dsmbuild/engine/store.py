@@ -11,6 +11,7 @@ from itertools import islice
 from typing import Any
 
 from dsmbuild.engine.plan import Plan
+from dsmbuild.engine.progress import Advance
 from dsmbuild.engine.resume import continuing, made_from
 from dsmbuild.engine.tiles import Tile
 from dsmbuild.io.models.folder import TileFolder
@@ -23,7 +24,6 @@ from dsmbuild.model import Bounds, Status, enclosing
 TALL = 50  # m
 DETAILS = r" \(|: "  # what follows this in a reason differs from building to building
 
-Progress = Callable[[int], object]
 
 log = logging.getLogger(__name__)
 
@@ -46,11 +46,11 @@ def _silent(_count: int) -> None:
 
 
 class _Tally:
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, advance: Advance) -> None:
         self.counts: Counter[str] = Counter()
         self.reasons: Counter[str] = Counter()
         self._boxes: list[Bounds] = []
-        self.progress = progress
+        self.advance = advance
 
     def passing(self, buildings: Iterable[Encoded]) -> Iterator[Encoded]:
         for building in buildings:
@@ -63,7 +63,7 @@ class _Tally:
             if building.status not in (Status.OK, None):
                 self.reasons[f"{building.status}: {re.split(DETAILS, building.reason or '')[0]}"] += 1
                 log.debug("%r: %s: %s", building.id, building.status, building.reason)
-            self.progress(1)
+            self.advance(1)
             yield building
 
     def notes(self) -> dict[str, Any]:
@@ -90,10 +90,8 @@ def settings_for(
     return settings
 
 
-def store_file(
-    buildings: Iterable[Encoded], target: Target, settings: Settings, progress: Progress = _silent
-) -> Summary:
-    tally, streams = _Tally(progress), target.format.name == "CityJSONSeq"
+def store_file(buildings: Iterable[Encoded], target: Target, settings: Settings, advance: Advance = _silent) -> Summary:
+    tally, streams = _Tally(advance), target.format.name == "CityJSONSeq"
     with piped(streams) if target.path == STDOUT else staged(target.path, target.overwrite) as scratch:
         target.format.write(tally.passing(buildings), scratch, settings)
     return tally.summary()
@@ -111,18 +109,18 @@ def store_tiles(
     return total.summary()
 
 
-def store_run(plan: Plan, target: Target, settings: Settings, progress: Progress) -> Summary:
+def store_run(plan: Plan, target: Target, settings: Settings, advance: Advance) -> Summary:
     format = target.format
     if not target.is_folder:
         with closing(plan.results(plan.tiles(), format)) as buildings:
-            return store_file(buildings, target, settings, progress)
+            return store_file(buildings, target, settings, advance)
     with closing(TileFolder(target.path)) as folder:
         if target.resume and folder.made_from:
             plan = continuing(plan, format, settings, folder.made_from, target.path)
         else:
             files = _file_names(plan.tiles(), format)
             folder.start(made_from(plan, format, settings), files, target.overwrite, target.inputs)
-        total = _Tally(progress)
+        total = _Tally(advance)
         remaining = _unfinished(folder, tiles := plan.tiles(), total)
         with closing(plan.results(remaining, format)) as buildings:
             _write_tiles(folder, _by_tile(buildings, remaining), remaining, format, settings, total)
@@ -158,7 +156,7 @@ def _unfinished(folder: TileFolder, tiles: list[Tile], total: _Tally) -> list[Ti
             remaining.append(tile)
     if len(remaining) < len(tiles):
         log.info("Resuming: %d of %d tiles are finished", len(tiles) - len(remaining), len(tiles))
-        total.progress(total.counts["buildings"])
+        total.advance(total.counts["buildings"])
     return remaining
 
 
@@ -179,7 +177,7 @@ def _write_tiles(
     total: _Tally,
 ) -> None:
     for tile, buildings in zip(tiles, contents):
-        tally = _Tally(total.progress)
+        tally = _Tally(total.advance)
         write = partial(format.write, tally.passing(buildings), settings=settings)
         total.add(folder.add(tile.name, format.suffix, write, tally.notes))
         total.counts["tall"] += tally.counts["tall"]

@@ -171,7 +171,7 @@ def _footprints(staircases: Iterable[shapely.Polygon], frame: Grid, params: Dete
             yield Footprint(unique, shapely.orient_polygons(outline), {"id": unique, "area": round(outline.area, 2)})
 
 
-def detect(
+def detect_footprints(
     heights: HeightsLike, output: AnyPath, *, dtm: HeightsLike | None = None, bbox: Bounds | None = None,
     crs: str | None = None, params: Params | None = None, jobs: int | None = 1, scheduler: str | None = None,
     z_unit: str | None = None, building_classes: Iterable[int] | None = None,

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 
 from dsmbuild.engine.dispatch import Crew, Whole
 from dsmbuild.engine.inputs import HeightsLike, Source, open_terrain
+from dsmbuild.engine.progress import Progress
 from dsmbuild.engine.selection import FURTHEST, FootprintsLike, open_footprints
 from dsmbuild.engine.tiles import quadtree, z_keys
 from dsmbuild.engine.warmup import compiling
@@ -37,12 +38,12 @@ TILE_POINTS = 1_000_000
 TILE_CELLS, WIDEST = 1024, 256.0  # a tile is no wider than this many cells of a raster, or than this in m
 LITTLE_GROUND = 0.01  # of the points
 
-Progress = Callable[[float], None]
 
 log = logging.getLogger(__name__)
 
 
-class Labelled(NamedTuple):
+@dataclass(frozen=True)
+class Labelled:
     """The number of points of each kind."""
 
     ground: int
@@ -127,7 +128,7 @@ def label_cloud(
     """Copy a LAS or LAZ file with the classes 2 (ground), 6 (building) and 1 (other), and count them.
 
     The options are those of `dsmbuild label`. The footprints and the rasters may be in memory, as for `reconstruct`.
-    `progress` is called with the share of the points, from 0 to 1, that is labelled so far.
+    `progress` is told the share that is done, from 0 to 1.
     """
     _require_enough(footprints, dsm, dtm, model, tile_points)
     path, output, settings = os.fspath(cloud), os.fspath(output), (params or Params()).label

@@ -9,8 +9,9 @@ from dsmbuild.building import Building
 from dsmbuild.engine.dispatch import Crew
 from dsmbuild.engine.inputs import HeightsLike, in_metres, open_alone, open_heights, open_terrain, settle_crs
 from dsmbuild.engine.plan import Plan
+from dsmbuild.engine.progress import Progress, counting
 from dsmbuild.engine.selection import Detected, FootprintsLike, open_footprints, select
-from dsmbuild.engine.store import Progress, Summary, settings_for, store_run
+from dsmbuild.engine.store import Summary, settings_for, store_run
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.clouds.classes import Classes
 from dsmbuild.io.crs import output_name
@@ -51,16 +52,12 @@ class Buildings(Iterator[Building]):
     ) -> Summary:
         """Build them all, from the first, into a file, or into a folder with a file per tile and an index.
 
-        `output` is "-" for standard output, and a folder if it is one already or ends in a slash. There,
-        `resume` keeps the tiles that an
-        earlier run finished. `progress` is called with the number of buildings done since its last call.
+        `output` is "-" for standard output, and a folder if it is one already or ends in a slash. There, `resume`
+        keeps the tiles that an earlier run finished. `progress` is told the share that is done, from 0 to 1.
         """
-        target, heights = (
-            check_target(os.fspath(output), format, overwrite, resume, self.plan.inputs),
-            self.plan.heights,
-        )
-        settings = settings_for(target, self.plan.recipe.crs, creation_options, lambda: heights.canvas)
-        return store_run(self.plan, target, settings, progress or (lambda _: None))
+        target = check_target(os.fspath(output), format, overwrite, resume, self.plan.inputs)
+        settings = settings_for(target, self.plan.recipe.crs, creation_options, lambda: self.plan.heights.canvas)
+        return store_run(self.plan, target, settings, counting(self.total, progress))
 
 
 def reconstruct(

@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib.colors import to_rgba_array
 
 from dsmbuild.jobs.record import Record
-from dsmbuild.model import Floats
 from dsmbuild.pipeline.method import RasterRoof
 from dsmbuild.present.plot import BLUE, INK, ORANGE, PALETTE, RED, Panel, Plot, colours_of, count
 from dsmbuild.present.shared_panels import around, dot_size, lines_panel, outline_map
-from dsmbuild.raster.hough import accumulator
+from dsmbuild.raster.hough import accumulator, bearings_of
 from dsmbuild.raster.rectify import sources_of, support
 from dsmbuild.raster.smooth import sensor_noise
 
@@ -141,7 +140,7 @@ def _hough(record: Record, roof: RasterRoof) -> Panel:
         axes.imshow(
             votes, extent=(0, 180, -radius, radius), origin="lower", aspect="auto", cmap="magma_r", vmin=0, vmax=most
         )
-        normals = (_bearings(segments) + np.pi / 2) % np.pi
+        normals = (bearings_of(segments) + np.pi / 2) % np.pi
         offsets = ((segments[:, :2] - centre) * np.column_stack([np.cos(normals), np.sin(normals)])).sum(axis=1)
         axes.plot(np.degrees(normals), offsets, "o", color=BLUE, fillstyle="none", markersize=10, clip_on=False)
         axes.set_xticks(range(0, 181, 45))
@@ -165,7 +164,7 @@ def _box_angle(_record: Record, roof: RasterRoof) -> Panel:
             trials, support(np.radians(trials), roof.sides, roof.hough, roof.grid.cell), color=BLUE, linewidth=0.8
         )
         axes.vlines(degrees, 0, 1, color=ORANGE, transform=axes.get_xaxis_transform(), linestyles="dashed", linewidth=1)
-        found = np.degrees(_bearings(roof.hough.segments)) % 90
+        found = np.degrees(bearings_of(roof.hough.segments)) % 90
         axes.plot(found, 0 * found, "^", color=INK, clip_on=False)
         axes.set(xlim=(0, 90), xticks=range(0, 91, 30), ylim=(0, None))
         plot.keys(("support", BLUE, "s"), ("box angle", ORANGE, "-"), ("Hough line", INK, "^"))
@@ -182,14 +181,11 @@ def _box_angle(_record: Record, roof: RasterRoof) -> Panel:
 
 
 def _lines(record: Record, roof: RasterRoof) -> Panel:
-    turns = np.abs((np.degrees(_bearings(roof.steps) - _bearings(sources_of(roof.steps, roof.hough))) + 90) % 180 - 90)
+    turns = np.degrees(bearings_of(roof.steps) - bearings_of(sources_of(roof.steps, roof.hough)))
+    turns = np.abs((turns + 90) % 180 - 90)
     text = (
         f"{count(len(roof.hough.segments), 'Hough line')} become {len(roof.steps)}, turned by up to "
         f"{turns.max(initial=0):.1f}° where {record.job.params.rectify.tolerance:g}° is allowed. Where two planes "
         f"meet no vote is needed, which gives {count(len(roof.ridges), 'exact ridge')}."
     )
     return lines_panel(roof, roof.hough.segments, "Rectified lines", text)
-
-
-def _bearings(segments: Floats) -> Floats:
-    return np.arctan2(segments[:, 3] - segments[:, 1], segments[:, 2] - segments[:, 0])

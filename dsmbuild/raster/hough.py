@@ -31,6 +31,11 @@ class Lines:
     votes: Floats  # (m,) m
 
 
+def bearings_of(segments: Floats) -> Floats:
+    """Of segments (n, 4), in radians anticlockwise from east."""
+    return np.arctan2(segments[:, 3] - segments[:, 1], segments[:, 2] - segments[:, 0])
+
+
 def hough_lines(voters: Voters, cell: float, preferred: Floats, *, min_votes: float = 0.7) -> Lines:
     """Take each border's highest peak, refit it to its voters, remove those, and repeat.
 

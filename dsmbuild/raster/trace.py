@@ -12,7 +12,7 @@ import shapely
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
-from dsmbuild.raster.hough import Lines, Voters, hough_lines
+from dsmbuild.raster.hough import Lines, Voters, bearings_of, hough_lines
 from dsmbuild.raster.rectify import SWING, rectify
 from dsmbuild.roof.outline import polygons_of
 
@@ -72,13 +72,9 @@ def _turn(angles: Floats | float) -> Floats:
     return (np.asarray(angles) + math.pi / 4) % (math.pi / 2) - math.pi / 4
 
 
-def _bearings(segments: Floats) -> Floats:
-    return np.arctan2(segments[:, 3] - segments[:, 1], segments[:, 2] - segments[:, 0])
-
-
 def _box_angles(lines: Lines) -> Floats:
     """There is no footprint to go by, so a line follows each angle that it can be turned to."""
-    bearings, left, found = _bearings(lines.segments), lines.votes.copy(), list[float]()
+    bearings, left, found = bearings_of(lines.segments), lines.votes.copy(), list[float]()
     turns = _turn(bearings[None] - bearings[:, None])
     fits = (1 - (turns * lines.votes / 2 / SWING) ** 2).clip(0)
     while left.any() and len(found) < MAX_ANGLES:
@@ -91,7 +87,7 @@ def _box_angles(lines: Lines) -> Floats:
 
 
 def _is_skew(segments: Floats, angles: Floats) -> Mask:
-    return np.abs(_turn(_bearings(segments)[:, None] - angles)).min(axis=1, initial=1) > 1e-4
+    return np.abs(_turn(bearings_of(segments)[:, None] - angles)).min(axis=1, initial=1) > 1e-4
 
 
 def _with_square_ones(segments: Floats, angles: Floats) -> Floats:
@@ -109,7 +105,7 @@ def _sides(ring: Floats, segments: Floats, angles: Floats, price: float) -> list
     )
     if not near.any():
         return []
-    bearings = _bearings(segments := segments[near])
+    bearings = bearings_of(segments := segments[near])
     labels = _follow(ring, segments, _is_skew(segments, angles), float(price))
     order = np.roll(np.arange(len(ring)), -int((labels != np.roll(labels, 1)).argmax()))
     runs = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

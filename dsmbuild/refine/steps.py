@@ -45,13 +45,13 @@ def steps_of(plan: PlanGraph) -> list[tuple[int, int]]:
 
 def better_lines(plan: PlanGraph, a: int, b: int, points: Floats, reach: float) -> list[Line]:
     """For a step: one square to the outline and one parallel to itself, as far as the points prefer them."""
-    start, length, own = np.array(plan.xy[a]), plan.length(a, b), _angle(plan, a, b)
+    start, length, own = np.array(plan.xy[a]), plan.length(a, b), plan.bearing(a, b)
     along, across = ((points[:, :2] - start) @ _normal(angle) for angle in (own - math.pi / 2, own))
     near = (along > 0) & (along < length) & (np.abs(across) < reach)
     left, right = (misfit(plan.planes[label], points[near]) for label in (plan.left[a][b], plan.left[b][a]))
     now, middle, lines = (left - right)[across[near] < 0].sum(), np.array(plan.between(a, b, 0.5)), []
     longest = max((edge[:2] for edge in plan.edges() if OUTSIDE in edge), key=lambda edge: plan.length(*edge))
-    for angle in (own + math.remainder(_angle(plan, *longest) - own, math.pi / 2), own):
+    for angle in (own + math.remainder(plan.bearing(*longest) - own, math.pi / 2), own):
         order = (places := (points[near, :2] - middle) @ _normal(angle)).argsort()
         cuts = (np.append(-reach, places[order]) + np.append(places[order], reach)) / 2
         gains = np.append(0, np.cumsum((left - right)[order])) - now - INERTIA * np.abs(cuts)
@@ -91,10 +91,6 @@ def _way(plan: PlanGraph, moved: PlanGraph, end: int, other: int, turn: int, lin
             return [*way, stop]
         way.append(rail)
     return way
-
-
-def _angle(plan: PlanGraph, a: int, b: int) -> float:
-    return math.atan2(plan.xy[b][1] - plan.xy[a][1], plan.xy[b][0] - plan.xy[a][0])
 
 
 def _normal(angle: float) -> Floats:

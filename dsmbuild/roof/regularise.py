@@ -99,12 +99,8 @@ def _reach(graph: PlanGraph, vertex: int, corner: int, meetings: Meetings) -> fl
     if abs(gap(graph, corner, one, other)) > 1.5 * MAX_LIFT:
         return 0.0
     (a1, b1, _), (a2, b2, _) = graph.planes[one], graph.planes[other]
-    is_diagonal = abs(math.sin(2 * (math.atan2(b1 - b2, a1 - a2) - _bearing(graph, vertex, corner)))) > 0.6
+    is_diagonal = abs(math.sin(2 * (math.atan2(b1 - b2, a1 - a2) - graph.bearing(vertex, corner)))) > 0.6
     return HIP_REACH if is_diagonal else RIDGE_REACH
-
-
-def _bearing(graph: PlanGraph, a: int, b: int) -> float:
-    return math.atan2(graph.xy[b][1] - graph.xy[a][1], graph.xy[b][0] - graph.xy[a][0])
 
 
 def _square_steps(graph: PlanGraph, meetings: Meetings, angles: Floats, frozen: set[int]) -> Steps:
@@ -114,7 +110,7 @@ def _square_steps(graph: PlanGraph, meetings: Meetings, angles: Floats, frozen: 
         pair = min(left, right), max(left, right)
         if OUTSIDE in pair or (pair in meetings.get(a, ()) and pair in meetings.get(b, ())):
             continue
-        angle = _bearing(graph, a, b)
+        angle = graph.bearing(a, b)
         turn = min((math.remainder(box - angle, math.pi / 2) for box in box_angles), key=abs)
         nearly = frozen.isdisjoint((a, b)) and abs(turn) < 0.5 and abs(turn) * graph.length(a, b) < SHORTEST
         if nearly or abs(turn) < MAX_SKEW / 2:

@@ -69,6 +69,10 @@ class PlanGraph:
     def length(self, a: int, b: int) -> float:
         return math.dist(self.xy[a], self.xy[b])
 
+    def bearing(self, a: int, b: int) -> float:
+        """In radians, anticlockwise from east."""
+        return math.atan2(self.xy[b][1] - self.xy[a][1], self.xy[b][0] - self.xy[a][0])
+
     def height(self, label: int, vertex: int) -> float:
         (a, b, c), (x, y) = self.planes[label], self.xy[vertex]
         return a * x + b * y + c

@@ -47,7 +47,7 @@ def test_a_block_across_four_squares_is_one_outline_with_its_courtyard(tmp_path)
     corner = SQUARE / 2
     block = shapely.affinity.rotate(shapely.box(-40, -25, 40, 25) - shapely.box(-25, -12, 25, 12), 20)
     block = shapely.affinity.translate(block, corner, corner)
-    assert dsmbuild.detect(scene(lambda x, y: 8 + 0 * x, block), tmp_path / "a.gpkg") == 1
+    assert dsmbuild.detect_footprints(scene(lambda x, y: 8 + 0 * x, block), tmp_path / "a.gpkg") == 1
     (found,) = outlines_in(tmp_path / "a.gpkg")
     assert shapely.get_num_coordinates(found) == 10 and found.hausdorff_distance(block) < 0.2
 
@@ -55,7 +55,7 @@ def test_a_block_across_four_squares_is_one_outline_with_its_courtyard(tmp_path)
 def test_feet_give_the_same_outlines_in_feet(tmp_path):
     with rasterio.open(AREA) as dsm:
         heights = dsm.read(1, masked=True) / 0.3048, rasterio.Affine(*np.divide(dsm.transform[:6], 0.3048)), 2222
-    dsmbuild.detect(AREA, tmp_path / "m.gpkg"), dsmbuild.detect(heights, tmp_path / "ft.gpkg")
+    dsmbuild.detect_footprints(AREA, tmp_path / "m.gpkg"), dsmbuild.detect_footprints(heights, tmp_path / "ft.gpkg")
     metres, feet = (np.sort(shapely.area(outlines_in(tmp_path / name))) for name in ("m.gpkg", "ft.gpkg"))
     assert feet * 0.3048**2 == pytest.approx(metres, rel=0.01)
 
@@ -73,7 +73,7 @@ def test_a_dtm_on_another_grid_gives_the_same_buildings(cli):
     with rasterio.open("ground.tif") as dtm:
         a, _, c, _, e, f = dtm.transform[:6]
         coarse = dtm.read(1, masked=True)[::2, ::2], rasterio.Affine(2 * a, 0, c, 0, 2 * e, f), dtm.crs
-    assert dsmbuild.detect(AREA, "found.gpkg", dtm=coarse) == 16
+    assert dsmbuild.detect_footprints(AREA, "found.gpkg", dtm=coarse) == 16
 
 
 def test_run_without_footprints_is_detect_and_then_run(cli):
@@ -97,7 +97,9 @@ def test_options_for_footprints_need_footprints(cli):
 
 def test_delft_and_shotover_meet_their_targets(tmp_path):
     for name, measure, target in (("delft", cell_iou, 0.88), ("shotover", share_found, 0.9)):
-        dsmbuild.detect((site := shared(f"sites/{name}")) / "dsm.tif", output := tmp_path / f"{name}.gpkg", jobs=2)
+        dsmbuild.detect_footprints(
+            (site := shared(f"sites/{name}")) / "dsm.tif", output := tmp_path / f"{name}.gpkg", jobs=2
+        )
         assert shapely.is_valid(outlines := outlines_in(output)).all() and measure(outlines, site) >= target
 
 
@@ -111,7 +113,7 @@ def test_whole_terraced_blocks_are_valid_solids():
 @pytest.mark.parametrize("left", [0, 100])
 def test_a_vast_low_hall_is_whole_wherever_the_squares_cut_it(tmp_path, left):
     hall = shapely.box(left + 40, 40, left + 340, 240)
-    assert dsmbuild.detect(scene(lambda x, y: 5 + 0 * x, hall, margin=30), tmp_path / "a.gpkg") == 1
+    assert dsmbuild.detect_footprints(scene(lambda x, y: 5 + 0 * x, hall, margin=30), tmp_path / "a.gpkg") == 1
     assert outlines_in(tmp_path / "a.gpkg")[0].area == pytest.approx(hall.area, rel=0.01)
 
 
@@ -120,4 +122,4 @@ def test_an_unclassified_file_among_classified_ones_keeps_its_buildings(laz, tmp
     cloud = laspy.read(first)
     cloud.classification[:] = 1
     cloud.write(first)
-    assert dsmbuild.detect(files, tmp_path / "a.gpkg") == 16
+    assert dsmbuild.detect_footprints(files, tmp_path / "a.gpkg") == 16

@@ -150,7 +150,7 @@ def test_terminal_gets_a_progress_bar(tmp_path):
     terminal, end = os.openpty()
     command = [sys.executable, "-m", "dsmbuild", "run", AREA, FOOTPRINTS, "-o", tmp_path / "a.json", *ONE]
     subprocess.run(command, stderr=end, env=os.environ | {"TERM": "xterm"}, check=True)
-    assert b"1/1" in os.read(terminal, 100_000)
+    assert b"1 buildings" in (shown := os.read(terminal, 100_000)) and b"100%" in shown
 
 
 def test_help_imports_no_heavy_library():

@@ -129,4 +129,4 @@ def test_stray_points_are_other(tmp_path, small, label, expected):
 
 def test_one_point_is_a_cloud(tmp_path, small, label):
     cloud = write_cloud(tmp_path / "in.las", small.xyz[small.kinds == "facade"][:1])
-    assert label(cloud, tmp_path / "out.laz") == (0, 1, 0, 0)
+    assert label(cloud, tmp_path / "out.laz") == dsmbuild.Labelled(0, 1, 0, 0)

@@ -4,16 +4,17 @@ The squares are fixed on the map, so the surface is the same for any tiles and a
 """
 
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
 from dsmbuild.engine.dispatch import Crew
 from dsmbuild.engine.inputs import HeightsLike, Source, in_metres, open_heights, open_terrain, settle_crs
 from dsmbuild.engine.plan import TILE_SIZE
+from dsmbuild.engine.progress import Advance, Progress, counting
 from dsmbuild.engine.resume import recipe_record, require_unchanged
-from dsmbuild.engine.store import Progress, Summary, store_file, store_folder
+from dsmbuild.engine.store import Summary, store_file, store_folder
 from dsmbuild.engine.supply import supplying
 from dsmbuild.engine.tiles import Tile
 from dsmbuild.errors import InputError, OutputError, ParameterError
@@ -50,13 +51,13 @@ def build_landscape(
     ground_classes: Iterable[int] | None = None, ignore_classes: Iterable[int] | None = None,
     encoding: str | None = None, keep_inactive: bool = False, format: str | None = None, overwrite: bool = False,
     resume: bool = False, isolate: bool = False,
-    progress: Callable[[int], AbstractContextManager[Progress]] = lambda _: nullcontext(int),
+    progress: Progress | None = None,
 ) -> Summary:  # fmt: skip
     """Lift a topographic map to one continuous surface with buildings on it, and write that to a file or a folder.
 
     `heights` are a classified cloud, or a DSM with a `dtm`. `scheme` is a TOML file with the classes of layers that are
-    not the BGT's or TOP10NL's. The other options are those of `reconstruct` and `Buildings.write`. `progress` is given
-    the number of steps, and gives a context with the function that is told of each. The summary counts all objects.
+    not the BGT's or TOP10NL's. The other options are those of `reconstruct` and `Buildings.write`.
+    The summary counts all objects, and not only the buildings.
     """
     lods, params, crew = parse_lods(lod), params or Params(), Crew.of(jobs, scheduler, isolate)
     if tile_size is not None and tile_size < 1:
@@ -85,7 +86,7 @@ def build_landscape(
             record["topography"] = atlas.digest.hexdigest()
             if earlier:
                 require_unchanged(record, earlier, target.path)
-        advance = stack.enter_context(progress(2 * len(atlas.squares)))
+        advance = counting(2 * len(atlas.squares), progress)
         works = _surveyed(atlas, source, terrain, recipe, crew, advance, stack)
         encoded = partial(_encoded, works, target, advance)
         if folder:
@@ -112,7 +113,7 @@ def _for_landscape(target: Target) -> Target:
 
 
 def _surveyed(
-    atlas: Atlas, heights: Source, terrain: Source | None, recipe: Recipe, crew: Crew, advance: Progress,
+    atlas: Atlas, heights: Source, terrain: Source | None, recipe: Recipe, crew: Crew, advance: Advance,
     stack: ExitStack,
 ) -> Works:  # fmt: skip
     sources, params = [each for each in (heights, terrain) if each], recipe.params.landscape
@@ -142,7 +143,7 @@ def _spacing(source: Source) -> float:
 
 
 def _encoded(
-    works: Works, target: Target, advance: Progress, tiles: list[Tile]
+    works: Works, target: Target, advance: Advance, tiles: list[Tile]
 ) -> Generator[Iterator[Encoded], None, None]:
     advance(len(works.atlas.squares) - sum(len(tile.places) for tile in tiles))
     with closing(works.objects(tiles, advance)) as objects:

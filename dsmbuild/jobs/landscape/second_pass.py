@@ -13,6 +13,7 @@ from dsmbuild.building import Building
 from dsmbuild.engine.dispatch import Crew
 from dsmbuild.engine.inputs import Source
 from dsmbuild.engine.plan import Plan
+from dsmbuild.engine.progress import Advance
 from dsmbuild.engine.selection import Given, select
 from dsmbuild.engine.tiles import Tile, quadtree, z_keys
 from dsmbuild.io.shelf import Shelf
@@ -62,7 +63,7 @@ class Works:
             for (corner, _, width), its in tiles
         ]
 
-    def objects(self, tiles: list[Tile], advance: Callable[[int], object]) -> Generator[Iterator[Building], None, None]:
+    def objects(self, tiles: list[Tile], advance: Advance) -> Generator[Iterator[Building], None, None]:
         """Those of each tile, to be read to their end before the next."""
         if not tiles:
             return
@@ -105,7 +106,7 @@ class Works:
         return Lifting(square, sight, params, pieces, kinds, levels, groundwork.landmarks_for(square))
 
     def _joined(
-        self, tile: Tile, results: Iterator[Any], built: Shelf[Building], advance: Callable[[int], object]
+        self, tile: Tile, results: Iterator[Any], built: Shelf[Building], advance: Advance
     ) -> Iterator[Building]:
         """An object waits until the last of its squares in the tile is done."""
         waiting: dict[int, list[Ints]] = defaultdict(list)
