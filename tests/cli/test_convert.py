@@ -214,3 +214,14 @@ def test_each_part_counts_at_its_own_highest_lod_unless_finer_ones_cover_it(cli,
     assert [list(part) for part in found.by_part] == [["1"], ["2"], ["1"]] and len(found.outline) == 2
     assert found.mesh().volume == pytest.approx(volume, abs=0.05)
     assert dsmbuild.assess(name, AREA)[0].points == pytest.approx(4 * sum(part.area for part in found.outline), rel=0.1)
+
+
+def test_damaged_object_and_a_file_of_another_kind_are_named(cli, buildings, tmp_path):
+    for name in ("a.city.json", "a.glb"):
+        dsmbuild.write(buildings["flat-1"], name)
+    model = json.loads((tmp_path / "a.city.json").read_text())
+    (tmp_path / "a.city.json").write_text(json.dumps(model | {"vertices": model["vertices"][:2]}))
+    (tmp_path / "empty").mkdir()
+    for name, words in (("a.city.json", "in 'flat-1'"), ("a.glb", "give a model as CityJSON"), ("empty", "holds no")):
+        result = cli("convert", name, "-o", "b.obj")
+        assert result.exit_code == 1 and words in result.stderr

@@ -18,6 +18,7 @@ from dsmbuild.io.units import Z_UNITS, known_unit, unit_name
 from dsmbuild.model import Solid, Units
 
 UNSCALED = 1e-6  # the grid for the floats of a CityJSON 1.0 file without a transform
+DAMAGE = AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError
 DEPTHS = {"MultiSurface": 0, "CompositeSurface": 0, "Solid": 1, "MultiSolid": 2, "CompositeSolid": 2}
 
 
@@ -78,8 +79,9 @@ class Model:
                     self._require_alike(_described(path, header := document))
                 try:
                     yield from _families(document, header.get("transform"), Place(file, number))
-                except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
-                    raise InputError(f"{path}: is damaged CityJSON ({error!r}); check it against the schema") from error
+                except DAMAGE as error:
+                    cause = " ".join([repr(error), *getattr(error, "__notes__", ())])
+                    raise InputError(f"{path}: is damaged CityJSON ({cause}); check it against the schema") from error
 
     def _require_alike(self, file: "Model") -> None:
         if file.paths == self.paths or not (its := from_reference(file.crs)) or not (ours := from_reference(self.crs)):
@@ -96,7 +98,8 @@ def open_model(path: str) -> Model:
     """A file, or a folder of them, which must not differ in their CRS."""
     paths = tile_files(path) if os.path.isdir(path) else [path]
     files = (_described(each, next(_documents(each), None)) for each in paths)
-    first = next(files, None) or _described(path, None)
+    if not (first := next(files, None)):
+        raise InputError(f"{path}: holds no CityJSON, CityJSONSeq or CityGML file; check the path")
     return replace(first if first.crs else next((file for file in files if file.crs), first), paths=paths)
 
 
@@ -170,12 +173,16 @@ def _families(document: dict[str, Any], transform: dict[str, Any] | None, place:
 def _object(
     name: str, root: str, given: dict[str, Any], points: tuple[np.ndarray, Any, Any], place: Place
 ) -> CityObject:
-    geometries = [
-        Geometry(name, root, given["type"], str(geometry.get("lod")), shells, closed, Place(*place[:2], k, solid))
-        for k, geometry in enumerate(given.get("geometry") or ())
-        for solid, (shells, closed) in enumerate(_solids(geometry, *points))
-    ]
-    return CityObject(name, given["type"], dict(given.get("attributes") or {}), geometries)
+    try:
+        geometries = [
+            Geometry(name, root, given["type"], str(geometry.get("lod")), shells, closed, Place(*place[:2], k, solid))
+            for k, geometry in enumerate(given.get("geometry") or ())
+            for solid, (shells, closed) in enumerate(_solids(geometry, *points))
+        ]
+        return CityObject(name, given["type"], dict(given.get("attributes") or {}), geometries)
+    except DAMAGE as error:
+        error.add_note(f"in {name!r}")
+        raise
 
 
 def _on_grid(vertices: list[Any], transform: dict[str, Any] | None) -> tuple[np.ndarray, Any, Any]:
