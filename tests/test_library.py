@@ -1,5 +1,8 @@
 """Heights and footprints from memory, and what a building offers."""
 
+import subprocess
+import sys
+
 import geopandas
 import numpy as np
 import pytest
@@ -86,3 +89,8 @@ def test_one_building_can_be_written(buildings, tmp_path):
     assert dsmbuild.write(buildings["hip-1"], tmp_path / "a.json").buildings == 1
     with pytest.raises(dsmbuild.InputError, match="a str is no building"):
         dsmbuild.write(buildings, tmp_path / "b.json")
+
+
+def test_importing_cjio_does_not_round_what_is_written():
+    code = "import cjio.cityjson; from dsmbuild.io.jsontext import dumps; print(dumps([1 / 3], indent=0))"
+    assert str(1 / 3) in subprocess.check_output([sys.executable, "-c", code], text=True)

@@ -1,7 +1,6 @@
 """What a run is made from, and whether an earlier one was made from the same."""
 
 import hashlib
-import json
 import logging
 import operator
 from dataclasses import astuple, replace
@@ -15,6 +14,7 @@ from dsmbuild.engine.plan import TILE_SIZE, Plan
 from dsmbuild.errors import OutputError
 from dsmbuild.io.clouds.classes import Classes
 from dsmbuild.io.fingerprint import fingerprint
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import Format, Settings
 from dsmbuild.io.rasters.opening import sources_of
 from dsmbuild.io.units import unit_name
@@ -57,7 +57,7 @@ def recipe_record(
         "tile_size": tile_size,
         "crs": recipe.crs,
         "z_unit": ",".join(sorted(map(unit_name, units))) if units - {1.0} else None,
-        "classes": None if classes == Classes() else json.dumps(classes._asdict()),
+        "classes": None if classes == Classes() else dumps(classes._asdict()),
         "method": None if recipe.method == "raster" else recipe.method,
         "co": " ".join(f"{key}={value}" for key, value in sorted(settings.options.items())) or None,
         "edits": None if (edits := recipe.edits) == Edits() else f"a file with the hash {_hash(astuple(edits))[:12]}",
@@ -108,4 +108,4 @@ def _digest(source: Source) -> str:
 
 
 def _hash(values: Any) -> str:
-    return hashlib.sha256(json.dumps(values).encode()).hexdigest()
+    return hashlib.sha256(dumps(values).encode()).hexdigest()

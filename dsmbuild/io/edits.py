@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.output import staged
 from dsmbuild.io.paths import unreadable
 from dsmbuild.roof.notation import ACTIONS, WORDS, Edit, Edits, Entry
@@ -46,7 +47,7 @@ def write_edits(edits: Edits, path: str) -> None:
         "dictionary": [e._asdict() for e in edits.entries],
     }
     with staged(path, overwrite=True) as scratch, open(scratch, "w", encoding="utf-8", newline="\n") as out:
-        json.dump(stored, out, indent=1)
+        out.write(dumps(stored, indent=1))
         out.write("\n")
 
 

@@ -1,10 +1,10 @@
 """A run's report, for scripts."""
 
-import json
 from dataclasses import asdict
 from typing import Any
 
 from dsmbuild import __version__
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.output import staged
 from dsmbuild.params import Params
 
@@ -15,5 +15,5 @@ def write_report(
     """What was `given`, the `Summary`, and every parameter in the tables of a parameter file."""
     results = {"summary": asdict(summary), "seconds": round(seconds, 2), "parameters": asdict(params)}
     with staged(path, overwrite) as scratch, open(scratch, "w", encoding="utf-8", newline="\n") as out:
-        json.dump({"dsmbuild": __version__} | given | results, out, indent=2)
+        out.write(dumps({"dsmbuild": __version__} | given | results, indent=2))
         out.write("\n")

@@ -2,12 +2,13 @@
 
 import contextlib
 import csv
-import json
 import os
 import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TextIO
+
+from dsmbuild.io.jsontext import dumps
 
 if TYPE_CHECKING:
     from dsmbuild.building import Building
@@ -49,7 +50,7 @@ class Columns:
 
 def as_text(value: Any) -> str:
     """A list, a number or the like as JSON has it."""
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    return value if isinstance(value, str) else dumps(value, ensure_ascii=False, default=str)
 
 
 @contextlib.contextmanager

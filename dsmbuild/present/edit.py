@@ -10,6 +10,7 @@ import numpy as np
 from dsmbuild.building import Building
 from dsmbuild.errors import DsmbuildError, GeometryError, ParameterError
 from dsmbuild.io.edits import edit_from
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.jobs.assess import Assessment
 from dsmbuild.jobs.workbench import Case, Workbench
 from dsmbuild.present.pages import page
@@ -49,7 +50,7 @@ def edit_routes(bench: Workbench, fits: list[Assessment], name: str, file: str) 
                 content = _content(step(query)) | {"entries": len(bench.edits.entries)}
             except DsmbuildError as error:  # an everyday answer here, and no failure
                 content = {"problem": f"Not done: {error}." if isinstance(error, GeometryError) else str(error)}
-            return "application/json", json.dumps(content).encode()
+            return "application/json", dumps(content).encode()
 
         return route
 

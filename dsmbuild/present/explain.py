@@ -2,7 +2,6 @@
 
 import base64
 import io
-import json
 import operator
 import textwrap
 import warnings
@@ -11,6 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.jobs.record import Record, Recorder
 from dsmbuild.params import Params, parameters
 from dsmbuild.pipeline.method import RasterRoof
@@ -103,7 +103,7 @@ def live_routes(recorder: Recorder, params: Params) -> dict[str, Route]:
     first = html_page(recorder(params), sliders)
     return {
         "/": lambda _: ("text/html", first),
-        "/content": lambda query: ("application/json", json.dumps(_content(recorder(params.updated(query)))).encode()),
+        "/content": lambda query: ("application/json", dumps(_content(recorder(params.updated(query)))).encode()),
     }
 
 

@@ -3,9 +3,10 @@
 import base64
 import hashlib
 import html
-import json
 from importlib import resources
 from typing import Any
+
+from dsmbuild.io.jsontext import dumps
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'"
 
@@ -19,7 +20,7 @@ def page(title: str, name: str, data: Any, *, scene: bool = False) -> bytes:
     script = "\n".join(asset(f"{each}.js") for each in ("page", *["scene"] * scene, name))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"{POLICY}; script-src 'sha256-{digest}'"
-    embedded = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    embedded = dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'

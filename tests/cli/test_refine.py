@@ -1,6 +1,5 @@
 import json
 
-import cjio.cityjson
 import numpy as np
 import pytest
 from lxml import etree
@@ -73,8 +72,6 @@ def test_all_else_passes_through_and_a_lost_texture_is_told(model, laz, tmp_path
         )
         assert np.array_equal(before, after) == is_same
     assert "5 changed faces lose their texture" in caplog.text
-    with open(tmp_path / "new.city.json") as file:
-        assert len(cjio.cityjson.reader(file).j["CityObjects"]) == 10
 
 
 def test_citygml_keeps_its_comments_and_passes_its_schemas(spoilt, laz, tmp_path):

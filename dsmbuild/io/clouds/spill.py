@@ -21,7 +21,7 @@ BLOCK = 16 * Cloud.SQUARE  # m; a square's points so stay in the order of the fi
 ENOUGH = 1000  # points to tell that a class is missing
 WITHOUT_CLASS = {
     BUILDING_CLASS: "building class, so roofs are made from all points; --building-classes gives its code",
-    GROUND_CLASS: "ground class, so it cannot tell where the ground is; --ground-classes gives its code",
+    GROUND_CLASS: "ground class; --ground-classes gives its code, and --dtm the ground where a command needs it",
 }
 
 log = logging.getLogger(__name__)

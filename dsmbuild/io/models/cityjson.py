@@ -1,11 +1,11 @@
 """Write CityJSON 2.0 and CityJSONSeq, one building at a time."""
 
 import functools
-import json
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.building import Building, Part
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import Frame
 from dsmbuild.io.output import text_output
 from dsmbuild.landscape.objects import Kind, Landform
@@ -28,7 +29,7 @@ CITY_TYPES = {
     **dict.fromkeys((Kind.WALL, Kind.STRUCTURE), "OtherConstruction"),
 }
 
-_dumps = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False).encode
+_dumps = partial(dumps, separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False)
 
 
 class Feature(NamedTuple):

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.cityjson_read import DEPTHS, UNSCALED, padded
 from dsmbuild.io.models.patch import DAMAGED, ORIENTATIONS, Losses, Patch, Patches, Replacement
 
@@ -59,7 +60,7 @@ def _number(text: str) -> float | _Number:
 
 def _text(document: dict[str, Any]) -> str:
     mark = uuid.uuid4().hex  # json writes nothing verbatim, so such numbers pass as marked strings
-    text = json.dumps(document, ensure_ascii=False, separators=(",", ":"), default=lambda number: mark + number.text)
+    text = dumps(document, ensure_ascii=False, separators=(",", ":"), default=lambda number: mark + number.text)
     return re.sub(f'"{mark}([^"]*)"', r"\1", text) + "\n"
 
 

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from dsmbuild.errors import InputError, OutputError
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import TILESET
 from dsmbuild.io.output import NothingToWrite, check_output, is_writable, protect, staged, writing
 
@@ -108,7 +109,7 @@ class TileFolder:
             staged(os.path.join(self.path, INDEX), overwrite=True, token="tile") as scratch,
             open(scratch, "w", encoding="utf-8", newline="\n") as out,
         ):
-            json.dump(index, out, separators=(",", ":"))
+            out.write(dumps(index, separators=(",", ":")))
 
     def _lock(self) -> None:
         """The lock ends with this process, however that ends, and workers do not inherit it."""
@@ -137,7 +138,7 @@ class TileFolder:
         return made_from, {record["tile"]: record for record in records if "tile" in record}
 
     def _append(self, record: Record) -> None:
-        line = b"\n" + json.dumps(record).encode()  # the break comes first, to end a line that was cut short
+        line = b"\n" + dumps(record).encode()  # the break comes first, to end a line that was cut short
         while line:
             line = line[self._journal.write(line) :]
         os.fsync(self._journal.fileno())

@@ -1,12 +1,12 @@
 """A binary glTF whose triangles belong to features, with a table of their properties, as 3D Tiles 1.1 has it."""
 
-import json
 import re
 import struct
 from typing import Any
 
 import numpy as np
 
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.mesh import COLOURS
 from dsmbuild.io.table import Columns, Row, as_text
 from dsmbuild.model import Floats, Ints, Mask
@@ -64,7 +64,7 @@ def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row])
         "bufferViews": buffer.views,
         "buffers": [{"byteLength": len(buffer.data)}],
     }
-    text = json.dumps(tree, separators=(",", ":")).encode()
+    text = dumps(tree, separators=(",", ":")).encode()
     text += b" " * ((4 - len(text)) % 8)  # so that the binary chunk starts on a multiple of eight
     chunks = (
         struct.pack("<I4s", len(text), b"JSON") + text + struct.pack("<I4s", len(buffer.data), b"BIN") + buffer.data

@@ -1,7 +1,6 @@
 """Write 3D Tiles 1.1: a glTF per tile, and the quadtree as a tileset."""
 
 import functools
-import json
 import logging
 import math
 import os
@@ -17,6 +16,7 @@ from dsmbuild.building import Building
 from dsmbuild.errors import OutputError
 from dsmbuild.io import table
 from dsmbuild.io.crs import horizontal, vertical_unit
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models import mesh
 from dsmbuild.io.models.formats import TILESET, Frame, Settings
 from dsmbuild.io.models.gltf import feature_glb
@@ -76,7 +76,7 @@ def write_index(folder: str, tiles: list[dict[str, Any]], crs: str, settings: Se
     asset = {"version": "1.1", "extras": {"crs": crs, "heights": heights}}
     tileset = {"asset": asset, "geometricError": 2 * root["geometricError"], "root": root | {"refine": "ADD"}}
     with staged(os.path.join(folder, TILESET), True, "tile") as scratch, open(scratch, "w", encoding="utf-8") as out:
-        json.dump(tileset, out, separators=(",", ":"))
+        out.write(dumps(tileset, separators=(",", ":")))
 
 
 def _node(tiles: list[dict[str, Any]]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import json
 import pickle
 import re
 import sqlite3
@@ -13,6 +12,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.errors import OutputError
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.vectors.footprints import Numbered
 from dsmbuild.model import Bounds, Floats, Footprint, Ints, grown
 
@@ -108,7 +108,7 @@ class Catalogue:
         digest = hashlib.sha256()
         with _scratch_space():
             for name, wkb, fields in self._rows(range(len(self.keys))):
-                digest.update(json.dumps([name, pickle.loads(fields)], default=str).encode() + (wkb or b""))
+                digest.update(dumps([name, pickle.loads(fields)], default=str).encode() + (wkb or b""))
         return digest.hexdigest()
 
     def _rows(self, places: range) -> sqlite3.Cursor:

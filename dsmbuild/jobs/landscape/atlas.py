@@ -1,7 +1,6 @@
 """Choose the objects of a map that a landscape holds, repair them, and bring them into its CRS."""
 
 import hashlib
-import json
 import logging
 from collections import Counter
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from dsmbuild.engine.selection import FURTHEST, LARGE_LAYER
 from dsmbuild.engine.tiles import z_keys
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import describe, reproject, reproject_bounds, same_crs
+from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.shelf import Shelf
 from dsmbuild.io.vectors.registers import inactivity
 from dsmbuild.io.vectors.topography import Theme
@@ -141,7 +141,7 @@ class Atlas:
             self.flaws[number], polygon = UNDERGROUND if level is None else NO_AREA, shapely.MultiPolygon()
         self._notes["renamed"] += name != feature.id
         self.kinds.append(kind)
-        self.digest.update(json.dumps([name, kind, level, feature.attributes], default=str).encode() + polygon.wkb)
+        self.digest.update(dumps([name, kind, level, feature.attributes], default=str).encode() + polygon.wkb)
         yield MapObject(number, name, kind, level or 0, polygon, feature.attributes), box
 
     def _why_none(self, theme: Theme, crs: CRS | None) -> InputError:
