@@ -7,7 +7,7 @@ finds its code still there. A function that can wait between its steps is a gene
 from collections.abc import Generator, Iterable
 from typing import TypeAlias, TypeVar
 
-ABREAST = 24  # buildings,
+ABREAST = 64  # buildings,
 MOST_AREA = 20_000.0  # m²: or fewer if they are large, since all their arrays are in memory at once
 
 Result = TypeVar("Result")

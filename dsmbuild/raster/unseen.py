@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import cv2
 import numpy as np
 
 from dsmbuild.jit import helper, kernel
@@ -87,9 +88,8 @@ def levels_under_crowns(field: CellField, floor: float) -> Planes:
     """A level plane near the bottom of each crown, for where the visible roofs would stick out of it."""
     found = []
     if np.count_nonzero(field.hidden) * field.cell**2 >= LEAST_AREA:
-        from skimage.measure import label as label_patches  # slow to import, and many runs see no tree
-
-        patches = label_patches(np.append(field.hidden, 0)[field.index], connectivity=2)[field.index >= 0]
+        hidden = np.append(field.hidden, False)[field.index].view(np.uint8)
+        patches = cv2.connectedComponentsWithAlgorithm(hidden, 8, cv2.CV_32S, cv2.CCL_SAUF)[1][field.index >= 0]
         for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
             xyz = field.xyz[patches == patch]
             beside = quantiles(field.guess[patches == patch], 0.5)[0]  # a dense crown has its bottom far above any roof
