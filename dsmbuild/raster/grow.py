@@ -149,40 +149,42 @@ def _grow(
     tolerance: float, fewest: int,
 ) -> Ints:  # fmt: skip
     rows, cols = index.shape
-    region, queue, count = np.empty(len(xyz), np.int64), np.empty(len(xyz), np.int64), 0
-    places, padded = np.empty((len(xyz), 2), np.int64), np.empty((rows + 4, cols + 4), np.int64)
-    padded[:] = CLOSED
+    region, queue, count, width = np.empty(len(xyz), np.int64), np.empty(len(xyz), np.uint32), 0, cols + 4
+    places, free = np.empty(len(xyz), np.uint32), np.empty((rows + 4) * width, np.int32)  # the grid, padded and flat
+    free[:] = CLOSED
     for row in range(rows):
         for col in range(cols):
             i = index[row, col]
             if i >= 0:
-                region[i], places[i, 0], places[i, 1] = -1, row + 2, col + 2
-                padded[row + 2, col + 2] = EMPTY if math.isnan(xyz[i, 2]) else i if trusted[i] else CLOSED
+                region[i], places[i] = -1, (row + 2) * width + col + 2
+                free[places[i]] = EMPTY if math.isnan(xyz[i, 2]) else i if trusted[i] else CLOSED
     for key in seeds:
-        seed = key & 0xFFFFFFFF
+        seed = np.uint32(key & 0xFFFFFFFF)
         if region[seed] >= 0:
             continue
         a, b, c = local[seed, 0], local[seed, 1], local[seed, 2]
-        queue[0], region[seed], size, done, refit_at = seed, count, 1, 0, 8
-        sums = _plus(NO_SUMS, xyz[seed, 0], xyz[seed, 1], xyz[seed, 2])
+        queue[0], region[seed], free[places[seed]], size, done, refit_at = seed, count, CLOSED, 1, 0, 8
+        sums, limit = _plus(NO_SUMS, xyz[seed, 0], xyz[seed, 1], xyz[seed, 2]), tolerance * math.sqrt(1 + a * a + b * b)
         while done < size:
-            i, done = queue[done], done + 1
-            if barrier[i] and i != seed:
+            cell, done = queue[done], done + 1
+            if barrier[cell] and cell != seed:
                 continue
-            row, col, limit = places[i, 0], places[i, 1], tolerance * math.sqrt(1 + a * a + b * b)
             for dr, dc in AROUND:
-                j = padded[row + dr, col + dc]
-                if j == EMPTY:  # step over one empty cell
-                    j = padded[row + 2 * dr, col + 2 * dc]
-                if j >= 0 and region[j] < 0 and abs(a * xyz[j, 0] + b * xyz[j, 1] + c - xyz[j, 2]) < limit:
-                    queue[size], region[j], size = j, count, size + 1
+                place = np.uint32(places[cell] + dr * width + dc)
+                if free[place] == CLOSED:
+                    continue
+                if free[place] == EMPTY:  # step over one empty cell
+                    place = np.uint32(place + dr * width + dc)
+                j = np.uint32(free[place])
+                if free[place] >= 0 and abs(a * xyz[j, 0] + b * xyz[j, 1] + c - xyz[j, 2]) < limit:
+                    queue[size], region[j], free[place], size = j, count, CLOSED, size + 1
                     sums = _plus(sums, xyz[j, 0], xyz[j, 1], xyz[j, 2])
             if size >= refit_at:
                 a, b, c, _ = _solve(sums, a, b)
-                refit_at = size + size // 4
+                refit_at, limit = size + size // 4, tolerance * math.sqrt(1 + a * a + b * b)
         if size >= fewest:
             count += 1
         else:
-            for i in queue[:size]:
-                region[i] = -1
+            for cell in queue[:size]:
+                region[cell], free[places[cell]] = -1, cell
     return region

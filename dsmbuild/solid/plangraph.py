@@ -159,14 +159,16 @@ class PlanGraph:
         """The closed rings of each label, with the label on their left."""
         rings: dict[int, list[list[int]]] = defaultdict(list)
         unwalked = {vertex: arms.copy() for vertex, arms in self.left.items()}
-        onwards = {vertex: dict(zip(arms.values(), arms)) for vertex, arms in self.left.items()}
         for start, arms in unwalked.items():
             while arms:
                 a, (b, label), ring = start, next(iter(arms.items())), []
                 while unwalked[a].pop(b, None) is not None:
                     ring.append(a)
-                    only = len(onwards[b]) == len(self.left[b]) and label in onwards[b]
-                    a, b = b, onwards[b][label] if only else self._sharpest_left(a, b, label)
+                    ways = 0
+                    for end, its_label in self.left[b].items():
+                        if its_label == label:
+                            onward, ways = end, ways + 1
+                    a, b = b, onward if ways == 1 else self._sharpest_left(a, b, label)
                 rings[label].append(ring)
         return rings
 
