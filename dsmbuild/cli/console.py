@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import functools
 import gc
+import importlib
 import logging
 import os
 import shutil
@@ -19,6 +20,8 @@ import click
 from dsmbuild.errors import DsmbuildError
 
 log = logging.getLogger("dsmbuild")
+
+OWN_PROCESS = object()  # as click's `obj`: no other program shares this process
 
 
 class _Echo(logging.Handler):
@@ -48,6 +51,8 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that scratch files go
         atexit.register(gc.freeze)  # and collecting it at exit takes as long again
         try:
+            if click.get_current_context().obj is OWN_PROCESS:
+                _load_pyogrio_without_pandas()
             command(**options)
         except (click.ClickException, click.exceptions.Exit):
             raise
@@ -67,6 +72,17 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             log.setLevel(level)
 
     return wrapper
+
+
+def _load_pyogrio_without_pandas() -> None:
+    """pyogrio imports pandas wherever that is installed. It takes a fifth of a small run, and no command uses it."""
+    hidden: dict[str, Any] = {name: None for name in ("pandas", "geopandas") if name not in sys.modules}
+    sys.modules.update(hidden)
+    try:
+        importlib.import_module("pyogrio")
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 @contextlib.contextmanager
