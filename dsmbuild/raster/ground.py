@@ -55,11 +55,28 @@ def pit_cells(cell: float) -> int:
 def without_pits(z: Floats, cell: float) -> Floats:
     """A gap counts as very high, so that a stray return from water seeds nothing. One empty cell is no gap."""
     window = np.ones((2 * pit_cells(cell) + 1,) * 2, np.uint8)
-    known, level = (~np.isnan(z)).view(np.uint8), cv2.patchNaNs(z.copy(), 1e9)
-    around = cv2.boxFilter(known, -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)
-    highest = cv2.dilate(cv2.patchNaNs(z.copy(), -1e9), np.ones((3, 3), np.uint8))
-    cv2.copyTo(highest, ((around >= SPECKLE) > known).view(np.uint8), level)
-    return cv2.morphologyEx(level, cv2.MORPH_CLOSE, window)
+    return cv2.morphologyEx(_filled(z), cv2.MORPH_CLOSE, window)
+
+
+@kernel
+def _filled(z: Floats) -> Floats:
+    """Missed returns take their highest neighbour. It has no branches, so the compiler can do many cells at once."""
+    (rows, cols), level, nothing = z.shape, np.empty(z.shape, np.float32), np.float32(-1e9)
+    highest, known = np.empty(cols + 2, np.float32), np.empty(cols + 2, np.int32)  # over three rows
+    for row in range(rows):
+        for col in range(cols + 2):
+            highest[col], known[col] = nothing, 0
+        for r in range(max(row - 1, 0), min(row + 2, rows)):
+            line = z[r]
+            for col in range(cols):
+                highest[col + 1] = line[col] if line[col] > highest[col + 1] else highest[col + 1]
+                known[col + 1] += line[col] > nothing
+        line, out = z[row], level[row]
+        for col in range(cols):
+            top, around = max(highest[col], highest[col + 1], highest[col + 2]), known[col] + known[col + 1]
+            filling = top if around + known[col + 2] >= SPECKLE else -nothing
+            out[col] = filling if math.isnan(line[col]) else line[col]
+    return level
 
 
 def lower_envelope(level: Floats, cell: float) -> Floats:

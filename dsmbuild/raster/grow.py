@@ -37,9 +37,8 @@ def grow_regions(field: CellField, barrier: Mask, *, min_area: float = 1.5) -> I
 
 def noise_of(roughness: Floats) -> float:
     """That of the smoothest quarter of some local planes, in m."""
-    roughness = np.sort(roughness)
-    count = roughness.searchsorted(np.inf)
-    return float(roughness[count // 4]) if count else 0.0
+    count = np.count_nonzero(roughness < np.inf)
+    return float(np.partition(roughness, count // 4)[count // 4]) if count else 0.0
 
 
 def plane_areas(z: Floats, place: Placement, cell: float, raised: Mask) -> Floats:
