@@ -169,11 +169,11 @@ def _grow(
             if barrier[cell] and cell != seed:
                 continue
             for dr, dc in AROUND:
-                place = np.uint32(places[cell] + dr * width + dc)
+                place = np.uint32(int(places[cell]) + dr * width + dc)
                 if free[place] == CLOSED:
                     continue
                 if free[place] == EMPTY:  # step over one empty cell
-                    place = np.uint32(place + dr * width + dc)
+                    place = np.uint32(int(place) + dr * width + dc)
                 j = np.uint32(free[place])
                 if free[place] >= 0 and abs(a * xyz[j, 0] + b * xyz[j, 1] + c - xyz[j, 2]) < limit:
                     queue[size], region[j], free[place], size = j, count, CLOSED, size + 1
