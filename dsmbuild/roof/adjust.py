@@ -37,8 +37,7 @@ def adjust(graph: PlanGraph, meetings: Meetings, steps: Steps) -> tuple[PlanGrap
 
 def gap(graph: PlanGraph, vertex: int, one: int, other: int) -> float:
     """How much higher one label's plane is on a vertex than the other's."""
-    (a1, b1, c1), (a2, b2, c2), (x, y) = graph.planes[one], graph.planes[other], graph.xy[vertex]
-    return (a1 * x + b1 * y + c1) - (a2 * x + b2 * y + c2)
+    return graph.height(one, vertex) - graph.height(other, vertex)
 
 
 def across(graph: PlanGraph, a: int, b: int, angle: float) -> float:

@@ -73,8 +73,6 @@ def _collapse(graph: PlanGraph, meetings: Meetings, frozen: set[int]) -> Sources
         a, b = went_into.get(a, a), went_into.get(b, b)
         if b not in graph.left.get(a, ()):
             continue
-        if graph.length(a, b) >= SHORTEST and not (meetings.get(a) or meetings.get(b)):
-            continue
         rank = {v: (graph.is_corner(v), graph.on_outline(v)) for v in (a, b)}
         gone, kept = (b, a) if rank[b] < rank[a] else (a, b)
         (gone_is_corner, gone_on_outline), (kept_is_corner, kept_on_outline) = rank[gone], rank[kept]

@@ -126,14 +126,11 @@ def _crossed(xy: Floats, edges: Ints) -> list[int]:
 def column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]:
     """The height of each label on a vertex, in grid units. Heights that nearly agree are made one."""
     (x, y), planes, heights = graph.xy[vertex], graph.planes, {OUTSIDE: round(floor / RESOLUTION)}
-    rising = []
-    for label in graph.left[vertex].values():
-        if label != OUTSIDE:
-            a, b, c = planes[label]
-            rising.append((a * x + b * y + c, label))
+    rising = [
+        (planes[f][0] * x + planes[f][1] * y + planes[f][2], f) for f in graph.left[vertex].values() if f != OUTSIDE
+    ]
     if len(rising) == 1:
-        heights[rising[0][1]] = round(rising[0][0] / RESOLUTION)
-        return heights
+        return heights | {rising[0][1]: round(rising[0][0] / RESOLUTION)}
     rising.sort()
     start = 0
     for end, (z, _) in enumerate(rising, 1):

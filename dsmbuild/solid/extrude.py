@@ -38,8 +38,8 @@ def extrude(plan: RoofPlan, floor: float) -> Solid:
 
 def extrude_graph(graph: PlanGraph, floor: float) -> Solid:
     """As `extrude`, but without the detour through a `RoofPlan` unless a plane dives or two are the same."""
+    lowest, labels = floor + LOWEST_ROOF - SAME_HEIGHT, graph.labels()
     corners = [(label, vertex) for vertex, arms in graph.left.items() for label in arms.values() if label != OUTSIDE]
-    lowest, labels = floor + LOWEST_ROOF - SAME_HEIGHT, {label for label, _ in corners}
     if min(starmap(graph.height, corners)) < lowest or len({tuple(graph.planes[k]) for k in labels}) < len(labels):
         return extrude(graph.to_plan(), floor)
     return _raise(graph.copy(), floor)
@@ -95,11 +95,11 @@ def _split_crossings(graph: PlanGraph, columns: Columns) -> None:
 def _walls(graph: PlanGraph, columns: Columns) -> list[_Wall]:
     walls = []
     for a, b, left, right in graph.edges():
-        at_a, at_b = columns[a], columns[b]
-        if rise := at_a[left] - at_a[right] + at_b[left] - at_b[right]:
-            if rise < 0:
-                a, b, at_a, at_b, left, right = b, a, at_b, at_a, right, left
-            walls.append(_Wall(a, b, (at_a[right], at_a[left]), (at_b[right], at_b[left])))
+        rise = columns[a][left] - columns[a][right] + columns[b][left] - columns[b][right]
+        if rise < 0:
+            a, b, left, right = b, a, right, left
+        if rise:
+            walls.append(_Wall(a, b, (columns[a][right], columns[a][left]), (columns[b][right], columns[b][left])))
     return walls
 
 
@@ -133,11 +133,8 @@ def _continues(graph: PlanGraph, wall: _Wall, other: _Wall) -> bool:
 
 def _wall_ring(run: list[_Wall], columns: Columns) -> list[Corner]:
     """Along the bottom and back along the top, through every height of each column on the way."""
-    a, b, at_a, at_b = run[0]
-    if len(run) == 1 and len(columns[a]) == len(columns[b]) == 2 and at_a[0] != at_a[1] and at_b[0] != at_b[1]:
-        return [(a, at_a[0]), (b, at_b[0]), (b, at_b[1]), (a, at_a[1])]  # the plain wall that most are
     ring: list[Corner] = []
-    z = at_a[1]
+    z = run[0].at_a[1]
     edges = [(a, at_a[0], at_b[0]) for a, _, at_a, at_b in run]
     edges += [(b, at_b[1], at_a[1]) for _, b, at_a, at_b in reversed(run)]
     for vertex, start, end in edges:
