@@ -89,6 +89,7 @@ def levels_under_crowns(field: CellField, floor: float) -> Planes:
     found = []
     if np.count_nonzero(field.hidden) * field.cell**2 >= LEAST_AREA:
         hidden = np.append(field.hidden, False)[field.index].view(np.uint8)
+        # This algorithm numbers the patches row by row, which fixes the order of the planes.
         patches = cv2.connectedComponentsWithAlgorithm(hidden, 8, cv2.CV_32S, cv2.CCL_SAUF)[1][field.index >= 0]
         for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
             xyz = field.xyz[patches == patch]

@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage.morphology import thin
 
 from dsmbuild.model import Grid
-from dsmbuild.raster import grow, repair, trees
+from dsmbuild.raster import ground, grow, repair, trees
 from dsmbuild.raster.placement import cell_positions, within
 from dsmbuild.raster.thin import thinned
 from dsmbuild.roof.outline import sides_of
@@ -22,6 +22,15 @@ def random(request):
 def test_thinning_is_that_of_scikit_image(random):
     mask = ndimage.gaussian_filter(random.normal(size=(30, 41)), random.uniform(0.3, 2)) > 0
     np.testing.assert_array_equal(thinned(mask), thin(mask))
+
+
+def test_surface_without_pits_is_that_of_scipy(random):
+    z = random.normal(0, 3, (23, 31)).astype(np.float32)
+    z[random.random(z.shape) < 0.4], z[5:16, 8:20] = np.nan, np.nan
+    known = ndimage.convolve((~np.isnan(z)).astype(int), np.ones((3, 3), int), mode="constant")
+    highest = ndimage.maximum_filter(np.nan_to_num(z, nan=-np.inf), 3)
+    filled = np.where(np.isnan(z), np.where(known >= ground.SPECKLE, highest, 1e9), z)
+    np.testing.assert_array_equal(ground.without_pits(z, 1.0), ndimage.grey_closing(filled, 3))
 
 
 def test_cells_within_an_outline_are_those_of_shapely(random):
