@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.errors import ParameterError
-from dsmbuild.model import GROUND, METRES, RESOLUTION, ROOF, Floats, Solid, Status, Units
+from dsmbuild.model import GROUND, METRES, RESOLUTION, ROOF, WARNINGS, Floats, Solid, Status, Units
 from dsmbuild.sensor import Sensor
 from dsmbuild.solid.measure import LEVEL, measure_faces
 from dsmbuild.solid.triangulate import triangulate
@@ -56,6 +56,12 @@ class Building:
         """The attributes as files have them: with the status and any reason."""
         status = {"status": str(self.status)} if self.status else {}
         return self.attributes | status | ({"reason": self.reason} if self.reason else {})
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The names of the doubts about it. Another program's building has none."""
+        text = self.attributes.get("warnings") if self.status else None
+        return tuple(name for name in WARNINGS if isinstance(text, str) and name in text.split(","))
 
     @property
     def __geo_interface__(self) -> dict[str, Any]:

@@ -25,6 +25,7 @@ CLEARANCE = 0.02  # m between a plan's vertex and any other vertex or edge
 LOWEST, HIGHEST = -500.0, 9000.0  # m: beyond these a value is no height on Earth
 LODS = ("1.2", "1.3", "2.0", "2.2")
 USUAL_LODS = ("1.2", "1.3", "2.2")  # what "all" stands for
+WARNINGS = ("offset", "floor", "hidden", "coarse", "cut", "misfit")  # the doubts that a building can have
 GROUND_CLASS, BUILDING_CLASS, NOISE_CLASSES = 2, 6, (7, 18)  # in LAS files
 GROUND, WALL, ROOF = "GroundSurface", "WallSurface", "RoofSurface"
 

@@ -80,6 +80,7 @@ class DetectParams:
     min_height: float = _number(2.0, 0.5, 100, "m", "Without footprints, anything lower is no building.")
     min_area: float = _number(6.0, 1, 100_000, "m²", "Nor is anything smaller.")
     corner_price: float = _number(7.0, 0.5, 100, "cells²", "The misfit that one more corner of an outline must remove.")
+    split: bool = _switch(False, "Split terraces and blocks into houses, where the roofs show a step or a valley.")
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,13 @@ from dsmbuild.cli.stages import place_of, prepared
 @click.argument("heights", nargs=-1, required=True)
 @options.output("The vector file to write, or - for standard output.", required=True)
 @options.together(options.vector_format, options.overwrite, options.creation, options.dtm, options.bbox, options.crs)
-@options.together(options.sensor, options.heights, options.parameters, options.jobs, options.scheduler)
+@options.together(options.to_crs, options.sensor, options.heights, options.parameters, options.jobs, options.scheduler)
+@click.option("--split", is_flag=True, help="Split terraces and blocks into houses, at steps and valleys.")
 @reporting
 def detect(heights: tuple[str, ...], **choices: Any) -> None:
-    """Write the footprints of the buildings in HEIGHTS: rasters, LAS/LAZ files, or folders of either.
+    """Write the footprints of the buildings in HEIGHTS: rasters, point clouds, or folders of either.
 
-    Houses that share a wall come out as one outline. A cloud's building class is used if it has one.
+    Without --split, houses that share a wall are one outline. A cloud's building class is used if it has one.
     """
     choices = prepared(heights, choices)
 

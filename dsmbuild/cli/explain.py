@@ -19,6 +19,7 @@ KINDS = ("html", "png", "pdf")
 @options.overwrite
 @click.option("--live", is_flag=True, help="Serve the page, with sliders for the main parameters.")
 @options.together(options.port, options.browser, options.method, options.dtm, options.footprints, options.crs)
+@options.together(options.to_crs, options.align, options.floor_field)
 @options.together(options.sensor, options.heights, options.parameters)
 @reporting
 def explain(

@@ -61,6 +61,11 @@ bbox = click.option(
     "--bbox", metavar="XMIN,YMIN,XMAX,YMAX", callback=_bbox, help="Only this area, in the heights' CRS."
 )
 crs = click.option("--crs", metavar="CRS", help="The CRS of an input that has none, such as EPSG:28992.")
+to_crs = click.option(
+    "--to-crs", metavar="CRS", help="The CRS to work and write in.  [default: that of the heights, or their UTM zone]"
+)
+align = click.option("--align", is_flag=True, help="Move footprints that are off onto the heights, by up to 5 m.")
+floor_field = click.option("--floor-field", metavar="NAME", help="The attribute with the floor's elevation in m.")
 creation = click.option(
     "--co", metavar="KEY=VALUE", multiple=True, callback=pairs, help="A creation option of the format."
 )

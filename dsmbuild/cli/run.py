@@ -39,8 +39,11 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @options.sensor
 @options.dtm
 @options.footprints
-@click.option("--align", is_flag=True, help="Move footprints that are off onto the heights, by up to 5 m.")
+@options.align
+@options.floor_field
+@click.option("--height-field", metavar="NAME", help="The attribute with a height, for outlines without data.")
 @options.crs
+@options.to_crs
 @options.heights
 @click.option("--block-if", metavar="FIELD[=VALUE]", help="Make flat blocks of these footprints, such as greenhouses.")
 @click.option(
@@ -59,7 +62,7 @@ def run(
 ) -> None:  # fmt: skip
     """Reconstruct a building for each of the FOOTPRINTS on the HEIGHTS.
 
-    HEIGHTS are rasters (a DSM), LAS/LAZ files, or folders of either. Without FOOTPRINTS, those are detected.
+    HEIGHTS are rasters (a DSM), point clouds, or folders of either. Without FOOTPRINTS, those are detected.
     """
     started, (heights, footprints) = time.perf_counter(), options.split_inputs(inputs)
     usual = choose_format("", format_name or "CityJSON")
@@ -98,6 +101,8 @@ def run(
     if sensors := ", ".join(f"{name} ({count:,})" for name, count in done.sensors.items()):
         log.info("Heights taken for: %s", sensors)
     log.info("%d of %d solids accepted (%.1f%%)", done.accepted, built, 100 * done.accepted / max(built, 1))
+    if warnings := ", ".join(f"{count:,} {name}" for name, count in done.warnings.items()):
+        log.info("%d buildings have warnings: %s", done.warned, warnings)
     log.info("Wrote %s in %.1f s", "standard output" if output == STDOUT else output, seconds)
     if strict and done.ok < done.buildings:
         raise click.ClickException(f"{output}: {done.buildings - done.ok} buildings are not ok; each has a reason")

@@ -61,7 +61,7 @@ class Batch:
 
     def __call__(self) -> list[Any]:
         left, bottom, right, top = shapely.bounds([footprint.geometry for footprint in self.footprints]).T
-        shifts = self._shifts()
+        shifts = self.shifts()
         with self.survey() as survey:
             tasks = (build(each, survey, self.recipe, shift=shift) for each, shift in zip(self.footprints, shifts))
             built = abreast(tasks, np.nan_to_num((right - left) * (top - bottom)).tolist())
@@ -77,7 +77,8 @@ class Batch:
         """The results if nothing can be built. This does not touch the outlines, which may be what kills a worker."""
         return [self._result(unbuilt(footprint, reason)) for footprint in self.footprints]
 
-    def _shifts(self) -> Sequence[Shift | None]:
+    def shifts(self) -> Sequence[Shift | None]:
+        """Return the shift of each footprint in metres, or None for each if they are not aligned."""
         if self.blocks is None:
             return [None] * len(self.footprints)
         with ExitStack() as stack:

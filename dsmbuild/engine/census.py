@@ -3,9 +3,12 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import shapely
+
+from dsmbuild.io.lengths import parse_length
 
 OVERLAP = 0.25  # of the smaller of two footprints
 
@@ -22,6 +25,9 @@ class Census:
     overlapping: int = 0
     renamed: int = 0
     inactive: Counter[str] = field(default_factory=Counter)  # by the reason
+    lengths: Counter[str] = field(default_factory=Counter)  # the values in each field of lengths,
+    unreadable: Counter[str] = field(default_factory=Counter)  # and those that are none
+    examples: dict[str, Any] = field(default_factory=dict)  # of those
 
     @property
     def inactivity(self) -> str:
@@ -34,7 +40,20 @@ class Census:
         self.overlapping += _overlapping(chosen[valid])
         self.inactive.update(inactive)
 
+    def check_lengths(self, name: str, values: list[Any]) -> None:
+        """Count the values of a field that are neither empty nor a length."""
+        values = [value for value in values if value not in (None, "")]
+        self.lengths[name] += len(values)
+        for value in values:
+            if parse_length(value) is None:
+                self.unreadable[name] += 1
+                self.examples.setdefault(name, value)
+
     def report(self) -> None:
+        for name in (name for name, count in self.lengths.items() if not count):
+            log.warning("no footprint has a value in %r", name)
+        for name, count in self.unreadable.items():
+            log.warning("%d values of %r are no lengths and are not used, such as %r", count, name, self.examples[name])
         for count, text in (
             (self.inactive.total(), f"BAG or BGT rows are left out ({self.inactivity}); --keep-inactive keeps them"),
             (self.beyond, "footprints lie beyond the heights and are left out"),

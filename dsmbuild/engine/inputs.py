@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyproj import CRS
 
+from dsmbuild.engine.working_crs import working_crs
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.clouds.classes import Classes
 from dsmbuild.io.crs import (
@@ -16,17 +17,17 @@ from dsmbuild.io.crs import (
     horizontal,
     horizontal_unit,
     parse_crs,
-    reprojecting,
-    require_true_lengths,
     same_crs,
     vertical_unit,
 )
 from dsmbuild.io.in_memory import as_file
 from dsmbuild.io.paths import absolute, height_files, is_cloud
 from dsmbuild.io.rasters.canvas import Canvas
+from dsmbuild.io.rasters.images import require_no_image
 from dsmbuild.io.rasters.normalised import lacks_ground
-from dsmbuild.io.rasters.opening import open_rasters, rasters_in_metres
+from dsmbuild.io.rasters.opening import open_rasters, rasters_in_metres, reprojected_rasters
 from dsmbuild.io.rasters.read import RasterFile, Rasters
+from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.io.units import Z_UNITS, parse_unit, unit_name
 from dsmbuild.model import METRES, Bounds, Grid, Units, overlap, scaled
 from dsmbuild.sensor import SENSORS
@@ -51,6 +52,7 @@ class Source:
     crs: CRS | None
     units: Units = METRES
     scratch: object = None  # keeps the file that heights from memory were put in
+    original: "Source | None" = None  # as it was before it was reprojected
 
     @property
     def is_cloud(self) -> bool:
@@ -70,7 +72,17 @@ class Source:
 
     @property
     def whereabouts(self) -> str:
+        if self.original:
+            return self.original.whereabouts
         return whereabouts(scaled(self.bounds, 1 / self.units.xy), self.crs)
+
+    def on_map(self, bbox: Bounds | None) -> Bounds | None:
+        """Return the bounds in the CRS of the run around a box that is in the CRS of the files."""
+        if bbox is None or not (self.original and self.original.crs and self.crs):
+            return bbox
+        if not overlap(bbox, self.original.bounds):
+            raise InputError(f"{self.name}: has no heights in --bbox; it covers {self.whereabouts}")
+        return Reprojection.between(self.original.crs, self.crs).bounds(bbox)
 
     @property
     def canvas(self) -> Canvas | None:
@@ -109,28 +121,31 @@ def check_sensor(sensor: str, heights: Source) -> None:
         raise ParameterError(f"--sensor says how a raster was made, and {heights.name} is a cloud; leave it out")
 
 
-def open_canvas(heights: HeightsLike, crs: str | None, z_unit: str | None = None, usual: float | None = None) -> Canvas:
+def open_canvas(
+    heights: HeightsLike, crs: str | None, z_unit: str | None = None, usual: float | None = None,
+    *, to_crs: CRS | None = None,
+) -> Canvas:  # fmt: skip
     """A surface model by itself. `crs` is for one that has none, and the `usual` unit for heights that have none."""
     source = open_heights(heights)
     if not isinstance(source.data, Rasters):
         raise InputError(f"{source.name}: is no raster file; make one from a cloud with dsmbuild rasterize")
-    canvas = in_metres(_with_crs(source, crs), z_unit, usual).canvas
+    canvas = in_metres(_with_crs(source, crs), z_unit, usual, to_crs=to_crs).canvas
     assert canvas
     return replace(canvas, owner=source.scratch)
 
 
-def open_alone(heights: HeightsLike, crs: str | None, z_unit: str | None, classes: Classes) -> Source:
+def open_alone(
+    heights: HeightsLike, crs: str | None, z_unit: str | None, classes: Classes, *, to_crs: CRS | None = None
+) -> Source:
     """In metres, where no other input has a CRS to lend."""
     source = _with_crs(open_heights(heights, classes), crs)
-    if source.crs is None:
+    if source.crs is None and to_crs is None:
         log.warning("%s has no CRS: taking it to be in metres; state one with --crs", source.name)
-    return in_metres(source, z_unit)
+    return in_metres(source, z_unit, to_crs=to_crs)
 
 
 def _with_crs(source: Source, stated: str | None) -> Source:
-    if working := source.crs or parse_crs(stated, "--crs"):
-        require_true_lengths(working, source.bounds, (source.paths or [source.name])[0])
-    return replace(source, crs=working)
+    return replace(source, crs=source.crs or parse_crs(stated, "--crs"))
 
 
 def open_terrain(dtm: HeightsLike, heights: Source) -> Source:
@@ -138,12 +153,14 @@ def open_terrain(dtm: HeightsLike, heights: Source) -> Source:
     terrain, crs = open_heights(dtm), heights.crs
     if terrain.is_cloud:
         raise InputError(f"{terrain.name}: a DTM must be a raster; make one with dsmbuild rasterize --classes 2")
-    if crs and terrain.crs and not same_crs(crs, terrain.crs):
-        raise InputError(
-            f"{terrain.name}: is in {describe(terrain.crs)}, the heights in {describe(crs)}; "
-            f"reproject it first: {reprojecting(terrain.paths[0], describe(crs))}"
-        )
+    its_crs = terrain.crs or (heights.original or heights).crs
     unit = heights.units.z
+    if heights.original and not isinstance(heights.data, Grid):
+        stored = heights.data.files[0].z_unit or 1.0
+        unit = stored if stored >= Z_UNITS["ft"] else horizontal_unit(heights.original.crs)
+    if crs and its_crs and not same_crs(crs, its_crs):
+        log.warning("reprojecting %s from %s to %s", terrain.name, describe(its_crs), describe(crs))
+        terrain = _reprojected(replace(terrain, crs=its_crs), crs)
     if isinstance(heights.data, Rasters) and isinstance(terrain.data, Rasters):  # whole centimetres come in pairs
         first = heights.data.files[0]
         unit = first.z_unit if first.z_unit and first.is_whole == terrain.data.files[0].is_whole else unit
@@ -169,26 +186,34 @@ def settle_crs(heights: Source, other: CRS | None, other_name: str, stated: str 
         log.warning("%s has no CRS: taking %s from %s", other_name, describe(crs), heights.name)
     elif crs is None:
         log.warning("neither input has a CRS: taking both to be in metres; state one with --crs")
-    if working := crs or (its_crs and horizontal(its_crs)):  # the other input's heights say nothing of these
-        require_true_lengths(working, heights.bounds, (heights.paths or [heights.name])[0])
+    working = crs or (its_crs and horizontal(its_crs))  # the other input's heights say nothing of these
     return replace(heights, crs=working), its_crs or crs
 
 
-def in_metres(heights: Source, z_unit: str | None, usual: float | None = None) -> Source:
-    """Heights are in `z_unit`, else in the unit that their file declares, else in the `usual` one or the CRS's."""
+def in_metres(heights: Source, z_unit: str | None, usual: float | None = None, *, to_crs: CRS | None = None) -> Source:
+    """Bring heights into the CRS of the run, which is `to_crs` if that is given, and into metres.
+
+    They are in `z_unit`, else in the unit that their file declares, else in the `usual` one or the CRS's.
+    """
+    if isinstance(heights.data, Rasters) and not z_unit:
+        require_no_image(heights.data.files)
     xy, vertical = horizontal_unit(heights.crs), vertical_unit(heights.crs)
     stated, files = parse_unit(z_unit) if z_unit else None, [] if isinstance(heights.data, Grid) else heights.data.files
     for file in files:
         if file.local_unit and abs(file.local_unit - xy) > 1e-3:
             raise InputError(f"{file.path}: is in {unit_name(file.local_unit)}; give a CRS in that unit with --crs")
     is_declared = bool(vertical or (files and all(file.z_unit for file in files)))
-    heights = _converted(heights, xy, stated, vertical or usual or xy)
+    if target := working_crs(heights.crs, heights.bounds, heights.name, to_crs):
+        heights = _reprojected(heights, target)
+    heights = _converted(heights, horizontal_unit(heights.crs), stated, vertical or usual or xy)
     if xy != 1 and not stated and (not is_declared or abs(heights.units.z - xy) > 1e-3):
         log.warning(
             "taking the heights of %s to be in %s; --z-unit gives another unit",
             heights.name,
             unit_name(heights.units.z),
         )
+    if target:
+        heights = replace(heights, units=Units(heights.units.xy, vertical_unit(to_crs) or heights.units.xy))
     if isinstance(heights.data, Rasters):
         cell = min(file.cell for file in heights.data.files)
         if not CELLS[0] <= cell <= CELLS[1]:
@@ -199,6 +224,20 @@ def in_metres(heights: Source, z_unit: str | None, usual: float | None = None) -
         if cell > COARSE:
             log.warning("%s has cells of %.3g m, which show few roofs but large ones", heights.name, cell)
     return heights if heights.is_cloud else _with_ground(heights)
+
+
+def _reprojected(heights: Source, target: CRS) -> Source:
+    data = heights.data
+    if isinstance(data, Grid) or heights.crs is None:
+        raise InputError(f"{heights.name}: a Grid is not reprojected; give them as (array, transform, crs)")
+    reprojection = Reprojection.between(heights.crs, target)
+    if isinstance(data, Rasters):
+        data = reprojected_rasters(data, reprojection)
+    else:
+        from dsmbuild.io.clouds.opening import reprojected_clouds
+
+        data = reprojected_clouds(data, reprojection)
+    return replace(heights, data=data, crs=target, original=heights)
 
 
 def _with_ground(heights: Source) -> Source:
@@ -256,7 +295,7 @@ def _require_known_scale(files: list[RasterFile], source: Source) -> None:
             if source.scratch:
                 raise InputError(f"{source.name}: their {problem} z_unit")
             raise InputError(
-                f"{file.path}: its {problem} --z-unit, "
+                f"{file.path}: unless it is a grey photo, its {problem} --z-unit, "
                 f"or in the file: gdal_edit.py -scale 0.01 {shlex.quote(file.path)}"
             )
 

@@ -65,8 +65,8 @@ def shift_in(area: Bounds, sides: Floats, heights: Windows) -> Shift:
     return common_shift(walls, heights_around(bounds_of_sides(inside), heights))
 
 
-def notice_offset(catalogue: Catalogue, supply: Supply, tiles: list[Tile]) -> None:
-    """Warn if the footprints of some tiles are off the heights, judging by a sample."""
+def sample_areas(catalogue: Catalogue, tiles: list[Tile]) -> list[Bounds]:
+    """Return a few neighbourhoods that are spread over the footprints of some tiles."""
     areas = set()
     for share in np.arange(0.5, SAMPLES) / SAMPLES:
         tile, within = divmod(share * len(tiles), 1)
@@ -75,8 +75,13 @@ def notice_offset(catalogue: Catalogue, supply: Supply, tiles: list[Tile]) -> No
         geometry = catalogue.take(range(place, place + 1))[0].geometry
         if geometry is not None and not geometry.is_empty:
             areas.add(neighbourhood_of(*geometry.bounds[:2]))
+    return sorted(areas)
+
+
+def notice_offset(catalogue: Catalogue, supply: Supply, areas: list[Bounds]) -> None:
+    """Warn if the footprints are off the heights in some sample areas."""
     shifts = []
-    for area in sorted(areas):
+    for area in areas:
         heights = Windows(supply.around(area), area, share=False)
         shifts.append(shift_in(area, sorted_sides(catalogue.sides_around(area)), heights))
     if moved := [shift for shift in shifts if shift != NO_SHIFT]:

@@ -10,8 +10,9 @@ import shapely
 
 from dsmbuild.engine.batch import Batch
 from dsmbuild.engine.dispatch import Crew
+from dsmbuild.engine.ground_check import require_ground
 from dsmbuild.engine.inputs import Source
-from dsmbuild.engine.offset import notice_offset
+from dsmbuild.engine.offset import notice_offset, sample_areas
 from dsmbuild.engine.selection import Selection, buildable
 from dsmbuild.engine.supply import Supply, supplying
 from dsmbuild.engine.tiles import Tile, quadtree
@@ -52,13 +53,19 @@ class Plan:
         with contextlib.ExitStack() as stack:
             supplies = stack.enter_context(self._supplies(self.selection.bounds))
             warm_up(self.recipe.method)
-            if not self.recipe.align and self.selection.is_given:
-                notice_offset(self.selection.footprints, supplies[0], tiles)
+            self._check_sample(supplies[0], sample_areas(self.selection.footprints, tiles))
             batches = partial(self._batches, tiles, supplies, replace(self.recipe, format=format), kind)
             results = stack.enter_context(contextlib.closing(self.crew.results(batches)))
             for tile in tiles:
                 supplies[0].done_before(int(self.selection.footprints.keys[tile.places[0]]))
                 yield from (next(results) for _ in tile.places)
+
+    def _check_sample(self, heights: Supply, areas: list[Bounds]) -> None:
+        if self.terrain is None and not self.recipe.floor_field:
+            remedy = "give heights with the ground, or else --dtm or --floor-field"
+            require_ground(heights, areas, self.heights.name, remedy)
+        if not self.recipe.align and self.selection.is_given:
+            notice_offset(self.selection.footprints, heights, areas)
 
     def _batches(
         self, tiles: list[Tile], supplies: list[Supply], recipe: Recipe, kind: type[Batch], workers: int

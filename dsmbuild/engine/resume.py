@@ -43,6 +43,8 @@ OPTIONS = (
     "edits",
     "sensor",
     "align",
+    "floor_field",
+    "height_field",
 )
 
 log = logging.getLogger(__name__)
@@ -74,6 +76,8 @@ def recipe_record(
         "method": None if recipe.method == "raster" else recipe.method,
         "sensor": None if recipe.sensor == "auto" else recipe.sensor,
         "align": "given" if recipe.align else None,
+        "floor_field": recipe.floor_field,
+        "height_field": recipe.height_field,
         "co": " ".join(f"{key}={value}" for key, value in sorted(settings.options.items())) or None,
         "edits": None if (edits := recipe.edits) == Edits() else f"a file with the hash {_edits_hash(edits)[:12]}",
         "params": _values(recipe.params),

@@ -85,11 +85,13 @@ def open_footprints(
 
 
 def select(
-    layer: Layer | ParquetLayer | Given, heights: Source, bbox: Bounds | None, keep_inactive: bool = False
-) -> Selection:
+    layer: Layer | ParquetLayer | Given, heights: Source, bbox: Bounds | None, keep_inactive: bool = False,
+    length_fields: Iterable[str] = (),
+) -> Selection:  # fmt: skip
     """The footprints that reach into the heights' extent and `bbox`, in the heights' CRS and in metres.
 
-    One without a geometry is nowhere, and so is kept unless there is a `bbox`.
+    One without a geometry is nowhere, and so is kept unless there is a `bbox`. Values in the
+    `length_fields` that are no lengths are counted in a notice.
     """
     move = (layer.crs, heights.crs) if layer.crs and heights.crs and not same_crs(layer.crs, heights.crs) else None
     if move:
@@ -120,6 +122,8 @@ def select(
         catalogue.add_sides(oriented_sides(geometries[around]))
         needed += _around(buildable(boxes[chosen]))
         census.count(geometries[chosen], whys[wanted & covered & ~active].tolist())
+        for name in length_fields:
+            census.check_lengths(name, [each.attributes.get(name) for _, each in compress(chunk, chosen)])
         census.read, census.on_heights = census.read + len(chunk), census.on_heights + int(covered.sum())
         census.beyond += int((wanted & active & ~covered & ~nowhere).sum())
 

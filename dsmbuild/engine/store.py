@@ -40,6 +40,8 @@ class Summary:
     accepted: int = 0
     reasons: dict[str, int] = field(default_factory=dict, compare=False)  # by "status: reason", the commonest first
     sensors: dict[str, int] = field(default_factory=dict, compare=False)  # what the rasters were taken for, likewise
+    warned: int = field(default=0, compare=False)  # the buildings with any warning
+    warnings: dict[str, int] = field(default_factory=dict, compare=False)  # by name, the commonest first
 
 
 def _silent(_count: int) -> None:
@@ -51,6 +53,7 @@ class _Tally:
         self.counts: Counter[str] = Counter()
         self.reasons: Counter[str] = Counter()
         self.sensors: Counter[str] = Counter()
+        self.warnings: Counter[str] = Counter()
         self._boxes: list[Bounds] = []
         self.advance = advance
 
@@ -59,6 +62,8 @@ class _Tally:
             self.counts.update(["buildings", *filter(None, [building.status]), *["accepted"] * building.accepted])
             self.counts["tall"] += building.height > TALL
             self.sensors.update(filter(None, [building.sensor]))
+            self.warnings.update(building.warnings)
+            self.counts["warned"] += bool(building.warnings)
             if building.bounds:
                 self._boxes.append(building.bounds)
                 if len(self._boxes) > 1000:
@@ -72,18 +77,23 @@ class _Tally:
     def notes(self) -> dict[str, Any]:
         counts = {each.name: self.counts[each.name] for each in fields(Summary) if each.type is int}
         bounds = enclosing(self._boxes) if self._boxes else None
-        return {"bounds": bounds, "counts": counts, "reasons": self.reasons, "sensors": self.sensors}
+        tallies = {"reasons": self.reasons, "sensors": self.sensors, "warnings": self.warnings}
+        return {"bounds": bounds, "counts": counts} | tallies
 
     def add(self, notes: dict[str, Any]) -> None:
         self.counts.update(notes["counts"])
         self.reasons.update(notes.get("reasons", {}))
         self.sensors.update(notes.get("sensors", {}))
+        self.warnings.update(notes.get("warnings", {}))
 
     def summary(self) -> Summary:
         if (tall := self.counts.pop("tall", 0)) > max(self.counts["buildings"] / 2, 4):
             log.warning("%d buildings are over %d m high; if the heights are not in metres, give --z-unit", tall, TALL)
         return Summary(
-            **self.counts, reasons=dict(self.reasons.most_common()), sensors=dict(self.sensors.most_common())
+            **self.counts,
+            reasons=dict(self.reasons.most_common()),
+            sensors=dict(self.sensors.most_common()),
+            warnings=dict(self.warnings.most_common()),
         )
 
 

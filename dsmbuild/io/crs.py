@@ -32,6 +32,14 @@ def parse_crs(text: Any, source: str) -> CRS | None:
     return None if crs.is_engineering or crs.name.startswith("Undefined") else crs
 
 
+def parse_target(text: Any) -> CRS | None:
+    """Return the CRS that ``--to-crs`` names, if it is given."""
+    crs = parse_crs(text, "--to-crs")
+    if text and crs is None:
+        raise InputError(f"--to-crs: '{text}' has no place on the Earth; give a CRS such as EPSG:32631")
+    return crs
+
+
 def from_reference(reference: object) -> CRS | None:
     """The CRS of an OGC address or URN, if it has a known EPSG code. A second code is that of the heights."""
     codes = re.findall(r"EPSG(?:/[\d.]+/|:[\d.]*:|\.xml#|\W+)(\d+)", str(reference), re.IGNORECASE)
@@ -106,24 +114,42 @@ def output_name(crs: CRS | None, z_unit: float | None = None) -> str | None:
 
 def require_true_lengths(crs: CRS, bounds: Bounds, path: str) -> None:
     """Refuse heights in degrees, or in a projection that stretches lengths, such as Web Mercator."""
+    if problem := distortion_of(crs, bounds):
+        remedy = reprojecting(path, describe(utm) if (utm := utm_zone(crs, bounds)) else "EPSG:...")
+        raise InputError(f"{path}: its CRS ({describe(crs)}) {problem}; reproject it first: {remedy}")
+
+
+def distortion_of(crs: CRS, bounds: Bounds) -> str | None:
+    """Return why a CRS does not give true lengths within some bounds, or None if it does."""
     flat = horizontal(crs)
-    x, y = (bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2
+    if not flat.is_projected:
+        return "is in degrees" if flat.is_geographic else "is no map projection"
     try:
         to_degrees = Transformer.from_crs(flat, "EPSG:4326", always_xy=True)
-        lon, lat = to_degrees.transform(x, y)
-        scales = _scales(to_degrees, x, y, horizontal_unit(flat)) if flat.is_projected else (1.0,)
+        scales = _scales(to_degrees, *_middle(bounds), horizontal_unit(flat))
     except (ProjError, CRSError):
-        lon, lat, scales = np.nan, np.nan, (1.0,)
-    if not flat.is_projected:
-        problem = "is in degrees" if flat.is_geographic else "is no map projection"
-    elif MAX_DISTORTION < abs((scale := max(scales, key=lambda each: abs(each - 1))) - 1) < np.inf:
-        problem = f"stretches lengths by {scale:.2f} here"
-    else:
-        return
-    utm = (
-        f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}" if np.isfinite(lon + lat) else "EPSG:..."
-    )
-    raise InputError(f"{path}: its CRS ({describe(crs)}) {problem}; reproject it first: {reprojecting(path, utm)}")
+        return None
+    scale = max(scales, key=lambda each: abs(each - 1))
+    return f"stretches lengths by {scale:.2f} here" if MAX_DISTORTION < abs(scale - 1) < np.inf else None
+
+
+def utm_zone(crs: CRS, bounds: Bounds) -> CRS | None:
+    """Return the UTM zone on WGS 84 of the middle of some bounds, if that is a place on a map of the Earth."""
+    flat = horizontal(crs)
+    with contextlib.suppress(ProjError, CRSError):
+        lon, lat = Transformer.from_crs(flat, "EPSG:4326", always_xy=True).transform(*_middle(bounds))
+        if abs(lon) <= 360 and abs(lat) <= 90 and not flat.is_geocentric:
+            return CRS.from_epsg((32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6))
+    return None
+
+
+def vertical(crs: CRS) -> CRS | None:
+    """Return the part of a compound CRS that gives the heights."""
+    return crs.sub_crs_list[1] if crs.is_compound and len(crs.sub_crs_list) > 1 else None
+
+
+def _middle(bounds: Bounds) -> tuple[float, float]:
+    return (bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2
 
 
 def _scales(to_degrees: Transformer, x: float, y: float, unit: float) -> tuple[float, ...]:

@@ -4,14 +4,18 @@ import contextlib
 import logging
 import os
 import re
+import shlex
 import zipfile
 from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.xyz import layout_of
 
 CLOUD_SUFFIXES = (".las", ".laz")
+POINT_LIST_SUFFIXES = (".xyz", ".pts", ".txt")
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".jp2", ".bmp", ".webp")
 RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".xyz", ".img", ".bil", ".flt")  # looked for; any GDAL raster can be named
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".geojsonl", ".json", ".fgb", ".gml", ".xml", ".kml", ".tab", ".gdb")
 OSM_SUFFIXES = (".osm", ".pbf")
@@ -27,8 +31,16 @@ Opened = TypeVar("Opened")
 log = logging.getLogger(__name__)
 
 
-def is_cloud(path: str) -> bool:
+def is_las(path: str) -> bool:
     return path.lower().endswith(CLOUD_SUFFIXES)
+
+
+def is_cloud(path: str) -> bool:
+    """Return whether a file is LAS, LAZ or PLY, or lists points that are not on a grid."""
+    if path.lower().endswith(POINT_LIST_SUFFIXES):
+        layout = layout_of(path)
+        return layout is not None and not layout.is_grid
+    return is_las(path) or path.lower().endswith(".ply")
 
 
 def is_zip(path: str) -> bool:
@@ -72,6 +84,11 @@ def unreadable(path: str, kind: str, error: Exception) -> InputError:
         return InputError(f"{path}: the file is empty; download it again or leave it out")
     if isinstance(error, UnicodeEncodeError):
         return InputError(f"{ascii(path)[1:-1]}: GDAL cannot open a path that is not UTF-8; rename it")
+    if path.lower().endswith(".e57"):
+        command = f"pdal translate {shlex.quote(path)} points.laz"
+        return InputError(f"{path}: is an E57 point cloud; convert it to LAZ first: {command}")
+    if kind == "footprints" and path.lower().endswith(IMAGE_SUFFIXES):
+        return InputError(f"{path}: is an image, not outlines; if it is a building mask, {polygonizing(path)}")
     is_vector, is_heights = (
         path.lower().endswith(each) for each in (VECTOR_SUFFIXES, RASTER_SUFFIXES + CLOUD_SUFFIXES)
     )
@@ -82,10 +99,14 @@ def unreadable(path: str, kind: str, error: Exception) -> InputError:
     cause = str(error.__cause__ or error).splitlines() or [type(error).__name__]
     cause[0] = cause[0].partition(" It might help")[0].rstrip(".;")  # advice for programmers
     is_xyz = kind == "a raster" and path.lower().endswith(".xyz")
-    remedy = (
-        "sort a grid by y and then x, or convert loose points to LAS" if is_xyz else "check that it is one, and whole"
-    )
+    remedy = "unzip it, and sort a grid by y and then x" if is_xyz else "check that it is one, and whole"
     return InputError(f"{path}: cannot be read as {kind} ({cause[0]}); {remedy}")
+
+
+def polygonizing(path: str) -> str:
+    """Return the advice on how to make footprints of a building mask."""
+    name = shlex.quote(path)
+    return f"make footprints of it first: gdal_polygonize.py {name} -mask {name} footprints.gpkg"
 
 
 def _has_byte_order_mark(path: str) -> bool:
@@ -126,8 +147,9 @@ def height_files(heights: AnyPath | Iterable[AnyPath]) -> list[str]:
             raise InputError(f"{path}: has no GeoTIFF, LAS or LAZ files in it; name the files of heights themselves")
     if not files:
         raise InputError("no heights were given; name a raster or a LAS/LAZ file")
-    if other := next((file for file in files if is_cloud(file) != is_cloud(files[0])), None):
-        cloud, other = (other, files[0]) if is_cloud(other) else (files[0], other)
+    kinds = list(map(is_cloud, files))
+    if any(kinds) and not all(kinds):
+        cloud, other = files[kinds.index(True)], files[kinds.index(False)]
         raise InputError(f"{cloud}: a point cloud cannot be mixed with {other}; give one kind of heights")
     return list(dict.fromkeys(files))
 
@@ -140,7 +162,9 @@ def _heights_in(path: str) -> list[str]:
     zipped = [
         file for name in filter(is_zip, names) if zipfile.is_zipfile(name) or not found for file in _heights_in(name)
     ]
-    return found + [file for file in zipped if os.path.basename(file) not in unpacked]
+    found += [file for file in zipped if os.path.basename(file) not in unpacked]
+    # Beside other heights, a PLY file is more likely a model.
+    return found or [name for name in names if name.lower().endswith(".ply")]
 
 
 def find_footprints(paths: list[str]) -> int:
@@ -154,4 +178,4 @@ def names_heights(path: str) -> bool:
     if os.path.isdir(path) or is_zip(path):
         with contextlib.suppress(InputError):
             return bool(_heights_in(path))
-    return path.lower().endswith((*CLOUD_SUFFIXES, *RASTER_SUFFIXES, ".vrt"))
+    return path.lower().endswith((*RASTER_SUFFIXES, ".vrt", ".e57")) or is_cloud(path)

@@ -28,7 +28,7 @@ from dsmbuild.io.models.cityjson_read import Model, open_model
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.jobs.shapes import Shape, match, shapes_of
 from dsmbuild.model import Bounds, Floats, Grid, enclosing, grown, overlap, scaled
-from dsmbuild.pipeline.recording import Recording, fit_through
+from dsmbuild.pipeline.recording import Recording, fit_from, gaps_through
 from dsmbuild.pipeline.surface import Surface
 from dsmbuild.pipeline.survey import MAX_SPAN, RIM, TREE_RIM, measurements
 from dsmbuild.raster.resample import coarsening
@@ -83,7 +83,8 @@ def assess(
     """
     classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
     source, first = open_heights(heights, classes), open_model(path := os.fspath(model))
-    source = in_metres(settle_crs(source, from_reference(first.crs), path, crs)[0], z_unit)
+    its_crs = from_reference(first.crs)
+    source = in_metres(settle_crs(source, its_crs, path, crs)[0], z_unit, to_crs=its_crs)
     check_sensor(sensor, source)
     ours = _shapes(first, path, source, lod)
     if against is None:
@@ -114,7 +115,7 @@ def _shapes(model: Model, path: str, heights: Source, lod: str | None) -> list[S
 def require_same_crs(model: Model, path: str, heights: Source) -> None:
     if heights.crs and (crs := from_reference(model.crs)) and not same_crs(heights.crs, crs):
         raise InputError(
-            f"{path}: is in {describe(crs)}, the heights in {describe(heights.crs)}; warp those with gdalwarp"
+            f"{path}: is in {describe(crs)}, the heights in {describe(heights.crs)}; give models in one CRS"
         )
 
 
@@ -156,5 +157,5 @@ def _assessed(shape: Shape, heights: Surface) -> Assessment:
     # In cells that a run would coarsen, no sensor alters a roof by much.
     if isinstance(window, Grid) and coarsening(window.cell) == 1:
         recording = Recording.of(window, shape.plan, heights.sensor(window))
-    fit = fit_through(recording, seen, shape.triangles)
+    fit = fit_from(seen, gaps_through(recording, seen, shape.triangles))
     return Assessment(shape.id, shape.lod, len(seen.xyz), round(fit.rmse, 3), round(fit.worst_patch, 2), fit.accepted)

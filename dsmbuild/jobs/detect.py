@@ -6,7 +6,7 @@ before it is straightened, so it is whole, and the same for any number of proces
 
 import logging
 import os
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +17,7 @@ from rasterio.features import shapes
 from rasterio.transform import Affine
 
 from dsmbuild.engine.dispatch import Crew, Whole
+from dsmbuild.engine.ground_check import require_ground
 from dsmbuild.engine.inputs import HeightsLike, Source, check_sensor, open_alone, open_terrain
 from dsmbuild.engine.squares import SQUARE, Place, Seams, bounds_of, frame_like, is_cut, keys_of, places_in
 from dsmbuild.engine.supply import Readable, margin_of, supplying
@@ -25,7 +26,7 @@ from dsmbuild.engine.windows import Windows
 from dsmbuild.errors import InputError
 from dsmbuild.filters.sensor import estimate_sensor
 from dsmbuild.io.clouds.classes import Classes, only
-from dsmbuild.io.crs import horizontal
+from dsmbuild.io.crs import horizontal, parse_target
 from dsmbuild.io.output import check_output, staged_files
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.rasters.read import Rasters
@@ -48,12 +49,14 @@ from dsmbuild.pipeline.surface import Surface
 from dsmbuild.raster.detect import building_cells, classified_cells
 from dsmbuild.raster.rasterize import cell_size_for, highest_points
 from dsmbuild.raster.resample import coarsening
+from dsmbuild.raster.terraces import split_terrace
 from dsmbuild.raster.trace import straightened
 from dsmbuild.roof.outline import clean_outline
 
 RIM, CLASSED_RIM = 128, 16  # cells: where the heights must tell, and where the classes do
 FINEST = 0.5  # m, for the cells of a cloud
 BESIDE = 250.0  # m around --bbox, so that a building across its edge is whole
+SAMPLE_REACH = 100.0  # m around the place at which the heights are checked for ground
 LEAST_YARD = 6.0  # m²
 COLUMNS: dict[str, type] = {"id": str, "area": float}
 
@@ -80,7 +83,9 @@ class Square(Whole):
         cells = self._cells(grown(bounds_of(self.frame, self.place), (rim - 0.5) * self.frame.cell))
         cells, shift = cells[rim:-rim, rim:-rim].copy(), Affine(1, 0, col * SQUARE, 0, 1, row * SQUARE)
         found = [shapely.geometry.shape(shape) for shape, _ in shapes(cells.view(np.uint8), cells, transform=shift)]
-        inner = _footprints((each for each in found if not is_cut(each)), self.frame, self.params)
+        inner = _footprints(
+            (each for each in found if not is_cut(each)), self.frame, self.params, lambda _: self.heights
+        )
         return [(list(inner), list(filter(is_cut, found)))]
 
     def _cells(self, bounds: Bounds) -> Mask:
@@ -135,6 +140,11 @@ def _search(
     with ExitStack() as stack:
         supplies = [stack.enter_context(supplying(each, grown(wanted, reach))) for each in (heights, terrain) if each]
 
+        if terrain is None and unclassed:
+            middle = places[len(places) // 2] if places else (0, 0)
+            area = _sample_area(bounds_of(frame, middle), heights.bounds)
+            require_ground(supplies[0], [area], heights.name, "give heights with the ground, or else --dtm")
+
         def square(place: Place) -> Square:
             surface, *dtm = (each.around(grown(bounds_of(frame, place), RIM * frame.cell)) for each in supplies)
             is_classed = not any(overlap(each, bounds_of(frame, place)) for each in unclassed)
@@ -143,9 +153,17 @@ def _search(
         results = stack.enter_context(closing(crew.results(lambda _: map(square, places))))
         for place, (whole, pieces) in zip(places, results):
             yield from whole
-            yield from _footprints(seams.join(pieces, place), frame, params)
+            yield from _footprints(seams.join(pieces, place), frame, params, supplies[0].around)
             supplies[0].done_with(last_uses < keys_of(place))
-    yield from _footprints(seams.waiting, frame, params)
+        yield from _footprints(seams.waiting, frame, params, supplies[0].around)
+
+
+def _sample_area(square: Bounds, covered: Bounds) -> Bounds:
+    """Return the area around the middle of a square, moved onto the heights where it reaches beyond them."""
+    middle = np.add(square[:2], square[2:]) / 2
+    half = np.minimum(np.subtract(covered[2:], covered[:2]) / 2, SAMPLE_REACH)
+    x, y = np.clip(middle, covered[:2] + half, covered[2:] - half).tolist()
+    return grown((x, y, x, y), SAMPLE_REACH)
 
 
 def _frame(heights: Source) -> Grid:
@@ -167,13 +185,27 @@ def _unclassed(heights: Source) -> list[Bounds]:
     return [file.bounds for file in others if len(others) == len(data.files) or not has(file, data.classes.ground)]
 
 
-def _footprints(staircases: Iterable[shapely.Polygon], frame: Grid, params: DetectParams) -> Iterator[Footprint]:
+def _houses(outline: shapely.Polygon, frame: Grid, heights: Callable[[Bounds], Readable]) -> list[shapely.Polygon]:
+    bounds = grown(outline.bounds, 2 * frame.cell)
+    window = Windows(heights(bounds), bounds, share=False).window(bounds)
+    if not isinstance(window, Grid):
+        is_roof = window.classes == BUILDING_CLASS
+        window = highest_points(window.xyz[is_roof] if is_roof.any() else window.xyz, frame.window(bounds))
+    houses = split_terrace(outline, window)
+    return [outline] if len(houses) == 1 else [part for house in houses for part in clean_outline(house)]
+
+
+def _footprints(
+    staircases: Iterable[shapely.Polygon], frame: Grid, params: DetectParams, heights: Callable[[Bounds], Readable]
+) -> Iterator[Footprint]:
     """In metres. The id is the position of a corner of the first cell."""
     least, to_map = params.min_area / frame.cell**2, lambda xy: xy * (frame.cell, -frame.cell) + (frame.x, frame.y)
     for staircase in (each for each in staircases if each.area >= least):
         yards = [ring for ring in staircase.interiors if shapely.Polygon(ring).area >= LEAST_YARD / frame.cell**2]
         parts = straightened(shapely.Polygon(staircase.exterior, yards), corner_price=params.corner_price)
         outlines = clean_outline(shapely.transform(shapely.MultiPolygon(parts), to_map))
+        if params.split:
+            outlines = [house for outline in outlines for house in _houses(outline, frame, heights)]
         name = "{:.1f}_{:.1f}".format(*to_map(np.array(min(staircase.exterior.coords))))
         for k, outline in enumerate(each for each in outlines if each.area >= params.min_area):
             unique = f"{name}_{k + 1}" if k else name
@@ -186,24 +218,28 @@ def detect_footprints(
     z_unit: str | None = None, building_classes: Iterable[int] | None = None,
     ground_classes: Iterable[int] | None = None, ignore_classes: Iterable[int] | None = None,
     format: str | None = None, creation_options: Mapping[str, str] | None = None, overwrite: bool = False,
-    isolate: bool = False, sensor: str = "auto",
+    isolate: bool = False, sensor: str = "auto", to_crs: str | None = None, split: bool = False,
 ) -> int:  # fmt: skip
     """Write the outlines of the buildings in a DSM or a cloud as a vector layer, and return their number.
 
-    The options are those of `reconstruct`.
+    With `split`, terraces and blocks are split into houses. The other options are those of `reconstruct`.
     """
     output, count, crew = os.fspath(output), 0, Crew.of(jobs, scheduler, isolate)
     classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
-    driver, source = vector_driver(output, format), open_alone(heights, crs, z_unit, classes)
+    driver = vector_driver(output, format)
+    source = open_alone(heights, crs, z_unit, classes, to_crs=parse_target(to_crs))
+    bbox = source.on_map(bbox)
     check_sensor(sensor, source)
     terrain = None if dtm is None else open_terrain(dtm, source)
     check_output(output, overwrite, [*source.paths, *(terrain.paths if terrain else ())])
     if scheduler:
         source, terrain = source.absolute(), terrain and terrain.absolute()
+    settings = (params or Params()).detect
+    settings = replace(settings, split=split or settings.split)
     wkt = horizontal(source.crs).to_wkt() if source.crs else None
     with (
         staged_files(output, overwrite) as scratch,
-        closing(detected(source, terrain, bbox, (params or Params()).detect, crew, sensor)) as found,
+        closing(detected(source, terrain, bbox, settings, crew, sensor)) as found,
     ):
         layer = LayerWriter(scratch, driver, "buildings", "Polygon", wkt, COLUMNS, creation_options or {})
         for footprint in found:

@@ -133,7 +133,4 @@ def _reaching(buildings: Iterable[Building], dsm: Canvas) -> Iterator[Building]:
 
 
 def _canvas(dsm: HeightsLike, crs: str | None, z_unit: str | None, usual: float) -> Canvas:
-    canvas, ours = open_canvas(dsm, crs, z_unit, usual), parse_crs(crs, "the model")
-    if ours and canvas.crs and not same_crs(ours, canvas.crs):
-        raise InputError(f"the DSM is in {describe(canvas.crs)}, the model in {describe(ours)}; warp it with gdalwarp")
-    return canvas
+    return open_canvas(dsm, crs, z_unit, usual, to_crs=parse_crs(crs, "the model"))

@@ -23,11 +23,11 @@ from dsmbuild.engine.tiles import quadtree
 from dsmbuild.errors import InputError
 from dsmbuild.filters.rasters import land_blocks
 from dsmbuild.io.clouds.read import Clouds
-from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, same_crs
+from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, require_true_lengths, same_crs
 from dsmbuild.io.models.cityjson_read import Model
 from dsmbuild.io.models.heightmap import encode
 from dsmbuild.io.models.read import read_buildings
-from dsmbuild.io.paths import is_cloud
+from dsmbuild.io.paths import is_las
 from dsmbuild.io.rasters.write import writing_raster
 from dsmbuild.io.units import unit_name
 from dsmbuild.io.vectors.footprints import CHUNK, Layer
@@ -45,7 +45,7 @@ log = logging.getLogger(__name__)
 
 
 def open_cloud(path: str) -> Source:
-    if os.path.isdir(path) or not is_cloud(path):
+    if os.path.isdir(path) or not is_las(path):
         raise InputError(f"{path}: is no LAS or LAZ file; name one, and label the files of a folder one by one")
     return open_heights(path)
 
@@ -57,9 +57,12 @@ def open_raster(raster: HeightsLike, option: str) -> Source:
 
 
 def settled(cloud: Source, others: list[tuple[CRS | None, str]], crs: str | None, z_unit: str | None) -> Source:
-    """A cloud without a CRS takes the first that the `others` have. Rasters come first, since they are not warped."""
+    """A cloud without a CRS takes the first that the `others` have."""
     its_crs, name = next((other for other in others if other[0]), others[0])
-    return in_metres(settle_crs(cloud, its_crs, name, crs)[0], z_unit)
+    cloud = settle_crs(cloud, its_crs, name, crs)[0]
+    if cloud.crs:
+        require_true_lengths(cloud.crs, cloud.bounds, cloud.name)
+    return in_metres(cloud, z_unit)
 
 
 def outlines_of(

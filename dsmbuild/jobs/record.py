@@ -22,6 +22,7 @@ from dsmbuild.pipeline.building import build
 from dsmbuild.pipeline.method import Roof
 from dsmbuild.pipeline.part import Job, Witness
 from dsmbuild.pipeline.survey import Origin, Survey
+from dsmbuild.raster.align import Shift
 from dsmbuild.solid.plangraph import PlanGraph
 
 CANDIDATES, AREAS = 80, (50.0, 300.0)  # footprints, and their m², among which an instructive one is looked for
@@ -47,10 +48,11 @@ class Recorder:
     plan: Plan
     footprint: Footprint
     survey: Survey
+    shift: Shift | None = None  # if the footprint is aligned
 
     def __call__(self, params: Params) -> Record:
         recipe, seen = replace(self.plan.recipe, params=params), Witness()
-        building = alone(build(self.footprint, self.survey, recipe, seen))
+        building = alone(build(self.footprint, self.survey, recipe, seen, self.shift))
         if seen.job is None or not seen.roofs:
             raise InputError(f"building '{building.id}' has no stages to show, since {building.reason}")
         if part := max(seen.parts, key=lambda part: len(part.samples), default=None):
@@ -64,7 +66,7 @@ def recorder(plan: Plan, name: str | None) -> Iterator[Recorder]:
     warm_up(plan.recipe.method)
     footprint = _instructive(plan) if name is None else _named(plan, name)
     with plan.batch_of([footprint]) as batch, batch.survey() as survey:
-        yield Recorder(plan, footprint, survey)
+        yield Recorder(plan, footprint, survey, batch.shifts()[0])
 
 
 def _named(plan: Plan, name: str) -> Footprint:

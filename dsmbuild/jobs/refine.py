@@ -24,7 +24,7 @@ from dsmbuild.io.models.read import KINDS, read_buildings
 from dsmbuild.io.models.target import Target, check_target
 from dsmbuild.io.output import STDOUT, check_output, staged, writing
 from dsmbuild.io.paths import AnyPath
-from dsmbuild.jobs.assess import by_tile, require_overlap, require_same_crs
+from dsmbuild.jobs.assess import by_tile, require_overlap
 from dsmbuild.jobs.export import write
 from dsmbuild.jobs.refit import NO_HEIGHTS, Refinement, Refitting, Result, Subject
 from dsmbuild.model import Status, Units
@@ -65,7 +65,7 @@ def refine_model(
     source = open_heights(heights, Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes))
     target, copies = _destination(opened, path, os.fspath(output), format, overwrite, source.paths)
     source, its_crs = settle_crs(source, from_reference(opened.crs), path, crs)
-    require_same_crs(opened, path, source := in_metres(source, z_unit))
+    source = in_metres(source, z_unit, to_crs=from_reference(opened.crs))
     stated = None if opened.crs or not source.crs else source.crs.to_wkt()
     if not copies:
         settings_for(target, source.crs.to_wkt() if source.crs else None, None, lambda: None)

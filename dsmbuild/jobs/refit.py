@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -14,10 +14,10 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.models.cityjson_read import Geometry
 from dsmbuild.io.models.patch import CAVITY, Patch, Replacement
 from dsmbuild.jobs.shapes import Shape
-from dsmbuild.model import Bounds, Floats, Grid, Ints, Solid, Status, Units
+from dsmbuild.model import Bounds, Floats, Grid, Ints, Solid, Units
 from dsmbuild.params import RefineParams
 from dsmbuild.pipeline.attributes import measure_shape
-from dsmbuild.pipeline.part import Part
+from dsmbuild.pipeline.part import Extrusion
 from dsmbuild.pipeline.survey import Measurements, measurements
 from dsmbuild.refine.method import refit, triangles_of
 from dsmbuild.roof.recover import recover
@@ -182,12 +182,12 @@ def _measured(
     for solid in solids:
         placed = replace(solid, origin=(0.0, 0.0, float(subject.origin[2])))
         own = samples[~np.isnan(roof_heights(samples, triangles_of(solid) + subject.origin))]
-        parts.append(
-            Part({"2.2": (placed, triangulate(solid))}, own, Status.OK, None, cast(Any, None), recover(solid)[0])
-        )
+        parts.append(Extrusion({"2.2": (placed, triangulate(solid))}, own, recover(solid)[0]))
     fresh = measure_shape(parts, roof_heights(samples, triangles))
     if isinstance(party := subject.ours.get("area_wall_party"), int | float):
         fresh["area_wall_outer"] = round(max(fresh["area_wall"] - party, 0.0), 2)
+    if "h_measured" in subject.ours and isinstance(floor := subject.ours.get("h_ground"), int | float):
+        fresh["h_measured"] = round(fresh["h_roof_max"] - floor, 3)
     fresh["volume_lod22"] = round(sum(volume(*part.solids["2.2"]) for part in parts), 2)
     return fresh | {
         "rmse_lod22": round(fit.rmse, 3),

@@ -22,7 +22,7 @@ from dsmbuild.engine.selection import Detected, FootprintsLike, open_footprints,
 from dsmbuild.engine.store import Summary, settings_for, store_run
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.clouds.classes import Classes
-from dsmbuild.io.crs import output_name
+from dsmbuild.io.crs import output_name, parse_target
 from dsmbuild.io.edits import read_edits
 from dsmbuild.io.models.target import check_target
 from dsmbuild.io.paths import AnyPath
@@ -95,6 +95,9 @@ def reconstruct(
     edits: AnyPath | None = None,
     sensor: str = "auto",
     align: bool = False,
+    to_crs: str | None = None,
+    floor_field: str | None = None,
+    height_field: str | None = None,
 ) -> Buildings:
     """A building for each footprint that reaches into the heights' extent, neighbours close together.
 
@@ -109,23 +112,37 @@ def reconstruct(
         raise ParameterError(f"'{method}' is no method; choose raster or points")
     if tile_size is not None and tile_size < 1:
         raise ParameterError(f"tile_size must be 1 or more, not {tile_size}")
-    if footprints is None and (layer or where or id_field or encoding or block_if):
-        raise ParameterError("--layer, --where, --id-field, --encoding and --block-if need footprints; give those last")
+    named_fields = {
+        "--block-if": block_if and block_if.partition("=")[0],
+        "--floor-field": floor_field,
+        "--height-field": height_field,
+    }
+    footprint_options = {"--layer": layer, "--where": where, "--id-field": id_field, "--encoding": encoding}
+    for option, value in (footprint_options | named_fields).items():
+        if value and footprints is None:
+            raise ParameterError(f"{option} needs footprints; give those last")
     if footprints is None and align:
         raise ParameterError("--align moves given footprints onto the heights; give those last, or leave it out")
     crew, changes = Crew.of(jobs, scheduler, isolate), Edits() if edits is None else read_edits(os.fspath(edits))
     classes = Classes.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
-    source = open_alone(heights, crs, z_unit, classes) if footprints is None else open_heights(heights, classes)
+    target = parse_target(to_crs)
+    if footprints is None:
+        source = open_alone(heights, crs, z_unit, classes, to_crs=target)
+    else:
+        source = open_heights(heights, classes)
     if method == "points" and not source.is_cloud:
         raise ParameterError(f"--method points needs LAS or LAZ points, and {source.name} is a raster; leave it out")
     check_sensor(sensor, source)
     if footprints is not None:
         outlines = open_footprints(footprints, layer, where, id_field, encoding)
         source, its_crs = settle_crs(source, outlines.crs, outlines.path, crs)
-        source, outlines = in_metres(source, z_unit), replace(outlines, crs=its_crs)
-        if block_if and (field := block_if.partition("=")[0]) not in outlines.fields:
-            fields = ", ".join(outlines.fields)
-            raise InputError(f"{outlines.path}: has no field '{field}'; choose one of {fields} for --block-if")
+        source, outlines = in_metres(source, z_unit, to_crs=target), replace(outlines, crs=its_crs)
+        for option, field in named_fields.items():
+            # The tags of OpenStreetMap are not known before they are read.
+            if field and field not in outlines.fields and not getattr(outlines, "is_osm", False):
+                fields = ", ".join(outlines.fields)
+                raise InputError(f"{outlines.path}: has no field '{field}'; choose one of {fields} for {option}")
+    bbox = source.on_map(bbox)
     terrain = None if dtm is None else open_terrain(dtm, source)
     if scheduler:
         source, terrain = source.absolute(), terrain and terrain.absolute()
@@ -134,13 +151,14 @@ def reconstruct(
 
         log.warning("no footprints were given: detecting them in %s", source.name)
         outlines = Detected(detected(source, terrain, bbox, params.detect, crew, sensor), source.name)
-    selection = select(outlines, source, bbox, keep_inactive)
+    selection = select(outlines, source, bbox, keep_inactive, [*filter(None, [floor_field, height_field])])
     if missing := [name for name in changes.buildings if not selection.footprints.named(name)]:
         log.warning(
             "%s has edits for %d buildings that are not in this run, such as %r", edits, len(missing), missing[0]
         )
     name = output_name(source.crs, source.units.z)
-    recipe = Recipe(lods, params, method, block_if, name, source.units, source.is_cloud, changes, sensor, align=align)
+    recipe = Recipe(lods, params, method, block_if, name, source.units, source.is_cloud, changes, sensor)
+    recipe = replace(recipe, align=align, floor_field=floor_field, height_field=height_field)
     return Buildings(Plan(selection, source, terrain, recipe, tile_size, crew))
 
 

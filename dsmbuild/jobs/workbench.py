@@ -163,7 +163,8 @@ def workbench(
         raise InputError(f"{model}: no building has heights on it; check that those show the same place")
     first, codes = buildings[fits[0].id], {name.removesuffix("_classes"): its for name, its in classes.items()}
     source = open_heights(heights, Classes.of(**codes))
-    source = in_metres(replace(source, crs=source.crs or parse_crs(crs or first.crs, model)), z_unit)
+    source = replace(source, crs=source.crs or parse_crs(crs or first.crs, model))
+    source = in_metres(source, z_unit, to_crs=parse_crs(first.crs, model))
     bounds = scaled(enclosing([part.bounds for fit in fits for part in buildings[fit.id].outline]), first.units.xy)
     with supplying(source, bounds) as supply:
         yield Workbench(buildings, supply, path), sorted(fits, key=lambda fit: -(fit.worst_patch or 0))

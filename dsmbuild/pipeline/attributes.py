@@ -1,13 +1,15 @@
 """The measured attributes of a building. The definitions are 3DBAG's."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import shapely
 
 from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
-from dsmbuild.pipeline.part import Job, Part
-from dsmbuild.pipeline.recording import Recording, fit_through
+from dsmbuild.pipeline.doubts import warnings_of
+from dsmbuild.pipeline.part import Extrusion, Job, Part
+from dsmbuild.pipeline.recording import Recording, fit_from, gaps_through
 from dsmbuild.quantiles import quantiles
 from dsmbuild.roof.shape import roof_shape
 from dsmbuild.roof.topology import topology_of
@@ -27,8 +29,9 @@ OURS = frozenset(
             "nodata_fraction",
             "accepted",
             "worst_patch",
+            "warnings",
         ),
-        *("h_ground", "h_roof_min", "h_roof_50p", "h_roof_70p", "h_roof_max"),
+        *("h_ground", "h_roof_min", "h_roof_50p", "h_roof_70p", "h_roof_max", "h_measured"),
         *("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall", "area_wall_party", "area_wall_outer"),
         *(f"{name}_lod{lod.replace('.', '')}" for name in ("volume", "rmse") for lod in LODS),
     }
@@ -56,27 +59,39 @@ def measure(parts: list[Part], job: Job, outline: shapely.Geometry, sides: Float
     samples = np.concatenate([part.samples for part in parts])
     triangles = {lod: _triangles(parts, lod) for lod in parts[0].solids}
     attributes = measure_shape(parts, roof_heights(samples, triangles["2.2"]))
+    attributes["h_measured"] = round(attributes["h_roof_max"] - job.ground.floor, 3)
     party = round(
         min(party_area(triangles["2.2"], sides, job.seen.surroundings, job.ground.floor), attributes["area_wall"]), 2
     )
     attributes |= {"area_wall_party": party, "area_wall_outer": round(attributes["area_wall"] - party, 2)}
     attributes["nodata_fraction"] = round(int(np.count_nonzero(np.isnan(samples[:, 2]))) / len(samples), 3)
     recording = Recording.of(job.seen.surroundings, outline, job.seen.sensor)
-    fits = {lod: fit_through(recording, points, triangles[lod]) for lod in triangles}
+    gaps = {lod: gaps_through(recording, points, triangles[lod]) for lod in triangles}
+    fits = {lod: fit_from(points, gaps[lod]) for lod in triangles}
     for lod in lods:
         suffix = lod.replace(".", "")
         attributes[f"volume_lod{suffix}"] = round(sum(volume(*part.solids[lod]) for part in parts), 2)
         attributes[f"rmse_lod{suffix}"] = round(fits[lod].rmse, 3)
-    return attributes | {"accepted": fits["2.2"].accepted, "worst_patch": round(fits["2.2"].worst_patch, 2)}
+    attributes |= {"accepted": fits["2.2"].accepted, "worst_patch": round(fits["2.2"].worst_patch, 2)}
+    attributes["warnings"] = warnings_of(parts, job, outline, triangles["2.2"], gaps["2.2"], attributes["area_ground"])
+    return attributes
 
 
-def _triangles(parts: list[Part], lod: str) -> Floats:
+def measure_blocks(blocks: list[Extrusion], floor: float, lods: Sequence[str]) -> dict[str, Any]:
+    """Return the attributes of prisms that cannot be compared with any heights."""
+    attributes = measure_shape(blocks, np.zeros(0))
+    attributes["h_measured"] = round(attributes["h_roof_max"] - floor, 3)
+    total = round(sum(volume(*block.solids["2.2"]) for block in blocks), 2)
+    return attributes | {f"volume_lod{lod.replace('.', '')}": total for lod in lods}
+
+
+def _triangles(parts: Sequence[Extrusion], lod: str) -> Floats:
     return np.concatenate(
         [solid.xyz.take(mesh.triangles, axis=0) for solid, mesh in (part.solids[lod] for part in parts)]
     )
 
 
-def measure_shape(parts: list[Part], heights: Floats) -> dict[str, Any]:
+def measure_shape(parts: Sequence[Extrusion], heights: Floats) -> dict[str, Any]:
     """Those that need no survey. `heights` are the roof's own, at evenly spread places."""
     areas = dict.fromkeys(("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall"), 0.0)
     corners, roofs = [], 0

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,9 +14,10 @@ from dsmbuild.io.models.formats import Format
 from dsmbuild.model import METRES, RESOLUTION, Footprint, Solid, Status, Units
 from dsmbuild.params import Params
 from dsmbuild.pipeline.abreast import Steps
-from dsmbuild.pipeline.attributes import ALIGNMENT, carried_over, measure
+from dsmbuild.pipeline.attributes import ALIGNMENT, carried_over, measure, measure_blocks
 from dsmbuild.pipeline.fill import DEEPEST, without_fill
-from dsmbuild.pipeline.part import Job, Witness, build_parts
+from dsmbuild.pipeline.given import Given, with_floor
+from dsmbuild.pipeline.part import GIVEN_HEIGHT, Extrusion, Job, Witness, build_parts, flat_block
 from dsmbuild.pipeline.surface import Above, Surface
 from dsmbuild.pipeline.survey import MAX_SPAN, Observation, Origin, Survey, find_ground, local_frame, observe, on_map
 from dsmbuild.raster.align import Shift
@@ -45,6 +47,8 @@ class Recipe:
     sensor: str = "auto"
     format: Format | None = None  # with one, the results are encoded
     align: bool = False
+    floor_field: str | None = None
+    height_field: str | None = None
 
 
 def build(
@@ -59,11 +63,12 @@ def build(
         if shift is not None:
             outline = list(shapely.transform(outline, lambda xy: xy + shift))
             survey = replace(survey, neighbours=survey.neighbours.shifted(shift))
-            attributes = carried_over(footprint.attributes, ALIGNMENT) | dict(zip(ALIGNMENT, shift))
+            attributes = carried_over(footprint.attributes, ALIGNMENT) | {"warnings": ""} | dict(zip(ALIGNMENT, shift))
             skipped = replace(skipped, attributes=attributes)
         skipped, block_if = replace(skipped, outline=outline), recipe.block_if
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
-        return (yield from _build(skipped, survey, recipe, block, witness))
+        given = Given.of(footprint, recipe.floor_field, recipe.height_field)
+        return (yield from _build(skipped, survey, recipe, block, given, witness))
     except InputError:  # a file that turns out damaged is no fault of this building
         raise
     except Exception as error:
@@ -72,7 +77,7 @@ def build(
 
 
 def unbuilt(footprint: Footprint, reason: str | None = None) -> Building:
-    return Building(footprint.id, Status.SKIPPED, reason, carried_over(footprint.attributes))
+    return Building(footprint.id, Status.SKIPPED, reason, carried_over(footprint.attributes) | {"warnings": ""})
 
 
 def outline_of(geometry: shapely.Geometry | None) -> tuple[list[shapely.Polygon], str | None]:
@@ -117,7 +122,7 @@ def look(
 
 
 def _build(
-    building: Building, survey: Survey, recipe: Recipe, block: str | None, witness: Witness | None
+    building: Building, survey: Survey, recipe: Recipe, block: str | None, given: Given, witness: Witness | None
 ) -> Steps[Building]:
     lods, params = recipe.lods, recipe.params
     outlines, origin = local_frame(building.outline)
@@ -125,18 +130,25 @@ def _build(
     yield
 
     seen, ground = yield from look(survey, whole, origin, params)
+    if given.floor is not None:
+        ground = with_floor(ground, given.floor, seen.surroundings, whole)
     attributes = building.attributes | ({"h_ground": ground.floor} if ground else {})
+
+    def without_roof(reason: str) -> Building:
+        skipped = replace(building, reason=reason, attributes=attributes)
+        return _as_block(skipped, ground, given.height, lods) if ground and given.height else skipped
+
     if not len(seen.points.xyz):
         attributes |= {"roof_type": "no points", "nodata_fraction": 1.0}
-        return replace(building, reason="there are no heights inside the outline", attributes=attributes)
+        return without_roof("there are no heights inside the outline")
     if seen.uncovered > UNCOVERED[1]:
         attributes |= {"roof_type": "no points", "nodata_fraction": round(seen.uncovered, 3)}
-        return replace(building, reason="nearly all of the outline lies beyond the heights", attributes=attributes)
+        return without_roof("nearly all of the outline lies beyond the heights")
     if ground is None:
         return replace(building, reason="there is no ground around the outline, and no DTM gives it")
     yield
 
-    job, parts = Job(seen, ground, lods, params, block, recipe.method, witness), []
+    job, parts = Job(seen, ground, lods, params, block, recipe.method, witness, given.height), []
     for outline in outlines:
         parts += yield from build_parts(outline, job, cut=params.ground.cut)
     edits = [edit.local(recipe.units.xy, origin) for edit in recipe.edits.buildings.get(building.id, ())]
@@ -156,16 +168,37 @@ def _build(
         witness.job, witness.origin, witness.parts = job, origin, parts
     if not parts:
         attributes |= {"roof_type": "no planes"}
-        return replace(building, reason="no building stands on the outline", attributes=attributes)
+        if given.floor is not None and given.floor > seen.points.xyz[:, 2].max():
+            return without_roof("the given floor lies above the heights")
+        return without_roof("no building stands on the outline")
     yield
 
     worst = max(parts, key=lambda part: _BEST_FIRST.index(part.status))
     status, why = worst.status, worst.reason
     if status == Status.OK and seen.uncovered > UNCOVERED[0]:
         status, why = Status.SIMPLIFIED, f"part of the outline lies beyond the heights ({seen.uncovered:.0%})"
-    shift = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
-    local = {lod: [part.solids[lod][0] for part in parts] for lod in lods}
-    solids = {lod: [Solid(each.vertices + shift, each.faces, each.surfaces) for each in local[lod]] for lod in lods}
+    solids = _solids_on_map(parts, origin, lods)
     attributes |= measure(parts, job, whole, survey.neighbours.near(on_map(whole.bounds, origin)) - origin * 2)
     sensor = None if survey.is_cloud else seen.sensor
     return Building(building.id, status, why, attributes, building.outline, solids, sensor=sensor)
+
+
+def _as_block(skipped: Building, ground: Ground, height: float, lods: tuple[str, ...]) -> Building:
+    """Return a building that would be skipped as a prism of a given height."""
+    outlines, origin = local_frame(skipped.outline)
+    floor = ground.floor
+    warnings = "floor,hidden" if ground.is_doubtful else "hidden"
+    blocks = [flat_block(outline, floor, floor + height, lods) for outline in outlines]
+    return replace(
+        skipped,
+        status=Status.BLOCK,
+        reason=f"{skipped.reason}, {GIVEN_HEIGHT}",
+        attributes=skipped.attributes | measure_blocks(blocks, floor, lods) | {"warnings": warnings},
+        solids=_solids_on_map(blocks, origin, lods),
+    )
+
+
+def _solids_on_map(parts: Sequence[Extrusion], origin: Origin, lods: tuple[str, ...]) -> dict[str, list[Solid]]:
+    shift = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
+    local = {lod: [part.solids[lod][0] for part in parts] for lod in lods}
+    return {lod: [Solid(each.vertices + shift, each.faces, each.surfaces) for each in local[lod]] for lod in lods}

@@ -30,17 +30,27 @@ LEAST_VISIBLE = 0.1  # of the measured cells: with less roof than this, the outl
 BARE = 0.3  # of the measured cells: with no roof and this much ground, no building stands there
 HIDDEN_HEIGHT = (2.0, 3.0)  # m above the ground: the least and the most for a building that a tree hides
 
+GIVEN_HEIGHT = "so the height is that of --height-field"
+
 Attempt = tuple[Status, str | None, PlanGraph]
 
 
 @dataclass(frozen=True)
-class Part:
+class Extrusion:
+    """The solids of one plan."""
+
     solids: dict[str, tuple[Solid, Mesh]]  # by LoD; 2.2 is always there
     samples: Floats  # (n, 3) the cells inside the outline, z NaN where empty
+    graph: PlanGraph  # that was extruded
+
+
+@dataclass(frozen=True)
+class Part(Extrusion):
+    """An extrusion, with the roof that was found for it."""
+
     status: Status
     reason: str | None
     roof: Roof
-    graph: PlanGraph  # that was extruded
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,7 @@ class Job:
     block: str | None = None  # why a flat prism is wanted, if one is
     method: str = "raster"
     witness: "Witness | None" = None
+    height: float | None = None  # m: that the user gave, for an outline without usable heights
 
     def find_roof(self, outline: shapely.Polygon, params: Params) -> Steps[Roof]:
         if self.method == "raster":
@@ -92,7 +103,7 @@ def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[
         if hidden > low and not job.seen.has_yards:  # what remains of a cut outline is then a tree in the yard
             return []
         if hidden > low:
-            return [(yield from first_valid([_under_tree(outline, field, job.ground)], roof, job))]
+            return [(yield from first_valid([_under_tree(outline, field, job)], roof, job))]
     if job.block:
         return [(yield from first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job))]
     if cut and (remains := without_ground(roof.graph, floor)) is not None:
@@ -112,7 +123,10 @@ def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attemp
     yield Status.BLOCK, "no roof gave a valid solid", _block(outline, roof, job.ground.floor)
 
 
-def _under_tree(outline: shapely.Polygon, field: HeightField, ground: Ground) -> Attempt:
+def _under_tree(outline: shapely.Polygon, field: HeightField, job: Job) -> Attempt:
+    ground = job.ground
+    if job.height:
+        return Status.BLOCK, f"a tree hides the roof, {GIVEN_HEIGHT}", _prism(outline, ground.floor + job.height)
     level = max(ground.floor, float(np.median(ground.at(field.xyz[:, 0], field.xyz[:, 1]))))
     heights = field.xyz[field.hidden, 2] - level
     plausible = heights[(heights >= HIDDEN_HEIGHT[0]) & (heights <= HIDDEN_HEIGHT[1])]
@@ -129,6 +143,13 @@ def _prism(outline: shapely.Polygon, height: float) -> PlanGraph:
     return PlanGraph.from_plan(RoofPlan.from_polygons([outline], [(0, 0, height)]))
 
 
+def flat_block(outline: shapely.Polygon, floor: float, top: float, lods: Iterable[str]) -> Extrusion:
+    """Return a prism that no heights were measured for."""
+    graph = _prism(outline, top)
+    solid = checked(extrude_graph(graph, floor))
+    return Extrusion(dict.fromkeys({*lods, "2.2"}, solid), np.zeros((0, 3)), graph)
+
+
 def first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Part]:
     """The solids of the first plan that gives valid ones at every LoD."""
     failure, samples = None, roof.field.xyz
@@ -140,7 +161,7 @@ def first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Part
         except GeometryError as error:
             failure = failure or error
         else:
-            return Part(solids, samples, status, f"{reason} ({failure})" if reason and failure else reason, roof, graph)
+            return Part(solids, samples, graph, status, f"{reason} ({failure})" if reason and failure else reason, roof)
     raise GeometryError(f"not even a block is valid ({failure})")
 
 

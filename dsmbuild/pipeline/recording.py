@@ -15,7 +15,7 @@ from dsmbuild.raster.placement import Placement, place_cells
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.sensor import Sensor
 from dsmbuild.shapes.evidence import outline_effects
-from dsmbuild.solid.fit import Fit, distances, fit_of, measure_fit, misfit_patches, roof_heights
+from dsmbuild.solid.fit import Fit, distances, fit_of, misfit_patches, roof_heights
 
 #: Heights that change by more than this many metres per metre show a wall.
 WALL_GRADIENT = 2.5
@@ -77,9 +77,13 @@ class Recording:
         return np.where(is_near_wall[rows, cols], np.fmin(through, gaps), through)
 
 
-def fit_through(recording: Recording | None, points: Measurements, triangles: Floats) -> Fit:
-    """Return the fit of some triangles to the measurements, through their sensor if it matters."""
+def gaps_through(recording: Recording | None, points: Measurements, triangles: Floats) -> Floats:
+    """Return how far each measurement lies from some triangles, through its sensor if that matters."""
     if recording is None or points.cell != recording.grid.cell:
-        return measure_fit(points.xyz, triangles, points.cell, points.corner)
-    gaps = recording.gaps(points.xyz, triangles)
+        return distances(points.xyz, triangles)
+    return recording.gaps(points.xyz, triangles)
+
+
+def fit_from(points: Measurements, gaps: Floats) -> Fit:
+    """Return the fit of a model from which the measurements lie this far."""
     return fit_of(gaps, misfit_patches(points.xyz, gaps, points.cell, points.corner)[1])

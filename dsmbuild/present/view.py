@@ -57,6 +57,7 @@ def html_page(name: str, buildings: Iterable[Building], lod: str | None) -> byte
             "box": None if box is None else (box - origin).round(2).ravel().tolist(),
             "fit": next((fit for key in FITS if isinstance(fit := building.attributes.get(key), float)), None),
             "status": building.status,
+            "warnings": building.warnings,
         }
         for building, box in zip(buildings, boxes)
     ]

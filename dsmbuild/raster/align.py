@@ -1,6 +1,7 @@
 """Find the shift that puts the outer walls of some outlines where the heights drop."""
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import cv2
@@ -32,6 +33,11 @@ LEAST_SHIFT = 0.7
 #: its neighbourhood by 1 m. A smaller one pays more, since a tree or a neighbour can pass for it.
 USUAL_LENGTH = 50.0
 DEVIATION_PRICE = 1.0
+#: One outline seems offset if one of these shifts finds a wall along this share of it, and this
+#: share of its walls was not found before.
+TRIAL_SHIFTS = STEP * np.array([shift for shift in product(range(-6, 7), repeat=2) if math.hypot(*shift) <= 6])
+OFFSET_SHARE = 0.08
+OFFSET_GAIN = 0.2
 
 
 class Proof(NamedTuple):
@@ -62,26 +68,36 @@ class Walls(NamedTuple):
     lengths: Floats
 
 
-def outer_walls(sides: Floats, others: Floats, *, spacing: float) -> Walls:
-    """Sample some sides (n, 4), except where one of the `others` stands against them.
-
-    All sides have their building on the left. The samples are about `spacing` metres apart.
-    """
+def sample_walls(sides: Floats, *, spacing: float) -> Walls:
+    """Sample some sides (n, 4) that have their building on the left, about `spacing` metres apart."""
     along = sides[:, 2:] - sides[:, :2]
     lengths = np.hypot(*along.T)
     counts = np.ceil(lengths / spacing).astype(int)
     side = np.repeat(np.arange(len(sides)), counts)
     shares = (np.arange(len(side)) - (counts.cumsum() - counts)[side] + 0.5) / counts[side]
     xy = sides[side, :2] + shares[:, None] * along[side]
-    directions = along[side] / lengths[side, None]
+    normals = along[side, ::-1] * (1, -1) / lengths[side, None]
+    return Walls(xy, normals, lengths[side] / counts[side])
 
+
+def outer_walls(sides: Floats, others: Floats, *, spacing: float) -> Walls:
+    """Sample some sides (n, 4), except where one of the `others` stands against them."""
+    xy, normals, lengths = sample_walls(sides, spacing=spacing)
+    directions = normals[:, ::-1] * (-1, 1)
     tree = shapely.STRtree(shapely.linestrings(others.reshape(-1, 2, 2)))
     sample, other = tree.query(shapely.points(xy), "dwithin", PARTY_GAP)
     opposite = others[other, :2] - others[other, 2:]
     is_party = (directions[sample] * opposite).sum(axis=1) > 0.9 * np.hypot(*opposite.T)
     is_outer = np.bincount(sample[is_party], minlength=len(xy)) == 0
-    normals = directions[:, ::-1] * (1, -1)
-    return Walls(xy[is_outer], normals[is_outer], (lengths[side] / counts[side])[is_outer])
+    return Walls(xy[is_outer], normals[is_outer], lengths[is_outer])
+
+
+def seems_offset(sides: Floats, surface: Grid) -> bool:
+    """Return whether the walls of one outline lie clearly better a metre or more away."""
+    walls = sample_walls(sides, spacing=1.0)
+    scores = _Scorer(walls, surface).scores(TRIAL_SHIFTS)
+    gain = scores.max() - scores[np.hypot(*TRIAL_SHIFTS.T) <= STEP].max()
+    return bool(gain > max(OFFSET_SHARE * walls.lengths.sum(), OFFSET_GAIN * scores.max()))
 
 
 def common_shift(walls: Walls, surface: Grid) -> Shift:
@@ -119,7 +135,7 @@ class _Scorer:
             shifts = shift + np.dstack(np.meshgrid(steps, steps)).reshape(-1, 2)
             shifts = shifts[np.hypot(*shifts.T) <= FURTHEST]
             # The least price settles a tie, as where there are no heights.
-            scores = self._scores(shifts) - max(price, 1e-6) * ((shifts - expected) ** 2).sum(axis=1)
+            scores = self.scores(shifts) - max(price, 1e-6) * ((shifts - expected) ** 2).sum(axis=1)
             shift = shifts[scores.argmax()]
         # Eaves give the peak a flat top, so its middle is better than its highest place.
         doubt = SCORE_NOISE * math.sqrt(max(float(self._lengths.sum()), 1))
@@ -128,12 +144,13 @@ class _Scorer:
 
     def is_clear(self, shift: Shift, proof: Proof) -> bool:
         """Return whether a shift puts the walls much better than they are."""
-        before, after = self._scores(np.array([NO_SHIFT, shift])).tolist()
+        before, after = self.scores(np.array([NO_SHIFT, shift])).tolist()
         is_far = math.hypot(*shift) >= LEAST_SHIFT * max(self._cell, 1)
         is_walled = after > proof.walled * float(self._lengths.sum())
         return is_far and is_walled and after - before > max(proof.gained * after, proof.length)
 
-    def _scores(self, shifts: Floats) -> Floats:
+    def scores(self, shifts: Floats) -> Floats:
+        """Return the metres of wall after each of some shifts (n, 2)."""
         return _drops(self._z, self._probes, self._lengths, shifts / self._cell * (1, -1))
 
 

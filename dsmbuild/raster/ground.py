@@ -23,6 +23,8 @@ ENOUGH_GROUND = 4.0
 #: A hollow with at most this radius and at least this depth in metres does not set a floor.
 PIT_RADIUS = 1.0
 PIT_DEPTH = 0.3
+#: Ground that lies this many metres apart, after its slope is taken out, is at several levels.
+LEVEL_STEP = 1.5
 #: Low cells within this many metres of the outline only show that the outline is a little off.
 OUTLINE_ERROR = 1.0
 #: With fewer m² of bare ground around an outline, the coarse terrain stands in for it. That may be
@@ -49,12 +51,15 @@ class Ground:
         The cells of the terrain in which the ground was seen.
     is_given : bool
         Whether a terrain model or the ground class gave it, and not the ground filter.
+    is_doubtful : bool
+        Whether the floor comes from little ground near the outline, or from ground at several levels.
     """
 
     floor: float
     terrain: Grid
     measured: Mask
     is_given: bool = False
+    is_doubtful: bool = False
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Return the height of the terrain at some places."""
@@ -90,7 +95,8 @@ def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> Ground 
         if reach <= margin:
             counted = known & (distance <= reach)
             terrain = replace(near, z=np.where(known, near.z, _fit_plane(near.z, counted)))
-            return Ground(_floor_of(near.z[counted]), terrain, known, is_given=True)
+            is_doubtful = needed > radius or count < enough or _has_levels(near.z, counted)
+            return Ground(_floor_of(near.z[counted]), terrain, known, is_given=True, is_doubtful=is_doubtful)
     return None
 
 
@@ -119,11 +125,13 @@ def filtered_ground(
             is_low = counted & (z < _fit_plane(z, counted) - PIT_DEPTH)
             if is_low.any():
                 counted &= ~(is_low & _in_pit(z - terrain, surface.cell))
+        is_doubtful = _has_levels(z, counted)
     else:
+        is_doubtful = True
         counted = distance <= distance.min()
     terrain = np.where(bare, z, terrain)
     heights = terrain[counted]
-    return Ground(_floor_of(heights), replace(surface, z=terrain, shift=None), bare)
+    return Ground(_floor_of(heights), replace(surface, z=terrain, shift=None), bare, is_doubtful=is_doubtful)
 
 
 def excavate(ground: Ground, surface: Grid, sides: Floats, *, min_height: float) -> Ground:
@@ -179,6 +187,14 @@ def _walled_patches(z: Floats, bare: Mask, is_raised: Mask, inside: Mask, wall: 
     is_walled = raised > WALLED_SHARE * np.bincount(patches[judged], minlength=count)
     walled = cells & is_walled.take(patches)
     return walled | (is_raised & dilate_mask(walled, square(2)))
+
+
+def _has_levels(z: Floats, counted: Mask) -> bool:
+    """Return whether some cells of the ground differ by more than one slope explains."""
+    if np.ptp(z[counted]) < LEVEL_STEP:
+        return False
+    low, high = np.percentile((z - _fit_plane(z, counted))[counted], (FLOOR_PERCENTILE, 100 - FLOOR_PERCENTILE))
+    return bool(high - low > LEVEL_STEP)
 
 
 def _floor_of(heights: Floats) -> float:

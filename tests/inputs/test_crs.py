@@ -1,8 +1,6 @@
 import csv
 import io
 import json
-import shlex
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +27,7 @@ from tests.inputs.twins import (
     run,
     vector,
 )
-from tests.support import AREA, FOOTPRINTS, program
+from tests.support import AREA
 
 FOOT = 1200 / 3937
 FEET = "EPSG:2263"  # New York, in US survey feet
@@ -158,13 +156,3 @@ def test_cloud_in_feet_with_heights_in_metres_by_its_keys(cli, feet, town, laz):
     assert cli("rasterize", path, "-o", "a.tif").exit_code == 0
     with rasterio.open("a.tif") as dsm:
         assert (dsm.res[0], dsm.units) == (pytest.approx(0.5 / FOOT), ("m",))
-
-
-@pytest.mark.parametrize("code", [4326, 3857])
-def test_raster_in_degrees_or_mercator_is_refused_with_the_line_that_fixes_it(cli, buildings, code):
-    warp = [program("gdalwarp"), "-q", "-t_srs", f"EPSG:{code}", "-r", "bilinear", "-ts", "620", "512"]
-    subprocess.run([*warp, AREA, "my dsm.tif"], check=True)
-    line = refusal("my dsm.tif", FOOTPRINTS).partition("first: ")[2]
-    subprocess.run(shlex.split(line), check=True, capture_output=True)
-    assert_alike(found := run("projected.tif"), buildings, volume=0.04, other_roofs=20)
-    assert found["hip-1"].crs == "EPSG:32631"

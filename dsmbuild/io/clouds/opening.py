@@ -1,4 +1,4 @@
-"""Open LAS and LAZ files: find their extent, CRS and units, and refuse those that are not whole."""
+"""Open cloud files: find their extent, CRS and units, and refuse those that are not whole."""
 
 import contextlib
 import logging
@@ -11,21 +11,27 @@ from laspy.vlrs.known import GeoKeyDirectoryVlr
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
+from dsmbuild.io.clouds.loose import has_single_precision, loose_chunks
 from dsmbuild.io.clouds.read import CHUNK, CloudFile, Clouds, opened
 from dsmbuild.io.crs import credible, describe, horizontal_unit, parse_crs, reprojecting, same_crs, vertical_unit
-from dsmbuild.io.paths import open_each
+from dsmbuild.io.paths import is_las, open_each
+from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.io.units import Z_UNITS
 from dsmbuild.model import Bounds, contains, enclosing, grown, scaled
 
 LINEAR_UNITS, VERTICAL_CRS, VERTICAL_UNITS = 3076, 4096, 4099  # GeoTIFF keys, which laspy passes over
 EPSG_UNITS = {9001: Z_UNITS["m"], 9002: Z_UNITS["ft"], 9003: Z_UNITS["us-ft"]}
 UNCHUNKED = 1  # the oldest LAZ compressor, which has no chunk table
+#: Coordinates that are rounded more coarsely than this many metres are worth a notice.
+COARSEST_ROUNDING = 0.05
+#: A loose point that is further than this many metres from most others is left out, as 0, 0, 0 often is.
+STRAY_DISTANCE = 100_000.0
 
 log = logging.getLogger(__name__)
 
 
 def open_clouds(paths: list[str]) -> Clouds:
-    """In the files' own units. Only the headers and the first few points are read."""
+    """In the files' own units. Of a LAS file, only the header and the first few points are read."""
     found = [(file, crs) for file, crs in open_each(paths, _open) if file.points]
     if not found:
         raise InputError(f"{paths[0]}: has no points; give a cloud that has")
@@ -43,9 +49,17 @@ def clouds_in_metres(clouds: Clouds, xy_unit: float) -> Clouds:
     return replace(clouds, files=[f._replace(bounds=scaled(f.bounds, xy_unit), xy_unit=xy_unit) for f in clouds.files])
 
 
+def reprojected_clouds(clouds: Clouds, reprojection: Reprojection) -> Clouds:
+    """Return the clouds as they lie on the run's map, in its units."""
+    files = [file._replace(bounds=reprojection.bounds(file.bounds), reprojection=reprojection) for file in clouds.files]
+    return replace(clouds, files=files)
+
+
 def _open(path: str) -> tuple[CloudFile, CRS | None]:
     if not os.path.exists(path) and (path.startswith("/vsi") or "://" in path):
         raise InputError(f"{path}: a point cloud must be a local file; download or unzip it first")
+    if not is_las(path):
+        return _open_loose(path), None
     with opened(path, laspy.LazBackend.Lazrs) as reader:  # the parallel one would decompress a whole chunk
         header = reader.header
         _require_whole(path, header)
@@ -61,6 +75,28 @@ def _open(path: str) -> tuple[CloudFile, CRS | None]:
     if (unit := EPSG_UNITS.get(keys.get(LINEAR_UNITS, 0), 1.0)) != 1 and abs(horizontal_unit(crs) - unit) > 1e-3:
         crs, local = None, unit  # feet with the code of a CRS in metres, or with none
     return CloudFile(path, bounds, header.point_count, vertical_unit(crs) or _keyed_unit(keys), local), crs
+
+
+def _open_loose(path: str) -> CloudFile:
+    """Read all points of a PLY or a text file, since it has no header with their extent."""
+    count = 0
+    boxes = []
+    middle = None
+    for xyz, _ in loose_chunks(path):
+        if len(xyz):
+            middle = np.median(xyz[:, :2], axis=0) if middle is None else middle
+            xy = xyz[(np.abs(xyz[:, :2] - middle) < STRAY_DISTANCE).all(axis=1), :2]
+            boxes += [enclosing(np.tile(xy, 2))] if len(xy) else []
+            count += len(xy)
+    bounds = enclosing(boxes or [(0, 0, 0, 0)])
+    rounding = float(np.spacing(np.float32(np.abs(bounds).max())))
+    if rounding > COARSEST_ROUNDING and has_single_precision(path):
+        log.warning(
+            "%s stores its coordinates as 32-bit floats, which rounds them to %.2g m; export it as doubles or as LAZ",
+            path,
+            rounding,
+        )
+    return CloudFile(path, bounds, count)
 
 
 def _sampled_extent(reader: laspy.LasReader) -> Bounds:

@@ -1,4 +1,4 @@
-"""The points of LAS and LAZ files, read in chunks."""
+"""The points of cloud files, read in chunks."""
 
 import contextlib
 import struct
@@ -12,8 +12,10 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.clouds.classes import DROPPED, Classes
-from dsmbuild.io.paths import unreadable
-from dsmbuild.model import Bounds, Floats, Ints, Mask, area_of, enclosing, overlap
+from dsmbuild.io.clouds.loose import loose_chunks
+from dsmbuild.io.paths import is_las, unreadable
+from dsmbuild.io.reprojection import Reprojection
+from dsmbuild.model import RESOLUTION, Bounds, Floats, Ints, Mask, area_of, enclosing, overlap
 
 CHUNK = 1_000_000  # points
 RECORD = np.dtype([("X", "<i4"), ("Y", "<i4"), ("Z", "<i4"), ("classification", "u1")])
@@ -26,6 +28,13 @@ class CloudFile(NamedTuple):
     z_unit: float | None = None  # in m, if it is known
     local_unit: float | None = None  # of x and y, if it has no CRS but says that those are not metres
     xy_unit: float = 1.0  # in m. The bounds are converted already.
+    reprojection: Reprojection | None = None  # to the CRS that the bounds are in
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        """A whole metre in the middle of its bounds."""
+        left, bottom, right, top = self.bounds
+        return (left + right) // 2, (bottom + top) // 2
 
 
 @dataclass(frozen=True)
@@ -83,13 +92,48 @@ class Points(NamedTuple):
 
 def read_points(file: CloudFile, bounds: Bounds, table: Ints) -> Iterator[Points]:
     """The points within `bounds` that are not withheld, a chunk at a time, with the classes that `table` gives them."""
+    for points, is_withheld in _points_of(file):
+        classes = table.take(points.records["classification"])
+        points.records["classification"] = classes
+        yield points.take((classes != DROPPED) & ~is_withheld & points.within(bounds))
+
+
+def _points_of(file: CloudFile) -> Iterator[tuple[Points, Mask]]:
+    """Yield the points on the run's map with their own classes, and which of them are withheld."""
+    if not is_las(file.path):
+        for xyz, classes in loose_chunks(file.path):
+            yield _quantised(xyz, classes, file)
+        return
     units = np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0])
     for chunk in whole_chunks(file.path):
+        classes = np.asarray(chunk.classification)
+        is_withheld = np.asarray(chunk.withheld) != 0
+        if file.reprojection:
+            points, is_lost = _quantised(np.column_stack([chunk.x, chunk.y, chunk.z]), classes, file)
+            yield points, is_withheld | is_lost
+            continue
         points = Points(np.empty(len(chunk), RECORD), chunk.scales * units, chunk.offsets * units)
         for name in "XYZ":
             points.records[name] = chunk[name]
-        points.records["classification"] = classes = table.take(np.asarray(chunk.classification))
-        yield points.take((classes != DROPPED) & (np.asarray(chunk.withheld) == 0) & points.within(bounds))
+        points.records["classification"] = classes
+        yield points, is_withheld
+
+
+def _quantised(xyz: Floats, classes: Ints, file: CloudFile) -> tuple[Points, Mask]:
+    """Return some of a file's points as whole millimetres, and which are too far away for that."""
+    x, y, z = xyz.T
+    if file.reprojection:
+        x, y = file.reprojection.forward(x, y)
+    metres = np.column_stack([x * file.xy_unit, y * file.xy_unit, z * (file.z_unit or 1.0)])
+    offsets = np.array([*file.centre, 0.0])
+    steps = np.rint((metres - offsets) / RESOLUTION)
+    is_lost = ~(np.abs(steps) < 2**31).all(axis=1)
+    steps[is_lost] = 0
+    records = np.empty(len(steps), RECORD)
+    for axis, name in enumerate("XYZ"):
+        records[name] = steps[:, axis]
+    records["classification"] = classes
+    return Points(records, np.full(3, RESOLUTION), offsets), is_lost
 
 
 def whole_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:

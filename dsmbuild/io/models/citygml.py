@@ -32,6 +32,19 @@ SCHEMAS = " ".join(
 )
 BOUNDARIES = (ROOF, WALL, GROUND, "ClosureSurface", "OuterCeilingSurface", "OuterFloorSurface")
 WHOLE_LODS = ("1", "2", "3", "4")
+#: The code of each `roof_shape` in the code list of SIG 3D.
+ROOF_TYPE_LIST = "http://www.sig3d.org/codelists/standard/building/2.0/_AbstractBuilding_roofType.xml"
+ROOF_TYPES = {
+    "flat": "1000",
+    "shed": "1010",
+    "gable": "1030",
+    "hip": "1040",
+    "mansard": "1060",
+    "pyramid": "1070",
+    "cross": "1130",
+    "complex": "1130",
+}
+QUALIFIERS = {"roofType": f'codeSpace="{ROOF_TYPE_LIST}"', "measuredHeight": 'uom="m"'}
 AXES = "easting northing height"  # whatever order the CRS has
 ILLEGAL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # in any XML
 
@@ -80,7 +93,7 @@ def encode(building: Building) -> Member:
     rings = [
         _rings_at(polygon, building.floor / building.units.z) for polygon in shapely.orient_polygons(building.outline)
     ]
-    xml = _tag("gml:name", _text(building.id)) + _attributes(building.properties)
+    xml = _tag("gml:name", _text(building.id)) + _attributes(building.properties) + _standard(building.attributes)
     if rings:
         xml += _tag("bldg:lod0FootPrint", _surfaces("MultiSurface", (_member(each, digits) for each in rings)))
     parts = [{lod[0]: part[lod] for lod in sorted(part) if lod[:1] in WHOLE_LODS} for part in building.by_part]
@@ -92,6 +105,21 @@ def encode(building: Building) -> Member:
     points = [each[0] for each in rings] + [solid.xyz for part in parts for solid in part.values()]
     box = np.array([pick(np.concatenate(points), axis=0) for pick in (np.min, np.max)]) if points else None
     return Member(_tag("bldg:Building", xml, name), box)
+
+
+def standard_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return what CityGML's own elements `roofType` and `measuredHeight` repeat of our attributes."""
+    height = attributes.get("h_measured")
+    values = {
+        "roofType": ROOF_TYPES.get(str(attributes.get("roof_shape"))),
+        "measuredHeight": height if isinstance(height, float) else None,
+    }
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _standard(attributes: dict[str, Any]) -> str:
+    values = standard_attributes(attributes)
+    return "".join(f"<bldg:{name} {QUALIFIERS[name]}>{value}</bldg:{name}>" for name, value in values.items())
 
 
 def _geometry(building: Building, solids: dict[str, Solid], name: str, digits: int) -> str:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
-from dsmbuild.io.models.citygml import BOUNDARIES, NAMESPACES
+from dsmbuild.io.models.citygml import BOUNDARIES, NAMESPACES, standard_attributes
 from dsmbuild.io.models.citygml_read import HREF, ID, Member, forms_of, members, shared_index, tag_of
 from dsmbuild.io.models.patch import CAVITY, DAMAGED, Losses, Patch, Patches, Replacement
 from dsmbuild.io.models.xml_splice import Edit, Splicer
@@ -241,11 +241,13 @@ class _Building:
             if name in fresh and len(child):
                 value = str(fresh[name]).lower() if isinstance(fresh[name], bool) else str(fresh[name])
                 self.edits.append(self.xml.removal(child) if fresh[name] is None else self.xml.filling(child[0], value))
+        standard = standard_attributes(fresh)
+        self.edits += [self.xml.filling(named[name], str(value)) for name, value in standard.items() if name in named]
         if "slope" in named and "azimuth" not in named and fresh.get("azimuth") is not None:  # it was level
             space = f'xmlns:gen="{named["slope"].tag[1:].partition("}")[0]}"'
             xml = f'<gen:doubleAttribute {space} name="azimuth"><gen:value>{fresh["azimuth"]}</gen:value>'
             self.edits.append(self.xml.after(named["slope"], xml + "</gen:doubleAttribute>"))
-        self.losses.count_stale(named, fresh)
+        self.losses.count_stale(named, fresh | standard)
 
     def _polygons(self, element: Element) -> Iterator[Element]:
         return (polygon for polygon, _ in self.member.polygons(element))

@@ -13,7 +13,7 @@ from defusedxml.ElementTree import iterparse
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import fits, from_reference, horizontal
-from dsmbuild.io.models.citygml import gml_id
+from dsmbuild.io.models.citygml import gml_id, standard_attributes
 from dsmbuild.io.paths import unreadable
 from dsmbuild.model import Face
 
@@ -132,6 +132,9 @@ class Member:
             if (key, value) != ("name", name.strip()):
                 values.setdefault(key, []).append(value)
         attributes = {key: its if len(its) > 1 else its[0] for key, its in values.items()}
+        for key, value in standard_attributes(attributes).items():
+            if attributes.get(key) == value:  # It only repeats one of ours.
+                del attributes[key]
         self._objects[name] = {"type": tag_of(element), "parents": parents, "attributes": attributes}
         try:
             self._objects[name]["geometry"] = list(self._geometries(element))

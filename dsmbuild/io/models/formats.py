@@ -26,6 +26,7 @@ class Encoded(NamedTuple):
     units: "Units"
     data: Any  # as its format's writer wants it
     sensor: str | None = None  # what its raster was taken for
+    warnings: tuple[str, ...] = ()
 
 
 class Settings(NamedTuple):
@@ -63,7 +64,7 @@ class Format(NamedTuple):
         accepted, data = building.attributes.get("accepted") is True, self.function("encode")(building)
         outcome = building.status and str(building.status), building.reason, accepted, _height(building)
         sensor = str(building.sensor) if building.sensor else None
-        return Encoded(building.id, *outcome, bounds, building.crs, building.units, data, sensor)
+        return Encoded(building.id, *outcome, bounds, building.crs, building.units, data, sensor, building.warnings)
 
     def check(self, crs: str | None, settings: Settings) -> None:
         """Raise now what would go wrong after the work."""

@@ -36,7 +36,7 @@ class Canvas:
             is_usable = dataset.nodata is not None and not rasters.files[0].is_whole and dataset.scales[0] == 1
             nodata = dataset.nodata if is_usable or dataset.nodata in (-9999, -32768, -32767) else NODATA
             nodata = NODATA if 0 <= nodata < 1e9 or abs(nodata) > 3.403e38 else float(np.float32(nodata))
-            if len(rasters.files) == 1:
+            if rasters.is_one_grid:
                 return cls(dataset.transform, dataset.shape, crs, units, nodata, rasters)
         frame = rasters.frame
         _, _, rows, cols = frame.span(grown(rasters.bounds, -frame.cell / 100))
@@ -86,8 +86,9 @@ class Canvas:
     def read(self, block: Block) -> Floats:
         """The surface model's heights, NaN where there is none and beyond its edge."""
         assert self.rasters
-        row, col, (file, *others) = block.row + self.first[0], block.col + self.first[1], self.rasters.files
-        if not others:
+        row, col = block.row + self.first[0], block.col + self.first[1]
+        if self.rasters.is_one_grid:
+            file = self.rasters.files[0]
             with self.rasters.open(file.path) as dataset:
                 return read_cells(dataset, file, row, col, block.rows, block.cols)
         x, y, cell = self.rasters.frame.x, self.rasters.frame.y, self.rasters.frame.cell

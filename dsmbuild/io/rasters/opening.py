@@ -21,8 +21,9 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.crs import describe, local_unit, parse_crs, reprojecting, same_crs, vertical_unit
 from dsmbuild.io.paths import open_each
 from dsmbuild.io.rasters.read import RasterFile, Rasters, opened, read_cells
+from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.io.units import known_unit
-from dsmbuild.model import Grid, enclosing, grown, scaled
+from dsmbuild.model import Bounds, Grid, enclosing, grown, scaled
 
 FINEST = 0.1  # m: of a much finer raster only every few cells are used
 LARGEST_BLOCK = 2**27  # cells that GDAL may have to hold to read one
@@ -54,10 +55,39 @@ def rasters_in_metres(rasters: Rasters, xy_unit: float) -> Rasters:
     return replace(rasters, files=files, frame=_frame(files, FINEST), xy_unit=xy_unit)
 
 
+def reprojected_rasters(rasters: Rasters, reprojection: Reprojection) -> Rasters:
+    """Return the rasters as they lie on the run's map, in its units.
+
+    The cells become squares of about the same area, with their corners on multiples of their size.
+    """
+    left, bottom, right, top = rasters.bounds
+    x, y = (left + right) / 2, (bottom + top) / 2
+    files = []
+    for file in rasters.files:
+        with opened(file.path) as dataset:
+            to = dataset.transform
+        height = reprojection.length(x, y, to.b, to.e)
+        width = reprojection.length(x, y, to.a, to.d)
+        bounds = reprojection.bounds(file.bounds)
+        if not np.isfinite([height, width, *bounds]).all() or not height * width:
+            raise InputError(f"{file.path}: has no place in the CRS of the run; check its own CRS, and --to-crs")
+        cell = float(f"{math.sqrt(height * width):.2g}")
+        bounds = _on_multiples(bounds, cell)
+        shape = height / cell, width / cell
+        files.append(file._replace(bounds=bounds, cell=cell, reprojection=reprojection, cell_shape=shape))
+    return replace(rasters, files=files, frame=_frame(files, 0.0))
+
+
 def sources_of(path: str) -> list[str]:
     """The files that hold a raster's cells: itself, and for a VRT those that it names."""
     with opened(path) as dataset:
         return list(dataset.files) if dataset.driver == "VRT" else [path]
+
+
+def _on_multiples(bounds: Bounds, cell: float) -> Bounds:
+    """Return the bounds rounded outwards to multiples of a cell."""
+    left, bottom, right, top = scaled(bounds, 1 / cell)
+    return scaled((math.floor(left), math.floor(bottom), math.ceil(right), math.ceil(top)), cell)
 
 
 def _rounded_cell(file: RasterFile) -> float:

@@ -18,7 +18,8 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from dsmbuild.io.paths import unreadable
-from dsmbuild.model import HIGHEST, LOWEST, Bounds, Floats, Grid, enclosing, overlap
+from dsmbuild.io.reprojection import Reprojection
+from dsmbuild.model import HIGHEST, LOWEST, Block, Bounds, Floats, Grid, enclosing, overlap
 from dsmbuild.raster.resample import heights_at
 
 SENTINELS = (-32768, -32767, -9999, -999, 32767, 65535)  # stand for nodata, also where a scale would make them heights
@@ -26,6 +27,8 @@ FLOAT_SENTINELS = (-99.0, -99.9, -99.99, 999.0, 999.9)  # heights on Earth, but 
 ALIGNED = 1e-3  # cells: files this close to one grid are on it
 BLOCK = 256  # cells along the side of what is resampled at a time
 MOST_OPEN_FILES = 16
+#: A reprojection is computed at every so many cells, and interpolated in between. That is exact to a millimetre.
+LATTICE = 16
 
 
 class RasterFile(NamedTuple):
@@ -38,6 +41,8 @@ class RasterFile(NamedTuple):
     is_whole: bool = False  # whether its cells are whole numbers without a scale,
     is_scaled_up: bool = False  # and whether those look like centimetres, or finer
     empty_is_zero: bool = False  # whether its empty cells are the ground of a normalised DSM
+    reprojection: Reprojection | None = None  # to the CRS that the bounds are in
+    cell_shape: tuple[float, float] = (1.0, 1.0)  # a reprojected cell's height and width, as shares of `cell`
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,11 @@ class Rasters:
     @property
     def bounds(self) -> Bounds:
         return enclosing([file.bounds for file in self.files])
+
+    @property
+    def is_one_grid(self) -> bool:
+        """Whether the surface is one file in its own CRS."""
+        return len(self.files) == 1 and not self.files[0].reprojection
 
     def open(self, path: str) -> contextlib.AbstractContextManager[rasterio.DatasetReader]:
         return self.datasets.open(path) if self.datasets else opened(path)
@@ -111,6 +121,8 @@ class OpenDatasets:
 
 
 def _heights_on(grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float) -> Floats:
+    if file.reprojection:
+        return _reprojected_heights(grid, dataset, file, xy_unit)
     to = Affine(*(xy_unit * term for term in dataset.transform[:6]))
     col, row = (grid.x - to.c) / grid.cell, (to.f - grid.y) / grid.cell
     drift = max(abs(to.a - grid.cell), abs(to.e + grid.cell), abs(to.b), abs(to.d)) * max(dataset.shape) / grid.cell
@@ -122,10 +134,46 @@ def _heights_on(grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, x
     for top, left in product(range(0, len(y), BLOCK), range(0, len(x), BLOCK)):
         east, north = x[left : left + BLOCK], y[top : top + BLOCK, None]
         cols, rows = back.a * east + back.b * north + back.c, back.d * east + back.e * north + back.f
-        row, col = math.floor(rows.min()) - 2, math.floor(cols.min()) - 2
-        part = read_cells(dataset, file, row, col, math.ceil(rows.max()) + 3 - row, math.ceil(cols.max()) + 3 - col)
-        z[top : top + BLOCK, left : left + BLOCK] = heights_at(part, rows - row, cols - col, size)
+        z[top : top + BLOCK, left : left + BLOCK] = _resampled(dataset, file, rows, cols, size)
     return z
+
+
+def _reprojected_heights(grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float) -> Floats:
+    """Resample a file that is in another CRS. The lattice is fixed on the map, so a window has no say."""
+    assert file.reprojection
+    back = ~dataset.transform
+    size = file.cell * file.cell_shape[0], file.cell * file.cell_shape[1]
+    z = np.full(grid.z.shape, np.nan, np.float32)
+    whole = Block(grid.row, grid.col, *grid.z.shape)
+    for block in whole.split(BLOCK):
+        lattice = block.coarser(LATTICE)
+        east = grid.x + (LATTICE * (lattice.col + np.arange(lattice.cols + 1)) + 0.5) * grid.cell
+        north = grid.y - (LATTICE * (lattice.row + np.arange(lattice.rows + 1)) + 0.5) * grid.cell
+        x, y = file.reprojection.inverse(*np.meshgrid(east / xy_unit, north / xy_unit), near=dataset.transform.c)
+        if np.isfinite(x + y).all():
+            wanted = block.place_in(lattice.finer(LATTICE))
+            rows = _refined(back.d * x + back.e * y + back.f)[wanted]
+            cols = _refined(back.a * x + back.b * y + back.c)[wanted]
+            z[block.place_in(whole)] = _resampled(dataset, file, rows, cols, size)
+    return z
+
+
+def _refined(values: Floats) -> Floats:
+    """Interpolate the values at the corners of a lattice to all the cells between those."""
+    shares = np.arange(LATTICE) / LATTICE
+    for _axis in range(2):
+        between = values[:, :-1, None] + np.diff(values)[:, :, None] * shares
+        values = between.reshape(len(values), -1).T
+    return values
+
+
+def _resampled(
+    dataset: rasterio.DatasetReader, file: RasterFile, rows: Floats, cols: Floats, size: tuple[float, float]
+) -> Floats:
+    """Return the heights at places that are counted in the file's cells. `size` is a cell's, in metres."""
+    row, col = math.floor(rows.min()) - 2, math.floor(cols.min()) - 2
+    part = read_cells(dataset, file, row, col, math.ceil(rows.max()) + 3 - row, math.ceil(cols.max()) + 3 - col)
+    return heights_at(part, rows - row, cols - col, size)
 
 
 def read_cells(dataset: rasterio.DatasetReader, file: RasterFile, row: int, col: int, rows: int, cols: int) -> Floats:

@@ -69,6 +69,7 @@ def build_landscape(
     themes = open_topography(path, read_scheme(scheme) if scheme else None, encoding)
     source, its_crs = settle_crs(source, next((each.layer.crs for each in themes if each.layer.crs), None), path, crs)
     source = in_metres(source, z_unit)
+    bbox = source.on_map(bbox)
     terrain = None if dtm is None else open_terrain(dtm, source)
     inputs = [*source.paths, *(terrain.paths if terrain else ()), *_files_of(path), scheme]
     target = _for_landscape(check_target(os.fspath(output), format, overwrite, resume, inputs))

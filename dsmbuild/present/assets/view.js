@@ -20,12 +20,15 @@ function heightLimits() {
 
 const classes = CLASSES.filter(({ count }) => count).map(({ name, colour }) => [name, colour]);
 const STATUSES = { ok: "#7cb98a", simplified: "#f2c14e", block: "#e8860c", skipped: "#d6283c", unknown: UNKNOWN };
+// A building with several warnings has the colour of the first.
+const WARNINGS = { offset: "#d6283c", floor: "#8c564b", hidden: "#2e9e5b", coarse: "#3b82c4", cut: "#8e44ad", misfit: "#f2a514", none: "#e4e7eb" };
 const SCHEMES = {
   type: { mode: 0, legend: [["roof", "#cd6048"], ["wall", "#ece5d6"], ...(classes.length ? classes : [["ground", "#9aa3ad"]])] },
   slope: { mode: 1, legend: classed([], SLOPES, "°").legend },
   height: { mode: 2, ...classed(heights, heightLimits(), " m") },
   fit: { mode: 2, ...classed(buildings.map((b) => b.fit), [0.1, 0.2, 0.3, 0.5], " m", ["#2c7bb6", "#abd9e9", "#f3eeb0", "#fdae61", "#d7191c"]) },
   status: { mode: 2, legend: Object.entries(STATUSES), of: (k) => STATUSES[buildings[k].status ?? "unknown"] },
+  warnings: { mode: 2, legend: Object.entries(WARNINGS), of: (k) => WARNINGS[buildings[k].warnings[0] ?? "none"] },
 };
 
 // What the user can do.
@@ -41,7 +44,7 @@ function choose(number, fly) {
     const { id, attributes, box } = buildings[number];
     const text = (value) => (typeof value === "string" ? value : JSON.stringify(value));
     const row = ([key, value]) => element("tr", {}, element("th", {}, key), element("td", {}, text(value)));
-    const first = ([key]) => ["status", "reason", "accepted"].includes(key);
+    const first = ([key]) => ["status", "reason", "accepted", "warnings"].includes(key);
     $("#details h2").textContent = id;
     $("table").replaceChildren(...Object.entries(attributes).sort((a, b) => first(b) - first(a)).map(row));
     if (fly && box) lookAt([box], 14);
@@ -80,20 +83,36 @@ function find(text) {
 }
 
 const badness = ({ attributes }) => attributes.worst_patch ?? -1;
-const rejected = [...buildings.keys()]
-  .filter((k) => buildings[k].attributes.accepted === false || buildings[k].status === "skipped")
-  .sort((a, b) => badness(buildings[b]) - badness(buildings[a]));
+const worstFirst = (test) =>
+  [...buildings.keys()].filter((k) => test(buildings[k])).sort((a, b) => badness(buildings[b]) - badness(buildings[a]));
+const queues = new Map([
+  ["Not accepted", worstFirst(({ attributes, status }) => attributes.accepted === false || status === "skipped")],
+  ...[
+    ["Any warning", worstFirst(({ warnings }) => warnings.length)],
+    ...Object.keys(WARNINGS).map((name) => [`Warning: ${name}`, worstFirst(({ warnings }) => warnings.includes(name))]),
+  ].filter(([, queue]) => queue.length),
+]);
+
+function showQueue() {
+  const title = $("#queue").value;
+  const count = queues.get(title).length;
+  $("#rejected").textContent = `${title}, worst first: ${count || "none known"}`;
+  $("#previous").disabled = $("#next").disabled = !count;
+}
 
 function step(way) {
-  const now = rejected.indexOf(state.chosen);
-  const place = (Math.max(now, way > 0 ? -1 : 0) + way + rejected.length) % rejected.length;
-  $("#rejected").textContent = `Not accepted, worst first: ${place + 1} of ${rejected.length}`;
-  choose(rejected[place], true);
+  const title = $("#queue").value;
+  const queue = queues.get(title);
+  const now = queue.indexOf(state.chosen);
+  const place = (Math.max(now, way > 0 ? -1 : 0) + way + queue.length) % queue.length;
+  $("#rejected").textContent = `${title}, worst first: ${place + 1} of ${queue.length}`;
+  choose(queue[place], true);
 }
 
 function start() {
   startScene(choose);
   $("#colour").addEventListener("change", ({ target }) => colourBy(target.value));
+  $("#queue").addEventListener("change", showQueue);
   $("#find").addEventListener("keydown", ({ key, target }) => key === "Enter" && target.value && find(target.value));
   $("#previous").addEventListener("click", () => step(-1));
   $("#next").addEventListener("click", () => step(1));
@@ -110,7 +129,7 @@ $("h1").textContent = name;
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const others = CLASSES.reduce((sum, { count }) => sum + count, 0);
 $("#summary").textContent = counted(buildings.length - others, "building") + (others ? `, ${counted(others, "other object")}` : "");
-$("#rejected").textContent = `Not accepted, worst first: ${rejected.length || "none known"}`;
-$("#previous").disabled = $("#next").disabled = !rejected.length;
+$("#queue").append(...[...queues.keys()].map((title) => element("option", {}, title)));
+showQueue();
 if (gl) start();
 else $("#problem").textContent = "This browser has no WebGL 2. dsmbuild view -o town.png draws a picture without it.";
