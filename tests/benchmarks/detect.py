@@ -30,9 +30,9 @@ def cell_iou(outlines, site):
     return (found & (classes == 6)).sum() / (found | (classes == 6)).sum()
 
 
-def share_found(outlines, site):
-    """Of the site's footprints over 50 m², with an IoU above 0.5."""
-    known = (every := outlines_in(site / "footprints.gpkg"))[shapely.area(every) > 50]
+def share_found(outlines, site, least=50):
+    """Of the site's footprints over `least` m², with an IoU above 0.5."""
+    known = (every := outlines_in(site / "footprints.gpkg"))[shapely.area(every) > least]
     theirs, ours = shapely.STRtree(outlines).query(known, "intersects")
     pairs = known[theirs], outlines[ours]
     return len(set(theirs[shapely.area(shapely.intersection(*pairs)) > shapely.area(shapely.union(*pairs)) / 2])) / len(
@@ -55,6 +55,15 @@ def on_sites(output):
         yield f"`{name}`", len(outlines), iou, f"{share_covered(outlines, site):.1%}", found
 
 
+def with_split(output):
+    for site in (SITES / name for name in ("delft", "jordaan", "canals", "hague", "shotover")):
+        shares = []
+        for flags in ([], ["--split"]):
+            timed(*DSMBUILD, "detect", site / "dsm.tif", "-o", output, "--overwrite", *flags)
+            shares.append(f"{share_found(outlines_in(output), site, least=25):.0%}")
+        yield f"`{site.name}`", *shares
+
+
 def growth(folder, output):
     for size in (4, 13):
         usage = timed(*DSMBUILD, "detect", dsm := mosaic(size, folder) / "dsm.tif", "-o", output, "--overwrite")
@@ -67,6 +76,7 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         output = Path(name) / "found.gpkg"
         table("The sites", ("Input", "Outlines", "Cell IoU", "Covered", "Found"), on_sites(output))
+        table("Houses found", ("Site", "Without --split", "With"), with_split(output))
         table("jordaan, tiled", ("Cells", "Time", "Largest process"), growth(Path(name), output))
 
 

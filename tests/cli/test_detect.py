@@ -92,7 +92,7 @@ def test_bare_ground_gives_an_empty_layer_and_no_run(cli):
 
 def test_options_for_footprints_need_footprints(cli):
     result = cli("run", AREA, "--where", "kind = 'hip'", "-o", "a.json")
-    assert result.exit_code == 2 and "need footprints" in result.stderr
+    assert result.exit_code == 2 and "needs footprints" in result.stderr
 
 
 def test_delft_and_shotover_meet_their_targets(tmp_path):

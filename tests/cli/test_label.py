@@ -120,7 +120,7 @@ def test_terrain_in_another_datum_or_of_part_of_the_area_gets_a_notice(label, sc
         ([], {"cloud": "dsm.tif"}, 1, "is no LAS or LAZ file"),
         ([], {"cloud": "."}, 1, "one by one"),
         ([], {"dsm": "street.laz"}, 1, "--dsm must be a raster"),
-        ([], {"dtm": "utm.tif"}, 1, "reproject it first"),
+        ([], {"dtm": "utm.tif"}, 1, "does not overlap"),
         ([], {"footprints": "elsewhere.gpkg"}, 1, "does not overlap"),
         ([], {"model": "dsm.tif"}, 1, "dsm.tif"),
         (["--bbox", "0,0,1,1"], {}, 1, "--bbox does not overlap"),

@@ -59,7 +59,7 @@ def test_input_is_never_replaced(cli):
         (("empty.laz", FOOTPRINTS), "empty.laz: the file is empty"),
         ((AREA, "junk.gpkg"), "junk.gpkg: cannot be read as footprints"),
         ((AREA, "far.gpkg"), "does not overlap"),
-        (("degrees.tif", FOOTPRINTS), "gdalwarp -t_srs EPSG:32631"),
+        (("degrees.tif", FOOTPRINTS), "does not overlap"),
         ((AREA, FOOTPRINTS, "--dtm", "none.tif"), "none.tif: no such file"),
         ((AREA, FOOTPRINTS, "--layer", "roads"), "choose one of footprints"),
         ((AREA, FOOTPRINTS, "--where", "colour = 1"), "check --where"),

@@ -92,6 +92,17 @@ def test_steps_go_through_the_rejected_worst_first(tab, buildings, tmp_path):
     assert visited == ["flat-1", "hip-1", "nowhere", "flat-1", "nowhere"]
 
 
+def test_warnings_have_colours_and_can_be_stepped_through(tab, buildings, tmp_path):
+    warnings = {"hip-1": "floor,misfit", "flat-1": "", "shed-1": "misfit"}
+    opened(tab, [replace(buildings[k], attributes={"warnings": text}) for k, text in warnings.items()], tmp_path)
+    plain = seen(tab)
+    tab.select_option("#colour", "warnings")
+    assert "offset" in tab.inner_text("#legend") and seen(tab).tobytes() != plain.tobytes()
+    for queue, expected in (("Warning: misfit", {"hip-1", "shed-1"}), ("Warning: floor", {"hip-1"})):
+        tab.select_option("#queue", queue)
+        assert {tab.click("#next") or tab.inner_text("#details h2") for _ in range(3)} == expected
+
+
 def test_ids_and_attributes_stay_text(tab, buildings, tmp_path):
     opened(tab, [replace(buildings["flat-1"], id=MARKUP, attributes={MARKUP: MARKUP, "n": 2**60 + 1})], tmp_path)
     tab.mouse.click(600, 400)
