@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Generic, TypeVar
 
 import numpy as np
+import shapely
 
 from dsmbuild.io.output import writing
 from dsmbuild.model import Bounds
@@ -21,11 +22,12 @@ class Shelf(Generic[Value]):
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
         rows = np.fromiter(((*bounds, self._put(value)) for value, bounds in items), (float, 5))
         self.boxes, self._starts = rows[:, :4], rows[:, 4].astype(np.int64)
+        self._index = shapely.STRtree(shapely.box(*self.boxes.T))
 
     def around(self, bounds: Bounds) -> list[Value]:
         """Those that touch `bounds`, in the order in which they came."""
-        is_near = ((self.boxes[:, :2] <= bounds[2:]) & (self.boxes[:, 2:] >= bounds[:2])).all(axis=1)
-        return [self._get(start) for start in self._starts[is_near].tolist()]
+        places = np.sort(self._index.query(shapely.box(*bounds)))
+        return [self._get(start) for start in self._starts[places].tolist()]
 
     def close(self) -> None:
         self._file.close()

@@ -24,7 +24,8 @@ from dsmbuild.jobs.run import reconstruct
 from dsmbuild.model import Floats, Footprint, Grid
 from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.building import look, outline_of
-from dsmbuild.pipeline.method import RasterRoof, find_roof
+from dsmbuild.pipeline.method import RasterRoof
+from dsmbuild.pipeline.part import Job
 from dsmbuild.pipeline.survey import Origin, Survey, local_frame
 from dsmbuild.raster.rectify import sources_of
 
@@ -59,7 +60,9 @@ class TraceBatch(Batch):
                 seen, ground = alone(look(survey, shapely.MultiPolygon(parts), origin, params))
                 for part, placed in zip(parts, on_map) if ground and len(seen.points.xyz) else ():
                     assert ground
-                    _add(trace, alone(find_roof(seen.around(part), part, ground, params)), placed, origin)
+                    roof = alone(Job(seen.around(part), ground, (), params).find_roof(part, params))
+                    assert isinstance(roof, RasterRoof)
+                    _add(trace, roof, placed, origin)
         except InputError:
             raise
         except Exception:

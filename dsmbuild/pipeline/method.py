@@ -1,5 +1,6 @@
 """The raster method, from one outline's heights to its roof plan."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -42,6 +43,7 @@ class Roof:
     sides: Floats  # (n, 4) of the outline
     angles: Floats  # its box angles
     pieces: Arrangement
+    exceeded: str | None = dataclasses.field(default=None, kw_only=True)  # the limit that made its cells coarser
 
     @property
     def plan(self) -> RoofPlan:

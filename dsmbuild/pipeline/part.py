@@ -17,6 +17,7 @@ from dsmbuild.pipeline.method import RasterRoof, Roof, find_roof
 from dsmbuild.pipeline.survey import Observation, Origin
 from dsmbuild.raster.ground import Ground
 from dsmbuild.roof.groundparts import without_ground
+from dsmbuild.roof.limits import TooComplex
 from dsmbuild.roof.lod1 import PERCENTILE, STOREY, flatten
 from dsmbuild.roof.regularise import regularise
 from dsmbuild.solid.clean import LOWEST_ROOF
@@ -26,6 +27,7 @@ from dsmbuild.solid.triangulate import Mesh
 from dsmbuild.solid.validate import checked
 
 COARSER = (4, 30)  # times the price of a face, in the attempts after a failure
+COARSEST_CELL = 10.0  # m: a roof that is too complex in such cells is given up
 LEAST_VISIBLE = 0.1  # of the measured cells: with less roof than this, the outline shows only trees or ground
 BARE = 0.3  # of the measured cells: with no roof and this much ground, no building stands there
 HIDDEN_HEIGHT = (2.0, 3.0)  # m above the ground: the least and the most for a building that a tree hides
@@ -67,11 +69,17 @@ class Job:
     height: float | None = None  # m: that the user gave, for an outline without usable heights
 
     def find_roof(self, outline: shapely.Polygon, params: Params) -> Steps[Roof]:
-        if self.method == "raster":
-            return find_roof(self.seen, outline, self.ground, params)
-        from dsmbuild.pipeline import point_method  # scipy.spatial is slow to import
+        try:
+            if self.method == "raster":
+                return (yield from find_roof(self.seen, outline, self.ground, params))
+            from dsmbuild.pipeline import point_method  # scipy.spatial is slow to import
 
-        return point_method.find_roof(self.seen, outline, self.ground, params)
+            return (yield from point_method.find_roof(self.seen, outline, self.ground, params))
+        except TooComplex as error:
+            if self.seen.grid.cell > COARSEST_CELL:
+                raise
+            coarser = replace(self, seen=self.seen.coarser(), method="raster")
+            return replace((yield from coarser.find_roof(outline, params)), exceeded=str(error))
 
 
 @dataclass
@@ -113,8 +121,11 @@ def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[
 
 
 def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attempt]:
-    yield Status.OK, None, roof.graph
-    yield Status.OK, None, roof.rough
+    status, reason = Status.OK, None
+    if roof.exceeded:
+        status, reason = Status.SIMPLIFIED, f"the roof is too complex, and is made from coarser cells ({roof.exceeded})"
+    yield status, reason, roof.graph
+    yield status, reason, roof.rough
     if isinstance(roof, RasterRoof) and roof.grown is not roof.rough:
         yield Status.SIMPLIFIED, "the best roof gave no valid solid", regularise(roof.grown, roof.angles)
     for factor in COARSER:

@@ -15,6 +15,7 @@ from dsmbuild.raster.coverage import uncovered_share
 from dsmbuild.raster.ground import Ground, filtered_ground, given_ground
 from dsmbuild.raster.placement import cell_positions, within
 from dsmbuild.raster.rasterize import cell_size_for, highest_points, point_density
+from dsmbuild.raster.resample import coarsened
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.sensor import Sensor
 
@@ -77,6 +78,11 @@ class Observation:
         if self.layers is None or not self.grid.block.contains(grid.block):
             return replace(self, grid=grid, layers=None)
         return replace(self, grid=grid, layers=self.layers.cut(grid.block.place_in(self.grid.block)))
+
+    def coarser(self) -> "Observation":
+        """Return the same with cells twice as wide to find a roof in."""
+        grid = coarsened(self.grid.window(grown(self.grid.bounds, (RIM + 2) * self.grid.cell)), 2)
+        return replace(self, grid=grid, layers=None)
 
 
 def local_frame(outlines: list[shapely.Polygon]) -> tuple[list[shapely.Polygon], Origin]:

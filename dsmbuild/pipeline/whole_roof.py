@@ -64,9 +64,12 @@ def whole_roof(
     """Return the plan of the best roof of blocks, and how it was chosen."""
     if not len(angles) or np.count_nonzero(field.weight) < FEWEST_SAMPLES:
         return None
+    faces = len(grown.labels())
+    if faces * faces > MOST_SAMPLE_FACES:  # Each face has a sample.
+        return None
     evidence = gather_evidence(grid, place, field, sensor, sides_of(outline), angles, floor + LOWEST_ROOF)
     count = len(evidence.samples)
-    if count < FEWEST_SAMPLES or count * len(grown.labels()) > MOST_SAMPLE_FACES:
+    if count < FEWEST_SAMPLES or count * faces > MOST_SAMPLE_FACES:
         return None
     competition = compete(outline, angles, grown, evidence, params)
     smallest = min(RESOLVED_SAMPLES * sensor.sample_area(grid.cell), RESOLVED_AREA)

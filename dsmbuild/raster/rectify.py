@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsmbuild.jit import helper, kernel
-from dsmbuild.model import Floats
+from dsmbuild.model import Floats, Ints
 from dsmbuild.raster.hough import Lines
 
 SAME_ANGLE = math.radians(1.5)  # lines that deviate less share a box angle
@@ -18,6 +18,7 @@ MAX_ANGLES = 4
 SWING = 0.9  # cells that the end of a line may move when it is turned
 SAME_LINE = 0.6  # cells: parallel lines this close are one line,
 SAME_LINE_GAP = 3.0  # m: if they come this close along it
+FEW_LINES = 200  # of which every pair is compared
 ON_SIDE = 0.7  # cells: a line this close to a side of the outline, or its extension, is that side
 
 
@@ -52,7 +53,21 @@ def rectify(lines: Lines, angles: Floats, sides: Floats, cell: float, *, toleran
     """
     turned = _turned(lines.segments, lines.votes, angles, cell, math.radians(tolerance))
     best_first = turned.take(np.lexsort(turned.T[::-1])[::-1], axis=0)
-    return onto_sides(_join(best_first, SAME_LINE * cell), sides, cell)
+    return onto_sides(_join(best_first, _bundles(best_first, SAME_LINE * cell), SAME_LINE * cell), sides, cell)
+
+
+def _bundles(lines: Floats, distance: float) -> Ints:
+    """Number the lines so that those which might be joined have one number: parallel ones with no wide gap between."""
+    if len(lines) < FEW_LINES:
+        return np.zeros(len(lines), np.int64)
+    by_angle = lines[:, 1].argsort()
+    directions = np.empty(len(lines), np.int64)
+    directions[by_angle] = np.cumsum(np.diff(lines[by_angle, 1], prepend=0) >= 1e-6)
+    order = np.lexsort([lines[:, 2], directions])
+    is_new = (np.diff(directions[order]) > 0) | (np.diff(lines[order, 2]) >= 2 * distance)
+    bundles = np.zeros(len(lines), np.int64)
+    bundles[order[1:]] = is_new.cumsum()
+    return bundles
 
 
 def sources_of(rectified: Floats, lines: Lines) -> Floats:
@@ -133,21 +148,30 @@ def _turned(segments: Floats, votes: Floats, angles: Floats, cell: float, tolera
 
 
 @kernel
-def _join(lines: Floats, distance: float) -> Floats:
+def _join(lines: Floats, bundles: Ints, distance: float) -> Floats:
     """The segments of lines as `_turned` gives them. Each joins the first that it continues."""
     count = 0
+    # The lines that are kept of each bundle form a linked list.
+    first, last, following = np.full(len(lines), -1), np.full(len(lines), -1), np.full(len(lines), -1)
     for k in range(len(lines)):
         votes, angle, offset, start, end = lines[k, 0], lines[k, 1], lines[k, 2], lines[k, 3], lines[k, 4]
-        for j in range(count):
+        j = first[bundles[k]]
+        while j >= 0:
             near = start < lines[j, 4] + SAME_LINE_GAP and end > lines[j, 3] - SAME_LINE_GAP
             if near and abs(angle - lines[j, 1]) < 1e-6 and abs(offset - lines[j, 2]) < distance:
                 lines[j, 2] += (offset - lines[j, 2]) * votes / (votes + lines[j, 0])
                 lines[j, 0] += votes
                 lines[j, 3], lines[j, 4] = min(start, lines[j, 3]), max(end, lines[j, 4])
                 break
+            j = following[j]
         else:
             for column in range(5):
                 lines[count, column] = lines[k, column]
+            if first[bundles[k]] < 0:
+                first[bundles[k]] = count
+            else:
+                following[last[bundles[k]]] = count
+            last[bundles[k]] = count
             count += 1
     segments = np.empty((count, 4))
     for k in range(count):

@@ -122,7 +122,10 @@ def _least_squares(rows: list[Row], stiffness: Floats) -> list[float]:
         normal.ravel()[:: len(stiffness) + 1] += stiffness**2
         return list(np.linalg.solve(normal, wanted @ matrix).tolist())
     from scipy import sparse  # slow to import, and only very large roofs come here
-    from scipy.sparse.linalg import spsolve
+    from scipy.sparse.linalg import splu
 
     big = sparse.csc_array((values, (row, col)), (len(rows), len(stiffness)))
-    return list(spsolve(big.T @ big + sparse.diags_array(stiffness**2), big.T @ wanted).tolist())
+    normal = (big.T @ big + sparse.diags_array(stiffness**2)).tocsc()
+    # The matrix is symmetric and positive, so it needs no pivoting, which would fill it in.
+    factors = splu(normal, "COLAMD", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return list(factors.solve(big.T @ wanted).tolist())

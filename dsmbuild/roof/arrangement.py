@@ -11,6 +11,7 @@ import numpy as np
 
 from dsmbuild.jit import helper, kernel
 from dsmbuild.model import Floats, Ints
+from dsmbuild.roof.limits import require_within_limit
 
 ON_LINE = 1e-7  # m
 OVERRUN = 2.0  # m that a line is drawn beyond its evidence
@@ -19,6 +20,8 @@ OVERRUN = 2.0  # m that a line is drawn beyond its evidence
 _START, _NEXT, _PREVIOUS, _PIECE = range(4)
 # Columns of the piece table: one of its half-edges, the first point in its list, whether it is outside.
 _EDGE, _POINT, _OUTSIDE = range(3)
+# Columns of the family table: the last piece that was cut from a piece, and the one cut from its parent before it.
+_CHILD, _SIBLING = range(2)
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,11 @@ def extended(segments: Floats) -> Floats:
 
 def arrange(sides: Floats, segments: Floats, points: Floats) -> Arrangement:
     """Cut the outline with these `sides` (s, 4) by `segments` (m, 4), in order, and locate `points` (n, 2)."""
+    require_within_limit(len(segments), "lines")
     cuts, capacity = np.concatenate([sides, segments]), 16 * (len(sides) + len(segments))
     while True:
         xy, half, pieces, piece_of, used = _arrange(cuts, len(sides), np.ascontiguousarray(points), capacity)
+        require_within_limit(used[2], "pieces")
         if used[0] >= 0:
             return Arrangement(xy[: used[0]], *_inside(half[: used[1]], pieces[: used[2]], piece_of))
         capacity *= 4
@@ -85,16 +90,22 @@ def _arrange(cuts: Floats, side_count: int, points: Floats, capacity: int) -> tu
     used[0], used[1], used[2] = 4, 8, 2  # vertices, half-edges, pieces
     _enclose(xy, half, pieces, boxes, used[2] - 1)
 
+    # Each new piece is a part of an older one, whose box at its own start holds them both.
+    first_boxes = np.empty((capacity, 4))
+    _enclose(xy, half, pieces, first_boxes, used[2] - 1)
+    family, found = np.zeros((capacity, 2), np.int64), np.zeros(capacity, np.int64)
     for k in range(len(cuts)):
-        x1, y1, x2, y2 = cuts[k, 0], cuts[k, 1], cuts[k, 2], cuts[k, 3]
-        left, bottom, right, top = min(x1, x2), min(y1, y2), max(x1, x2), max(y1, y2)
-        for piece in range(used[2]):
-            if pieces[piece, _OUTSIDE] or boxes[piece, 0] > right or boxes[piece, 2] < left:
+        for piece in found[: _pieces_near(cuts[k], first_boxes, family, found)]:
+            if pieces[piece, _OUTSIDE] or not _is_near(cuts[k], boxes, piece):
                 continue
-            if boxes[piece, 1] <= top and boxes[piece, 3] >= bottom and _cut(xy, half, pieces, used, piece, cuts[k]):
-                _share_points(pieces, following, points, piece, used[2] - 1, cuts[k])
+            if _cut(xy, half, pieces, used, piece, cuts[k]):
+                new = used[2] - 1
+                _share_points(pieces, following, points, piece, new, cuts[k])
                 _enclose(xy, half, pieces, boxes, piece)
-                _enclose(xy, half, pieces, boxes, used[2] - 1)
+                _enclose(xy, half, pieces, boxes, new)
+                _enclose(xy, half, pieces, first_boxes, new)
+                family[new, _SIBLING] = family[piece, _CHILD]
+                family[piece, _CHILD] = new
                 if used[2] == capacity:
                     used[0] = -1
                     return xy, half, pieces, following, used
@@ -108,6 +119,33 @@ def _arrange(cuts: Floats, side_count: int, points: Floats, capacity: int) -> tu
         while point >= 0:
             piece_of[point], point = piece, following[point]
     return xy, half, pieces, piece_of, used
+
+
+@helper
+def _is_near(cut: Floats, boxes: Floats, piece: int) -> bool:
+    across = boxes[piece, 0] <= max(cut[0], cut[2]) and boxes[piece, 2] >= min(cut[0], cut[2])
+    return across and boxes[piece, 1] <= max(cut[1], cut[3]) and boxes[piece, 3] >= min(cut[1], cut[3])
+
+
+@helper
+def _pieces_near(cut: Floats, first_boxes: Floats, family: Ints, found: Ints) -> int:
+    """List the pieces that were near a segment when they were made, in rising order, and return their number."""
+    found[0] = 1
+    count, done = 1, 0
+    while done < count:
+        child = family[found[done], _CHILD]
+        done += 1
+        while child:
+            if _is_near(cut, first_boxes, child):
+                # A child is younger than all that are done, so this keeps the list in order.
+                place = count
+                while found[place - 1] > child:
+                    found[place] = found[place - 1]
+                    place -= 1
+                found[place] = child
+                count += 1
+            child = family[child, _SIBLING]
+    return count
 
 
 @helper

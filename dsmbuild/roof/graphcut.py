@@ -14,6 +14,7 @@ from dsmbuild.model import Floats, Ints
 
 EPSILON = 1e-9
 MAX_SWEEPS = 4
+MOST_NEIGHBOURS = 200  # a face with more is kept, since each of them would be tried on each of its nodes
 LOW_STEP = 0.15  # m
 
 # The columns of a border: x1, y1, x2, y2, and then
@@ -229,7 +230,8 @@ def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floa
                             around[neighbours], met[labels[other]], neighbours = labels[other], mark, neighbours + 1
                     elif seen[other] != mark:
                         face[size], seen[other], size = other, mark, size + 1
-            if neighbours and _dissolve(graph, options, planes, state, face[:size], around[:neighbours], limit, sweeps):
+            is_tried = 0 < neighbours <= MOST_NEIGHBOURS
+            if is_tried and _dissolve(graph, options, planes, state, face[:size], around[:neighbours], limit, sweeps):
                 for node in face[:size]:
                     for slot in range(first[node], first[node + 1]):
                         other = head[arcs[slot]]

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import array_helper, helper, kernel
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.roof.graphcut import Options
+from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
 from dsmbuild.solid.clean import LOWEST_ROOF, SAME_HEIGHT
 
 REACH = 5.0  # m from its own cells within which a plane is offered
@@ -71,7 +72,11 @@ def volumes_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) 
 
 
 def _offers(planes: Planes, floor: float, nodes: Nodes) -> tuple[Ints, Ints]:
-    return _allowed(planes.abc, planes.extent, floor + LOWEST_ROOF - SAME_HEIGHT, *nodes[2:])
+    require_within_limit(len(planes), "planes")
+    lowest = floor + LOWEST_ROOF - SAME_HEIGHT
+    first, allowed = _allowed(planes.abc, planes.extent, lowest, *nodes[2:], LIMITS[OFFERS])
+    require_within_limit(len(allowed), OFFERS)
+    return first, allowed
 
 
 @kernel
@@ -90,17 +95,39 @@ def _volumes(
 @kernel
 def _boxes(corners: Floats, first: Ints) -> tuple[Floats, Floats]:
     count = len(first) - 1
-    boxes, runs = np.empty((count, 4)), np.empty(((count + RUN - 1) // RUN, 4))
+    boxes = np.empty((count, 4))
     for node in range(count):
         for axis in range(2):
             low, high = np.inf, -np.inf
             for corner in range(first[node], first[node + 1]):
                 low, high = min(low, corners[corner, axis]), max(high, corners[corner, axis])
             boxes[node, axis], boxes[node, axis + 2] = low, high
-            if node % RUN:
-                low, high = min(low, runs[node // RUN, axis]), max(high, runs[node // RUN, axis + 2])
-            runs[node // RUN, axis], runs[node // RUN, axis + 2] = low, high
-    return boxes, runs
+    return boxes, _around_runs(boxes)
+
+
+@array_helper
+def _around_runs(boxes: Floats) -> Floats:
+    """Return the box around each run of boxes."""
+    runs = np.empty(((len(boxes) + RUN - 1) // RUN, 4))
+    for i in range(len(boxes)):
+        for axis in range(2):
+            low, high = boxes[i, axis], boxes[i, axis + 2]
+            if i % RUN:
+                low, high = min(low, runs[i // RUN, axis]), max(high, runs[i // RUN, axis + 2])
+            runs[i // RUN, axis], runs[i // RUN, axis + 2] = low, high
+    return runs
+
+
+@helper
+def _runs_reached(extent: Floats, k: int, runs: Floats, groups: Floats, reached: Ints) -> int:
+    """List the runs within a plane's reach, and return their number. `groups` are boxes around runs of those."""
+    count = 0
+    for i in range(len(groups)):
+        if _reaches(extent, k, groups, i):
+            for run in range(i * RUN, min(i * RUN + RUN, len(runs))):
+                reached[count] = run
+                count += _reaches(extent, k, runs, run)
+    return count
 
 
 @helper
@@ -111,25 +138,29 @@ def _reaches(extent: Floats, k: int, boxes: Floats, i: int) -> bool:
 
 @kernel
 def _allowed(
-    planes: Floats, extent: Floats, lowest: float, corners: Floats, first_corner: Ints, boxes: Floats, runs: Floats
-) -> tuple[Ints, Ints]:
-    last, most = len(planes) - 1, len(boxes)
-    for k in range(last):
-        for run in range(len(runs)):
-            most += RUN * _reaches(extent, k, runs, run)
-    first, nodes, count = np.zeros(len(planes) + 1, np.int64), np.empty(most, np.uint32), 0
+    planes: Floats, extent: Floats, lowest: float, corners: Floats, first_corner: Ints, boxes: Floats, runs: Floats,
+    limit: int,
+) -> tuple[Ints, Ints]:  # fmt: skip
+    """The work stops early once there are more offers than the `limit`."""
+    last = len(planes) - 1
+    reached = np.zeros(len(runs), np.int64)
+    groups = _around_runs(runs)
+    room = min(len(planes) * len(boxes), limit + 2 * len(boxes)) + 1
+    first, nodes, count = np.zeros(len(planes) + 1, np.int64), np.empty(room, np.uint32), 0
     for k in range(last):
         a, b, c, highest = planes[k, 0], planes[k, 1], planes[k, 2], extent[k, 5] + FORBIDDEN_OVERSHOOT
-        for run in range(len(runs)):
-            if not _reaches(extent, k, runs, run):
-                continue
+        for run in reached[: _runs_reached(extent, k, runs, groups, reached)]:
             for node in range(run * RUN, min(run * RUN + RUN, len(boxes))):
-                allowed = _reaches(extent, k, boxes, node)
+                if not _reaches(extent, k, boxes, node):
+                    continue
+                allowed = True
                 for corner in range(first_corner[node], first_corner[node + 1]):
                     z = a * corners[corner, 0] + b * corners[corner, 1] + c
                     allowed &= (lowest <= z) & (z <= highest)
                 nodes[count], count = node, count + allowed
         first[k + 1] = count
+        if count > limit:
+            break
     for node in range(len(boxes)):
         nodes[count + node] = node
     first[-1] = count + len(boxes)

@@ -10,6 +10,7 @@ from dsmbuild.model import CellField, Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
 from dsmbuild.roof.graphcut import BASE, build_graph, label_nodes
+from dsmbuild.roof.limits import require_within_limit
 from dsmbuild.roof.misfit import Nodes, gather, options_among, options_for, volumes_for
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
@@ -132,6 +133,7 @@ def dissolve(pieces: Arrangement, labels: Ints, abc: Floats) -> PlanGraph:
     """The borders that remain between pieces with different planes."""
     edges = _remaining(pieces.vertices, pieces.edges, labels, OUTSIDE).tolist()
     used = sorted({vertex for edge in edges for vertex in edge[:2]})
+    require_within_limit(len(used), "corners")
     number = {vertex: k for k, vertex in enumerate(used)}
     graph = PlanGraph(list(map(tuple, pieces.vertices.take(used, axis=0).tolist())), abc.tolist())
     for a, b, left, right in edges:

@@ -7,6 +7,10 @@ roof is given up, and the rest is tried again.
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
+from itertools import repeat
+
+import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, Floats
@@ -21,6 +25,8 @@ LOW_STEP = 0.15  # m: roofs that differ less on a vertex are meant to meet there
 MAX_LIFT = 0.2  # m that a plane may rise or sink on any of its vertices
 MAX_MOVE = 1.0  # m that a vertex may move
 ATTEMPTS = 8
+MOST_VERTICES = 40_000  # in all attempts together, which bounds the work on a large plan
+NEAREST_SUSPECTS = 100
 
 Sources = dict[int, set[int]]  # a merged vertex -> the vertices that it was merged from
 
@@ -28,7 +34,7 @@ Sources = dict[int, set[int]]  # a merged vertex -> the vertices that it was mer
 def regularise(graph: PlanGraph, angles: Floats) -> PlanGraph:
     """A tidier copy, with steps along the box `angles`. If none can be had, the plan as it is."""
     frozen: set[int] = set()
-    for _ in range(ATTEMPTS):
+    for _ in range(min(ATTEMPTS, MOST_VERTICES // max(len(graph.left), 1))):
         trial, meetings = graph.copy(), _meetings(graph, frozen)
         try:
             sources = _collapse(trial, meetings, frozen)
@@ -153,4 +159,14 @@ def _strain(graph: PlanGraph, meetings: Meetings, steps: Steps, sources: Sources
 def _culprits(graph: PlanGraph, trouble: set[int], strain: dict[int, float], frozen: set[int]) -> set[int]:
     """For each vertex in trouble, the one whose wish most likely caused it: strained much, and close by."""
     suspects = [vertex for vertex in strain if vertex not in frozen]
-    return {max(suspects, key=lambda v: strain[v] / (2 + graph.length(v, at))) for at in trouble if suspects}
+    nearby: Iterable[list[int]] = repeat(suspects)
+    if len(suspects) > NEAREST_SUSPECTS:
+        from scipy.spatial import KDTree  # slow to import, and only large roofs come here
+
+        tree = KDTree([graph.xy[vertex] for vertex in suspects])
+        nearby = np.take(suspects, tree.query([graph.xy[at] for at in trouble], NEAREST_SUSPECTS)[1]).tolist()
+    return {
+        max(near, key=lambda vertex: strain[vertex] / (2 + graph.length(vertex, at)))
+        for at, near in zip(trouble, nearby)
+        if near
+    }

@@ -150,10 +150,18 @@ class Overlay:
 def _faces_at(xyz: Floats, sides: Floats) -> Ints:
     """Return the face at each place, or -1: that of which a ray crosses an odd number of sides."""
     faces = np.zeros(xyz.shape[:2], np.int64)
+    crossing = np.zeros(len(sides), np.int64)
     for row in range(xyz.shape[0]):
+        bottom, top = np.inf, -np.inf
+        for y in xyz[row, :, 1]:
+            bottom, top = min(bottom, y), max(top, y)
+        count = 0
+        for k in range(len(sides)):
+            crossing[count] = k
+            count += (min(sides[k, 1], sides[k, 3]) <= top) & (max(sides[k, 1], sides[k, 3]) > bottom)
         for col in range(xyz.shape[1]):
             x, y = xyz[row, col, 0], xyz[row, col, 1]
-            for k in range(len(sides)):
+            for k in crossing[:count]:
                 x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
                 if (y1 > y) != (y2 > y):
                     # Both faces on an edge must round its crossing alike.

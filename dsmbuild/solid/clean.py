@@ -75,12 +75,16 @@ def _join(graph: PlanGraph, vertex: int, a: int, b: int) -> None:
 def near_misses(graph: PlanGraph, distance: float) -> list[tuple[float, int, int, int]]:
     """Each vertex within `distance` of an edge that it is no end of, as (distance, vertex, a, b), nearest first."""
     xy, edges = _arrays(graph)
-    return sorted(_near_misses(xy, np.fromiter(graph.left, np.int64), edges, distance))
+    vertices = np.fromiter(graph.left, np.int64)
+    vertices = vertices[xy[vertices, 0].argsort()]
+    starts = np.searchsorted(xy[vertices, 0], xy[edges, 0].min(axis=1) - distance)
+    return sorted(_near_misses(xy, vertices, starts, edges, distance))
 
 
 def crossed_edges(graph: PlanGraph) -> list[int]:
     """The ends of the edges that cross another."""
-    return list(_crossed(*_arrays(graph)))
+    xy, edges = _arrays(graph)
+    return list(_crossed(xy, edges[xy[edges, 0].min(axis=1).argsort()]))
 
 
 def _arrays(graph: PlanGraph) -> tuple[Floats, Ints]:
@@ -89,13 +93,18 @@ def _arrays(graph: PlanGraph) -> tuple[Floats, Ints]:
 
 
 @kernel
-def _near_misses(xy: Floats, vertices: Ints, edges: Ints, distance: float) -> list[tuple[float, int, int, int]]:
+def _near_misses(
+    xy: Floats, vertices: Ints, starts: Ints, edges: Ints, distance: float
+) -> list[tuple[float, int, int, int]]:
+    """The `vertices` are in order of x, and `starts` gives the first that may be near each edge."""
     misses = []
     for k in range(len(edges)):
         a, b = edges[k, 0], edges[k, 1]
         ex, ey = xy[b, 0] - xy[a, 0], xy[b, 1] - xy[a, 1]
         scale = 1 / max(ex * ex + ey * ey, 1e-18)
-        for v in vertices:
+        for v in vertices[starts[k] :]:
+            if xy[v, 0] > max(xy[a, 0], xy[b, 0]) + distance:
+                break
             x, y = xy[v, 0] - xy[a, 0], xy[v, 1] - xy[a, 1]
             along = min(max((x * ex + y * ey) * scale, 0.0), 1.0)
             squared = (x - along * ex) ** 2 + (y - along * ey) ** 2
@@ -113,10 +122,13 @@ def _straddles(xy: Floats, a: int, b: int, p: int, q: int) -> bool:
 
 @kernel
 def _crossed(xy: Floats, edges: Ints) -> list[int]:
+    """The `edges` are in order of their least x."""
     ends = []
     for i in range(len(edges)):
-        for j in range(i):
+        for j in range(i + 1, len(edges)):
             a, b, p, q = edges[i, 0], edges[i, 1], edges[j, 0], edges[j, 1]
+            if min(xy[p, 0], xy[q, 0]) > max(xy[a, 0], xy[b, 0]):
+                break
             if _straddles(xy, a, b, p, q) and _straddles(xy, p, q, a, b):
                 for end in (a, b, p, q):
                     ends.append(end)
@@ -148,11 +160,21 @@ def column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]:
 def open_pinches(graph: PlanGraph, floor: float) -> None:
     """Split each vertex where a face touches itself, or the heights go high, low, high, low."""
     waiting = [vertex for vertex, arms in graph.left.items() if len(arms) > 3]
+    xy = np.array(graph.xy if waiting else [])
     while waiting:
         vertex = waiting.pop()
         if len(graph.left.get(vertex, ())) > 3 and _pinches(graph, vertex, graph.around(vertex), floor):
-            _slide_an_edge(graph, vertex, floor)
+            _slide_an_edge(graph, vertex, _near_arms(graph, vertex, xy), floor)
+            xy = np.vstack([xy, graph.xy[len(xy) :]])
             waiting.append(vertex)
+
+
+def _near_arms(graph: PlanGraph, vertex: int, xy: Floats) -> list[int]:
+    """Return the vertices in or beside the box around the edges of one. `xy` are the places of all."""
+    ends = xy[[vertex, *graph.left[vertex]]]
+    (left, bottom), (right, top) = ends.min(axis=0) - PINCH_GAP[1], ends.max(axis=0) + PINCH_GAP[1]
+    near = np.flatnonzero((xy[:, 0] >= left) & (xy[:, 0] <= right) & (xy[:, 1] >= bottom) & (xy[:, 1] <= top))
+    return [other for other in near.tolist() if other in graph.left]
 
 
 def _pinches(graph: PlanGraph, vertex: int, arms: list[int], floor: float) -> int:
@@ -165,7 +187,7 @@ def _pinches(graph: PlanGraph, vertex: int, arms: list[int], floor: float) -> in
     return len(labels) - len(set(labels)) + max(peaks - 1, 0)
 
 
-def _slide_an_edge(graph: PlanGraph, vertex: int, floor: float) -> None:
+def _slide_an_edge(graph: PlanGraph, vertex: int, near: list[int], floor: float) -> None:
     """Move one edge's end a little way up a neighbouring edge, so that one sector no longer reaches the vertex."""
     arms, options = graph.around(vertex), []
     for first, second in zip(arms, arms[1:] + arms[:1]):
@@ -182,7 +204,7 @@ def _slide_an_edge(graph: PlanGraph, vertex: int, floor: float) -> None:
         raise GeometryError("a pinch in the roof plan cannot be opened")
     stop, best = graph.new_vertex(graph.xy[vertex]), (-math.inf, vertex, vertex, graph.xy[vertex])
     for _, moved, rail, graph.xy[stop] in sorted(options):
-        best = max(best, (_room(graph, vertex, moved, rail, stop, floor), moved, rail, graph.xy[stop]))
+        best = max(best, (_room(graph, vertex, moved, rail, stop, near, floor), moved, rail, graph.xy[stop]))
         if best[0] >= CLEARANCE:
             break
     _, moved, rail, graph.xy[stop] = best
@@ -191,11 +213,11 @@ def _slide_an_edge(graph: PlanGraph, vertex: int, floor: float) -> None:
     graph.add(vertex, stop, *labels)
 
 
-def _room(graph: PlanGraph, vertex: int, moved: int, rail: int, stop: int, floor: float) -> float:
+def _room(graph: PlanGraph, vertex: int, moved: int, rail: int, stop: int, near: list[int], floor: float) -> float:
     """The clearance left if an edge ended on `stop`: negative if it swept over a vertex or under the floor."""
     labels = {graph.left[vertex][moved], graph.left[moved][vertex]} - {OUTSIDE}
     room = min(graph.height(label, stop) - floor for label in labels)
-    for other in graph.left:
+    for other in near:
         if other != moved and (distance := graph.offset(other, stop, moved)) < PINCH_GAP[1]:
             sides = {graph.area([other, a, b]) > 0 for a, b in ((vertex, stop), (stop, moved), (moved, vertex))}
             room = min(room, -1.0 if len(sides) == 1 and other not in (vertex, rail) else distance)

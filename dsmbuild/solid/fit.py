@@ -1,6 +1,7 @@
 """How well a model fits measured heights, by the acceptance rule of Vosselman et al. (section 3.5)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import cv2
@@ -13,6 +14,9 @@ from dsmbuild.model import Floats, Ints
 DEVIATION = 0.3  # m from the model: a point further off misfits
 PATCH = 3.0  # m²: a building with no larger patch of misfits is accepted
 SQUARE = 3.0  # m: the points in a square of this size share their search for triangles
+#: With more triangles than this, the points are taken a tile of this many metres at a time.
+FEW_TRIANGLES = 2000
+TILE = 48.0
 
 Vector = tuple[float, float, float]
 
@@ -51,20 +55,44 @@ def misfit_patches(points: Floats, gaps: Floats, cell: float, corner: tuple[floa
 
 def signed_distances(points: Floats, triangles: Floats) -> Floats:
     """As `distances`, and negative below the roof."""
-    roof = _roof_heights(*(search := _search(points, triangles)))
-    return np.where(points[:, 2] < roof, -1, 1) * _distances(*search, roof)
+    return np.where(points[:, 2] < roof_heights(points, triangles), -1, 1) * distances(points, triangles)
 
 
 def distances(points: Floats, triangles: Floats) -> Floats:
     """Each point's distance to the nearest triangle."""
-    search = _search(points, triangles)
     # The roof straight above or below is a good first guess, and rules out most other triangles.
-    return _distances(*search, _roof_heights(*search))
+    if len(triangles) <= FEW_TRIANGLES:
+        search = _search(points, triangles)
+        return _distances(*search, _roof_heights(*search))
+    roof = roof_heights(points, triangles)
+    gaps = np.empty(len(points))
+    for members, near in _tiles(points, triangles, np.nan_to_num(np.abs(points[:, 2] - roof), nan=np.inf)):
+        gaps[members] = _distances(*_search(points[members], near), roof[members])
+    return gaps
 
 
 def roof_heights(points: Floats, triangles: Floats) -> Floats:
     """The height of the highest upward triangle at each point's x and y, NaN where there is none."""
-    return _roof_heights(*_search(points, triangles))
+    if len(triangles) <= FEW_TRIANGLES:
+        return _roof_heights(*_search(points, triangles))
+    heights = np.empty(len(points))
+    for members, near in _tiles(points, triangles, np.zeros(len(points))):
+        heights[members] = _roof_heights(*_search(points[members], near))
+    return heights
+
+
+def _tiles(points: Floats, triangles: Floats, reach: Floats) -> Iterator[tuple[Ints, Floats]]:
+    """Yield the points in each tile, and the triangles within the `reach` of any of them, seen from above."""
+    if not len(points):
+        return
+    boxes = _boxes(np.ascontiguousarray(triangles))
+    tiles, rows, cols = _cells(np.ascontiguousarray(points), TILE, 0.0, 0.0)
+    order, first = group(tiles, rows * cols)
+    for members in filter(len, np.split(order, first[1:-1])):
+        xy, margin = points[members, :2], reach[members].max()
+        (left, bottom), (right, top) = xy.min(axis=0) - margin, xy.max(axis=0) + margin
+        near = np.flatnonzero((boxes[:, 0] <= right) & (boxes[:, 3] >= left))
+        yield members, triangles[near[(boxes[near, 1] <= top) & (boxes[near, 4] >= bottom)]]
 
 
 def _search(points: Floats, triangles: Floats) -> tuple[Floats, Ints, Ints, Floats, Floats]:

@@ -197,10 +197,10 @@ class PlanGraph:
         rings = sorted(rings, key=self.area)
         holes = [ring for ring in rings if self.area(ring) < 0]
         faces = [[ring] for ring in rings[len(holes) :]]
+        areas = [shapely.Polygon(self._points(face[0])) for face in faces] if holes else []
         for hole in holes:
             x, y = self.between(hole[0], hole[1], 0.5)
-            owners = (face for face in faces if shapely.contains_xy(shapely.Polygon(self._points(face[0])), x, y))
-            owner = next(owners, None)
+            owner = next((face for face, area in zip(faces, areas) if shapely.contains_xy(area, x, y)), None)
             if owner is None:
                 raise GeometryError("a face of the roof plan is inside out")
             owner.append(hole)

@@ -122,6 +122,11 @@ def against_area(runs):
         yield f"{area:,} m²", building.status, len(roofs(building)), *times
 
 
+def without_footprints(runs, folder):
+    command = *DSMBUILD, "run", SITES / "berlin/dsm.tif", "-o", folder / "out.city.jsonl", "--overwrite"
+    yield "`berlin`, 25 ha", f"{median(timed(*command).wall for _ in range(runs)):.1f} s"
+
+
 def growth(folder):
     for size in (4, 13):
         footprints = mosaic(size, folder) / "footprints.gpkg"
@@ -162,6 +167,7 @@ def main():
             table("Start-up", ("Command", "Time"), start_up(options.runs, folder))
         if "area" in parts:
             table("One roof", ("Area", "Status", "Roof faces", "Time", "Per m²"), against_area(options.runs))
+            table("Without footprints", ("Input", "Time"), without_footprints(options.runs, folder))
         if "growth" in parts:
             table("Many buildings", ("Buildings", "Time", "CPU per building", "Largest process"), growth(folder))
         if "pages" in parts:

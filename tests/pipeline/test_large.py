@@ -7,6 +7,8 @@ import shapely
 import dsmbuild
 from dsmbuild.engine import windows
 from dsmbuild.pipeline import part, survey
+from dsmbuild.roof import limits
+from dsmbuild.solid import fit
 from tests.support import AREA, FOOTPRINTS, built, roofs, scene
 
 
@@ -39,3 +41,25 @@ def test_window_over_the_limit_is_coarser_and_the_same_in_any_batch(monkeypatch,
     assert alone.attributes["volume_lod22"] == pytest.approx(volume, rel=0.02)
     (together,) = (building for building in dsmbuild.reconstruct(heights, FOOTPRINTS) if building.id == alone.id)
     np.testing.assert_array_equal(alone.solids["2.2"][0].vertices, together.solids["2.2"][0].vertices)
+
+
+@pytest.mark.parametrize("what", list(limits.LIMITS))
+def test_a_roof_beyond_a_limit_is_made_from_coarser_cells(monkeypatch, what):
+    outline = shapely.box(0, 0, 30, 30)
+    heights = np.random.default_rng(0).uniform(5, 15, (40, 40))
+    grid = scene(lambda x, y: heights[(x // 2).astype(int), (y // 2).astype(int)], outline)
+    fine = built(grid, outline)
+    low = {"planes": 60, limits.OFFERS: 50_000, "lines": 30, "pieces": 200, "corners": 200}
+    monkeypatch.setitem(limits.LIMITS, what, low[what])
+    coarse = built(grid, outline)
+    assert (fine.status, coarse.status) == ("ok", "simplified") and what in coarse.reason
+    assert coarse.attributes["volume_lod22"] == pytest.approx(fine.attributes["volume_lod22"], rel=0.1)
+
+
+def test_distances_by_tile_are_those_of_one_search(monkeypatch, buildings):
+    triangles = np.concatenate([each.mesh().triangles for each in buildings.values()])
+    points = np.random.default_rng(0).uniform(triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1)), (5000, 3))
+    monkeypatch.setattr(fit, "FEW_TRIANGLES", 10**9)
+    expected = fit.signed_distances(points, triangles)
+    monkeypatch.setattr(fit, "FEW_TRIANGLES", 0)
+    np.testing.assert_array_equal(fit.signed_distances(points, triangles), expected)

@@ -1,0 +1,23 @@
+"""The counts that bound the work on one roof. A roof that exceeds one is made from coarser cells."""
+
+from dsmbuild.errors import GeometryError
+
+OFFERS = "pairs of a plane and a place"
+#: A hall of 250,000 m² with 2,500 raised parts stays under each.
+LIMITS = {
+    "planes": 5_000,
+    OFFERS: 5_000_000,
+    "lines": 20_000,
+    "pieces": 100_000,
+    "corners": 20_000,
+}
+
+
+class TooComplex(GeometryError):
+    """A roof exceeds one of the limits."""
+
+
+def require_within_limit(count: int, what: str) -> None:
+    """Raise `TooComplex` if a roof has too many of something."""
+    if count > LIMITS[what]:
+        raise TooComplex(f"more than {LIMITS[what]:,} {what}")
