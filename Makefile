@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READERS := gltf-validator@2.0.0-dev.3.10 @loaders.gl/core@4 @loaders.gl/gltf@4 @loaders.gl/3d-tiles@4
 
-.PHONY: demo test lint bench speed docs clean
+.PHONY: demo test test-oldest lint bench speed docs clean
 
 demo: .venv/.run
 	mkdir -p out
@@ -12,6 +12,14 @@ demo: .venv/.run
 
 test: .venv/.dev .venv/.node
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The same tests, with exactly the lower bound of every dependency.
+test-oldest: .venv/.node
+	$(PYTHON) -m venv .venv/oldest
+	sed -n 's/.*"\([a-z][a-z-]*\)\(\[.*\]\)\{0,1\}>=\([0-9.]*\)".*/\1==\3/p' pyproject.toml | grep -v setuptools > .venv/oldest/bounds.txt
+	.venv/oldest/bin/pip install --quiet --constraint .venv/oldest/bounds.txt --editable '.[dev]'
+	ln -sfn ../node .venv/oldest/node
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest/kernels .venv/oldest/bin/pytest -q -n auto --maxprocesses 4 $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check

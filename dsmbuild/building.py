@@ -50,6 +50,7 @@ class Building:
     owners: dict[str, list[int]] = field(default_factory=dict)  # the part of each solid, if not its place in the list
     elevation: float | None = None  # m: of an outline without solids
     sensor: Sensor | None = field(default=None, compare=False)  # what its raster was taken for
+    vertical_crs: str | None = field(default=None, compare=False)  # as WKT, if it is known; `crs` may lack it
 
     @property
     def properties(self) -> dict[str, Any]:

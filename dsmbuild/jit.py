@@ -20,11 +20,14 @@ _HELPER: dict[str, Any] = _ARRAY_HELPER | {"_nrt": False}
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, and keep the result on disk where there is a place for it."""
+    """Compile on first use, and keep the result on disk where there is a place for it.
+
+    A kernel releases the interpreter's lock, so that a worker can notice its parent's death meanwhile.
+    """
     try:
-        compiled = numba.njit(cache=True, **_KERNEL)(function)
+        compiled = numba.njit(cache=True, nogil=True, **_KERNEL)(function)
     except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return cast(F, numba.njit(**_KERNEL)(function))
+        return cast(F, numba.njit(nogil=True, **_KERNEL)(function))
     if numba.version_info.short in _KNOWN_NUMBA and compiled is not function:
         compiled._cache.load_overload = functools.partial(_load, compiled._cache)
     return cast(F, compiled)

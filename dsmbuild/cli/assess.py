@@ -1,7 +1,6 @@
 """dsmbuild assess"""
 
 import os
-import sys
 from dataclasses import astuple, fields
 from typing import Any
 
@@ -9,7 +8,7 @@ import click
 
 from dsmbuild.cli import options
 from dsmbuild.cli.console import log, model_path, reporting
-from dsmbuild.io.output import check_output, staged
+from dsmbuild.io.output import STDOUT, check_output, staged, text_output
 from dsmbuild.io.paths import members
 from dsmbuild.io.table import write_csv
 
@@ -48,7 +47,8 @@ def assess(model: str, heights: tuple[str, ...], output: str | None, overwrite: 
         with staged(output, overwrite) as scratch, open(scratch, "w", encoding="utf-8", newline="") as out:
             write_csv(header, rows, out)
     else:
-        write_csv(header, rows, sys.stdout)
+        with text_output(STDOUT) as out:
+            write_csv(header, rows, out)
 
     errors, accepted = [r.rmse for r in results if r.rmse is not None], sum(bool(r.accepted) for r in results)
     log.info("%d buildings, %d of them without heights", len(results), len(results) - len(errors))

@@ -11,12 +11,14 @@ import shutil
 import signal
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
 
+from dsmbuild.engine.workers import ONE_THREAD
 from dsmbuild.errors import DsmbuildError
 
 log = logging.getLogger("dsmbuild")
@@ -27,7 +29,7 @@ OWN_PROCESS = object()  # as click's `obj`: no other program shares this process
 class _Echo(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Note: " if record.levelno == logging.WARNING else ""
-        print(prefix + self.format(record), file=sys.stderr)  # the progress bar redirects this
+        print(prefix + self.format(record), file=sys.stderr, flush=True)  # the progress bar redirects this
 
 
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
@@ -39,21 +41,19 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
     def wrapper(quiet: bool, verbose: bool, **options: Any) -> None:
         if any(isinstance(each, _Echo) for each in log.handlers):  # called by another command, which does the reporting
             return command(**options)
-        # The work is spread over processes, so threads in the numerical libraries only get in the way.
-        for library in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
-            os.environ.setdefault(library, "1")
+        os.environ.update(ONE_THREAD | dict(os.environ))
         # Collecting garbage while the libraries load takes a fifth of the start-up, and finds none.
         thresholds = gc.get_threshold()
         gc.set_threshold(1_000_000, 50, 100)
         handler, level = _Echo(), log.level
         log.addHandler(handler)
         log.setLevel(logging.DEBUG if verbose else logging.ERROR if quiet else logging.INFO)
-        previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that scratch files go
         atexit.register(gc.freeze)  # and collecting it at exit takes as long again
         try:
-            if click.get_current_context().obj is OWN_PROCESS:
+            if is_own_process():
                 _load_pyogrio_without_pandas()
-            command(**options)
+            with _exit_on_signals():
+                command(**options)
         except (click.ClickException, click.exceptions.Exit):
             raise
         except BrokenPipeError:  # the reader has all that it wants; Python must not try again at exit
@@ -66,12 +66,38 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             expected = isinstance(error, DsmbuildError)
             raise click.ClickException(str(error) if expected else f"{error!r}; -v shows where") from error
         finally:
-            signal.signal(signal.SIGTERM, previous)
             gc.set_threshold(*thresholds)
             log.removeHandler(handler)
             log.setLevel(level)
 
     return wrapper
+
+
+def is_own_process() -> bool:
+    """Return whether the command runs as a program, and not inside another."""
+    return click.get_current_context().obj is OWN_PROCESS
+
+
+@contextlib.contextmanager
+def _exit_on_signals() -> Iterator[None]:
+    """End with an exception when the process is told to, or loses its terminal, so that scratch files go."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    # A signal that is ignored, as under nohup, stays so.
+    numbers = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+
+    def stop(number: int, _frame: object) -> None:
+        for each in numbers:  # A closing terminal signals twice, which would interrupt the clean-up.
+            signal.signal(each, signal.SIG_IGN)
+        sys.exit(128 + number)
+
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _load_pyogrio_without_pandas() -> None:
@@ -94,7 +120,6 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
-    # No refresh thread: workers are forked while the bar is up.
     with Progress(console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False) as bar:
         task, drawn = bar.add_task(description, total=1), 0.0
 

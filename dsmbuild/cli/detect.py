@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, reporting
+from dsmbuild.cli.console import is_own_process, log, reporting
 from dsmbuild.cli.stages import place_of, prepared
 
 
@@ -26,5 +26,5 @@ def detect(heights: tuple[str, ...], **choices: Any) -> None:
     from dsmbuild.jobs.detect import detect_footprints
 
     with options.bad_usage():
-        count = detect_footprints(heights, isolate=True, **choices)
+        count = detect_footprints(heights, isolate=is_own_process(), **choices)
     log.info("Wrote %d outlines to %s", count, place_of(choices["output"]))

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 from typing import Any
 
 import click
@@ -11,6 +10,7 @@ from dsmbuild.cli import options
 from dsmbuild.cli.console import log, reporting
 from dsmbuild.cli.showing import serve
 from dsmbuild.io.output import check_output
+from dsmbuild.io.paths import quoted
 
 
 @click.command(short_help="Correct roofs in the browser, on their topology graphs.")
@@ -34,4 +34,4 @@ def edit(model: str, heights: tuple[str, ...], edits: str | None, port: int, bro
         log.info("%d of %d buildings are not accepted", sum(not fit.accepted for fit in fits), len(fits))
         serve(edit_routes(bench, fits, os.path.basename(os.path.abspath(model)), edits), port, browser)
     if bench.edits.buildings or bench.edits.entries:
-        log.info("To build with these edits, add to dsmbuild run:  --edits %s", shlex.quote(edits))
+        log.info("To build with these edits, add to dsmbuild run:  --edits %s", quoted(edits))

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, progress_bar, reporting
+from dsmbuild.cli.console import is_own_process, log, progress_bar, reporting
 from dsmbuild.cli.stages import place_of
 from dsmbuild.io.output import check_output
 
@@ -40,7 +40,7 @@ def label(cloud: str, output: str, params_file: str | None, settings: dict[str, 
     from dsmbuild.jobs.label import label_cloud
 
     with options.bad_usage(), progress_bar("Points") as progress:
-        done = label_cloud(cloud, output, params=params, isolate=True, progress=progress, **choices)
+        done = label_cloud(cloud, output, params=params, isolate=is_own_process(), progress=progress, **choices)
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in asdict(done).items() if count or kind != "unchanged")
     log.info("%s points: %s", f"{sum(astuple(done)):,}", kinds)
     log.info("Wrote %s in %.1f s", place_of(output), time.perf_counter() - started)

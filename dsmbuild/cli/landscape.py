@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, printable, progress_bar, reporting
+from dsmbuild.cli.console import is_own_process, log, printable, progress_bar, reporting
 from dsmbuild.cli.stages import place_of
 from dsmbuild.io.models.target import check_target
 
@@ -44,7 +44,9 @@ def landscape(
     from dsmbuild.jobs.landscape.build import build_landscape
 
     with options.bad_usage(), progress_bar("Landscape") as progress:
-        done = build_landscape(heights, topography, output, params=params, isolate=True, progress=progress, **choices)
+        done = build_landscape(
+            heights, topography, output, params=params, isolate=is_own_process(), progress=progress, **choices
+        )
     counts = done.buildings, done.ok, done.simplified, done.block, done.skipped
     log.info("%d objects: %d ok, %d simplified, %d block, %d skipped", *counts)
     for reason, count in done.reasons.items():

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, model_path, printable, progress_bar, reporting
+from dsmbuild.cli.console import is_own_process, log, model_path, printable, progress_bar, reporting
 from dsmbuild.cli.stages import place_of
 from dsmbuild.errors import OutputError
 from dsmbuild.io.models.target import check_target
@@ -79,7 +79,7 @@ def refine(
 
     with options.bad_usage(), model_path(model) as path, progress_bar("Buildings") as progress:
         done = refine_model(
-            path, heights, output, format=format_name, overwrite=overwrite, params=params, isolate=True,
+            path, heights, output, format=format_name, overwrite=overwrite, params=params, isolate=is_own_process(),
             progress=progress, **choices,
         )  # fmt: skip
     _tell(done, totals := Totals.of(done))

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, printable, progress_bar, reporting
+from dsmbuild.cli.console import is_own_process, log, printable, progress_bar, reporting
 from dsmbuild.errors import OutputError
 from dsmbuild.io.models.formats import TILES, choose_format
 from dsmbuild.io.models.target import check_target
@@ -84,7 +84,7 @@ def run(
     from dsmbuild.jobs.run import reconstruct
 
     with options.bad_usage():
-        buildings = reconstruct(heights, footprints, params=params, isolate=True, **choices)
+        buildings = reconstruct(heights, footprints, params=params, isolate=is_own_process(), **choices)
     with progress_bar(f"{buildings.total:,} buildings") as progress:
         done = buildings.write(
             output, format=format_name, overwrite=overwrite, resume=resume, creation_options=co, progress=progress

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, reporting
+from dsmbuild.cli.console import is_own_process, log, reporting
 from dsmbuild.io.output import STDOUT, check_output
 
 _HEIGHTS = click.argument("heights", nargs=-1, required=True)
@@ -44,7 +44,7 @@ def _trace(stage: str, heights: tuple[str, ...], footprints: str, choices: dict[
 
     with options.bad_usage():
         write = write_regions if stage == "regions" else write_lines
-        count = write(*options.sorted_inputs(heights, footprints), isolate=True, **choices)
+        count = write(*options.sorted_inputs(heights, footprints), isolate=is_own_process(), **choices)
     log.info("Wrote %d %s to %s", count, stage, place_of(choices["output"]))
 
 

@@ -29,8 +29,10 @@ def validate(model: str) -> None:
             invalid[geometry.closed] += 1
             codes = ", ".join(f"{fault.value} {fault.name}" for fault in faults)
             click.echo(f"{printable(geometry.id)}\t{printable(geometry.lod)}\t{codes}")
+    for name in opened.damaged:
+        click.echo(f"{printable(name)}\t\t901 INVALID_INPUT_FILE")
     log.info("%d of %d solids are valid", checked[True] - invalid[True], checked[True])
     if checked[False]:
         log.info("%d of %d sets of loose surfaces are valid", checked[False] - invalid[False], checked[False])
-    if invalid:
+    if invalid or opened.damaged:
         raise click.exceptions.Exit(1)

@@ -91,5 +91,6 @@ class Batch:
         return Windows(data, self.bounds, share=share)
 
     def _result(self, building: Building) -> Any:
-        building = replace(building, crs=self.recipe.crs).in_units(self.recipe.units)
+        building = replace(building, crs=self.recipe.crs, vertical_crs=self.recipe.vertical_crs)
+        building = building.in_units(self.recipe.units)
         return building if self.recipe.format is None else self.recipe.format.encode(building)

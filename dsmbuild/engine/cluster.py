@@ -5,7 +5,8 @@ import time
 from typing import Any
 
 import dsmbuild
-from dsmbuild.engine.workers import Death, Task, attempt
+from dsmbuild.engine.worker import Task, attempt
+from dsmbuild.engine.workers import Death
 from dsmbuild.errors import DsmbuildError
 
 CONNECTING = 10.0  # s
@@ -30,6 +31,9 @@ class Cluster:
         self.size = 1
         self._staffed = self._counted = time.monotonic()
         self._count_workers()
+
+    def start(self, count: int) -> None:
+        """Do nothing, since the workers of a cluster are running already."""
 
     def submit(self, ticket: object, task: Task) -> None:
         self._require_scheduler()

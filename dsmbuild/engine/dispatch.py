@@ -64,13 +64,14 @@ class Crew(NamedTuple):
             raise ParameterError(f"jobs must be 1 or more, not {jobs}")
         return cls(jobs or all_cores(), scheduler, isolate)
 
-    def results(self, batches: Callable[[int], Iterable[Batch]]) -> Generator[Any, None, None]:
-        """Of each item in order. `batches` is told the number of workers."""
+    def results(self, batches: Callable[[int], Iterable[Batch]], *, fewest: int = 1) -> Generator[Any, None, None]:
+        """Of each item in order. `batches` is told the number of workers, and gives at least `fewest` batches."""
         if not (self.scheduler or self.jobs > 1 or self.isolate):
             yield from (result for batch in batches(1) for result in batch())
             return
         pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs)
         with closing(pool):
+            pool.start(fewest)
             yield from in_order(batches(pool.size), pool)
 
 
@@ -82,7 +83,8 @@ class _Slot:
 
 def in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
     """The result for each footprint. An error is raised in its turn, so that all before it is handed back."""
-    batches, lost = iter(batches), 0
+    batches = iter(batches)
+    done = lost = 0
     slots: list[_Slot] = []
 
     def start(batch: Batch) -> _Slot:
@@ -110,7 +112,9 @@ def in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
             collect()
         slot = slots.pop(0)
         lost = lost + 1 if isinstance(slot.outcome, Death) else 0
-        if lost > MOST_LOST:
+        is_only_loss = lost == done + 1 > 1 and not slots
+        done += len(slot.batch)
+        if lost > MOST_LOST or is_only_loss:
             raise DsmbuildError(f"every worker dies ({slot.outcome.cause}); check the memory, or try fewer --jobs")
         if lost:
             reason = f"it killed its worker each time ({slot.outcome.cause})"

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shlex
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +20,7 @@ from dsmbuild.io.crs import (
     vertical_unit,
 )
 from dsmbuild.io.in_memory import as_file
-from dsmbuild.io.paths import absolute, height_files, is_cloud
+from dsmbuild.io.paths import absolute, height_files, is_cloud, quoted
 from dsmbuild.io.rasters.canvas import Canvas
 from dsmbuild.io.rasters.images import require_no_image
 from dsmbuild.io.rasters.normalised import lacks_ground
@@ -103,6 +102,9 @@ def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source
     if (spilled := as_file(heights)) is not None:
         return replace(open_heights(spilled.path), name="the heights", scratch=spilled)
     given = [os.fspath(each) for each in ([heights] if isinstance(heights, str | os.PathLike) else heights)]
+    # Workers cannot read this process's memory.
+    copies = {path: copy for path in given if (copy := as_file(path))}
+    given = [copies[path].path if path in copies else path for path in given]
     files = height_files(given)
     if is_cloud(files[0]):
         from dsmbuild.io.clouds.opening import open_clouds  # laspy is slow to import
@@ -111,7 +113,7 @@ def open_heights(heights: HeightsLike, classes: Classes | None = None) -> Source
     else:
         data = open_rasters(files, chosen=set(files) <= set(given))
     name = data.files[0].path + (f" (with {len(data.files) - 1} more)" if len(data.files) > 1 else "")
-    return Source(data, name, data.crs)
+    return Source(data, name, data.crs, scratch=copies or None)
 
 
 def check_sensor(sensor: str, heights: Source) -> None:
@@ -296,7 +298,7 @@ def _require_known_scale(files: list[RasterFile], source: Source) -> None:
                 raise InputError(f"{source.name}: their {problem} z_unit")
             raise InputError(
                 f"{file.path}: unless it is a grey photo, its {problem} --z-unit, "
-                f"or in the file: gdal_edit.py -scale 0.01 {shlex.quote(file.path)}"
+                f"or in the file: gdal_edit.py -scale 0.01 {quoted(file.path)}"
             )
 
 

@@ -1,6 +1,7 @@
 """A run whose inputs are open and checked: its tiles, and how those get built."""
 
 import contextlib
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,10 +53,9 @@ class Plan:
             return
         with contextlib.ExitStack() as stack:
             supplies = stack.enter_context(self._supplies(self.selection.bounds))
-            warm_up(self.recipe.method)
-            self._check_sample(supplies[0], sample_areas(self.selection.footprints, tiles))
             batches = partial(self._batches, tiles, supplies, replace(self.recipe, format=format), kind)
-            results = stack.enter_context(contextlib.closing(self.crew.results(batches)))
+            fewest = math.ceil(sum(len(tile.places) for tile in tiles) / BATCH_SIZE[0])
+            results = stack.enter_context(contextlib.closing(self.crew.results(batches, fewest=fewest)))
             for tile in tiles:
                 supplies[0].done_before(int(self.selection.footprints.keys[tile.places[0]]))
                 yield from (next(results) for _ in tile.places)
@@ -70,6 +70,9 @@ class Plan:
     def _batches(
         self, tiles: list[Tile], supplies: list[Supply], recipe: Recipe, kind: type[Batch], workers: int
     ) -> Iterator[Batch]:
+        # The workers are starting meanwhile, and must not all compile the kernels.
+        warm_up(recipe.method)
+        self._check_sample(supplies[0], sample_areas(self.selection.footprints, tiles))
         catalogue, widest = self.selection.footprints, min(supply.widest for supply in supplies)
         left = sum(len(tile.places) for tile in tiles)
         waiting = tiles[::-1]

@@ -94,7 +94,11 @@ def continuing(plan: Plan, format: Format, settings: Settings, earlier: dict[str
 def require_unchanged(now: dict[str, Any], earlier: dict[str, Any], path: str) -> None:
     if any(key in now and key not in earlier for key in INPUTS):
         holds = (
-            "a landscape" if "topography" in earlier else "buildings" if "heights" in earlier else "a converted model"
+            "a landscape"
+            if "topography" in earlier
+            else "buildings"
+            if "heights" in earlier
+            else "a converted model or a damaged journal"
         )
         raise OutputError(f"{path}: holds {holds}, and no run to resume; use --overwrite")
     params = _values(Params().updated(earlier["params"]))

@@ -10,16 +10,19 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from dsmbuild.building import Building
 from dsmbuild.engine.plan import Plan
 from dsmbuild.engine.progress import Advance
 from dsmbuild.engine.resume import continuing, made_from
 from dsmbuild.engine.tiles import Tile
+from dsmbuild.io import table
 from dsmbuild.io.models.folder import TileFolder
 from dsmbuild.io.models.formats import TILES, TILESET, Encoded, Format, Settings
 from dsmbuild.io.models.target import Target
 from dsmbuild.io.output import STDOUT, piped, staged
 from dsmbuild.io.rasters.canvas import Canvas
 from dsmbuild.model import Bounds, Status, enclosing
+from dsmbuild.pipeline.attributes import ALIGNMENT, carried_over, our_columns
 
 TALL = 50  # m
 DETAILS = r" \(|: "  # what follows this in a reason differs from building to building
@@ -42,6 +45,9 @@ class Summary:
     sensors: dict[str, int] = field(default_factory=dict, compare=False)  # what the rasters were taken for, likewise
     warned: int = field(default=0, compare=False)  # the buildings with any warning
     warnings: dict[str, int] = field(default_factory=dict, compare=False)  # by name, the commonest first
+
+
+COUNTS = [each.name for each in fields(Summary) if each.type is int]
 
 
 def _silent(_count: int) -> None:
@@ -75,13 +81,13 @@ class _Tally:
             yield building
 
     def notes(self) -> dict[str, Any]:
-        counts = {each.name: self.counts[each.name] for each in fields(Summary) if each.type is int}
+        counts = {name: self.counts[name] for name in COUNTS}
         bounds = enclosing(self._boxes) if self._boxes else None
         tallies = {"reasons": self.reasons, "sensors": self.sensors, "warnings": self.warnings}
         return {"bounds": bounds, "counts": counts} | tallies
 
     def add(self, notes: dict[str, Any]) -> None:
-        self.counts.update(notes["counts"])
+        self.counts.update({name: notes["counts"].get(name, 0) for name in COUNTS})
         self.reasons.update(notes.get("reasons", {}))
         self.sensors.update(notes.get("sensors", {}))
         self.warnings.update(notes.get("warnings", {}))
@@ -98,11 +104,13 @@ class _Tally:
 
 
 def settings_for(
-    target: Target, crs: str | None, options: Mapping[str, str] | None, dsm: Callable[[], Canvas | None]
-) -> Settings:
+    target: Target, crs: str | None, options: Mapping[str, str] | None, dsm: Callable[[], Canvas | None],
+    vertical_crs: str | None = None,
+) -> Settings:  # fmt: skip
     """Checked. The `dsm` is opened only for a format that has a use for it."""
     canvas = dsm() if target.format.takes_dsm else None
-    settings = Settings({key.upper(): str(value) for key, value in (options or {}).items()}, canvas, target.is_folder)
+    options = {key.upper(): str(value) for key, value in (options or {}).items()}
+    settings = Settings(options, canvas, target.is_folder, vertical_crs)
     target.format.check(crs, settings)
     return settings
 
@@ -131,6 +139,8 @@ def store_run(plan: Plan, target: Target, settings: Settings, advance: Advance) 
     if not target.is_folder:
         with closing(plan.results(plan.tiles(), format)) as buildings:
             return store_file(buildings, target, settings, advance)
+    if format == TILES:
+        settings = settings._replace(columns=_columns_of(plan))
     with closing(TileFolder(target.path)) as folder:
         if target.resume and folder.made_from:
             plan = continuing(plan, format, settings, folder.made_from, target.path)
@@ -143,6 +153,16 @@ def store_run(plan: Plan, target: Target, settings: Settings, advance: Advance) 
             _write_tiles(folder, _by_tile(buildings, remaining), remaining, format, settings, total)
         _write_indexes(folder, tiles, plan.recipe.crs, format, settings)
     return total.summary()
+
+
+def _columns_of(plan: Plan) -> dict[str, bool]:
+    """Return the attributes that any building of a run may have, and whether each is a number."""
+    columns = table.Columns()
+    for tile in plan.tiles():
+        for footprint in plan.selection.footprints.take(tile.places):
+            attributes = carried_over(footprint.attributes, ALIGNMENT if plan.recipe.align else ())
+            columns.add(table.encode(Building(footprint.id, None, attributes=attributes)))
+    return columns.are_numbers | our_columns(plan.recipe.lods, is_aligned=plan.recipe.align)
 
 
 def store_folder(

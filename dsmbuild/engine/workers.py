@@ -1,24 +1,32 @@
 """A pool of local processes that knows which task each was on when it died.
 
-The standard library's pools do not: one gives up all its work when a worker dies, and the other hangs.
+Each worker is a new interpreter on every system. A forked one would share its parent's network
+connections and databases, and one from `multiprocessing` would run the user's script again. The
+pools of the standard library and of loky also give up all their work when one worker dies.
 """
 
 import contextlib
+import logging
 import math
-import multiprocessing
 import os
+import pickle
+import queue
 import signal
+import subprocess
 import sys
-import traceback
+import threading
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
-from multiprocessing.connection import Connection, wait
+from multiprocessing.spawn import get_executable
 from typing import Any, Protocol
 
+from dsmbuild.engine.worker import LOG, READY, Setup, Task, receive, send
 from dsmbuild.errors import DsmbuildError
 
-Task = Callable[[], Any]
+#: The work is spread over processes, so threads in the numerical libraries only get in the way.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1")
+#: Waiting is interrupted every so many seconds, since Windows delivers Ctrl-C only then.
+POLL_INTERVAL = 0.2
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,8 @@ class Death:
 
 class Pool(Protocol):
     size: int
+
+    def start(self, count: int) -> None: ...
 
     def submit(self, ticket: object, task: Task) -> None: ...
 
@@ -43,10 +53,56 @@ class Pool(Protocol):
 def all_cores() -> int:
     """Those that this process may use, also within a container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as file:
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max", encoding="ascii") as file:
         quota, period = map(int, file.read().split())
         return min(cores, math.ceil(quota / period))
     return cores
+
+
+class _Worker:
+    """One process. Its messages go to the `inbox`, and None follows the last."""
+
+    def __init__(self, inbox: "queue.SimpleQueue[tuple[_Worker, bytes | None]]", setup: Setup) -> None:
+        self.is_ready = False
+        command = [os.fsdecode(get_executable()), "-P", "-c", "from dsmbuild.engine.worker import main; main()"]
+        paths = os.pathsep.join(os.path.abspath(path) for path in sys.path if isinstance(path, str))
+        try:
+            # In a group of its own it gets no Ctrl-C, which is for the parent to answer.
+            self._process = subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=ONE_THREAD | dict(os.environ) | {"PYTHONPATH": paths},
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+            )
+        except OSError as error:
+            raise DsmbuildError(f"a worker process could not be started ({error}); try fewer --jobs") from error
+        self._listener = threading.Thread(target=self._listen, args=(inbox,), daemon=True)
+        self._listener.start()
+        self.send(setup)
+
+    def send(self, message: object) -> None:
+        assert self._process.stdin
+        with contextlib.suppress(OSError):  # It is dead, as the end of its messages will show.
+            send(self._process.stdin, message)
+
+    def stop(self) -> str:
+        """End the process, and return how it ended."""
+        assert self._process.stdin and self._process.stdout
+        self._process.kill()
+        code = self._process.wait()
+        with contextlib.suppress(OSError):
+            self._process.stdin.close()
+        self._listener.join()
+        self._process.stdout.close()
+        return f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
+
+    def _listen(self, inbox: "queue.SimpleQueue[tuple[_Worker, bytes | None]]") -> None:
+        assert self._process.stdout
+        for message in receive(self._process.stdout):
+            inbox.put((self, message))
+        inbox.put((self, None))
 
 
 class Processes:
@@ -54,73 +110,67 @@ class Processes:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._workers: dict[Connection, Any] = {}
-        self._tickets: dict[Connection, object] = {}  # of the busy ones
+        self._setup = Setup(logging.getLogger("dsmbuild").getEffectiveLevel(), _gdal_options())
+        self._inbox: queue.SimpleQueue[tuple[_Worker, bytes | None]] = queue.SimpleQueue()
+        self._idle: list[_Worker] = []
+        self._busy: dict[_Worker, object] = {}  # with their tickets
         self._waiting: deque[tuple[object, Task]] = deque()
+
+    def start(self, count: int) -> None:
+        """Start some workers ahead of their work, so that they load their libraries meanwhile."""
+        while len(self._idle) + len(self._busy) < min(count, self.size):
+            self._idle.append(_Worker(self._inbox, self._setup))
 
     def submit(self, ticket: object, task: Task) -> None:
         self._waiting.append((ticket, task))
         self._hand_out()
 
     def collect(self) -> tuple[Any, Any]:
-        pipe: Any = wait(list(self._tickets))[0]
-        try:
-            outcome = pipe.recv()
-        except (EOFError, OSError):
-            outcome = Death(self._stop(pipe))
-        ticket = self._tickets.pop(pipe)
+        worker, outcome = self._next_outcome()
+        ticket = self._busy.pop(worker)
+        if not isinstance(outcome, Death):
+            self._idle.append(worker)
         self._hand_out()
         return ticket, outcome
 
     def close(self) -> None:
-        for pipe in list(self._workers):
-            self._stop(pipe)
+        for worker in [*self._idle, *self._busy]:
+            worker.stop()
+        self._idle.clear()
+        self._busy.clear()
 
     def _hand_out(self) -> None:
-        while self._waiting and len(self._tickets) < self.size:
-            pipe = next((pipe for pipe in self._workers if pipe not in self._tickets), None) or self._start()
-            self._tickets[pipe], task = self._waiting.popleft()
-            with contextlib.suppress(OSError):  # it is dead, as `collect` will find
-                pipe.send(task)
+        while self._waiting and len(self._busy) < self.size:
+            worker = self._idle.pop() if self._idle else _Worker(self._inbox, self._setup)
+            self._busy[worker], task = self._waiting.popleft()
+            worker.send(task)
 
-    def _start(self) -> Connection:
-        forking = sys.platform == "linux"  # a forked worker has the libraries and the kernels loaded already
-        context: Any = multiprocessing.get_context("fork" if forking else "spawn")
-        try:
-            ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs, [ours, *self._workers] * forking), daemon=True)
-            process.start()
-        except OSError as error:
-            raise DsmbuildError(f"a worker process could not be started ({error}); try fewer --jobs") from error
-        theirs.close()
-        self._workers[ours] = process
-        return ours
-
-    def _stop(self, pipe: Connection) -> str:
-        process = self._workers.pop(pipe)
-        pipe.close()
-        process.kill()
-        process.join()
-        code = process.exitcode
-        return f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
-
-
-def _serve(pipe: Connection, inherited: list[Connection]) -> None:
-    """Run tasks until the parent is gone. It is the parent that answers Ctrl-C."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    for parents_end in inherited:  # or the parent's death would go unnoticed
-        parents_end.close()
-    with contextlib.suppress(EOFError, OSError):
+    def _next_outcome(self) -> tuple[_Worker, Any]:
+        """Pass on the workers' log records until a task ends."""
         while True:
-            pipe.send(attempt(pipe.recv()))
+            try:
+                worker, message = self._inbox.get(timeout=POLL_INTERVAL)
+            except queue.Empty:
+                continue
+            if message is None:
+                cause = worker.stop()
+                if not worker.is_ready:
+                    raise DsmbuildError(f"a worker died as it started ({cause}); check the installation and the memory")
+                if worker in self._busy:
+                    return worker, Death(cause)
+                self._idle.remove(worker)
+                continue
+            kind, value = pickle.loads(message)
+            if kind == READY:
+                worker.is_ready = True
+            elif kind == LOG:
+                logging.getLogger(value.name).handle(value)
+            else:
+                return worker, value
 
 
-def attempt(task: Task) -> Any:
-    """The task's result, or its exception in a form that is sure to survive pickling."""
-    try:
-        return task()
-    except Exception as error:
-        plain = type(error)(str(error)) if isinstance(error, DsmbuildError) else RuntimeError(repr(error))
-        plain.add_note(f"In the worker: {traceback.format_exc()}")
-        return plain
+def _gdal_options() -> dict[str, Any]:
+    """Return the options of a `rasterio.Env` that the caller is in, such as credentials."""
+    from rasterio.env import getenv, hasenv
+
+    return dict(getenv()) if hasenv() else {}

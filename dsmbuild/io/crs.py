@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import re
-import shlex
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.paths import is_cloud
+from dsmbuild.io.paths import is_cloud, quoted
 from dsmbuild.io.units import exact
 from dsmbuild.model import Bounds
 
@@ -148,6 +147,12 @@ def vertical(crs: CRS) -> CRS | None:
     return crs.sub_crs_list[1] if crs.is_compound and len(crs.sub_crs_list) > 1 else None
 
 
+def vertical_name(crs: CRS | None) -> str | None:
+    """Return that part as `Building.vertical_crs` has it."""
+    part = vertical(crs) if crs else None
+    return part.to_wkt() if part else None
+
+
 def _middle(bounds: Bounds) -> tuple[float, float]:
     return (bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2
 
@@ -163,9 +168,9 @@ def _scales(to_degrees: Transformer, x: float, y: float, unit: float) -> tuple[f
 def reprojecting(path: str, target: str) -> str:
     """The command that brings a raster or a cloud into another CRS."""
     if is_cloud(path):
-        return f"pdal translate {shlex.quote(path)} projected.laz reprojection --filters.reprojection.out_srs={target}"
+        return f"pdal translate {quoted(path)} projected.laz reprojection --filters.reprojection.out_srs={target}"
     options = "-r bilinear -ot Float32 -dstnodata -9999"
-    return f"gdalwarp -t_srs {shlex.quote(target)} {options} {shlex.quote(path)} projected.tif"
+    return f"gdalwarp -t_srs {quoted(target)} {options} {quoted(path)} projected.tif"
 
 
 def reproject(geometries: np.ndarray, source: CRS, target: CRS) -> np.ndarray:

@@ -16,6 +16,7 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.fields import ID_FIELDS, as_id, find_field, plain, with_bag_zeros
 from dsmbuild.io.output import writing
+from dsmbuild.io.rasters.read import opened
 from dsmbuild.model import Footprint
 
 MOST = 2**31 - 1  # of a whole number in a scratch file
@@ -25,12 +26,15 @@ class RasterOnDisk:
     """A file with the heights, so that they are read like any others, and by any worker. A copy goes when this does."""
 
     def __init__(self, path: str | None = None) -> None:
-        self._folder = None if path else tempfile.TemporaryDirectory(prefix="dsmbuild-")
+        self._folder = None if path else tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
         self.path = path or os.path.join(self._folder.name, "heights.tif")  # type: ignore[union-attr]
 
 
 def as_file(heights: Any) -> RasterOnDisk | None:
     """For an open rasterio dataset, or `(array, transform)` with or without a CRS after them. Else None."""
+    if isinstance(heights, str) and "/vsimem/" in heights:  # Only this process can read that.
+        with opened(heights) as dataset:
+            return as_file(dataset)
     if isinstance(heights, DatasetReaderBase):
         if heights.closed:
             raise InputError(f"{heights.name}: is closed; give it while it is open, or give its path")

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import errno
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -12,8 +13,11 @@ from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 from dsmbuild.errors import OutputError
+from dsmbuild.io.publish import publish, require_whole
 
 STDOUT = "-"
+#: A device's name with any extension, or a character that Windows reserves. A colon would name a hidden stream.
+RESERVED_NAME = re.compile(r'^(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)|[<>:"|?*]', re.IGNORECASE)
 
 
 class NothingToWrite(OutputError):
@@ -41,14 +45,24 @@ def protect(inputs: Iterable[str], *paths: str) -> None:
             raise OutputError(f"{path}: is also an input; choose another output")
 
 
-def _identity(path: str) -> tuple[int, int]:
-    return (found := os.stat(path)).st_dev, found.st_ino
+def _identity(path: str) -> tuple[int, int] | str:
+    found = os.stat(path)
+    # Some network and cloud drives on Windows give every file the number 0.
+    return (found.st_dev, found.st_ino) if found.st_ino else os.path.normcase(os.path.realpath(path))
+
+
+def check_name(path: str) -> None:
+    """Refuse a name that Windows would take for a device, or store under another."""
+    name = os.path.basename(os.path.abspath(path))
+    if sys.platform == "win32" and RESERVED_NAME.search(name):
+        raise OutputError(f"{path}: Windows does not allow this name; choose another output")
 
 
 def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
     """Raise now what would otherwise go wrong after all the work."""
     if path == STDOUT:
         return
+    check_name(path)
     folder = os.path.dirname(os.path.realpath(path))
     if is_folder(path):
         raise OutputError(f"{path}: is a folder; name a file")
@@ -79,10 +93,8 @@ def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str
             with contextlib.suppress(FileNotFoundError):  # left by a run that was killed
                 os.remove(scratch)
             yield scratch
-            with open(scratch, "rb+") as written:  # or a power cut could leave the name without the data
-                os.fsync(written.fileno())
             check_output(path, overwrite)  # another run may have written it meanwhile
-            os.replace(scratch, target)
+            publish({scratch: target}, path)
     finally:
         with contextlib.suppress(OSError):
             os.remove(scratch)
@@ -105,11 +117,7 @@ def staged_files(path: str, overwrite: bool) -> Iterator[str]:
         names = sorted(os.listdir(scratch), key=name.__eq__)
         for each in names:
             check_output(os.path.join(folder, each), overwrite)
-        for stale in (f"{name}.aux.xml", f"{name}.ovr"):  # the statistics and overviews of the file that is replaced
-            with contextlib.suppress(FileNotFoundError):
-                os.remove(os.path.join(folder, stale))
-        for each in names:
-            os.replace(os.path.join(scratch, each), os.path.join(folder, each))
+        publish({os.path.join(scratch, each): os.path.join(folder, each) for each in names}, path)
 
 
 @contextlib.contextmanager
@@ -118,6 +126,7 @@ def piped(streams: bool) -> Iterator[str]:
     with writing("standard output"), tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder:
         yield (path := STDOUT if streams else os.path.join(folder, "output"))
         if not streams:
+            require_whole(folder)
             with open(path, "rb") as written:
                 shutil.copyfileobj(written, sys.stdout.buffer)
         sys.stdout.flush()
@@ -134,7 +143,9 @@ def text_output(path: str) -> Iterator[TextIO]:
         yield sys.stdout
         return
     sys.stdout.flush()
-    yield codecs.getwriter("utf-8")(sys.stdout.buffer)  # type: ignore[misc]
+    with writing("standard output"):
+        yield codecs.getwriter("utf-8")(sys.stdout.buffer)  # type: ignore[misc]
+        sys.stdout.flush()
 
 
 @contextlib.contextmanager
@@ -144,4 +155,6 @@ def writing(path: str) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
+        if path == "standard output" and error.errno == errno.EINVAL:  # So Windows reports a closed pipe.
+            raise BrokenPipeError from error
         raise OutputError(f"{path}: could not be written ({error.strerror or error}); check the disk") from error

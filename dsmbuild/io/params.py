@@ -15,7 +15,7 @@ def read_params(path: str) -> Params:
         # Windows saves UTF-16 and legacy code pages. Only a comment can hold what they change.
         text = data.decode("utf-16" if data[:2] in (BOM_UTF16_LE, BOM_UTF16_BE) else "utf-8-sig", "replace")
         stages = tomllib.loads("\n".join(text.splitlines()))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise unreadable(path, "a TOML parameter file", error) from error
     values: dict[str, object] = {}
     for stage, table in stages.items():

@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import shlex
+import sys
 import zipfile
 from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable, Iterable
@@ -41,6 +42,13 @@ def is_cloud(path: str) -> bool:
         layout = layout_of(path)
         return layout is not None and not layout.is_grid
     return is_las(path) or path.lower().endswith(".ply")
+
+
+def quoted(argument: str) -> str:
+    """Return an argument as it is typed in this system's shell."""
+    if sys.platform != "win32":
+        return shlex.quote(argument)
+    return argument if re.fullmatch(r"[\w.:/\\+-]+", argument) else '"{}"'.format(argument.replace('"', '""'))
 
 
 def is_zip(path: str) -> bool:
@@ -85,7 +93,7 @@ def unreadable(path: str, kind: str, error: Exception) -> InputError:
     if isinstance(error, UnicodeEncodeError):
         return InputError(f"{ascii(path)[1:-1]}: GDAL cannot open a path that is not UTF-8; rename it")
     if path.lower().endswith(".e57"):
-        command = f"pdal translate {shlex.quote(path)} points.laz"
+        command = f"pdal translate {quoted(path)} points.laz"
         return InputError(f"{path}: is an E57 point cloud; convert it to LAZ first: {command}")
     if kind == "footprints" and path.lower().endswith(IMAGE_SUFFIXES):
         return InputError(f"{path}: is an image, not outlines; if it is a building mask, {polygonizing(path)}")
@@ -105,7 +113,7 @@ def unreadable(path: str, kind: str, error: Exception) -> InputError:
 
 def polygonizing(path: str) -> str:
     """Return the advice on how to make footprints of a building mask."""
-    name = shlex.quote(path)
+    name = quoted(path)
     return f"make footprints of it first: gdal_polygonize.py {name} -mask {name} footprints.gpkg"
 
 

@@ -33,11 +33,19 @@ class Columns:
 
     def __init__(self) -> None:
         self._types: dict[str, set[type]] = {"id": {str}}
+        self._inexact: set[str] = set()  # with a whole number that a float would round
 
     def add(self, row: Row) -> None:
         for name, value in row.items():
             is_vast = isinstance(value, int) and abs(value) >= 2**63
             self._types.setdefault(name, set()).add(str if is_vast else type(value))
+            if isinstance(value, int) and abs(value) >= 2**53:
+                self._inexact.add(name)
+
+    @property
+    def are_numbers(self) -> dict[str, bool]:
+        """Whether floats can hold each column."""
+        return {name: kind in (int, float) and name not in self._inexact for name, kind in self.types.items()}
 
     @property
     def types(self) -> dict[str, type]:

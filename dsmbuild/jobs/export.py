@@ -18,10 +18,12 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.crs import describe, parse_crs, same_crs
 from dsmbuild.io.fields import plain
 from dsmbuild.io.models.cityjson_read import open_model
+from dsmbuild.io.models.formats import TILES
 from dsmbuild.io.models.read import read_buildings
 from dsmbuild.io.models.target import check_target
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.rasters.canvas import Canvas
+from dsmbuild.io.table import Columns
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import METRES, Bounds, enclosing, overlap, scaled
 
@@ -54,11 +56,16 @@ def write(
     target, rest = check_target(os.fspath(path), format, overwrite, None, kept), chain(first, rest)
     if (canvas or z_unit) and not (canvas and target.format.takes_dsm):
         log.warning("%s is not used: only a GeoTIFF is compared with a --dsm", "--dsm" if canvas else "--z-unit")
-    settings = settings_for(target, crs, creation_options, lambda: canvas)
+    settings = settings_for(target, crs, creation_options, lambda: canvas, first[0].vertical_crs if first else None)
     encoded = map(target.format.encode, _reaching(rest, settings.dsm) if settings.dsm else rest)
     if not target.is_folder:
         return store_file(encoded, target, settings)
     held = list(encoded)
+    if target.format == TILES:
+        columns = Columns()
+        for triangles in filter(None, (each.data for each in held)):
+            columns.add(triangles.properties)
+        settings = settings._replace(columns=columns.are_numbers)
     boxes = np.array([np.multiply(each.bounds or [np.nan] * 4, each.units.xy) for each in held]).reshape(-1, 4)
     order = (keys := z_keys((boxes[:, :2] + boxes[:, 2:]) / 2)).argsort(kind="stable")
     return store_tiles((held[k] for k in order), quadtree(keys[order], tile_size or TILE_SIZE), crs, target, settings)

@@ -22,7 +22,7 @@ from dsmbuild.engine.selection import Detected, FootprintsLike, open_footprints,
 from dsmbuild.engine.store import Summary, settings_for, store_run
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.clouds.classes import Classes
-from dsmbuild.io.crs import output_name, parse_target
+from dsmbuild.io.crs import output_name, parse_target, vertical_name
 from dsmbuild.io.edits import read_edits
 from dsmbuild.io.models.target import check_target
 from dsmbuild.io.paths import AnyPath
@@ -64,7 +64,10 @@ class Buildings(Iterator[Building]):
         keeps the tiles that an earlier run finished. `progress` is told the share that is done, from 0 to 1.
         """
         target = check_target(os.fspath(output), format, overwrite, resume, self.plan.inputs)
-        settings = settings_for(target, self.plan.recipe.crs, creation_options, lambda: self.plan.heights.canvas)
+        recipe = self.plan.recipe
+        settings = settings_for(
+            target, recipe.crs, creation_options, lambda: self.plan.heights.canvas, recipe.vertical_crs
+        )
         return store_run(self.plan, target, settings, counting(self.total, progress))
 
 
@@ -159,6 +162,7 @@ def reconstruct(
     name = output_name(source.crs, source.units.z)
     recipe = Recipe(lods, params, method, block_if, name, source.units, source.is_cloud, changes, sensor)
     recipe = replace(recipe, align=align, floor_field=floor_field, height_field=height_field)
+    recipe = replace(recipe, vertical_crs=vertical_name(source.crs))
     return Buildings(Plan(selection, source, terrain, recipe, tile_size, crew))
 
 

@@ -17,29 +17,24 @@ from dsmbuild.solid.fit import roof_heights
 from dsmbuild.solid.measure import FLAT, measure_faces, volume
 from dsmbuild.solid.party import party_area
 
-OURS = frozenset(
-    {
-        *(
-            "status",
-            "reason",
-            "roof_type",
-            "roof_shape",
-            "edits",
-            "corrections",
-            "nodata_fraction",
-            "accepted",
-            "worst_patch",
-            "warnings",
-        ),
-        *("h_ground", "h_roof_min", "h_roof_50p", "h_roof_70p", "h_roof_max", "h_measured"),
-        *("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall", "area_wall_party", "area_wall_outer"),
-        *(f"{name}_lod{lod.replace('.', '')}" for name in ("volume", "rmse") for lod in LODS),
-    }
+#: The attributes that dsmbuild writes, by whether they are numbers.
+TEXTS = ("status", "reason", "warnings", "accepted", "roof_type", "roof_shape", "corrections")
+NUMBERS = (
+    *("h_ground", "h_roof_min", "h_roof_50p", "h_roof_70p", "h_roof_max", "h_measured"),
+    *("area_ground", "area_roof_flat", "area_roof_sloped", "area_wall", "area_wall_party", "area_wall_outer"),
+    *("nodata_fraction", "worst_patch", "edits"),
 )
-
-
 #: Only a run that aligns its footprints writes these.
 ALIGNMENT = ("align_dx", "align_dy")
+
+
+def our_columns(lods: Sequence[str], *, is_aligned: bool = False) -> dict[str, bool]:
+    """Return the attributes that a run may write, and whether each is a number."""
+    by_lod = [f"{name}_lod{lod.replace('.', '')}" for name in ("volume", "rmse") for lod in lods]
+    return dict.fromkeys(TEXTS, False) | dict.fromkeys([*NUMBERS, *by_lod, *ALIGNMENT * is_aligned], True)
+
+
+OURS = frozenset(our_columns(LODS))
 
 
 def carried_over(attributes: dict[str, Any], more: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -49,6 +49,7 @@ class Recipe:
     align: bool = False
     floor_field: str | None = None
     height_field: str | None = None
+    vertical_crs: str | None = None
 
 
 def build(

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 import threading
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 
 class Server(ThreadingHTTPServer):
     """On loopback. It has the `routes` and no files. Those under /do/ change something, and take only POST."""
+
+    allow_reuse_address = sys.platform != "win32"  # There it would let two servers share a port.
 
     def __init__(self, routes: Mapping[str, Route], port: int = 0) -> None:
         try:

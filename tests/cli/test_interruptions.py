@@ -9,31 +9,30 @@ import sys
 from pathlib import Path
 
 import pytest
+import rasterio
 
 import dsmbuild
-from dsmbuild.pipeline import building
 from tests.support import AREA, FOOTPRINTS, contents, until
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs forked workers and /proc")
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and process groups")
 
 RUN = ("run", AREA, FOOTPRINTS, "--tile-size", "6", "-j", "2")
 
-# The command line, with workers that stand still at one building.
-STALLING = """
-import pathlib, sys, time
-from dsmbuild.cli import main
-from dsmbuild.pipeline import building
+# Python runs this as it starts. It makes a worker run some code before each building, which has that `name`.
+HOOK = """
+import os, pathlib, signal, sys, time
 
-def stalling(footprint, begin=building.unbuilt):
-    if footprint.id == sys.argv[1]:
-        pathlib.Path("stalled").touch()
-        while not pathlib.Path("go on").exists():
-            time.sleep(0.02)
-    return begin(footprint)
+if "dsmbuild.engine.worker" in " ".join(sys.orig_argv):
+    from dsmbuild.pipeline import building
 
-building.unbuilt = stalling
-main(sys.argv[2:])
+    def hooked(footprint, begin=building.unbuilt):
+        name = footprint.id
+        {}
+        return begin(footprint)
+
+    building.unbuilt = hooked
 """
+KILL = "os.kill(os.getpid(), signal.SIGKILL)"
 
 
 @pytest.fixture(scope="module")
@@ -44,24 +43,30 @@ def whole(tmp_path_factory):
 
 
 @pytest.fixture
-def kill_at(monkeypatch):
-    def arrange(condition):
-        def dying(footprint, begin=building.unbuilt):
-            return os.kill(os.getpid(), signal.SIGKILL) if condition(footprint.id) else begin(footprint)
-
-        monkeypatch.setattr(building, "unbuilt", dying)
+def in_workers(monkeypatch, tmp_path_factory):
+    def arrange(statement, template=HOOK):
+        folder = tmp_path_factory.mktemp("hook")
+        (folder / "sitecustomize.py").write_text(template.format(statement))
+        monkeypatch.syspath_prepend(folder)
+        monkeypatch.setenv("PYTHONPATH", str(folder))
 
     return arrange
 
 
 @pytest.fixture
-def stalled(cli, buildings):
+def stalled(cli, buildings, in_workers):
     """Starts a run in a session of its own, and returns once it stands still at its last building."""
+    in_workers(
+        f"name == {list(buildings)[-1]!r} and not os.path.exists('stalled') and [open('stalled', 'w'), time.sleep(600)]"
+    )
     started = []
 
-    def start(output):
-        command = [sys.executable, "-c", STALLING, list(buildings)[-1], *RUN, "-o", output]
-        started.append(run := subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True))
+    def start(output, heights=AREA):
+        command = [sys.executable, "-m", "dsmbuild", "run", heights, *RUN[2:], "-o", output]
+        options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+        # A shell starts a job in the background with Ctrl-C ignored.
+        run = subprocess.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options)
+        started.append(run)
         until(lambda: os.path.exists("stalled"))
         return run
 
@@ -77,30 +82,57 @@ def statuses(path):
 
 
 @pytest.mark.parametrize("times", [1, 2])
-def test_worker_killed_halfway_changes_nothing(cli, whole, kill_at, times):
-    def first_times(name):
-        deaths = len(list(Path().glob("death-*")))
-        return name == "hip-1" and deaths < times and not Path(f"death-{deaths}").touch()
-
-    kill_at(first_times)
+def test_worker_killed_halfway_changes_nothing(cli, whole, in_workers, times):
+    deaths = "len(list(pathlib.Path().glob('death-*')))"
+    in_workers(f"name == 'hip-1' and {deaths} < {times} and [open('death-%d' % {deaths}, 'w'), {KILL}]")
     result = cli(*RUN, "-o", "out/")
     assert "a worker died (signal 9" in result.stderr and len(list(Path().glob("death-*"))) == times
     assert result.exit_code == 0 and contents("out") == whole
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_building_that_always_kills_its_worker_is_isolated_and_reported(cli, kill_at, jobs):
-    kill_at(lambda name: name == "hip-1")
-    result = cli(*RUN, "-o", "a.json", "-j", jobs)
-    assert result.exit_code == 0 and "'hip-1' is skipped" in result.stderr and "19 ok" in result.stderr
+@pytest.mark.parametrize("jobs", ["1", "2"])
+def test_building_that_always_kills_its_worker_is_isolated_and_reported(cli, in_workers, jobs):
+    in_workers(f"name == 'hip-1' and {KILL}")
+    command = [sys.executable, "-m", "dsmbuild", *RUN, "-o", "a.json", "-j", jobs]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0 and "'hip-1' is skipped" in result.stderr and "19 ok" in result.stderr
     lost = statuses("a.json")["hip-1"]
     assert (lost["status"], lost["kind"]) == ("skipped", "hip") and "killed its worker" in lost["reason"]
 
 
-def test_run_stops_if_every_worker_dies(cli, kill_at):
-    kill_at(lambda name: True)
-    result = cli(*RUN, "-o", "a.json")
+def test_run_stops_if_every_worker_dies_also_if_it_is_small(cli, in_workers):
+    in_workers(KILL)
+    result = cli(*RUN, "-o", "a.json", "--where", "id IN ('hip-1', 'flat-1')")
     assert result.exit_code == 1 and "every worker dies" in result.stderr and not os.listdir()
+
+
+def test_worker_that_dies_as_it_starts_is_an_error(in_workers):
+    in_workers("import os; os._exit(3)", template="{}")
+    with pytest.raises(dsmbuild.DsmbuildError, match=r"a worker died as it started \(exit status 3\)"):
+        list(dsmbuild.reconstruct(AREA, FOOTPRINTS, where="id = 'hip-1'", jobs=2))
+
+
+def test_script_without_a_main_guard_runs_once_and_builds_all(cli):
+    script = f"import dsmbuild\nprint(dsmbuild.reconstruct({AREA!r}, {FOOTPRINTS!r}, jobs=2).write('a.json').ok)"
+    Path("script.py").write_text(script)
+    assert subprocess.check_output([sys.executable, "script.py"], text=True) == "20\n"
+
+
+def test_workers_get_the_gdal_options_of_the_caller_and_pass_on_their_notices(in_workers, caplog):
+    in_workers("building.log.warning('%s', __import__('rasterio').env.getenv()['GDAL_HTTP_USERAGENT']); print('noise')")
+    with rasterio.Env(GDAL_HTTP_USERAGENT="a test"), rasterio.MemoryFile(Path(AREA).read_bytes()) as memory:
+        (building,) = dsmbuild.reconstruct([memory.name], FOOTPRINTS, where="id = 'hip-1'", jobs=2)
+    assert building.status == "ok" and "a test" in caplog.messages
+
+
+@pytest.mark.parametrize("sent", [signal.SIGTERM, getattr(signal, "SIGHUP", None)])
+def test_signals_leave_no_scratch_folder(stalled, laz, tmp_path_factory, monkeypatch, sent):
+    monkeypatch.setenv("TMPDIR", str(scratch := tmp_path_factory.mktemp("scratch")))
+    run = stalled("a.json", laz)
+    assert os.listdir(scratch)
+    run.send_signal(sent)
+    run.communicate(timeout=60)
+    assert run.returncode == 128 + sent and not os.listdir(scratch) and os.listdir() == ["stalled"]
 
 
 @pytest.mark.parametrize(
@@ -126,10 +158,9 @@ def test_ctrl_c_leaves_no_single_file(stalled):
     assert run.communicate(timeout=60)[1] == "Interrupted\n" and os.listdir() == ["stalled"]
 
 
-def test_workers_end_when_only_the_parent_is_killed(stalled):
+def test_busy_workers_end_when_only_the_parent_is_killed(stalled):
     run = stalled("a.jsonl")
     run.kill()
-    Path("go on").touch()
     assert run.communicate(timeout=60)[1] == ""  # the workers hold this pipe open
     assert not os.path.exists("a.jsonl")
 

@@ -1,7 +1,11 @@
-"""Serve a folder on loopback as a cloud store does: by range, on connections that stay open. Prints the port."""
+"""Serve a folder on loopback like a cloud store: by range, with a delay, on connections that stay open.
+
+It prints the port.
+"""
 
 import re
 import sys
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -24,6 +28,7 @@ class Ranges(BaseHTTPRequestHandler):
         return data
 
     def do_GET(self):
+        time.sleep(0.05)
         self.wfile.write(self.do_HEAD())
 
     def log_message(self, *_):

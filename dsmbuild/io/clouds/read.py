@@ -44,6 +44,7 @@ class Clouds:
     files: list[CloudFile]
     crs: CRS | None
     classes: Classes = field(default_factory=Classes)
+    missed_classes: set[int] = field(default_factory=set, compare=False)  # that a notice has been given of
 
     @property
     def bounds(self) -> Bounds:

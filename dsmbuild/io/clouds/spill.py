@@ -4,6 +4,7 @@ A LAZ file cannot be. So each is decompressed once, when it is first needed, int
 which the points are grouped by square block. Any process can then read just the blocks that it needs.
 """
 
+import contextlib
 import logging
 import os
 import tempfile
@@ -71,7 +72,6 @@ class Spill:
     def __init__(self, clouds: Clouds, bounds: Bounds) -> None:
         self._clouds, self._bounds = clouds, grown(bounds, Cloud.SQUARE)
         self._files: dict[int, _File] = {}
-        self._missed: set[int] = set()  # the classes that a notice has been given of
         with writing(tempfile.gettempdir()):
             self._folder = tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
 
@@ -85,7 +85,8 @@ class Spill:
     def drop(self, k: int) -> None:
         """Free the space of the `k`th file."""
         if k in self._files:
-            os.remove(self._files.pop(k).path)
+            with contextlib.suppress(PermissionError):  # On Windows, a virus scanner may have it open.
+                os.remove(self._files.pop(k).path)
 
     def close(self) -> None:
         self._folder.cleanup()
@@ -105,7 +106,7 @@ class Spill:
                 written += len(order)
                 classes += np.bincount(points.records["classification"], minlength=256)
         for code, notice in WITHOUT_CLASS.items():
-            if written > ENOUGH and not classes[code] and code not in self._missed:
+            if written > ENOUGH and not classes[code] and code not in self._clouds.missed_classes:
                 log.warning("%s has no points of the %s", source.path, notice)
-                self._missed.add(code)
+                self._clouds.missed_classes.add(code)
         return _File(path, points.scales, points.offsets, np.concatenate(runs))

@@ -3,6 +3,7 @@
 import functools
 import logging
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import Any
@@ -25,6 +26,8 @@ NUMBERS = {
     **dict.fromkeys(("storeysAboveGround", "storeysBelowGround"), int),
     **dict.fromkeys(("doubleAttribute", "measureAttribute", "measuredHeight"), float),
 }
+#: References to references could multiply without end, so one object follows each at most this often.
+MOST_REFERENCES = 1000
 ADV = {  # the German states' names
     **{f"ETRS89_UTM{zone}": f"EPSG:{25800 + zone}" for zone in (31, 32, 33)},
     **{f"DE_DHDN_3GK{zone}": f"EPSG:{31464 + zone}" for zone in (2, 3, 4, 5)},
@@ -118,6 +121,7 @@ class Member:
     def __init__(self, element: Element, fallback: str, path: str, shared: Callable[[], Index]) -> None:
         self._own, self._shared = _index(element), shared
         self._places: dict[tuple[float, ...], int] = {}
+        self._followed: Counter[str] = Counter()
         self._objects: dict[str, Any] = {}
         self.elements: dict[str, Element] = {}
         self._path, name = path, element.get(ID) or fallback
@@ -172,6 +176,9 @@ class Member:
         if link := element.get(HREF):
             if link not in (index := self._own if link in self._own else self._shared()):
                 raise ValueError(f"it refers to {link!r}, which is not in the file")
+            self._followed[link] += 1
+            if self._followed[link] > MOST_REFERENCES:
+                raise ValueError(f"it refers to {link!r} over {MOST_REFERENCES} times")
             element = index[link]
         if tag_of(element) in ("Polygon", "PolygonPatch", "Triangle"):
             yield element, turned

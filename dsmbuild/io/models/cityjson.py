@@ -53,7 +53,7 @@ def write_cityjsonseq(features: Iterable[Feature], frame: Frame, path: str) -> N
 def write_cityjson(features: Iterable[Feature], frame: Frame, path: str) -> None:
     with (
         open(path, "w", encoding="utf-8", newline="\n") as out,
-        tempfile.TemporaryFile("w+", dir=os.path.dirname(path)) as spool,
+        tempfile.TemporaryFile("w+", encoding="ascii", dir=os.path.dirname(path)) as spool,
     ):
         out.write(_header(frame) + ',"CityObjects":{')
         count, origin = 0, _origin(frame)

@@ -39,7 +39,11 @@ def patch_cityjson(path: str, output: str, patches: Patches, losses: Losses, *, 
         open(output, "w", encoding="utf-8", errors="backslashreplace", newline="\n") as out,
     ):
         for number, text in enumerate(filter(str.strip, file) if is_sequence else [file.read()]):
-            document = json.loads(text, parse_float=_number)
+            try:
+                document = json.loads(text, parse_float=_number)
+            except (ValueError, RecursionError):  # A damaged line passes through too.
+                out.write(text)
+                continue
             images.update(_images(document))
             if not number:
                 is_scaled = bool(document.get("transform"))

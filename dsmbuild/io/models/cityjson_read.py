@@ -1,9 +1,12 @@
 """Read anyone's CityJSON or CityJSONSeq, and CityGML in their form."""
 
+import contextlib
 import json
+import logging
+import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -19,7 +22,12 @@ from dsmbuild.model import Solid, Units
 
 UNSCALED = 1e-6  # the grid for the floats of a CityJSON 1.0 file without a transform
 DAMAGE = AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError
+#: No coordinate is larger than these, in steps of the file's grid and on the map.
+FURTHEST = 1e15
+FURTHEST_ON_MAP = 1e9
 DEPTHS = {"MultiSurface": 0, "CompositeSurface": 0, "Solid": 1, "MultiSolid": 2, "CompositeSolid": 2}
+
+log = logging.getLogger(__name__)
 
 
 class Place(NamedTuple):
@@ -58,6 +66,7 @@ class Model:
     crs: str | None
     scale: list[float] | None
     z_unit: float | None = None  # in m, if CityGML states it
+    damaged: dict[str, str] = field(default_factory=dict, compare=False)  # why each object was left out, by its id
 
     def units(self, crs: CRS | None) -> Units:
         """In this CRS. That seldom names the unit of height, but the grid of our own CityJSON shows it."""
@@ -71,17 +80,28 @@ class Model:
         return (geometry for family in self.families() for member in family for geometry in member.geometries)
 
     def families(self) -> Iterator[list[CityObject]]:
-        """Each topmost city object, followed by all its children."""
+        """Each topmost city object, followed by all its children. Damaged ones are left out and counted."""
+        known = len(self.damaged)
+        is_empty = True
         for file, path in enumerate(self.paths):
             header: dict[str, Any] = {}
             for number, document in enumerate(_documents(path)):
                 if not header:
                     self._require_alike(_described(path, header := document))
                 try:
-                    yield from _families(document, header.get("transform"), Place(file, number))
+                    for family in _families(document, header.get("transform"), Place(file, number), self.damaged):
+                        is_empty = False
+                        yield family
                 except DAMAGE as error:
-                    cause = " ".join([repr(error), *getattr(error, "__notes__", ())])
-                    raise InputError(f"{path}: is damaged CityJSON ({cause}); check it against the schema") from error
+                    if not number:
+                        raise _damage(path, repr(error)) from error
+                    self.damaged[f"feature {number} of {os.path.basename(path)}"] = repr(error)
+        if self.damaged:
+            name, cause = next(iter(self.damaged.items()))
+            if is_empty:
+                raise _damage(self.paths[0], f"{cause} in {name!r}")
+            if len(self.damaged) > known:
+                log.warning("%d damaged objects are left out, such as %r (%s)", len(self.damaged), name, cause)
 
     def _require_alike(self, file: "Model") -> None:
         if file.paths == self.paths or not (its := from_reference(file.crs)) or not (ours := from_reference(self.crs)):
@@ -108,10 +128,25 @@ def _described(path: str, header: Any) -> Model:
         raise InputError(
             f"{path}: is not CityJSON, CityJSONSeq or CityGML; give a .city.json, .city.jsonl or .gml file"
         )
-    metadata, transform = (
-        each if isinstance(each := header.get(key), dict) else {} for key in ("metadata", "transform")
-    )
-    return Model([path], metadata.get("referenceSystem"), transform.get("scale"), known_unit(header.get("heightUnit")))
+    metadata = header.get("metadata")
+    reference = metadata.get("referenceSystem") if isinstance(metadata, dict) else None
+    scale = _checked_scale(header["transform"], path) if header.get("transform") else None
+    return Model([path], str(reference) if reference else None, scale, known_unit(str(header.get("heightUnit"))))
+
+
+def _checked_scale(transform: Any, path: str) -> list[float]:
+    for name in ("scale", "translate"):
+        values = transform.get(name) if isinstance(transform, dict) else None
+        is_triple = isinstance(values, list) and len(values) == 3
+        if not (is_triple and all(type(value) in (int, float) and abs(value) < FURTHEST for value in values or ())):
+            raise _damage(path, f"transform.{name} is not three numbers")
+    if not all(transform["scale"]):
+        raise _damage(path, "transform.scale has a 0")
+    return list(map(float, transform["scale"]))
+
+
+def _damage(path: str, cause: str) -> InputError:
+    return InputError(f"{path}: is damaged CityJSON ({cause}); check it against the schema")
 
 
 def format_of(path: str) -> str:
@@ -138,7 +173,7 @@ def _documents(path: str) -> Iterator[Any]:
 
 
 def json_documents(path: str) -> Iterator[Any]:
-    """A document per line, unless the first line is not a whole one."""
+    """A document per line, unless the first line is not a whole one. A damaged line gives None."""
     try:
         with open(path, encoding="utf-8-sig") as file:
             first = file.readline()
@@ -147,52 +182,92 @@ def json_documents(path: str) -> Iterator[Any]:
             except json.JSONDecodeError:
                 header = json.loads(first + file.read())
             yield header
-            yield from (json.loads(line) for line in file if line.strip())
+            yield from (_feature(line, path) for line in file if line.strip())
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: is not text in UTF-8; give a model as CityJSON, CityJSONSeq or CityGML") from error
     except (OSError, ValueError, RecursionError) as error:
         raise unreadable(path, "CityJSON", error) from error
 
 
-def _families(document: dict[str, Any], transform: dict[str, Any] | None, place: Place) -> Iterator[list[CityObject]]:
+def _feature(line: str, path: str) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError) as error:
+        if not line.endswith("\n"):
+            raise InputError(f"{path}: is cut short in its last line; copy it again, or remove that line") from error
+        return None
+
+
+def _families(
+    document: Any, transform: dict[str, Any] | None, place: Place, damaged: dict[str, str]
+) -> Iterator[list[CityObject]]:
+    """A family with a damaged member is noted in `damaged`, and left out whole."""
+    if not isinstance(document, dict):
+        raise ValueError("the line is no JSON object")
     objects, points = document["CityObjects"], _on_grid(document["vertices"], transform)
     families: dict[str, list[str]] = {}
     for name in objects:
-        root = name
-        for _ in range(8):  # parents could form a loop
-            parent = (objects[root].get("parents") or [root])[0]
-            root = parent if parent in objects and objects[parent]["type"] != "CityObjectGroup" else root
-        families.setdefault(root, []).append(name)
+        families.setdefault(_root_of(name, objects), []).append(name)
     for root, names in families.items():
-        yield [_object(name, root, objects[name], points, place) for name in sorted(names, key=root.__ne__)]
+        try:
+            family = [_object(name, root, objects[name], points, place) for name in sorted(names, key=root.__ne__)]
+        except DAMAGE as error:
+            damaged[root] = repr(error)
+        else:
+            yield family
     if templates := document.get("geometry-templates"):
-        template = {"type": "template", "geometry": templates["templates"]}
-        yield [_object("template", "template", template, _on_grid(templates["vertices-templates"], None), place)]
+        try:
+            template = {"type": "template", "geometry": templates["templates"]}
+            family = [_object("template", "template", template, _on_grid(templates["vertices-templates"], None), place)]
+        except DAMAGE as error:
+            damaged["template"] = repr(error)
+        else:
+            yield family
+
+
+def _root_of(name: str, objects: dict[str, Any]) -> str:
+    with contextlib.suppress(*DAMAGE):  # The object is named when it is read.
+        for _ in range(8):  # Parents could form a loop.
+            parent = (objects[name].get("parents") or [name])[0]
+            name = parent if parent in objects and objects[parent]["type"] != "CityObjectGroup" else name
+    return name
 
 
 def _object(
     name: str, root: str, given: dict[str, Any], points: tuple[np.ndarray, Any, Any], place: Place
 ) -> CityObject:
-    try:
-        geometries = [
-            Geometry(name, root, given["type"], str(geometry.get("lod")), shells, closed, Place(*place[:2], k, solid))
-            for k, geometry in enumerate(given.get("geometry") or ())
-            for solid, (shells, closed) in enumerate(_solids(geometry, *points))
-        ]
-        return CityObject(name, given["type"], dict(given.get("attributes") or {}), geometries)
-    except DAMAGE as error:
-        error.add_note(f"in {name!r}")
-        raise
+    if not isinstance(kind := given["type"], str):
+        raise TypeError("its type is no text")
+    geometries = [
+        Geometry(name, root, kind, str(geometry.get("lod")), shells, closed, Place(*place[:2], k, solid))
+        for k, geometry in enumerate(given.get("geometry") or ())
+        for solid, (shells, closed) in enumerate(_solids(geometry, *points))
+    ]
+    return CityObject(name, kind, dict(given.get("attributes") or {}), geometries)
 
 
 def _on_grid(vertices: list[Any], transform: dict[str, Any] | None) -> tuple[np.ndarray, Any, Any]:
-    xyz = np.array(vertices, float).reshape(-1, 3)
-    if not np.isfinite(xyz).all():
-        raise ValueError("a vertex is not a number")
-    if transform:
-        (sx, sy, sz), (x, y, z) = map(float, transform["scale"]), map(float, transform["translate"])
-        return np.round(xyz).astype(np.int64), (sx, sy, sz), (x, y, z)
-    return np.round(xyz / UNSCALED).astype(np.int64), (UNSCALED,) * 3, (0.0, 0.0, 0.0)
+    """Return the vertices in steps of the grid, its scale and its origin. A damaged vertex is NaN."""
+    try:
+        xyz = np.array(vertices, float).reshape(len(vertices), 3)
+    except DAMAGE:
+        xyz = np.array(list(map(_vertex, vertices))).reshape(-1, 3)
+    scale: tuple[float, ...] = (UNSCALED,) * 3
+    origin: tuple[float, ...] = (0.0,) * 3
+    with np.errstate(over="ignore", invalid="ignore"):
+        if transform:
+            scale, origin = tuple(map(float, transform["scale"])), tuple(map(float, transform["translate"]))
+        steps = np.round(xyz if transform else xyz / UNSCALED)
+        is_placed = (np.abs(steps) < FURTHEST) & (np.abs(steps * scale + origin) < FURTHEST_ON_MAP)
+    return np.where(is_placed, steps, np.nan), scale, origin
+
+
+def _vertex(given: Any) -> tuple[float, float, float]:
+    try:
+        x, y, z = map(float, given)
+    except DAMAGE:
+        return math.nan, math.nan, math.nan
+    return x, y, z
 
 
 def _solids(
@@ -213,7 +288,12 @@ def _solids(
             if min(places, default=0) < 0:
                 raise IndexError("a vertex index is negative")
             kinds = [None if k is None else semantics["surfaces"][k]["type"] for k in padded(indices, len(faces))]
-            shells.append(Solid(vertices[list(places)], faces, kinds, scale, origin))
+            if not all(type(index) is int for index in places) or not all(isinstance(k, str | None) for k in kinds):
+                raise TypeError("a vertex index is no whole number, or a surface's type no text")
+            corners = vertices[list(places)]
+            if np.isnan(corners).any():
+                raise ValueError("a vertex is not a number, or is too large")
+            shells.append(Solid(corners.astype(np.int64), faces, kinds, scale, origin))
         yield shells, depth > 0
 
 

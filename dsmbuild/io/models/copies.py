@@ -69,5 +69,5 @@ def _appearances(path: str) -> int:
     if format_of(path) == "CityGML":
         with open(path, "rb") as file:
             return sum(len(re.findall(rb"<(?:[\w.-]+:)?(?:X3DMaterial|\w+edTexture)\b", line)) for line in file)
-    found = (document.get("appearance") or {} for document in json_documents(path))
+    found = (each.get("appearance") or {} for each in json_documents(path) if isinstance(each, dict))
     return sum(len(each.get(kind) or ()) for each in found for kind in ("materials", "textures"))

@@ -7,7 +7,9 @@ tile's line is on disk before its file gets its name, so the file of a finished 
 import contextlib
 import errno
 import json
+import math
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,16 +17,19 @@ from typing import Any
 from dsmbuild.errors import InputError, OutputError
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import TILESET
-from dsmbuild.io.output import NothingToWrite, check_output, is_writable, protect, staged, writing
+from dsmbuild.io.output import NothingToWrite, check_name, check_output, is_writable, protect, staged, writing
+from dsmbuild.io.publish import remove_with_sidecars
 
 JOURNAL, INDEX = ".dsmbuild-run", "index.geojson"
 FORMAT_VERSION = 1
+TILE_FILE = re.compile(r"tile_[\w.-]+")
 
 Record = dict[str, Any]
 
 
 def check_folder(path: str, overwrite: bool, resume: bool | None, inputs: Iterable[str] = ()) -> None:
     """Raise now what would otherwise go wrong after the inputs are read. `resume` is None where it is not on offer."""
+    check_name(path)
     folder = os.path.abspath(path)
     if os.path.exists(folder) and not os.path.isdir(folder):
         raise OutputError(f"{path}: is a file; choose another output folder")
@@ -56,7 +61,10 @@ class TileFolder:
             raise
 
     def close(self) -> None:
-        if not os.fstat(self._journal.fileno()).st_size:
+        is_empty = not os.fstat(self._journal.fileno()).st_size
+        if sys.platform == "win32":  # There an open file cannot be removed.
+            self._journal.close()
+        if is_empty:
             with contextlib.suppress(OSError):
                 os.remove(self._journal.name)
         self._journal.close()
@@ -69,8 +77,7 @@ class TileFolder:
             check_output(os.path.join(self.path, name), overwrite)
         with writing(self.path):
             for name in [INDEX, *earlier, *[TILESET] * any("region" in tile for tile in self._tiles.values())]:
-                with contextlib.suppress(FileNotFoundError):
-                    os.remove(os.path.join(self.path, name))
+                remove_with_sidecars(os.path.join(self.path, name))
             self._journal.truncate(0)
             self._append({"format_version": FORMAT_VERSION} | made_from)
         self.made_from, self._tiles = made_from, {}
@@ -129,19 +136,45 @@ class TileFolder:
         self._journal.seek(0)
         records = []
         for line in self._journal.read().splitlines():
-            with contextlib.suppress(ValueError):  # cut short by a crash or a full disk
+            with contextlib.suppress(ValueError, RecursionError):  # cut short by a crash or a full disk
                 records.append(json.loads(line))
         records = [record for record in records if isinstance(record, dict)]
         made_from = next((record for record in records if "format_version" in record), None)
         if made_from and made_from["format_version"] != FORMAT_VERSION:
             raise OutputError(f"{self.path}: was written by a later dsmbuild; upgrade, or choose another folder")
-        return made_from, {record["tile"]: record for record in records if "tile" in record}
+        if made_from and not _is_header(made_from):
+            made_from = {"format_version": FORMAT_VERSION}  # It cannot be resumed, but can be overwritten.
+        return made_from, {record["tile"]: record for record in records if _is_tile(record)}
 
     def _append(self, record: Record) -> None:
         line = b"\n" + dumps(record).encode()  # the break comes first, to end a line that was cut short
         while line:
             line = line[self._journal.write(line) :]
         os.fsync(self._journal.fileno())
+
+
+def _is_header(record: Record) -> bool:
+    size = record.get("tile_size")
+    return type(size) is int and size > 0 and isinstance(record.get("params"), dict) and "dsmbuild" in record
+
+
+def _is_tile(record: Record) -> bool:
+    """Return whether a record describes a finished tile. The tile of a damaged one is built again."""
+    name, file = record.get("tile"), record.get("file", "")
+    if not isinstance(name, str) or not (file is None or (isinstance(file, str) and TILE_FILE.fullmatch(file))):
+        return False
+    tallies = [record.get("counts"), *(record.get(key, {}) for key in ("reasons", "sensors", "warnings"))]
+    if not all(isinstance(tally, dict) and all(type(count) is int for count in tally.values()) for tally in tallies):
+        return False
+    places = {"bounds": 4} | ({"region": 6, "centre": 3} if "region" in record or "centre" in record else {})
+    if record.get("bounds", []) is None:
+        del places["bounds"]
+    return type(record.get("bytes")) is int and all(_are_numbers(record.get(key), n) for key, n in places.items())
+
+
+def _are_numbers(values: Any, count: int) -> bool:
+    is_list = isinstance(values, list) and len(values) == count
+    return is_list and all(type(value) in (int, float) and abs(value) < math.inf for value in values)
 
 
 def _feature(tile: Record) -> Record:

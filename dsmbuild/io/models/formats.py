@@ -35,6 +35,8 @@ class Settings(NamedTuple):
     options: Mapping[str, str] = {}  # from --co, by names in capitals
     dsm: "Canvas | None" = None
     is_tile: bool = False
+    vertical_crs: str | None = None
+    columns: Mapping[str, bool] = {}  # of all tiles of 3D Tiles, and whether each holds numbers
 
 
 class Frame(NamedTuple):

@@ -2,17 +2,20 @@
 
 import re
 import struct
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.mesh import COLOURS
-from dsmbuild.io.table import Columns, Row, as_text
+from dsmbuild.io.table import Row, as_text
 from dsmbuild.model import Floats, Ints, Mask
 
 FLOAT, ARRAY_BUFFER = 5126, 34962
 NO_NUMBER = -3.4e38
+NUMBER: dict[str, Any] = {"type": "SCALAR", "componentType": "FLOAT64", "noData": NO_NUMBER}
+TEXT: dict[str, Any] = {"type": "STRING", "noData": ""}
 
 
 class _Buffer:
@@ -20,8 +23,8 @@ class _Buffer:
         self.data, self.views, self.accessors = bytearray(), list[dict[str, Any]](), list[dict[str, Any]]()
 
     def view(self, data: bytes, **more: int) -> int:
-        self.views.append({"buffer": 0, "byteOffset": len(self.data), "byteLength": max(len(data), 1)} | more)
-        self.data += data + bytes(-len(data) % 8 if data else 8)
+        self.views.append({"buffer": 0, "byteOffset": len(self.data), "byteLength": len(data)} | more)
+        self.data += data + bytes(-len(data) % 8)
         return len(self.views) - 1
 
     def accessor(self, values: np.ndarray) -> int:
@@ -32,8 +35,8 @@ class _Buffer:
         return len(self.accessors) - 1
 
 
-def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row]) -> bytes:
-    """`corners` (t, 3, 3) are Y up, and `features` (t,) are places in `rows`."""
+def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row], columns: Mapping[str, bool]) -> bytes:
+    """`corners` (t, 3, 3) are Y up, and `features` (t,) are places in `rows`. `columns` says which hold numbers."""
     buffer, primitives = _Buffer(), []
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     lengths = np.linalg.norm(normals, axis=1)
@@ -47,7 +50,7 @@ def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row])
             ids = {"featureCount": len(np.unique(features[chosen])), "attribute": 0, "propertyTable": 0}
             extensions = {"EXT_mesh_features": {"featureIds": [ids]}}
             primitives.append({"attributes": attributes, "material": material, "extensions": extensions})
-    metadata = _metadata(rows, buffer)
+    metadata = _metadata(rows, columns, buffer)
     tree = {
         "asset": {"version": "2.0", "generator": "dsmbuild"},
         "extensionsUsed": ["EXT_mesh_features", "EXT_structural_metadata"],
@@ -72,25 +75,26 @@ def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row])
     return struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks
 
 
-def _metadata(rows: list[Row], buffer: _Buffer) -> dict[str, Any]:
-    columns, declared, stored = Columns(), dict[str, Any](), dict[str, Any]()
-    for row in rows:
-        columns.add(row)
-    for name, kind in columns.types.items():
-        key, values = re.sub(r"^(?![A-Za-z_])|[^A-Za-z0-9_]", "_", name), [row.get(name) for row in rows]
+def _metadata(rows: list[Row], columns: Mapping[str, bool], buffer: _Buffer) -> dict[str, Any]:
+    """Every tile declares all columns. It stores none that is empty there, since a buffer view cannot be."""
+    declared: dict[str, Any] = {}
+    stored: dict[str, Any] = {}
+    for name, is_number in columns.items():
+        key = re.sub(r"^(?![A-Za-z_])|[^A-Za-z0-9_]", "_", name)
         while key in declared:
             key += "_"
-        if kind is float or (kind is int and all(abs(value or 0) < 2**53 for value in values)):
-            declared[key] = {"type": "SCALAR", "componentType": "FLOAT64", "noData": NO_NUMBER}
-            stored[key] = {
-                "values": buffer.view(np.array([NO_NUMBER if v is None else v for v in values], "<f8").tobytes())
-            }
-        else:  # booleans too, which could not be missing
+        # Booleans are text too, since they could not be missing otherwise.
+        declared[key] = (NUMBER if is_number else TEXT) | ({"name": name} if name else {})
+        values = [row.get(name) for row in rows]
+        if all(value in (None, "") for value in values):
+            continue
+        if is_number:
+            numbers = np.array([NO_NUMBER if value is None else value for value in values], "<f8")
+            stored[key] = {"values": buffer.view(numbers.tobytes())}
+        else:
             texts = [b"" if value is None else as_text(value).encode(errors="replace") for value in values]
             offsets = np.cumsum([0, *map(len, texts)]).astype("<u4")
-            declared[key] = {"type": "STRING", "noData": ""}
             stored[key] = {"values": buffer.view(b"".join(texts)), "stringOffsets": buffer.view(offsets.tobytes())}
-        declared[key] |= {"name": name} if name else {}
     return {
         "schema": {"id": "dsmbuild", "classes": {"building": {"properties": declared}}},
         "propertyTables": [{"class": "building", "count": len(rows), "properties": stored}],

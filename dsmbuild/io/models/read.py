@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from dsmbuild.building import Building, floors_of, plan_of
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, same_crs
+from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, same_crs, vertical_name
 from dsmbuild.io.fields import plain
 from dsmbuild.io.models.cityjson_read import CityObject, Model
 from dsmbuild.model import Solid, Status, Units
@@ -25,12 +25,13 @@ def read_buildings(model: Model, stated: str | None = None) -> Iterator[Building
     """On the millimetre grid, each with its parts. `stated` is the CRS if the model has none."""
     units = model.units(crs := _crs(model, stated))
     name, left_out, count, lost = output_name(crs, units.z), Counter[str](), 0, 0
+    datum = vertical_name(crs)
     for family in model.families():
         left_out.update(each.kind for each in family if each.kind not in KINDS)
         if members := [each for each in family if each.kind in KINDS]:
             building, count = _building(members, units), count + 1
             lost += not building.outline and (building.status is None or any(each.geometries for each in members))
-            yield replace(building, crs=name).in_units(units)
+            yield replace(building, crs=name, vertical_crs=datum).in_units(units)
     if not count:
         raise InputError(f"{model.paths[0]}: has no buildings; give a model that has")
     if lost:
@@ -48,6 +49,8 @@ def _crs(model: Model, stated: str | None) -> CRS | None:
         log.warning("--crs is not used, since %s has a CRS of its own (%s)", path, describe(own))
     if model.crs and not own and not given:
         log.warning("%s: its CRS %r is not known; state its EPSG code with --crs", path, model.crs)
+    if own and given and given.is_compound and not own.is_compound and same_crs(own, given):
+        own = given
     if (crs := own or given) and crs.is_geographic:
         raise InputError(f"{path}: is in degrees; reproject it first, for CityJSON with cjio crs_reproject")
     return crs

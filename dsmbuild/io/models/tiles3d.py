@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from pyproj import CRS, Transformer
+from pyproj.crs import CompoundCRS
 from pyproj.transformer import TransformerGroup
 
 from dsmbuild.building import Building
@@ -36,7 +37,7 @@ def encode(building: Building) -> mesh.Triangles | None:
 def check(crs: str | None, settings: Settings) -> None:
     if crs is None:
         raise OutputError("3D Tiles need a CRS to find their place on the globe; state one with --crs")
-    if _geoid(settings) is None and not _with_heights(crs):
+    if _geoid(settings) is None and not _with_heights(_whole_crs(crs, settings)):
         log.warning(
             "PROJ has no geoid for this CRS, so heights are taken as above the ellipsoid; "
             "give the geoid's height here with --co GEOID=metres, which is about 43 in the Netherlands"
@@ -48,8 +49,9 @@ def write_tile(buildings: Iterable[mesh.Triangles | None], frame: Frame, path: s
     found, geoid = list(mesh.present(buildings)), _geoid(frame.settings)
     x, y, z = np.concatenate([each.xyz[each.faces.ravel()] for each in found]).T
     assert frame.crs
-    if geoid is None and (transformer := _with_heights(frame.crs)):
-        lon, lat, height = transformer.transform(x, y, z * frame.units.z / (vertical_unit(CRS(frame.crs)) or 1))
+    crs = _whole_crs(frame.crs, frame.settings)
+    if geoid is None and (transformer := _with_heights(crs)):
+        lon, lat, height = transformer.transform(x, y, z * frame.units.z / (vertical_unit(CRS(crs)) or 1))
     else:
         lon, lat = Transformer.from_crs(horizontal(CRS(frame.crs)), "EPSG:4326", always_xy=True).transform(x, y)
         height = z * frame.units.z + (geoid or 0.0)
@@ -60,7 +62,7 @@ def write_tile(buildings: Iterable[mesh.Triangles | None], frame: Frame, path: s
     features = np.arange(len(found)).repeat([len(each.faces) for each in found])
     corners = ((points - centre) @ mesh.Y_UP).reshape(-1, 3, 3)
     with open(path, "wb") as out:
-        out.write(feature_glb(corners, is_roof, features, [each.properties for each in found]))
+        out.write(feature_glb(corners, is_roof, features, [each.properties for each in found], frame.settings.columns))
     angles = np.radians([lon.min(), lat.min(), lon.max(), lat.max()]).tolist()
     return {"region": [*angles, float(height.min()), float(height.max())], "centre": centre.tolist()}
 
@@ -68,7 +70,7 @@ def write_tile(buildings: Iterable[mesh.Triangles | None], frame: Frame, path: s
 def write_index(folder: str, tiles: list[dict[str, Any]], crs: str, settings: Settings) -> None:
     if not (tiles := [tile for tile in tiles if tile["file"]]):
         raise OutputError("no building has a solid, so there is no tileset to write; CityJSON output gives the reasons")
-    if (geoid := _geoid(settings)) is None and _with_heights(crs):
+    if (geoid := _geoid(settings)) is None and _with_heights(_whole_crs(crs, settings)):
         heights = "converted to the ellipsoid by PROJ"
     else:
         heights = f"raised by {geoid or 0:g} m for the geoid"
@@ -107,6 +109,13 @@ def _geoid(settings: Settings) -> float | None:
     except ValueError:
         pass
     raise OutputError(f"--co GEOID={text} is no number; give the geoid's height above the ellipsoid in metres")
+
+
+def _whole_crs(crs: str, settings: Settings) -> str:
+    """Return the CRS with its vertical part, which its name lacks if the two have no code together."""
+    if settings.vertical_crs is None:
+        return crs
+    return CompoundCRS("map and heights", [horizontal(CRS(crs)), CRS(settings.vertical_crs)]).to_wkt()
 
 
 @functools.cache

@@ -6,7 +6,6 @@ import logging
 import math
 import os
 import re
-import shlex
 from dataclasses import replace
 from itertools import product
 
@@ -19,7 +18,7 @@ from rasterio.errors import RasterioError
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import describe, local_unit, parse_crs, reprojecting, same_crs, vertical_unit
-from dsmbuild.io.paths import open_each
+from dsmbuild.io.paths import open_each, quoted
 from dsmbuild.io.rasters.read import RasterFile, Rasters, opened, read_cells
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.io.units import known_unit
@@ -136,7 +135,7 @@ def _require_heights(dataset: rasterio.DatasetReader, path: str) -> None:
     if (cells := math.prod(dataset.block_shapes[0])) > LARGEST_BLOCK:
         raise InputError(
             f"{path}: is stored in blocks of {cells:,} cells, and the limit is {LARGEST_BLOCK:,}; "
-            f"tile it first: gdal_translate -of COG {shlex.quote(path)} tiled.tif"
+            f"tile it first: gdal_translate -of COG {quoted(path)} tiled.tif"
         )
 
 

@@ -19,6 +19,7 @@ from rasterio.drivers import driver_from_extension
 from rasterio.errors import RasterioError
 
 from dsmbuild.errors import OutputError
+from dsmbuild.io.publish import require_whole
 from dsmbuild.io.rasters.canvas import Canvas
 from dsmbuild.model import Block, Floats, Grid
 
@@ -86,9 +87,19 @@ def writing_raster(
             yield Sheet(dataset)
             with _passing_on_warnings():
                 rasterio.shutil.copy(dataset, path, driver=driver, **creation)
-    except (RasterioError, CPLE_BaseError) as error:
+            dataset.close()
+            require_whole(folder)
+            _read_back(path)
+    except (RasterioError, CPLE_BaseError, SystemError) as error:  # The last is a failure without a message.
         cause = error.__cause__ or error
         raise OutputError(f"the raster could not be written ({cause}); check the disk, -f and --co") from error
+
+
+def _read_back(path: str) -> None:
+    """Decode every block, since GDAL does not report every write that fails."""
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as dataset:
+        for block in Block(0, 0, *dataset.shape).split(1024):
+            dataset.read(window=block.window)
 
 
 def _storage(
@@ -100,7 +111,8 @@ def _storage(
         if driver in USUAL or not (problem := _trial(path, driver, creation, layout | storage)):
             return storage
     raise OutputError(
-        f"{os.path.basename(path)}: could not be written as {driver} ({problem}); choose GTiff or COG, or check --co"
+        f"{os.path.basename(path)}: could not be written as {driver} ({problem}); "
+        "choose GTiff or COG, or check --co and the disk"
     )
 
 
@@ -113,7 +125,7 @@ def _trial(path: str, driver: str, creation: Mapping[str, str], layout: dict[str
             with rasterio.open(source, "w+", **small) as dataset:
                 dataset.write(np.ones((dataset.count, *dataset.shape), small["dtype"]))
                 rasterio.shutil.copy(dataset, copy, driver=driver, **creation)
-        except (RasterioError, CPLE_BaseError) as error:
+        except (RasterioError, CPLE_BaseError, SystemError) as error:
             return str(error.__cause__ or error).strip().rstrip(".")
         os.remove(source)
         try:

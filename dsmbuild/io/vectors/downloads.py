@@ -3,6 +3,7 @@
 import codecs
 import csv
 import gzip
+import json
 import os
 import re
 import shutil
@@ -21,6 +22,9 @@ SAMPLE_SIZE = 1 << 16
 OSM_BYTES = 100
 OSM_BUILDINGS = "building IS NOT NULL AND building <> 'no'"
 
+#: A line of GeoJSON has at most this many bytes, and the first of a sequence looks like this.
+LONGEST_LINE = 1 << 24
+FEATURE_LINE = re.compile(rb'(\xef\xbb\xbf)?[\x1e\s]*(?![^\n]*"FeatureCollection")\{[^\n]*\}\s*\n[\x1e\s]*\{')
 WKT = re.compile(r"\s*(SRID=\d+;)?\s*((MULTI|CURVE)?POLYGON|(MULTI)?LINESTRING)\s*(Z|M|ZM)?\s*\(", re.I)
 OSM_TAG = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
 
@@ -76,6 +80,31 @@ def recognise(path: str) -> Download | None:
     try:
         return _text_file(path)
     except (OSError, EOFError, UnicodeError, zlib.error) as error:
+        raise unreadable(path, "footprints", error) from error
+
+
+def require_whole_lines(path: str) -> None:
+    """Refuse GeoJSON lines that end in the middle of a feature, and any gzipped text that ends early.
+
+    GDAL would read those as far as they go.
+    """
+    try:
+        with _open(path) as file:
+            start = file.read(SAMPLE_SIZE)
+            is_sequence = FEATURE_LINE.match(start) is not None
+            if not (is_sequence or isinstance(file, gzip.GzipFile)):
+                return
+            if not isinstance(file, gzip.GzipFile):
+                file.seek(max(os.path.getsize(path) - LONGEST_LINE, len(start)))
+            end = start
+            while more := file.read(LONGEST_LINE):
+                end = end[-LONGEST_LINE:] + more
+        _, is_found, last = end.rstrip().rpartition(b"\n")
+        if is_sequence and is_found and last.lstrip(b"\x1e ").startswith(b"{"):
+            json.loads(last.lstrip(b"\x1e").decode("latin-1"), strict=False)
+    except (EOFError, ValueError, zlib.error) as error:
+        raise InputError(f"{path}: is cut short; download it again") from error
+    except OSError as error:
         raise unreadable(path, "footprints", error) from error
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from pyproj import CRS
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.crs import credible, parse_crs
 from dsmbuild.io.fields import ID_FIELDS, as_id, as_utf8, as_windows, find_field, from_json, plain_column
-from dsmbuild.io.vectors.downloads import Download, osm_attributes, recognise
+from dsmbuild.io.vectors.downloads import Download, osm_attributes, recognise, require_whole_lines
 from dsmbuild.io.vectors.layers import GML_OPTIONS, find_layer, reading
 from dsmbuild.io.vectors.rings import closed_lines_as_polygons
 from dsmbuild.model import Bounds, Footprint, enclosing
@@ -37,7 +38,8 @@ class _Reader:
     def __init__(self, path: str, layer: str | None, encoding: str | None, download: Download | None) -> None:
         self._path, self._layer, self._encoding, self._stated = path, layer, encoding, encoding is not None
         self._download = download
-        if download and download.source.startswith("CSV:") and (download.copy or not encoding):
+        is_csv = download.source.startswith("CSV:") if download else path.lower().endswith((".csv", ".tsv"))
+        if is_csv and (not encoding or (download and download.copy)):
             self._encoding = "UTF-8"  # pyogrio would take that of the locale.
         self._mending = self._guessing = False
         self.count = 0  # of the features that were read last
@@ -58,6 +60,8 @@ class _Reader:
         """GDAL takes a shapefile for Latin-1 unless it says otherwise, and many that say nothing are UTF-8."""
         if info["driver"] == "ESRI Shapefile" and not self._stated:
             self._mending, self._guessing = True, self._guessing or info["encoding"] == LATIN_1
+        elif self._encoding is None:
+            self._encoding = "UTF-8"  # For a driver that does not say, pyogrio would take that of the locale.
 
     def mend(self, text: str) -> str:
         if not self._mending or text.isascii():
@@ -158,6 +162,8 @@ def open_layer(
     sources, name, others = (
         ([download.source], download.layer, []) if download else find_layer(path, layer, lines=buildings)
     )
+    if os.path.isfile(path):
+        require_whole_lines(path)
     if others:
         log.warning("%s: taking the layer '%s'; --layer chooses another of %s", path, name, ", ".join(others))
     reader = _Reader(path, name, encoding, download)

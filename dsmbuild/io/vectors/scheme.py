@@ -61,7 +61,7 @@ def read_scheme(path: str) -> dict[str, Rule]:
         with open(path, "rb") as file:
             data = file.read()
         layers = tomllib.loads(data.decode("utf-16" if data[:2] in (BOM_UTF16_LE, BOM_UTF16_BE) else "utf-8-sig"))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise unreadable(path, "a TOML scheme", error) from error
     return {layer: _rule(table, f"{path}: [{layer}]") for layer, table in layers.items()}
 

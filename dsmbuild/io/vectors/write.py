@@ -16,6 +16,7 @@ from dsmbuild.io.table import Row, as_text
 
 CHUNK = 20_000  # rows
 APPENDABLE = ("GPKG", "SQLite", "ESRI Shapefile", "GeoJSONSeq")  # a layer in any other format is written at once
+READABLE = (*APPENDABLE, "GeoJSON", "FlatGeobuf", "CSV")  # with the same features as were written
 WITHOUT_FIELDS = ("DXF", "DGN")
 USUAL: dict[str, dict[str, Any]] = {
     "GPKG": {"VERSION": "1.2"},  # GDAL before 3.7 warns of any GeoPackage after 1.3
@@ -47,12 +48,15 @@ class LayerWriter:
         options: Mapping[str, str],
     ) -> None:  # fmt: skip
         self._path, self._types, self._started = path, types, False
+        self._count = 0
         self._rows: list[tuple[bytes | None, Row]] = []
         if driver in WITHOUT_FIELDS:
             log.warning("%s holds no attributes, so only the geometry is written", driver)
             self._types = {}
         self._layout: dict[str, Any] = USUAL.get(driver, {}) | {key.upper(): value for key, value in options.items()}
         self._layout |= {"driver": driver, "layer": name, "geometry_type": kind, "crs": crs}
+        if "ENCODING" not in self._layout:
+            self._layout["encoding"] = "UTF-8"  # For some drivers pyogrio would take that of the locale.
 
     def add(self, wkb: bytes | None, row: Row) -> None:
         self._rows.append((wkb, row))
@@ -74,7 +78,27 @@ class LayerWriter:
         with _writing(self._layout["driver"]):
             names = _distinct(list(self._types))
             pyogrio.raw.write(self._path, shapes, columns, names, masks, append=self._started, **self._layout)
+        self._count += len(self._rows)
+        if self._rows and (driver := self._layout["driver"]) in READABLE and not self._is_whole():
+            raise OutputError(f"the layer was not written whole as {driver}; check the disk")
         self._rows, self._started = [], True
+
+    def _is_whole(self) -> bool:
+        """Read the end of the layer back, since GDAL does not report every write that fails."""
+        driver = self._layout["driver"]
+        layer = self._layout["layer"] if driver in ("GPKG", "SQLite") else None
+        # A prefix names the driver for a file whose extension does not.
+        source = f"{driver}:{self._path}" if driver in ("CSV", "GeoJSON", "GeoJSONSeq") else self._path
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                # The index of a GeoPackage is written last.
+                is_indexed = driver == "GPKG" and "SPATIAL_INDEX" not in self._layout
+                if is_indexed and not pyogrio.read_info(source, layer)["capabilities"]["fast_spatial_filter"]:
+                    return False
+                last = pyogrio.raw.read(source, layer, "ISO-8859-1", skip_features=self._count - 1, return_fids=True)
+        except (DataSourceError, DataLayerError, FeatureError, ValueError):
+            return False
+        return len(last[1]) == 1
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -97,7 +121,11 @@ def _writing(driver: str) -> Iterator[None]:
         with warnings.catch_warnings(action="ignore"):  # about a scratch file's extension, or the lack of a CRS
             yield
     except (FieldError, GeometryError, FeatureError) as error:
-        remedy = "the disk and any --co" if driver in APPENDABLE else "that it holds geometry and fields, as GPKG does"
+        remedy = (
+            "the disk and any --co"
+            if driver in APPENDABLE
+            else "the disk, and that it holds geometry and fields, as GPKG does"
+        )
         raise OutputError(f"the layer could not be written as {driver} ({error}); check {remedy}") from error
     except (DataSourceError, DataLayerError, ValueError) as error:
         raise OutputError(f"the layer could not be written ({error}); check the disk and any --co") from error

@@ -1,0 +1,70 @@
+import json
+import os
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shapely
+from rasterio import Affine
+
+import dsmbuild
+from tests.inputs.twins import OUTLINES, TRANSFORM, raster, vector
+from tests.support import AREA
+
+
+def gltf_of(path):
+    data = Path(path).read_bytes()
+    size = struct.unpack_from("<I", data, 12)[0]
+    return json.loads(data[20 : 20 + size]), data[28 + size :]
+
+
+@pytest.mark.parametrize("is_converted", [False, True])
+def test_all_tiles_have_one_schema_and_buffers_of_the_right_length(tmp_path, is_converted):
+    values = [{"never": None, "rarely": 2.5 if k == 3 else None, "mixed": "x" if k == 7 else k} for k in range(20)]
+    footprints = [dsmbuild.Footprint(str(k), *each) for k, each in enumerate(zip(OUTLINES, values))]
+    buildings = dsmbuild.reconstruct(AREA, footprints, tile_size=3)
+    if is_converted:
+        dsmbuild.write(list(buildings), tmp_path / "tileset.json", tile_size=3)
+    else:
+        buildings.write(tmp_path / "tileset.json")
+    schemas = []
+    for tree, data in map(gltf_of, tmp_path.glob("*.glb")):
+        metadata, views = tree["extensions"]["EXT_structural_metadata"], tree["bufferViews"]
+        schemas.append(metadata["schema"]["classes"]["building"]["properties"])
+        (table,) = metadata["propertyTables"]
+        for column in table["properties"].values():
+            length = 8 * table["count"]
+            if "stringOffsets" in column:
+                offsets = np.frombuffer(data, "<u4", table["count"] + 1, views[column["stringOffsets"]]["byteOffset"])
+                length = offsets[-1]
+            assert views[column["values"]]["byteLength"] == length > 0
+    assert len(schemas) > 5 and all(schema == schemas[0] for schema in schemas)
+    types = [schemas[0][name]["type"] for name in ("never", "rarely", "mixed", "h_measured")]
+    assert types == ["STRING", "SCALAR", "STRING", "SCALAR"]
+
+
+def test_the_geoid_of_a_compound_crs_without_a_code_is_used(cli):
+    os.mkdir("grids")
+    undulations = np.full((19, 37), 45, np.float32)
+    layout = {"crs": "EPSG:4326", "nodata": None, "descriptions": ["geoid_undulation"]}
+    raster("grids/us_nga_egm96_15.tif", undulations, Affine(10, 0, -185, 0, -10, 95), **layout)
+    shift = 450_000, 5_300_000
+    moved = Affine(*TRANSFORM[:2], TRANSFORM.c + shift[0], *TRANSFORM[3:5], TRANSFORM.f + shift[1])
+    raster("dsm.tif", transform=moved, crs="EPSG:32631+5773")
+    vector("a.gpkg", shapely.transform(OUTLINES[:1], lambda xy: xy + shift), {}, "EPSG:32631")
+    script = """
+import dsmbuild
+dsmbuild.reconstruct("dsm.tif", "a.gpkg").write("run/tileset.json")
+dsmbuild.write(buildings := list(dsmbuild.reconstruct("dsm.tif", "a.gpkg")), "write/tileset.json")
+dsmbuild.write(buildings, "a.json")
+dsmbuild.write(dsmbuild.read("a.json", crs="EPSG:32631+5773"), "read/tileset.json")
+print(buildings[0].floor)
+"""
+    env = os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": os.path.abspath("grids")}
+    floor = float(subprocess.check_output([sys.executable, "-c", script], env=env))
+    for folder in ("run", "write", "read"):
+        region = json.loads(Path(folder, "tileset.json").read_text())["root"]["boundingVolume"]["region"]
+        assert region[4] == pytest.approx(floor + 45, abs=0.01)
