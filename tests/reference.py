@@ -26,7 +26,8 @@ def lines():
         usage = " ".join(command.collect_usage_pieces(context))
         yield f"\n## {name}\n\n`dsmbuild {name} {usage}`\n\n{command.short_help}\n"
         yield "| Option | Meaning |\n|---|---|"
-        for flags, meaning in filter(None, (option.get_help_record(context) for option in command.params)):
+        options = [each for each in command.params if isinstance(each, click.Option)]
+        for flags, meaning in filter(None, (option.get_help_record(context) for option in options)):
             yield row(f"`{flags}`", meaning)
     yield "\n## Parameters\n\n| Parameter | Default | Range | Meaning |\n|---|---|---|---|"
     for key, declared in parameters():

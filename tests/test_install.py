@@ -55,7 +55,7 @@ def test_wheel_runs_the_main_job_from_a_read_only_install_and_compiles_once(sour
     for module in list(package.rglob("__init__.py")):  # permissions would not stop root, but a file in the way does
         shutil.rmtree(module.with_name("__pycache__"), ignore_errors=True)
         module.with_name("__pycache__").touch()
-    home = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    home = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home"), "NUMBA_CACHE_DIR": ""}
     assert main_job(command, tmp_path, **home).count("compiling") == 1
     (tmp_path / "town.city.json").unlink()
     assert "compiling" not in main_job(command, tmp_path, **home)

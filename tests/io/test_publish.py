@@ -117,3 +117,14 @@ def test_a_drive_without_file_numbers_tells_its_files_apart(tmp_path, monkeypatc
     assert dsmbuild.write([buildings["hip-1"]], path, overwrite=True, inputs=[AREA]).buildings == 1
     with pytest.raises(dsmbuild.OutputError, match="is also an input"):
         dsmbuild.write([], path, overwrite=True, inputs=[path])
+
+
+def test_a_drawing_that_lost_its_entities_is_not_published(cli, monkeypatch):
+    """On a full disk, GDAL drops the entities of a DXF and still ends the file properly."""
+    write = pyogrio.raw.write
+    monkeypatch.setattr(
+        pyogrio.raw, "write", lambda path, shapes, *rest, **more: write(path, shapes[:3], *rest, **more)
+    )
+    result = cli("detect", AREA, "-o", "a.dxf")
+    assert "not written whole" in result.stderr
+    assert not os.listdir()

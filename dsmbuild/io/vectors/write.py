@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyogrio
+import shapely
 from pyogrio.errors import DataLayerError, DataSourceError, FeatureError, FieldError, GeometryError
 
 from dsmbuild.errors import OutputError
@@ -16,7 +17,7 @@ from dsmbuild.io.table import Row, as_text
 
 CHUNK = 20_000  # rows
 APPENDABLE = ("GPKG", "SQLite", "ESRI Shapefile", "GeoJSONSeq")  # a layer in any other format is written at once
-READABLE = (*APPENDABLE, "GeoJSON", "FlatGeobuf", "CSV")  # with the same features as were written
+READABLE = (*APPENDABLE, "GeoJSON", "FlatGeobuf", "CSV", "DXF")  # with the same features as were written
 WITHOUT_FIELDS = ("DXF", "DGN")
 USUAL: dict[str, dict[str, Any]] = {
     "GPKG": {"VERSION": "1.2"},  # GDAL before 3.7 warns of any GeoPackage after 1.3
@@ -98,6 +99,11 @@ class LayerWriter:
                 last = pyogrio.raw.read(source, layer, "ISO-8859-1", skip_features=self._count - 1, return_fids=True)
         except (DataSourceError, DataLayerError, FeatureError, ValueError):
             return False
+        if len(last[1]) == 1 and driver == "DXF":
+            # GDAL copies the entities from a scratch file, which may have been cut within the last one.
+            shapes = shapely.from_wkb([last[2][0], self._rows[-1][0]], on_invalid="ignore")
+            found, written = shapely.get_num_coordinates(shapes)
+            return bool(found >= written)
         return len(last[1]) == 1
 
 
