@@ -1,10 +1,7 @@
 """What the user sees on standard error: notices, progress and errors."""
 
-import atexit
 import contextlib
 import functools
-import gc
-import importlib
 import logging
 import os
 import shutil
@@ -42,16 +39,10 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         if any(isinstance(each, _Echo) for each in log.handlers):  # called by another command, which does the reporting
             return command(**options)
         os.environ.update(ONE_THREAD | dict(os.environ))
-        # Collecting garbage while the libraries load takes a fifth of the start-up, and finds none.
-        thresholds = gc.get_threshold()
-        gc.set_threshold(1_000_000, 50, 100)
         handler, level = _Echo(), log.level
         log.addHandler(handler)
         log.setLevel(logging.DEBUG if verbose else logging.ERROR if quiet else logging.INFO)
-        atexit.register(gc.freeze)  # and collecting it at exit takes as long again
         try:
-            if is_own_process():
-                _load_pyogrio_without_pandas()
             with _exit_on_signals():
                 command(**options)
         except (click.ClickException, click.exceptions.Exit):
@@ -66,7 +57,6 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             expected = isinstance(error, DsmbuildError)
             raise click.ClickException(str(error) if expected else f"{error!r}; -v shows where") from error
         finally:
-            gc.set_threshold(*thresholds)
             log.removeHandler(handler)
             log.setLevel(level)
 
@@ -98,17 +88,6 @@ def _exit_on_signals() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
-
-
-def _load_pyogrio_without_pandas() -> None:
-    """pyogrio imports pandas and pyarrow where those are installed. That takes a fifth of a small run, for nothing."""
-    hidden: dict[str, Any] = {name: None for name in ("pandas", "geopandas", "pyarrow") if name not in sys.modules}
-    sys.modules.update(hidden)
-    try:
-        importlib.import_module("pyogrio")
-    finally:
-        for name in hidden:
-            del sys.modules[name]
 
 
 @contextlib.contextmanager

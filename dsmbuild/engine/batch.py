@@ -5,7 +5,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import shapely
 
 from dsmbuild.building import Building
@@ -14,7 +13,6 @@ from dsmbuild.engine.supply import Readable
 from dsmbuild.engine.windows import Windows
 from dsmbuild.io.rasters.read import Rasters
 from dsmbuild.model import Bounds, Floats, Footprint, area_of, grown
-from dsmbuild.pipeline.abreast import abreast
 from dsmbuild.pipeline.building import Recipe, build, unbuilt
 from dsmbuild.pipeline.neighbours import Neighbours
 from dsmbuild.pipeline.surface import Surface
@@ -60,11 +58,9 @@ class Batch:
             yield Survey(heights, terrain, self.recipe.is_cloud, Neighbours(self.sides))
 
     def __call__(self) -> list[Any]:
-        left, bottom, right, top = shapely.bounds([footprint.geometry for footprint in self.footprints]).T
         shifts = self.shifts()
         with self.survey() as survey:
-            tasks = (build(each, survey, self.recipe, shift=shift) for each, shift in zip(self.footprints, shifts))
-            built = abreast(tasks, np.nan_to_num((right - left) * (top - bottom)).tolist())
+            built = [build(each, survey, self.recipe, shift=shift) for each, shift in zip(self.footprints, shifts)]
         return [self._result(building) for building in built]
 
     def singles(self) -> list["Batch"]:

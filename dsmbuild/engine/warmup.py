@@ -10,7 +10,6 @@ import shapely
 from numba.core import event
 
 from dsmbuild.model import Cloud, Floats, Footprint, Grid, RoofPlan
-from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.building import Recipe, build
 from dsmbuild.pipeline.surface import Surface
 from dsmbuild.pipeline.survey import Survey
@@ -66,7 +65,7 @@ def warm_up(method: str = "raster") -> None:
     if method != "raster":
         survey = Survey(Surface(Cloud.of(xyz, np.zeros(len(xyz), np.uint8))), is_cloud=True)
     with compiling():
-        alone(build(Footprint("", outline), survey, Recipe(method=method)))
+        (build(Footprint("", outline), survey, Recipe(method=method)))
         highest_points(xyz[:1], Grid.empty((0, 0, 1, 1), 1))
         common_shift(outer_walls(sides_of(outline), sides_of(outline), spacing=9), grid)
         _warm_up_shapes(grid, outline, xyz[:9])

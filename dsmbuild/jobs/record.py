@@ -17,7 +17,6 @@ from dsmbuild.engine.warmup import warm_up
 from dsmbuild.errors import InputError
 from dsmbuild.model import ROOF, Footprint
 from dsmbuild.params import Params
-from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.building import build
 from dsmbuild.pipeline.method import Roof
 from dsmbuild.pipeline.part import Job, Witness
@@ -52,7 +51,7 @@ class Recorder:
 
     def __call__(self, params: Params) -> Record:
         recipe, seen = replace(self.plan.recipe, params=params), Witness()
-        building = alone(build(self.footprint, self.survey, recipe, seen, self.shift))
+        building = build(self.footprint, self.survey, recipe, seen, self.shift)
         if seen.job is None or not seen.roofs:
             raise InputError(f"building '{building.id}' has no stages to show, since {building.reason}")
         if part := max(seen.parts, key=lambda part: len(part.samples), default=None):

@@ -7,7 +7,6 @@ from dsmbuild.engine.windows import Windows
 from dsmbuild.errors import InputError
 from dsmbuild.model import Floats, Grid, Ints, RoofPlan
 from dsmbuild.params import Params
-from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.building import look
 from dsmbuild.pipeline.method import RasterRoof, find_roof
 from dsmbuild.pipeline.surface import Surface
@@ -45,10 +44,10 @@ def _roof(heights: Grid, outline: shapely.Polygon, params: Params | None) -> tup
     if len(parts) != 1:
         raise InputError(f"the outline has {len(parts)} parts with an area; give one polygon")
     (local,), origin = local_frame(parts)
-    seen, ground = alone(look(survey, local, origin, params))
+    seen, ground = look(survey, local, origin, params)
     if ground is None or not len(seen.points.xyz):
         raise InputError("there are no heights inside the outline; check that both are in one CRS")
-    return alone(find_roof(seen, local, ground, params)), origin
+    return (find_roof(seen, local, ground, params)), origin
 
 
 def _on_map(planes: Floats, origin: Origin) -> Floats:

@@ -22,7 +22,6 @@ from dsmbuild.io.rasters.write import Sheet, raster_driver, writing_raster
 from dsmbuild.io.vectors.write import LayerWriter, vector_driver
 from dsmbuild.jobs.run import reconstruct
 from dsmbuild.model import Floats, Footprint, Grid
-from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.building import look, outline_of
 from dsmbuild.pipeline.method import RasterRoof
 from dsmbuild.pipeline.part import Job
@@ -57,10 +56,10 @@ class TraceBatch(Batch):
         try:
             if on_map := outline_of(footprint.geometry)[0]:
                 parts, origin = local_frame(on_map)
-                seen, ground = alone(look(survey, shapely.MultiPolygon(parts), origin, params))
+                seen, ground = look(survey, shapely.MultiPolygon(parts), origin, params)
                 for part, placed in zip(parts, on_map) if ground and len(seen.points.xyz) else ():
                     assert ground
-                    roof = alone(Job(seen.around(part), ground, (), params).find_roof(part, params))
+                    roof = Job(seen.around(part), ground, (), params).find_roof(part, params)
                     assert isinstance(roof, RasterRoof)
                     _add(trace, roof, placed, origin)
         except InputError:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 
 WINDOW = 8.0  # m
@@ -55,7 +55,7 @@ def _keys(points: Floats, cuts: int) -> tuple[Ints, tuple[int, int]]:
     return keys, (left, bottom)
 
 
-@helper
+@kernel
 def _place(value: float, cuts: int) -> int:
     """In two steps, so that no rounding moves a point into the next quarter."""
     quarter = math.floor(value / QUARTER)
@@ -103,7 +103,7 @@ def _shares(voxels: Ints, seeds: Mask, corner: tuple[int, int], cuts: int) -> Fl
     return shares
 
 
-@array_helper
+@kernel
 def _quarters(voxels: Ints, col: Floats, row: Floats) -> tuple[Ints, list[tuple[int, int]]]:
     """The components within each quarter of a window, which all four grids share, and the links between quarters."""
     parent, crossings = np.arange(len(voxels)), [(0, 0)]
@@ -122,7 +122,7 @@ def _quarters(voxels: Ints, col: Floats, row: Floats) -> tuple[Ints, list[tuple[
     return parent, crossings
 
 
-@helper
+@kernel
 def _root(parent: Ints, v: int) -> int:
     while parent[v] != v:
         parent[v] = parent[parent[v]]
@@ -130,7 +130,7 @@ def _root(parent: Ints, v: int) -> int:
     return v
 
 
-@helper
+@kernel
 def _join(parent: Ints, one: int, other: int) -> None:
     one, other = _root(parent, one), _root(parent, other)
     parent[max(one, other)] = min(one, other)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
 SQUARE = 2.0  # m: the points in a square of this size share their search for sides
@@ -56,7 +56,7 @@ def _approach(
                         distance[i], place[i, 0], place[i, 1] = gap, x + dx, y + dy
 
 
-@helper
+@kernel
 def _span(sides: Floats, axis: int, reach: float) -> tuple[int, int]:
     low, high = np.inf, -np.inf
     for k in range(len(sides)):
@@ -64,13 +64,13 @@ def _span(sides: Floats, axis: int, reach: float) -> tuple[int, int]:
     return math.floor((low - reach) / SQUARE), math.floor((high + reach) / SQUARE)
 
 
-@helper
+@kernel
 def _meets(sides: Floats, k: int, axis: int, strip: int, reach: float) -> bool:
     one, other = sides[k, axis], sides[k, axis + 2]
     return min(one, other) - reach <= (strip + 1) * SQUARE and max(one, other) + reach >= strip * SQUARE
 
 
-@helper
+@kernel
 def _is_inside(x: float, y: float, sides: Floats, level: Ints, count: int) -> bool:
     inside = False
     for j in range(count):
@@ -80,7 +80,7 @@ def _is_inside(x: float, y: float, sides: Floats, level: Ints, count: int) -> bo
     return inside
 
 
-@helper
+@kernel
 def _to_side(x: float, y: float, sides: Floats, k: int) -> tuple[float, float]:
     dx, dy, u, v = sides[k, 0] - x, sides[k, 1] - y, sides[k, 2] - sides[k, 0], sides[k, 3] - sides[k, 1]
     along = min(max(-(dx * u + dy * v) / max(u * u + v * v, 1e-18), 0.0), 1.0)

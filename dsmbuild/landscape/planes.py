@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
 NOISE, SLOPE = 80.0, 0.5  # neighbours in a smooth segment differ by at most these mm, and this much of their distance
@@ -32,7 +32,7 @@ def local_heights(
     return heights
 
 
-@helper
+@kernel
 def _first_from(points: Floats, x: float) -> int:
     low, high = 0, len(points)
     while low < high:
@@ -41,7 +41,7 @@ def _first_from(points: Floats, x: float) -> int:
     return low
 
 
-@helper
+@kernel
 def _root(parents: Ints, k: int) -> int:
     while parents[k] != k:
         parents[k] = parents[parents[k]]
@@ -49,7 +49,7 @@ def _root(parents: Ints, k: int) -> int:
     return k
 
 
-@array_helper
+@kernel
 def _keep_largest(near: Floats, count: int, link: float, stride: float) -> int:
     """Move the largest smooth segment to the front, and return its size. Of equals it takes the one most nearby."""
     parents, sizes, far = np.arange(count), np.zeros(count), max(link, stride)
@@ -72,7 +72,7 @@ def _keep_largest(near: Floats, count: int, link: float, stride: float) -> int:
     return kept
 
 
-@helper
+@kernel
 def _plane_height(near: Floats, count: int, focus: float) -> float:
     """At the origin. The nearest points weigh most, since a surface is a plane only locally."""
     total = x = y = z = xx = xy = yy = xz = yz = 0.0

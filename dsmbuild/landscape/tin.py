@@ -6,7 +6,7 @@ Points go in greedily, the worst fitting first.
 import numpy as np
 import shapely
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 
 NONE = -1
@@ -62,19 +62,19 @@ def _insert(xyz: Floats, nodes: int, mesh: Ints, count: int, tolerance: float) -
         bar = max(min(bar, worst) / 2, tolerance)
 
 
-@helper
+@kernel
 def _area(xyz: Floats, a: int, b: int, c: int) -> float:
     """Doubled. It is exact, since the coordinates are small whole numbers."""
     return (xyz[b, 0] - xyz[a, 0]) * (xyz[c, 1] - xyz[a, 1]) - (xyz[b, 1] - xyz[a, 1]) * (xyz[c, 0] - xyz[a, 0])
 
 
-@helper
+@kernel
 def _holds(xyz: Floats, mesh: Ints, t: int, p: int) -> bool:
     a, b, c = mesh[t, 0], mesh[t, 1], mesh[t, 2]
     return _area(xyz, a, b, p) >= 0 and _area(xyz, b, c, p) >= 0 and _area(xyz, c, a, p) >= 0
 
 
-@helper
+@kernel
 def _worst(xyz: Floats, mesh: Ints, t: int, first: Ints, after: Ints) -> tuple[int, float]:
     """The point that is furthest above or below a triangle. One on a corner or on the border cannot go in."""
     a, b, c, p, worst, most = mesh[t, 0], mesh[t, 1], mesh[t, 2], first[t], NONE, 0.0
@@ -89,7 +89,7 @@ def _worst(xyz: Floats, mesh: Ints, t: int, first: Ints, after: Ints) -> tuple[i
     return worst, most
 
 
-@helper
+@kernel
 def _set(mesh: Ints, t: int, a: int, b: int, c: int, ab: int, bc: int, ca: int) -> None:
     """And tell the triangles beyond its sides."""
     mesh[t, 0], mesh[t, 1], mesh[t, 2], mesh[t, 3], mesh[t, 4], mesh[t, 5] = a, b, c, ab, bc, ca
@@ -100,7 +100,7 @@ def _set(mesh: Ints, t: int, a: int, b: int, c: int, ab: int, bc: int, ca: int) 
                 mesh[other, 3 + j] = t
 
 
-@helper
+@kernel
 def _deal(xyz: Floats, mesh: Ints, first: Ints, after: Ints, p: int, one: int, two: int, rest: int) -> None:
     """Share out the list that starts at `p`."""
     while p != NONE:
@@ -110,7 +110,7 @@ def _deal(xyz: Floats, mesh: Ints, first: Ints, after: Ints, p: int, one: int, t
         p = following
 
 
-@helper
+@kernel
 def _split(xyz: Floats, mesh: Ints, first: Ints, after: Ints, t: int, p: int, new: int) -> None:
     a, b, c, ab, bc, ca = mesh[t, 0], mesh[t, 1], mesh[t, 2], mesh[t, 3], mesh[t, 4], mesh[t, 5]
     _set(mesh, t, a, b, p, ab, new, new + 1)
@@ -120,7 +120,7 @@ def _split(xyz: Floats, mesh: Ints, first: Ints, after: Ints, t: int, p: int, ne
     _deal(xyz, mesh, first, after, waiting, t, new, new + 1)
 
 
-@helper
+@kernel
 def _is_illegal(xyz: Floats, a: int, b: int, c: int, d: int) -> bool:
     """Whether the side from a to b, between c and d, should give way to the other diagonal."""
     if _area(xyz, a, d, c) <= 0 or _area(xyz, d, b, c) <= 0:
@@ -132,7 +132,7 @@ def _is_illegal(xyz: Floats, a: int, b: int, c: int, d: int) -> bool:
     return total > ROUNDING * size
 
 
-@helper
+@kernel
 def _legalise(xyz: Floats, mesh: Ints, first: Ints, after: Ints, stack: Ints, is_stacked: Mask, height: int) -> None:
     """Flip sides, from those of the triangles on the stack outwards, until all are Delaunay."""
     for k in range(height):

@@ -10,7 +10,6 @@ from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
 from dsmbuild.pipeline.doubts import warnings_of
 from dsmbuild.pipeline.part import Extrusion, Job, Part
 from dsmbuild.pipeline.recording import Recording, fit_from, gaps_through
-from dsmbuild.quantiles import quantiles
 from dsmbuild.roof.shape import roof_shape
 from dsmbuild.roof.topology import topology_of
 from dsmbuild.solid.fit import roof_heights
@@ -101,7 +100,7 @@ def measure_shape(parts: Sequence[Extrusion], heights: Floats) -> dict[str, Any]
                 corners += [z[vertex] for vertex in face[0]]
                 roofs += 1
     heights = heights[~np.isnan(heights)]
-    middle, high = quantiles(heights if len(heights) else np.array(corners), 0.5, 0.7)
+    middle, high = np.quantile(heights if len(heights) else corners, [0.5, 0.7]).tolist()
     levels = {"h_roof_min": min(corners), "h_roof_50p": middle, "h_roof_70p": high, "h_roof_max": max(corners)}
     roof_type = "slanted" if areas["area_roof_sloped"] else "multiple horizontal" if roofs > 1 else "horizontal"
     largest = max(parts, key=lambda part: len(part.samples))

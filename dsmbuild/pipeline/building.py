@@ -13,7 +13,6 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.models.formats import Format
 from dsmbuild.model import METRES, RESOLUTION, Footprint, Solid, Status, Units
 from dsmbuild.params import Params
-from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.attributes import ALIGNMENT, carried_over, measure, measure_blocks
 from dsmbuild.pipeline.fill import DEEPEST, without_fill
 from dsmbuild.pipeline.given import Given, with_floor
@@ -54,7 +53,7 @@ class Recipe:
 
 def build(
     footprint: Footprint, survey: Survey, recipe: Recipe, witness: Witness | None = None, shift: Shift | None = None
-) -> Steps[Building]:
+) -> Building:
     """Build one footprint, after moving it by a `shift` in metres if it was aligned."""
     skipped = unbuilt(footprint)
     try:
@@ -69,7 +68,7 @@ def build(
         skipped, block_if = replace(skipped, outline=outline), recipe.block_if
         block = f"a block was asked for by {block_if}" if block_if and _holds(block_if, footprint) else None
         given = Given.of(footprint, recipe.floor_field, recipe.height_field)
-        return (yield from _build(skipped, survey, recipe, block, given, witness))
+        return _build(skipped, survey, recipe, block, given, witness)
     except InputError:  # a file that turns out damaged is no fault of this building
         raise
     except Exception as error:
@@ -105,12 +104,11 @@ def _holds(condition: str, footprint: Footprint) -> bool:
 
 def look(
     survey: Survey, outline: shapely.Geometry, origin: Origin, params: Params
-) -> Steps[tuple[Observation, Ground | None]]:
+) -> tuple[Observation, Ground | None]:
     """What the heights show of an outline and of its ground, without the values that are no heights."""
     ground = find_ground(survey, outline, origin, params.ground)
     if ground and (better := without_fill(survey, outline, origin, ground.floor)):
         survey, ground = better, find_ground(better, outline, origin, params.ground)
-    yield
     seen = observe(survey.heights, outline, origin, params)
     if ground and seen.points.xyz[:, 2].min(initial=ground.floor) < ground.floor - DEEPEST:
         above = Above(survey.heights, ground.floor - DEEPEST)
@@ -124,13 +122,12 @@ def look(
 
 def _build(
     building: Building, survey: Survey, recipe: Recipe, block: str | None, given: Given, witness: Witness | None
-) -> Steps[Building]:
+) -> Building:
     lods, params = recipe.lods, recipe.params
     outlines, origin = local_frame(building.outline)
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
-    yield
 
-    seen, ground = yield from look(survey, whole, origin, params)
+    seen, ground = look(survey, whole, origin, params)
     if given.floor is not None:
         ground = with_floor(ground, given.floor, seen.surroundings, whole)
     attributes = building.attributes | ({"h_ground": ground.floor} if ground else {})
@@ -147,11 +144,10 @@ def _build(
         return without_roof("nearly all of the outline lies beyond the heights")
     if ground is None:
         return replace(building, reason="there is no ground around the outline, and no DTM gives it")
-    yield
 
     job, parts = Job(seen, ground, lods, params, block, recipe.method, witness, given.height), []
     for outline in outlines:
-        parts += yield from build_parts(outline, job, cut=params.ground.cut)
+        parts += build_parts(outline, job, cut=params.ground.cut)
     edits = [edit.local(recipe.units.xy, origin) for edit in recipe.edits.buildings.get(building.id, ())]
     if parts and (edits or recipe.edits.entries or params.repair.dictionary):
         from dsmbuild.pipeline.editing import entries_for, revised, with_plans  # scipy.spatial is slow to import
@@ -172,7 +168,6 @@ def _build(
         if given.floor is not None and given.floor > seen.points.xyz[:, 2].max():
             return without_roof("the given floor lies above the heights")
         return without_roof("no building stands on the outline")
-    yield
 
     worst = max(parts, key=lambda part: _BEST_FIRST.index(part.status))
     status, why = worst.status, worst.reason

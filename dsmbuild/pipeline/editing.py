@@ -8,7 +8,6 @@ import shapely
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Solid, Status
-from dsmbuild.pipeline.abreast import alone
 from dsmbuild.pipeline.part import Job, Part, first_valid
 from dsmbuild.pipeline.survey import Measurements, Origin
 from dsmbuild.raster.rectify import box_angles
@@ -58,7 +57,7 @@ def with_plans(parts: list[Part], job: Job, plans: Sequence[PlanGraph]) -> list[
     for plan in plans:
         try:
             found = parts[int(shapely.distance(outlines, outline_of(plan).point_on_surface()).argmin())]
-            restored.append(alone(first_valid([(Status.OK, None, plan)], found.roof, job)))
+            restored.append(first_valid([(Status.OK, None, plan)], found.roof, job))
         except GeometryError:
             return []
     return restored
@@ -87,7 +86,7 @@ def revised(
                 (Status.OK, None, draft.graph.plan),
                 (Status.SIMPLIFIED, "an edit gave no valid solid", part.graph),
             ]
-            parts[k] = alone(first_valid(attempts, part.roof, job))
+            parts[k] = first_valid(attempts, part.roof, job)
         if failure:
             parts[k] = replace(parts[k], status=Status.SIMPLIFIED, reason=f"an edit could not be replayed ({failure})")
     return parts, ({"corrections": ", ".join(used)} if used else {}) | ({"edits": made} if edits else {})

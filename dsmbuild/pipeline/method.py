@@ -10,7 +10,6 @@ import shapely
 from dsmbuild.filters.layers import ImageLayers, image_layers
 from dsmbuild.model import Floats, Grid, HeightField, RoofPlan
 from dsmbuild.params import Params
-from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.survey import Observation
 from dsmbuild.pipeline.whole_roof import is_coarse, whole_roof, with_whole_parts
 from dsmbuild.raster.borders import ridge_lines, step_voters
@@ -62,8 +61,7 @@ class RasterRoof(Roof):
     is_noise: bool  # whether the heights are only those of noisy ground
 
 
-def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[RasterRoof]:
-    """Each `yield` ends a step, and lets the buildings beside this one take it too."""
+def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> RasterRoof:
     grid, floor, sides, squaring = seen.grid, ground.floor, sides_of(outline), params.rectify.tolerance > 0
     layers = seen.layers or image_layers(grid.z, grid.cell, params=params)
     sensor, given = seen.sensor, params
@@ -72,7 +70,6 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     params = params.for_cell(math.sqrt(sensor.sample_area(grid.cell)) if is_correlated else grid.cell)
     jumps = layers.jumps
     place = place_cells(grid, outline, sides)
-    yield
     may_show = {"trees": not seen.points.classified, "open_ground": seen.has_yards}
     cover = classify(
         grid,
@@ -83,13 +80,10 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
         edge_error=sensor.optics(grid.cell).wall_width,
         **may_show,
     )
-    yield
 
     angles = box_angles(sides) if squaring else np.zeros(0)
     field = height_field(grid, place, cover, jumps, floor, sensor.noise)
-    yield
     regions = roof_regions(field, jumps.thin[place.inside], angles, ground, params)
-    yield
 
     voters = step_voters(regions, jumps)
     lines = hough_lines(voters, grid.cell, angles, min_votes=params.hough.min_votes)
@@ -97,20 +91,17 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     steps = rectify(lines, angles, sides, grid.cell, tolerance=params.rectify.tolerance)
     unbiased = regions.lowered(sensor.lift(regions.planes.abc, grid.cell))
     ridges = ridge_lines(unbiased)
-    yield
 
     pieces = arrange(sides, extended(np.concatenate([steps, ridges])), field.xyz[:, :2])
     labels = label_pieces(pieces, unbiased.field, unbiased.planes, floor, angles, params.partition)
     rough = grown = dissolve(pieces, labels, unbiased.planes.abc)
-    yield
     competition = None
     coarse = is_coarse(sensor, grid.cell)
     if coarse and params.shapes.compete:
         found = whole_roof(grid, place, field, sensor, outline, angles, grown, floor, given)
         rough, competition = found or (grown, None)
     is_roof = place.inside & ~np.isnan(grid.z) & ~cover.crown & ~cover.low
-    rough = yield from with_whole_parts(rough, grid, place, is_roof, sensor, outline, angles, dormers=not coarse)
-    yield
+    rough = with_whole_parts(rough, grid, place, is_roof, sensor, outline, angles, dormers=not coarse)
     crown, low = int(np.count_nonzero(cover.crown)), int(np.count_nonzero(cover.low))
     shared = regularise(rough, angles), rough, regions.field, crown, low, steps, ridges, sides, angles, pieces
     is_noise = sensor.kind == "stereo" and is_noisy_ground(grid, place, ground, sensor.noise)

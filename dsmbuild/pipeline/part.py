@@ -12,7 +12,6 @@ import shapely
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Floats, HeightField, RoofPlan, Solid, Status
 from dsmbuild.params import Params
-from dsmbuild.pipeline.abreast import Steps, alone
 from dsmbuild.pipeline.method import RasterRoof, Roof, find_roof
 from dsmbuild.pipeline.survey import Observation, Origin
 from dsmbuild.raster.ground import Ground
@@ -68,18 +67,18 @@ class Job:
     witness: "Witness | None" = None
     height: float | None = None  # m: that the user gave, for an outline without usable heights
 
-    def find_roof(self, outline: shapely.Polygon, params: Params) -> Steps[Roof]:
+    def find_roof(self, outline: shapely.Polygon, params: Params) -> Roof:
         try:
             if self.method == "raster":
-                return (yield from find_roof(self.seen, outline, self.ground, params))
+                return find_roof(self.seen, outline, self.ground, params)
             from dsmbuild.pipeline import point_method  # scipy.spatial is slow to import
 
-            return (yield from point_method.find_roof(self.seen, outline, self.ground, params))
+            return point_method.find_roof(self.seen, outline, self.ground, params)
         except TooComplex as error:
             if self.seen.grid.cell > COARSEST_CELL:
                 raise
             coarser = replace(self, seen=self.seen.coarser(), method="raster")
-            return replace((yield from coarser.find_roof(outline, params)), exceeded=str(error))
+            return replace((coarser.find_roof(outline, params)), exceeded=str(error))
 
 
 @dataclass
@@ -92,13 +91,12 @@ class Witness:
     parts: list[Part] = dataclasses.field(default_factory=list)
 
 
-def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[Part]]:
+def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> list[Part]:
     """The solids on one outline. Cutting out open ground may leave several, or none."""
     job = replace(job, seen=job.seen.around(outline))
-    roof = yield from job.find_roof(outline, job.params)
+    roof = job.find_roof(outline, job.params)
     if job.witness:
         job.witness.roofs.append(roof)
-    yield
     field, floor = roof.field, job.ground.floor
     hidden, low = roof.crown, roof.low
     measured = np.count_nonzero(~np.isnan(field.xyz[:, 2]))
@@ -111,13 +109,13 @@ def build_parts(outline: shapely.Polygon, job: Job, *, cut: bool) -> Steps[list[
         if hidden > low and not job.seen.has_yards:  # what remains of a cut outline is then a tree in the yard
             return []
         if hidden > low:
-            return [(yield from first_valid([_under_tree(outline, field, job)], roof, job))]
+            return [(first_valid([_under_tree(outline, field, job)], roof, job))]
     if job.block:
-        return [(yield from first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job))]
+        return [(first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job))]
     if cut and (remains := without_ground(roof.graph, floor)) is not None:
         whole = replace(job, seen=replace(job.seen, has_yards=False))
-        return [part for smaller in remains for part in alone(build_parts(smaller, whole, cut=False))]
-    return [(yield from first_valid(_attempts(roof, outline, job), roof, job))]
+        return [part for smaller in remains for part in (build_parts(smaller, whole, cut=False))]
+    return [(first_valid(_attempts(roof, outline, job), roof, job))]
 
 
 def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attempt]:
@@ -129,7 +127,7 @@ def _attempts(roof: Roof, outline: shapely.Polygon, job: Job) -> Iterator[Attemp
     if isinstance(roof, RasterRoof) and roof.grown is not roof.rough:
         yield Status.SIMPLIFIED, "the best roof gave no valid solid", regularise(roof.grown, roof.angles)
     for factor in COARSER:
-        coarser = alone(job.find_roof(outline, job.params.coarser(factor)))
+        coarser = job.find_roof(outline, job.params.coarser(factor))
         yield Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.graph
     yield Status.BLOCK, "no roof gave a valid solid", _block(outline, roof, job.ground.floor)
 
@@ -161,13 +159,12 @@ def flat_block(outline: shapely.Polygon, floor: float, top: float, lods: Iterabl
     return Extrusion(dict.fromkeys({*lods, "2.2"}, solid), np.zeros((0, 3)), graph)
 
 
-def first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Steps[Part]:
+def first_valid(attempts: Iterable[Attempt], roof: Roof, job: Job) -> Part:
     """The solids of the first plan that gives valid ones at every LoD."""
     failure, samples = None, roof.field.xyz
     for status, reason, graph in attempts:
         try:
             extruded = {lod: _solid_at(lod, graph, samples, job.ground.floor) for lod in sorted({*job.lods, "2.2"})}
-            yield
             solids = {lod: checked(solid) for lod, solid in extruded.items()}
         except GeometryError as error:
             failure = failure or error

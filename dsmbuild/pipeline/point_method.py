@@ -8,7 +8,6 @@ import shapely
 
 from dsmbuild.model import Floats, Grid, HeightField, Mask, Planes, area_of, grown
 from dsmbuild.params import Params
-from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.pipeline.method import Roof
 from dsmbuild.pipeline.surface import MOST_CELLS
 from dsmbuild.pipeline.survey import FEWEST_POINTS, Observation
@@ -41,7 +40,7 @@ class PointRoof(Roof):
     boundaries: Floats  # (m, 4) the steps before they were regularised
 
 
-def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Steps[Roof]:
+def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, params: Params) -> Roof:
     sides, floor, given = sides_of(outline), ground.floor, params.points
     high, low, spacing = _points(seen, outline, ground, params.ground.min_height)
     if 0 < len(seen.roof_points) < FEWEST_POINTS and len(high) <= 2 * len(seen.roof_points):  # sparse, but no tree
@@ -50,16 +49,12 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
     angles = box_angles(sides) if params.rectify.tolerance else np.zeros(0)
     min_area = given.min_area if seen.points.classified else max(given.min_area, FACET)
     segments = detect_planes(high, spacing, angles, distance=given.distance, min_area=min_area)
-    yield
 
     shapes = alpha_shapes(segments)
     ridges = intersection_lines(segments, shapes)
-    yield
     field, planes, yard = _height_field(outline, segments, shapes, low, floor, seen)
-    yield
     boundaries = boundary_lines(shapes + yard, spacing)
     steps = regularise_lines(boundaries, ridges, sides, angles, spacing)
-    yield
 
     pieces = arrange(sides, extended(np.concatenate([ridges, steps])), field.xyz[:, :2])
     rough = dissolve(pieces, label_by_volume(pieces, field, planes, floor, given), planes.abc)
@@ -67,10 +62,7 @@ def find_roof(seen: Observation, outline: shapely.Polygon, ground: Ground, param
         # The planes of a spire are as steep as walls, and too few points hit each.
         place = place_cells(seen.grid, outline, sides)
         is_roof = place.inside & (seen.grid.z > floor + params.ground.min_height)
-        rough = yield from with_whole_parts(
-            rough, seen.grid, place, is_roof, seen.sensor, outline, angles, dormers=False
-        )
-    yield
+        rough = with_whole_parts(rough, seen.grid, place, is_roof, seen.sensor, outline, angles, dormers=False)
     crown, bare = np.count_nonzero(field.hidden), np.count_nonzero(field.xyz[:, 2] < floor + 2 * LOWEST_ROOF)
     shared = regularise(rough, angles), rough, field, int(crown), int(bare), steps, ridges, sides, angles, pieces
     return PointRoof(*shared, segments, low, shapes, boundaries)

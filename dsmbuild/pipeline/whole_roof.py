@@ -8,7 +8,6 @@ import shapely
 
 from dsmbuild.model import CellField, Floats, Grid, Mask
 from dsmbuild.params import Params
-from dsmbuild.pipeline.abreast import Steps
 from dsmbuild.raster.placement import Placement
 from dsmbuild.roof.outline import sides_of
 from dsmbuild.sensor import Sensor
@@ -40,15 +39,13 @@ def is_coarse(sensor: Sensor, cell: float) -> bool:
 def with_whole_parts(
     plan: PlanGraph, grid: Grid, place: Placement, is_roof: Mask, sensor: Sensor, outline: shapely.Polygon,
     angles: Floats, *, dormers: bool,
-) -> Steps[PlanGraph]:  # fmt: skip
+) -> PlanGraph:  # fmt: skip
     """Return the plan with its towers and, if wanted, its gabled dormers fitted as whole parts."""
     if sensor.kind == "stereo":
         return plan  # Blur turns every chimney and every corner into a small cone.
     sides = sides_of(outline)
     overlay = Overlay.of(plan, grid.z, place, is_roof, grid.cell, sensor.optics(grid.cell), sensor.noise)
-    yield
     parts = find_dormers(overlay) if dormers else []
-    yield
     for tower in find_towers(overlay, outline, sides, angles):
         is_under = [math.dist(part.centre, tower.centre) < tower.radius for part in parts]
         # A gabled dormer also falls away from its top, so a tower must explain more faces than one.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid, Ints, Mask, Planes
 from dsmbuild.points.outlines import Shape
 
@@ -27,7 +27,7 @@ def fill_heights(grid: Grid, labels: Ints, inside: Mask, planes: Planes, spacing
     return _fill(labels.copy(), inside, *grid.centres(), planes.abc, lowest, highest, round(RIM * spacing / grid.cell))
 
 
-@helper
+@kernel
 def _height(planes: Floats, k: int, x: float, y: float) -> float:
     return planes[k, 0] * x + planes[k, 1] * y + planes[k, 2]
 

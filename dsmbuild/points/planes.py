@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Planes
 from dsmbuild.roof.planes import fit_regions
 
@@ -70,7 +70,7 @@ def normals(xyz: Floats, near: Ints) -> tuple[Floats, Floats]:
     return normal, roughness
 
 
-@helper
+@kernel
 def _fit(xyz: Floats, members: Ints) -> tuple[Vector, Vector, float]:
     """The centre, the normal and the RMS distance. The normal is the main axis of the scatter matrix's adjugate."""
     n, x, y, z = len(members), 0.0, 0.0, 0.0
@@ -93,12 +93,12 @@ def _fit(xyz: Floats, members: Ints) -> tuple[Vector, Vector, float]:
     return (x, y, z), normal, math.sqrt(max(spread, 0.0) / n)
 
 
-@helper
+@kernel
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@helper
+@kernel
 def _from(origin: Vector, xyz: Floats, i: int) -> Vector:
     return xyz[i, 0] - origin[0], xyz[i, 1] - origin[1], xyz[i, 2] - origin[2]
 

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 import shapely
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid
 
 #: Outlines move by at most this many metres each way, in steps of this many. Finer steps then reach this far.
@@ -161,7 +161,7 @@ def _filled(z: Floats) -> Floats:
     return np.where(np.isnan(z) & (counts == 8), totals / 8, z)
 
 
-@helper
+@kernel
 def _height(z: Floats, col: float, row: float) -> float:
     """Interpolate between four cells. The result is NaN beyond the raster."""
     if not (0 <= row < z.shape[0] - 1 and 0 <= col < z.shape[1] - 1):
@@ -172,7 +172,7 @@ def _height(z: Floats, col: float, row: float) -> float:
     return upper + (row - r) * (lower - upper)
 
 
-@helper
+@kernel
 def _drop(z: Floats, probe: Floats, shift: Floats, share: float) -> float:
     """Return the drop across a wall, between places at a share of the probe's reach on either side."""
     col, row = probe[0] + shift[0], probe[1] + shift[1]

@@ -6,7 +6,7 @@ import numpy as np
 import skimage.measure
 
 from dsmbuild.filters.edges import JumpEdges
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.raster.hough import Voters
 from dsmbuild.raster.regions import Regions
@@ -38,7 +38,7 @@ def step_voters(regions: Regions, jumps: JumpEdges) -> Voters:
     return Voters(votes[:, :2], votes[:, 2:], pairs, fine)
 
 
-@helper
+@kernel
 def _border(xyz: Floats, i: int, j: int, planes: Floats, one: int, other: int) -> tuple[float, float, float]:
     """The middle between two cells, and how far from there their planes meet."""
     x, y = (xyz[i, 0] + xyz[j, 0]) / 2, (xyz[i, 1] + xyz[j, 1]) / 2
@@ -115,7 +115,7 @@ def _voters(
     return votes[:count], pairs[:count], fine
 
 
-@helper
+@kernel
 def _cast(
     vote: Floats, x: float, y: float, east: float, north: float, size: float, start: int, end: int, n: int
 ) -> int:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Mask
 from dsmbuild.raster.placement import Placement
 
@@ -78,7 +78,7 @@ def _seeds(local: Floats, roughest: float) -> Ints:
     return keys[:count]
 
 
-@helper
+@kernel
 def _plus(s: Sums, x: float, y: float, z: float) -> Sums:
     return (
         s[0] + 1, s[1] + x, s[2] + y, s[3] + z,
@@ -86,7 +86,7 @@ def _plus(s: Sums, x: float, y: float, z: float) -> Sums:
     )  # fmt: skip
 
 
-@helper
+@kernel
 def _solve(sums: Sums, a: float, b: float) -> tuple[float, float, float, float]:
     """The least-squares plane and its sum of squares. Cells in a row leave it the gradient `a, b` across."""
     n, each = sums[0], 1 / sums[0]

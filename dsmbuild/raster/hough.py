@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 
 ANGLES = 60  # around the circle
@@ -57,7 +57,7 @@ def accumulator(voters: Voters, cell: float, centre: Floats, radius: float) -> F
     return votes + np.roll(votes, 1, axis=0) + np.roll(votes, -1, axis=0)
 
 
-@array_helper
+@kernel
 def _trials(preferred: Floats) -> Floats:
     """Rows of a normal, the share of its votes that a line with it gets, and its price."""
     square = 4 * len(preferred)
@@ -99,13 +99,13 @@ def _lines(voters: Floats, border: Ints, fine: Mask, preferred: Floats, cell: fl
     return found[:count]
 
 
-@helper
+@kernel
 def _vote(voters: Floats, i: int, nx: float, ny: float, offset: float, band: float) -> float:
     near = abs(voters[i, 0] * nx + voters[i, 1] * ny - offset) <= band
     return max(voters[i, 2] * nx + voters[i, 3] * ny, 0.0) if near else 0.0
 
 
-@array_helper
+@kernel
 def _peak(voters: Floats, trials: Floats, width: float) -> tuple[float, float, float]:
     """The normal and offset with the most votes. The accumulator is filled one angle at a time."""
     x, y, radius = voters[0, 0], voters[0, 1], 0.0
@@ -129,7 +129,7 @@ def _peak(voters: Floats, trials: Floats, width: float) -> tuple[float, float, f
     return peak
 
 
-@helper
+@kernel
 def _refit(
     voters: Floats, nx: float, ny: float, offset: float, cell: float
 ) -> tuple[float, float, float, float, float, float]:

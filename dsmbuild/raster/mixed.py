@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsmbuild.filters.edges import JumpEdges
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Mask
 from dsmbuild.raster.placement import Placement
 
@@ -25,7 +25,7 @@ def leaks(z: Floats, jumps: JumpEdges, place: Placement) -> Mask:
     return _leaks(z, jumps.band & place.inside & (place.depth < OFFSET), place.depth, place.inward, LEAK)
 
 
-@helper
+@kernel
 def _at(values: Floats, row: int, col: int, east: float, north: float) -> float:
     rows, cols = values.shape
     return values[min(max(row - round(north), 0), rows - 1), min(max(col + round(east), 0), cols - 1)]

@@ -8,7 +8,6 @@ import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid, Ints
-from dsmbuild.quantiles import quantiles
 
 POINTS_PER_CELL = 1.3  # fewer leave too many cells empty, more throw detail away
 CELL_SIZES = np.array([0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.75, 1.0, 1.25, 1.5, 2.0])  # m
@@ -21,7 +20,7 @@ def point_density(points: Floats) -> float:
         return 4 * POINTS_PER_CELL
     col, row = (np.floor(points[:, axis] / 2).astype(np.int64) for axis in (0, 1))
     counts = np.bincount((row - row.min()) * (np.ptp(col) + 1) + col - col.min())
-    return quantiles(counts[counts > 0], 0.5)[0] / 4
+    return float(np.quantile(counts[counts > 0], 0.5)) / 4
 
 
 def cell_size_for(density: float) -> float:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 from dsmbuild.raster.hough import Lines
 
@@ -81,13 +81,13 @@ def sources_of(rectified: Floats, lines: Lines) -> Floats:
     return np.array(sources).reshape(-1, 4)
 
 
-@helper
+@kernel
 def _direction(segments: Floats, k: int) -> tuple[float, float]:
     dx, dy = segments[k, 2] - segments[k, 0], segments[k, 3] - segments[k, 1]
     return math.atan2(dy, dx), math.hypot(dx, dy)
 
 
-@helper
+@kernel
 def _turn(angle: float) -> float:
     """The signed deviation from the nearest multiple of a right angle."""
     return angle - math.floor(angle / (math.pi / 2) + 0.5) * (math.pi / 2)

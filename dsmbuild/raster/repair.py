@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Planes
 from dsmbuild.raster.grow import STEEPEST
 
@@ -84,7 +84,7 @@ def _propose(
     return abc[:count], freedom[:count], extent[:count]
 
 
-@helper
+@kernel
 def _best_plane(patch: Floats, angles: Floats, tolerance: float, steepest: float) -> tuple[float, float, float, float]:
     """Try a level plane through each of some cells, and slopes from there to two other cells.
 
@@ -111,7 +111,7 @@ def _best_plane(patch: Floats, angles: Floats, tolerance: float, steepest: float
     return best
 
 
-@helper
+@kernel
 def _gain(patch: Floats, a: float, b: float, c: float, tolerance: float) -> float:
     gain, scale = 0.0, tolerance**2 * (1 + a * a + b * b)
     for i in range(len(patch)):

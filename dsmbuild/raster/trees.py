@@ -12,7 +12,6 @@ from dsmbuild.filters.layers import ImageLayers
 from dsmbuild.filters.morphology import disc, in_cells
 from dsmbuild.filters.vegetation import local_share, texture_radius
 from dsmbuild.model import Floats, Mask
-from dsmbuild.quantiles import quantiles
 from dsmbuild.raster.grow import plane_areas
 from dsmbuild.raster.placement import Placement
 
@@ -52,14 +51,18 @@ def crowns(z: Floats, layers: ImageLayers, above_ground: Floats, place: Placemen
     if len(clean) < fewest or areas.max() < FACET:
         return thin
     # Cluttered roofs run on over the neighbours too, but they stay among the planes around them.
-    towering = filled > quantiles(filled[areas >= FACET], 0.95)[0] + OVER_ROOF
+    towering = filled > float(np.quantile(filled[areas >= FACET].astype(float), 0.95)) + OVER_ROOF
     if np.count_nonzero(beyond & towering) < 2 * fewest:
         return thin
     unexplained = measured & (areas < FACET)
     around = local_share(unexplained.view(np.uint8), measured.view(np.uint8), radius, least=0.5)
     if np.count_nonzero(core := beyond & towering & (around > CORE)) < 2 * fewest:
         return thin
-    over = (filled > quantiles(clean, 0.5)[0] + OVER_ROOF) & (around > CLEAN) & (unexplained | (around > FRINGE))
+    over = (
+        (filled > float(np.quantile(clean.astype(float), 0.5)) + OVER_ROOF)
+        & (around > CLEAN)
+        & (unexplained | (around > FRINGE))
+    )
     count, patches = cv2.connectedComponents(over.view(np.uint8), connectivity=4)
     core_outside = np.bincount(patches[over & core], minlength=count)
     is_crown = core_outside >= np.maximum(2 * fewest, np.bincount(patches[place.inside], minlength=count) / 4)

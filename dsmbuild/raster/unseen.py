@@ -6,9 +6,8 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Mask, Planes
-from dsmbuild.quantiles import quantiles
 from dsmbuild.raster.ground import Ground
 
 LEAST_AREA = 4.0  # m² unseen
@@ -75,7 +74,7 @@ def _mirror(
     return new_abc[:count], new_freedom[:count], new_extent[:count]
 
 
-@helper
+@kernel
 def _first_below(xyz: Floats, y: float) -> int:
     """To within a row, the first cell that lies south of `y`."""
     low, high = 0, len(xyz)
@@ -94,9 +93,11 @@ def levels_under_crowns(field: CellField, ground: Ground) -> Planes:
         patches = cv2.connectedComponentsWithAlgorithm(hidden, 8, cv2.CV_32S, cv2.CCL_SAUF)[1][field.index >= 0]
         for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
             xyz = field.xyz[patches == patch]
-            beside = quantiles(field.guess[patches == patch], 0.5)[0]  # a dense crown has its bottom far above any roof
+            beside = float(
+                np.quantile(field.guess[patches == patch], 0.5)
+            )  # a dense crown has its bottom far above any roof
             lowest = max(ground.floor, float(ground.at(xyz[:, 0], xyz[:, 1]).mean())) + LOWEST_STOREY
-            z = max(min(quantiles(xyz[:, 2], LOW_SHARE)[0], beside), lowest)
+            z = max(min(float(np.quantile(xyz[:, 2], LOW_SHARE)), beside), lowest)
             found.append((0, 0, z, 1, *xyz[:, :2].min(axis=0), z, *xyz[:, :2].max(axis=0), z))
     return _planes(found)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 from dsmbuild.roof.limits import require_within_limit
 
@@ -121,13 +121,13 @@ def _arrange(cuts: Floats, side_count: int, points: Floats, capacity: int) -> tu
     return xy, half, pieces, piece_of, used
 
 
-@helper
+@kernel
 def _is_near(cut: Floats, boxes: Floats, piece: int) -> bool:
     across = boxes[piece, 0] <= max(cut[0], cut[2]) and boxes[piece, 2] >= min(cut[0], cut[2])
     return across and boxes[piece, 1] <= max(cut[1], cut[3]) and boxes[piece, 3] >= min(cut[1], cut[3])
 
 
-@helper
+@kernel
 def _pieces_near(cut: Floats, first_boxes: Floats, family: Ints, found: Ints) -> int:
     """List the pieces that were near a segment when they were made, in rising order, and return their number."""
     found[0] = 1
@@ -148,12 +148,12 @@ def _pieces_near(cut: Floats, first_boxes: Floats, family: Ints, found: Ints) ->
     return count
 
 
-@helper
+@kernel
 def _link(half: Ints, first: int, second: int) -> None:
     half[first, _NEXT], half[second, _PREVIOUS] = second, first
 
 
-@helper
+@kernel
 def _cut(xy: Floats, half: Ints, pieces: Ints, used: Ints, piece: int, cut: Floats) -> bool:
     """Split a piece if the segment runs through it. The part on the segment's left is the new piece."""
     length = math.hypot(cut[2] - cut[0], cut[3] - cut[1])
@@ -196,13 +196,13 @@ def _cut(xy: Floats, half: Ints, pieces: Ints, used: Ints, piece: int, cut: Floa
     return True
 
 
-@helper
+@kernel
 def _along(xy: Floats, half: Ints, edge: int, share: float) -> tuple[float, float]:
     a, b = half[edge, _START], half[edge ^ 1, _START]
     return xy[a, 0] + share * (xy[b, 0] - xy[a, 0]), xy[a, 1] + share * (xy[b, 1] - xy[a, 1])
 
 
-@helper
+@kernel
 def _split_edge(xy: Floats, half: Ints, used: Ints, edge: int, x: float, y: float) -> None:
     """`edge` keeps its start and ends on the new vertex. The piece on the other side gets the vertex too."""
     vertex, new, twin = used[0], used[1], edge ^ 1
@@ -215,7 +215,7 @@ def _split_edge(xy: Floats, half: Ints, used: Ints, edge: int, x: float, y: floa
         _link(half, first, second)
 
 
-@helper
+@kernel
 def _share_points(pieces: Ints, following: Ints, points: Floats, right: int, left: int, cut: Floats) -> None:
     point = pieces[right, _POINT]
     pieces[right, _POINT] = pieces[left, _POINT] = -1
@@ -226,7 +226,7 @@ def _share_points(pieces: Ints, following: Ints, points: Floats, right: int, lef
         point = after
 
 
-@helper
+@kernel
 def _enclose(xy: Floats, half: Ints, pieces: Ints, boxes: Floats, piece: int) -> None:
     left, bottom, right, top = np.inf, np.inf, -np.inf, -np.inf
     edge = pieces[piece, _EDGE]
@@ -239,7 +239,7 @@ def _enclose(xy: Floats, half: Ints, pieces: Ints, boxes: Floats, piece: int) ->
     boxes[piece, 0], boxes[piece, 1], boxes[piece, 2], boxes[piece, 3] = left, bottom, right, top
 
 
-@helper
+@kernel
 def _is_inside(xy: Floats, half: Ints, first: int, sides: Floats) -> bool:
     """Whether the mean of a piece's vertices is inside the outline, by the even-odd rule."""
     x = y = count = 0.0

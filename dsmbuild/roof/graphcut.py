@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
 EPSILON = 1e-9
@@ -99,7 +99,7 @@ def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_price
     return signed
 
 
-@helper
+@kernel
 def _border(borders: Floats, planes: Floats, link: int, one: int, other: int) -> float:
     if one == other:
         return 0.0
@@ -111,7 +111,7 @@ def _border(borders: Floats, planes: Floats, link: int, one: int, other: int) ->
     return borders[link, BASE] + extra * min(step * borders[link, STEEPNESS], 1.0)
 
 
-@helper
+@kernel
 def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints, costs: Floats) -> bool:
     """Switch to `alpha` the subset of `nodes` that lowers the energy most. Whether any did."""
     first, arcs, head, borders = graph
@@ -156,7 +156,7 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
     return changed
 
 
-@helper
+@kernel
 def _max_flow(graph: Graph, state: _State, active: Ints) -> None:
     """Dinic's algorithm on the active nodes. Afterwards those with a level are the source's side of the cut."""
     first, arcs, head, _ = graph
@@ -204,7 +204,7 @@ def _max_flow(graph: Graph, state: _State, active: Ints) -> None:
                     cursor[node] += 1
 
 
-@array_helper
+@kernel
 def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floats, state: _State, sweeps: int) -> None:
     """Hand each face that gains less than its price to its neighbours, and then look at those again."""
     first, arcs, head, borders = graph
@@ -239,7 +239,7 @@ def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floa
                             due[other] = sweep + 1
 
 
-@array_helper
+@kernel
 def _dissolve(
     graph: Graph, options: Options, planes: Floats, state: _State, face: Ints, around: Ints, limit: float, sweeps: int
 ) -> bool:
@@ -273,7 +273,7 @@ def _dissolve(
     return False
 
 
-@helper
+@kernel
 def _cost(options: Options, label: int, node: int) -> float:
     low, high = np.int64(options.first[label]), np.int64(options.first[label + 1])
     while low < high:
@@ -284,7 +284,7 @@ def _cost(options: Options, label: int, node: int) -> float:
     return 1e6
 
 
-@helper
+@kernel
 def _energy(graph: Graph, planes: Floats, state: _State, nodes: Ints) -> float:
     """The misfit of some nodes, and the price of the borders among and around them."""
     first, arcs, head, borders = graph

@@ -4,7 +4,6 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import RESOLUTION, Floats, RoofPlan
-from dsmbuild.quantiles import quantiles
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 PERCENTILE = 70
@@ -21,16 +20,18 @@ def flatten(plan: RoofPlan, samples: Floats, *, step: float = STOREY) -> RoofPla
     numbered = np.column_stack([np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces), dtype=float)])
     graph = PlanGraph.from_plan(RoofPlan(plan.vertices, plan.faces, numbered))
     pairs = {(min(edge[2:]), max(edge[2:])) for edge in graph.edges() if OUTSIDE not in edge[2:]}
-    medians, part = {face: quantiles(z, 0.5)[0] for face, z in heights.items()}, np.arange(len(plan.faces))
+    medians, part = {face: float(np.quantile(z, 0.5)) for face, z in heights.items()}, np.arange(len(plan.faces))
     while pairs:
         difference, kept, gone = min((abs(medians[a] - medians[b]), a, b) for a, b in pairs)
         if difference >= step:
             break
         part[part == gone] = kept
         heights[kept] = np.concatenate([heights[kept], heights.pop(gone)])
-        medians[kept] = quantiles(heights[kept], 0.5)[0]
+        medians[kept] = float(np.quantile(heights[kept], 0.5))
         pairs = {(min(part[a], part[b]), max(part[a], part[b])) for a, b in pairs if part[a] != part[b]}
-    levels = {face: round(quantiles(z, PERCENTILE / 100)[0] / RESOLUTION) * RESOLUTION for face, z in heights.items()}
+    levels = {
+        face: round(float(np.quantile(z, PERCENTILE / 100)) / RESOLUTION) * RESOLUTION for face, z in heights.items()
+    }
     return RoofPlan(plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part.tolist()]))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.roof.graphcut import Options
 from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
@@ -105,7 +105,7 @@ def _boxes(corners: Floats, first: Ints) -> tuple[Floats, Floats]:
     return boxes, _around_runs(boxes)
 
 
-@array_helper
+@kernel
 def _around_runs(boxes: Floats) -> Floats:
     """Return the box around each run of boxes."""
     runs = np.empty(((len(boxes) + RUN - 1) // RUN, 4))
@@ -118,7 +118,7 @@ def _around_runs(boxes: Floats) -> Floats:
     return runs
 
 
-@helper
+@kernel
 def _runs_reached(extent: Floats, k: int, runs: Floats, groups: Floats, reached: Ints) -> int:
     """List the runs within a plane's reach, and return their number. `groups` are boxes around runs of those."""
     count = 0
@@ -130,7 +130,7 @@ def _runs_reached(extent: Floats, k: int, runs: Floats, groups: Floats, reached:
     return count
 
 
-@helper
+@kernel
 def _reaches(extent: Floats, k: int, boxes: Floats, i: int) -> bool:
     across = (boxes[i, 0] < extent[k, 3] + REACH) & (boxes[i, 2] > extent[k, 0] - REACH)
     return across & (boxes[i, 1] < extent[k, 4] + REACH) & (boxes[i, 3] > extent[k, 1] - REACH)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
@@ -84,13 +84,13 @@ def _jumps(field: CellField) -> tuple[Floats, Frame]:
     return field.jumps.z, (left, top, field.jumps.cell)
 
 
-@helper
+@kernel
 def _doubt(jumps: Floats, frame: Frame, x: float, y: float) -> float:
     """A factor on the price of a step here, by the jump edges."""
     return OFF_JUMP + (ON_JUMP - OFF_JUMP) * jumps[int((frame[1] - y) / frame[2]), int((x - frame[0]) / frame[2])]
 
 
-@helper
+@kernel
 def _set(borders: Floats, k: int, *columns: float) -> None:
     """The columns are those of `Graph.borders`."""
     for column in range(len(columns)):

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
 
 SLACK = 0.06  # m RMS that a plane gives up for being level or aligned,
@@ -69,7 +69,7 @@ def _moments(xyz: Floats, weight: Floats, labels: Ints, previous: Floats, tolera
     return sums, extent
 
 
-@helper
+@kernel
 def _centred(sums: Floats) -> tuple[float, float, float, float, float, float]:
     """xx, xy, yy, xz, yz and zz about the centre."""
     n, x, y, z, tiny = sums[0], sums[1], sums[2], sums[3], 1e-4 * sums[0]
@@ -77,7 +77,7 @@ def _centred(sums: Floats) -> tuple[float, float, float, float, float, float]:
     return xx, xy, yy, sums[7] - x * z / n, sums[8] - y * z / n, sums[9] - z * z / n
 
 
-@helper
+@kernel
 def _fit(sums: Floats, angles: Floats, unit: float) -> Fitted:
     """`unit` is the squared distance that counts as a full misfit."""
     xx, xy, yy, xz, yz, zz = _centred(sums)
@@ -136,7 +136,7 @@ def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) ->
     return _best_first(sums, abc, freedom, extent, into)
 
 
-@array_helper
+@kernel
 def _best_first(
     sums: Floats, abc: Floats, freedom: Ints, extent: Floats, into: Ints
 ) -> tuple[Floats, Ints, Floats, Ints]:
@@ -154,14 +154,14 @@ def _best_first(
     return new_abc[:kept], new_freedom[:kept], new_extent[:kept], into
 
 
-@helper
+@kernel
 def _gap(extent: Floats, j: int, k: int) -> float:
     """Between the boxes around two regions."""
     gap = max(extent[j, 0] - extent[k, 3], extent[k, 0] - extent[j, 3])
     return max(gap, extent[j, 1] - extent[k, 4], extent[k, 1] - extent[j, 4])
 
 
-@helper
+@kernel
 def _squares(sums: Floats, plane: Fitted) -> float:
     """The sum of squared distances from a region to a plane."""
     xx, xy, yy, xz, yz, zz = _centred(sums)
@@ -171,7 +171,7 @@ def _squares(sums: Floats, plane: Fitted) -> float:
     return (tilt + sums[0] * lift * lift) / (1 + a * a + b * b)
 
 
-@array_helper
+@kernel
 def _share_pitches(sums: Floats, abc: Floats, freedom: Ints, slack: float) -> None:
     """Give aligned planes of nearly equal pitch their weighted mean pitch."""
     count = len(sums)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 from dsmbuild.sensor import Optics
 
@@ -52,7 +52,7 @@ def misfit_of(residuals: Floats | float, variances: Floats | float) -> Floats:
     return (DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(residuals**2 / (DEGREES_OF_FREEDOM * variances))
 
 
-@helper
+@kernel
 def _step(t: float) -> tuple[float, float, float]:
     """Return the integral, the value and the derivative of a smooth step from -1 to 1."""
     if t <= -1:
@@ -66,7 +66,7 @@ def _step(t: float) -> tuple[float, float, float]:
     return integral, value, 35 / 32 * (1 - s) ** 3
 
 
-@helper
+@kernel
 def _excess(rise: float, east: float, north: float, width: float) -> tuple[float, float]:
     """Return the blurred `max(rise, 0)` of a plane with this gradient, and its derivative."""
     scale = REACH * width * math.sqrt(east * east + north * north) + 0.02
@@ -74,7 +74,7 @@ def _excess(rise: float, east: float, north: float, width: float) -> tuple[float
     return scale * integral, share
 
 
-@helper
+@kernel
 def _record(
     x: float, y: float, state: Floats, roof: PackedRoof, values: Floats, optics: Optics,
     terms: Floats, shares: Floats,
@@ -134,7 +134,7 @@ def _record(
     return z, east, north, spread
 
 
-@helper
+@kernel
 def _compare(
     samples: Floats, i: int, state: tuple[float, float, float, float], optics: Optics
 ) -> tuple[float, float, float]:
@@ -159,7 +159,7 @@ def _compare(
     return residual, variance, cost
 
 
-@helper
+@kernel
 def _linearise(
     samples: Floats, states: Floats, roof: PackedRoof, values: Floats, optics: Optics,
     normal: Floats, work: Floats, touched: Ints,
@@ -202,7 +202,7 @@ def _linearise(
     return total
 
 
-@helper
+@kernel
 def _solve(normal: Floats, free: Ints, damping: float, system: Floats) -> None:
     """Solve the damped equations of the free parameters, into the last column of the `system`."""
     count = len(free)
@@ -222,7 +222,7 @@ def _solve(normal: Floats, free: Ints, damping: float, system: Floats) -> None:
         system[j, count] /= system[j, j]
 
 
-@array_helper
+@kernel
 def _workspace(roof: PackedRoof) -> Floats:
     return np.zeros((2 * len(roof.lines), 4))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats
 
 #: A fit has at most this many steps, and ends with one that changes no parameter by this much.
@@ -107,7 +107,7 @@ def _fit(xyz: Floats, values: Floats, normals: Floats, sensor: tuple[float, floa
             break
 
 
-@helper
+@kernel
 def _linearise(xyz: Floats, values: Floats, normals: Floats, dilation: float, oblong: float, rows: Floats) -> None:
     """Give each point a row of its height's derivatives by the five parameters, and its residual."""
     tip, pitch = values[2], values[3]
@@ -125,7 +125,7 @@ def _linearise(xyz: Floats, values: Floats, normals: Floats, dilation: float, ob
         rows[i, 5] = xyz[i, 2] - tip + pitch * max(distance - dilation, 0.0)
 
 
-@helper
+@kernel
 def _median_square(residuals: Floats) -> float:
     """Return the median of the squares by bisection, to about a percent."""
     low, high = 1e-4, 1e4
@@ -140,7 +140,7 @@ def _median_square(residuals: Floats) -> float:
     return high
 
 
-@helper
+@kernel
 def _solve(rows: Floats, scale: float, system: Floats) -> None:
     """Solve the weighted normal equations of the rows, into the last column of an empty `system`."""
     for i in range(len(rows)):

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import CLEARANCE, RESOLUTION, Floats, Ints, RoofPlan
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
@@ -113,7 +113,7 @@ def _near_misses(
     return misses
 
 
-@helper
+@kernel
 def _straddles(xy: Floats, a: int, b: int, p: int, q: int) -> bool:
     ex, ey = xy[b, 0] - xy[a, 0], xy[b, 1] - xy[a, 1]
     first = ex * (xy[p, 1] - xy[a, 1]) - ey * (xy[p, 0] - xy[a, 0])

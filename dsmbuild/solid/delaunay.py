@@ -5,7 +5,7 @@ GEOS does the same for any face, but takes twenty times as long over these.
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 
 MOST_CORNERS = 48  # the work grows with the cube of this
@@ -34,23 +34,23 @@ def simple_triangles(uv: Floats, first_corner: Ints, first_ring: Ints) -> tuple[
     return triangles[:count], owners[:count], left_out
 
 
-@helper
+@kernel
 def _area(uv: Floats, a: int, b: int, c: int) -> float:
     """Doubled, and positive if anticlockwise."""
     return (uv[b, 0] - uv[a, 0]) * (uv[c, 1] - uv[a, 1]) - (uv[b, 1] - uv[a, 1]) * (uv[c, 0] - uv[a, 0])
 
 
-@helper
+@kernel
 def _dot(uv: Floats, at: int, a: int, b: int) -> float:
     return (uv[a, 0] - uv[at, 0]) * (uv[b, 0] - uv[at, 0]) + (uv[a, 1] - uv[at, 1]) * (uv[b, 1] - uv[at, 1])
 
 
-@helper
+@kernel
 def _cross(uv: Floats, a: int, b: int, p: int, q: int) -> bool:
     return _area(uv, a, b, p) * _area(uv, a, b, q) < -(FLAT**2) and _area(uv, p, q, a) * _area(uv, p, q, b) < -(FLAT**2)
 
 
-@helper
+@kernel
 def _is_simple(uv: Floats, start: int, end: int) -> bool:
     for b in range(start, end):
         a = b - 1 if b > start else end - 1
@@ -65,7 +65,7 @@ def _is_simple(uv: Floats, start: int, end: int) -> bool:
     return True
 
 
-@helper
+@kernel
 def _apex(uv: Floats, first: int, last: int) -> int:
     """Of the corners in between that make an empty triangle with the base, the one with the widest angle, or -1."""
     best, least = -1, np.inf

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.grouping import group
-from dsmbuild.jit import array_helper, helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
 DEVIATION = 0.3  # m from the model: a point further off misfits
@@ -128,7 +128,7 @@ def _boxes(triangles: Floats) -> Floats:
     return boxes
 
 
-@array_helper
+@kernel
 def _near(points: Floats, members: Ints, reach: float, boxes: Floats, found: Ints) -> Ints:
     """The triangles within `reach` of some points, seen from above."""
     left, bottom, right, top, count = np.inf, np.inf, -np.inf, -np.inf, 0
@@ -182,7 +182,7 @@ def _distances(points: Floats, order: Ints, first: Ints, triangles: Floats, boxe
     return gaps
 
 
-@helper
+@kernel
 def _to_triangle(p: Vector, a: Vector, b: Vector, c: Vector, limit: float) -> float:
     """The distance, or `limit` if that is less."""
     u, v, w = _minus(b, a), _minus(c, a), _minus(p, a)
@@ -196,23 +196,23 @@ def _to_triangle(p: Vector, a: Vector, b: Vector, c: Vector, limit: float) -> fl
     return min(_to_segment(p, a, b), _to_segment(p, b, c), _to_segment(p, c, a), limit)
 
 
-@helper
+@kernel
 def _to_segment(p: Vector, a: Vector, b: Vector) -> float:
     u, w = _minus(b, a), _minus(p, a)
     s = min(max(_dot(w, u) / max(_dot(u, u), 1e-18), 0.0), 1.0)
     return math.sqrt(max(_dot(w, w) - 2 * s * _dot(w, u) + s * s * _dot(u, u), 0.0))
 
 
-@helper
+@kernel
 def _corner(triangles: Floats, t: int, k: int) -> Vector:
     return triangles[t, k, 0], triangles[t, k, 1], triangles[t, k, 2]
 
 
-@helper
+@kernel
 def _minus(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@helper
+@kernel
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Face, Floats, Ints
 
 Vector = tuple[float, float, float]
@@ -73,7 +73,7 @@ def _in_own_frames(points: Floats, first_corner: Ints, first_ring: Ints) -> Floa
     return uvw
 
 
-@helper
+@kernel
 def _normal(points: Floats) -> Vector:
     """The direction in which centred points spread least: the main axis of the adjugate of their scatter matrix."""
     xx = xy = xz = yy = yz = zz = 0.0
@@ -89,17 +89,17 @@ def _normal(points: Floats) -> Vector:
     return normal
 
 
-@helper
+@kernel
 def _cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@helper
+@kernel
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@helper
+@kernel
 def _unit(a: Vector) -> Vector:
     size = math.sqrt(_dot(a, a))
     return a[0] / size, a[1] / size, a[2] / size

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Ints
 from dsmbuild.solid.triangulate import Mesh
 
@@ -35,7 +35,7 @@ def _sweep(vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints,
     return False
 
 
-@helper
+@kernel
 def _keeps_to_one_side(vertices: Ints, one: Vector, other: Vector) -> bool:
     """Whether one triangle reaches the other's plane only in vertices that they share."""
     a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
@@ -49,7 +49,7 @@ def _keeps_to_one_side(vertices: Ints, one: Vector, other: Vector) -> bool:
     return max(above, below) + shared == 3 and shared < 3
 
 
-@helper
+@kernel
 def _an_edge_enters(vertices: Ints, one: Vector, other: Vector) -> bool:
     a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
     for k in range(3):
@@ -68,7 +68,7 @@ def _an_edge_enters(vertices: Ints, one: Vector, other: Vector) -> bool:
     return False
 
 
-@helper
+@kernel
 def _pierces(p: Vector, q: Vector, a: Vector, b: Vector, c: Vector) -> bool:
     """Whether the closed segment pq touches the closed triangle abc."""
     at_p, at_q = _volume(a, b, c, p), _volume(a, b, c, q)
@@ -86,7 +86,7 @@ def _pierces(p: Vector, q: Vector, a: Vector, b: Vector, c: Vector) -> bool:
     return abs(_volume(p, q, eye, a) + _volume(p, q, eye, b) + _volume(p, q, eye, c)) != 3
 
 
-@helper
+@kernel
 def _off_plane(a: Vector, b: Vector, c: Vector) -> Vector:
     for eye in ((a[0] + 1, a[1], a[2]), (a[0], a[1] + 1, a[2])):
         if _volume(a, b, c, eye) != 0:
@@ -94,12 +94,12 @@ def _off_plane(a: Vector, b: Vector, c: Vector) -> Vector:
     return a[0], a[1], a[2] + 1
 
 
-@helper
+@kernel
 def _at(vertices: Ints, k: int) -> Vector:
     return vertices[k, 0], vertices[k, 1], vertices[k, 2]
 
 
-@helper
+@kernel
 def _volume(a: Vector, b: Vector, c: Vector, d: Vector) -> int:
     """The sign of a tetrahedron's volume."""
     ux, uy, uz = b[0] - a[0], b[1] - a[1], b[2] - a[2]

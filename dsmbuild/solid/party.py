@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid
 
 TOUCHING = 0.1  # m between outlines that share a wall
@@ -61,7 +61,7 @@ def _party_area(
     return total
 
 
-@helper
+@kernel
 def _span(s: float, u: float, uz: float, v: float, vz: float) -> tuple[float, float]:
     """The bottom and the top, at `s`, of the triangle from the origin to `u, uz` and `v, vz`."""
     low, high = np.inf, -np.inf
@@ -72,7 +72,7 @@ def _span(s: float, u: float, uz: float, v: float, vz: float) -> tuple[float, fl
     return low, high
 
 
-@helper
+@kernel
 def _beyond(z: Floats, col: float, row: float, nx: float, ny: float, cell: float) -> float:
     """The height of the roof beyond a wall, continued up to it. NaN if that is not measured."""
     near, far = _at(z, row - NEAR * ny, col + NEAR * nx), _at(z, row - FAR * ny, col + FAR * nx)
@@ -81,6 +81,6 @@ def _beyond(z: Floats, col: float, row: float, nx: float, ny: float, cell: float
     return far if math.isnan(near) else near
 
 
-@helper
+@kernel
 def _at(z: Floats, row: float, col: float) -> float:
     return z[min(max(int(row), 0), z.shape[0] - 1), min(max(int(col), 0), z.shape[1] - 1)]

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.jit import helper, kernel
+from dsmbuild.jit import kernel
 from dsmbuild.model import Face, Floats, Ints, Solid
 from dsmbuild.solid.flat import lay_flat
 from dsmbuild.solid.intersect import self_intersects
@@ -135,7 +135,7 @@ def _shell_fault(vertices: Ints, mesh: Mesh, face_count: int) -> Fault | None:
     return Fault.WRONG_ORIENTATION_SHELL if signed_volume(vertices, mesh.triangles) <= 0 else None
 
 
-@helper
+@kernel
 def _next(edge: int) -> int:
     return edge - edge % 3 + (edge + 1) % 3
 
@@ -171,7 +171,7 @@ def _topology_fault(starts: Ints, vertex_count: int) -> int:
     return Fault.NON_MANIFOLD_CASE.value if fans else Fault.MULTIPLE_CONNECTED_COMPONENTS.value if pieces > 1 else 0
 
 
-@helper
+@kernel
 def _unite(parent: Ints, a: int, b: int) -> int:
     while parent[a] != a:
         parent[a] = parent[parent[a]]

@@ -153,13 +153,6 @@ def test_terminal_gets_a_progress_bar(tmp_path):
     assert b"1 buildings" in (shown := os.read(terminal, 100_000)) and b"100%" in shown
 
 
-def test_run_leaves_pandas_unloaded_but_importable(tmp_path):
-    report = "print('pandas' in sys.modules, __import__('pandas').__name__)"
-    code = f"import sys; from dsmbuild.__main__ import start\ntry: start()\nfinally: {report}"
-    command = [sys.executable, "-c", code, "run", AREA, FOOTPRINTS, "-o", tmp_path / "a.gpkg", *ONE]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "False pandas\n"
-
-
 def test_help_imports_no_heavy_library():
     code = "import sys, dsmbuild.cli; print({'numpy', 'numba', 'rasterio', 'shapely'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
