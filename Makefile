@@ -28,14 +28,14 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.dev
-	$(BIN)/python -m tests.benchmarks.quality
+	$(BIN)/python -m benchmarks.quality
 
 speed: .venv/.dev
-	$(BIN)/python -m tests.benchmarks.speed $(if $(ROOFER),--roofer "$(ROOFER)")
+	$(BIN)/python -m benchmarks.speed $(if $(ROOFER),--roofer "$(ROOFER)")
 
 docs: .venv/.dev
-	$(BIN)/python -m tests.pictures
-	$(BIN)/python -m tests.reference
+	$(BIN)/python -m docs.tools.pictures
+	$(BIN)/python -m docs.tools.reference
 
 clean:
 	rm -rf .venv out build dist *.egg-info

@@ -4,10 +4,15 @@ numba's cache misses edits to other files, and freezes globals. So a kernel call
 its own file, and takes thresholds that live elsewhere as arguments.
 """
 
+import logging
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,3 +28,23 @@ def kernel(function: Function) -> Function:
     except RuntimeError:  # Neither the package nor the user's cache folder is writable.
         compiled = numba.njit(function, nogil=True, error_model="numpy")
     return cast(Function, compiled)
+
+
+class _Notice(event.Listener):
+    given = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.given:
+            log.warning("compiling for this machine, once; this takes about a minute")
+        self.given = True
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+
+
+def compiling() -> AbstractContextManager[None]:
+    """Says so, once, if a kernel has to be compiled within it."""
+    return event.install_listener("numba:compile", _NOTICE)

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+#: Planes that grow in lidar cells of up to this many metres can be trusted.
+FINE_CELL = 0.7
+
 #: The choices of ``--sensor``.
 SENSORS = ("auto", "mean", "max", "stereo")
 DESCRIPTIONS = {
@@ -113,3 +116,8 @@ class Sensor:
             return Optics(0.1, 0.02, 0.02, 0.0, 0.05, 1.0)
         width = cell / math.sqrt(12)
         return Optics(width, width, width, 0.0, 0.15 * cell, 0.3)
+
+
+def is_coarse(sensor: Sensor, cell: float) -> bool:
+    """Return whether a sensor alters the shape of a roof so much that grown planes mislead."""
+    return sensor.kind == "stereo" or sensor.step > 0 or (sensor.kind != "points" and cell > FINE_CELL)

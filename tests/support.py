@@ -21,11 +21,11 @@ from lxml import etree
 import dsmbuild
 from dsmbuild.filters.layers import image_layers
 from dsmbuild.model import ROOF, Grid
+from dsmbuild.outline import sides_of
 from dsmbuild.params import Params
-from dsmbuild.raster.cells import classify, height_field
-from dsmbuild.raster.ground import Ground
-from dsmbuild.raster.placement import place_cells
-from dsmbuild.roof.outline import sides_of
+from dsmbuild.roof.raster.cells import classify, height_field
+from dsmbuild.roof.raster.local_ground import Ground
+from dsmbuild.roof.raster.placement import place_cells
 from dsmbuild.solid.measure import measure_faces
 
 ROOT = Path(__file__).parent.parent

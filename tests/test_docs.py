@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import dsmbuild
-from tests import pictures, reference
+from docs.tools import pictures, reference
 from tests.support import ROOT, program
 
 PAGE = (ROOT / "docs" / "python.md").read_text()

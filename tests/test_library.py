@@ -12,7 +12,7 @@ from rasterio.io import MemoryFile
 from rasterio.vrt import WarpedVRT
 
 import dsmbuild
-from tests.inputs.twins import IDS, OUTLINES, TRANSFORM, Z, assert_alike, assert_identical, refusal, run
+from tests.io.inputs.twins import IDS, OUTLINES, TRANSFORM, Z, assert_alike, assert_identical, refusal, run
 from tests.support import AREA, FOOTPRINTS
 
 

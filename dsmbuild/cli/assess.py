@@ -38,8 +38,8 @@ def assess(model: str, heights: tuple[str, ...], output: str | None, overwrite: 
 
     import numpy as np
 
-    from dsmbuild.jobs.assess import Comparison
-    from dsmbuild.jobs.assess import assess as assess_model
+    from dsmbuild.assessment.run import Comparison
+    from dsmbuild.assessment.run import assess as assess_model
 
     results = assess_model(click.get_current_context().with_resource(model_path(model)), heights, **choices)
     header, rows = [field.name for field in fields(results[0])], map(astuple, results)

@@ -15,8 +15,8 @@ from typing import Any
 
 import click
 
-from dsmbuild.engine.workers import ONE_THREAD
 from dsmbuild.errors import DsmbuildError
+from dsmbuild.tiling.processes import ONE_THREAD
 
 log = logging.getLogger("dsmbuild")
 

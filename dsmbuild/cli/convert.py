@@ -35,9 +35,9 @@ def convert(
     """
     check_target(output, format_name, overwrite, None, [model, dsm or ""])
 
+    from dsmbuild.convert import at_lods, write
     from dsmbuild.io.models.cityjson_read import open_model
     from dsmbuild.io.models.read import read_buildings
-    from dsmbuild.jobs.export import at_lods, write
 
     with model_path(model) as path:
         buildings = read_buildings(opened := open_model(path), crs)

@@ -23,7 +23,7 @@ def detect(heights: tuple[str, ...], **choices: Any) -> None:
     """
     choices = prepared(heights, choices)
 
-    from dsmbuild.jobs.detect import detect_footprints
+    from dsmbuild.detect.run import detect_footprints
 
     with options.bad_usage():
         count = detect_footprints(heights, isolate=is_own_process(), **choices)

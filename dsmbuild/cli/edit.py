@@ -27,8 +27,8 @@ def edit(model: str, heights: tuple[str, ...], edits: str | None, port: int, bro
     edits = edits or re.sub(r"(\.city)?\.\w+$", "", model.rstrip("/" + os.sep)) + ".edits.json"
     check_output(os.path.abspath(edits), True, [model, *heights])
 
-    from dsmbuild.jobs.workbench import workbench
-    from dsmbuild.present.edit import edit_routes
+    from dsmbuild.edit.workbench import workbench
+    from dsmbuild.viewer.edit import edit_routes
 
     with options.bad_usage(), workbench(model, heights, edits, **choices) as (bench, fits):
         log.info("%d of %d buildings are not accepted", sum(not fit.accepted for fit in fits), len(fits))

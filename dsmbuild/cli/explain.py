@@ -32,9 +32,9 @@ def explain(
     (heights, footprints), params = options.split_inputs(inputs), options.chosen_params(params_file, settings)
     kind = kind_of(output, KINDS, overwrite, list(inputs)) if output else "html"
 
-    from dsmbuild.jobs.record import recorder
-    from dsmbuild.jobs.run import reconstruct
-    from dsmbuild.present.explain import html_page, live_routes, sheet
+    from dsmbuild.reconstruction.run import reconstruct
+    from dsmbuild.viewer.explain import html_page, live_routes, sheet
+    from dsmbuild.viewer.recorder import recorder
 
     with options.bad_usage():
         plan = reconstruct(heights, footprints, params=params, **choices).plan

@@ -37,7 +37,7 @@ def label(cloud: str, output: str, params_file: str | None, settings: dict[str, 
     check_output(output, choices["overwrite"], [cloud, params_file or ""])
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.jobs.label import label_cloud
+    from dsmbuild.label.run import label_cloud
 
     with options.bad_usage(), progress_bar("Points") as progress:
         done = label_cloud(cloud, output, params=params, isolate=is_own_process(), progress=progress, **choices)

@@ -41,7 +41,7 @@ def landscape(
     check_target(output, choices["format"], choices["overwrite"], choices["resume"], files)
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.jobs.landscape.build import build_landscape
+    from dsmbuild.landscape.run import build_landscape
 
     with options.bad_usage(), progress_bar("Landscape") as progress:
         done = build_landscape(

@@ -37,7 +37,7 @@ def rasterize(clouds: tuple[str, ...], output: str, co: dict[str, str], **choice
     """Grid the points of CLOUDS, which are LAS/LAZ files or folders of them."""
     import numpy as np
 
-    from dsmbuild.jobs.rasterize import rasterize as rasterize_files
+    from dsmbuild.stages.rasterize import rasterize as rasterize_files
 
     grid = rasterize_files(clouds, output, creation_options=co, **choices)
     rows, cols = grid.z.shape

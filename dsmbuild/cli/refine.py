@@ -19,7 +19,7 @@ from dsmbuild.io.paths import members
 from dsmbuild.io.report import write_report
 
 if TYPE_CHECKING:
-    from dsmbuild.jobs.refit import Refinement
+    from dsmbuild.refine.batch import Refinement
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def refine(
     check_output(report or STDOUT, overwrite, files)
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.jobs.refine import refine_model
+    from dsmbuild.refine.run import refine_model
 
     with options.bad_usage(), model_path(model) as path, progress_bar("Buildings") as progress:
         done = refine_model(

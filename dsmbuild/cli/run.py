@@ -81,7 +81,7 @@ def run(
         check_output(report, overwrite or resume, files)
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.jobs.run import reconstruct
+    from dsmbuild.reconstruction.run import reconstruct
 
     with options.bad_usage():
         buildings = reconstruct(heights, footprints, params=params, isolate=is_own_process(), **choices)

@@ -31,7 +31,7 @@ def serve(routes: Mapping[str, Any], port: int, browser: bool) -> None:
     import threading
     import webbrowser
 
-    from dsmbuild.present.server import Server
+    from dsmbuild.viewer.server import Server
 
     with Server(routes, port) as server, contextlib.suppress(KeyboardInterrupt):
         click.echo(server.url)

@@ -31,7 +31,7 @@ def place_of(output: str) -> str:
 def _filter(stage: str, heights: tuple[str, ...], choices: dict[str, Any]) -> None:
     choices = prepared(heights, choices)
 
-    from dsmbuild.jobs.filters import filter_raster
+    from dsmbuild.stages.filter_files import filter_raster
 
     filter_raster(stage, heights, **choices)
     log.info("Wrote %s", place_of(choices["output"]))
@@ -40,7 +40,7 @@ def _filter(stage: str, heights: tuple[str, ...], choices: dict[str, Any]) -> No
 def _trace(stage: str, heights: tuple[str, ...], footprints: str, choices: dict[str, Any]) -> None:
     choices = prepared(heights, choices)
 
-    from dsmbuild.jobs.traces import write_lines, write_regions
+    from dsmbuild.stages.regions_and_lines import write_lines, write_regions
 
     with options.bad_usage():
         write = write_regions if stage == "regions" else write_lines

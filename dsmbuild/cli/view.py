@@ -22,8 +22,8 @@ def view(model: str, output: str | None, overwrite: bool, lod: str | None, port:
     kind = kind_of(output, ("html", "png"), overwrite, [model]) if output else "html"
 
     from dsmbuild.io.models.cityjson_read import open_model
-    from dsmbuild.io.models.landscape_read import read_landscape
-    from dsmbuild.present.view import html_page, png
+    from dsmbuild.landscape.read import read_landscape
+    from dsmbuild.viewer.view import html_page, png
 
     with model_path(model) as path:
         name, buildings = os.path.basename(os.path.abspath(path)), read_landscape(open_model(path))

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dsmbuild.filters.ground.terrain import Terrain, find_terrain
+from dsmbuild.filters.ground.water import water_cells
 from dsmbuild.filters.layers import layers_in
 from dsmbuild.filters.reader import Reader, array_reader
 from dsmbuild.filters.squares import square_size
-from dsmbuild.filters.terrain import Terrain, find_terrain
-from dsmbuild.filters.water import water_cells
 from dsmbuild.model import Block, Floats, Grid, Mask
 from dsmbuild.params import Params
 

@@ -9,10 +9,10 @@ from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
+from dsmbuild.filters.ground.terrain import RIMS, Terrain, coarse_size, find_terrain
 from dsmbuild.filters.layers import ImageLayers, layers_in
 from dsmbuild.filters.reader import Reader
 from dsmbuild.filters.sensor import estimate_sensor
-from dsmbuild.filters.terrain import RIMS, Terrain, coarse_size, find_terrain
 from dsmbuild.model import Block, Floats, Mask
 from dsmbuild.params import Params
 from dsmbuild.sensor import Sensor

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.jit import kernel
-from dsmbuild.label.outlines import nearest_footprint
+from dsmbuild.label.footprint_distance import nearest_footprint
 from dsmbuild.model import LOWEST, Bounds, Floats, Grid
 from dsmbuild.solid.fit import roof_heights
 

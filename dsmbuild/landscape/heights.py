@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.landscape.objects import MM, NOBODY, PAVED, RAISED, Kind
-from dsmbuild.landscape.planes import local_heights
+from dsmbuild.landform import Kind
+from dsmbuild.landscape.node_planes import local_heights
+from dsmbuild.landscape.objects import MM, NOBODY, PAVED, RAISED
 from dsmbuild.landscape.samples import CROWN, FOOT
 from dsmbuild.model import Floats, Ints
 from dsmbuild.params import LandscapeParams

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.landscape.objects import NOBODY, PAVED, RAISED, Kind, MapObject, Piece
+from dsmbuild.landform import Kind
+from dsmbuild.landscape.objects import NOBODY, PAVED, RAISED, MapObject, Piece
 from dsmbuild.model import Bounds
-from dsmbuild.roof.outline import polygons_of
+from dsmbuild.outline import polygons_of
 
 SLIVER = 50  # mm: a blank that is narrower on average goes to a neighbour
 

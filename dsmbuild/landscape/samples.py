@@ -7,7 +7,8 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from dsmbuild.landscape.objects import NOBODY, RAISED, Kind, Piece
+from dsmbuild.landform import Kind
+from dsmbuild.landscape.objects import NOBODY, RAISED, Piece
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Floats, Ints, Mask
 
 CROWN = 4  # cells to one of the canopy's

@@ -9,7 +9,7 @@ import numpy as np
 from dsmbuild.model import CLEARANCE, Floats, Ints
 from dsmbuild.params import RefineParams
 from dsmbuild.refine.facets import Facets, heights_on
-from dsmbuild.refine.planes import gain
+from dsmbuild.refine.ransac import gain
 from dsmbuild.roof.adjust import gap
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
 

@@ -12,11 +12,11 @@ import shapely
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, Floats
+from dsmbuild.outline import polygons_of
 from dsmbuild.params import RefineParams
 from dsmbuild.refine.joints import CLOSED, Joints, Knot, ordered
 from dsmbuild.refine.solver import Program, Terms, times, value_of
 from dsmbuild.roof.adjust import Meetings, adjust, gap
-from dsmbuild.roof.outline import polygons_of
 from dsmbuild.solid.clean import crossed_edges, near_misses
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 

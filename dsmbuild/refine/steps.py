@@ -11,7 +11,7 @@ import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Floats
-from dsmbuild.refine.planes import misfit
+from dsmbuild.refine.ransac import misfit
 from dsmbuild.roof.adjust import gap
 from dsmbuild.solid.clean import crossed_edges
 from dsmbuild.solid.fit import DEVIATION

@@ -15,7 +15,7 @@ from dsmbuild.model import Floats
 from dsmbuild.params import RefineParams
 from dsmbuild.refine.facets import Facets, heights_on
 from dsmbuild.refine.joints import connected
-from dsmbuild.refine.planes import Estimate, is_new
+from dsmbuild.refine.ransac import Estimate, is_new
 
 SAME_PITCH = 0.5  # degrees
 OPPOSITE = math.cos(math.radians(179.0))

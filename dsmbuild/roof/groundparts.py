@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import shapely
 
-from dsmbuild.roof.outline import clean_outline
+from dsmbuild.outline import clean_outline
 from dsmbuild.solid.clean import LOWEST_ROOF
 from dsmbuild.solid.plangraph import PlanGraph
 

@@ -8,12 +8,11 @@ import shapely
 from scipy.cluster.hierarchy import DisjointSet
 
 from dsmbuild.model import Floats, HeightField
+from dsmbuild.outline import sides_of
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.arrangement import arrange
-from dsmbuild.roof.draft import drawn_on, middles_of, outline_of
-from dsmbuild.roof.edits import meeting_line
-from dsmbuild.roof.outline import sides_of
 from dsmbuild.roof.partition import dissolve, relabel_pieces
+from dsmbuild.roof.redraw import drawn_on, meeting_line, middles_of, outline_of
 from dsmbuild.roof.regularise import regularise
 from dsmbuild.roof.topology import HIP, RIDGE, Topology, topology_of
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
+from dsmbuild.filters.gridding import grid_chunks
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Floats, Footprint, Grid, Ints
-from dsmbuild.raster.rasterize import grid_chunks
 from dsmbuild.sample import houses as kinds
 from dsmbuild.sample.houses import House
 

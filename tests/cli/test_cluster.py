@@ -12,13 +12,13 @@ import distributed
 import pytest
 
 import dsmbuild
-from dsmbuild.engine import cluster
+from dsmbuild.tiling import cluster
 from tests.support import AREA, FOOTPRINTS, until
 
 # Workers load this. While a file names a building, that building kills its worker.
 PRELOAD = """
 import os, pathlib
-from dsmbuild.pipeline import building
+from dsmbuild.reconstruction import one_building as building
 
 def dying(footprint, begin=building.unbuilt):
     if pathlib.Path(footprint.id).exists():

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import dsmbuild
 from dsmbuild.cli import main
 from dsmbuild.model import Units
-from tests.inputs.twins import TRANSFORM, Z, raster
+from tests.io.inputs.twins import TRANSFORM, Z, raster
 from tests.support import AREA, contents, shared
 
 WILD = {

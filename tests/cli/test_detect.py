@@ -8,8 +8,8 @@ import rasterio
 import shapely
 
 import dsmbuild
-from dsmbuild.engine.squares import SQUARE
-from tests.benchmarks.detect import cell_iou, outlines_in, share_found
+from benchmarks.detect import cell_iou, outlines_in, share_found
+from dsmbuild.detect.squares import SQUARE
 from tests.support import AREA, quarters, scene, shared
 
 

@@ -22,8 +22,8 @@ RUN = ("run", AREA, FOOTPRINTS, "--tile-size", "6", "-j", "2")
 HOOK = """
 import os, pathlib, signal, sys, time
 
-if "dsmbuild.engine.worker" in " ".join(sys.orig_argv):
-    from dsmbuild.pipeline import building
+if "dsmbuild.tiling.worker" in " ".join(sys.orig_argv):
+    from dsmbuild.reconstruction import one_building as building
 
     def hooked(footprint, begin=building.unbuilt):
         name = footprint.id

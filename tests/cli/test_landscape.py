@@ -14,9 +14,9 @@ from pyproj import Transformer
 
 from dsmbuild.cli import main
 from dsmbuild.io.vectors.footprints import open_layer
-from dsmbuild.io.vectors.scheme import read_scheme
-from dsmbuild.io.vectors.topography import open_topography
-from dsmbuild.landscape.objects import COLOURS, Kind
+from dsmbuild.landform import COLOURS, Kind
+from dsmbuild.landscape.scheme import read_scheme
+from dsmbuild.landscape.topography import open_topography
 from tests.landscape import measures
 from tests.landscape.measures import as_set, inner_open_edges, objects_in, triangles_of
 from tests.landscape.scenes import ORIGIN, height, points, town, write_cloud, write_map

@@ -15,7 +15,7 @@ import pytest
 import dsmbuild
 from dsmbuild.io.paths import quoted
 from dsmbuild.io.vectors.footprints import open_layer
-from tests.inputs.twins import OUTLINES
+from tests.io.inputs.twins import OUTLINES
 from tests.support import AREA, FOOTPRINTS
 
 NAME = "Café Łódź 東京"

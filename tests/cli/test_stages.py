@@ -16,7 +16,7 @@ from rasterio import Affine
 
 import dsmbuild
 from dsmbuild.model import Grid
-from tests.inputs.twins import TRANSFORM, Z, raster
+from tests.io.inputs.twins import TRANSFORM, Z, raster
 from tests.support import AREA, FOOTPRINTS, program, quarters
 
 STAGES = {"ground": (), "smooth": (), "edges": (), "regions": (FOOTPRINTS,)}

@@ -7,8 +7,8 @@ import dsmbuild
 from dsmbuild.filters.layers import layers_in
 from dsmbuild.filters.reader import array_reader
 from dsmbuild.filters.squares import Squares
-from dsmbuild.jobs.record import recorder
 from dsmbuild.model import Block
+from dsmbuild.viewer.recorder import recorder
 from tests.support import AREA, FOOTPRINTS
 
 

@@ -8,7 +8,7 @@ import dsmbuild
 from dsmbuild.filters.sensor import estimate_sensor
 from dsmbuild.sample import houses
 from dsmbuild.sensor import Sensor
-from tests.shapes.scenes import ANGLES, cloud, dsm, rebuilt, turned
+from tests.roof.shapes.scenes import ANGLES, cloud, dsm, rebuilt, turned
 from tests.support import AREA, FOOTPRINTS
 
 

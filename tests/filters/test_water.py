@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from shapely import box
 
+from dsmbuild.filters.ground.water import water_cells
 from dsmbuild.filters.reader import array_reader
-from dsmbuild.filters.water import water_cells
 from tests.filters.scenes import Scene, slope
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import dsmbuild
-from dsmbuild.io.vectors.scheme import read_scheme
-from tests.inputs.twins import cloud, refusal, vector
+from dsmbuild.landscape.scheme import read_scheme
+from tests.io.inputs.twins import cloud, refusal, vector
 from tests.support import AREA, ROOT
 
 

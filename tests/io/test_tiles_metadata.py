@@ -11,7 +11,7 @@ import shapely
 from rasterio import Affine
 
 import dsmbuild
-from tests.inputs.twins import OUTLINES, TRANSFORM, raster, vector
+from tests.io.inputs.twins import OUTLINES, TRANSFORM, raster, vector
 from tests.support import AREA
 
 

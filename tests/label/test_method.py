@@ -6,11 +6,11 @@ import shapely
 from scipy import ndimage
 
 import dsmbuild
-from dsmbuild.label.grow import labelled_share
-from dsmbuild.label.outlines import nearest_footprint
+from dsmbuild.label.footprint_distance import nearest_footprint
+from dsmbuild.label.region_growing import labelled_share
 from dsmbuild.label.surfaces import heights_at
 from dsmbuild.model import Grid
-from dsmbuild.roof.outline import sides_of
+from dsmbuild.outline import sides_of
 from tests.label.scoring import Truth
 from tests.label.street import BUILDING, classes_in, street, write_cloud
 from tests.support import paint, shared

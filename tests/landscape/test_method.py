@@ -4,9 +4,9 @@ import shapely
 from pytest import approx
 from shapely import box
 
+from dsmbuild.landform import Kind
 from dsmbuild.landscape.heights import Vote, reconciled
-from dsmbuild.landscape.objects import Kind
-from dsmbuild.landscape.planes import local_heights
+from dsmbuild.landscape.node_planes import local_heights
 from dsmbuild.landscape.tin import border_triangles, refined
 from tests.landscape.measures import areas, distances, inner_open_edges, open_edges, triangles_of
 from tests.landscape.scenes import ORIGIN, height, lifted, points, town

@@ -11,8 +11,8 @@ from dsmbuild.building import Building
 from dsmbuild.model import BUILDING_CLASS, ROOF, WALL, RoofPlan
 from dsmbuild.params import RefineParams
 from dsmbuild.refine.facets import heights_on
-from dsmbuild.refine.method import refit
-from dsmbuild.refine.planes import angle_between
+from dsmbuild.refine.ransac import angle_between
+from dsmbuild.refine.refit import refit
 from dsmbuild.roof.recover import plane_through
 from dsmbuild.sample.houses import Block
 from dsmbuild.sample.town import CRS

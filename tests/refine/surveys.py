@@ -3,9 +3,9 @@
 import laspy
 import numpy as np
 
+from dsmbuild.assessment.building_meshes import shapes_of
 from dsmbuild.io.models.cityjson_read import open_model
 from dsmbuild.io.models.read import KINDS
-from dsmbuild.jobs.shapes import shapes_of
 from dsmbuild.solid.fit import roof_heights
 from dsmbuild.solid.validate import validate_shells
 

@@ -8,9 +8,10 @@ import shapely
 
 from dsmbuild.model import ROOF, RoofPlan
 from dsmbuild.params import RefineParams
-from dsmbuild.refine import method, solver
+from dsmbuild.refine import refit as method
+from dsmbuild.refine import solver
 from dsmbuild.refine.facets import facets_of
-from dsmbuild.refine.planes import is_new, ransac
+from dsmbuild.refine.ransac import is_new, ransac
 from dsmbuild.sample import houses
 from dsmbuild.sample.houses import House, block
 from dsmbuild.solid.extrude import extrude

@@ -3,8 +3,8 @@ import pytest
 import shapely
 from shapely import box
 
+from dsmbuild.outline import sides_of
 from dsmbuild.roof.arrangement import arrange
-from dsmbuild.roof.outline import sides_of
 
 OUTLINE = box(0, 0, 12, 10) - box(8, 6, 12, 10) - box(2, 2, 4, 4)
 

@@ -4,7 +4,7 @@ import pytest
 
 import dsmbuild
 from dsmbuild.sample import houses
-from tests.shapes.scenes import ANGLES, church, dsm, rebuilt, turned, with_dormers
+from tests.roof.shapes.scenes import ANGLES, church, dsm, rebuilt, turned, with_dormers
 from tests.support import AREA, FOOTPRINTS
 
 

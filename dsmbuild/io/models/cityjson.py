@@ -16,7 +16,7 @@ from dsmbuild.building import Building, Part
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import Frame
 from dsmbuild.io.output import text_output
-from dsmbuild.landscape.objects import Kind, Landform
+from dsmbuild.landform import Kind, Landform
 from dsmbuild.model import RESOLUTION, ROOF, Face, Ints, Solid, Units
 from dsmbuild.solid.measure import orientations
 

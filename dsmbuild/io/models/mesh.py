@@ -10,10 +10,10 @@ from trimesh.exchange.obj import export_obj
 from trimesh.visual import TextureVisuals
 from trimesh.visual.material import PBRMaterial
 
+from dsmbuild import landform as objects
 from dsmbuild.building import Building
 from dsmbuild.io.models.formats import Frame
 from dsmbuild.io.output import NothingToWrite
-from dsmbuild.landscape import objects
 from dsmbuild.model import Floats, Ints, Mask
 
 COLOURS = {"roof": (171, 45, 25, 255), "wall": (205, 195, 170, 255)}  # linear, as glTF has them

@@ -14,7 +14,7 @@ from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, sa
 from dsmbuild.io.fields import plain
 from dsmbuild.io.models.cityjson_read import CityObject, Model
 from dsmbuild.model import Solid, Status, Units
-from dsmbuild.roof.outline import polygons_of
+from dsmbuild.outline import polygons_of
 
 KINDS = ("Building", "BuildingPart")
 

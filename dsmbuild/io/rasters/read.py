@@ -18,9 +18,9 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from dsmbuild.io.paths import unreadable
+from dsmbuild.io.rasters.resample import heights_at
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.model import HIGHEST, LOWEST, Block, Bounds, Floats, Grid, enclosing, overlap
-from dsmbuild.raster.resample import heights_at
 
 SENTINELS = (-32768, -32767, -9999, -999, 32767, 65535)  # stand for nodata, also where a scale would make them heights
 FLOAT_SENTINELS = (-99.0, -99.9, -99.99, 999.0, 999.9)  # heights on Earth, but hardly ever exactly these

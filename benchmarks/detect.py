@@ -1,0 +1,84 @@
+"""The figures in docs/detect.md: python -m benchmarks.detect"""
+
+import tempfile
+from pathlib import Path
+
+import laspy
+import numpy as np
+import pyogrio
+import rasterio
+import shapely
+from rasterio.features import rasterize
+
+from benchmarks.report import DSMBUILD, SITES, hardware, table
+from benchmarks.speed import mosaic, timed
+
+
+def outlines_in(path):
+    return shapely.from_wkb(pyogrio.raw.read(path)[2])
+
+
+def cell_iou(outlines, site):
+    """Against the cells of the site's DSM whose highest point has the building class."""
+    cloud = laspy.read(site / "points.laz")
+    with rasterio.open(site / "dsm.tif") as dsm:
+        found, classes = rasterize(outlines, dsm.shape, transform=dsm.transform) > 0, np.zeros(dsm.shape, np.uint8)
+        rows, cols = map(np.array, rasterio.transform.rowcol(dsm.transform, np.array(cloud.x), np.array(cloud.y)))
+    order = np.argsort(cloud.z, kind="stable")
+    order = order[((rows >= 0) & (rows < len(found)) & (cols >= 0) & (cols < found.shape[1]))[order]]
+    classes[rows[order], cols[order]] = np.array(cloud.classification)[order]
+    return (found & (classes == 6)).sum() / (found | (classes == 6)).sum()
+
+
+def share_found(outlines, site, least=50):
+    """Of the site's footprints over `least` m², with an IoU above 0.5."""
+    known = (every := outlines_in(site / "footprints.gpkg"))[shapely.area(every) > least]
+    theirs, ours = shapely.STRtree(outlines).query(known, "intersects")
+    pairs = known[theirs], outlines[ours]
+    return len(set(theirs[shapely.area(shapely.intersection(*pairs)) > shapely.area(shapely.union(*pairs)) / 2])) / len(
+        known
+    )
+
+
+def share_covered(outlines, site):
+    known = shapely.union_all(outlines_in(site / "footprints.gpkg"))
+    return shapely.union_all(outlines).intersection(known).area / known.area
+
+
+def on_sites(output):
+    inputs = "delft/dsm.tif delft/dsm_max.tif delft/points.laz canals/dsm.tif jordaan/dsm.tif offices/dsm.tif"
+    for name in [*inputs.split(), "shotover/dsm.tif", "delft/dsm_1m.tif", "delft/dsm_photo.tif", "berlin/dsm.tif"]:
+        timed(*DSMBUILD, "detect", SITES / name, "-o", output, "--overwrite")
+        outlines, site = outlines_in(output), (SITES / name).parent
+        iou = f"{cell_iou(outlines, site):.3f}" if site.name == "delft" else None
+        found = f"{share_found(outlines, site):.1%}" if site.name == "shotover" else None
+        yield f"`{name}`", len(outlines), iou, f"{share_covered(outlines, site):.1%}", found
+
+
+def with_split(output):
+    for site in (SITES / name for name in ("delft", "jordaan", "canals", "hague", "shotover")):
+        shares = []
+        for flags in ([], ["--split"]):
+            timed(*DSMBUILD, "detect", site / "dsm.tif", "-o", output, "--overwrite", *flags)
+            shares.append(f"{share_found(outlines_in(output), site, least=25):.0%}")
+        yield f"`{site.name}`", *shares
+
+
+def growth(folder, output):
+    for size in (4, 13):
+        usage = timed(*DSMBUILD, "detect", dsm := mosaic(size, folder) / "dsm.tif", "-o", output, "--overwrite")
+        with rasterio.open(dsm) as raster:
+            yield f"{raster.width * raster.height / 1e6:.1f} million", f"{usage.wall:.0f} s", f"{usage.memory:.0f} MB"
+
+
+def main():
+    print(hardware())
+    with tempfile.TemporaryDirectory() as name:
+        output = Path(name) / "found.gpkg"
+        table("The sites", ("Input", "Outlines", "Cell IoU", "Covered", "Found"), on_sites(output))
+        table("Houses found", ("Site", "Without --split", "With"), with_split(output))
+        table("jordaan, tiled", ("Cells", "Time", "Largest process"), growth(Path(name), output))
+
+
+if __name__ == "__main__":
+    main()

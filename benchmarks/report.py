@@ -1,0 +1,24 @@
+"""What the benchmarks share: where things are, and how results are printed."""
+
+import os
+import platform
+import re
+import sys
+from pathlib import Path
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+SITES, JUDGE = SHARED / "sites", SHARED / "judge"
+DSMBUILD = [sys.executable, "-m", "dsmbuild"]
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, Python {platform.python_version()}"
+
+
+def table(title, header, rows):
+    """Print Markdown, a row at a time."""
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join('' if value is None else str(value) for value in row)} |", flush=True)

@@ -1,0 +1,1 @@
+"""Detect building footprints in heights."""

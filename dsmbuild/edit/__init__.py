@@ -1,0 +1,1 @@
+"""Correct roofs by hand or with the error dictionary, and store the corrections."""

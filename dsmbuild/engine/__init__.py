@@ -1,1 +1,0 @@
-"""Any job on any area: its inputs, tiles, workers, and resuming."""

@@ -1,0 +1,1 @@
+"""The ground filter. Start reading at `classify`."""

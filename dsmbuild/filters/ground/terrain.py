@@ -1,0 +1,144 @@
+"""Find the terrain of one block of a raster of any size, from a window around that block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from dsmbuild.filters.ground.classify import COARSE_CELL, bare_cells, bare_reach, coarse_ground
+from dsmbuild.filters.ground.outliers import SPECK_REACH, without_specks
+from dsmbuild.filters.interpolation import membrane
+from dsmbuild.filters.morphology import block_minimum, in_cells
+from dsmbuild.filters.reader import Reader
+from dsmbuild.model import Block, Floats, Mask
+
+#: The rims around a block in coarse cells. The next is tried while a roof may run on beyond one.
+RIMS = (24, 96, 256)
+#: A block that is wider than this many coarse cells may lie amid a hall, and skips the first rim.
+WIDE_BLOCK = 64
+#: The most cells that are read at a time.
+READ_CELLS = 600_000
+#: The trend is the terrain smoothed with a standard deviation of this many coarse cells.
+TREND_SMOOTHING = 1.0
+#: Between the bare cells the terrain model follows the trend. It takes in bare cells up to this
+#: many coarse cells away.
+MODEL_RIM = 8
+
+
+def coarse_size(cell: float) -> int:
+    """Return the number of cells along the side of a coarse cell."""
+    return in_cells(COARSE_CELL, cell)
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """The coarse terrain in a window of a raster.
+
+    Attributes
+    ----------
+    heights, trend, slope : (rows, cols) array
+        The terrain at the centres of the coarse cells, the same after smoothing, and its rise per metre.
+    window : Block
+        The coarse cells that these are given for.
+    cell : float
+        The width of the raster's own cells in metres.
+    """
+
+    heights: Floats
+    trend: Floats
+    slope: Floats
+    window: Block
+    cell: float
+
+    def at(self, block: Block) -> Floats:
+        """Return the coarse terrain at the cells of a block."""
+        return self._resample(self.heights, block)
+
+    def bare(self, read: Reader, block: Block) -> Mask:
+        """Return the cells of a block that show the bare ground."""
+        around = block.grown(bare_reach(self.cell))
+        coarse = np.array([self.heights, self.trend, self.slope])
+        terrain, trend, slope = self._resample(coarse, around)
+        z = _read_surface(read, around, coarse_size(self.cell))
+        return bare_cells(z, terrain, trend, slope, self.cell)[block.place_in(around)]
+
+    def model(self, read: Reader, block: Block) -> Floats:
+        """Return the terrain model of a block: the bare cells, interpolated under all else."""
+        around = block.grown(MODEL_RIM * coarse_size(self.cell))
+        trend = self._resample(self.trend, around)
+        ground = np.where(self.bare(read, around), read(around), np.float32(np.nan))
+        filled = trend + membrane(ground - trend)
+        return np.where(np.isnan(ground), filled, ground)[block.place_in(around)]
+
+    def _resample(self, values: Floats, block: Block) -> Floats:
+        """Interpolate linearly. Unlike OpenCV's resize, this rounds a cell alike in every block."""
+        size = coarse_size(self.cell)
+        for axis in (1, 0):
+            cells = np.arange(*block.window[axis]) - size * self.window[axis]
+            before, fraction = np.divmod((cells + 0.5) / size - 0.5, 1)
+            first = values.take(before.astype(int), axis - 2, mode="clip")
+            second = values.take(before.astype(int) + 1, axis - 2, mode="clip")
+            values = first + (second - first) * np.expand_dims(fraction.astype(np.float32), 1 - axis)
+        return values
+
+
+def find_terrain(read: Reader, block: Block, cell: float, *, rims: Sequence[int] = RIMS) -> Terrain:
+    """Find the terrain in and around a block.
+
+    Parameters
+    ----------
+    read : callable
+        Returns the heights of a block. Coarse cells are counted from its row and column 0.
+    block : Block
+        The cells for which the terrain is wanted.
+    cell : float
+        The width of a cell in metres.
+    rims : sequence of int
+        The ever wider rims that may be read, in coarse cells.
+
+    Returns
+    -------
+    Terrain
+    """
+    size = coarse_size(cell)
+    core = block.coarser(size)
+    if max(core.rows, core.cols) > WIDE_BLOCK:
+        rims = rims[1:] or rims
+    for rim in rims:
+        window = core.grown(rim)
+        lowest, window = _without_empty_rim(read_lowest(read, window, size), window, core)
+        ground = coarse_ground(lowest, size * cell)
+        is_whole = window == window.intersection(core.grown(rim - 1))
+        if is_whole or not ground.undecided[core.place_in(window)].any():
+            break
+
+    slope = np.hypot(*np.gradient(ground.terrain)) / (size * cell)
+    trend = cv2.GaussianBlur(ground.terrain, (0, 0), TREND_SMOOTHING)
+    return Terrain(ground.terrain, trend, slope, window, cell)
+
+
+def read_lowest(read: Reader, window: Block, size: int) -> Floats:
+    """Return the lowest height in each coarse cell of a window."""
+    step = max(int(READ_CELLS**0.5) // size, 1)
+    lowest = np.empty(window.shape, np.float32)
+    for part in window.split(step):
+        z = _read_surface(read, part.finer(size), size)
+        lowest[part.place_in(window)] = block_minimum(z, size)
+    return lowest
+
+
+def _read_surface(read: Reader, block: Block, size: int) -> Floats:
+    """Read a block without its specks. Among coarse cells, a lone low one may be a ditch."""
+    if size == 1:
+        return read(block)
+    around = block.grown(SPECK_REACH)
+    return without_specks(read(around))[block.place_in(around)]
+
+
+def _without_empty_rim(lowest: Floats, window: Block, core: Block) -> tuple[Floats, Block]:
+    """Cut off what lies well beyond both the heights and the core, which would only take time."""
+    col, row, cols, rows = cv2.boundingRect((~np.isnan(lowest)).view(np.uint8))
+    measured = Block(window.row + row, window.col + col, rows, cols) if rows else core
+    kept = core.union(measured).grown(MODEL_RIM).intersection(window)
+    return lowest[kept.place_in(window)], kept

@@ -1,1 +1,0 @@
-"""A landscape by squares, in two passes."""

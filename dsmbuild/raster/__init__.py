@@ -1,1 +1,0 @@
-"""The raster method: from a grid of heights to planes, lines and a height field."""

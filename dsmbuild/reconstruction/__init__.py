@@ -1,0 +1,1 @@
+"""Reconstruct buildings from heights and footprints. Start reading at `raster_method`."""

@@ -1,0 +1,1 @@
+"""Whole roofs, towers and dormers with few parameters, fitted through the sensor."""

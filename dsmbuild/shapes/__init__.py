@@ -1,1 +1,0 @@
-"""Whole roofs with few parameters, fitted and compared through the sensor."""

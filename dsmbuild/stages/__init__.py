@@ -1,0 +1,1 @@
+"""Single stages of the method as public functions, for teaching and for GDAL workflows."""

@@ -1,0 +1,29 @@
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import AREA, FOOTPRINTS
+
+SCRIPT = """
+import sys
+import dsmbuild
+from dsmbuild.reconstruction.warmup import warm_up
+
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("dsmbuild.")]
+    kernels = [each for module in modules for each in vars(module).values() if hasattr(each, "overloads")]
+    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.overloads}
+
+warm_up(method := sys.argv.pop(1))
+before = loaded()
+for heights in sys.argv[2:]:
+    dsmbuild.reconstruct(heights, sys.argv[1], lod="all", method=method).write("a.jsonl", overwrite=True)
+print(len(before) > 30, loaded() - before)
+"""
+
+
+@pytest.mark.parametrize("method", ["raster", "points"])
+def test_warm_up_leaves_no_kernel_for_the_workers_to_compile(laz, tmp_path, method):
+    command = [sys.executable, "-c", SCRIPT, method, FOOTPRINTS, laz, *[AREA] * (method == "raster")]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True) == "True set()\n"
