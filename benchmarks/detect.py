@@ -22,10 +22,17 @@ def cell_iou(outlines, site):
     """Against the cells of the site's DSM whose highest point has the building class."""
     cloud = laspy.read(site / "points.laz")
     with rasterio.open(site / "dsm.tif") as dsm:
-        found, classes = rasterize(outlines, dsm.shape, transform=dsm.transform) > 0, np.zeros(dsm.shape, np.uint8)
-        rows, cols = map(np.array, rasterio.transform.rowcol(dsm.transform, np.array(cloud.x), np.array(cloud.y)))
+        found, classes = (
+            rasterize(outlines, dsm.shape, transform=dsm.transform) > 0,
+            np.zeros(dsm.shape, np.uint8),
+        )
+        rows, cols = map(
+            np.array, rasterio.transform.rowcol(dsm.transform, np.array(cloud.x), np.array(cloud.y))
+        )
     order = np.argsort(cloud.z, kind="stable")
-    order = order[((rows >= 0) & (rows < len(found)) & (cols >= 0) & (cols < found.shape[1]))[order]]
+    order = order[
+        ((rows >= 0) & (rows < len(found)) & (cols >= 0) & (cols < found.shape[1]))[order]
+    ]
     classes[rows[order], cols[order]] = np.array(cloud.classification)[order]
     return (found & (classes == 6)).sum() / (found | (classes == 6)).sum()
 
@@ -35,9 +42,13 @@ def share_found(outlines, site, least=50):
     known = (every := outlines_in(site / "footprints.gpkg"))[shapely.area(every) > least]
     theirs, ours = shapely.STRtree(outlines).query(known, "intersects")
     pairs = known[theirs], outlines[ours]
-    return len(set(theirs[shapely.area(shapely.intersection(*pairs)) > shapely.area(shapely.union(*pairs)) / 2])) / len(
-        known
-    )
+    return len(
+        set(
+            theirs[
+                shapely.area(shapely.intersection(*pairs)) > shapely.area(shapely.union(*pairs)) / 2
+            ]
+        )
+    ) / len(known)
 
 
 def share_covered(outlines, site):
@@ -47,7 +58,13 @@ def share_covered(outlines, site):
 
 def on_sites(output):
     inputs = "delft/dsm.tif delft/dsm_max.tif delft/points.laz canals/dsm.tif jordaan/dsm.tif offices/dsm.tif"
-    for name in [*inputs.split(), "shotover/dsm.tif", "delft/dsm_1m.tif", "delft/dsm_photo.tif", "berlin/dsm.tif"]:
+    for name in [
+        *inputs.split(),
+        "shotover/dsm.tif",
+        "delft/dsm_1m.tif",
+        "delft/dsm_photo.tif",
+        "berlin/dsm.tif",
+    ]:
         timed(*DSMBUILD, "detect", SITES / name, "-o", output, "--overwrite")
         outlines, site = outlines_in(output), (SITES / name).parent
         iou = f"{cell_iou(outlines, site):.3f}" if site.name == "delft" else None
@@ -66,9 +83,20 @@ def with_split(output):
 
 def growth(folder, output):
     for size in (4, 13):
-        usage = timed(*DSMBUILD, "detect", dsm := mosaic(size, folder) / "dsm.tif", "-o", output, "--overwrite")
+        usage = timed(
+            *DSMBUILD,
+            "detect",
+            dsm := mosaic(size, folder) / "dsm.tif",
+            "-o",
+            output,
+            "--overwrite",
+        )
         with rasterio.open(dsm) as raster:
-            yield f"{raster.width * raster.height / 1e6:.1f} million", f"{usage.wall:.0f} s", f"{usage.memory:.0f} MB"
+            yield (
+                f"{raster.width * raster.height / 1e6:.1f} million",
+                f"{usage.wall:.0f} s",
+                f"{usage.memory:.0f} MB",
+            )
 
 
 def main():

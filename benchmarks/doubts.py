@@ -14,7 +14,9 @@ import dsmbuild
 from benchmarks.report import JUDGE, SITES, hardware, table
 
 SIMULATED = ("points.laz", "dsm.tif", "dsm_max.tif", "dsm_1m.tif", "dsm_photo.tif")
-KNOWN_ROOFS = [(site, heights) for site in ("hague", "zurich") for heights in SIMULATED] + [("berlin", "dsm.tif")]
+KNOWN_ROOFS = [(site, heights) for site in ("hague", "zurich") for heights in SIMULATED] + [
+    ("berlin", "dsm.tif")
+]
 KNOWN_POINTS = [
     ("delft", "points.laz", "footprints.gpkg"),
     ("delft", "dsm.tif", "footprints.gpkg"),
@@ -29,11 +31,15 @@ KNOWN_POINTS = [
 
 def judged_rows(scorer, site, heights, footprints, folder):
     """Return the buildings with solids, and the scorer's row for each footprint."""
-    buildings = list(dsmbuild.reconstruct(SITES / site / heights, SITES / site / footprints, jobs=None))
+    buildings = list(
+        dsmbuild.reconstruct(SITES / site / heights, SITES / site / footprints, jobs=None)
+    )
     model, rows = Path(folder) / "model.city.jsonl", Path(folder) / "rows.csv"
     dsmbuild.write(buildings, model, overwrite=True)
     subprocess.check_output([sys.executable, JUDGE / scorer, SITES / site, model, "--csv", rows])
-    return [each for each in buildings if each.solids], list(csv.DictReader(rows.read_text().splitlines()))
+    return [each for each in buildings if each.solids], list(
+        csv.DictReader(rows.read_text().splitlines())
+    )
 
 
 def against_roofs(site, heights, folder):
@@ -51,7 +57,11 @@ def against_points(site, heights, footprints, folder):
     buildings, rows = judged_rows("score.py", site, heights, footprints, folder)
     warnings = {each.id: each.warnings for each in buildings}
     for row in (row for row in rows if row["worst_patch"]):
-        is_wrong = float(row["worst_patch"]) > 3 or float(row["iou"]) < 0.8 or float(row.get("floor_error") or 0) > 1
+        is_wrong = (
+            float(row["worst_patch"]) > 3
+            or float(row["iou"]) < 0.8
+            or float(row.get("floor_error") or 0) > 1
+        )
         yield is_wrong, warnings[row["id"]]
 
 
@@ -68,10 +78,15 @@ def main():
     print(hardware())
     header = "Input", "Wrong", "Warned %", "Right", "Warned %", "Warnings"
     with tempfile.TemporaryDirectory() as folder:
-        for title, judge, cases in (("roofs", against_roofs, KNOWN_ROOFS), ("points", against_points, KNOWN_POINTS)):
+        for title, judge, cases in (
+            ("roofs", against_roofs, KNOWN_ROOFS),
+            ("points", against_points, KNOWN_POINTS),
+        ):
             verdicts = {"/".join(case): list(judge(*case, folder)) for case in cases}
             verdicts["all"] = [verdict for its in verdicts.values() for verdict in its]
-            table(f"Against the known {title}", header, (summary(*each) for each in verdicts.items()))
+            table(
+                f"Against the known {title}", header, (summary(*each) for each in verdicts.items())
+            )
 
 
 if __name__ == "__main__":

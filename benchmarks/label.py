@@ -25,7 +25,11 @@ NO_GROWING = dsmbuild.Params().updated({"label.reach": 0})
 
 
 def inputs_of(site):
-    return {"footprints": site / "footprints.gpkg", "dsm": site / "dsm.tif", "dtm": site / "dtm.tif"}
+    return {
+        "footprints": site / "footprints.gpkg",
+        "dsm": site / "dsm.tif",
+        "dtm": site / "dtm.tif",
+    }
 
 
 def scores(folder):
@@ -45,8 +49,16 @@ def scores(folder):
 def street_shares(folder):
     scene, output, columns = street(turn=25), folder / "street-out.las", []
     cloud, inputs = write_street(scene, folder)
-    dsmbuild.write(dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints), model := folder / "street.city.json")
-    for changes in ({"params": NO_GROWING}, {}, {"dsm": scene.leafy_dsm}, {"dsm": None, "model": model}):
+    dsmbuild.write(
+        dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints),
+        model := folder / "street.city.json",
+    )
+    for changes in (
+        {"params": NO_GROWING},
+        {},
+        {"dsm": scene.leafy_dsm},
+        {"dsm": None, "model": model},
+    ):
         dsmbuild.label_cloud(cloud, output, overwrite=True, **inputs | changes)
         columns.append(classes_in(output))
     for kind in np.unique(scene.kinds):
@@ -58,18 +70,30 @@ def tiled(site, n, folder):
     inputs, cloud = inputs_of(site), laspy.read(site / "points.laz")
     for name in ("dsm", "dtm"):
         with rasterio.open(inputs[name]) as raster:
-            z, profile, (left, bottom, right, top) = np.tile(raster.read(1), (n, n)), raster.profile, raster.bounds
+            z, profile, (left, bottom, right, top) = (
+                np.tile(raster.read(1), (n, n)),
+                raster.profile,
+                raster.bounds,
+            )
         inputs[name] = folder / f"{name}.tif"
-        with rasterio.open(inputs[name], "w", **profile | {"height": len(z), "width": z.shape[1]}) as out:
+        with rasterio.open(
+            inputs[name], "w", **profile | {"height": len(z), "width": z.shape[1]}
+        ) as out:
             out.write(z, 1)
-    shifts = [np.array([col * (right - left), row * (bottom - top)]) for row in range(n) for col in range(n)]
+    shifts = [
+        np.array([col * (right - left), row * (bottom - top)])
+        for row in range(n)
+        for col in range(n)
+    ]
     outlines = shapely.from_wkb(pyogrio.raw.read(inputs["footprints"])[2])
     moved = np.concatenate([shapely.transform(outlines, shift.__add__) for shift in shifts])
     inputs["footprints"] = write_footprints(folder / "footprints.gpkg", moved)
     with laspy.open(folder / "tiled.laz", "w", header=cloud.header) as out:
         for shift in shifts:
             points = cloud.points.copy()
-            points.X, points.Y = (np.array([points.X, points.Y]).T + shift / cloud.header.scales[:2]).round().T
+            points.X, points.Y = (
+                (np.array([points.X, points.Y]).T + shift / cloud.header.scales[:2]).round().T
+            )
             out.write_points(points)
     return folder / "tiled.laz", inputs
 
@@ -105,9 +129,18 @@ def speed(runs, folder):
             millions = reader.header.point_count / 1e6
         seconds = median(labelling_seconds(cloud, inputs, output) for _ in range(runs))
         options = [f"--{option}={path}" for option, path in inputs.items()]
-        whole = [timed(*DSMBUILD, "label", cloud, *options, "-o", output, "--overwrite") for _ in range(runs)]
+        whole = [
+            timed(*DSMBUILD, "label", cloud, *options, "-o", output, "--overwrite")
+            for _ in range(runs)
+        ]
         wall, memory = median(each.wall for each in whole), max(each.memory for each in whole)
-        yield name, f"{millions:.1f}", f"{millions / seconds:.1f}", f"{wall:.1f} s", f"{memory:.0f} MB"
+        yield (
+            name,
+            f"{millions:.1f}",
+            f"{millions / seconds:.1f}",
+            f"{wall:.1f} s",
+            f"{memory:.0f} MB",
+        )
 
 
 def main():
@@ -120,10 +153,22 @@ def main():
         if "scores" in options.only:
             table("Scores", ["Site", "Inputs", "Ground F1", "Building F1"], scores(Path(name)))
         if "street" in options.only:
-            header = ["Labelled building", "Without growing", "With it", "Tree in the DSM", "`--model` from that DSM"]
+            header = [
+                "Labelled building",
+                "Without growing",
+                "With it",
+                "Tree in the DSM",
+                "`--model` from that DSM",
+            ]
             table("A street", header, street_shares(Path(name)))
         if "speed" in options.only:
-            header = ["Cloud", "Million points", "Million per second, one core", "Whole command", "Largest process"]
+            header = [
+                "Cloud",
+                "Million points",
+                "Million per second, one core",
+                "Whole command",
+                "Largest process",
+            ]
             table("Speed", header, speed(options.runs, Path(name)))
 
 

@@ -10,7 +10,14 @@ import numpy as np
 import pyogrio
 
 from benchmarks.report import DSMBUILD, SITES, hardware, table
-from tests.landscape.measures import GROUND, as_set, distances, inner_open_edges, objects_in, triangles_of
+from tests.landscape.measures import (
+    GROUND,
+    as_set,
+    distances,
+    inner_open_edges,
+    objects_in,
+    triangles_of,
+)
 
 DELFT = SITES / "delft"
 MAP = DELFT / "topography.gpkg"
@@ -22,7 +29,10 @@ CASES = {
 
 def seconds(heights, output, *options):
     started = time.perf_counter()
-    subprocess.run([*DSMBUILD, "landscape", *heights, MAP, "-o", output, "--overwrite", "-q", *options], check=True)
+    subprocess.run(
+        [*DSMBUILD, "landscape", *heights, MAP, "-o", output, "--overwrite", "-q", *options],
+        check=True,
+    )
     return time.perf_counter() - started
 
 
@@ -35,19 +45,32 @@ def row(name, heights, folder, ground, ids):
     median, p95 = np.percentile(distances(land, ground), [50, 95]) / 1000
     assert len(list(tiles.glob("tile*"))) == 4
     same = "the same" if as_set(triangles_of(objects_in(tiles))) == as_set(every) else "DIFFERENT"
-    figures = len(inner_open_edges(every)), f"{median:.3f} m", f"{p95:.3f} m", f"{len(land):,}", f"{len(every):,}"
+    figures = (
+        len(inner_open_edges(every)),
+        f"{median:.3f} m",
+        f"{p95:.3f} m",
+        f"{len(land):,}",
+        f"{len(every):,}",
+    )
     return name, f"{lifted} of {len(ids)}", *figures, same, f"{taken:.1f} s"
 
 
 def main():
     cloud = laspy.read(DELFT / "points.laz")
     ground = 1000 * cloud.xyz[cloud.classification == 2]
-    layers = (pyogrio.raw.read(MAP, layer=name, columns=["lokaalid"]) for name, _ in pyogrio.list_layers(MAP))
+    layers = (
+        pyogrio.raw.read(MAP, layer=name, columns=["lokaalid"])
+        for name, _ in pyogrio.list_layers(MAP)
+    )
     ids = [name for *_, (names,) in layers for name in names]
     figures = "Polygons", "Open edges", "Median", "95%", "Triangles", "With all classes"
     header = "Heights", *figures, "In four tiles", "Time"
     with tempfile.TemporaryDirectory() as folder:
-        table(f"Delft, on {hardware()}", header, (row(*case, folder, ground, ids) for case in CASES.items()))
+        table(
+            f"Delft, on {hardware()}",
+            header,
+            (row(*case, folder, ground, ids) for case in CASES.items()),
+        )
 
 
 if __name__ == "__main__":

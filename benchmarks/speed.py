@@ -22,7 +22,7 @@ import dsmbuild
 from benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
 from dsmbuild.reconstruction.warmup import warm_up
 from dsmbuild.viewer.explain import live_routes
-from dsmbuild.viewer.recorder import recorder
+from dsmbuild.viewer.recorder import open_recorder
 from tests.support import AREA, FOOTPRINTS, roofs, scene
 
 PARTS = ("roofer", "start", "area", "growth", "pages")
@@ -63,28 +63,56 @@ def ours(heights, footprints, folder, *options, **environment):
 
 @functools.cache
 def mosaic(size, folder):
-    subprocess.run([sys.executable, JUDGE / "mosaic.py", SITES / "jordaan", str(size), folder / str(size)], check=True)
+    subprocess.run(
+        [sys.executable, JUDGE / "mosaic.py", SITES / "jordaan", str(size), folder / str(size)],
+        check=True,
+    )
     return folder / str(size)
 
 
 def beside_roofer(roofer, runs, folder):
     """Both in turn. roofer keeps one of its threads for reading and writing, so it gets one more than the cores."""
     big, delft = mosaic(4, folder), SITES / "delft"
-    subprocess.run([sys.executable, JUDGE / "as_points.py", big / "dsm.tif", big / "points.las"], check=True)
-    ours(delft / "points.laz", delft / "footprints.gpkg", folder, "--method=points")  # compiles its kernels
+    subprocess.run(
+        [sys.executable, JUDGE / "as_points.py", big / "dsm.tif", big / "points.las"], check=True
+    )
+    ours(
+        delft / "points.laz", delft / "footprints.gpkg", folder, "--method=points"
+    )  # compiles its kernels
     for name, heights, points, *options in (
         ("jordaan, 4 by 4", big / "dsm.tif", big / "points.las"),
-        ("The same, with the error dictionary", big / "dsm.tif", big / "points.las", "--set=repair.dictionary=true"),
+        (
+            "The same, with the error dictionary",
+            big / "dsm.tif",
+            big / "points.las",
+            "--set=repair.dictionary=true",
+        ),
         ("delft/points.laz", delft / "points.laz", delft / "points.laz"),
-        ("delft/points.laz, --method points", delft / "points.laz", delft / "points.laz", "--method=points"),
+        (
+            "delft/points.laz, --method points",
+            delft / "points.laz",
+            delft / "points.laz",
+            "--method=points",
+        ),
     ):
         footprints = heights.with_name("footprints.gpkg")
         peer = roofer, "-j", os.cpu_count() + 1, points, footprints, folder / "roofer"
         pairs = [(ours(heights, footprints, folder, *options), timed(*peer)) for _ in range(runs)]
-        count, ratios = pyogrio.read_info(footprints)["features"], [theirs.wall / mine.wall for mine, theirs in pairs]
+        count, ratios = (
+            pyogrio.read_info(footprints)["features"],
+            [theirs.wall / mine.wall for mine, theirs in pairs],
+        )
         walls = (f"{median(usage.wall for usage in side):.1f} s" for side in zip(*pairs))
-        cpus = " / ".join(f"{1000 * median(usage.cpu for usage in side) / count:.1f}" for side in zip(*pairs))
-        yield name, count, *walls, f"{median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})", f"{cpus} ms"
+        cpus = " / ".join(
+            f"{1000 * median(usage.cpu for usage in side) / count:.1f}" for side in zip(*pairs)
+        )
+        yield (
+            name,
+            count,
+            *walls,
+            f"{median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})",
+            f"{cpus} ms",
+        )
 
 
 def start_up(runs, folder):
@@ -97,7 +125,9 @@ def start_up(runs, folder):
 def works(area):
     """A turned hall with a raised part, level or sloping, on each 10 by 10 m of its roof."""
     bays, random = round(area**0.5 / 10), np.random.default_rng(0)
-    width, depth, rise = (random.uniform(*limits, (bays + 2, bays + 2)) for limits in ((2, 4), (2, 4), (1, 3)))
+    width, depth, rise = (
+        random.uniform(*limits, (bays + 2, bays + 2)) for limits in ((2, 4), (2, 4), (1, 3))
+    )
     pitch = random.choice([0, 0, 0.3], rise.shape)
 
     def height(x, y):
@@ -106,7 +136,9 @@ def works(area):
         raised = (np.abs(u % 10 - 5) < width[bay]) & (np.abs(v % 10 - 5) < depth[bay])
         return 9 + raised * (rise[bay] + pitch[bay] * (u % 10 - 1))
 
-    outline = affinity.rotate(shapely.box(0, 0, 10 * bays, 10 * bays), 0.3, (0, 0), use_radians=True)
+    outline = affinity.rotate(
+        shapely.box(0, 0, 10 * bays, 10 * bays), 0.3, (0, 0), use_radians=True
+    )
     return scene(height, outline, noise=0.03), outline
 
 
@@ -123,7 +155,14 @@ def against_area(runs):
 
 
 def without_footprints(runs, folder):
-    command = *DSMBUILD, "run", SITES / "berlin/dsm.tif", "-o", folder / "out.city.jsonl", "--overwrite"
+    command = (
+        *DSMBUILD,
+        "run",
+        SITES / "berlin/dsm.tif",
+        "-o",
+        folder / "out.city.jsonl",
+        "--overwrite",
+    )
     yield "`berlin`, 25 ha", f"{median(timed(*command).wall for _ in range(runs)):.1f} s"
 
 
@@ -134,14 +173,21 @@ def growth(folder):
             ours(footprints.with_name("dsm.tif"), footprints, folder),
             pyogrio.read_info(footprints)["features"],
         )
-        yield f"{count:,}", f"{usage.wall:.0f} s", f"{1000 * usage.cpu / count:.1f} ms", f"{usage.memory:.0f} MB"
+        yield (
+            f"{count:,}",
+            f"{usage.wall:.0f} s",
+            f"{1000 * usage.cpu / count:.1f} ms",
+            f"{usage.memory:.0f} MB",
+        )
 
 
 def pages(runs, folder):
     ours(mosaic(4, folder) / "dsm.tif", mosaic(4, folder) / "footprints.gpkg", folder)
     viewing = timed(*DSMBUILD, "view", folder / "out.city.jsonl", "-o", folder / "view.html")
     yield "`view` of `jordaan`, tiled 4 by 4", f"{viewing.wall:.1f} s"
-    with recorder(dsmbuild.reconstruct(SITES / "delft/dsm.tif", SITES / "delft/footprints.gpkg").plan, None) as record:
+    with open_recorder(
+        dsmbuild.reconstruct(SITES / "delft/dsm.tif", SITES / "delft/footprints.gpkg").plan, None
+    ) as record:
         redraw = live_routes(record, dsmbuild.Params())["/content"]
         seconds = median(timeit.repeat(lambda: redraw({"edges.jump": "1"}), number=1, repeat=runs))
     yield "`explain --live` rebuilding and redrawing a house in `delft`", f"{seconds:.2f} s"
@@ -166,10 +212,18 @@ def main():
         if "start" in parts:
             table("Start-up", ("Command", "Time"), start_up(options.runs, folder))
         if "area" in parts:
-            table("One roof", ("Area", "Status", "Roof faces", "Time", "Per m²"), against_area(options.runs))
+            table(
+                "One roof",
+                ("Area", "Status", "Roof faces", "Time", "Per m²"),
+                against_area(options.runs),
+            )
             table("Without footprints", ("Input", "Time"), without_footprints(options.runs, folder))
         if "growth" in parts:
-            table("Many buildings", ("Buildings", "Time", "CPU per building", "Largest process"), growth(folder))
+            table(
+                "Many buildings",
+                ("Buildings", "Time", "CPU per building", "Largest process"),
+                growth(folder),
+            )
         if "pages" in parts:
             table("Pages", ("Job", "Time"), pages(options.runs, folder))
 

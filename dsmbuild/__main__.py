@@ -6,7 +6,9 @@ from dsmbuild.cli.console import OWN_PROCESS
 
 
 def start() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # The help has characters that a code page may lack.
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # The help has characters that a code page may lack.
         sys.stdout.reconfigure(errors="backslashreplace")
     main(prog_name="dsmbuild", obj=OWN_PROCESS)
 

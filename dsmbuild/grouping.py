@@ -7,7 +7,9 @@ from dsmbuild.jit import kernel
 
 
 @kernel
-def group(keys: NDArray[np.integer], count: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+def group_by_key(
+    keys: NDArray[np.integer], count: int
+) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
     """`items[first[k]:first[k + 1]]` are the indices with key `k`, in rising order. Negative keys are left out.
 
     Both are unsigned, which spares the kernels that index with them a test for negative indices.

@@ -45,6 +45,6 @@ class _Notice(event.Listener):
 _NOTICE = _Notice()
 
 
-def compiling() -> AbstractContextManager[None]:
+def announce_compiling() -> AbstractContextManager[None]:
     """Says so, once, if a kernel has to be compiled within it."""
     return event.install_listener("numba:compile", _NOTICE)

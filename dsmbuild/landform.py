@@ -9,7 +9,7 @@ from dsmbuild.building import Building
 from dsmbuild.model import Floats
 
 
-class Kind(StrEnum):
+class LandClass(StrEnum):
     WATER = "water"
     ROAD = "road"
     BRIDGE = "bridge"
@@ -21,16 +21,16 @@ class Kind(StrEnum):
     BUILDING = "building"  # in the surface, the ground that one stands on
 
 
-COLOURS = {  # sRGB
-    Kind.WATER: (112, 166, 204),
-    Kind.ROAD: (158, 160, 166),
-    Kind.BRIDGE: (140, 128, 120),
-    Kind.TERRAIN: (214, 203, 172),
-    Kind.VEGETATION: (150, 190, 112),
-    Kind.FOREST: (86, 140, 86),
-    Kind.WALL: (168, 132, 110),
-    Kind.STRUCTURE: (150, 138, 164),
-    Kind.BUILDING: (196, 188, 168),
+LAND_COLOURS = {  # sRGB
+    LandClass.WATER: (112, 166, 204),
+    LandClass.ROAD: (158, 160, 166),
+    LandClass.BRIDGE: (140, 128, 120),
+    LandClass.TERRAIN: (214, 203, 172),
+    LandClass.VEGETATION: (150, 190, 112),
+    LandClass.FOREST: (86, 140, 86),
+    LandClass.WALL: (168, 132, 110),
+    LandClass.STRUCTURE: (150, 138, 164),
+    LandClass.BUILDING: (196, 188, 168),
 }
 
 
@@ -38,9 +38,15 @@ COLOURS = {  # sRGB
 class Landform(Building):
     """A lifted object. Every writer of meshes takes it as it takes a building: its one solid is loose faces."""
 
-    kind: Kind = Kind.TERRAIN
+    kind: LandClass = LandClass.TERRAIN
 
     def triangles(self, lod: str | None = None) -> tuple[Floats, np.ndarray, np.ndarray]:
-        if len(parts := self.parts(lod)) != 1 or any(len(face) > 1 or len(face[0]) != 3 for face in parts[0].faces):
+        if len(parts := self.parts(lod)) != 1 or any(
+            len(face) > 1 or len(face[0]) != 3 for face in parts[0].faces
+        ):
             return super().triangles(lod)
-        return parts[0].xyz, np.reshape(parts[0].faces, (-1, 3)), np.zeros(len(parts[0].faces), bool)
+        return (
+            parts[0].xyz,
+            np.reshape(parts[0].faces, (-1, 3)),
+            np.zeros(len(parts[0].faces), bool),
+        )

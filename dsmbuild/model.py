@@ -25,7 +25,14 @@ CLEARANCE = 0.02  # m between a plan's vertex and any other vertex or edge
 LOWEST, HIGHEST = -500.0, 9000.0  # m: beyond these a value is no height on Earth
 LODS = ("1.2", "1.3", "2.0", "2.2")
 USUAL_LODS = ("1.2", "1.3", "2.2")  # what "all" stands for
-WARNINGS = ("offset", "floor", "hidden", "coarse", "cut", "misfit")  # the doubts that a building can have
+WARNINGS = (
+    "offset",
+    "floor",
+    "hidden",
+    "coarse",
+    "cut",
+    "misfit",
+)  # the doubts that a building can have
 GROUND_CLASS, BUILDING_CLASS, NOISE_CLASSES = 2, 6, (7, 18)  # in LAS files
 GROUND, WALL, ROOF = "GroundSurface", "WallSurface", "RoofSurface"
 
@@ -47,13 +54,21 @@ def overlap(one: Bounds, other: Bounds) -> bool:
 
 
 def contains(outer: Bounds, inner: Bounds) -> bool:
-    return outer[0] <= inner[0] and outer[1] <= inner[1] and inner[2] <= outer[2] and inner[3] <= outer[3]
+    return (
+        outer[0] <= inner[0]
+        and outer[1] <= inner[1]
+        and inner[2] <= outer[2]
+        and inner[3] <= outer[3]
+    )
 
 
 def enclosing(boxes: Any) -> Bounds:
     """The bounds around some bounds. Rows of NaN are ignored."""
     boxes = np.asarray(boxes, float)
-    (left, bottom), (right, top) = np.nanmin(boxes[:, :2], axis=0).tolist(), np.nanmax(boxes[:, 2:], axis=0).tolist()
+    (left, bottom), (right, top) = (
+        np.nanmin(boxes[:, :2], axis=0).tolist(),
+        np.nanmax(boxes[:, 2:], axis=0).tolist(),
+    )
     return left, bottom, right, top
 
 
@@ -104,7 +119,9 @@ class Block(NamedTuple):
 
     def grown(self, cells: int) -> "Block":
         """Return the block with a rim of this many cells."""
-        return Block(self.row - cells, self.col - cells, self.rows + 2 * cells, self.cols + 2 * cells)
+        return Block(
+            self.row - cells, self.col - cells, self.rows + 2 * cells, self.cols + 2 * cells
+        )
 
     def moved(self, rows: int, cols: int) -> "Block":
         """Return the block moved down and to the right."""
@@ -167,7 +184,9 @@ class Grid:
     cell: float
     row: int = 0
     col: int = 0
-    shift: Floats | None = None  # (rows, cols, 2): from a cell's centre to where its height was measured
+    shift: Floats | None = (
+        None  # (rows, cols, 2): from a cell's centre to where its height was measured
+    )
 
     @property
     def bounds(self) -> Bounds:
@@ -212,7 +231,12 @@ class Grid:
         """The first row and column, and the number of each, of the cells that cover `bounds`."""
         left, bottom, right, top = bounds
         row, col = math.floor((self.y - top) / self.cell), math.floor((left - self.x) / self.cell)
-        return row, col, math.ceil((self.y - bottom) / self.cell) - row, math.ceil((right - self.x) / self.cell) - col
+        return (
+            row,
+            col,
+            math.ceil((self.y - bottom) / self.cell) - row,
+            math.ceil((right - self.x) / self.cell) - col,
+        )
 
     def window(self, bounds: Bounds) -> "Grid":
         """A copy of the cells that cover `bounds`, empty beyond this grid's edge."""
@@ -232,7 +256,9 @@ class Grid:
             return out
 
         shift = None if self.shift is None else cut(self.shift, 0)
-        return Grid(cut(self.z, np.nan), float(self.x), float(self.y), float(self.cell), row, col, shift)
+        return Grid(
+            cut(self.z, np.nan), float(self.x), float(self.y), float(self.cell), row, col, shift
+        )
 
     @classmethod
     def empty(cls, bounds: Bounds, cell: float) -> "Grid":
@@ -265,7 +291,9 @@ class Cloud:
         """The points of the squares that cover `bounds`."""
         left, bottom, right, top = (math.floor(value / self.SQUARE) for value in bounds)
         rows = np.arange(bottom, top + 1) << 32
-        runs = list(map(slice, *np.searchsorted(self.squares, [rows + left, rows + right + 1]).tolist()))
+        runs = list(
+            map(slice, *np.searchsorted(self.squares, [rows + left, rows + right + 1]).tolist())
+        )
         columns: tuple[Any, ...] = self.xyz, self.classes, self.squares
         return Cloud(*(np.concatenate([values[run] for run in runs]) for values in columns))
 
@@ -275,7 +303,9 @@ class HeightField:
     """The cells inside one outline, as flat arrays."""
 
     xyz: Floats  # (n, 3); z is NaN in an empty cell
-    weight: Floats  # (n,) m² of evidence: 0 in an empty cell, little where a cell mixes roof and wall
+    weight: (
+        Floats  # (n,) m² of evidence: 0 in an empty cell, little where a cell mixes roof and wall
+    )
     guess: Floats  # (n,) a rough height from the cells around, which counts where evidence lacks
     hidden: Mask  # (n,) the cell shows a tree, and so the roof is at most as high
     cell: float
@@ -308,7 +338,12 @@ class Planes:
         parts = [planes for planes in some if len(planes.abc)] or some[:1]
         if len(parts) == 1:
             return parts[0]
-        return Planes(*map(np.concatenate, zip(*[(planes.abc, planes.freedom, planes.extent) for planes in parts])))
+        return Planes(
+            *map(
+                np.concatenate,
+                zip(*[(planes.abc, planes.freedom, planes.extent) for planes in parts]),
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -324,14 +359,20 @@ class RoofPlan:
         """A plan of polygons that do not overlap, with a plane for each."""
         places: dict[tuple[float, ...], int] = {}
         faces = [
-            [[places.setdefault(xy[:2], len(places)) for xy in ring.coords[:-1]] for ring in shapely.get_rings(polygon)]
+            [
+                [places.setdefault(xy[:2], len(places)) for xy in ring.coords[:-1]]
+                for ring in shapely.get_rings(polygon)
+            ]
             for polygon in shapely.orient_polygons(polygons)
         ]
         return cls(np.array(list(places), float), faces, np.array(planes, float).reshape(-1, 3))
 
     def polygons(self) -> list[shapely.Polygon]:
         """The faces, seen from above."""
-        return [shapely.Polygon(self.vertices[f[0]], [self.vertices[hole] for hole in f[1:]]) for f in self.faces]
+        return [
+            shapely.Polygon(self.vertices[f[0]], [self.vertices[hole] for hole in f[1:]])
+            for f in self.faces
+        ]
 
 
 @dataclass(frozen=True)

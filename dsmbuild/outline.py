@@ -5,7 +5,7 @@ import shapely
 
 from dsmbuild.model import CLEARANCE, RESOLUTION, Floats
 
-MAX_SPAN = 2000.0  # m from corner to corner of a footprint
+MAX_FOOTPRINT_SPAN = 2000.0  # m from corner to corner of a footprint
 
 STRAIGHT = 0.01  # m: a vertex this close to the line between its neighbours adds nothing
 SMALLEST_PART = 1.0  # m², unless the footprint has no larger one
@@ -41,29 +41,41 @@ def sides_of(outline: shapely.Geometry) -> Floats:
     if isinstance(outline, shapely.Polygon) and not shapely.get_num_interior_rings(outline):
         xy = shapely.get_coordinates(outline)
         return np.concatenate([xy[:-1], xy[1:]], axis=1)
-    xy, ring = shapely.get_coordinates(shapely.get_rings(shapely.get_parts(outline)), return_index=True)
+    xy, ring = shapely.get_coordinates(
+        shapely.get_rings(shapely.get_parts(outline)), return_index=True
+    )
     return np.hstack([xy[:-1], xy[1:]])[ring[:-1] == ring[1:]]
 
 
 def _cleaned(polygon: shapely.Polygon, radius: float = 0.6 * CLEARANCE) -> list[shapely.Polygon]:
     rounded = shapely.set_precision(polygon, RESOLUTION, "pointwise")
-    if not rounded.is_valid or rounded.minimum_clearance < 2 * RESOLUTION:  # only then is the slow way needed
+    if (
+        not rounded.is_valid or rounded.minimum_clearance < 2 * RESOLUTION
+    ):  # only then is the slow way needed
         rounded = shapely.set_precision(polygon, RESOLUTION)
     clean = []
     for part in polygons_of(shapely.normalize(rounded).simplify(STRAIGHT)):
         if holes := list(part.interiors):
-            part = shapely.Polygon(part.exterior, [h for h in holes if shapely.Polygon(h).area >= SMALLEST_HOLE])
+            part = shapely.Polygon(
+                part.exterior, [h for h in holes if shapely.Polygon(h).area >= SMALLEST_HOLE]
+            )
         if part.area < NO_AREA:
             continue
         if part.minimum_clearance >= CLEARANCE and not (holes and len(_repeated_corners(part))):
             clean.append(part)
             continue
-        if len(repeated := _repeated_corners(part)):  # mitred buffers would leave such a pinch as it is
+        if len(
+            repeated := _repeated_corners(part)
+        ):  # mitred buffers would leave such a pinch as it is
             part = part.difference(shapely.multipoints(repeated).buffer(4 * radius, quad_segs=1))
         # Closing fills hairline gaps; opening removes spikes and parts necks.
         for distance in (radius, -2 * radius, radius):
-            part = part.buffer(distance, join_style="mitre", mitre_limit=1.5 if radius > CLEARANCE else 5)
-        part = shapely.make_valid(part.simplify(2 * radius), method="structure", keep_collapsed=False)
+            part = part.buffer(
+                distance, join_style="mitre", mitre_limit=1.5 if radius > CLEARANCE else 5
+            )
+        part = shapely.make_valid(
+            part.simplify(2 * radius), method="structure", keep_collapsed=False
+        )
         clean += [piece for each in polygons_of(part) for piece in _cleaned(each, 1.5 * radius)]
     return clean
 

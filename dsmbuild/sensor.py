@@ -91,7 +91,9 @@ class Sensor:
 
     def sample_area(self, cell: float) -> float:
         """Return the m² of a raster that hold one independent height."""
-        return max(cell**2, LIDAR_SAMPLE, CORRELATED_SHARE * self.correlation**2, AREA_PER_STEP * self.step)
+        return max(
+            cell**2, LIDAR_SAMPLE, CORRELATED_SHARE * self.correlation**2, AREA_PER_STEP * self.step
+        )
 
     def lift(self, planes: NDArray[np.floating], cell: float) -> NDArray[np.floating]:
         """Return how many metres too high each of some planes (k, 3) is recorded."""
@@ -120,4 +122,6 @@ class Sensor:
 
 def is_coarse(sensor: Sensor, cell: float) -> bool:
     """Return whether a sensor alters the shape of a roof so much that grown planes mislead."""
-    return sensor.kind == "stereo" or sensor.step > 0 or (sensor.kind != "points" and cell > FINE_CELL)
+    return (
+        sensor.kind == "stereo" or sensor.step > 0 or (sensor.kind != "points" and cell > FINE_CELL)
+    )

@@ -35,9 +35,44 @@ STORED = ROOT / "tests" / "stored"
 SAMPLE = ROOT / "sample_dsm" / "area.tif", ROOT / "sample_dsm" / "footprints.gpkg"
 FOLDER = Path(tempfile.mkdtemp(prefix="dsmbuild-fuzz-"))
 
-VALUES = [None, True, 0, -1, 1, 2.5, 1e-320, 1e12, 1e300, 10**30, float("nan"), "", "a", "../a", "\ud800", "\0"]
+VALUES = [
+    None,
+    True,
+    0,
+    -1,
+    1,
+    2.5,
+    1e-320,
+    1e12,
+    1e300,
+    10**30,
+    float("nan"),
+    "",
+    "a",
+    "../a",
+    "\ud800",
+    "\0",
+]
 VALUES += [[], {}, [[]], [None], [[[[]]]], [0, 0, 0], {"type": 1}]
-WORDS = ["", "0", "-1", "nan", "inf", "1e308", "1e12", "a", "#", "&", "[", "]", "{", '"', "\0", "\n", "[" * 2000]
+WORDS = [
+    "",
+    "0",
+    "-1",
+    "nan",
+    "inf",
+    "1e308",
+    "1e12",
+    "a",
+    "#",
+    "&",
+    "[",
+    "]",
+    "{",
+    '"',
+    "\0",
+    "\n",
+    "[" * 2000,
+]
 SCHEME = 'rivers = "water"\n[use]\nclass = "road"\nlevel = "z"\nfield = "type"\nvalues = { "wood*" = "forest" }\n'
 PLY = "ply\nformat ascii 1.0\nelement vertex 2\nproperty float x\nproperty float y\nproperty float z\nend_header\n"
 POINTS = "1.5 2.5 3\n4.25 5 6\n"
@@ -52,7 +87,9 @@ def damaged_json(recipe, documents):
     documents = copy.deepcopy(documents)
     for _ in range(recipe.ConsumeIntInRange(1, 3)):
         parent, key = documents, pick(recipe, range(len(documents)))
-        while isinstance(parent[key], dict | list) and parent[key] and recipe.ConsumeIntInRange(0, 6):
+        while (
+            isinstance(parent[key], dict | list) and parent[key] and recipe.ConsumeIntInRange(0, 6)
+        ):
             parent = parent[key]
             key = pick(recipe, list(parent) if isinstance(parent, dict) else range(len(parent)))
         if parent is not documents and not recipe.ConsumeIntInRange(0, 5):
@@ -67,7 +104,9 @@ def damaged_text(recipe, text):
     tokens = re.findall(r"[\w.#-]+|\W", text)
     words = [place for place, token in enumerate(tokens) if len(token) > 1 or token.isalnum()]
     for _ in range(recipe.ConsumeIntInRange(1, 4)):
-        tokens[pick(recipe, words)] = pick(recipe, WORDS) if recipe.ConsumeBool() else tokens[pick(recipe, words)]
+        tokens[pick(recipe, words)] = (
+            pick(recipe, WORDS) if recipe.ConsumeBool() else tokens[pick(recipe, words)]
+        )
     return "".join(tokens)
 
 
@@ -92,14 +131,19 @@ def resume(journal):
 
 
 def documents_of(path):
-    return [json.loads(line) for line in Path(path).read_text(encoding="utf-8").splitlines() if line]
+    return [
+        json.loads(line) for line in Path(path).read_text(encoding="utf-8").splitlines() if line
+    ]
 
 
 def targets():
     buildings = list(dsmbuild.reconstruct(*SAMPLE, where="id IN ('hip-1', 'shed-1')"))
     for name in ("good.jsonl", "good.gml"):
         dsmbuild.write(buildings, FOLDER / name)
-    model, gml = documents_of(FOLDER / "good.jsonl"), (FOLDER / "good.gml").read_text(encoding="utf-8")
+    model, gml = (
+        documents_of(FOLDER / "good.jsonl"),
+        (FOLDER / "good.gml").read_text(encoding="utf-8"),
+    )
     edits = [json.loads((STORED / "edits-2.json").read_text(encoding="utf-8"))]
     journal = documents_of(STORED / "run-1" / "out" / ".dsmbuild-run")
 
@@ -129,7 +173,9 @@ def main():
         with contextlib.suppress(dsmbuild.DsmbuildError):
             target(atheris.FuzzedDataProvider(data))
 
-    atheris.Setup([*sys.argv, "-timeout=10", "-rss_limit_mb=2048", "-len_control=0", "-max_len=64"], one_input)
+    atheris.Setup(
+        [*sys.argv, "-timeout=10", "-rss_limit_mb=2048", "-len_control=0", "-max_len=64"], one_input
+    )
     atheris.Fuzz()
 
 

@@ -23,13 +23,16 @@ from dsmbuild.filters.layers import image_layers
 from dsmbuild.model import ROOF, Grid
 from dsmbuild.outline import sides_of
 from dsmbuild.params import Params
-from dsmbuild.roof.raster.cells import classify, height_field
-from dsmbuild.roof.raster.local_ground import Ground
+from dsmbuild.roof.raster.cells import classify_cells, height_field
+from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.roof.raster.placement import place_cells
 from dsmbuild.solid.measure import measure_faces
 
 ROOT = Path(__file__).parent.parent
-AREA, FOOTPRINTS = str(ROOT / "sample_dsm" / "area.tif"), str(ROOT / "sample_dsm" / "footprints.gpkg")
+AREA, FOOTPRINTS = (
+    str(ROOT / "sample_dsm" / "area.tif"),
+    str(ROOT / "sample_dsm" / "footprints.gpkg"),
+)
 
 
 def shared(relative):
@@ -53,14 +56,18 @@ def node(script, *arguments):
     if not packages.exists() and not os.environ.get("CI"):
         pytest.skip("needs the npm packages that make test installs")
     command = [program("node"), ROOT / "tests" / "readers" / script, *arguments]
-    return json.loads(subprocess.check_output(command, env=os.environ | {"NODE_PATH": str(packages)}))
+    return json.loads(
+        subprocess.check_output(command, env=os.environ | {"NODE_PATH": str(packages)})
+    )
 
 
 def judged(site, models, *options):
     """The judge's scores."""
     if not importlib.util.find_spec("PIL") and not os.environ.get("CI"):
         pytest.skip("needs the judge's requirements")
-    return json.loads(subprocess.check_output([sys.executable, shared("judge/score.py"), site, models, *options]))
+    return json.loads(
+        subprocess.check_output([sys.executable, shared("judge/score.py"), site, models, *options])
+    )
 
 
 def citygml_schema():
@@ -69,7 +76,9 @@ def citygml_schema():
         f'<import namespace="{space.format(name)}" schemaLocation="{(folder / f"{name}.xsd").as_uri()}"/>'
         for name in ("building", "generics")
     )
-    return etree.XMLSchema(etree.fromstring(f'<schema xmlns="http://www.w3.org/2001/XMLSchema">{imports}</schema>'))
+    return etree.XMLSchema(
+        etree.fromstring(f'<schema xmlns="http://www.w3.org/2001/XMLSchema">{imports}</schema>')
+    )
 
 
 def scene(height, outline, cell=0.5, noise=0.02, margin=12):
@@ -84,36 +93,47 @@ def scene(height, outline, cell=0.5, noise=0.02, margin=12):
 def paint(grid, area, height):
     """Give the cells in `area` another height: a number, or a function of x and y."""
     x, y = np.meshgrid(*grid.centres())
-    grid.z[:] = np.where(shapely.contains_xy(area, x, y), height(x, y) if callable(height) else height, grid.z)
+    grid.z[:] = np.where(
+        shapely.contains_xy(area, x, y), height(x, y) if callable(height) else height, grid.z
+    )
     return grid
 
 
 def level_ground(grid):
-    return Ground(0.0, replace(grid, z=np.zeros_like(grid.z)), np.ones(grid.z.shape, bool))
+    return LocalGround(0.0, replace(grid, z=np.zeros_like(grid.z)), np.ones(grid.z.shape, bool))
 
 
 def field_of(grid, outline):
     """The height field and the jump edges of an outline on level ground at 0."""
     layers = image_layers(grid.z, grid.cell)
     place = place_cells(grid, outline, sides_of(outline))
-    cover = classify(grid, layers, place, level_ground(grid), min_height=1)
+    cover = classify_cells(grid, layers, place, level_ground(grid), min_height=1)
     return height_field(grid, place, cover, layers.jumps, 0.0), layers.jumps
 
 
 def built(grid, outline, settings=(), **options):
-    (building,) = dsmbuild.reconstruct(grid, [outline], params=Params().updated(dict(settings)), **options)
+    (building,) = dsmbuild.reconstruct(
+        grid, [outline], params=Params().updated(dict(settings)), **options
+    )
     return building
 
 
 def roofs(building, lod="2.2"):
     """Each roof face's outer ring, as an array of x, y, z."""
     solids = building.solids[lod]
-    return [s.xyz[face[0]] for s in solids for face, kind in zip(s.faces, s.surfaces) if kind == ROOF]
+    return [
+        s.xyz[face[0]] for s in solids for face, kind in zip(s.faces, s.surfaces) if kind == ROOF
+    ]
 
 
 def slopes(building):
     solids = building.solids["2.2"]
-    return sorted(slope for s in solids for slope, kind in zip(measure_faces(s).slope, s.surfaces) if kind == ROOF)
+    return sorted(
+        slope
+        for s in solids
+        for slope, kind in zip(measure_faces(s).slope, s.surfaces)
+        if kind == ROOF
+    )
 
 
 def quarters(path, folder, shift=0):
@@ -133,7 +153,11 @@ def quarters(path, folder, shift=0):
         for name, window in zip(names, itertools.product(*halves)):
             z = raster.read(1, window=window)
             (cell, _), (x, y) = raster.res, raster.xy(window[0][0], window[1][0], offset="ul")
-            place = {"height": z.shape[0], "width": z.shape[1], "transform": rasterio.Affine(cell, 0, x, 0, -cell, y)}
+            place = {
+                "height": z.shape[0],
+                "width": z.shape[1],
+                "transform": rasterio.Affine(cell, 0, x, 0, -cell, y),
+            }
             with rasterio.open(name, "w", **raster.profile | place) as out:
                 out.write(z, 1)
     return names
@@ -141,7 +165,11 @@ def quarters(path, folder, shift=0):
 
 def contents(folder):
     """The bytes of each file in a folder that is not hidden."""
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if not path.name.startswith(".")}
+    return {
+        path.name: path.read_bytes()
+        for path in Path(folder).iterdir()
+        if not path.name.startswith(".")
+    }
 
 
 def until(condition, patience=120):

@@ -16,7 +16,9 @@ from tests.support import AREA, FOOTPRINTS, ROOT, program
 
 
 def call(*command, **options):
-    result = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
+    result = subprocess.run(
+        [str(word) for word in command], capture_output=True, text=True, **options
+    )
     assert result.returncode == 0, result.stderr
     return result
 
@@ -24,7 +26,11 @@ def call(*command, **options):
 @pytest.fixture
 def source(tmp_path):
     """A copy of the working tree, so that building leaves nothing behind in it."""
-    shutil.copytree(ROOT / "dsmbuild", tmp_path / "source" / "dsmbuild", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "dsmbuild",
+        tmp_path / "source" / "dsmbuild",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path / "source")
     return tmp_path / "source"
@@ -33,16 +39,28 @@ def source(tmp_path):
 def install(requirement, folder):
     """Into a new environment that borrows this one's dependencies. Returns the command and the package's folder."""
     venv.create(folder)
-    packages, scripts = (Path(sysconfig.get_path(kind, "venv", {"base": folder})) for kind in ("purelib", "scripts"))
+    packages, scripts = (
+        Path(sysconfig.get_path(kind, "venv", {"base": folder})) for kind in ("purelib", "scripts")
+    )
     call(sys.executable, "-m", "pip", "--python", folder, "install", "--no-deps", requirement)
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     return scripts / "dsmbuild", packages / "dsmbuild"
 
 
 def main_job(command, folder, **environment):
-    result = call(command, "run", AREA, FOOTPRINTS, "-o", "town.city.json", cwd=folder, env=os.environ | environment)
+    result = call(
+        command,
+        "run",
+        AREA,
+        FOOTPRINTS,
+        "-o",
+        "town.city.json",
+        cwd=folder,
+        env=os.environ | environment,
+    )
     statuses = [
-        b["attributes"]["status"] for b in json.loads((folder / "town.city.json").read_text())["CityObjects"].values()
+        b["attributes"]["status"]
+        for b in json.loads((folder / "town.city.json").read_text())["CityObjects"].values()
     ]
     assert statuses == ["ok"] * 20
     return result.stderr
@@ -52,10 +70,16 @@ def test_wheel_runs_the_main_job_from_a_read_only_install_and_compiles_once(sour
     call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path / "dist", source)
     command, package = install(next((tmp_path / "dist").glob("*.whl")), tmp_path / "env")
     assert (package / "py.typed").exists()
-    for module in list(package.rglob("__init__.py")):  # permissions would not stop root, but a file in the way does
+    for module in list(
+        package.rglob("__init__.py")
+    ):  # permissions would not stop root, but a file in the way does
         shutil.rmtree(module.with_name("__pycache__"), ignore_errors=True)
         module.with_name("__pycache__").touch()
-    home = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home"), "NUMBA_CACHE_DIR": ""}
+    home = {
+        "HOME": str(tmp_path / "home"),
+        "XDG_CACHE_HOME": str(tmp_path / "home"),
+        "NUMBA_CACHE_DIR": "",
+    }
     assert main_job(command, tmp_path, **home).count("compiling") == 1
     (tmp_path / "town.city.json").unlink()
     assert "compiling" not in main_job(command, tmp_path, **home)

@@ -12,7 +12,16 @@ from rasterio.io import MemoryFile
 from rasterio.vrt import WarpedVRT
 
 import dsmbuild
-from tests.io.inputs.twins import IDS, OUTLINES, TRANSFORM, Z, assert_alike, assert_identical, refusal, run
+from tests.io.inputs.twins import (
+    IDS,
+    OUTLINES,
+    TRANSFORM,
+    Z,
+    assert_alike,
+    assert_identical,
+    refusal,
+    run,
+)
 from tests.support import AREA, FOOTPRINTS
 
 
@@ -24,7 +33,8 @@ def test_open_dataset_gives_identical_buildings(buildings):
 
 
 @pytest.mark.parametrize(
-    "z", [Z, Z[None].astype(float), np.ma.masked_equal(np.nan_to_num(Z, nan=7e-3), np.float32(7e-3))]
+    "z",
+    [Z, Z[None].astype(float), np.ma.masked_equal(np.nan_to_num(Z, nan=7e-3), np.float32(7e-3))],
 )
 def test_array_with_its_transform_gives_identical_buildings(buildings, z):
     assert_identical(found := run((z, TRANSFORM, "EPSG:28992")), buildings)
@@ -37,10 +47,14 @@ def test_geodataframe_brings_its_ids_attributes_and_crs(buildings, tmp_path):
     frame["built"] = np.array(["2020-01-02", *["NaT"] * 19], "datetime64[s]")
     frame["floors"] = frame.index.to_series().astype("Int64").mask(frame.index > 0)
     assert_alike(found := run(AREA, frame), buildings, volume=0.005)
-    rows = [[found[name].attributes[key] for key in ("kind", "built", "floors")] for name in IDS[:2]]
+    rows = [
+        [found[name].attributes[key] for key in ("kind", "built", "floors")] for name in IDS[:2]
+    ]
     assert rows == [["flat", "2020-01-02T00:00:00", 0], ["shed", None, None]]
     assert dsmbuild.write(found.values(), tmp_path / "a.json").buildings == 20
-    assert list(run(AREA, frame.geometry[3:4])) == ["3"] and list(run(AREA, frame[:1], id_field="kind")) == ["flat"]
+    assert list(run(AREA, frame.geometry[3:4])) == ["3"] and list(
+        run(AREA, frame[:1], id_field="kind")
+    ) == ["flat"]
 
 
 def test_one_geometry_or_features_will_do(buildings):
@@ -67,7 +81,11 @@ def test_building_offers_its_faces_a_mesh_and_a_feature(buildings):
 
 
 def test_array_of_whole_centimetres_needs_its_unit(buildings):
-    heights = np.ma.array(np.nan_to_num(Z * 100).round().astype(np.int16), mask=np.isnan(Z)), TRANSFORM, 28992
+    heights = (
+        np.ma.array(np.nan_to_num(Z * 100).round().astype(np.int16), mask=np.isnan(Z)),
+        TRANSFORM,
+        28992,
+    )
     assert "look like centimetres" in refusal(heights, FOOTPRINTS)
     assert_alike(run(heights, z_unit="cm"), buildings, volume=0.01)
 

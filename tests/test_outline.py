@@ -9,7 +9,11 @@ from dsmbuild.solid.validate import validate
 
 AWKWARD = {
     "repeated vertex": (Polygon([(0, 0), (10, 0), (10, 0), (10, 10), (0, 10)]), 1, 100),
-    "spike": (Polygon([(0, 0), (10, 0), (10, 5), (15, 5.002), (10, 5.004), (10, 10), (0, 10)]), 1, 100),
+    "spike": (
+        Polygon([(0, 0), (10, 0), (10, 5), (15, 5.002), (10, 5.004), (10, 10), (0, 10)]),
+        1,
+        100,
+    ),
     "slit": (box(0, 0, 10, 10) - box(5, 3, 5.005, 10), 1, 100),
     "bow tie": (Polygon([(0, 0), (10, 10), (10, 0), (0, 10)]), 2, 50),
     "hole on the outline": (Polygon(box(0, 0, 10, 10).exterior, [[(0, 0), (4, 2), (2, 4)]]), 1, 94),
@@ -37,4 +41,8 @@ def test_winding_and_first_vertex_do_not_matter():
 
 
 def test_lines_and_points_have_no_parts():
-    assert clean_outline(shapely.LineString([(0, 0), (5, 5)])) == clean_outline(shapely.Point(0, 0)) == []
+    assert (
+        clean_outline(shapely.LineString([(0, 0), (5, 5)]))
+        == clean_outline(shapely.Point(0, 0))
+        == []
+    )

@@ -14,7 +14,9 @@ PAGE = ROOT / "docs" / "reference.md"
 def row(*cells):
     return (
         "| "
-        + " | ".join(re.sub(r"\s+", " ", str(cell)).replace("|", "\\|").replace("<", "\\<") for cell in cells)
+        + " | ".join(
+            re.sub(r"\s+", " ", str(cell)).replace("|", "\\|").replace("<", "\\<") for cell in cells
+        )
         + " |"
     )
 
@@ -31,8 +33,16 @@ def lines():
             yield row(f"`{flags}`", meaning)
     yield "\n## Parameters\n\n| Parameter | Default | Range | Meaning |\n|---|---|---|---|"
     for key, declared in parameters():
-        limits, default = declared.metadata.get("range"), f"{str(declared.default).lower()} {declared.metadata['unit']}"
-        yield row(f"`{key}`", default.strip(), "{} to {}".format(*limits) if limits else "", declared.metadata["help"])
+        limits, default = (
+            declared.metadata.get("range"),
+            f"{str(declared.default).lower()} {declared.metadata['unit']}",
+        )
+        yield row(
+            f"`{key}`",
+            default.strip(),
+            "{} to {}".format(*limits) if limits else "",
+            declared.metadata["help"],
+        )
 
 
 def page():

@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from dsmbuild.alignment.shift_search import FURTHEST, NO_SHIFT, Shift, common_shift, outer_walls
-from dsmbuild.filters.gridding import cell_size_for, highest_points, point_density
-from dsmbuild.io.heights.source import Source
-from dsmbuild.io.vectors.footprint_store import Catalogue
+from dsmbuild.filters.gridding import cell_size_for_density, highest_points, point_density
+from dsmbuild.io.heights.source import HeightSource
+from dsmbuild.io.vectors.footprint_store import FootprintStore
 from dsmbuild.model import Bounds, Floats, Grid, enclosing, grown
 from dsmbuild.survey.survey import Heights
 from dsmbuild.tiling.tiles import Tile
@@ -51,7 +51,7 @@ def heights_around(bounds: Bounds, heights: Heights) -> Grid:
     window = heights.window(bounds)
     if isinstance(window, Grid):
         return window
-    cell = max(cell_size_for(point_density(window.xyz)), FINEST_CELL)
+    cell = max(cell_size_for_density(point_density(window.xyz)), FINEST_CELL)
     return highest_points(window.xyz, Grid.empty(bounds, cell))
 
 
@@ -65,7 +65,7 @@ def shift_in(area: Bounds, sides: Floats, heights: Heights) -> Shift:
     return common_shift(walls, heights_around(bounds_of_sides(inside), heights))
 
 
-def sample_areas(catalogue: Catalogue, tiles: list[Tile]) -> list[Bounds]:
+def sample_areas(catalogue: FootprintStore, tiles: list[Tile]) -> list[Bounds]:
     """Return a few neighbourhoods that are spread over the footprints of some tiles."""
     areas = set()
     for share in np.arange(0.5, SAMPLES) / SAMPLES:
@@ -78,7 +78,7 @@ def sample_areas(catalogue: Catalogue, tiles: list[Tile]) -> list[Bounds]:
     return sorted(areas)
 
 
-def notice_offset(catalogue: Catalogue, prepared: Source, areas: list[Bounds]) -> None:
+def warn_of_offset(catalogue: FootprintStore, prepared: HeightSource, areas: list[Bounds]) -> None:
     """Warn if the footprints are off the heights in some sample areas."""
     shifts = []
     for area in areas:

@@ -24,7 +24,7 @@ PROBE_DISTANCE = 0.6
 #: This share of a drop is taken at half that distance, which places a high wall more sharply.
 NEAR_SHARE = 1 / 3
 #: A drop of this many metres is a whole wall. A tree's is no better for being higher.
-WALL_HEIGHT = 2.5
+FULL_WALL_HEIGHT = 2.5
 #: A wall is a party wall if another runs the other way within this many metres.
 PARTY_GAP = 0.3
 #: A shift under this many metres, or cells if those are larger, is within the error of a survey.
@@ -35,7 +35,9 @@ USUAL_LENGTH = 50.0
 DEVIATION_PRICE = 1.0
 #: One outline seems offset if one of these shifts finds a wall along this share of it, and this
 #: share of its walls was not found before.
-TRIAL_SHIFTS = STEP * np.array([shift for shift in product(range(-6, 7), repeat=2) if math.hypot(*shift) <= 6])
+TRIAL_SHIFTS = STEP * np.array(
+    [shift for shift in product(range(-6, 7), repeat=2) if math.hypot(*shift) <= 6]
+)
 OFFSET_SHARE = 0.08
 OFFSET_GAIN = 0.2
 
@@ -190,5 +192,7 @@ def _drops(z: Floats, probes: Floats, lengths: Floats, shifts: Floats) -> Floats
             near = _drop(z, probes[i], shifts[k], 0.5)
             drop = far + NEAR_SHARE * (near - far)
             if not math.isnan(drop):
-                totals[k] += lengths[i] * drop / math.sqrt(WALL_HEIGHT**2 + max(far * far, near * near))
+                totals[k] += (
+                    lengths[i] * drop / math.sqrt(FULL_WALL_HEIGHT**2 + max(far * far, near * near))
+                )
     return totals

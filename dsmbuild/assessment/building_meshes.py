@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from dsmbuild.building import Building, lods_meant
+from dsmbuild.building import Building, matching_lods
 from dsmbuild.io.models.cityjson_read import Geometry
-from dsmbuild.io.models.read import KINDS, by_lod
+from dsmbuild.io.models.read import BUILDING_TYPES, solids_by_lod
 from dsmbuild.model import Bounds, Floats, Solid
 from dsmbuild.outline import polygons_of
 from dsmbuild.solid.triangulate import triangulate
@@ -18,7 +18,7 @@ SAME_PLAN = 0.3  # intersection over union
 
 
 @dataclass(frozen=True)
-class Shape:
+class BuildingMesh:
     """One building, with its parts."""
 
     id: str
@@ -27,7 +27,10 @@ class Shape:
 
     @cached_property
     def bounds(self) -> Bounds:
-        (left, bottom, _), (right, top, _) = self.triangles.min(axis=(0, 1)), self.triangles.max(axis=(0, 1))
+        (left, bottom, _), (right, top, _) = (
+            self.triangles.min(axis=(0, 1)),
+            self.triangles.max(axis=(0, 1)),
+        )
         return left, bottom, right, top
 
     @cached_property
@@ -40,28 +43,42 @@ class Shape:
     @property
     def volume(self) -> float:
         """Above its lowest point, so that a model without floors has one too."""
-        (u, v), z = (self.triangles[:, 1:] - self.triangles[:, :1]).swapaxes(0, 1), self.triangles[..., 2]
+        (u, v), z = (
+            (self.triangles[:, 1:] - self.triangles[:, :1]).swapaxes(0, 1),
+            self.triangles[..., 2],
+        )
         return abs(float((u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]) @ (z.mean(axis=1) - z.min()))) / 2
 
 
-def shapes_of(geometries: Iterable[Geometry], wanted: str | None) -> list[Shape]:
+def building_meshes(geometries: Iterable[Geometry], wanted: str | None) -> list[BuildingMesh]:
     """Each building at the LoD that is `wanted`, or else each of its parts at its highest."""
     found: dict[str, dict[str, dict[str, list[Solid]]]] = {}  # by building, city object and LoD
     for geometry in geometries:
-        is_wanted = lods_meant(wanted, [geometry.lod]) if wanted else not geometry.lod.startswith("0")
-        if geometry.kind in KINDS and is_wanted and geometry.shells and geometry.shells[0].faces:
+        is_wanted = (
+            matching_lods(wanted, [geometry.lod]) if wanted else not geometry.lod.startswith("0")
+        )
+        if (
+            geometry.kind in BUILDING_TYPES
+            and is_wanted
+            and geometry.shells
+            and geometry.shells[0].faces
+        ):
             member = found.setdefault(geometry.root, {}).setdefault(geometry.id, {})
             member.setdefault(geometry.lod, []).append(geometry.shells[0])
     shapes = []
     for name in list(found):
-        solids, owners = by_lod(found.pop(name).values())
+        solids, owners = solids_by_lod(found.pop(name).values())
         parts = Building(name, None, solids=solids, owners=owners).parts()
-        if len(triangles := np.concatenate([solid.xyz[triangulate(solid).triangles] for solid in parts])):
-            shapes.append(Shape(name, max(solids), triangles))
+        if len(
+            triangles := np.concatenate(
+                [solid.xyz[triangulate(solid).triangles] for solid in parts]
+            )
+        ):
+            shapes.append(BuildingMesh(name, max(solids), triangles))
     return shapes
 
 
-def match(ours: list[Shape], theirs: list[Shape]) -> dict[int, int]:
+def match_buildings(ours: list[BuildingMesh], theirs: list[BuildingMesh]) -> dict[int, int]:
     """Places in both lists, paired by their plans, the best fit first. Producers seldom agree on ids."""
     one, other = (np.array([shape.plan for shape in shapes], object) for shapes in (ours, theirs))
     left, right = shapely.STRtree(other).query(one, "intersects")
@@ -69,7 +86,9 @@ def match(ours: list[Shape], theirs: list[Shape]) -> dict[int, int]:
     fits = (shared / (shapely.area(one[left]) + shapely.area(other[right]) - shared)).round(3)
     pairs, taken = dict[int, int](), set()
     candidates = zip(fits.tolist(), left.tolist(), right.tolist())
-    for fit, i, j in sorted(candidates, key=lambda each: (-each[0], ours[each[1]].id != theirs[each[2]].id)):
+    for fit, i, j in sorted(
+        candidates, key=lambda each: (-each[0], ours[each[1]].id != theirs[each[2]].id)
+    ):
         if fit >= SAME_PLAN and i not in pairs and j not in taken:
             pairs[i] = j
             taken.add(j)

@@ -26,7 +26,9 @@ OWN_PROCESS = object()  # as click's `obj`: no other program shares this process
 class _Echo(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Note: " if record.levelno == logging.WARNING else ""
-        print(prefix + self.format(record), file=sys.stderr, flush=True)  # the progress bar redirects this
+        print(
+            prefix + self.format(record), file=sys.stderr, flush=True
+        )  # the progress bar redirects this
 
 
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
@@ -36,7 +38,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("-v", "--verbose", is_flag=True, help="Print details, and tracebacks.")
     @functools.wraps(command)
     def wrapper(quiet: bool, verbose: bool, **options: Any) -> None:
-        if any(isinstance(each, _Echo) for each in log.handlers):  # called by another command, which does the reporting
+        if any(
+            isinstance(each, _Echo) for each in log.handlers
+        ):  # called by another command, which does the reporting
             return command(**options)
         os.environ.update(ONE_THREAD | dict(os.environ))
         handler, level = _Echo(), log.level
@@ -47,7 +51,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
                 command(**options)
         except (click.ClickException, click.exceptions.Exit):
             raise
-        except BrokenPipeError:  # the reader has all that it wants; Python must not try again at exit
+        except (
+            BrokenPipeError
+        ):  # the reader has all that it wants; Python must not try again at exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except KeyboardInterrupt:
             log.error("Interrupted")
@@ -55,7 +61,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         except Exception as error:
             log.debug("", exc_info=True)
             expected = isinstance(error, DsmbuildError)
-            raise click.ClickException(str(error) if expected else f"{error!r}; -v shows where") from error
+            raise click.ClickException(
+                str(error) if expected else f"{error!r}; -v shows where"
+            ) from error
         finally:
             log.removeHandler(handler)
             log.setLevel(level)
@@ -71,13 +79,19 @@ def is_own_process() -> bool:
 @contextlib.contextmanager
 def _exit_on_signals() -> Iterator[None]:
     """End with an exception when the process is told to, or loses its terminal, so that scratch files go."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    numbers = [
+        getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+    ]
     is_main = threading.current_thread() is threading.main_thread()
     # A signal that is ignored, as under nohup, stays so.
-    numbers = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    numbers = [
+        number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL
+    ]
 
     def stop(number: int, _frame: object) -> None:
-        for each in numbers:  # A closing terminal signals twice, which would interrupt the clean-up.
+        for (
+            each
+        ) in numbers:  # A closing terminal signals twice, which would interrupt the clean-up.
             signal.signal(each, signal.SIG_IGN)
         sys.exit(128 + number)
 
@@ -99,7 +113,9 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False) as bar:
+    with Progress(
+        console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
+    ) as bar:
         task, drawn = bar.add_task(description, total=1), 0.0
 
         def show(share: float) -> None:

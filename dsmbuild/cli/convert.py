@@ -10,13 +10,23 @@ from dsmbuild.io.units import Z_UNITS
 
 @click.command(short_help="Write a model's buildings in another format.")
 @click.argument("model")
-@options.output("The file to write, a folder/ for a file per tile, or - for standard output.", required=True)
+@options.output(
+    "The file to write, a folder/ for a file per tile, or - for standard output.", required=True
+)
 @options.building_format
 @options.overwrite
 @options.creation
 @options.crs
-@click.option("--lod", metavar="LIST", help="Only these levels of detail, as the model names them.  [default: all]")
-@click.option("--dsm", metavar="RASTER", help="The grid for a GeoTIFF, and what its residual is taken against.")
+@click.option(
+    "--lod",
+    metavar="LIST",
+    help="Only these levels of detail, as the model names them.  [default: all]",
+)
+@click.option(
+    "--dsm",
+    metavar="RASTER",
+    help="The grid for a GeoTIFF, and what its residual is taken against.",
+)
 @click.option(
     "--z-unit",
     type=click.Choice(list(Z_UNITS), case_sensitive=False),
@@ -35,15 +45,21 @@ def convert(
     """
     check_target(output, format_name, overwrite, None, [model, dsm or ""])
 
-    from dsmbuild.convert import at_lods, write
+    from dsmbuild.convert import select_lods, write
     from dsmbuild.io.models.cityjson_read import open_model
     from dsmbuild.io.models.read import read_buildings
 
     with model_path(model) as path:
         buildings = read_buildings(opened := open_model(path), crs)
-        chosen = at_lods(buildings, [each.strip() for each in lod.split(",")]) if lod and lod != "all" else buildings
+        chosen = (
+            select_lods(buildings, [each.strip() for each in lod.split(",")])
+            if lod and lod != "all"
+            else buildings
+        )
         done = write(
             chosen, output, format=format_name, overwrite=overwrite, creation_options=co, dsm=dsm, z_unit=z_unit,
             tile_size=tile_size, inputs=opened.paths,
         )  # fmt: skip
-    log.info("Wrote %d buildings to %s", done.buildings, "standard output" if output == "-" else output)
+    log.info(
+        "Wrote %d buildings to %s", done.buildings, "standard output" if output == "-" else output
+    )

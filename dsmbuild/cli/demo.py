@@ -28,11 +28,15 @@ FILES = {
 @reporting
 def demo(folder: str, overwrite: bool) -> None:
     """Write a made-up town into FOLDER, which is dsmbuild-demo by default, and run, view and explain it."""
-    paths = area, footprints, points, model, town, house = [os.path.join(folder, name) for name in FILES]
+    paths = area, footprints, points, model, town, house = [
+        os.path.join(folder, name) for name in FILES
+    ]
     if os.path.isfile(folder):
         raise OutputError(f"{folder}: is a file; name a folder, new or existing")
     if not overwrite and (taken := next(filter(os.path.exists, paths), None)):
-        raise OutputError(f"{taken}: already exists; add --overwrite to replace it, or name another folder")
+        raise OutputError(
+            f"{taken}: already exists; add --overwrite to replace it, or name another folder"
+        )
 
     from dsmbuild.sample.files import write_cloud, write_sample
 
@@ -43,7 +47,16 @@ def demo(folder: str, overwrite: bool) -> None:
         (view, [model], town),
         (explain, [area, footprints], house),
     ):
-        flags = [f"--output={output}", *["--lod=all"] * (command is run), *["--overwrite"] * overwrite]
+        flags = [
+            f"--output={output}",
+            *["--lod=all"] * (command is run),
+            *["--overwrite"] * overwrite,
+        ]
         command.main([*flags, "--", *inputs], standalone_mode=False)
-    log.info("\n%s", "\n".join(f"{path:<{len(footprints)}}  {what}" for path, what in zip(paths, FILES.values())))
+    log.info(
+        "\n%s",
+        "\n".join(
+            f"{path:<{len(footprints)}}  {what}" for path, what in zip(paths, FILES.values())
+        ),
+    )
     log.info("\nTo turn the knobs:  dsmbuild explain %s --live", shlex.join([area, footprints]))

@@ -12,9 +12,25 @@ from dsmbuild.cli.stages import place_of, prepared
 @click.command(short_help="Find the outlines of buildings in a DSM or a cloud.")
 @click.argument("heights", nargs=-1, required=True)
 @options.output("The vector file to write, or - for standard output.", required=True)
-@options.together(options.vector_format, options.overwrite, options.creation, options.dtm, options.bbox, options.crs)
-@options.together(options.to_crs, options.sensor, options.heights, options.parameters, options.jobs, options.scheduler)
-@click.option("--split", is_flag=True, help="Split terraces and blocks into houses, at steps and valleys.")
+@options.together(
+    options.vector_format,
+    options.overwrite,
+    options.creation,
+    options.dtm,
+    options.bbox,
+    options.crs,
+)
+@options.together(
+    options.to_crs,
+    options.sensor,
+    options.heights,
+    options.parameters,
+    options.jobs,
+    options.scheduler,
+)
+@click.option(
+    "--split", is_flag=True, help="Split terraces and blocks into houses, at steps and valleys."
+)
 @reporting
 def detect(heights: tuple[str, ...], **choices: Any) -> None:
     """Write the footprints of the buildings in HEIGHTS: rasters, point clouds, or folders of either.

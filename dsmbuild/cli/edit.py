@@ -10,16 +10,27 @@ from dsmbuild.cli import options
 from dsmbuild.cli.console import log, reporting
 from dsmbuild.cli.showing import serve
 from dsmbuild.io.output import check_output
-from dsmbuild.io.paths import quoted
+from dsmbuild.io.paths import shell_quoted
 
 
 @click.command(short_help="Correct roofs in the browser, on their topology graphs.")
 @click.argument("model")
 @click.argument("heights", nargs=-1, required=True)
-@click.option("--edits", metavar="FILE", help="The edit file to make or add to.  [default: <model>.edits.json]")
+@click.option(
+    "--edits",
+    metavar="FILE",
+    help="The edit file to make or add to.  [default: <model>.edits.json]",
+)
 @options.together(options.port, options.browser, options.crs, options.heights)
 @reporting
-def edit(model: str, heights: tuple[str, ...], edits: str | None, port: int, browser: bool, **choices: Any) -> None:
+def edit(
+    model: str,
+    heights: tuple[str, ...],
+    edits: str | None,
+    port: int,
+    browser: bool,
+    **choices: Any,
+) -> None:
     """Go through the buildings of MODEL that do not fit the HEIGHTS, worst first, and correct their roofs.
 
     MODEL stays as it is. Each edit is saved at once in a file, which run --edits replays.
@@ -27,11 +38,15 @@ def edit(model: str, heights: tuple[str, ...], edits: str | None, port: int, bro
     edits = edits or re.sub(r"(\.city)?\.\w+$", "", model.rstrip("/" + os.sep)) + ".edits.json"
     check_output(os.path.abspath(edits), True, [model, *heights])
 
-    from dsmbuild.edit.workbench import workbench
+    from dsmbuild.edit.session import open_edit_session
     from dsmbuild.viewer.edit import edit_routes
 
-    with options.bad_usage(), workbench(model, heights, edits, **choices) as (bench, fits):
-        log.info("%d of %d buildings are not accepted", sum(not fit.accepted for fit in fits), len(fits))
-        serve(edit_routes(bench, fits, os.path.basename(os.path.abspath(model)), edits), port, browser)
+    with options.bad_usage(), open_edit_session(model, heights, edits, **choices) as (bench, fits):
+        log.info(
+            "%d of %d buildings are not accepted", sum(not fit.accepted for fit in fits), len(fits)
+        )
+        serve(
+            edit_routes(bench, fits, os.path.basename(os.path.abspath(model)), edits), port, browser
+        )
     if bench.edits.buildings or bench.edits.entries:
-        log.info("To build with these edits, add to dsmbuild run:  --edits %s", quoted(edits))
+        log.info("To build with these edits, add to dsmbuild run:  --edits %s", shell_quoted(edits))

@@ -18,7 +18,9 @@ KINDS = ("html", "png", "pdf")
 @options.output("An .html page, or a .png or .pdf sheet.  [default: explain-<id>.html]")
 @options.overwrite
 @click.option("--live", is_flag=True, help="Serve the page, with sliders for the main parameters.")
-@options.together(options.port, options.browser, options.method, options.dtm, options.footprints, options.crs)
+@options.together(
+    options.port, options.browser, options.method, options.dtm, options.footprints, options.crs
+)
 @options.together(options.to_crs, options.align, options.floor_field)
 @options.together(options.sensor, options.heights, options.parameters)
 @reporting
@@ -29,20 +31,29 @@ def explain(
     """Build one of the FOOTPRINTS on the HEIGHTS as run does, and draw what each stage made of it."""
     if live and output:
         raise click.UsageError("--live serves a page and -o saves one; choose one")
-    (heights, footprints), params = options.split_inputs(inputs), options.chosen_params(params_file, settings)
+    (heights, footprints), params = (
+        options.split_inputs(inputs),
+        options.chosen_params(params_file, settings),
+    )
     kind = kind_of(output, KINDS, overwrite, list(inputs)) if output else "html"
 
     from dsmbuild.reconstruction.run import reconstruct
-    from dsmbuild.viewer.explain import html_page, live_routes, sheet
-    from dsmbuild.viewer.recorder import recorder
+    from dsmbuild.viewer.explain import explain_page, explain_sheet, live_routes
+    from dsmbuild.viewer.recorder import open_recorder
 
     with options.bad_usage():
         plan = reconstruct(heights, footprints, params=params, **choices).plan
-    with recorder(plan, name) as record:
+    with open_recorder(plan, name) as record:
         if name is None:
             log.info("Taking %s; --id chooses another", printable(record.footprint.id))
         if live:
             serve(live_routes(record, params), port, browser)
             return
-        output = output or f"explain-{re.sub(r'[^A-Za-z0-9._-]+', '_', record.footprint.id)[:80]}.html"
-        save(html_page(record(params)) if kind == "html" else sheet(record(params), kind), output, overwrite)
+        output = (
+            output or f"explain-{re.sub(r'[^A-Za-z0-9._-]+', '_', record.footprint.id)[:80]}.html"
+        )
+        save(
+            explain_page(record(params)) if kind == "html" else explain_sheet(record(params), kind),
+            output,
+            overwrite,
+        )

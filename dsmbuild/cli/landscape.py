@@ -14,20 +14,44 @@ from dsmbuild.io.models.target import check_target
 @click.command(short_help="Lift a topographic map to a 3D landscape with buildings.")
 @click.argument("heights", nargs=-1, required=True)
 @click.argument("topography")
-@options.output("The file to write, a folder/ for a file per tile, or - for standard output.", required=True)
+@options.output(
+    "The file to write, a folder/ for a file per tile, or - for standard output.", required=True
+)
 @click.option(
-    "-f", "--format", metavar="NAME", help="CityJSON, CityJSONSeq, GLB, OBJ, PLY or STL.  [default: by extension]"
+    "-f",
+    "--format",
+    metavar="NAME",
+    help="CityJSON, CityJSONSeq, GLB, OBJ, PLY or STL.  [default: by extension]",
 )
 @options.overwrite
 @click.option("--resume", is_flag=True, help="Finish an interrupted run into a folder.")
-@click.option("--scheme", metavar="FILE.toml", help="The classes of the map's layers.  [default: BGT and TOP10NL]")
 @click.option(
-    "--lod", default="1.2", show_default=True, metavar="LIST", help="Of the buildings: 1.2, 1.3, 2.2, a list, or all."
+    "--scheme",
+    metavar="FILE.toml",
+    help="The classes of the map's layers.  [default: BGT and TOP10NL]",
 )
-@click.option("--dtm", metavar="RASTER", help="The ground, which a DSM needs.  [default: the cloud's ground class]")
-@options.together(options.bbox, options.encoding, options.keep_inactive, options.crs, options.heights)
+@click.option(
+    "--lod",
+    default="1.2",
+    show_default=True,
+    metavar="LIST",
+    help="Of the buildings: 1.2, 1.3, 2.2, a list, or all.",
+)
+@click.option(
+    "--dtm",
+    metavar="RASTER",
+    help="The ground, which a DSM needs.  [default: the cloud's ground class]",
+)
+@options.together(
+    options.bbox, options.encoding, options.keep_inactive, options.crs, options.heights
+)
 @options.together(options.parameters, options.jobs, options.scheduler)
-@click.option("--tile-size", type=click.IntRange(1), metavar="N", help="The most objects per tile.  [default: 1000]")
+@click.option(
+    "--tile-size",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The most objects per tile.  [default: 1000]",
+)
 @reporting
 def landscape(
     heights: tuple[str, ...], topography: str, output: str, params_file: str | None, settings: dict[str, str],
@@ -45,7 +69,13 @@ def landscape(
 
     with options.bad_usage(), progress_bar("Landscape") as progress:
         done = build_landscape(
-            heights, topography, output, params=params, isolate=is_own_process(), progress=progress, **choices
+            heights,
+            topography,
+            output,
+            params=params,
+            isolate=is_own_process(),
+            progress=progress,
+            **choices,
         )
     counts = done.buildings, done.ok, done.simplified, done.block, done.skipped
     log.info("%d objects: %d ok, %d simplified, %d block, %d skipped", *counts)

@@ -12,12 +12,14 @@ from dsmbuild.cli.console import log
 from dsmbuild.errors import ParameterError
 from dsmbuild.io.models.formats import FORMATS, format_named
 from dsmbuild.io.params import read_params
-from dsmbuild.io.paths import find_footprints, names_heights
+from dsmbuild.io.paths import footprints_among, is_heights_path
 from dsmbuild.io.units import Z_UNITS
 from dsmbuild.params import Params
 
 
-def _bbox(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+def _bbox(
+    _context: click.Context, _option: click.Parameter, text: str | None
+) -> tuple[float, ...] | None:
     if text is None:
         return None
     try:
@@ -29,7 +31,9 @@ def _bbox(_context: click.Context, _option: click.Parameter, text: str | None) -
     return box
 
 
-def pairs(_context: click.Context, _option: click.Parameter, items: tuple[str, ...]) -> dict[str, str]:
+def pairs(
+    _context: click.Context, _option: click.Parameter, items: tuple[str, ...]
+) -> dict[str, str]:
     """KEY=VALUE options as a dictionary."""
     if wrong := [item for item in items if "=" not in item]:
         raise click.BadParameter(f"'{wrong[0]}' has no '='; write KEY=VALUE")
@@ -58,23 +62,51 @@ def output(help: str, required: bool = False) -> Any:
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 bbox = click.option(
-    "--bbox", metavar="XMIN,YMIN,XMAX,YMAX", callback=_bbox, help="Only this area, in the heights' CRS."
+    "--bbox",
+    metavar="XMIN,YMIN,XMAX,YMAX",
+    callback=_bbox,
+    help="Only this area, in the heights' CRS.",
 )
-crs = click.option("--crs", metavar="CRS", help="The CRS of an input that has none, such as EPSG:28992.")
+crs = click.option(
+    "--crs", metavar="CRS", help="The CRS of an input that has none, such as EPSG:28992."
+)
 to_crs = click.option(
-    "--to-crs", metavar="CRS", help="The CRS to work and write in.  [default: that of the heights, or their UTM zone]"
+    "--to-crs",
+    metavar="CRS",
+    help="The CRS to work and write in.  [default: that of the heights, or their UTM zone]",
 )
-align = click.option("--align", is_flag=True, help="Move footprints that are off onto the heights, by up to 5 m.")
-floor_field = click.option("--floor-field", metavar="NAME", help="The attribute with the floor's elevation in m.")
+align = click.option(
+    "--align", is_flag=True, help="Move footprints that are off onto the heights, by up to 5 m."
+)
+floor_field = click.option(
+    "--floor-field", metavar="NAME", help="The attribute with the floor's elevation in m."
+)
 creation = click.option(
-    "--co", metavar="KEY=VALUE", multiple=True, callback=pairs, help="A creation option of the format."
+    "--co",
+    metavar="KEY=VALUE",
+    multiple=True,
+    callback=pairs,
+    help="A creation option of the format.",
 )
 layer = click.option("-l", "--layer", metavar="NAME", help="The layer of the footprints.")
-where = click.option("--where", metavar="SQL", help="Only the footprints that this attribute filter selects.")
-jobs = click.option("-j", "--jobs", type=click.IntRange(1), metavar="N", help="Processes to use.  [default: all cores]")
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://host:8786.")
+where = click.option(
+    "--where", metavar="SQL", help="Only the footprints that this attribute filter selects."
+)
+jobs = click.option(
+    "-j",
+    "--jobs",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Processes to use.  [default: all cores]",
+)
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://host:8786."
+)
 vector_format = click.option(
-    "-f", "--format", metavar="NAME", help="GPKG, GeoJSON or another of GDAL's.  [default: by extension]"
+    "-f",
+    "--format",
+    metavar="NAME",
+    help="GPKG, GeoJSON or another of GDAL's.  [default: by extension]",
 )
 building_format = click.option(
     "-f",
@@ -85,14 +117,26 @@ building_format = click.option(
     help=f"{', '.join(FORMATS)}.  [default: by extension]",
 )
 raster_format = click.option(
-    "-f", "--format", metavar="NAME", help="GTiff, COG or another of GDAL's.  [default: by extension]"
+    "-f",
+    "--format",
+    metavar="NAME",
+    help="GTiff, COG or another of GDAL's.  [default: by extension]",
 )
 tile_size = click.option(
-    "--tile-size", type=click.IntRange(1), metavar="N", help="The most buildings per tile.  [default: 1000]"
+    "--tile-size",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The most buildings per tile.  [default: 1000]",
 )
-dtm = click.option("--dtm", metavar="RASTER", help="A terrain model for the floors.  [default: found in the heights]")
+dtm = click.option(
+    "--dtm",
+    metavar="RASTER",
+    help="A terrain model for the floors.  [default: found in the heights]",
+)
 id_field = click.option(
-    "--id-field", metavar="NAME", help="The footprints' id.  [default: identificatie, id or the like]"
+    "--id-field",
+    metavar="NAME",
+    help="The footprints' id.  [default: identificatie, id or the like]",
 )
 method = click.option(
     "--method",
@@ -109,9 +153,15 @@ sensor = click.option(
     help="How the DSM was made: of cell means, of cell maxima or by image matching. auto estimates it.",
 )
 port = click.option(
-    "--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="The port to serve on.  [default: a free one]"
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=0,
+    metavar="N",
+    help="The port to serve on.  [default: a free one]",
 )
-browser = click.option("--browser/--no-browser", default=True, help="Open the page that is served.  [default: browser]")
+browser = click.option(
+    "--browser/--no-browser", default=True, help="Open the page that is served.  [default: browser]"
+)
 z_unit = click.option(
     "--z-unit",
     type=click.Choice(list(Z_UNITS), case_sensitive=False),
@@ -119,24 +169,39 @@ z_unit = click.option(
     help=f"The heights' unit: {', '.join(Z_UNITS)}.  [default: as declared, or that of the CRS]",
 )
 encoding = click.option(
-    "--encoding", metavar="NAME", help="That of the vector file's text, such as CP1250.  [default: as declared]"
+    "--encoding",
+    metavar="NAME",
+    help="That of the vector file's text, such as CP1250.  [default: as declared]",
 )
 keep_inactive = click.option(
-    "--keep-inactive", is_flag=True, help="Keep the BAG and BGT rows that are historic, demolished or unbuilt."
+    "--keep-inactive",
+    is_flag=True,
+    help="Keep the BAG and BGT rows that are historic, demolished or unbuilt.",
 )
-params_file = click.option("--params", "params_file", metavar="FILE.toml", help="Parameters, a table per stage.")
+params_file = click.option(
+    "--params", "params_file", metavar="FILE.toml", help="Parameters, a table per stage."
+)
 settings = click.option(
-    "--set", "settings", metavar="STAGE.NAME=VALUE", multiple=True, callback=pairs, help="One parameter."
+    "--set",
+    "settings",
+    metavar="STAGE.NAME=VALUE",
+    multiple=True,
+    callback=pairs,
+    help="One parameter.",
 )
 
 
 def together(*options: Any) -> Any:
     """One decorator for several options."""
-    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+    return lambda command: functools.reduce(
+        lambda inner, option: option(inner), reversed(options), command
+    )
 
 
 def _classes(name: str, what: str) -> Any:
-    return click.option(f"--{name}-classes", metavar="LIST", callback=codes, help=f"The LAS classes {what}")
+    return click.option(
+        f"--{name}-classes", metavar="LIST", callback=codes, help=f"The LAS classes {what}"
+    )
 
 
 heights = together(
@@ -167,7 +232,7 @@ def bad_usage() -> Iterator[None]:
 def sorted_inputs(heights: tuple[str, ...], footprints: str) -> tuple[tuple[str, ...], str]:
     """The heights and the footprints, also if they were given the other way round."""
     paths = [*heights, footprints]
-    if (place := find_footprints(paths)) < len(heights):
+    if (place := footprints_among(paths)) < len(heights):
         log.warning("taking %s as the footprints, which usually come last", paths[place])
     footprints = paths.pop(place)
     return tuple(paths), footprints
@@ -175,5 +240,5 @@ def sorted_inputs(heights: tuple[str, ...], footprints: str) -> tuple[tuple[str,
 
 def split_inputs(inputs: tuple[str, ...]) -> tuple[tuple[str, ...], str | None]:
     """As `sorted_inputs`, where the footprints may be left out."""
-    is_alone = len(inputs) == 1 or all(map(names_heights, inputs))
+    is_alone = len(inputs) == 1 or all(map(is_heights_path, inputs))
     return (inputs, None) if is_alone else sorted_inputs(inputs[:-1], inputs[-1])

@@ -20,7 +20,10 @@ from dsmbuild.cli.console import log, reporting
     help="The cell size, in the units of the CRS.  [default: 0.5 m]",
 )
 @click.option(
-    "--classes", metavar="LIST", callback=options.codes, help="LAS classes; 2 gives a DTM.  [default: all but noise]"
+    "--classes",
+    metavar="LIST",
+    callback=options.codes,
+    help="LAS classes; 2 gives a DTM.  [default: all but noise]",
 )
 @click.option(
     "--statistic",
@@ -41,4 +44,6 @@ def rasterize(clouds: tuple[str, ...], output: str, co: dict[str, str], **choice
 
     grid = rasterize_files(clouds, output, creation_options=co, **choices)
     rows, cols = grid.z.shape
-    log.info("Wrote %s: %d by %d cells, %.1f%% empty", output, cols, rows, 100 * np.isnan(grid.z).mean())
+    log.info(
+        "Wrote %s: %d by %d cells, %.1f%% empty", output, cols, rows, 100 * np.isnan(grid.z).mean()
+    )

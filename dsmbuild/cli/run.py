@@ -9,7 +9,7 @@ import click
 from dsmbuild.cli import options
 from dsmbuild.cli.console import is_own_process, log, printable, progress_bar, reporting
 from dsmbuild.errors import OutputError
-from dsmbuild.io.models.formats import TILES, choose_format
+from dsmbuild.io.models.formats import TILES_3D, choose_format
 from dsmbuild.io.models.target import check_target
 from dsmbuild.io.output import STDOUT, check_output
 from dsmbuild.io.paths import with_sidecars
@@ -41,13 +41,21 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @options.footprints
 @options.align
 @options.floor_field
-@click.option("--height-field", metavar="NAME", help="The attribute with a height, for outlines without data.")
+@click.option(
+    "--height-field", metavar="NAME", help="The attribute with a height, for outlines without data."
+)
 @options.crs
 @options.to_crs
 @options.heights
-@click.option("--block-if", metavar="FIELD[=VALUE]", help="Make flat blocks of these footprints, such as greenhouses.")
 @click.option(
-    "--edits", metavar="FILE", help="Replay the edits that dsmbuild edit has saved, and use their dictionary."
+    "--block-if",
+    metavar="FIELD[=VALUE]",
+    help="Make flat blocks of these footprints, such as greenhouses.",
+)
+@click.option(
+    "--edits",
+    metavar="FILE",
+    help="Replay the edits that dsmbuild edit has saved, and use their dictionary.",
 )
 @options.parameters
 @click.option("--strict", is_flag=True, help="Exit with 1 if any building is not ok.")
@@ -66,7 +74,7 @@ def run(
     """
     started, (heights, footprints) = time.perf_counter(), options.split_inputs(inputs)
     usual = choose_format("", format_name or "CityJSON")
-    output = output or _beside(heights[0], ".3dtiles" if usual == TILES else usual.suffix)
+    output = output or _beside(heights[0], ".3dtiles" if usual == TILES_3D else usual.suffix)
     files = [
         *heights,
         *with_sidecars(footprints or ""),
@@ -84,28 +92,51 @@ def run(
     from dsmbuild.reconstruction.run import reconstruct
 
     with options.bad_usage():
-        buildings = reconstruct(heights, footprints, params=params, isolate=is_own_process(), **choices)
+        buildings = reconstruct(
+            heights, footprints, params=params, isolate=is_own_process(), **choices
+        )
     with progress_bar(f"{buildings.total:,} buildings") as progress:
         done = buildings.write(
-            output, format=format_name, overwrite=overwrite, resume=resume, creation_options=co, progress=progress
+            output,
+            format=format_name,
+            overwrite=overwrite,
+            resume=resume,
+            creation_options=co,
+            progress=progress,
         )
 
     built, seconds = done.buildings - done.skipped, time.perf_counter() - started
     if report:
-        paths = {"heights": heights, "footprints": footprints, "output": output, "format": target.format.name}
-        given = paths | {"crs": buildings.plan.recipe.crs, "options": choices | {"co": co}}
+        paths = {
+            "heights": heights,
+            "footprints": footprints,
+            "output": output,
+            "format": target.format.name,
+        }
+        given = paths | {"crs": buildings.plan.run_settings.crs, "options": choices | {"co": co}}
         write_report(report, overwrite or resume, given, done, params, seconds)
-    log.info("%d buildings: %s", done.buildings, ", ".join(f"{getattr(done, status)} {status}" for status in STATUSES))
+    log.info(
+        "%d buildings: %s",
+        done.buildings,
+        ", ".join(f"{getattr(done, status)} {status}" for status in STATUSES),
+    )
     for reason, count in done.reasons.items():
         log.info("  %d %s", count, printable(reason))
     if sensors := ", ".join(f"{name} ({count:,})" for name, count in done.sensors.items()):
         log.info("Heights taken for: %s", sensors)
-    log.info("%d of %d solids accepted (%.1f%%)", done.accepted, built, 100 * done.accepted / max(built, 1))
+    log.info(
+        "%d of %d solids accepted (%.1f%%)",
+        done.accepted,
+        built,
+        100 * done.accepted / max(built, 1),
+    )
     if warnings := ", ".join(f"{count:,} {name}" for name, count in done.warnings.items()):
         log.info("%d buildings have warnings: %s", done.warned, warnings)
     log.info("Wrote %s in %.1f s", "standard output" if output == STDOUT else output, seconds)
     if strict and done.ok < done.buildings:
-        raise click.ClickException(f"{output}: {done.buildings - done.ok} buildings are not ok; each has a reason")
+        raise click.ClickException(
+            f"{output}: {done.buildings - done.ok} buildings are not ok; each has a reason"
+        )
 
 
 def _beside(source: str, suffix: str) -> str:

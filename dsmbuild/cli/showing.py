@@ -9,19 +9,26 @@ import click
 
 from dsmbuild.cli.console import log
 from dsmbuild.errors import OutputError
-from dsmbuild.io.output import check_output, staged
+from dsmbuild.io.output import check_output, staged_file
 
 
 def kind_of(output: str, kinds: tuple[str, ...], overwrite: bool, inputs: list[str]) -> str:
     """By the extension. Raises now what would go wrong with the output after the work."""
-    if (kind := os.path.splitext(output)[1][1:].lower().replace("html", "htm").replace("htm", "html")) not in kinds:
-        raise OutputError(f"{output}: the format is not known; end its name in .{' or .'.join(kinds)}")
+    if (
+        kind := os.path.splitext(output)[1][1:]
+        .lower()
+        .replace("html", "htm")
+        .replace("htm", "html")
+    ) not in kinds:
+        raise OutputError(
+            f"{output}: the format is not known; end its name in .{' or .'.join(kinds)}"
+        )
     check_output(output, overwrite, inputs)
     return kind
 
 
 def save(content: bytes, output: str, overwrite: bool) -> None:
-    with staged(output, overwrite) as scratch, open(scratch, "wb") as out:
+    with staged_file(output, overwrite) as scratch, open(scratch, "wb") as out:
         out.write(content)
     log.info("Wrote %s", output)
 

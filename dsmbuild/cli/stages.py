@@ -10,10 +10,13 @@ from dsmbuild.io.output import STDOUT, check_output
 
 _HEIGHTS = click.argument("heights", nargs=-1, required=True)
 _RASTER = options.together(
-    options.output("The raster to write, or - for standard output.", required=True), options.raster_format
+    options.output("The raster to write, or - for standard output.", required=True),
+    options.raster_format,
 )
 _COMMON = options.together(options.overwrite, options.creation, options.crs, options.z_unit)
-_IN_FOOTPRINTS = options.together(options.sensor, options.dtm, options.footprints, options.parameters, options.jobs)
+_IN_FOOTPRINTS = options.together(
+    options.sensor, options.dtm, options.footprints, options.parameters, options.jobs
+)
 
 
 def prepared(heights: tuple[str, ...], choices: dict[str, Any]) -> dict[str, Any]:
@@ -44,13 +47,17 @@ def _trace(stage: str, heights: tuple[str, ...], footprints: str, choices: dict[
 
     with options.bad_usage():
         write = write_regions if stage == "regions" else write_lines
-        count = write(*options.sorted_inputs(heights, footprints), isolate=is_own_process(), **choices)
+        count = write(
+            *options.sorted_inputs(heights, footprints), isolate=is_own_process(), **choices
+        )
     log.info("Wrote %d %s to %s", count, stage, place_of(choices["output"]))
 
 
 @click.command(short_help="Find the bare ground in a DSM.")
 @options.together(_HEIGHTS, _RASTER, _COMMON)
-@click.option("--fill/--no-fill", default=True, help="Interpolate under buildings and trees.  [default: fill]")
+@click.option(
+    "--fill/--no-fill", default=True, help="Interpolate under buildings and trees.  [default: fill]"
+)
 @reporting
 def ground(heights: tuple[str, ...], **choices: Any) -> None:
     """Write the terrain under HEIGHTS, one or more rasters, on their grid."""

@@ -16,13 +16,13 @@ def validate(model: str) -> None:
     Prints a line for each that is not valid: the id, the LoD and val3dity's error codes, separated
     by tabs. Exits with 1 if there is any.
     """
-    from dsmbuild.io.crs import from_reference, horizontal_unit
+    from dsmbuild.io.crs import crs_from_reference, horizontal_unit
     from dsmbuild.io.models.cityjson_read import open_model
     from dsmbuild.solid.validate import validate_shells
 
     checked, invalid = Counter[bool](), Counter[bool]()
     opened = open_model(click.get_current_context().with_resource(model_path(model)))
-    unit = horizontal_unit(from_reference(opened.crs))  # the tolerances are in metres
+    unit = horizontal_unit(crs_from_reference(opened.crs))  # the tolerances are in metres
     for geometry in opened:
         checked[geometry.closed] += 1
         if faults := validate_shells(geometry.shells, closed=geometry.closed, unit=unit):
@@ -33,6 +33,10 @@ def validate(model: str) -> None:
         click.echo(f"{printable(name)}\t\t901 INVALID_INPUT_FILE")
     log.info("%d of %d solids are valid", checked[True] - invalid[True], checked[True])
     if checked[False]:
-        log.info("%d of %d sets of loose surfaces are valid", checked[False] - invalid[False], checked[False])
+        log.info(
+            "%d of %d sets of loose surfaces are valid",
+            checked[False] - invalid[False],
+            checked[False],
+        )
     if invalid or opened.damaged:
         raise click.exceptions.Exit(1)

@@ -14,22 +14,28 @@ from dsmbuild.errors import InputError
 @click.argument("model")
 @options.output("An .html page to hand out, or a .png picture.  [default: open it in the browser]")
 @options.overwrite
-@click.option("--lod", metavar="LOD", help="The level of detail to show first.  [default: the highest]")
+@click.option(
+    "--lod", metavar="LOD", help="The level of detail to show first.  [default: the highest]"
+)
 @options.together(options.port, options.browser)
 @reporting
-def view(model: str, output: str | None, overwrite: bool, lod: str | None, port: int, browser: bool) -> None:
+def view(
+    model: str, output: str | None, overwrite: bool, lod: str | None, port: int, browser: bool
+) -> None:
     """Show the buildings and any landscape of MODEL, from any producer and in any format that convert reads."""
     kind = kind_of(output, ("html", "png"), overwrite, [model]) if output else "html"
 
     from dsmbuild.io.models.cityjson_read import open_model
     from dsmbuild.landscape.read import read_landscape
-    from dsmbuild.viewer.view import html_page, png
+    from dsmbuild.viewer.view import render_png, view_page
 
     with model_path(model) as path:
         name, buildings = os.path.basename(os.path.abspath(path)), read_landscape(open_model(path))
-    if lod and lod not in (lods := sorted({each for building in buildings for each in building.solids})):
+    if lod and lod not in (
+        lods := sorted({each for building in buildings for each in building.solids})
+    ):
         raise InputError(f"{model}: has no LoD {lod}; choose one of {', '.join(lods)} with --lod")
-    content = png(buildings, lod) if kind == "png" else html_page(name, buildings, lod)
+    content = render_png(buildings, lod) if kind == "png" else view_page(name, buildings, lod)
     if output:
         save(content, output, overwrite)
     else:

@@ -17,7 +17,7 @@ from dsmbuild.filters.layers import image_layers
 from dsmbuild.filters.level import least_slope
 from dsmbuild.filters.morphology import disc
 from dsmbuild.model import HIGHEST, LOWEST, Floats, Grid, Ints, Mask
-from dsmbuild.roof.graphcut import BASE, Options, build_graph, label_nodes
+from dsmbuild.roof.graphcut import BASE_BORDER, LabelCosts, build_graph, label_nodes
 from dsmbuild.roof.raster.cells import number_cells
 from dsmbuild.roof.raster.placement import cell_positions
 from dsmbuild.roof.raster.region_growing import planar_regions
@@ -28,11 +28,17 @@ PLANE = (8, 24)  # cells: a plane this small grows on a crown too, and one this 
 UNEXPLAINED = 0.15  # the loss of a cell that lies in no plane
 SURE = 3.0  # the gain of a cell whose class is known
 GAP = 6  # cells: half the width of the widest hole in a roof
-SPIKY = (0.25, 0.5)  # of the cells around that are peaks or pits: where the loss starts, and where it is 1
+SPIKY = (
+    0.25,
+    0.5,
+)  # of the cells around that are peaks or pits: where the loss starts, and where it is 1
 BORDER, ON_STEP = 2.0, 0.6  # per side of a cell, and the share of that where the heights step
 STEP = 1.5  # m
 LEAST_WALLED = 0.25  # of the cells within two of a building's border
-NECK, BODY = 1.6, 10.0  # m and m²: parts that stay this large when shrunk by so much are buildings of their own,
+NECK, BODY = (
+    1.6,
+    10.0,
+)  # m and m²: parts that stay this large when shrunk by so much are buildings of their own,
 LOW_LINK = 4.0  # m: where what joins them is lower than this
 MIXED = 0.7  # m above its lowest neighbour: a cell beside a building shows some of it
 
@@ -55,7 +61,9 @@ _SQUARE = np.ones((3, 3), np.uint8)
 _CROSS = disc(1)
 
 
-def building_cells(grid: Grid, terrain: Floats, *, min_height: float = 2.0, sensor: Sensor | None = None) -> Mask:
+def building_cells(
+    grid: Grid, terrain: Floats, *, min_height: float = 2.0, sensor: Sensor | None = None
+) -> Mask:
     """Of a DSM. `terrain` (rows, cols) is a DTM on its grid, which may have holes."""
     empty = np.isnan(grid.z)
     if empty.all() or np.isnan(terrain).all():
@@ -77,7 +85,9 @@ def building_cells(grid: Grid, terrain: Floats, *, min_height: float = 2.0, sens
 def _planar_gain(grid: Grid, ground: Mask) -> Floats:
     """Return the gain of each cell in lidar, where roofs are planar and crowns are rough."""
     x, y = cell_positions(grid.relative_to(*grid.bounds[:2]))
-    planes = planar_regions(np.where(ground, np.float32(np.nan), grid.z), x, y, grid.shift is None, grid.cell, ~ground)
+    planes = planar_regions(
+        np.where(ground, np.float32(np.nan), grid.z), x, y, grid.shift is None, grid.cell, ~ground
+    )
     sizes = np.bincount(planes.ravel())
     planar = np.where(planes > 0, np.interp(sizes, PLANE, (0, 1))[planes], 0)
     spiky = np.interp(image_layers(grid.z, grid.cell, corner=grid.corner).spikiness, SPIKY, (0, 1))
@@ -109,9 +119,17 @@ def _cut(gain: Floats, allowed: Mask, z: Floats) -> Mask:
     if not count:
         return allowed
     borders, gain = np.zeros((len(links), 8)), gain[allowed].astype(float)
-    borders[:, BASE] = BORDER * (ON_STEP + (1 - ON_STEP) * np.exp(-((np.diff(z[allowed][links])[:, 0] / STEP) ** 2)))
-    nodes, costs = np.tile(np.arange(count, dtype=np.uint32), 2), np.concatenate([gain, -gain]).clip(0)
-    graph, options = build_graph(count, links, borders), Options(np.arange(3) * count, nodes, costs)
+    borders[:, BASE_BORDER] = BORDER * (
+        ON_STEP + (1 - ON_STEP) * np.exp(-((np.diff(z[allowed][links])[:, 0] / STEP) ** 2))
+    )
+    nodes, costs = (
+        np.tile(np.arange(count, dtype=np.uint32), 2),
+        np.concatenate([gain, -gain]).clip(0),
+    )
+    graph, options = (
+        build_graph(count, links, borders),
+        LabelCosts(np.arange(3) * count, nodes, costs),
+    )
     cells = allowed.copy()
     cells[allowed] = label_nodes(graph, options, np.zeros((2, 3)), np.zeros(2), 1) == 1
     return cells
@@ -128,7 +146,9 @@ def _parted(cells: Mask, height: Floats, cell: float) -> Mask:
 
 def _walled(cells: Mask, z: Floats) -> Mask:
     """Without the patches that have no walls, such as a field on a terrace."""
-    outside = cv2.erode(np.where(cells | (z == LOWEST), np.float32(np.inf), z), _CROSS, iterations=2)
+    outside = cv2.erode(
+        np.where(cells | (z == LOWEST), np.float32(np.inf), z), _CROSS, iterations=2
+    )
     patches, rim = _patches(cells), cells & (outside < HIGHEST)
     walled = np.bincount(patches[rim], (z - outside > STEP)[rim] - LEAST_WALLED, patches.max() + 1)
     return cells & (walled >= 0)[patches]
@@ -137,7 +157,9 @@ def _walled(cells: Mask, z: Floats) -> Mask:
 def _fringe(cells: Mask) -> Mask:
     """The cells beside a building that bring it no closer to touching another."""
     patches, window = _patches(cells).astype(np.float32), np.ones((5, 5), np.uint8)
-    is_alone = cv2.erode(np.where(cells, patches, np.float32(1e9)), window) == cv2.dilate(patches, window)
+    is_alone = cv2.erode(np.where(cells, patches, np.float32(1e9)), window) == cv2.dilate(
+        patches, window
+    )
     return cv2.dilate(cells.view(np.uint8), _CROSS).view(bool) & is_alone
 
 

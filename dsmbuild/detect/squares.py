@@ -27,15 +27,24 @@ def frame_like(grid: Grid, cell: float) -> Grid:
 
 def bounds_of(frame: Grid, place: Place) -> Bounds:
     (col, row), size = place, SQUARE * frame.cell
-    return frame.x + col * size, frame.y - (row + 1) * size, frame.x + (col + 1) * size, frame.y - row * size
+    return (
+        frame.x + col * size,
+        frame.y - (row + 1) * size,
+        frame.x + (col + 1) * size,
+        frame.y - row * size,
+    )
 
 
 def places_in(frame: Grid, extents: list[Bounds], wanted: Bounds) -> list[Place]:
     """The squares that cover what is `wanted` of the extents, in Z-order."""
     found: set[Place] = set()
     for extent in (each for each in extents if overlap(each, wanted)):
-        row, col, rows, cols = frame.span((*np.maximum(extent, wanted)[:2], *np.minimum(extent, wanted)[2:]))
-        across, down = (range(k // SQUARE, (k + n - 1) // SQUARE + 1) for k, n in ((col, cols), (row, rows)))
+        row, col, rows, cols = frame.span(
+            (*np.maximum(extent, wanted)[:2], *np.minimum(extent, wanted)[2:])
+        )
+        across, down = (
+            range(k // SQUARE, (k + n - 1) // SQUARE + 1) for k, n in ((col, cols), (row, rows))
+        )
         found.update(product(across, down))
     places = list(found)
     return [places[k] for k in keys_of(places).argsort()]
@@ -58,9 +67,13 @@ class Seams:
 
     def join(self, pieces: list[shapely.Polygon], place: Place) -> list[shapely.Polygon]:
         """Take the next square's, and give back those that are whole now."""
-        is_near = shapely.intersects(self.waiting, shapely.box(*np.multiply(place, SQUARE), *np.add(place, 1) * SQUARE))
+        is_near = shapely.intersects(
+            self.waiting, shapely.box(*np.multiply(place, SQUARE), *np.add(place, 1) * SQUARE)
+        )
         joined = polygons_of(shapely.union_all([*self.waiting[is_near], *pieces]))
         every = np.array([*self.waiting[~is_near], *joined], object)
-        is_whole = keys_of((shapely.bounds(every).reshape(-1, 4)[:, [2, 1]] - (0, 1)) // SQUARE) <= keys_of(place)
+        is_whole = keys_of(
+            (shapely.bounds(every).reshape(-1, 4)[:, [2, 1]] - (0, 1)) // SQUARE
+        ) <= keys_of(place)
         self.waiting = every[~is_whole]
         return list(every[is_whole])

@@ -47,7 +47,11 @@ def split_terrace(outline: shapely.Polygon, surface: Grid) -> list[shapely.Polyg
     if outline.area < 2 * LEAST_AREA or np.isnan(surface.z).all():
         return [outline]
     heights = fill_gaps(surface.z, reach=2)
-    angles = [angle + turn for angle in box_angles(sides_of(outline)).tolist() for turn in (0, math.pi / 2)]
+    angles = [
+        angle + turn
+        for angle in box_angles(sides_of(outline)).tolist()
+        for turn in (0, math.pi / 2)
+    ]
     cuts = [cut for angle in angles for cut in _cuts(outline, surface, heights, angle)]
     walls: list[shapely.LineString] = []
     houses = [outline]
@@ -72,7 +76,10 @@ def _cuts(outline: shapely.Polygon, surface: Grid, heights: Floats, angle: float
     inside = shapely.contains_xy(outline, places[..., 0], places[..., 1])
 
     left, top = surface.corner
-    cells = [(top - places[..., 1]) / surface.cell - 0.5, (places[..., 0] - left) / surface.cell - 0.5]
+    cells = [
+        (top - places[..., 1]) / surface.cell - 0.5,
+        (places[..., 0] - left) / surface.cell - 0.5,
+    ]
     turned = ndimage.map_coordinates(heights, cells, order=1, cval=np.nan)
     evidence = _wall_evidence(np.where(inside, turned, np.nan), surface.cell)
 
@@ -84,7 +91,10 @@ def _cuts(outline: shapely.Polygon, surface: Grid, heights: Floats, angle: float
         length = (span.stop - span.start) * step
         is_across = row_lengths[row, span].max() >= ROW_RATIO * length
         if share >= LEAST_SHARE and is_across and WALL_LENGTHS[0] <= length <= WALL_LENGTHS[1]:
-            ends = places[row.start, [span.start, span.stop - 1]] + np.outer((-step, step), along) * 1.01
+            ends = (
+                places[row.start, [span.start, span.stop - 1]]
+                + np.outer((-step, step), along) * 1.01
+            )
             yield Cut(share, shapely.LineString(ends))
 
 
@@ -96,7 +106,9 @@ def _wall_evidence(z: Floats, cell: float) -> Floats:
     """Return how clearly each place shows a wall along its row, from 0 to 1. The rows are half a cell apart."""
     near, far = round(2 * NEAR), round(2 * FAR)
     padded = np.pad(z, ((far, far), (0, 0)), constant_values=np.nan)
-    far_before, before, after, far_after = (padded[far + rows :][: len(z)] for rows in (-far, -near, near, far))
+    far_before, before, after, far_after = (
+        padded[far + rows :][: len(z)] for rows in (-far, -near, near, far)
+    )
     slope_before = (before - far_before) / ((FAR - NEAR) * cell)
     slope_after = (far_after - after) / ((FAR - NEAR) * cell)
 
@@ -107,13 +119,19 @@ def _wall_evidence(z: Floats, cell: float) -> Floats:
     valley = np.minimum(-slope_before, slope_after)
     clarity = np.nan_to_num(np.maximum(step / CLEAR_STEP, valley / CLEAR_RISE))
     # The saturation is soft, so that a wall stands out from the rows beside it.
-    return np.asarray(np.tanh(np.maximum(clarity, 0) ** 2) * (1 - 0.1 / (1 + np.maximum(clarity, 0))))
+    return np.asarray(
+        np.tanh(np.maximum(clarity, 0) ** 2) * (1 - 0.1 / (1 + np.maximum(clarity, 0)))
+    )
 
 
 def _parts(outline: shapely.Polygon, walls: list[shapely.LineString]) -> list[shapely.Polygon]:
     """Return the parts between some walls. It takes two of those to part a ring around a courtyard."""
     edges = shapely.get_parts(shapely.union_all([outline.boundary, *walls]))
-    return [part for part in polygons_of(shapely.polygonize(edges)) if outline.contains(part.point_on_surface())]
+    return [
+        part
+        for part in polygons_of(shapely.polygonize(edges))
+        if outline.contains(part.point_on_surface())
+    ]
 
 
 def _is_house(part: shapely.Polygon) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.filters.gridding import highest_points
-from dsmbuild.jit import compiling
+from dsmbuild.jit import announce_compiling
 from dsmbuild.model import Grid
 from dsmbuild.survey.warmup_scene import warm_up_scene
 
@@ -16,7 +16,7 @@ def warm_up_detection() -> None:
     from dsmbuild.detect.building_mask import building_cells  # scikit-image is slow to import
     from dsmbuild.detect.straighten import straightened
 
-    with compiling():
+    with announce_compiling():
         building_cells(grid := warm_up_scene(), np.zeros_like(grid.z))
         straightened(shapely.box(0, 0, 9, 6))
         highest_points(np.zeros((1, 3)), Grid.empty((0, 0, 1, 1), 1))

@@ -5,14 +5,19 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dsmbuild.edit.stored_roof import StoredRoof
-from dsmbuild.roof.topology import HIP, RIDGE, STEP, VALLEY
+from dsmbuild.roof.topology import HIP_EDGE, RIDGE_EDGE, STEP_EDGE, VALLEY_EDGE
 
-ACTIONS = {"delete node": 1, "insert node": 1, "delete edge": 2, "insert edge": 2}  # and the places that each takes
+ACTIONS = {
+    "delete node": 1,
+    "insert node": 1,
+    "delete edge": 2,
+    "insert edge": 2,
+}  # and the places that each takes
 WORDS = {  # of a pattern
     "misfit": ("above", "below"),  # where the heights are
     **dict.fromkeys(("slope", "other_slope"), ("flat", "sloped")),
     **dict.fromkeys(("size", "other_size"), ("small", "large")),
-    "edge": (RIDGE, HIP, VALLEY, STEP, "none"),
+    "edge": (RIDGE_EDGE, HIP_EDGE, VALLEY_EDGE, STEP_EDGE, "none"),
     "covers": ("one", "both"),
     "facing": ("alike", "opposite", "across", "flat"),
 }
@@ -26,20 +31,28 @@ class Edit(NamedTuple):
 
     def local(self, unit: float, origin: tuple[float, float]) -> "Edit":
         """From the map's units to metres from an origin."""
-        return Edit(self.action, tuple((x * unit - origin[0], y * unit - origin[1]) for x, y in self.places))
+        return Edit(
+            self.action, tuple((x * unit - origin[0], y * unit - origin[1]) for x, y in self.places)
+        )
 
 
-class Entry(NamedTuple):
+class DictionaryEntry(NamedTuple):
     name: str
     pattern: Mapping[str, str]
     action: str
 
 
 @dataclass(frozen=True)
-class Edits:
+class EditFile:
     """What an edit file holds."""
 
-    buildings: dict[str, list[Edit]] = field(default_factory=dict)  # by id, in the order that they were made
-    entries: list[Entry] = field(default_factory=list)
-    after: dict[str, str] = field(default_factory=dict)  # by id: the `corrections` of the roof that was edited
-    roofs: dict[str, StoredRoof] = field(default_factory=dict)  # by id: that roof after its last edit
+    buildings: dict[str, list[Edit]] = field(
+        default_factory=dict
+    )  # by id, in the order that they were made
+    entries: list[DictionaryEntry] = field(default_factory=list)
+    after: dict[str, str] = field(
+        default_factory=dict
+    )  # by id: the `corrections` of the roof that was edited
+    roofs: dict[str, StoredRoof] = field(
+        default_factory=dict
+    )  # by id: that roof after its last edit

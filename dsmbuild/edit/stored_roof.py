@@ -43,17 +43,23 @@ class StoredRoof(NamedTuple):
     parts: list[StoredPart]
 
     @classmethod
-    def of(cls, plans: Sequence[PlanGraph], area: float, units: Units, origin: tuple[float, float]) -> Self:
+    def of(
+        cls, plans: Sequence[PlanGraph], area: float, units: Units, origin: tuple[float, float]
+    ) -> Self:
         """Store some plans, which are in metres from an origin."""
         parts = []
         for plan in (graph.to_plan() for graph in plans):
             vertices = np.round((plan.vertices + origin) / units.xy, DECIMALS)
             planes = plan.planes.copy()
             planes[:, 2] += planes[:, :2] @ (vertices[0] * units.xy - origin)
-            parts.append(StoredPart(vertices.tolist(), plan.faces, planes.round(GRADIENT_DECIMALS).tolist()))
+            parts.append(
+                StoredPart(vertices.tolist(), plan.faces, planes.round(GRADIENT_DECIMALS).tolist())
+            )
         return cls(round(area, 3), parts)
 
-    def plans_on(self, footprint: shapely.Geometry, units: Units, origin: tuple[float, float]) -> list[PlanGraph]:
+    def plans_on(
+        self, footprint: shapely.Geometry, units: Units, origin: tuple[float, float]
+    ) -> list[PlanGraph]:
         """Return the plans in metres from an origin, or none if the footprint there has changed."""
         plans = []
         for part in self.parts:

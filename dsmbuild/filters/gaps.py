@@ -5,7 +5,7 @@ import itertools
 import cv2
 import numpy as np
 
-from dsmbuild.filters.morphology import FAR, replace_empty, square
+from dsmbuild.filters.morphology import FAR_HEIGHT, replace_empty, square
 from dsmbuild.model import Floats, Ints, Mask
 
 #: An empty cell with this many measured neighbours is a missed return, and not a shadow.
@@ -32,36 +32,38 @@ def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None)
     (rows, cols) array
         The heights, with NaN in the cells that were not reached.
     """
-    filled = replace_empty(z, FAR)
-    empty = filled == FAR
+    filled = replace_empty(z, FAR_HEIGHT)
+    empty = filled == FAR_HEIGHT
     waiting = np.flatnonzero(empty if where is None else empty & where)
     for ring in itertools.islice(itertools.count(), reach):
         if not len(waiting):
             break
         heights = cv2.erode(filled, square(1)).take(waiting)
-        is_reached = heights < FAR
+        is_reached = heights < FAR_HEIGHT
         if not is_reached.any():
             break
         reached = waiting[is_reached]
         filled.put(reached, heights[is_reached] if ring else _first_ring(filled, reached))
         waiting = waiting[~is_reached]
-    filled[filled == FAR] = np.nan
+    filled[filled == FAR_HEIGHT] = np.nan
     return filled
 
 
 def _first_ring(z: Floats, cells: Ints) -> Floats:
     """Return the heights for the empty cells, given as flat indices, that have a measured neighbour."""
-    padded = cv2.copyMakeBorder(z, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=(float(FAR),))
+    padded = cv2.copyMakeBorder(z, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=(float(FAR_HEIGHT),))
     width = padded.shape[1]
     corners = cells + 2 * (cells // z.shape[1])
     offsets = np.array([0, 1, 2, width, width + 2, 2 * width, 2 * width + 1, 2 * width + 2])
     neighbours = np.sort(padded.take(corners[:, None] + offsets))
-    measured = np.count_nonzero(neighbours < FAR, axis=1)
+    measured = np.count_nonzero(neighbours < FAR_HEIGHT, axis=1)
     ranks = np.where(measured >= SPECKLE_NEIGHBOURS, (measured - 1) // 2, 0)
     return neighbours[np.arange(len(cells)), ranks]
 
 
 def nearest_cells(mask: Mask) -> Ints:
     """Return for each cell the flat index of the nearest cell of a mask, which must have one."""
-    _, numbers = cv2.distanceTransformWithLabels((~mask).view(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL)
+    _, numbers = cv2.distanceTransformWithLabels(
+        (~mask).view(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
+    )
     return np.flatnonzero(mask).take(numbers - 1)

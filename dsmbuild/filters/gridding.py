@@ -23,7 +23,7 @@ def point_density(points: Floats) -> float:
     return float(np.quantile(counts[counts > 0], 0.5)) / 4
 
 
-def cell_size_for(density: float) -> float:
+def cell_size_for_density(density: float) -> float:
     size = math.sqrt(POINTS_PER_CELL / density)
     return float(CELL_SIZES[np.abs(np.log(CELL_SIZES / size)).argmin()])
 
@@ -44,12 +44,21 @@ def lowest_points(points: Floats, grid: Grid) -> Grid:
 
 def grid_chunks(chunks: Iterable[Floats], grid: Grid, *, mean: bool = False) -> Grid:
     """`grid` with each cell's highest point, or the mean of its points by inverse squared distance to its centre."""
-    z, weights = np.full(grid.z.size, np.nan, np.float32), np.zeros(grid.z.size if mean else 0, np.float32)
+    z, weights = (
+        np.full(grid.z.size, np.nan, np.float32),
+        np.zeros(grid.z.size if mean else 0, np.float32),
+    )
     for points in chunks:
         cells, shift = _locate(points, grid)
         heights = np.ascontiguousarray(points[:, 2])
         if mean:
-            _average(z, weights, cells, heights, 1 / np.maximum((shift**2).sum(axis=1), (NEAREST * grid.cell) ** 2))
+            _average(
+                z,
+                weights,
+                cells,
+                heights,
+                1 / np.maximum((shift**2).sum(axis=1), (NEAREST * grid.cell) ** 2),
+            )
         else:
             _raise(z, np.zeros(0, np.int64), cells, heights)
     return replace(grid, z=z.reshape(grid.z.shape))
@@ -58,7 +67,9 @@ def grid_chunks(chunks: Iterable[Floats], grid: Grid, *, mean: bool = False) -> 
 def _locate(points: Floats, grid: Grid) -> tuple[Ints, Floats]:
     """Each point's cell as a flat index, -1 off the grid, and its place relative to that cell's centre."""
     rows, cols = grid.z.shape
-    return _cells_of(np.ascontiguousarray(points), grid.x, grid.y, grid.cell, grid.row, grid.col, rows, cols)
+    return _cells_of(
+        np.ascontiguousarray(points), grid.x, grid.y, grid.cell, grid.row, grid.col, rows, cols
+    )
 
 
 @kernel
@@ -70,7 +81,11 @@ def _cells_of(
         across, down = (points[k, 0] - x) / cell, (y - points[k, 1]) / cell
         col, row = math.floor(across), math.floor(down)
         shift[k, 0], shift[k, 1] = (across - col - 0.5) * cell, (row + 0.5 - down) * cell
-        cells[k] = (row - top) * cols + col - left if top <= row < top + rows and left <= col < left + cols else -1
+        cells[k] = (
+            (row - top) * cols + col - left
+            if top <= row < top + rows and left <= col < left + cols
+            else -1
+        )
     return cells, shift
 
 
@@ -90,5 +105,7 @@ def _average(z: Floats, totals: Floats, cells: Ints, heights: Floats, weights: F
         if cell >= 0:
             totals[cell] += weights[k]
             z[cell] = (
-                heights[k] if math.isnan(z[cell]) else z[cell] + (heights[k] - z[cell]) * weights[k] / totals[cell]
+                heights[k]
+                if math.isnan(z[cell])
+                else z[cell] + (heights[k] - z[cell]) * weights[k] / totals[cell]
             )

@@ -52,7 +52,8 @@ def fit_trend(z: Floats, cell: float) -> Floats:
     row, col = np.ogrid[: z.shape[0], : z.shape[1]]
     share = _block_mean(known, size)
     x, y, height = (
-        _block_mean(known * values, size) / np.maximum(share, 1e-9) for values in (col, row, replace_empty(z, 0))
+        _block_mean(known * values, size) / np.maximum(share, 1e-9)
+        for values in (col, row, replace_empty(z, 0))
     )
 
     terms = np.dstack([np.ones_like(x), x, y, height, x * x, x * y, y * y, x * height, y * height])

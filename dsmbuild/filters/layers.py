@@ -6,7 +6,7 @@ import numpy as np
 
 from dsmbuild.filters.edges import EDGE_REACH, JumpEdges, jump_edges
 from dsmbuild.filters.gaps import fill_gaps
-from dsmbuild.filters.reader import Reader, array_reader
+from dsmbuild.filters.reader import BlockReader, array_reader
 from dsmbuild.filters.smooth import adaptive_smooth, limit_in
 from dsmbuild.filters.vegetation import spikiness, texture_radius
 from dsmbuild.model import Block, Floats, Grid
@@ -86,14 +86,16 @@ def image_layers(
     return layers_in(array_reader(np.asarray(z), place), place, cell, params or Params())
 
 
-def layers_in(read: Reader, block: Block, cell: float, params: Params) -> ImageLayers:
+def layers_in(read: BlockReader, block: Block, cell: float, params: Params) -> ImageLayers:
     """Return the layers in one block of a raster. A cell gets the same values in every block."""
     reach = FILL_REACH + 2 * params.smooth.iterations + max(EDGE_REACH, texture_radius(cell) + 1)
     around = block.grown(reach)
     z = read(around)
     filled = fill_gaps(z, reach=FILL_REACH)
     limit = limit_in(read, around)
-    smoothed = adaptive_smooth(filled, k=params.smooth.k, iterations=params.smooth.iterations, limit=limit)
+    smoothed = adaptive_smooth(
+        filled, k=params.smooth.k, iterations=params.smooth.iterations, limit=limit
+    )
     jumps = jump_edges(smoothed, jump=params.edges.jump)
     texture = spikiness(np.where(np.isnan(z), z, smoothed), cell)
     return ImageLayers(filled, smoothed, jumps, texture, limit).cut(block.place_in(around))

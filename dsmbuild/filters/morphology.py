@@ -9,7 +9,7 @@ import numpy as np
 from dsmbuild.model import Floats, Mask
 
 #: A height that stands in for an empty cell, so that a minimum ignores it.
-FAR = np.float32(1e30)
+FAR_HEIGHT = np.float32(1e30)
 CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 
 
@@ -43,9 +43,9 @@ def replace_empty(z: Floats, value: float | np.floating) -> Floats:
 def block_minimum(z: Floats, size: int) -> Floats:
     """Return the lowest height in each block of `size` by `size` cells, or NaN if it has none."""
     block = np.ones((size, 1), np.uint8)
-    rows = cv2.erode(replace_empty(z, FAR), block, anchor=(0, 0))[::size]
+    rows = cv2.erode(replace_empty(z, FAR_HEIGHT), block, anchor=(0, 0))[::size]
     lowest = cv2.erode(rows, block.T, anchor=(0, 0))[:, ::size]
-    return np.where(lowest < FAR, lowest, np.float32(np.nan))
+    return np.where(lowest < FAR_HEIGHT, lowest, np.float32(np.nan))
 
 
 def openings(z: Floats, domain: Mask, largest: int) -> Iterator[tuple[int, Floats]]:
@@ -54,8 +54,8 @@ def openings(z: Floats, domain: Mask, largest: int) -> Iterator[tuple[int, Float
     Only the cells of the `domain` take part, and the results have no meaning beyond it. An octagon
     is nearly as round as a disc, and is built from squares and crosses in a fraction of the time.
     """
-    eroded = np.where(domain, z, FAR)
-    ceiling = np.where(domain, FAR, -FAR)
+    eroded = np.where(domain, z, FAR_HEIGHT)
+    ceiling = np.where(domain, FAR_HEIGHT, -FAR_HEIGHT)
     for radius in range(1, largest + 1):
         eroded = cv2.erode(eroded, CROSS if radius % 2 else square(1))
         opened = cv2.dilate(np.minimum(eroded, ceiling), square(radius // 2))

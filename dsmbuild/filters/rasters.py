@@ -7,7 +7,7 @@ import numpy as np
 from dsmbuild.filters.ground.terrain import Terrain, find_terrain
 from dsmbuild.filters.ground.water import water_cells
 from dsmbuild.filters.layers import layers_in
-from dsmbuild.filters.reader import Reader, array_reader
+from dsmbuild.filters.reader import BlockReader, array_reader
 from dsmbuild.filters.squares import square_size
 from dsmbuild.model import Block, Floats, Grid, Mask
 from dsmbuild.params import Params
@@ -15,7 +15,7 @@ from dsmbuild.params import Params
 #: The terrain of a whole raster is found for this many squares each way at a time.
 TERRAIN_SQUARES = 4
 
-Blocks = Iterator[tuple[Block, Floats]]
+BlockResults = Iterator[tuple[Block, Floats]]
 
 
 def ground_cells(z: Floats, cell: float, *, corner: tuple[float, float] = (0.0, 0.0)) -> Mask:
@@ -51,7 +51,7 @@ def ground_cells(z: Floats, cell: float, *, corner: tuple[float, float] = (0.0, 
     return is_bare
 
 
-def ground_blocks(read: Reader, extent: Block, cell: float, *, fill: bool) -> Blocks:
+def ground_blocks(read: BlockReader, extent: Block, cell: float, *, fill: bool) -> BlockResults:
     """Yield each block of the `extent` that has heights, with the ground in it.
 
     With `fill`, the ground is interpolated under all that stands on it. Empty cells stay empty.
@@ -65,14 +65,16 @@ def ground_blocks(read: Reader, extent: Block, cell: float, *, fill: bool) -> Bl
             yield block, np.where(terrain.bare(read, block), z, np.float32(np.nan))
 
 
-def land_blocks(read: Reader, extent: Block, cell: float) -> Blocks:
+def land_blocks(read: BlockReader, extent: Block, cell: float) -> BlockResults:
     """Yield the terrain model by block, with small gaps closed and with water and bridges empty."""
     for square, block, terrain in _terrains(read, extent, cell):
         model = terrain.model(read, square)[block.place_in(square)]
         yield block, np.where(water_cells(read, block, extent, cell), np.float32(np.nan), model)
 
 
-def _terrains(read: Reader, extent: Block, cell: float) -> Iterator[tuple[Block, Block, Terrain]]:
+def _terrains(
+    read: BlockReader, extent: Block, cell: float
+) -> Iterator[tuple[Block, Block, Terrain]]:
     """Yield each square that has heights, its part within the `extent`, and the terrain there."""
     size = square_size(cell)
     for group in _squares_over(extent, TERRAIN_SQUARES * size):
@@ -84,7 +86,9 @@ def _terrains(read: Reader, extent: Block, cell: float) -> Iterator[tuple[Block,
                 yield square, block, terrain
 
 
-def layer_blocks(read: Reader, extent: Block, cell: float, params: Params, *, edges: bool) -> Blocks:
+def layer_blocks(
+    read: BlockReader, extent: Block, cell: float, params: Params, *, edges: bool
+) -> BlockResults:
     """Yield each block of the `extent` that has heights, smoothed or as its thinned `edges`."""
     for square in _squares_over(extent, square_size(cell)):
         block = square.intersection(extent)

@@ -8,10 +8,10 @@ from dsmbuild.model import Block, Floats
 
 #: A function that returns the heights of any block, with NaN where there are none. Blocks are
 #: counted from the map's origin.
-Reader = Callable[[Block], Floats]
+BlockReader = Callable[[Block], Floats]
 
 
-def array_reader(z: Floats, place: Block) -> Reader:
+def array_reader(z: Floats, place: Block) -> BlockReader:
     """Return a function that reads any block of an array, whose own cells are `place`."""
 
     def read(block: Block) -> Floats:

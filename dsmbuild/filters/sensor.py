@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from dsmbuild.filters.morphology import FAR, replace_empty, square
+from dsmbuild.filters.morphology import FAR_HEIGHT, replace_empty, square
 from dsmbuild.model import Floats
 from dsmbuild.sensor import LIDAR_NOISE, Sensor
 
@@ -84,7 +84,9 @@ def estimate_sensor(z: Floats, cell: float, *, kind: str = "auto") -> Sensor:
     ('stereo', 0.5)
     """
     z = np.asarray(z, np.float32)
-    z = np.pad(z, [(0, max(2 * PROFILE_REACH - size, 0)) for size in z.shape], constant_values=np.nan)
+    z = np.pad(
+        z, [(0, max(2 * PROFILE_REACH - size, 0)) for size in z.shape], constant_values=np.nan
+    )
     step = _step_of(z)
     walls = np.concatenate([_wall_profiles(z), _wall_profiles(z.T)])
     if kind == "auto":
@@ -93,7 +95,13 @@ def estimate_sensor(z: Floats, cell: float, *, kind: str = "auto") -> Sensor:
         return Sensor(kind, math.hypot(LIDAR_NOISE, ROUNDING_NOISE * step), step=step)
     blur = _blur_of(walls) if len(walls) else 1.0
     noise, correlation = _correlated_noise(z, is_blurred=blur > SHARP_BLUR or not _is_smooth(z))
-    return Sensor(kind, math.hypot(noise, ROUNDING_NOISE * step), max(correlation, 3 * blur * cell), blur * cell, step)
+    return Sensor(
+        kind,
+        math.hypot(noise, ROUNDING_NOISE * step),
+        max(correlation, 3 * blur * cell),
+        blur * cell,
+        step,
+    )
 
 
 def _kind_of(z: Floats, walls: Floats, cell: float, step: float) -> str:
@@ -123,9 +131,9 @@ def _wall_profiles(z: Floats) -> Floats:
     A last column has the cosine of the angle between the row and the wall's normal.
     """
     steps = np.diff(z, axis=1)
-    sizes = replace_empty(np.abs(steps), FAR)
+    sizes = replace_empty(np.abs(steps), FAR_HEIGHT)
     largest = cv2.dilate(sizes, np.ones((1, 2 * PROFILE_REACH + 1), np.uint8))
-    is_peak = (sizes == largest) & (sizes > WALL_HEIGHT / 5) & (sizes < FAR)
+    is_peak = (sizes == largest) & (sizes > WALL_HEIGHT / 5) & (sizes < FAR_HEIGHT)
     rows, cols = np.nonzero(is_peak[1:-1, PROFILE_REACH:-PROFILE_REACH])
     rows += 1
     profiles = steps[rows[:, None], cols[:, None] + np.arange(2 * PROFILE_REACH + 1)]
@@ -135,7 +143,9 @@ def _wall_profiles(z: Floats) -> Floats:
     is_clear &= (profiles.min(axis=1) > -PLATEAU_SLOPE * height) & (height > WALL_HEIGHT)
 
     pairs = cols[:, None] + PROFILE_REACH + np.arange(2)
-    across = np.nan_to_num(z[rows[:, None] + 1, pairs] - z[rows[:, None] - 1, pairs]).mean(axis=1) / 2
+    across = (
+        np.nan_to_num(z[rows[:, None] + 1, pairs] - z[rows[:, None] - 1, pairs]).mean(axis=1) / 2
+    )
     cosine = profiles[:, PROFILE_REACH] / np.hypot(profiles[:, PROFILE_REACH], across)
     return np.column_stack([profiles, cosine])[is_clear]
 
@@ -211,7 +221,11 @@ def _correlated_noise(z: Floats, *, is_blurred: bool) -> tuple[float, float]:
     if wide < WHITE_RATIO * narrow < math.inf:
         return float(np.clip(WHITE_FACTOR * narrow, *BLURRED_NOISE)), 0.0
     # Shapes only ever add to an estimate.
-    noise = min(factor * calm[size] for size, factor in NOISE_WINDOWS.items()) if narrow < math.inf else 0.0
+    noise = (
+        min(factor * calm[size] for size, factor in NOISE_WINDOWS.items())
+        if narrow < math.inf
+        else 0.0
+    )
     if is_blurred:
         return float(np.clip(noise, *BLURRED_NOISE)), BLURRED_CORRELATION
     return float(np.clip(FILTERED_FACTOR * noise, *FILTERED_NOISE)), FILTERED_CORRELATION

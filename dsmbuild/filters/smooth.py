@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dsmbuild.filters.morphology import FAR, replace_empty, square
-from dsmbuild.filters.reader import Reader, array_reader
+from dsmbuild.filters.morphology import FAR_HEIGHT, replace_empty, square
+from dsmbuild.filters.reader import BlockReader, array_reader
 from dsmbuild.model import Block, Floats, Grid
 
 #: Smoothing moves a cell by at most this many times the noise.
@@ -27,7 +27,9 @@ UNIT_ROUGHNESS = 1.4
 NEGLIGIBLE_EXPONENT = np.float32(-40)
 
 
-def adaptive_smooth(z: Floats, *, k: float = 0.25, iterations: int = 3, limit: float | Floats = math.inf) -> Floats:
+def adaptive_smooth(
+    z: Floats, *, k: float = 0.25, iterations: int = 3, limit: float | Floats = math.inf
+) -> Floats:
     """Remove noise from heights and sharpen their steps.
 
     Each pass is a 3 by 3 mean with the weights exp(-d² / 2k²), where d is a cell's largest height
@@ -68,14 +70,16 @@ def adaptive_smooth(z: Floats, *, k: float = 0.25, iterations: int = 3, limit: f
 
 
 def _weighted_mean(z: Floats, k: float) -> Floats:
-    highest = cv2.dilate(replace_empty(z, -FAR), square(1))
-    lowest = cv2.erode(replace_empty(z, FAR), square(1))
+    highest = cv2.dilate(replace_empty(z, -FAR_HEIGHT), square(1))
+    lowest = cv2.erode(replace_empty(z, FAR_HEIGHT), square(1))
     step = np.maximum(highest - z, z - lowest)
-    exponent = replace_empty(step * step / np.float32(2 * k * k), FAR)
+    exponent = replace_empty(step * step / np.float32(2 * k * k), FAR_HEIGHT)
     # At a tall wall all nine weights would underflow, so they are taken relative to the largest.
     smallest = cv2.erode(exponent, square(1))
 
-    exponents = cv2.copyMakeBorder(exponent, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=(float(FAR),))
+    exponents = cv2.copyMakeBorder(
+        exponent, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=(float(FAR_HEIGHT),)
+    )
     heights = cv2.copyMakeBorder(replace_empty(z, 0), 1, 1, 1, 1, cv2.BORDER_REPLICATE)
     rise = np.zeros_like(z)
     total_weight = np.zeros_like(z)
@@ -87,7 +91,9 @@ def _weighted_mean(z: Floats, k: float) -> Floats:
     return z + rise / total_weight
 
 
-def smoothing_limit(z: Floats, cell: float = 1.0, *, corner: tuple[float, float] = (0.0, 0.0)) -> Floats:
+def smoothing_limit(
+    z: Floats, cell: float = 1.0, *, corner: tuple[float, float] = (0.0, 0.0)
+) -> Floats:
     """Find how far smoothing may move each cell, so that it removes the noise and no more.
 
     Parameters
@@ -115,7 +121,7 @@ def smoothing_limit(z: Floats, cell: float = 1.0, *, corner: tuple[float, float]
     return limit_in(array_reader(np.asarray(z), place), place)
 
 
-def limit_in(read: Reader, block: Block) -> Floats:
+def limit_in(read: BlockReader, block: Block) -> Floats:
     """Return the `smoothing_limit` in one block of a raster."""
     tiles = block.coarser(NOISE_TILE).finer(NOISE_TILE)
     noise = _noise_of_tiles(read(tiles.grown(NOISE_TILE + 1)))

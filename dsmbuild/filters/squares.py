@@ -9,28 +9,28 @@ from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
-from dsmbuild.filters.ground.terrain import RIMS, Terrain, coarse_size, find_terrain
+from dsmbuild.filters.ground.terrain import TERRAIN_RIMS, Terrain, coarse_size, find_terrain
 from dsmbuild.filters.layers import ImageLayers, layers_in
-from dsmbuild.filters.reader import Reader
+from dsmbuild.filters.reader import BlockReader
 from dsmbuild.filters.sensor import estimate_sensor
 from dsmbuild.model import Block, Floats, Mask
 from dsmbuild.params import Params
 from dsmbuild.sensor import Sensor
 
 #: The side of a square in coarse cells, which is about 128 m.
-SQUARE = 64
+FILTER_SQUARE_SIZE = 64
 #: A window that reaches more coarse cells than this beyond its square is a square of its own.
-OVERHANG = 12
+SQUARE_OVERHANG = 12
 #: The results of this many squares are kept.
 KEPT_SQUARES = 12
 
 
 def square_size(cell: float) -> int:
     """Return the number of cells along the side of a square."""
-    return SQUARE * coarse_size(cell)
+    return FILTER_SQUARE_SIZE * coarse_size(cell)
 
 
-class Square:
+class FilterSquare:
     """The image stages of one square, each computed when it is first needed.
 
     Parameters
@@ -47,7 +47,14 @@ class Square:
         The rims in which the terrain is looked for, as for `find_terrain`.
     """
 
-    def __init__(self, read: Reader, cell: float, core: Block, wanted: Block, rims: Sequence[int] = RIMS) -> None:
+    def __init__(
+        self,
+        read: BlockReader,
+        cell: float,
+        core: Block,
+        wanted: Block,
+        rims: Sequence[int] = TERRAIN_RIMS,
+    ) -> None:
         self.wanted = wanted
         self._read = read
         self._cell = cell
@@ -70,7 +77,7 @@ class Square:
     def sensor(self, kind: str) -> Sensor:
         """Return the sensor as it is estimated in and around the square, of this kind or "auto"."""
         if kind not in self._sensors:
-            z = self._read(self._core.grown(OVERHANG * coarse_size(self._cell)))
+            z = self._read(self._core.grown(SQUARE_OVERHANG * coarse_size(self._cell)))
             self._sensors[kind] = estimate_sensor(z, self._cell, kind=kind)
         return self._sensors[kind]
 
@@ -87,30 +94,36 @@ class Square:
         return self._terrain.bare(self._read, self.wanted)
 
 
-class Squares:
+class FilterSquares:
     """The squares of one raster, of which the last few are kept.
 
     `planned` are the windows that will be asked for. They only save time. The other parameters
-    are those of `Square`.
+    are those of `FilterSquare`.
     """
 
-    def __init__(self, read: Reader, cell: float, planned: Iterable[Block] = (), rims: Sequence[int] = RIMS) -> None:
+    def __init__(
+        self,
+        read: BlockReader,
+        cell: float,
+        planned: Iterable[Block] = (),
+        rims: Sequence[int] = TERRAIN_RIMS,
+    ) -> None:
         self._read = read
         self._cell = cell
         self._rims = rims
-        self._kept: OrderedDict[Block, Square] = OrderedDict()
+        self._kept: OrderedDict[Block, FilterSquare] = OrderedDict()
         self._wanted: dict[Block, Block] = {}
         for window in planned:
             # The window that is asked for may be rounded to one cell more.
             self._plan(self._core_of(window), window.grown(1))
 
-    def square_of(self, window: Block) -> Square:
+    def square_of(self, window: Block) -> FilterSquare:
         """Return the square that a window is read from."""
         core = self._core_of(window)
         square = self._kept.pop(core, None)
         if square is None or not square.wanted.contains(window):
             self._plan(core, window)
-            square = Square(self._read, self._cell, core, self._wanted[core], self._rims)
+            square = FilterSquare(self._read, self._cell, core, self._wanted[core], self._rims)
         self._kept[core] = square
         if len(self._kept) > KEPT_SQUARES:
             self._kept.popitem(last=False)
@@ -123,5 +136,5 @@ class Squares:
         centre = Block(window.row + window.rows // 2, window.col + window.cols // 2, 1, 1)
         size = square_size(self._cell)
         square = centre.coarser(size).finer(size)
-        fits = square.grown(OVERHANG * coarse_size(self._cell)).contains(window)
+        fits = square.grown(SQUARE_OVERHANG * coarse_size(self._cell)).contains(window)
         return square if fits else window

@@ -8,17 +8,17 @@ from typing import Generic, TypeVar
 import numpy as np
 import shapely
 
-from dsmbuild.io.output import writing
+from dsmbuild.io.output import reporting_write_errors
 from dsmbuild.model import Bounds
 
 Value = TypeVar("Value")
 
 
-class Shelf(Generic[Value]):
+class FeatureStore(Generic[Value]):
     """Each value comes with its bounds."""
 
     def __init__(self, items: Iterable[tuple[Value, Bounds]]) -> None:
-        with writing(tempfile.gettempdir()):
+        with reporting_write_errors(tempfile.gettempdir()):
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
         rows = np.fromiter(((*bounds, self._put(value)) for value, bounds in items), (float, 5))
         self.boxes, self._starts = rows[:, :4], rows[:, 4].astype(np.int64)
@@ -33,7 +33,7 @@ class Shelf(Generic[Value]):
         self._file.close()
 
     def _put(self, value: Value) -> int:
-        with writing(tempfile.gettempdir()):
+        with reporting_write_errors(tempfile.gettempdir()):
             start = self._file.tell()
             pickle.dump(value, self._file)
             self._file.flush()

@@ -14,7 +14,9 @@ def fingerprint(path: str) -> str:
     while archive and not os.path.exists(local) and os.path.dirname(local) != local:
         local = os.path.dirname(local)  # up to the archive
     if not os.path.isfile(local):
-        return hashlib.sha256(path.partition("?")[0].encode()).hexdigest()  # an address may hold a secret, or expire
+        return hashlib.sha256(
+            path.partition("?")[0].encode()
+        ).hexdigest()  # an address may hold a secret, or expire
     if (status := os.stat(local)).st_size > READ_WHOLE:
         return f"{status.st_size} bytes, changed at {int(status.st_mtime)}"
     with open(local, "rb") as file:

@@ -26,5 +26,9 @@ def parse_length(value: Any) -> float | None:
         return round((float(found[1]) + float(found[2] or 0) / 12) * Z_UNITS["ft"], 3)
     if (found := WITH_UNIT.fullmatch(text)) and (unit := known_unit(found[2] or "m")):
         # The comma in "5,280 ft" may be a decimal mark or may not.
-        return None if re.search(r",\d{3}$", found[1]) else round(float(found[1].replace(",", ".")) * unit, 3)
+        return (
+            None
+            if re.search(r",\d{3}$", found[1])
+            else round(float(found[1].replace(",", ".")) * unit, 3)
+        )
     return None

@@ -37,7 +37,7 @@ def is_writable(folder: str) -> bool:
         return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
-def protect(inputs: Iterable[str], *paths: str) -> None:
+def refuse_to_replace_inputs(inputs: Iterable[str], *paths: str) -> None:
     """Refuse to replace or remove these paths if one is an input, by whatever name."""
     existing = {_identity(path): path for path in paths if os.path.exists(path)}
     for source in filter(os.path.exists, inputs) if existing else ():
@@ -48,7 +48,9 @@ def protect(inputs: Iterable[str], *paths: str) -> None:
 def _identity(path: str) -> tuple[int, int] | str:
     found = os.stat(path)
     # Some network and cloud drives on Windows give every file the number 0.
-    return (found.st_dev, found.st_ino) if found.st_ino else os.path.normcase(os.path.realpath(path))
+    return (
+        (found.st_dev, found.st_ino) if found.st_ino else os.path.normcase(os.path.realpath(path))
+    )
 
 
 def check_name(path: str) -> None:
@@ -67,29 +69,33 @@ def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None
     if is_folder(path):
         raise OutputError(f"{path}: is a folder; name a file")
     if os.path.exists(path):
-        protect(inputs, path)
+        refuse_to_replace_inputs(inputs, path)
         if not os.path.isfile(path):
             raise OutputError(f"{path}: is no regular file; choose another output")
         if not overwrite:
             raise OutputError(f"{path}: already exists; add --overwrite to replace it")
     if not os.path.isdir(folder):
-        raise OutputError(f"{path}: its folder does not exist; create it or choose another output with -o")
+        raise OutputError(
+            f"{path}: its folder does not exist; create it or choose another output with -o"
+        )
     if not is_writable(folder):
         raise OutputError(f"{path}: its folder is read-only; choose another output with -o")
 
 
 @contextlib.contextmanager
-def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str]:
+def staged_file(path: str, overwrite: bool, token: str | None = None) -> Iterator[str]:
     """A scratch path beside `path`, which takes its place if the block ends well. `token` names it."""
     if path == STDOUT:
-        with piped(streams=False) as scratch:
+        with piped_output(streams=False) as scratch:
             yield scratch
         return
     check_output(path, overwrite)
     target = os.path.realpath(path)
-    scratch = os.path.join(os.path.dirname(target), f".dsmbuild-{token or secrets.token_hex(4)}.part")
+    scratch = os.path.join(
+        os.path.dirname(target), f".dsmbuild-{token or secrets.token_hex(4)}.part"
+    )
     try:
-        with writing(path):
+        with reporting_write_errors(path):
             with contextlib.suppress(FileNotFoundError):  # left by a run that was killed
                 os.remove(scratch)
             yield scratch
@@ -104,15 +110,24 @@ def staged(path: str, overwrite: bool, token: str | None = None) -> Iterator[str
 def staged_files(path: str, overwrite: bool) -> Iterator[str]:
     """As `staged`, for GDAL's formats, which may be several files and may mind their name. The main one comes last."""
     if path == STDOUT:
-        with piped(streams=False) as scratch:
+        with piped_output(streams=False) as scratch:
             yield scratch
-            beside = [name for name in os.listdir(os.path.dirname(scratch)) if not name.endswith(".aux.xml")]
+            beside = [
+                name
+                for name in os.listdir(os.path.dirname(scratch))
+                if not name.endswith(".aux.xml")
+            ]
             if len(beside) > 1 or not os.path.isfile(scratch):
-                raise OutputError("this format is several files, and cannot go to standard output; name one with -o")
+                raise OutputError(
+                    "this format is several files, and cannot go to standard output; name one with -o"
+                )
         return
     check_output(path, overwrite)
     folder, name = os.path.split(os.path.realpath(path))
-    with writing(path), tempfile.TemporaryDirectory(".part", ".dsmbuild-", folder) as scratch:
+    with (
+        reporting_write_errors(path),
+        tempfile.TemporaryDirectory(".part", ".dsmbuild-", folder) as scratch,
+    ):
         yield os.path.join(scratch, name)
         names = sorted(os.listdir(scratch), key=name.__eq__)
         for each in names:
@@ -121,9 +136,12 @@ def staged_files(path: str, overwrite: bool) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def piped(streams: bool) -> Iterator[str]:
+def piped_output(streams: bool) -> Iterator[str]:
     """The path to write to for standard output. A format that cannot stream goes through a scratch file."""
-    with writing("standard output"), tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder:
+    with (
+        reporting_write_errors("standard output"),
+        tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder,
+    ):
         yield (path := STDOUT if streams else os.path.join(folder, "output"))
         if not streams:
             require_whole(folder)
@@ -143,18 +161,22 @@ def text_output(path: str) -> Iterator[TextIO]:
         yield sys.stdout
         return
     sys.stdout.flush()
-    with writing("standard output"):
+    with reporting_write_errors("standard output"):
         yield codecs.getwriter("utf-8")(sys.stdout.buffer)  # type: ignore[misc]
         sys.stdout.flush()
 
 
 @contextlib.contextmanager
-def writing(path: str) -> Iterator[None]:
+def reporting_write_errors(path: str) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:
         raise
     except OSError as error:
-        if path == "standard output" and error.errno == errno.EINVAL:  # So Windows reports a closed pipe.
+        if (
+            path == "standard output" and error.errno == errno.EINVAL
+        ):  # So Windows reports a closed pipe.
             raise BrokenPipeError from error
-        raise OutputError(f"{path}: could not be written ({error.strerror or error}); check the disk") from error
+        raise OutputError(
+            f"{path}: could not be written ({error.strerror or error}); check the disk"
+        ) from error

@@ -19,7 +19,9 @@ def publish(targets: dict[str, str], name: str) -> None:
     for scratch in targets:
         require_whole(scratch)
     *others, main = targets.values()
-    replaced = [path for path in dict.fromkeys([*others, *sidecars_of(main)]) if os.path.isfile(path)]
+    replaced = [
+        path for path in dict.fromkeys([*others, *sidecars_of(main)]) if os.path.isfile(path)
+    ]
     kept = {path: f"{list(targets)[-1]}.{number}.old" for number, path in enumerate(replaced)}
     done: list[tuple[str, str]] = []
     try:
@@ -31,7 +33,9 @@ def publish(targets: dict[str, str], name: str) -> None:
             with contextlib.suppress(OSError):
                 os.replace(target, source)
         if isinstance(error, PermissionError):
-            raise OutputError(f"{name}: cannot be replaced; close it in other programs, or choose another") from error
+            raise OutputError(
+                f"{name}: cannot be replaced; close it in other programs, or choose another"
+            ) from error
         raise
     for path in kept.values():
         with contextlib.suppress(OSError):

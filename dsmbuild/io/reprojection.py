@@ -8,7 +8,7 @@ import numpy as np
 from pyproj import CRS, Transformer
 from pyproj.enums import TransformDirection
 
-from dsmbuild.io.crs import horizontal
+from dsmbuild.io.crs import horizontal_crs
 from dsmbuild.model import Bounds, Floats
 
 
@@ -27,7 +27,7 @@ class Reprojection:
 
     @classmethod
     def between(cls, source: CRS, target: CRS) -> "Reprojection":
-        return cls(horizontal(source).to_2d().to_wkt(), horizontal(target).to_2d().to_wkt())
+        return cls(horizontal_crs(source).to_2d().to_wkt(), horizontal_crs(target).to_2d().to_wkt())
 
     def forward(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Return the places on the run's map. Those that have none are infinite."""

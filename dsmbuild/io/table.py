@@ -12,7 +12,7 @@ from dsmbuild.io.jsontext import dumps
 
 if TYPE_CHECKING:
     from dsmbuild.building import Building
-    from dsmbuild.io.models.formats import Frame
+    from dsmbuild.io.models.formats import CoordinateFrame
 
 Row = dict[str, Any]
 
@@ -24,7 +24,9 @@ def encode(building: "Building") -> Row:
         while name in row:
             name = f"source_{name}"
     return {"id": building.id} | {
-        name if key == "id" else key: value for key, value in row.items() if key != "id" or name != "id"
+        name if key == "id" else key: value
+        for key, value in row.items()
+        if key != "id" or name != "id"
     }
 
 
@@ -45,14 +47,18 @@ class Columns:
     @property
     def are_numbers(self) -> dict[str, bool]:
         """Whether floats can hold each column."""
-        return {name: kind in (int, float) and name not in self._inexact for name, kind in self.types.items()}
+        return {
+            name: kind in (int, float) and name not in self._inexact
+            for name, kind in self.types.items()
+        }
 
     @property
     def types(self) -> dict[str, type]:
         kinds = {name: found - {type(None)} for name, found in self._types.items()}
         simple = ({bool}, bool), ({int}, int), ({int, float}, float)
         return {
-            name: next((to for some, to in simple if found and found <= some), str) for name, found in kinds.items()
+            name: next((to for some, to in simple if found and found <= some), str)
+            for name, found in kinds.items()
         }
 
 
@@ -62,7 +68,9 @@ def as_text(value: Any) -> str:
 
 
 @contextlib.contextmanager
-def spooled(items: Iterable[Any], row_of: Callable[[Any], Row], beside: str) -> Iterator[tuple[Columns, Iterator[Any]]]:
+def spooled(
+    items: Iterable[Any], row_of: Callable[[Any], Row], beside: str
+) -> Iterator[tuple[Columns, Iterator[Any]]]:
     """The columns of all items, and then the items again, which meanwhile wait on disk."""
     with tempfile.TemporaryFile(dir=os.path.dirname(beside)) as spool:
         columns, count = Columns(), 0
@@ -73,8 +81,11 @@ def spooled(items: Iterable[Any], row_of: Callable[[Any], Row], beside: str) -> 
         yield columns, (pickle.load(spool) for _ in range(count))
 
 
-def write_rows(rows: Iterable[Row], _frame: "Frame", path: str) -> None:
-    with spooled(rows, dict, path) as (columns, again), open(path, "w", encoding="utf-8", newline="") as out:
+def write_rows(rows: Iterable[Row], _frame: "CoordinateFrame", path: str) -> None:
+    with (
+        spooled(rows, dict, path) as (columns, again),
+        open(path, "w", encoding="utf-8", newline="") as out,
+    ):
         names = list(columns.types)
         write_csv(names, (list(map(row.get, names)) for row in again), out)
 
@@ -90,6 +101,8 @@ def _cell(value: Any) -> Any:
     if isinstance(value, bool | list | dict):
         return as_text(value)
     if isinstance(value, str):
-        value = value.replace("\r\n", "\n").replace("\r", "\n")  # the writer quotes only its own line ending
+        value = value.replace("\r\n", "\n").replace(
+            "\r", "\n"
+        )  # the writer quotes only its own line ending
         return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
     return value

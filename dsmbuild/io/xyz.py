@@ -59,7 +59,9 @@ def layout_of(path: str) -> Layout | None:
         return None
     for skipped, line in enumerate(lines[:LONGEST_HEADER]):
         names = re.findall(r"\w+", lines[skipped - 1].lower()) if skipped else []
-        layout = Layout(encoding, skipped, names, re.search(r"\d,\d+\s*[;\s]\s*-?\d", line) is not None)
+        layout = Layout(
+            encoding, skipped, names, re.search(r"\d,\d+\s*[;\s]\s*-?\d", line) is not None
+        )
         if _position(layout.normalised(line)):
             positions = [_position(layout.normalised(each)) for each in lines[skipped:]]
             return layout._replace(is_grid=_is_grid(list(filter(None, positions))))

@@ -40,7 +40,9 @@ def classes_of(points: Floats, place: Place, density: float, params: LabelParams
     classes = np.where(is_ground, np.uint8(GROUND_CLASS), np.uint8(OTHER_CLASS))
 
     standing = np.flatnonzero(~is_ground)
-    distance, nearest = nearest_footprint(points.take(standing, axis=0), place.outlines, widest(params))
+    distance, nearest = nearest_footprint(
+        points.take(standing, axis=0), place.outlines, widest(params)
+    )
     near = np.flatnonzero(distance < np.inf)
     chosen, distance, nearest = standing[near], distance[near], nearest.take(near, axis=0)
     points, height = points.take(chosen, axis=0), height[chosen]
@@ -49,7 +51,9 @@ def classes_of(points: Floats, place: Place, density: float, params: LabelParams
     beyond = np.fmax(distance, above)  # where the roof is unknown, the footprint alone decides
     is_building = beyond <= params.margin
     if params.reach:
-        is_building |= _grown(points, is_building, height, above, density, params) & (beyond <= params.reach)
+        is_building |= _grown(points, is_building, height, above, density, params) & (
+            beyond <= params.reach
+        )
     classes[chosen[is_building]] = BUILDING_CLASS
     return classes
 
@@ -66,19 +70,26 @@ def _roof(roofs: list[Grid], places: Floats, terrain: Floats) -> Floats:
     return np.where(z < terrain + LOWEST_ROOF, np.nan, z)
 
 
-def _grown(points: Floats, seeds: Mask, height: Floats, above: Floats, density: float, params: LabelParams) -> Mask:
+def _grown(
+    points: Floats, seeds: Mask, height: Floats, above: Floats, density: float, params: LabelParams
+) -> Mask:
     """The points whose component joins, in any of three layers. `height` is over the terrain, `above` over the roof."""
     widening, is_low = max(DENSE / density, 1.0) ** 0.5, height < params.low_height
 
     def joining(layer: Mask, voxel: float, share: float) -> Mask:
         joins = np.zeros(len(points), bool)
-        joins[layer] = labelled_share(points.compress(layer, axis=0), seeds[layer], voxel * widening) > share
+        joins[layer] = (
+            labelled_share(points.compress(layer, axis=0), seeds[layer], voxel * widening) > share
+        )
         return joins
 
     upper = joining(~is_low, params.facade_voxel, params.facade_share)
     upper |= joining(~is_low & (above > -NEAR_ROOF), params.roof_voxel, params.roof_share)
     joins = upper | joining(is_low, params.low_voxel, params.low_share)
     # By its share, a bay window is like a parked car. But it goes on upwards.
-    foot, voxel = height < params.low_height + params.facade_voxel * widening, params.low_voxel * widening
+    foot, voxel = (
+        height < params.low_height + params.facade_voxel * widening,
+        params.low_voxel * widening,
+    )
     joins[foot] |= hanging(points.compress(foot, axis=0), (upper | (seeds & ~is_low))[foot], voxel)
     return joins

@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
-from dsmbuild.grouping import group
+from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
 SQUARE = 2.0  # m: the points in a square of this size share their search for sides
 
 
-def nearest_footprint(points: Floats, outlines: list[Floats], reach: float) -> tuple[Floats, Floats]:
+def nearest_footprint(
+    points: Floats, outlines: list[Floats], reach: float
+) -> tuple[Floats, Floats]:
     """The distance (n,) to the nearest outline, and the place (n, 2) on it. Each outline is its sides (m, 4).
 
     A point inside one is at 0 and its own place. Beyond `reach` the distance is infinite.
@@ -19,11 +21,25 @@ def nearest_footprint(points: Floats, outlines: list[Floats], reach: float) -> t
     distance, place = np.full(len(points), np.inf), points[:, :2].copy()
     if len(points) and outlines:
         col, row = (np.floor(points[:, axis] / SQUARE).astype(np.int64) for axis in (0, 1))
-        left, bottom, right, top = frame = int(col.min()), int(row.min()), int(col.max()), int(row.max())
+        left, bottom, right, top = frame = (
+            int(col.min()),
+            int(row.min()),
+            int(col.max()),
+            int(row.max()),
+        )
         cols = right - left + 1
-        order, first = group((row - bottom) * cols + col - left, cols * (top - bottom + 1))
+        order, first = group_by_key((row - bottom) * cols + col - left, cols * (top - bottom + 1))
         for sides in outlines:
-            _approach(np.ascontiguousarray(points), order, first, frame, sides, float(reach), distance, place)
+            _approach(
+                np.ascontiguousarray(points),
+                order,
+                first,
+                frame,
+                sides,
+                float(reach),
+                distance,
+                place,
+            )
     return distance, place
 
 
@@ -33,7 +49,11 @@ def _approach(
     distance: Floats, place: Floats,
 ) -> None:  # fmt: skip
     """Lower the distances to those from one outline."""
-    (left, bottom, right, top), (west, east), (south, north) = frame, _span(sides, 0, reach), _span(sides, 1, reach)
+    (left, bottom, right, top), (west, east), (south, north) = (
+        frame,
+        _span(sides, 0, reach),
+        _span(sides, 1, reach),
+    )
     level, near = np.empty(len(sides), np.int64), np.empty(len(sides), np.int64)
     for row in range(max(south, bottom), min(north, top) + 1):
         count = 0
@@ -44,7 +64,10 @@ def _approach(
             if first[square] == first[square + 1]:
                 continue
             for k in range(len(sides)):
-                near[found], found = k, found + (_meets(sides, k, 1, row, reach) & _meets(sides, k, 0, col, reach))
+                near[found], found = (
+                    k,
+                    found + (_meets(sides, k, 1, row, reach) & _meets(sides, k, 0, col, reach)),
+                )
             for i in order[first[square] : first[square + 1]]:
                 x, y = points[i, 0], points[i, 1]
                 if distance[i] > 0 and _is_inside(x, y, sides, level, count):
@@ -67,14 +90,22 @@ def _span(sides: Floats, axis: int, reach: float) -> tuple[int, int]:
 @kernel
 def _meets(sides: Floats, k: int, axis: int, strip: int, reach: float) -> bool:
     one, other = sides[k, axis], sides[k, axis + 2]
-    return min(one, other) - reach <= (strip + 1) * SQUARE and max(one, other) + reach >= strip * SQUARE
+    return (
+        min(one, other) - reach <= (strip + 1) * SQUARE
+        and max(one, other) + reach >= strip * SQUARE
+    )
 
 
 @kernel
 def _is_inside(x: float, y: float, sides: Floats, level: Ints, count: int) -> bool:
     inside = False
     for j in range(count):
-        x1, y1, x2, y2 = sides[level[j], 0], sides[level[j], 1], sides[level[j], 2], sides[level[j], 3]
+        x1, y1, x2, y2 = (
+            sides[level[j], 0],
+            sides[level[j], 1],
+            sides[level[j], 2],
+            sides[level[j], 3],
+        )
         if (y1 > y) != (y2 > y) and x - x1 < (y - y1) * (x2 - x1) / (y2 - y1):
             inside = not inside
     return inside
@@ -82,6 +113,11 @@ def _is_inside(x: float, y: float, sides: Floats, level: Ints, count: int) -> bo
 
 @kernel
 def _to_side(x: float, y: float, sides: Floats, k: int) -> tuple[float, float]:
-    dx, dy, u, v = sides[k, 0] - x, sides[k, 1] - y, sides[k, 2] - sides[k, 0], sides[k, 3] - sides[k, 1]
+    dx, dy, u, v = (
+        sides[k, 0] - x,
+        sides[k, 1] - y,
+        sides[k, 2] - sides[k, 0],
+        sides[k, 3] - sides[k, 1],
+    )
     along = min(max(-(dx * u + dy * v) / max(u * u + v * v, 1e-18), 0.0), 1.0)
     return dx + along * u, dy + along * v

@@ -10,19 +10,26 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError
 from dsmbuild.filters.rasters import land_blocks
-from dsmbuild.io.clouds.read import Clouds
-from dsmbuild.io.crs import describe, from_reference, output_name, parse_crs, require_true_lengths, same_crs
-from dsmbuild.io.heights.opening import in_metres, open_heights, open_terrain, settle_crs
-from dsmbuild.io.heights.source import HeightsLike, Source, apart, whereabouts
-from dsmbuild.io.models.cityjson_read import Model
+from dsmbuild.io.clouds.read import CloudFiles
+from dsmbuild.io.crs import (
+    crs_from_reference,
+    describe_crs,
+    output_crs_name,
+    parse_crs,
+    require_true_lengths,
+    same_crs,
+)
+from dsmbuild.io.heights.opening import convert_to_metres, open_heights, open_terrain, resolve_crs
+from dsmbuild.io.heights.source import HeightsLike, HeightSource, describe_extent, no_overlap_error
+from dsmbuild.io.models.cityjson_read import CityModel
 from dsmbuild.io.models.heightmap import encode
 from dsmbuild.io.models.read import read_buildings
 from dsmbuild.io.paths import is_las
 from dsmbuild.io.rasters.write import writing_raster
 from dsmbuild.io.units import unit_name
-from dsmbuild.io.vectors.footprints import CHUNK, Layer
+from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, VectorLayer
 from dsmbuild.io.vectors.geoparquet import ParquetLayer
-from dsmbuild.io.vectors.selection import Given, is_buildable, select
+from dsmbuild.io.vectors.selection import InMemoryFootprints, is_buildable, select_footprints
 from dsmbuild.model import Bounds, Floats, Footprint, enclosing, grown, overlap, scaled
 from dsmbuild.outline import clean_outline, sides_of
 from dsmbuild.stages.filter_files import filtered_blocks
@@ -36,51 +43,74 @@ Placed = tuple[Floats, Bounds]
 log = logging.getLogger(__name__)
 
 
-def open_cloud(path: str) -> Source:
+def open_cloud(path: str) -> HeightSource:
     if os.path.isdir(path) or not is_las(path):
-        raise InputError(f"{path}: is no LAS or LAZ file; name one, and label the files of a folder one by one")
+        raise InputError(
+            f"{path}: is no LAS or LAZ file; name one, and label the files of a folder one by one"
+        )
     return open_heights(path)
 
 
-def open_raster(raster: HeightsLike, option: str) -> Source:
+def open_raster(raster: HeightsLike, option: str) -> HeightSource:
     if (source := open_heights(raster)).is_cloud:
-        raise InputError(f"{source.name}: {option} must be a raster; make one with dsmbuild rasterize")
+        raise InputError(
+            f"{source.name}: {option} must be a raster; make one with dsmbuild rasterize"
+        )
     return source
 
 
-def settled(cloud: Source, others: list[tuple[CRS | None, str]], crs: str | None, z_unit: str | None) -> Source:
+def settled(
+    cloud: HeightSource, others: list[tuple[CRS | None, str]], crs: str | None, z_unit: str | None
+) -> HeightSource:
     """A cloud without a CRS takes the first that the `others` have."""
     its_crs, name = next((other for other in others if other[0]), others[0])
-    cloud = settle_crs(cloud, its_crs, name, crs)[0]
+    cloud = resolve_crs(cloud, its_crs, name, crs)[0]
     if cloud.crs:
         require_true_lengths(cloud.crs, cloud.bounds, cloud.name)
-    return in_metres(cloud, z_unit)
+    return convert_to_metres(cloud, z_unit)
 
 
 def outlines_of(
-    layer: Layer | ParquetLayer | Given, cloud: Source, margin: float, crs: str | None, keep_inactive: bool
+    layer: VectorLayer | ParquetLayer | InMemoryFootprints,
+    cloud: HeightSource,
+    margin: float,
+    crs: str | None,
+    keep_inactive: bool,
 ) -> Iterator[Placed]:
     """The sides of each part of the footprints within `margin` of the cloud. `crs` is for a layer without one."""
     layer = replace(layer, crs=layer.crs or parse_crs(crs, "--crs") or cloud.crs)
     try:
-        catalogue = select(layer, _widened(cloud, margin), None, keep_inactive).footprints
+        catalogue = select_footprints(
+            layer, _widened(cloud, margin), None, keep_inactive
+        ).footprints
     except InputError as error:
         try:
-            select(layer, _widened(cloud, NEARBY), None, keep_inactive)
+            select_footprints(layer, _widened(cloud, NEARBY), None, keep_inactive)
         except InputError:
             raise error from None
-        log.warning("no footprint of %s lies on %s, so no point is building", layer.path, cloud.name)
+        log.warning(
+            "no footprint of %s lies on %s, so no point is building", layer.path, cloud.name
+        )
         return
-    for tile in quadtree(catalogue.keys, CHUNK):
+    for tile in quadtree(catalogue.keys, FEATURE_CHUNK):
         yield from _sides(catalogue.take(tile.places))
 
 
-def model_parts(model: Model, cloud: Source, margin: float) -> Iterator[tuple[Placed, list[Placed]]]:
+def model_parts(
+    model: CityModel, cloud: HeightSource, margin: float
+) -> Iterator[tuple[Placed, list[Placed]]]:
     """The triangles and the outlines of each building within `margin` of the cloud."""
-    crs, path, around, is_reached = from_reference(model.crs), model.paths[0], list[Bounds](), False
+    crs, path, around, is_reached = (
+        crs_from_reference(model.crs),
+        model.paths[0],
+        list[Bounds](),
+        False,
+    )
     if crs and cloud.crs and not same_crs(crs, cloud.crs):
-        raise InputError(f"{path}: is in {describe(crs)}, the cloud in {describe(cloud.crs)}; reproject the model")
-    for building in read_buildings(model, None if crs else output_name(cloud.crs)):
+        raise InputError(
+            f"{path}: is in {describe_crs(crs)}, the cloud in {describe_crs(cloud.crs)}; reproject the model"
+        )
+    for building in read_buildings(model, None if crs else output_crs_name(cloud.crs)):
         if (triangles := encode(building)) is not None:
             bounds = enclosing(np.tile(triangles[..., :2].reshape(-1, 2), 2))
             around, is_reached = (
@@ -91,29 +121,38 @@ def model_parts(model: Model, cloud: Source, margin: float) -> Iterator[tuple[Pl
                 unit = building.units.xy
                 yield (
                     (triangles, bounds),
-                    [(sides_of(part) * unit, scaled(part.bounds, unit)) for part in building.outline],
+                    [
+                        (sides_of(part) * unit, scaled(part.bounds, unit))
+                        for part in building.outline
+                    ],
                 )
     if not around:
         raise InputError(f"{path}: has no buildings with roofs; give a model at LoD1 or higher")
     if not is_reached:
-        raise apart(path, whereabouts(scaled(around[0], 1 / cloud.units.xy), crs or cloud.crs), cloud)
+        raise no_overlap_error(
+            path, describe_extent(scaled(around[0], 1 / cloud.units.xy), crs or cloud.crs), cloud
+        )
 
 
-def ground_of(dsm: Source | None, cloud: Source, folder: str) -> Source:
+def ground_of(dsm: HeightSource | None, cloud: HeightSource, folder: str) -> HeightSource:
     """Find the terrain in the part of a DSM around the cloud, and keep it in a scratch file."""
     whole, path = dsm.canvas if dsm else None, os.path.join(folder, "ground.tif")
     if whole is None:
-        raise InputError("the ground is not looked for in a Grid; give a dtm too, or the dsm as (array, transform)")
+        raise InputError(
+            "the ground is not looked for in a Grid; give a dtm too, or the dsm as (array, transform)"
+        )
     canvas = whole.cut(whole.covering(grown(cloud.bounds, GROUND_RIM)))
-    with writing_raster(path, "GTiff", {"COMPRESS": "NONE"}, canvas, ["ground"], unit=unit_name(1.0)) as sheet:
+    with writing_raster(
+        path, "GTiff", {"COMPRESS": "NONE"}, canvas, ["ground"], unit=unit_name(1.0)
+    ) as sheet:
         for block, z in filtered_blocks(canvas, land_blocks):
             sheet.write(block, z)
     return open_terrain(path, cloud)
 
 
-def _widened(cloud: Source, margin: float) -> Source:
+def _widened(cloud: HeightSource, margin: float) -> HeightSource:
     """A street scan may end just short of the footprints whose facades it shows."""
-    assert isinstance(cloud.data, Clouds)
+    assert isinstance(cloud.data, CloudFiles)
     files = [file._replace(bounds=grown(file.bounds, margin)) for file in cloud.data.files]
     return replace(cloud, data=replace(cloud.data, files=files))
 

@@ -13,7 +13,9 @@ from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 
 WINDOW = 8.0  # m
-QUARTER = WINDOW / 2  # m: the side of a quarter of one. Voxels fit it exactly, and nothing depends on any but the next.
+QUARTER = (
+    WINDOW / 2
+)  # m: the side of a quarter of one. Voxels fit it exactly, and nothing depends on any but the next.
 STEP = 3  # voxels from one to the next down a column that is unbroken
 BITS = 21  # of a voxel's key, for each axis
 LAST = 2**BITS - 1
@@ -51,7 +53,9 @@ def _keys(points: Floats, cuts: int) -> tuple[Ints, tuple[int, int]]:
     keys = np.empty(len(points), np.int64)
     for i in range(len(points)):
         col, row = _place(points[i, 0], cuts) - left, _place(points[i, 1], cuts) - bottom
-        keys[i] = (col << BITS | row) << BITS | min(max(_place(points[i, 2], cuts) + LAST // 2, 1), LAST - STEP - 1)
+        keys[i] = (col << BITS | row) << BITS | min(
+            max(_place(points[i, 2], cuts) + LAST // 2, 1), LAST - STEP - 1
+        )
     return keys, (left, bottom)
 
 
@@ -65,7 +69,12 @@ def _place(value: float, cuts: int) -> int:
 @kernel
 def _voxels(keys: Ints, order: Ints, is_labelled: Mask) -> tuple[Ints, Ints, Mask]:
     """The rising keys, each point's place in them, and which hold a labelled point."""
-    voxels, owner, seeds, last = np.empty_like(keys), np.empty_like(keys), np.zeros(len(keys), np.bool_), -1
+    voxels, owner, seeds, last = (
+        np.empty_like(keys),
+        np.empty_like(keys),
+        np.zeros(len(keys), np.bool_),
+        -1,
+    )
     for i in order:
         last += last < 0 or keys[i] != voxels[last]
         voxels[last], owner[i] = keys[i], last
@@ -98,7 +107,9 @@ def _shares(voxels: Ints, seeds: Mask, corner: tuple[int, int], cuts: int) -> Fl
             sizes[root] += 1
             labelled[root] += seeds[v]
         for v in range(len(voxels)):
-            weight = (1 - abs(2 * (x[v] + east - col[v]) - 1)) * (1 - abs(2 * (y[v] + north - row[v]) - 1))
+            weight = (1 - abs(2 * (x[v] + east - col[v]) - 1)) * (
+                1 - abs(2 * (y[v] + north - row[v]) - 1)
+            )
             shares[v] += weight * labelled[parent[v]] / sizes[parent[v]]
     return shares
 

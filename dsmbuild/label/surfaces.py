@@ -20,7 +20,9 @@ TERRAIN_FILL = 5.0  # m into a hole: under a car or a crown, but not across a la
 FOUND_FILL = 0.5  # m into the water beside a terrain that was found in a DSM
 FOUND_SMOOTHING = 0.5  # m
 ROOF_FILL = 2.0  # m into a patch without returns
-ROOF_SPREAD = 0.5  # m: a cell has one height, but a slope, a step or a parapet within it has several
+ROOF_SPREAD = (
+    0.5  # m: a cell has one height, but a slope, a step or a parapet within it has several
+)
 MODEL_CELL = 0.25  # m
 
 
@@ -62,7 +64,13 @@ def model_surface(triangles: Floats, bounds: Bounds) -> Grid:
 def heights_at(grid: Grid, places: Floats) -> Floats:
     """At each place (n, 2 or more), bilinear between those of the four nearest cells that have a height."""
     frame = float(grid.x), float(grid.y), float(grid.cell)
-    return _bilinear(np.ascontiguousarray(grid.z, np.float32), frame, grid.row, grid.col, np.ascontiguousarray(places))
+    return _bilinear(
+        np.ascontiguousarray(grid.z, np.float32),
+        frame,
+        grid.row,
+        grid.col,
+        np.ascontiguousarray(places),
+    )
 
 
 def filled(z: Floats, cells: int) -> Floats:
@@ -91,7 +99,9 @@ def _centres(grid: Grid) -> Floats:
 
 
 @kernel
-def _bilinear(z: Floats, frame: tuple[float, float, float], top: int, left: int, places: Floats) -> Floats:
+def _bilinear(
+    z: Floats, frame: tuple[float, float, float], top: int, left: int, places: Floats
+) -> Floats:
     (x, y, cell), heights = frame, np.empty(len(places))
     for i in range(len(places)):
         across, down = (places[i, 0] - x) / cell - 0.5, (y - places[i, 1]) / cell - 0.5

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.filters.gaps import fill_gaps
-from dsmbuild.filters.morphology import CROSS, FAR, replace_empty
+from dsmbuild.filters.morphology import CROSS, FAR_HEIGHT, replace_empty
 from dsmbuild.label.surfaces import heights_at
 from dsmbuild.model import Floats, Grid, grown
 
@@ -33,7 +33,7 @@ def height_above_ground(points: Floats, height: Floats, density: float) -> Float
     cell = min(max((CELL_POINTS / density) ** 0.5, FINEST_CELL), COARSEST_CELL)
     x, y = points[is_near, :2].T
     grid = Grid.empty(grown((x.min(), y.min(), x.max(), y.max()), (FILL_REACH + 4) * cell), cell)
-    lowest = np.full(grid.z.shape, FAR)
+    lowest = np.full(grid.z.shape, FAR_HEIGHT)
     rows = np.floor(-y / cell).astype(int) - grid.row
     cols = np.floor(x / cell).astype(int) - grid.col
     np.minimum.at(lowest, (rows, cols), height[is_near].astype(np.float32))
@@ -41,6 +41,6 @@ def height_above_ground(points: Floats, height: Floats, density: float) -> Float
     # An opening takes off the cells in which only a plant was hit.
     lowest = fill_gaps(lowest, reach=FILL_REACH)
     is_empty = np.isnan(lowest)
-    eroded = np.where(is_empty, -FAR, cv2.erode(replace_empty(lowest, FAR), CROSS))
+    eroded = np.where(is_empty, -FAR_HEIGHT, cv2.erode(replace_empty(lowest, FAR_HEIGHT), CROSS))
     opened = np.where(is_empty, lowest, cv2.dilate(eroded, CROSS))
     return height - np.nan_to_num(heights_at(replace(grid, z=opened), points))

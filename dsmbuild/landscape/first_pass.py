@@ -9,8 +9,8 @@ import shapely
 from scipy.spatial import KDTree
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.feature_store import Shelf
-from dsmbuild.landform import Kind
+from dsmbuild.io.feature_store import FeatureStore
+from dsmbuild.landform import LandClass
 from dsmbuild.landscape.map_index import SQUARE, Atlas
 from dsmbuild.landscape.objects import MM, NOBODY, MapObject, Piece
 from dsmbuild.landscape.partition import holes_among
@@ -24,14 +24,16 @@ log = logging.getLogger(__name__)
 class Groundwork:
     """The pieces of all squares, on disk, and what was seen in them."""
 
-    def __init__(self, atlas: Atlas, findings: Iterable[Findings], heights_name: str, step: float) -> None:
+    def __init__(
+        self, atlas: Atlas, findings: Iterable[Findings], heights_name: str, step: float
+    ) -> None:
         """`findings` are in the order of the atlas's squares. Holes become objects of the atlas's numbering."""
         self.places: dict[int, list[int]] = defaultdict(list)  # each object's squares, rising
         self._atlas, self._faults, self._pairs = atlas, Counter[str](), set[tuple[int, int]]()
         self._gauges: dict[int, Gauge] = defaultdict(Gauge)
         self._blanks: list[tuple[int, shapely.Polygon]] = []
         self._sampled: list[Floats] = []
-        self._shelf = Shelf(self._noted(findings))
+        self._shelf = FeatureStore(self._noted(findings))
         self._landmarks = np.vstack(self._sampled)
         if not len(self._landmarks):
             self.close()
@@ -40,17 +42,24 @@ class Groundwork:
                 "and name the ground with --ground-classes or --dtm, or classify it with dsmbuild label"
             )
         self._tree = KDTree(self._landmarks[:, :2])
-        self.levels, self.holes = water_levels(self._gauges, self._pairs, step=step), dict[int, MapObject]()
+        self.levels, self.holes = (
+            water_levels(self._gauges, self._pairs, step=step),
+            dict[int, MapObject](),
+        )
         self.unseen = {owner for owner, gauge in self._gauges.items() if gauge.seen is None}
         for owner in self._gauges.keys() - self.levels.keys():
-            self.levels[owner] = self._landmarks[self._tree.query(atlas.squares[self.places[owner][0]][:2])[1], 2]
+            self.levels[owner] = self._landmarks[
+                self._tree.query(atlas.squares[self.places[owner][0]][:2])[1], 2
+            ]
         self._filled: dict[Bounds, list[Piece]] = defaultdict(list)
         self._fill_holes()
         self._report()
 
     def pieces_around(self, bounds: Bounds) -> list[Piece]:
         shelved = self._shelf.around(bounds)
-        pieces = [piece for square, its in shelved for piece in (*its, *self._filled.get(square, ()))]
+        pieces = [
+            piece for square, its in shelved for piece in (*its, *self._filled.get(square, ()))
+        ]
         return [piece for piece in pieces if overlap(piece.polygon.bounds, bounds)]
 
     def landmarks_for(self, square: Bounds) -> Floats:
@@ -62,10 +71,16 @@ class Groundwork:
     def close(self) -> None:
         self._shelf.close()
 
-    def _noted(self, findings: Iterable[Findings]) -> Iterator[tuple[tuple[Bounds, list[Piece]], Bounds]]:
-        for place, (square, (parted, gauges, pairs, landmarks)) in enumerate(zip(self._atlas.squares, findings)):
+    def _noted(
+        self, findings: Iterable[Findings]
+    ) -> Iterator[tuple[tuple[Bounds, list[Piece]], Bounds]]:
+        for place, (square, (parted, gauges, pairs, landmarks)) in enumerate(
+            zip(self._atlas.squares, findings)
+        ):
             pieces = [piece for piece in parted.pieces if piece.owner != NOBODY]
-            self._blanks += [(place, piece.polygon) for piece in parted.pieces if piece.owner == NOBODY]
+            self._blanks += [
+                (place, piece.polygon) for piece in parted.pieces if piece.owner == NOBODY
+            ]
             for number in {number for piece in pieces for number in (piece.owner, piece.bearer)}:
                 self.places[number].append(place)
             for owner, gauge in gauges.items():
@@ -81,8 +96,8 @@ class Groundwork:
         for hole in holes_among(blanks, atlas.squares):
             number, corner = len(atlas.kinds), np.divide(min(hole.exterior.coords), MM)
             name = atlas.unique("hole_{:.1f}_{:.1f}".format(*corner))
-            self.holes[number] = MapObject(number, name, Kind.TERRAIN, 0, hole, {})
-            atlas.kinds.append(Kind.TERRAIN)
+            self.holes[number] = MapObject(number, name, LandClass.TERRAIN, 0, hole, {})
+            atlas.kinds.append(LandClass.TERRAIN)
             parts = [self._blanks[k] for k in np.sort(inner.query(hole, "contains"))]
             self.places[number] = sorted({place for place, _ in parts})
             for place, blank in parts:
@@ -95,4 +110,8 @@ class Groundwork:
             log.warning("the map's polygons overlap on %.1f m², which go to the smaller one", area)
         if self.holes:
             area = sum(hole.polygon.area for hole in self.holes.values()) / MM**2
-            log.warning("%d holes in the map, of %.1f m² in all, are filled with terrain", len(self.holes), area)
+            log.warning(
+                "%d holes in the map, of %.1f m² in all, are filled with terrain",
+                len(self.holes),
+                area,
+            )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.landform import Kind
+from dsmbuild.landform import LandClass
 from dsmbuild.landscape.node_planes import local_heights
 from dsmbuild.landscape.objects import MM, NOBODY, PAVED, RAISED
 from dsmbuild.landscape.samples import CROWN, FOOT
@@ -18,8 +18,15 @@ from dsmbuild.model import Floats, Ints
 from dsmbuild.params import LandscapeParams
 
 FURTHER = 3  # times the radius: where points are looked for if there are none within it
-LINK, FOCUS = 2.3, 2.0  # cells: between the neighbours in a segment, and to the points that weigh most
-WALKABLE = (*PAVED, Kind.TERRAIN, Kind.VEGETATION)  # what a guess may take its height from
+LINK, FOCUS = (
+    2.3,
+    2.0,
+)  # cells: between the neighbours in a segment, and to the points that weigh most
+WALKABLE = (
+    *PAVED,
+    LandClass.TERRAIN,
+    LandClass.VEGETATION,
+)  # what a guess may take its height from
 CLEARANCE = 1500  # mm at least from a road up to the underside of a deck
 WIDEST_DECK = 50_000  # mm: what a deck hides may take its height from this far off
 
@@ -29,17 +36,19 @@ Heights = dict[Node, dict[int, int]]  # by owner
 
 
 class Evidence(NamedTuple):
-    kinds: Mapping[int, Kind]
+    kinds: Mapping[int, LandClass]
     levels: Mapping[int, float]  # of water bodies, and of the floors of buildings
     points: Mapping[int, Floats]  # as `own_points` gives them
     cell: float
-    landmarks: Floats  # (n, 3) on the ground, the nearest to any node, and all within `WIDEST_DECK` of one
+    landmarks: (
+        Floats  # (n, 3) on the ground, the nearest to any node, and all within `WIDEST_DECK` of one
+    )
 
 
 class Vote(NamedTuple):
     height: float
     owner: int
-    kind: Kind
+    kind: LandClass
     is_guess: bool = False  # from others' points
     ceiling: float = math.inf  # what it passes under
 
@@ -49,20 +58,27 @@ def reach(params: LandscapeParams, cell: float) -> float:
     return FURTHER * params.radius * MM + 3 * cell * (CROWN if params.canopy else 1) + FOOT
 
 
-def node_heights(nodes: Nodes, covers: Mapping[int, Nodes], evidence: Evidence, params: LandscapeParams) -> Heights:
+def node_heights(
+    nodes: Nodes, covers: Mapping[int, Nodes], evidence: Evidence, params: LandscapeParams
+) -> Heights:
     """`covers` are, by owner, those of its nodes that lie under each deck."""
     votes: dict[Node, list[Vote]] = defaultdict(list)
     for owner, its in nodes.items():
         kind, xy = evidence.kinds[owner], np.array(its, float)
         is_guess = np.isnan(z := _measured(owner, xy, evidence, params))
-        ceilings = _ceilings(its, covers.get(owner, {}), evidence, params) - (CLEARANCE if kind == Kind.ROAD else 0)
+        ceilings = _ceilings(its, covers.get(owner, {}), evidence, params) - (
+            CLEARANCE if kind == LandClass.ROAD else 0
+        )
         z[is_guess] = _guessed(xy[is_guess], ceilings[is_guess], evidence, params)
-        if kind == Kind.STRUCTURE:  # a pier, which the deck hides
+        if kind == LandClass.STRUCTURE:  # a pier, which the deck hides
             is_pier = is_guess & np.isfinite(ceilings) & (ceilings > z)
             z[is_pier], is_guess[is_pier] = ceilings[is_pier], False
         for node, height, *doubts in zip(its, z.tolist(), is_guess.tolist(), ceilings.tolist()):
             votes[node].append(Vote(height, owner, kind, *doubts))
-    return {node: reconciled(its, step=params.step * MM, canopy=params.canopy) for node, its in votes.items()}
+    return {
+        node: reconciled(its, step=params.step * MM, canopy=params.canopy)
+        for node, its in votes.items()
+    }
 
 
 def _measured(owner: int, xy: Floats, evidence: Evidence, params: LandscapeParams) -> Floats:
@@ -70,16 +86,27 @@ def _measured(owner: int, xy: Floats, evidence: Evidence, params: LandscapeParam
     if owner in evidence.levels:
         return np.full(len(xy), evidence.levels[owner], float)
     kind, radius, z = evidence.kinds[owner], params.radius * MM, np.full(len(xy), np.nan)
-    own, is_canopy = evidence.points.get(owner, np.zeros((0, 3))), kind == Kind.FOREST and params.canopy
+    own, is_canopy = (
+        evidence.points.get(owner, np.zeros((0, 3))),
+        kind == LandClass.FOREST and params.canopy,
+    )
     link = 0.0 if is_canopy else LINK * evidence.cell
-    stride = float(radius) if kind in RAISED else 0.0  # the points on a thin wall are too far apart to be neighbours
-    focus = radius if is_canopy or kind in RAISED else FOCUS * evidence.cell  # few and noisy points need more
+    stride = (
+        float(radius) if kind in RAISED else 0.0
+    )  # the points on a thin wall are too far apart to be neighbours
+    focus = (
+        radius if is_canopy or kind in RAISED else FOCUS * evidence.cell
+    )  # few and noisy points need more
     for distance, fewest in ((radius, 1 if kind in RAISED else 3), (FURTHER * radius, 3)):
-        z[np.isnan(z)] = local_heights(xy[np.isnan(z)], own, float(distance), link, stride, float(focus), fewest)
+        z[np.isnan(z)] = local_heights(
+            xy[np.isnan(z)], own, float(distance), link, stride, float(focus), fewest
+        )
     return z
 
 
-def _ceilings(nodes: list[Node], covers: Nodes, evidence: Evidence, params: LandscapeParams) -> Floats:
+def _ceilings(
+    nodes: list[Node], covers: Nodes, evidence: Evidence, params: LandscapeParams
+) -> Floats:
     """The underside of the lowest deck over each node. It is infinite where no deck has been seen."""
     lowest: dict[Node, float] = defaultdict(lambda: math.inf)
     for deck, under in covers.items():
@@ -95,21 +122,27 @@ def _guessed(xy: Floats, ceilings: Floats, evidence: Evidence, params: Landscape
 
     def look(places: Ints, points: Floats, marks: Floats) -> None:
         for distance in (params.radius * MM, FURTHER * params.radius * MM):
-            z[places] = local_heights(xy[places], points, float(distance), LINK * cell, 0.0, FOCUS * cell, 1)
+            z[places] = local_heights(
+                xy[places], points, float(distance), LINK * cell, 0.0, FOCUS * cell, 1
+            )
             places = places[np.isnan(z[places])]
         for k in places if len(marks) else ():
             z[k] = marks[np.square(marks[:, :2] - xy[k]).sum(axis=1).argmin(), 2]
 
     for k in np.flatnonzero(np.isfinite(ceilings)):
         is_near = np.hypot(*(landmarks[:, :2] - xy[k]).T) < WIDEST_DECK
-        look(np.array([k]), ground[ground[:, 2] < ceilings[k]], landmarks[is_near & (landmarks[:, 2] < ceilings[k])])
+        look(
+            np.array([k]),
+            ground[ground[:, 2] < ceilings[k]],
+            landmarks[is_near & (landmarks[:, 2] < ceilings[k])],
+        )
     look(np.flatnonzero(np.isnan(z)), ground, landmarks)
     return z
 
 
 def reconciled(votes: list[Vote], *, step: float, canopy: bool = False) -> dict[int, int]:
     """The heights at one node. Those under `step` apart become one; any others will have a wall between them."""
-    floors = [vote for vote in votes if vote.kind == Kind.BUILDING and not vote.is_guess]
+    floors = [vote for vote in votes if vote.kind == LandClass.BUILDING and not vote.is_guess]
     others = [vote for vote in votes if vote not in floors]
     land = sorted(vote.height for vote in others if not vote.is_guess and vote.kind in WALKABLE)
     groups: list[list[Vote]] = []
@@ -122,10 +155,16 @@ def reconciled(votes: list[Vote], *, step: float, canopy: bool = False) -> dict[
         best = min(map(_standing, group))
         prevailing = [vote.height for vote in group if _standing(vote) == best]
         shared = math.fsum(prevailing) / len(prevailing)
-        heights |= {vote.owner: round(vote.height if _standing(vote) == 0 else shared) for vote in group}
-    if floors:  # the ground goes on under a building, but never below its floor, where it would leave a gap
-        tall = (*RAISED, Kind.FOREST) if canopy else RAISED
-        beside = min((heights[vote.owner] for vote in others if vote.kind not in tall), default=-math.inf)
+        heights |= {
+            vote.owner: round(vote.height if _standing(vote) == 0 else shared) for vote in group
+        }
+    if (
+        floors
+    ):  # the ground goes on under a building, but never below its floor, where it would leave a gap
+        tall = (*RAISED, LandClass.FOREST) if canopy else RAISED
+        beside = min(
+            (heights[vote.owner] for vote in others if vote.kind not in tall), default=-math.inf
+        )
         under = max(beside, *(round(vote.height) for vote in floors))
         heights |= {vote.owner: int(under) for vote in floors}
     return heights
@@ -143,4 +182,12 @@ def _standing(vote: Vote) -> int:
     """The lowest prevails, since its height is the surest."""
     if vote.is_guess:
         return 4
-    return 0 if vote.kind == Kind.WATER else 1 if vote.kind in PAVED else 3 if vote.kind in RAISED else 2
+    return (
+        0
+        if vote.kind == LandClass.WATER
+        else 1
+        if vote.kind in PAVED
+        else 3
+        if vote.kind in RAISED
+        else 2
+    )

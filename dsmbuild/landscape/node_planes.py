@@ -5,7 +5,10 @@ import numpy as np
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
-NOISE, SLOPE = 80.0, 0.5  # neighbours in a smooth segment differ by at most these mm, and this much of their distance
+NOISE, SLOPE = (
+    80.0,
+    0.5,
+)  # neighbours in a smooth segment differ by at most these mm, and this much of their distance
 LEVEL = 0.1  # the slope within which points that are no neighbours are level with each other
 STIFFNESS = 0.11**2  # points that spread over less of the focus than this hardly tilt the plane
 OVERSHOOT = 250.0  # mm beyond the segment's own heights
@@ -13,7 +16,13 @@ OVERSHOOT = 250.0  # mm beyond the segment's own heights
 
 @kernel
 def local_heights(
-    nodes: Floats, points: Floats, radius: float, link: float, stride: float, focus: float, fewest: int
+    nodes: Floats,
+    points: Floats,
+    radius: float,
+    link: float,
+    stride: float,
+    focus: float,
+    fewest: int,
 ) -> Floats:
     """At `nodes` (n, 2), from `points` (m, 3) that are sorted by x. NaN where there are not the `fewest`.
 
@@ -23,12 +32,21 @@ def local_heights(
     heights, near = np.full(len(nodes), np.nan), np.empty((len(points), 3))
     for k in range(len(nodes)):
         count = 0
-        for p in range(_first_from(points, nodes[k, 0] - radius), _first_from(points, nodes[k, 0] + radius)):
+        for p in range(
+            _first_from(points, nodes[k, 0] - radius), _first_from(points, nodes[k, 0] + radius)
+        ):
             x, y = points[p, 0] - nodes[k, 0], points[p, 1] - nodes[k, 1]
             if x * x + y * y <= radius * radius:
-                near[count, 0], near[count, 1], near[count, 2], count = x, y, points[p, 2], count + 1
+                near[count, 0], near[count, 1], near[count, 2], count = (
+                    x,
+                    y,
+                    points[p, 2],
+                    count + 1,
+                )
         if count >= fewest:
-            heights[k] = _plane_height(near, _keep_largest(near, count, link, stride) if link else count, focus)
+            heights[k] = _plane_height(
+                near, _keep_largest(near, count, link, stride) if link else count, focus
+            )
     return heights
 
 
@@ -59,7 +77,9 @@ def _keep_largest(near: Floats, count: int, link: float, stride: float) -> int:
                 break
             squared = (near[b, 0] - near[a, 0]) ** 2 + (near[b, 1] - near[a, 1]) ** 2
             slope = SLOPE if squared <= link * link else LEVEL
-            if squared <= far * far and abs(near[b, 2] - near[a, 2]) <= NOISE + slope * np.sqrt(squared):
+            if squared <= far * far and abs(near[b, 2] - near[a, 2]) <= NOISE + slope * np.sqrt(
+                squared
+            ):
                 parents[_root(parents, b)] = _root(parents, a)
     largest, kept = 0, 0
     for a in range(count):
@@ -68,7 +88,12 @@ def _keep_largest(near: Floats, count: int, link: float, stride: float) -> int:
         largest = root if sizes[root] > sizes[largest] else largest
     for a in range(count):
         if _root(parents, a) == largest:
-            near[kept, 0], near[kept, 1], near[kept, 2], kept = near[a, 0], near[a, 1], near[a, 2], kept + 1
+            near[kept, 0], near[kept, 1], near[kept, 2], kept = (
+                near[a, 0],
+                near[a, 1],
+                near[a, 2],
+                kept + 1,
+            )
     return kept
 
 

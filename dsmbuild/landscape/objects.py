@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.landform import Kind
+from dsmbuild.landform import LandClass
 from dsmbuild.model import Ints, Solid
 
 MM = 1000  # to the metre
 NOBODY = -1  # owns what the map leaves blank
 
 
-LAND = (Kind.TERRAIN, Kind.VEGETATION, Kind.FOREST)  # these get interior points
-RAISED = (Kind.WALL, Kind.STRUCTURE)
-PAVED = (Kind.ROAD, Kind.BRIDGE)
+LAND = (LandClass.TERRAIN, LandClass.VEGETATION, LandClass.FOREST)  # these get interior points
+RAISED = (LandClass.WALL, LandClass.STRUCTURE)
+PAVED = (LandClass.ROAD, LandClass.BRIDGE)
 
 
 class MapObject(NamedTuple):
@@ -22,7 +22,7 @@ class MapObject(NamedTuple):
 
     number: int
     id: str
-    kind: Kind
+    kind: LandClass
     level: int  # only the order in which objects are stacked: above 0 is off the ground
     polygon: shapely.Geometry  # valid, and empty if it has no part in the surface
     attributes: dict[str, Any]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.landform import Kind
+from dsmbuild.landform import LandClass
 from dsmbuild.landscape.objects import NOBODY, PAVED, RAISED, MapObject, Piece
 from dsmbuild.model import Bounds
 from dsmbuild.outline import polygons_of
@@ -19,14 +19,20 @@ BLANK: Sheet = NOBODY, None, NOBODY
 
 class Partition(NamedTuple):
     pieces: list[Piece]
-    overlap: float  # mm² that several objects claim, though none of them is meant to stand on the others
+    overlap: (
+        float  # mm² that several objects claim, though none of them is meant to stand on the others
+    )
     slivers: int  # that were closed
 
 
 def partition(objects: list[MapObject], square: Bounds, *, spacing: float) -> Partition:
     """No edge is longer than `spacing`, and pieces that meet have the same nodes there."""
     box = shapely.box(*square)
-    parts = [(each, part) for each in objects for part in polygons_of(shapely.intersection(each.polygon, box))]
+    parts = [
+        (each, part)
+        for each in objects
+        for part in polygons_of(shapely.intersection(each.polygon, box))
+    ]
     polygons = np.array([part for _, part in parts], object)
     lines = shapely.union_all([box.boundary, *shapely.boundary(polygons)], grid_size=1)
     lines = shapely.union_all(shapely.segmentize(shapely.normalize(lines), spacing), grid_size=1)
@@ -43,13 +49,25 @@ def partition(objects: list[MapObject], square: Bounds, *, spacing: float) -> Pa
     for face, stack in zip(faces, stacks):
         for sheet in stack:
             sheets[sheet].append(face)
-    pieces = [Piece(*sheet, polygon) for sheet, its in sheets.items() for polygon in _dissolved(its)]
-    return Partition(pieces, sum(face.area for face, its in zip(faces, claims) if _is_disputed(its)), slivers)
+    pieces = [
+        Piece(*sheet, polygon) for sheet, its in sheets.items() for polygon in _dissolved(its)
+    ]
+    return Partition(
+        pieces, sum(face.area for face, its in zip(faces, claims) if _is_disputed(its)), slivers
+    )
 
 
 def _precedence(claim: MapObject) -> tuple[int, float, int]:
     """What stands on something comes before it. Of equals the smaller comes first, so that it is not lost."""
-    rank = 0 if claim.kind == Kind.BUILDING else 1 if claim.kind in RAISED else 3 if claim.kind == Kind.BRIDGE else 2
+    rank = (
+        0
+        if claim.kind == LandClass.BUILDING
+        else 1
+        if claim.kind in RAISED
+        else 3
+        if claim.kind == LandClass.BRIDGE
+        else 2
+    )
     return rank, claim.polygon.area, claim.number
 
 
@@ -57,22 +75,35 @@ def _stack(claims: list[MapObject]) -> list[Sheet]:
     """The ground of a face, and then its decks upwards."""
     tops = {claim.level: claim for claim in reversed(claims)}
     levels = sorted(tops)
-    while len(levels) > 1 and levels[1] <= 0 and tops[levels[1]].kind not in PAVED:  # a tunnel, and no underpass
+    while (
+        len(levels) > 1 and levels[1] <= 0 and tops[levels[1]].kind not in PAVED
+    ):  # a tunnel, and no underpass
         del levels[0]
     ground = tops[levels.pop(0)].number if levels and levels[0] <= 0 else NOBODY
-    bridges = {claim.level: claim for claim in reversed(claims) if claim.kind == Kind.BRIDGE}
-    return [(ground, None, ground), *((tops[k].number, k, bridges.get(k, tops[k]).number) for k in levels)]
+    bridges = {claim.level: claim for claim in reversed(claims) if claim.kind == LandClass.BRIDGE}
+    return [
+        (ground, None, ground),
+        *((tops[k].number, k, bridges.get(k, tops[k]).number) for k in levels),
+    ]
 
 
 def _is_disputed(claims: list[MapObject]) -> bool:
-    levels = [claim.level for claim in claims if claim.kind not in (Kind.BUILDING, Kind.BRIDGE, *RAISED)]
+    levels = [
+        claim.level
+        for claim in claims
+        if claim.kind not in (LandClass.BUILDING, LandClass.BRIDGE, *RAISED)
+    ]
     return len(set(levels)) < len(levels)
 
 
 def _close_slivers(faces: np.ndarray, stacks: list[list[Sheet]]) -> int:
     """Give each to the ground along most of its border."""
     is_thin = 2 * shapely.area(faces) < SLIVER * shapely.length(faces)
-    thin, tree, closed = [k for k in np.flatnonzero(is_thin) if stacks[k][0] == BLANK], shapely.STRtree(faces), 0
+    thin, tree, closed = (
+        [k for k in np.flatnonzero(is_thin) if stacks[k][0] == BLANK],
+        shapely.STRtree(faces),
+        0,
+    )
     for k in thin:
         near, borders = np.sort(tree.query(faces[k], "touches")), Counter[Sheet]()
         for other, length in zip(near, shapely.length(shapely.intersection(faces[near], faces[k]))):
@@ -95,7 +126,9 @@ def holes_among(blanks: list[shapely.Polygon], squares: list[Bounds]) -> list[sh
     edge = shapely.union_all(shapely.box(*np.transpose(squares))).boundary
     shapely.prepare(edge)
     joined = polygons_of(shapely.union_all(blanks))
-    holes = [each for each in joined if not (edge.intersects(each) and edge.intersection(each).length)]
+    holes = [
+        each for each in joined if not (edge.intersects(each) and edge.intersection(each).length)
+    ]
     return sorted(holes, key=lambda hole: hole.bounds)
 
 

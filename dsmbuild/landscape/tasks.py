@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 
 from dsmbuild.io.heights.reader import HeightReader
-from dsmbuild.jit import compiling
-from dsmbuild.landform import Kind
+from dsmbuild.jit import announce_compiling
+from dsmbuild.landform import LandClass
 from dsmbuild.landscape.heights import Evidence, reach
 from dsmbuild.landscape.lift import lift
 from dsmbuild.landscape.objects import MM, NOBODY, MapObject, Piece
@@ -18,7 +18,7 @@ from dsmbuild.landscape.samples import Returns, own_points, thinned
 from dsmbuild.landscape.water import BANK, Gauge, confluences, gauged
 from dsmbuild.model import GROUND_CLASS, Bounds, Floats, Grid, Ints, grown, scaled
 from dsmbuild.params import LandscapeParams
-from dsmbuild.tiling.executor import Whole
+from dsmbuild.tiling.executor import IndivisibleBatch
 
 LANDMARKS = 16 * MM  # apart: the heights of last resort
 UNCLASSIFIED = 1
@@ -37,7 +37,10 @@ class Sight(NamedTuple):
         if self.terrain is not None:
             ground, _ = _points(self.terrain, scaled(bounds, 1 / MM))
             others = np.where(classes == GROUND_CLASS, UNCLASSIFIED, classes)
-            xyz, classes = np.vstack([xyz, ground]), np.append(others, np.full(len(ground), GROUND_CLASS))
+            xyz, classes = (
+                np.vstack([xyz, ground]),
+                np.append(others, np.full(len(ground), GROUND_CLASS)),
+            )
         order = (xyz := np.rint(xyz * MM))[:, 0].argsort()
         return Returns(xyz[order], classes[order], self.cell, self.terrain is not None)
 
@@ -59,7 +62,7 @@ class Findings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Square(Whole):
+class _Square(IndivisibleBatch):
     bounds: Bounds
     sight: Sight
     params: LandscapeParams
@@ -75,18 +78,30 @@ class Surveying(_Square):
 
     def __call__(self) -> list[Any]:
         parted = partition(self.objects, self.bounds, spacing=self.params.spacing * MM)
-        returns, kinds = self.sight.returns(grown(self.bounds, BANK)), {each.number: each.kind for each in self.objects}
-        water = [piece for piece in parted.pieces if kinds.get(piece.owner) == Kind.WATER]
+        returns, kinds = (
+            self.sight.returns(grown(self.bounds, BANK)),
+            {each.number: each.kind for each in self.objects},
+        )
+        water = [piece for piece in parted.pieces if kinds.get(piece.owner) == LandClass.WATER]
         decks = [piece for piece in parted.pieces if piece.deck is not None]
         ground = returns.xyz[returns.classes == GROUND_CLASS]
-        ground = ground[((ground[:, :2] >= self.bounds[:2]) & (ground[:, :2] < self.bounds[2:])).all(axis=1)]
-        return [Findings(parted, gauged(water, decks, returns), confluences(water), thinned(ground, LANDMARKS, 0.5))]
+        ground = ground[
+            ((ground[:, :2] >= self.bounds[:2]) & (ground[:, :2] < self.bounds[2:])).all(axis=1)
+        ]
+        return [
+            Findings(
+                parted,
+                gauged(water, decks, returns),
+                confluences(water),
+                thinned(ground, LANDMARKS, 0.5),
+            )
+        ]
 
 
 @dataclass(frozen=True)
 class Lifting(_Square):
     pieces: list[Piece]  # all that come within reach
-    kinds: dict[int, Kind]
+    kinds: dict[int, LandClass]
     levels: dict[int, float]
     landmarks: Floats
 
@@ -103,6 +118,6 @@ class Lifting(_Square):
 def warm_up_landscape() -> None:
     """Compile or load its kernels before any worker starts."""
     square, points = (0, 0, MM, MM), np.array([[300.0, 400, 0], [500, 700, 0], [600, 300, 0]])
-    evidence = Evidence({0: Kind.TERRAIN}, {}, {0: points, NOBODY: points}, 500.0, points)
-    with compiling():
+    evidence = Evidence({0: LandClass.TERRAIN}, {}, {0: points, NOBODY: points}, 500.0, points)
+    with announce_compiling():
         lift([Piece(0, None, 0, shapely.box(*square))], square, evidence, LandscapeParams())

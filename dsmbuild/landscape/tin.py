@@ -15,10 +15,14 @@ ROUNDING = 1e-12  # of the terms of the circle test: four points that are this n
 
 def border_triangles(polygon: shapely.Polygon) -> tuple[Ints, Ints]:
     """Its nodes (n, 2), and anticlockwise triangles (t, 3) of those."""
-    corners = shapely.get_coordinates(shapely.constrained_delaunay_triangles(polygon)).reshape(-1, 4, 2)[:, :3]
+    corners = shapely.get_coordinates(shapely.constrained_delaunay_triangles(polygon)).reshape(
+        -1, 4, 2
+    )[:, :3]
     nodes, numbers = np.unique(corners.reshape(-1, 2).astype(np.int64), axis=0, return_inverse=True)
     u, v = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
-    is_clockwise = (u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]).sum() < 0  # GEOS turns them all the same way
+    is_clockwise = (
+        u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
+    ).sum() < 0  # GEOS turns them all the same way
     return nodes, numbers.reshape(-1, 3)[:, :: -1 if is_clockwise else 1]
 
 
@@ -27,9 +31,19 @@ def refined(nodes: Ints, triangles: Ints, points: Floats, *, tolerance: float) -
     xyz, room = np.vstack([nodes, np.rint(points)]), np.full((2 * len(points), 3), NONE)
     starts, ends = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
     sides = dict(zip((starts * len(nodes) + ends).tolist(), (np.arange(len(starts)) // 3).tolist()))
-    beyond = np.reshape([sides.get(side, NONE) for side in (ends * len(nodes) + starts).tolist()], (-1, 3))
-    mesh = np.ascontiguousarray(np.hstack([np.vstack([triangles, room]), np.vstack([beyond, room])]), np.int64)
-    count = _insert(np.ascontiguousarray(xyz - xyz[0], float), len(nodes), mesh, len(triangles), float(tolerance))
+    beyond = np.reshape(
+        [sides.get(side, NONE) for side in (ends * len(nodes) + starts).tolist()], (-1, 3)
+    )
+    mesh = np.ascontiguousarray(
+        np.hstack([np.vstack([triangles, room]), np.vstack([beyond, room])]), np.int64
+    )
+    count = _insert(
+        np.ascontiguousarray(xyz - xyz[0], float),
+        len(nodes),
+        mesh,
+        len(triangles),
+        float(tolerance),
+    )
     return xyz[mesh[:count, :3]].astype(np.int64)
 
 
@@ -65,7 +79,9 @@ def _insert(xyz: Floats, nodes: int, mesh: Ints, count: int, tolerance: float) -
 @kernel
 def _area(xyz: Floats, a: int, b: int, c: int) -> float:
     """Doubled. It is exact, since the coordinates are small whole numbers."""
-    return (xyz[b, 0] - xyz[a, 0]) * (xyz[c, 1] - xyz[a, 1]) - (xyz[b, 1] - xyz[a, 1]) * (xyz[c, 0] - xyz[a, 0])
+    return (xyz[b, 0] - xyz[a, 0]) * (xyz[c, 1] - xyz[a, 1]) - (xyz[b, 1] - xyz[a, 1]) * (
+        xyz[c, 0] - xyz[a, 0]
+    )
 
 
 @kernel
@@ -80,7 +96,11 @@ def _worst(xyz: Floats, mesh: Ints, t: int, first: Ints, after: Ints) -> tuple[i
     a, b, c, p, worst, most = mesh[t, 0], mesh[t, 1], mesh[t, 2], first[t], NONE, 0.0
     while p != NONE:
         u, v, w = _area(xyz, b, c, p), _area(xyz, c, a, p), _area(xyz, a, b, p)
-        on_border = (w == 0 and mesh[t, 3] < 0) or (u == 0 and mesh[t, 4] < 0) or (v == 0 and mesh[t, 5] < 0)
+        on_border = (
+            (w == 0 and mesh[t, 3] < 0)
+            or (u == 0 and mesh[t, 4] < 0)
+            or (v == 0 and mesh[t, 5] < 0)
+        )
         if u * v + v * w + w * u > 0 and not on_border:
             error = abs((u * xyz[a, 2] + v * xyz[b, 2] + w * xyz[c, 2]) / (u + v + w) - xyz[p, 2])
             if error > most:
@@ -101,7 +121,9 @@ def _set(mesh: Ints, t: int, a: int, b: int, c: int, ab: int, bc: int, ca: int) 
 
 
 @kernel
-def _deal(xyz: Floats, mesh: Ints, first: Ints, after: Ints, p: int, one: int, two: int, rest: int) -> None:
+def _deal(
+    xyz: Floats, mesh: Ints, first: Ints, after: Ints, p: int, one: int, two: int, rest: int
+) -> None:
     """Share out the list that starts at `p`."""
     while p != NONE:
         t = one if _holds(xyz, mesh, one, p) else two if _holds(xyz, mesh, two, p) else rest
@@ -133,7 +155,9 @@ def _is_illegal(xyz: Floats, a: int, b: int, c: int, d: int) -> bool:
 
 
 @kernel
-def _legalise(xyz: Floats, mesh: Ints, first: Ints, after: Ints, stack: Ints, is_stacked: Mask, height: int) -> None:
+def _legalise(
+    xyz: Floats, mesh: Ints, first: Ints, after: Ints, stack: Ints, is_stacked: Mask, height: int
+) -> None:
     """Flip sides, from those of the triangles on the stack outwards, until all are Delaunay."""
     for k in range(height):
         is_stacked[stack[k]] = True
@@ -141,13 +165,28 @@ def _legalise(xyz: Floats, mesh: Ints, first: Ints, after: Ints, stack: Ints, is
         t, height = stack[height - 1], height - 1
         is_stacked[t] = False
         for k in range(3):
-            a, b, c, other, j = mesh[t, k], mesh[t, (k + 1) % 3], mesh[t, (k + 2) % 3], mesh[t, 3 + k], 0
+            a, b, c, other, j = (
+                mesh[t, k],
+                mesh[t, (k + 1) % 3],
+                mesh[t, (k + 2) % 3],
+                mesh[t, 3 + k],
+                0,
+            )
             while other != NONE and mesh[other, j] != b:
                 j += 1
             if other == NONE or not _is_illegal(xyz, a, b, c, mesh[other, (j + 2) % 3]):
                 continue
-            d, ad, db = mesh[other, (j + 2) % 3], mesh[other, 3 + (j + 1) % 3], mesh[other, 3 + (j + 2) % 3]
-            bc, ca, mine, theirs = mesh[t, 3 + (k + 1) % 3], mesh[t, 3 + (k + 2) % 3], first[t], first[other]
+            d, ad, db = (
+                mesh[other, (j + 2) % 3],
+                mesh[other, 3 + (j + 1) % 3],
+                mesh[other, 3 + (j + 2) % 3],
+            )
+            bc, ca, mine, theirs = (
+                mesh[t, 3 + (k + 1) % 3],
+                mesh[t, 3 + (k + 2) % 3],
+                first[t],
+                first[other],
+            )
             _set(mesh, t, a, d, c, ad, other, ca)
             _set(mesh, other, d, b, c, db, bc, t)
             first[t] = first[other] = NONE

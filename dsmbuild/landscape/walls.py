@@ -15,7 +15,9 @@ class Post(NamedTuple):
     node: Node
     own: int  # the height of the piece on the edge's left,
     other: int  # and of what is on its right
-    column: list[int]  # all heights at the node, rising: a wall passes through each, or it would leave a T-junction
+    column: list[
+        int
+    ]  # all heights at the node, rising: a wall passes through each, or it would leave a T-junction
 
     @property
     def top(self) -> Vertex:
@@ -28,7 +30,9 @@ class Post(NamedTuple):
     def vertices(self) -> list[Vertex]:
         """From the other's height to its own."""
         low, high = sorted((self.own, self.other))
-        return [(*self.node, z) for z in self.column if low <= z <= high][:: -1 if self.rise < 0 else 1]
+        return [(*self.node, z) for z in self.column if low <= z <= high][
+            :: -1 if self.rise < 0 else 1
+        ]
 
 
 def crossing(start: Post, end: Post) -> Post | None:

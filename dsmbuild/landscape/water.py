@@ -35,7 +35,9 @@ class Gauge:
         if low.total() < FEWEST:
             return None
         layer = _quantile(low, 0.1)
-        return _quantile(Counter({z: count for z, count in low.items() if abs(z - layer) <= RIPPLE}), 0.5)
+        return _quantile(
+            Counter({z: count for z, count in low.items() if abs(z - layer) <= RIPPLE}), 0.5
+        )
 
     @property
     def level(self) -> float | None:
@@ -45,12 +47,19 @@ class Gauge:
 
 def gauged(water: list[Piece], decks: list[Piece], returns: Returns) -> dict[int, Gauge]:
     gauges: dict[int, Gauge] = {}
-    covered = np.concatenate([np.zeros(0, int), *(within(deck.polygon, returns.xyz) for deck in decks)])
+    covered = np.concatenate(
+        [np.zeros(0, int), *(within(deck.polygon, returns.xyz) for deck in decks)]
+    )
     for piece in water:
-        inside, near = (within(area, returns.xyz) for area in (piece.polygon, piece.polygon.buffer(BANK, quad_segs=2)))
+        inside, near = (
+            within(area, returns.xyz)
+            for area in (piece.polygon, piece.polygon.buffer(BANK, quad_segs=2))
+        )
         banks = np.setdiff1d(near[returns.classes[near] == GROUND_CLASS], inside)
         inside = np.setdiff1d(inside, covered) if piece.deck is None else inside
-        gauge = Gauge(_counted(thinned(returns.xyz[inside], returns.cell, 0)), _counted(returns.xyz[banks]))
+        gauge = Gauge(
+            _counted(thinned(returns.xyz[inside], returns.cell, 0)), _counted(returns.xyz[banks])
+        )
         gauges[piece.owner] = gauges.get(piece.owner, Gauge()) + gauge
     return gauges
 
@@ -58,11 +67,19 @@ def gauged(water: list[Piece], decks: list[Piece], returns: Returns) -> dict[int
 def confluences(water: list[Piece]) -> set[tuple[int, int]]:
     """The pairs of water bodies that meet on one level."""
     polygons = np.array([piece.polygon for piece in water], object)
-    pairs = ((water[a], water[b]) for a, b in shapely.STRtree(polygons).query(polygons, "intersects").T)
-    return {(one.owner, other.owner) for one, other in pairs if one.owner < other.owner and one.deck == other.deck}
+    pairs = (
+        (water[a], water[b]) for a, b in shapely.STRtree(polygons).query(polygons, "intersects").T
+    )
+    return {
+        (one.owner, other.owner)
+        for one, other in pairs
+        if one.owner < other.owner and one.deck == other.deck
+    }
 
 
-def water_levels(gauges: Mapping[int, Gauge], pairs: Iterable[tuple[int, int]], *, step: float) -> dict[int, float]:
+def water_levels(
+    gauges: Mapping[int, Gauge], pairs: Iterable[tuple[int, int]], *, step: float
+) -> dict[int, float]:
     """Bodies that meet share a height if they differ by under `step`, or if one is unseen and could be that high."""
     bodies = {owner: [owner] for owner in gauges}
     pooled = dict(gauges)  # by the first of each body
@@ -73,7 +90,9 @@ def water_levels(gauges: Mapping[int, Gauge], pairs: Iterable[tuple[int, int]], 
             bodies[first] += bodies[second]
             bodies |= dict.fromkeys(bodies[second], bodies[first])
     levels = {first: gauge.level for first, gauge in pooled.items()}
-    return {owner: level for owner, body in bodies.items() if (level := levels[body[0]]) is not None}
+    return {
+        owner: level for owner, body in bodies.items() if (level := levels[body[0]]) is not None
+    }
 
 
 def _are_one(one: Gauge, other: Gauge, step: float) -> bool:

@@ -10,28 +10,28 @@ import shapely
 from dsmbuild.alignment.shift_search import Shift
 from dsmbuild.building import Building
 from dsmbuild.io.heights.reader import HeightReader
-from dsmbuild.io.vectors.selection import buildable
+from dsmbuild.io.vectors.selection import buildable_boxes
 from dsmbuild.model import Footprint, grown
 from dsmbuild.reconstruction.neighbours import Neighbours
-from dsmbuild.reconstruction.one_building import build, unbuilt
-from dsmbuild.reconstruction.recipe import Recipe
+from dsmbuild.reconstruction.one_building import reconstruct_building, skipped_building
+from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.survey.observation import window_margin
 from dsmbuild.survey.survey import Survey
 
 if TYPE_CHECKING:
-    from dsmbuild.alignment.blocks import Blocks
+    from dsmbuild.alignment.groups import FootprintGroups
 
 
 @dataclass(frozen=True)
-class Batch:
+class BuildingBatch:
     """All that a worker needs. Files it reads itself; what is in memory comes along."""
 
     footprints: list[Footprint]
     heights: HeightReader
     terrain: HeightReader | None
     neighbours: Neighbours
-    recipe: Recipe
-    blocks: "Blocks | None" = None  # if the footprints are to be aligned
+    run_settings: RunSettings
+    blocks: "FootprintGroups | None" = None  # if the footprints are to be aligned
 
     @property
     def name(self) -> str:
@@ -43,23 +43,27 @@ class Batch:
     @contextmanager
     def survey(self) -> Iterator[Survey]:
         """Give the heights around the footprints. Their files stay open meanwhile."""
-        boxes = buildable(shapely.bounds([footprint.geometry for footprint in self.footprints]))
-        margin = window_margin(self.recipe.params.ground)
+        boxes = buildable_boxes(
+            shapely.bounds([footprint.geometry for footprint in self.footprints])
+        )
+        margin = window_margin(self.run_settings.params.ground)
         planned = [grown(box, margin) for box in boxes.tolist()]
         with ExitStack() as stack:
             heights = stack.enter_context(self.heights.opened())
             terrain = self.terrain and stack.enter_context(self.terrain.opened())
-            yield Survey(heights, terrain, planned=planned, sensor_kind=self.recipe.sensor)
+            yield Survey(heights, terrain, planned=planned, sensor_kind=self.run_settings.sensor)
 
     def __call__(self) -> list[Any]:
         with self.survey() as survey:
             built = [
-                build(footprint, survey, self.neighbours, self.recipe, shift=shift)
+                reconstruct_building(
+                    footprint, survey, self.neighbours, self.run_settings, shift=shift
+                )
                 for footprint, shift in zip(self.footprints, self.shifts(survey))
             ]
         return [self._result(building) for building in built]
 
-    def singles(self) -> list["Batch"]:
+    def singles(self) -> list["BuildingBatch"]:
         return [
             replace(self, footprints=[footprint], blocks=self.blocks and self.blocks.of_one(place))
             for place, footprint in enumerate(self.footprints)
@@ -67,7 +71,7 @@ class Batch:
 
     def given_up(self, reason: str) -> list[Any]:
         """The results if nothing can be built. This does not touch the outlines, which may be what kills a worker."""
-        return [self._result(unbuilt(footprint, reason)) for footprint in self.footprints]
+        return [self._result(skipped_building(footprint, reason)) for footprint in self.footprints]
 
     def shifts(self, survey: Survey) -> Sequence[Shift | None]:
         """Return the shift of each footprint in metres, or None for each if they are not aligned."""
@@ -76,6 +80,12 @@ class Batch:
         return self.blocks.shifts(survey)
 
     def _result(self, building: Building) -> Any:
-        building = replace(building, crs=self.recipe.crs, vertical_crs=self.recipe.vertical_crs)
-        building = building.in_units(self.recipe.units)
-        return building if self.recipe.format is None else self.recipe.format.encode(building)
+        building = replace(
+            building, crs=self.run_settings.crs, vertical_crs=self.run_settings.vertical_crs
+        )
+        building = building.in_units(self.run_settings.units)
+        return (
+            building
+            if self.run_settings.format is None
+            else self.run_settings.format.encode(building)
+        )

@@ -6,23 +6,27 @@ from typing import Any
 
 import shapely
 
-from dsmbuild.edit.dictionary import corrected
-from dsmbuild.edit.notation import Edit, Entry
-from dsmbuild.edit.replay import draft_of, nearest, replayed
+from dsmbuild.edit.dictionary import apply_dictionary
+from dsmbuild.edit.notation import DictionaryEntry, Edit
+from dsmbuild.edit.replay import editable_roof, nearest_part, replay_edit
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Status
-from dsmbuild.reconstruction.fallbacks import Job, Part, first_valid
-from dsmbuild.roof.redraw import outline_of
+from dsmbuild.reconstruction.fallbacks import BuildContext, BuildingPart, first_valid
+from dsmbuild.roof.redraw import plan_outline
 from dsmbuild.solid.plangraph import PlanGraph
 
 
-def with_plans(parts: list[Part], job: Job, plans: Sequence[PlanGraph]) -> list[Part]:
+def with_plans(
+    parts: list[BuildingPart], job: BuildContext, plans: Sequence[PlanGraph]
+) -> list[BuildingPart]:
     """Return a part for each stored plan in the place of those found, or none if any is invalid."""
-    outlines = [outline_of(part.graph) for part in parts]
+    outlines = [plan_outline(part.graph) for part in parts]
     restored = []
     for plan in plans:
         try:
-            found = parts[int(shapely.distance(outlines, outline_of(plan).point_on_surface()).argmin())]
+            found = parts[
+                int(shapely.distance(outlines, plan_outline(plan).point_on_surface()).argmin())
+            ]
             restored.append(first_valid([(Status.OK, None, plan)], found.roof, job))
         except GeometryError:
             return []
@@ -30,20 +34,23 @@ def with_plans(parts: list[Part], job: Job, plans: Sequence[PlanGraph]) -> list[
 
 
 def revised(
-    parts: list[Part], job: Job, edits: Sequence[Edit], entries: Sequence[Entry]
-) -> tuple[list[Part], dict[str, Any]]:
+    parts: list[BuildingPart],
+    job: BuildContext,
+    edits: Sequence[Edit],
+    entries: Sequence[DictionaryEntry],
+) -> tuple[list[BuildingPart], dict[str, Any]]:
     """The parts, and the attributes that say what was done to them."""
-    parts, outlines, used, made = list(parts), [outline_of(part.graph) for part in parts], [], 0
+    parts, outlines, used, made = list(parts), [plan_outline(part.graph) for part in parts], [], 0
     for k, part in enumerate(parts):
-        its_edits, failure = [edit for edit in edits if nearest(outlines, edit) == k], None
+        its_edits, failure = [edit for edit in edits if nearest_part(outlines, edit) == k], None
         draft = first = None
         try:
-            draft = first = draft_of(part.solids["2.2"][0], job.seen.points)
+            draft = first = editable_roof(part.solids["2.2"][0], job.observation.points)
             if entries and part.status == Status.OK:
-                draft, names = corrected(draft, entries)
+                draft, names = apply_dictionary(draft, entries)
                 used += names
             for edit in its_edits:
-                draft = replayed(edit, draft)
+                draft = replay_edit(edit, draft)
                 made += 1
         except GeometryError as error:
             failure = error if its_edits else None
@@ -54,5 +61,11 @@ def revised(
             ]
             parts[k] = first_valid(attempts, part.roof, job)
         if failure:
-            parts[k] = replace(parts[k], status=Status.SIMPLIFIED, reason=f"an edit could not be replayed ({failure})")
-    return parts, ({"corrections": ", ".join(used)} if used else {}) | ({"edits": made} if edits else {})
+            parts[k] = replace(
+                parts[k],
+                status=Status.SIMPLIFIED,
+                reason=f"an edit could not be replayed ({failure})",
+            )
+    return parts, ({"corrections": ", ".join(used)} if used else {}) | (
+        {"edits": made} if edits else {}
+    )

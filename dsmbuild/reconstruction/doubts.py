@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from dsmbuild.alignment.shift_search import WALL_HEIGHT, seems_offset
+from dsmbuild.alignment.shift_search import FULL_WALL_HEIGHT, seems_offset
 from dsmbuild.model import ROOF, WARNINGS, Floats, Grid
 from dsmbuild.outline import sides_of
-from dsmbuild.reconstruction.fallbacks import Job, Part
+from dsmbuild.reconstruction.fallbacks import BuildContext, BuildingPart
 from dsmbuild.roof.raster.placement import cell_positions
-from dsmbuild.solid.fit import DEVIATION, PATCH, misfit_patches, roof_heights
+from dsmbuild.solid.fit import MAX_DEVIATION, MAX_PATCH_AREA, misfit_patches, roof_heights
 from dsmbuild.solid.measure import measure_faces
 
 #: A roof is hidden if this share of its cells shows trees, or if this share shows trees or nothing.
@@ -38,7 +38,12 @@ IGNORED_WEIGHT = 0.25
 
 
 def warnings_of(
-    parts: list[Part], job: Job, outline: shapely.Geometry, triangles: Floats, gaps: Floats, area: float
+    parts: list[BuildingPart],
+    job: BuildContext,
+    outline: shapely.Geometry,
+    triangles: Floats,
+    gaps: Floats,
+    area: float,
 ) -> str:
     """Return the names of the doubts about a building, with commas between them.
 
@@ -59,30 +64,30 @@ def warnings_of(
         "hidden": _is_hidden(parts),
         "coarse": _is_coarse(parts, job),
         "cut": area < (1 - CUT_SHARE) * outline.area,
-        "misfit": _misfits(parts, job, triangles, gaps, max(PATCH, MISFIT_SHARE * area)),
+        "misfit": _misfits(parts, job, triangles, gaps, max(MAX_PATCH_AREA, MISFIT_SHARE * area)),
     }
     return ",".join(name for name in WARNINGS if found[name])
 
 
-def _is_offset(job: Job, outline: shapely.Geometry) -> bool:
-    surface = job.seen.surroundings
+def _is_offset(job: BuildContext, outline: shapely.Geometry) -> bool:
+    surface = job.observation.surroundings
     heights = surface.z - job.ground.under(surface, *cell_positions(surface))
     # Cutting off the heights leaves the walls that stand on the ground, and no steps between neighbours.
-    walls = replace(surface, z=np.minimum(heights, WALL_HEIGHT))
+    walls = replace(surface, z=np.minimum(heights, FULL_WALL_HEIGHT))
     return seems_offset(sides_of(shapely.orient_polygons(outline)), walls)
 
 
-def _is_hidden(parts: list[Part]) -> bool:
+def _is_hidden(parts: list[BuildingPart]) -> bool:
     cells = sum(len(part.samples) for part in parts)
     crowns = sum(part.roof.crown for part in parts)
     empty = sum(int(np.count_nonzero(np.isnan(part.samples[:, 2]))) for part in parts)
     return crowns > CROWN_SHARE * cells or crowns + empty > UNSEEN_SHARE * cells
 
 
-def _is_coarse(parts: list[Part], job: Job) -> bool:
-    points, sensor = job.seen.points, job.seen.sensor
+def _is_coarse(parts: list[BuildingPart], job: BuildContext) -> bool:
+    points, sensor = job.observation.points, job.observation.sensor
     if sensor.kind == "points":
-        sample_area = 1 / max(job.seen.density, 1e-6)
+        sample_area = 1 / max(job.observation.density, 1e-6)
         count: float = len(points.xyz)
     else:
         sample_area = sensor.sample_area(points.cell)
@@ -92,22 +97,28 @@ def _is_coarse(parts: list[Part], job: Job) -> bool:
     if sample_area <= COARSE_SAMPLE:
         return False
     solids = [part.solids["2.2"][0] for part in parts]
-    areas = np.concatenate([measure_faces(solid).area[np.array(solid.surfaces) == ROOF] for solid in solids])
+    areas = np.concatenate(
+        [measure_faces(solid).area[np.array(solid.surfaces) == ROOF] for solid in solids]
+    )
     return len(areas) >= SEVERAL_FACES and bool(areas.min() < FACE_SAMPLES * sample_area)
 
 
-def _misfits(parts: list[Part], job: Job, triangles: Floats, gaps: Floats, limit: float) -> bool:
+def _misfits(
+    parts: list[BuildingPart], job: BuildContext, triangles: Floats, gaps: Floats, limit: float
+) -> bool:
     """Return whether a patch of more than `limit` m² misfits, among the heights that show the roof."""
-    points = job.seen.points
-    is_off = gaps > max(MISFIT_DISTANCE, MISFIT_NOISE * job.seen.sensor.noise)
+    points = job.observation.points
+    is_off = gaps > max(MISFIT_DISTANCE, MISFIT_NOISE * job.observation.sensor.noise)
     if np.count_nonzero(is_off) * points.cell**2 <= limit:
         return False
-    is_off[is_off] = ~_is_ignored(points.xyz[is_off], parts, job.seen.grid, triangles)
-    _, areas = misfit_patches(points.xyz, 2 * DEVIATION * is_off, points.cell, points.corner)
+    is_off[is_off] = ~_is_ignored(points.xyz[is_off], parts, job.observation.grid, triangles)
+    _, areas = misfit_patches(points.xyz, 2 * MAX_DEVIATION * is_off, points.cell, points.corner)
     return bool(areas.max() > limit)
 
 
-def _is_ignored(xyz: Floats, parts: list[Part], grid: Grid, triangles: Floats) -> np.ndarray:
+def _is_ignored(
+    xyz: Floats, parts: list[BuildingPart], grid: Grid, triangles: Floats
+) -> np.ndarray:
     """Return which points lie beside the solids, or in a cell that the method took for no roof."""
     is_ignored = np.zeros(grid.z.shape, bool)
     for field in (part.roof.field for part in parts):

@@ -8,7 +8,7 @@ import shapely
 
 from dsmbuild.io.lengths import parse_length
 from dsmbuild.model import HIGHEST, LOWEST, Footprint, Grid
-from dsmbuild.roof.raster.local_ground import Ground
+from dsmbuild.roof.raster.local_ground import LocalGround
 
 #: A given height counts if it lies between these many metres. Some publishers write 0 or -1 for none.
 HEIGHT_RANGE = (0.5, 1000.0)
@@ -18,14 +18,16 @@ EMPTY_SHARE = 1 / 3
 CONFLICT = 3.0
 
 
-class Given(NamedTuple):
+class GivenValues(NamedTuple):
     """The elevation of a footprint's floor and its height above that, in metres, as far as they are known."""
 
     floor: float | None = None
     height: float | None = None
 
     @classmethod
-    def of(cls, footprint: Footprint, floor_field: str | None, height_field: str | None) -> "Given":
+    def of(
+        cls, footprint: Footprint, floor_field: str | None, height_field: str | None
+    ) -> "GivenValues":
         floor = parse_length(footprint.attributes.get(floor_field)) if floor_field else None
         height = parse_length(footprint.attributes.get(height_field)) if height_field else None
         return cls(
@@ -34,7 +36,9 @@ class Given(NamedTuple):
         )
 
 
-def with_floor(ground: Ground | None, floor: float, surface: Grid, outline: shapely.Geometry) -> Ground:
+def with_floor(
+    ground: LocalGround | None, floor: float, surface: Grid, outline: shapely.Geometry
+) -> LocalGround:
     """Return the ground with a given floor.
 
     The terrain that was found still tells yards from roofs. Where there are too few heights around
@@ -47,4 +51,4 @@ def with_floor(ground: Ground | None, floor: float, surface: Grid, outline: shap
             is_apart = abs(floor - ground.floor) > CONFLICT
             return replace(ground, floor=floor, is_doubtful=is_apart and not ground.is_doubtful)
     terrain = replace(surface, z=np.full_like(surface.z, floor), shift=None)
-    return Ground(floor, terrain, np.zeros(surface.z.shape, bool), is_given=True)
+    return LocalGround(floor, terrain, np.zeros(surface.z.shape, bool), is_given=True)

@@ -9,15 +9,15 @@ import shapely
 from dsmbuild.model import CellField, Floats, Grid, Mask
 from dsmbuild.outline import sides_of
 from dsmbuild.params import Params
-from dsmbuild.roof.raster.placement import Placement
+from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.shapes.dormers import find_dormers
-from dsmbuild.roof.shapes.evidence import gather_evidence
 from dsmbuild.roof.shapes.overlay import Overlay, with_parts
-from dsmbuild.roof.shapes.search import Competition, compete
-from dsmbuild.roof.shapes.to_plan import plan_of
+from dsmbuild.roof.shapes.samples import gather_samples
+from dsmbuild.roof.shapes.search import Competition, select_best_roof
+from dsmbuild.roof.shapes.to_plan import block_roof_to_plan
 from dsmbuild.roof.shapes.towers import find_towers
 from dsmbuild.sensor import Sensor
-from dsmbuild.solid.clean import LOWEST_ROOF
+from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 from dsmbuild.solid.plangraph import PlanGraph
 
 #: The competition needs this many samples. Its time grows with the samples times the grown faces,
@@ -30,14 +30,16 @@ RESOLVED_AREA = 4.0
 
 
 def with_whole_parts(
-    plan: PlanGraph, grid: Grid, place: Placement, is_roof: Mask, sensor: Sensor, outline: shapely.Polygon,
+    plan: PlanGraph, grid: Grid, place: CellPlacement, is_roof: Mask, sensor: Sensor, outline: shapely.Polygon,
     angles: Floats, *, dormers: bool,
 ) -> PlanGraph:  # fmt: skip
     """Return the plan with its towers and, if wanted, its gabled dormers fitted as whole parts."""
     if sensor.kind == "stereo":
         return plan  # Blur turns every chimney and every corner into a small cone.
     sides = sides_of(outline)
-    overlay = Overlay.of(plan, grid.z, place, is_roof, grid.cell, sensor.optics(grid.cell), sensor.noise)
+    overlay = Overlay.of(
+        plan, grid.z, place, is_roof, grid.cell, sensor.optics(grid.cell), sensor.noise
+    )
     parts = find_dormers(overlay) if dormers else []
     for tower in find_towers(overlay, outline, sides, angles):
         is_under = [math.dist(part.centre, tower.centre) < tower.radius for part in parts]
@@ -48,7 +50,7 @@ def with_whole_parts(
 
 
 def whole_roof(
-    grid: Grid, place: Placement, field: CellField, sensor: Sensor, outline: shapely.Polygon,
+    grid: Grid, place: CellPlacement, field: CellField, sensor: Sensor, outline: shapely.Polygon,
     angles: Floats, grown: PlanGraph, floor: float, params: Params,
 ) -> tuple[PlanGraph, Competition] | None:  # fmt: skip
     """Return the plan of the best roof of blocks, and how it was chosen."""
@@ -57,10 +59,14 @@ def whole_roof(
     faces = len(grown.labels())
     if faces * faces > MOST_SAMPLE_FACES:  # Each face has a sample.
         return None
-    evidence = gather_evidence(grid, place, field, sensor, sides_of(outline), angles, floor + LOWEST_ROOF)
+    evidence = gather_samples(
+        grid, place, field, sensor, sides_of(outline), angles, floor + MIN_ROOF_HEIGHT
+    )
     count = len(evidence.samples)
     if count < FEWEST_SAMPLES or count * faces > MOST_SAMPLE_FACES:
         return None
-    competition = compete(outline, angles, grown, evidence, params)
+    competition = select_best_roof(outline, angles, grown, evidence, params)
     smallest = min(RESOLVED_SAMPLES * sensor.sample_area(grid.cell), RESOLVED_AREA)
-    return plan_of(competition.winner.roof, outline, angles, evidence, smallest), competition
+    return block_roof_to_plan(
+        competition.winner.roof, outline, angles, evidence, smallest
+    ), competition

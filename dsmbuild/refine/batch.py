@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.assessment.building_meshes import Shape
+from dsmbuild.assessment.building_meshes import BuildingMesh
 from dsmbuild.errors import InputError
 from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.models.cityjson_read import Geometry
@@ -18,11 +18,11 @@ from dsmbuild.reconstruction.attributes import measure_shape
 from dsmbuild.reconstruction.fallbacks import Extrusion
 from dsmbuild.refine.patching.changes import CAVITY, Patch, Replacement
 from dsmbuild.refine.refit import refit, triangles_of
-from dsmbuild.roof.recover import recover
+from dsmbuild.roof.recover import recover_plan
 from dsmbuild.solid.fit import Fit, measure_fit, roof_heights
 from dsmbuild.solid.measure import orientations, volume
 from dsmbuild.solid.triangulate import triangulate
-from dsmbuild.survey.observation import Measurements, measurements
+from dsmbuild.survey.observation import Measurements, measurements_inside
 
 SAMPLES = 0.5  # m between the places at which the height of a roof is read
 NO_HEIGHTS = "no heights lie within its plan"
@@ -43,7 +43,9 @@ class Refinement:
     rmse_after: float | None = None
     accepted_before: bool | None = None
     accepted_after: bool | None = None
-    solves: tuple[float, ...] = field(default=(), compare=False)  # the seconds that each of its programs took
+    solves: tuple[float, ...] = field(
+        default=(), compare=False
+    )  # the seconds that each of its programs took
 
     def kept(self, reason: str) -> "Refinement":
         """As it was after all."""
@@ -86,12 +88,17 @@ class Subject:
         """In metres."""
         x, y, z = np.multiply(self.geometries[0].shells[0].scale, self.units.xyz).tolist()
         shells = ((each.shells[0], each.closed) for each in self.geometries)
-        return [Solid(s.vertices - self._base, s.faces, s.surfaces, (x, y, z), closed=closed) for s, closed in shells]
+        return [
+            Solid(s.vertices - self._base, s.faces, s.surfaces, (x, y, z), closed=closed)
+            for s, closed in shells
+        ]
 
     def on_map(self, solid: Solid) -> Solid:
         """The way back."""
         first = self.geometries[0].shells[0]
-        return replace(solid, vertices=solid.vertices + self._base, scale=first.scale, origin=first.origin)
+        return replace(
+            solid, vertices=solid.vertices + self._base, scale=first.scale, origin=first.origin
+        )
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,9 @@ class Refitting:
 
     def __call__(self) -> list[tuple[int, Result]]:
         with self.heights.opened() as heights:
-            return [(k, refined(subject, heights, self.params)) for k, subject in self.subjects.items()]
+            return [
+                (k, refined(subject, heights, self.params)) for k, subject in self.subjects.items()
+            ]
 
     def singles(self) -> list["Refitting"]:
         return [replace(self, subjects={k: subject}) for k, subject in self.subjects.items()]
@@ -126,8 +135,8 @@ def refined(subject: Subject, heights: HeightReader, params: RefineParams) -> Re
     try:
         solids, twins = _distinct(subject.local())
         triangles = np.concatenate([triangles_of(solid) for solid in solids])
-        plan = Shape(subject.id, "", triangles + subject.origin).plan
-        if plan.is_empty or not len((seen := measurements(heights, plan, (0.0, 0.0))).xyz):
+        plan = BuildingMesh(subject.id, "", triangles + subject.origin).plan
+        if plan.is_empty or not len((seen := measurements_inside(heights, plan, (0.0, 0.0))).xyz):
             return Result(found)
         before = _fit(seen, triangles + subject.origin)
         found = replace(found, reason=None, points=len(seen.xyz))
@@ -135,16 +144,22 @@ def refined(subject: Subject, heights: HeightReader, params: RefineParams) -> Re
         if any(len(each.shells) > 1 for each in subject.geometries):
             return Result(found.kept(CAVITY))
         outcome = refit(solids, seen.xyz - subject.origin, params)
-        found = replace(found, planes=outcome.planes, steps=outcome.steps, solves=tuple(outcome.solves))
+        found = replace(
+            found, planes=outcome.planes, steps=outcome.steps, solves=tuple(outcome.solves)
+        )
         if outcome.reason:
             return Result(found.kept(outcome.reason))
 
         replacements = []
         for k, revision in sorted(outcome.revisions.items()):
             solids[k] = revision.new
-            on_map = replace(revision, old=subject.on_map(revision.old), new=subject.on_map(revision.new))
+            on_map = replace(
+                revision, old=subject.on_map(revision.old), new=subject.on_map(revision.new)
+            )
             for geometry in (subject.geometries[place] for place in twins[k]):
-                replacements.append(Replacement(geometry.id, geometry.place, on_map, orientations(revision.new)))
+                replacements.append(
+                    Replacement(geometry.id, geometry.place, on_map, orientations(revision.new))
+                )
         triangles = np.concatenate([triangles_of(solid) for solid in solids]) + subject.origin
         after = _fit(seen, triangles)
         fresh = _measured(subject, solids, triangles, plan, after) if subject.ours else {}
@@ -162,9 +177,9 @@ def _distinct(solids: list[Solid]) -> tuple[list[Solid], list[list[int]]]:
     places: dict[tuple[bytes, str], list[int]] = {}
     for k, solid in enumerate(solids):
         places.setdefault((solid.vertices.tobytes(), repr(solid.faces)), []).append(k)
-    return [max((solids[k] for k in its), key=lambda solid: solid.closed) for its in places.values()], [
-        *places.values()
-    ]
+    return [
+        max((solids[k] for k in its), key=lambda solid: solid.closed) for its in places.values()
+    ], [*places.values()]
 
 
 def _fit(seen: Measurements, triangles: Floats) -> Fit:
@@ -180,11 +195,13 @@ def _measured(
     for solid in solids:
         placed = replace(solid, origin=(0.0, 0.0, float(subject.origin[2])))
         own = samples[~np.isnan(roof_heights(samples, triangles_of(solid) + subject.origin))]
-        parts.append(Extrusion({"2.2": (placed, triangulate(solid))}, own, recover(solid)[0]))
+        parts.append(Extrusion({"2.2": (placed, triangulate(solid))}, own, recover_plan(solid)[0]))
     fresh = measure_shape(parts, roof_heights(samples, triangles))
     if isinstance(party := subject.ours.get("area_wall_party"), int | float):
         fresh["area_wall_outer"] = round(max(fresh["area_wall"] - party, 0.0), 2)
-    if "h_measured" in subject.ours and isinstance(floor := subject.ours.get("h_ground"), int | float):
+    if "h_measured" in subject.ours and isinstance(
+        floor := subject.ours.get("h_ground"), int | float
+    ):
         fresh["h_measured"] = round(fresh["h_roof_max"] - floor, 3)
     fresh["volume_lod22"] = round(sum(volume(*part.solids["2.2"]) for part in parts), 2)
     return fresh | {

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from dsmbuild.building import plan_of
+from dsmbuild.building import ground_plan
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import GROUND, ROOF, WALL, Floats, Ints, Solid
-from dsmbuild.roof.recover import plane_through, recover, roof_faces
+from dsmbuild.roof.recover import plane_through, recover_plan, roof_faces
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 from dsmbuild.solid.validate import PLANARITY
@@ -48,12 +48,29 @@ class Facets:
         if not solid.closed:
             return False
         roofs = {face for label in self.shadows for face in self.members[label]}
-        floors = [k for k, slope in enumerate(slopes) if k not in roofs and abs(slope - 90) > UPRIGHT]
-        floors = [k for k in floors if slopes[k] or solid.surfaces[k] != WALL]  # not the walls without an area
+        floors = [
+            k for k, slope in enumerate(slopes) if k not in roofs and abs(slope - 90) > UPRIGHT
+        ]
+        floors = [
+            k for k in floors if slopes[k] or solid.surfaces[k] != WALL
+        ]  # not the walls without an area
         heights = solid.xyz[[vertex for k in floors for vertex in solid.faces[k][0]], 2]
-        if not floors or heights.max() > self.floor + PLANARITY or not set(solid.surfaces) <= set(PLAIN):
+        if (
+            not floors
+            or heights.max() > self.floor + PLANARITY
+            or not set(solid.surfaces) <= set(PLAIN)
+        ):
             return False
-        ground = plan_of([Solid(solid.vertices, [solid.faces[k] for k in floors], [GROUND] * len(floors), solid.scale)])
+        ground = ground_plan(
+            [
+                Solid(
+                    solid.vertices,
+                    [solid.faces[k] for k in floors],
+                    [GROUND] * len(floors),
+                    solid.scale,
+                )
+            ]
+        )
         return bool((ground ^ self.outline).area < PLANARITY * ground.length)
 
     def labels_at(self, points: Floats) -> Ints:
@@ -70,7 +87,7 @@ class Facets:
 
 def facets_of(solid: Solid) -> Facets:
     """Of a solid in metres whose origin is near, and is 0."""
-    (faces, floor), places, measures = recover(solid), roof_faces(solid), measure_faces(solid)
+    (faces, floor), places, measures = recover_plan(solid), roof_faces(solid), measure_faces(solid)
     xyz, owners = solid.xyz, {OUTSIDE: OUTSIDE}
     corners = [{vertex for ring in solid.faces[face] for vertex in ring} for face in places]
     touching: dict[int, list[int]] = {}
@@ -78,19 +95,29 @@ def facets_of(solid: Solid) -> Facets:
         for vertex in its:
             touching.setdefault(vertex, []).append(k)
 
-    planes, members, seen = [list(plane) for plane in faces.planes], dict[int, list[int]](), faces.labels()
+    planes, members, seen = (
+        [list(plane) for plane in faces.planes],
+        dict[int, list[int]](),
+        faces.labels(),
+    )
     for first in sorted(range(len(places)), key=lambda k: -measures.area[places[k]]):
         if first in owners:
             continue
         group, owners[first], limit = [first], first, PLANARITY * math.hypot(1, *planes[first][:2])
         for k in group:
-            for other in sorted({other for vertex in corners[k] for other in touching[vertex]} - owners.keys()):
+            for other in sorted(
+                {other for vertex in corners[k] for other in touching[vertex]} - owners.keys()
+            ):
                 if np.abs(residuals(xyz[sorted(corners[other])], planes[first])).max() < limit:
                     owners[other] = first
                     group.append(other)
         if len(group) > 1:
-            planes[first] = plane_through(xyz[sorted(set().union(*(corners[k] for k in group)))]).tolist()
-        if not seen.isdisjoint(group) or measures.slope[places[first]] < 90:  # else it is the underside of an overhang
+            planes[first] = plane_through(
+                xyz[sorted(set().union(*(corners[k] for k in group)))]
+            ).tolist()
+        if (
+            not seen.isdisjoint(group) or measures.slope[places[first]] < 90
+        ):  # else it is the underside of an overhang
             members[first] = [places[k] for k in group]
 
     plan = PlanGraph(list(faces.xy), planes)

@@ -16,7 +16,7 @@ from dsmbuild.outline import polygons_of
 from dsmbuild.params import RefineParams
 from dsmbuild.refine.joints import CLOSED, Joints, Knot, ordered
 from dsmbuild.refine.solver import Program, Terms, times, value_of
-from dsmbuild.roof.adjust import Meetings, adjust, gap
+from dsmbuild.roof.adjust import Meetings, adjust_plan, height_gap
 from dsmbuild.solid.clean import crossed_edges, near_misses
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
@@ -37,13 +37,23 @@ class Solution:
 
 
 def close_ridges(
-    joints: Joints, outline: shapely.Geometry, ties: list[list[int]], params: RefineParams, *, shrink: bool = True
+    joints: Joints,
+    outline: shapely.Geometry,
+    ties: list[list[int]],
+    params: RefineParams,
+    *,
+    shrink: bool = True,
 ) -> Solution:
     """The planes in one of `ties` are lifted alike. With `shrink` an edge may vanish."""
     plan, knots, program = joints.plan, joints.knots, Program()
-    vertices, labels = sorted({knot.vertex for knot in knots}), {label for knot in knots for label in knot.labels}
+    vertices, labels = (
+        sorted({knot.vertex for knot in knots}),
+        {label for knot in knots for label in knot.labels},
+    )
     price = 1 / (8 * len(vertices) * params.delta0)
-    moves = {vertex: _move(program, joints.rail(vertex), params.delta0, price) for vertex in vertices}
+    moves = {
+        vertex: _move(program, joints.rail(vertex), params.delta0, price) for vertex in vertices
+    }
     lifts: dict[int, Terms] = {}
     for group in [*ties, *([label] for label in sorted(labels))]:
         if group := [label for label in group if label in labels and label not in lifts]:
@@ -55,10 +65,15 @@ def close_ridges(
         return times(a, dx) + times(b, dy) + lifts.get(label, [])
 
     price = 1 / (4 * sum(len(knot.labels) for knot in knots) * SLACK)
-    misses = [_meet(program, plan, knot, [rise(knot.vertex, k) for k in knot.labels], price, params) for knot in knots]
+    misses = [
+        _meet(program, plan, knot, [rise(knot.vertex, k) for k in knot.labels], price, params)
+        for knot in knots
+    ]
     for vertex, one, other in _steps(joints):  # a real step keeps at least half its height
-        height = gap(plan, vertex, one, other)
-        program.require(times(1 / height, rise(vertex, one)) + times(-1 / height, rise(vertex, other)), low=-0.5)
+        height = height_gap(plan, vertex, one, other)
+        program.require(
+            times(1 / height, rise(vertex, one)) + times(-1 / height, rise(vertex, other)), low=-0.5
+        )
     _keep_order(program, plan, moves, params.delta0, shrink)
     for vertex, move in moves.items():
         if move != STILL and not plan.on_outline(vertex):
@@ -68,7 +83,10 @@ def close_ridges(
         raise GeometryError("the solver found none within its nodes")
     moved = plan.copy()
     for vertex, (dx, dy) in moves.items():
-        moved.xy[vertex] = plan.xy[vertex][0] + value_of(dx, solution), plan.xy[vertex][1] + value_of(dy, solution)
+        moved.xy[vertex] = (
+            plan.xy[vertex][0] + value_of(dx, solution),
+            plan.xy[vertex][1] + value_of(dy, solution),
+        )
     for label, lift in lifts.items():
         moved.planes[label][2] += value_of(lift, solution)
     met = [
@@ -92,7 +110,12 @@ def _move(program: Program, rail: tuple[float, float] | None, reach: float, pric
 
 
 def _meet(
-    program: Program, plan: PlanGraph, knot: Knot, rises: list[Terms], price: float, params: RefineParams
+    program: Program,
+    plan: PlanGraph,
+    knot: Knot,
+    rises: list[Terms],
+    price: float,
+    params: RefineParams,
 ) -> list[Terms]:
     """Equation 3. Returns 1 - b for each plane.
 
@@ -100,7 +123,9 @@ def _meet(
     planes can differ by.
     """
     heights = [plan.height(label, knot.vertex) for label in knot.labels]
-    steepest = max(math.dist(plan.planes[a][:2], plan.planes[b][:2]) for a, b in combinations(knot.labels, 2))
+    steepest = max(
+        math.dist(plan.planes[a][:2], plan.planes[b][:2]) for a, b in combinations(knot.labels, 2)
+    )
     most = max(heights) - min(heights) + steepest * params.delta0 + 2 * params.delta1
     z, misses = program.variable(-math.inf, math.inf), list[Terms]()
     for k, (height, rise) in enumerate(zip(heights, rises)):
@@ -114,17 +139,30 @@ def _meet(
 
 def _steps(joints: Joints) -> list[tuple[int, int, int]]:
     """The ends of the steps, as a vertex and two labels."""
-    together = {(knot.vertex, *pair) for knot in joints.knots for pair in combinations(knot.labels, 2)}
-    ends = {(end, *ordered(left, right)) for a, b, left, right in joints.plan.edges() for end in (a, b)}
-    return sorted(end for end in ends - together if OUTSIDE not in end and abs(gap(joints.plan, *end)) > CLOSED)
+    together = {
+        (knot.vertex, *pair) for knot in joints.knots for pair in combinations(knot.labels, 2)
+    }
+    ends = {
+        (end, *ordered(left, right)) for a, b, left, right in joints.plan.edges() for end in (a, b)
+    }
+    return sorted(
+        end
+        for end in ends - together
+        if OUTSIDE not in end and abs(height_gap(joints.plan, *end)) > CLOSED
+    )
 
 
-def _keep_order(program: Program, plan: PlanGraph, moves: dict[int, Move], reach: float, shrink: bool) -> None:
+def _keep_order(
+    program: Program, plan: PlanGraph, moves: dict[int, Move], reach: float, shrink: bool
+) -> None:
     """No edge turns round, and no vertex crosses an edge. The paper lets faces fold over."""
 
     def apart(vertex: int, a: int, b: int, least: float) -> None:
         foot = plan.foot(vertex, a, b)
-        distance, share = math.dist(plan.xy[vertex], foot), math.dist(plan.xy[a], foot) / (plan.length(a, b) or 1)
+        distance, share = (
+            math.dist(plan.xy[vertex], foot),
+            math.dist(plan.xy[a], foot) / (plan.length(a, b) or 1),
+        )
         terms: Terms = []
         for end, weight in ((vertex, 1.0), (a, share - 1), (b, -share)):
             for move, here, there in zip(moves.get(end, STILL), plan.xy[vertex], foot):
@@ -140,7 +178,9 @@ def _keep_order(program: Program, plan: PlanGraph, moves: dict[int, Move], reach
             apart(vertex, a, b, 0.0 if shrink and plan.left[vertex].keys() & (a, b) else MARGIN)
 
 
-def _keep_inside(program: Program, xy: Floats, move: Move, outline: shapely.Geometry, reach: float) -> None:
+def _keep_inside(
+    program: Program, xy: Floats, move: Move, outline: shapely.Geometry, reach: float
+) -> None:
     """In the place of equations 4 to 12, whose scan line miscounts where it grazes a corner.
 
     What the vertex can reach of the footprint is cut into convex pieces. It chooses one, and is a mean of its corners.
@@ -149,10 +189,14 @@ def _keep_inside(program: Program, xy: Floats, move: Move, outline: shapely.Geom
     if (room := outline.boundary.distance(point)) > reach + MARGIN:
         return
     inner = outline.buffer(-min(MARGIN, room / 2), join_style="mitre", mitre_limit=1.5)
-    region = min(polygons_of(inner & point.buffer(reach, quad_segs=2)), key=point.distance, default=point)
+    region = min(
+        polygons_of(inner & point.buffer(reach, quad_segs=2)), key=point.distance, default=point
+    )
     is_convex = region.convex_hull.area - region.area < 1e-9
     chosen, mean = list[tuple[int, float]](), [times(-1, terms) for terms in move]
-    for piece in [region] if is_convex else shapely.get_parts(shapely.constrained_delaunay_triangles(region)):
+    for piece in (
+        [region] if is_convex else shapely.get_parts(shapely.constrained_delaunay_triangles(region))
+    ):
         chosen += (choice := program.variable(0, 1, whole=not is_convex))
         shares = times(-1, choice)
         for corner in (shapely.get_coordinates(piece) - xy).tolist():
@@ -169,22 +213,36 @@ def _exactly(joints: Joints, plan: PlanGraph, met: list[list[int]], reach: float
     meetings: Meetings = {}
     for knot, labels in zip(joints.knots, met):
         meetings.setdefault(knot.vertex, set()).update((labels[0], other) for other in labels[1:])
-    firmness = {v: (plan.is_corner(v), plan.on_outline(v), joints.rail(v) is not None) for v in plan.left}
+    firmness = {
+        v: (plan.is_corner(v), plan.on_outline(v), joints.rail(v) is not None) for v in plan.left
+    }
     for a, b, _, _ in plan.edges():
         has_moved = max(math.dist(plan.xy[end], joints.plan.xy[end]) for end in (a, b)) > 1e-6
-        if has_moved and b in plan.left.get(a, ()) and plan.length(a, b) < min(SHORT, joints.plan.length(a, b)):
+        if (
+            has_moved
+            and b in plan.left.get(a, ())
+            and plan.length(a, b) < min(SHORT, joints.plan.length(a, b))
+        ):
             gone, kept = sorted((a, b), key=firmness.__getitem__)
             plan.merge(gone, into=kept)
             meetings.setdefault(kept, set()).update(meetings.pop(gone, ()))
     labels = sorted(plan.labels())
     meetings = {
-        v: {pair for pair in pairs if set(pair) <= set(labels)} for v, pairs in meetings.items() if v in plan.left
+        v: {pair for pair in pairs if set(pair) <= set(labels)}
+        for v, pairs in meetings.items()
+        if v in plan.left
     }
-    plan, unmet = adjust(plan, meetings, [])
+    plan, unmet = adjust_plan(plan, meetings, [])
     unmet |= {v for v in plan.left if math.dist(plan.xy[v], joints.plan.xy[v]) > reach + CLEARANCE}
     unmet |= set(crossed_edges(plan))
 
     def opens(knot: Knot, labels: list[int]) -> bool:
-        return any(pair in joints.required and not set(pair) <= set(labels) for pair in combinations(knot.labels, 2))
+        return any(
+            pair in joints.required and not set(pair) <= set(labels)
+            for pair in combinations(knot.labels, 2)
+        )
 
-    return Solution(plan, [knot for knot, its in zip(joints.knots, met) if knot.vertex in unmet or opens(knot, its)])
+    return Solution(
+        plan,
+        [knot for knot, its in zip(joints.knots, met) if knot.vertex in unmet or opens(knot, its)],
+    )

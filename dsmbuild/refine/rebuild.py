@@ -46,7 +46,9 @@ def rebuilt(facets: Facets, plan: PlanGraph) -> Revision:
     old, raised = facets.solid, extrude_graph(plan, facets.floor)
     xyz, old_xyz = raised.xyz, old.xyz
     vertices = on_grid(xyz, np.array(old.scale))
-    near = shapely.STRtree(shapely.points(old_xyz[:, :2])).query(shapely.points(xyz[:, :2]), "dwithin", SAME_VERTEX)
+    near = shapely.STRtree(shapely.points(old_xyz[:, :2])).query(
+        shapely.points(xyz[:, :2]), "dwithin", SAME_VERTEX
+    )
     vertices[near[0], :2] = old.vertices[near[1], :2]
     ours, theirs = near[:, np.abs(xyz[near[0], 2] - old_xyz[near[1], 2]) < SAME_VERTEX]
     vertices[ours] = old.vertices[theirs]
@@ -55,12 +57,20 @@ def rebuilt(facets: Facets, plan: PlanGraph) -> Revision:
     vertices, same = np.unique(vertices, axis=0, return_inverse=True)
     faces = [[_distinct(same.ravel()[ring].tolist()) for ring in face] for face in raised.faces]
     left = [k for k, face in enumerate(faces) if len(face[0]) >= 3]
-    new = replace(old, vertices=vertices, faces=[faces[k] for k in left], surfaces=[raised.surfaces[k] for k in left])
+    new = replace(
+        old,
+        vertices=vertices,
+        faces=[faces[k] for k in left],
+        surfaces=[raised.surfaces[k] for k in left],
+    )
     if new.surfaces.count(ROOF) > sum(map(len, facets.members.values())):
         raise GeometryError("it would gain a roof face")
 
     sources, corners = _sources(facets, plan, new), vertices.tolist()
-    places, old_corners = {tuple(corner): k for k, corner in enumerate(corners)}, old.vertices.tolist()
+    places, old_corners = (
+        {tuple(corner): k for k, corner in enumerate(corners)},
+        old.vertices.tolist(),
+    )
     for k, source in enumerate(sources):
         if source is not None:
             new.surfaces[k], was = old.surfaces[source], _rings(old_corners, old.faces[source])
@@ -84,7 +94,9 @@ def _distinct(ring: list[int]) -> list[int]:
 def _sources(facets: Facets, plan: PlanGraph, new: Solid) -> list[int | None]:
     """The old face of the same facet, wall or floor that each new one overlaps most."""
     old, normals = facets.solid, face_normals(facets.solid)
-    before, after = ([xyz[face[0]] for face in solid.faces] for solid in (old, new) for xyz in [solid.xyz])
+    before, after = (
+        [xyz[face[0]] for face in solid.faces] for solid in (old, new) for xyz in [solid.xyz]
+    )
     roofs = {face for members in facets.members.values() for face in members}
     others, labels = [k for k in range(len(before)) if k not in roofs], sorted(plan.labels())
     sources: list[int | None] = []
@@ -92,13 +104,19 @@ def _sources(facets: Facets, plan: PlanGraph, new: Solid) -> list[int | None]:
         axes = np.array([(-normal[1], normal[0], 0), (0, 0, 1)]).T if kind == WALL else np.eye(3, 2)
         if kind == ROOF:
             misfits = [np.abs(residuals(ring, plan.planes[label])).max() for label in labels]
-            close = (label for label, misfit in zip(labels, misfits) if misfit <= min(misfits) + SAME_VERTEX)
+            close = (
+                label
+                for label, misfit in zip(labels, misfits)
+                if misfit <= min(misfits) + SAME_VERTEX
+            )
             candidates = [face for label in close for face in facets.members[label]]
         elif kind == GROUND:
             candidates = [k for k in others if abs(normals[k, 2]) > PARALLEL]
         else:
             parallel = (k for k in others if normals[k] @ normal > PARALLEL)
-            candidates = [k for k in parallel if abs((before[k].mean(axis=0) - ring[0]) @ normal) < SAME_WALL]
+            candidates = [
+                k for k in parallel if abs((before[k].mean(axis=0) - ring[0]) @ normal) < SAME_WALL
+            ]
         shared = [(_flat(before[k], axes) & _flat(ring, axes)).area for k in candidates]
         is_found = bool(candidates) and (kind != WALL or max(shared) > SAME_WALL**2 / 100)
         sources.append(candidates[int(np.argmax(shared))] if is_found else None)

@@ -19,7 +19,7 @@ from dsmbuild.refine.rebuild import Revision, rebuilt
 from dsmbuild.refine.reshape import reshaped
 from dsmbuild.refine.steps import better_lines, moved_to, steps_of
 from dsmbuild.refine.symmetry import Change, changes_of
-from dsmbuild.solid.fit import distances, roof_heights
+from dsmbuild.solid.fit import roof_heights, triangle_distances
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.triangulate import triangulate
 from dsmbuild.solid.validate import validate
@@ -27,7 +27,10 @@ from dsmbuild.solid.validate import validate
 ATTEMPTS = 6  # each with fewer new planes than the last
 TURNS = 3  # per step: one that moves makes its neighbours new
 
-FITS, NO_PLANE = "its planes fit the heights already", "the heights show no plane near those of its roof"
+FITS, NO_PLANE = (
+    "its planes fit the heights already",
+    "the heights show no plane near those of its roof",
+)
 NO_SOLUTION, INVALID, WORSE = "there is no solution", "it would be invalid", "it would fit worse"
 NO_ROOF = "its roof cannot be read"
 REASONS = (NO_SOLUTION, INVALID, WORSE, FITS, NO_PLANE, NO_ROOF)  # the most telling first
@@ -50,14 +53,22 @@ def refit(solids: list[Solid], points: Floats, params: RefineParams) -> Outcome:
     points = points[np.lexsort(points.T)]  # so that RANSAC draws the same, however they were read
     outcome, reasons, bodies = Outcome(), [], _bodies(solids)
     wholes = [
-        _joined([solids[k] for k in places]) if not is_shell else solids[places[0]] for places, is_shell in bodies
+        _joined([solids[k] for k in places]) if not is_shell else solids[places[0]]
+        for places, is_shell in bodies
     ]
     meshes = list(map(triangles_of, wholes))
-    highest = np.nan_to_num([roof_heights(points, mesh) for mesh in meshes], nan=-np.inf).argmax(axis=0)
+    highest = np.nan_to_num([roof_heights(points, mesh) for mesh in meshes], nan=-np.inf).argmax(
+        axis=0
+    )
     for k, ((places, is_shell), whole) in enumerate(zip(bodies, wholes)):
 
         def misfits(solid: Solid, k: int = k) -> Floats:
-            return distances(points, np.concatenate([*meshes[:k], triangles_of(solid), *meshes[k + 1 :]])) ** 2
+            return (
+                triangle_distances(
+                    points, np.concatenate([*meshes[:k], triangles_of(solid), *meshes[k + 1 :]])
+                )
+                ** 2
+            )
 
         try:
             facets = facets_of(replace(whole, closed=is_shell))
@@ -67,15 +78,21 @@ def refit(solids: list[Solid], points: Floats, params: RefineParams) -> Outcome:
         labels = np.where(highest == k, facets.labels_at(points), -1)
         plan, result = _refit(facets, points, labels, misfits, params, outcome)
         if facets.is_extrusion and params.steps:
-            result = _place_steps(facets, plan, result, points[highest == k], misfits, params, outcome)
+            result = _place_steps(
+                facets, plan, result, points[highest == k], misfits, params, outcome
+            )
         if isinstance(result, str):
             reasons.append(result)
             continue
         meshes[k] = triangles_of(result.new)
         parts = [result] if is_shell else _parted(result.new, [solids[place] for place in places])
-        outcome.revisions |= {place: part for place, part in zip(places, parts) if not all(part.kept)}
+        outcome.revisions |= {
+            place: part for place, part in zip(places, parts) if not all(part.kept)
+        }
     if not outcome.revisions:
-        outcome.reason = min(reasons, key=lambda reason: REASONS.index(reason.partition(" (")[0]), default=FITS)
+        outcome.reason = min(
+            reasons, key=lambda reason: REASONS.index(reason.partition(" (")[0]), default=FITS
+        )
     return outcome
 
 
@@ -93,9 +110,14 @@ def _refit(
         return facets.plan, NO_PLANE
 
     def worth(change: Change) -> float:
-        return sum(gain(facets.plan.planes[k], plane, points[labels == k]) for k, plane in change.planes.items())
+        return sum(
+            gain(facets.plan.planes[k], plane, points[labels == k])
+            for k, plane in change.planes.items()
+        )
 
-    changes = sorted((each for each in changes_of(facets, estimates, params) if worth(each) > 0), key=worth)
+    changes = sorted(
+        (each for each in changes_of(facets, estimates, params) if worth(each) > 0), key=worth
+    )
     reasons, before = list[str](), misfits(facets.solid) if changes else np.zeros(0)
     while changes and len(reasons) < ATTEMPTS:
         planes = {label: plane for change in changes for label, plane in change.planes.items()}
@@ -104,7 +126,9 @@ def _refit(
         try:
             if joints.knots:  # flat roofs meet nothing, and need no solver
                 started, ties = time.perf_counter(), [list(change.planes) for change in changes]
-                solution = close_ridges(joints, facets.outline, ties, params, shrink=facets.is_extrusion)
+                solution = close_ridges(
+                    joints, facets.outline, ties, params, shrink=facets.is_extrusion
+                )
                 outcome.solves.append(time.perf_counter() - started)
                 plan, blamed = solution.plan, [knot.labels for knot in solution.missed]
                 if blamed:
@@ -120,8 +144,15 @@ def _refit(
             reasons.append(WORSE)
             blamed = [[max(planes, key=lambda label: loss[labels == label].sum())]]
         # The changes are in rising order of worth, so the first that is to blame goes, or else the lesser half.
-        firsts = {next((k for k, each in enumerate(changes) if each.planes.keys() & its), -1) for its in blamed} - {-1}
-        changes = [each for k, each in enumerate(changes) if k not in (firsts or range((len(changes) + 1) // 2))]
+        firsts = {
+            next((k for k, each in enumerate(changes) if each.planes.keys() & its), -1)
+            for its in blamed
+        } - {-1}
+        changes = [
+            each
+            for k, each in enumerate(changes)
+            if k not in (firsts or range((len(changes) + 1) // 2))
+        ]
     return facets.plan, reasons[0] if reasons else FITS
 
 
@@ -138,7 +169,9 @@ def _place_steps(
         tried.add((a, b))
         for line in better_lines(plan, a, b, points, params.delta0):
             with contextlib.suppress(GeometryError):
-                revision = _revised(facets, moved := moved_to(plan, a, b, line, params.delta0), params.delta0)
+                revision = _revised(
+                    facets, moved := moved_to(plan, a, b, line, params.delta0), params.delta0
+                )
                 if (total := misfits(revision.new).sum()) < least:
                     plan, result, least, outcome.steps = moved, revision, total, outcome.steps + 1
                     break
@@ -177,12 +210,20 @@ def _bodies(solids: list[Solid]) -> list[tuple[list[int], bool]]:
 def _joined(solids: list[Solid]) -> Solid:
     starts = accumulate((len(solid.vertices) for solid in solids), initial=0)
     faces = [
-        [[start + v for v in ring] for ring in face] for solid, start in zip(solids, starts) for face in solid.faces
+        [[start + v for v in ring] for ring in face]
+        for solid, start in zip(solids, starts)
+        for face in solid.faces
     ]
-    vertices, kinds = np.concatenate([s.vertices for s in solids]), [kind for s in solids for kind in s.surfaces]
+    vertices, kinds = (
+        np.concatenate([s.vertices for s in solids]),
+        [kind for s in solids for kind in s.surfaces],
+    )
     return replace(solids[0], vertices=vertices, faces=faces, surfaces=kinds)
 
 
 def _parted(whole: Solid, solids: list[Solid]) -> list[Revision]:
     shares = np.split(whole.vertices, np.cumsum([len(solid.vertices) for solid in solids]))
-    return [Revision(old, replace(old, vertices=its), list(range(len(old.faces)))) for old, its in zip(solids, shares)]
+    return [
+        Revision(old, replace(old, vertices=its), list(range(len(old.faces))))
+        for old, its in zip(solids, shares)
+    ]

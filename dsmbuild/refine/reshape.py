@@ -19,8 +19,17 @@ THICKEST = 0.6  # m: what hangs no further under a roof, such as a soffit, follo
 
 def reshaped(facets: Facets, plan: PlanGraph, reach: float) -> Solid:
     """The vertices over one another move together, and stay in their walls. Those that need not move do not."""
-    solid, xyz, old, new = facets.solid, facets.solid.xyz, np.array(facets.plan.planes), np.array(plan.planes)
-    changed = {k for k in facets.shadows if np.abs(heights_on(new[k] - old[k], facets.corners(k))).max() > RESOLUTION}
+    solid, xyz, old, new = (
+        facets.solid,
+        facets.solid.xyz,
+        np.array(facets.plan.planes),
+        np.array(plan.planes),
+    )
+    changed = {
+        k
+        for k in facets.shadows
+        if np.abs(heights_on(new[k] - old[k], facets.corners(k))).max() > RESOLUTION
+    }
     (on, under), normals = _carriers(facets), face_normals(solid)
     walls: list[list[Floats]] = [[] for _ in xyz]
     for face, normal in zip(solid.faces, normals):
@@ -28,14 +37,18 @@ def reshaped(facets: Facets, plan: PlanGraph, reach: float) -> Solid:
             for vertex in np.concatenate(face):
                 walls[vertex].append(normal[:2])
     corners = [vertex for vertex in facets.plan.left if vertex in plan.left]
-    before, after = (np.array([each.xy[vertex] for vertex in corners]) for each in (facets.plan, plan))
+    before, after = (
+        np.array([each.xy[vertex] for vertex in corners]) for each in (facets.plan, plan)
+    )
 
     vertices, scale = solid.vertices.copy(), np.array(solid.scale)
     for column in _columns(xyz):
         xy = xyz[column[0], :2]
         nearest = (distances := np.hypot(*(before - xy).T)).argmin()
         shift = after[nearest] - before[nearest] if distances[nearest] < CLEARANCE else np.zeros(2)
-        if np.abs(shift).max() < RESOLUTION and all(changed.isdisjoint(on[v] + under[v]) for v in column):
+        if np.abs(shift).max() < RESOLUTION and all(
+            changed.isdisjoint(on[v] + under[v]) for v in column
+        ):
             continue
         meeting = [new[on[v][0]] - new[label] for v in column for label in on[v][1:]]
         shift = shift + _slide(xy + shift, meeting, [normal for v in column for normal in walls[v]])
@@ -44,11 +57,17 @@ def reshaped(facets: Facets, plan: PlanGraph, reach: float) -> Solid:
         vertices[column, :2] += on_grid(shift, scale[:2])
         for v in column:
             here = np.append(vertices[v, :2] * scale[:2], 1)
-            if on[v] and (not changed.isdisjoint(on[v]) or (vertices[v] != solid.vertices[v]).any()):
+            if on[v] and (
+                not changed.isdisjoint(on[v]) or (vertices[v] != solid.vertices[v]).any()
+            ):
                 level = [label for label in on[v] if not new[label, :2].any()]
-                vertices[v, 2:] += on_grid((new[level or on[v]] @ here).mean() - xyz[v, 2:], scale[2:])
+                vertices[v, 2:] += on_grid(
+                    (new[level or on[v]] @ here).mean() - xyz[v, 2:], scale[2:]
+                )
             for label in under[v]:
-                vertices[v, 2:] += on_grid(new[[label]] @ here - heights_on(old[label], xyz[[v]]), scale[2:])
+                vertices[v, 2:] += on_grid(
+                    new[[label]] @ here - heights_on(old[label], xyz[[v]]), scale[2:]
+                )
     result = replace(solid, vertices=vertices)
     if ((face_normals(result) * normals).sum(axis=1) < 0).any():
         raise GeometryError("a face would turn over")
@@ -66,7 +85,9 @@ def on_grid(lengths: Floats, scale: Floats) -> Ints:
 def face_normals(solid: Solid) -> Floats:
     measures = measure_faces(solid)
     slope, azimuth = np.radians(measures.slope), np.radians(measures.azimuth)
-    return np.column_stack([np.sin(slope) * np.sin(azimuth), np.sin(slope) * np.cos(azimuth), np.cos(slope)])
+    return np.column_stack(
+        [np.sin(slope) * np.sin(azimuth), np.sin(slope) * np.cos(azimuth), np.cos(slope)]
+    )
 
 
 def _widths(solid: Solid) -> Floats:
@@ -78,8 +99,17 @@ def _widths(solid: Solid) -> Floats:
 def _carriers(facets: Facets) -> tuple[list[list[int]], list[list[int]]]:
     """For each vertex the facets that it lies on, and else the one that it hangs under, if any."""
     solid, xyz = facets.solid, facets.solid.xyz
-    on, under, depths = [list[int]() for _ in xyz], [list[int]() for _ in xyz], np.full(len(xyz), THICKEST)
-    floors = [vertex for face, kind in zip(solid.faces, solid.surfaces) if kind == GROUND for vertex in face[0]]
+    on, under, depths = (
+        [list[int]() for _ in xyz],
+        [list[int]() for _ in xyz],
+        np.full(len(xyz), THICKEST),
+    )
+    floors = [
+        vertex
+        for face, kind in zip(solid.faces, solid.surfaces)
+        if kind == GROUND
+        for vertex in face[0]
+    ]
     is_free, points = xyz[:, 2] > facets.floor + PLANARITY, shapely.points(xyz[:, :2])
     is_free[floors] = False
     for label, members in facets.members.items():
@@ -88,7 +118,9 @@ def _carriers(facets: Facets) -> tuple[list[list[int]], list[list[int]]]:
         shadows = [shapely.Polygon(xyz[solid.faces[face][0], :2]) for face in members]
         near = near[shapely.dwithin(points[near], shapely.GeometryCollection(shadows), CLEARANCE)]
         own = {vertex for face in members for ring in solid.faces[face] for vertex in ring}
-        for vertex in own.union(near[depth[near] < (SAME_HEIGHT if facets.is_extrusion else CLEARANCE)].tolist()):
+        for vertex in own.union(
+            near[depth[near] < (SAME_HEIGHT if facets.is_extrusion else CLEARANCE)].tolist()
+        ):
             on[vertex].append(label)
         for vertex in near[depth[near] < depths[near]]:
             under[vertex], depths[vertex] = [label], depth[vertex]

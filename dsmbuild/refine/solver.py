@@ -56,16 +56,25 @@ class Program:
 
         A very large program is relaxed, so that its whole variables may come out as fractions.
         """
-        (low, high, costs, whole), (rows, columns, values) = np.array(self._columns).T, zip(*self._entries)
+        (low, high, costs, whole), (rows, columns, values) = (
+            np.array(self._columns).T,
+            zip(*self._entries),
+        )
         places = np.array(rows, np.int32), np.array(columns, np.int32)
         matrix = csc_array((values, places), (len(self._limits), len(costs)))
         problem = {"integrality": whole * (whole.sum() <= MOST_WHOLE), "bounds": Bounds(low, high)}
         problem["constraints"] = LinearConstraint(matrix, *np.array(self._limits).T)
         # Threads would not survive a fork. This heuristic alone takes longer than the rest of a house's solve.
         options = {"node_limit": nodes, "threads": 1, "mip_heuristic_run_feasibility_jump": False}
-        with _ONE_AT_A_TIME, _silence(), warnings.catch_warnings(action="ignore"):  # of options that scipy hands on
+        with (
+            _ONE_AT_A_TIME,
+            _silence(),
+            warnings.catch_warnings(action="ignore"),
+        ):  # of options that scipy hands on
             result = milp(costs, **problem, options=options)
-            if result.x is None and result.status == REFUSED:  # the calling program has started more threads
+            if (
+                result.x is None and result.status == REFUSED
+            ):  # the calling program has started more threads
                 result = milp(costs, **problem, options={"node_limit": nodes})
         return None if result.x is None else np.asarray(result.x)
 

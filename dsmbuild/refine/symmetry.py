@@ -28,16 +28,27 @@ class Change:
     planes: dict[int, Floats]
 
 
-def changes_of(facets: Facets, estimates: dict[int, Estimate], params: RefineParams) -> list[Change]:
+def changes_of(
+    facets: Facets, estimates: dict[int, Estimate], params: RefineParams
+) -> list[Change]:
     """The planes to take. A facet that differs too little by itself still follows its mirror image."""
     old = np.array(facets.plan.planes)
     centres = {label: np.array(facets.shadows[label].centroid.coords[0]) for label in estimates}
-    new = {label for label, each in estimates.items() if is_new(old[label], each.plane, centres[label], params)}
+    new = {
+        label
+        for label, each in estimates.items()
+        if is_new(old[label], each.plane, centres[label], params)
+    }
     changes, left = [], set(estimates)
     for group, stretch, is_shared in _regularities(facets, sorted(estimates)):
         if left.issuperset(group) and not new.isdisjoint(group):
-            planes = _stretched({label: old[label] * stretch for label in group}, estimates, is_shared)
-            if all(_departure(plane, estimates[label]) < params.symmetry for label, plane in planes.items()):
+            planes = _stretched(
+                {label: old[label] * stretch for label in group}, estimates, is_shared
+            )
+            if all(
+                _departure(plane, estimates[label]) < params.symmetry
+                for label, plane in planes.items()
+            ):
                 changes.append(Change(planes))
                 left -= set(group)
     return changes + [Change({label: estimates[label].plane}) for label in sorted(left & new)]
@@ -49,13 +60,18 @@ def _regularities(facets: Facets, labels: list[int]) -> Iterator[tuple[list[int]
     rises = np.hypot(planes[:, 0], planes[:, 1])
     pitch = np.degrees(np.arctan(rises))
     sloping = {label for label in labels if pitch[label] > SAME_PITCH}
-    touching = [(left, right) for _, _, left, right in facets.plan.edges() if {left, right} <= sloping]
+    touching = [
+        (left, right) for _, _, left, right in facets.plan.edges() if {left, right} <= sloping
+    ]
     groups = connected((a, b) for a, b in touching if abs(pitch[a] - pitch[b]) < SAME_PITCH)
     pairs = [
         [a, b]
-        for group in connected(touching)  # the lower slopes of a mansard mirror each other without touching
+        for group in connected(
+            touching
+        )  # the lower slopes of a mansard mirror each other without touching
         for a, b in combinations(group, 2)
-        if abs(pitch[a] - pitch[b]) < SAME_PITCH and planes[a, :2] @ planes[b, :2] < OPPOSITE * rises[a] * rises[b]
+        if abs(pitch[a] - pitch[b]) < SAME_PITCH
+        and planes[a, :2] @ planes[b, :2] < OPPOSITE * rises[a] * rises[b]
     ]
     pairs.sort(key=lambda pair: facets.shadows[pair[0]].distance(facets.shadows[pair[1]]))
     yield from (([label], False, True) for label in labels)
@@ -63,16 +79,24 @@ def _regularities(facets: Facets, labels: list[int]) -> Iterator[tuple[list[int]
     yield from (([label], True, True) for label in sorted(sloping))
 
 
-def _stretched(old: dict[int, Floats], estimates: dict[int, Estimate], is_shared: bool) -> dict[int, Floats]:
+def _stretched(
+    old: dict[int, Floats], estimates: dict[int, Estimate], is_shared: bool
+) -> dict[int, Floats]:
     """The old planes under the scale and the lifts that fit their inliers best."""
     before = [heights_on(plane, estimates[label].inliers) for label, plane in old.items()]
     after = [estimates[label].inliers[:, 2] for label in old]
     means = [
         [np.concatenate(z).mean()] * len(z) if is_shared else [its.mean() for its in z] for z in (before, after)
     ]  # fmt: skip
-    u, v = (np.concatenate([its - mean for its, mean in zip(*each)]) for each in zip((before, after), means))
+    u, v = (
+        np.concatenate([its - mean for its, mean in zip(*each)])
+        for each in zip((before, after), means)
+    )
     scale = (u * v).sum() / max((u * u).sum(), 1e-12)
-    return {label: scale * old[label] + (0, 0, new - scale * was) for label, was, new in zip(old, *means)}
+    return {
+        label: scale * old[label] + (0, 0, new - scale * was)
+        for label, was, new in zip(old, *means)
+    }
 
 
 def _departure(plane: Floats, estimate: Estimate) -> float:

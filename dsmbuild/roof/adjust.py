@@ -19,12 +19,18 @@ DENSE_LIMIT = 300  # unknowns
 LIFT, PITCH, TWIST = 3.0, 40.0, 400.0
 SQUARE, EXACT = 100.0, 3000.0
 
-Meetings = dict[int, set[tuple[int, int]]]  # vertex -> pairs of labels that are to be equally high there
-Steps = list[tuple[int, int, float]]  # two vertices, and the angle that the edge between them is to have
-Row = tuple[float, float, list[tuple[int, float]]]  # weight, right-hand side, (unknown, coefficient)
+Meetings = dict[
+    int, set[tuple[int, int]]
+]  # vertex -> pairs of labels that are to be equally high there
+Steps = list[
+    tuple[int, int, float]
+]  # two vertices, and the angle that the edge between them is to have
+Row = tuple[
+    float, float, list[tuple[int, float]]
+]  # weight, right-hand side, (unknown, coefficient)
 
 
-def adjust(graph: PlanGraph, meetings: Meetings, steps: Steps) -> tuple[PlanGraph, set[int]]:
+def adjust_plan(graph: PlanGraph, meetings: Meetings, steps: Steps) -> tuple[PlanGraph, set[int]]:
     """The adjusted plan, which is `graph` itself if nothing needs to move, and the vertices with a condition unmet."""
     unmet = _unmet(graph, meetings, steps)
     for _ in range(2):
@@ -35,18 +41,24 @@ def adjust(graph: PlanGraph, meetings: Meetings, steps: Steps) -> tuple[PlanGrap
     return graph, unmet
 
 
-def gap(graph: PlanGraph, vertex: int, one: int, other: int) -> float:
+def height_gap(graph: PlanGraph, vertex: int, one: int, other: int) -> float:
     """How much higher one label's plane is on a vertex than the other's."""
     return graph.height(one, vertex) - graph.height(other, vertex)
 
 
 def across(graph: PlanGraph, a: int, b: int, angle: float) -> float:
     """How far `b` is to the left of the line through `a` at this angle."""
-    return (graph.xy[b][1] - graph.xy[a][1]) * math.cos(angle) - (graph.xy[b][0] - graph.xy[a][0]) * math.sin(angle)
+    return (graph.xy[b][1] - graph.xy[a][1]) * math.cos(angle) - (
+        graph.xy[b][0] - graph.xy[a][0]
+    ) * math.sin(angle)
 
 
 def _unmet(graph: PlanGraph, meetings: Meetings, steps: Steps) -> set[int]:
-    unmet = {v for v, pairs in meetings.items() if any(abs(gap(graph, v, *pair)) > CLOSED for pair in pairs)}
+    unmet = {
+        v
+        for v, pairs in meetings.items()
+        if any(abs(height_gap(graph, v, *pair)) > CLOSED for pair in pairs)
+    }
     for a, b, angle in steps:
         if abs(across(graph, a, b, angle)) > MAX_SKEW * graph.length(a, b):
             unmet.update((a, b))
@@ -61,8 +73,13 @@ def _solve_and_move(graph: PlanGraph, meetings: Meetings, steps: Steps) -> None:
         return len(stiffness) - 1
 
     # A vertex moves along these directions, and a plane lifts, and tilts about its centre unless it is level.
-    bound = {vertex for vertex, pairs in meetings.items() if pairs} | {end for step in steps for end in step[:2]}
-    moves = {vertex: [(unknown(1.0), x, y) for x, y in _freedom(graph, vertex)] for vertex in sorted(bound)}
+    bound = {vertex for vertex, pairs in meetings.items() if pairs} | {
+        end for step in steps for end in step[:2]
+    }
+    moves = {
+        vertex: [(unknown(1.0), x, y) for x, y in _freedom(graph, vertex)]
+        for vertex in sorted(bound)
+    }
     corners = defaultdict(list)
     for vertex, arms in graph.left.items():
         for label in arms.values():
@@ -73,7 +90,10 @@ def _solve_and_move(graph: PlanGraph, meetings: Meetings, steps: Steps) -> None:
         tilts = []
         if slope := math.hypot(*graph.planes[label][:2]):
             u, v = graph.planes[label][0] / slope, graph.planes[label][1] / slope
-            tilts = [(unknown(weight), a, b, -a * x - b * y) for weight, a, b in ((PITCH, u, v), (TWIST, -v, u))]
+            tilts = [
+                (unknown(weight), a, b, -a * x - b * y)
+                for weight, a, b in ((PITCH, u, v), (TWIST, -v, u))
+            ]
         changes[label] = [(unknown(LIFT), 0, 0, 1.0), *tilts]
 
     rows: list[Row] = []
@@ -84,19 +104,28 @@ def _solve_and_move(graph: PlanGraph, meetings: Meetings, steps: Steps) -> None:
             terms = [(k, (a1 - a2) * dx + (b1 - b2) * dy) for k, dx, dy in moves[vertex]]
             for label, sign in ((one, 1), (other, -1)):
                 terms += [(k, sign * (a * x + b * y + c)) for k, a, b, c in changes[label]]
-            rows.append((EXACT, -gap(graph, vertex, one, other), terms))
+            rows.append((EXACT, -height_gap(graph, vertex, one, other), terms))
     for a, b, angle in steps:
         cos, sin = math.cos(angle), math.sin(angle)
-        terms = [(k, sign * (dy * cos - dx * sin)) for v, sign in ((a, -1), (b, 1)) for k, dx, dy in moves[v]]
+        terms = [
+            (k, sign * (dy * cos - dx * sin))
+            for v, sign in ((a, -1), (b, 1))
+            for k, dx, dy in moves[v]
+        ]
         rows.append((SQUARE, -across(graph, a, b, angle), terms))
 
     amounts = _least_squares(rows, np.array(stiffness))
     for vertex, directions in moves.items():
         for k, dx, dy in directions:
-            graph.xy[vertex] = graph.xy[vertex][0] + amounts[k] * dx, graph.xy[vertex][1] + amounts[k] * dy
+            graph.xy[vertex] = (
+                graph.xy[vertex][0] + amounts[k] * dx,
+                graph.xy[vertex][1] + amounts[k] * dy,
+            )
     for label, its_changes in changes.items():
         for k, *change in its_changes:
-            graph.planes[label] = [value + amounts[k] * part for value, part in zip(graph.planes[label], change)]
+            graph.planes[label] = [
+                value + amounts[k] * part for value, part in zip(graph.planes[label], change)
+            ]
 
 
 def _freedom(graph: PlanGraph, vertex: int) -> list[tuple[float, float]]:
@@ -105,12 +134,18 @@ def _freedom(graph: PlanGraph, vertex: int) -> list[tuple[float, float]]:
     if graph.is_corner(vertex):
         return []
     rail = next(v for v, label in graph.left[vertex].items() if label == OUTSIDE)
-    (x, y), (rx, ry), length = graph.xy[vertex], graph.xy[rail], max(graph.length(vertex, rail), 1e-9)
+    (x, y), (rx, ry), length = (
+        graph.xy[vertex],
+        graph.xy[rail],
+        max(graph.length(vertex, rail), 1e-9),
+    )
     return [((rx - x) / length, (ry - y) / length)]
 
 
 def _least_squares(rows: list[Row], stiffness: Floats) -> list[float]:
-    entries = [(i, k, weight * value) for i, (weight, _, terms) in enumerate(rows) for k, value in terms]
+    entries = [
+        (i, k, weight * value) for i, (weight, _, terms) in enumerate(rows) for k, value in terms
+    ]
     if not entries:
         return [0.0] * len(stiffness)
     row, col, values = zip(*entries)

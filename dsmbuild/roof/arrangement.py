@@ -35,37 +35,51 @@ class Arrangement:
 
 
 @kernel
-def extended(segments: Floats) -> Floats:
+def extend_segments(segments: Floats) -> Floats:
     """Segments (m, 4) made longer at both ends, so that they reach the lines that they should meet."""
     longer = np.empty((len(segments), 4))
     for k in range(len(segments)):
         length = math.hypot(segments[k, 2] - segments[k, 0], segments[k, 3] - segments[k, 1])
         for j in range(4):
-            longer[k, j] = segments[k, j] + OVERRUN * ((segments[k, j] - segments[k, j ^ 2]) / length)
+            longer[k, j] = segments[k, j] + OVERRUN * (
+                (segments[k, j] - segments[k, j ^ 2]) / length
+            )
     return longer
 
 
-def arrange(sides: Floats, segments: Floats, points: Floats) -> Arrangement:
+def build_arrangement(sides: Floats, segments: Floats, points: Floats) -> Arrangement:
     """Cut the outline with these `sides` (s, 4) by `segments` (m, 4), in order, and locate `points` (n, 2)."""
     require_within_limit(len(segments), "lines")
     cuts, capacity = np.concatenate([sides, segments]), 16 * (len(sides) + len(segments))
     while True:
-        xy, half, pieces, piece_of, used = _arrange(cuts, len(sides), np.ascontiguousarray(points), capacity)
+        xy, half, pieces, piece_of, used = _arrange(
+            cuts, len(sides), np.ascontiguousarray(points), capacity
+        )
         require_within_limit(used[2], "pieces")
         if used[0] >= 0:
-            return Arrangement(xy[: used[0]], *_inside(half[: used[1]], pieces[: used[2]], piece_of))
+            return Arrangement(
+                xy[: used[0]], *_inside(half[: used[1]], pieces[: used[2]], piece_of)
+            )
         capacity *= 4
 
 
 @kernel
 def _inside(half: Ints, pieces: Ints, piece_of: Ints) -> tuple[Ints, Ints, int]:
     """The edges, the points' pieces and the number of pieces, with only those inside the outline numbered."""
-    number, edges, count, kept = np.empty(len(pieces), np.int64), np.empty((len(half) // 2, 4), np.int64), 0, 0
+    number, edges, count, kept = (
+        np.empty(len(pieces), np.int64),
+        np.empty((len(half) // 2, 4), np.int64),
+        0,
+        0,
+    )
     for piece in range(len(pieces)):
         number[piece], count = (-1, count) if pieces[piece, _OUTSIDE] else (count, count + 1)
     for edge in range(0, len(half), 2):
         for side in range(2):
-            edges[kept, side], edges[kept, side + 2] = half[edge + side, _START], number[half[edge + side, _PIECE]]
+            edges[kept, side], edges[kept, side + 2] = (
+                half[edge + side, _START],
+                number[half[edge + side, _PIECE]],
+            )
         kept += edges[kept, 2] != edges[kept, 3]
     for point in range(len(piece_of)):
         piece_of[point] = number[piece_of[point]]
@@ -73,7 +87,9 @@ def _inside(half: Ints, pieces: Ints, piece_of: Ints) -> tuple[Ints, Ints, int]:
 
 
 @kernel
-def _arrange(cuts: Floats, side_count: int, points: Floats, capacity: int) -> tuple[Floats, Ints, Ints, Ints, Ints]:
+def _arrange(
+    cuts: Floats, side_count: int, points: Floats, capacity: int
+) -> tuple[Floats, Ints, Ints, Ints, Ints]:
     xy, half = np.empty((2 * capacity, 2)), np.zeros((6 * capacity, 4), np.int64)
     pieces, boxes = np.zeros((capacity, 3), np.int64), np.empty((capacity, 4))
     following = np.arange(len(points)) - 1  # the points of each piece, as a linked list
@@ -111,7 +127,9 @@ def _arrange(cuts: Floats, side_count: int, points: Floats, capacity: int) -> tu
                     return xy, half, pieces, following, used
         if k == side_count - 1:
             for piece in range(1, used[2]):
-                pieces[piece, _OUTSIDE] = not _is_inside(xy, half, pieces[piece, _EDGE], cuts[:side_count])
+                pieces[piece, _OUTSIDE] = not _is_inside(
+                    xy, half, pieces[piece, _EDGE], cuts[:side_count]
+                )
 
     piece_of = np.zeros(len(points), np.int64)
     for piece in range(used[2]):
@@ -124,7 +142,9 @@ def _arrange(cuts: Floats, side_count: int, points: Floats, capacity: int) -> tu
 @kernel
 def _is_near(cut: Floats, boxes: Floats, piece: int) -> bool:
     across = boxes[piece, 0] <= max(cut[0], cut[2]) and boxes[piece, 2] >= min(cut[0], cut[2])
-    return across and boxes[piece, 1] <= max(cut[1], cut[3]) and boxes[piece, 3] >= min(cut[1], cut[3])
+    return (
+        across and boxes[piece, 1] <= max(cut[1], cut[3]) and boxes[piece, 3] >= min(cut[1], cut[3])
+    )
 
 
 @kernel
@@ -188,7 +208,12 @@ def _cut(xy: Floats, half: Ints, pieces: Ints, used: Ints, piece: int, cut: Floa
     chord, new, after, before = used[1], used[2], half[leaving, _NEXT], half[entering, _PREVIOUS]
     used[1], used[2] = chord + 2, new + 1
     half[chord, _START], half[chord + 1, _START] = half[after, _START], half[entering, _START]
-    for first, second in ((leaving, chord), (chord, entering), (before, chord + 1), (chord + 1, after)):
+    for first, second in (
+        (leaving, chord),
+        (chord, entering),
+        (before, chord + 1),
+        (chord + 1, after),
+    ):
         _link(half, first, second)
     pieces[new, _EDGE], pieces[piece, _EDGE], half[chord + 1, _PIECE] = chord, chord + 1, piece
     while half[chord, _PIECE] != new:
@@ -208,7 +233,11 @@ def _split_edge(xy: Floats, half: Ints, used: Ints, edge: int, x: float, y: floa
     vertex, new, twin = used[0], used[1], edge ^ 1
     used[0], used[1] = vertex + 1, new + 2
     xy[vertex, 0], xy[vertex, 1] = x, y
-    half[new, _START], half[new + 1, _START], half[twin, _START] = vertex, half[twin, _START], vertex
+    half[new, _START], half[new + 1, _START], half[twin, _START] = (
+        vertex,
+        half[twin, _START],
+        vertex,
+    )
     half[new, _PIECE], half[new + 1, _PIECE] = half[edge, _PIECE], half[twin, _PIECE]
     after, before = half[edge, _NEXT], half[twin, _PREVIOUS]
     for first, second in ((edge, new), (new, after), (before, new + 1), (new + 1, twin)):
@@ -216,11 +245,15 @@ def _split_edge(xy: Floats, half: Ints, used: Ints, edge: int, x: float, y: floa
 
 
 @kernel
-def _share_points(pieces: Ints, following: Ints, points: Floats, right: int, left: int, cut: Floats) -> None:
+def _share_points(
+    pieces: Ints, following: Ints, points: Floats, right: int, left: int, cut: Floats
+) -> None:
     point = pieces[right, _POINT]
     pieces[right, _POINT] = pieces[left, _POINT] = -1
     while point >= 0:
-        side = (cut[2] - cut[0]) * (points[point, 1] - cut[1]) - (cut[3] - cut[1]) * (points[point, 0] - cut[0])
+        side = (cut[2] - cut[0]) * (points[point, 1] - cut[1]) - (cut[3] - cut[1]) * (
+            points[point, 0] - cut[0]
+        )
         piece, after = left if side > 0 else right, following[point]
         following[point], pieces[piece, _POINT] = pieces[piece, _POINT], point
         point = after

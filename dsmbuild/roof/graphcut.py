@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsmbuild.grouping import group
+from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
 EPSILON = 1e-9
 MAX_SWEEPS = 4
-MOST_NEIGHBOURS = 200  # a face with more is kept, since each of them would be tried on each of its nodes
+MOST_NEIGHBOURS = (
+    200  # a face with more is kept, since each of them would be tried on each of its nodes
+)
 LOW_STEP = 0.15  # m
 
 # The columns of a border: x1, y1, x2, y2, and then
-BASE = 4  # what any two different planes pay
+BASE_BORDER = 4  # what any two different planes pay
 STEP = 5  # what a step adds to that
 STEEPNESS = 6  # 1 / the height from which a step pays in full
 LOW = 7  # what a step adds again if it is too low to be a real one
@@ -33,7 +35,7 @@ class Graph(NamedTuple):
     borders: Floats  # (m, 8), by the columns above
 
 
-class Options(NamedTuple):
+class LabelCosts(NamedTuple):
     """The nodes that each plane may take, in rising order, and its misfit there."""
 
     first: Ints  # (k + 1,) where each plane's entries start
@@ -46,7 +48,9 @@ class _State(NamedTuple):
     costs: Floats  # of each node's present label
     supply: Floats  # per node: what it gains by switching, and so its capacity from the source
     capacity: Floats  # per arc
-    level: Ints  # per node: -2 outside the present problem, -1 not reached, else steps from the source
+    level: (
+        Ints  # per node: -2 outside the present problem, -1 not reached, else steps from the source
+    )
     active: Ints
     cursor: Ints
     queue: Ints
@@ -56,29 +60,43 @@ class _State(NamedTuple):
 
 def build_graph(count: int, links: Ints, borders: Floats) -> Graph:
     """A graph of `count` nodes, with `links` (m, 2) and a row of `borders` for each."""
-    arcs, first = group(links.ravel(), count)
+    arcs, first = group_by_key(links.ravel(), count)
     return Graph(first, arcs, links[:, ::-1].astype(np.uint32).ravel(), borders)
 
 
-def label_nodes(graph: Graph, options: Options, planes: Floats, face_prices: Floats, sweeps: int = MAX_SWEEPS) -> Ints:
+def label_nodes(
+    graph: Graph, options: LabelCosts, planes: Floats, face_prices: Floats, sweeps: int = MAX_SWEEPS
+) -> Ints:
     """The plane of each node, after at most `sweeps` expansions of each. One plane must be open to every node."""
     # numba takes in plain tuples much faster than named ones.
     return _minimise(tuple(graph), tuple(options), planes, face_prices, sweeps)
 
 
 @kernel
-def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_prices: Floats, sweeps: int) -> Ints:
-    graph, options = Graph(*graph_fields), Options(*options_fields)
+def _minimise(
+    graph_fields: Any, options_fields: Any, planes: Floats, face_prices: Floats, sweeps: int
+) -> Ints:
+    graph, options = Graph(*graph_fields), LabelCosts(*options_fields)
     n, arcs = len(graph.first) - 1, len(graph.head)
     whole, real = np.zeros((4, n), np.uint32), np.zeros((4, n))
-    labels, active, cursor, queue, level = whole[0], whole[1], whole[2], whole[3], np.zeros(n, np.int64)
+    labels, active, cursor, queue, level = (
+        whole[0],
+        whole[1],
+        whole[2],
+        whole[3],
+        np.zeros(n, np.int64),
+    )
     costs, supply, at_stake, least = real[0], real[1], real[2], real[3]
-    state = _State(labels, costs, supply, np.zeros(arcs), level, active, cursor, queue, at_stake, least)
+    state = _State(
+        labels, costs, supply, np.zeros(arcs), level, active, cursor, queue, at_stake, least
+    )
     for node in range(n):
         level[node], costs[node] = -2, np.inf
     for arc in range(arcs):
         link = arc // 2
-        at_stake[graph.head[arc]] += graph.borders[link, BASE] + graph.borders[link, STEP] + graph.borders[link, LOW]
+        at_stake[graph.head[arc]] += (
+            graph.borders[link, BASE_BORDER] + graph.borders[link, STEP] + graph.borders[link, LOW]
+        )
     for label in range(len(planes)):
         for k in range(options.first[label], options.first[label + 1]):
             node = options.nodes[k]
@@ -88,7 +106,9 @@ def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_price
     for turn in range(sweeps * len(planes)):
         label = turn % len(planes)
         start, end = options.first[label], options.first[label + 1]
-        changed = _expand(graph, planes, state, label, options.nodes[start:end], options.costs[start:end])
+        changed = _expand(
+            graph, planes, state, label, options.nodes[start:end], options.costs[start:end]
+        )
         idle = 1 if changed else idle + 1
         if idle >= len(planes):
             break
@@ -103,16 +123,23 @@ def _minimise(graph_fields: Any, options_fields: Any, planes: Floats, face_price
 def _border(borders: Floats, planes: Floats, link: int, one: int, other: int) -> float:
     if one == other:
         return 0.0
-    a, b, c = planes[one, 0] - planes[other, 0], planes[one, 1] - planes[other, 1], planes[one, 2] - planes[other, 2]
+    a, b, c = (
+        planes[one, 0] - planes[other, 0],
+        planes[one, 1] - planes[other, 1],
+        planes[one, 2] - planes[other, 2],
+    )
     step = (
-        abs(a * borders[link, 0] + b * borders[link, 1] + c) + abs(a * borders[link, 2] + b * borders[link, 3] + c)
+        abs(a * borders[link, 0] + b * borders[link, 1] + c)
+        + abs(a * borders[link, 2] + b * borders[link, 3] + c)
     ) / 2
     extra = borders[link, STEP] + (borders[link, LOW] if step < LOW_STEP else 0.0)
-    return borders[link, BASE] + extra * min(step * borders[link, STEEPNESS], 1.0)
+    return borders[link, BASE_BORDER] + extra * min(step * borders[link, STEEPNESS], 1.0)
 
 
 @kernel
-def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints, costs: Floats) -> bool:
+def _expand(
+    graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints, costs: Floats
+) -> bool:
     """Switch to `alpha` the subset of `nodes` that lowers the energy most. Whether any did."""
     first, arcs, head, borders = graph
     labels, present, supply, capacity, level, active = state[:6]
@@ -121,7 +148,12 @@ def _expand(graph: Graph, planes: Floats, state: _State, alpha: int, nodes: Ints
         node = nodes[k]
         # Otherwise no saving on borders could pay for the switch.
         if labels[node] != alpha and present[node] - costs[k] + state.at_stake[node] > EPSILON:
-            active[count], level[node], supply[node], count = node, -1, present[node] - costs[k], count + 1
+            active[count], level[node], supply[node], count = (
+                node,
+                -1,
+                present[node] - costs[k],
+                count + 1,
+            )
 
     for node in active[:count]:
         for slot in range(first[node], first[node + 1]):
@@ -205,7 +237,9 @@ def _max_flow(graph: Graph, state: _State, active: Ints) -> None:
 
 
 @kernel
-def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floats, state: _State, sweeps: int) -> None:
+def _dissolve_faces(
+    graph: Graph, options: LabelCosts, planes: Floats, prices: Floats, state: _State, sweeps: int
+) -> None:
     """Hand each face that gains less than its price to its neighbours, and then look at those again."""
     first, arcs, head, borders = graph
     labels, mark = state.labels, 0
@@ -227,21 +261,36 @@ def _dissolve_faces(graph: Graph, options: Options, planes: Floats, prices: Floa
                     if labels[other] != label:
                         limit += _border(borders, planes, arcs[slot] // 2, label, labels[other])
                         if met[labels[other]] != mark:
-                            around[neighbours], met[labels[other]], neighbours = labels[other], mark, neighbours + 1
+                            around[neighbours], met[labels[other]], neighbours = (
+                                labels[other],
+                                mark,
+                                neighbours + 1,
+                            )
                     elif seen[other] != mark:
                         face[size], seen[other], size = other, mark, size + 1
             is_tried = 0 < neighbours <= MOST_NEIGHBOURS
-            if is_tried and _dissolve(graph, options, planes, state, face[:size], around[:neighbours], limit, sweeps):
+            if is_tried and _dissolve(
+                graph, options, planes, state, face[:size], around[:neighbours], limit, sweeps
+            ):
                 for node in face[:size]:
                     for slot in range(first[node], first[node + 1]):
                         other = head[arcs[slot]]
-                        if seen[other] > earlier or due[other] != sweep:  # unless its turn is still to come
+                        if (
+                            seen[other] > earlier or due[other] != sweep
+                        ):  # unless its turn is still to come
                             due[other] = sweep + 1
 
 
 @kernel
 def _dissolve(
-    graph: Graph, options: Options, planes: Floats, state: _State, face: Ints, around: Ints, limit: float, sweeps: int
+    graph: Graph,
+    options: LabelCosts,
+    planes: Floats,
+    state: _State,
+    face: Ints,
+    around: Ints,
+    limit: float,
+    sweeps: int,
 ) -> bool:
     """Share out a face among the labels `around` it, if its energy then stays under `limit`."""
     labels, present, label, at_best = state.labels, state.costs, state.labels[face[0]], 0.0
@@ -274,7 +323,7 @@ def _dissolve(
 
 
 @kernel
-def _cost(options: Options, label: int, node: int) -> float:
+def _cost(options: LabelCosts, label: int, node: int) -> float:
     low, high = np.int64(options.first[label]), np.int64(options.first[label + 1])
     while low < high:
         middle = (low + high) // 2
@@ -293,7 +342,9 @@ def _energy(graph: Graph, planes: Floats, state: _State, nodes: Ints) -> float:
         total += state.costs[node]
         for slot in range(first[node], first[node + 1]):
             if level[head[arcs[slot]]] == -2:
-                total += _border(borders, planes, arcs[slot] // 2, labels[node], labels[head[arcs[slot]]])
+                total += _border(
+                    borders, planes, arcs[slot] // 2, labels[node], labels[head[arcs[slot]]]
+                )
         level[node] = -1  # its links are counted
     for node in nodes:
         level[node] = -2

@@ -6,21 +6,26 @@ import shapely
 from dsmbuild.model import RESOLUTION, Floats, RoofPlan
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
-PERCENTILE = 70
-STOREY = 3.0  # m: LoD1.3 keeps the steps of at least this height
+LOD1_PERCENTILE = 70
+LOD13_MIN_STEP = 3.0  # m: LoD1.3 keeps the steps of at least this height
 
 
-def flatten(plan: RoofPlan, samples: Floats, *, step: float = STOREY) -> RoofPlan:
+def flatten_roof(plan: RoofPlan, samples: Floats, *, step: float = LOD13_MIN_STEP) -> RoofPlan:
     """Merge neighbouring faces, closest medians first, while those differ by less than `step`.
 
     Each part is then flat at its 70th percentile. The heights are the plan's own at `samples` (n, 2),
     so that a tree or a gap in the data has no say. An infinite `step` gives LoD1.2.
     """
     heights = dict(enumerate(_face_heights(plan, samples)))
-    numbered = np.column_stack([np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces), dtype=float)])
+    numbered = np.column_stack(
+        [np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces), dtype=float)]
+    )
     graph = PlanGraph.from_plan(RoofPlan(plan.vertices, plan.faces, numbered))
     pairs = {(min(edge[2:]), max(edge[2:])) for edge in graph.edges() if OUTSIDE not in edge[2:]}
-    medians, part = {face: float(np.quantile(z, 0.5)) for face, z in heights.items()}, np.arange(len(plan.faces))
+    medians, part = (
+        {face: float(np.quantile(z, 0.5)) for face, z in heights.items()},
+        np.arange(len(plan.faces)),
+    )
     while pairs:
         difference, kept, gone = min((abs(medians[a] - medians[b]), a, b) for a, b in pairs)
         if difference >= step:
@@ -28,11 +33,16 @@ def flatten(plan: RoofPlan, samples: Floats, *, step: float = STOREY) -> RoofPla
         part[part == gone] = kept
         heights[kept] = np.concatenate([heights[kept], heights.pop(gone)])
         medians[kept] = float(np.quantile(heights[kept], 0.5))
-        pairs = {(min(part[a], part[b]), max(part[a], part[b])) for a, b in pairs if part[a] != part[b]}
+        pairs = {
+            (min(part[a], part[b]), max(part[a], part[b])) for a, b in pairs if part[a] != part[b]
+        }
     levels = {
-        face: round(float(np.quantile(z, PERCENTILE / 100)) / RESOLUTION) * RESOLUTION for face, z in heights.items()
+        face: round(float(np.quantile(z, LOD1_PERCENTILE / 100)) / RESOLUTION) * RESOLUTION
+        for face, z in heights.items()
     }
-    return RoofPlan(plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part.tolist()]))
+    return RoofPlan(
+        plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part.tolist()])
+    )
 
 
 def _face_heights(plan: RoofPlan, samples: Floats) -> list[Floats]:
@@ -43,5 +53,7 @@ def _face_heights(plan: RoofPlan, samples: Floats) -> list[Floats]:
         near = samples[slice(*rising.searchsorted([bottom, top]))]
         near = near[(near[:, 0] > left) & (near[:, 0] < right)]
         xy = near[shapely.contains_xy(polygon, near)]
-        heights.append((xy if len(xy) else shapely.get_coordinates(polygon.centroid)) @ plane[:2] + plane[2])
+        heights.append(
+            (xy if len(xy) else shapely.get_coordinates(polygon.centroid)) @ plane[:2] + plane[2]
+        )
     return heights

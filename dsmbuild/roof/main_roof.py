@@ -10,11 +10,11 @@ from scipy.cluster.hierarchy import DisjointSet
 from dsmbuild.model import Floats, HeightField
 from dsmbuild.outline import sides_of
 from dsmbuild.params import PartitionParams
-from dsmbuild.roof.arrangement import arrange
+from dsmbuild.roof.arrangement import build_arrangement
 from dsmbuild.roof.partition import dissolve, relabel_pieces
-from dsmbuild.roof.redraw import drawn_on, meeting_line, middles_of, outline_of
+from dsmbuild.roof.redraw import extended_edge, meeting_line, piece_centres, plan_outline
 from dsmbuild.roof.regularise import regularise
-from dsmbuild.roof.topology import HIP, RIDGE, Topology, topology_of
+from dsmbuild.roof.topology import HIP_EDGE, RIDGE_EDGE, Topology, topology_of
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 #: A small part covers at most this many m², and this share of the roof.
@@ -33,20 +33,20 @@ def main_roof(plan: PlanGraph, floor: float) -> PlanGraph:
     topology = topology_of(plan)
     polygons = np.array([topology.polygon(node) for node in range(len(topology.nodes))], object)
     planes = np.array([plan.planes[node.label] for node in topology.nodes])
-    outline = outline_of(plan)
+    outline = plan_outline(plan)
     parts = _small_parts(topology, polygons, outline)
     if not parts:
         return plan
 
     lines: list[Floats | tuple[float, ...]] = [
-        drawn_on(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels
+        extended_edge(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels
     ]
     for part, around in parts:
         area = shapely.union_all(polygons[part])
         for one, other in combinations(around, 2):
             lines += meeting_line(planes[one], planes[other], area)
-    pieces = arrange(sides_of(outline), np.array(lines), np.zeros((0, 2)))
-    middles = middles_of(pieces)
+    pieces = build_arrangement(sides_of(outline), np.array(lines), np.zeros((0, 2)))
+    middles = piece_centres(pieces)
     faces = shapely.STRtree(polygons).query_nearest(shapely.points(middles), all_matches=False)[1]
 
     heights = planes[:, :2] @ middles.T + planes[:, 2:]
@@ -74,10 +74,14 @@ def _small_parts(
     """Return the faces of each small part, and those of the main roof around it."""
     groups = DisjointSet(range(len(polygons)))
     for edge in topology.edges:
-        if edge.kind in (RIDGE, HIP):
+        if edge.kind in (RIDGE_EDGE, HIP_EDGE):
             groups.merge(edge.one, edge.other)
     largest = min(SMALL_AREA, SMALL_SHARE * outline.area)
-    small = [group for group in groups.subsets() if math.fsum(topology.nodes[k].area for k in group) < largest]
+    small = [
+        group
+        for group in groups.subsets()
+        if math.fsum(topology.nodes[k].area for k in group) < largest
+    ]
     # Small parts that touch go together.
     is_small = set().union(*small)
     for edge in topology.edges:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.grouping import group
+from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
-from dsmbuild.roof.graphcut import Options
+from dsmbuild.roof.graphcut import LabelCosts
 from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
-from dsmbuild.solid.clean import LOWEST_ROOF, SAME_HEIGHT
+from dsmbuild.solid.clean import MIN_ROOF_HEIGHT, SAME_HEIGHT
 
 REACH = 5.0  # m from its own cells within which a plane is offered
 KNEE = 1.2  # of the field's tolerance: a cell this far from a plane half misfits
@@ -38,42 +38,62 @@ class Nodes(NamedTuple):
 
 
 def gather(count: int, node_of_cell: Ints, corners: Floats, node_of_corner: Ints) -> Nodes:
-    order, first_corner = group(node_of_corner, count)
+    order, first_corner = group_by_key(node_of_corner, count)
     corners = corners.take(order, axis=0)
-    return Nodes(*group(node_of_cell, count), corners, first_corner, *_boxes(corners, first_corner))
+    return Nodes(
+        *group_by_key(node_of_cell, count), corners, first_corner, *_boxes(corners, first_corner)
+    )
 
 
-def options_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> Options:
+def options_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> LabelCosts:
     """The misfit of each plane on each node where it is allowed. The last plane is allowed everywhere.
 
     A plane is forbidden if it is under the floor, or far above its own cells, on any of a node's corners.
     """
     first, allowed = _offers(planes, floor, nodes)
     samples = nodes.cells, nodes.first_cell, field.xyz, field.weight, field.guess, field.hidden
-    costs = _costs(planes.abc, planes.extent, first, allowed, *samples, field.cell**2, field.tolerance)
-    return Options(first, allowed, costs)
+    costs = _costs(
+        planes.abc, planes.extent, first, allowed, *samples, field.cell**2, field.tolerance
+    )
+    return LabelCosts(first, allowed, costs)
 
 
-def options_among(field: HeightField, abc: Floats, allowed: Mask, nodes: Nodes) -> Options:
+def options_among(field: HeightField, abc: Floats, allowed: Mask, nodes: Nodes) -> LabelCosts:
     """The misfit of each plane on the nodes where it is `allowed` (k, nodes), with no last resort."""
-    first, places = np.append(0, allowed.sum(axis=1).cumsum()), allowed.nonzero()[1].astype(np.uint32)
-    planes, extent = np.vstack([abc, np.zeros(3)]), np.tile([-np.inf] * 3 + [np.inf] * 3, (len(abc) + 1, 1))
+    first, places = (
+        np.append(0, allowed.sum(axis=1).cumsum()),
+        allowed.nonzero()[1].astype(np.uint32),
+    )
+    planes, extent = (
+        np.vstack([abc, np.zeros(3)]),
+        np.tile([-np.inf] * 3 + [np.inf] * 3, (len(abc) + 1, 1)),
+    )
     samples = nodes.cells, nodes.first_cell, field.xyz, field.weight, field.guess, field.hidden
-    costs = _costs(planes, extent, np.append(first, first[-1]), places, *samples, field.cell**2, field.tolerance)
-    return Options(first, places, costs)
+    costs = _costs(
+        planes,
+        extent,
+        np.append(first, first[-1]),
+        places,
+        *samples,
+        field.cell**2,
+        field.tolerance,
+    )
+    return LabelCosts(first, places, costs)
 
 
-def volumes_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> Options:
+def volumes_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> LabelCosts:
     """As `options_for`, with the volume between the plane and the height field as the misfit."""
     first, allowed = _offers(planes, floor, nodes)
     areas = np.where(field.weight > 0, field.weight, GAP * field.cell**2)
-    costs = _volumes(planes.abc, first, allowed, nodes.cells, nodes.first_cell, field.xyz, field.guess, areas)
-    return Options(first, allowed, costs)
+    costs = _volumes(
+        planes.abc, first, allowed, nodes.cells, nodes.first_cell, field.xyz, field.guess, areas
+    )
+    return LabelCosts(first, allowed, costs)
 
 
 def _offers(planes: Planes, floor: float, nodes: Nodes) -> tuple[Ints, Ints]:
     require_within_limit(len(planes), "planes")
-    lowest = floor + LOWEST_ROOF - SAME_HEIGHT
+    lowest = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT
     first, allowed = _allowed(planes.abc, planes.extent, lowest, *nodes[2:], LIMITS[OFFERS])
     require_within_limit(len(allowed), OFFERS)
     return first, allowed
@@ -81,14 +101,28 @@ def _offers(planes: Planes, floor: float, nodes: Nodes) -> tuple[Ints, Ints]:
 
 @kernel
 def _volumes(
-    planes: Floats, first: Ints, nodes: Ints, cells: Ints, first_cell: Ints, xyz: Floats, z: Floats, areas: Floats
+    planes: Floats,
+    first: Ints,
+    nodes: Ints,
+    cells: Ints,
+    first_cell: Ints,
+    xyz: Floats,
+    z: Floats,
+    areas: Floats,
 ) -> Floats:
     volumes = np.zeros(len(nodes))
     for k in range(len(planes)):
-        a, b, c, surcharge = planes[k, 0], planes[k, 1], planes[k, 2], LAST_RESORT * (k == len(planes) - 1)
+        a, b, c, surcharge = (
+            planes[k, 0],
+            planes[k, 1],
+            planes[k, 2],
+            LAST_RESORT * (k == len(planes) - 1),
+        )
         for entry in range(first[k], first[k + 1]):
             for i in cells[first_cell[nodes[entry]] : first_cell[nodes[entry] + 1]]:
-                volumes[entry] += areas[i] * (abs(a * xyz[i, 0] + b * xyz[i, 1] + c - z[i]) + surcharge)
+                volumes[entry] += areas[i] * (
+                    abs(a * xyz[i, 0] + b * xyz[i, 1] + c - z[i]) + surcharge
+                )
     return volumes
 
 
@@ -148,7 +182,12 @@ def _allowed(
     room = min(len(planes) * len(boxes), limit + 2 * len(boxes)) + 1
     first, nodes, count = np.zeros(len(planes) + 1, np.int64), np.empty(room, np.uint32), 0
     for k in range(last):
-        a, b, c, highest = planes[k, 0], planes[k, 1], planes[k, 2], extent[k, 5] + FORBIDDEN_OVERSHOOT
+        a, b, c, highest = (
+            planes[k, 0],
+            planes[k, 1],
+            planes[k, 2],
+            extent[k, 5] + FORBIDDEN_OVERSHOOT,
+        )
         for run in reached[: _runs_reached(extent, k, runs, groups, reached)]:
             for node in range(run * RUN, min(run * RUN + RUN, len(boxes))):
                 if not _reaches(extent, k, boxes, node):
@@ -190,7 +229,9 @@ def _costs(
                     cost += area * surcharge
                 if weight < area:
                     unsure = GUESS * min(abs(z - guess[i]) / TAIL_END * 2, 2.0)
-                    beyond = max(z - extent[k, 5] - OVERSHOOT, (extent[k, 2] - z - 2 * OVERSHOOT) / 4, 0.0)
+                    beyond = max(
+                        z - extent[k, 5] - OVERSHOOT, (extent[k, 2] - z - 2 * OVERSHOOT) / 4, 0.0
+                    )
                     cost += (area - weight) * (unsure + min(beyond, 1.0))
             costs[entry] = cost
     return costs

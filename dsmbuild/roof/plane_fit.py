@@ -16,7 +16,9 @@ PARAMETER_PRICE = 1.0  # m² of misfit: or this much in all, if that is more
 MERGE_PRICE = 1.0  # m² of misfit that two regions give up for sharing a plane
 MERGE_SLACK = 0.03  # m RMS: or this much
 MERGE_REACH = 5.0  # m between regions that may share a plane
-LOW_STEP = 0.15  # m RMS: parallel regions closer than this share a plane, since a lower step is no step
+LOW_STEP = (
+    0.15  # m RMS: parallel regions closer than this share a plane, since a lower step is no step
+)
 PARALLEL = 0.06  # rise per m by which their gradients may differ
 PITCH_SLACK = 0.05  # m RMS that a plane gives up for sharing its pitch with another
 STEEPEST = math.tan(math.radians(78))
@@ -26,7 +28,9 @@ _NONE = np.zeros((0, 3))
 Fitted = tuple[float, float, float, int, float]  # a, b, c, freedom, sum of squared distances
 
 
-def fit_planes(field: HeightField, labels: Ints, angles: Floats, previous: Planes | None = None) -> Planes:
+def fit_planes(
+    field: HeightField, labels: Ints, angles: Floats, previous: Planes | None = None
+) -> Planes:
     """A plane per label (-1 is none), with coplanar regions merged, the best supported first.
 
     With the `previous` planes of these labels, the cells far from those count for little.
@@ -36,15 +40,21 @@ def fit_planes(field: HeightField, labels: Ints, angles: Floats, previous: Plane
     return Planes(*_merge_and_fit(sums, extent, angles, field.tolerance**2)[:3])
 
 
-def fit_regions(xyz: Floats, weights: Floats, labels: Ints, angles: Floats, tolerance: float) -> tuple[Planes, Ints]:
+def fit_regions(
+    xyz: Floats, weights: Floats, labels: Ints, angles: Floats, tolerance: float
+) -> tuple[Planes, Ints]:
     """As `fit_planes`, for points that each stand for `weights` m². Also their labels among the new planes."""
     sums, extent = _moments(xyz, weights, labels, _NONE, tolerance)
     abc, freedom, extent, places = _merge_and_fit(sums, extent, angles, tolerance**2)
-    return Planes(abc, freedom, extent), np.append(places, [-2, -1])[labels]  # those two labels stay as they are
+    return Planes(abc, freedom, extent), np.append(places, [-2, -1])[
+        labels
+    ]  # those two labels stay as they are
 
 
 @kernel
-def _moments(xyz: Floats, weight: Floats, labels: Ints, previous: Floats, tolerance: float) -> tuple[Floats, Floats]:
+def _moments(
+    xyz: Floats, weight: Floats, labels: Ints, previous: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
     count = 0
     for label in labels:
         count = max(count, label + 1)
@@ -58,14 +68,21 @@ def _moments(xyz: Floats, weight: Floats, labels: Ints, previous: Floats, tolera
             continue
         if len(previous):
             a, b = previous[k, 0], previous[k, 1]
-            off = (a * x + b * y + previous[k, 2] - z) ** 2 / (1 + a * a + b * b) / (2.5 * tolerance) ** 2
+            off = (
+                (a * x + b * y + previous[k, 2] - z) ** 2
+                / (1 + a * a + b * b)
+                / (2.5 * tolerance) ** 2
+            )
             if off >= 1:
                 continue
             w *= (1 - off) ** 2  # Tukey's biweight
         for j, term in enumerate((1.0, x, y, z, x * x, x * y, y * y, x * z, y * z, z * z)):
             sums[k, j] += w * term
         for j in range(3):
-            extent[k, j], extent[k, j + 3] = min(extent[k, j], xyz[i, j]), max(extent[k, j + 3], xyz[i, j])
+            extent[k, j], extent[k, j + 3] = (
+                min(extent[k, j], xyz[i, j]),
+                max(extent[k, j + 3], xyz[i, j]),
+            )
     return sums, extent
 
 
@@ -86,7 +103,10 @@ def _fit(sums: Floats, angles: Floats, unit: float) -> Fitted:
     freedom, squares, best = 3, zz - a * xz - b * yz, np.inf
     free_squares, aligned_a, aligned_b, aligned_squares = squares, 0.0, 0.0, np.inf
     for k in range(2 * len(angles)):
-        u, v = math.cos(angles[k // 2] + k % 2 * math.pi / 2), math.sin(angles[k // 2] + k % 2 * math.pi / 2)
+        u, v = (
+            math.cos(angles[k // 2] + k % 2 * math.pi / 2),
+            math.sin(angles[k // 2] + k % 2 * math.pi / 2),
+        )
         slope = (u * xz + v * yz) / (u * u * xx + 2 * u * v * xy + v * v * yy)
         left = zz - slope * (u * xz + v * yz)
         rank = left + (0.2 * allowance if k > 1 else 0.0)  # the main box angle wins a near tie
@@ -96,15 +116,28 @@ def _fit(sums: Floats, angles: Floats, unit: float) -> Fitted:
         a, b, freedom, squares = aligned_a, aligned_b, 2, aligned_squares
     if zz - squares < allowance or math.hypot(a, b) > STEEPEST:
         a, b, freedom, squares = 0.0, 0.0, 1, zz
-    return a, b, (sums[3] - a * sums[1] - b * sums[2]) / sums[0], freedom, squares / (1 + a * a + b * b)
+    return (
+        a,
+        b,
+        (sums[3] - a * sums[1] - b * sums[2]) / sums[0],
+        freedom,
+        squares / (1 + a * a + b * b),
+    )
 
 
 @kernel
-def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) -> tuple[Floats, Ints, Floats, Ints]:
+def _merge_and_fit(
+    sums: Floats, extent: Floats, angles: Floats, unit: float
+) -> tuple[Floats, Ints, Floats, Ints]:
     """Merge in place; a region that went into another is left without weight. Last comes each region's plane."""
     count = len(sums)
     into = np.zeros(count, np.int64)
-    abc, freedom, squares, both = np.zeros((count, 3)), np.zeros(count, np.int64), np.zeros(count), np.zeros(10)
+    abc, freedom, squares, both = (
+        np.zeros((count, 3)),
+        np.zeros(count, np.int64),
+        np.zeros(count),
+        np.zeros(10),
+    )
     for k in range(count):
         into[k] = k
         if sums[k, 0] > 0:
@@ -119,10 +152,15 @@ def _merge_and_fit(sums: Floats, extent: Floats, angles: Floats, unit: float) ->
             # Each region must stay close to the shared plane, the small one too.
             close = fitted[3] <= max(freedom[k], freedom[j])
             for i in (j, k):
-                close &= _squares(sums[i], fitted) - squares[i] < max(MERGE_SLACK**2 * sums[i, 0], MERGE_PRICE * unit)
+                close &= _squares(sums[i], fitted) - squares[i] < max(
+                    MERGE_SLACK**2 * sums[i, 0], MERGE_PRICE * unit
+                )
             small, large = (k, j) if sums[k, 0] < sums[j, 0] else (j, k)
             if math.hypot(abc[k, 0] - abc[j, 0], abc[k, 1] - abc[j, 1]) < PARALLEL:
-                step = _squares(sums[small], (abc[large, 0], abc[large, 1], abc[large, 2], 0, 0.0)) - squares[small]
+                step = (
+                    _squares(sums[small], (abc[large, 0], abc[large, 1], abc[large, 2], 0, 0.0))
+                    - squares[small]
+                )
                 close |= step < LOW_STEP**2 * sums[small, 0]
             if close:
                 abc[j, 0], abc[j, 1], abc[j, 2], freedom[j], squares[j] = fitted
@@ -142,7 +180,11 @@ def _best_first(
 ) -> tuple[Floats, Ints, Floats, Ints]:
     """Without the planes that have no weight."""
     count, kept = len(sums), 0
-    new_abc, new_freedom, new_extent = np.zeros((count, 3)), np.zeros(count, np.int64), np.zeros((count, 6))
+    new_abc, new_freedom, new_extent = (
+        np.zeros((count, 3)),
+        np.zeros(count, np.int64),
+        np.zeros((count, 6)),
+    )
     for k in range(count):
         place = 0
         for j in range(count):
@@ -180,7 +222,10 @@ def _share_pitches(sums: Floats, abc: Floats, freedom: Ints, slack: float) -> No
         if sums[k, 0] > 0 and freedom[k] == 2:
             xx, xy, yy = _centred(sums[k])[:3]
             a, b = abc[k, 0], abc[k, 1]
-            pitch[k], lever[k] = math.hypot(a, b), (a * a * xx + 2 * a * b * xy + b * b * yy) / (a * a + b * b)
+            pitch[k], lever[k] = (
+                math.hypot(a, b),
+                (a * a * xx + 2 * a * b * xy + b * b * yy) / (a * a + b * b),
+            )
     while True:
         leader = -1
         for k in range(count):
@@ -196,4 +241,8 @@ def _share_pitches(sums: Floats, abc: Floats, freedom: Ints, slack: float) -> No
         for k in range(count):
             if group[k] == leader:
                 a, b = abc[k, 0] * total / levers / pitch[k], abc[k, 1] * total / levers / pitch[k]
-                abc[k, 0], abc[k, 1], abc[k, 2] = a, b, (sums[k, 3] - a * sums[k, 1] - b * sums[k, 2]) / sums[k, 0]
+                abc[k, 0], abc[k, 1], abc[k, 2] = (
+                    a,
+                    b,
+                    (sums[k, 3] - a * sums[k, 1] - b * sums[k, 2]) / sums[k, 0],
+                )

@@ -5,7 +5,7 @@ import shapely
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, GROUND, RESOLUTION, ROOF, WALL, Floats, RoofPlan, Solid
-from dsmbuild.solid.clean import keep_clear
+from dsmbuild.solid.clean import enforce_clearance
 from dsmbuild.solid.extrude import COPLANAR
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.plangraph import PlanGraph
@@ -20,17 +20,23 @@ def roof_faces(solid: Solid) -> list[int]:
     return [
         k
         for k, (kind, slope) in faces
-        if (abs(slope - 90) > 90 - STEEPEST if kind == ROOF else kind not in (GROUND, WALL) and slope < STEEPEST)
+        if (
+            abs(slope - 90) > 90 - STEEPEST
+            if kind == ROOF
+            else kind not in (GROUND, WALL) and slope < STEEPEST
+        )
     ]
 
 
-def recover(solid: Solid, origin: tuple[float, float] = (0.0, 0.0)) -> tuple[PlanGraph, float]:
+def recover_plan(solid: Solid, origin: tuple[float, float] = (0.0, 0.0)) -> tuple[PlanGraph, float]:
     """The plan of a solid in metres as seen from above, relative to `origin`, and the height of its floor.
 
     Plane `k` is that of face `roof_faces(solid)[k]`. What another face hides is not in the plan.
     """
     xyz, faces = np.round(solid.xyz - (*origin, 0), 4), [solid.faces[k] for k in roof_faces(solid)]
-    shadows = np.array([shapely.Polygon(xyz[face[0], :2], [xyz[hole, :2] for hole in face[1:]]) for face in faces])
+    shadows = np.array(
+        [shapely.Polygon(xyz[face[0], :2], [xyz[hole, :2] for hole in face[1:]]) for face in faces]
+    )
     if not faces or not shapely.area(shadows).any():
         raise GeometryError("it has no roof")
     planes, shadows = (
@@ -45,9 +51,11 @@ def recover(solid: Solid, origin: tuple[float, float] = (0.0, 0.0)) -> tuple[Pla
         gaps = shapely.distance(shadows, point := piece.point_on_surface())
         if gaps.min() < CLEARANCE:  # else it is a courtyard
             pieces.append(piece)
-            labels.append(int(np.where(gaps == gaps.min(), planes @ (point.x, point.y, 1), -np.inf).argmax()))
+            labels.append(
+                int(np.where(gaps == gaps.min(), planes @ (point.x, point.y, 1), -np.inf).argmax())
+            )
     graph = PlanGraph.from_faces(RoofPlan.from_polygons(pieces, []), labels, planes.tolist())
-    keep_clear(graph)
+    enforce_clearance(graph)
     graph.straighten(COPLANAR)
     return graph, float(xyz[:, 2].min())
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, Floats
-from dsmbuild.roof.adjust import CLOSED, MAX_SKEW, Meetings, Steps, across, adjust, gap
+from dsmbuild.roof.adjust import CLOSED, MAX_SKEW, Meetings, Steps, across, adjust_plan, height_gap
 from dsmbuild.solid.clean import crossed_edges
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
@@ -46,7 +46,7 @@ def regularise(graph: PlanGraph, angles: Floats) -> PlanGraph:
             if vertex in trial.left
         }
         steps = _square_steps(trial, meetings, angles, frozen)
-        adjusted, unmet = adjust(trial, meetings, steps)
+        adjusted, unmet = adjust_plan(trial, meetings, steps)
         if not (trouble := unmet | _damaged(trial, adjusted)):
             adjusted.straighten(CLOSED)
             return adjusted
@@ -62,7 +62,7 @@ def _meetings(graph: PlanGraph, frozen: set[int]) -> Meetings:
     for a, b, left, right in graph.edges():
         if OUTSIDE in (left, right):
             continue
-        at_a, at_b = abs(gap(graph, a, left, right)), abs(gap(graph, b, left, right))
+        at_a, at_b = abs(height_gap(graph, a, left, right)), abs(height_gap(graph, b, left, right))
         for vertex, step, far_step in ((a, at_a, at_b), (b, at_b, at_a)):
             # One end of a real step closes only if the roofs converge there within a hand's breadth.
             near = far_step < LOW_STEP or step * graph.length(a, b) < LOW_STEP * far_step
@@ -75,17 +75,24 @@ def _collapse(graph: PlanGraph, meetings: Meetings, frozen: set[int]) -> Sources
     """Merge the ends of short edges, and their meetings. The outline's corners stay put."""
     sources: Sources = {}
     went_into: dict[int, int] = {}
-    for _, a, b in sorted((d, a, b) for a, b, _, _ in graph.edges() if (d := graph.length(a, b)) < HIP_REACH):
+    for _, a, b in sorted(
+        (d, a, b) for a, b, _, _ in graph.edges() if (d := graph.length(a, b)) < HIP_REACH
+    ):
         a, b = went_into.get(a, a), went_into.get(b, b)
         if b not in graph.left.get(a, ()):
             continue
         rank = {v: (graph.is_corner(v), graph.on_outline(v)) for v in (a, b)}
         gone, kept = (b, a) if rank[b] < rank[a] else (a, b)
-        (gone_is_corner, gone_on_outline), (kept_is_corner, kept_on_outline) = rank[gone], rank[kept]
+        (gone_is_corner, gone_on_outline), (kept_is_corner, kept_on_outline) = (
+            rank[gone],
+            rank[kept],
+        )
         along_outline = OUTSIDE in (graph.left[a][b], graph.left[b][a])
         if gone_is_corner or (gone_on_outline and not along_outline):
             continue
-        reach = _reach(graph, gone, kept, meetings) if along_outline and kept_is_corner else SHORTEST
+        reach = (
+            _reach(graph, gone, kept, meetings) if along_outline and kept_is_corner else SHORTEST
+        )
         if graph.length(a, b) >= max(reach * frozen.isdisjoint((a, b)), CLEARANCE):
             continue
         if not kept_on_outline or (along_outline and not kept_is_corner):
@@ -102,10 +109,12 @@ def _reach(graph: PlanGraph, vertex: int, corner: int, meetings: Meetings) -> fl
     if not meetings.get(vertex):
         return SHORTEST
     one, other = min(meetings[vertex])
-    if abs(gap(graph, corner, one, other)) > 1.5 * MAX_LIFT:
+    if abs(height_gap(graph, corner, one, other)) > 1.5 * MAX_LIFT:
         return 0.0
     (a1, b1, _), (a2, b2, _) = graph.planes[one], graph.planes[other]
-    is_diagonal = abs(math.sin(2 * (math.atan2(b1 - b2, a1 - a2) - graph.bearing(vertex, corner)))) > 0.6
+    is_diagonal = (
+        abs(math.sin(2 * (math.atan2(b1 - b2, a1 - a2) - graph.bearing(vertex, corner)))) > 0.6
+    )
     return HIP_REACH if is_diagonal else RIDGE_REACH
 
 
@@ -118,7 +127,11 @@ def _square_steps(graph: PlanGraph, meetings: Meetings, angles: Floats, frozen: 
             continue
         angle = graph.bearing(a, b)
         turn = min((math.remainder(box - angle, math.pi / 2) for box in box_angles), key=abs)
-        nearly = frozen.isdisjoint((a, b)) and abs(turn) < 0.5 and abs(turn) * graph.length(a, b) < SHORTEST
+        nearly = (
+            frozen.isdisjoint((a, b))
+            and abs(turn) < 0.5
+            and abs(turn) * graph.length(a, b) < SHORTEST
+        )
         if nearly or abs(turn) < MAX_SKEW / 2:
             steps.append((a, b, angle + turn))
     return steps
@@ -130,8 +143,15 @@ def _damaged(before: PlanGraph, after: PlanGraph) -> set[int]:
     if after is before:
         return damaged
     for a, b, _, _ in after.edges():
-        (ax, ay), (bx, by), (px, py), (qx, qy) = after.xy[a], after.xy[b], before.xy[a], before.xy[b]
-        if (bx - ax) * (qx - px) + (by - ay) * (qy - py) < 0 or math.hypot(bx - ax, by - ay) < CLEARANCE / 2:
+        (ax, ay), (bx, by), (px, py), (qx, qy) = (
+            after.xy[a],
+            after.xy[b],
+            before.xy[a],
+            before.xy[b],
+        )
+        if (bx - ax) * (qx - px) + (by - ay) * (qy - py) < 0 or math.hypot(
+            bx - ax, by - ay
+        ) < CLEARANCE / 2:
             damaged.update((a, b))
     changed = [k for k, plane in enumerate(after.planes) if plane != before.planes[k]]
     lifts = {k: [new - old for new, old in zip(after.planes[k], before.planes[k])] for k in changed}
@@ -145,18 +165,24 @@ def _damaged(before: PlanGraph, after: PlanGraph) -> set[int]:
     return damaged
 
 
-def _strain(graph: PlanGraph, meetings: Meetings, steps: Steps, sources: Sources) -> dict[int, float]:
+def _strain(
+    graph: PlanGraph, meetings: Meetings, steps: Steps, sources: Sources
+) -> dict[int, float]:
     """How many metres the wishes at each vertex are from being met."""
-    strain: dict[int, float] = defaultdict(float, dict.fromkeys(sources.keys() & graph.left.keys(), CLEARANCE))
+    strain: dict[int, float] = defaultdict(
+        float, dict.fromkeys(sources.keys() & graph.left.keys(), CLEARANCE)
+    )
     for vertex, pairs in meetings.items():
-        strain[vertex] += sum(abs(gap(graph, vertex, *pair)) for pair in pairs)
+        strain[vertex] += sum(abs(height_gap(graph, vertex, *pair)) for pair in pairs)
     for a, b, angle in steps:
         for vertex in (a, b):
             strain[vertex] += abs(across(graph, a, b, angle)) / 2
     return {vertex: amount for vertex, amount in strain.items() if amount > CLOSED}
 
 
-def _culprits(graph: PlanGraph, trouble: set[int], strain: dict[int, float], frozen: set[int]) -> set[int]:
+def _culprits(
+    graph: PlanGraph, trouble: set[int], strain: dict[int, float], frozen: set[int]
+) -> set[int]:
     """For each vertex in trouble, the one whose wish most likely caused it: strained much, and close by."""
     suspects = [vertex for vertex in strain if vertex not in frozen]
     nearby: Iterable[list[int]] = repeat(suspects)
@@ -164,7 +190,9 @@ def _culprits(graph: PlanGraph, trouble: set[int], strain: dict[int, float], fro
         from scipy.spatial import KDTree  # slow to import, and only large roofs come here
 
         tree = KDTree([graph.xy[vertex] for vertex in suspects])
-        nearby = np.take(suspects, tree.query([graph.xy[at] for at in trouble], NEAREST_SUSPECTS)[1]).tolist()
+        nearby = np.take(
+            suspects, tree.query([graph.xy[at] for at in trouble], NEAREST_SUSPECTS)[1]
+        ).tolist()
     return {
         max(near, key=lambda vertex: strain[vertex] / (2 + graph.length(vertex, at)))
         for at, near in zip(trouble, nearby)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import shapely
 
 from dsmbuild.model import Face
-from dsmbuild.solid.measure import FLAT
+from dsmbuild.solid.measure import FLAT_ROOF_SLOPE
 from dsmbuild.solid.plangraph import PlanGraph, Point
 
-RIDGE, HIP, VALLEY, STEP = "ridge", "hip", "valley", "step"
+RIDGE_EDGE, HIP_EDGE, VALLEY_EDGE, STEP_EDGE = "ridge", "hip", "valley", "step"
 MEETING = 0.1  # m: faces that differ less along a border meet there
 LEVEL = 0.12  # m per m: a border that rises less is level
 ALIKE = math.cos(math.radians(30))
@@ -31,7 +31,7 @@ class Node(NamedTuple):
 
     @property
     def is_flat(self) -> bool:
-        return self.slope < FLAT
+        return self.slope < FLAT_ROOF_SLOPE
 
 
 class Edge(NamedTuple):
@@ -42,7 +42,7 @@ class Edge(NamedTuple):
     sides: list[tuple[int, int]]  # the plan's vertices along it
 
 
-class Part(NamedTuple):
+class TopologyPart(NamedTuple):
     name: str
     nodes: list[int]
 
@@ -56,7 +56,9 @@ class Topology:
     edges: list[Edge]
 
     def polygon(self, node: int) -> shapely.Polygon:
-        shell, *holes = ([self.plan.xy[vertex] for vertex in ring] for ring in self.nodes[node].face)
+        shell, *holes = (
+            [self.plan.xy[vertex] for vertex in ring] for ring in self.nodes[node].face
+        )
         return shapely.Polygon(shell, holes)
 
     def border(self, edge: Edge) -> shapely.MultiLineString:
@@ -81,27 +83,48 @@ class Topology:
         cosine = a.rising[0] * b.rising[0] + a.rising[1] * b.rising[1]
         return "alike" if cosine > ALIKE else "opposite" if cosine < -ALIKE else "across"
 
-    def parts(self, among: Collection[int] | None = None) -> list[Part]:
+    def parts(self, among: Collection[int] | None = None) -> list[TopologyPart]:
         """Of the whole graph, or of some of its nodes."""
         among = range(len(self.nodes)) if among is None else among
         links: dict[int, dict[int, Edge]] = {node: {} for node in among}
         for edge in self.edges:
-            if edge.kind != STEP and edge.one in links and edge.other in links:
+            if edge.kind != STEP_EDGE and edge.one in links and edge.other in links:
                 links[edge.one][edge.other] = links[edge.other][edge.one] = edge
-        parts = [Part("flat" if self.nodes[node].is_flat else "shed", [node]) for node in links if not links[node]]
+        parts = [
+            TopologyPart("flat" if self.nodes[node].is_flat else "shed", [node])
+            for node in links
+            if not links[node]
+        ]
         seen: set[frozenset[int]] = set()
         for one, other in [(a, b) for a in links for b in links[a] if a < b]:
             if not (cycle := _way_round(links, one, other)):
-                parts.append(Part(self._loose(links[one][other]), [one, other]))
+                parts.append(TopologyPart(self._loose(links[one][other]), [one, other]))
             elif frozenset(cycle) not in seen:
                 seen.add(frozenset(cycle))
-                parts.append(Part(self._cycle([links[cycle[k - 1]][node] for k, node in enumerate(cycle)]), cycle))
+                parts.append(
+                    TopologyPart(
+                        self._cycle([links[cycle[k - 1]][node] for k, node in enumerate(cycle)]),
+                        cycle,
+                    )
+                )
         return parts
 
     def _loose(self, edge: Edge) -> str:
-        if edge.kind == VALLEY:
-            return "valley" if not edge.is_level else "gutter" if self.facing(*edge[:2]) == "opposite" else "kink"
-        return "hip" if edge.kind == HIP else "break" if self.facing(*edge[:2]) in ("alike", "flat") else "gable"
+        if edge.kind == VALLEY_EDGE:
+            return (
+                "valley"
+                if not edge.is_level
+                else "gutter"
+                if self.facing(*edge[:2]) == "opposite"
+                else "kink"
+            )
+        return (
+            "hip"
+            if edge.kind == HIP_EDGE
+            else "break"
+            if self.facing(*edge[:2]) in ("alike", "flat")
+            else "gable"
+        )
 
     def _cycle(self, edges: list[Edge]) -> str:
         names = [self._loose(edge) for edge in edges]
@@ -118,7 +141,9 @@ def topology_of(plan: PlanGraph) -> Topology:
         a, b, _ = plan.planes[label]
         rise = math.hypot(a, b)
         rising = (a / rise, b / rise) if rise else (0.0, 0.0)
-        nodes.append(Node(label, face, sum(map(plan.area, face)), math.degrees(math.atan(rise)), rising))
+        nodes.append(
+            Node(label, face, sum(map(plan.area, face)), math.degrees(math.atan(rise)), rising)
+        )
         for ring in face:
             owners.update(dict.fromkeys(zip(ring, ring[1:] + ring[:1]), k))
     borders = defaultdict(list)
@@ -133,9 +158,11 @@ def _kind(plan: PlanGraph, a: int, b: int) -> tuple[str, bool]:
     (a1, b1, c1), (a2, b2, c2) = plan.planes[plan.left[a][b]], plan.planes[plan.left[b][a]]
     (x, y), (x2, y2), da, db = plan.xy[a], plan.xy[b], a1 - a2, b1 - b2
     if max(abs(da * x + db * y + c1 - c2), abs(da * x2 + db * y2 + c1 - c2)) > MEETING:
-        return STEP, True
+        return STEP_EDGE, True
     is_level = abs(a1 * (x2 - x) + b1 * (y2 - y)) < LEVEL * math.hypot(x2 - x, y2 - y)
-    return VALLEY if db * (x2 - x) > da * (y2 - y) else RIDGE if is_level else HIP, is_level
+    return VALLEY_EDGE if db * (x2 - x) > da * (
+        y2 - y
+    ) else RIDGE_EDGE if is_level else HIP_EDGE, is_level
 
 
 def _way_round(links: dict[int, dict[int, Edge]], start: int, end: int) -> list[int]:

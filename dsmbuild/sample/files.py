@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsmbuild.io.crs import parse_crs
-from dsmbuild.io.output import staged, writing
+from dsmbuild.io.output import reporting_write_errors, staged_file
 from dsmbuild.io.rasters.write import write_grid
 from dsmbuild.io.vectors.footprints import write_footprints
 from dsmbuild.sample.town import CRS, sample_town
@@ -14,13 +14,19 @@ from dsmbuild.sample.town import CRS, sample_town
 
 def write_sample(folder: str, overwrite: bool) -> tuple[str, str]:
     """Returns the paths of the DSM and of the footprints."""
-    town, area, footprints = sample_town(), os.path.join(folder, "area.tif"), os.path.join(folder, "footprints.gpkg")
+    town, area, footprints = (
+        sample_town(),
+        os.path.join(folder, "area.tif"),
+        os.path.join(folder, "footprints.gpkg"),
+    )
     dsm = town.dsm()
-    with writing(folder):
+    with reporting_write_errors(folder):
         os.makedirs(folder, exist_ok=True)
-    with staged(area, overwrite) as scratch:
-        write_grid(replace(dsm, z=np.round(dsm.z, 2)), parse_crs(CRS, folder), scratch, "GTiff", {}, None)
-    with staged(footprints, overwrite) as scratch:
+    with staged_file(area, overwrite) as scratch:
+        write_grid(
+            replace(dsm, z=np.round(dsm.z, 2)), parse_crs(CRS, folder), scratch, "GTiff", {}, None
+        )
+    with staged_file(footprints, overwrite) as scratch:
         write_footprints(town.footprints(), CRS, scratch)
     return area, footprints
 
@@ -36,5 +42,5 @@ def write_cloud(path: str, overwrite: bool) -> None:
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = xyz.T
     cloud.classification = classes
-    with staged(path, overwrite) as scratch, open(scratch, "wb") as out:
+    with staged_file(path, overwrite) as scratch, open(scratch, "wb") as out:
         cloud.write(out, do_compress=True)

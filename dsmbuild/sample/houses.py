@@ -43,7 +43,9 @@ class House:
         for block in self.blocks:
             left, bottom, right, top = block.box
             roof = np.min([a * x + b * y + c for a, b, c in block.planes], axis=0)
-            z = np.fmax(z, np.where((x >= left) & (x <= right) & (y >= bottom) & (y <= top), roof, np.nan))
+            z = np.fmax(
+                z, np.where((x >= left) & (x <= right) & (y >= bottom) & (y <= top), roof, np.nan)
+            )
         return z
 
     @property
@@ -52,7 +54,9 @@ class House:
         return np.array([[cos, sin], [-sin, cos]])
 
 
-def block(box: tuple[float, float, float, float], eave: float, pitch: float = 0.0, sides: str = "") -> Block:
+def block(
+    box: tuple[float, float, float, float], eave: float, pitch: float = 0.0, sides: str = ""
+) -> Block:
     """A roof that rises at `pitch` degrees from the eaves on its `sides`, some of "NESW". With none it is flat."""
     (left, bottom, right, top), s = box, math.tan(math.radians(pitch))
     rising = {
@@ -73,7 +77,10 @@ def _mansard() -> Block:
 def terraced(place: int) -> House:
     """A house in a row, with a flat extension at the back."""
     left, eave = 6.0 * place, 5.5 + 0.6 * (place % 3)
-    main, extension = block((left, -4.5, left + 6, 4.5), eave, 42, "NS"), block((left, 4.5, left + 3.5, 9), 3)
+    main, extension = (
+        block((left, -4.5, left + 6, 4.5), eave, 42, "NS"),
+        block((left, 4.5, left + 3.5, 9), 3),
+    )
     return House("terrace", (main, extension), (0, 42, 42))
 
 
@@ -85,16 +92,31 @@ STEEP = House("gable", (block((-6, -3.5, 6, 3.5), 4, 58, "NS"),), (58, 58))
 HIP = House("hip", (block((-8, -5, 8, 5), 5, 32, "NESW"),), (32,) * 4)
 PYRAMID = House("pyramid", (block((-5, -5, 5, 5), 6, 38, "NESW"),), (38,) * 4)
 MANSARD = House("mansard", (_mansard(),), (20, 20, 60, 60))
-L_WING = House("l-wing", (block((-8, -8, 8, 0), 5, 35, "NSW"), block((-8, -8, 0, 8), 5, 35, "ESW")), (35,) * 4)
-T_WING = House("t-wing", (block((-9, -7, 9, 2), 5, 40, "NS"), block((-3, -2.5, 3, 9), 5, 40, "EW")), (40,) * 4)
+L_WING = House(
+    "l-wing", (block((-8, -8, 8, 0), 5, 35, "NSW"), block((-8, -8, 0, 8), 5, 35, "ESW")), (35,) * 4
+)
+T_WING = House(
+    "t-wing", (block((-9, -7, 9, 2), 5, 40, "NS"), block((-3, -2.5, 3, 9), 5, 40, "EW")), (40,) * 4
+)
 DORMERS = House(
     "dormers",
-    (block((-8, -5, 8, 5), 4, 45, "NS"), block((-6, -4, -2.5, 0), 7.6), block((1.5, -4, 5, 0), 7.6)),
+    (
+        block((-8, -5, 8, 5), 4, 45, "NS"),
+        block((-6, -4, -2.5, 0), 7.6),
+        block((1.5, -4, 5, 0), 7.6),
+    ),
     (0, 0, 45, 45),
 )
 COURTYARD = House(
     "courtyard",
-    tuple(block(box, 10) for box in ((-11, -10, 11, -4), (-11, 4, 11, 10), (-11, -10, -5, 10), (5, -10, 11, 10))),
+    tuple(
+        block(box, 10)
+        for box in ((-11, -10, 11, -4), (-11, 4, 11, 10), (-11, -10, -5, 10), (5, -10, 11, 10))
+    ),
     (0,),
 )
-TOWER = House("tower", (block((-9, -7, 9, 7), 7), block((-2, -3.5, 5, 3.5), 24, 45, "NESW")), (0, 45, 45, 45, 45))
+TOWER = House(
+    "tower",
+    (block((-9, -7, 9, 7), 7), block((-2, -3.5, 5, 3.5), 24, 45, "NESW")),
+    (0, 45, 45, 45, 45),
+)

@@ -12,7 +12,7 @@ from dsmbuild.model import CLEARANCE, RESOLUTION, Floats, Ints, RoofPlan
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 SAME_HEIGHT = 0.006  # m: heights this close on one vertex are one height
-LOWEST_ROOF = 0.2  # m above the floor
+MIN_ROOF_HEIGHT = 0.2  # m above the floor
 PINCH_GAP = (0.04, 0.11)  # m: the least and the most by which a pinch is opened
 PINCH_SKEW = 0.03  # m per m: how far that may turn the edge that gives way
 MAX_PASSES = 20
@@ -20,10 +20,12 @@ MAX_PASSES = 20
 
 def clip_above(plan: RoofPlan, floor: float) -> RoofPlan:
     """Where a plane dives towards the floor, continue it as a low level roof."""
-    lowest = floor + LOWEST_ROOF
+    lowest = floor + MIN_ROOF_HEIGHT
     xy, limit = plan.vertices.tolist(), lowest - SAME_HEIGHT
     faces = zip(plan.faces, plan.planes.tolist())
-    dives = [min([a * xy[v][0] + b * xy[v][1] + c for v in face[0]]) < limit for face, (a, b, c) in faces]
+    dives = [
+        min([a * xy[v][0] + b * xy[v][1] + c for v in face[0]]) < limit for face, (a, b, c) in faces
+    ]
     if not any(dives):
         return plan
     polygons, planes = [], []
@@ -40,16 +42,22 @@ def clip_above(plan: RoofPlan, floor: float) -> RoofPlan:
 
 
 def _where_below(plane: Floats, height: float, polygon: shapely.Polygon) -> shapely.Geometry:
-    slope, centre, size = math.hypot(*plane[:2]), np.array(polygon.centroid.coords[0]), polygon.length
+    slope, centre, size = (
+        math.hypot(*plane[:2]),
+        np.array(polygon.centroid.coords[0]),
+        polygon.length,
+    )
     rise = plane[:2] @ centre + plane[2] - height
     if abs(rise) >= slope * size:
         return polygon.envelope.buffer(1)
     up = plane[:2] / slope
     start, along = centre - up * rise / slope, np.array([-up[1], up[0]]) * size
-    return shapely.Polygon([start - along, start + along, start + along - 3 * size * up, start - along - 3 * size * up])
+    return shapely.Polygon(
+        [start - along, start + along, start + along - 3 * size * up, start - along - 3 * size * up]
+    )
 
 
-def keep_clear(graph: PlanGraph) -> None:
+def enforce_clearance(graph: PlanGraph) -> None:
     """Join each vertex to any vertex or edge within the clearance. The outline's corners stay put."""
     for _ in range(MAX_PASSES):
         misses = near_misses(graph, CLEARANCE - 2 * RESOLUTION)
@@ -57,7 +65,11 @@ def keep_clear(graph: PlanGraph) -> None:
             return
         touched: set[int] = set()
         for _, vertex, a, b in misses:
-            if touched.isdisjoint((vertex, a, b)) and vertex in graph.left and b in graph.left.get(a, ()):
+            if (
+                touched.isdisjoint((vertex, a, b))
+                and vertex in graph.left
+                and b in graph.left.get(a, ())
+            ):
                 touched.update((vertex, a, b))
                 _join(graph, vertex, a, b)
 
@@ -89,7 +101,9 @@ def crossed_edges(graph: PlanGraph) -> list[int]:
 
 def _arrays(graph: PlanGraph) -> tuple[Floats, Ints]:
     ends = [end for a, arms in graph.left.items() for b in arms if a < b for end in (a, b)]
-    return np.fromiter(chain.from_iterable(graph.xy), float).reshape(-1, 2), np.array(ends, np.int64).reshape(-1, 2)
+    return np.fromiter(chain.from_iterable(graph.xy), float).reshape(-1, 2), np.array(
+        ends, np.int64
+    ).reshape(-1, 2)
 
 
 @kernel
@@ -139,7 +153,9 @@ def column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]:
     """The height of each label on a vertex, in grid units. Heights that nearly agree are made one."""
     (x, y), planes, heights = graph.xy[vertex], graph.planes, {OUTSIDE: round(floor / RESOLUTION)}
     rising = [
-        (planes[f][0] * x + planes[f][1] * y + planes[f][2], f) for f in graph.left[vertex].values() if f != OUTSIDE
+        (planes[f][0] * x + planes[f][1] * y + planes[f][2], f)
+        for f in graph.left[vertex].values()
+        if f != OUTSIDE
     ]
     if len(rising) == 1:
         return heights | {rising[0][1]: round(rising[0][0] / RESOLUTION)}
@@ -163,7 +179,9 @@ def open_pinches(graph: PlanGraph, floor: float) -> None:
     xy = np.array(graph.xy if waiting else [])
     while waiting:
         vertex = waiting.pop()
-        if len(graph.left.get(vertex, ())) > 3 and _pinches(graph, vertex, graph.around(vertex), floor):
+        if len(graph.left.get(vertex, ())) > 3 and _pinches(
+            graph, vertex, graph.around(vertex), floor
+        ):
             _slide_an_edge(graph, vertex, _near_arms(graph, vertex, xy), floor)
             xy = np.vstack([xy, graph.xy[len(xy) :]])
             waiting.append(vertex)
@@ -173,7 +191,9 @@ def _near_arms(graph: PlanGraph, vertex: int, xy: Floats) -> list[int]:
     """Return the vertices in or beside the box around the edges of one. `xy` are the places of all."""
     ends = xy[[vertex, *graph.left[vertex]]]
     (left, bottom), (right, top) = ends.min(axis=0) - PINCH_GAP[1], ends.max(axis=0) + PINCH_GAP[1]
-    near = np.flatnonzero((xy[:, 0] >= left) & (xy[:, 0] <= right) & (xy[:, 1] >= bottom) & (xy[:, 1] <= top))
+    near = np.flatnonzero(
+        (xy[:, 0] >= left) & (xy[:, 0] <= right) & (xy[:, 1] >= bottom) & (xy[:, 1] <= top)
+    )
     return [other for other in near.tolist() if other in graph.left]
 
 
@@ -182,7 +202,9 @@ def _pinches(graph: PlanGraph, vertex: int, arms: list[int], floor: float) -> in
     labels = [graph.left[vertex][arm] for arm in arms]
     labels = [label for k, label in enumerate(labels) if label != labels[k - 1]]
     heights = column(graph, vertex, floor)
-    z = [heights[label] for k, label in enumerate(labels) if heights[label] != heights[labels[k - 1]]]
+    z = [
+        heights[label] for k, label in enumerate(labels) if heights[label] != heights[labels[k - 1]]
+    ]
     peaks = sum(z[k - 2] < z[k - 1] > z[k] for k in range(len(z)))
     return len(labels) - len(set(labels)) + max(peaks - 1, 0)
 
@@ -191,20 +213,36 @@ def _slide_an_edge(graph: PlanGraph, vertex: int, near: list[int], floor: float)
     """Move one edge's end a little way up a neighbouring edge, so that one sector no longer reaches the vertex."""
     arms, options = graph.around(vertex), []
     for first, second in zip(arms, arms[1:] + arms[:1]):
-        sine = 2 * graph.area([vertex, first, second]) / graph.length(vertex, first) / graph.length(vertex, second)
+        sine = (
+            2
+            * graph.area([vertex, first, second])
+            / graph.length(vertex, first)
+            / graph.length(vertex, second)
+        )
         if sine <= 0.01:
             continue
         remaining = _pinches(graph, vertex, [arm for arm in arms if arm != first], floor)
         for moved, rail in ((first, second), (second, first)):
-            gap = min(max(PINCH_SKEW * graph.length(vertex, moved), PINCH_GAP[0]) / sine, PINCH_GAP[1])
-            for share in (min(gap / graph.length(vertex, rail), 0.5) / divisor for divisor in (1, 3)):
-                rank = _stiffness(graph, vertex, moved), remaining, -share * graph.length(vertex, rail) * sine
+            gap = min(
+                max(PINCH_SKEW * graph.length(vertex, moved), PINCH_GAP[0]) / sine, PINCH_GAP[1]
+            )
+            for share in (
+                min(gap / graph.length(vertex, rail), 0.5) / divisor for divisor in (1, 3)
+            ):
+                rank = (
+                    _stiffness(graph, vertex, moved),
+                    remaining,
+                    -share * graph.length(vertex, rail) * sine,
+                )
                 options.append((rank, moved, rail, graph.between(vertex, rail, share)))
     if not options:
         raise GeometryError("a pinch in the roof plan cannot be opened")
     stop, best = graph.new_vertex(graph.xy[vertex]), (-math.inf, vertex, vertex, graph.xy[vertex])
     for _, moved, rail, graph.xy[stop] in sorted(options):
-        best = max(best, (_room(graph, vertex, moved, rail, stop, near, floor), moved, rail, graph.xy[stop]))
+        best = max(
+            best,
+            (_room(graph, vertex, moved, rail, stop, near, floor), moved, rail, graph.xy[stop]),
+        )
         if best[0] >= CLEARANCE:
             break
     _, moved, rail, graph.xy[stop] = best
@@ -213,13 +251,18 @@ def _slide_an_edge(graph: PlanGraph, vertex: int, near: list[int], floor: float)
     graph.add(vertex, stop, *labels)
 
 
-def _room(graph: PlanGraph, vertex: int, moved: int, rail: int, stop: int, near: list[int], floor: float) -> float:
+def _room(
+    graph: PlanGraph, vertex: int, moved: int, rail: int, stop: int, near: list[int], floor: float
+) -> float:
     """The clearance left if an edge ended on `stop`: negative if it swept over a vertex or under the floor."""
     labels = {graph.left[vertex][moved], graph.left[moved][vertex]} - {OUTSIDE}
     room = min(graph.height(label, stop) - floor for label in labels)
     for other in near:
         if other != moved and (distance := graph.offset(other, stop, moved)) < PINCH_GAP[1]:
-            sides = {graph.area([other, a, b]) > 0 for a, b in ((vertex, stop), (stop, moved), (moved, vertex))}
+            sides = {
+                graph.area([other, a, b]) > 0
+                for a, b in ((vertex, stop), (stop, moved), (moved, vertex))
+            }
             room = min(room, -1.0 if len(sides) == 1 and other not in (vertex, rail) else distance)
     return room
 

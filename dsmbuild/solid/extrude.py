@@ -7,7 +7,14 @@ import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, RoofPlan, Solid
-from dsmbuild.solid.clean import LOWEST_ROOF, SAME_HEIGHT, clip_above, column, keep_clear, open_pinches
+from dsmbuild.solid.clean import (
+    MIN_ROOF_HEIGHT,
+    SAME_HEIGHT,
+    clip_above,
+    column,
+    enforce_clearance,
+    open_pinches,
+)
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
 
 COPLANAR = 1.5 * RESOLUTION  # walls that stay this close to one line are one face
@@ -38,15 +45,22 @@ def extrude(plan: RoofPlan, floor: float) -> Solid:
 
 def extrude_graph(graph: PlanGraph, floor: float) -> Solid:
     """As `extrude`, but without the detour through a `RoofPlan` unless a plane dives or two are the same."""
-    lowest, labels = floor + LOWEST_ROOF - SAME_HEIGHT, graph.labels()
-    corners = [(label, vertex) for vertex, arms in graph.left.items() for label in arms.values() if label != OUTSIDE]
-    if min(starmap(graph.height, corners)) < lowest or len({tuple(graph.planes[k]) for k in labels}) < len(labels):
+    lowest, labels = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT, graph.labels()
+    corners = [
+        (label, vertex)
+        for vertex, arms in graph.left.items()
+        for label in arms.values()
+        if label != OUTSIDE
+    ]
+    if min(starmap(graph.height, corners)) < lowest or len(
+        {tuple(graph.planes[k]) for k in labels}
+    ) < len(labels):
         return extrude(graph.to_plan(), floor)
     return _raise(graph.copy(), floor)
 
 
 def _raise(graph: PlanGraph, floor: float) -> Solid:
-    keep_clear(graph)
+    enforce_clearance(graph)
     graph.straighten(COPLANAR)
     open_pinches(graph, floor)
     for vertex in graph.left:
@@ -60,18 +74,31 @@ def _raise(graph: PlanGraph, floor: float) -> Solid:
         raise GeometryError("the roof plan is not one connected piece")
     # Under the middle of a wall the floor needs no vertex.
     level = round(floor / RESOLUTION)
-    spare = {(w.a, level) for run in runs for v, w in pairwise(run) if v.at_b[0] == w.at_a[0] == level}
+    spare = {
+        (w.a, level) for run in runs for v, w in pairwise(run) if v.at_b[0] == w.at_a[0] == level
+    }
 
     floors = [[[(vertex, level) for vertex in ring] for ring in floor_rings]]
     walls = [[_wall_ring(run, columns)] for run in runs]
-    roofs = [[[(v, columns[v][label]) for v in ring] for ring in face] for label, face in graph.faces(rings)]
+    roofs = [
+        [[(v, columns[v][label]) for v in ring] for ring in face]
+        for label, face in graph.faces(rings)
+    ]
     places: dict[Corner, int] = {}
     faces = [
-        [[places.setdefault(corner, len(places)) for corner in ring if corner not in spare] for ring in face]
+        [
+            [places.setdefault(corner, len(places)) for corner in ring if corner not in spare]
+            for ring in face
+        ]
         for face in floors + walls + roofs
     ]
-    on_grid = {v: (round(graph.xy[v][0] / RESOLUTION), round(graph.xy[v][1] / RESOLUTION)) for v in graph.left}
-    vertices = np.array([value for v, z in places for value in (*on_grid[v], z)], np.int64).reshape(-1, 3)
+    on_grid = {
+        v: (round(graph.xy[v][0] / RESOLUTION), round(graph.xy[v][1] / RESOLUTION))
+        for v in graph.left
+    }
+    vertices = np.array([value for v, z in places for value in (*on_grid[v], z)], np.int64).reshape(
+        -1, 3
+    )
     return Solid(vertices, faces, [GROUND, *[WALL] * len(walls), *[ROOF] * len(roofs)])
 
 
@@ -86,10 +113,16 @@ def _split_crossings(graph: PlanGraph, columns: Columns) -> None:
             continue
         at_a, at_b = (graph.height(left, v) - graph.height(right, v) for v in (a, b))
         margin = min(SHORTEST / graph.length(a, b), 0.5)
-        vertex = graph.new_vertex(_on_grid(graph.between(a, b, min(max(at_a / (at_a - at_b), margin), 1 - margin))))
+        vertex = graph.new_vertex(
+            _on_grid(graph.between(a, b, min(max(at_a / (at_a - at_b), margin), 1 - margin)))
+        )
         graph.split(a, b, vertex)
-        gentler = min(left, right, key=lambda label: abs(graph.planes[label][0]) + abs(graph.planes[label][1]))
-        columns[vertex] = dict.fromkeys((left, right), round(graph.height(gentler, vertex) / RESOLUTION))
+        gentler = min(
+            left, right, key=lambda label: abs(graph.planes[label][0]) + abs(graph.planes[label][1])
+        )
+        columns[vertex] = dict.fromkeys(
+            (left, right), round(graph.height(gentler, vertex) / RESOLUTION)
+        )
 
 
 def _walls(graph: PlanGraph, columns: Columns) -> list[_Wall]:
@@ -99,7 +132,14 @@ def _walls(graph: PlanGraph, columns: Columns) -> list[_Wall]:
         if rise < 0:
             a, b, left, right = b, a, right, left
         if rise:
-            walls.append(_Wall(a, b, (columns[a][right], columns[a][left]), (columns[b][right], columns[b][left])))
+            walls.append(
+                _Wall(
+                    a,
+                    b,
+                    (columns[a][right], columns[a][left]),
+                    (columns[b][right], columns[b][left]),
+                )
+            )
     return walls
 
 
@@ -108,14 +148,21 @@ def _straight_runs(graph: PlanGraph, walls: list[_Wall]) -> list[list[_Wall]]:
     starting: dict[int, list[_Wall]] = {}
     for wall in walls:
         starting.setdefault(wall.a, []).append(wall)
-    following = {wall: other for wall in walls for other in starting.get(wall.b, ()) if _continues(graph, wall, other)}
+    following = {
+        wall: other
+        for wall in walls
+        for other in starting.get(wall.b, ())
+        if _continues(graph, wall, other)
+    }
     followers, done, runs = set(following.values()), set(), []
     for wall in sorted(walls, key=followers.__contains__):
         if wall in done:
             continue
         run = [wall]
         while (other := following.get(run[-1])) and other not in done and other is not wall:
-            if len(run) > 1 and any(graph.offset(member.b, wall.a, other.b) > COPLANAR for member in run):
+            if len(run) > 1 and any(
+                graph.offset(member.b, wall.a, other.b) > COPLANAR for member in run
+            ):
                 break
             run.append(other)
         done.update(run)
@@ -126,7 +173,9 @@ def _straight_runs(graph: PlanGraph, walls: list[_Wall]) -> list[list[_Wall]]:
 def _continues(graph: PlanGraph, wall: _Wall, other: _Wall) -> bool:
     (bottom, top), (next_bottom, next_top) = wall.at_b, other.at_a
     # A jog in both bottom and top puts four corners in line across the face, which trips triangulators.
-    if (bottom != next_bottom and top != next_top) or graph.offset(wall.b, wall.a, other.b) > COPLANAR:
+    if (bottom != next_bottom and top != next_top) or graph.offset(
+        wall.b, wall.a, other.b
+    ) > COPLANAR:
         return False
     return (min(top, next_top) - max(bottom, next_bottom)) * RESOLUTION > NECK
 

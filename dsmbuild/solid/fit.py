@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from dsmbuild.grouping import group
+from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
-DEVIATION = 0.3  # m from the model: a point further off misfits
-PATCH = 3.0  # m²: a building with no larger patch of misfits is accepted
+MAX_DEVIATION = 0.3  # m from the model: a point further off misfits
+MAX_PATCH_AREA = 3.0  # m²: a building with no larger patch of misfits is accepted
 SQUARE = 3.0  # m: the points in a square of this size share their search for triangles
 #: With more triangles than this, the points are taken a tile of this many metres at a time.
 FEW_TRIANGLES = 2000
@@ -30,12 +30,12 @@ class Fit:
 
     @property
     def accepted(self) -> bool:
-        return self.worst_patch <= PATCH
+        return self.worst_patch <= MAX_PATCH_AREA
 
 
 def measure_fit(points: Floats, triangles: Floats, cell: float, corner: tuple[float, float]) -> Fit:
     """Fit of `triangles` (t, 3, 3) to `points` (n, 3). Patches are counted in cells with a corner at `corner`."""
-    gaps = distances(points, triangles)
+    gaps = triangle_distances(points, triangles)
     return fit_of(gaps, misfit_patches(points, gaps, cell, corner)[1])
 
 
@@ -43,11 +43,15 @@ def fit_of(gaps: Floats, patch_areas: Floats) -> Fit:
     return Fit(math.sqrt((gaps * gaps).sum() / len(gaps)), float(patch_areas.max()))
 
 
-def misfit_patches(points: Floats, gaps: Floats, cell: float, corner: tuple[float, float]) -> tuple[Ints, Floats]:
+def misfit_patches(
+    points: Floats, gaps: Floats, cell: float, corner: tuple[float, float]
+) -> tuple[Ints, Floats]:
     """Each point's patch, and the m² of each patch. Patch 0, with no area, is all that fits."""
     cells, rows, cols = _cells(points, cell, float(corner[0]), float(corner[1]))
-    votes = np.bincount(cells, (gaps > DEVIATION) - 0.5, rows * cols)
-    patches = cv2.connectedComponents((votes > 0).view(np.uint8).reshape(rows, cols), connectivity=4)[1].ravel()
+    votes = np.bincount(cells, (gaps > MAX_DEVIATION) - 0.5, rows * cols)
+    patches = cv2.connectedComponents(
+        (votes > 0).view(np.uint8).reshape(rows, cols), connectivity=4
+    )[1].ravel()
     areas = np.bincount(patches) * cell**2
     areas[0] = 0
     return patches.take(cells), areas
@@ -55,10 +59,12 @@ def misfit_patches(points: Floats, gaps: Floats, cell: float, corner: tuple[floa
 
 def signed_distances(points: Floats, triangles: Floats) -> Floats:
     """As `distances`, and negative below the roof."""
-    return np.where(points[:, 2] < roof_heights(points, triangles), -1, 1) * distances(points, triangles)
+    return np.where(points[:, 2] < roof_heights(points, triangles), -1, 1) * triangle_distances(
+        points, triangles
+    )
 
 
-def distances(points: Floats, triangles: Floats) -> Floats:
+def triangle_distances(points: Floats, triangles: Floats) -> Floats:
     """Each point's distance to the nearest triangle."""
     # The roof straight above or below is a good first guess, and rules out most other triangles.
     if len(triangles) <= FEW_TRIANGLES:
@@ -66,7 +72,9 @@ def distances(points: Floats, triangles: Floats) -> Floats:
         return _distances(*search, _roof_heights(*search))
     roof = roof_heights(points, triangles)
     gaps = np.empty(len(points))
-    for members, near in _tiles(points, triangles, np.nan_to_num(np.abs(points[:, 2] - roof), nan=np.inf)):
+    for members, near in _tiles(
+        points, triangles, np.nan_to_num(np.abs(points[:, 2] - roof), nan=np.inf)
+    ):
         gaps[members] = _distances(*_search(points[members], near), roof[members])
     return gaps
 
@@ -87,7 +95,7 @@ def _tiles(points: Floats, triangles: Floats, reach: Floats) -> Iterator[tuple[I
         return
     boxes = _boxes(np.ascontiguousarray(triangles))
     tiles, rows, cols = _cells(np.ascontiguousarray(points), TILE, 0.0, 0.0)
-    order, first = group(tiles, rows * cols)
+    order, first = group_by_key(tiles, rows * cols)
     for members in filter(len, np.split(order, first[1:-1])):
         xy, margin = points[members, :2], reach[members].max()
         (left, bottom), (right, top) = xy.min(axis=0) - margin, xy.max(axis=0) + margin
@@ -99,7 +107,7 @@ def _search(points: Floats, triangles: Floats) -> tuple[Floats, Ints, Ints, Floa
     """The points, grouped by square, and the triangles with their boxes."""
     points, triangles = np.ascontiguousarray(points), np.ascontiguousarray(triangles)
     squares, rows, cols = _cells(points, SQUARE, 0.0, 0.0)
-    return points, *group(squares, rows * cols), triangles, _boxes(triangles)
+    return points, *group_by_key(squares, rows * cols), triangles, _boxes(triangles)
 
 
 @kernel
@@ -110,7 +118,10 @@ def _cells(points: Floats, cell: float, x: float, y: float) -> tuple[Ints, int, 
         left, right = min(left, points[i, 0]), max(right, points[i, 0])
         bottom, top = min(bottom, points[i, 1]), max(top, points[i, 1])
     first_col, first_row = math.floor((left - x) / cell), math.floor((bottom - y) / cell)
-    cols, rows = math.floor((right - x) / cell) - first_col + 1, math.floor((top - y) / cell) - first_row + 1
+    cols, rows = (
+        math.floor((right - x) / cell) - first_col + 1,
+        math.floor((top - y) / cell) - first_row + 1,
+    )
     cells = np.zeros(len(points), np.int64)
     for i in range(len(points)):
         col, row = math.floor((points[i, 0] - x) / cell), math.floor((points[i, 1] - y) / cell)
@@ -137,12 +148,19 @@ def _near(points: Floats, members: Ints, reach: float, boxes: Floats, found: Int
         bottom, top = min(bottom, points[i, 1] - reach), max(top, points[i, 1] + reach)
     for t in range(len(boxes) if len(members) else 0):
         found[count] = t
-        count += (boxes[t, 0] <= right) & (boxes[t, 3] >= left) & (boxes[t, 1] <= top) & (boxes[t, 4] >= bottom)
+        count += (
+            (boxes[t, 0] <= right)
+            & (boxes[t, 3] >= left)
+            & (boxes[t, 1] <= top)
+            & (boxes[t, 4] >= bottom)
+        )
     return found[:count]
 
 
 @kernel
-def _roof_heights(points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats) -> Floats:
+def _roof_heights(
+    points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats
+) -> Floats:
     heights, found = np.empty(len(points)), np.zeros(len(boxes), np.int64)
     for square in range(len(first) - 1):
         members = order[first[square] : first[square + 1]]
@@ -164,7 +182,9 @@ def _roof_heights(points: Floats, order: Ints, first: Ints, triangles: Floats, b
 
 
 @kernel
-def _distances(points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats, roof: Floats) -> Floats:
+def _distances(
+    points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats, roof: Floats
+) -> Floats:
     gaps, found = np.empty(len(points)), np.zeros(len(boxes), np.int64)
     for square in range(len(first) - 1):
         members, reach = order[first[square] : first[square + 1]], 0.0

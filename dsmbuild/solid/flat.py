@@ -29,7 +29,9 @@ class FlatFaces:
 
     def polygon(self, face: int) -> shapely.Polygon:
         """Its z is the corner's index."""
-        starts = self.rings.first_corner[self.rings.first_ring[face] : self.rings.first_ring[face + 1] + 1].tolist()
+        starts = self.rings.first_corner[
+            self.rings.first_ring[face] : self.rings.first_ring[face + 1] + 1
+        ].tolist()
         # The first corner again closes each ring, also one that a faulty file has closed already.
         closed = [[*range(start, end), start] for start, end in pairwise(starts)]
         outer, *holes = (np.column_stack([self.uvw[corners, :2], corners]) for corners in closed)
@@ -38,14 +40,19 @@ class FlatFaces:
 
 def rings_of(faces: list[Face]) -> Rings:
     rings = list(chain.from_iterable(faces))
-    columns = chain.from_iterable(rings), *(accumulate(map(len, each), initial=0) for each in (rings, faces))
+    columns = (
+        chain.from_iterable(rings),
+        *(accumulate(map(len, each), initial=0) for each in (rings, faces)),
+    )
     return Rings(*[np.fromiter(column, np.int64) for column in columns])
 
 
 def lay_flat(xyz: Floats, faces: list[Face]) -> FlatFaces:
     """Every ring must have three corners or more."""
     rings = rings_of(faces)
-    return FlatFaces(rings, _in_own_frames(xyz.take(rings.corners, axis=0), rings.first_corner, rings.first_ring))
+    return FlatFaces(
+        rings, _in_own_frames(xyz.take(rings.corners, axis=0), rings.first_corner, rings.first_ring)
+    )
 
 
 @kernel
@@ -79,7 +86,14 @@ def _normal(points: Floats) -> Vector:
     xx = xy = xz = yy = yz = zz = 0.0
     for k in range(len(points)):
         x, y, z = points[k, 0], points[k, 1], points[k, 2]
-        xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
+        xx, xy, xz, yy, yz, zz = (
+            xx + x * x,
+            xy + x * y,
+            xz + x * z,
+            yy + y * y,
+            yz + y * z,
+            zz + z * z,
+        )
     tiny = 1e-12 * (xx + yy + zz) + 1e-20  # so that points in a line get a plane too
     one, two, three = (xx + tiny, xy, xz), (xy, yy + tiny, yz), (xz, yz, zz + tiny)
     one, two, three = _cross(two, three), _cross(three, one), _cross(one, two)

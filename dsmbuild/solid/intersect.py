@@ -17,13 +17,20 @@ def self_intersects(vertices: Ints, mesh: Mesh) -> bool:
 
 
 @kernel
-def _sweep(vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints, by_x: Ints) -> bool:
+def _sweep(
+    vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints, by_x: Ints
+) -> bool:
     for first in range(len(by_x)):
         for second in range(first + 1, len(by_x)):
             i, j = by_x[first], by_x[second]
             if low[j, 0] > high[i, 0]:
                 break
-            apart = low[j, 1] > high[i, 1] or low[i, 1] > high[j, 1] or low[j, 2] > high[i, 2] or low[i, 2] > high[j, 2]
+            apart = (
+                low[j, 1] > high[i, 1]
+                or low[i, 1] > high[j, 1]
+                or low[j, 2] > high[i, 2]
+                or low[i, 2] > high[j, 2]
+            )
             if apart or owners[i] == owners[j]:
                 continue
             one = (triangles[i, 0], triangles[i, 1], triangles[i, 2])
@@ -62,7 +69,10 @@ def _an_edge_enters(vertices: Ints, one: Vector, other: Vector) -> bool:
             return True
         if shared == 2 and _volume(a, b, c, _at(vertices, apex)) == 0:
             # Hinged on one edge and in one plane: they overlap if they open to the same side.
-            eye, tip = _off_plane(a, b, c), _at(vertices, other[0] + other[1] + other[2] - start - end)
+            eye, tip = (
+                _off_plane(a, b, c),
+                _at(vertices, other[0] + other[1] + other[2] - start - end),
+            )
             if _volume(p, q, eye, _at(vertices, apex)) == _volume(p, q, eye, tip):
                 return True
     return False

@@ -10,8 +10,8 @@ from dsmbuild.model import Floats, Ints, Solid
 from dsmbuild.solid.flat import rings_of
 from dsmbuild.solid.triangulate import Mesh
 
-FLAT = 5.0  # degrees: a roof below this slope counts as flat,
-LEVEL = 0.05  # and below this one it faces no direction
+FLAT_ROOF_SLOPE = 5.0  # degrees: a roof below this slope counts as flat,
+LEVEL_SLOPE = 0.05  # and below this one it faces no direction
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,10 @@ def orientations(solid: Solid) -> list[dict[str, float | None]]:
     """The slope and azimuth of each face that looks upwards, as they are written."""
     measures = measure_faces(solid)
     return [
-        {"slope": round(slope, 1), "azimuth": round(azimuth, 1) % 360 if slope >= LEVEL else None}
+        {
+            "slope": round(slope, 1),
+            "azimuth": round(azimuth, 1) % 360 if slope >= LEVEL_SLOPE else None,
+        }
         if slope < 89.9
         else {}
         for slope, azimuth in zip(measures.slope.tolist(), measures.azimuth.tolist())
@@ -55,12 +58,16 @@ def signed_volume(vertices: Ints, triangles: Ints) -> float:
     for t in range(len(triangles)):
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
         for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-            total += vertices[a, i] * (float(vertices[b, j]) * vertices[c, k] - float(vertices[b, k]) * vertices[c, j])
+            total += vertices[a, i] * (
+                float(vertices[b, j]) * vertices[c, k] - float(vertices[b, k]) * vertices[c, j]
+            )
     return total / 6
 
 
 @kernel
-def _measure(xyz: Floats, corners: Ints, first_corner: Ints, first_ring: Ints) -> tuple[Floats, Floats, Floats]:
+def _measure(
+    xyz: Floats, corners: Ints, first_corner: Ints, first_ring: Ints
+) -> tuple[Floats, Floats, Floats]:
     """By Newell's formula: a hole runs the other way round, and so subtracts itself."""
     count = len(first_ring) - 1
     area, slope, azimuth = np.empty(count), np.empty(count), np.empty(count)
@@ -68,10 +75,16 @@ def _measure(xyz: Floats, corners: Ints, first_corner: Ints, first_ring: Ints) -
         x = y = z = 0.0
         for ring in range(first_ring[face], first_ring[face + 1]):
             for k in range(first_corner[ring], first_corner[ring + 1]):
-                a, b = corners[k], corners[k + 1 if k + 1 < first_corner[ring + 1] else first_corner[ring]]
+                a, b = (
+                    corners[k],
+                    corners[k + 1 if k + 1 < first_corner[ring + 1] else first_corner[ring]],
+                )
                 x += xyz[a, 1] * xyz[b, 2] - xyz[a, 2] * xyz[b, 1]
                 y += xyz[a, 2] * xyz[b, 0] - xyz[a, 0] * xyz[b, 2]
                 z += xyz[a, 0] * xyz[b, 1] - xyz[a, 1] * xyz[b, 0]
-        area[face], slope[face] = math.sqrt(x * x + y * y + z * z) / 2, math.degrees(math.atan2(math.hypot(x, y), z))
+        area[face], slope[face] = (
+            math.sqrt(x * x + y * y + z * z) / 2,
+            math.degrees(math.atan2(math.hypot(x, y), z)),
+        )
         azimuth[face] = math.degrees(math.atan2(x, y)) % 360
     return area, slope, azimuth

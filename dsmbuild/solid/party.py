@@ -11,7 +11,7 @@ import numpy as np
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid
 
-TOUCHING = 0.1  # m between outlines that share a wall
+PARTY_WALL_GAP = 0.1  # m between outlines that share a wall
 STRIDE = 0.5  # m along a wall
 NEAR, FAR = 1.3, 2.6  # cells beyond the wall at which the neighbour's roof is read
 STEEPEST = 2.0  # rise per m: a larger difference between those two is a step
@@ -24,7 +24,9 @@ def party_area(triangles: Floats, sides: Floats, heights: Grid, floor: float) ->
     `sides` (n, 4) are those of the outlines around, each with its building on the left.
     """
     left, _, _, top = heights.bounds
-    return _party_area(triangles, sides, heights.z, left, top, heights.cell, floor + LOWEST_NEIGHBOUR)
+    return _party_area(
+        triangles, sides, heights.z, left, top, heights.cell, floor + LOWEST_NEIGHBOUR
+    )
 
 
 @kernel
@@ -49,12 +51,22 @@ def _party_area(
             first, last = max(start, min(0.0, u, v)), min(end, max(0.0, u, v))
             if last <= first:
                 continue
-            off, far_off, count = x2 * nx + y2 * ny, x1 * nx + y1 * ny, math.ceil((last - first) / STRIDE)
-            for step in range(count if min(off, far_off) < TOUCHING and max(off, far_off) > -TOUCHING else 0):
+            off, far_off, count = (
+                x2 * nx + y2 * ny,
+                x1 * nx + y1 * ny,
+                math.ceil((last - first) / STRIDE),
+            )
+            for step in range(
+                count
+                if min(off, far_off) < PARTY_WALL_GAP and max(off, far_off) > -PARTY_WALL_GAP
+                else 0
+            ):
                 s = first + (step + 0.5) * (last - first) / count
-                if abs(off + (far_off - off) * (s - start) / (end - start)) < TOUCHING:
+                if abs(off + (far_off - off) * (s - start) / (end - start)) < PARTY_WALL_GAP:
                     low, high = _span(s, u, uz, v, vz)
-                    beyond = _beyond(z, (ax - s * ny - left) / cell, (top - ay - s * nx) / cell, nx, ny, cell)
+                    beyond = _beyond(
+                        z, (ax - s * ny - left) / cell, (top - ay - s * nx) / cell, nx, ny, cell
+                    )
                     if not beyond < lowest:
                         high = high if math.isnan(beyond) else min(high, beyond - az)
                         total += max(high - low, 0.0) * (last - first) / count

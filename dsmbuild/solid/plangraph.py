@@ -60,7 +60,12 @@ class PlanGraph:
     def edges(self) -> list[tuple[int, int, int, int]]:
         """Each edge once, as its two ends and its left and right label."""
         left = self.left
-        return [(a, b, label, left[b][a]) for a, arms in left.items() for b, label in arms.items() if a < b]
+        return [
+            (a, b, label, left[b][a])
+            for a, arms in left.items()
+            for b, label in arms.items()
+            if a < b
+        ]
 
     def labels(self) -> set[int]:
         """The planes that have a face."""
@@ -80,7 +85,9 @@ class PlanGraph:
     def around(self, vertex: int) -> list[int]:
         """The neighbours of a vertex, anticlockwise."""
         x, y = self.xy[vertex]
-        return sorted(self.left[vertex], key=lambda v: math.atan2(self.xy[v][1] - y, self.xy[v][0] - x))
+        return sorted(
+            self.left[vertex], key=lambda v: math.atan2(self.xy[v][1] - y, self.xy[v][0] - x)
+        )
 
     def on_outline(self, vertex: int) -> bool:
         return OUTSIDE in self.left[vertex].values()
@@ -89,7 +96,9 @@ class PlanGraph:
         """Whether the outline turns here."""
         if OUTSIDE not in self.left[vertex].values():
             return False
-        ends = [v for v, label in self.left[vertex].items() if OUTSIDE in (label, self.left[v][vertex])]
+        ends = [
+            v for v, label in self.left[vertex].items() if OUTSIDE in (label, self.left[v][vertex])
+        ]
         return len(ends) > 2 or (len(ends) == 2 and self.offset(vertex, *ends) > 1.5 * RESOLUTION)
 
     def offset(self, vertex: int, a: int, b: int) -> float:
@@ -104,7 +113,9 @@ class PlanGraph:
     def foot(self, vertex: int, a: int, b: int) -> Point:
         """The point between `a` and `b` that is nearest to a vertex."""
         (x, y), (ax, ay), (bx, by) = self.xy[vertex], self.xy[a], self.xy[b]
-        along = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / max((bx - ax) ** 2 + (by - ay) ** 2, 1e-18)
+        along = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / max(
+            (bx - ax) ** 2 + (by - ay) ** 2, 1e-18
+        )
         return self.between(a, b, min(max(along, 0.0), 1.0))
 
     def between(self, a: int, b: int, share: float) -> Point:
@@ -189,7 +200,12 @@ class PlanGraph:
     def faces(self, rings: dict[int, list[list[int]]] | None = None) -> list[tuple[int, Face]]:
         """Each connected piece of each plane, as its label and its rings."""
         rings = self.rings() if rings is None else rings
-        return [(label, face) for label in sorted(rings) if label != OUTSIDE for face in self._nest(rings[label])]
+        return [
+            (label, face)
+            for label in sorted(rings)
+            if label != OUTSIDE
+            for face in self._nest(rings[label])
+        ]
 
     def _nest(self, rings: list[list[int]]) -> list[Face]:
         if len(rings) == 1:
@@ -200,7 +216,9 @@ class PlanGraph:
         areas = [shapely.Polygon(self._points(face[0])) for face in faces] if holes else []
         for hole in holes:
             x, y = self.between(hole[0], hole[1], 0.5)
-            owner = next((face for face, area in zip(faces, areas) if shapely.contains_xy(area, x, y)), None)
+            owner = next(
+                (face for face, area in zip(faces, areas) if shapely.contains_xy(area, x, y)), None
+            )
             if owner is None:
                 raise GeometryError("a face of the roof plan is inside out")
             owner.append(hole)

@@ -36,7 +36,9 @@ def _by_geos(polygon: shapely.Polygon, uv: Floats) -> Ints:
         pieces = shapely.constrained_delaunay_triangles(polygon)
     except shapely.errors.GEOSException:
         pieces = None
-    corners = shapely.get_coordinates(pieces, include_z=True)[:, 2].reshape(-1, 4)[:, :3].astype(np.int64)
+    corners = (
+        shapely.get_coordinates(pieces, include_z=True)[:, 2].reshape(-1, 4)[:, :3].astype(np.int64)
+    )
     # GEOS turns all triangles of a face the same way. Their sum tells which, where a flat one alone cannot.
     if _doubled_area(uv[corners]).sum() < 0:
         corners = corners[:, ::-1].copy()
@@ -55,7 +57,10 @@ def _flip_slivers(triangles: Ints, uv: Floats) -> None:
                 other, tip = across[0, 0], triangles[across[0, 0], across[0, 1] - 1]
                 flipped = np.array([(apex, a, tip), (b, apex, tip)])
                 first, second = _doubled_area(uv[flipped])
-                if first * second > 0 and _shape(uv[flipped])[0].min() > min(width[t], width[other]) + 1e-6:
+                if (
+                    first * second > 0
+                    and _shape(uv[flipped])[0].min() > min(width[t], width[other]) + 1e-6
+                ):
                     triangles[[t, other]] = flipped
                     break
         else:
@@ -65,7 +70,9 @@ def _flip_slivers(triangles: Ints, uv: Floats) -> None:
 def _shape(triangles: Floats) -> tuple[Floats, Ints]:
     """Each flat triangle's width, and the corner at which its longest side starts."""
     sides = np.square(triangles[:, [1, 2, 0]] - triangles).sum(axis=2)
-    return np.abs(_doubled_area(triangles)) / np.sqrt(sides.max(axis=1) + 1e-30), sides.argmax(axis=1)
+    return np.abs(_doubled_area(triangles)) / np.sqrt(sides.max(axis=1) + 1e-30), sides.argmax(
+        axis=1
+    )
 
 
 def _doubled_area(triangles: Floats) -> Floats:
@@ -79,5 +86,7 @@ def triangulate(solid: Solid) -> Mesh:
     if not kept:
         return Mesh(np.zeros((0, 3), np.int64), np.zeros(0, np.int64))
     faces = [[ring for ring in solid.faces[k] if len(ring) >= 3] for k in kept]
-    mesh, _ = triangulate_flat(lay_flat((solid.vertices - solid.vertices[0]) * np.array(solid.scale), faces))
+    mesh, _ = triangulate_flat(
+        lay_flat((solid.vertices - solid.vertices[0]) * np.array(solid.scale), faces)
+    )
     return Mesh(mesh.triangles, np.array(kept)[mesh.owners])

@@ -61,15 +61,19 @@ def validate(solid: Solid, *, closed: bool = True) -> list[Fault]:
 def validate_shells(shells: list[Solid], *, closed: bool = True, unit: float = 1.0) -> list[Fault]:
     """The faults of an outer shell and its cavities, each by itself, in coordinates of `unit` metres."""
     shells = [
-        replace(each, scale=(each.scale[0] * unit, each.scale[1] * unit, each.scale[2] * unit)) for each in shells
+        replace(each, scale=(each.scale[0] * unit, each.scale[1] * unit, each.scale[2] * unit))
+        for each in shells
     ]
     # A cavity's faces look inwards.
-    inverted = [replace(shell, faces=[[ring[::-1] for ring in face] for face in shell.faces]) for shell in shells[1:]]
+    inverted = [
+        replace(shell, faces=[[ring[::-1] for ring in face] for face in shell.faces])
+        for shell in shells[1:]
+    ]
     faults = {fault for shell in shells[:1] + inverted for fault in validate(shell, closed=closed)}
     return sorted(faults) if shells else [Fault.TOO_FEW_POLYGONS]
 
 
-def checked(solid: Solid) -> tuple[Solid, Mesh]:
+def triangulate_valid(solid: Solid) -> tuple[Solid, Mesh]:
     """The solid with its triangles. Raises a `GeometryError` for its first fault."""
     faults, mesh = inspect(solid)
     if faults or mesh is None:
@@ -83,7 +87,9 @@ def inspect(solid: Solid, *, closed: bool = True) -> tuple[list[Fault], Mesh | N
         return [Fault.TOO_FEW_POLYGONS], None
     if not all(solid.faces) or min(map(len, chain.from_iterable(solid.faces))) < 3:
         return [Fault.TOO_FEW_POINTS], None
-    vertices = np.subtract(solid.vertices, solid.vertices[0], dtype=np.int64, casting="unsafe", order="C")
+    vertices = np.subtract(
+        solid.vertices, solid.vertices[0], dtype=np.int64, casting="unsafe", order="C"
+    )
     xyz = vertices * np.array(solid.scale)
     faces = _snapped(xyz, solid.faces)
     if faults := _ring_faults(faces):
@@ -110,17 +116,28 @@ def _snapped(xyz: Floats, faces: list[Face]) -> list[Face]:
 def _ring_faults(faces: list[Face]) -> list[Fault]:
     repeating = [ring for face in faces for ring in face if len(set(ring)) < len(ring)]
     stutters = {any(vertex == ring[k - 1] for k, vertex in enumerate(ring)) for ring in repeating}
-    return sorted(Fault.CONSECUTIVE_POINTS_SAME if stutter else Fault.RING_SELF_INTERSECTION for stutter in stutters)
+    return sorted(
+        Fault.CONSECUTIVE_POINTS_SAME if stutter else Fault.RING_SELF_INTERSECTION
+        for stutter in stutters
+    )
 
 
 def _face_faults(offsets: Floats, polygons: list[shapely.Polygon]) -> list[Fault]:
-    faults = {Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE} if np.count_nonzero(np.abs(offsets) > PLANARITY) else set()
+    faults = (
+        {Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE}
+        if np.count_nonzero(np.abs(offsets) > PLANARITY)
+        else set()
+    )
     for polygon in polygons:
         if not polygon.is_valid:
             simple = shapely.is_valid(shapely.polygons(shapely.get_rings(polygon))).all()
-            fault = _GEOS_REASONS.get(shapely.is_valid_reason(polygon).partition("[")[0], Fault.INTERSECTION_RINGS)
+            fault = _GEOS_REASONS.get(
+                shapely.is_valid_reason(polygon).partition("[")[0], Fault.INTERSECTION_RINGS
+            )
             faults.add(fault if simple else Fault.RING_SELF_INTERSECTION)
-    if not faults and any(shapely.is_ccw(shapely.get_rings(polygon)[1:]).any() for polygon in polygons):
+    if not faults and any(
+        shapely.is_ccw(shapely.get_rings(polygon)[1:]).any() for polygon in polygons
+    ):
         faults.add(Fault.ORIENTATION_RINGS_SAME)
     return sorted(faults)
 
@@ -143,13 +160,22 @@ def _next(edge: int) -> int:
 @kernel
 def _topology_fault(starts: Ints, vertex_count: int) -> int:
     """Half-edge `3 t + k` leaves corner `k` of triangle `t`. In a closed 2-manifold each has one twin."""
-    latest, earlier = np.zeros(vertex_count, np.int64), np.zeros(len(starts), np.int64)  # per lower end, from 1
+    latest, earlier = (
+        np.zeros(vertex_count, np.int64),
+        np.zeros(len(starts), np.int64),
+    )  # per lower end, from 1
     twin, used = np.zeros(len(starts), np.int64), np.zeros(vertex_count, np.int64)
     fan, piece = np.zeros(len(starts), np.int64), np.zeros(len(starts), np.int64)
     for edge in range(len(starts)):
         low, ends = min(starts[edge], starts[_next(edge)]), starts[edge] + starts[_next(edge)]
         other = earlier[edge] = latest[low]
-        latest[low], twin[edge], fan[edge], piece[edge], used[starts[edge]] = edge + 1, -1, edge, edge, 1
+        latest[low], twin[edge], fan[edge], piece[edge], used[starts[edge]] = (
+            edge + 1,
+            -1,
+            edge,
+            edge,
+            1,
+        )
         while other and starts[other - 1] + starts[_next(other - 1)] != ends:
             other = earlier[other - 1]
         if other and twin[other - 1] >= 0:
@@ -168,7 +194,13 @@ def _topology_fault(starts: Ints, vertex_count: int) -> int:
         fans -= _unite(fan, edge, _next(twin[edge]))
     for vertex in range(vertex_count):
         fans -= int(used[vertex])
-    return Fault.NON_MANIFOLD_CASE.value if fans else Fault.MULTIPLE_CONNECTED_COMPONENTS.value if pieces > 1 else 0
+    return (
+        Fault.NON_MANIFOLD_CASE.value
+        if fans
+        else Fault.MULTIPLE_CONNECTED_COMPONENTS.value
+        if pieces > 1
+        else 0
+    )
 
 
 @kernel

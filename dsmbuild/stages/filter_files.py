@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from dsmbuild.errors import ParameterError
-from dsmbuild.filters.rasters import Blocks, ground_blocks, layer_blocks
-from dsmbuild.filters.reader import Reader
+from dsmbuild.filters.rasters import BlockResults, ground_blocks, layer_blocks
+from dsmbuild.filters.reader import BlockReader
 from dsmbuild.io.heights.opening import open_canvas
 from dsmbuild.io.heights.source import HeightsLike
 from dsmbuild.io.output import check_output, staged_files
 from dsmbuild.io.paths import AnyPath
-from dsmbuild.io.rasters.canvas import Canvas
+from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.rasters.write import raster_driver, writing_raster
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import Block, Floats, Grid
 from dsmbuild.params import Params
 
 #: A function that yields the blocks of a result, given a reader, an extent and the cell size.
-Stage = Callable[[Reader, Block, float], Blocks]
+Stage = Callable[[BlockReader, Block, float], BlockResults]
 
 
 def filter_raster(
@@ -43,24 +43,34 @@ def filter_raster(
     The ground is interpolated under all that stands on it, unless `fill` is off. Edges are 1, and other cells 0.
     """
     if stage not in ("ground", "smooth", "edges"):
-        raise ParameterError(f"'{stage}' is no stage without footprints; choose ground, smooth or edges")
-    output, params, canvas = os.fspath(output), params or Params(), open_canvas(heights, crs, z_unit)
+        raise ParameterError(
+            f"'{stage}' is no stage without footprints; choose ground, smooth or edges"
+        )
+    output, params, canvas = (
+        os.fspath(output),
+        params or Params(),
+        open_canvas(heights, crs, z_unit),
+    )
     check_output(output, overwrite, canvas.paths)
     driver, unit = raster_driver(output, format), None if stage == "edges" else canvas.units.z
     if stage == "ground":
         stage_blocks: Stage = functools.partial(ground_blocks, fill=fill)
     else:
         stage_blocks = functools.partial(layer_blocks, params=params, edges=stage == "edges")
-    storage: dict[str, Any] = {"unit": unit_name(unit)} if unit else {"dtypes": ("float32", "uint8")}
+    storage: dict[str, Any] = (
+        {"unit": unit_name(unit)} if unit else {"dtypes": ("float32", "uint8")}
+    )
     with (
         staged_files(output, overwrite) as scratch,
-        writing_raster(scratch, driver, creation_options or {}, canvas, [stage], **storage) as sheet,
+        writing_raster(
+            scratch, driver, creation_options or {}, canvas, [stage], **storage
+        ) as sheet,
     ):
         for block, values in filtered_blocks(canvas, stage_blocks):
             sheet.write(block, values / (unit or 1.0))
 
 
-def filtered_blocks(canvas: Canvas, stage: Stage) -> Blocks:
+def filtered_blocks(canvas: OutputGrid, stage: Stage) -> BlockResults:
     """Yield each block of a raster that has heights, with the result of a stage in it."""
     corner = canvas.transform.c * canvas.units.xy, canvas.transform.f * canvas.units.xy
     first = Grid(np.zeros((0, 0)), *corner, canvas.cell).block

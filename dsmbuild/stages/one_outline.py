@@ -8,8 +8,8 @@ from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.model import Floats, Grid, Ints, RoofPlan
 from dsmbuild.outline import clean_outline
 from dsmbuild.params import Params
-from dsmbuild.reconstruction.raster_method import RasterRoof, find_roof
-from dsmbuild.survey.around_outline import look
+from dsmbuild.reconstruction.raster_method import RasterRoofResult, find_roof
+from dsmbuild.survey.around_outline import observe_with_ground
 from dsmbuild.survey.observation import Origin, local_frame
 from dsmbuild.survey.survey import Survey
 
@@ -20,10 +20,16 @@ def roof_regions(
     """The cells inside the outline as x, y, z (n, 3), the plane of each (n,), and the planes (k, 3)."""
     roof, origin = _roof(heights, outline, params)
     used, labels = np.unique(roof.regions.labels, return_inverse=True)
-    return roof.regions.field.xyz + np.array([*origin, 0]), labels, _on_map(roof.regions.planes.abc[used], origin)
+    return (
+        roof.regions.field.xyz + np.array([*origin, 0]),
+        labels,
+        _on_map(roof.regions.planes.abc[used], origin),
+    )
 
 
-def roof_lines(heights: Grid, outline: shapely.Polygon, *, params: Params | None = None) -> tuple[Floats, Floats]:
+def roof_lines(
+    heights: Grid, outline: shapely.Polygon, *, params: Params | None = None
+) -> tuple[Floats, Floats]:
     """The rectified step lines and the ridge lines, each as segments (m, 4) of x1, y1, x2, y2."""
     roof, origin = _roof(heights, outline, params)
     return roof.steps + origin * 2, roof.ridges + origin * 2
@@ -35,7 +41,9 @@ def roof_plan(heights: Grid, outline: shapely.Polygon, *, params: Params | None 
     return RoofPlan(roof.plan.vertices + origin, roof.plan.faces, _on_map(roof.plan.planes, origin))
 
 
-def _roof(heights: Grid, outline: shapely.Polygon, params: Params | None) -> tuple[RasterRoof, Origin]:
+def _roof(
+    heights: Grid, outline: shapely.Polygon, params: Params | None
+) -> tuple[RasterRoofResult, Origin]:
     parts, survey, params = (
         clean_outline(outline),
         Survey(HeightReader(heights, outline.bounds)),
@@ -44,10 +52,10 @@ def _roof(heights: Grid, outline: shapely.Polygon, params: Params | None) -> tup
     if len(parts) != 1:
         raise InputError(f"the outline has {len(parts)} parts with an area; give one polygon")
     (local,), origin = local_frame(parts)
-    seen, ground = look(survey, local, origin, params)
-    if ground is None or not len(seen.points.xyz):
+    observation, ground = observe_with_ground(survey, local, origin, params)
+    if ground is None or not len(observation.points.xyz):
         raise InputError("there are no heights inside the outline; check that both are in one CRS")
-    return (find_roof(seen, local, ground, params)), origin
+    return (find_roof(observation, local, ground, params)), origin
 
 
 def _on_map(planes: Floats, origin: Origin) -> Floats:

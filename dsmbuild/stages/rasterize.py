@@ -10,7 +10,7 @@ import numpy as np
 
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.filters.gridding import grid_chunks
-from dsmbuild.io.clouds.classes import Classes, only
+from dsmbuild.io.clouds.classes import LasClasses, only_classes
 from dsmbuild.io.clouds.opening import open_clouds
 from dsmbuild.io.crs import horizontal_unit, parse_crs, require_true_lengths
 from dsmbuild.io.output import check_output, staged_files
@@ -55,9 +55,13 @@ def rasterize(
         require_true_lengths(its_crs, source.bounds, files[0])
     cell, z_unit = cell or CELL / horizontal_unit(its_crs), source.files[0].z_unit
     relative = [file.z_unit / z_unit if file.z_unit and z_unit else None for file in source.files]
-    source = replace(source, files=[file._replace(z_unit=unit) for file, unit in zip(source.files, relative)])
+    source = replace(
+        source, files=[file._replace(z_unit=unit) for file, unit in zip(source.files, relative)]
+    )
     if bbox and not overlap(bbox, source.bounds):
-        raise InputError(f"{files[0]}: covers {source.bounds}, which --bbox does not overlap; check the box")
+        raise InputError(
+            f"{files[0]}: covers {source.bounds}, which --bbox does not overlap; check the box"
+        )
     bounds = bbox or grown(source.bounds, 1e-6)
     if (cells := area_of(bounds) / cell**2) > MAX_CELLS:
         raise InputError(
@@ -65,12 +69,25 @@ def rasterize(
             f"and the limit is {MAX_CELLS:,}; use a larger --cell, or --bbox, which also leaves out stray points"
         )
     grid = Grid.empty(bounds, cell)
-    chunks = source.chunks(grid.bounds, only(wanted) if (wanted := tuple(classes or ())) else Classes().table())
+    chunks = source.chunks(
+        grid.bounds,
+        only_classes(wanted) if (wanted := tuple(classes or ())) else LasClasses().table(),
+    )
     grid = grid_chunks(chunks, grid, mean=statistic == "mean")
     if np.isnan(grid.z).all():
         raise InputError(f"{files[0]}: no points were selected; check --classes and --bbox")
     if its_crs is None:
-        log.warning("%s has no CRS, so the raster gets none; state one with --crs (AHN is EPSG:28992)", files[0])
+        log.warning(
+            "%s has no CRS, so the raster gets none; state one with --crs (AHN is EPSG:28992)",
+            files[0],
+        )
     with staged_files(output, overwrite) as scratch:
-        write_grid(grid, its_crs, scratch, driver, creation_options or {}, unit_name(z_unit) if z_unit else None)
+        write_grid(
+            grid,
+            its_crs,
+            scratch,
+            driver,
+            creation_options or {},
+            unit_name(z_unit) if z_unit else None,
+        )
     return grid

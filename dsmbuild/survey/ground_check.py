@@ -3,20 +3,24 @@
 from collections.abc import Iterable
 
 from dsmbuild.errors import InputError
-from dsmbuild.filters.gridding import cell_size_for, lowest_points, point_density
+from dsmbuild.filters.gridding import cell_size_for_density, lowest_points, point_density
 from dsmbuild.filters.ground.roofs_only import has_only_roofs
-from dsmbuild.io.heights.source import Source
+from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.model import GROUND_CLASS, Bounds, Cloud, Grid
 
 #: A cloud is judged on cells of at least this many metres.
 FINEST_CELL = 1.0
 
 
-def require_ground(prepared: Source, areas: Iterable[Bounds], name: str, remedy: str) -> None:
+def require_ground(prepared: HeightSource, areas: Iterable[Bounds], name: str, remedy: str) -> None:
     """Raise `InputError` if the heights show nothing but roofs in most of some sample areas."""
-    verdicts = [_has_only_roofs(prepared.reader(area, share=False).window(area), area) for area in areas]
+    verdicts = [
+        _has_only_roofs(prepared.reader(area, share=False).window(area), area) for area in areas
+    ]
     if 2 * sum(verdicts) > len(verdicts):
-        raise InputError(f"{name}: shows roofs and no ground between them, so the floors are unknown; {remedy}")
+        raise InputError(
+            f"{name}: shows roofs and no ground between them, so the floors are unknown; {remedy}"
+        )
 
 
 def _has_only_roofs(window: Grid | Cloud, area: Bounds) -> bool:
@@ -24,5 +28,5 @@ def _has_only_roofs(window: Grid | Cloud, area: Bounds) -> bool:
         return has_only_roofs(window)
     if not len(window.xyz) or (window.classes == GROUND_CLASS).any():
         return False
-    cell = max(cell_size_for(point_density(window.xyz)), FINEST_CELL)
+    cell = max(cell_size_for_density(point_density(window.xyz)), FINEST_CELL)
     return has_only_roofs(lowest_points(window.xyz, Grid.empty(area, cell)))

@@ -10,10 +10,10 @@ from dsmbuild.filters.gaps import nearest_cells
 from dsmbuild.filters.morphology import in_cells, square
 from dsmbuild.model import Floats, Grid
 from dsmbuild.outline import sides_of
-from dsmbuild.roof.raster.placement import Placement, place_cells
-from dsmbuild.roof.shapes.evidence import outline_effects
+from dsmbuild.roof.raster.placement import CellPlacement, place_cells
+from dsmbuild.roof.shapes.samples import outline_effects
 from dsmbuild.sensor import Sensor, is_coarse
-from dsmbuild.solid.fit import Fit, distances, fit_of, misfit_patches, roof_heights
+from dsmbuild.solid.fit import Fit, fit_of, misfit_patches, roof_heights, triangle_distances
 from dsmbuild.survey.observation import Measurements
 
 #: Heights that change by more than this many metres per metre show a wall.
@@ -21,18 +21,20 @@ WALL_GRADIENT = 2.5
 
 
 @dataclass(frozen=True)
-class Recording:
+class SensorWindow:
     """A window of a raster, with what its sensor does to a roof on one outline."""
 
     grid: Grid
-    place: Placement
+    place: CellPlacement
     sensor: Sensor
     cover: Floats
     beyond: Floats
-    slack: Floats  # the metres by which rounding and the wall along the outline may change each cell
+    slack: (
+        Floats  # the metres by which rounding and the wall along the outline may change each cell
+    )
 
     @classmethod
-    def of(cls, grid: Grid, outline: shapely.Geometry, sensor: Sensor) -> "Recording | None":
+    def of(cls, grid: Grid, outline: shapely.Geometry, sensor: Sensor) -> "SensorWindow | None":
         """Return None for a sensor that records a roof as it is."""
         if sensor.kind != "max" and not is_coarse(sensor, grid.cell):
             return None
@@ -44,7 +46,7 @@ class Recording:
 
     def gaps(self, points: Floats, triangles: Floats) -> Floats:
         """Return how far each of the cells' points lies from what would be recorded of a solid."""
-        gaps = distances(points, triangles)
+        gaps = triangle_distances(points, triangles)
         inside, cell = self.place.inside, self.grid.cell
         roof = np.full(inside.shape, np.nan)
         places = np.column_stack([self.place.x[inside], self.place.y[inside], roof[inside]])
@@ -76,13 +78,15 @@ class Recording:
         return np.where(is_near_wall[rows, cols], np.fmin(through, gaps), through)
 
 
-def gaps_through(recording: Recording | None, points: Measurements, triangles: Floats) -> Floats:
+def residuals_through_sensor(
+    recording: SensorWindow | None, points: Measurements, triangles: Floats
+) -> Floats:
     """Return how far each measurement lies from some triangles, through its sensor if that matters."""
     if recording is None or points.cell != recording.grid.cell:
-        return distances(points.xyz, triangles)
+        return triangle_distances(points.xyz, triangles)
     return recording.gaps(points.xyz, triangles)
 
 
-def fit_from(points: Measurements, gaps: Floats) -> Fit:
+def fit_from_residuals(points: Measurements, gaps: Floats) -> Fit:
     """Return the fit of a model from which the measurements lie this far."""
     return fit_of(gaps, misfit_patches(points.xyz, gaps, points.cell, points.corner)[1])

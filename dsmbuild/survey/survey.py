@@ -10,13 +10,13 @@ from typing import Protocol
 import numpy as np
 
 from dsmbuild.filters.gridding import lowest_points
-from dsmbuild.filters.ground.terrain import RIMS, coarse_size, find_terrain
+from dsmbuild.filters.ground.terrain import TERRAIN_RIMS, coarse_size, find_terrain
 from dsmbuild.filters.layers import ImageLayers
 from dsmbuild.filters.reader import array_reader
 from dsmbuild.filters.sensor import estimate_sensor
-from dsmbuild.filters.squares import OVERHANG, SQUARE, Squares
-from dsmbuild.io.heights.source import Source
-from dsmbuild.io.rasters.resample import coarsening
+from dsmbuild.filters.squares import FILTER_SQUARE_SIZE, SQUARE_OVERHANG, FilterSquares
+from dsmbuild.io.heights.source import HeightSource
+from dsmbuild.io.rasters.resample import coarsening_factor
 from dsmbuild.model import Block, Bounds, Cloud, Floats, Grid, Mask, grown
 from dsmbuild.params import Params
 from dsmbuild.sensor import Sensor
@@ -29,13 +29,13 @@ CLOUD_CELL = 1.0
 CLOUD_TILE = 64
 KEPT_TILES = 256
 #: Points are slow to read, so only the narrowest rim is searched for the terrain.
-CLOUD_RIMS = RIMS[:1]
+CLOUD_RIMS = TERRAIN_RIMS[:1]
 #: A window of coarsened cells is filtered by itself, with this many metres around it.
 COARSENED_RIM = 100.0
 
 
 #: A building looks for a given ground up to this many metres away.
-REACH = 100.0
+MAX_GROUND_DISTANCE = 100.0
 #: A building's own window, rounded to whole cells, reaches this many metres beyond its footprint.
 WINDOW_MARGIN = 25.0
 
@@ -45,7 +45,7 @@ class Heights(Protocol):
 
 
 @dataclass(frozen=True)
-class Above:
+class MaskedHeights:
     """Heights without the cells at or below a level."""
 
     heights: Heights
@@ -60,18 +60,20 @@ class Above:
 
 def filter_reach(cell: float | None) -> float:
     """Return the metres around a window that its ground depends on. A cloud has no `cell`."""
-    rims = RIMS if cell else CLOUD_RIMS
+    rims = TERRAIN_RIMS if cell else CLOUD_RIMS
     cell = cell or CLOUD_CELL
-    return (SQUARE + max(rims[-1], OVERHANG) + 1) * coarse_size(cell) * cell
+    return (FILTER_SQUARE_SIZE + max(rims[-1], SQUARE_OVERHANG) + 1) * coarse_size(cell) * cell
 
 
-def survey_margin(source: Source) -> float:
+def survey_margin(source: HeightSource) -> float:
     """Return the metres around some footprints in which a survey may read the heights."""
-    cell = source.cell and source.cell * coarsening(source.cell)
-    return max(filter_reach(cell), REACH) + WINDOW_MARGIN
+    cell = source.cell and source.cell * coarsening_factor(source.cell)
+    return max(filter_reach(cell), MAX_GROUND_DISTANCE) + WINDOW_MARGIN
 
 
-def prepared_for_survey(source: Source, bounds: Bounds) -> AbstractContextManager[Source]:
+def prepared_for_survey(
+    source: HeightSource, bounds: Bounds
+) -> AbstractContextManager[HeightSource]:
     """Make a source readable for a survey of the footprints within some bounds."""
     return source.prepared(bounds, survey_margin(source))
 
@@ -112,8 +114,10 @@ class Survey:
     def above(self, level: float) -> "Survey":
         """Return the surface without the cells at or below a level."""
         if level not in self._above:
-            above = Above(self._heights, level)
-            self._above[level] = Survey(above, self.terrain, planned=self._planned, sensor_kind=self.sensor_kind)
+            above = MaskedHeights(self._heights, level)
+            self._above[level] = Survey(
+                above, self.terrain, planned=self._planned, sensor_kind=self.sensor_kind
+            )
         return self._above[level]
 
     def with_terrain(self, terrain: Heights) -> "Survey":
@@ -133,7 +137,7 @@ class Survey:
         if grid.cell != self._frame.cell:
             around = self.raster(grown(bounds, COARSENED_RIM))
             grid = around.window(bounds)
-            squares = Squares(array_reader(around.z, around.block), around.cell)
+            squares = FilterSquares(array_reader(around.z, around.block), around.cell)
         return grid, *squares.square_of(grid.block).ground(grid.block)
 
     def terrain_model(self, bounds: Bounds) -> Grid:
@@ -193,7 +197,7 @@ class Survey:
 
     @property
     def _rims(self) -> Sequence[int]:
-        return CLOUD_RIMS if self.is_cloud else RIMS
+        return CLOUD_RIMS if self.is_cloud else TERRAIN_RIMS
 
     @functools.cached_property
     def _frame(self) -> Grid:
@@ -202,7 +206,7 @@ class Survey:
         return window if isinstance(window, Grid) else Grid.empty((0, 0, 1, 1), CLOUD_CELL)
 
     @functools.cached_property
-    def _squares(self) -> Squares:
+    def _squares(self) -> FilterSquares:
         frame = self._frame
         planned = [frame.block_of(bounds) for bounds in self._planned]
-        return Squares(self.read, frame.cell, planned, self._rims)
+        return FilterSquares(self.read, frame.cell, planned, self._rims)

@@ -20,14 +20,20 @@ class Cluster:
         try:
             import distributed
         except ImportError as error:
-            raise DsmbuildError("--scheduler needs Dask; pip install 'dsmbuild[cluster]'") from error
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures are reported here, once
+            raise DsmbuildError(
+                "--scheduler needs Dask; pip install 'dsmbuild[cluster]'"
+            ) from error
+        logging.getLogger("distributed").setLevel(
+            logging.CRITICAL
+        )  # its failures are reported here, once
         self._address, self._dask = address, distributed
         self._tickets: dict[Any, object] = {}
         try:
             self._client = distributed.Client(address, timeout=CONNECTING, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise DsmbuildError(f"{address}: no Dask scheduler answers ({error}); check the address") from error
+            raise DsmbuildError(
+                f"{address}: no Dask scheduler answers ({error}); check the address"
+            ) from error
         self.size = 1
         self._staffed = self._counted = time.monotonic()
         self._count_workers()
@@ -48,7 +54,9 @@ class Cluster:
                 future = next((future for future in self._tickets if future.done()), None)
                 if future is None:
                     with self._client.as_current():
-                        self._dask.wait(list(self._tickets), timeout=1, return_when="FIRST_COMPLETED")
+                        self._dask.wait(
+                            list(self._tickets), timeout=1, return_when="FIRST_COMPLETED"
+                        )
                     continue
                 outcome = future.result(timeout=PATIENCE)
             except TimeoutError:
@@ -88,5 +96,7 @@ class Cluster:
 
 def _work(task: Task, version: str) -> Any:
     if dsmbuild.__version__ != version:
-        return DsmbuildError(f"a worker has dsmbuild {dsmbuild.__version__}; install {version} on all of them")
+        return DsmbuildError(
+            f"a worker has dsmbuild {dsmbuild.__version__}; install {version} on all of them"
+        )
     return attempt(task)

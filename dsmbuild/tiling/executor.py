@@ -36,7 +36,7 @@ class Batch(Protocol):
     def given_up(self, reason: str) -> list[Any]: ...
 
 
-class Whole:
+class IndivisibleBatch:
     """A batch of one item, which the run cannot do without."""
 
     name: Any
@@ -48,10 +48,12 @@ class Whole:
         return [self]
 
     def given_up(self, reason: str) -> list[Any]:
-        raise DsmbuildError(f"{self.name} cannot be done, since {reason}; check the memory, or try fewer --jobs")
+        raise DsmbuildError(
+            f"{self.name} cannot be done, since {reason}; check the memory, or try fewer --jobs"
+        )
 
 
-class Crew(NamedTuple):
+class Executor(NamedTuple):
     """Who does the work."""
 
     jobs: int
@@ -65,7 +67,11 @@ class Crew(NamedTuple):
         return cls(jobs or all_cores(), scheduler, isolate)
 
     def results(
-        self, batches: Callable[[int], Iterable[Batch]], *, fewest: int = 1, preload: str = "dsmbuild.io.heights.reader"
+        self,
+        batches: Callable[[int], Iterable[Batch]],
+        *,
+        fewest: int = 1,
+        preload: str = "dsmbuild.io.heights.reader",
     ) -> Generator[Any, None, None]:
         """Of each item in order. `batches` is told the number of workers, and gives at least `fewest` batches.
 
@@ -100,7 +106,11 @@ def in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
         slot, outcome = pool.collect()
         slot.outcome = outcome
         if isinstance(outcome, Death) and len(slot.batch) > 1:
-            log.warning("a worker died (%s): building its %d footprints again", outcome.cause, len(slot.batch))
+            log.warning(
+                "a worker died (%s): building its %d footprints again",
+                outcome.cause,
+                len(slot.batch),
+            )
             place = slots.index(slot)
             slots[place : place + 1] = map(start, slot.batch.singles())
 
@@ -120,7 +130,9 @@ def in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
         is_only_loss = lost == done + 1 > 1 and not slots
         done += len(slot.batch)
         if lost > MOST_LOST or is_only_loss:
-            raise DsmbuildError(f"every worker dies ({slot.outcome.cause}); check the memory, or try fewer --jobs")
+            raise DsmbuildError(
+                f"every worker dies ({slot.outcome.cause}); check the memory, or try fewer --jobs"
+            )
         if lost:
             reason = f"it killed its worker each time ({slot.outcome.cause})"
             slot.outcome = slot.batch.given_up(reason)

@@ -24,7 +24,9 @@ from dsmbuild.errors import DsmbuildError
 from dsmbuild.tiling.worker import LOG, READY, Setup, Task, receive, send
 
 #: The work is spread over processes, so threads in the numerical libraries only get in the way.
-ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1")
+ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1"
+)
 #: Waiting is interrupted every so many seconds, since Windows delivers Ctrl-C only then.
 POLL_INTERVAL = 0.2
 
@@ -52,8 +54,13 @@ class Pool(Protocol):
 
 def all_cores() -> int:
     """Those that this process may use, also within a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max", encoding="ascii") as file:
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    with (
+        contextlib.suppress(OSError, ValueError),
+        open("/sys/fs/cgroup/cpu.max", encoding="ascii") as file,
+    ):
         quota, period = map(int, file.read().split())
         return min(cores, math.ceil(quota / period))
     return cores
@@ -62,9 +69,16 @@ def all_cores() -> int:
 class _Worker:
     """One process. Its messages go to the `inbox`, and None follows the last."""
 
-    def __init__(self, inbox: "queue.SimpleQueue[tuple[_Worker, bytes | None]]", setup: Setup) -> None:
+    def __init__(
+        self, inbox: "queue.SimpleQueue[tuple[_Worker, bytes | None]]", setup: Setup
+    ) -> None:
         self.is_ready = False
-        command = [os.fsdecode(get_executable()), "-P", "-c", "from dsmbuild.tiling.worker import main; main()"]
+        command = [
+            os.fsdecode(get_executable()),
+            "-P",
+            "-c",
+            "from dsmbuild.tiling.worker import main; main()",
+        ]
         paths = os.pathsep.join(os.path.abspath(path) for path in sys.path if isinstance(path, str))
         try:
             # In a group of its own it gets no Ctrl-C, which is for the parent to answer.
@@ -77,7 +91,9 @@ class _Worker:
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
         except OSError as error:
-            raise DsmbuildError(f"a worker process could not be started ({error}); try fewer --jobs") from error
+            raise DsmbuildError(
+                f"a worker process could not be started ({error}); try fewer --jobs"
+            ) from error
         self._listener = threading.Thread(target=self._listen, args=(inbox,), daemon=True)
         self._listener.start()
         self.send(setup)
@@ -110,7 +126,9 @@ class Processes:
 
     def __init__(self, size: int, preload: str) -> None:
         self.size = size
-        self._setup = Setup(logging.getLogger("dsmbuild").getEffectiveLevel(), _gdal_options(), preload)
+        self._setup = Setup(
+            logging.getLogger("dsmbuild").getEffectiveLevel(), _gdal_options(), preload
+        )
         self._inbox: queue.SimpleQueue[tuple[_Worker, bytes | None]] = queue.SimpleQueue()
         self._idle: list[_Worker] = []
         self._busy: dict[_Worker, object] = {}  # with their tickets
@@ -155,7 +173,9 @@ class Processes:
             if message is None:
                 cause = worker.stop()
                 if not worker.is_ready:
-                    raise DsmbuildError(f"a worker died as it started ({cause}); check the installation and the memory")
+                    raise DsmbuildError(
+                        f"a worker died as it started ({cause}); check the installation and the memory"
+                    )
                 if worker in self._busy:
                     return worker, Death(cause)
                 self._idle.remove(worker)

@@ -6,7 +6,7 @@ Progress = Callable[[float], object]  # is told the share that is done, from 0 t
 Advance = Callable[[int], object]  # is told the steps done since its last call
 
 
-def counting(total: int, progress: Progress | None) -> Advance:
+def progress_counter(total: int, progress: Progress | None) -> Advance:
     done = 0
 
     def advance(steps: int) -> None:

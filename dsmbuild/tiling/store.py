@@ -11,10 +11,16 @@ from itertools import islice
 from typing import Any
 
 from dsmbuild.io.models.folder import TileFolder
-from dsmbuild.io.models.formats import TILES, TILESET, Encoded, Format, Settings
-from dsmbuild.io.models.target import Target
-from dsmbuild.io.output import STDOUT, piped, staged
-from dsmbuild.io.rasters.canvas import Canvas
+from dsmbuild.io.models.formats import (
+    TILES_3D,
+    TILESET,
+    EncodedBuilding,
+    OutputFormat,
+    WriterSettings,
+)
+from dsmbuild.io.models.target import OutputTarget
+from dsmbuild.io.output import STDOUT, piped_output, staged_file
+from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.model import Bounds, Status, enclosing
 from dsmbuild.tiling.progress import Advance
 from dsmbuild.tiling.tiles import Tile
@@ -36,10 +42,16 @@ class Summary:
     block: int = 0
     skipped: int = 0
     accepted: int = 0
-    reasons: dict[str, int] = field(default_factory=dict, compare=False)  # by "status: reason", the commonest first
-    sensors: dict[str, int] = field(default_factory=dict, compare=False)  # what the rasters were taken for, likewise
+    reasons: dict[str, int] = field(
+        default_factory=dict, compare=False
+    )  # by "status: reason", the commonest first
+    sensors: dict[str, int] = field(
+        default_factory=dict, compare=False
+    )  # what the rasters were taken for, likewise
     warned: int = field(default=0, compare=False)  # the buildings with any warning
-    warnings: dict[str, int] = field(default_factory=dict, compare=False)  # by name, the commonest first
+    warnings: dict[str, int] = field(
+        default_factory=dict, compare=False
+    )  # by name, the commonest first
 
 
 COUNTS = [each.name for each in fields(Summary) if each.type is int]
@@ -58,9 +70,11 @@ class Tally:
         self._boxes: list[Bounds] = []
         self.advance = advance
 
-    def passing(self, buildings: Iterable[Encoded]) -> Iterator[Encoded]:
+    def passing(self, buildings: Iterable[EncodedBuilding]) -> Iterator[EncodedBuilding]:
         for building in buildings:
-            self.counts.update(["buildings", *filter(None, [building.status]), *["accepted"] * building.accepted])
+            self.counts.update(
+                ["buildings", *filter(None, [building.status]), *["accepted"] * building.accepted]
+            )
             self.counts["tall"] += building.height > TALL
             self.sensors.update(filter(None, [building.sensor]))
             self.warnings.update(building.warnings)
@@ -70,7 +84,9 @@ class Tally:
                 if len(self._boxes) > 1000:
                     self._boxes = [enclosing(self._boxes)]
             if building.status not in (Status.OK, None):
-                self.reasons[f"{building.status}: {re.split(DETAILS, building.reason or '')[0]}"] += 1
+                self.reasons[
+                    f"{building.status}: {re.split(DETAILS, building.reason or '')[0]}"
+                ] += 1
                 log.debug("%r: %s: %s", building.id, building.status, building.reason)
             self.advance(1)
             yield building
@@ -89,7 +105,11 @@ class Tally:
 
     def summary(self) -> Summary:
         if (tall := self.counts.pop("tall", 0)) > max(self.counts["buildings"] / 2, 4):
-            log.warning("%d buildings are over %d m high; if the heights are not in metres, give --z-unit", tall, TALL)
+            log.warning(
+                "%d buildings are over %d m high; if the heights are not in metres, give --z-unit",
+                tall,
+                TALL,
+            )
         return Summary(
             **self.counts,
             reasons=dict(self.reasons.most_common()),
@@ -98,33 +118,46 @@ class Tally:
         )
 
 
-def settings_for(
-    target: Target, crs: str | None, options: Mapping[str, str] | None, dsm: Callable[[], Canvas | None],
+def writer_settings(
+    target: OutputTarget, crs: str | None, options: Mapping[str, str] | None, dsm: Callable[[], OutputGrid | None],
     vertical_crs: str | None = None,
-) -> Settings:  # fmt: skip
+) -> WriterSettings:  # fmt: skip
     """Checked. The `dsm` is opened only for a format that has a use for it."""
     canvas = dsm() if target.format.takes_dsm else None
     options = {key.upper(): str(value) for key, value in (options or {}).items()}
-    settings = Settings(options, canvas, target.is_folder, vertical_crs)
+    settings = WriterSettings(options, canvas, target.is_folder, vertical_crs)
     target.format.check(crs, settings)
     return settings
 
 
-def store_file(buildings: Iterable[Encoded], target: Target, settings: Settings, advance: Advance = _silent) -> Summary:
+def store_file(
+    buildings: Iterable[EncodedBuilding],
+    target: OutputTarget,
+    settings: WriterSettings,
+    advance: Advance = _silent,
+) -> Summary:
     tally, streams = Tally(advance), target.format.name == "CityJSONSeq"
-    with piped(streams) if target.path == STDOUT else staged(target.path, target.overwrite) as scratch:
+    with (
+        piped_output(streams)
+        if target.path == STDOUT
+        else staged_file(target.path, target.overwrite) as scratch
+    ):
         target.format.write(tally.passing(buildings), scratch, settings)
     return tally.summary()
 
 
 def store_tiles(
-    buildings: Iterator[Encoded], tiles: list[Tile], crs: str | None, target: Target, settings: Settings
+    buildings: Iterator[EncodedBuilding],
+    tiles: list[Tile],
+    crs: str | None,
+    target: OutputTarget,
+    settings: WriterSettings,
 ) -> Summary:
     """Buildings that are made already, in the order of their tiles. Such a folder cannot be resumed."""
     with closing(TileFolder(target.path)) as folder:
         folder.start({}, file_names(tiles, target.format), target.overwrite, target.inputs)
         total = Tally(_silent)
-        write_tiles(folder, by_tile(buildings, tiles), tiles, target.format, settings, total)
+        write_tiles(folder, split_by_tile(buildings, tiles), tiles, target.format, settings, total)
         write_indexes(folder, tiles, crs, target.format, settings)
     return total.summary()
 
@@ -133,14 +166,17 @@ def store_folder(
     folder: TileFolder,
     record: dict[str, Any],
     tiles: list[Tile],
-    make: Callable[[list[Tile]], Generator[Iterator[Encoded], None, None]],
+    make: Callable[[list[Tile]], Generator[Iterator[EncodedBuilding], None, None]],
     crs: str | None,
-    target: Target,
+    target: OutputTarget,
 ) -> Summary:
     """Tiles of any number of objects. `make` gives those of each tile that is not finished."""
     if not (target.resume and folder.made_from):
         folder.start(record, file_names(tiles, target.format), target.overwrite, target.inputs)
-    remaining, settings = unfinished_tiles(folder, tiles, total := Tally(_silent)), Settings(is_tile=True)
+    remaining, settings = (
+        unfinished_tiles(folder, tiles, total := Tally(_silent)),
+        WriterSettings(is_tile=True),
+    )
     with closing(make(remaining)) as contents:
         write_tiles(folder, contents, remaining, target.format, settings, total)
     write_indexes(folder, tiles, crs, target.format, settings)
@@ -161,20 +197,22 @@ def unfinished_tiles(folder: TileFolder, tiles: list[Tile], total: Tally) -> lis
     return remaining
 
 
-def by_tile(buildings: Iterator[Encoded], tiles: list[Tile]) -> Iterator[Iterator[Encoded]]:
+def split_by_tile(
+    buildings: Iterator[EncodedBuilding], tiles: list[Tile]
+) -> Iterator[Iterator[EncodedBuilding]]:
     return (islice(buildings, len(tile.places)) for tile in tiles)
 
 
-def file_names(tiles: list[Tile], format: Format) -> list[str]:
-    return [tile.name + format.suffix for tile in tiles] + [TILESET] * (format == TILES)
+def file_names(tiles: list[Tile], format: OutputFormat) -> list[str]:
+    return [tile.name + format.suffix for tile in tiles] + [TILESET] * (format == TILES_3D)
 
 
 def write_tiles(
     folder: TileFolder,
-    contents: Iterator[Iterator[Encoded]],
+    contents: Iterator[Iterator[EncodedBuilding]],
     tiles: list[Tile],
-    format: Format,
-    settings: Settings,
+    format: OutputFormat,
+    settings: WriterSettings,
     total: Tally,
 ) -> None:
     for tile, buildings in zip(tiles, contents):
@@ -184,6 +222,14 @@ def write_tiles(
         total.counts["tall"] += tally.counts["tall"]
 
 
-def write_indexes(folder: TileFolder, tiles: list[Tile], crs: str | None, format: Format, settings: Settings) -> None:
-    format.function("write_index")(folder.path, [folder.finished(tile.name) for tile in tiles], crs, settings)
+def write_indexes(
+    folder: TileFolder,
+    tiles: list[Tile],
+    crs: str | None,
+    format: OutputFormat,
+    settings: WriterSettings,
+) -> None:
+    format.function("write_index")(
+        folder.path, [folder.finished(tile.name) for tile in tiles], crs, settings
+    )
     folder.write_index((tile.name for tile in tiles), crs)

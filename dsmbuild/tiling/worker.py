@@ -51,7 +51,11 @@ def attempt(task: Task) -> Any:
     try:
         return task()
     except Exception as error:
-        plain = type(error)(str(error)) if isinstance(error, DsmbuildError) else RuntimeError(repr(error))
+        plain = (
+            type(error)(str(error))
+            if isinstance(error, DsmbuildError)
+            else RuntimeError(repr(error))
+        )
         plain.add_note(f"In the worker: {traceback.format_exc()}")
         return plain
 
@@ -86,7 +90,9 @@ def serve() -> None:
 
     import rasterio
 
-    importlib.import_module(setup.preload)  # A broken installation must fail here, and not in a task.
+    importlib.import_module(
+        setup.preload
+    )  # A broken installation must fail here, and not in a task.
 
     with rasterio.Env(**setup.gdal_options), contextlib.suppress(OSError):
         send(replies, (READY, None))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.params import Params, parameters
-from dsmbuild.reconstruction.raster_method import RasterRoof
+from dsmbuild.reconstruction.raster_method import RasterRoofResult
 from dsmbuild.viewer.pages import page
 from dsmbuild.viewer.plot import SIZE, STYLE, Panel, Plot
 from dsmbuild.viewer.raster_panels import raster_panels
@@ -40,11 +40,11 @@ CAPTION = 1.15  # inches for a panel's title and text on a sheet
 
 
 def panels_of(record: Record) -> list[Panel]:
-    if isinstance(record.roof, RasterRoof):
+    if isinstance(record.roof, RasterRoofResult):
         return raster_panels(record, record.roof) + shared_panels(record)
-    from dsmbuild.viewer.point_panels import PointRoof, point_panels
+    from dsmbuild.viewer.point_panels import PointRoofResult, point_panels
 
-    assert isinstance(record.roof, PointRoof)
+    assert isinstance(record.roof, PointRoofResult)
     return point_panels(record, record.roof) + shared_panels(record)
 
 
@@ -54,11 +54,13 @@ def picture(panel: Panel, format: str, dpi: float) -> bytes:
         return _saved(figure, format, dpi)
 
 
-def html_page(record: Record, sliders: list[dict[str, Any]] | None = None) -> bytes:
-    return page(f"{record.building.id}, stage by stage", "explain", _content(record) | {"sliders": sliders})
+def explain_page(record: Record, sliders: list[dict[str, Any]] | None = None) -> bytes:
+    return page(
+        f"{record.building.id}, stage by stage", "explain", _content(record) | {"sliders": sliders}
+    )
 
 
-def sheet(record: Record, format: str) -> bytes:
+def explain_sheet(record: Record, format: str) -> bytes:
     """All panels on one PNG or PDF page."""
     panels = panels_of(record)
     cols = 5 if len(panels) > 8 else 4
@@ -66,8 +68,12 @@ def sheet(record: Record, format: str) -> bytes:
     width, height = cols * wide + 0.3, rows * high + 1.0
     with matplotlib.rc_context(STYLE):
         figure = Figure((width, height))
-        name = textwrap.shorten("".join(c if c.isprintable() else " " for c in record.building.id), 80, placeholder="…")
-        figure.text(0.4 / width, 1 - 0.45 / height, f"{name or '…'}, stage by stage", size=20, weight="bold")
+        name = textwrap.shorten(
+            "".join(c if c.isprintable() else " " for c in record.building.id), 80, placeholder="…"
+        )
+        figure.text(
+            0.4 / width, 1 - 0.45 / height, f"{name or '…'}, stage by stage", size=20, weight="bold"
+        )
         figure.text(
             0.4 / width,
             1 - 0.75 / height,
@@ -76,10 +82,25 @@ def sheet(record: Record, format: str) -> bytes:
         )
         for k, panel in enumerate(panels):
             x, y = 0.3 + k % cols * wide, height - 1.0 - (k // cols + 1) * high
-            panel.draw(Plot(figure, (x / width, (y + CAPTION - 0.35) / height, SIZE[0] / width, SIZE[1] / height)))
-            figure.text((x + 0.1) / width, (y + high - 0.3) / height, f"{k + 1}. {panel.title}", size=12, weight="bold")
+            panel.draw(
+                Plot(
+                    figure,
+                    (x / width, (y + CAPTION - 0.35) / height, SIZE[0] / width, SIZE[1] / height),
+                )
+            )
             figure.text(
-                (x + 0.1) / width, (y + CAPTION - 0.42) / height, textwrap.fill(panel.text, 66), va="top", size=8
+                (x + 0.1) / width,
+                (y + high - 0.3) / height,
+                f"{k + 1}. {panel.title}",
+                size=12,
+                weight="bold",
+            )
+            figure.text(
+                (x + 0.1) / width,
+                (y + CAPTION - 0.42) / height,
+                textwrap.fill(panel.text, 66),
+                va="top",
+                size=8,
             )
         return _saved(figure, format, 130)
 
@@ -97,23 +118,36 @@ def live_routes(recorder: Recorder, params: Params) -> dict[str, Route]:
             "max": max(high, value),
             "step": step,
         }
-        for key, (label, low, high, step) in SLIDERS[recorder.plan.recipe.method].items()
+        for key, (label, low, high, step) in SLIDERS[recorder.plan.run_settings.method].items()
         for value in [operator.attrgetter(key)(params)]
     ]
-    first = html_page(recorder(params), sliders)
+    first = explain_page(recorder(params), sliders)
     return {
         "/": lambda _: ("text/html", first),
-        "/content": lambda query: ("application/json", dumps(_content(recorder(params.updated(query)))).encode()),
+        "/content": lambda query: (
+            "application/json",
+            dumps(_content(recorder(params.updated(query)))).encode(),
+        ),
     }
 
 
 def _content(record: Record) -> dict[str, Any]:
     panels = [
-        {"name": name, "title": title, "text": text, "svg": base64.b64encode(picture(panel, "svg", 150)).decode()}
+        {
+            "name": name,
+            "title": title,
+            "text": text,
+            "svg": base64.b64encode(picture(panel, "svg", 150)).decode(),
+        }
         for panel in panels_of(record)
         for name, title, text, _ in [panel]
     ]
-    return {"id": record.building.id, "facts": _facts(record), "flags": _flags(record.job.params), "panels": panels}
+    return {
+        "id": record.building.id,
+        "facts": _facts(record),
+        "flags": _flags(record.job.params),
+        "panels": panels,
+    }
 
 
 def _facts(record: Record) -> list[str]:
@@ -131,7 +165,9 @@ def _facts(record: Record) -> list[str]:
 def _flags(params: Params) -> str:
     values = {key: operator.attrgetter(key)(params) for key, declared in parameters()}
     return " ".join(
-        f"--set {key}={str(values[key]).lower()}" for key, declared in parameters() if values[key] != declared.default
+        f"--set {key}={str(values[key]).lower()}"
+        for key, declared in parameters()
+        if values[key] != declared.default
     )
 
 

@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from dsmbuild.reconstruction.point_method import PointRoof
-from dsmbuild.roof.points.plane_detection import NONE, ON_WALL
+from dsmbuild.reconstruction.point_method import PointRoofResult
+from dsmbuild.roof.points.plane_detection import NO_PLANE, ON_WALL
 from dsmbuild.viewer.plot import GREY, INK, PALETTE, RED, Panel, Plot, colours_of, count
 from dsmbuild.viewer.recorder import Record
 from dsmbuild.viewer.shared_panels import dot_size, ground_panel, lines_panel, outline_map
 
 
-def point_panels(record: Record, roof: PointRoof) -> list[Panel]:
+def point_panels(record: Record, roof: PointRoofResult) -> list[Panel]:
     segments, floor = roof.segments, record.job.ground.floor
-    points, labels, size = np.vstack([roof.ground, segments.xyz]), segments.labels, dot_size(roof, segments.spacing)
-    top, rings = float(points[:, 2].max(initial=floor + 1)), sum(len(shape.rings) for shape in roof.shapes)
+    points, labels, size = (
+        np.vstack([roof.ground, segments.xyz]),
+        segments.labels,
+        dot_size(roof, segments.spacing),
+    )
+    top, rings = (
+        float(points[:, 2].max(initial=floor + 1)),
+        sum(len(shape.rings) for shape in roof.shapes),
+    )
 
     def heights(plot: Plot) -> None:
         outline_map(plot, roof, RED)
@@ -23,7 +30,7 @@ def point_panels(record: Record, roof: PointRoof) -> list[Panel]:
     def planes(plot: Plot) -> None:
         outline_map(plot, roof)
         plot.dots(segments.xyz[labels >= 0], size, color=colours_of(labels[labels >= 0]))
-        plot.dots(segments.xyz[labels == NONE], size, color=GREY)
+        plot.dots(segments.xyz[labels == NO_PLANE], size, color=GREY)
         plot.dots(segments.xyz[labels == ON_WALL], size, color=INK)
         plot.keys(("a colour per plane", PALETTE[0], "o"), ("wall", INK, "o"), ("none", GREY, "o"))
 
@@ -36,7 +43,15 @@ def point_panels(record: Record, roof: PointRoof) -> list[Panel]:
     def field(plot: Plot) -> None:
         outline_map(plot, roof, RED)
         cells = dot_size(roof, 1.2 * roof.field.cell)
-        plot.dots(roof.field.xyz, cells, c=roof.field.guess, cmap="viridis", vmin=floor, vmax=top, marker="s")
+        plot.dots(
+            roof.field.xyz,
+            cells,
+            c=roof.field.guess,
+            cmap="viridis",
+            vmin=floor,
+            vmax=top,
+            marker="s",
+        )
         plot.ramp("viridis", floor, top, "height in m")
         plot.keys(("outline", RED, "-"))
 
@@ -46,7 +61,7 @@ def point_panels(record: Record, roof: PointRoof) -> list[Panel]:
         "Regions grow from the flattest points, over neighbours with a like normal within "
         f"{record.job.params.points.distance:g} m of their plane. That gives "
         f"{count(len(segments.planes), 'roof plane')}, and leaves {(labels == ON_WALL).sum()} points on walls and "
-        f"{(labels == NONE).sum()} on nothing.",
+        f"{(labels == NO_PLANE).sum()} on nothing.",
         f"Each plane's points are triangulated, and the triangles that span a gap are dropped. "
         f"What is left has {count(rings, 'ring')}, along which run {count(len(roof.boundaries), 'straight line')}.",
         f"Clustered by angle and then by distance, {count(len(roof.boundaries), 'boundary line')} become "

@@ -9,7 +9,7 @@ import numpy as np
 
 from dsmbuild.building import Building
 from dsmbuild.jit import kernel
-from dsmbuild.landform import COLOURS, Landform
+from dsmbuild.landform import LAND_COLOURS, Landform
 from dsmbuild.model import ROOF, Floats, Ints
 from dsmbuild.solid.triangulate import triangulate
 
@@ -36,13 +36,17 @@ def scene_of(buildings: Iterable[Building], lod: str | None = None) -> Scene:
     faces: list[np.ndarray] = [np.zeros(0, np.int64)]
     colours: list[tuple[int, int, int]] = []  # of each face
     for building in buildings:
-        if isinstance(building, Landform):  # its triangles are two faces: those that lie, and those that stand
+        if isinstance(
+            building, Landform
+        ):  # its triangles are two faces: those that lie, and those that stand
             xyz, corners, _ = building.triangles()
             triangles.append((xyz * building.units.xyz)[corners])
             faces.append(len(colours) + (np.abs(normals_of(triangles[-1])[:, 2]) < UPRIGHT))
-            colours += [COLOURS[building.kind]] * 2
+            colours += [LAND_COLOURS[building.kind]] * 2
             continue
-        for solid in map(building.in_metres, building.parts(lod if lod in building.solids else None)):
+        for solid in map(
+            building.in_metres, building.parts(lod if lod in building.solids else None)
+        ):
             mesh = triangulate(solid)
             triangles.append(solid.xyz[mesh.triangles])
             faces.append(mesh.owners + len(colours))
@@ -56,19 +60,32 @@ def normals_of(triangles: Floats) -> Floats:
     return normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-12)[:, None]
 
 
-def render(scene: Scene, size: tuple[int, int], *, bearing: float = BEARING, frame: Floats | None = None) -> Picture:
+def render(
+    scene: Scene, size: tuple[int, int], *, bearing: float = BEARING, frame: Floats | None = None
+) -> Picture:
     """In parallel projection, `size` pixels wide and high, fitted around the points `frame` or else the scene."""
-    turn, tilt, (width, height) = math.radians(bearing), math.radians(TILT), (FINER * each for each in size)
-    right, ahead = np.array([math.cos(turn), -math.sin(turn), 0]), np.array([math.sin(turn), math.cos(turn), 0])
+    turn, tilt, (width, height) = (
+        math.radians(bearing),
+        math.radians(TILT),
+        (FINER * each for each in size),
+    )
+    right, ahead = (
+        np.array([math.cos(turn), -math.sin(turn), 0]),
+        np.array([math.sin(turn), math.cos(turn), 0]),
+    )
     up, towards = (
         ahead * math.sin(tilt) + (0, 0, math.cos(tilt)),
         np.array([0, 0, math.sin(tilt)]) - ahead * math.cos(tilt),
     )
     axes = np.column_stack([right, -up, towards])
-    seen = (scene.triangles if frame is None else frame).reshape(-1, 3) @ axes
-    low, high = seen.min(axis=0), seen.max(axis=0)
+    observation = (scene.triangles if frame is None else frame).reshape(-1, 3) @ axes
+    low, high = observation.min(axis=0), observation.max(axis=0)
     metres = max(1.06 * max((high - low)[:2] / (width, height)), 1e-6)
-    nearest = _nearest((scene.triangles @ axes - (low + high) / 2) / metres + (width / 2, height / 2, 0), height, width)
+    nearest = _nearest(
+        (scene.triangles @ axes - (low + high) / 2) / metres + (width / 2, height / 2, 0),
+        height,
+        width,
+    )
 
     normals = normals_of(scene.triangles)
     normals *= np.sign(normals @ towards)[:, None]
@@ -79,7 +96,9 @@ def render(scene: Scene, size: tuple[int, int], *, bearing: float = BEARING, fra
     )
     is_line = (faces != np.roll(faces, 1, axis=0)) | (faces != np.roll(faces, 1, axis=1))
     darkest = cv2.erode(pixels, np.ones((2, 2), np.uint8))
-    pixels[is_line] = darkest[is_line] * np.interp(metres, (0.1, 0.6), (0.3, 0.85))  # small faces would be all line
+    pixels[is_line] = darkest[is_line] * np.interp(
+        metres, (0.1, 0.6), (0.3, 0.85)
+    )  # small faces would be all line
     return Picture(cv2.resize(pixels, size, interpolation=cv2.INTER_AREA), FINER * metres)
 
 
@@ -94,8 +113,12 @@ def _nearest(corners: Floats, rows: int, cols: int) -> Ints:
         area = ux * vy - uy * vx
         if abs(area) < 1e-9:
             continue
-        for row in range(max(int(ay + min(0.0, uy, vy)), 0), min(int(ay + max(0.0, uy, vy)) + 1, rows)):
-            for col in range(max(int(ax + min(0.0, ux, vx)), 0), min(int(ax + max(0.0, ux, vx)) + 1, cols)):
+        for row in range(
+            max(int(ay + min(0.0, uy, vy)), 0), min(int(ay + max(0.0, uy, vy)) + 1, rows)
+        ):
+            for col in range(
+                max(int(ax + min(0.0, ux, vx)), 0), min(int(ax + max(0.0, ux, vx)) + 1, cols)
+            ):
                 x, y = col + 0.5 - ax, row + 0.5 - ay
                 p, q = (x * vy - y * vx) / area, (y * ux - x * uy) / area
                 if min(p, q, 1 - p - q) >= -1e-9 and az + p * uz + q * vz > nearness[row, col]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from dsmbuild.reconstruction.raster_method import RasterRoof
+from dsmbuild.reconstruction.raster_method import RasterRoofResult
 from dsmbuild.roof.shapes.search import Competition
 from dsmbuild.viewer.plot import BLUE, GREY, INK, ORANGE, Panel, Plot, count
 from dsmbuild.viewer.recorder import Record
@@ -16,9 +16,9 @@ RIDGE = 7.0
 MOST_ENTRIES = 8
 
 
-def sensor_panel(record: Record, roof: RasterRoof) -> Panel:
+def sensor_panel(record: Record, roof: RasterRoofResult) -> Panel:
     """Show what the assumed sensor would record of a plain house."""
-    sensor, cell = record.job.seen.sensor, roof.grid.cell
+    sensor, cell = record.job.observation.sensor, roof.grid.cell
     optics = sensor.optics(cell)
 
     def draw(plot: Plot) -> None:

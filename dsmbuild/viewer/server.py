@@ -26,9 +26,13 @@ class Server(ThreadingHTTPServer):
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:
-            raise DsmbuildError(f"port {port} cannot be used ({error.strerror}); choose another with --port") from error
+            raise DsmbuildError(
+                f"port {port} cannot be used ({error.strerror}); choose another with --port"
+            ) from error
         self.routes, self.busy = routes, threading.Lock()
-        self.hosts = {f"{name}:{self.server_port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")}
+        self.hosts = {
+            f"{name}:{self.server_port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")
+        }
         self.url = f"http://127.0.0.1:{self.server_port}/"
 
 
@@ -39,17 +43,27 @@ class _Handler(BaseHTTPRequestHandler):
         address, hosts = urlsplit(self.path), self.server.hosts
         # Another site can aim a browser here, by a link or by rebinding its own name, but cannot fake these.
         origin, site = self.headers["Origin"], self.headers["Sec-Fetch-Site"]
-        is_ours = self.headers["Host"] in hosts and (origin is None or origin in {f"http://{host}" for host in hosts})
+        is_ours = self.headers["Host"] in hosts and (
+            origin is None or origin in {f"http://{host}" for host in hosts}
+        )
         if not is_ours or (address.path != "/" and site not in (None, "same-origin", "none")):
-            return self._send(HTTPStatus.FORBIDDEN, "text/plain", b"Only for this machine's own page")
-        if address.path not in self.server.routes or address.path.startswith("/do/") != (self.command == "POST"):
+            return self._send(
+                HTTPStatus.FORBIDDEN, "text/plain", b"Only for this machine's own page"
+            )
+        if address.path not in self.server.routes or address.path.startswith("/do/") != (
+            self.command == "POST"
+        ):
             return self._send(HTTPStatus.NOT_FOUND, "text/plain", b"Not found")
         try:
             with self.server.busy:
                 answer = self.server.routes[address.path](dict(parse_qsl(address.query)))
         except Exception as error:
             log.debug("%s failed", self.path, exc_info=True)
-            status = HTTPStatus.BAD_REQUEST if isinstance(error, DsmbuildError) else HTTPStatus.INTERNAL_SERVER_ERROR
+            status = (
+                HTTPStatus.BAD_REQUEST
+                if isinstance(error, DsmbuildError)
+                else HTTPStatus.INTERNAL_SERVER_ERROR
+            )
             return self._send(status, "text/plain", str(error).encode(errors="replace"))
         self._send(HTTPStatus.OK, *answer)
 
@@ -63,7 +77,9 @@ class _Handler(BaseHTTPRequestHandler):
         }
         with contextlib.suppress(ConnectionError):  # the page was closed
             self.send_response(status)
-            for name, value in (headers | {"X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}).items():
+            for name, value in (
+                headers | {"X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}
+            ).items():
                 self.send_header(name, value)
             self.end_headers()
             self.wfile.write(body)

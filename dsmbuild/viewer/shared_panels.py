@@ -6,28 +6,40 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import ROOF, Bounds, Floats, enclosing, grown
-from dsmbuild.reconstruction.raster_method import RasterRoof, Roof
+from dsmbuild.reconstruction.raster_method import RasterRoofResult, RoofResult
 from dsmbuild.roof.shape_name import roof_shape
 from dsmbuild.roof.topology import topology_of
-from dsmbuild.solid.fit import DEVIATION, PATCH, signed_distances
+from dsmbuild.solid.fit import MAX_DEVIATION, MAX_PATCH_AREA, signed_distances
 from dsmbuild.survey.observation import local_frame
-from dsmbuild.survey.sensor_fit import Recording
-from dsmbuild.viewer.plot import BLUE, EDGE_COLOURS, GREY, INK, ORANGE, PALETTE, RED, Panel, Plot, colours_of, count
+from dsmbuild.survey.sensor_fit import SensorWindow
+from dsmbuild.viewer.plot import (
+    BLUE,
+    EDGE_COLOURS,
+    GREY,
+    INK,
+    ORANGE,
+    PALETTE,
+    RED,
+    Panel,
+    Plot,
+    colours_of,
+    count,
+)
 from dsmbuild.viewer.recorder import Record
 from dsmbuild.viewer.render import ROOF_COLOUR, WALL_COLOUR, render, scene_of
 from dsmbuild.viewer.sensor_panels import competition_panel
 
 
-def around(roof: Roof, margin: float = 2.0) -> Bounds:
+def around(roof: RoofResult, margin: float = 2.0) -> Bounds:
     return grown(enclosing(np.tile(roof.sides[:, :2], 2)), margin)
 
 
-def outline_map(plot: Plot, roof: Roof, colour: str = INK) -> None:
+def outline_map(plot: Plot, roof: RoofResult, colour: str = INK) -> None:
     plot.map(around(roof))
     plot.lines(roof.sides, colour, zorder=3)
 
 
-def dot_size(roof: Roof, spacing: float) -> float:
+def dot_size(roof: RoofResult, spacing: float) -> float:
     """In square points, for dots that nearly touch."""
     left, bottom, right, top = around(roof)
     return min(max((200 * spacing / max(right - left, top - bottom)) ** 2, 0.3), 60)
@@ -60,25 +72,34 @@ def ground_panel(record: Record) -> Panel:
     return Panel("ground", "The ground", text, draw)
 
 
-def lines_panel(roof: Roof, before: Floats, title: str, text: str) -> Panel:
+def lines_panel(roof: RoofResult, before: Floats, title: str, text: str) -> Panel:
     def draw(plot: Plot) -> None:
         outline_map(plot, roof)
         plot.lines(before, GREY, 3.5, alpha=0.7)
         plot.lines(roof.steps, BLUE, 1.5)
         plot.lines(roof.ridges, ORANGE, 1.5)
-        plot.keys(("before", GREY, "-"), ("after", BLUE, "-"), ("ridge", ORANGE, "-"), ("outline", INK, "-"))
+        plot.keys(
+            ("before", GREY, "-"),
+            ("after", BLUE, "-"),
+            ("ridge", ORANGE, "-"),
+            ("outline", INK, "-"),
+        )
 
     return Panel("lines", title, text, draw)
 
 
 def shared_panels(record: Record) -> list[Panel]:
     panels = [_pieces(record.roof), _plan(record)]
-    if isinstance(record.roof, RasterRoof) and record.roof.competition:
+    if isinstance(record.roof, RasterRoofResult) and record.roof.competition:
         panels.append(competition_panel(record.roof.competition))
-    return [*panels, _topology(record), _solid(record), _residual(record)] if record.building.solids else panels
+    return (
+        [*panels, _topology(record), _solid(record), _residual(record)]
+        if record.building.solids
+        else panels
+    )
 
 
-def _pieces(roof: Roof) -> Panel:
+def _pieces(roof: RoofResult) -> Panel:
     def draw(plot: Plot) -> None:
         outline_map(plot, roof)
         plot.lines(roof.pieces.vertices[roof.pieces.edges[:, :2]], BLUE, 0.8)
@@ -94,18 +115,27 @@ def _pieces(roof: Roof) -> Panel:
 
 def _plan(record: Record) -> Panel:
     roof, params = record.roof, record.job.params
-    graph = roof.grown if isinstance(roof, RasterRoof) and roof.competition else roof.graph
+    graph = roof.grown if isinstance(roof, RasterRoofResult) and roof.competition else roof.graph
     faces = graph.faces()
 
     def draw(plot: Plot) -> None:
         outline_map(plot, roof)
         xy = np.array(graph.xy)
-        plot.faces([[xy[ring] for ring in face] for _, face in faces], colours_of(np.array([k for k, _ in faces])))
-        plot.lines(roof.pieces.vertices[roof.pieces.edges[:, :2]], "white", 0.4, alpha=0.6, zorder=1.5)
+        plot.faces(
+            [[xy[ring] for ring in face] for _, face in faces],
+            colours_of(np.array([k for k, _ in faces])),
+        )
+        plot.lines(
+            roof.pieces.vertices[roof.pieces.edges[:, :2]], "white", 0.4, alpha=0.6, zorder=1.5
+        )
         plot.keys(("a colour per plane", PALETTE[0], "s"), ("edge of a face", INK, "-"))
 
     is_raster = record.job.method == "raster"
-    price = f"{params.partition.border_price:g} m² of misfit" if is_raster else f"{params.points.border_price:g} m³"
+    price = (
+        f"{params.partition.border_price:g} m² of misfit"
+        if is_raster
+        else f"{params.points.border_price:g} m³"
+    )
     text = (
         f"The graph cut gives each piece the plane that fits it best, at a price of {price} per metre of border. The "
         f"{count(roof.pieces.count, 'piece')} become {count(len(faces), 'face')}, and ridges are then closed exactly."
@@ -118,17 +148,29 @@ def _topology(record: Record) -> Panel:
 
     def draw(plot: Plot) -> None:
         outline_map(plot, record.roof)
-        xy, places = np.array(graph.plan.xy), np.array([graph.place(k) for k in range(len(graph.nodes))])
-        plot.faces([[xy[ring] for ring in node.face] for node in graph.nodes], ["#f1f2f4"] * len(graph.nodes))
+        xy, places = (
+            np.array(graph.plan.xy),
+            np.array([graph.place(k) for k in range(len(graph.nodes))]),
+        )
+        plot.faces(
+            [[xy[ring] for ring in node.face] for node in graph.nodes],
+            ["#f1f2f4"] * len(graph.nodes),
+        )
         for kind, colour in EDGE_COLOURS.items():
             halves = [
-                (places[end], graph.middle(edge)) for edge in graph.edges if edge.kind == kind for end in edge[:2]
+                (places[end], graph.middle(edge))
+                for edge in graph.edges
+                if edge.kind == kind
+                for end in edge[:2]
             ]
             plot.lines(np.array(halves), colour, 2, zorder=4)
         plot.dots(places, 60, color=INK, zorder=5)
         plot.keys(*((kind, colour, "-") for kind, colour in EDGE_COLOURS.items()))
 
-    kinds, parts = Counter(edge.kind for edge in graph.edges), Counter(part.name for part in graph.parts())
+    kinds, parts = (
+        Counter(edge.kind for edge in graph.edges),
+        Counter(part.name for part in graph.parts()),
+    )
     edges = ", ".join(count(number, kind) for kind, number in kinds.items()) or "no edges"
     text = (
         f"The graph has a node for each of {count(len(graph.nodes), 'face')}, and {edges}. Without the steps it falls "
@@ -155,7 +197,9 @@ def _solid(record: Record) -> Panel:
     faces = building.faces()
     roofs = count(sum(face.kind == ROOF for face in faces), "roof face")
     verdict = (
-        f"has the status {building.status}: {building.reason}" if building.reason else "passes the ISO 19107 check"
+        f"has the status {building.status}: {building.reason}"
+        if building.reason
+        else "passes the ISO 19107 check"
     )
     text = (
         f"Walls are raised from the floor at {figures['h_ground']:.2f} m to {roofs}, the highest at "
@@ -166,26 +210,39 @@ def _solid(record: Record) -> Panel:
 
 
 def _residual(record: Record) -> Panel:
-    figures, points = record.building.attributes, record.job.seen.points
+    figures, points = record.building.attributes, record.job.observation.points
     outlines = record.building.outline
 
     def draw(plot: Plot) -> None:
         triangles = scene_of([record.building]).triangles - (*record.origin, 0)
         gaps = signed_distances(points.xyz, triangles)
-        seen, outline = record.job.seen, shapely.MultiPolygon(local_frame(outlines)[0])
-        recording = Recording.of(seen.surroundings, outline, seen.sensor)
+        observation, outline = (
+            record.job.observation,
+            shapely.MultiPolygon(local_frame(outlines)[0]),
+        )
+        recording = SensorWindow.of(observation.surroundings, outline, observation.sensor)
         if recording and recording.grid.cell == points.cell:
             gaps = np.copysign(recording.gaps(points.xyz, triangles), gaps)
         outline_map(plot, record.roof)
-        size = dot_size(record.roof, record.job.seen.density**-0.5 if record.job.seen.density else points.cell)
-        plot.dots(points.xyz, size, c=gaps, cmap="coolwarm", vmin=-2 * DEVIATION, vmax=2 * DEVIATION)
+        size = dot_size(
+            record.roof,
+            record.job.observation.density**-0.5 if record.job.observation.density else points.cell,
+        )
+        plot.dots(
+            points.xyz,
+            size,
+            c=gaps,
+            cmap="coolwarm",
+            vmin=-2 * MAX_DEVIATION,
+            vmax=2 * MAX_DEVIATION,
+        )
         plot.lines(np.array(record.plan.xy)[[edge[:2] for edge in record.plan.edges()]], INK, 0.6)
-        plot.ramp("coolwarm", -2 * DEVIATION, 2 * DEVIATION, "m above the model")
+        plot.ramp("coolwarm", -2 * MAX_DEVIATION, 2 * MAX_DEVIATION, "m above the model")
         plot.keys(("edge of a face", INK, "-"))
 
     text = (
         f"The {count(len(points.xyz), 'height')} lie {figures['rmse_lod22']:.2f} m from the model, as a root mean "
-        f"square. The largest patch that is over {DEVIATION} m off is {figures['worst_patch']:g} m² and up to "
-        f"{PATCH:g} m² is allowed, so the building is {'accepted' if figures['accepted'] else 'not accepted'}."
+        f"square. The largest patch that is over {MAX_DEVIATION} m off is {figures['worst_patch']:g} m² and up to "
+        f"{MAX_PATCH_AREA:g} m² is allowed, so the building is {'accepted' if figures['accepted'] else 'not accepted'}."
     )
     return Panel("residual", "The residual", text, draw)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsmbuild.building import Building
 from dsmbuild.errors import InputError
-from dsmbuild.landform import COLOURS, Kind, Landform
+from dsmbuild.landform import LAND_COLOURS, LandClass, Landform
 from dsmbuild.model import GROUND, RESOLUTION, ROOF, Floats, Ints, RoofPlan, Solid
 from dsmbuild.solid.flat import rings_of
 from dsmbuild.solid.measure import measure_faces
@@ -21,41 +21,57 @@ from dsmbuild.viewer.render import UPRIGHT, normals_of, render, scene_of
 # A corner of a face, as scene.js reads it.
 CORNER = np.dtype([("xyz", "<f4", 3), ("building", "<f4"), ("normal", "i1", 3), ("kind", "i1")])
 KINDS = {ROOF: 0, GROUND: 2}  # anything else is drawn as a wall, 1
-CLASSES = {kind: 3 + k for k, kind in enumerate(Kind)}  # the kinds of a landscape's faces
-LEGEND = {Kind.BUILDING: "under buildings", Kind.WALL: "fence or quay"}
-FITS = ("rmse_lod22", "b3_rmse_lod22", "rf_rmse_lod22", "rmse_lod13", "rmse_lod12")  # ours, 3DBAG's and roofer's
+CLASSES = {kind: 3 + k for k, kind in enumerate(LandClass)}  # the kinds of a landscape's faces
+LEGEND = {LandClass.BUILDING: "under buildings", LandClass.WALL: "fence or quay"}
+FITS = (
+    "rmse_lod22",
+    "b3_rmse_lod22",
+    "rf_rmse_lod22",
+    "rmse_lod13",
+    "rmse_lod12",
+)  # ours, 3DBAG's and roofer's
 SIZE = 2000, 1250  # pixels
 
 
-def png(buildings: Iterable[Building], lod: str | None) -> bytes:
+def render_png(buildings: Iterable[Building], lod: str | None) -> bytes:
     scene = scene_of(buildings, lod)
     if not len(scene.faces):
-        raise InputError("no building has a solid, so there is nothing to draw; an .html page gives the reasons")
+        raise InputError(
+            "no building has a solid, so there is nothing to draw; an .html page gives the reasons"
+        )
     return cv2.imencode(".png", render(scene, SIZE).pixels[..., ::-1])[1].tobytes()
 
 
-def html_page(name: str, buildings: Iterable[Building], lod: str | None) -> bytes:
+def view_page(name: str, buildings: Iterable[Building], lod: str | None) -> bytes:
     """`lod` is the one that is shown first."""
     buildings = list(buildings)
     landforms = [each for each in buildings if isinstance(each, Landform)]
-    lods = sorted({lod for each in buildings if not isinstance(each, Landform) for lod in each.solids})
+    lods = sorted(
+        {lod for each in buildings if not isinstance(each, Landform) for lod in each.solids}
+    )
     lods = lods or ["1" if landforms else "0"]
     classes = [
-        {"name": LEGEND.get(kind, kind), "colour": "#" + bytes(COLOURS[kind]).hex()}
+        {"name": LEGEND.get(kind, kind), "colour": "#" + bytes(LAND_COLOURS[kind]).hex()}
         | {"count": sum(each.kind == kind for each in landforms)}
         for kind in CLASSES
     ]
     boxes = [_box(building) for building in buildings]
     known = np.array([box for box in boxes if box is not None]).reshape(-1, 3)
-    origin = np.append(np.median(known[:, :2], axis=0), known[:, 2].min()) if len(known) else np.zeros(3)
+    origin = (
+        np.append(np.median(known[:, :2], axis=0), known[:, 2].min()) if len(known) else np.zeros(3)
+    )
     rows = [
         {
             "id": building.id,
             "attributes": {
-                key: str(v) if isinstance(v, int) and abs(v) > 2**53 else v for key, v in building.properties.items()
+                key: str(v) if isinstance(v, int) and abs(v) > 2**53 else v
+                for key, v in building.properties.items()
             },
             "box": None if box is None else (box - origin).round(2).ravel().tolist(),
-            "fit": next((fit for key in FITS if isinstance(fit := building.attributes.get(key), float)), None),
+            "fit": next(
+                (fit for key in FITS if isinstance(fit := building.attributes.get(key), float)),
+                None,
+            ),
             "status": building.status,
             "warnings": building.warnings,
         }
@@ -65,7 +81,13 @@ def html_page(name: str, buildings: Iterable[Building], lod: str | None) -> byte
     return page(
         name,
         "view",
-        {"name": name, "buildings": rows, "lods": meshes, "order": lods, "lod": lod if lod in lods else lods[-1]}
+        {
+            "name": name,
+            "buildings": rows,
+            "lods": meshes,
+            "order": lods,
+            "lod": lod if lod in lods else lods[-1],
+        }
         | {"classes": classes},
         scene=True,
     )
@@ -74,10 +96,17 @@ def html_page(name: str, buildings: Iterable[Building], lod: str | None) -> byte
 def _solids(building: Building, lod: str | None = None) -> list[Solid]:
     """In metres. One without this LoD shows its highest, and one without any its outline on the ground."""
     if building.solids or not building.outline:
-        return [building.in_metres(solid) for solid in building.parts(lod if lod in building.solids else None)]
+        return [
+            building.in_metres(solid)
+            for solid in building.parts(lod if lod in building.solids else None)
+        ]
     plan = RoofPlan.from_polygons(building.outline, [])
-    xyz = np.column_stack([plan.vertices * building.units.xy, np.full(len(plan.vertices), building.floor)])
-    return [Solid(np.rint(xyz / RESOLUTION).astype(np.int64), plan.faces, [GROUND] * len(plan.faces))]
+    xyz = np.column_stack(
+        [plan.vertices * building.units.xy, np.full(len(plan.vertices), building.floor)]
+    )
+    return [
+        Solid(np.rint(xyz / RESOLUTION).astype(np.int64), plan.faces, [GROUND] * len(plan.faces))
+    ]
 
 
 def _box(building: Building) -> np.ndarray | None:
@@ -93,14 +122,22 @@ def mesh_of(buildings: list[Building], lod: str | None, origin: np.ndarray) -> d
     triangles: list[np.ndarray] = [np.zeros(0)]
     edges: list[np.ndarray] = [np.zeros(0)]
     for number, building in enumerate(buildings):
-        for part in [_landform(building)] if isinstance(building, Landform) else map(_faces, _solids(building, lod)):
+        for part in (
+            [_landform(building)]
+            if isinstance(building, Landform)
+            else map(_faces, _solids(building, lod))
+        ):
             corners.append(its := np.zeros(len(part.xyz), CORNER))
             its["xyz"], its["building"] = part.xyz - origin, number
             its["normal"], its["kind"] = np.rint(127 * part.normals), part.kinds
             triangles.append(first + part.triangles)
             edges.append(first + part.edges)
             first += len(its)
-    arrays = np.concatenate(corners), np.concatenate(triangles).astype("<u4"), np.concatenate(edges).astype("<u4")
+    arrays = (
+        np.concatenate(corners),
+        np.concatenate(triangles).astype("<u4"),
+        np.concatenate(edges).astype("<u4"),
+    )
     return {
         key: base64.b64encode(zlib.compress(each.tobytes(), 3)).decode()
         for key, each in zip(("corners", "triangles", "edges"), arrays)
@@ -123,8 +160,13 @@ def _faces(solid: Solid) -> _Corners:
     )
     faces = np.repeat(np.arange(len(solid.faces)), np.diff(first_corner[first_ring]))
     slope, azimuth = np.radians([measures.slope, measures.azimuth])
-    normals = np.column_stack([np.sin(slope) * np.sin(azimuth), np.sin(slope) * np.cos(azimuth), np.cos(slope)])
-    kinds = [KINDS.get(kind or (ROOF if up > 0.2 else ""), 1) for kind, up in zip(solid.surfaces, normals[:, 2])]
+    normals = np.column_stack(
+        [np.sin(slope) * np.sin(azimuth), np.sin(slope) * np.cos(azimuth), np.cos(slope)]
+    )
+    kinds = [
+        KINDS.get(kind or (ROOF if up > 0.2 else ""), 1)
+        for kind, up in zip(solid.surfaces, normals[:, 2])
+    ]
     keys, following = faces * len(solid.vertices) + vertices, np.arange(1, len(vertices) + 1)
     wanted, order = mesh.owners[:, None] * len(solid.vertices) + mesh.triangles, keys.argsort()
     triangles = order[np.searchsorted(keys, wanted.ravel(), sorter=order)]
@@ -142,4 +184,6 @@ def _landform(landform: Landform) -> _Corners:
     sides = np.column_stack([np.sort(triangles.ravel()[edges]), np.abs(normals[:, 2]) < UPRIGHT])
     _, first, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
     kinds = np.full(len(starts), CLASSES[landform.kind])
-    return _Corners(corners.reshape(-1, 3), normals, kinds, starts, edges[first[counts == 1]].ravel())
+    return _Corners(
+        corners.reshape(-1, 3), normals, kinds, starts, edges[first[counts == 1]].ravel()
+    )

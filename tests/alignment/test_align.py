@@ -42,9 +42,13 @@ def test_other_sensors_move_only_outlines_that_are_off(kind, cell, angle):
     scene = [turned(houses.L_WING, angle), *NEIGHBOURS]
     grid = dsm(scene[0], kind, cell, seed=angle)
     for offset in ((0, 0), (2.5, -1.5)):
-        outlines = shapely.transform([house.outline for house in scene], lambda xy, offset=offset: xy + offset)
+        outlines = shapely.transform(
+            [house.outline for house in scene], lambda xy, offset=offset: xy + offset
+        )
         for building in dsmbuild.reconstruct(grid, list(outlines), align=True):
-            assert shift_of(building) == pytest.approx(-np.array(offset), abs=0.4 * cell * any(offset))
+            assert shift_of(building) == pytest.approx(
+                -np.array(offset), abs=0.4 * cell * any(offset)
+            )
 
 
 def test_surveyed_outlines_stay(buildings):
@@ -64,8 +68,12 @@ def test_touching_outlines_move_together_and_keep_their_party_walls(buildings):
 
 
 def test_one_stray_outline_among_surveyed_ones_is_moved_alone():
-    footprints = [stray if stray.id == "hip-1" else own for own, stray in zip(off_by(0, 0), off_by(2, 2))]
-    shifts = {name: shift_of(building) for name, building in run(AREA, footprints, align=True).items()}
+    footprints = [
+        stray if stray.id == "hip-1" else own for own, stray in zip(off_by(0, 0), off_by(2, 2))
+    ]
+    shifts = {
+        name: shift_of(building) for name, building in run(AREA, footprints, align=True).items()
+    }
     assert shifts.pop("hip-1") == pytest.approx((-2, -2), abs=0.3)
     assert set(shifts.values()) == {(0, 0)}
 
@@ -74,19 +82,29 @@ def test_the_result_is_the_same_for_any_jobs_and_tiles():
     whole = run(AREA, off_by(1.6, -1.2), align=True)
     parted = run(AREA, off_by(1.6, -1.2), align=True, tile_size=1, jobs=2)
     assert_identical(parted, whole)
-    assert [each.attributes for each in parted.values()] == [each.attributes for each in whole.values()]
+    assert [each.attributes for each in parted.values()] == [
+        each.attributes for each in whole.values()
+    ]
 
 
 def test_an_outline_without_a_geometry_or_heights_stops_nothing():
-    odd = [dsmbuild.Footprint("none", None), dsmbuild.Footprint("point", shapely.Point(155_000, 463_000))]
+    odd = [
+        dsmbuild.Footprint("none", None),
+        dsmbuild.Footprint("point", shapely.Point(155_000, 463_000)),
+    ]
     found = run(AREA, [*off_by(2, 0), *odd], align=True)
-    assert [name for name, building in found.items() if building.status == "skipped"] == ["point", "none"]
+    assert [name for name, building in found.items() if building.status == "skipped"] == [
+        "point",
+        "none",
+    ]
 
 
 def test_a_run_names_the_offset_and_the_flag(cli):
     path = vector("off.gpkg", [each.geometry for each in off_by(1.6, -1.2)])
     notice = cli("run", AREA, path, "-o", "a.city.json").stderr
-    figures = re.search(r"lie (\S+) m off the heights.* (\S+) m west and (\S+) m north; --align", notice).groups()
+    figures = re.search(
+        r"lie (\S+) m off the heights.* (\S+) m west and (\S+) m north; --align", notice
+    ).groups()
     assert list(map(float, figures)) == pytest.approx([2.0, 1.6, 1.2], abs=0.15)
     assert "--align" not in cli("run", AREA, path, "-o", "b.city.json", "--align").stderr
     assert "--align" not in cli("run", AREA, FOOTPRINTS, "-o", "c.city.json").stderr

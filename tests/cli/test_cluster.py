@@ -20,12 +20,12 @@ PRELOAD = """
 import os, pathlib
 from dsmbuild.reconstruction import one_building as building
 
-def dying(footprint, begin=building.unbuilt):
+def dying(footprint, begin=building.skipped_building):
     if pathlib.Path(footprint.id).exists():
         os._exit(1)
     return begin(footprint)
 
-building.unbuilt = dying
+building.skipped_building = dying
 """
 
 
@@ -33,11 +33,16 @@ def dask(folder, *arguments):
     settings = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0", "TMPDIR": str(folder)}
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
     command = [sys.executable, "-m", "dask", *arguments, *local]
-    return subprocess.Popen(command, cwd=folder, env=os.environ | settings, stderr=subprocess.DEVNULL)
+    return subprocess.Popen(
+        command, cwd=folder, env=os.environ | settings, stderr=subprocess.DEVNULL
+    )
 
 
 def scheduler_in(folder):
-    process, file = dask(folder, "scheduler", "--port", "0", "--scheduler-file", "at.json"), folder / "at.json"
+    process, file = (
+        dask(folder, "scheduler", "--port", "0", "--scheduler-file", "at.json"),
+        folder / "at.json",
+    )
     until(lambda: file.exists() and file.read_text().endswith("}"))
     return process, json.loads(file.read_text())["address"]
 
@@ -48,7 +53,9 @@ def running(tmp_path_factory, buildings):
     folder = tmp_path_factory.mktemp("cluster")
     (folder / "dying.py").write_text(PRELOAD)
     scheduler, address = scheduler_in(folder)
-    workers = dask(folder, "worker", address, "--nworkers", "2", "--nthreads", "1", "--preload", "dying.py")
+    workers = dask(
+        folder, "worker", address, "--nworkers", "2", "--nthreads", "1", "--preload", "dying.py"
+    )
     try:
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
@@ -63,13 +70,21 @@ def running(tmp_path_factory, buildings):
 def test_cluster_gives_the_same_bytes(cli, running, laz, kind):
     heights = shutil.copy(*((AREA, "here.tif") if kind == "raster" else (laz, "here.laz")))
     assert cli("run", heights, FOOTPRINTS, "-o", "a.jsonl").exit_code == 0
-    assert cli("run", heights, FOOTPRINTS, "-o", "b.jsonl", "--scheduler", running[0], "--tile-size", 3).exit_code == 0
+    assert (
+        cli(
+            "run", heights, FOOTPRINTS, "-o", "b.jsonl", "--scheduler", running[0], "--tile-size", 3
+        ).exit_code
+        == 0
+    )
     assert Path("a.jsonl").read_bytes() == Path("b.jsonl").read_bytes()
 
 
 def test_worker_with_another_version_is_refused(cli, running, monkeypatch):
     monkeypatch.setattr(dsmbuild, "__version__", "99")
-    assert "install 99 on all of them" in cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--scheduler", running[0]).stderr
+    assert (
+        "install 99 on all of them"
+        in cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--scheduler", running[0]).stderr
+    )
 
 
 def test_building_that_kills_cluster_workers_is_isolated(cli, running):
@@ -83,18 +98,33 @@ def test_address_without_a_scheduler_gets_a_clear_error(cli, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECTING", 0.5)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        result = cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
-    assert result.exit_code == 1 and "no Dask scheduler answers" in result.stderr and not os.listdir()
+        result = cli(
+            "run",
+            AREA,
+            FOOTPRINTS,
+            "-o",
+            "a.json",
+            "--scheduler",
+            f"tcp://127.0.0.1:{deaf.getsockname()[1]}",
+        )
+    assert (
+        result.exit_code == 1 and "no Dask scheduler answers" in result.stderr and not os.listdir()
+    )
 
 
 def test_cluster_without_workers_or_whose_scheduler_dies_does_not_hang(tmp_path, monkeypatch):
     scheduler, address = scheduler_in(tmp_path)
     try:
-        with monkeypatch.context() as patch, pytest.raises(dsmbuild.DsmbuildError, match="no workers"):
+        with (
+            monkeypatch.context() as patch,
+            pytest.raises(dsmbuild.DsmbuildError, match="no workers"),
+        ):
             patch.setattr(cluster, "PATIENCE", 1)
             next(dsmbuild.reconstruct(AREA, FOOTPRINTS, scheduler=address))
         collect = cluster.Cluster.collect
-        monkeypatch.setattr(cluster.Cluster, "collect", lambda self: scheduler.kill() or collect(self))
+        monkeypatch.setattr(
+            cluster.Cluster, "collect", lambda self: scheduler.kill() or collect(self)
+        )
         with pytest.raises(dsmbuild.DsmbuildError, match="scheduler is gone"):
             next(dsmbuild.reconstruct(AREA, FOOTPRINTS, scheduler=address))
     finally:

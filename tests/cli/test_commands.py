@@ -28,24 +28,46 @@ def test_rasterize_in_chunks_gives_the_sample_dsm(cli, laz, town, monkeypatch):
     monkeypatch.setattr(cloud, "CHUNK", 30_000)
     box = ",".join(map(str, town.bounds))
     assert (
-        cli("rasterize", laz, "-o", "a.tif", "--statistic", "mean", "--bbox", box, "--crs", "EPSG:28992").exit_code == 0
+        cli(
+            "rasterize",
+            laz,
+            "-o",
+            "a.tif",
+            "--statistic",
+            "mean",
+            "--bbox",
+            box,
+            "--crs",
+            "EPSG:28992",
+        ).exit_code
+        == 0
     )
     (z, profile), (expected, expected_profile) = heights("a.tif"), heights(AREA)
-    assert (profile["crs"], profile["transform"]) == (expected_profile["crs"], expected_profile["transform"])
-    assert np.nanpercentile(np.abs(z - expected), 98) < 0.02  # LAS rounds positions to the millimetre
+    assert (profile["crs"], profile["transform"]) == (
+        expected_profile["crs"],
+        expected_profile["transform"],
+    )
+    assert (
+        np.nanpercentile(np.abs(z - expected), 98) < 0.02
+    )  # LAS rounds positions to the millimetre
 
 
 def test_rasterized_ground_class_is_a_dtm_that_run_takes(cli, laz, buildings):
-    result = cli("rasterize", laz, "-o", "dtm.tif", "--classes", "2", "--cell", "1", "--co", "compress=lzw")
+    result = cli(
+        "rasterize", laz, "-o", "dtm.tif", "--classes", "2", "--cell", "1", "--co", "compress=lzw"
+    )
     z, profile = heights("dtm.tif")
     assert "has no CRS" in result.stderr
     assert np.nanmax(z) < 11 and (profile["transform"].a, profile["compress"]) == (1, "lzw")
     (house,) = dsmbuild.reconstruct(AREA, FOOTPRINTS, dtm="dtm.tif", where="id = 'flat-1'")
-    assert house.attributes["h_ground"] == pytest.approx(buildings["flat-1"].attributes["h_ground"], abs=0.15)
+    assert house.attributes["h_ground"] == pytest.approx(
+        buildings["flat-1"].attributes["h_ground"], abs=0.15
+    )
 
 
 @pytest.mark.parametrize(
-    ("flags", "message"), [(("--classes", "9"), "no points"), (("--cell", "0.001"), "larger --cell")]
+    ("flags", "message"),
+    [(("--classes", "9"), "no points"), (("--cell", "0.001"), "larger --cell")],
 )
 def test_rasterize_refuses_what_makes_no_sense(cli, laz, flags, message):
     result = cli("rasterize", laz, "-o", "a.tif", *flags)
@@ -62,7 +84,9 @@ def test_validate_names_the_broken_solid_and_exits_with_1(cli, buildings):
     assert "59 of 60 solids are valid" in result.stderr
 
 
-@pytest.mark.parametrize("text", ["", "[1]", "{", '{"type": "CityJSON"}', '{"type": "FeatureCollection"}'])
+@pytest.mark.parametrize(
+    "text", ["", "[1]", "{", '{"type": "CityJSON"}', '{"type": "FeatureCollection"}']
+)
 def test_validate_refuses_what_is_no_cityjson(cli, text):
     Path("a.json").write_text(text)
     result = cli("validate", "a.json")
@@ -88,7 +112,10 @@ def test_assess_finds_that_blocks_do_not_fit_slopes(cli, buildings, laz):
     dsmbuild.write(buildings.values(), "a.jsonl")
     cli("assess", "a.jsonl", laz, "--lod", "1.2", "-o", "fit.csv")
     fits = rows(Path("fit.csv").read_text())
-    assert {name for name, row in fits.items() if row["accepted"] == "true"} == {"flat-1", "courtyard-1"}
+    assert {name for name, row in fits.items() if row["accepted"] == "true"} == {
+        "flat-1",
+        "courtyard-1",
+    }
 
 
 def test_assess_keeps_an_id_from_becoming_a_formula(cli, buildings):
@@ -104,9 +131,13 @@ def test_assess_agrees_with_the_judge_on_roofers_models():
 
 
 def test_assess_against_pairs_buildings_by_their_place_and_compares_volumes(cli, buildings):
-    dsmbuild.write([buildings[name] for name in ("hip-1", "flat-1", "terrace-2", "shed-1")], "a.jsonl")
+    dsmbuild.write(
+        [buildings[name] for name in ("hip-1", "flat-1", "terrace-2", "shed-1")], "a.jsonl"
+    )
     blocks = [
-        replace(b, id=f"x-{b.id}", solids={"1.2": b.solids["1.2"]}) for b in buildings.values() if b.id != "shed-1"
+        replace(b, id=f"x-{b.id}", solids={"1.2": b.solids["1.2"]})
+        for b in buildings.values()
+        if b.id != "shed-1"
     ]
     dsmbuild.write(blocks, "b.json")
     result = cli("assess", "a.jsonl", AREA, "--against", "b.json")
@@ -118,5 +149,10 @@ def test_assess_against_pairs_buildings_by_their_place_and_compares_volumes(cli,
     ]
     attributes = buildings["hip-1"].attributes
     volumes = float(found["hip-1"]["volume"]), float(found["hip-1"]["other_volume"])
-    assert volumes == pytest.approx((attributes["volume_lod22"], attributes["volume_lod12"]), abs=0.05)
-    assert "16 buildings of b.json are not in a.jsonl" in result.stderr and "1 have the same volume" in result.stderr
+    assert volumes == pytest.approx(
+        (attributes["volume_lod22"], attributes["volume_lod12"]), abs=0.05
+    )
+    assert (
+        "16 buildings of b.json are not in a.jsonl" in result.stderr
+        and "1 have the same volume" in result.stderr
+    )

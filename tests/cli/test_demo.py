@@ -20,4 +20,8 @@ def test_demo_writes_the_sample_and_points_to_each_result(cli):
 def test_demo_replaces_nothing_unasked(cli):
     Path("town.html").write_text("mine")
     result = cli("demo", ".")
-    assert result.exit_code == 1 and "--overwrite" in result.stderr and contents(".") == {"town.html": b"mine"}
+    assert (
+        result.exit_code == 1
+        and "--overwrite" in result.stderr
+        and contents(".") == {"town.html": b"mine"}
+    )

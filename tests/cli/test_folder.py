@@ -27,7 +27,9 @@ def test_folder_gets_a_file_per_tile_and_an_index(cli, buildings):
     assert "20 buildings: 20 ok" in cli(*RUN, "--tile-size", 6).stderr
     meta, _, shapes, columns = pyogrio.raw.read("out/index.geojson")
     index = dict(zip(meta["fields"], columns))
-    assert meta["crs"] == "EPSG:7415" and sorted(index["location"]) == [path.name for path in tiles()]
+    assert meta["crs"] == "EPSG:7415" and sorted(index["location"]) == [
+        path.name for path in tiles()
+    ]
     found = []
     for name, count, extent in zip(index["location"], index["buildings"], shapely.from_wkb(shapes)):
         found += (ids := list(json.loads(Path("out", name).read_text())["CityObjects"]))
@@ -47,7 +49,10 @@ def test_resume_builds_only_what_is_missing_or_cut_short(cli):
     assert "--resume" in cli("validate", "out").stderr
     inodes = [path.stat().st_ino for path in kept]
     result = cli(*RUN, "--resume")
-    assert f"{len(kept)} of {len(kept) + 2} tiles are finished" in result.stderr and "20 ok" in result.stderr
+    assert (
+        f"{len(kept)} of {len(kept) + 2} tiles are finished" in result.stderr
+        and "20 ok" in result.stderr
+    )
     assert contents("out") == whole and [path.stat().st_ino for path in kept] == inodes
 
 
@@ -92,7 +97,9 @@ def test_earlier_run_is_replaced_only_with_overwrite_and_other_files_stay(cli):
     cli(*RUN, "--tile-size", 3)
     Path("out/notes.txt").write_text("mine")
     refused = cli(*RUN)
-    assert refused.exit_code == 1 and "--resume" in refused.stderr and "--overwrite" in refused.stderr
+    assert (
+        refused.exit_code == 1 and "--resume" in refused.stderr and "--overwrite" in refused.stderr
+    )
     assert cli(*RUN, "--overwrite").exit_code == 0
     assert len(tiles()) == 1 and Path("out/notes.txt").read_text() == "mine"
 
@@ -111,7 +118,10 @@ def test_only_a_folder_can_be_resumed(cli):
 def test_tile_without_a_solid_gets_no_mesh_file(cli, town):
     given = [Footprint("a", town.houses["hip-1"].outline), Footprint("b", None)]
     write_footprints(given, "EPSG:28992", "two.gpkg")
-    assert "1 ok, 0 simplified, 0 block, 1 skipped" in cli("run", AREA, "two.gpkg", "-o", "out/", "-f", "glb").stderr
+    assert (
+        "1 ok, 0 simplified, 0 block, 1 skipped"
+        in cli("run", AREA, "two.gpkg", "-o", "out/", "-f", "glb").stderr
+    )
     index = json.loads(Path("out/index.geojson").read_text())["features"]
     assert [tile["properties"]["location"] for tile in index] == [tiles()[0].name, None]
 

@@ -25,12 +25,12 @@ import os, pathlib, signal, sys, time
 if "dsmbuild.tiling.worker" in " ".join(sys.orig_argv):
     from dsmbuild.reconstruction import one_building as building
 
-    def hooked(footprint, begin=building.unbuilt):
+    def hooked(footprint, begin=building.skipped_building):
         name = footprint.id
         {}
         return begin(footprint)
 
-    building.unbuilt = hooked
+    building.skipped_building = hooked
 """
 KILL = "os.kill(os.getpid(), signal.SIGKILL)"
 
@@ -65,7 +65,9 @@ def stalled(cli, buildings, in_workers):
         command = [sys.executable, "-m", "dsmbuild", "run", heights, *RUN[2:], "-o", output]
         options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
         # A shell starts a job in the background with Ctrl-C ignored.
-        run = subprocess.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options)
+        run = subprocess.Popen(
+            command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options
+        )
         started.append(run)
         until(lambda: os.path.exists("stalled"))
         return run
@@ -78,13 +80,18 @@ def stalled(cli, buildings, in_workers):
 
 
 def statuses(path):
-    return {name: each["attributes"] for name, each in json.loads(Path(path).read_text())["CityObjects"].items()}
+    return {
+        name: each["attributes"]
+        for name, each in json.loads(Path(path).read_text())["CityObjects"].items()
+    }
 
 
 @pytest.mark.parametrize("times", [1, 2])
 def test_worker_killed_halfway_changes_nothing(cli, whole, in_workers, times):
     deaths = "len(list(pathlib.Path().glob('death-*')))"
-    in_workers(f"name == 'hip-1' and {deaths} < {times} and [open('death-%d' % {deaths}, 'w'), {KILL}]")
+    in_workers(
+        f"name == 'hip-1' and {deaths} < {times} and [open('death-%d' % {deaths}, 'w'), {KILL}]"
+    )
     result = cli(*RUN, "-o", "out/")
     assert "a worker died (signal 9" in result.stderr and len(list(Path().glob("death-*"))) == times
     assert result.exit_code == 0 and contents("out") == whole
@@ -95,9 +102,15 @@ def test_building_that_always_kills_its_worker_is_isolated_and_reported(cli, in_
     in_workers(f"name == 'hip-1' and {KILL}")
     command = [sys.executable, "-m", "dsmbuild", *RUN, "-o", "a.json", "-j", jobs]
     result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0 and "'hip-1' is skipped" in result.stderr and "19 ok" in result.stderr
+    assert (
+        result.returncode == 0
+        and "'hip-1' is skipped" in result.stderr
+        and "19 ok" in result.stderr
+    )
     lost = statuses("a.json")["hip-1"]
-    assert (lost["status"], lost["kind"]) == ("skipped", "hip") and "killed its worker" in lost["reason"]
+    assert (lost["status"], lost["kind"]) == ("skipped", "hip") and "killed its worker" in lost[
+        "reason"
+    ]
 
 
 def test_run_stops_if_every_worker_dies_also_if_it_is_small(cli, in_workers):
@@ -108,7 +121,9 @@ def test_run_stops_if_every_worker_dies_also_if_it_is_small(cli, in_workers):
 
 def test_worker_that_dies_as_it_starts_is_an_error(in_workers):
     in_workers("import os; os._exit(3)", template="{}")
-    with pytest.raises(dsmbuild.DsmbuildError, match=r"a worker died as it started \(exit status 3\)"):
+    with pytest.raises(
+        dsmbuild.DsmbuildError, match=r"a worker died as it started \(exit status 3\)"
+    ):
         list(dsmbuild.reconstruct(AREA, FOOTPRINTS, where="id = 'hip-1'", jobs=2))
 
 
@@ -119,8 +134,13 @@ def test_script_without_a_main_guard_runs_once_and_builds_all(cli):
 
 
 def test_workers_get_the_gdal_options_of_the_caller_and_pass_on_their_notices(in_workers, caplog):
-    in_workers("building.log.warning('%s', __import__('rasterio').env.getenv()['GDAL_HTTP_USERAGENT']); print('noise')")
-    with rasterio.Env(GDAL_HTTP_USERAGENT="a test"), rasterio.MemoryFile(Path(AREA).read_bytes()) as memory:
+    in_workers(
+        "building.log.warning('%s', __import__('rasterio').env.getenv()['GDAL_HTTP_USERAGENT']); print('noise')"
+    )
+    with (
+        rasterio.Env(GDAL_HTTP_USERAGENT="a test"),
+        rasterio.MemoryFile(Path(AREA).read_bytes()) as memory,
+    ):
         (building,) = dsmbuild.reconstruct([memory.name], FOOTPRINTS, where="id = 'hip-1'", jobs=2)
     assert building.status == "ok" and "a test" in caplog.messages
 
@@ -137,10 +157,16 @@ def test_signals_leave_no_scratch_folder(stalled, laz, tmp_path_factory, monkeyp
 
 @pytest.mark.parametrize(
     ("stop", "sent", "status"),
-    [(os.killpg, signal.SIGINT, 130), (os.kill, signal.SIGTERM, 143), (os.killpg, signal.SIGKILL, -9)],
+    [
+        (os.killpg, signal.SIGINT, 130),
+        (os.kill, signal.SIGTERM, 143),
+        (os.killpg, signal.SIGKILL, -9),
+    ],
     ids=["Ctrl-C", "terminated", "killed"],
 )
-def test_stopped_run_keeps_its_finished_tiles_and_is_resumed(cli, whole, stalled, stop, sent, status):
+def test_stopped_run_keeps_its_finished_tiles_and_is_resumed(
+    cli, whole, stalled, stop, sent, status
+):
     run = stalled("out/")
     until(lambda: len(contents("out")) == len(whole) - 2)
     assert "another run is writing here" in cli(*RUN, "-o", "out/", "--resume").stderr
@@ -148,7 +174,10 @@ def test_stopped_run_keeps_its_finished_tiles_and_is_resumed(cli, whole, stalled
     errors = run.communicate(timeout=60)[1]  # returns only once the workers are gone too
     assert run.returncode == status and "Traceback" not in errors
     assert contents("out").items() < whole.items() and not os.path.exists("out/index.geojson")
-    assert f"{len(whole) - 2} of {len(whole) - 1} tiles are finished" in cli(*RUN, "-o", "out/", "--resume").stderr
+    assert (
+        f"{len(whole) - 2} of {len(whole) - 1} tiles are finished"
+        in cli(*RUN, "-o", "out/", "--resume").stderr
+    )
     assert contents("out") == whole and not list(Path("out").glob("*.part"))
 
 
@@ -168,20 +197,30 @@ def test_busy_workers_end_when_only_the_parent_is_killed(stalled):
 def with_file_limit(size, *arguments):
     """A limit on the size of files fails a write as a full disk does."""
     code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({size}, {size})); from dsmbuild.cli import main; main()"
-    return subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True, timeout=120)
+    return subprocess.run(
+        [sys.executable, "-c", code, *arguments], capture_output=True, text=True, timeout=120
+    )
 
 
 def test_full_disk_keeps_the_finished_tiles(cli, whole):
     limit = max(map(len, whole.values())) - 1
     result = with_file_limit(limit, *RUN, "-o", "out/")
-    assert result.returncode == 1 and result.stderr.count("\n") == 1 and "check the disk" in result.stderr
-    assert set() < contents("out").items() < whole.items() and not os.path.exists("out/index.geojson")
+    assert (
+        result.returncode == 1
+        and result.stderr.count("\n") == 1
+        and "check the disk" in result.stderr
+    )
+    assert set() < contents("out").items() < whole.items() and not os.path.exists(
+        "out/index.geojson"
+    )
     assert cli(*RUN, "-o", "out/", "--resume").exit_code == 0 and contents("out") == whole
 
 
 @pytest.mark.parametrize("kind", ["raster", "cloud"])
 def test_full_disk_leaves_the_old_file(cli, laz, whole, kind):
     Path("a.json").write_text("mine")
-    result = with_file_limit(9000, "run", AREA if kind == "raster" else laz, FOOTPRINTS, "-o", "a.json", "--overwrite")
+    result = with_file_limit(
+        9000, "run", AREA if kind == "raster" else laz, FOOTPRINTS, "-o", "a.json", "--overwrite"
+    )
     assert result.returncode == 1 and ("a.json" if kind == "raster" else "TMPDIR") in result.stderr
     assert os.listdir() == ["a.json"] and Path("a.json").read_text() == "mine"

@@ -10,7 +10,14 @@ from pyproj import CRS
 
 import dsmbuild
 from dsmbuild.io.crs import reproject
-from tests.label.street import classes_in, street, write_cloud, write_footprints, write_raster, write_street
+from tests.label.street import (
+    classes_in,
+    street,
+    write_cloud,
+    write_footprints,
+    write_raster,
+    write_street,
+)
 from tests.support import contents, shared
 
 
@@ -52,12 +59,17 @@ def test_jobs_and_tiles_change_no_byte(label, tmp_path):
 
 
 def test_cloud_goes_to_standard_output(label, expected):
-    assert np.array_equal(classes_in(io.BytesIO(label("-f", "LAS", output="-").stdout_bytes)), expected)
+    assert np.array_equal(
+        classes_in(io.BytesIO(label("-f", "LAS", output="-").stdout_bytes)), expected
+    )
 
 
 def test_footprints_in_degrees_are_reprojected_to_the_crs_of_the_rasters(label, scene, expected):
     degrees = reproject(np.array(scene.footprints), CRS("EPSG:28992"), CRS("EPSG:4326"))
-    assert "reprojecting" in label(footprints=write_footprints("degrees.gpkg", degrees, "EPSG:4326")).stderr
+    assert (
+        "reprojecting"
+        in label(footprints=write_footprints("degrees.gpkg", degrees, "EPSG:4326")).stderr
+    )
     assert np.mean(classes_in("out.laz") == expected) > 0.999
 
 
@@ -67,7 +79,10 @@ def test_feet_give_the_same_classes(label, scene, expected, tmp_path, source):
     cloud, inputs = write_street(scene, folder, "EPSG:2263", 1200 / 3937)
     if source == "model":
         dsmbuild.reconstruct(inputs["dsm"], inputs["footprints"]).write("feet.city.json")
-    changes = {"dsm": {"dtm": None}, "model": {"model": "feet.city.json", "dsm": None, "footprints": None}}
+    changes = {
+        "dsm": {"dtm": None},
+        "model": {"model": "feet.city.json", "dsm": None, "footprints": None},
+    }
     assert label(cloud=cloud, **inputs | changes.get(source, {})).exit_code == 0
     assert np.mean(classes_in("out.laz") == expected) > 0.99
 
@@ -76,7 +91,10 @@ def test_feet_give_the_same_classes(label, scene, expected, tmp_path, source):
 def test_ground_is_found_in_the_dsm_without_a_dtm(label, scene, empty):
     z = np.where(np.random.default_rng(0).random(scene.dsm.z.shape) < empty, np.nan, scene.dsm.z)
     label(dtm=None, dsm=write_raster("speckled.tif", replace(scene.dsm, z=z)))
-    assert scene.share(classes := classes_in("out.laz"), "ground", 2) == 1 and scene.share(classes, "facade") > 0.99
+    assert (
+        scene.share(classes := classes_in("out.laz"), "ground", 2) == 1
+        and scene.share(classes, "facade") > 0.99
+    )
 
 
 def test_points_beyond_the_box_and_of_kept_classes_stay_as_they_are(label, scene, expected):
@@ -86,7 +104,10 @@ def test_points_beyond_the_box_and_of_kept_classes_stay_as_they_are(label, scene
     middle = scene.xyz[:, 0].mean().round() + 0.0005
     result = label("--bbox", f"0,0,{middle},999999", "--keep-classes", 7, cloud="classed.laz")
     classes, stays = classes_in("out.laz"), (scene.xyz[:, 0] > middle) | (before == 7)
-    assert np.array_equal(classes[stays], before[stays]) and f"{stays.sum():,} unchanged" in result.stderr
+    assert (
+        np.array_equal(classes[stays], before[stays])
+        and f"{stays.sum():,} unchanged" in result.stderr
+    )
     assert np.mean(classes[~stays] == expected[~stays]) > 0.99
 
 
@@ -96,7 +117,11 @@ def test_parameters_are_applied(label, scene):
 
 
 def test_cloud_between_the_footprints_gets_its_ground(label, scene):
-    result = label(footprints=write_footprints("far.gpkg", shapely.transform(scene.footprints, lambda xy: xy + 500)))
+    result = label(
+        footprints=write_footprints(
+            "far.gpkg", shapely.transform(scene.footprints, lambda xy: xy + 500)
+        )
+    )
     assert "no point is building" in result.stderr and set(classes_in("out.laz")) == {1, 2}
 
 
@@ -130,14 +155,19 @@ def test_terrain_in_another_datum_or_of_part_of_the_area_gets_a_notice(label, sc
         ([], {"dsm": None, "dtm": None, "model": "a.city.json"}, 2, "give --dtm"),
     ],
 )
-def test_bad_input_gets_one_message_and_changes_no_file(label, scene, tmp_path, more, changes, status, message):
+def test_bad_input_gets_one_message_and_changes_no_file(
+    label, scene, tmp_path, more, changes, status, message
+):
     write_cloud("empty.laz", np.zeros((0, 3)))
     write_raster("utm.tif", scene.dtm, "EPSG:25831")
     write_footprints("elsewhere.gpkg", [shapely.box(0, 0, 9, 9)])
     (tmp_path / "short.laz").write_bytes((tmp_path / "street.laz").read_bytes()[:-999])
     before = contents(tmp_path)
     result = label(*more, **changes)
-    assert (result.exit_code, result.stderr.count("Error:")) == (status, 1) and message in result.stderr
+    assert (result.exit_code, result.stderr.count("Error:")) == (
+        status,
+        1,
+    ) and message in result.stderr
     assert contents(tmp_path) == before and len(os.listdir()) == len(before)
 
 
@@ -145,7 +175,12 @@ def test_lidar_hd_keeps_its_fields(cli):
     cloud = shared("wild/lidarhd/870000_6618000.subset.postCompletion.laz")
     cli("rasterize", cloud, "-o", "dsm.tif")
     outlines = shared("wild/lidarhd/870000_6618000.subset.postIA.shp")
-    assert cli("label", cloud, "--footprints", outlines, "--dsm", "dsm.tif", "-o", "out.laz").exit_code == 0
+    assert (
+        cli("label", cloud, "--footprints", outlines, "--dsm", "dsm.tif", "-o", "out.laz").exit_code
+        == 0
+    )
     before, after = laspy.read(cloud), laspy.read("out.laz")
     before.classification = after.classification
-    assert before.points.array.tobytes() == after.points.array.tobytes() and set(after.classification) == {1, 2, 6}
+    assert before.points.array.tobytes() == after.points.array.tobytes() and set(
+        after.classification
+    ) == {1, 2, 6}

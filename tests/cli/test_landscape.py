@@ -14,7 +14,7 @@ from pyproj import Transformer
 
 from dsmbuild.cli import main
 from dsmbuild.io.vectors.footprints import open_layer
-from dsmbuild.landform import COLOURS, Kind
+from dsmbuild.landform import LAND_COLOURS, LandClass
 from dsmbuild.landscape.scheme import read_scheme
 from dsmbuild.landscape.topography import open_topography
 from tests.landscape import measures
@@ -65,9 +65,14 @@ def test_buildings_are_blocks_unless_another_lod_is_asked_for(inputs, model):
     def lods(objects):
         return [each["lod"] for each in objects["house"]["geometry"]]
 
-    lines = [json.loads(line) for line in landscape(*inputs, "--lod", "2.2", "-qo", "-").splitlines()]
+    lines = [
+        json.loads(line) for line in landscape(*inputs, "--lod", "2.2", "-qo", "-").splitlines()
+    ]
     assert lods(json.loads(model.read_text())["CityObjects"]) == ["0", "1.2"]
-    assert lods(next(line for line in lines if line.get("id") == "house")["CityObjects"]) == ["0", "2.2"]
+    assert lods(next(line for line in lines if line.get("id") == "house")["CityObjects"]) == [
+        "0",
+        "2.2",
+    ]
 
 
 def test_output_is_the_same_for_any_jobs(inputs, model, tmp_path):
@@ -84,9 +89,15 @@ def test_four_tiles_give_the_surface_of_one_and_can_be_resumed(inputs, model, tm
     assert "3 of 4 tiles are finished" in landscape(*inputs, "-o", tmp_path, "--resume")
     assert contents(tmp_path) == before
     assert "4 of 4 tiles" in landscape(*inputs, "-o", tmp_path, "--resume")
-    assert "step was 0.2" in landscape(*inputs, "-o", tmp_path, "--resume", "--set", "landscape.step=1", status=1)
-    assert "map has changed" in landscape(*inputs, "-o", tmp_path, "--resume", "--bbox", "0,0,128005,384005", status=1)
-    assert "holds a landscape" in invoke("run", *inputs, "-l", "pand", "-o", tmp_path, "--resume", status=1)
+    assert "step was 0.2" in landscape(
+        *inputs, "-o", tmp_path, "--resume", "--set", "landscape.step=1", status=1
+    )
+    assert "map has changed" in landscape(
+        *inputs, "-o", tmp_path, "--resume", "--bbox", "0,0,128005,384005", status=1
+    )
+    assert "holds a landscape" in invoke(
+        "run", *inputs, "-l", "pand", "-o", tmp_path, "--resume", status=1
+    )
 
 
 def test_glb_is_valid_and_has_a_material_per_class(inputs, tmp_path):
@@ -101,14 +112,14 @@ def test_obj_has_colours_and_ids_that_stay_words(inputs, tmp_path):
     lines = [line.split() for line in path.read_text().splitlines()]
     assert {(line[0], len(line)) for line in lines[1:]} == {("o", 2), ("v", 7), ("f", 4)}
     water = np.array(lines[lines.index(["o", "canal"]) + 1][4:], float)
-    assert 255 * water == pytest.approx(COLOURS[Kind.WATER], abs=2)
+    assert 255 * water == pytest.approx(LAND_COLOURS[LandClass.WATER], abs=2)
 
 
 def test_view_draws_the_classes_and_convert_takes_the_buildings(model, tmp_path):
     invoke("view", model, "-o", tmp_path / "town.png")
     pixels = cv2.imread(str(tmp_path / "town.png"))[..., ::-1].reshape(-1, 3)
-    for kind in (Kind.WATER, Kind.FOREST, Kind.TERRAIN):
-        assert (np.abs(pixels - 0.92 * np.array(COLOURS[kind])).max(axis=1) < 4).mean() > 0.01
+    for kind in (LandClass.WATER, LandClass.FOREST, LandClass.TERRAIN):
+        assert (np.abs(pixels - 0.92 * np.array(LAND_COLOURS[kind])).max(axis=1) < 4).mean() > 0.01
     assert "left out" in invoke("convert", model, "-o", tmp_path / "town.gpkg")
 
 
@@ -118,16 +129,30 @@ def test_scheme_gives_classes_to_a_map_in_degrees(inputs, tmp_path):
         ("a", shapely.box(-20, 8, 20, 20), {"use": "Woodland"}),
         ("b", shapely.box(-20, -4, 20, 4), {"use": "pond"}),
     ]
-    layers = {"cover": cover, "ways": [("c", shapely.box(-20, 4, 20, 8))], "zones": [("d", shapely.box(0, 0, 9, 9))]}
-    topography = write_map(tmp_path / "m.gpkg", layers, "EPSG:4326", lambda xy: np.column_stack(move(*(xy + ORIGIN).T)))
+    layers = {
+        "cover": cover,
+        "ways": [("c", shapely.box(-20, 4, 20, 8))],
+        "zones": [("d", shapely.box(0, 0, 9, 9))],
+    }
+    topography = write_map(
+        tmp_path / "m.gpkg", layers, "EPSG:4326", lambda xy: np.column_stack(move(*(xy + ORIGIN).T))
+    )
     (scheme := tmp_path / "s.toml").write_text(
         'ways = "road"\n[cover]\nfield = "use"\nvalues = { "wood*" = "forest", pond = "water" }'
     )
     output = tmp_path / "out.city.json"
-    assert "with --scheme" in landscape(inputs[0], topography, "-o", output, "--crs", "EPSG:28992", status=1)
-    assert "leaving out zones" in landscape(inputs[0], topography, "-o", output, "--crs", 28992, "--scheme", scheme)
+    assert "with --scheme" in landscape(
+        inputs[0], topography, "-o", output, "--crs", "EPSG:28992", status=1
+    )
+    assert "leaving out zones" in landscape(
+        inputs[0], topography, "-o", output, "--crs", 28992, "--scheme", scheme
+    )
     objects = objects_in(output)
-    assert {name: about["class"] for name, (about, _) in objects.items()} == {"a": "forest", "b": "water", "c": "road"}
+    assert {name: about["class"] for name, (about, _) in objects.items()} == {
+        "a": "forest",
+        "b": "water",
+        "c": "road",
+    }
     assert (height(objects, "b", -9, 1), height(objects, "c", 1, 6)) == (-1, 1)
 
 
@@ -145,13 +170,17 @@ def test_scheme_gives_classes_to_a_map_in_degrees(inputs, tmp_path):
 )
 def test_fault_in_a_scheme_is_named(inputs, tmp_path, text, message):
     (scheme := tmp_path / "s.toml").write_text(text)
-    assert message in landscape(*inputs, "-o", tmp_path / "o.city.json", "--scheme", scheme, status=1)
+    assert message in landscape(
+        *inputs, "-o", tmp_path / "o.city.json", "--scheme", scheme, status=1
+    )
 
 
 def test_scheme_keeps_the_known_field_of_levels(inputs, tmp_path):
     (scheme := tmp_path / "s.toml").write_text('wegdeel = "forest"')
-    themes = {each.layer.name: each for each in open_topography(inputs[1], read_scheme(str(scheme)), None)}
-    assert themes["wegdeel"].classify({"relatieveHoogteligging": "1"}) == (Kind.FOREST, 1)
+    themes = {
+        each.layer.name: each for each in open_topography(inputs[1], read_scheme(str(scheme)), None)
+    }
+    assert themes["wegdeel"].classify({"relatieveHoogteligging": "1"}) == (LandClass.FOREST, 1)
 
 
 def test_folder_of_shapefiles_is_not_overwritten_and_its_lines_are_no_roads(inputs, tmp_path):
@@ -167,16 +196,31 @@ def test_folder_of_shapefiles_is_not_overwritten_and_its_lines_are_no_roads(inpu
 
 def test_feet_give_the_same_landscape(tmp_path):
     foot, (layers, parts) = 1200 / 3937, town()
-    topography = write_map(tmp_path / "m.gpkg", layers, "EPSG:2263", lambda xy: (xy + ORIGIN) / foot)
-    landscape(write_cloud(tmp_path / "p.las", parts, foot), topography, "-o", tmp_path / "o.city.json")
+    topography = write_map(
+        tmp_path / "m.gpkg", layers, "EPSG:2263", lambda xy: (xy + ORIGIN) / foot
+    )
+    landscape(
+        write_cloud(tmp_path / "p.las", parts, foot), topography, "-o", tmp_path / "o.city.json"
+    )
     objects = objects_in(tmp_path / "o.city.json")
-    assert [height(objects, *at) for at in (("canal", -9, 1), ("wall", 10.3, 14))] == pytest.approx([-1, 3], abs=0.002)
+    assert [height(objects, *at) for at in (("canal", -9, 1), ("wall", 10.3, 14))] == pytest.approx(
+        [-1, 3], abs=0.002
+    )
     assert objects["house"][0]["h_roof_70p"] == pytest.approx(7, abs=0.01)
 
 
 def test_dsm_needs_a_dtm_and_then_gives_the_levels_of_the_cloud(inputs, tmp_path):
     for name, classes in (("dsm", "1,2,6,9,26"), ("dtm", "2")):
-        invoke("rasterize", inputs[0], "-o", tmp_path / f"{name}.tif", "--classes", classes, "--crs", "EPSG:28992")
+        invoke(
+            "rasterize",
+            inputs[0],
+            "-o",
+            tmp_path / f"{name}.tif",
+            "--classes",
+            classes,
+            "--crs",
+            "EPSG:28992",
+        )
     arguments = tmp_path / "dsm.tif", inputs[1], "-o", tmp_path / "o.city.json"
     assert "add --dtm" in landscape(*arguments, status=1)
     landscape(*arguments, "--dtm", tmp_path / "dtm.tif")
@@ -187,7 +231,10 @@ def test_dsm_needs_a_dtm_and_then_gives_the_levels_of_the_cloud(inputs, tmp_path
 
 
 def test_bad_input_is_one_message(inputs, tmp_path):
-    output, unclassified = tmp_path / "o.city.json", write_cloud(tmp_path / "p.las", [points(0, code=1)])
+    output, unclassified = (
+        tmp_path / "o.city.json",
+        write_cloud(tmp_path / "p.las", [points(0, code=1)]),
+    )
     elsewhere = write_map(tmp_path / "m.gpkg", town()[0], place=lambda xy: xy + ORIGIN + 5000)
     assert "has no ground" in landscape(unclassified, inputs[1], "-o", output, status=1)
     assert "does not overlap" in landscape(inputs[0], elsewhere, "-o", output, status=1)
@@ -209,15 +256,21 @@ def test_arcs_become_short_sides(inputs, tmp_path):
     circle = f"CURVEPOLYGON (CIRCULARSTRING ({x - 3} {y}, {x + 3} {y}, {x - 3} {y}))"
     (topography := tmp_path / "bgt_waterdeel.csv").write_text(f'id,WKT\npond,"{circle}"\n')
     landscape(inputs[0], topography, "-o", output)
-    assert measures.areas(objects_in(output)["pond"][1]).sum() / 2e6 == pytest.approx(9 * np.pi, rel=0.01)
+    assert measures.areas(objects_in(output)["pond"][1]).sum() / 2e6 == pytest.approx(
+        9 * np.pi, rel=0.01
+    )
 
 
 def test_delft_is_whole_closed_and_close_to_its_ground_points(tmp_path):
     site = shared("sites/delft")
-    assert "742 objects" in landscape(site / "points.laz", site / "topography.gpkg", "-o", tmp_path / "d.city.json")
+    assert "742 objects" in landscape(
+        site / "points.laz", site / "topography.gpkg", "-o", tmp_path / "d.city.json"
+    )
     objects, cloud = objects_in(tmp_path / "d.city.json"), laspy.read(site / "points.laz")
     land = triangles_of(objects, measures.GROUND)
-    median, p95 = np.percentile(measures.distances(land, 1000 * cloud.xyz[cloud.classification == 2]), [50, 95])
+    median, p95 = np.percentile(
+        measures.distances(land, 1000 * cloud.xyz[cloud.classification == 2]), [50, 95]
+    )
     assert median <= 25 and p95 <= 120 and len(land) <= 30_000
     assert not len(inner_open_edges(triangles_of(objects)))
     assert "skipped" not in {about.get("status") for about, _ in objects.values()}

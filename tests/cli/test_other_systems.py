@@ -13,7 +13,7 @@ import pyogrio.raw
 import pytest
 
 import dsmbuild
-from dsmbuild.io.paths import quoted
+from dsmbuild.io.paths import shell_quoted
 from dsmbuild.io.vectors.footprints import open_layer
 from tests.io.inputs.twins import OUTLINES
 from tests.support import AREA, FOOTPRINTS
@@ -35,23 +35,34 @@ def test_csv_is_read_as_utf8_in_any_locale(tmp_path, code_page, buildings):
 
 @pytest.mark.parametrize("name", ["a.csv", "a.shp", "a.geojson"])
 def test_layers_are_written_as_utf8_in_any_locale(tmp_path, town, code_page, name):
-    dsmbuild.write_lines(AREA, [dsmbuild.Footprint(NAME, town.houses["hip-1"].outline)], tmp_path / name)
+    dsmbuild.write_lines(
+        AREA, [dsmbuild.Footprint(NAME, town.houses["hip-1"].outline)], tmp_path / name
+    )
     assert NAME in pyogrio.raw.read(tmp_path / name, columns=["id"], encoding="UTF-8")[3][0]
 
 
 @pytest.mark.parametrize(
     "arguments",
-    [("assess", "a.json", AREA), ("convert", "a.json", "-f", "CSV", "-o", "-"), ("convert", "a.json", "-o", "-")],
+    [
+        ("assess", "a.json", AREA),
+        ("convert", "a.json", "-f", "CSV", "-o", "-"),
+        ("convert", "a.json", "-o", "-"),
+    ],
 )
 def test_data_on_standard_output_is_utf8_under_any_code_page(cli, buildings, arguments):
     dsmbuild.write(replace(buildings["hip-1"], id=NAME), "a.json")
     env = os.environ | {"PYTHONIOENCODING": "cp1252"}
-    assert NAME in subprocess.check_output([sys.executable, "-m", "dsmbuild", *arguments], env=env).decode()
+    assert (
+        NAME
+        in subprocess.check_output([sys.executable, "-m", "dsmbuild", *arguments], env=env).decode()
+    )
 
 
 def test_help_survives_a_code_page_without_its_characters():
     env = os.environ | {"PYTHONIOENCODING": "cp932"}
-    assert b"3 m" in subprocess.check_output([sys.executable, "-m", "dsmbuild", "assess", "--help"], env=env)
+    assert b"3 m" in subprocess.check_output(
+        [sys.executable, "-m", "dsmbuild", "assess", "--help"], env=env
+    )
 
 
 def test_commands_need_neither_sighup_nor_the_main_thread(cli, monkeypatch):
@@ -65,6 +76,9 @@ def test_commands_need_neither_sighup_nor_the_main_thread(cli, monkeypatch):
 
 
 def test_suggested_commands_are_quoted_for_the_shell_of_the_system(monkeypatch):
-    assert quoted("my dsm.tif") == "'my dsm.tif'"
+    assert shell_quoted("my dsm.tif") == "'my dsm.tif'"
     monkeypatch.setattr(sys, "platform", "win32")
-    assert (quoted(r"C:\my data\a&b.tif"), quoted(r"C:\a.tif")) == (r'"C:\my data\a&b.tif"', r"C:\a.tif")
+    assert (shell_quoted(r"C:\my data\a&b.tif"), shell_quoted(r"C:\a.tif")) == (
+        r'"C:\my data\a&b.tif"',
+        r"C:\a.tif",
+    )

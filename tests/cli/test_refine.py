@@ -24,22 +24,32 @@ def model(spoilt, tmp_path):
 
 def is_true(path, town):
     truth = {building.id: building.parts()[0] for building in roofs.models(town)}
-    return [roofs.is_back(building.parts()[0], truth[building.id]) for building in dsmbuild.read(path)]
+    return [
+        roofs.is_back(building.parts()[0], truth[building.id]) for building in dsmbuild.read(path)
+    ]
 
 
-@pytest.mark.parametrize(("old", "new"), [("city.json",) * 2, ("city.jsonl",) * 2, ("gml",) * 2, ("gml", "city.json")])
+@pytest.mark.parametrize(
+    ("old", "new"), [("city.json",) * 2, ("city.jsonl",) * 2, ("gml",) * 2, ("gml", "city.json")]
+)
 def test_roofs_come_back_in_every_format(cli, spoilt, town, laz, old, new):
     dsmbuild.write(spoilt, f"old.{old}")
     result = cli("refine", f"old.{old}", laz, "-o", f"new.{new}", "-j", 1)
     assert "9 buildings: 9 refined" in result.stderr and "m before" in result.stderr
-    assert is_true(f"new.{new}", town) == [True] * 9 and cli("validate", f"new.{new}").exit_code == 0
+    assert (
+        is_true(f"new.{new}", town) == [True] * 9 and cli("validate", f"new.{new}").exit_code == 0
+    )
 
 
 def test_dsm_serves_too_and_the_report_has_the_fit_before_and_after(cli, model):
     cli("refine", model, AREA, "-o", "new.city.json", "--report", "r.json")
     rows = json.loads(model.with_name("r.json").read_text())["buildings"]
-    assert [row["rmse_after"] for row in rows] == [round(its.rmse, 3) for its in dsmbuild.assess("new.city.json", AREA)]
-    assert [row["id"] for row in rows if row["rmse_after"] > 0.1] == ["gable-1"]  # a tree is over that
+    assert [row["rmse_after"] for row in rows] == [
+        round(its.rmse, 3) for its in dsmbuild.assess("new.city.json", AREA)
+    ]
+    assert [row["id"] for row in rows if row["rmse_after"] > 0.1] == [
+        "gable-1"
+    ]  # a tree is over that
     assert all(row["rmse_before"] > 0.2 for row in rows)
 
 
@@ -57,18 +67,25 @@ def test_all_else_passes_through_and_a_lost_texture_is_told(model, laz, tmp_path
     house["geometry"].append(json.loads(json.dumps(geometry)) | {"lod": "1.2"})
     corners = [[[0] * (len(ring) + 1) for ring in face] for face in geometry["boundaries"][0]]
     geometry["texture"] = {"summer": {"values": [corners]}}
-    old["appearance"] = {"textures": [{"type": "PNG", "image": "a.png"}], "vertices-texture": [[0, 0]]}
+    old["appearance"] = {
+        "textures": [{"type": "PNG", "image": "a.png"}],
+        "vertices-texture": [[0, 0]],
+    }
     tree = {"type": "MultiPoint", "lod": "0", "boundaries": [len(old["vertices"]) - 1]}
     old["CityObjects"][AWKWARD] = {"type": "SolitaryVegetationObject", "geometry": [tree]}
     model.write_text(json.dumps(old))
 
     dsmbuild.refine_model(model, laz, tmp_path / "new.city.json")
     new = json.loads((tmp_path / "new.city.json").read_text())
-    assert list(new["CityObjects"]) == list(old["CityObjects"]) and new["appearance"] == old["appearance"]
+    assert (
+        list(new["CityObjects"]) == list(old["CityObjects"])
+        and new["appearance"] == old["appearance"]
+    )
     assert new["CityObjects"]["flat-1"]["attributes"] == house["attributes"]
     for name, place, is_same in (("flat-1", 1, False), ("flat-1", 2, True), (AWKWARD, 0, True)):
         before, after = (
-            np.take(its["vertices"], its["CityObjects"][name]["geometry"][place]["boundaries"], 0) for its in (old, new)
+            np.take(its["vertices"], its["CityObjects"][name]["geometry"][place]["boundaries"], 0)
+            for its in (old, new)
         )
         assert np.array_equal(before, after) == is_same
     assert "5 changed faces lose their texture" in caplog.text
@@ -80,14 +97,21 @@ def test_citygml_keeps_its_comments_and_passes_its_schemas(spoilt, laz, tmp_path
     dsmbuild.refine_model(old, laz, new := tmp_path / "new.gml")
     citygml_schema().assertValid(tree := etree.parse(new))
     links = {link[1:] for link in tree.xpath("//@*[local-name()='href']")}
-    assert links <= set(tree.xpath("//@*[local-name()='id']")) and new.read_text().count("<!-- seen -->") == 9
+    assert (
+        links <= set(tree.xpath("//@*[local-name()='id']"))
+        and new.read_text().count("<!-- seen -->") == 9
+    )
 
 
 def test_our_own_attributes_follow_the_new_roof(buildings, tmp_path):
     dsmbuild.write(old := buildings["gable-2"], model := tmp_path / "old.city.json")
-    dsmbuild.refine_model(model, surveys.resurvey(model, tmp_path / "a.las"), tmp_path / "new.city.json")
+    dsmbuild.refine_model(
+        model, surveys.resurvey(model, tmp_path / "a.las"), tmp_path / "new.city.json"
+    )
     (new,) = dsmbuild.read(tmp_path / "new.city.json")
-    assert new.attributes["h_roof_max"] == pytest.approx(new.solids["2.2"][0].xyz[:, 2].max(), abs=0.002)
+    assert new.attributes["h_roof_max"] == pytest.approx(
+        new.solids["2.2"][0].xyz[:, 2].max(), abs=0.002
+    )
     assert new.attributes["volume_lod22"] == pytest.approx(new.mesh().volume, rel=0.001)
     assert new.attributes["volume_lod22"] > 1.05 * old.attributes["volume_lod22"]
     assert new.attributes["volume_lod12"] == old.attributes["volume_lod12"]
@@ -96,7 +120,10 @@ def test_our_own_attributes_follow_the_new_roof(buildings, tmp_path):
 def test_one_bad_building_stops_nothing(model, laz, tmp_path):
     document = json.loads(model.read_text())
     broken = {"type": "MultiSurface", "lod": "2", "boundaries": [[[0, 0, 1]]]}
-    document["CityObjects"] |= {"line": {"type": "Building", "geometry": [broken]}, "bare": {"type": "Building"}}
+    document["CityObjects"] |= {
+        "line": {"type": "Building", "geometry": [broken]},
+        "bare": {"type": "Building"},
+    }
     model.write_text(json.dumps(document))
     done = dsmbuild.refine_model(model, laz, tmp_path / "new.city.json")
     assert [each.id for each in done if each.reason] == ["line", "bare"] and len(done) == 11
@@ -104,7 +131,9 @@ def test_one_bad_building_stops_nothing(model, laz, tmp_path):
 
 def test_bad_input_gets_an_error_and_loses_nothing(cli, buildings, model, laz):
     before = model.read_bytes()
-    dsmbuild.write(dsmbuild.reconstruct(AREA, buildings["flat-1"].outline, lod="1.2"), "blocks.city.json")
+    dsmbuild.write(
+        dsmbuild.reconstruct(AREA, buildings["flat-1"].outline, lod="1.2"), "blocks.city.json"
+    )
     far = surveys.write_cloud(np.random.default_rng(0).uniform(0, 20, (500, 3)), "far.las")
     for arguments, words in (
         ((model, laz, "-o", model, "--overwrite"), "input"),
@@ -119,15 +148,25 @@ def test_bad_input_gets_an_error_and_loses_nothing(cli, buildings, model, laz):
 @pytest.mark.parametrize("name", ["3dbag_b2.city.jsonl", "multi_lod.json", "EssenExample.gml"])
 def test_other_producers_models_follow_a_new_survey_and_gain_no_fault(name, tmp_path):
     model = shared(f"wild/models/{name}")
-    done = dsmbuild.refine_model(model, surveys.resurvey(model, tmp_path / "a.las", most=15), tmp_path / name)
+    done = dsmbuild.refine_model(
+        model, surveys.resurvey(model, tmp_path / "a.las", most=15), tmp_path / name
+    )
     assert np.median([each.rmse_after for each in done if not each.reason]) < 0.04
-    assert all(old or not new for old, new in zip(surveys.faults(model), surveys.faults(tmp_path / name), strict=True))
+    assert all(
+        old or not new
+        for old, new in zip(surveys.faults(model), surveys.faults(tmp_path / name), strict=True)
+    )
 
 
 def test_roofers_delft_stays_valid_gains_no_faces_and_fits_better(tmp_path):
     site = shared("sites/delft")
-    dsmbuild.refine_model(old := site / "roofer_from_dsm.city.jsonl", site / "points.laz", new := tmp_path / old.name)
+    dsmbuild.refine_model(
+        old := site / "roofer_from_dsm.city.jsonl", site / "points.laz", new := tmp_path / old.name
+    )
     before, after = judged(site, old), judged(site, new)
     assert after["valid_pct"] == 100 and after["roofs_mean"] <= before["roofs_mean"]
-    assert after["accepted_pct"] > before["accepted_pct"] and after["square_pct"] > before["square_pct"]
+    assert (
+        after["accepted_pct"] > before["accepted_pct"]
+        and after["square_pct"] > before["square_pct"]
+    )
     assert after["rmse_p50"] <= 0.235  # what is reached, with a margin; the aim is 0.23

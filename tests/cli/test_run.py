@@ -89,7 +89,8 @@ def test_bad_input_gets_one_clear_message_and_no_output(cli, laz, arguments, mes
 
 
 @pytest.mark.parametrize(
-    "flags", [("--lod", "3"), ("--set", "smooth.k=-1"), ("--set", "k"), ("--bbox", "1,2"), ("-j", 0)]
+    "flags",
+    [("--lod", "3"), ("--set", "smooth.k=-1"), ("--set", "k"), ("--bbox", "1,2"), ("-j", 0)],
 )
 def test_bad_usage_exits_with_2(cli, flags):
     assert cli("run", AREA, FOOTPRINTS, "-o", "a.json", *flags).exit_code == 2
@@ -102,27 +103,60 @@ def test_point_method_on_a_raster_is_bad_usage(cli):
 
 def test_run_is_not_resumed_by_the_other_method(cli, laz):
     assert cli("run", laz, FOOTPRINTS, "-o", "out/", "--method", "points", *ONE).exit_code == 0
-    assert "--method was points" in cli("run", laz, FOOTPRINTS, "-o", "out/", "--resume", *ONE).stderr
+    assert (
+        "--method was points" in cli("run", laz, FOOTPRINTS, "-o", "out/", "--resume", *ONE).stderr
+    )
 
 
 def test_strict_exits_with_1_for_a_building_that_is_not_ok_and_still_writes(cli):
     assert cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--strict", *ONE).exit_code == 0
-    assert cli("run", AREA, FOOTPRINTS, "-o", "b.json", "--strict", "--block-if", "kind=hip", *ONE).exit_code == 1
+    assert (
+        cli(
+            "run", AREA, FOOTPRINTS, "-o", "b.json", "--strict", "--block-if", "kind=hip", *ONE
+        ).exit_code
+        == 1
+    )
     assert objects("b.json")["hip-1"]["attributes"]["status"] == "block"
 
 
 def test_set_wins_over_the_parameter_file(cli):
     Path("p.toml").write_bytes(b"\xef\xbb\xbf[partition]\r\nface_price = 1000\r\n")
     cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--params", "p.toml", *ONE)
-    cli("run", AREA, FOOTPRINTS, "-o", "b.json", "--params", "p.toml", "--set", "partition.face_price=1", *ONE)
-    faces = [len(objects(name)["hip-1"]["geometry"][1]["boundaries"][0]) for name in ("a.json", "b.json")]
+    cli(
+        "run",
+        AREA,
+        FOOTPRINTS,
+        "-o",
+        "b.json",
+        "--params",
+        "p.toml",
+        "--set",
+        "partition.face_price=1",
+        *ONE,
+    )
+    faces = [
+        len(objects(name)["hip-1"]["geometry"][1]["boundaries"][0]) for name in ("a.json", "b.json")
+    ]
     assert faces == [6, 9]
 
 
 def test_bbox_selects_and_lod_lists(cli):
-    cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--bbox", "154990,462990,155010,463010", "--lod", "1.3,1.2")
+    cli(
+        "run",
+        AREA,
+        FOOTPRINTS,
+        "-o",
+        "a.json",
+        "--bbox",
+        "154990,462990,155010,463010",
+        "--lod",
+        "1.3,1.2",
+    )
     ((name, building),) = objects("a.json").items()
-    assert (name, [geometry["lod"] for geometry in building["geometry"]]) == ("flat-1", ["0", "1.2", "1.3"])
+    assert (name, [geometry["lod"] for geometry in building["geometry"]]) == (
+        "flat-1",
+        ["0", "1.2", "1.3"],
+    )
 
 
 def test_cloud_without_crs_takes_the_footprints_and_says_so(cli, laz):
@@ -148,11 +182,24 @@ def test_output_is_the_same_for_any_number_of_jobs(cli):
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_terminal_gets_a_progress_bar(tmp_path):
     terminal, end = os.openpty()
-    command = [sys.executable, "-m", "dsmbuild", "run", AREA, FOOTPRINTS, "-o", tmp_path / "a.json", *ONE]
+    command = [
+        sys.executable,
+        "-m",
+        "dsmbuild",
+        "run",
+        AREA,
+        FOOTPRINTS,
+        "-o",
+        tmp_path / "a.json",
+        *ONE,
+    ]
     subprocess.run(command, stderr=end, env=os.environ | {"TERM": "xterm"}, check=True)
     assert b"1 buildings" in (shown := os.read(terminal, 100_000)) and b"100%" in shown
 
 
 def test_help_imports_no_heavy_library():
     code = "import sys, dsmbuild.cli; print({'numpy', 'numba', 'rasterio', 'shapely'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+        == "set()\n"
+    )

@@ -39,11 +39,15 @@ def test_raster_keeps_the_grid_the_crs_and_nodata_and_can_be_a_cog(stage, name):
     south_up = Affine(0.5, 0, TRANSFORM.c, 0, 0.5, TRANSFORM.f - len(Z) / 2)
     nodata = float(np.finfo(np.float32).max)
     for z, transform in ((Z, TRANSFORM), (Z[::-1], south_up)):
-        source = raster("in.tif", np.nan_to_num(z, nan=nodata), transform, "EPSG:7415", nodata=nodata)
+        source = raster(
+            "in.tif", np.nan_to_num(z, nan=nodata), transform, "EPSG:7415", nodata=nodata
+        )
         values = stage(name, "-f", "COG", "--co", "compress=LZW", heights=source)
         with rasterio.open("out.tif") as out:
             assert (out.transform, out.crs.to_epsg(), out.nodata) == (transform, 7415, nodata)
-            assert {"LAYOUT": "COG", "COMPRESSION": "LZW"}.items() <= out.tags(ns="IMAGE_STRUCTURE").items()
+            assert {"LAYOUT": "COG", "COMPRESSION": "LZW"}.items() <= out.tags(
+                ns="IMAGE_STRUCTURE"
+            ).items()
         np.testing.assert_array_equal(np.isnan(values), np.isnan(z))
     assert sorted(os.listdir()) == ["in.tif", "out.tif"]
 
@@ -60,25 +64,33 @@ def test_ground_is_the_terrain_also_under_the_houses_and_run_takes_it(stage, tow
     errors = np.abs(stage("ground") - town.ground(np.dstack([X, Y])))
     assert np.nanpercentile(errors, 99) < 0.15
     (hip,) = dsmbuild.reconstruct(AREA, FOOTPRINTS, dtm="out.tif", where="id = 'hip-1'")
-    assert hip.attributes["h_ground"] == pytest.approx(buildings["hip-1"].attributes["h_ground"], abs=0.05)
+    assert hip.attributes["h_ground"] == pytest.approx(
+        buildings["hip-1"].attributes["h_ground"], abs=0.05
+    )
     found = dsmbuild.ground_cells(Z, 0.5, corner=(TRANSFORM.c, TRANSFORM.f))
     np.testing.assert_array_equal(~np.isnan(stage("ground", "--no-fill")), found)
 
 
 def test_ground_climbs_a_hillside_through_many_blocks_but_not_into_its_trees(stage):
-    terrain = np.tile(np.arange(600, 0, -1) * 0.2, (60, 1)).astype(np.float32)  # 1.2 km at 10%, downhill to the east
+    terrain = np.tile(np.arange(600, 0, -1) * 0.2, (60, 1)).astype(
+        np.float32
+    )  # 1.2 km at 10%, downhill to the east
     z = terrain.copy()
     z[10:50, 40:300] += 15  # a wood
     source = raster("in.tif", z, Affine(2, 0, 155_000, 0, -2, 463_000))
     whole = stage("ground", heights=source)
-    np.testing.assert_array_equal(np.isnan(stage("ground", "--no-fill", heights=source)), z != terrain)
+    np.testing.assert_array_equal(
+        np.isnan(stage("ground", "--no-fill", heights=source)), z != terrain
+    )
     assert np.abs(whole - terrain).max() < 0.5
 
 
 def test_ground_is_judged_across_blocks_that_are_empty(stage):
     z = np.full((32, 128), np.nan, np.float32)
     z[:, :32], z[:, 96:] = 8, 0  # a roof, water and a bank
-    np.testing.assert_array_equal(stage("ground", "--no-fill", heights=raster("in.tif", z)) == 0, z == 0)
+    np.testing.assert_array_equal(
+        stage("ground", "--no-fill", heights=raster("in.tif", z)) == 0, z == 0
+    )
     assert np.isnan(stage("ground", "--no-fill", heights="in.tif")[:, :32]).all()
 
 
@@ -104,15 +116,25 @@ def test_edges_are_bytes_in_a_format_without_floats(cli, stage):
 def test_lines_keep_their_geometry_in_a_table_and_a_drawing(cli):
     assert cli("lines", AREA, FOOTPRINTS, "-o", "a.csv").exit_code == 0
     assert "holds no attributes" in cli("lines", AREA, FOOTPRINTS, "-o", "a.dxf").stderr
-    table, drawing = (shapely.length(shapely.from_wkb(pyogrio.raw.read(name)[2])) for name in ("a.csv", "a.dxf"))
+    table, drawing = (
+        shapely.length(shapely.from_wkb(pyogrio.raw.read(name)[2])) for name in ("a.csv", "a.dxf")
+    )
     assert len(table) > 20 and table == pytest.approx(drawing)
 
 
 def test_dash_is_standard_output_for_stages_and_the_report(cli):
-    with rasterio.MemoryFile(cli("ground", AREA, "-o", "-").stdout_bytes) as file, file.open() as ground:
+    with (
+        rasterio.MemoryFile(cli("ground", AREA, "-o", "-").stdout_bytes) as file,
+        file.open() as ground,
+    ):
         assert ground.shape == Z.shape
     assert json.loads(cli("lines", AREA, FOOTPRINTS, "-o", "-").stdout)["features"]
-    assert json.loads(cli("run", AREA, FOOTPRINTS, "-o", "a.csv", "--report", "-").stdout)["summary"]["ok"] == 20
+    assert (
+        json.loads(cli("run", AREA, FOOTPRINTS, "-o", "a.csv", "--report", "-").stdout)["summary"][
+            "ok"
+        ]
+        == 20
+    )
     assert os.listdir() == ["a.csv"]
 
 
@@ -124,22 +146,34 @@ def test_source_of_a_vrt_is_not_overwritten(cli):
 def test_smooth_removes_noise_and_keeps_steps(stage, town):
     smoothed, outline = stage("smooth"), town.houses["flat-1"].outline
     roof = shapely.contains_xy(outline.buffer(-1), X, Y)
-    assert np.nanstd(smoothed[roof]) < 0.5 * np.nanstd(Z[roof]) and np.nanmax(np.abs(smoothed - Z)) < 0.15
+    assert (
+        np.nanstd(smoothed[roof]) < 0.5 * np.nanstd(Z[roof])
+        and np.nanmax(np.abs(smoothed - Z)) < 0.15
+    )
 
 
 def test_edges_run_along_the_walls_and_not_along_a_ridge(stage, town):
     edges, outline = stage("edges") == 1, town.houses["gable-2"].outline
     assert not edges[shapely.contains_xy(outline.buffer(-1), X, Y)].any()
     assert (
-        edges[shapely.contains_xy(outline.exterior.buffer(0.75), X, Y)].sum() * 0.5 * 2**0.5 > outline.length
+        edges[shapely.contains_xy(outline.exterior.buffer(0.75), X, Y)].sum() * 0.5 * 2**0.5
+        > outline.length
     )  # at 45°
 
 
 def test_regions_number_the_roof_planes_and_differ_between_buildings(stage, town):
     regions = stage("regions")
-    inside = {name: shapely.contains_xy(house.outline, X, Y) & ~np.isnan(Z) for name, house in town.houses.items()}
+    inside = {
+        name: shapely.contains_xy(house.outline, X, Y) & ~np.isnan(Z)
+        for name, house in town.houses.items()
+    }
     numbers = {name: set(regions[cells].tolist()) for name, cells in inside.items()}
-    assert [len(numbers[name]) for name in ("flat-1", "gable-2", "hip-1", "terrace-2")] == [1, 2, 4, 3]
+    assert [len(numbers[name]) for name in ("flat-1", "gable-2", "hip-1", "terrace-2")] == [
+        1,
+        2,
+        4,
+        3,
+    ]
     assert sum(map(len, numbers.values())) == len(set().union(*numbers.values()) - {0})
     assert np.nanmax(regions[~np.any(list(inside.values()), axis=0)]) == 0
 
@@ -150,17 +184,28 @@ def test_lines_have_their_kind_and_their_angle_before_and_after(cli, name):
     meta, _, wkb, (ids, kinds, before, after, _) = pyogrio.raw.read(name)
     assert meta["crs"] == "EPSG:7415" and set(kinds) == {"step", "ridge"}
     (step,) = np.flatnonzero(ids == "stepped-1")  # that house is turned by 75°
-    assert kinds[step] == "step" and after[step] == pytest.approx(105, abs=0.02) and 0 < abs(before[step] - 105) < 5
+    assert (
+        kinds[step] == "step"
+        and after[step] == pytest.approx(105, abs=0.02)
+        and 0 < abs(before[step] - 105) < 5
+    )
     (x1, y1), (x2, y2) = shapely.from_wkb(wkb[step]).coords
     assert np.degrees(np.arctan2(x2 - x1, y2 - y1)) % 180 == pytest.approx(after[step], abs=0.01)
-    assert (before == after)[kinds == "ridge"].all() and np.abs((before - after + 90) % 180 - 90).max() <= 30
+    assert (before == after)[kinds == "ridge"].all() and np.abs(
+        (before - after + 90) % 180 - 90
+    ).max() <= 30
 
 
 def test_formats_of_several_files_are_written_whole_and_replace_nothing(cli):
-    assert cli("lines", AREA, FOOTPRINTS, "-o", "a.shp").exit_code == cli("smooth", AREA, "-o", "b.asc").exit_code == 0
+    assert (
+        cli("lines", AREA, FOOTPRINTS, "-o", "a.shp").exit_code
+        == cli("smooth", AREA, "-o", "b.asc").exit_code
+        == 0
+    )
     assert {"a.shp", "a.dbf", "a.shx", "a.prj", "b.asc", "b.prj"} <= set(os.listdir())
     assert (
-        "b.prj: already exists" in cli("lines", AREA, FOOTPRINTS, "-o", "b.shp").stderr and not Path("b.dbf").exists()
+        "b.prj: already exists" in cli("lines", AREA, FOOTPRINTS, "-o", "b.shp").stderr
+        and not Path("b.dbf").exists()
     )
 
 
@@ -180,31 +225,53 @@ def test_formats_of_several_files_are_written_whole_and_replace_nothing(cli):
 )
 def test_mistakes_are_named(cli, laz, arguments, code, message):
     result = cli(*(laz if each == "LAZ" else each for each in arguments))
-    assert result.exit_code == code and message in result.stderr and len(os.listdir()) == (code == 0)
+    assert (
+        result.exit_code == code and message in result.stderr and len(os.listdir()) == (code == 0)
+    )
 
 
 def test_report_has_the_summary_and_the_parameters(cli):
-    flags = "-o", "a.json", "--report", "r.json", "--set", "repair.rounds=1", "--block-if", "kind=hip"
+    flags = (
+        "-o",
+        "a.json",
+        "--report",
+        "r.json",
+        "--set",
+        "repair.rounds=1",
+        "--block-if",
+        "kind=hip",
+    )
     assert cli("run", AREA, FOOTPRINTS, *flags, "--strict").exit_code == 1
     report = json.loads(Path("r.json").read_text())
     assert {"buildings": 20, "ok": 18, "block": 2}.items() <= report["summary"].items()
     assert report["summary"]["reasons"] == {"block: a block was asked for by kind=hip": 2}
     assert report["parameters"]["repair"] == {"rounds": 1, "dictionary": False}
     assert report["parameters"]["smooth"]["k"] == 0.25
-    assert (report["options"]["lod"], report["format"], report["crs"]) == ("2.2", "CityJSON", "EPSG:7415")
-    assert "r.json: already exists" in cli("run", AREA, FOOTPRINTS, "-o", "b.json", "--report", "r.json").stderr
+    assert (report["options"]["lod"], report["format"], report["crs"]) == (
+        "2.2",
+        "CityJSON",
+        "EPSG:7415",
+    )
+    assert (
+        "r.json: already exists"
+        in cli("run", AREA, FOOTPRINTS, "-o", "b.json", "--report", "r.json").stderr
+    )
 
 
 def shell(script, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     command = [program("bash"), "-eo", "pipefail", "-c", script, "-", AREA, FOOTPRINTS]
-    return subprocess.run(command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    return subprocess.run(
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
 
 
 def test_standard_output_gets_the_sequence_and_a_closed_pipe_ends_quietly(cli, tmp_path):
     cli("run", AREA, FOOTPRINTS, "-o", "a.jsonl")
     assert cli("run", AREA, FOOTPRINTS, "-o", "-").stdout_bytes == Path("a.jsonl").read_bytes()
-    result = shell('dsmbuild run "$1" "$2" -o - | true; dsmbuild run "$1" "$2" -o - -f csv | true', tmp_path)
+    result = shell(
+        'dsmbuild run "$1" "$2" -o - | true; dsmbuild run "$1" "$2" -o - -f csv | true', tmp_path
+    )
     assert (result.returncode, result.stderr) == (0, "")
 
 

@@ -37,7 +37,10 @@ def test_a_crown_against_a_wall_is_left_out():
     town = alone(GABLE, 20, (Tree(9.5, 0, 4, 10),))
     grid, outline = town.dsm(), town.houses["house"].outline
     cells = detected(grid)
-    assert cells[inside(grid, outline.buffer(-0.7))].all() and not cells[~inside(grid, outline.buffer(1))].any()
+    assert (
+        cells[inside(grid, outline.buffer(-0.7))].all()
+        and not cells[~inside(grid, outline.buffer(1))].any()
+    )
 
 
 def test_a_car_is_too_low_and_a_chimney_goes_with_its_roof():
@@ -82,7 +85,11 @@ def test_a_courtyard_and_a_wing_at_another_angle_are_kept(angle):
 def test_any_blob_gives_valid_outlines():
     random = np.random.default_rng(0)
     cells = (random.random((60, 60)) < 0.58).astype(np.uint8)
-    outlines = [each for shape, _ in shapes(cells, cells > 0) for each in straightened(shapely.geometry.shape(shape))]
+    outlines = [
+        each
+        for shape, _ in shapes(cells, cells > 0)
+        for each in straightened(shapely.geometry.shape(shape))
+    ]
     assert len(outlines) > 20 and shapely.is_valid(outlines).all()
 
 

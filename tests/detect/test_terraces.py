@@ -41,7 +41,9 @@ def test_a_ring_around_a_courtyard_is_split():
 
 
 def test_detect_splits_the_terrace_of_the_sample_only_when_asked(cli, town):
-    terrace = shapely.union_all([house.outline for name, house in town.houses.items() if name.startswith("terrace")])
+    terrace = shapely.union_all(
+        [house.outline for name, house in town.houses.items() if name.startswith("terrace")]
+    )
     counts = []
     for flags in ([], ["--split"]):
         assert cli("detect", AREA, "-o", "a.gpkg", "--overwrite", *flags).exit_code == 0

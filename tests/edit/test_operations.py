@@ -6,8 +6,8 @@ import shapely
 from shapely import box
 
 import dsmbuild
-from dsmbuild.edit.dictionary import COMMON, corrected, entry_for
-from dsmbuild.edit.draft import Draft, Site
+from dsmbuild.edit.dictionary import COMMON, apply_dictionary, entry_for
+from dsmbuild.edit.editable_roof import EditableRoof, EditContext
 from dsmbuild.edit.notation import Edit
 from dsmbuild.edit.operations import apply
 from dsmbuild.model import RoofPlan
@@ -35,9 +35,12 @@ def draft(faces, truth):
     points = np.column_stack([x, y, truth(x, y) + np.random.default_rng(0).normal(0, 0.02, len(x))])
     borders = shapely.union_all([polygon.boundary for polygon, _ in faces])
     pieces = list(shapely.polygonize([borders]).geoms)
-    planes = [next(plane for face, plane in faces[::-1] if face.contains(each.point_on_surface())) for each in pieces]
+    planes = [
+        next(plane for face, plane in faces[::-1] if face.contains(each.point_on_surface()))
+        for each in pieces
+    ]
     plan = PlanGraph.from_plan(RoofPlan.from_polygons(pieces, planes))
-    return Draft.of(plan, Site(OUTLINE, np.zeros(1), 0.0, points, 0.5, (0.0, 0.0)))
+    return EditableRoof.of(plan, EditContext(OUTLINE, np.zeros(1), 0.0, points, 0.5, (0.0, 0.0)))
 
 
 def kinds(roof):
@@ -46,7 +49,12 @@ def kinds(roof):
 
 ERRORS = {  # the wrong roof, the true heights, the edit that mends it, and the faces that it then has
     "missing hip end": (GABLE, half_hip, Edit("insert node", ((1, 5),)), 3),
-    "false face": ([*GABLE, (box(4, 1, 7, 3.5), (0, 0, 8))], gable, Edit("delete node", ((5, 2),)), 2),
+    "false face": (
+        [*GABLE, (box(4, 1, 7, 3.5), (0, 0, 8))],
+        gable,
+        Edit("delete node", ((5, 2),)),
+        2,
+    ),
     "split face": (
         [(box(0, 0, 7, 10), (0.02, 0.3, 4.5)), (box(7, 0, 14, 10), (0.02, 0.3, 4.1))],
         lambda x, y: 4.1 + 0.3 * y,
@@ -80,7 +88,9 @@ def test_one_edit_mends_it(error):
 @pytest.mark.parametrize("error", ERRORS)
 def test_the_entry_of_that_name_mends_it_unaided(error):
     faces, truth, _, count = ERRORS[error]
-    after, used = corrected(draft(faces, truth), [entry for entry in COMMON if entry.name == error])
+    after, used = apply_dictionary(
+        draft(faces, truth), [entry for entry in COMMON if entry.name == error]
+    )
     assert used == [error] and after.fit.rmse < 0.04 and len(after.graph.nodes) == count
 
 
@@ -97,15 +107,15 @@ def test_an_inserted_dormer_is_level_and_square():
 
 def test_an_edit_becomes_an_entry_that_mends_the_other_end_and_no_other_fault():
     entry = entry_for("mine", Edit("insert node", ((1, 5),)), draft(GABLE, half_hip))
-    after, used = corrected(draft(GABLE, lambda x, y: half_hip(14 - x, y)), [entry])
+    after, used = apply_dictionary(draft(GABLE, lambda x, y: half_hip(14 - x, y)), [entry])
     assert used == ["mine"] and after.fit.accepted
-    assert corrected(draft(GABLE, dormers), [entry])[1] == []
+    assert apply_dictionary(draft(GABLE, dormers), [entry])[1] == []
 
 
 def test_a_correction_that_fits_no_better_is_not_kept():
     crown = np.random.default_rng(1).uniform(1, 5, 560)
     before = draft(GABLE, lambda x, y: gable(x, y) + crown * (np.hypot(x - 4, y - 3) < 2))
-    assert not before.fit.accepted and corrected(before, COMMON) == (before, [])
+    assert not before.fit.accepted and apply_dictionary(before, COMMON) == (before, [])
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ import pytest
 import dsmbuild
 from dsmbuild.filters.layers import layers_in
 from dsmbuild.filters.reader import array_reader
-from dsmbuild.filters.squares import Squares
+from dsmbuild.filters.squares import FilterSquares
 from dsmbuild.model import Block
-from dsmbuild.viewer.recorder import recorder
+from dsmbuild.viewer.recorder import open_recorder
 from tests.support import AREA, FOOTPRINTS
 
 
@@ -32,16 +32,18 @@ def test_layers_of_a_block_are_those_of_the_whole_raster(grid, seed):
 
 def test_ground_of_a_window_does_not_depend_on_the_other_windows(grid):
     read = array_reader(grid.z, grid.block)
-    windows = [Block(row, col, 50, 60).moved(*grid.block[:2]) for row in (0, 90) for col in (5, 170)]
-    together = Squares(read, grid.cell, windows)
+    windows = [
+        Block(row, col, 50, 60).moved(*grid.block[:2]) for row in (0, 90) for col in (5, 170)
+    ]
+    together = FilterSquares(read, grid.cell, windows)
     for window in windows:
-        alone = Squares(read, grid.cell).square_of(window).ground(window)
+        alone = FilterSquares(read, grid.cell).square_of(window).ground(window)
         np.testing.assert_equal(together.square_of(window).ground(window), alone)
 
 
 def test_public_stage_functions_give_what_the_pipeline_computes():
     plan = dsmbuild.reconstruct(AREA, FOOTPRINTS).plan
-    with recorder(plan, "dormers-1") as record:
+    with open_recorder(plan, "dormers-1") as record:
         stages = record(dsmbuild.Params())
     whole = plan.heights.data.read(plan.heights.bounds)
     window = stages.roof.grid.relative_to(-stages.origin[0], -stages.origin[1])
@@ -51,4 +53,6 @@ def test_public_stage_functions_give_what_the_pipeline_computes():
     filled = dsmbuild.image_layers(whole.z, whole.cell, corner=whole.corner).filled
     smoothed = dsmbuild.adaptive_smooth(filled, iterations=1, limit=limit)
     np.testing.assert_array_equal(smoothed[cells], stages.roof.layers.smoothed)
-    np.testing.assert_array_equal(dsmbuild.jump_edges(smoothed).thin[cells], stages.roof.layers.jumps.thin)
+    np.testing.assert_array_equal(
+        dsmbuild.jump_edges(smoothed).thin[cells], stages.roof.layers.jumps.thin
+    )

@@ -13,7 +13,9 @@ from tests.support import AREA, FOOTPRINTS
 
 
 @pytest.mark.parametrize("angle", ANGLES)
-@pytest.mark.parametrize(("kind", "cell"), [("mean", 0.5), ("mean", 1), ("max", 0.5), ("max", 1), ("stereo", 0.5)])
+@pytest.mark.parametrize(
+    ("kind", "cell"), [("mean", 0.5), ("mean", 1), ("max", 0.5), ("max", 1), ("stereo", 0.5)]
+)
 def test_the_kind_of_sensor_is_recognised(kind, cell, angle):
     sensor = estimate_sensor(dsm(turned(houses.L_WING, angle), kind, cell, seed=angle).z, cell)
     assert (sensor.kind, sensor.step) == (kind, 0)
@@ -45,10 +47,15 @@ def test_heights_without_walls_are_taken_for_means(z):
 
 
 def test_the_summary_and_the_report_say_what_was_assumed(cli):
-    result = cli("run", AREA, FOOTPRINTS, "-o", "a.city.json", "--report", "a.json", "--sensor", "max")
+    result = cli(
+        "run", AREA, FOOTPRINTS, "-o", "a.city.json", "--report", "a.json", "--sensor", "max"
+    )
     assert "Heights taken for: cell maxima (20)" in result.stderr
     assert json.loads(Path("a.json").read_text())["summary"]["sensors"] == {"cell maxima": 20}
-    assert "Heights taken for: cell means (20)" in cli("run", AREA, FOOTPRINTS, "-o", "b.city.json").stderr
+    assert (
+        "Heights taken for: cell means (20)"
+        in cli("run", AREA, FOOTPRINTS, "-o", "b.city.json").stderr
+    )
 
 
 def test_an_unknown_sensor_and_a_sensor_for_a_cloud_are_refused(tmp_path):

@@ -10,13 +10,17 @@ def test_one_pass_is_the_papers_formula():
     z = np.random.default_rng(0).normal(5, 0.3, (12, 15))
     d = np.maximum(ndimage.maximum_filter(z, 3) - z, z - ndimage.minimum_filter(z, 3))
     weights, window = np.exp(-(d**2) / (2 * 0.5**2)), np.ones((3, 3))
-    total, norm = (ndimage.convolve(values, window, mode="constant") for values in (weights * z, weights))
+    total, norm = (
+        ndimage.convolve(values, window, mode="constant") for values in (weights * z, weights)
+    )
     np.testing.assert_allclose(adaptive_smooth(z, k=0.5, iterations=1), total / norm, atol=1e-4)
 
 
 def test_noise_goes_and_a_tall_step_stays():
     clean = np.where(np.arange(30) < 15, 0.0, 150.0) * np.ones((30, 1))
-    smoothed = adaptive_smooth(clean + np.random.default_rng(0).normal(0, 0.1, clean.shape), iterations=4)
+    smoothed = adaptive_smooth(
+        clean + np.random.default_rng(0).normal(0, 0.1, clean.shape), iterations=4
+    )
     assert np.std(smoothed - clean) < 0.04
 
 

@@ -16,13 +16,24 @@ KINDS = ["GroundSurface", "RoofSurface", *["WallSurface"] * 4]
 def tags(names, *content):
     """Each within the one before."""
     names = names.split()
-    return "".join([*(f"<{name}>" for name in names), *content, *(f"</{name}>" for name in reversed(names))])
+    return "".join(
+        [*(f"<{name}>" for name in names), *content, *(f"</{name}>" for name in reversed(names))]
+    )
 
 
 def cube(x=85_000, y=445_000, side=10):
-    corners = [f"{x + i * side} {y + j * side} {z}" for z in (0, 5) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))]
-    rings = (" ".join(corners[int(k)] for k in ring) for ring in ("03210", "45674", "01540", "12651", "23762", "30473"))
-    return [tags("g:surfaceMember g:Polygon g:exterior g:LinearRing g:posList", ring) for ring in rings]
+    corners = [
+        f"{x + i * side} {y + j * side} {z}"
+        for z in (0, 5)
+        for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))
+    ]
+    rings = (
+        " ".join(corners[int(k)] for k in ring)
+        for ring in ("03210", "45674", "01540", "12651", "23762", "30473")
+    )
+    return [
+        tags("g:surfaceMember g:Polygon g:exterior g:LinearRing g:posList", ring) for ring in rings
+    ]
 
 
 def solid(faces):
@@ -43,11 +54,14 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "own", [solid(cube()), tags("b:lod2MultiSurface g:MultiSurface", *cube())], ids=["solid", "loose"]
+    "own",
+    [solid(cube()), tags("b:lod2MultiSurface g:MultiSurface", *cube())],
+    ids=["solid", "loose"],
 )
 def test_typed_copies_of_faces_give_their_types_and_no_more_faces(read, own):
     copies = (
-        tags(f"b:boundedBy b:{kind} b:lod2MultiSurface g:MultiSurface", face) for kind, face in zip(KINDS, cube())
+        tags(f"b:boundedBy b:{kind} b:lod2MultiSurface g:MultiSurface", face)
+        for kind, face in zip(KINDS, cube())
     )
     assert [face.kind for face in read(building(own, *copies))[0].faces()] == KINDS
 
@@ -70,8 +84,14 @@ def test_compound_crs_gives_the_unit_of_height(read):
 
 def test_german_name_of_a_crs_is_known_and_an_unknown_one_gets_a_notice(read, caplog):
     model = building(solid(cube(4_468_000, 5_333_000)))
-    assert read(model, "urn:adv:crs:DE_DHDN_3GK4*DE_DHHN92_NH")[0].crs == "EPSG:31468" and not caplog.text
-    assert read(model, "urn:town:grid")[0].crs is None and "'urn:town:grid' is not known" in caplog.text
+    assert (
+        read(model, "urn:adv:crs:DE_DHDN_3GK4*DE_DHHN92_NH")[0].crs == "EPSG:31468"
+        and not caplog.text
+    )
+    assert (
+        read(model, "urn:town:grid")[0].crs is None
+        and "'urn:town:grid' is not known" in caplog.text
+    )
 
 
 def test_repeated_attribute_is_a_list(read):
@@ -82,7 +102,10 @@ def test_repeated_attribute_is_a_list(read):
 def test_roof_edge_is_the_outline_if_there_is_no_footprint(read):
     edge = tags("b:lod0RoofEdge g:MultiSurface", cube(side=12)[1])
     footprint = tags("b:lod0FootPrint g:MultiSurface", cube()[0])
-    assert [each.outline[0].area for each in read(building(edge) + building(footprint, edge))] == [144, 100]
+    assert [each.outline[0].area for each in read(building(edge) + building(footprint, edge))] == [
+        144,
+        100,
+    ]
 
 
 def test_buildings_that_vanish_on_the_grid_are_counted(read, caplog):

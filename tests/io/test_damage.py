@@ -20,11 +20,18 @@ def model(cli, buildings):
     return json.loads(Path("a.json").read_text())
 
 
-@pytest.mark.parametrize("scale", [None, "0.001", [None] * 3, ["a"] * 3, [0.001] * 2, [0, 0, 0], [1e400] * 3])
+@pytest.mark.parametrize(
+    "scale", [None, "0.001", [None] * 3, ["a"] * 3, [0.001] * 2, [0, 0, 0], [1e400] * 3]
+)
 def test_a_damaged_scale_is_named(cli, model, scale):
     model["transform"]["scale"] = scale
     Path("a.json").write_text(json.dumps(model))
-    for arguments in (("validate",), ("convert", "-o", "a.obj"), ("assess", AREA), ("refine", AREA, "-o", "b.json")):
+    for arguments in (
+        ("validate",),
+        ("convert", "-o", "a.obj"),
+        ("assess", AREA),
+        ("refine", AREA, "-o", "b.json"),
+    ):
         result = cli(arguments[0], "a.json", *arguments[1:])
         assert result.exit_code == 1 and "is damaged CityJSON (transform.scale" in result.stderr
 
@@ -36,14 +43,19 @@ def test_a_damaged_scale_is_named(cli, model, scale):
         lambda model, hip: hip["geometry"][1].update(boundaries=7),
         lambda model, hip: hip.update(parents=5, type=None),
         lambda model, hip: model["CityObjects"].update({"hip-1": None}),
-        lambda model, hip: model["vertices"].__setitem__(hip["geometry"][1]["boundaries"][0][-1][0][-1], [1, None]),
+        lambda model, hip: model["vertices"].__setitem__(
+            hip["geometry"][1]["boundaries"][0][-1][0][-1], [1, None]
+        ),
     ],
 )
 def test_a_damaged_object_is_left_out_and_counted(cli, model, damage):
     damage(model, model["CityObjects"]["hip-1"])
     Path("a.json").write_text(json.dumps(model))
     result = cli("convert", "a.json", "-o", "b.json")
-    assert result.exit_code == 0 and result.stderr.count("1 damaged objects are left out, such as 'hip-1'") == 1
+    assert (
+        result.exit_code == 0
+        and result.stderr.count("1 damaged objects are left out, such as 'hip-1'") == 1
+    )
     assert len(list(dsmbuild.read("b.json"))) == 19
     result = cli("validate", "a.json")
     assert result.exit_code == 1 and result.stdout.startswith("hip-1\t\t901")
@@ -57,7 +69,10 @@ def test_a_damaged_line_is_left_out_and_a_cut_file_is_named(cli, buildings):
     assert cli("refine", "a.jsonl", AREA, "-o", "b.jsonl").exit_code == 0
     assert Path("b.jsonl").read_text().splitlines()[3] == lines[3][:200]
     Path("a.jsonl").write_text("".join(lines)[:-50])
-    assert "is cut short" in cli("convert", "a.jsonl", "-o", "a.obj").stderr and not Path("a.obj").exists()
+    assert (
+        "is cut short" in cli("convert", "a.jsonl", "-o", "a.obj").stderr
+        and not Path("a.obj").exists()
+    )
 
 
 @pytest.mark.parametrize("name", ["a.geojsonl", "a.geojsons", "a.csv.gz"])
@@ -74,7 +89,15 @@ def test_a_missing_class_gets_one_notice(cli, town):
 
 
 @pytest.mark.parametrize(
-    "damage", [{"file": 7}, {"file": "../a"}, {"tile": []}, {"counts": "a"}, {"counts": {"ok": None}}, {"bounds": [1]}]
+    "damage",
+    [
+        {"file": 7},
+        {"file": "../a"},
+        {"tile": []},
+        {"counts": "a"},
+        {"counts": {"ok": None}},
+        {"bounds": [1]},
+    ],
 )
 def test_a_tile_with_a_damaged_record_is_built_again(tmp_path, damage):
     stored = shutil.copytree(ROOT / "tests" / "stored" / "run-1", tmp_path / "run")
@@ -104,9 +127,14 @@ def test_references_that_multiply_are_given_up(tmp_path, buildings, caplog):
         for k in range(61)
     )
     path.write_text(
-        path.read_text().replace("</gml:Solid></bldg:lod2Solid>", f"{levels}</gml:Solid></bldg:lod2Solid>", 1)
+        path.read_text().replace(
+            "</gml:Solid></bldg:lod2Solid>", f"{levels}</gml:Solid></bldg:lod2Solid>", 1
+        )
     )
-    assert [bool(each.solids) for each in dsmbuild.read(path)] == [False, True] and "1000 times" in caplog.text
+    assert [bool(each.solids) for each in dsmbuild.read(path)] == [
+        False,
+        True,
+    ] and "1000 times" in caplog.text
 
 
 def test_deeply_nested_toml_is_an_error(cli):

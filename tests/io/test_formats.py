@@ -29,14 +29,33 @@ GML["gen"] = "http://www.opengis.net/citygml/generics/2.0"
 def town(buildings):
     """The sample, and a building of two parts with awkward text, two with ids like others' parts, and a skipped one."""
     parts = shapely.MultiPolygon(
-        [shapely.box(154_900, 463_000, 154_906, 463_006), shapely.box(154_909, 463_000, 154_914, 463_006)]
+        [
+            shapely.box(154_900, 463_000, 154_906, 463_006),
+            shapely.box(154_909, 463_000, 154_914, 463_006),
+        ]
     )
     grid = paint(scene(lambda x, y: 5, parts), parts.geoms[1], 8)
-    attributes = {HOSTILE: HOSTILE, "STATUS": 7, "fid": "a", "id": 3, "list": [1, "a"], "bell": "\a", "vast": 2**70}
+    attributes = {
+        HOSTILE: HOSTILE,
+        "STATUS": 7,
+        "fid": "a",
+        "id": 3,
+        "list": [1, "a"],
+        "bell": "\a",
+        "vast": 2**70,
+    }
     odd = list(
-        dsmbuild.reconstruct(grid, [dsmbuild.Footprint(HOSTILE, parts, attributes), None], lod="all", crs="EPSG:28992")
+        dsmbuild.reconstruct(
+            grid,
+            [dsmbuild.Footprint(HOSTILE, parts, attributes), None],
+            lod="all",
+            crs="EPSG:28992",
+        )
     )
-    twins = [replace(buildings["flat-1"], id=name) for name in ("hip-1 roof", "hip-1_xlod2.0", "0503", "_0503")]
+    twins = [
+        replace(buildings["flat-1"], id=name)
+        for name in ("hip-1 roof", "hip-1_xlod2.0", "0503", "_0503")
+    ]
     return [*buildings.values(), *odd, *twins]
 
 
@@ -51,7 +70,9 @@ def solid_ones(town):
 
 def test_cjio_reads_cityjson_and_its_sequence(town, tmp_path):
     cjio = [sys.executable, "-c", "from cjio.cjio import cli; cli()"]
-    subprocess.run([*cjio, written(town, tmp_path / "a.json"), "save", tmp_path / "b.json"], check=True)
+    subprocess.run(
+        [*cjio, written(town, tmp_path / "a.json"), "save", tmp_path / "b.json"], check=True
+    )
     with open(written(town, tmp_path / "a.jsonl"), "rb") as sequence:
         subprocess.run([*cjio, "stdin", "save", tmp_path / "c.json"], stdin=sequence, check=True)
     for name in ("b.json", "c.json"):
@@ -63,13 +84,24 @@ def test_citygml_passes_its_schemas_and_has_solids_typed_surfaces_and_attributes
     citygml_schema().assertValid(model := etree.parse(written(town, tmp_path / "a.gml")))
 
     def find(path, within=model, **values):
-        return within.xpath(path, namespaces=GML | {"xlink": "http://www.w3.org/1999/xlink"}, **values)
+        return within.xpath(
+            path, namespaces=GML | {"xlink": "http://www.w3.org/1999/xlink"}, **values
+        )
 
     assert find("//b:Building/gml:name/text()") == [building.id for building in town]
     assert find("//gen:stringAttribute[@name=$name]/gen:value/text()", name=HOSTILE) == [HOSTILE]
-    assert {link[1:] for link in find("//@xlink:href")} == set(find("//b:boundedBy//gml:Polygon/@gml:id"))
+    assert {link[1:] for link in find("//@xlink:href")} == set(
+        find("//b:boundedBy//gml:Polygon/@gml:id")
+    )
     (hip,) = find("//b:Building[@gml:id='hip-1']")
-    kinds = ("lod0FootPrint", "lod1Solid", "lod2Solid", "RoofSurface", "WallSurface", "GroundSurface")
+    kinds = (
+        "lod0FootPrint",
+        "lod1Solid",
+        "lod2Solid",
+        "RoofSurface",
+        "WallSurface",
+        "GroundSurface",
+    )
     assert [len(find(f".//b:{kind}", hip)) for kind in kinds] == [1, 1, 1, 4, 4, 1]
     assert find("//gml:Envelope/@srsName") == ["urn:ogc:def:crs:EPSG::7415"]
 
@@ -77,12 +109,18 @@ def test_citygml_passes_its_schemas_and_has_solids_typed_surfaces_and_attributes
 def test_ogrinfo_opens_the_geopackage_without_a_warning(town, buildings, tmp_path, monkeypatch):
     monkeypatch.setattr(vector_write, "CHUNK", 7)
     path = written(town, tmp_path / "a.gpkg")
-    info = subprocess.run([program("ogrinfo"), "-so", "-al", path], capture_output=True, text=True, check=True)
+    info = subprocess.run(
+        [program("ogrinfo"), "-so", "-al", path], capture_output=True, text=True, check=True
+    )
     lines = [
-        line.partition(": ")[2] for line in info.stdout.splitlines() if line.startswith(("Layer name", "Geometry:"))
+        line.partition(": ")[2]
+        for line in info.stdout.splitlines()
+        if line.startswith(("Layer name", "Geometry:"))
     ]
     assert (
-        lines[:2] == ["buildings", "Multi Polygon"] and info.stderr == "" and info.stdout.count('ID["EPSG",7415]') == 5
+        lines[:2] == ["buildings", "Multi Polygon"]
+        and info.stderr == ""
+        and info.stdout.count('ID["EPSG",7415]') == 5
     )
     assert dict(zip(lines[2::2], lines[3::2])) == {"roofs": "3D Polygon"} | {
         f"solids_lod{k}": "3D Multi Polygon" for k in (12, 13, 22)
@@ -91,24 +129,41 @@ def test_ogrinfo_opens_the_geopackage_without_a_warning(town, buildings, tmp_pat
     meta, _, outlines, columns = pyogrio.raw.read(path, "buildings")
     table = dict(zip(meta["fields"], columns))
     assert list(table["id"]) == [building.id for building in town] and outlines[21] is None
-    assert [table[name][20] for name in (HOSTILE, "source_STATUS", "source_fid", "source_id")] == [HOSTILE, 7, "a", "3"]
-    _, _, (face,), (_, slope, azimuth, area, low, high) = pyogrio.raw.read(path, "roofs", where="id = 'shed-1'")
-    assert (slope[0], azimuth[0], area[0]) == pytest.approx((15, 215, 70 / np.cos(np.radians(15))), abs=0.5)
+    assert [table[name][20] for name in (HOSTILE, "source_STATUS", "source_fid", "source_id")] == [
+        HOSTILE,
+        7,
+        "a",
+        "3",
+    ]
+    _, _, (face,), (_, slope, azimuth, area, low, high) = pyogrio.raw.read(
+        path, "roofs", where="id = 'shed-1'"
+    )
+    assert (slope[0], azimuth[0], area[0]) == pytest.approx(
+        (15, 215, 70 / np.cos(np.radians(15))), abs=0.5
+    )
     z = shapely.get_coordinates(shapely.from_wkb(face), include_z=True)[:, 2]
     assert (
-        (low[0], high[0]) == pytest.approx((z.min(), z.max())) == (low[0], buildings["shed-1"].attributes["h_roof_max"])
+        (low[0], high[0])
+        == pytest.approx((z.min(), z.max()))
+        == (low[0], buildings["shed-1"].attributes["h_roof_max"])
     )
 
 
-def test_glb_passes_the_khronos_validator_and_keeps_millimetres_far_from_the_origin(town, buildings, tmp_path):
+def test_glb_passes_the_khronos_validator_and_keeps_millimetres_far_from_the_origin(
+    town, buildings, tmp_path
+):
     hip = buildings["hip-1"]
-    far = replace(hip, id="far", solids={"2.2": [replace(hip.solids["2.2"][0], origin=(200_000, 0, 0))]})
+    far = replace(
+        hip, id="far", solids={"2.2": [replace(hip.solids["2.2"][0], origin=(200_000, 0, 0))]}
+    )
     path = written([*town, far], tmp_path / "a.glb")
     assert node("gltf.cjs", path) == []
     data = Path(path).read_bytes()
     tree = json.loads(data[20 : 20 + int.from_bytes(data[12:16], "little")])
     nodes = [each for each in tree["nodes"] if "id" in each.get("extras", {})]
-    assert [each["name"] for each in nodes] == [building.id for building in solid_ones([*town, far])]
+    assert [each["name"] for each in nodes] == [
+        building.id for building in solid_ones([*town, far])
+    ]
     assert nodes[20]["extras"]["attributes"][HOSTILE] == HOSTILE
     assert {material["name"] for material in tree["materials"]} == {"roof", "wall"}
     loaded = trimesh.load_scene(path)
@@ -119,14 +174,18 @@ def test_glb_passes_the_khronos_validator_and_keeps_millimetres_far_from_the_ori
 
 
 @pytest.mark.parametrize("suffix", ["obj", "ply", "stl"])
-def test_every_building_of_a_mesh_is_watertight_on_reload_and_the_origin_is_recorded(town, tmp_path, suffix):
+def test_every_building_of_a_mesh_is_watertight_on_reload_and_the_origin_is_recorded(
+    town, tmp_path, suffix
+):
     path = written(town, tmp_path / f"a.{suffix}")
     if suffix == "ply":
         whole = trimesh.load_mesh(path, process=False)
         numbers = whole.metadata["_ply_raw"]["face"]["data"]["building"]
         meshes = [whole.submesh([numbers == k], append=True) for k in np.unique(numbers)]
     else:
-        meshes = list(trimesh.load_scene(path, split_objects=True, group_material=False).geometry.values())
+        meshes = list(
+            trimesh.load_scene(path, split_objects=True, group_material=False).geometry.values()
+        )
     assert all(mesh.is_volume for mesh in meshes)
     volumes = [building.attributes["volume_lod22"] for building in solid_ones(town)]
     assert sorted(mesh.volume for mesh in meshes) == pytest.approx(sorted(volumes), abs=0.02)
@@ -135,8 +194,12 @@ def test_every_building_of_a_mesh_is_watertight_on_reload_and_the_origin_is_reco
     assert crs == b"EPSG:7415" and lowest[0] == pytest.approx(154_900, abs=1e-3)
 
 
-def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(town, buildings, tmp_path):
-    path = written(town, tmp_path / "tiles" / "tileset.json", tile_size=6, creation_options={"geoid": "43.5"})
+def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(
+    town, buildings, tmp_path
+):
+    path = written(
+        town, tmp_path / "tiles" / "tileset.json", tile_size=6, creation_options={"geoid": "43.5"}
+    )
     assert node("gltf.cjs", *(tmp_path / "tiles").glob("*.glb")) == []
     tileset = node("tileset.cjs", path)
     assert tileset["version"] == "1.1" and len(tileset["tiles"]) > 4
@@ -145,8 +208,13 @@ def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(town, 
     for tile in tileset["tiles"]:
         x, z, south = np.reshape(tile["corners"], (-1, 3)).T  # glTF is Y up
         globe = np.column_stack([x, -south, z]) + tile["transform"][12:15]
-        lon, lat, height = pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*globe.T)
-        places, regions = np.column_stack([np.radians(lon), np.radians(lat), height]), np.array(tile["regions"])
+        lon, lat, height = pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(
+            *globe.T
+        )
+        places, regions = (
+            np.column_stack([np.radians(lon), np.radians(lat), height]),
+            np.array(tile["regions"]),
+        )
         slack = np.array([1e-10, 1e-10, 1e-3])
         assert (regions[:, [0, 1, 4]] - slack <= places.min(axis=0)).all() and (
             places.max(axis=0) <= regions[:, [2, 3, 5]] + slack
@@ -158,7 +226,10 @@ def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(town, 
             assert middle == pytest.approx([5.38720621, 52.15517440], abs=1e-5)
             attributes = buildings["flat-1"].attributes
             assert height[its].max() == pytest.approx(attributes["h_roof_max"] + 43.5, abs=0.002)
-            assert tile["properties"]["volume_lod22"][names.index("flat-1")] == attributes["volume_lod22"]
+            assert (
+                tile["properties"]["volume_lod22"][names.index("flat-1")]
+                == attributes["volume_lod22"]
+            )
         if HOSTILE in names:
             assert [HOSTILE in values for values in tile["properties"].values()].count(True) == 2
 
@@ -166,33 +237,51 @@ def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(town, 
 def test_tileset_says_what_it_assumes_and_needs_a_crs(cli):
     result = cli("run", AREA, FOOTPRINTS, "-f", "3DTiles", "-o", "tiles", "--tile-size", "8")
     assert result.exit_code == 0
-    whole, heights = contents("tiles"), json.loads(Path("tiles/tileset.json").read_text())["asset"]["extras"]["heights"]
+    whole, heights = (
+        contents("tiles"),
+        json.loads(Path("tiles/tileset.json").read_text())["asset"]["extras"]["heights"],
+    )
     assert ("--co GEOID" in result.stderr) == (heights == "raised by 0 m for the geoid")
     next(Path("tiles").glob("*.glb")).unlink()
     assert (
         "co was not given"
-        in cli("run", AREA, FOOTPRINTS, "-o", "tiles/tileset.json", "--resume", "--co", "GEOID=4").stderr
+        in cli(
+            "run", AREA, FOOTPRINTS, "-o", "tiles/tileset.json", "--resume", "--co", "GEOID=4"
+        ).stderr
     )
     assert (
         cli("run", AREA, FOOTPRINTS, "-o", "tiles/tileset.json", "--resume").exit_code == 0
         and contents("tiles") == whole
     )
     with pytest.raises(dsmbuild.OutputError, match="need a CRS"):
-        dsmbuild.reconstruct(scene(lambda x, y: 5, box := shapely.box(0, 0, 6, 6)), [box]).write("b", format="3DTiles")
+        dsmbuild.reconstruct(scene(lambda x, y: 5, box := shapely.box(0, 0, 6, 6)), [box]).write(
+            "b", format="3DTiles"
+        )
 
 
 @pytest.mark.parametrize("flags", [(), ("-f", "COG", "--co", "BLOCKSIZE=128")])
 def test_geotiff_has_the_models_heights_and_the_residual_on_the_dsms_grid(cli, buildings, flags):
     assert cli("run", AREA, FOOTPRINTS, "-o", "a.tif", *flags).exit_code == 0
     with rasterio.open("a.tif") as ours, rasterio.open(AREA) as dsm:
-        assert (ours.transform, ours.shape, ours.crs, ours.nodata) == (dsm.transform, dsm.shape, dsm.crs, dsm.nodata)
+        assert (ours.transform, ours.shape, ours.crs, ours.nodata) == (
+            dsm.transform,
+            dsm.shape,
+            dsm.crs,
+            dsm.nodata,
+        )
         assert ours.descriptions == ("height", "residual") and (
             ours.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
         ) == bool(flags)
         (height, residual), z = ours.read(masked=True), dsm.read(1, masked=True)
-        assert height[ours.index(155_000, 463_000)] == pytest.approx(buildings["flat-1"].attributes["h_roof_max"])
-    assert height.count() / 4 == pytest.approx(sum(b.attributes["area_ground"] for b in buildings.values()), rel=0.01)
-    assert (residual.mask == (height.mask | z.mask)).all() and np.abs(z - height - residual).max() < 1e-5
+        assert height[ours.index(155_000, 463_000)] == pytest.approx(
+            buildings["flat-1"].attributes["h_roof_max"]
+        )
+    assert height.count() / 4 == pytest.approx(
+        sum(b.attributes["area_ground"] for b in buildings.values()), rel=0.01
+    )
+    assert (residual.mask == (height.mask | z.mask)).all() and np.abs(
+        z - height - residual
+    ).max() < 1e-5
     assert np.ma.median(np.abs(residual)) < 0.06
 
 
@@ -205,19 +294,43 @@ def test_geotiff_without_a_dsm_has_a_grid_of_its_own(town, tmp_path):
 def test_csv_has_a_row_per_building_and_no_formula(town, buildings, tmp_path):
     with open(written(town, tmp_path / "a.csv"), newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    assert len(rows) == len(town) and (rows[20]["id"], rows[20][f"'{HOSTILE}"]) == (f"'{HOSTILE}",) * 2
-    assert (rows[20]["list"], rows[21]["status"], rows[21]["h_ground"]) == ('[1, "a"]', "skipped", "")
-    assert {name: rows[0][name] for name in ("status", "accepted")} == {"status": "ok", "accepted": "true"}
+    assert (
+        len(rows) == len(town) and (rows[20]["id"], rows[20][f"'{HOSTILE}"]) == (f"'{HOSTILE}",) * 2
+    )
+    assert (rows[20]["list"], rows[21]["status"], rows[21]["h_ground"]) == (
+        '[1, "a"]',
+        "skipped",
+        "",
+    )
+    assert {name: rows[0][name] for name in ("status", "accepted")} == {
+        "status": "ok",
+        "accepted": "true",
+    }
     assert float(rows[0]["area_wall"]) == buildings[rows[0]["id"]].attributes["area_wall"]
 
 
 @pytest.mark.parametrize("name", ["a.gml", "a.gpkg", "a.ply", "a.stl", "a.tif", "a.csv"])
 def test_output_is_the_same_for_any_jobs_and_can_be_tiled(cli, name):
     for jobs in (1, 2):
-        assert cli("run", AREA, FOOTPRINTS, "-o", f"{jobs}{name}", "-j", jobs, "--tile-size", 9 // jobs).exit_code == 0
+        assert (
+            cli(
+                "run", AREA, FOOTPRINTS, "-o", f"{jobs}{name}", "-j", jobs, "--tile-size", 9 // jobs
+            ).exit_code
+            == 0
+        )
     assert Path(f"1{name}").read_bytes() == Path(f"2{name}").read_bytes()
     assert (
-        cli("run", AREA, FOOTPRINTS, "-o", "out/", "-f", name[2:].replace("tif", "GeoTIFF"), "--tile-size", 9).exit_code
+        cli(
+            "run",
+            AREA,
+            FOOTPRINTS,
+            "-o",
+            "out/",
+            "-f",
+            name[2:].replace("tif", "GeoTIFF"),
+            "--tile-size",
+            9,
+        ).exit_code
         == 0
     )
     assert len(list(Path("out").glob(f"tile_*{name[1:]}"))) == len(contents("out")) - 1 > 2

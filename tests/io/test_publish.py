@@ -42,19 +42,25 @@ def assert_whole_or_an_error(write, path):
 @pytest.mark.parametrize("name", VECTORS)
 def test_a_full_disk_publishes_no_cut_layer(tmp_path, name):
     def write(path):
-        dsmbuild.write_lines(AREA, FOOTPRINTS, path, where="kind IN ('hip', 'terrace')", overwrite=True)
+        dsmbuild.write_lines(
+            AREA, FOOTPRINTS, path, where="kind IN ('hip', 'terrace')", overwrite=True
+        )
 
     assert_whole_or_an_error(write, tmp_path / name)
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.asc", "a.img", "a.xyz", "a.bil"])
 def test_a_full_disk_publishes_no_cut_raster(tmp_path, name):
-    assert_whole_or_an_error(lambda path: dsmbuild.filter_raster("smooth", AREA, path, overwrite=True), tmp_path / name)
+    assert_whole_or_an_error(
+        lambda path: dsmbuild.filter_raster("smooth", AREA, path, overwrite=True), tmp_path / name
+    )
 
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.tif", "a.glb", "a.gml", "a.csv", "a.ply"])
 def test_a_full_disk_publishes_no_cut_model(tmp_path, buildings, name):
-    assert_whole_or_an_error(lambda path: dsmbuild.write(buildings.values(), path, overwrite=True), tmp_path / name)
+    assert_whole_or_an_error(
+        lambda path: dsmbuild.write(buildings.values(), path, overwrite=True), tmp_path / name
+    )
 
 
 def test_a_geopackage_that_is_open_elsewhere_is_replaced_whole(tmp_path, buildings):
@@ -63,7 +69,10 @@ def test_a_geopackage_that_is_open_elsewhere_is_replaced_whole(tmp_path, buildin
         viewer.executescript("PRAGMA journal_mode=WAL; CREATE TABLE styles AS SELECT * FROM roofs")
         assert os.path.getsize(f"{path}-wal")
         dsmbuild.write([buildings["hip-1"]], path, overwrite=True)
-        assert os.listdir(tmp_path) == ["a.gpkg"] and pyogrio.read_info(path, "buildings")["features"] == 1
+        assert (
+            os.listdir(tmp_path) == ["a.gpkg"]
+            and pyogrio.read_info(path, "buildings")["features"] == 1
+        )
 
 
 @pytest.mark.parametrize("output", ["a.tif", "tiles/"])
@@ -123,7 +132,9 @@ def test_a_drawing_that_lost_its_entities_is_not_published(cli, monkeypatch):
     """On a full disk, GDAL drops the entities of a DXF and still ends the file properly."""
     write = pyogrio.raw.write
     monkeypatch.setattr(
-        pyogrio.raw, "write", lambda path, shapes, *rest, **more: write(path, shapes[:3], *rest, **more)
+        pyogrio.raw,
+        "write",
+        lambda path, shapes, *rest, **more: write(path, shapes[:3], *rest, **more),
     )
     result = cli("detect", AREA, "-o", "a.dxf")
     assert "not written whole" in result.stderr

@@ -31,7 +31,9 @@ def geojson(path, *properties):
 
 def test_tiles_join_up_and_a_window_beyond_them_is_empty(tmp_path):
     east = Affine(1, 0, 155_005 + 1e-7, 0, -1, 463_006)
-    tiles = open_rasters([raster(tmp_path / "a.tif", Z[:, :5]), raster(tmp_path / "b.tif", Z[:, 5:], east)])
+    tiles = open_rasters(
+        [raster(tmp_path / "a.tif", Z[:, :5]), raster(tmp_path / "b.tif", Z[:, 5:], east)]
+    )
     grid = tiles.read((154_999, 463_000, 155_008, 463_006))
     np.testing.assert_array_equal(grid.z, np.column_stack([np.full(6, np.nan), Z]))
 
@@ -41,7 +43,9 @@ def test_south_up_raster_is_turned_over(tmp_path):
     np.testing.assert_array_equal(open_rasters([path]).read(BOUNDS).z, Z)
 
 
-@pytest.mark.parametrize(("value", "declared"), [(3.4028235e38, True), (0, True), (-9999, False), (np.nan, False)])
+@pytest.mark.parametrize(
+    ("value", "declared"), [(3.4028235e38, True), (0, True), (-9999, False), (np.nan, False)]
+)
 def test_nodata_is_empty(tmp_path, value, declared):
     z = np.where(Z == 0, np.float32(value), Z)
     path = raster(tmp_path / "a.tif", z, nodata=float(z[0, 0]) if declared else None)
@@ -49,7 +53,10 @@ def test_nodata_is_empty(tmp_path, value, declared):
 
 
 def test_attributes_keep_their_types_and_a_bag_number_its_zero(tmp_path):
-    rows = {"identificatie": 503100000018603, "year": 1905, "on": "2020-01-02"}, {"identificatie": 1, "year": None}
+    rows = (
+        {"identificatie": 503100000018603, "year": 1905, "on": "2020-01-02"},
+        {"identificatie": 1, "year": None},
+    )
     (_, first), (_, second) = next(open_layer(geojson(tmp_path / "a.geojson", *rows)).chunks())
     assert first.id == "0503100000018603"
     assert json.dumps(first.attributes) == json.dumps(rows[0] | {"identificatie": first.id})

@@ -23,7 +23,10 @@ def gltf_of(path):
 
 @pytest.mark.parametrize("is_converted", [False, True])
 def test_all_tiles_have_one_schema_and_buffers_of_the_right_length(tmp_path, is_converted):
-    values = [{"never": None, "rarely": 2.5 if k == 3 else None, "mixed": "x" if k == 7 else k} for k in range(20)]
+    values = [
+        {"never": None, "rarely": 2.5 if k == 3 else None, "mixed": "x" if k == 7 else k}
+        for k in range(20)
+    ]
     footprints = [dsmbuild.Footprint(str(k), *each) for k, each in enumerate(zip(OUTLINES, values))]
     buildings = dsmbuild.reconstruct(AREA, footprints, tile_size=3)
     if is_converted:
@@ -38,7 +41,9 @@ def test_all_tiles_have_one_schema_and_buffers_of_the_right_length(tmp_path, is_
         for column in table["properties"].values():
             length = 8 * table["count"]
             if "stringOffsets" in column:
-                offsets = np.frombuffer(data, "<u4", table["count"] + 1, views[column["stringOffsets"]]["byteOffset"])
+                offsets = np.frombuffer(
+                    data, "<u4", table["count"] + 1, views[column["stringOffsets"]]["byteOffset"]
+                )
                 length = offsets[-1]
             assert views[column["values"]]["byteLength"] == length > 0
     assert len(schemas) > 5 and all(schema == schemas[0] for schema in schemas)
@@ -66,5 +71,7 @@ print(buildings[0].floor)
     env = os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": os.path.abspath("grids")}
     floor = float(subprocess.check_output([sys.executable, "-c", script], env=env))
     for folder in ("run", "write", "read"):
-        region = json.loads(Path(folder, "tileset.json").read_text())["root"]["boundingVolume"]["region"]
+        region = json.loads(Path(folder, "tileset.json").read_text())["root"]["boundingVolume"][
+            "region"
+        ]
         assert region[4] == pytest.approx(floor + 45, abs=0.01)

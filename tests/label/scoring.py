@@ -16,7 +16,11 @@ class Truth:
 
     def __init__(self, site, folder):
         cloud, self.footprints = laspy.read(site / "points.laz"), site / "footprints.gpkg"
-        self.classes, self.stripped, self.output = np.array(cloud.classification), folder / "in.las", folder / "out.las"
+        self.classes, self.stripped, self.output = (
+            np.array(cloud.classification),
+            folder / "in.las",
+            folder / "out.las",
+        )
         outlines = shapely.make_valid(shapely.from_wkb(pyogrio.raw.read(self.footprints)[2]))
         zone = shapely.union_all(shapely.buffer(outlines, NEAR))
         self.is_near = shapely.contains_xy(zone, np.asarray(cloud.x), np.asarray(cloud.y))
@@ -25,9 +29,13 @@ class Truth:
 
     def scores(self, **inputs):
         """Of the ground, and of the buildings."""
-        dsmbuild.label_cloud(self.stripped, self.output, footprints=self.footprints, overwrite=True, **inputs)
+        dsmbuild.label_cloud(
+            self.stripped, self.output, footprints=self.footprints, overwrite=True, **inputs
+        )
         ours = classes_in(self.output)
-        return f1(ours == 2, self.classes == 2), f1(ours[self.is_near] == 6, self.classes[self.is_near] == 6)
+        return f1(ours == 2, self.classes == 2), f1(
+            ours[self.is_near] == 6, self.classes[self.is_near] == 6
+        )
 
 
 def f1(found, true):

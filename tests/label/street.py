@@ -49,7 +49,11 @@ def street(density=300, turn=0.0, shift=(0.0, 0.0)):
 
     def box(kind, low, high, top=True):
         (x1, y1, z1), (x2, y2, z2) = low, high
-        for corners in (((x1, y1, z1), (x2, y1, z2)), ((x1, y1, z1), (x1, y2, z2)), ((x2, y1, z1), (x2, y2, z2))):
+        for corners in (
+            ((x1, y1, z1), (x2, y1, z2)),
+            ((x1, y1, z1), (x1, y2, z2)),
+            ((x2, y1, z1), (x2, y2, z2)),
+        ):
             face(kind, *corners)
         face(kind, (x1, y1, z2 if top else z1), (x2, y2, z2 if top else z1))
 
@@ -69,27 +73,42 @@ def street(density=300, turn=0.0, shift=(0.0, 0.0)):
     parts.append(("tree", CROWN + CROWN_RADIUS * leaves[np.linalg.norm(leaves, axis=1) < 1]))
 
     cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
-    rotation, origin = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]), ORIGIN + np.append(shift, 0)
-    xyz, kinds = np.concatenate([xyz for _, xyz in parts]), np.concatenate([[kind] * len(xyz) for kind, xyz in parts])
+    rotation, origin = (
+        np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]),
+        ORIGIN + np.append(shift, 0),
+    )
+    xyz, kinds = (
+        np.concatenate([xyz for _, xyz in parts]),
+        np.concatenate([[kind] * len(xyz) for kind, xyz in parts]),
+    )
     order = random.permutation(len(xyz))
     xyz = (xyz + random.normal(0, 0.01, xyz.shape)) @ rotation + origin
     houses = [shapely.box(west, 0, east, DEPTH) for west, east in ROOFS]
     footprints = list(shapely.transform(houses, lambda xy: xy @ rotation[:2, :2] + origin[:2]))
 
     grids = [Grid.empty((*(origin[:2] - 60), *(origin[:2] + 60)), 0.5) for _ in range(3)]
-    x, y = np.moveaxis((np.dstack(np.meshgrid(*grids[0].centres())) - origin[:2]) @ rotation[:2, :2].T, 2, 0)
-    roof = np.select([shapely.contains_xy(house, x, y) for house in houses], list(ROOFS.values()), np.nan)
+    x, y = np.moveaxis(
+        (np.dstack(np.meshgrid(*grids[0].centres())) - origin[:2]) @ rotation[:2, :2].T, 2, 0
+    )
+    roof = np.select(
+        [shapely.contains_xy(house, x, y) for house in houses], list(ROOFS.values()), np.nan
+    )
     rise = CROWN_RADIUS**2 - (x - CROWN[0]) ** 2 - (y - CROWN[1]) ** 2
     grids[0].z[:] = np.fmax(roof, terrain(x))
     depth = random.exponential(0.5, x.shape)  # to which a pulse gets into the leaves
-    grids[1].z[:] = np.fmax(np.where(rise > 0, CROWN[2] + np.sqrt(np.abs(rise)) - depth, np.nan), grids[0].z)
+    grids[1].z[:] = np.fmax(
+        np.where(rise > 0, CROWN[2] + np.sqrt(np.abs(rise)) - depth, np.nan), grids[0].z
+    )
     grids[2].z[:] = np.where(np.isnan(roof), terrain(x), np.nan)
     return Street(xyz[order].round(3), kinds[order], footprints, *grids)
 
 
 def write_cloud(path, xyz, version="1.2", point_format=1, crs=None):
     cloud = laspy.create(point_format=point_format, file_version=version)
-    cloud.header.scales, cloud.header.offsets = [0.001] * 3, np.floor(xyz.min(axis=0)) if len(xyz) else [0] * 3
+    cloud.header.scales, cloud.header.offsets = (
+        [0.001] * 3,
+        np.floor(xyz.min(axis=0)) if len(xyz) else [0] * 3,
+    )
     if crs:
         cloud.header.add_crs(CRS(crs))
     cloud.x, cloud.y, cloud.z = xyz.T
@@ -99,8 +118,13 @@ def write_cloud(path, xyz, version="1.2", point_format=1, crs=None):
 
 def write_raster(path, grid, crs="EPSG:28992", unit=1.0):
     (rows, cols), (left, _, _, top) = grid.z.shape, np.divide(grid.bounds, unit)
-    place = {"crs": crs, "transform": rasterio.Affine(grid.cell / unit, 0, left, 0, -grid.cell / unit, top)}
-    with rasterio.open(path, "w", "GTiff", cols, rows, 1, dtype="float32", nodata=np.nan, **place) as out:
+    place = {
+        "crs": crs,
+        "transform": rasterio.Affine(grid.cell / unit, 0, left, 0, -grid.cell / unit, top),
+    }
+    with rasterio.open(
+        path, "w", "GTiff", cols, rows, 1, dtype="float32", nodata=np.nan, **place
+    ) as out:
         out.write(grid.z / unit, 1)
     return path
 

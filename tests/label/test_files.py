@@ -19,7 +19,9 @@ def small():
 @pytest.fixture(scope="module")
 def label(small):
     inputs = {"footprints": small.footprints, "dsm": small.dsm, "dtm": small.dtm}
-    return lambda source, output, **options: dsmbuild.label_cloud(source, output, **inputs | options)
+    return lambda source, output, **options: dsmbuild.label_cloud(
+        source, output, **inputs | options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -52,19 +54,27 @@ def assert_only_classes_differ(source, output, classes):
     assert source.read_bytes()[:94] == output.read_bytes()[:94]
     assert before.header.parse_crs() == after.header.parse_crs()
     for one, other in ((before.vlrs, after.vlrs), (before.evlrs or [], after.evlrs or [])):
-        assert [each.record_data_bytes() for each in one] == [each.record_data_bytes() for each in other]
+        assert [each.record_data_bytes() for each in one] == [
+            each.record_data_bytes() for each in other
+        ]
 
 
 @pytest.mark.parametrize(("first", "second"), [("las", "laz"), ("laz", "las"), ("laz", "laz")])
-@pytest.mark.parametrize(("version", "point_format"), [("1.1", 0), ("1.2", 3), ("1.3", 5), ("1.4", 1), ("1.4", 8)])
-def test_all_but_the_classes_is_kept(tmp_path, small, label, expected, version, point_format, first, second):
+@pytest.mark.parametrize(
+    ("version", "point_format"), [("1.1", 0), ("1.2", 3), ("1.3", 5), ("1.4", 1), ("1.4", 8)]
+)
+def test_all_but_the_classes_is_kept(
+    tmp_path, small, label, expected, version, point_format, first, second
+):
     full_cloud(small.xyz, version, point_format).write(source := tmp_path / f"in.{first}")
     label(source, output := tmp_path / f"out.{second}")
     assert_only_classes_differ(source, output, expected)
     assert laspy.read(output).header.are_points_compressed == (second == "laz")
 
 
-def test_las_1_0_keeps_its_version_and_the_signature_before_its_points(tmp_path, small, label, expected):
+def test_las_1_0_keeps_its_version_and_the_signature_before_its_points(
+    tmp_path, small, label, expected
+):
     data = bytearray(write_cloud(source := tmp_path / "in.las", small.xyz, "1.1").read_bytes())
     data[25], data[227:227] = 0, b"\xdd\xcc"
     struct.pack_into("<I", data, 96, 229)
@@ -87,7 +97,9 @@ def test_waveforms_stay_where_the_header_points(tmp_path, small, label):
 
 
 @pytest.mark.parametrize("channels", [1, 4])
-def test_wave_packets_are_compressed_unharmed_or_not_at_all(tmp_path, small, label, expected, channels):
+def test_wave_packets_are_compressed_unharmed_or_not_at_all(
+    tmp_path, small, label, expected, channels
+):
     cloud = full_cloud(small.xyz, "1.4", 9)
     cloud.scanner_channel = np.array(cloud.scanner_channel) % channels
     cloud.write(source := tmp_path / "in.las")
@@ -102,16 +114,29 @@ def test_wave_packets_are_compressed_unharmed_or_not_at_all(tmp_path, small, lab
 def test_copc_becomes_plain_laz(tmp_path, small, label, expected, caplog):
     cloud = laspy.read(write_cloud(tmp_path / "plain.las", small.xyz, "1.4", 6))
     wkt = CRS("EPSG:28992").to_wkt()
-    config = copclib.CopcConfigWriter(6, tuple(cloud.header.scales), tuple(cloud.header.offsets), wkt)
-    config.las_header.min, config.las_header.max = tuple(cloud.header.mins), tuple(cloud.header.maxs)
+    config = copclib.CopcConfigWriter(
+        6, tuple(cloud.header.scales), tuple(cloud.header.offsets), wkt
+    )
+    config.las_header.min, config.las_header.max = (
+        tuple(cloud.header.mins),
+        tuple(cloud.header.maxs),
+    )
     writer = copclib.FileWriter(source := str(tmp_path / "in.copc.laz"), config)
     for key, part in zip([(0, 0, 0, 0), (1, 0, 0, 0)], np.split(cloud.points.array, [700])):
-        writer.AddNode(copclib.VoxelKey(*key), copclib.VectorChar(np.frombuffer(part.tobytes(), np.int8)))
+        writer.AddNode(
+            copclib.VoxelKey(*key), copclib.VectorChar(np.frombuffer(part.tobytes(), np.int8))
+        )
     writer.Close()
     label(source, tmp_path / "out.laz")
     after, cloud.classification = laspy.read(tmp_path / "out.laz"), expected
-    assert after.points.array.tobytes() == cloud.points.array.tobytes() and after.header.parse_crs().to_epsg() == 28992
-    assert "copc" not in [each.user_id for each in (*after.vlrs, *after.evlrs)] and "no index" in caplog.text
+    assert (
+        after.points.array.tobytes() == cloud.points.array.tobytes()
+        and after.header.parse_crs().to_epsg() == 28992
+    )
+    assert (
+        "copc" not in [each.user_id for each in (*after.vlrs, *after.evlrs)]
+        and "no index" in caplog.text
+    )
 
 
 def test_classes_find_their_points_across_chunks(tmp_path, small, label, expected, monkeypatch):

@@ -20,7 +20,10 @@ from tests.support import paint, shared
 def labelled(tmp_path):
     def run(scene, settings=(), **changes):
         inputs = {"footprints": scene.footprints, "dsm": scene.dsm, "dtm": scene.dtm} | changes
-        cloud, params = write_cloud(tmp_path / "in.las", scene.xyz), dsmbuild.Params().updated(dict(settings))
+        cloud, params = (
+            write_cloud(tmp_path / "in.las", scene.xyz),
+            dsmbuild.Params().updated(dict(settings)),
+        )
         dsmbuild.label_cloud(cloud, tmp_path / "out.las", params=params, overwrite=True, **inputs)
         return classes_in(tmp_path / "out.las")
 
@@ -31,8 +34,12 @@ def copy(grid):
     return replace(grid, z=grid.z.copy())
 
 
-@pytest.mark.parametrize(("density", "turn", "shift"), [(300, 0, (0, 0)), (300, 25, (1.7, 2.9)), (900, 140, (3, 1))])
-def test_street_has_its_balconies_and_bay_window_but_not_the_car_or_the_tree(labelled, density, turn, shift):
+@pytest.mark.parametrize(
+    ("density", "turn", "shift"), [(300, 0, (0, 0)), (300, 25, (1.7, 2.9)), (900, 140, (3, 1))]
+)
+def test_street_has_its_balconies_and_bay_window_but_not_the_car_or_the_tree(
+    labelled, density, turn, shift
+):
     scene = street(density, turn, shift)
     classes = labelled(scene)
     assert set(classes) == {1, 2, 6} and scene.share(classes, "ground", 2) == 1
@@ -43,17 +50,26 @@ def test_street_has_its_balconies_and_bay_window_but_not_the_car_or_the_tree(lab
 
 def test_without_growing_a_building_ends_at_the_margin(labelled, scene):
     classes = labelled(scene, {"label.reach": 0})
-    distance = shapely.distance(shapely.union_all(scene.footprints), shapely.points(scene.xyz[:, :2]))
+    distance = shapely.distance(
+        shapely.union_all(scene.footprints), shapely.points(scene.xyz[:, :2])
+    )
     is_balcony = scene.kinds == "balcony"
-    assert (classes[is_balcony & (distance < 0.24)] == 6).all() and not (classes[distance > 0.26] == 6).any()
+    assert (classes[is_balcony & (distance < 0.24)] == 6).all() and not (
+        classes[distance > 0.26] == 6
+    ).any()
 
 
 def test_model_keeps_out_the_tree_that_the_dsm_has(labelled, scene, tmp_path):
-    dsmbuild.write(dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints), model := tmp_path / "a.city.json")
+    dsmbuild.write(
+        dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints), model := tmp_path / "a.city.json"
+    )
     assert scene.share(labelled(scene, dsm=scene.leafy_dsm), "tree") > 0.1
     for changes in ({"dsm": scene.leafy_dsm}, {"dsm": None, "footprints": None}):
         classes = labelled(scene, model=model, **changes)
-        assert scene.share(classes, "tree") < 0.01 and min(scene.share(classes, kind) for kind in BUILDING) > 0.9
+        assert (
+            scene.share(classes, "tree") < 0.01
+            and min(scene.share(classes, kind) for kind in BUILDING) > 0.9
+        )
 
 
 def test_speckled_dsm_gives_the_same_classes(labelled, scene):
@@ -64,14 +80,18 @@ def test_speckled_dsm_gives_the_same_classes(labelled, scene):
 
 @pytest.mark.parametrize("height", [np.nan, 0.1], ids=["no returns", "newer than the DSM"])
 def test_house_without_a_roof_height_is_building_to_its_top(labelled, scene, height):
-    classes = labelled(scene, dsm=paint(copy(scene.dsm), shapely.union_all(scene.footprints).buffer(1), height))
+    classes = labelled(
+        scene, dsm=paint(copy(scene.dsm), shapely.union_all(scene.footprints).buffer(1), height)
+    )
     assert scene.share(classes, "facade") > 0.99
 
 
 def test_ground_is_found_across_a_small_hole_but_not_far_into_a_large_one(labelled, scene):
     ground, dtm = scene.xyz[scene.kinds == "ground", :2], copy(scene.dtm)
     small, large = ground[ground[:, 0].argmin()], ground[ground[:, 0].argmax()]
-    paint(paint(dtm, shapely.Point(small).buffer(3), np.nan), shapely.Point(large).buffer(12), np.nan)
+    paint(
+        paint(dtm, shapely.Point(small).buffer(3), np.nan), shapely.Point(large).buffer(12), np.nan
+    )
     classes = labelled(scene, dtm=dtm)[scene.kinds == "ground"]
     assert (classes[np.hypot(*(ground - small).T) < 3] == 2).all()
     assert not (classes[np.hypot(*(ground - large).T) < 3] == 2).any()
@@ -79,8 +99,12 @@ def test_ground_is_found_across_a_small_hole_but_not_far_into_a_large_one(labell
 
 @pytest.mark.parametrize("tile_points", [1, 60_000])
 def test_tiles_leave_no_seams(labelled, scene, tmp_path, tile_points):
-    dsmbuild.write(dsmbuild.reconstruct(scene.dsm, scene.footprints[1:]), model := tmp_path / "a.city.json")
-    assert np.array_equal(labelled(scene, model=model, tile_points=tile_points), labelled(scene, model=model))
+    dsmbuild.write(
+        dsmbuild.reconstruct(scene.dsm, scene.footprints[1:]), model := tmp_path / "a.city.json"
+    )
+    assert np.array_equal(
+        labelled(scene, model=model, tile_points=tile_points), labelled(scene, model=model)
+    )
 
 
 def test_order_of_the_points_changes_no_class(labelled, scene):
@@ -88,7 +112,10 @@ def test_order_of_the_points_changes_no_class(labelled, scene):
 
 
 def test_distances_are_those_of_shapely_also_in_a_courtyard():
-    shapes = [shapely.Point(0, 0).buffer(9) - shapely.box(-4, -4, 4, 3), shapely.box(10, -3, 14, 20)]
+    shapes = [
+        shapely.Point(0, 0).buffer(9) - shapely.box(-4, -4, 4, 3),
+        shapely.box(10, -3, 14, 20),
+    ]
     points = np.random.default_rng(0).uniform(-15, 22, (5000, 3))
     distance, place = nearest_footprint(points, list(map(sides_of, shapes)), 2.5)
     true = shapely.distance(shapely.union_all(shapes), shapely.points(points[:, :2]))
@@ -99,7 +126,10 @@ def test_distances_are_those_of_shapely_also_in_a_courtyard():
 def test_heights_are_those_of_scipy():
     random = np.random.default_rng(0)
     grid, xy = Grid(random.random((9, 9), np.float32), 0, 9, 1), random.uniform(1, 8, (99, 2))
-    assert np.allclose(heights_at(grid, xy), ndimage.map_coordinates(grid.z, [8.5 - xy[:, 1], xy[:, 0] - 0.5], order=1))
+    assert np.allclose(
+        heights_at(grid, xy),
+        ndimage.map_coordinates(grid.z, [8.5 - xy[:, 1], xy[:, 0] - 0.5], order=1),
+    )
 
 
 def test_components_within_a_window_are_those_of_scipy():
@@ -117,7 +147,9 @@ def test_share_changes_gradually_along_a_component():
     assert np.allclose(shares[[0, -1]], [1, 0]) and np.abs(np.diff(shares)).max() < 0.02
 
 
-@pytest.mark.parametrize(("name", "targets", "found"), [("delft", (0.98, 0.94), 0.98), ("canals", (0.94, 0.90), 0.94)])
+@pytest.mark.parametrize(
+    ("name", "targets", "found"), [("delft", (0.98, 0.94), 0.98), ("canals", (0.94, 0.90), 0.94)]
+)
 def test_real_sites_reach_their_f1_whatever_the_tiles(tmp_path, name, targets, found):
     truth = Truth(site := shared(f"sites/{name}"), tmp_path)
     rasters = {"dsm": site / "dsm.tif", "dtm": site / "dtm.tif"}

@@ -16,10 +16,16 @@ def objects_in(path):
     for file in sorted(Path(path).glob("*.city.json")) if Path(path).is_dir() else [Path(path)]:
         model = json.loads(file.read_text())
         scale, translate = model["transform"]["scale"], model["transform"]["translate"]
-        vertices = np.array(model["vertices"]).reshape(-1, 3) + np.rint(np.divide(translate, scale)).astype(int)
+        vertices = np.array(model["vertices"]).reshape(-1, 3) + np.rint(
+            np.divide(translate, scale)
+        ).astype(int)
         for name, each in model["CityObjects"].items():
             assert name not in found
-            faces = [] if "Building" in each["type"] else [f for its in each["geometry"] for f in its["boundaries"]]
+            faces = (
+                []
+                if "Building" in each["type"]
+                else [f for its in each["geometry"] for f in its["boundaries"]]
+            )
             found[name] = (
                 each.get("attributes", {}) | {"type": each["type"]},
                 vertices[np.array(faces, int).reshape(-1, 3)],
@@ -28,7 +34,9 @@ def objects_in(path):
 
 
 def triangles_of(objects, classes=None):
-    return np.vstack([its for about, its in objects.values() if classes is None or about.get("class") in classes])
+    return np.vstack(
+        [its for about, its in objects.values() if classes is None or about.get("class") in classes]
+    )
 
 
 def areas(triangles):
@@ -40,12 +48,17 @@ def areas(triangles):
 def open_edges(triangles):
     """Those (n, 2, 3) that are not passed as often one way as the other."""
     sides = Counter((tuple(t[k - 1]), tuple(t[k])) for t in triangles.tolist() for k in range(3))
-    return np.array([side for side, count in sides.items() if count > sides.get(side[::-1], 0)]).reshape(-1, 2, 3)
+    return np.array(
+        [side for side, count in sides.items() if count > sides.get(side[::-1], 0)]
+    ).reshape(-1, 2, 3)
 
 
 def inner_open_edges(triangles):
     """Those that are neither on the outer border of the landscape nor under a bridge. A hole's border is not outer."""
-    edges, plan = open_edges(triangles), shapely.union_all(shapely.polygons(triangles[areas(triangles) > 0, :, :2]))
+    edges, plan = (
+        open_edges(triangles),
+        shapely.union_all(shapely.polygons(triangles[areas(triangles) > 0, :, :2])),
+    )
     border = shapely.multilinestrings(shapely.get_exterior_ring(shapely.get_parts(plan)))
     decks = shapely.polygons(triangles[areas(triangles) < -1e4, :, :2])
     middles = shapely.points(edges[:, :, :2].mean(axis=1))
@@ -56,8 +69,13 @@ def inner_open_edges(triangles):
 def heights_over(triangles, xy):
     """The place of a point and the height of a triangle over or under it, for each such pair."""
     tops = triangles[areas(triangles) > 0].astype(float)
-    triangle, point = shapely.STRtree(shapely.points(xy)).query(shapely.polygons(tops[:, :, :2]), "intersects")
-    a, normal = tops[triangle, 0], np.cross(tops[:, 1] - tops[:, 0], tops[:, 2] - tops[:, 0])[triangle]
+    triangle, point = shapely.STRtree(shapely.points(xy)).query(
+        shapely.polygons(tops[:, :, :2]), "intersects"
+    )
+    a, normal = (
+        tops[triangle, 0],
+        np.cross(tops[:, 1] - tops[:, 0], tops[:, 2] - tops[:, 0])[triangle],
+    )
     return point, a[:, 2] - ((xy[point] - a[:, :2]) * normal[:, :2]).sum(axis=1) / normal[:, 2]
 
 
@@ -69,4 +87,7 @@ def distances(triangles, xyz):
 
 
 def as_set(triangles):
-    return Counter(tuple(np.roll(t, -min(range(3), key=t.__getitem__), axis=0).ravel()) for t in triangles.tolist())
+    return Counter(
+        tuple(np.roll(t, -min(range(3), key=t.__getitem__), axis=0).ravel())
+        for t in triangles.tolist()
+    )

@@ -19,7 +19,9 @@ def write_map(path, layers, crs="EPSG:28992", place=lambda xy: xy + ORIGIN):
         fields = list({key: None for row in rows for key in row})
         columns = [np.array([str(row.get(key, "")) for row in rows], object) for key in fields]
         wkb = shapely.to_wkb(shapely.transform([shape for _, shape, *_ in features], place))
-        pyogrio.raw.write(str(path), wkb, columns, fields, layer=layer, geometry_type="Unknown", crs=crs)
+        pyogrio.raw.write(
+            str(path), wkb, columns, fields, layer=layer, geometry_type="Unknown", crs=crs
+        )
     return str(path)
 
 
@@ -54,8 +56,16 @@ def height(objects, name, x, y):
 
 def town():
     """A canal with a bridge, a street, a house in a garden with a wall, and a wood on a mound."""
-    canal, bridge, house = shapely.box(-20, -4, 20, 4), shapely.box(3, -4, 9, 4), shapely.box(-8, 10, 4, 17)
-    street, wall, wood = shapely.box(-20, 4, 20, 8), shapely.box(10, 9, 10.6, 19), shapely.box(-20, -20, 20, -4)
+    canal, bridge, house = (
+        shapely.box(-20, -4, 20, 4),
+        shapely.box(3, -4, 9, 4),
+        shapely.box(-8, 10, 4, 17),
+    )
+    street, wall, wood = (
+        shapely.box(-20, 4, 20, 8),
+        shapely.box(10, 9, 10.6, 19),
+        shapely.box(-20, -20, 20, -4),
+    )
     aloft = {"relatieveHoogteligging": 1}
     layers = {
         "waterdeel": [("canal", canal)],
@@ -72,7 +82,9 @@ def town():
         points(1.0, shapely.box(-25, 4, 25, 25) - house - wall),
         points(7.0, house, 6),
         points(3.0, wall, 1),
-        points(lambda x, y: 1 + 2 * np.exp(-(x**2 + (y + 12) ** 2) / 10), shapely.box(-25, -25, 25, -4)),
+        points(
+            lambda x, y: 1 + 2 * np.exp(-(x**2 + (y + 12) ** 2) / 10), shapely.box(-25, -25, 25, -4)
+        ),
         points(lambda x, y: 14 + np.sin(x / 3), wood, 1),
     ]
     return layers, parts

@@ -21,7 +21,9 @@ def dormered():
 @pytest.mark.parametrize(("most_faces", "status"), [(2, "simplified"), (1, "block")])
 def test_roof_that_gives_no_solid_falls_back_and_says_so(monkeypatch, most_faces, status):
     def fussy(graph, floor, extrude=part.extrude_graph):
-        if len((plan := graph.to_plan()).faces) > most_faces or (most_faces == 1 and plan.planes[:, :2].any()):
+        if len((plan := graph.to_plan()).faces) > most_faces or (
+            most_faces == 1 and plan.planes[:, :2].any()
+        ):
             raise GeometryError("too fancy")
         return extrude(graph, floor)
 
@@ -37,7 +39,9 @@ def test_crash_in_one_building_does_not_stop_the_others(monkeypatch):
         return build_parts(outline, job, cut=cut) if outline.area > 50 else 1 / 0
 
     monkeypatch.setattr(building_module, "build_parts", crashing)
-    small, large = sorted(dsmbuild.reconstruct(dormered(), [box(0, 0, 5, 5), HOUSE]), key=lambda b: b.id)
+    small, large = sorted(
+        dsmbuild.reconstruct(dormered(), [box(0, 0, 5, 5), HOUSE]), key=lambda b: b.id
+    )
     assert (small.status, large.status) == ("skipped", "ok")
     assert "ZeroDivisionError" in small.reason
 
@@ -61,4 +65,7 @@ def test_footprint_that_cannot_be_built_is_skipped_with_a_reason(geometry, reaso
 def test_input_attribute_named_like_ours_is_kept():
     footprint = dsmbuild.Footprint("a", HOUSE, {"status": "in use", "source_status": 1})
     (building,) = dsmbuild.reconstruct(dormered(), [footprint])
-    assert (building.attributes["source_source_status"], building.attributes["source_status"]) == ("in use", 1)
+    assert (building.attributes["source_source_status"], building.attributes["source_status"]) == (
+        "in use",
+        1,
+    )

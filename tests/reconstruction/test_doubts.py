@@ -33,13 +33,18 @@ def test_an_outline_that_is_off_says_so_until_it_is_aligned(shift):
 
 
 def test_a_floor_from_far_ground_or_from_two_levels_is_doubted():
-    assert built(paint(scene(gable, HOUSE), HOUSE.buffer(6) - HOUSE, np.nan), HOUSE).warnings == ("floor",)
+    assert built(paint(scene(gable, HOUSE), HOUSE.buffer(6) - HOUSE, np.nan), HOUSE).warnings == (
+        "floor",
+    )
     quay = paint(scene(gable, HOUSE, margin=40), shapely.box(16, -99, 99, 99), -4)
     assert built(quay, HOUSE).warnings == ("floor",)
 
 
 def test_a_mostly_empty_roof_is_hidden():
-    assert "hidden" in built(paint(scene(gable, HOUSE), shapely.box(3, 0, 11.5, 10), np.nan), HOUSE).warnings
+    assert (
+        "hidden"
+        in built(paint(scene(gable, HOUSE), shapely.box(3, 0, 11.5, 10), np.nan), HOUSE).warnings
+    )
 
 
 def test_large_cells_are_coarse():
@@ -58,7 +63,16 @@ def test_a_face_that_was_left_out_is_a_misfit():
 
 
 def test_the_summary_counts_warnings_also_after_resuming(cli):
-    options = "--set", "partition.face_price=1000", "--tile-size", 5, "--report", "report.json", "-o", "town/"
+    options = (
+        "--set",
+        "partition.face_price=1000",
+        "--tile-size",
+        5,
+        "--report",
+        "report.json",
+        "-o",
+        "town/",
+    )
     for more in ([], ["--resume"]):
         result = cli("run", AREA, FOOTPRINTS, *options, *more)
         summary = json.loads(Path("report.json").read_text())["summary"]

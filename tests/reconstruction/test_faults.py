@@ -33,9 +33,9 @@ def leaves(top):
 
 
 def test_dormer_of_four_square_metres_is_kept():
-    assert slopes(built(paint(scene(gable, HOUSE), box(4, 0.5, 6, 2.5), 7.8), HOUSE)) == pytest.approx(
-        [0, 45, 45], abs=1
-    )
+    assert slopes(
+        built(paint(scene(gable, HOUSE), box(4, 0.5, 6, 2.5), 7.8), HOUSE)
+    ) == pytest.approx([0, 45, 45], abs=1)
 
 
 def test_narrow_low_strip_is_found_by_repair():
@@ -71,7 +71,9 @@ def test_outline_off_by_a_cell_leaves_no_low_strip(cell):
 def test_blurred_photogrammetric_edges_give_walls_and_no_ramps(cell):
     outline = affinity.rotate(box(0, 0, 20, 12), 20)
     grid = paint(
-        scene(flat(4), outline, cell, noise=0.1), affinity.rotate(box(0, 0, 20, 12) & box(0, 0, 10, 12), 20, (10, 6)), 9
+        scene(flat(4), outline, cell, noise=0.1),
+        affinity.rotate(box(0, 0, 20, 12) & box(0, 0, 10, 12), 20, (10, 6)),
+        9,
     )
     grid = replace(grid, z=ndimage.gaussian_filter(grid.z, 0.3 / cell))
     assert levels(built(grid, outline)) == pytest.approx([4, 9], abs=0.1)
@@ -87,7 +89,9 @@ def test_roof_continues_under_a_crown(seed, mean):
 
 def test_low_extension_under_a_thin_crown_stays_low():
     outline, rng = HOUSE | box(0, 8, 4, 13), np.random.default_rng(0)
-    grid = paint(scene(flat(9), outline), box(-5, 8, 9, 18), lambda x, y: 3 + rng.exponential(1.5, x.shape))
+    grid = paint(
+        scene(flat(9), outline), box(-5, 8, 9, 18), lambda x, y: 3 + rng.exponential(1.5, x.shape)
+    )
     assert levels(built(grid, outline)) == pytest.approx([3.3, 9], abs=0.35)
 
 
@@ -141,21 +145,32 @@ def test_greenhouse_keeps_its_roof(through):
 def test_attribute_forces_a_block():
     footprints = [dsmbuild.Footprint(use, HOUSE, {"use": use}) for use in ("kas", "house")]
     forced, free = dsmbuild.reconstruct(scene(gable, HOUSE), footprints, block_if="use=kas")
-    assert (forced.status, len(roofs(forced)), free.status, len(roofs(free))) == ("block", 1, "ok", 2)
+    assert (forced.status, len(roofs(forced)), free.status, len(roofs(free))) == (
+        "block",
+        1,
+        "ok",
+        2,
+    )
     assert "use=kas" in forced.reason
 
 
 def test_drainage_falls_and_solar_panels_leave_a_flat_roof_flat():
     outline = box(0, 0, 40, 30)
-    grid = scene(lambda x, y: 8 + 0.02 * np.abs(x % 10 - 5) + 0.12 * ((y % 6 < 3) & (x > 20)), outline)
+    grid = scene(
+        lambda x, y: 8 + 0.02 * np.abs(x % 10 - 5) + 0.12 * ((y % 6 < 3) & (x > 20)), outline
+    )
     assert slopes(built(grid, outline)) == [0]
 
 
 @pytest.mark.parametrize("angle", [12, 40])
 def test_barrel_roof_gets_a_few_parallel_facets_that_close(angle):
-    outline, (cos, sin) = affinity.rotate(box(-12, -6, 12, 6), angle), (f(np.radians(angle)) for f in (np.cos, np.sin))
+    outline, (cos, sin) = (
+        affinity.rotate(box(-12, -6, 12, 6), angle),
+        (f(np.radians(angle)) for f in (np.cos, np.sin)),
+    )
     building = built(
-        scene(lambda x, y: 2 + np.sqrt(np.maximum(7.5**2 - (y * cos - x * sin) ** 2, 0)), outline), outline
+        scene(lambda x, y: 2 + np.sqrt(np.maximum(7.5**2 - (y * cos - x * sin) ** 2, 0)), outline),
+        outline,
     )
     assert 4 <= len(roofs(building)) <= 8 and building.attributes["accepted"]
     assert len(building.solids["2.2"][0].faces) == len(roofs(building)) + 5
@@ -163,7 +178,9 @@ def test_barrel_roof_gets_a_few_parallel_facets_that_close(angle):
 
 def test_dome_gets_a_moderate_number_of_facets():
     outline = Point(0, 0).buffer(8, quad_segs=6)
-    building = built(scene(lambda x, y: 2 + np.sqrt(np.maximum(100 - x**2 - y**2, 0)), outline), outline)
+    building = built(
+        scene(lambda x, y: 2 + np.sqrt(np.maximum(100 - x**2 - y**2, 0)), outline), outline
+    )
     assert 8 <= len(roofs(building)) <= 30 and building.attributes["rmse_lod22"] < 0.15
     assert min(shapely.Polygon(ring).area for ring in roofs(building)) > 1
 

@@ -16,7 +16,9 @@ angles = pytest.mark.parametrize("angle", [0, 17, 45])
 
 def lowest_ground(scene, outline):
     """Return the lowest ground on the outline, and within the 4 m that set the floor."""
-    return scene.terrain[scene.cells(outline)].min(), scene.terrain[scene.cells(outline.buffer(4.5))].min()
+    return scene.terrain[scene.cells(outline)].min(), scene.terrain[
+        scene.cells(outline.buffer(4.5))
+    ].min()
 
 
 @angles
@@ -39,7 +41,9 @@ def test_floor_on_a_hillside_is_just_under_the_lowest_corner(angle, degrees):
 def test_floor_on_a_level_plot_ignores_the_drop_beside_it(angle, terrain):
     scene = Scene.of(terrain, angle=angle)
     scene.add_roof(HOUSE, 6)
-    assert built(scene.grid, scene.on_map(HOUSE)).attributes["h_ground"] == pytest.approx(0, abs=0.15)
+    assert built(scene.grid, scene.on_map(HOUSE)).attributes["h_ground"] == pytest.approx(
+        0, abs=0.15
+    )
 
 
 @angles
@@ -96,14 +100,21 @@ def test_cloud_without_classes_gets_its_floor_on_a_hillside(tmp_path, method):
 
 def write_raster(path, grid, z, nodata):
     left, top = grid.corner
-    place = {"transform": rasterio.Affine(grid.cell, 0, left, 0, -grid.cell, top), "crs": "EPSG:28992"}
-    with rasterio.open(path, "w", "GTiff", *z.shape[::-1], 1, dtype="float32", nodata=nodata, **place) as out:
+    place = {
+        "transform": rasterio.Affine(grid.cell, 0, left, 0, -grid.cell, top),
+        "crs": "EPSG:28992",
+    }
+    with rasterio.open(
+        path, "w", "GTiff", *z.shape[::-1], 1, dtype="float32", nodata=nodata, **place
+    ) as out:
         out.write(np.nan_to_num(z, nan=nodata).astype(np.float32), 1)
     return path
 
 
 @pytest.mark.parametrize("nodata", [0, -9999])
-def test_heights_above_an_empty_ground_get_floors_at_zero_with_a_notice(town, tmp_path, caplog, nodata):
+def test_heights_above_an_empty_ground_get_floors_at_zero_with_a_notice(
+    town, tmp_path, caplog, nodata
+):
     grid = town.dsm()
     heights = grid.z - town.ground(np.dstack(np.meshgrid(*grid.centres())))
     path = write_raster(tmp_path / "ndsm.tif", grid, np.where(heights > 1, heights, np.nan), nodata)
@@ -112,11 +123,15 @@ def test_heights_above_an_empty_ground_get_floors_at_zero_with_a_notice(town, tm
     assert caplog.text.count("heights above the ground") == 1
 
 
-@pytest.mark.parametrize("land", [box(-99, -99, 10, 99), box(-12, -99, 12, 99)], ids=["coast", "dike"])
+@pytest.mark.parametrize(
+    "land", [box(-99, -99, 10, 99), box(-12, -99, 12, 99)], ids=["coast", "dike"]
+)
 def test_low_land_beside_an_empty_sea_keeps_its_ground(tmp_path, caplog, land):
     scene = Scene.of(lambda x, y: 2)
     scene.add_roof(HOUSE, 6)
-    path = write_raster(tmp_path / "dsm.tif", scene.grid, np.where(scene.cells(land), scene.grid.z, np.nan), 0)
+    path = write_raster(
+        tmp_path / "dsm.tif", scene.grid, np.where(scene.cells(land), scene.grid.z, np.nan), 0
+    )
     assert built(path, HOUSE).attributes["h_ground"] == pytest.approx(2, abs=0.1)
     assert "heights above the ground" not in caplog.text
 

@@ -24,7 +24,12 @@ def score(site, *arguments):
 
 
 def test_point_method_matches_roofer_on_delft(model):
-    scores = score("delft", model("delft", "points"), "--against", shared("sites/delft/roofer_from_points.city.jsonl"))
+    scores = score(
+        "delft",
+        model("delft", "points"),
+        "--against",
+        shared("sites/delft/roofer_from_points.city.jsonl"),
+    )
     assert scores["valid_pct"] == 100
     assert scores["modelled_pct"] >= 99
     assert scores["accepted_pct"] >= 95
@@ -34,12 +39,16 @@ def test_point_method_matches_roofer_on_delft(model):
 
 
 def test_raster_method_matches_the_point_method_on_delft(model):
-    share = score("delft", model("delft", "raster"), "--against", model("delft", "points"))["same_volume_pct"]
+    share = score("delft", model("delft", "raster"), "--against", model("delft", "points"))[
+        "same_volume_pct"
+    ]
     assert share >= 92
     pairs = dsmbuild.assess(
         model("delft", "raster"), shared("sites/delft/points.laz"), against=model("delft", "points")
     )
-    assert 100 * sum(pair.same_volume for pair in pairs) / len(pairs) == pytest.approx(share, abs=0.1)
+    assert 100 * sum(pair.same_volume for pair in pairs) / len(pairs) == pytest.approx(
+        share, abs=0.1
+    )
 
 
 def test_point_method_needs_no_flags_on_the_sparse_canals(model):

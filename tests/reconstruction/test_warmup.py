@@ -25,5 +25,13 @@ print(len(before) > 30, loaded() - before)
 
 @pytest.mark.parametrize("method", ["raster", "points"])
 def test_warm_up_leaves_no_kernel_for_the_workers_to_compile(laz, tmp_path, method):
-    command = [sys.executable, "-c", SCRIPT, method, FOOTPRINTS, laz, *[AREA] * (method == "raster")]
+    command = [
+        sys.executable,
+        "-c",
+        SCRIPT,
+        method,
+        FOOTPRINTS,
+        laz,
+        *[AREA] * (method == "raster"),
+    ]
     assert subprocess.check_output(command, cwd=tmp_path, text=True) == "True set()\n"

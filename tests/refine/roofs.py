@@ -36,7 +36,9 @@ def plan_of(house):
     xy = shapely.get_coordinates(shapely.point_on_surface(pieces))
     z = house.at(0, 0, 0).heights(xy)
     labels = np.argmin([np.abs(heights_on(plane, xy) - z) for plane in planes], axis=0).tolist()
-    graph = PlanGraph.from_faces(RoofPlan.from_polygons(pieces, []), labels, [list(plane) for plane in planes])
+    graph = PlanGraph.from_faces(
+        RoofPlan.from_polygons(pieces, []), labels, [list(plane) for plane in planes]
+    )
     graph.straighten(COPLANAR)
     return graph.to_plan()
 
@@ -54,7 +56,9 @@ def each_face_tilted(house, rng):
     """The true plan under wrong planes, so that every ridge gapes."""
     plan = plan_of(house)
     centres = shapely.get_coordinates(shapely.centroid(plan.polygons()))
-    return replace(plan, planes=np.array([tilted(*each, rng) for each in zip(plan.planes, centres)]))
+    return replace(
+        plan, planes=np.array([tilted(*each, rng) for each in zip(plan.planes, centres)])
+    )
 
 
 def wrong_pitch(house, rng):
@@ -65,16 +69,28 @@ def wrong_pitch(house, rng):
     error = math.radians(rng.uniform(3, 10)) * rng.choice([-1, 1])
     scale = math.tan(min(pitches) + error) / math.tan(min(pitches))
     sloping = [k for k, plane in enumerate(plan.planes) if plane[:2].any()]
-    middle = np.mean([heights_on(plan.planes[k], plan.vertices[plan.faces[k][0]]).mean() for k in sloping])
-    return replace(plan, planes=plan.planes * scale + (0, 0, middle * (1 - scale) + rng.uniform(-0.5, 0.5)))
+    middle = np.mean(
+        [heights_on(plan.planes[k], plan.vertices[plan.faces[k][0]]).mean() for k in sloping]
+    )
+    return replace(
+        plan, planes=plan.planes * scale + (0, 0, middle * (1 - scale) + rng.uniform(-0.5, 0.5))
+    )
 
 
 def ridges_astray(house, rng):
     """Wrong planes that meet where they cross, so that the ridges are closed but out of place."""
     plan = plan_of(house)
-    centres = dict(zip(map(tuple, plan.planes.tolist()), shapely.get_coordinates(shapely.centroid(plan.polygons()))))
+    centres = dict(
+        zip(
+            map(tuple, plan.planes.tolist()),
+            shapely.get_coordinates(shapely.centroid(plan.polygons())),
+        )
+    )
     wrong = {plane: tilted(plane, centre, rng) for plane, centre in centres.items()}
-    blocks = (Block(block.box, tuple(wrong.get(plane, plane) for plane in block.planes)) for block in house.blocks)
+    blocks = (
+        Block(block.box, tuple(wrong.get(plane, plane) for plane in block.planes))
+        for block in house.blocks
+    )
     return plan_of(replace(house, blocks=tuple(blocks)))
 
 
@@ -83,7 +99,9 @@ def solid_of(town, house, plan):
     base = float(town.ground(np.array([house.x, house.y])))
     planes = np.column_stack([plan.planes[:, :2] @ house._turn, plan.planes[:, 2] + base])
     solid = extrude(RoofPlan(plan.vertices @ house._turn, plan.faces, planes), base - 3)
-    return replace(solid, vertices=solid.vertices + np.rint(1000 * np.array([house.x, house.y, 0])).astype(int))
+    return replace(
+        solid, vertices=solid.vertices + np.rint(1000 * np.array([house.x, house.y, 0])).astype(int)
+    )
 
 
 def models(town, spoil=None, seed=0):
@@ -99,7 +117,9 @@ def errors(solid, truth):
     angles, shifts = [0.0], [0.0]
     ours, true = (
         [
-            shapely.Polygon(each.xyz[face[0]] - origin, [each.xyz[hole] - origin for hole in face[1:]])
+            shapely.Polygon(
+                each.xyz[face[0]] - origin, [each.xyz[hole] - origin for hole in face[1:]]
+            )
             for face, kind in zip(each.faces, each.surfaces)
             if kind == ROOF
         ]
@@ -107,15 +127,26 @@ def errors(solid, truth):
     )
     for one, others in ((ours, true), (true, ours)):
         for face in one:
-            pair, centre = (face, others[shapely.area(shapely.intersection(others, face)).argmax()]), face.centroid
-            plane, its = (plane_through(shapely.get_coordinates(each, include_z=True)) for each in pair)
+            pair, centre = (
+                (face, others[shapely.area(shapely.intersection(others, face)).argmax()]),
+                face.centroid,
+            )
+            plane, its = (
+                plane_through(shapely.get_coordinates(each, include_z=True)) for each in pair
+            )
             angles.append(angle_between(plane, its))
             shifts.append(abs((plane - its) @ (centre.x, centre.y, 1)) / math.hypot(*its[:2], 1))
     walls = [
-        [shapely.LineString(each.xyz[face[0]]) for face, kind in zip(each.faces, each.surfaces) if kind == WALL]
+        [
+            shapely.LineString(each.xyz[face[0]])
+            for face, kind in zip(each.faces, each.surfaces)
+            if kind == WALL
+        ]
         for each in (solid, truth)
     ]
-    stray = shapely.union_all(walls[0], grid_size=0.001) - shapely.union_all(shapely.buffer(walls[1], 0.3))
+    stray = shapely.union_all(walls[0], grid_size=0.001) - shapely.union_all(
+        shapely.buffer(walls[1], 0.3)
+    )
     return max(angles), max(shifts), stray.length
 
 
@@ -125,7 +156,11 @@ def is_back(solid, truth):
 
 
 def pitches(solid):
-    return sorted(slope for slope, kind in zip(measure_faces(solid).slope.tolist(), solid.surfaces) if kind == ROOF)
+    return sorted(
+        slope
+        for slope, kind in zip(measure_faces(solid).slope.tolist(), solid.surfaces)
+        if kind == ROOF
+    )
 
 
 def failures(town, spoil, seed):
@@ -135,7 +170,9 @@ def failures(town, spoil, seed):
     for spoilt, true in zip(models(town, spoil, seed), models(town)):
         base = (old := spoilt.parts()[0]).vertices.min(axis=0)
         points = xyz[shapely.contains_xy(spoilt.outline[0], xyz[:, :2])] - base / 1000
-        revisions = refit([replace(old, vertices=old.vertices - base)], points, RefineParams()).revisions
+        revisions = refit(
+            [replace(old, vertices=old.vertices - base)], points, RefineParams()
+        ).revisions
         new = revisions and replace(revisions[0].new, vertices=revisions[0].new.vertices + base)
         if not new or validate(new) or not is_back(new, true.parts()[0]):
             failed.append(spoilt.id)

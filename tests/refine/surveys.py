@@ -3,9 +3,9 @@
 import laspy
 import numpy as np
 
-from dsmbuild.assessment.building_meshes import shapes_of
+from dsmbuild.assessment.building_meshes import building_meshes
 from dsmbuild.io.models.cityjson_read import open_model
-from dsmbuild.io.models.read import KINDS
+from dsmbuild.io.models.read import BUILDING_TYPES
 from dsmbuild.solid.fit import roof_heights
 from dsmbuild.solid.validate import validate_shells
 
@@ -22,9 +22,11 @@ def write_cloud(xyz, path):
 def resurvey(model, path, most=None):
     """A cloud of the model's roofs, each 15% steeper and 0.25 m higher."""
     rng, points = np.random.default_rng(0), []
-    for shape in shapes_of(open_model(str(model)), "2")[:most]:
+    for shape in building_meshes(open_model(str(model)), "2")[:most]:
         left, bottom, right, top = shape.bounds
-        xyz = rng.uniform((left, bottom, 0), (right, top, 0), (round(8 * (right - left) * (top - bottom)) + 1, 3))
+        xyz = rng.uniform(
+            (left, bottom, 0), (right, top, 0), (round(8 * (right - left) * (top - bottom)) + 1, 3)
+        )
         z = roof_heights(xyz, shape.triangles)
         xyz, z = xyz[~np.isnan(z)], z[~np.isnan(z)]
         if len(z):
@@ -35,5 +37,5 @@ def resurvey(model, path, most=None):
 
 def faults(model):
     """Those of each geometry of a building."""
-    found = (each for each in open_model(str(model)) if each.kind in KINDS)
+    found = (each for each in open_model(str(model)) if each.kind in BUILDING_TYPES)
     return [validate_shells(each.shells, closed=each.closed) for each in found]

@@ -25,7 +25,9 @@ def solid(house):
 
 def scan(house, density=12):
     rng, (left, bottom, right, top) = np.random.default_rng(0), house.outline.bounds
-    xy = rng.uniform((left, bottom), (right, top), (round(density * (right - left) * (top - bottom)), 2))
+    xy = rng.uniform(
+        (left, bottom), (right, top), (round(density * (right - left) * (top - bottom)), 2)
+    )
     z = house.heights(xy) + rng.normal(0, 0.03, len(xy))
     return np.column_stack([xy, z])[~np.isnan(z)]
 
@@ -50,7 +52,9 @@ def test_town_comes_back_within_a_degree_and_five_centimetres_with_closed_ridges
     assert roofs.failures(town, spoil, seed=0) == []
 
 
-@pytest.mark.parametrize("kind", [houses.GABLE, houses.HIP, houses.PYRAMID, houses.MANSARD], ids=lambda its: its.kind)
+@pytest.mark.parametrize(
+    "kind", [houses.GABLE, houses.HIP, houses.PYRAMID, houses.MANSARD], ids=lambda its: its.kind
+)
 def test_symmetric_roof_stays_symmetric(kind):
     old = extrude(roofs.wrong_pitch(kind, np.random.default_rng(3)), 0.0)
     pitches = roofs.pitches(refitted(old, scan(kind))[0])
@@ -69,7 +73,10 @@ def test_symmetry_gives_way_where_the_points_deny_it():
 def test_vertex_moves_no_further_than_delta_0():
     south, north = block((-6, -4, 6, 4), 5, 50, "S"), block((-6, -4, 6, 4), 5, 30, "N")
     points = scan(house(replace(south, planes=south.planes + north.planes)))
-    ridges = [min(refitted(solid(houses.GABLE), points, delta0=d)[0].xyz, key=lambda xyz: -xyz[2]) for d in (0.5, 3)]
+    ridges = [
+        min(refitted(solid(houses.GABLE), points, delta0=d)[0].xyz, key=lambda xyz: -xyz[2])
+        for d in (0.5, 3)
+    ]
     assert abs(ridges[0][1]) <= 0.52 and ridges[1][1] == pytest.approx(-1.39, abs=0.05)
 
 
@@ -83,11 +90,15 @@ def test_real_step_between_slopes_is_not_closed():
     def clerestory(pitch):
         return house(block((-6, -4, 6, 0), 4, pitch, "S"), block((-6, 0, 6, 4), 4.8, pitch, "N"))
 
-    assert roofs.is_back(refitted(solid(clerestory(35)), scan(clerestory(30)))[0], solid(clerestory(30)))
+    assert roofs.is_back(
+        refitted(solid(clerestory(35)), scan(clerestory(30)))[0], solid(clerestory(30))
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("kind", [houses.HIP, houses.L_WING, houses.T_WING], ids=lambda its: its.kind)
+@pytest.mark.parametrize(
+    "kind", [houses.HIP, houses.L_WING, houses.T_WING], ids=lambda its: its.kind
+)
 def test_outline_keeps_its_corners_and_holds_every_vertex_also_where_it_is_concave(kind, seed):
     old = extrude(roofs.ridges_astray(kind, np.random.default_rng(seed)), 0.0)
     new, outcome = refitted(old, scan(kind))
@@ -96,13 +107,22 @@ def test_outline_keeps_its_corners_and_holds_every_vertex_also_where_it_is_conca
     assert new.surfaces.count(ROOF) <= old.surfaces.count(ROOF)
 
 
-@pytest.mark.parametrize(("south", "north"), [(2, 2), (0, 0), (-0.5, 1.8)], ids=["east", "west", "askew"])
+@pytest.mark.parametrize(
+    ("south", "north"), [(2, 2), (0, 0), (-0.5, 1.8)], ids=["east", "west", "askew"]
+)
 def test_step_moves_to_where_the_points_are(south, north):
-    corners = [(-9, -5), (south, -5), (north, 5), (-9, 5)], [(south, -5), (9, -5), (9, 5), (north, 5)]
-    old = extrude(RoofPlan.from_polygons(list(map(shapely.Polygon, corners)), [(0, 0, 9.5), (0, 0, 4)]), 0.0)
+    corners = (
+        [(-9, -5), (south, -5), (north, 5), (-9, 5)],
+        [(south, -5), (9, -5), (9, 5), (north, 5)],
+    )
+    old = extrude(
+        RoofPlan.from_polygons(list(map(shapely.Polygon, corners)), [(0, 0, 9.5), (0, 0, 4)]), 0.0
+    )
     new, outcome = refitted(old, scan(houses.STEPPED))
     ends = new.xyz[np.abs(new.xyz[:, 0]) < 8, 0]
-    assert (outcome.planes, outcome.steps, np.ptp(ends)) == (0, 1, 0) and ends[0] == pytest.approx(1, abs=0.05)
+    assert (outcome.planes, outcome.steps, np.ptp(ends)) == (0, 1, 0) and ends[0] == pytest.approx(
+        1, abs=0.05
+    )
     assert refitted(old, scan(houses.STEPPED), steps=False)[1].reason == method.FITS
 
 
@@ -129,21 +149,35 @@ def test_roof_is_kept_with_the_reason(true, reason):
 
 
 @pytest.mark.parametrize(
-    ("degrees", "lift", "taken"), [(1, 0.05, False), (1, 0.15, True), (3, 0, True), (19, 0, True), (21, 0.5, False)]
+    ("degrees", "lift", "taken"),
+    [(1, 0.05, False), (1, 0.15, True), (3, 0, True), (19, 0, True), (21, 0.5, False)],
 )
 def test_new_plane_is_judged_at_the_facet_and_not_at_the_origin(degrees, lift, taken):
     rise, centre = np.tan(np.radians(degrees)), np.array([500.0, 0])
-    assert is_new(np.array([0, 0, 5.0]), np.array([rise, 0, 5 + lift - 500 * rise]), centre, RefineParams()) is taken
+    assert (
+        is_new(
+            np.array([0, 0, 5.0]),
+            np.array([rise, 0, 5 + lift - 500 * rise]),
+            centre,
+            RefineParams(),
+        )
+        is taken
+    )
 
 
 def test_ransac_takes_a_plane_through_the_origin_and_no_points_on_a_line():
     xy = np.random.default_rng(0).uniform(-3, 3, (60, 2))
-    assert ransac(np.column_stack([xy, xy[:, 0] / 2]), 0.1).plane == pytest.approx([0.5, 0, 0], abs=1e-9)
+    assert ransac(np.column_stack([xy, xy[:, 0] / 2]), 0.1).plane == pytest.approx(
+        [0.5, 0, 0], abs=1e-9
+    )
     assert ransac(xy[:, :1] * (1, 2, 0.5) + (0, 7, 3), 0.1) is None
 
 
 def test_order_of_the_points_does_not_matter():
-    old, points = extrude(roofs.each_face_tilted(houses.HIP, np.random.default_rng(0)), 0.0), scan(houses.HIP)
+    old, points = (
+        extrude(roofs.each_face_tilted(houses.HIP, np.random.default_rng(0)), 0.0),
+        scan(houses.HIP),
+    )
     one, other = (refitted(old, its)[0] for its in (points, points[::-1]))
     assert one is not old and np.array_equal(one.vertices, other.vertices)
 

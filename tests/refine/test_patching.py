@@ -16,7 +16,11 @@ APP = 'xmlns:app="http://www.opengis.net/citygml/appearance/2.0"'
 
 @pytest.fixture(scope="module")
 def houses(town):
-    return [each for each in roofs.models(town, roofs.each_face_tilted) if each.id in ("flat-1", "hip-1")]
+    return [
+        each
+        for each in roofs.models(town, roofs.each_face_tilted)
+        if each.id in ("flat-1", "hip-1")
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +47,9 @@ def refine(cloud, tmp_path):
 
     def run(model):
         text = model if isinstance(model, str) else json.dumps(model)
-        (old := tmp_path / ("old.gml" if text[0] == "<" else "old.city.json")).write_text(text, "utf-8")
+        (old := tmp_path / ("old.gml" if text[0] == "<" else "old.city.json")).write_text(
+            text, "utf-8"
+        )
         (tmp_path / "new").mkdir()
         done = dsmbuild.refine_model(old, cloud, new := tmp_path / "new" / old.name)
         return new.read_text("utf-8"), [each.reason for each in done]
@@ -57,9 +63,12 @@ def solid(document, name="hip-1"):
 
 def textured(gml, targets):
     texture = f"<app:ParameterizedTexture><app:imageURI>a.png</app:imageURI>{targets}</app:ParameterizedTexture>"
-    member = f"<app:Appearance><app:surfaceDataMember>{texture}</app:surfaceDataMember></app:Appearance>"
+    member = (
+        f"<app:Appearance><app:surfaceDataMember>{texture}</app:surfaceDataMember></app:Appearance>"
+    )
     return gml.replace(
-        "</core:CityModel>", f"<app:appearanceMember {APP}>{member}</app:appearanceMember></core:CityModel>"
+        "</core:CityModel>",
+        f"<app:appearanceMember {APP}>{member}</app:appearanceMember></core:CityModel>",
     )
 
 
@@ -76,7 +85,11 @@ def test_numbers_and_text_stay_as_they_are_written(document, refine):
     document["metadata"]["geographicalExtent"] = "!"
     odd = r'[1e999,0.10,12345678901234567890.123,"Zürich 北京","\ud800"]'
     text, _ = refine(json.dumps(document).replace('"?"', odd).replace('"!"', "[0,0,0.00,1,1,1.00]"))
-    assert odd in text and "[0,0,0.00,1,1," in text and json.loads(text)["metadata"]["geographicalExtent"][5] > 5
+    assert (
+        odd in text
+        and "[0,0,0.00,1,1," in text
+        and json.loads(text)["metadata"]["geographicalExtent"][5] > 5
+    )
 
 
 @pytest.mark.parametrize("more", [{}, {"id": "roof"}])
@@ -98,7 +111,10 @@ def test_typed_surface_of_several_planes_keeps_its_azimuth_with_a_notice(gml, re
 
 def test_vanished_faces_take_their_surfaces_along_and_relatives_stay_related(document, refine):
     semantics = solid(document)["semantics"]
-    surfaces = [{"type": semantics["surfaces"][each]["type"], "id": k} for k, each in enumerate(semantics["values"][0])]
+    surfaces = [
+        {"type": semantics["surfaces"][each]["type"], "id": k}
+        for k, each in enumerate(semantics["values"][0])
+    ]
     surfaces[-2]["children"], surfaces[-1]["parent"] = [len(surfaces) - 1], len(surfaces) - 2
     semantics |= {"surfaces": surfaces, "values": [list(range(len(surfaces)))]}
     new = solid(json.loads(refine(document)[0]))["semantics"]
@@ -107,7 +123,11 @@ def test_vanished_faces_take_their_surfaces_along_and_relatives_stay_related(doc
 
 
 def test_copy_of_a_solid_as_loose_surfaces_changes_with_it(document, refine):
-    loose = {"type": "MultiSurface", "lod": "2.2", "boundaries": copy.deepcopy(solid(document)["boundaries"][0])}
+    loose = {
+        "type": "MultiSurface",
+        "lod": "2.2",
+        "boundaries": copy.deepcopy(solid(document)["boundaries"][0]),
+    }
     document["CityObjects"]["hip-1"]["geometry"].append(loose)
     new = json.loads(refine(document)[0])
     faces = new["CityObjects"]["hip-1"]["geometry"][2]["boundaries"]
@@ -128,8 +148,16 @@ def test_damaged_material_keeps_its_building_and_stops_nothing(document, refine)
 @pytest.mark.parametrize(
     ("place", "addition", "reason"),
     [
-        ("</gml:Solid>", "<gml:interior><gml:CompositeSurface/></gml:interior></gml:Solid>", CAVITY),
-        ("</bldg:lod2Solid>", '</bldg:lod2Solid><bldg:lod2MultiSurface xlink:href="#nothing"/>', DAMAGED),
+        (
+            "</gml:Solid>",
+            "<gml:interior><gml:CompositeSurface/></gml:interior></gml:Solid>",
+            CAVITY,
+        ),
+        (
+            "</bldg:lod2Solid>",
+            '</bldg:lod2Solid><bldg:lod2MultiSurface xlink:href="#nothing"/>',
+            DAMAGED,
+        ),
     ],
 )
 def test_cavity_or_broken_link_keeps_its_building_in_citygml(gml, refine, place, addition, reason):
@@ -138,13 +166,20 @@ def test_cavity_or_broken_link_keeps_its_building_in_citygml(gml, refine, place,
 
 
 def test_texture_over_a_whole_solid_stays_only_on_the_faces_that_do(gml, refine, caplog, tmp_path):
-    gml = re.sub(r'gml:id="(flat-1_[^"]*)"><gml:exterior><gml:LinearRing', r'\g<0> gml:id="\1r"', gml)
+    gml = re.sub(
+        r'gml:id="(flat-1_[^"]*)"><gml:exterior><gml:LinearRing', r'\g<0> gml:id="\1r"', gml
+    )
     gml = gml.replace("<gml:CompositeSurface>", '<gml:CompositeSurface gml:id="shell">', 1)
     rings = re.findall('LinearRing gml:id="([^"]*)"', gml)
-    corners = "".join(f'<app:textureCoordinates ring="#{ring}">0 0</app:textureCoordinates>' for ring in rings)
+    corners = "".join(
+        f'<app:textureCoordinates ring="#{ring}">0 0</app:textureCoordinates>' for ring in rings
+    )
     (tmp_path / "a.png").touch()
     text, _ = refine(
-        textured(gml, f'<app:target uri="#shell"><app:TexCoordList>{corners}</app:TexCoordList></app:target>')
+        textured(
+            gml,
+            f'<app:target uri="#shell"><app:TexCoordList>{corners}</app:TexCoordList></app:target>',
+        )
     )
     assert re.findall(' ring="#([^"]*)"', text) == rings[:1]  # the floor
     assert "5 changed faces lose their texture" in caplog.text and "1 images" in caplog.text
@@ -158,7 +193,9 @@ def test_installations_and_images_that_stay_behind_are_told(document, refine, ca
     assert "1 installations" in caplog.text and "1 images" in caplog.text
 
 
-def test_folder_of_an_earlier_run_is_replaced_by_a_copy_that_can_be_read(houses, gml, cloud, tmp_path):
+def test_folder_of_an_earlier_run_is_replaced_by_a_copy_that_can_be_read(
+    houses, gml, cloud, tmp_path
+):
     dsmbuild.write(houses, f"{tmp_path}/tiles/")
     (bare := tmp_path / "standard input").write_text(gml)
     dsmbuild.refine_model(bare, cloud, tmp_path / "tiles", overwrite=True)
@@ -167,5 +204,7 @@ def test_folder_of_an_earlier_run_is_replaced_by_a_copy_that_can_be_read(houses,
 
 def test_report_cannot_replace_a_tile(cli, gml, cloud, tmp_path):
     (tmp_path / "out").mkdir()
-    result = cli("refine", "made.gml", cloud, "-o", "out/", "--report", "out/made.gml", "--overwrite")
+    result = cli(
+        "refine", "made.gml", cloud, "-o", "out/", "--report", "out/made.gml", "--overwrite"
+    )
     assert result.exit_code == 1 and "output folder" in result.stderr

@@ -13,7 +13,9 @@ def slopes(building, lod):
 
 
 @pytest.mark.parametrize("angle", ANGLES)
-@pytest.mark.parametrize("house", [with_dormers(2.7), with_dormers(2, pitch=42)], ids=["flat", "gabled"])
+@pytest.mark.parametrize(
+    "house", [with_dormers(2.7), with_dormers(2, pitch=42)], ids=["flat", "gabled"]
+)
 def test_the_main_roof_carries_on_under_dormers(house, angle):
     house = turned(house, angle)
     building = rebuilt(house, dsm(house, "mean", seed=angle), lod=["2.0", "2.2"])
@@ -22,7 +24,9 @@ def test_the_main_roof_carries_on_under_dormers(house, angle):
     assert building.attributes["volume_lod20"] < building.attributes["volume_lod22"]
 
 
-@pytest.mark.parametrize("house", [houses.terraced(0), houses.T_WING, church(70)], ids=lambda house: house.kind)
+@pytest.mark.parametrize(
+    "house", [houses.terraced(0), houses.T_WING, church(70)], ids=lambda house: house.kind
+)
 def test_extensions_wings_and_towers_belong_to_the_main_roof(house):
     house = turned(house, 30)
     building = rebuilt(house, dsm(house, "mean"), lod=["2.0", "2.2"])

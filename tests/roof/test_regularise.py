@@ -4,9 +4,9 @@ import shapely
 from shapely import Polygon, box
 
 from dsmbuild.model import ROOF, RoofPlan
-from dsmbuild.roof.lod1 import flatten
+from dsmbuild.roof.lod1 import flatten_roof
 from dsmbuild.roof.regularise import regularise
-from dsmbuild.solid.clean import keep_clear
+from dsmbuild.solid.clean import enforce_clearance
 from dsmbuild.solid.extrude import extrude
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.validate import validate
@@ -14,7 +14,7 @@ from dsmbuild.solid.validate import validate
 
 def tidied(polygons, planes):
     graph = PlanGraph.from_plan(RoofPlan.from_polygons(polygons, planes))
-    keep_clear(graph)
+    enforce_clearance(graph)
     graph.straighten(1e-6)
     solid = extrude(regularise(graph, np.zeros(1)).to_plan(), 0.0)
     assert validate(solid) == []
@@ -27,20 +27,30 @@ def under_all(outline, planes):
     for plane in planes:
         face = outline
         for a, b, c in (other - plane for other in planes if (other != plane).any()):
-            foot, along, up = -c * np.array([a, b]) / (a * a + b * b), 99 * np.array([-b, a]), 99 * np.array([a, b])
+            foot, along, up = (
+                -c * np.array([a, b]) / (a * a + b * b),
+                99 * np.array([-b, a]),
+                99 * np.array([a, b]),
+            )
             face &= Polygon([foot - along, foot + along, foot + along + up, foot - along + up])
         faces.append(face)
     return faces, planes
 
 
 def test_four_planes_that_nearly_meet_become_a_pyramid_with_hips_in_the_corners():
-    solid = tidied(*under_all(box(0, 0, 10, 10), [(0.7, 0, 5.05), (-0.7, 0, 12), (0, 0.7, 4.93), (0, -0.7, 12.02)]))
+    solid = tidied(
+        *under_all(
+            box(0, 0, 10, 10), [(0.7, 0, 5.05), (-0.7, 0, 12), (0, 0.7, 4.93), (0, -0.7, 12.02)]
+        )
+    )
     assert (len(solid.vertices), len(solid.faces)) == (9, 9)
     assert len(set(solid.vertices[:, 2])) == 3  # floor, level eaves, apex
 
 
 def test_honest_ridge_is_kept():
-    solid = tidied(*under_all(box(0, 0, 11, 10), [(0.7, 0, 5), (-0.7, 0, 12.7), (0, 0.7, 5), (0, -0.7, 12)]))
+    solid = tidied(
+        *under_all(box(0, 0, 11, 10), [(0.7, 0, 5), (-0.7, 0, 12.7), (0, 0.7, 5), (0, -0.7, 12)])
+    )
     assert len(solid.vertices) == 10
 
 
@@ -57,8 +67,10 @@ def test_low_step_beside_a_ridge_is_closed():
 
 def levels(plan, **options):
     samples = np.mgrid[0.25:12:0.5, 0.25:4:0.5].reshape(2, -1).T
-    solid = extrude(flatten(plan, samples, **options), 0.0)
-    return sorted(solid.xyz[face[0][0], 2] for face, kind in zip(solid.faces, solid.surfaces) if kind == ROOF)
+    solid = extrude(flatten_roof(plan, samples, **options), 0.0)
+    return sorted(
+        solid.xyz[face[0][0], 2] for face, kind in zip(solid.faces, solid.surfaces) if kind == ROOF
+    )
 
 
 def test_lod13_merges_closest_medians_first_and_lod12_merges_all():
@@ -69,4 +81,6 @@ def test_lod13_merges_closest_medians_first_and_lod12_merges_all():
 
 
 def test_lod12_is_at_the_70th_percentile_of_a_slope():
-    assert levels(RoofPlan.from_polygons([box(0, 0, 12, 4)], [(0.5, 0, 3)])) == pytest.approx([7.2], abs=0.1)
+    assert levels(RoofPlan.from_polygons([box(0, 0, 12, 4)], [(0.5, 0, 3)])) == pytest.approx(
+        [7.2], abs=0.1
+    )

@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-from dsmbuild.roof.recover import recover
+from dsmbuild.roof.recover import recover_plan
 from dsmbuild.roof.topology import topology_of
 from dsmbuild.sample import houses
 from dsmbuild.sample.town import alone
@@ -35,7 +35,7 @@ def test_roof_shape_is_right_on_the_whole_sample_town(town, buildings):
     ],
 )
 def test_graph_has_the_roofs_edges_and_falls_into_its_parts(buildings, name, edges, parts):
-    graph = topology_of(recover(buildings[name].parts()[0], (155_000, 463_000))[0])
+    graph = topology_of(recover_plan(buildings[name].parts()[0], (155_000, 463_000))[0])
     assert Counter(edge.kind for edge in graph.edges) == edges
     assert Counter(part.name for part in graph.parts()) == parts
 
@@ -43,8 +43,14 @@ def test_graph_has_the_roofs_edges_and_falls_into_its_parts(buildings, name, edg
 @pytest.mark.parametrize(
     ("blocks", "shape"),
     [
-        ([((0, 0, 12, 6), 4, 40, "NS"), ((0, 6, 12, 12), 4, 40, "NS")], "complex"),  # two gables with a gutter
-        ([((0, 0, 12, 5), 4, 30, "S"), ((0, 5, 12, 10), 5.5, 30, "N")], "gable"),  # whose sides miss each other
+        (
+            [((0, 0, 12, 6), 4, 40, "NS"), ((0, 6, 12, 12), 4, 40, "NS")],
+            "complex",
+        ),  # two gables with a gutter
+        (
+            [((0, 0, 12, 5), 4, 30, "S"), ((0, 5, 12, 10), 5.5, 30, "N")],
+            "gable",
+        ),  # whose sides miss each other
     ],
 )
 def test_shapes_beyond_the_sample(blocks, shape):

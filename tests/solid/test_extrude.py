@@ -20,7 +20,9 @@ def turned(polygons, planes, angle):
     turn = np.array([[cos, sin], [-sin, cos]])
     planes = np.array(planes, float)
     planes[:, :2] = planes[:, :2] @ turn
-    return RoofPlan.from_polygons([shapely.transform(polygon, lambda xy: xy @ turn) for polygon in polygons], planes)
+    return RoofPlan.from_polygons(
+        [shapely.transform(polygon, lambda xy: xy @ turn) for polygon in polygons], planes
+    )
 
 
 def valid_solid(plan):
@@ -35,14 +37,18 @@ def volume_of(solid):
 
 @pytest.mark.parametrize("angle", ANGLES)
 def test_gable_shares_its_ridge_and_has_one_wall_per_side(angle):
-    solid = valid_solid(turned([box(0, 0, 10, 4), box(0, 4, 10, 8)], [(0, 1, 3), (0, -1, 11)], angle))
+    solid = valid_solid(
+        turned([box(0, 0, 10, 4), box(0, 4, 10, 8)], [(0, 1, 3), (0, -1, 11)], angle)
+    )
     assert (len(solid.faces), len(solid.vertices)) == (7, 10)
     assert volume_of(solid) == pytest.approx(400, rel=1e-3)
 
 
 @pytest.mark.parametrize("angle", ANGLES)
 def test_planes_that_cross_along_an_edge_give_two_walls(angle):
-    solid = valid_solid(turned([box(0, 0, 10, 4), box(0, 4, 10, 8)], [(0.4, 0, 3), (-0.4, 0, 7)], angle))
+    solid = valid_solid(
+        turned([box(0, 0, 10, 4), box(0, 4, 10, 8)], [(0.4, 0, 3), (-0.4, 0, 7)], angle)
+    )
     assert solid.surfaces.count(WALL) == 6
 
 
@@ -56,7 +62,9 @@ def test_chequerboard_is_opened_at_its_pinch(angle):
 @pytest.mark.parametrize("angle", ANGLES)
 def test_courtyard_and_tower_make_holes(angle):
     yard, tower = box(2, 2, 5, 5), box(7, 7, 9, 9)
-    solid = valid_solid(turned([box(0, 0, 10, 10) - yard - tower, tower], [(0, 0, 5), (0, 0, 9)], angle))
+    solid = valid_solid(
+        turned([box(0, 0, 10, 10) - yard - tower, tower], [(0, 0, 5), (0, 0, 9)], angle)
+    )
     assert volume_of(solid) == pytest.approx(91 * 5 + 4 * 4, rel=1e-3)
     assert measure_faces(solid).area[0] == pytest.approx(91, rel=1e-3)
 
@@ -70,7 +78,9 @@ def test_roof_that_dives_under_the_floor_is_clipped(angle):
 
 def test_sliver_between_two_faces_is_dropped():
     strips = [box(0, 0, 4, 5), box(4, 0, 4.005, 5), box(4.005, 0, 8, 5)]
-    assert valid_solid(turned(strips, [(0, 0, 3), (0, 0, 20), (0, 0, 5)], 0)).surfaces.count(ROOF) == 2
+    assert (
+        valid_solid(turned(strips, [(0, 0, 3), (0, 0, 20), (0, 0, 5)], 0)).surfaces.count(ROOF) == 2
+    )
 
 
 def test_separate_pieces_are_refused():
@@ -93,10 +103,14 @@ def random_plan(seed):
         angle = rng.integers(4) * np.pi / 4 if on_lattice else rng.uniform(0, np.pi)
         arm = 30 * np.array([np.cos(angle), np.sin(angle)]).round(12)
         cuts.append(shapely.LineString([point - arm, point + arm]))
-    pieces = shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(cuts, grid_size=1e-6))))
+    pieces = shapely.get_parts(
+        shapely.polygonize(shapely.get_parts(shapely.union_all(cuts, grid_size=1e-6)))
+    )
     pieces = [piece for piece in pieces if outline.contains(piece.point_on_surface())]
     slopes = rng.uniform(-1, 1, (5, 2)) * (rng.random((5, 1)) < 0.7)
-    planes = np.column_stack([slopes, rng.uniform(4, 9, 5) - slopes @ (6, 5)])[rng.integers(5, size=len(pieces))]
+    planes = np.column_stack([slopes, rng.uniform(4, 9, 5) - slopes @ (6, 5)])[
+        rng.integers(5, size=len(pieces))
+    ]
     return turned(pieces, planes, rng.choice([0, rng.uniform(0, 360)]))
 
 
@@ -105,4 +119,6 @@ def random_plan(seed):
 def test_random_plans_extrude_to_valid_solids_on_their_outline(seed):
     plan = random_plan(seed)
     solid = valid_solid(plan)
-    assert measure_faces(solid).area[0] == pytest.approx(shapely.area(plan.polygons()).sum(), rel=0.005)
+    assert measure_faces(solid).area[0] == pytest.approx(
+        shapely.area(plan.polygons()).sum(), rel=0.005
+    )

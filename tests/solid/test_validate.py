@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from dsmbuild.model import Solid
-from dsmbuild.solid.fit import distances, measure_fit
+from dsmbuild.solid.fit import measure_fit, triangle_distances
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.triangulate import triangulate
 from dsmbuild.solid.validate import Fault, validate, validate_shells
 
-CORNERS = 1000 * np.array([(0, 0, 0), (4, 0, 0), (4, 4, 0), (0, 4, 0), (0, 0, 4), (4, 0, 4), (4, 4, 4), (0, 4, 4)])
+CORNERS = 1000 * np.array(
+    [(0, 0, 0), (4, 0, 0), (4, 4, 0), (0, 4, 0), (0, 0, 4), (4, 0, 4), (4, 4, 4), (0, 4, 4)]
+)
 SIDES = [[0, 3, 2, 1], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
 TOP = [4, 5, 6, 7]
 HOLE = [(1000, 1000, 4000), (1000, 2000, 4000), (2000, 2000, 4000)]
@@ -34,8 +36,12 @@ BROKEN = {
     Fault.CONSECUTIVE_POINTS_SAME: solid([*SIDES, [4, 5, 8, 6, 7]], [CORNERS[5]]),
     Fault.RING_SELF_INTERSECTION: solid([*SIDES, [4, 6, 5, 7]]),
     Fault.INTERSECTION_RINGS: solid(SIDES, [*HOLE[:2], (6000, 2000, 4000)], [TOP, [8, 9, 10]]),
-    Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE: replace(CUBE, vertices=np.array([*CORNERS[:7], (0, 4000, 4050)])),
-    Fault.NON_PLANAR_POLYGON_NORMALS_DEVIATION: solid([*SIDES, [4, 8, 9, 5, 6, 7]], [(5, -5, 4000), (10, -5, 4008)]),
+    Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE: replace(
+        CUBE, vertices=np.array([*CORNERS[:7], (0, 4000, 4050)])
+    ),
+    Fault.NON_PLANAR_POLYGON_NORMALS_DEVIATION: solid(
+        [*SIDES, [4, 8, 9, 5, 6, 7]], [(5, -5, 4000), (10, -5, 4008)]
+    ),
     Fault.INNER_RING_OUTSIDE: solid(SIDES, np.add(HOLE, (9000, 0, 0)), [TOP, [8, 9, 10]]),
     Fault.ORIENTATION_RINGS_SAME: solid(SIDES, HOLE, [TOP, [10, 9, 8]]),
     Fault.TOO_FEW_POLYGONS: solid(SIDES[:3]),
@@ -76,7 +82,9 @@ def test_open_surfaces_pass_unless_they_must_be_closed():
 def test_cavity_faces_inwards():
     cavity = replace(BROKEN[Fault.WRONG_ORIENTATION_SHELL], vertices=CORNERS // 4 + 1000)
     assert validate_shells([CUBE, cavity]) == []
-    assert validate_shells([CUBE, replace(CUBE, vertices=cavity.vertices)]) == [Fault.WRONG_ORIENTATION_SHELL]
+    assert validate_shells([CUBE, replace(CUBE, vertices=cavity.vertices)]) == [
+        Fault.WRONG_ORIENTATION_SHELL
+    ]
 
 
 def test_azimuth_is_clockwise_from_north():
@@ -87,7 +95,9 @@ def test_azimuth_is_clockwise_from_north():
 
 def test_distance_is_to_the_nearest_face_edge_or_corner():
     points = np.array([(2, 2, 5), (0.5, 2, 2), (7, 2, 8), (5, 6, 6)], float)
-    assert distances(points, CUBE.xyz[triangulate(CUBE).triangles]) == pytest.approx([1, 0.5, 5, 3])
+    assert triangle_distances(points, CUBE.xyz[triangulate(CUBE).triangles]) == pytest.approx(
+        [1, 0.5, 5, 3]
+    )
 
 
 @pytest.mark.parametrize(("columns", "accepted"), [(3, True), (4, False)])

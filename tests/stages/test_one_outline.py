@@ -17,7 +17,9 @@ def heights():
 def test_regions_are_on_the_map(heights):
     xyz, labels, planes = dsmbuild.roof_regions(heights, HOUSE)
     assert len(planes) == 3 and len(xyz) == 384
-    assert (planes[labels, :2] * xyz[:, :2]).sum(axis=1) + planes[labels, 2] == pytest.approx(xyz[:, 2], abs=0.1)
+    assert (planes[labels, :2] * xyz[:, :2]).sum(axis=1) + planes[labels, 2] == pytest.approx(
+        xyz[:, 2], abs=0.1
+    )
 
 
 def test_lines_are_on_the_map(heights):

@@ -47,7 +47,11 @@ def served(tmp_path):
 
     def start(*arguments):
         command = [sys.executable, "-m", "dsmbuild", *map(str, arguments), "--no-browser"]
-        processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=tmp_path, preexec_fn=_heed))
+        processes.append(
+            subprocess.Popen(
+                command, stdout=subprocess.PIPE, text=True, cwd=tmp_path, preexec_fn=_heed
+            )
+        )
         return processes[-1].stdout.readline().strip()
 
     yield start

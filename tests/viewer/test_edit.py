@@ -7,7 +7,7 @@ import pytest
 
 import dsmbuild
 from dsmbuild.edit.notation import Edit
-from dsmbuild.edit.workbench import workbench
+from dsmbuild.edit.session import open_edit_session
 from tests.support import AREA, FOOTPRINTS, ROOT, roofs
 
 COARSE = "--set", "partition.face_price=20"  # which loses dormers and hip ends
@@ -21,7 +21,9 @@ def coarse(cli):
 
 
 def replayed(cli, edits, *flags):
-    result = cli("run", AREA, FOOTPRINTS, "-o", "again.city.json", "--overwrite", "--edits", edits, *flags)
+    result = cli(
+        "run", AREA, FOOTPRINTS, "-o", "again.city.json", "--overwrite", "--edits", edits, *flags
+    )
     assert result.exit_code == 0, result.stderr
     return {each.id: each for each in dsmbuild.read("again.city.json")}
 
@@ -56,7 +58,9 @@ def test_clicks_mend_a_roof_and_run_builds_what_was_shown(cli, coarse, served, t
     assert shown.startswith("Accepted") and "4 faces · 2 edits" in shown
     tab.wait_for_selector("canvas[aria-busy=false]")
     assert tab.locator("canvas").screenshot() != solid and tab.locator(".edge.valley").count() == 2
-    assert click_at(tab, town, "dormers-1", 0, 3) == shown and "no other plane" in tab.inner_text("#problem")
+    assert click_at(tab, town, "dormers-1", 0, 3) == shown and "no other plane" in tab.inner_text(
+        "#problem"
+    )
 
     tab.click("#delete")
     tab.locator(".node").first.click()
@@ -106,7 +110,11 @@ def test_edges_are_clicked_and_an_edit_becomes_an_entry(cli, coarse, served, tab
 
 def test_a_stored_file_of_version_1_is_replayed(cli):
     town = replayed(cli, STORED, *COARSE)
-    assert len(roofs(town["dormers-1"])) == 4 and len(roofs(town["hip-2"])) == 4 and len(roofs(town["stepped-1"])) == 1
+    assert (
+        len(roofs(town["dormers-1"])) == 4
+        and len(roofs(town["hip-2"])) == 4
+        and len(roofs(town["stepped-1"])) == 1
+    )
 
 
 def test_an_edit_whose_result_the_roof_has_already_is_no_failure(cli):
@@ -119,16 +127,25 @@ def test_an_edit_that_no_longer_fits_is_a_reason_and_stops_nothing(cli):
     stored["buildings"]["dormers-1"] = [{"action": "delete node", "at": [[0, 0]]}]
     Path("moved.json").write_text(json.dumps(stored))
     town = replayed(cli, "moved.json")
-    assert town["dormers-1"].status == "simplified" and "could not be replayed" in town["dormers-1"].reason
+    assert (
+        town["dormers-1"].status == "simplified"
+        and "could not be replayed" in town["dormers-1"].reason
+    )
     assert len(roofs(town["dormers-1"])) == 4 and town["hip-1"].status == "ok"
 
 
-@pytest.mark.parametrize("flags", [(), COARSE, ("--set", "hough.min_votes=1000", "--sensor", "stereo")])
+@pytest.mark.parametrize(
+    "flags", [(), COARSE, ("--set", "hough.min_votes=1000", "--sensor", "stereo")]
+)
 def test_a_stored_file_of_version_2_gives_its_roofs_whatever_the_method_finds(cli, flags):
     town = replayed(cli, STORED_ROOFS, *flags)
     for name, faces in (("dormers-1", 3), ("stepped-1", 1)):
         stored = json.loads(STORED_ROOFS.read_text())["roofs"][name]["parts"][0]
-        assert (town[name].status, town[name].attributes["edits"], len(roofs(town[name]))) == ("ok", 1, faces)
+        assert (town[name].status, town[name].attributes["edits"], len(roofs(town[name]))) == (
+            "ok",
+            1,
+            faces,
+        )
         slopes = np.degrees(np.arctan(np.hypot(*np.transpose(stored["planes"])[:2])))
         found = [face.slope for face in town[name].faces() if face.kind == "RoofSurface"]
         assert sorted(found) == pytest.approx(sorted(slopes), abs=0.1)
@@ -144,16 +161,20 @@ def test_a_stored_roof_is_not_put_on_a_footprint_that_has_changed(town):
 
 def test_a_model_that_has_its_edits_is_not_edited_twice(cli):
     replayed(cli, shutil.copy(STORED, "edits.json"), *COARSE)
-    with workbench("again.city.json", AREA, "edits.json") as (bench, _):
+    with open_edit_session("again.city.json", AREA, "edits.json") as (bench, _):
         case = bench.undo("dormers-1")
-    assert len(case.states) == 1 and case.notice is None and len(bench.edits.buildings["dormers-1"]) == 2
+    assert (
+        len(case.states) == 1
+        and case.notice is None
+        and len(bench.edits.buildings["dormers-1"]) == 2
+    )
 
 
 def test_two_editors_lose_none_of_each_others_edits(coarse):
     merge = Edit("delete node", ((8.0, 8.0),))
     with (
-        workbench("town.city.json", AREA, "e.json") as (one, _),
-        workbench("town.city.json", AREA, "e.json") as (two, _),
+        open_edit_session("town.city.json", AREA, "e.json") as (one, _),
+        open_edit_session("town.city.json", AREA, "e.json") as (two, _),
     ):
         one.edit("hip-1", merge)
         with pytest.raises(dsmbuild.OutputError, match="another program"):
@@ -166,16 +187,25 @@ def test_two_editors_lose_none_of_each_others_edits(coarse):
     ("change", "message"),
     [
         ({"version": 3}, "upgrade dsmbuild"),
-        ({"roofs": {"a": {"area": 1, "parts": [{"vertices": [], "faces": [], "planes": []}]}}}, "needs a plane"),
+        (
+            {"roofs": {"a": {"area": 1, "parts": [{"vertices": [], "faces": [], "planes": []}]}}},
+            "needs a plane",
+        ),
         ({"format": "other"}, "is no edit file"),
         ({"buildings": {"a": [{"action": "paint", "at": [[0, 0]]}]}}, "'paint' is none of"),
         ({"buildings": {"a": [{"action": "insert edge", "at": [[0, 0]]}]}}, "takes 2"),
-        ({"dictionary": [{"name": "a", "pattern": {"size": "huge"}, "action": "delete node"}]}, "cannot be huge"),
+        (
+            {"dictionary": [{"name": "a", "pattern": {"size": "huge"}, "action": "delete node"}]},
+            "cannot be huge",
+        ),
     ],
 )
 def test_a_bad_edit_file_is_named_and_left_alone(cli, coarse, change, message):
     Path("bad.json").write_text(text := json.dumps(json.loads(STORED.read_text()) | change))
-    for command in (("run", AREA, FOOTPRINTS, "-o", "a.json"), ("edit", "town.city.json", AREA, "--no-browser")):
+    for command in (
+        ("run", AREA, FOOTPRINTS, "-o", "a.json"),
+        ("edit", "town.city.json", AREA, "--no-browser"),
+    ):
         result = cli(*command, "--edits", "bad.json")
         assert result.exit_code == 1 and "bad.json" in result.stderr and message in result.stderr
     assert Path("bad.json").read_text() == text
@@ -188,9 +218,18 @@ def test_other_edits_cannot_resume_a_run(cli):
 
 
 def test_the_common_entries_find_the_lost_parts(cli):
-    assert cli("run", AREA, FOOTPRINTS, "-o", "a.city.json", *COARSE, "--set", "repair.dictionary=true").exit_code == 0
+    assert (
+        cli(
+            "run", AREA, FOOTPRINTS, "-o", "a.city.json", *COARSE, "--set", "repair.dictionary=true"
+        ).exit_code
+        == 0
+    )
     town = {each.id: each for each in dsmbuild.read("a.city.json")}
-    for name, entry, faces in (("hip-1", "hip end", 4), ("dormers-1", "dormer", 4), ("terrace-1", "lower part", 3)):
+    for name, entry, faces in (
+        ("hip-1", "hip end", 4),
+        ("dormers-1", "dormer", 4),
+        ("terrace-1", "lower part", 3),
+    ):
         assert entry in town[name].attributes["corrections"] and town[name].attributes["accepted"]
         assert len(roofs(town[name])) == faces
     assert "corrections" not in town["gable-1"].attributes  # the tree over it is no dormer
@@ -204,7 +243,7 @@ def test_a_second_round_needs_the_file_of_the_first(cli):
 
 def test_an_edit_on_a_corrected_roof_is_replayed_after_its_corrections(cli):
     replayed(cli, shutil.copy(STORED, "edits.json"), *COARSE)
-    with workbench("again.city.json", AREA, "edits.json") as (bench, _):
+    with open_edit_session("again.city.json", AREA, "edits.json") as (bench, _):
         (hip,) = bench.open("hip-2").states[0]
         end = min(range(4), key=lambda k: hip.graph.nodes[k].area)
         (shown,) = bench.edit("hip-2", Edit("delete node", (hip.graph.place(end),))).states[-1]

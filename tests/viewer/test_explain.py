@@ -10,13 +10,11 @@ import pytest
 import shapely
 
 import dsmbuild
-from dsmbuild.roof.raster.rectify import support
-from dsmbuild.viewer.recorder import recorder
+from dsmbuild.roof.raster.rectify import angle_support
+from dsmbuild.viewer.recorder import open_recorder
 from tests.support import AREA, FOOTPRINTS
 
-RASTER = (
-    "heights ground sensor smoothing profile edges regions hough box-angle lines pieces plan topology solid residual"
-)
+RASTER = "heights ground sensor smoothing profile edges regions hough box-angle lines pieces plan topology solid residual"
 POINTS = "points ground planes shapes lines field pieces plan topology solid residual"
 MARKUP = "</script><img src=x onerror=alert(1)>$x^$"
 
@@ -26,41 +24,63 @@ def content(path):
 
 
 def one_footprint(name, outline):
-    feature = {"type": "Feature", "properties": {"id": name}, "geometry": shapely.geometry.mapping(outline)}
+    feature = {
+        "type": "Feature",
+        "properties": {"id": name},
+        "geometry": shapely.geometry.mapping(outline),
+    }
     crs = {"type": "name", "properties": {"name": "EPSG:28992"}}
-    Path("one.geojson").write_text(json.dumps({"type": "FeatureCollection", "crs": crs, "features": [feature]}))
+    Path("one.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "crs": crs, "features": [feature]})
+    )
     return "one.geojson"
 
 
 def test_what_is_recorded_is_what_run_builds(buildings):
-    with recorder(dsmbuild.reconstruct(AREA, FOOTPRINTS).plan, "dormers-1") as record:
+    with open_recorder(dsmbuild.reconstruct(AREA, FOOTPRINTS).plan, "dormers-1") as record:
         made = record(dsmbuild.Params())
     (ours,), (theirs,) = made.building.parts(), buildings["dormers-1"].parts()
     assert np.array_equal(ours.vertices, theirs.vertices) and ours.faces == theirs.faces
     trials, roof = np.radians(np.arange(0, 90, 0.1)), made.roof
-    curve = support(trials, roof.sides, roof.hough, roof.grid.cell)
+    curve = angle_support(trials, roof.sides, roof.hough, roof.grid.cell)
     assert trials[curve.argmax()] == pytest.approx(roof.angles[0], abs=0.005)
 
 
 @pytest.mark.parametrize(("method", "names"), [("raster", RASTER), ("points", POINTS)])
 def test_each_stage_has_a_picture_with_units_and_two_sentences(cli, laz, method, names):
     heights = laz if method == "points" else AREA
-    assert cli("explain", heights, FOOTPRINTS, "--id", "dormers-1", "--method", method).exit_code == 0
+    assert (
+        cli("explain", heights, FOOTPRINTS, "--id", "dormers-1", "--method", method).exit_code == 0
+    )
     panels = content("explain-dormers-1.html")["panels"]
     assert " ".join(panel["name"] for panel in panels).startswith(names)
     for panel in panels:
         assert len(re.findall(r"\.( |$)", panel["text"])) == 2 and re.search(r"\d", panel["text"])
-        assert re.search(r">[^<]*\bm\b[^<]*</text>", base64.b64decode(panel["svg"]).decode()), panel["name"]
+        assert re.search(r">[^<]*\bm\b[^<]*</text>", base64.b64decode(panel["svg"]).decode()), (
+            panel["name"]
+        )
 
 
-@pytest.mark.parametrize("setting", ["smooth.iterations=0", "rectify.tolerance=0", "edges.jump=1000"])
+@pytest.mark.parametrize(
+    "setting", ["smooth.iterations=0", "rectify.tolerance=0", "edges.jump=1000"]
+)
 def test_stages_that_are_switched_off_are_drawn_too(cli, setting):
-    assert cli("explain", AREA, FOOTPRINTS, "--id", "flat-1", "--set", setting, "-o", "a.html").exit_code == 0
+    assert (
+        cli(
+            "explain", AREA, FOOTPRINTS, "--id", "flat-1", "--set", setting, "-o", "a.html"
+        ).exit_code
+        == 0
+    )
     assert content("a.html")["flags"].startswith(f"--set {setting}")
 
 
 def test_the_roofs_that_competed_are_shown_with_their_costs(cli):
-    assert cli("explain", AREA, FOOTPRINTS, "--id", "hip-1", "--sensor", "stereo", "-o", "a.html").exit_code == 0
+    assert (
+        cli(
+            "explain", AREA, FOOTPRINTS, "--id", "hip-1", "--sensor", "stereo", "-o", "a.html"
+        ).exit_code
+        == 0
+    )
     panels = {panel["name"]: panel for panel in content("a.html")["panels"]}
     assert "image matching" in panels["sensor"]["text"]
     assert "with 4 planes" in panels["competition"]["text"]
@@ -69,7 +89,11 @@ def test_the_roofs_that_competed_are_shown_with_their_costs(cli):
 
 def test_without_an_id_it_takes_a_roof_with_slopes_and_a_step(cli, buildings):
     assert cli("explain", AREA, FOOTPRINTS, "-o", "a.html").exit_code == 0
-    slopes = [face.slope for face in buildings[content("a.html")["id"]].faces() if face.kind == "RoofSurface"]
+    slopes = [
+        face.slope
+        for face in buildings[content("a.html")["id"]].faces()
+        if face.kind == "RoofSurface"
+    ]
     assert min(slopes) < 5 and max(slopes) > 20
 
 
@@ -101,7 +125,10 @@ def test_page_shows_every_picture_and_its_id_as_text(cli, tab, town, tmp_path):
 
 def test_a_slider_rebuilds_and_its_flags_give_the_same_building(cli, tab, served):
     tab.goto(served("explain", AREA, FOOTPRINTS, "--id", "dormers-1", "--live"))
-    before, box = tab.inner_text("#solid p"), tab.locator("[name='partition.border_price']").bounding_box()
+    before, box = (
+        tab.inner_text("#solid p"),
+        tab.locator("[name='partition.border_price']").bounding_box(),
+    )
     assert tab.locator("input[type=range]").count() == 6
     tab.mouse.move(box["x"] + 14, y := box["y"] + box["height"] / 2)
     tab.mouse.down()
@@ -120,4 +147,7 @@ def test_a_slider_rebuilds_and_its_flags_give_the_same_building(cli, tab, served
 
 def test_a_building_of_three_cells_wide_has_a_profile(cli):
     strip = one_footprint("strip", shapely.box(154_999, 462_998, 155_000.5, 463_002))
-    assert cli("explain", AREA, strip, "-o", "a.html").exit_code == 0 and len(content("a.html")["panels"]) == 15
+    assert (
+        cli("explain", AREA, strip, "-o", "a.html").exit_code == 0
+        and len(content("a.html")["panels"]) == 15
+    )

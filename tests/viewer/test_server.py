@@ -28,7 +28,9 @@ def ask(server, path, headers=(), method="GET", body=None):
 
 def test_it_answers_its_own_page_on_loopback(server):
     assert server.server_address[0] == "127.0.0.1" and ask(server, "/") == (200, b"page")
-    assert ask(server, "/k?smooth.k=2", {"Origin": server.url[:-1], "Sec-Fetch-Site": "same-origin"}) == (200, b"2")
+    assert ask(
+        server, "/k?smooth.k=2", {"Origin": server.url[:-1], "Sec-Fetch-Site": "same-origin"}
+    ) == (200, b"2")
 
 
 @pytest.mark.parametrize(
@@ -53,9 +55,12 @@ def test_only_a_post_from_its_own_page_changes_anything(server):
     done = []
     server.routes["/do/it"] = lambda _: done.append(1) or ("text/plain", b"")
     assert (
-        ask(server, "/do/it")[0] == 404 and ask(server, "/do/it", {"Origin": "http://other.invalid"}, "POST")[0] == 403
+        ask(server, "/do/it")[0] == 404
+        and ask(server, "/do/it", {"Origin": "http://other.invalid"}, "POST")[0] == 403
     )
-    assert not done and ask(server, "/do/it", {"Origin": server.url[:-1]}, "POST")[0] == 200 and done
+    assert (
+        not done and ask(server, "/do/it", {"Origin": server.url[:-1]}, "POST")[0] == 200 and done
+    )
 
 
 def test_a_bad_value_is_named_and_the_server_goes_on(server):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dsmbuild
-from dsmbuild.viewer.view import html_page
+from dsmbuild.viewer.view import view_page
 from tests.support import shared
 
 MARKUP = "</script><img src=x onerror=alert(1)><!--"
@@ -18,7 +18,7 @@ def model(buildings, tmp_path):
 
 
 def opened(tab, buildings, folder):
-    (folder / "page.html").write_bytes(html_page(MARKUP, buildings, None))
+    (folder / "page.html").write_bytes(view_page(MARKUP, buildings, None))
     tab.goto((folder / "page.html").as_uri())
     return seen(tab)
 
@@ -66,7 +66,9 @@ def test_find_flies_to_a_building_and_a_click_picks_it(tab, buildings, tmp_path)
     seen(tab)
     tab.mouse.click(600, 400)
     assert tab.inner_text("#details h2") == "pyramid-1"
-    assert f"volume_lod22\t{buildings['pyramid-1'].attributes['volume_lod22']:g}" in tab.inner_text("table")
+    assert f"volume_lod22\t{buildings['pyramid-1'].attributes['volume_lod22']:g}" in tab.inner_text(
+        "table"
+    )
     tab.fill("#find", "castle")
     tab.press("#find", "Enter")
     assert "No building" in tab.inner_text("#problem")
@@ -77,7 +79,12 @@ def test_each_lod_and_colour_looks_different(tab, buildings, tmp_path):
     for lod in ("1.2", "1.3"):
         tab.click(f"#lods >> text={lod}")
         pictures.append(seen(tab))
-    for scheme, label in (("height", " m"), ("slope", "°"), ("fit", "0.3 m"), ("status", "skipped")):
+    for scheme, label in (
+        ("height", " m"),
+        ("slope", "°"),
+        ("fit", "0.3 m"),
+        ("status", "skipped"),
+    ):
         tab.select_option("#colour", scheme)
         pictures.append(seen(tab))
         assert label in tab.inner_text("#legend")
@@ -86,25 +93,44 @@ def test_each_lod_and_colour_looks_different(tab, buildings, tmp_path):
 
 def test_steps_go_through_the_rejected_worst_first(tab, buildings, tmp_path):
     patches = {"hip-1": 4.0, "flat-1": 9.0, "shed-1": 1.0}
-    some = [replace(buildings[k], attributes={"accepted": p < 3, "worst_patch": p}) for k, p in patches.items()]
-    opened(tab, [*some, dsmbuild.Building("nowhere", dsmbuild.Status.SKIPPED, "no outline")], tmp_path)
-    visited = [tab.click(button) or tab.inner_text("#details h2") for button in ["#next"] * 4 + ["#previous"]]
+    some = [
+        replace(buildings[k], attributes={"accepted": p < 3, "worst_patch": p})
+        for k, p in patches.items()
+    ]
+    opened(
+        tab, [*some, dsmbuild.Building("nowhere", dsmbuild.Status.SKIPPED, "no outline")], tmp_path
+    )
+    visited = [
+        tab.click(button) or tab.inner_text("#details h2")
+        for button in ["#next"] * 4 + ["#previous"]
+    ]
     assert visited == ["flat-1", "hip-1", "nowhere", "flat-1", "nowhere"]
 
 
 def test_warnings_have_colours_and_can_be_stepped_through(tab, buildings, tmp_path):
     warnings = {"hip-1": "floor,misfit", "flat-1": "", "shed-1": "misfit"}
-    opened(tab, [replace(buildings[k], attributes={"warnings": text}) for k, text in warnings.items()], tmp_path)
+    opened(
+        tab,
+        [replace(buildings[k], attributes={"warnings": text}) for k, text in warnings.items()],
+        tmp_path,
+    )
     plain = seen(tab)
     tab.select_option("#colour", "warnings")
     assert "offset" in tab.inner_text("#legend") and seen(tab).tobytes() != plain.tobytes()
-    for queue, expected in (("Warning: misfit", {"hip-1", "shed-1"}), ("Warning: floor", {"hip-1"})):
+    for queue, expected in (
+        ("Warning: misfit", {"hip-1", "shed-1"}),
+        ("Warning: floor", {"hip-1"}),
+    ):
         tab.select_option("#queue", queue)
         assert {tab.click("#next") or tab.inner_text("#details h2") for _ in range(3)} == expected
 
 
 def test_ids_and_attributes_stay_text(tab, buildings, tmp_path):
-    opened(tab, [replace(buildings["flat-1"], id=MARKUP, attributes={MARKUP: MARKUP, "n": 2**60 + 1})], tmp_path)
+    opened(
+        tab,
+        [replace(buildings["flat-1"], id=MARKUP, attributes={MARKUP: MARKUP, "n": 2**60 + 1})],
+        tmp_path,
+    )
     tab.mouse.click(600, 400)
     assert tab.title() == tab.inner_text("h1") == tab.inner_text("#details h2") == MARKUP
     assert f"{MARKUP}\t{MARKUP}\nn\t{2**60 + 1}" in tab.inner_text("table")
@@ -114,7 +140,11 @@ def test_the_last_of_5000_buildings_can_be_picked(tab, buildings, tmp_path):
     house, (solid,) = buildings["hip-1"], buildings["hip-1"].parts()
     shifts = [np.array([k % 71, k // 71, 0]) * 25_000 for k in range(5000)]
     moved = ({"2.2": [replace(solid, vertices=solid.vertices + shift)]} for shift in shifts)
-    opened(tab, [replace(house, id=f"house {k}", solids=solids) for k, solids in enumerate(moved)], tmp_path)
+    opened(
+        tab,
+        [replace(house, id=f"house {k}", solids=solids) for k, solids in enumerate(moved)],
+        tmp_path,
+    )
     tab.fill("#find", "house 4999")
     tab.press("#find", "Enter")
     tab.click("#close")
@@ -131,7 +161,9 @@ def test_other_producers_models_open(tab, cli, tmp_path):
         tab.fill("#find", next(dsmbuild.read(path)).id)
         tab.press("#find", "Enter")
         picture = seen(tab)
-        assert (picture[..., 0] > picture[..., 2] + 60).sum() > 1000, path  # the chosen building is blue
+        assert (picture[..., 0] > picture[..., 2] + 60).sum() > 1000, (
+            path
+        )  # the chosen building is blue
 
 
 def test_without_an_output_the_page_is_served(tab, served, model):
@@ -144,7 +176,9 @@ def test_png_needs_no_browser(cli, model):
     assert 0.02 < roof(cv2.imread("town.png").astype(int)).mean() < 0.5
 
 
-@pytest.mark.parametrize(("flags", "message"), [(["-o", "a.jpg"], ".html or .png"), (["--lod", "3"], "1.2, 1.3, 2.2")])
+@pytest.mark.parametrize(
+    ("flags", "message"), [(["-o", "a.jpg"], ".html or .png"), (["--lod", "3"], "1.2, 1.3, 2.2")]
+)
 def test_bad_options_name_the_choices(cli, model, flags, message):
     result = cli("view", model, *flags)
     assert result.exit_code == 1 and message in result.stderr

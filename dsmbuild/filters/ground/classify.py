@@ -14,7 +14,7 @@ from dsmbuild.filters.ground.islands import island_roofs
 from dsmbuild.filters.ground.outliers import low_outliers
 from dsmbuild.filters.ground.walls import remove_roofs, restore_banks
 from dsmbuild.filters.interpolation import interpolate
-from dsmbuild.filters.morphology import FAR, dilate_mask, in_cells, openings, square
+from dsmbuild.filters.morphology import FAR_HEIGHT, dilate_mask, in_cells, openings, square
 from dsmbuild.model import Floats, Mask
 
 #: The terrain is found in the lowest heights of cells that are about this many metres wide.
@@ -133,10 +133,12 @@ def bare_reach(cell: float) -> int:
 
 def _highest_beside(z: Floats, cells: Mask) -> Floats:
     """Return the greatest height of the given cells among each cell and its neighbours."""
-    return cv2.dilate(np.where(cells, z, -FAR), square(1))
+    return cv2.dilate(np.where(cells, z, -FAR_HEIGHT), square(1))
 
 
-def _opened_away(z: Floats, domain: Mask, radius: int, *, height: float | Floats, rise: float) -> Mask:
+def _opened_away(
+    z: Floats, domain: Mask, radius: int, *, height: float | Floats, rise: float
+) -> Mask:
     """Return the cells that an opening lowers by more than `height` plus `rise` per cell of radius.
 
     Each opening is compared with the one before. A hill so comes down in small steps, but an

@@ -5,7 +5,7 @@ import numpy as np
 from scipy import ndimage
 
 from dsmbuild.filters.gaps import nearest_cells
-from dsmbuild.filters.morphology import FAR, block_minimum, in_cells, replace_empty, square
+from dsmbuild.filters.morphology import FAR_HEIGHT, block_minimum, in_cells, replace_empty, square
 from dsmbuild.model import Floats, Mask
 
 #: A pit is at least this many metres deep, has at most this radius and covers at most this area.
@@ -30,9 +30,9 @@ BLOCK_WIDTH = 4.0
 
 def without_specks(z: Floats) -> Floats:
     """Empty the lone cells that lie under a smooth surface, before they pass for the lowest."""
-    surface = replace_empty(z, FAR)
+    surface = replace_empty(z, FAR_HEIGHT)
     depth = cv2.medianBlur(surface, 3) - surface
-    is_smooth = (np.abs(depth) < SPECK_RESIDUAL) & (surface < FAR)
+    is_smooth = (np.abs(depth) < SPECK_RESIDUAL) & (surface < FAR_HEIGHT)
     smooth_cells = cv2.boxFilter(is_smooth.view(np.uint8), -1, (5, 5), normalize=False)
     is_speck = (depth > SMOOTH_RESIDUAL) & (smooth_cells >= SPECK_SURROUNDINGS)
     return np.where(is_speck, np.float32(np.nan), z)
@@ -52,8 +52,8 @@ def low_outliers(z: Floats, cell: float) -> Mask:
     _, pits = cv2.connectedComponents(is_pit.view(np.uint8))
     is_small = np.bincount(pits.ravel()) * cell**2 < PIT_AREA
     # The trench between a house and the slope behind it is open at its ends, and so is no pit.
-    beside = cv2.erode(np.where(is_pit, FAR, surface), square(1))
-    rims = np.full(len(is_small), FAR)
+    beside = cv2.erode(np.where(is_pit, FAR_HEIGHT, surface), square(1))
+    rims = np.full(len(is_small), FAR_HEIGHT)
     np.minimum.at(rims, pits[is_pit], beside[is_pit])
     is_pit &= is_small.take(pits) & (surface < rims.take(pits) - RIM_HEIGHT)
     return is_pit & (_is_amid_smooth_cells(surface) | _is_alone(z, cell))
@@ -66,7 +66,9 @@ def _is_amid_smooth_cells(z: Floats) -> Mask:
 
 def _is_alone(z: Floats, cell: float) -> Mask:
     size = in_cells(BLOCK_WIDTH, cell)
-    lowest = replace_empty(block_minimum(z, size), FAR)
-    level = ndimage.rank_filter(lowest, COMPANIONS, size=SURROUNDINGS, mode="constant", cval=FAR)
+    lowest = replace_empty(block_minimum(z, size), FAR_HEIGHT)
+    level = ndimage.rank_filter(
+        lowest, COMPANIONS, size=SURROUNDINGS, mode="constant", cval=FAR_HEIGHT
+    )
     level = level.repeat(size, axis=0).repeat(size, axis=1)[: z.shape[0], : z.shape[1]]
-    return (z < level - PIT_DEPTH) & (level < FAR)
+    return (z < level - PIT_DEPTH) & (level < FAR_HEIGHT)

@@ -29,10 +29,14 @@ def has_only_roofs(grid: Grid) -> bool:
     is_measured = ~np.isnan(grid.z)
     if not is_measured.any():
         return False
-    covered = cv2.morphologyEx(is_measured.view(np.uint8), cv2.MORPH_CLOSE, square(in_cells(GAP, grid.cell)))
+    covered = cv2.morphologyEx(
+        is_measured.view(np.uint8), cv2.MORPH_CLOSE, square(in_cells(GAP, grid.cell))
+    )
     if np.count_nonzero(covered) > (1 - EMPTY_SHARE) * covered.size:
         return False
-    if np.count_nonzero(covered) > (1 - EMPTY_SHARE) * cv2.contourArea(cv2.convexHull(cv2.findNonZero(covered))):
+    if np.count_nonzero(covered) > (1 - EMPTY_SHARE) * cv2.contourArea(
+        cv2.convexHull(cv2.findNonZero(covered))
+    ):
         return False
     _, labels = cv2.connectedComponents(covered)
     cells = np.bincount(labels[covered > 0])
@@ -43,7 +47,9 @@ def has_only_roofs(grid: Grid) -> bool:
     is_rim = (covered > cv2.erode(covered, CROSS)) & is_measured
     lowest = cv2.erode(np.where(is_measured, grid.z, np.float32(np.inf)), CROSS)
     is_wall = grid.z > lowest + WALL_HEIGHT
-    grounded = [island for island in islands if _shows_ground(grid, is_rim, is_wall, labels == island)]
+    grounded = [
+        island for island in islands if _shows_ground(grid, is_rim, is_wall, labels == island)
+    ]
     return bool(cells[grounded].sum() < GROUND_SHARE * cells.sum())
 
 

@@ -10,11 +10,11 @@ from dsmbuild.filters.ground.classify import COARSE_CELL, bare_cells, bare_reach
 from dsmbuild.filters.ground.outliers import SPECK_REACH, without_specks
 from dsmbuild.filters.interpolation import membrane
 from dsmbuild.filters.morphology import block_minimum, in_cells
-from dsmbuild.filters.reader import Reader
+from dsmbuild.filters.reader import BlockReader
 from dsmbuild.model import Block, Floats, Mask
 
 #: The rims around a block in coarse cells. The next is tried while a roof may run on beyond one.
-RIMS = (24, 96, 256)
+TERRAIN_RIMS = (24, 96, 256)
 #: A block that is wider than this many coarse cells may lie amid a hall, and skips the first rim.
 WIDE_BLOCK = 64
 #: The most cells that are read at a time.
@@ -55,7 +55,7 @@ class Terrain:
         """Return the coarse terrain at the cells of a block."""
         return self._resample(self.heights, block)
 
-    def bare(self, read: Reader, block: Block) -> Mask:
+    def bare(self, read: BlockReader, block: Block) -> Mask:
         """Return the cells of a block that show the bare ground."""
         around = block.grown(bare_reach(self.cell))
         coarse = np.array([self.heights, self.trend, self.slope])
@@ -63,7 +63,7 @@ class Terrain:
         z = _read_surface(read, around, coarse_size(self.cell))
         return bare_cells(z, terrain, trend, slope, self.cell)[block.place_in(around)]
 
-    def model(self, read: Reader, block: Block) -> Floats:
+    def model(self, read: BlockReader, block: Block) -> Floats:
         """Return the terrain model of a block: the bare cells, interpolated under all else."""
         around = block.grown(MODEL_RIM * coarse_size(self.cell))
         trend = self._resample(self.trend, around)
@@ -79,11 +79,15 @@ class Terrain:
             before, fraction = np.divmod((cells + 0.5) / size - 0.5, 1)
             first = values.take(before.astype(int), axis - 2, mode="clip")
             second = values.take(before.astype(int) + 1, axis - 2, mode="clip")
-            values = first + (second - first) * np.expand_dims(fraction.astype(np.float32), 1 - axis)
+            values = first + (second - first) * np.expand_dims(
+                fraction.astype(np.float32), 1 - axis
+            )
         return values
 
 
-def find_terrain(read: Reader, block: Block, cell: float, *, rims: Sequence[int] = RIMS) -> Terrain:
+def find_terrain(
+    read: BlockReader, block: Block, cell: float, *, rims: Sequence[int] = TERRAIN_RIMS
+) -> Terrain:
     """Find the terrain in and around a block.
 
     Parameters
@@ -118,7 +122,7 @@ def find_terrain(read: Reader, block: Block, cell: float, *, rims: Sequence[int]
     return Terrain(ground.terrain, trend, slope, window, cell)
 
 
-def read_lowest(read: Reader, window: Block, size: int) -> Floats:
+def read_lowest(read: BlockReader, window: Block, size: int) -> Floats:
     """Return the lowest height in each coarse cell of a window."""
     step = max(int(READ_CELLS**0.5) // size, 1)
     lowest = np.empty(window.shape, np.float32)
@@ -128,7 +132,7 @@ def read_lowest(read: Reader, window: Block, size: int) -> Floats:
     return lowest
 
 
-def _read_surface(read: Reader, block: Block, size: int) -> Floats:
+def _read_surface(read: BlockReader, block: Block, size: int) -> Floats:
     """Read a block without its specks. Among coarse cells, a lone low one may be a ditch."""
     if size == 1:
         return read(block)

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.filters.gaps import nearest_cells
-from dsmbuild.filters.morphology import CROSS, FAR, dilate_mask
+from dsmbuild.filters.morphology import CROSS, FAR_HEIGHT, dilate_mask
 from dsmbuild.model import Floats, Ints, Mask
 
 #: Regions are parted by walls of each of these heights in metres in turn. The first takes off a
@@ -244,13 +244,15 @@ def restore_banks(z: Floats, ground: Mask, surveyed: Mask, cell: float) -> Mask:
         cv2.filter2D(z, -1, second_difference, borderType=cv2.BORDER_REPLICATE),
         cv2.filter2D(z, -1, second_difference.T, borderType=cv2.BORDER_REPLICATE),
     )
-    limit = cell * np.minimum(LEVEL_BANK + BANK_FACTOR * _steepness(z, ground, cell), STEEPEST_GROUND)
+    limit = cell * np.minimum(
+        LEVEL_BANK + BANK_FACTOR * _steepness(z, ground, cell), STEEPEST_GROUND
+    )
     candidates = surveyed & ~ground
     on_wall = candidates & (z - cv2.erode(z, CROSS) > limit)
     is_smooth = candidates & ~on_wall & (bend <= limit)
     count, patches = cv2.connectedComponents(is_smooth.view(np.uint8), connectivity=4)
 
-    ground_beside = cv2.dilate(np.where(ground, z, -FAR), CROSS)
+    ground_beside = cv2.dilate(np.where(ground, z, -FAR_HEIGHT), CROSS)
     joined = np.bincount(patches[z - ground_beside < limit], minlength=count)
     walled = np.bincount(patches[dilate_mask(on_wall, CROSS)], minlength=count)
     return ground | (is_smooth & (joined > JOINED_RATIO * walled).take(patches))

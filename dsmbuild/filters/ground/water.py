@@ -5,7 +5,7 @@ import numpy as np
 
 from dsmbuild.filters.ground.terrain import coarse_size, read_lowest
 from dsmbuild.filters.morphology import disc, in_cells, square
-from dsmbuild.filters.reader import Reader
+from dsmbuild.filters.reader import BlockReader
 from dsmbuild.model import Block, Mask
 
 #: A gap is water if a square with this radius in metres fits into it. Scan shadows are narrower.
@@ -16,7 +16,7 @@ DECK_WIDTH = 30.0
 DECK_LENGTH = 50.0
 
 
-def water_cells(read: Reader, block: Block, extent: Block, cell: float) -> Mask:
+def water_cells(read: BlockReader, block: Block, extent: Block, cell: float) -> Mask:
     """Return the cells of a block that are open water or a bridge deck.
 
     The raster's `extent` tells gaps from what lies beyond it. A cell gets the same result in every

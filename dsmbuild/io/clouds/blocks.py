@@ -10,17 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsmbuild.io.clouds.read import CloudFile, Points, read_spans, whole_chunks
-from dsmbuild.io.output import writing
+from dsmbuild.io.output import reporting_write_errors
 from dsmbuild.model import Bounds, Floats, Ints
 
-BLOCK = 16.0  # m
+CLOUD_BLOCK_SIZE = 16.0  # m
 PATCH = 2.0  # m: the squares in which the density is measured
-RECORD = np.dtype([("X", "<i4"), ("Y", "<i4"), ("Z", "<i4"), ("place", "<u4")])  # the place is that in its chunk
+RECORD = np.dtype(
+    [("X", "<i4"), ("Y", "<i4"), ("Z", "<i4"), ("place", "<u4")]
+)  # the place is that in its chunk
 UNCHANGED = 0  # as a class
 
 
 @dataclass(frozen=True)
-class Runs:
+class PointRuns:
     """Where some points are. It is small enough to send to a worker."""
 
     path: str
@@ -41,22 +43,38 @@ class CloudBlocks:
     """The points within `bounds`, but for those of the `kept` classes. `folder` takes 17 bytes for each."""
 
     def __init__(self, file: CloudFile, bounds: Bounds, kept: Collection[int], folder: str) -> None:
-        self._points, self._classes = os.path.join(folder, "points"), os.path.join(folder, "classes")
-        self._name, self._sizes = f"{folder} (a scratch folder in TMPDIR)", list[int]()  # the records of each chunk
+        self._points, self._classes = (
+            os.path.join(folder, "points"),
+            os.path.join(folder, "classes"),
+        )
+        self._name, self._sizes = (
+            f"{folder} (a scratch folder in TMPDIR)",
+            list[int](),
+        )  # the records of each chunk
         units, found, patches = np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0]), [], []
-        with writing(self._name), open(self._points, "wb") as out, open(self._classes, "wb") as classes:
+        with (
+            reporting_write_errors(self._name),
+            open(self._points, "wb") as out,
+            open(self._classes, "wb") as classes,
+        ):
             for chunk in whole_chunks(file.path):
                 self._scales, self._offsets = chunk.scales * units, chunk.offsets * units
                 points = Points(np.empty(len(chunk), RECORD), self._scales, self._offsets)
                 for name in "XYZ":
                     points.records[name] = chunk[name]
                 points.records["place"] = np.arange(len(chunk))
-                wanted = points.within(bounds) & ~np.isin(np.asarray(chunk.classification), list(kept))
+                wanted = points.within(bounds) & ~np.isin(
+                    np.asarray(chunk.classification), list(kept)
+                )
                 points = points._replace(records=points.records.compress(wanted))
-                order = np.argsort(keys := _keys(*_squares(points, BLOCK)), kind="stable")
+                order = np.argsort(
+                    keys := _keys(*_squares(points, CLOUD_BLOCK_SIZE)), kind="stable"
+                )
                 first = np.flatnonzero(np.diff(keys[order], prepend=keys[order[:1]] - 1))
                 counts = np.diff(first, append=len(order))
-                found.append(np.column_stack([keys[order[first]], sum(self._sizes) + first, counts]))
+                found.append(
+                    np.column_stack([keys[order[first]], sum(self._sizes) + first, counts])
+                )
                 points = points._replace(records=points.records.take(order))
                 patches.append(_patches(points, first))
                 out.write(points.records.data)
@@ -68,13 +86,15 @@ class CloudBlocks:
         self._keys, first = np.unique(runs[order, 0], return_index=True)
         self._first = np.append(first, len(order))
         self.counts: Ints = np.add.reduceat(self._spans[:, 1], first)
-        self._patches = np.bitwise_count(np.bitwise_or.reduceat(np.concatenate(patches)[order], first))
+        self._patches = np.bitwise_count(
+            np.bitwise_or.reduceat(np.concatenate(patches)[order], first)
+        )
 
     @property
     def corners(self) -> Floats:
         """The lower left one (n, 2) of each block that has points."""
         rows = (self._keys + 2**31) >> 32
-        return np.column_stack([self._keys - (rows << 32), rows]) * BLOCK
+        return np.column_stack([self._keys - (rows << 32), rows]) * CLOUD_BLOCK_SIZE
 
     @property
     def density(self) -> float:
@@ -84,18 +104,25 @@ class CloudBlocks:
 
     def within(self, bounds: Bounds) -> Ints:
         """The blocks that lie in `bounds`, in part or whole."""
-        (left, bottom), (right, top) = np.floor(np.divide(bounds[:2], BLOCK)), np.ceil(np.divide(bounds[2:], BLOCK))
+        (left, bottom), (right, top) = (
+            np.floor(np.divide(bounds[:2], CLOUD_BLOCK_SIZE)),
+            np.ceil(np.divide(bounds[2:], CLOUD_BLOCK_SIZE)),
+        )
         rows = np.arange(bottom, top).astype(np.int64)
-        return _ranges(*np.searchsorted(self._keys, [_keys(int(left), rows), _keys(int(right), rows)]))
+        return _ranges(
+            *np.searchsorted(self._keys, [_keys(int(left), rows), _keys(int(right), rows)])
+        )
 
-    def runs(self, blocks: Ints) -> Runs:
+    def runs(self, blocks: Ints) -> PointRuns:
         spans = self._spans[_ranges(self._first[blocks], self._first[blocks + 1])]
-        return Runs(self._points, self._scales, self._offsets, spans)
+        return PointRuns(self._points, self._scales, self._offsets, spans)
 
-    def store(self, runs: Runs, classes: Ints) -> None:
+    def store(self, runs: PointRuns, classes: Ints) -> None:
         """Of all the points that those `read`."""
-        with writing(self._name), open(self._classes, "rb+") as out:
-            for first, part in zip(runs.spans[:, 0].tolist(), np.split(classes, runs.spans[:-1, 1].cumsum())):
+        with reporting_write_errors(self._name), open(self._classes, "rb+") as out:
+            for first, part in zip(
+                runs.spans[:, 0].tolist(), np.split(classes, runs.spans[:-1, 1].cumsum())
+            ):
                 out.seek(first)
                 out.write(part.data)
 
@@ -103,12 +130,17 @@ class CloudBlocks:
         """For each chunk of the file, the places in it of the points that have a new class, and those classes."""
         with open(self._points, "rb") as points, open(self._classes, "rb") as stored:
             for size in self._sizes:
-                places, classes = np.fromfile(points, RECORD, size)["place"], np.fromfile(stored, np.uint8, size)
+                places, classes = (
+                    np.fromfile(points, RECORD, size)["place"],
+                    np.fromfile(stored, np.uint8, size),
+                )
                 yield places[classes != UNCHANGED], classes[classes != UNCHANGED]
 
 
 def _squares(points: Points, size: float) -> tuple[Ints, Ints]:
-    return np.floor(points.axis(0) / size).astype(np.int64), np.floor(points.axis(1) / size).astype(np.int64)
+    return np.floor(points.axis(0) / size).astype(np.int64), np.floor(points.axis(1) / size).astype(
+        np.int64
+    )
 
 
 def _keys(cols: Ints | int, rows: Ints) -> Ints:
@@ -118,7 +150,9 @@ def _keys(cols: Ints | int, rows: Ints) -> Ints:
 def _patches(points: Points, first: Ints) -> Ints:
     """For each run, a bit for each of its block's 64 patches that has a point."""
     cols, rows = _squares(points, PATCH)
-    return np.bitwise_or.reduceat(np.uint64(1) << ((rows & 7) * 8 + (cols & 7)).astype(np.uint64), first)
+    return np.bitwise_or.reduceat(
+        np.uint64(1) << ((rows & 7) * 8 + (cols & 7)).astype(np.uint64), first
+    )
 
 
 def _ranges(starts: Ints, stops: Ints) -> Ints:

@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.paths import unreadable
+from dsmbuild.io.paths import unreadable_error
 from dsmbuild.io.xyz import layout_of
 from dsmbuild.model import Floats, Ints
 
@@ -45,7 +45,9 @@ def loose_chunks(path: str) -> Iterator[tuple[Floats, Ints]]:
             codes = np.nan_to_num(table[:, 3]) if table.shape[1] > 3 else np.zeros(len(table))
             yield table[:, :3], np.where((codes >= 0) & (codes < 256), codes, 0).astype(np.uint8)
     except (OSError, ValueError) as error:
-        raise unreadable(path, "a PLY point cloud" if is_ply else "a list of points", error) from error
+        raise unreadable_error(
+            path, "a PLY point cloud" if is_ply else "a list of points", error
+        ) from error
 
 
 def has_single_precision(path: str) -> bool:
@@ -75,10 +77,14 @@ def _ply_tables(path: str) -> Iterator[Floats]:
         for first in range(0, header.vertices, CHUNK):
             count = min(CHUNK, header.vertices - first)
             if header.is_text:
-                table = _parsed([line.decode("latin-1") for line in itertools.islice(file, count)], columns)
+                table = _parsed(
+                    [line.decode("latin-1") for line in itertools.islice(file, count)], columns
+                )
             else:
                 records = np.fromfile(file, header.record, count)
-                table = np.column_stack([records[names[column]].astype(float) for column in columns])
+                table = np.column_stack(
+                    [records[names[column]].astype(float) for column in columns]
+                )
             if len(table) < count:
                 missing = header.vertices - first - len(table)
                 raise InputError(f"{path}: is cut short by {missing:,} points; download it again")
@@ -107,7 +113,9 @@ def _ply_header(file: BinaryIO) -> PlyHeader:
 
     with contextlib.suppress(LookupError, ValueError):
         element, count = elements[0]
-        record = np.dtype([(name, BYTE_ORDERS[encoding] + PLY_TYPES[kind]) for kind, name in properties])
+        record = np.dtype(
+            [(name, BYTE_ORDERS[encoding] + PLY_TYPES[kind]) for kind, name in properties]
+        )
         if element == "vertex" and {"x", "y", "z"} <= {*(record.names or ())}:
             return PlyHeader(int(count), record, encoding == "ascii")
     raise ValueError("its first element is no list of vertices with x, y and z")

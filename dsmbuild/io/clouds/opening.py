@@ -12,14 +12,26 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.clouds.loose import has_single_precision, loose_chunks
-from dsmbuild.io.clouds.read import CHUNK, CloudFile, Clouds, opened
-from dsmbuild.io.crs import credible, describe, horizontal_unit, parse_crs, reprojecting, same_crs, vertical_unit
+from dsmbuild.io.clouds.read import CHUNK, CloudFile, CloudFiles, opened
+from dsmbuild.io.crs import (
+    credible,
+    describe_crs,
+    horizontal_unit,
+    parse_crs,
+    reprojecting,
+    same_crs,
+    vertical_unit,
+)
 from dsmbuild.io.paths import is_las, open_each
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.io.units import Z_UNITS
 from dsmbuild.model import Bounds, contains, enclosing, grown, scaled
 
-LINEAR_UNITS, VERTICAL_CRS, VERTICAL_UNITS = 3076, 4096, 4099  # GeoTIFF keys, which laspy passes over
+LINEAR_UNITS, VERTICAL_CRS, VERTICAL_UNITS = (
+    3076,
+    4096,
+    4099,
+)  # GeoTIFF keys, which laspy passes over
 EPSG_UNITS = {9001: Z_UNITS["m"], 9002: Z_UNITS["ft"], 9003: Z_UNITS["us-ft"]}
 UNCHUNKED = 1  # the oldest LAZ compressor, which has no chunk table
 #: Coordinates that are rounded more coarsely than this many metres are worth a notice.
@@ -30,7 +42,7 @@ STRAY_DISTANCE = 100_000.0
 log = logging.getLogger(__name__)
 
 
-def open_clouds(paths: list[str]) -> Clouds:
+def open_clouds(paths: list[str]) -> CloudFiles:
     """In the files' own units. Of a LAS file, only the header and the first few points are read."""
     found = [(file, crs) for file, crs in open_each(paths, _open) if file.points]
     if not found:
@@ -39,19 +51,25 @@ def open_clouds(paths: list[str]) -> Clouds:
     for file, its_crs in found:
         if crs and its_crs and not same_crs(crs, its_crs):
             raise InputError(
-                f"{file.path}: is in {describe(its_crs)}, the others in {describe(crs)}; "
-                f"reproject it first: {reprojecting(file.path, describe(crs))}"
+                f"{file.path}: is in {describe_crs(its_crs)}, the others in {describe_crs(crs)}; "
+                f"reproject it first: {reprojecting(file.path, describe_crs(crs))}"
             )
-    return Clouds([file for file, _ in found], crs)
+    return CloudFiles([file for file, _ in found], crs)
 
 
-def clouds_in_metres(clouds: Clouds, xy_unit: float) -> Clouds:
-    return replace(clouds, files=[f._replace(bounds=scaled(f.bounds, xy_unit), xy_unit=xy_unit) for f in clouds.files])
+def clouds_in_metres(clouds: CloudFiles, xy_unit: float) -> CloudFiles:
+    return replace(
+        clouds,
+        files=[f._replace(bounds=scaled(f.bounds, xy_unit), xy_unit=xy_unit) for f in clouds.files],
+    )
 
 
-def reprojected_clouds(clouds: Clouds, reprojection: Reprojection) -> Clouds:
+def reprojected_clouds(clouds: CloudFiles, reprojection: Reprojection) -> CloudFiles:
     """Return the clouds as they lie on the run's map, in its units."""
-    files = [file._replace(bounds=reprojection.bounds(file.bounds), reprojection=reprojection) for file in clouds.files]
+    files = [
+        file._replace(bounds=reprojection.bounds(file.bounds), reprojection=reprojection)
+        for file in clouds.files
+    ]
     return replace(clouds, files=files)
 
 
@@ -60,21 +78,30 @@ def _open(path: str) -> tuple[CloudFile, CRS | None]:
         raise InputError(f"{path}: a point cloud must be a local file; download or unzip it first")
     if not is_las(path):
         return _open_loose(path), None
-    with opened(path, laspy.LazBackend.Lazrs) as reader:  # the parallel one would decompress a whole chunk
+    with opened(
+        path, laspy.LazBackend.Lazrs
+    ) as reader:  # the parallel one would decompress a whole chunk
         header = reader.header
         _require_whole(path, header)
         bounds = (*header.mins[:2].tolist(), *header.maxs[:2].tolist())
         if header.point_count and not contains(grown(bounds, 1), _sampled_extent(reader)):
-            log.warning("%s has points beyond the extent in its header: reading it all to find the true one", path)
+            log.warning(
+                "%s has points beyond the extent in its header: reading it all to find the true one",
+                path,
+            )
             with opened(path) as again:
                 bounds = enclosing([_extent(chunk) for chunk in again.chunk_iterator(CHUNK)])
     crs = None
     with contextlib.suppress(RuntimeError, InputError):  # an unreadable CRS counts as none
         crs = credible(parse_crs(header.parse_crs(), path), bounds)
     keys, local = _keys(header), None
-    if (unit := EPSG_UNITS.get(keys.get(LINEAR_UNITS, 0), 1.0)) != 1 and abs(horizontal_unit(crs) - unit) > 1e-3:
+    if (unit := EPSG_UNITS.get(keys.get(LINEAR_UNITS, 0), 1.0)) != 1 and abs(
+        horizontal_unit(crs) - unit
+    ) > 1e-3:
         crs, local = None, unit  # feet with the code of a CRS in metres, or with none
-    return CloudFile(path, bounds, header.point_count, vertical_unit(crs) or _keyed_unit(keys), local), crs
+    return CloudFile(
+        path, bounds, header.point_count, vertical_unit(crs) or _keyed_unit(keys), local
+    ), crs
 
 
 def _open_loose(path: str) -> CloudFile:
@@ -114,19 +141,32 @@ def _extent(points: laspy.ScaleAwarePointRecord) -> Bounds:
 
 
 def _require_whole(path: str, header: laspy.LasHeader) -> None:
-    size, start, record = os.path.getsize(path), header.offset_to_point_data, header.point_format.size
+    size, start, record = (
+        os.path.getsize(path),
+        header.offset_to_point_data,
+        header.point_format.size,
+    )
     end = start + header.point_count * record
     if header.are_points_compressed and header.point_count:
-        with open(path, "rb") as file:  # the points begin with the place of the table that follows them
+        with open(
+            path, "rb"
+        ) as file:  # the points begin with the place of the table that follows them
             file.seek(start)
             end = int.from_bytes(file.read(8), "little", signed=True) + 8
         if any(vlr.record_data[0] == UNCHUNKED for vlr in header.vlrs.get("LasZipVlr")):
             end = start
     if size < max(end, start):
-        raise InputError(f"{path}: cannot be read as a LAS or LAZ file, since it is cut short; download it again")
+        raise InputError(
+            f"{path}: cannot be read as a LAS or LAZ file, since it is cut short; download it again"
+        )
     following = header.start_of_waveform_data_packet_record or header.start_of_first_evlr or size
-    if not (header.are_points_compressed and header.point_count) and following > end + 1000 * record:
-        raise InputError(f"{path}: has more points than its header counts; mend it with lasinfo -repair")
+    if (
+        not (header.are_points_compressed and header.point_count)
+        and following > end + 1000 * record
+    ):
+        raise InputError(
+            f"{path}: has more points than its header counts; mend it with lasinfo -repair"
+        )
 
 
 def _keys(header: laspy.LasHeader) -> dict[int, int]:

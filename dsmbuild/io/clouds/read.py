@@ -11,9 +11,9 @@ import numpy as np
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.clouds.classes import DROPPED, Classes
+from dsmbuild.io.clouds.classes import DROPPED, LasClasses
 from dsmbuild.io.clouds.loose import loose_chunks
-from dsmbuild.io.paths import is_las, unreadable
+from dsmbuild.io.paths import is_las, unreadable_error
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.model import RESOLUTION, Bounds, Floats, Ints, Mask, area_of, enclosing, overlap
 
@@ -26,7 +26,9 @@ class CloudFile(NamedTuple):
     bounds: Bounds
     points: int
     z_unit: float | None = None  # in m, if it is known
-    local_unit: float | None = None  # of x and y, if it has no CRS but says that those are not metres
+    local_unit: float | None = (
+        None  # of x and y, if it has no CRS but says that those are not metres
+    )
     xy_unit: float = 1.0  # in m. The bounds are converted already.
     reprojection: Reprojection | None = None  # to the CRS that the bounds are in
 
@@ -38,13 +40,15 @@ class CloudFile(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clouds:
+class CloudFiles:
     """The files that have points."""
 
     files: list[CloudFile]
     crs: CRS | None
-    classes: Classes = field(default_factory=Classes)
-    missed_classes: set[int] = field(default_factory=set, compare=False)  # that a notice has been given of
+    classes: LasClasses = field(default_factory=LasClasses)
+    missed_classes: set[int] = field(
+        default_factory=set, compare=False
+    )  # that a notice has been given of
 
     @property
     def bounds(self) -> Bounds:
@@ -81,7 +85,9 @@ class Points(NamedTuple):
         return (x >= bounds[0]) & (x <= bounds[2]) & (y >= bounds[1]) & (y <= bounds[3])
 
     def take(self, which: np.ndarray) -> "Points":
-        whole = self.records.view(f"V{RECORD.itemsize}")  # numpy copies this faster than field by field
+        whole = self.records.view(
+            f"V{RECORD.itemsize}"
+        )  # numpy copies this faster than field by field
         return self._replace(records=whole[which].view(RECORD))
 
     def sample(self, share: float) -> "Points":
@@ -110,7 +116,9 @@ def _points_of(file: CloudFile) -> Iterator[tuple[Points, Mask]]:
         classes = np.asarray(chunk.classification)
         is_withheld = np.asarray(chunk.withheld) != 0
         if file.reprojection:
-            points, is_lost = _quantised(np.column_stack([chunk.x, chunk.y, chunk.z]), classes, file)
+            points, is_lost = _quantised(
+                np.column_stack([chunk.x, chunk.y, chunk.z]), classes, file
+            )
             yield points, is_withheld | is_lost
             continue
         points = Points(np.empty(len(chunk), RECORD), chunk.scales * units, chunk.offsets * units)
@@ -167,5 +175,11 @@ def opened(path: str, backend: laspy.LazBackend | None = None) -> Iterator[laspy
     try:
         with laspy.open(path, laz_backend=backend) as reader:
             yield reader
-    except (laspy.LaspyException, OSError, RuntimeError, ValueError, struct.error) as error:  # lazrs: RuntimeError
-        raise unreadable(path, "a LAS or LAZ point cloud", error) from error
+    except (
+        laspy.LaspyException,
+        OSError,
+        RuntimeError,
+        ValueError,
+        struct.error,
+    ) as error:  # lazrs: RuntimeError
+        raise unreadable_error(path, "a LAS or LAZ point cloud", error) from error

@@ -20,13 +20,30 @@ from dsmbuild.io.output import STDOUT
 from dsmbuild.model import Ints
 
 # Places in the header
-ENCODING, MINOR, HEADER_SIZE, POINT_START, VLR_COUNT, POINT_FORMAT, RECORD_SIZE = 6, 25, 94, 96, 100, 104, 105
+ENCODING, MINOR, HEADER_SIZE, POINT_START, VLR_COUNT, POINT_FORMAT, RECORD_SIZE = (
+    6,
+    25,
+    94,
+    96,
+    100,
+    104,
+    105,
+)
 WAVEFORMS, EVLR_START, EVLR_COUNT = 227, 235, 243
 COMPRESSED, FORMAT_BITS, EXTERNAL_WAVEFORMS = 0x80, 0x3F, 0b100
-VLR, EVLR = struct.Struct("<H16sHH32s"), struct.Struct("<H16sHQ32s")  # reserved, user, id, length, description
+VLR, EVLR = (
+    struct.Struct("<H16sHH32s"),
+    struct.Struct("<H16sHQ32s"),
+)  # reserved, user, id, length, description
 LASZIP, LASZIP_ID = b"laszip encoded", 22204
-LAYOUT_USERS = (LASZIP, b"copc")  # their records say where the compressed points are, which does not stay true
-FRAGILE = (9, 10)  # point formats: lazrs can garble their wave packets where the scanner channel changes
+LAYOUT_USERS = (
+    LASZIP,
+    b"copc",
+)  # their records say where the compressed points are, which does not stay true
+FRAGILE = (
+    9,
+    10,
+)  # point formats: lazrs can garble their wave packets where the scanner channel changes
 PIECE = 2**24  # bytes that are copied at a time
 
 log = logging.getLogger(__name__)
@@ -42,22 +59,35 @@ def is_compressed(path: str, format: str | None) -> bool:
     """By the format's name, or else by the extension. Standard output gets LAZ."""
     name = (format or ("laz" if path == STDOUT else os.path.splitext(path)[1][1:])).lower()
     if name not in ("las", "laz"):
-        raise OutputError(f"{path}: a cloud is written as LAS or LAZ; end its name in .las or .laz, or give -f")
+        raise OutputError(
+            f"{path}: a cloud is written as LAS or LAZ; end its name in .las or .laz, or give -f"
+        )
     if path.lower().endswith(".copc.laz"):
-        raise OutputError(f"{path}: COPC cannot be written; name a plain .laz, and index that with pdal or untwine")
+        raise OutputError(
+            f"{path}: COPC cannot be written; name a plain .laz, and index that with pdal or untwine"
+        )
     return name == "laz"
 
 
-def write_classes(source: str, path: str, changes: Iterable[tuple[Ints, Ints]], *, compress: bool) -> None:
+def write_classes(
+    source: str, path: str, changes: Iterable[tuple[Ints, Ints]], *, compress: bool
+) -> None:
     """`changes` has, for each of the `whole_chunks`, some places in it and their new classes."""
     with open(source, "rb") as file, open(path, "wb") as out:
         header = bytearray(file.read(HEADER_SIZE + 2))
         header += file.read(_field(header, HEADER_SIZE, 2) - len(header))
         if header[MINOR] >= 3 and header[ENCODING] & EXTERNAL_WAVEFORMS:
-            log.warning("the waveforms of %s are in a .wdp file; copy that to the output's name", source)
-        vlrs, trailing = _records(file, len(header), _field(header, VLR_COUNT, 4), VLR), _trailing(file, header)
+            log.warning(
+                "the waveforms of %s are in a .wdp file; copy that to the output's name", source
+            )
+        vlrs, trailing = (
+            _records(file, len(header), _field(header, VLR_COUNT, 4), VLR),
+            _trailing(file, header),
+        )
         if any(record.user == b"copc" for record in vlrs):
-            log.warning("%s is COPC: the output has its points and their order, but no index", source)
+            log.warning(
+                "%s is COPC: the output has its points and their order, but no index", source
+            )
         codec = _codec(header) if compress else None
         out.write(header)
         _write_vlrs(file, out, header, vlrs, codec)
@@ -73,7 +103,9 @@ def _require_alike(source: str, path: str) -> None:
     for before, after in zip(whole_chunks(source), whole_chunks(path)):
         before.classification = after.classification
         if before.array.tobytes() != after.array.tobytes():
-            raise OutputError(f"{source}: its wave packets would not survive compression; write a .las file")
+            raise OutputError(
+                f"{source}: its wave packets would not survive compression; write a .las file"
+            )
 
 
 def _relabelled(source: str, changes: Iterable[tuple[Ints, Ints]]) -> Iterator[np.ndarray]:
@@ -91,7 +123,11 @@ def _codec(header: bytearray) -> lazrs.LazVlr:
 
 
 def _write_vlrs(
-    file: BinaryIO, out: BinaryIO, header: bytearray, vlrs: list[_Record], codec: lazrs.LazVlr | None
+    file: BinaryIO,
+    out: BinaryIO,
+    header: bytearray,
+    vlrs: list[_Record],
+    codec: lazrs.LazVlr | None,
 ) -> None:
     kept = [record for record in vlrs if record.user not in LAYOUT_USERS]
     for record in kept:
@@ -121,14 +157,24 @@ def _write_points(out: BinaryIO, chunks: Iterable[np.ndarray], codec: lazrs.LazV
 def _trailing(file: BinaryIO, header: bytearray) -> list[_Record]:
     """The records after the points. LAS 1.3 has one at most, with the waveforms."""
     waveforms = _field(header, WAVEFORMS, 8) if header[MINOR] >= 3 else 0
-    start, count = (_field(header, EVLR_START, 8), _field(header, EVLR_COUNT, 4)) if header[MINOR] >= 4 else (0, 0)
+    start, count = (
+        (_field(header, EVLR_START, 8), _field(header, EVLR_COUNT, 4))
+        if header[MINOR] >= 4
+        else (0, 0)
+    )
     records = _records(file, start, count, EVLR)
-    if waveforms and not header[ENCODING] & EXTERNAL_WAVEFORMS and all(each.start != waveforms for each in records):
+    if (
+        waveforms
+        and not header[ENCODING] & EXTERNAL_WAVEFORMS
+        and all(each.start != waveforms for each in records)
+    ):
         records += _records(file, waveforms, 1, EVLR)
     return [record for record in records if record.user not in LAYOUT_USERS]
 
 
-def _write_trailing(file: BinaryIO, out: BinaryIO, header: bytearray, records: list[_Record]) -> None:
+def _write_trailing(
+    file: BinaryIO, out: BinaryIO, header: bytearray, records: list[_Record]
+) -> None:
     if header[MINOR] >= 4:
         struct.pack_into("<QI", header, EVLR_START, out.tell() if records else 0, len(records))
     waveforms = _field(header, WAVEFORMS, 8)
@@ -143,9 +189,13 @@ def _records(file: BinaryIO, start: int, count: int, layout: struct.Struct) -> l
     for _ in range(count):
         file.seek(min(start, size))
         _, user, _, length, _ = layout.unpack(file.read(layout.size).ljust(layout.size, b"\0"))
-        records.append(_Record(user.partition(b"\0")[0], start, start := start + layout.size + length))
+        records.append(
+            _Record(user.partition(b"\0")[0], start, start := start + layout.size + length)
+        )
         if start > size:
-            raise InputError(f"{file.name}: one of its variable length records is cut short; download it again")
+            raise InputError(
+                f"{file.name}: one of its variable length records is cut short; download it again"
+            )
     return records
 
 

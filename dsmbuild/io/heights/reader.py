@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from dsmbuild.io.rasters.read import Rasters
-from dsmbuild.io.rasters.resample import coarsened, coarsening
+from dsmbuild.io.rasters.read import RasterFiles
+from dsmbuild.io.rasters.resample import coarsen_grid, coarsening_factor
 from dsmbuild.model import Bounds, Cloud, Grid, area_of, contains, grown
 
 if TYPE_CHECKING:
-    from dsmbuild.io.clouds.spill import Blocks
+    from dsmbuild.io.clouds.scratch import ScratchPoints
 
 #: The most cells in one window. A larger window is made of coarser cells.
-MOST_CELLS = 700_000
+MAX_WINDOW_CELLS = 700_000
 #: The most points in one window. A larger window is thinned to about this many.
-MOST_POINTS = 2_000_000
+MAX_WINDOW_POINTS = 2_000_000
 #: The most cells that are read from the files at a time.
 READ_CELLS = 8_000_000
 #: This many of the last reads are kept, since the read of a map square also holds its buildings.
@@ -50,7 +50,7 @@ class HeightReader:
 
     def __init__(
         self,
-        data: "Rasters | Blocks | Grid",
+        data: "RasterFiles | ScratchPoints | Grid",
         bounds: Bounds,
         *,
         coarsen: bool = True,
@@ -67,7 +67,7 @@ class HeightReader:
     def opened(self) -> Iterator["HeightReader"]:
         """Give a reader whose files stay open, and whose cache ends with the context."""
         options = {"coarsen": self._coarsen, "share": self._share}
-        if isinstance(self._data, Rasters):
+        if isinstance(self._data, RasterFiles):
             with self._data.kept_open() as rasters:
                 yield HeightReader(rasters, self._bounds, **options)
         else:
@@ -75,16 +75,16 @@ class HeightReader:
 
     def window(self, bounds: Bounds) -> Grid | Cloud:
         """Return the cells or the points that cover some bounds."""
-        if isinstance(self._data, Grid | Rasters):
+        if isinstance(self._data, Grid | RasterFiles):
             frame = _frame_of(self._data)
-            factor = math.ceil(math.sqrt(area_of(bounds) / MOST_CELLS) / frame.cell)
+            factor = math.ceil(math.sqrt(area_of(bounds) / MAX_WINDOW_CELLS) / frame.cell)
             if factor > self._usual_factor(frame):
                 return _read_cells(self._data, bounds, factor)
         return self._heights_around(bounds).window(bounds)
 
     def unthinned_window(self, bounds: Bounds) -> Grid | Cloud:
         """Return a window that has all the points of a cloud, however many those are."""
-        if isinstance(self._data, Grid | Rasters):
+        if isinstance(self._data, Grid | RasterFiles):
             return self.window(bounds)
         return self._data.read(bounds, sys.maxsize)
 
@@ -93,10 +93,12 @@ class HeightReader:
         narrow = grown(self._bounds, NARROW_RIM + ROUNDING)
         wide = grown(self._bounds, WIDE_RIM + ROUNDING)
         data = self._data
-        if isinstance(data, Grid | Rasters):
+        if isinstance(data, Grid | RasterFiles):
             fits = area_of(wide) < READ_CELLS * _frame_of(data).cell ** 2
             return [wide] if self._share and fits else []
-        return [rim for rim in (narrow, wide) if data.at_most(grown(rim, ROUNDING)) <= MOST_POINTS]
+        return [
+            rim for rim in (narrow, wide) if data.at_most(grown(rim, ROUNDING)) <= MAX_WINDOW_POINTS
+        ]
 
     def _heights_around(self, bounds: Bounds) -> Grid | Cloud:
         """Return heights that contain some bounds, from an earlier read if there is one."""
@@ -115,20 +117,20 @@ class HeightReader:
         return heights
 
     def _read(self, bounds: Bounds) -> Grid | Cloud:
-        if isinstance(self._data, Grid | Rasters):
+        if isinstance(self._data, Grid | RasterFiles):
             return _read_cells(self._data, bounds, self._usual_factor(_frame_of(self._data)))
-        return self._data.read(bounds, MOST_POINTS)
+        return self._data.read(bounds, MAX_WINDOW_POINTS)
 
     def _usual_factor(self, frame: Grid) -> int:
         """Return how many of the raster's cells lie along the side of a window's cell."""
-        return coarsening(frame.cell) if self._coarsen else 1
+        return coarsening_factor(frame.cell) if self._coarsen else 1
 
 
-def _frame_of(raster: Grid | Rasters) -> Grid:
+def _frame_of(raster: Grid | RasterFiles) -> Grid:
     return raster if isinstance(raster, Grid) else raster.frame
 
 
-def _read_cells(raster: Grid | Rasters, bounds: Bounds, factor: int) -> Grid:
+def _read_cells(raster: Grid | RasterFiles, bounds: Bounds, factor: int) -> Grid:
     """Read a window whose cells each merge `factor` by `factor` cells of the raster."""
     read = raster.window if isinstance(raster, Grid) else raster.read
     if factor == 1:
@@ -143,5 +145,5 @@ def _read_cells(raster: Grid | Rasters, bounds: Bounds, factor: int) -> Grid:
         strip = (left, top - end * window.cell, right, top - first * window.cell)
         # Half a cell less on each side keeps rounding from adding a row or a column.
         fine = read(grown(strip, -frame.cell / 2))
-        window.z[first:end] = coarsened(fine, factor).z
+        window.z[first:end] = coarsen_grid(fine, factor).z
     return window

@@ -11,19 +11,19 @@ import numpy as np
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import describe
+from dsmbuild.io.crs import describe_crs
 from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.paths import absolute
-from dsmbuild.io.rasters.canvas import Canvas
-from dsmbuild.io.rasters.read import Rasters
+from dsmbuild.io.rasters.output_grid import OutputGrid
+from dsmbuild.io.rasters.read import RasterFiles
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.model import METRES, Block, Bounds, Grid, Ints, Mask, Units, grown, overlap, scaled
-from dsmbuild.outline import MAX_SPAN
+from dsmbuild.outline import MAX_FOOTPRINT_SPAN
 from dsmbuild.zorder import z_keys
 
 if TYPE_CHECKING:
-    from dsmbuild.io.clouds.read import Clouds
-    from dsmbuild.io.clouds.spill import Spill
+    from dsmbuild.io.clouds.read import CloudFiles
+    from dsmbuild.io.clouds.scratch import CloudScratch
 
 #: The range of a batch's width, in metres. A narrower batch would read mostly its margin.
 MIN_BATCH_WIDTH = 30.0
@@ -37,7 +37,7 @@ HeightsLike = Any
 
 
 @dataclass(frozen=True)
-class Source:
+class HeightSource:
     """A surface model or a point cloud, in files or in memory.
 
     Once `in_metres` has converted a source, all its lengths are metres. To read its heights, enter
@@ -63,25 +63,25 @@ class Source:
         The scratch files of a point cloud. `prepared` sets this.
     """
 
-    data: "Rasters | Clouds | Grid"
+    data: "RasterFiles | CloudFiles | Grid"
     name: str
     crs: CRS | None
     units: Units = METRES
     scratch: object = None
-    original: "Source | None" = None
+    original: "HeightSource | None" = None
     margin: float = 0.0
-    spill: "Spill | None" = None
+    spill: "CloudScratch | None" = None
 
     @property
     def is_cloud(self) -> bool:
-        return not isinstance(self.data, Rasters | Grid)
+        return not isinstance(self.data, RasterFiles | Grid)
 
     @property
     def cell(self) -> float | None:
         """The cell size of a raster in metres, or None for a point cloud."""
         if isinstance(self.data, Grid):
             return self.data.cell
-        if isinstance(self.data, Rasters):
+        if isinstance(self.data, RasterFiles):
             return self.data.frame.cell
         return None
 
@@ -107,19 +107,19 @@ class Source:
         """The extent and the CRS of the files, as text for a message."""
         if self.original:
             return self.original.whereabouts
-        return whereabouts(scaled(self.bounds, 1 / self.units.xy), self.crs)
+        return describe_extent(scaled(self.bounds, 1 / self.units.xy), self.crs)
 
     @property
-    def canvas(self) -> Canvas | None:
+    def canvas(self) -> OutputGrid | None:
         """The grid of the raster files, or None for other heights."""
-        if isinstance(self.data, Rasters):
-            return Canvas.of_rasters(self.data, self.crs, self.units)
+        if isinstance(self.data, RasterFiles):
+            return OutputGrid.of_rasters(self.data, self.crs, self.units)
         return None
 
     @property
     def batch_width(self) -> float:
         """The greatest width of a batch, in metres, whose heights fit in a worker's memory."""
-        if isinstance(self.data, Grid | Rasters):
+        if isinstance(self.data, Grid | RasterFiles):
             assert self.cell
             width = math.sqrt(BATCH_CELLS) * self.cell
         else:
@@ -134,7 +134,7 @@ class Source:
             raise InputError(f"{self.name}: has no heights in --bbox; it covers {self.whereabouts}")
         return Reprojection.between(self.original.crs, self.crs).bounds(bbox)
 
-    def absolute(self) -> "Source":
+    def absolute(self) -> "HeightSource":
         """Return the source with paths that hold in any working directory."""
         if isinstance(self.data, Grid):
             return self
@@ -142,18 +142,18 @@ class Source:
         return replace(self, data=replace(self.data, files=files))
 
     @contextmanager
-    def prepared(self, bounds: Bounds, margin: float) -> Iterator["Source"]:
+    def prepared(self, bounds: Bounds, margin: float) -> Iterator["HeightSource"]:
         """Make the heights readable within some bounds and a margin in metres around those.
 
         A LAZ file cannot be read by window. So the points of a cloud go into scratch files, which
         last until the context ends.
         """
-        if isinstance(self.data, Grid | Rasters):
+        if isinstance(self.data, Grid | RasterFiles):
             yield replace(self, margin=margin)
             return
-        from dsmbuild.io.clouds.spill import Spill  # laspy is slow to import.
+        from dsmbuild.io.clouds.scratch import CloudScratch  # laspy is slow to import.
 
-        with closing(Spill(self.data, grown(bounds, margin))) as spill:
+        with closing(CloudScratch(self.data, grown(bounds, margin))) as spill:
             yield replace(self, margin=margin, spill=spill)
 
     def reader(self, bounds: Bounds, *, coarsen: bool = True, share: bool = True) -> HeightReader:
@@ -165,7 +165,7 @@ class Source:
         if isinstance(self.data, Grid):
             whole = Block(self.data.row, self.data.col, *self.data.z.shape)
             part: Any = self.data.cells(Block(*self.data.span(reach)).intersection(whole))
-        elif isinstance(self.data, Rasters):
+        elif isinstance(self.data, RasterFiles):
             part = self.data.around(reach)
         else:
             assert self.spill, "a cloud must be prepared before it is read"
@@ -186,10 +186,10 @@ class Source:
     def _last_keys(self) -> Ints:
         """The highest Z-order key of a footprint that can reach each file."""
         top_right_corners = np.array(self.extents)[:, 2:]
-        return z_keys(top_right_corners + self.margin + MAX_SPAN)
+        return z_keys(top_right_corners + self.margin + MAX_FOOTPRINT_SPAN)
 
 
-def apart(name: str, extent: str, heights: Source) -> InputError:
+def no_overlap_error(name: str, extent: str, heights: HeightSource) -> InputError:
     """Return the error for an input that does not overlap the heights."""
     return InputError(
         f"{name} ({extent}) does not overlap {heights.name} ({heights.whereabouts}); "
@@ -198,7 +198,7 @@ def apart(name: str, extent: str, heights: Source) -> InputError:
     )
 
 
-def whereabouts(bounds: Bounds, crs: CRS | None) -> str:
+def describe_extent(bounds: Bounds, crs: CRS | None) -> str:
     """Describe some bounds and their CRS for a message."""
     numbers = ",".join(f"{value:.9g}" for value in bounds)
-    return f"{numbers} in {describe(crs)}"
+    return f"{numbers} in {describe_crs(crs)}"

@@ -6,7 +6,15 @@ from pyproj import CRS
 from pyproj.crs import CompoundCRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import describe, distortion_of, horizontal, require_true_lengths, same_crs, utm_zone, vertical
+from dsmbuild.io.crs import (
+    describe_crs,
+    distortion_of,
+    horizontal_crs,
+    require_true_lengths,
+    same_crs,
+    utm_zone,
+    vertical,
+)
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.model import Bounds
 
@@ -20,14 +28,22 @@ def working_crs(crs: CRS | None, bounds: Bounds, name: str, wanted: CRS | None) 
     """
     if crs is None:
         if wanted:
-            raise InputError(f"{name}: has no CRS, so it cannot be reprojected; state it with --crs")
+            raise InputError(
+                f"{name}: has no CRS, so it cannot be reprojected; state it with --crs"
+            )
         return None
     if wanted is None or same_crs(crs, wanted):
         problem = distortion_of(crs, bounds)
         if problem is None:
             return None
         if wanted is None and (zone := utm_zone(crs, bounds)):
-            log.warning("%s (%s) %s: reprojecting it to %s", name, describe(crs), problem, describe(zone))
+            log.warning(
+                "%s (%s) %s: reprojecting it to %s",
+                name,
+                describe_crs(crs),
+                problem,
+                describe_crs(zone),
+            )
             return _with_heights_of(crs, zone, name)
     if wanted is None:
         require_true_lengths(crs, bounds, name)
@@ -35,9 +51,11 @@ def working_crs(crs: CRS | None, bounds: Bounds, name: str, wanted: CRS | None) 
 
     if problem := distortion_of(wanted, _bounds_in(wanted, crs, bounds, name)):
         zone = utm_zone(crs, bounds)
-        example = f", such as {describe(zone)}" if zone else ""
-        raise InputError(f"{describe(wanted)} {problem}, so buildings cannot be made in it; use a local CRS{example}")
-    log.warning("reprojecting %s from %s to %s", name, describe(crs), describe(wanted))
+        example = f", such as {describe_crs(zone)}" if zone else ""
+        raise InputError(
+            f"{describe_crs(wanted)} {problem}, so buildings cannot be made in it; use a local CRS{example}"
+        )
+    log.warning("reprojecting %s from %s to %s", name, describe_crs(crs), describe_crs(wanted))
     return _with_heights_of(crs, wanted, name)
 
 
@@ -46,7 +64,7 @@ def _bounds_in(target: CRS, source: CRS, bounds: Bounds, name: str) -> Bounds:
         return Reprojection.between(source, target).bounds(bounds)
     except RuntimeError as error:  # PROJ's errors
         raise InputError(
-            f"{name}: cannot be reprojected from {describe(source)} to {describe(target)}; check both"
+            f"{name}: cannot be reprojected from {describe_crs(source)} to {describe_crs(target)}; check both"
         ) from error
 
 
@@ -58,6 +76,8 @@ def _with_heights_of(source: CRS, target: CRS, name: str) -> CRS:
     if stated and stated.datum != datum.datum:
         raise InputError(
             f"{name}: its heights are in {datum.name}, and are not converted to {stated.name}; "
-            f"use {describe(horizontal(target))} alone, or convert them with gdalwarp"
+            f"use {describe_crs(horizontal_crs(target))} alone, or convert them with gdalwarp"
         )
-    return target if stated else CompoundCRS(f"{target.name} + {datum.name}", [target.to_2d(), datum])
+    return (
+        target if stated else CompoundCRS(f"{target.name} + {datum.name}", [target.to_2d(), datum])
+    )

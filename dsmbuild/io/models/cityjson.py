@@ -12,24 +12,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.building import Building, Part
+from dsmbuild.building import Building, SolidsByLod
 from dsmbuild.io.jsontext import dumps
-from dsmbuild.io.models.formats import Frame
+from dsmbuild.io.models.formats import CoordinateFrame
 from dsmbuild.io.output import text_output
-from dsmbuild.landform import Kind, Landform
+from dsmbuild.landform import LandClass, Landform
 from dsmbuild.model import RESOLUTION, ROOF, Face, Ints, Solid, Units
 from dsmbuild.solid.measure import orientations
 
 CITY_TYPES = {
-    Kind.WATER: "WaterBody",
-    Kind.ROAD: "Road",
-    Kind.BRIDGE: "Bridge",
-    **dict.fromkeys((Kind.TERRAIN, Kind.BUILDING), "LandUse"),
-    **dict.fromkeys((Kind.VEGETATION, Kind.FOREST), "PlantCover"),
-    **dict.fromkeys((Kind.WALL, Kind.STRUCTURE), "OtherConstruction"),
+    LandClass.WATER: "WaterBody",
+    LandClass.ROAD: "Road",
+    LandClass.BRIDGE: "Bridge",
+    **dict.fromkeys((LandClass.TERRAIN, LandClass.BUILDING), "LandUse"),
+    **dict.fromkeys((LandClass.VEGETATION, LandClass.FOREST), "PlantCover"),
+    **dict.fromkeys((LandClass.WALL, LandClass.STRUCTURE), "OtherConstruction"),
 }
 
-_dumps = partial(dumps, separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False)
+_dumps = partial(
+    dumps, separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False
+)
 
 
 class Feature(NamedTuple):
@@ -41,7 +43,7 @@ class Feature(NamedTuple):
     vertices: Ints  # (n, 3) millimetres on the map
 
 
-def write_cityjsonseq(features: Iterable[Feature], frame: Frame, path: str) -> None:
+def write_cityjsonseq(features: Iterable[Feature], frame: CoordinateFrame, path: str) -> None:
     origin = _origin(frame)
     with text_output(path) as out:
         out.write(_header(frame) + ',"CityObjects":{},"vertices":[]}\n')
@@ -50,7 +52,7 @@ def write_cityjsonseq(features: Iterable[Feature], frame: Frame, path: str) -> N
             out.write(f'{{"type":"CityJSONFeature","id":{feature.id},{members}}}\n')
 
 
-def write_cityjson(features: Iterable[Feature], frame: Frame, path: str) -> None:
+def write_cityjson(features: Iterable[Feature], frame: CoordinateFrame, path: str) -> None:
     with (
         open(path, "w", encoding="utf-8", newline="\n") as out,
         tempfile.TemporaryFile("w+", encoding="ascii", dir=os.path.dirname(path)) as spool,
@@ -67,18 +69,24 @@ def write_cityjson(features: Iterable[Feature], frame: Frame, path: str) -> None
         out.write("]}\n")
 
 
-def _origin(frame: Frame) -> Ints:
+def _origin(frame: CoordinateFrame) -> Ints:
     """In millimetres, like the vertices."""
     return np.rint(np.divide(frame.origin, frame.units.resolution)).astype(np.int64)
 
 
-def _header(frame: Frame) -> str:
+def _header(frame: CoordinateFrame) -> str:
     """Without its closing brace."""
     scale, crs = frame.units.resolution, frame.crs
     translate = [round(value, 7) for value in (_origin(frame) * scale).tolist()]
-    header = {"type": "CityJSON", "version": "2.0", "transform": {"scale": scale, "translate": translate}}
+    header = {
+        "type": "CityJSON",
+        "version": "2.0",
+        "transform": {"scale": scale, "translate": translate},
+    }
     if crs and crs.startswith("EPSG:"):
-        header["metadata"] = {"referenceSystem": f"https://www.opengis.net/def/crs/EPSG/0/{crs[5:]}"}
+        header["metadata"] = {
+            "referenceSystem": f"https://www.opengis.net/def/crs/EPSG/0/{crs[5:]}"
+        }
     return _dumps(header)[:-1]
 
 
@@ -98,12 +106,19 @@ def encode(building: Building) -> Feature:
     def boundaries(vertices: Ints, faces: list[Face]) -> str:
         own = [places.setdefault(vertex, len(places)) for vertex in zip(*vertices.T.tolist())]
         numbers.extend(map(own.__getitem__, chain.from_iterable(chain.from_iterable(faces))))
-        return "[[[" + "]],[[".join(["],[".join(map(_slots, map(len, face))) for face in faces]) + "]]]"
+        return (
+            "[[["
+            + "]],[[".join(["],[".join(map(_slots, map(len, face))) for face in faces])
+            + "]]]"
+        )
 
-    def solids(part: Part) -> list[str]:
+    def solids(part: SolidsByLod) -> list[str]:
         found = []
         for lod, solid in part.items():
-            faces, semantics = boundaries(solid.vertices, solid.faces), _semantics(building.in_metres(solid))
+            faces, semantics = (
+                boundaries(solid.vertices, solid.faces),
+                _semantics(building.in_metres(solid)),
+            )
             kind, faces = ("Solid", f"[{faces}]") if solid.closed else ("MultiSurface", faces)
             typed = f',"semantics":{_literal(semantics)}' if semantics["surfaces"] else ""
             found.append(f'{{"type":"{kind}","lod":{_literal(lod)},"boundaries":{faces}{typed}}}')
@@ -118,10 +133,18 @@ def encode(building: Building) -> Feature:
         geometry += solids(parts[0])
     elif parts:
         names = [_literal(f"{building.id}-part{k + 1}") for k in range(len(parts))]
-        family, start = f',"children":[{",".join(names)}]', f'"type":"BuildingPart","parents":[{_literal(building.id)}]'
-        children = [f'{name}:{{{start},"geometry":[{",".join(solids(part))}]}}' for name, part in zip(names, parts)]
+        family, start = (
+            f',"children":[{",".join(names)}]',
+            f'"type":"BuildingPart","parents":[{_literal(building.id)}]',
+        )
+        children = [
+            f'{name}:{{{start},"geometry":[{",".join(solids(part))}]}}'
+            for name, part in zip(names, parts)
+        ]
 
-    members = f'"attributes":{_literal(building.properties)},"geometry":[{",".join(geometry)}]{family}'
+    members = (
+        f'"attributes":{_literal(building.properties)},"geometry":[{",".join(geometry)}]{family}'
+    )
     objects = ",".join([f'{_literal(building.id)}:{{"type":"{kind}",{members}}}', *children])
     vertices = np.fromiter(chain.from_iterable(places), np.int64).reshape(-1, 3)
     return Feature(_json(building.id), objects, np.array(numbers, np.int64), vertices)
@@ -134,7 +157,9 @@ def _slots(count: int) -> str:
 
 def _json(value: Any) -> str:
     text = _dumps(value)
-    for separator in "" if text.isascii() else "\x85\u2028\u2029":  # legal JSON, but some readers end a line there
+    for separator in (
+        "" if text.isascii() else "\x85\u2028\u2029"
+    ):  # legal JSON, but some readers end a line there
         text = text.replace(separator, f"\\u{ord(separator):04x}")
     return text
 
@@ -150,7 +175,9 @@ def _outline_at(polygons: list[shapely.Polygon], z: float, units: Units) -> tupl
     faces: list[Face] = []
     for polygon in shapely.orient_polygons(polygons):
         faces.append([])
-        for ring in shapely.get_rings(polygon) if shapely.get_num_interior_rings(polygon) else [polygon]:
+        for ring in (
+            shapely.get_rings(polygon) if shapely.get_num_interior_rings(polygon) else [polygon]
+        ):
             first = len(corners)
             corners += [[x, y, z] for x, y in shapely.get_coordinates(ring)[:-1].tolist()]
             faces[-1].append(list(range(first, len(corners))))

@@ -17,7 +17,15 @@ from typing import Any
 from dsmbuild.errors import InputError, OutputError
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import TILESET
-from dsmbuild.io.output import NothingToWrite, check_name, check_output, is_writable, protect, staged, writing
+from dsmbuild.io.output import (
+    NothingToWrite,
+    check_name,
+    check_output,
+    is_writable,
+    refuse_to_replace_inputs,
+    reporting_write_errors,
+    staged_file,
+)
 from dsmbuild.io.publish import remove_with_sidecars
 
 JOURNAL, INDEX = ".dsmbuild-run", "index.geojson"
@@ -27,19 +35,23 @@ TILE_FILE = re.compile(r"tile_[\w.-]+")
 Record = dict[str, Any]
 
 
-def check_folder(path: str, overwrite: bool, resume: bool | None, inputs: Iterable[str] = ()) -> None:
+def check_folder(
+    path: str, overwrite: bool, resume: bool | None, inputs: Iterable[str] = ()
+) -> None:
     """Raise now what would otherwise go wrong after the inputs are read. `resume` is None where it is not on offer."""
     check_name(path)
     folder = os.path.abspath(path)
     if os.path.exists(folder) and not os.path.isdir(folder):
         raise OutputError(f"{path}: is a file; choose another output folder")
     if not os.path.isdir(folder) and not os.path.isdir(folder := os.path.dirname(folder)):
-        raise OutputError(f"{path}: the folder around it does not exist; create that or choose another output with -o")
+        raise OutputError(
+            f"{path}: the folder around it does not exist; create that or choose another output with -o"
+        )
     if not is_writable(folder):
         raise OutputError(f"{path}: is read-only; choose another output with -o")
     if os.path.exists(os.path.join(path, JOURNAL)):
         if resume is None:  # it would be read as a model, which is then replaced
-            protect(inputs, path)
+            refuse_to_replace_inputs(inputs, path)
         if not (overwrite or resume):
             other = "" if resume is None else "--resume to finish it or "
             raise OutputError(f"{path}: holds an earlier run; add {other}--overwrite to replace it")
@@ -50,7 +62,7 @@ class TileFolder:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        with writing(path):
+        with reporting_write_errors(path):
             os.makedirs(path, exist_ok=True)
             self._journal = open(os.path.join(path, JOURNAL), "a+b", buffering=0)  # noqa: SIM115
         try:
@@ -69,14 +81,22 @@ class TileFolder:
                 os.remove(self._journal.name)
         self._journal.close()
 
-    def start(self, made_from: Record, files: list[str], overwrite: bool, inputs: Iterable[str] = ()) -> None:
+    def start(
+        self, made_from: Record, files: list[str], overwrite: bool, inputs: Iterable[str] = ()
+    ) -> None:
         """Begin a new run that will write these files. Of an earlier run, only its own files are removed."""
         earlier = [os.path.basename(tile["file"]) for tile in self._tiles.values() if tile["file"]]
-        protect(inputs, *(os.path.join(self.path, name) for name in [INDEX, *earlier, *files]))
+        refuse_to_replace_inputs(
+            inputs, *(os.path.join(self.path, name) for name in [INDEX, *earlier, *files])
+        )
         for name in [INDEX, *files]:
             check_output(os.path.join(self.path, name), overwrite)
-        with writing(self.path):
-            for name in [INDEX, *earlier, *[TILESET] * any("region" in tile for tile in self._tiles.values())]:
+        with reporting_write_errors(self.path):
+            for name in [
+                INDEX,
+                *earlier,
+                *[TILESET] * any("region" in tile for tile in self._tiles.values()),
+            ]:
                 remove_with_sidecars(os.path.join(self.path, name))
             self._journal.truncate(0)
             self._append({"format_version": FORMAT_VERSION} | made_from)
@@ -86,21 +106,32 @@ class TileFolder:
         """What was noted of a tile, if its file is there and whole."""
         tile = self._tiles.get(name)
         with contextlib.suppress(OSError):
-            if tile and (not tile["file"] or os.path.getsize(os.path.join(self.path, tile["file"])) == tile["bytes"]):
+            if tile and (
+                not tile["file"]
+                or os.path.getsize(os.path.join(self.path, tile["file"])) == tile["bytes"]
+            ):
                 return tile
         return None
 
-    def add(self, name: str, suffix: str, write: Callable[[str], Record], notes: Callable[[], Record]) -> Record:
+    def add(
+        self, name: str, suffix: str, write: Callable[[str], Record], notes: Callable[[], Record]
+    ) -> Record:
         """Write a tile. One that its format has nothing to say about gets no file."""
-        with writing(self.path), contextlib.suppress(FileNotFoundError):
+        with reporting_write_errors(self.path), contextlib.suppress(FileNotFoundError):
             os.remove(os.path.join(self.path, INDEX))  # it says that the run is complete
         try:
-            with staged(os.path.join(self.path, name + suffix), overwrite=True, token="tile") as scratch:
+            with staged_file(
+                os.path.join(self.path, name + suffix), overwrite=True, token="tile"
+            ) as scratch:
                 more = write(scratch)
-                tile = {"tile": name, "file": name + suffix, "bytes": os.path.getsize(scratch)} | notes() | more
+                tile = (
+                    {"tile": name, "file": name + suffix, "bytes": os.path.getsize(scratch)}
+                    | notes()
+                    | more
+                )
                 self._append(tile)
         except NothingToWrite:
-            with writing(self.path):
+            with reporting_write_errors(self.path):
                 self._append(tile := {"tile": name, "file": None, "bytes": 0} | notes())
         self._tiles[name] = tile
         return tile
@@ -113,7 +144,7 @@ class TileFolder:
             index["crs"] = {"type": "name", "properties": {"name": name}}
         index["features"] = [_feature(self._tiles[name]) for name in names]
         with (
-            staged(os.path.join(self.path, INDEX), overwrite=True, token="tile") as scratch,
+            staged_file(os.path.join(self.path, INDEX), overwrite=True, token="tile") as scratch,
             open(scratch, "w", encoding="utf-8", newline="\n") as out,
         ):
             out.write(dumps(index, separators=(",", ":")))
@@ -129,25 +160,38 @@ class TileFolder:
             else:
                 os.lockf(self._journal.fileno(), os.F_TLOCK, 0)
         except OSError as error:
-            if error.errno in (errno.EACCES, errno.EAGAIN):  # any other means that this file system has no locks
-                raise OutputError(f"{self.path}: another run is writing here; wait for it to end") from error
+            if error.errno in (
+                errno.EACCES,
+                errno.EAGAIN,
+            ):  # any other means that this file system has no locks
+                raise OutputError(
+                    f"{self.path}: another run is writing here; wait for it to end"
+                ) from error
 
     def _read(self) -> tuple[Record | None, dict[str, Record]]:
         self._journal.seek(0)
         records = []
         for line in self._journal.read().splitlines():
-            with contextlib.suppress(ValueError, RecursionError):  # cut short by a crash or a full disk
+            with contextlib.suppress(
+                ValueError, RecursionError
+            ):  # cut short by a crash or a full disk
                 records.append(json.loads(line))
         records = [record for record in records if isinstance(record, dict)]
         made_from = next((record for record in records if "format_version" in record), None)
         if made_from and made_from["format_version"] != FORMAT_VERSION:
-            raise OutputError(f"{self.path}: was written by a later dsmbuild; upgrade, or choose another folder")
+            raise OutputError(
+                f"{self.path}: was written by a later dsmbuild; upgrade, or choose another folder"
+            )
         if made_from and not _is_header(made_from):
-            made_from = {"format_version": FORMAT_VERSION}  # It cannot be resumed, but can be overwritten.
+            made_from = {
+                "format_version": FORMAT_VERSION
+            }  # It cannot be resumed, but can be overwritten.
         return made_from, {record["tile"]: record for record in records if _is_tile(record)}
 
     def _append(self, record: Record) -> None:
-        line = b"\n" + dumps(record).encode()  # the break comes first, to end a line that was cut short
+        line = (
+            b"\n" + dumps(record).encode()
+        )  # the break comes first, to end a line that was cut short
         while line:
             line = line[self._journal.write(line) :]
         os.fsync(self._journal.fileno())
@@ -155,26 +199,45 @@ class TileFolder:
 
 def _is_header(record: Record) -> bool:
     size = record.get("tile_size")
-    return type(size) is int and size > 0 and isinstance(record.get("params"), dict) and "dsmbuild" in record
+    return (
+        type(size) is int
+        and size > 0
+        and isinstance(record.get("params"), dict)
+        and "dsmbuild" in record
+    )
 
 
 def _is_tile(record: Record) -> bool:
     """Return whether a record describes a finished tile. The tile of a damaged one is built again."""
     name, file = record.get("tile"), record.get("file", "")
-    if not isinstance(name, str) or not (file is None or (isinstance(file, str) and TILE_FILE.fullmatch(file))):
+    if not isinstance(name, str) or not (
+        file is None or (isinstance(file, str) and TILE_FILE.fullmatch(file))
+    ):
         return False
-    tallies = [record.get("counts"), *(record.get(key, {}) for key in ("reasons", "sensors", "warnings"))]
-    if not all(isinstance(tally, dict) and all(type(count) is int for count in tally.values()) for tally in tallies):
+    tallies = [
+        record.get("counts"),
+        *(record.get(key, {}) for key in ("reasons", "sensors", "warnings")),
+    ]
+    if not all(
+        isinstance(tally, dict) and all(type(count) is int for count in tally.values())
+        for tally in tallies
+    ):
         return False
-    places = {"bounds": 4} | ({"region": 6, "centre": 3} if "region" in record or "centre" in record else {})
+    places = {"bounds": 4} | (
+        {"region": 6, "centre": 3} if "region" in record or "centre" in record else {}
+    )
     if record.get("bounds", []) is None:
         del places["bounds"]
-    return type(record.get("bytes")) is int and all(_are_numbers(record.get(key), n) for key, n in places.items())
+    return type(record.get("bytes")) is int and all(
+        _are_numbers(record.get(key), n) for key, n in places.items()
+    )
 
 
 def _are_numbers(values: Any, count: int) -> bool:
     is_list = isinstance(values, list) and len(values) == count
-    return is_list and all(type(value) in (int, float) and abs(value) < math.inf for value in values)
+    return is_list and all(
+        type(value) in (int, float) and abs(value) < math.inf for value in values
+    )
 
 
 def _feature(tile: Record) -> Record:
@@ -183,7 +246,11 @@ def _feature(tile: Record) -> Record:
         left, bottom, right, top = tile["bounds"]
         ring = [[left, bottom], [right, bottom], [right, top], [left, top], [left, bottom]]
         geometry = {"type": "Polygon", "coordinates": [ring]}
-    return {"type": "Feature", "properties": {"location": tile["file"]} | tile["counts"], "geometry": geometry}
+    return {
+        "type": "Feature",
+        "properties": {"location": tile["file"]} | tile["counts"],
+        "geometry": geometry,
+    }
 
 
 def tile_files(path: str) -> list[str]:
@@ -191,4 +258,8 @@ def tile_files(path: str) -> list[str]:
     names = sorted(os.listdir(path))
     if JOURNAL in names and INDEX not in names:
         raise InputError(f"{path}: its run is not finished; run it again with --resume")
-    return [os.path.join(path, name) for name in names if name.lower().endswith((".json", ".jsonl", ".gml"))]
+    return [
+        os.path.join(path, name)
+        for name in names
+        if name.lower().endswith((".json", ".jsonl", ".gml"))
+    ]

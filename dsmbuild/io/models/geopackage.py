@@ -7,11 +7,13 @@ import shapely
 
 from dsmbuild.building import Building, Surface
 from dsmbuild.io import table
-from dsmbuild.io.models.formats import Frame
+from dsmbuild.io.models.formats import CoordinateFrame
 from dsmbuild.io.vectors.write import LayerWriter
 from dsmbuild.model import ROOF
 
-ROOF_COLUMNS: dict[str, type] = {"id": str} | dict.fromkeys(("slope", "azimuth", "area", "h_min", "h_max"), float)
+ROOF_COLUMNS: dict[str, type] = {"id": str} | dict.fromkeys(
+    ("slope", "azimuth", "area", "h_min", "h_max"), float
+)
 
 
 class Rows(NamedTuple):
@@ -31,22 +33,37 @@ def encode(building: Building) -> Rows:
         table.encode(building),
         shapely.MultiPolygon(building.outline).wkb if building.outline else None,
         [(face.polygon.wkb, _roof_row(building, face)) for face in roofs],
-        {lod: shapely.MultiPolygon([face.polygon for face in its]).wkb for lod, its in faces.items()},
+        {
+            lod: shapely.MultiPolygon([face.polygon for face in its]).wkb
+            for lod, its in faces.items()
+        },
     )
 
 
 def _roof_row(building: Building, face: Surface) -> table.Row:
-    z, azimuth = face.rings[0][:, 2] * building.units.z, face.azimuth and round(face.azimuth, 1) % 360
-    figures = round(face.slope, 1), azimuth, round(face.area, 2), round(float(z.min()), 3), round(float(z.max()), 3)
+    z, azimuth = (
+        face.rings[0][:, 2] * building.units.z,
+        face.azimuth and round(face.azimuth, 1) % 360,
+    )
+    figures = (
+        round(face.slope, 1),
+        azimuth,
+        round(face.area, 2),
+        round(float(z.min()), 3),
+        round(float(z.max()), 3),
+    )
     return dict(zip(ROOF_COLUMNS, (building.id, *figures)))
 
 
-def write_geopackage(buildings: Iterable[Rows], frame: Frame, path: str) -> None:
+def write_geopackage(buildings: Iterable[Rows], frame: CoordinateFrame, path: str) -> None:
     def layer(name: str, kind: str, types: dict[str, type]) -> LayerWriter:
         return LayerWriter(path, "GPKG", name, kind, frame.crs, types, {})
 
     with table.spooled(buildings, lambda rows: rows.attributes, path) as (columns, again):
-        outlines, roofs = layer("buildings", "MultiPolygon", columns.types), layer("roofs", "Polygon Z", ROOF_COLUMNS)
+        outlines, roofs = (
+            layer("buildings", "MultiPolygon", columns.types),
+            layer("roofs", "Polygon Z", ROOF_COLUMNS),
+        )
         outlines.close()  # programs open the first layer
         solids: dict[str, LayerWriter] = {}
         for rows in again:

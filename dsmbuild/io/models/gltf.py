@@ -20,22 +20,36 @@ TEXT: dict[str, Any] = {"type": "STRING", "noData": ""}
 
 class _Buffer:
     def __init__(self) -> None:
-        self.data, self.views, self.accessors = bytearray(), list[dict[str, Any]](), list[dict[str, Any]]()
+        self.data, self.views, self.accessors = (
+            bytearray(),
+            list[dict[str, Any]](),
+            list[dict[str, Any]](),
+        )
 
     def view(self, data: bytes, **more: int) -> int:
-        self.views.append({"buffer": 0, "byteOffset": len(self.data), "byteLength": len(data)} | more)
+        self.views.append(
+            {"buffer": 0, "byteOffset": len(self.data), "byteLength": len(data)} | more
+        )
         self.data += data + bytes(-len(data) % 8)
         return len(self.views) - 1
 
     def accessor(self, values: np.ndarray) -> int:
         values = values.astype("<f4").reshape(len(values), -1)
-        layout = {"componentType": FLOAT, "count": len(values), "type": "VEC3" if values.shape[1] == 3 else "SCALAR"}
+        layout = {
+            "componentType": FLOAT,
+            "count": len(values),
+            "type": "VEC3" if values.shape[1] == 3 else "SCALAR",
+        }
         limits = {"min": values.min(axis=0).tolist(), "max": values.max(axis=0).tolist()}
-        self.accessors.append({"bufferView": self.view(values.tobytes(), target=ARRAY_BUFFER)} | layout | limits)
+        self.accessors.append(
+            {"bufferView": self.view(values.tobytes(), target=ARRAY_BUFFER)} | layout | limits
+        )
         return len(self.accessors) - 1
 
 
-def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row], columns: Mapping[str, bool]) -> bytes:
+def feature_glb(
+    corners: Floats, is_roof: Mask, features: Ints, rows: list[Row], columns: Mapping[str, bool]
+) -> bytes:
     """`corners` (t, 3, 3) are Y up, and `features` (t,) are places in `rows`. `columns` says which hold numbers."""
     buffer, primitives = _Buffer(), []
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -44,12 +58,20 @@ def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row],
         if chosen.any():
             attributes = {
                 "POSITION": buffer.accessor(corners[chosen].reshape(-1, 3)),
-                "NORMAL": buffer.accessor((normals[chosen] / lengths[chosen, None]).repeat(3, axis=0)),
+                "NORMAL": buffer.accessor(
+                    (normals[chosen] / lengths[chosen, None]).repeat(3, axis=0)
+                ),
                 "_FEATURE_ID_0": buffer.accessor(features[chosen].repeat(3)),
             }
-            ids = {"featureCount": len(np.unique(features[chosen])), "attribute": 0, "propertyTable": 0}
+            ids = {
+                "featureCount": len(np.unique(features[chosen])),
+                "attribute": 0,
+                "propertyTable": 0,
+            }
             extensions = {"EXT_mesh_features": {"featureIds": [ids]}}
-            primitives.append({"attributes": attributes, "material": material, "extensions": extensions})
+            primitives.append(
+                {"attributes": attributes, "material": material, "extensions": extensions}
+            )
     metadata = _metadata(rows, columns, buffer)
     tree = {
         "asset": {"version": "2.0", "generator": "dsmbuild"},
@@ -60,7 +82,13 @@ def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row],
         "nodes": [{"mesh": 0}],
         "meshes": [{"primitives": primitives}],
         "materials": [
-            {"name": name, "pbrMetallicRoughness": {"baseColorFactor": [c / 255 for c in rgba], "metallicFactor": 0}}
+            {
+                "name": name,
+                "pbrMetallicRoughness": {
+                    "baseColorFactor": [c / 255 for c in rgba],
+                    "metallicFactor": 0,
+                },
+            }
             for name, rgba in COLOURS.items()
         ],
         "accessors": buffer.accessors,
@@ -70,7 +98,10 @@ def feature_glb(corners: Floats, is_roof: Mask, features: Ints, rows: list[Row],
     text = dumps(tree, separators=(",", ":")).encode()
     text += b" " * ((4 - len(text)) % 8)  # so that the binary chunk starts on a multiple of eight
     chunks = (
-        struct.pack("<I4s", len(text), b"JSON") + text + struct.pack("<I4s", len(buffer.data), b"BIN") + buffer.data
+        struct.pack("<I4s", len(text), b"JSON")
+        + text
+        + struct.pack("<I4s", len(buffer.data), b"BIN")
+        + buffer.data
     )
     return struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks
 
@@ -92,9 +123,15 @@ def _metadata(rows: list[Row], columns: Mapping[str, bool], buffer: _Buffer) -> 
             numbers = np.array([NO_NUMBER if value is None else value for value in values], "<f8")
             stored[key] = {"values": buffer.view(numbers.tobytes())}
         else:
-            texts = [b"" if value is None else as_text(value).encode(errors="replace") for value in values]
+            texts = [
+                b"" if value is None else as_text(value).encode(errors="replace")
+                for value in values
+            ]
             offsets = np.cumsum([0, *map(len, texts)]).astype("<u4")
-            stored[key] = {"values": buffer.view(b"".join(texts)), "stringOffsets": buffer.view(offsets.tobytes())}
+            stored[key] = {
+                "values": buffer.view(b"".join(texts)),
+                "stringOffsets": buffer.view(offsets.tobytes()),
+            }
     return {
         "schema": {"id": "dsmbuild", "classes": {"building": {"properties": declared}}},
         "propertyTables": [{"class": "building", "count": len(rows), "properties": stored}],

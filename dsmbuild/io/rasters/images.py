@@ -27,11 +27,19 @@ def require_no_image(files: Sequence[RasterFile]) -> None:
     with opened(file.path) as dataset, contextlib.suppress(RasterioError):
         if dataset.dtypes[file.band - 1] != "uint8":
             return
-        window = [(max(size - SAMPLE_SIZE, 0) // 2, min((size + SAMPLE_SIZE) // 2, size)) for size in dataset.shape]
+        window = [
+            (max(size - SAMPLE_SIZE, 0) // 2, min((size + SAMPLE_SIZE) // 2, size))
+            for size in dataset.shape
+        ]
         values = dataset.read(file.band, window=tuple(window), masked=True)
         # Among many tiles of whole metres, one of the sea may hold nothing but 0 and 1.
-        if len(files) <= 2 and set(np.flatnonzero(np.bincount(values.data.ravel())).tolist()) in MASK_VALUES:
-            raise InputError(f"{file.path}: looks like a building mask, not heights; {polygonizing(file.path)}")
+        if (
+            len(files) <= 2
+            and set(np.flatnonzero(np.bincount(values.data.ravel())).tolist()) in MASK_VALUES
+        ):
+            raise InputError(
+                f"{file.path}: looks like a building mask, not heights; {polygonizing(file.path)}"
+            )
         if _is_photo(values):
             raise InputError(
                 f"{file.path}: looks like a grey photo, not heights; "

@@ -17,16 +17,26 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import RasterioError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import describe, local_unit, parse_crs, reprojecting, same_crs, vertical_unit
-from dsmbuild.io.paths import open_each, quoted
-from dsmbuild.io.rasters.read import RasterFile, Rasters, opened, read_cells
+from dsmbuild.io.crs import (
+    describe_crs,
+    local_unit,
+    parse_crs,
+    reprojecting,
+    same_crs,
+    vertical_unit,
+)
+from dsmbuild.io.paths import open_each, shell_quoted
+from dsmbuild.io.rasters.read import RasterFile, RasterFiles, opened, read_cells
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.io.units import known_unit
 from dsmbuild.model import Bounds, Grid, enclosing, grown, scaled
 
 FINEST = 0.1  # m: of a much finer raster only every few cells are used
 LARGEST_BLOCK = 2**27  # cells that GDAL may have to hold to read one
-SPOTS, PATCH = (1 / 8, 3 / 8, 5 / 8, 7 / 8), 48  # a raster is judged by patches at these places, this many cells wide
+SPOTS, PATCH = (
+    (1 / 8, 3 / 8, 5 / 8, 7 / 8),
+    48,
+)  # a raster is judged by patches at these places, this many cells wide
 LARGE_TEXT = 20 * 2**20  # bytes
 SCALED_UP = 150  # whole units: if one in fifty steps between cells is higher, they are neither metres nor feet
 SURFACE_BANDS = ("dsm", "max", "elevation")  # by their description, in a file with several
@@ -34,27 +44,30 @@ SURFACE_BANDS = ("dsm", "max", "elevation")  # by their description, in a file w
 log = logging.getLogger(__name__)
 
 
-def open_rasters(paths: list[str], *, chosen: bool = True) -> Rasters:
+def open_rasters(paths: list[str], *, chosen: bool = True) -> RasterFiles:
     """In the files' own units. Unless the user has `chosen` their order, they must agree where they cover one area."""
     files, crss = zip(*open_each(paths, _open))
     crs = next(filter(None, crss), None)
     for file, its_crs in zip(files, crss):
         if crs and its_crs and not same_crs(crs, its_crs):
             raise InputError(
-                f"{file.path}: is in {describe(its_crs)}, the others in {describe(crs)}; "
-                f"reproject it first: {reprojecting(file.path, describe(crs))}"
+                f"{file.path}: is in {describe_crs(its_crs)}, the others in {describe_crs(crs)}; "
+                f"reproject it first: {reprojecting(file.path, describe_crs(crs))}"
             )
     _compare_twins(files, chosen)
     files = files if chosen else tuple(sorted(files, key=_rounded_cell))
-    return Rasters(list(files), _frame(list(files), 0.0), crs)
+    return RasterFiles(list(files), _frame(list(files), 0.0), crs)
 
 
-def rasters_in_metres(rasters: Rasters, xy_unit: float) -> Rasters:
-    files = [file._replace(bounds=scaled(file.bounds, xy_unit), cell=file.cell * xy_unit) for file in rasters.files]
+def rasters_in_metres(rasters: RasterFiles, xy_unit: float) -> RasterFiles:
+    files = [
+        file._replace(bounds=scaled(file.bounds, xy_unit), cell=file.cell * xy_unit)
+        for file in rasters.files
+    ]
     return replace(rasters, files=files, frame=_frame(files, FINEST), xy_unit=xy_unit)
 
 
-def reprojected_rasters(rasters: Rasters, reprojection: Reprojection) -> Rasters:
+def reprojected_rasters(rasters: RasterFiles, reprojection: Reprojection) -> RasterFiles:
     """Return the rasters as they lie on the run's map, in its units.
 
     The cells become squares of about the same area, with their corners on multiples of their size.
@@ -69,15 +82,19 @@ def reprojected_rasters(rasters: Rasters, reprojection: Reprojection) -> Rasters
         width = reprojection.length(x, y, to.a, to.d)
         bounds = reprojection.bounds(file.bounds)
         if not np.isfinite([height, width, *bounds]).all() or not height * width:
-            raise InputError(f"{file.path}: has no place in the CRS of the run; check its own CRS, and --to-crs")
+            raise InputError(
+                f"{file.path}: has no place in the CRS of the run; check its own CRS, and --to-crs"
+            )
         cell = float(f"{math.sqrt(height * width):.2g}")
         bounds = _on_multiples(bounds, cell)
         shape = height / cell, width / cell
-        files.append(file._replace(bounds=bounds, cell=cell, reprojection=reprojection, cell_shape=shape))
+        files.append(
+            file._replace(bounds=bounds, cell=cell, reprojection=reprojection, cell_shape=shape)
+        )
     return replace(rasters, files=files, frame=_frame(files, 0.0))
 
 
-def sources_of(path: str) -> list[str]:
+def source_files(path: str) -> list[str]:
     """The files that hold a raster's cells: itself, and for a VRT those that it names."""
     with opened(path) as dataset:
         return list(dataset.files) if dataset.driver == "VRT" else [path]
@@ -96,7 +113,10 @@ def _rounded_cell(file: RasterFile) -> float:
 def _frame(files: list[RasterFile], least: float) -> Grid:
     """The grid of the finest file, from the corner of them all: the same however a raster was cut into files."""
     finest = min(files, key=_rounded_cell)
-    cell, (left, _, _, top) = float(f"{finest.cell:.9g}"), enclosing([file.bounds for file in files])
+    cell, (left, _, _, top) = (
+        float(f"{finest.cell:.9g}"),
+        enclosing([file.bounds for file in files]),
+    )
     x = finest.bounds[0] - round((finest.bounds[0] - left) / cell) * cell
     y = finest.bounds[3] + round((top - finest.bounds[3]) / cell) * cell
     return Grid(np.zeros((0, 0), np.float32), x, y, cell * max(math.floor(least / cell + 1e-6), 1))
@@ -112,14 +132,22 @@ def _open(path: str) -> tuple[RasterFile, CRS | None]:
         ]
         crs = parse_crs(wkt := dataset.crs and dataset.crs.to_wkt(), path)
         z_unit = known_unit(dataset.units[band - 1]) or vertical_unit(crs)
-        file = RasterFile(path, enclosing([corner * 2 for corner in corners]), min(dataset.res), band, z_unit)
+        file = RasterFile(
+            path, enclosing([corner * 2 for corner in corners]), min(dataset.res), band, z_unit
+        )
         file = file._replace(local_unit=None if crs else local_unit(wkt))
         _require_whole(dataset, path, band)
         if dataset.driver == "VRT":
             units = set(open_each(_named_in(dataset, path, band), _check_source))
             file = file._replace(z_unit=z_unit or (units.pop() if len(units) == 1 else None))
-        if dataset.driver in ("XYZ", "AAIGrid") and os.path.isfile(path) and os.path.getsize(path) > LARGE_TEXT:
-            log.warning("%s is text, which is slow to read; gdal_translate -of COG converts it", path)
+        if (
+            dataset.driver in ("XYZ", "AAIGrid")
+            and os.path.isfile(path)
+            and os.path.getsize(path) > LARGE_TEXT
+        ):
+            log.warning(
+                "%s is text, which is slow to read; gdal_translate -of COG converts it", path
+            )
         return _with_whole_numbers(dataset, file), crs
 
 
@@ -135,7 +163,7 @@ def _require_heights(dataset: rasterio.DatasetReader, path: str) -> None:
     if (cells := math.prod(dataset.block_shapes[0])) > LARGEST_BLOCK:
         raise InputError(
             f"{path}: is stored in blocks of {cells:,} cells, and the limit is {LARGEST_BLOCK:,}; "
-            f"tile it first: gdal_translate -of COG {quoted(path)} tiled.tif"
+            f"tile it first: gdal_translate -of COG {shell_quoted(path)} tiled.tif"
         )
 
 
@@ -143,17 +171,26 @@ def _band(dataset: rasterio.DatasetReader, path: str) -> int:
     names = [(name or "").lower() for name in dataset.descriptions]
     band = next((names.index(name) + 1 for name in SURFACE_BANDS if name in names), 1)
     if sum(kind != ColorInterp.alpha for kind in dataset.colorinterp) > 1:
-        log.warning("%s has %d bands: taking band %d; gdal_translate -b picks another", path, dataset.count, band)
+        log.warning(
+            "%s has %d bands: taking band %d; gdal_translate -b picks another",
+            path,
+            dataset.count,
+            band,
+        )
     return band
 
 
 def _require_whole(dataset: rasterio.DatasetReader, path: str, band: int) -> None:
     """A download that broke off lacks its last cell."""
     try:
-        dataset.read(band, window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width)))
+        dataset.read(
+            band, window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width))
+        )
     except RasterioError as error:
         if dataset.driver != "VRT":  # there, it is a source that gets named
-            raise InputError(f"{path}: cannot be read as a raster to its end; download it again") from error
+            raise InputError(
+                f"{path}: cannot be read as a raster to its end; download it again"
+            ) from error
 
 
 def _check_source(path: str) -> float | None:
@@ -169,7 +206,9 @@ def _named_in(vrt: rasterio.DatasetReader, path: str, band: int) -> list[str]:
     found = re.findall(r'<SourceFilename relativeToVRT="(\d)"[^>]*>([^<]*)<', text)
     folder = os.path.dirname(os.path.realpath(path) if os.path.islink(path) else path)
     paths = (os.path.join(folder * int(relative), html.unescape(name)) for relative, name in found)
-    return [each for each in dict.fromkeys(paths) if not each.startswith("/vsi") and ":" not in each[2:]]
+    return [
+        each for each in dict.fromkeys(paths) if not each.startswith("/vsi") and ":" not in each[2:]
+    ]
 
 
 def _with_whole_numbers(dataset: rasterio.DatasetReader, file: RasterFile) -> RasterFile:
@@ -177,14 +216,21 @@ def _with_whole_numbers(dataset: rasterio.DatasetReader, file: RasterFile) -> Ra
     if "int" not in dataset.dtypes[file.band - 1] or dataset.scales[file.band - 1] != 1:
         return file
     tiny, patches = file._replace(z_unit=1e-3), []  # so that even millimetres pass for heights
-    with contextlib.suppress(RasterioError):  # a damaged source of a VRT, which is named when it is read
+    with contextlib.suppress(
+        RasterioError
+    ):  # a damaged source of a VRT, which is named when it is read
         for down, across in product(SPOTS, SPOTS):
-            row, col = (max(round(share * size) - PATCH // 2, 0) for share, size in zip((down, across), dataset.shape))
+            row, col = (
+                max(round(share * size) - PATCH // 2, 0)
+                for share, size in zip((down, across), dataset.shape)
+            )
             patches.append(read_cells(dataset, tiny, row, col, PATCH, PATCH) * 1e3)
     z = np.reshape(patches, (-1, PATCH))
     steps = np.abs(np.diff(np.where(z == 0, np.nan, z)))
     steps = steps[~np.isnan(steps)]
-    return file._replace(is_whole=True, is_scaled_up=bool(len(steps) and np.percentile(steps, 98) > SCALED_UP))
+    return file._replace(
+        is_whole=True, is_scaled_up=bool(len(steps) and np.percentile(steps, 98) > SCALED_UP)
+    )
 
 
 def _compare_twins(files: tuple[RasterFile, ...], chosen: bool) -> None:
@@ -192,18 +238,27 @@ def _compare_twins(files: tuple[RasterFile, ...], chosen: bool) -> None:
     boxes = shapely.box(*np.transpose([file.bounds for file in files]))
     for one, other in shapely.STRtree(boxes).query(boxes).T.tolist():
         shared = boxes[one].intersection(boxes[other]).area if one < other else 0.0
-        if shared > 0.9 * max(boxes[one].area, boxes[other].area) and not _agree(files[one], files[other]):
-            problem = f"{files[one].path} and {files[other].path} give different heights for one area"
+        if shared > 0.9 * max(boxes[one].area, boxes[other].area) and not _agree(
+            files[one], files[other]
+        ):
+            problem = (
+                f"{files[one].path} and {files[other].path} give different heights for one area"
+            )
             if not chosen:
-                raise InputError(f"{problem}; name the surface model alone, and a terrain model with --dtm")
+                raise InputError(
+                    f"{problem}; name the surface model alone, and a terrain model with --dtm"
+                )
             log.warning("%s: the first wins; a terrain model goes with --dtm", problem)
 
 
 def _agree(one: RasterFile, other: RasterFile) -> bool:
     frame, (left, bottom, right, top), differences = _frame([one, other], 0.0), one.bounds, []
     for east, north in product(SPOTS, SPOTS):
-        patch = grown((left + east * (right - left), bottom + north * (top - bottom)) * 2, PATCH * frame.cell / 2)
-        first, second = (Rasters([file], frame, None).read(patch).z for file in (one, other))
+        patch = grown(
+            (left + east * (right - left), bottom + north * (top - bottom)) * 2,
+            PATCH * frame.cell / 2,
+        )
+        first, second = (RasterFiles([file], frame, None).read(patch).z for file in (one, other))
         differences.append(np.abs(first - second).ravel())
     apart = np.concatenate(differences)
     return bool(np.count_nonzero(apart > 1) <= 0.02 * np.count_nonzero(apart >= 0))

@@ -17,13 +17,26 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
-from dsmbuild.io.paths import unreadable
+from dsmbuild.io.paths import unreadable_error
 from dsmbuild.io.rasters.resample import heights_at
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.model import HIGHEST, LOWEST, Block, Bounds, Floats, Grid, enclosing, overlap
 
-SENTINELS = (-32768, -32767, -9999, -999, 32767, 65535)  # stand for nodata, also where a scale would make them heights
-FLOAT_SENTINELS = (-99.0, -99.9, -99.99, 999.0, 999.9)  # heights on Earth, but hardly ever exactly these
+SENTINELS = (
+    -32768,
+    -32767,
+    -9999,
+    -999,
+    32767,
+    65535,
+)  # stand for nodata, also where a scale would make them heights
+FLOAT_SENTINELS = (
+    -99.0,
+    -99.9,
+    -99.99,
+    999.0,
+    999.9,
+)  # heights on Earth, but hardly ever exactly these
 ALIGNED = 1e-3  # cells: files this close to one grid are on it
 BLOCK = 256  # cells along the side of what is resampled at a time
 MOST_OPEN_FILES = 16
@@ -37,16 +50,21 @@ class RasterFile(NamedTuple):
     cell: float  # its shorter side
     band: int = 1
     z_unit: float | None = None  # in m, if it is known
-    local_unit: float | None = None  # of x and y, if it has no CRS but says that those are not metres
+    local_unit: float | None = (
+        None  # of x and y, if it has no CRS but says that those are not metres
+    )
     is_whole: bool = False  # whether its cells are whole numbers without a scale,
     is_scaled_up: bool = False  # and whether those look like centimetres, or finer
     empty_is_zero: bool = False  # whether its empty cells are the ground of a normalised DSM
     reprojection: Reprojection | None = None  # to the CRS that the bounds are in
-    cell_shape: tuple[float, float] = (1.0, 1.0)  # a reprojected cell's height and width, as shares of `cell`
+    cell_shape: tuple[float, float] = (
+        1.0,
+        1.0,
+    )  # a reprojected cell's height and width, as shares of `cell`
 
 
 @dataclass(frozen=True)
-class Rasters:
+class RasterFiles:
     """One or more files as one surface. Where they overlap, the first with a value wins."""
 
     files: list[RasterFile]
@@ -68,7 +86,7 @@ class Rasters:
         return self.datasets.open(path) if self.datasets else opened(path)
 
     @contextlib.contextmanager
-    def kept_open(self) -> Iterator["Rasters"]:
+    def kept_open(self) -> Iterator["RasterFiles"]:
         """Give rasters whose files stay open between reads, so that GDAL decodes a block only once."""
         with contextlib.closing(OpenDatasets()) as datasets:
             yield replace(self, datasets=datasets)
@@ -78,12 +96,18 @@ class Rasters:
         for file in self.files:
             if overlap(file.bounds, bounds):
                 with self.open(file.path) as dataset:
-                    np.copyto(grid.z, _heights_on(grid, dataset, file, self.xy_unit), where=np.isnan(grid.z))
+                    np.copyto(
+                        grid.z,
+                        _heights_on(grid, dataset, file, self.xy_unit),
+                        where=np.isnan(grid.z),
+                    )
         return grid
 
-    def around(self, bounds: Bounds) -> "Rasters":
+    def around(self, bounds: Bounds) -> "RasterFiles":
         """Only what it takes to read within `bounds`."""
-        return replace(self, files=[file for file in self.files if overlap(file.bounds, bounds)], crs=None)
+        return replace(
+            self, files=[file for file in self.files if overlap(file.bounds, bounds)], crs=None
+        )
 
 
 @contextlib.contextmanager
@@ -98,7 +122,7 @@ def _reading(path: str) -> Iterator[None]:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
             yield
     except (RasterioError, CPLE_BaseError, UnicodeError) as error:
-        raise unreadable(path, "a raster", error) from error
+        raise unreadable_error(path, "a raster", error) from error
 
 
 class OpenDatasets:
@@ -120,25 +144,38 @@ class OpenDatasets:
             self._datasets.popitem()[1].close()
 
 
-def _heights_on(grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float) -> Floats:
+def _heights_on(
+    grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float
+) -> Floats:
     if file.reprojection:
         return _reprojected_heights(grid, dataset, file, xy_unit)
     to = Affine(*(xy_unit * term for term in dataset.transform[:6]))
     col, row = (grid.x - to.c) / grid.cell, (to.f - grid.y) / grid.cell
-    drift = max(abs(to.a - grid.cell), abs(to.e + grid.cell), abs(to.b), abs(to.d)) * max(dataset.shape) / grid.cell
+    drift = (
+        max(abs(to.a - grid.cell), abs(to.e + grid.cell), abs(to.b), abs(to.d))
+        * max(dataset.shape)
+        / grid.cell
+    )
     if max(drift, abs(math.remainder(col, 1)), abs(math.remainder(row, 1))) < ALIGNED:
-        return read_cells(dataset, file, round(row) + grid.row, round(col) + grid.col, *grid.z.shape)
+        return read_cells(
+            dataset, file, round(row) + grid.row, round(col) + grid.col, *grid.z.shape
+        )
     # Not by GDAL's warper, whose result depends on the window.
     (x, y), back, z = grid.centres(), ~to, np.full(grid.z.shape, np.nan, np.float32)
     size = math.hypot(to.b, to.e), math.hypot(to.a, to.d)
     for top, left in product(range(0, len(y), BLOCK), range(0, len(x), BLOCK)):
         east, north = x[left : left + BLOCK], y[top : top + BLOCK, None]
-        cols, rows = back.a * east + back.b * north + back.c, back.d * east + back.e * north + back.f
+        cols, rows = (
+            back.a * east + back.b * north + back.c,
+            back.d * east + back.e * north + back.f,
+        )
         z[top : top + BLOCK, left : left + BLOCK] = _resampled(dataset, file, rows, cols, size)
     return z
 
 
-def _reprojected_heights(grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float) -> Floats:
+def _reprojected_heights(
+    grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float
+) -> Floats:
     """Resample a file that is in another CRS. The lattice is fixed on the map, so a window has no say."""
     assert file.reprojection
     back = ~dataset.transform
@@ -149,7 +186,9 @@ def _reprojected_heights(grid: Grid, dataset: rasterio.DatasetReader, file: Rast
         lattice = block.coarser(LATTICE)
         east = grid.x + (LATTICE * (lattice.col + np.arange(lattice.cols + 1)) + 0.5) * grid.cell
         north = grid.y - (LATTICE * (lattice.row + np.arange(lattice.rows + 1)) + 0.5) * grid.cell
-        x, y = file.reprojection.inverse(*np.meshgrid(east / xy_unit, north / xy_unit), near=dataset.transform.c)
+        x, y = file.reprojection.inverse(
+            *np.meshgrid(east / xy_unit, north / xy_unit), near=dataset.transform.c
+        )
         if np.isfinite(x + y).all():
             wanted = block.place_in(lattice.finer(LATTICE))
             rows = _refined(back.d * x + back.e * y + back.f)[wanted]
@@ -168,18 +207,31 @@ def _refined(values: Floats) -> Floats:
 
 
 def _resampled(
-    dataset: rasterio.DatasetReader, file: RasterFile, rows: Floats, cols: Floats, size: tuple[float, float]
+    dataset: rasterio.DatasetReader,
+    file: RasterFile,
+    rows: Floats,
+    cols: Floats,
+    size: tuple[float, float],
 ) -> Floats:
     """Return the heights at places that are counted in the file's cells. `size` is a cell's, in metres."""
     row, col = math.floor(rows.min()) - 2, math.floor(cols.min()) - 2
-    part = read_cells(dataset, file, row, col, math.ceil(rows.max()) + 3 - row, math.ceil(cols.max()) + 3 - col)
+    part = read_cells(
+        dataset, file, row, col, math.ceil(rows.max()) + 3 - row, math.ceil(cols.max()) + 3 - col
+    )
     return heights_at(part, rows - row, cols - col, size)
 
 
-def read_cells(dataset: rasterio.DatasetReader, file: RasterFile, row: int, col: int, rows: int, cols: int) -> Floats:
+def read_cells(
+    dataset: rasterio.DatasetReader, file: RasterFile, row: int, col: int, rows: int, cols: int
+) -> Floats:
     """Heights in metres, NaN where there is none and beyond the edge."""
     z = np.full((rows, cols), np.nan, np.float32)
-    top, bottom, left, right = max(row, 0), min(row + rows, dataset.height), max(col, 0), min(col + cols, dataset.width)
+    top, bottom, left, right = (
+        max(row, 0),
+        min(row + rows, dataset.height),
+        max(col, 0),
+        min(col + cols, dataset.width),
+    )
     if top >= bottom or left >= right:
         return z
     window, unit = Window(left, top, right - left, bottom - top), file.z_unit or 1.0
@@ -195,7 +247,9 @@ def read_cells(dataset: rasterio.DatasetReader, file: RasterFile, row: int, col:
         empty |= np.isin(stored, np.array(FLOAT_SENTINELS, stored.dtype))
     if heights is not stored:
         empty |= np.isin(stored, SENTINELS)
-    if dataset.count > 1 and ColorInterp.alpha in dataset.colorinterp:  # GDAL takes only an integer one for a mask
+    if (
+        dataset.count > 1 and ColorInterp.alpha in dataset.colorinterp
+    ):  # GDAL takes only an integer one for a mask
         empty |= dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, window=window) == 0
     within = z[top - row : bottom - row, left - col : right - col]
     if file.empty_is_zero:

@@ -20,12 +20,21 @@ from rasterio.errors import RasterioError
 
 from dsmbuild.errors import OutputError
 from dsmbuild.io.publish import require_whole
-from dsmbuild.io.rasters.canvas import Canvas
+from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.model import Block, Floats, Grid
 
 CACHE = 128 * 2**20  # bytes of blocks that GDAL may hold
-USUAL = {"GTiff": {"TILED": "YES", "COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"}, "COG": {"COMPRESS": "DEFLATE"}}
-SCRATCH = {"driver": "GTiff", "tiled": True, "interleave": "band", "sparse_ok": True, "bigtiff": "yes"}
+USUAL = {
+    "GTiff": {"TILED": "YES", "COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"},
+    "COG": {"COMPRESS": "DEFLATE"},
+}
+SCRATCH = {
+    "driver": "GTiff",
+    "tiled": True,
+    "interleave": "band",
+    "sparse_ok": True,
+    "bigtiff": "yes",
+}
 TRIAL = 64  # cells each way
 
 log = logging.getLogger(__name__)
@@ -39,11 +48,13 @@ def raster_driver(path: str, name: str | None) -> str:
     with rasterio.Env() as env:
         known = {driver.lower(): driver for driver in env.drivers()} | {"geotiff": "GTiff"}
     if (driver := known.get((name or "GTiff").lower())) is None:
-        raise OutputError(f"{path}: '{name}' is no raster format; give GTiff, COG or another of GDAL's with -f")
+        raise OutputError(
+            f"{path}: '{name}' is no raster format; give GTiff, COG or another of GDAL's with -f"
+        )
     return driver
 
 
-class Sheet:
+class RasterWriter:
     """A raster being written. Here an empty cell is NaN."""
 
     def __init__(self, dataset: rasterio.io.DatasetWriter) -> None:
@@ -59,14 +70,16 @@ class Sheet:
         return values
 
     def write(self, block: Block, values: Floats, band: int = 1) -> None:
-        self._dataset.write(np.where(np.isnan(values), self._dataset.nodata, values), band, window=block.window)
+        self._dataset.write(
+            np.where(np.isnan(values), self._dataset.nodata, values), band, window=block.window
+        )
 
 
 @contextlib.contextmanager
 def writing_raster(
-    path: str, driver: str, options: Mapping[str, str], canvas: Canvas, bands: Sequence[str], *,
+    path: str, driver: str, options: Mapping[str, str], canvas: OutputGrid, bands: Sequence[str], *,
     unit: str | None = None, dtypes: Sequence[str] = ("float32",),
-) -> Iterator[Sheet]:  # fmt: skip
+) -> Iterator[RasterWriter]:  # fmt: skip
     """All empty at first. It is drawn in a scratch file, since most formats can only be copied into.
 
     Its cells have the first of the `dtypes` that the format can hold.
@@ -84,15 +97,21 @@ def writing_raster(
             rasterio.open(os.path.join(folder, "sheet.tif"), "w+", **layout) as dataset,
         ):
             dataset.descriptions, dataset.units = tuple(bands), (unit or "",) * len(bands)
-            yield Sheet(dataset)
+            yield RasterWriter(dataset)
             with _passing_on_warnings():
                 rasterio.shutil.copy(dataset, path, driver=driver, **creation)
             dataset.close()
             require_whole(folder)
             _read_back(path)
-    except (RasterioError, CPLE_BaseError, SystemError) as error:  # The last is a failure without a message.
+    except (
+        RasterioError,
+        CPLE_BaseError,
+        SystemError,
+    ) as error:  # The last is a failure without a message.
         cause = error.__cause__ or error
-        raise OutputError(f"the raster could not be written ({cause}); check the disk, -f and --co") from error
+        raise OutputError(
+            f"the raster could not be written ({cause}); check the disk, -f and --co"
+        ) from error
 
 
 def _read_back(path: str) -> None:
@@ -103,11 +122,19 @@ def _read_back(path: str) -> None:
 
 
 def _storage(
-    path: str, driver: str, creation: Mapping[str, str], layout: dict[str, Any], dtypes: Sequence[str], nodata: float
+    path: str,
+    driver: str,
+    creation: Mapping[str, str],
+    layout: dict[str, Any],
+    dtypes: Sequence[str],
+    nodata: float,
 ) -> dict[str, Any]:
     """The type and the nodata value. A small trial shows before the work what a format can hold by itself."""
     for dtype in dtypes:
-        storage = {"dtype": dtype, "nodata": nodata if dtype.startswith("float") else np.iinfo(dtype).max}
+        storage = {
+            "dtype": dtype,
+            "nodata": nodata if dtype.startswith("float") else np.iinfo(dtype).max,
+        }
         if driver in USUAL or not (problem := _trial(path, driver, creation, layout | storage)):
             return storage
     raise OutputError(
@@ -116,7 +143,9 @@ def _storage(
     )
 
 
-def _trial(path: str, driver: str, creation: Mapping[str, str], layout: dict[str, Any]) -> str | None:
+def _trial(
+    path: str, driver: str, creation: Mapping[str, str], layout: dict[str, Any]
+) -> str | None:
     """What goes wrong, if anything."""
     small = layout | {side: min(layout[side], TRIAL) for side in ("width", "height")}
     with tempfile.TemporaryDirectory(dir=os.path.dirname(path)) as folder:
@@ -157,11 +186,16 @@ def _passing_on_warnings() -> Iterator[None]:
 
 
 def write_grid(
-    grid: Grid, crs: CRS | None, path: str, driver: str, options: Mapping[str, str], unit: str | None
+    grid: Grid,
+    crs: CRS | None,
+    path: str,
+    driver: str,
+    options: Mapping[str, str],
+    unit: str | None,
 ) -> None:
     """Heights as they are, in the map's units."""
     with writing_raster(
-        path, driver, options, canvas := Canvas.of_grid(grid, crs), ["height"], unit=unit or ""
+        path, driver, options, canvas := OutputGrid.of_grid(grid, crs), ["height"], unit=unit or ""
     ) as sheet:
         for block in canvas.blocks(1024):
             sheet.write(block, grid.z[tuple(starmap(slice, block.window))])

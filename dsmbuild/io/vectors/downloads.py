@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import IO, Any
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.paths import OSM_SUFFIXES, TEXT_SUFFIXES, unreadable
+from dsmbuild.io.paths import OSM_SUFFIXES, TEXT_SUFFIXES, unreadable_error
 
 #: This many bytes at the start of a text file show its layout.
 SAMPLE_SIZE = 1 << 16
@@ -24,8 +24,12 @@ OSM_BUILDINGS = "building IS NOT NULL AND building <> 'no'"
 
 #: A line of GeoJSON has at most this many bytes, and the first of a sequence looks like this.
 LONGEST_LINE = 1 << 24
-FEATURE_LINE = re.compile(rb'(\xef\xbb\xbf)?[\x1e\s]*(?![^\n]*"FeatureCollection")\{[^\n]*\}\s*\n[\x1e\s]*\{')
-WKT = re.compile(r"\s*(SRID=\d+;)?\s*((MULTI|CURVE)?POLYGON|(MULTI)?LINESTRING)\s*(Z|M|ZM)?\s*\(", re.I)
+FEATURE_LINE = re.compile(
+    rb'(\xef\xbb\xbf)?[\x1e\s]*(?![^\n]*"FeatureCollection")\{[^\n]*\}\s*\n[\x1e\s]*\{'
+)
+WKT = re.compile(
+    r"\s*(SRID=\d+;)?\s*((MULTI|CURVE)?POLYGON|(MULTI)?LINESTRING)\s*(Z|M|ZM)?\s*\(", re.I
+)
 OSM_TAG = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
 
 
@@ -80,7 +84,7 @@ def recognise(path: str) -> Download | None:
     try:
         return _text_file(path)
     except (OSError, EOFError, UnicodeError, zlib.error) as error:
-        raise unreadable(path, "footprints", error) from error
+        raise unreadable_error(path, "footprints", error) from error
 
 
 def require_whole_lines(path: str) -> None:
@@ -105,7 +109,7 @@ def require_whole_lines(path: str) -> None:
     except (EOFError, ValueError, zlib.error) as error:
         raise InputError(f"{path}: is cut short; download it again") from error
     except OSError as error:
-        raise unreadable(path, "footprints", error) from error
+        raise unreadable_error(path, "footprints", error) from error
 
 
 def osm_attributes(row: dict[str, Any]) -> dict[str, Any]:
@@ -149,8 +153,14 @@ def _text_file(path: str) -> Download | None:
         # GDAL's own name for such a column may also hold well-known binary.
         if re.search(r"\bWKT\b", text.partition("\n")[0], re.I):
             return Download(f"CSV:{source}", copy=copy)
-        raise InputError(f"{path}: has no column of polygons in WKT; export the outlines, not their centres")
-    options = {} if column.upper() == "WKT" else {"GEOM_POSSIBLE_NAMES": column, "KEEP_GEOM_COLUMNS": "NO"}
+        raise InputError(
+            f"{path}: has no column of polygons in WKT; export the outlines, not their centres"
+        )
+    options = (
+        {}
+        if column.upper() == "WKT"
+        else {"GEOM_POSSIBLE_NAMES": column, "KEEP_GEOM_COLUMNS": "NO"}
+    )
     return Download(f"CSV:{source}", options=options, copy=copy)
 
 

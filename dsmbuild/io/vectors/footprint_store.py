@@ -18,10 +18,13 @@ from dsmbuild.model import Bounds, Floats, Footprint, Ints, grown
 from dsmbuild.outline import polygons_of
 
 LEFT_OUT = -1  # the key of a footprint of which only the id is kept, so that no other's depends on the selection
-SQUARE, LONGEST_SIDE = 128.0, 50.0  # m: the sides of outlines are kept by the square that they start in
+SIDE_INDEX_SQUARE, MAX_SIDE_LENGTH = (
+    128.0,
+    50.0,
+)  # m: the sides of outlines are kept by the square that they start in
 
 
-class Catalogue:
+class FootprintStore:
     """Footprints by an integer key. Add them all, `finish`, and then read."""
 
     def __init__(self) -> None:
@@ -29,7 +32,9 @@ class Catalogue:
         self._unnamed = 0
         with _scratch_space():
             self._db = sqlite3.connect("", check_same_thread=False)  # deleted when it closes
-            self._db.execute("CREATE TABLE footprints (key INTEGER, number INTEGER, id TEXT, wkb BLOB, fields BLOB)")
+            self._db.execute(
+                "CREATE TABLE footprints (key INTEGER, number INTEGER, id TEXT, wkb BLOB, fields BLOB)"
+            )
             self._db.execute("CREATE TABLE sides (row INTEGER, col INTEGER, sides BLOB)")
             self._db.execute("CREATE INDEX by_square ON sides (row, col)")
         weakref.finalize(self, self._db.close)
@@ -46,24 +51,29 @@ class Catalogue:
             self._db.executemany("INSERT INTO footprints VALUES (?, ?, ?, ?, ?)", rows)
 
     def add_sides(self, sides: Floats) -> None:
-        """Of outlines (n, 4), none longer than `LONGEST_SIDE`."""
-        squares = np.floor(sides[:, :2] / SQUARE).astype(np.int64)
+        """Of outlines (n, 4), none longer than `MAX_SIDE_LENGTH`."""
+        squares = np.floor(sides[:, :2] / SIDE_INDEX_SQUARE).astype(np.int64)
         sides, squares = sides[order := np.lexsort(squares.T)], squares[order]
         first = np.flatnonzero(np.diff(squares, axis=0, prepend=squares[:1] - 1).any(axis=1))
         rows = (
-            (row, col, part.tobytes()) for (col, row), part in zip(squares[first].tolist(), np.split(sides, first[1:]))
+            (row, col, part.tobytes())
+            for (col, row), part in zip(squares[first].tolist(), np.split(sides, first[1:]))
         )
         with _scratch_space():
             self._db.executemany("INSERT INTO sides VALUES (?, ?, ?)", rows)
 
     def sides_around(self, bounds: Bounds) -> Floats:
         """At least those that come within a metre of `bounds`."""
-        left, bottom, right, top = wider = grown(bounds, LONGEST_SIDE + 1)
+        left, bottom, right, top = wider = grown(bounds, MAX_SIDE_LENGTH + 1)
         query = "SELECT sides FROM sides WHERE row = ? AND col BETWEEN ? AND ?"
         with _scratch_space():
-            rows = range(int(bottom // SQUARE), int(top // SQUARE) + 1)
+            rows = range(int(bottom // SIDE_INDEX_SQUARE), int(top // SIDE_INDEX_SQUARE) + 1)
             found = [
-                part for row in rows for (part,) in self._db.execute(query, (row, left // SQUARE, right // SQUARE))
+                part
+                for row in rows
+                for (part,) in self._db.execute(
+                    query, (row, left // SIDE_INDEX_SQUARE, right // SIDE_INDEX_SQUARE)
+                )
             ]
         sides = np.frombuffer(b"".join(found)).reshape(-1, 4)
         return sides[((sides[:, :2] >= wider[:2]) & (sides[:, :2] <= wider[2:])).all(axis=1)]
@@ -79,7 +89,9 @@ class Catalogue:
             )
             renamed = self._unnamed
             for place, key, number, name, repeated in self._db.execute("SELECT * FROM suspects"):
-                part = re.fullmatch(r"(.*)-part\d+", name, re.DOTALL)  # such an id is needed for a BuildingPart
+                part = re.fullmatch(
+                    r"(.*)-part\d+", name, re.DOTALL
+                )  # such an id is needed for a BuildingPart
                 if repeated or (part and self._has(part[1])):
                     while self._has(name):
                         name = f"{name}-{number}"
@@ -109,15 +121,22 @@ class Catalogue:
         digest = hashlib.sha256()
         with _scratch_space():
             for name, wkb, fields in self._rows(range(len(self.keys))):
-                digest.update(dumps([name, pickle.loads(fields)], default=str).encode() + (wkb or b""))
+                digest.update(
+                    dumps([name, pickle.loads(fields)], default=str).encode() + (wkb or b"")
+                )
         return digest.hexdigest()
 
     def _rows(self, places: range) -> sqlite3.Cursor:
-        query = "SELECT id, wkb, fields FROM footprints WHERE key BETWEEN ? AND ? ORDER BY key, number"
+        query = (
+            "SELECT id, wkb, fields FROM footprints WHERE key BETWEEN ? AND ? ORDER BY key, number"
+        )
         return self._db.execute(query, (int(self.keys[places[0]]), int(self.keys[places[-1]])))
 
     def _has(self, name: str) -> bool:
-        return self._db.execute("SELECT 1 FROM footprints WHERE id = ?", (name,)).fetchone() is not None
+        return (
+            self._db.execute("SELECT 1 FROM footprints WHERE id = ?", (name,)).fetchone()
+            is not None
+        )
 
 
 @contextlib.contextmanager
@@ -125,15 +144,20 @@ def _scratch_space() -> Iterator[None]:
     try:
         yield
     except sqlite3.OperationalError as error:
-        raise OutputError(f"the footprints could not be kept on disk ({error}); check the space in TMPDIR") from error
+        raise OutputError(
+            f"the footprints could not be kept on disk ({error}); check the space in TMPDIR"
+        ) from error
 
 
 def oriented_sides(geometries: np.ndarray) -> Floats:
     """Those (n, 4) of all polygons, each with its building on the left."""
     is_plain = shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON
-    polygons = [*geometries[is_plain], *(part for each in geometries[~is_plain] for part in polygons_of(each))]
+    polygons = [
+        *geometries[is_plain],
+        *(part for each in geometries[~is_plain] for part in polygons_of(each)),
+    ]
     rings = shapely.get_rings(shapely.orient_polygons(np.array(polygons, object)))
-    long = shapely.length(rings) > LONGEST_SIDE
-    rings[long] = shapely.segmentize(rings[long], LONGEST_SIDE)
+    long = shapely.length(rings) > MAX_SIDE_LENGTH
+    rings[long] = shapely.segmentize(rings[long], MAX_SIDE_LENGTH)
     xy, ring = shapely.get_coordinates(rings, return_index=True)
     return np.hstack([xy[:-1], xy[1:]])[ring[:-1] == ring[1:]]

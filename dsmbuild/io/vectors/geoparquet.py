@@ -14,10 +14,10 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import credible, parse_crs
-from dsmbuild.io.fields import as_id, plain
+from dsmbuild.io.fields import as_id, json_value
 from dsmbuild.io.jsontext import dumps
-from dsmbuild.io.paths import PARQUET_SUFFIXES, members, unreadable
-from dsmbuild.io.vectors.footprints import CHUNK, Numbered, choose_id_field
+from dsmbuild.io.paths import PARQUET_SUFFIXES, files_in, unreadable_error
+from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, Numbered, choose_id_field
 from dsmbuild.model import Bounds, Footprint, enclosing
 
 CORNERS = ("xmin", "ymin", "xmax", "ymax")
@@ -51,7 +51,9 @@ class ParquetLayer:
                     metadata = file.metadata.row_group(group)
                     if box is None or _may_reach(self._bounds_of(metadata), box):
                         number = first
-                        for batch in file.iter_batches(CHUNK, [group], [self.geometry, *self.fields]):
+                        for batch in file.iter_batches(
+                            FEATURE_CHUNK, [group], [self.geometry, *self.fields]
+                        ):
                             yield self._footprints(batch, number, box)
                             number += len(batch)
                     first += metadata.num_rows
@@ -59,7 +61,9 @@ class ParquetLayer:
     def extent(self) -> Bounds:
         """Return that of the first file, or of its first rows if it does not say."""
         with _opened(self.sources[0]) as file:
-            known = [self._bounds_of(file.metadata.row_group(k)) for k in range(file.num_row_groups)]
+            known = [
+                self._bounds_of(file.metadata.row_group(k)) for k in range(file.num_row_groups)
+            ]
             if known and None not in known:
                 return enclosing(np.array(known))
             return _first_bounds(file, self.geometry)
@@ -79,7 +83,7 @@ class ParquetLayer:
         if box is not None:
             bounds = shapely.bounds(geometries)
             places = places[((bounds[:, :2] <= box[2:]) & (bounds[:, 2:] >= box[:2])).all(axis=1)]
-        rows = plain(batch.select(self.fields).take(places).to_pylist(maps_as_pydicts="lossy"))
+        rows = json_value(batch.select(self.fields).take(places).to_pylist(maps_as_pydicts="lossy"))
         rows = rows if self.fields else [{} for _ in places]
         footprints = []
         for k in self._chosen(rows):
@@ -93,20 +97,27 @@ class ParquetLayer:
         if self.where is None:
             return list(range(len(rows)))
         columns = ", ".join('"{}"'.format(name.replace('"', '""')) for name in self.fields)
-        values = [[dumps(each) if isinstance(each, list | dict) else each for each in row.values()] for row in rows]
+        values = [
+            [dumps(each) if isinstance(each, list | dict) else each for each in row.values()]
+            for row in rows
+        ]
         try:
             with contextlib.closing(sqlite3.connect(":memory:")) as database:
                 database.execute(f"CREATE TABLE features ({columns})")
-                database.executemany(f"INSERT INTO features VALUES ({', '.join('?' * len(self.fields))})", values)
+                database.executemany(
+                    f"INSERT INTO features VALUES ({', '.join('?' * len(self.fields))})", values
+                )
                 query = f"SELECT _rowid_ - 1 FROM features WHERE ({self.where})"
                 return [place for (place,) in database.execute(query)]
         except (sqlite3.Error, OverflowError) as error:
-            raise InputError(f'{self.path}: the filter "{self.where}" fails ({error}); check --where') from error
+            raise InputError(
+                f'{self.path}: the filter "{self.where}" fails ({error}); check --where'
+            ) from error
 
 
 def parquet_files(path: str) -> list[str]:
     """Return the path of a local Parquet file, or those in a folder."""
-    names = members(path) if os.path.isdir(path) else [path] * os.path.isfile(path)
+    names = files_in(path) if os.path.isdir(path) else [path] * os.path.isfile(path)
     return [name for name in names if name.lower().endswith(PARQUET_SUFFIXES)]
 
 
@@ -120,13 +131,17 @@ def open_parquet(path: str, where: str | None = None, id_field: str | None = Non
         crs = parse_crs(json.dumps(stated) if isinstance(stated, dict) else stated, path)
         if crs and crs.is_geographic and file.metadata.num_rows:
             crs = credible(crs, _first_bounds(file, geometry))
-    paths = column.get("covering", {}).get("bbox") or {corner: ["bbox", corner] for corner in CORNERS}
+    paths = column.get("covering", {}).get("bbox") or {
+        corner: ["bbox", corner] for corner in CORNERS
+    }
     covering = [".".join(paths[corner]) for corner in CORNERS]
     fields = [name for name in schema.names if name not in (*geometries, paths["xmin"][0])]
     for source in sources:
         with _opened(source) as file:
             if file.schema_arrow.names != schema.names:
-                raise InputError(f"{source}: has other columns than {sources[0]}; give files of one kind")
+                raise InputError(
+                    f"{source}: has other columns than {sources[0]}; give files of one kind"
+                )
             size += file.metadata.num_rows
     id_field = choose_id_field(path, fields, id_field, "")
     return ParquetLayer(path, sources, where, id_field, fields, crs, size, geometry, covering)
@@ -138,27 +153,35 @@ def _opened(path: str) -> Iterator[Any]:
         import pyarrow
         import pyarrow.parquet
     except ImportError as error:
-        raise InputError(f"{path}: reading GeoParquet needs pyarrow; pip install 'dsmbuild[parquet]'") from error
+        raise InputError(
+            f"{path}: reading GeoParquet needs pyarrow; pip install 'dsmbuild[parquet]'"
+        ) from error
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             yield file
     except (OSError, pyarrow.ArrowException) as error:
-        raise unreadable(path, "GeoParquet", error) from error
+        raise unreadable_error(path, "GeoParquet", error) from error
 
 
 def _geometry_column(path: str, schema: Any) -> tuple[str, dict[str, Any], list[str]]:
     """Return the name and the metadata of the primary geometry column, and the names of all."""
     usual: Any = {"primary_column": "geometry", "columns": {"geometry": {}}}
     try:
-        metadata = json.loads(schema.metadata[b"geo"]) if b"geo" in (schema.metadata or {}) else usual
+        metadata = (
+            json.loads(schema.metadata[b"geo"]) if b"geo" in (schema.metadata or {}) else usual
+        )
         name = metadata["primary_column"]
         column = dict(metadata["columns"][name])
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: its GeoParquet metadata is damaged ({error!r}); export it again") from error
+        raise InputError(
+            f"{path}: its GeoParquet metadata is damaged ({error!r}); export it again"
+        ) from error
     if name not in schema.names:
         raise InputError(f"{path}: is Parquet without a geometry column; give GeoParquet")
     if column.get("encoding", "WKB") != "WKB":
-        raise InputError(f"{path}: has its geometries in the encoding '{column['encoding']}'; export them as WKB")
+        raise InputError(
+            f"{path}: has its geometries in the encoding '{column['encoding']}'; export them as WKB"
+        )
     return name, column, list(metadata["columns"])
 
 
@@ -176,4 +199,6 @@ def _first_bounds(file: Any, column: str) -> Bounds:
 
 
 def _may_reach(bounds: Bounds | None, box: Bounds) -> bool:
-    return bounds is None or not (bounds[0] > box[2] or bounds[1] > box[3] or bounds[2] < box[0] or bounds[3] < box[1])
+    return bounds is None or not (
+        bounds[0] > box[2] or bounds[1] > box[3] or bounds[2] < box[0] or bounds[3] < box[1]
+    )

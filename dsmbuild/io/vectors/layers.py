@@ -13,20 +13,29 @@ import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.paths import VECTOR_SUFFIXES, is_zip, members, split_archive, unreadable
+from dsmbuild.io.paths import VECTOR_SUFFIXES, files_in, is_zip, split_archive, unreadable_error
 
 BUILDINGS = re.compile(
-    r"(?<![a-z])(bag)?pand(?!emi)|gebouw|building|footprint|geb(ae|ä)ude|b[aâ]timent|bygg|bygning|edifici", re.I
+    r"(?<![a-z])(bag)?pand(?!emi)|gebouw|building|footprint|geb(ae|ä)ude|b[aâ]timent|bygg|bygning|edifici",
+    re.I,
 )
-WHOLE_BUILDINGS = re.compile(r"(.*[\W_])?(pand(en)?|buildings?)", re.I)  # beside their parts or installations
+WHOLE_BUILDINGS = re.compile(
+    r"(.*[\W_])?(pand(en)?|buildings?)", re.I
+)  # beside their parts or installations
 BAG_FILE = re.compile(r"(.*[/\\])?\d{4}PND\d{8}(-\d+\.xml|\.zip)", re.I)
 
 # GDAL would otherwise write a .gfs file beside a GML file, and fetch the schema that it names.
 GML_OPTIONS: dict[str, Any] = {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"}
 # And of a feature's several geometries it would keep the last, which in the BGT is the place of a label.
-GML_CONFIG = {"GML_FETCH_ALL_GEOMETRIES": "YES", "GML_DOWNLOAD_SCHEMA": "NO", "GML_SKIP_CORRUPTED_FEATURES": "YES"}
+GML_CONFIG = {
+    "GML_FETCH_ALL_GEOMETRIES": "YES",
+    "GML_DOWNLOAD_SCHEMA": "NO",
+    "GML_SKIP_CORRUPTED_FEATURES": "YES",
+}
 
-with contextlib.suppress(ImportError):  # pyogrio refuses a layer of mixed geometries with Z or M, for want of a name
+with contextlib.suppress(
+    ImportError
+):  # pyogrio refuses a layer of mixed geometries with Z or M, for want of a name
     from pyogrio._geometry import GEOMETRY_TYPES
 
     for code in (2**31, -(2**31), 2000, 3000):
@@ -39,7 +48,9 @@ class _Found(NamedTuple):
     kind: str  # of geometry
 
 
-def find_layer(path: str, wanted: str | None, *, lines: bool = False) -> tuple[list[str], str, list[str]]:
+def find_layer(
+    path: str, wanted: str | None, *, lines: bool = False
+) -> tuple[list[str], str, list[str]]:
     """The files that hold the layer, as GDAL takes them; its name; and the other layers of polygons.
 
     With `lines`, a layer of lines will do if there is none of polygons.
@@ -48,11 +59,21 @@ def find_layer(path: str, wanted: str | None, *, lines: bool = False) -> tuple[l
         return bag, "Pand", []
     layers = _layers(path)
     if wanted is not None:
-        name = wanted if wanted in layers else next((name for name in layers if name.lower() == wanted.lower()), None)
+        name = (
+            wanted
+            if wanted in layers
+            else next((name for name in layers if name.lower() == wanted.lower()), None)
+        )
         if name is None:
-            raise InputError(f"{path}: has no layer '{wanted}'; choose one of {', '.join(layers)} with --layer")
+            raise InputError(
+                f"{path}: has no layer '{wanted}'; choose one of {', '.join(layers)} with --layer"
+            )
         return [layers[name].source], layers[name].name, []
-    areas = [name for name, (_, _, kind) in layers.items() if "Point" not in kind and "String" not in kind]
+    areas = [
+        name
+        for name, (_, _, kind) in layers.items()
+        if "Point" not in kind and "String" not in kind
+    ]
     areas = areas or [name for name, (_, _, kind) in layers.items() if "String" in kind and lines]
     if not areas:
         raise InputError(f"{path}: has no layer of polygons; give building outlines")
@@ -61,7 +82,9 @@ def find_layer(path: str, wanted: str | None, *, lines: bool = False) -> tuple[l
         if len(candidates) == 1:
             source, own_name, _ = layers[candidates[0]]
             return [source], own_name, [name for name in areas if name != candidates[0]]
-    raise InputError(f"{path}: has several layers of polygons; choose one of {', '.join(areas)} with --layer")
+    raise InputError(
+        f"{path}: has several layers of polygons; choose one of {', '.join(areas)} with --layer"
+    )
 
 
 def layer_kinds(path: str) -> dict[str, str]:
@@ -81,8 +104,10 @@ def reading(path: str, where: str | None = None) -> Iterator[None]:
         raise
     except (DataSourceError, DataLayerError, ValueError) as error:
         if where is not None and "SQL" in str(error):
-            raise InputError(f'{path}: GDAL does not accept the filter "{where}"; check --where') from error
-        raise unreadable(path, "footprints", error) from error
+            raise InputError(
+                f'{path}: GDAL does not accept the filter "{where}"; check --where'
+            ) from error
+        raise unreadable_error(path, "footprints", error) from error
     finally:
         pyogrio.set_gdal_config_options(earlier)
 
@@ -93,13 +118,20 @@ def _layers(path: str) -> dict[str, _Found]:
     for source in _sources(path):
         try:
             with reading(path):
-                found += [_Found(source, str(name), kind) for name, kind in _list_layers(source) if kind is not None]
+                found += [
+                    _Found(source, str(name), kind)
+                    for name, kind in _list_layers(source)
+                    if kind is not None
+                ]
         except InputError as error:
             problems.append(error)
     if problems and not found:
         raise problems[0]
     uses, prefix = Counter(layer.name for layer in found), f"/vsizip/{path}/"
-    return {(f"{each.source.removeprefix(prefix)}:" if uses[each.name] > 1 else "") + each.name: each for each in found}
+    return {
+        (f"{each.source.removeprefix(prefix)}:" if uses[each.name] > 1 else "") + each.name: each
+        for each in found
+    }
 
 
 def _list_layers(source: str) -> Any:
@@ -110,16 +142,20 @@ def _list_layers(source: str) -> Any:
 
 def _sources(path: str) -> list[str]:
     if is_zip(path):  # GDAL looks in no folder of a zip file, and for little but shapefiles
-        names = [name.rstrip("/") for name in members(path)]
+        names = [name.rstrip("/") for name in files_in(path)]
         names += sorted({name.rpartition("/")[0] for name in names if ".gdb/" in name.lower()})
         names = [name for name in names if name.lower().endswith(VECTOR_SUFFIXES)]
-        plain = [name for name in names if not name.lower().endswith((".xml", ".json"))]  # those are mostly metadata
+        plain = [
+            name for name in names if not name.lower().endswith((".xml", ".json"))
+        ]  # those are mostly metadata
         return plain or names or [f"/vsizip/{path}"]
     if path.lower().endswith(".shp") and os.path.isfile(path):
         with open(path, "rb") as file:  # GDAL would give the lost features no geometry
             if 2 * int.from_bytes(file.read(28)[24:], "big") > os.path.getsize(path):
                 raise InputError(f"{path}: is cut short, or no shapefile; download it again")
-    if os.path.isfile(path) and re.search(r"[!;]", path):  # pyogrio would cut the path there, but not after a prefix
+    if os.path.isfile(path) and re.search(
+        r"[!;]", path
+    ):  # pyogrio would cut the path there, but not after a prefix
         return [f"/vsisubfile/0,{path}"]
     return [path]
 
@@ -130,13 +166,16 @@ def _bag_files(path: str) -> list[str]:
     if not (is_zip(local) or (os.path.isdir(local) and not prefix)):
         return []
     files = []
-    for name in filter(BAG_FILE.fullmatch, members(local)):
+    for name in filter(BAG_FILE.fullmatch, files_in(local)):
         if not name.lower().endswith(".zip"):
             files.append(name)
         elif is_zip(name):
             files += [] if files else _bag_files(name)  # unless it was unpacked beside itself
         else:
-            with zipfile.ZipFile(local) as outer, outer.open(name.removeprefix(f"/vsizip/{local}/")) as inner:
+            with (
+                zipfile.ZipFile(local) as outer,
+                outer.open(name.removeprefix(f"/vsizip/{local}/")) as inner,
+            ):
                 names = sorted(zipfile.ZipFile(inner).namelist())
             files += [f"/vsizip/{{{name}}}/{each}" for each in names if BAG_FILE.fullmatch(each)]
     return files

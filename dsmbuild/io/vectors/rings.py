@@ -11,7 +11,9 @@ CLOSING_GAP = 1e-3
 _LINES = shapely.GeometryType.LINESTRING, shapely.GeometryType.MULTILINESTRING
 
 
-def closed_lines_as_polygons(geometries: np.ndarray, groups: Sequence[Hashable]) -> dict[int, shapely.Geometry]:
+def closed_lines_as_polygons(
+    geometries: np.ndarray, groups: Sequence[Hashable]
+) -> dict[int, shapely.Geometry]:
     """Return the geometries by their places, with each closed line as a polygon.
 
     A ring that lies inside another of the same group, such as a layer of a drawing, is a courtyard.
@@ -40,10 +42,18 @@ def closed_lines_as_polygons(geometries: np.ndarray, groups: Sequence[Hashable])
 def _enclosed(lines: shapely.Geometry) -> shapely.Geometry | None:
     """Return the area within one or more lines, or None if any is open."""
     area = shapely.Polygon()
-    for line in shapely.get_parts(shapely.line_merge(lines) if lines.geom_type != "LineString" else lines):
+    for line in shapely.get_parts(
+        shapely.line_merge(lines) if lines.geom_type != "LineString" else lines
+    ):
         xy = shapely.get_coordinates(line)
-        if len(xy) < 4 or not np.isfinite(xy).all() or np.hypot(*(xy[0] - xy[-1])) > CLOSING_GAP * line.length:
+        if (
+            len(xy) < 4
+            or not np.isfinite(xy).all()
+            or np.hypot(*(xy[0] - xy[-1])) > CLOSING_GAP * line.length
+        ):
             return None
-        ring = shapely.make_valid(shapely.Polygon(xy[:-1]), method="structure", keep_collapsed=False)
+        ring = shapely.make_valid(
+            shapely.Polygon(xy[:-1]), method="structure", keep_collapsed=False
+        )
         area = ring if area.is_empty else area.symmetric_difference(ring)
     return None if area.is_empty else area

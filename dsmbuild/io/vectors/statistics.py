@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Census:
+class FootprintStats:
     read: int = 0
     on_heights: int = 0
     chosen: int = 0
@@ -53,13 +53,27 @@ class Census:
         for name in (name for name, count in self.lengths.items() if not count):
             log.warning("no footprint has a value in %r", name)
         for name, count in self.unreadable.items():
-            log.warning("%d values of %r are no lengths and are not used, such as %r", count, name, self.examples[name])
+            log.warning(
+                "%d values of %r are no lengths and are not used, such as %r",
+                count,
+                name,
+                self.examples[name],
+            )
         for count, text in (
-            (self.inactive.total(), f"BAG or BGT rows are left out ({self.inactivity}); --keep-inactive keeps them"),
+            (
+                self.inactive.total(),
+                f"BAG or BGT rows are left out ({self.inactivity}); --keep-inactive keeps them",
+            ),
             (self.beyond, "footprints lie beyond the heights and are left out"),
             (self.invalid, "footprints are not valid polygons, and are repaired where they can be"),
-            (self.overlapping, "footprints, or more, overlap another; each is built as if it were alone"),
-            (self.renamed, "footprints have no id or another's, and get one made from their feature number"),
+            (
+                self.overlapping,
+                "footprints, or more, overlap another; each is built as if it were alone",
+            ),
+            (
+                self.renamed,
+                "footprints have no id or another's, and get one made from their feature number",
+            ),
         ):
             if count:
                 log.warning("%d %s", count, text)

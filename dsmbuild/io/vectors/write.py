@@ -16,8 +16,19 @@ from dsmbuild.io.output import STDOUT
 from dsmbuild.io.table import Row, as_text
 
 CHUNK = 20_000  # rows
-APPENDABLE = ("GPKG", "SQLite", "ESRI Shapefile", "GeoJSONSeq")  # a layer in any other format is written at once
-READABLE = (*APPENDABLE, "GeoJSON", "FlatGeobuf", "CSV", "DXF")  # with the same features as were written
+APPENDABLE = (
+    "GPKG",
+    "SQLite",
+    "ESRI Shapefile",
+    "GeoJSONSeq",
+)  # a layer in any other format is written at once
+READABLE = (
+    *APPENDABLE,
+    "GeoJSON",
+    "FlatGeobuf",
+    "CSV",
+    "DXF",
+)  # with the same features as were written
 WITHOUT_FIELDS = ("DXF", "DGN")
 USUAL: dict[str, dict[str, Any]] = {
     "GPKG": {"VERSION": "1.2"},  # GDAL before 3.7 warns of any GeoPackage after 1.3
@@ -25,7 +36,9 @@ USUAL: dict[str, dict[str, Any]] = {
 }
 RESERVED = ("fid", "geom")  # the columns that a GeoPackage has of itself
 DTYPES = {bool: np.bool_, int: np.int64, float: np.float64}
-CONFIG = {"OGR_CURRENT_DATE": "2000-01-01T00:00:00.000Z"}  # so that a GeoPackage is the same bytes every time
+CONFIG = {
+    "OGR_CURRENT_DATE": "2000-01-01T00:00:00.000Z"
+}  # so that a GeoPackage is the same bytes every time
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +46,9 @@ log = logging.getLogger(__name__)
 def vector_driver(path: str, name: str | None) -> str:
     """By name, or else by the path's extension. Standard output gets GeoJSON."""
     name = name or ("GeoJSON" if path == STDOUT else None)
-    writable = {driver.lower(): driver for driver, modes in pyogrio.list_drivers().items() if "w" in modes}
+    writable = {
+        driver.lower(): driver for driver, modes in pyogrio.list_drivers().items() if "w" in modes
+    }
     with contextlib.suppress(KeyError, ValueError):
         return writable[name.lower()] if name else pyogrio.detect_write_driver(path)
     raise OutputError(
@@ -54,10 +69,14 @@ class LayerWriter:
         if driver in WITHOUT_FIELDS:
             log.warning("%s holds no attributes, so only the geometry is written", driver)
             self._types = {}
-        self._layout: dict[str, Any] = USUAL.get(driver, {}) | {key.upper(): value for key, value in options.items()}
+        self._layout: dict[str, Any] = USUAL.get(driver, {}) | {
+            key.upper(): value for key, value in options.items()
+        }
         self._layout |= {"driver": driver, "layer": name, "geometry_type": kind, "crs": crs}
         if "ENCODING" not in self._layout:
-            self._layout["encoding"] = "UTF-8"  # For some drivers pyogrio would take that of the locale.
+            self._layout["encoding"] = (
+                "UTF-8"  # For some drivers pyogrio would take that of the locale.
+            )
 
     def add(self, wkb: bytes | None, row: Row) -> None:
         self._rows.append((wkb, row))
@@ -70,15 +89,22 @@ class LayerWriter:
             values = [row.get(name) for _, row in self._rows]
             if kind is str:
                 columns.append(
-                    np.array([v if v is None else as_text(v).replace("\0", "\ufffd") for v in values], object)
+                    np.array(
+                        [v if v is None else as_text(v).replace("\0", "\ufffd") for v in values],
+                        object,
+                    )
                 )
             else:
                 columns.append(np.array([value or 0 for value in values], DTYPES[kind]))
-            masks.append(None if kind is str else np.array([value is None for value in values], bool))
+            masks.append(
+                None if kind is str else np.array([value is None for value in values], bool)
+            )
         shapes = np.array([wkb for wkb, _ in self._rows], object)
         with _writing(self._layout["driver"]):
             names = _distinct(list(self._types))
-            pyogrio.raw.write(self._path, shapes, columns, names, masks, append=self._started, **self._layout)
+            pyogrio.raw.write(
+                self._path, shapes, columns, names, masks, append=self._started, **self._layout
+            )
         self._count += len(self._rows)
         if self._rows and (driver := self._layout["driver"]) in READABLE and not self._is_whole():
             raise OutputError(f"the layer was not written whole as {driver}; check the disk")
@@ -89,14 +115,21 @@ class LayerWriter:
         driver = self._layout["driver"]
         layer = self._layout["layer"] if driver in ("GPKG", "SQLite") else None
         # A prefix names the driver for a file whose extension does not.
-        source = f"{driver}:{self._path}" if driver in ("CSV", "GeoJSON", "GeoJSONSeq") else self._path
+        source = (
+            f"{driver}:{self._path}" if driver in ("CSV", "GeoJSON", "GeoJSONSeq") else self._path
+        )
         try:
             with warnings.catch_warnings(action="ignore"):
                 # The index of a GeoPackage is written last.
                 is_indexed = driver == "GPKG" and "SPATIAL_INDEX" not in self._layout
-                if is_indexed and not pyogrio.read_info(source, layer)["capabilities"]["fast_spatial_filter"]:
+                if (
+                    is_indexed
+                    and not pyogrio.read_info(source, layer)["capabilities"]["fast_spatial_filter"]
+                ):
                     return False
-                last = pyogrio.raw.read(source, layer, "ISO-8859-1", skip_features=self._count - 1, return_fids=True)
+                last = pyogrio.raw.read(
+                    source, layer, "ISO-8859-1", skip_features=self._count - 1, return_fids=True
+                )
         except (DataSourceError, DataLayerError, FeatureError, ValueError):
             return False
         if len(last[1]) == 1 and driver == "DXF":
@@ -124,7 +157,9 @@ def _writing(driver: str) -> Iterator[None]:
     earlier = {name: pyogrio.get_gdal_config_option(name) for name in CONFIG}
     pyogrio.set_gdal_config_options(CONFIG)
     try:
-        with warnings.catch_warnings(action="ignore"):  # about a scratch file's extension, or the lack of a CRS
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # about a scratch file's extension, or the lack of a CRS
             yield
     except (FieldError, GeometryError, FeatureError) as error:
         remedy = (
@@ -132,8 +167,12 @@ def _writing(driver: str) -> Iterator[None]:
             if driver in APPENDABLE
             else "the disk, and that it holds geometry and fields, as GPKG does"
         )
-        raise OutputError(f"the layer could not be written as {driver} ({error}); check {remedy}") from error
+        raise OutputError(
+            f"the layer could not be written as {driver} ({error}); check {remedy}"
+        ) from error
     except (DataSourceError, DataLayerError, ValueError) as error:
-        raise OutputError(f"the layer could not be written ({error}); check the disk and any --co") from error
+        raise OutputError(
+            f"the layer could not be written ({error}); check the disk and any --co"
+        ) from error
     finally:
         pyogrio.set_gdal_config_options(earlier)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from dsmbuild.io.models.cityjson_read import Place
+from dsmbuild.io.models.cityjson_read import SolidLocation
 from dsmbuild.model import Floats
 from dsmbuild.refine.rebuild import Revision
 from dsmbuild.refine.reshape import face_normals
@@ -32,7 +32,7 @@ class Replacement:
     """One solid of a city object, on the file's grid."""
 
     id: str
-    place: Place
+    place: SolidLocation
     revision: Revision
     orientations: list[dict[str, float | None]]  # of each new face
 
@@ -42,7 +42,9 @@ class Replacement:
 
     def figures(self, faces: list[int]) -> dict[str, Any]:
         """The attributes of the surface that these new faces make up, by any of their names. A bent one has none."""
-        if (self._normals[faces] @ self._normals[faces[0]]).min() < math.cos(math.radians(ONE_PLANE)):
+        if (self._normals[faces] @ self._normals[faces[0]]).min() < math.cos(
+            math.radians(ONE_PLANE)
+        ):
             return {}
         known = self.orientations[faces[0]]
         return {name: known[ours] for name, ours in ORIENTATIONS.items() if ours in known}
@@ -57,7 +59,7 @@ class Patch:
     attributes: dict[str, Any]  # new values, for those of the building's own that it has
 
     @property
-    def key(self) -> tuple[Place, str]:
+    def key(self) -> tuple[SolidLocation, str]:
         """An id may be in several files, and a document may have many buildings."""
         return self.replacements[0].place, self.root
 
@@ -79,7 +81,9 @@ class Losses:
     installations: int = 0  # on refined buildings
     images: int = 0  # of textures, that lie beside a file and not beside its copy
     stale: Counter[str] = field(default_factory=Counter)  # attributes that describe an old roof
-    refused: dict[tuple[Place, str], str] = field(default_factory=dict)  # why a patch was not made, by its key
+    refused: dict[tuple[SolidLocation, str], str] = field(
+        default_factory=dict
+    )  # why a patch was not made, by its key
 
     def add(self, building: "Losses") -> None:
         """Those of a building, once it is certain to be patched."""
@@ -93,4 +97,6 @@ class Losses:
         self.added += revision.sources.count(None)
 
     def count_stale(self, names: Iterable[str], fresh: Iterable[str]) -> None:
-        self.stale.update(name for name in sorted(set(names).difference(fresh)) if OF_THE_ROOF.search(name))
+        self.stale.update(
+            name for name in sorted(set(names).difference(fresh)) if OF_THE_ROOF.search(name)
+        )

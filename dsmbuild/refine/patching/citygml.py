@@ -12,8 +12,16 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
-from dsmbuild.io.models.citygml import BOUNDARIES, NAMESPACES, standard_attributes
-from dsmbuild.io.models.citygml_read import HREF, ID, Member, forms_of, members, shared_index, tag_of
+from dsmbuild.io.models.citygml import BOUNDARY_SURFACES, NAMESPACES, standard_attributes
+from dsmbuild.io.models.citygml_read import (
+    GML_ID,
+    XLINK_HREF,
+    CityGmlMember,
+    city_members,
+    geometry_forms,
+    shared_index,
+    tag_of,
+)
 from dsmbuild.model import WALL, Face
 from dsmbuild.refine.patching.changes import CAVITY, DAMAGED, Losses, Patch, Patches, Replacement
 from dsmbuild.refine.patching.xml_splice import Edit, Splicer
@@ -34,7 +42,9 @@ class _Target(NamedTuple):
     name: str  # a gml:id
     is_fitted: bool  # to the surface, unlike a material or an orthophoto
     removal: Edit
-    rings: list[tuple[str, Edit]]  # the gml:id of each ring that it has coordinates for, and their removal
+    rings: list[
+        tuple[str, Edit]
+    ]  # the gml:id of each ring that it has coordinates for, and their removal
 
 
 def patch_citygml(path: str, output: str, patches: Patches, losses: Losses) -> set[str]:
@@ -43,7 +53,11 @@ def patch_citygml(path: str, output: str, patches: Patches, losses: Losses) -> s
         if b"\0" not in data[:4]:
             return _File(path, data, losses).copy(output, patches)
         order = "" if data[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "-le" if data[0] else "-be"
-        text = re.sub(r"""\A(<\?xml[^>]*encoding\s*=\s*["'])[^"']*""", r"\1UTF-8", data[:].decode(f"utf-16{order}"))
+        text = re.sub(
+            r"""\A(<\?xml[^>]*encoding\s*=\s*["'])[^"']*""",
+            r"\1UTF-8",
+            data[:].decode(f"utf-16{order}"),
+        )
     with tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder:
         with open(plain := os.path.join(folder, "model.gml"), "wb") as out:
             out.write(text.encode())
@@ -61,9 +75,11 @@ class _File:
         edits, heights = list[Edit](), list[float]()
         altered, gone = dict[str | None, int](), set[str | None]()
         shared = functools.cache(lambda: shared_index(self.path))
-        for number, element in enumerate(members(self.path, {}, self.xml.parser), 1):
+        for number, element in enumerate(city_members(self.path, {}, self.xml.parser), 1):
             for patch in patches.get(number, ()):
-                building = _Building(self, element, Member(element, f"object-{number}", self.path, shared))
+                building = _Building(
+                    self, element, CityGmlMember(element, f"object-{number}", self.path, shared)
+                )
                 try:
                     building.apply(patch)
                 except (_Refusal, LookupError, RecursionError, ValueError) as error:
@@ -89,9 +105,13 @@ class _File:
         elif tag_of(element) == "target":
             name = (element.get("uri") or element.text or "").strip().lstrip("#")
             rings = [
-                (ring.lstrip("#"), self.xml.removal(each)) for each in element.iter() if (ring := each.get("ring"))
+                (ring.lstrip("#"), self.xml.removal(each))
+                for each in element.iter()
+                if (ring := each.get("ring"))
             ]
-            self.targets.append(_Target(name, "uri" in element.attrib, self.xml.removal(element), rings))
+            self.targets.append(
+                _Target(name, "uri" in element.attrib, self.xml.removal(element), rings)
+            )
 
     def _stripping(self, altered: dict[str | None, int], gone: set[str | None]) -> list[Edit]:
         """Of the appearances that no longer fit. A texture may span many faces, and stays on the others."""
@@ -108,13 +128,17 @@ class _File:
 class _Building:
     """The edits for one member, which are made all or not at all."""
 
-    def __init__(self, file: _File, element: Element, member: Member) -> None:
+    def __init__(self, file: _File, element: Element, member: CityGmlMember) -> None:
         self.file, self.xml, self.member = file, file.xml, member
         self.parents = {child: parent for parent in element.iter() for child in parent}
         self.edits: list[Edit] = []
-        self.altered: dict[str | None, int] = {}  # gml:ids, and where the changed polygon in or around each starts
+        self.altered: dict[
+            str | None, int
+        ] = {}  # gml:ids, and where the changed polygon in or around each starts
         self.gone, self.losses = set[str | None](), Losses()
-        self._described: dict[Element, dict[str, Any]] = {}  # and the new values of their attributes
+        self._described: dict[
+            Element, dict[str, Any]
+        ] = {}  # and the new values of their attributes
 
     def apply(self, patch: Patch) -> None:
         for each in patch.replacements:
@@ -132,20 +156,43 @@ class _Building:
         faces = _faces_of(geometries[given.place.geometry])
         bounded = [child for child in owner if tag_of(child) == "boundedBy"]
         bounded = [child for child in bounded if any(_forms(surface) for surface in child)]
-        forms = _forms(owner) + [form for child in bounded for surface in child for form in _forms(surface)]
+        forms = _forms(owner) + [
+            form for child in bounded for surface in child for form in _forms(surface)
+        ]
         solids = (each for form in forms for each in form.iter() if tag_of(each) == "Solid")
         if any(tag_of(shell) == "interior" for solid in solids for shell in solid):
             raise _Refusal(CAVITY)
-        copies: dict[frozenset[int], list[Element]] = {}  # a face may be in the solid and again in a typed surface
+        copies: dict[
+            frozenset[int], list[Element]
+        ] = {}  # a face may be in the solid and again in a typed surface
         for polygon in dict.fromkeys(polygon for form in forms for polygon in self._polygons(form)):
-            copies.setdefault(frozenset(next(iter(self.member.face(polygon, False)), ())), []).append(polygon)
+            copies.setdefault(
+                frozenset(next(iter(self.member.face(polygon, False)), ())), []
+            ).append(polygon)
         polygons = [copies[frozenset(face[0])] for face in faces]
 
-        firsts = {source: k for k, source in reversed(list(enumerate(revision.sources))) if source is not None}
-        changed = [source for source in range(len(faces)) if source not in firsts or not revision.kept[firsts[source]]]
+        firsts = {
+            source: k
+            for k, source in reversed(list(enumerate(revision.sources)))
+            if source is not None
+        }
+        changed = [
+            source
+            for source in range(len(faces))
+            if source not in firsts or not revision.kept[firsts[source]]
+        ]
         self._require_own([polygon for source in changed for polygon in polygons[source]], forms)
-        known = {frozenset(face[0]) for each in geometries if each["lod"] == LOD for face in _faces_of(each)}
-        if any(not corners.isdisjoint(faces[source][0]) for corners in copies.keys() - known for source in changed):
+        known = {
+            frozenset(face[0])
+            for each in geometries
+            if each["lod"] == LOD
+            for face in _faces_of(each)
+        }
+        if any(
+            not corners.isdisjoint(faces[source][0])
+            for corners in copies.keys() - known
+            for source in changed
+        ):
             raise _Refusal(UNMATCHED)
 
         texts = self._positions(given, faces)
@@ -153,7 +200,9 @@ class _Building:
         for source in filter(firsts.__contains__, changed):
             for polygon in polygons[source]:
                 is_turned = not _runs_like(self.member.face(polygon, False)[0], faces[source][0])
-                self._redraw(polygon, [ring[:: -1 if is_turned else 1] for ring in texts[firsts[source]]])
+                self._redraw(
+                    polygon, [ring[:: -1 if is_turned else 1] for ring in texts[firsts[source]]]
+                )
         self._describe(given, polygons, changed)
         vanished = {polygon for source in revision.vanished for polygon in polygons[source]}
         for element in _forms(owner) + bounded if vanished else ():
@@ -162,12 +211,16 @@ class _Building:
         for k in sorted(set(range(len(texts))).difference(firsts.values())):
             self._add(owner, bounded, own, texts[k], revision.new.surfaces[k], given.id)
 
-    def _describe(self, given: Replacement, polygons: list[list[Element]], changed: list[int]) -> None:
+    def _describe(
+        self, given: Replacement, polygons: list[list[Element]], changed: list[int]
+    ) -> None:
         """Note the slope and azimuth of each typed surface that has a changed face."""
         faces: dict[Element, list[int]] = {}
         for k, source in enumerate(given.revision.sources):
             for polygon in () if source is None else polygons[source]:
-                for surface in (each for each in self._above(polygon) if tag_of(each) in BOUNDARIES):
+                for surface in (
+                    each for each in self._above(polygon) if tag_of(each) in BOUNDARY_SURFACES
+                ):
                     faces.setdefault(surface, []).append(k)
         for surface, its in faces.items():
             if any(given.revision.sources[k] in changed for k in its):
@@ -175,30 +228,44 @@ class _Building:
 
     def _require_own(self, polygons: list[Element], forms: list[Element]) -> None:
         inside = {element for form in forms for element in form.iter()}
-        links = Counter((element.get(HREF) or "").lstrip("#") for element in inside)
+        links = Counter((element.get(XLINK_HREF) or "").lstrip("#") for element in inside)
         for polygon in polygons:
-            names = [each.get(ID) for each in self._above(polygon) if each in inside]
-            if polygon not in inside or any(self.file.links[name] > links[name] for name in names if name):
+            names = [each.get(GML_ID) for each in self._above(polygon) if each in inside]
+            if polygon not in inside or any(
+                self.file.links[name] > links[name] for name in names if name
+            ):
                 raise _Refusal(SHARED)
 
     def _positions(self, given: Replacement, faces: list[Face]) -> list[list[list[str]]]:
         """The new faces' closed rings, in the file's order of axes. An old vertex keeps all its digits."""
         old, new, written = given.revision.old, given.revision.new, self.member.feature["vertices"]
         rings = (pair for ours, theirs in zip(old.faces, faces) for pair in zip(ours, theirs))
-        known = {tuple(old.vertices[v].tolist()): written[k] for ours, theirs in rings for v, k in zip(ours, theirs)}
+        known = {
+            tuple(old.vertices[v].tolist()): written[k]
+            for ours, theirs in rings
+            for v, k in zip(ours, theirs)
+        }
         (x, y, _), first = old.xyz[old.faces[0][0][0]], written[faces[0][0][0]]
-        xyz = new.xyz.round(6)[:, [1, 0, 2] if abs(first[0] - y) < abs(first[0] - x) else [0, 1, 2]].tolist()
-        texts = [" ".join(map(repr, known.get(tuple(key), its))) for key, its in zip(new.vertices.tolist(), xyz)]
-        return [[[texts[vertex] for vertex in ring + ring[:1]] for ring in face] for face in new.faces]
+        xyz = new.xyz.round(6)[
+            :, [1, 0, 2] if abs(first[0] - y) < abs(first[0] - x) else [0, 1, 2]
+        ].tolist()
+        texts = [
+            " ".join(map(repr, known.get(tuple(key), its)))
+            for key, its in zip(new.vertices.tolist(), xyz)
+        ]
+        return [
+            [[texts[vertex] for vertex in ring + ring[:1]] for ring in face] for face in new.faces
+        ]
 
     def _redraw(self, polygon: Element, rings: list[list[str]]) -> None:
         """It keeps its id, and its rings do unless their number changes."""
-        names = {each.get(ID) for each in (*self._above(polygon), *polygon.iter())} - {None}
+        names = {each.get(GML_ID) for each in (*self._above(polygon), *polygon.iter())} - {None}
         self.altered |= dict.fromkeys(names, self.xml.removal(polygon).start)
         old = [each for each in polygon.iter() if tag_of(each) == "LinearRing"]
         if len(old) == len(rings):
             self.edits += [
-                self.xml.filling(each, _pos_list(self.xml.prefix(each), new)) for each, new in zip(old, rings)
+                self.xml.filling(each, _pos_list(self.xml.prefix(each), new))
+                for each, new in zip(old, rings)
             ]
         else:
             self.edits.append(self.xml.filling(polygon, _rings(self.xml.prefix(polygon), rings)))
@@ -206,7 +273,7 @@ class _Building:
     def _prune(self, element: Element, vanished: set[Element]) -> None:
         if (polygons := set(self._polygons(element))) and polygons <= vanished:
             self.edits.append(self.xml.removal(element))
-            self.gone |= {each.get(ID) for each in element.iter()} - {None}
+            self.gone |= {each.get(GML_ID) for each in element.iter()} - {None}
         elif polygons & vanished:
             for child in element:
                 self._prune(child, vanished)
@@ -229,7 +296,9 @@ class _Building:
         for form in _forms(owner):
             found = (each for each in form.iter() if tag_of(each) == "surfaceMember")
             if (
-                sibling := next((each for each in found if not own.isdisjoint(self._polygons(each))), None)
+                sibling := next(
+                    (each for each in found if not own.isdisjoint(self._polygons(each))), None
+                )
             ) is not None:
                 self.edits.append(self.xml.after(sibling, member))
             elif not own.isdisjoint(self._polygons(form)):
@@ -239,11 +308,23 @@ class _Building:
         named = {child.get("name") or tag_of(child): child for child in element}
         for name, child in named.items():
             if name in fresh and len(child):
-                value = str(fresh[name]).lower() if isinstance(fresh[name], bool) else str(fresh[name])
-                self.edits.append(self.xml.removal(child) if fresh[name] is None else self.xml.filling(child[0], value))
+                value = (
+                    str(fresh[name]).lower() if isinstance(fresh[name], bool) else str(fresh[name])
+                )
+                self.edits.append(
+                    self.xml.removal(child)
+                    if fresh[name] is None
+                    else self.xml.filling(child[0], value)
+                )
         standard = standard_attributes(fresh)
-        self.edits += [self.xml.filling(named[name], str(value)) for name, value in standard.items() if name in named]
-        if "slope" in named and "azimuth" not in named and fresh.get("azimuth") is not None:  # it was level
+        self.edits += [
+            self.xml.filling(named[name], str(value))
+            for name, value in standard.items()
+            if name in named
+        ]
+        if (
+            "slope" in named and "azimuth" not in named and fresh.get("azimuth") is not None
+        ):  # it was level
             space = f'xmlns:gen="{named["slope"].tag[1:].partition("}")[0]}"'
             xml = f'<gen:doubleAttribute {space} name="azimuth"><gen:value>{fresh["azimuth"]}</gen:value>'
             self.edits.append(self.xml.after(named["slope"], xml + "</gen:doubleAttribute>"))
@@ -260,11 +341,13 @@ class _Building:
 
 
 def _forms(owner: Element) -> list[Element]:
-    return [child for lod, _, child in forms_of(owner) if lod == LOD]
+    return [child for lod, _, child in geometry_forms(owner) if lod == LOD]
 
 
 def _faces_of(geometry: dict[str, Any]) -> list[Face]:
-    return list(geometry["boundaries"][0] if geometry["type"] == "Solid" else geometry["boundaries"])
+    return list(
+        geometry["boundaries"][0] if geometry["type"] == "Solid" else geometry["boundaries"]
+    )
 
 
 def _runs_like(ring: list[int], other: list[int]) -> bool:
@@ -287,7 +370,11 @@ def _rings(gml: str, rings: list[list[str]]) -> str:
 def _widening(xml: Splicer, owner: Element, low: float, high: float) -> Iterator[Edit]:
     """So that its envelope holds these heights."""
     for envelope in (each for child in owner if tag_of(child) == "boundedBy" for each in child):
-        for corner, height, pick in zip(envelope if tag_of(envelope) == "Envelope" else (), (low, high), (min, max)):
-            found = re.fullmatch(r"\s*([\d.eE+-]+\s+[\d.eE+-]+\s+)([+-]?\d+\.?\d*)\s*", corner.text or "", re.ASCII)
+        for corner, height, pick in zip(
+            envelope if tag_of(envelope) == "Envelope" else (), (low, high), (min, max)
+        ):
+            found = re.fullmatch(
+                r"\s*([\d.eE+-]+\s+[\d.eE+-]+\s+)([+-]?\d+\.?\d*)\s*", corner.text or "", re.ASCII
+            )
             if found and pick(float(found[2]), height) != float(found[2]):
                 yield xml.filling(corner, f"{found[1]}{height}")

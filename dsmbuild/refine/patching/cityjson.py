@@ -12,10 +12,17 @@ from typing import Any
 import numpy as np
 
 from dsmbuild.io.jsontext import dumps
-from dsmbuild.io.models.cityjson_read import DEPTHS, UNSCALED, padded
-from dsmbuild.refine.patching.changes import DAMAGED, ORIENTATIONS, Losses, Patch, Patches, Replacement
+from dsmbuild.io.models.cityjson_read import SHELL_DEPTHS, UNSCALED_RESOLUTION, padded_semantics
+from dsmbuild.refine.patching.changes import (
+    DAMAGED,
+    ORIENTATIONS,
+    Losses,
+    Patch,
+    Patches,
+    Replacement,
+)
 
-GEOMETRIES = (*DEPTHS, "MultiPoint", "MultiLineString", "GeometryInstance")
+GEOMETRIES = (*SHELL_DEPTHS, "MultiPoint", "MultiLineString", "GeometryInstance")
 
 Numbers = dict[tuple[int, ...], int]  # of vertices in their document, by their place on the grid
 
@@ -30,7 +37,9 @@ class _Number:
         return float(self.text)
 
 
-def patch_cityjson(path: str, output: str, patches: Patches, losses: Losses, *, is_sequence: bool) -> set[str]:
+def patch_cityjson(
+    path: str, output: str, patches: Patches, losses: Losses, *, is_sequence: bool
+) -> set[str]:
     """A document at a time. Gives the paths of the textures' images."""
     images = set[str]()
     # Half a surrogate pair can only be written as the escape that it was.
@@ -64,7 +73,12 @@ def _number(text: str) -> float | _Number:
 
 def _text(document: dict[str, Any]) -> str:
     mark = uuid.uuid4().hex  # json writes nothing verbatim, so such numbers pass as marked strings
-    text = dumps(document, ensure_ascii=False, separators=(",", ":"), default=lambda number: mark + number.text)
+    text = dumps(
+        document,
+        ensure_ascii=False,
+        separators=(",", ":"),
+        default=lambda number: mark + number.text,
+    )
     return re.sub(f'"{mark}([^"]*)"', r"\1", text) + "\n"
 
 
@@ -78,11 +92,15 @@ def _images(document: dict[str, Any]) -> list[str]:
 def _apply(document: dict[str, Any], patch: Patch, is_scaled: bool, losses: Losses) -> None:
     """All of it or nothing."""
     objects, vertices, its = document["CityObjects"], document["vertices"], Losses()
-    geometries = {each.id: copy.deepcopy(objects[each.id]["geometry"]) for each in patch.replacements}
+    geometries = {
+        each.id: copy.deepcopy(objects[each.id]["geometry"]) for each in patch.replacements
+    }
     count, added = len(vertices), Numbers()
     try:
         for each in patch.replacements:
-            _replace(geometries[each.id][each.place.geometry], each, vertices, added, is_scaled, its)
+            _replace(
+                geometries[each.id][each.place.geometry], each, vertices, added, is_scaled, its
+            )
     except (AttributeError, LookupError, TypeError) as error:
         losses.refused[patch.key] = f"{DAMAGED} ({error!r})"
         del vertices[count:]
@@ -91,36 +109,56 @@ def _apply(document: dict[str, Any], patch: Patch, is_scaled: bool, losses: Loss
     for name, geometry in geometries.items():
         objects[name]["geometry"] = geometry
     for name in sorted({patch.root, *geometries}):
-        _refresh(objects[name].get("attributes") or {}, patch.attributes if name == patch.root else {}, losses)
+        _refresh(
+            objects[name].get("attributes") or {},
+            patch.attributes if name == patch.root else {},
+            losses,
+        )
         _widen(objects[name], patch)
 
 
 def _replace(
-    geometry: dict[str, Any], given: Replacement, vertices: list[Any], added: Numbers, is_scaled: bool, losses: Losses
+    geometry: dict[str, Any],
+    given: Replacement,
+    vertices: list[Any],
+    added: Numbers,
+    is_scaled: bool,
+    losses: Losses,
 ) -> None:
     """`added` are the new vertices, which a building's geometries share."""
 
     def shell(values: Any) -> list[Any] | None:
         """Of a nested array, the list with an item per face."""
-        for step in ((), (0,), (given.place.solid, 0))[DEPTHS[geometry["type"]]]:
-            values = padded(values, step + 1)[step]
+        for step in ((), (0,), (given.place.solid, 0))[SHELL_DEPTHS[geometry["type"]]]:
+            values = padded_semantics(values, step + 1)[step]
         return values if isinstance(values, list) else None
 
     def follow(values: list[Any]) -> list[Any]:
         """Give each new face the item of its source."""
-        items = padded(values, len(old.faces))
+        items = padded_semantics(values, len(old.faces))
         values[:] = [None if source is None else items[source] for source in sources]
         return values
 
-    old, new, sources, kept = given.revision.old, given.revision.new, given.revision.sources, given.revision.kept
+    old, new, sources, kept = (
+        given.revision.old,
+        given.revision.new,
+        given.revision.sources,
+        given.revision.kept,
+    )
     faces, corners = shell(geometry["boundaries"]) or [], list(map(tuple, old.vertices.tolist()))
     rings = (pair for ours, theirs in zip(old.faces, faces) for pair in zip(ours, theirs))
-    numbers = added | {corners[vertex]: number for ours, theirs in rings for vertex, number in zip(ours, theirs)}
+    numbers = added | {
+        corners[vertex]: number for ours, theirs in rings for vertex, number in zip(ours, theirs)
+    }
     corners = list(map(tuple, new.vertices.tolist()))
     for corner in corners:
         if numbers.setdefault(corner, len(vertices)) == len(vertices):
             added[corner] = len(vertices)
-            vertices.append(list(corner) if is_scaled else [round(value * UNSCALED, 6) for value in corner])
+            vertices.append(
+                list(corner)
+                if is_scaled
+                else [round(value * UNSCALED_RESOLUTION, 6) for value in corner]
+            )
     changed = [k for k, is_kept in enumerate(kept) if not is_kept]
     follow(faces)
     for k in changed:
@@ -135,20 +173,27 @@ def _replace(
         if values := shell(theme.get("values")):
             usual = dict(zip(old.surfaces, values))  # a new wall looks like the others
             values[:] = [
-                usual.get(kind) if k is None else its for k, kind, its in zip(sources, new.surfaces, follow(values))
+                usual.get(kind) if k is None else its
+                for k, kind, its in zip(sources, new.surfaces, follow(values))
             ]
     bare = set()
     for theme in (geometry.get("texture") or {}).values():
         if values := shell(theme.get("values")):
             follow(values)
             for k in changed:
-                bare |= {k} if any(ring and ring[0] is not None for ring in values[k] or ()) else set()
+                bare |= (
+                    {k} if any(ring and ring[0] is not None for ring in values[k] or ()) else set()
+                )
                 values[k] = [[None] for _ in new.faces[k]]
     losses.textures += len(bare)
 
 
 def _describe(
-    semantics: dict[str, Any], values: list[Any], given: Replacement, changed: list[int], losses: Losses
+    semantics: dict[str, Any],
+    values: list[Any],
+    given: Replacement,
+    changed: list[int],
+    losses: Losses,
 ) -> None:
     """Type the new faces, and give the changed ones their slope and azimuth."""
 
@@ -182,7 +227,9 @@ def _innermost(values: Any) -> Iterator[list[Any]]:
 
 def _uses(semantics: dict[str, Any]) -> Counter[int]:
     """The number of faces of each surface."""
-    return Counter(each for values in _innermost(semantics["values"]) for each in values if each is not None)
+    return Counter(
+        each for values in _innermost(semantics["values"]) for each in values if each is not None
+    )
 
 
 def _drop_surfaces(semantics: dict[str, Any], unused: set[int]) -> None:
@@ -191,8 +238,13 @@ def _drop_surfaces(semantics: dict[str, Any], unused: set[int]) -> None:
     for k, surface in enumerate(surfaces):
         if relatives := {surface.get("parent"), *(surface.get("children") or ())} - {None}:
             unused = unused - {k} - relatives
-    numbers = {old: new for new, old in enumerate(k for k in range(len(surfaces)) if k not in unused)}
-    for values in (*_innermost(semantics["values"]), *(each.get("children") or [] for each in surfaces)):
+    numbers = {
+        old: new for new, old in enumerate(k for k in range(len(surfaces)) if k not in unused)
+    }
+    for values in (
+        *_innermost(semantics["values"]),
+        *(each.get("children") or [] for each in surfaces),
+    ):
         values[:] = [numbers.get(each, each) for each in values]
     for surface in surfaces:
         if surface.get("parent") in numbers:
@@ -207,7 +259,11 @@ def _refresh(attributes: dict[str, Any], fresh: dict[str, Any], losses: Losses) 
 
 def _widen(owner: Any, patch: Patch) -> None:
     extent = owner.get("geographicalExtent") if isinstance(owner, dict) else None
-    if isinstance(extent, list) and len(extent) == 6 and all(isinstance(z, int | float | _Number) for z in extent):
+    if (
+        isinstance(extent, list)
+        and len(extent) == 6
+        and all(isinstance(z, int | float | _Number) for z in extent)
+    ):
         low, high = patch.heights
         extent[2], extent[5] = min(extent[2], low, key=float), max(extent[5], high, key=float)
 
@@ -222,7 +278,11 @@ def _index_lists(value: Any) -> Iterator[list[int]]:
 
 
 def _indices(document: dict[str, Any]) -> Iterator[int]:
-    return (index for ring in _index_lists([document["CityObjects"], _extensions(document)]) for index in ring)
+    return (
+        index
+        for ring in _index_lists([document["CityObjects"], _extensions(document)])
+        for index in ring
+    )
 
 
 def _extensions(document: dict[str, Any]) -> list[Any]:
@@ -235,4 +295,6 @@ def _drop_vertices(document: dict[str, Any], unused: set[int]) -> None:
     numbers = dict(enumerate((stays.cumsum() - 1).tolist()))
     for ring in _index_lists([document["CityObjects"], _extensions(document)]):
         ring[:] = [numbers.get(index, index) for index in ring]
-    document["vertices"] = [vertex for vertex, is_used in zip(document["vertices"], stays) if is_used]
+    document["vertices"] = [
+        vertex for vertex, is_used in zip(document["vertices"], stays) if is_used
+    ]

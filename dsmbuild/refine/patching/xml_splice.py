@@ -54,7 +54,11 @@ class Splicer(TreeBuilder):
 
     def removal(self, element: Any) -> Edit:
         opening = self._opening(element)
-        stop = opening.end() if opening[0].endswith(b"/>") else self.bytes.find(b">", element.closes) + 1
+        stop = (
+            opening.end()
+            if opening[0].endswith(b"/>")
+            else self.bytes.find(b">", element.closes) + 1
+        )
         return Edit(element.opens, stop, "")
 
     def filling(self, element: Any, text: str) -> Edit:
@@ -63,7 +67,9 @@ class Splicer(TreeBuilder):
         if not opening[0].endswith(b"/>"):
             return Edit(opening.end(), element.closes, text)
         return Edit(
-            opening.end() - 2, opening.end(), f">{text}</{self.prefix(element)}{element.tag.rpartition('}')[2]}>"
+            opening.end() - 2,
+            opening.end(),
+            f">{text}</{self.prefix(element)}{element.tag.rpartition('}')[2]}>",
         )
 
     def after(self, element: Element, text: str) -> Edit:
@@ -72,7 +78,9 @@ class Splicer(TreeBuilder):
     def write(self, edits: list[Edit], out: BinaryIO) -> None:
         """An edit within what another replaces is dropped."""
         done = 0
-        for start, stop, text in sorted(edits, key=lambda edit: (edit.start, edit.start < edit.stop, -edit.stop)):
+        for start, stop, text in sorted(
+            edits, key=lambda edit: (edit.start, edit.start < edit.stop, -edit.stop)
+        ):
             if start >= done:
                 out.write(self.bytes[done:start] + text.encode("latin-1"))
                 done = stop

@@ -4,13 +4,13 @@ import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid, Ints, Mask, Planes
-from dsmbuild.roof.points.alpha_shapes import Shape
+from dsmbuild.roof.points.alpha_shapes import AlphaShape
 
 RIM = 0.5  # spacings beyond its alpha shape that are no gap yet
 OVERSHOOT = 0.3  # m that a plane is continued above or below its own points
 
 
-def draw_planes(grid: Grid, shapes: list[Shape], planes: Planes) -> Ints:
+def draw_planes(grid: Grid, shapes: list[AlphaShape], planes: Planes) -> Ints:
     """For each cell of the grid, the highest plane whose alpha shape covers its centre, or -1."""
     labels, (x, y) = np.full(grid.z.shape, -1), grid.centres()
     for k, shape in enumerate(shapes):
@@ -18,13 +18,23 @@ def draw_planes(grid: Grid, shapes: list[Shape], planes: Planes) -> Ints:
     return labels
 
 
-def fill_heights(grid: Grid, labels: Ints, inside: Mask, planes: Planes, spacing: float) -> tuple[Floats, Mask]:
+def fill_heights(
+    grid: Grid, labels: Ints, inside: Mask, planes: Planes, spacing: float
+) -> tuple[Floats, Mask]:
     """The height of every cell `inside` that a plane can reach, else NaN, and which of those lie in a gap.
 
     Gaps are filled inwards from the planes around them. A plane is taken to reach a little beyond its outermost points.
     """
     lowest, highest = planes.extent[:, 2] - OVERSHOOT, planes.extent[:, 5] + OVERSHOOT
-    return _fill(labels.copy(), inside, *grid.centres(), planes.abc, lowest, highest, round(RIM * spacing / grid.cell))
+    return _fill(
+        labels.copy(),
+        inside,
+        *grid.centres(),
+        planes.abc,
+        lowest,
+        highest,
+        round(RIM * spacing / grid.cell),
+    )
 
 
 @kernel
@@ -33,7 +43,9 @@ def _height(planes: Floats, k: int, x: float, y: float) -> float:
 
 
 @kernel
-def _draw(labels: Ints, x: Floats, y: Floats, cell: float, triangles: Floats, planes: Floats, k: int) -> None:
+def _draw(
+    labels: Ints, x: Floats, y: Floats, cell: float, triangles: Floats, planes: Floats, k: int
+) -> None:
     for t in range(len(triangles)):
         ax, bx, cx = triangles[t, 0, 0], triangles[t, 1, 0], triangles[t, 2, 0]
         ay, by, cy = triangles[t, 0, 1], triangles[t, 1, 1], triangles[t, 2, 1]
@@ -42,18 +54,33 @@ def _draw(labels: Ints, x: Floats, y: Floats, cell: float, triangles: Floats, pl
         for row in range(max(top, 0), min(bottom + 1, len(y))):
             for col in range(max(left, 0), min(right + 1, len(x))):
                 u, v, other = x[col], y[row], labels[row, col]
-                covers = (bx - ax) * (v - ay) >= (by - ay) * (u - ax) and (cx - bx) * (v - by) >= (cy - by) * (u - bx)
+                covers = (bx - ax) * (v - ay) >= (by - ay) * (u - ax) and (cx - bx) * (v - by) >= (
+                    cy - by
+                ) * (u - bx)
                 covers = covers and (ax - cx) * (v - cy) >= (ay - cy) * (u - cx)
-                if covers and (other < 0 or _height(planes, k, u, v) > _height(planes, other, u, v)):
+                if covers and (
+                    other < 0 or _height(planes, k, u, v) > _height(planes, other, u, v)
+                ):
                     labels[row, col] = k
 
 
 @kernel
 def _fill(
-    labels: Ints, inside: Mask, x: Floats, y: Floats, planes: Floats, lowest: Floats, highest: Floats, rim: int
+    labels: Ints,
+    inside: Mask,
+    x: Floats,
+    y: Floats,
+    planes: Floats,
+    lowest: Floats,
+    highest: Floats,
+    rim: int,
 ) -> tuple[Floats, Mask]:
     (rows, cols), count = labels.shape, 0
-    z, gap, empty = np.empty((rows, cols)), np.zeros((rows, cols), np.bool_), np.empty((labels.size, 3), np.int64)
+    z, gap, empty = (
+        np.empty((rows, cols)),
+        np.zeros((rows, cols), np.bool_),
+        np.empty((labels.size, 3), np.int64),
+    )
     for row in range(rows):
         for col in range(cols):
             k = labels[row, col]
@@ -72,6 +99,10 @@ def _fill(
         left = 0
         for i in range(count):
             labels[empty[i, 0], empty[i, 1]] = empty[i, 2]
-            empty[left, 0], empty[left, 1], left = empty[i, 0], empty[i, 1], left + (empty[i, 2] < 0)
+            empty[left, 0], empty[left, 1], left = (
+                empty[i, 0],
+                empty[i, 1],
+                left + (empty[i, 2] < 0),
+            )
         count = left if left < count else 0
     return z, gap

@@ -12,16 +12,18 @@ from dsmbuild.roof.plane_fit import fit_regions
 
 NEIGHBOURS = (7, 16)  # the least and the most that give a point its normal. In between,
 NEIGHBOURHOOD = 1.0  # m²: as many as this area holds
-AGREEMENT = math.cos(math.radians(35))  # between a point's normal and that of the plane that it joins
+AGREEMENT = math.cos(
+    math.radians(35)
+)  # between a point's normal and that of the plane that it joins
 WALL = math.cos(math.radians(74))  # a plane whose normal rises less is a wall
 FEWEST_POINTS = 5
-NONE, ON_WALL = -1, -2
+NO_PLANE, ON_WALL = -1, -2
 
 Vector = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
-class Segments:
+class PlaneSegments:
     """The points of one outline, sorted into planes."""
 
     xyz: Floats  # (n, 3)
@@ -30,14 +32,16 @@ class Segments:
     spacing: float  # m between the points, seen from above
 
 
-def detect_planes(xyz: Floats, spacing: float, angles: Floats, *, distance: float, min_area: float) -> Segments:
+def detect_planes(
+    xyz: Floats, spacing: float, angles: Floats, *, distance: float, min_area: float
+) -> PlaneSegments:
     """Points within `distance` belong to a plane. A roof is made level, or to slope along `angles`, if it can be."""
-    fewest, labels = max(round(min_area / spacing**2), FEWEST_POINTS), np.full(len(xyz), NONE)
+    fewest, labels = max(round(min_area / spacing**2), FEWEST_POINTS), np.full(len(xyz), NO_PLANE)
     count = int(np.clip(NEIGHBOURHOOD / spacing**2, *NEIGHBOURS))
     near = neighbours(xyz, count) if len(xyz) else np.zeros((0, count), np.int64)
     # A dormer's normals are bent by the roof around it, until that has been taken away.
     for is_second in (False, True):
-        left = np.flatnonzero(labels == NONE)
+        left = np.flatnonzero(labels == NO_PLANE)
         if len(left) >= fewest:
             points = xyz[left]
             its_near = neighbours(points, NEIGHBOURS[0]) if is_second else near
@@ -50,7 +54,7 @@ def detect_planes(xyz: Floats, spacing: float, angles: Floats, *, distance: floa
         planes, labels = fit_regions(xyz, weights, labels, angles, distance)
         labels = _nearest_plane(xyz, near, labels, planes.abc, distance)
     planes, labels = fit_regions(xyz, weights, labels, angles, distance)
-    return Segments(xyz, labels, planes, spacing)
+    return PlaneSegments(xyz, labels, planes, spacing)
 
 
 def neighbours(xyz: Floats, count: int) -> Ints:
@@ -80,7 +84,14 @@ def _fit(xyz: Floats, members: Ints) -> tuple[Vector, Vector, float]:
     xy = xz = yz = 0.0
     for i in members:
         u, v, w = xyz[i, 0] - x, xyz[i, 1] - y, xyz[i, 2] - z
-        xx, xy, xz, yy, yz, zz = xx + u * u, xy + u * v, xz + u * w, yy + v * v, yz + v * w, zz + w * w
+        xx, xy, xz, yy, yz, zz = (
+            xx + u * u,
+            xy + u * v,
+            xz + u * w,
+            yy + v * v,
+            yz + v * w,
+            zz + w * w,
+        )
     one = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
     two = one[1], xx * zz - xz * xz, xy * xz - xx * yz
     three = one[2], two[2], xx * yy - xy * xy
@@ -89,7 +100,9 @@ def _fit(xyz: Floats, members: Ints) -> tuple[Vector, Vector, float]:
         a, b, c = _dot(one, normal), _dot(two, normal), _dot(three, normal)
         size = math.sqrt(a * a + b * b + c * c) + 1e-300
         normal = a / size, b / size, c / size
-    spread = _dot(normal, (_dot((xx, xy, xz), normal), _dot((xy, yy, yz), normal), _dot((xz, yz, zz), normal)))
+    spread = _dot(
+        normal, (_dot((xx, xy, xz), normal), _dot((xy, yy, yz), normal), _dot((xz, yz, zz), normal))
+    )
     return (x, y, z), normal, math.sqrt(max(spread, 0.0) / n)
 
 
@@ -104,21 +117,33 @@ def _from(origin: Vector, xyz: Floats, i: int) -> Vector:
 
 
 @kernel
-def _grow(xyz: Floats, near: Ints, normal: Floats, seeds: Ints, distance: float, reach: float, fewest: int) -> Ints:
+def _grow(
+    xyz: Floats, near: Ints, normal: Floats, seeds: Ints, distance: float, reach: float, fewest: int
+) -> Ints:
     """Each point's region, NONE or ON_WALL. A region takes in neighbours within `reach`."""
     labels, queue, count = np.empty(len(xyz), np.int64), np.empty(len(xyz), np.int64), 0
-    labels[:] = NONE
+    labels[:] = NO_PLANE
     for seed in seeds:
-        if labels[seed] != NONE:
+        if labels[seed] != NO_PLANE:
             continue
-        centre, facing = (xyz[seed, 0], xyz[seed, 1], xyz[seed, 2]), (normal[seed, 0], normal[seed, 1], normal[seed, 2])
+        centre, facing = (
+            (xyz[seed, 0], xyz[seed, 1], xyz[seed, 2]),
+            (normal[seed, 0], normal[seed, 1], normal[seed, 2]),
+        )
         queue[0], labels[seed], size, done, refit_at = seed, count, 1, 0, 8
         while done < size:
             i, done = queue[done], done + 1
             for j in near[i]:
                 step = _from((xyz[i, 0], xyz[i, 1], xyz[i, 2]), xyz, j)
-                is_near = _dot(step, step) < reach**2 and abs(_dot(facing, _from(centre, xyz, j))) < distance
-                if labels[j] == NONE and is_near and abs(_dot(facing, _from((0.0, 0.0, 0.0), normal, j))) > AGREEMENT:
+                is_near = (
+                    _dot(step, step) < reach**2
+                    and abs(_dot(facing, _from(centre, xyz, j))) < distance
+                )
+                if (
+                    labels[j] == NO_PLANE
+                    and is_near
+                    and abs(_dot(facing, _from((0.0, 0.0, 0.0), normal, j))) > AGREEMENT
+                ):
                     queue[size], labels[j], size = j, count, size + 1
             if size >= refit_at:
                 (centre, facing, _), refit_at = _fit(xyz, queue[:size]), size + size // 3
@@ -126,7 +151,7 @@ def _grow(xyz: Floats, near: Ints, normal: Floats, seeds: Ints, distance: float,
             count += 1
         else:
             for i in queue[:size]:
-                labels[i] = ON_WALL if size >= fewest else NONE
+                labels[i] = ON_WALL if size >= fewest else NO_PLANE
     return labels
 
 
@@ -135,11 +160,13 @@ def _nearest_plane(xyz: Floats, near: Ints, labels: Ints, planes: Floats, distan
     """Give each point the nearest plane among its neighbours', if that is within `distance`."""
     better = np.empty(len(xyz), np.int64)
     for i in range(len(xyz)):
-        better[i], least = min(labels[i], NONE), distance
+        better[i], least = min(labels[i], NO_PLANE), distance
         for j in near[i]:
             if labels[j] >= 0 and labels[i] != ON_WALL:
                 a, b, c = planes[labels[j], 0], planes[labels[j], 1], planes[labels[j], 2]
-                off = abs(a * xyz[i, 0] + b * xyz[i, 1] + c - xyz[i, 2]) / math.sqrt(1 + a * a + b * b)
+                off = abs(a * xyz[i, 0] + b * xyz[i, 1] + c - xyz[i, 2]) / math.sqrt(
+                    1 + a * a + b * b
+                )
                 if off < least:
                     better[i], least = labels[j], off
     return better

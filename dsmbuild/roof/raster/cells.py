@@ -11,18 +11,20 @@ from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.layers import ImageLayers
 from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Grid, Ints, Mask
-from dsmbuild.roof.raster.local_ground import Ground
+from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.roof.raster.mixed_cells import leaks, unmix
-from dsmbuild.roof.raster.placement import Placement
+from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.raster.region_growing import local_planes, noise_of
 from dsmbuild.roof.raster.trees import crowns
 from dsmbuild.roof.raster.yards import clutter, deep_patches, yards
-from dsmbuild.solid.clean import LOWEST_ROOF
+from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 
 YARD_DEPTH = 3.5  # times the error of the edges: a shallower yard is a wall that is out of place
 DOUBTFUL = 0.2  # the weight of a cell that shows a wall, a tree or what lies beyond the outline
 TOLERANCE = (0.15, 0.5)  # m: the least and the most
-NOISE_FACTOR = 2.5  # the tolerance is this many times the roughness of the smoothest quarter of the roof
+NOISE_FACTOR = (
+    2.5  # the tolerance is this many times the roughness of the smoothest quarter of the roof
+)
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class Cover:
     unmixed: Floats  # NaN unless the cell is mixed
 
 
-def classify(
-    grid: Grid, layers: ImageLayers, place: Placement, ground: Ground, *,
+def classify_cells(
+    grid: Grid, layers: ImageLayers, place: CellPlacement, ground: LocalGround, *,
     min_height: float, trees: bool = True, open_ground: bool = True, edge_error: float = 0.0,
 ) -> Cover:  # fmt: skip
     """With `trees` or `open_ground` off, the heights are known not to show those."""
@@ -45,37 +47,57 @@ def classify(
     above_ground = (filled - ground.under(grid, place.x, place.y)).astype(np.float32)
     measured = place.inside & ~np.isnan(grid.z)
     low = measured & (above_ground < min_height)
-    calm = np.where(np.isnan(grid.z), grid.z, layers.smoothed)  # or a noisy roof would look like a crown
+    calm = np.where(
+        np.isnan(grid.z), grid.z, layers.smoothed
+    )  # or a noisy roof would look like a crown
     if trees and open_ground:
         low |= clutter(calm, layers.spikiness, above_ground, low, place, grid.cell)
     crown = np.zeros_like(low)
     if trees:
         crown = crowns(calm, layers, above_ground, place, grid.cell) & measured & ~low
-    yard = yards(low, measured & ~low & ~crown, place, grid.cell) if open_ground else np.zeros_like(low)
+    yard = (
+        yards(low, measured & ~low & ~crown, place, grid.cell)
+        if open_ground
+        else np.zeros_like(low)
+    )
     if yard.any() and edge_error > grid.cell:
         yard = deep_patches(yard, place.inside, YARD_DEPTH * edge_error / grid.cell)
     return Cover(crown, low, yard, leaks(filled, jumps, place), unmix(filled, jumps, place))
 
 
 def height_field(
-    grid: Grid, place: Placement, cover: Cover, jumps: JumpEdges, floor: float, noise: float = 0.0
+    grid: Grid,
+    place: CellPlacement,
+    cover: Cover,
+    jumps: JumpEdges,
+    floor: float,
+    noise: float = 0.0,
 ) -> CellField:
     """A yard gets one level just above the floor, so that it comes out as one face."""
-    level, (least, most) = floor + LOWEST_ROOF, TOLERANCE
+    level, (least, most) = floor + MIN_ROOF_HEIGHT, TOLERANCE
     index, links = number_cells(place.inside)
     cover_masks = cover.crown, cover.low, cover.yard, cover.leak
-    xyz, weight, guess, hidden, sure = _weigh(index, place.x, place.y, grid.z, level, *cover_masks, cover.unmixed)
+    xyz, weight, guess, hidden, sure = _weigh(
+        index, place.x, place.y, grid.z, level, *cover_masks, cover.unmixed
+    )
     left, top, width, height = cv2.boundingRect(place.inside.view(np.uint8))
     box = slice(top, top + height), slice(left, left + width)
     if len(guess):
-        guess = np.where(np.isnan(guess), fill_gaps(sure[box], place.inside[box])[place.inside[box]], guess)
+        guess = np.where(
+            np.isnan(guess), fill_gaps(sure[box], place.inside[box])[place.inside[box]], guess
+        )
     if np.count_nonzero(np.isnan(guess)):
         guess[np.isnan(guess)] = np.median(xyz[weight > 0, 2]) if weight.any() else level
-    strength, area = Grid(jumps.strength, grid.x, grid.y, grid.cell, grid.row, grid.col), grid.cell**2
+    strength, area = (
+        Grid(jumps.strength, grid.x, grid.y, grid.cell, grid.row, grid.col),
+        grid.cell**2,
+    )
     local = local_planes(xyz, weight, index)
     tolerance = min(max(NOISE_FACTOR * noise_of(local[:, 3]), least), most)
     tolerance = max(tolerance, 2 * noise)
-    return CellField(xyz, weight * area, guess, hidden, grid.cell, tolerance, index, links, local, strength)
+    return CellField(
+        xyz, weight * area, guess, hidden, grid.cell, tolerance, index, links, local, strength
+    )
 
 
 @kernel
@@ -91,7 +113,11 @@ def _weigh(
             i, sure[row, col] = index[row, col], np.nan
             if i < 0:
                 continue
-            xyz[i, 0], xyz[i, 1], xyz[i, 2] = x[row, col], y[row, col], level if yard[row, col] else z[row, col]
+            xyz[i, 0], xyz[i, 1], xyz[i, 2] = (
+                x[row, col],
+                y[row, col],
+                level if yard[row, col] else z[row, col],
+            )
             guess[i], hidden[i], count = np.nan, crown[row, col] and not yard[row, col], i + 1
             if yard[row, col]:
                 weight[i] = 1.0
@@ -100,7 +126,10 @@ def _weigh(
             elif leak[row, col] or crown[row, col]:
                 weight[i] = DOUBTFUL
             else:
-                weight[i], guess[i] = 1.0 if math.isnan(unmixed[row, col]) else DOUBTFUL, unmixed[row, col]
+                weight[i], guess[i] = (
+                    1.0 if math.isnan(unmixed[row, col]) else DOUBTFUL,
+                    unmixed[row, col],
+                )
             if weight[i] == 1:
                 sure[row, col] = xyz[i, 2]
     return xyz[:count], weight[:count], guess[:count], hidden[:count], sure
@@ -119,6 +148,9 @@ def number_cells(inside: Mask) -> tuple[Ints, Ints]:
         for row in range(rows - down):
             for col in range(cols - 1 + down):
                 if inside[row, col] and inside[row + down, col + 1 - down]:
-                    links[count, 0], links[count, 1] = index[row, col], index[row + down, col + 1 - down]
+                    links[count, 0], links[count, 1] = (
+                        index[row, col],
+                        index[row + down, col + 1 - down],
+                    )
                     count += 1
     return index, links[:count]

@@ -10,9 +10,16 @@ from scipy import ndimage
 
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.interpolation import interpolate
-from dsmbuild.filters.morphology import CROSS, FAR, dilate_mask, in_cells, replace_empty, square
+from dsmbuild.filters.morphology import (
+    CROSS,
+    FAR_HEIGHT,
+    dilate_mask,
+    in_cells,
+    replace_empty,
+    square,
+)
 from dsmbuild.model import Floats, Grid, Mask, grown
-from dsmbuild.roof.raster.placement import cell_positions, within
+from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 from dsmbuild.roof.raster.region_growing import planar_regions
 from dsmbuild.roof.raster.yards import HEADROOM
 
@@ -38,7 +45,7 @@ RAISED_SHARE = 0.4
 
 
 @dataclass(frozen=True)
-class Ground:
+class LocalGround:
     """The ground around one outline.
 
     Attributes
@@ -69,12 +76,16 @@ class Ground:
 
     def under(self, grid: Grid, x: Floats, y: Floats) -> Floats:
         """Return the height of the terrain under the cells of a grid, which were measured at x, y."""
-        if grid.shift is None and grid.z.shape == self.terrain.z.shape and grid.bounds == self.terrain.bounds:
+        if (
+            grid.shift is None
+            and grid.z.shape == self.terrain.z.shape
+            and grid.bounds == self.terrain.bounds
+        ):
             return self.terrain.z
         return self.at(x, y)
 
 
-def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> Ground | None:
+def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> LocalGround | None:
     """Take the ground around an outline from a grid that is empty wherever it is not ground.
 
     The floor comes from within `radius` of the `sides` (n, 4), or from further if there is little
@@ -96,13 +107,15 @@ def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> Ground 
             counted = known & (distance <= reach)
             terrain = replace(near, z=np.where(known, near.z, _fit_plane(near.z, counted)))
             is_doubtful = needed > radius or count < enough or _has_levels(near.z, counted)
-            return Ground(_floor_of(near.z[counted]), terrain, known, is_given=True, is_doubtful=is_doubtful)
+            return LocalGround(
+                _floor_of(near.z[counted]), terrain, known, is_given=True, is_doubtful=is_doubtful
+            )
     return None
 
 
 def filtered_ground(
     surface: Grid, terrain: Floats, bare: Mask, sides: Floats, *, radius: float, min_height: float
-) -> Ground:
+) -> LocalGround:
     """Take the ground around an outline from the ground filter's coarse `terrain` and `bare` cells.
 
     The filter knows no outlines. Here a roof that it took for ground is found by its walls.
@@ -131,16 +144,20 @@ def filtered_ground(
         counted = distance <= distance.min()
     terrain = np.where(bare, z, terrain)
     heights = terrain[counted]
-    return Ground(_floor_of(heights), replace(surface, z=terrain, shift=None), bare, is_doubtful=is_doubtful)
+    return LocalGround(
+        _floor_of(heights), replace(surface, z=terrain, shift=None), bare, is_doubtful=is_doubtful
+    )
 
 
-def excavate(ground: Ground, surface: Grid, sides: Floats, *, min_height: float) -> Ground:
+def excavate(
+    ground: LocalGround, surface: Grid, sides: Floats, *, min_height: float
+) -> LocalGround:
     """Lower the terrain under the part of a roof that is dug into a slope.
 
     That part is as low over the terrain as a yard, but lies in one plane with the rest of the roof.
     """
     x, y = cell_positions(surface)
-    inside = within(sides, x, y)
+    inside = inside_outline(sides, x, y)
     terrain = ground.under(surface, x, y)
     is_low = inside & (surface.z < terrain + min_height)
     if not _is_wide(is_low, inside, surface.cell):
@@ -161,7 +178,7 @@ def excavate(ground: Ground, surface: Grid, sides: Floats, *, min_height: float)
 
 def _in_pit(z: Floats, cell: float) -> Mask:
     """Return the cells in narrow hollows, such as stairwells and stray returns from water."""
-    surface = replace_empty(-fill_gaps(-z, reach=1), FAR)
+    surface = replace_empty(-fill_gaps(-z, reach=1), FAR_HEIGHT)
     closed = cv2.morphologyEx(surface, cv2.MORPH_CLOSE, square(in_cells(PIT_RADIUS, cell)))
     return closed - z > PIT_DEPTH
 
@@ -176,7 +193,12 @@ def _is_wide(cells: Mask, inside: Mask, cell: float) -> bool:
 
 def _walled_patches(z: Floats, bare: Mask, is_raised: Mask, inside: Mask, wall: float) -> Mask:
     """Return the bare patches inside an outline that are raised along it, or else within it."""
-    on_wall = cv2.morphologyEx(replace_empty(fill_gaps(z, reach=1), FAR), cv2.MORPH_GRADIENT, CROSS) > wall
+    on_wall = (
+        cv2.morphologyEx(
+            replace_empty(fill_gaps(z, reach=1), FAR_HEIGHT), cv2.MORPH_GRADIENT, CROSS
+        )
+        > wall
+    )
     cells = bare & inside & ~on_wall
     count, patches = cv2.connectedComponents(cells.view(np.uint8), connectivity=4)
     # A wall may stand a little inside the outline, so a strip along it is looked at.
@@ -193,7 +215,9 @@ def _has_levels(z: Floats, counted: Mask) -> bool:
     """Return whether some cells of the ground differ by more than one slope explains."""
     if np.ptp(z[counted]) < LEVEL_STEP:
         return False
-    low, high = np.percentile((z - _fit_plane(z, counted))[counted], (FLOOR_PERCENTILE, 100 - FLOOR_PERCENTILE))
+    low, high = np.percentile(
+        (z - _fit_plane(z, counted))[counted], (FLOOR_PERCENTILE, 100 - FLOOR_PERCENTILE)
+    )
     return bool(high - low > LEVEL_STEP)
 
 

@@ -13,7 +13,7 @@ DEEP = 3.0  # cells: distances to the outline are not measured beyond this
 
 
 @dataclass(frozen=True)
-class Placement:
+class CellPlacement:
     """All arrays are (rows, cols)."""
 
     x: Floats  # where the height was measured
@@ -30,19 +30,19 @@ def cell_positions(grid: Grid) -> tuple[Floats, Floats]:
     return (x, y) if grid.shift is None else (x + grid.shift[..., 0], y + grid.shift[..., 1])
 
 
-def place_cells(grid: Grid, outline: shapely.Polygon, sides: Floats) -> Placement:
+def place_cells(grid: Grid, outline: shapely.Polygon, sides: Floats) -> CellPlacement:
     x, y = cell_positions(grid)
-    inside = within(sides, x, y)
+    inside = inside_outline(sides, x, y)
     if not np.count_nonzero(inside):  # an outline narrower than a cell takes the nearest one
         centre = outline.point_on_surface()
         inside.flat[np.argmin(np.hypot(x - centre.x, y - centre.y))] = True
     left, _, _, top = grid.bounds
     depth, inward = _from_sides(x, y, inside, sides, (left, top), grid.cell)
-    return Placement(x, y, inside, depth, inward, grid.shift is None)
+    return CellPlacement(x, y, inside, depth, inward, grid.shift is None)
 
 
 @kernel
-def within(sides: Floats, x: Floats, y: Floats) -> Mask:
+def inside_outline(sides: Floats, x: Floats, y: Floats) -> Mask:
     """Which places (rows, cols) are inside the outline with these `sides`, and not on it. A row is narrow in y."""
     inside, on_side = np.zeros(x.shape, np.bool_), np.zeros(x.shape, np.bool_)
     for row in range(x.shape[0]):
@@ -52,7 +52,12 @@ def within(sides: Floats, x: Floats, y: Floats) -> Mask:
         for k in range(len(sides)):
             x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
             for col in range(x.shape[1] if min(y1, y2) <= high and max(y1, y2) >= low else 0):
-                ux, uy, vx, vy = x1 - x[row, col], y1 - y[row, col], x2 - x[row, col], y2 - y[row, col]
+                ux, uy, vx, vy = (
+                    x1 - x[row, col],
+                    y1 - y[row, col],
+                    x2 - x[row, col],
+                    y2 - y[row, col],
+                )
                 inside[row, col] ^= ((uy > 0) != (vy > 0)) & ((ux * vy > uy * vx) == (y2 > y1))
                 on_side[row, col] |= (ux * vy == uy * vx) & (ux * vx + uy * vy <= 0)
         for col in range(x.shape[1]):
@@ -61,7 +66,9 @@ def within(sides: Floats, x: Floats, y: Floats) -> Mask:
 
 
 @kernel
-def _centres(rows: int, cols: int, top: int, left: int, x0: float, y0: float, cell: float) -> tuple[Floats, Floats]:
+def _centres(
+    rows: int, cols: int, top: int, left: int, x0: float, y0: float, cell: float
+) -> tuple[Floats, Floats]:
     x, y = np.empty((rows, cols)), np.empty((rows, cols))
     for row in range(rows):
         for col in range(cols):
@@ -80,15 +87,31 @@ def _from_sides(
             depth[row, col] = DEEP if inside[row, col] else -DEEP
     for k in range(len(sides)):
         x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
-        top, bottom = (corner[1] - max(y1, y2)) / cell - DEEP, (corner[1] - min(y1, y2)) / cell + DEEP
-        left, right = (min(x1, x2) - corner[0]) / cell - DEEP, (max(x1, x2) - corner[0]) / cell + DEEP
+        top, bottom = (
+            (corner[1] - max(y1, y2)) / cell - DEEP,
+            (corner[1] - min(y1, y2)) / cell + DEEP,
+        )
+        left, right = (
+            (min(x1, x2) - corner[0]) / cell - DEEP,
+            (max(x1, x2) - corner[0]) / cell + DEEP,
+        )
         scale = 1 / ((x2 - x1) ** 2 + (y2 - y1) ** 2)
         for row in range(max(int(top), 0), min(int(bottom) + 1, rows)):
             for col in range(max(int(left), 0), min(int(right) + 1, cols)):
-                along = min(max(((x[row, col] - x1) * (x2 - x1) + (y[row, col] - y1) * (y2 - y1)) * scale, 0.0), 1.0)
+                along = min(
+                    max(
+                        ((x[row, col] - x1) * (x2 - x1) + (y[row, col] - y1) * (y2 - y1)) * scale,
+                        0.0,
+                    ),
+                    1.0,
+                )
                 dx, dy = x[row, col] - x1 - along * (x2 - x1), y[row, col] - y1 - along * (y2 - y1)
                 length = math.sqrt(dx * dx + dy * dy) + 1e-12
                 if length < abs(depth[row, col]) * cell:
                     length = length if inside[row, col] else -length
-                    depth[row, col], inward[row, col, 0], inward[row, col, 1] = length / cell, dx / length, dy / length
+                    depth[row, col], inward[row, col, 0], inward[row, col, 1] = (
+                        length / cell,
+                        dx / length,
+                        dy / length,
+                    )
     return depth, inward

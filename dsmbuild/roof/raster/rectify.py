@@ -6,7 +6,7 @@ import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
-from dsmbuild.roof.raster.hough import Lines
+from dsmbuild.roof.raster.hough import LineSegments
 
 SAME_ANGLE = math.radians(1.5)  # lines that deviate less share a box angle
 SHORTEST_SIDE = 1.0  # m: a shorter side of the outline says little about direction
@@ -15,24 +15,24 @@ LEAST_SHARE = 0.04  # and at least this share of the outline
 LINE_WEIGHT = 0.3  # a step line's say beside a side of the outline
 LONG_LINE = 12  # cells: a shorter line's own direction is too uncertain to count
 MAX_ANGLES = 4
-SWING = 0.9  # cells that the end of a line may move when it is turned
+MAX_END_SHIFT = 0.9  # cells that the end of a line may move when it is turned
 SAME_LINE = 0.6  # cells: parallel lines this close are one line,
 SAME_LINE_GAP = 3.0  # m: if they come this close along it
 FEW_LINES = 200  # of which every pair is compared
 ON_SIDE = 0.7  # cells: a line this close to a side of the outline, or its extension, is that side
 
 
-def box_angles(sides: Floats, lines: Lines | None = None, cell: float = 0.5) -> Floats:
+def box_angles(sides: Floats, lines: LineSegments | None = None, cell: float = 0.5) -> Floats:
     """The angles in [0, π/2) of the orthogonal pairs that the building follows, the main one first.
 
     Each minimises the deviation of what the earlier ones left unexplained. The outline's `sides`
     (n, 4) are the prior, and long step lines can add an angle that the outline does not show.
     """
-    lines = lines or Lines(np.zeros((0, 4)), np.zeros(0))
+    lines = lines or LineSegments(np.zeros((0, 4)), np.zeros(0))
     return _box_angles(sides, lines.segments, lines.votes, cell)
 
 
-def support(trials: Floats, sides: Floats, lines: Lines, cell: float) -> Floats:
+def angle_support(trials: Floats, sides: Floats, lines: LineSegments, cell: float) -> Floats:
     """The metres of outline and of long steps that follow each trial angle: what the first box angle maximises."""
     side, step = (each[:, 2:] - each[:, :2] for each in (sides, lines.segments))
     lengths = np.hypot(*side.T)
@@ -46,14 +46,18 @@ def support(trials: Floats, sides: Floats, lines: Lines, cell: float) -> Floats:
     return np.maximum(1 - (deviations / SAME_ANGLE) ** 2, 0) @ np.concatenate(weights)
 
 
-def rectify(lines: Lines, angles: Floats, sides: Floats, cell: float, *, tolerance: float = 30.0) -> Floats:
+def rectify(
+    lines: LineSegments, angles: Floats, sides: Floats, cell: float, *, tolerance: float = 30.0
+) -> Floats:
     """Turn each line to a box angle if its ends move little, join what is then one line, and align with the outline.
 
     Returns segments (m, 4), the best supported first. `tolerance` is the largest turn, in degrees.
     """
     turned = _turned(lines.segments, lines.votes, angles, cell, math.radians(tolerance))
     best_first = turned.take(np.lexsort(turned.T[::-1])[::-1], axis=0)
-    return onto_sides(_join(best_first, _bundles(best_first, SAME_LINE * cell), SAME_LINE * cell), sides, cell)
+    return snap_to_sides(
+        _join(best_first, _bundles(best_first, SAME_LINE * cell), SAME_LINE * cell), sides, cell
+    )
 
 
 def _bundles(lines: Floats, distance: float) -> Ints:
@@ -70,7 +74,7 @@ def _bundles(lines: Floats, distance: float) -> Ints:
     return bundles
 
 
-def sources_of(rectified: Floats, lines: Lines) -> Floats:
+def source_lines(rectified: Floats, lines: LineSegments) -> Floats:
     """For each rectified segment (m, 4), the line that it was turned from: the one whose ends moved least."""
     ends, sources = lines.segments.reshape(-1, 2, 2), []
     for start, end in rectified.reshape(-1, 2, 2):
@@ -122,13 +126,17 @@ def _box_angles(sides: Floats, lines: Floats, votes: Floats, cell: float) -> Flo
         if n and most < max(LEAST_SUPPORT, LEAST_SHARE * total):
             return found[:n]
         for j in range(count):
-            if abs(_turn(angle[best] - angle[j])) < (SAME_ANGLE if j < len(sides) else 4 * SAME_ANGLE):
+            if abs(_turn(angle[best] - angle[j])) < (
+                SAME_ANGLE if j < len(sides) else 4 * SAME_ANGLE
+            ):
                 weight[j] = 0.0
     return found
 
 
 @kernel
-def _turned(segments: Floats, votes: Floats, angles: Floats, cell: float, tolerance: float) -> Floats:
+def _turned(
+    segments: Floats, votes: Floats, angles: Floats, cell: float, tolerance: float
+) -> Floats:
     """Rows of votes, angle in [0, π), offset to the left of the origin, and both ends along that angle."""
     lines = np.empty((len(segments), 5))
     for k in range(len(segments)):
@@ -137,12 +145,17 @@ def _turned(segments: Floats, votes: Floats, angles: Floats, cell: float, tolera
             swing = abs(_turn(angles[j] - angle)) * length / 2 + (0.2 * cell if j else 0.0)
             if swing < least:
                 turn, least = _turn(angles[j] - angle), swing
-        if abs(turn) <= tolerance and abs(turn) * length / 2 <= SWING * cell:
+        if abs(turn) <= tolerance and abs(turn) * length / 2 <= MAX_END_SHIFT * cell:
             angle += turn
         angle = (angle + 1e-6) % math.pi - 1e-6
         x, y = (segments[k, 0] + segments[k, 2]) / 2, (segments[k, 1] + segments[k, 3]) / 2
-        offset, along = y * math.cos(angle) - x * math.sin(angle), x * math.cos(angle) + y * math.sin(angle)
-        for column, value in enumerate((votes[k], angle, offset, along - length / 2, along + length / 2)):
+        offset, along = (
+            y * math.cos(angle) - x * math.sin(angle),
+            x * math.cos(angle) + y * math.sin(angle),
+        )
+        for column, value in enumerate(
+            (votes[k], angle, offset, along - length / 2, along + length / 2)
+        ):
             lines[k, column] = value
     return lines
 
@@ -152,9 +165,19 @@ def _join(lines: Floats, bundles: Ints, distance: float) -> Floats:
     """The segments of lines as `_turned` gives them. Each joins the first that it continues."""
     count = 0
     # The lines that are kept of each bundle form a linked list.
-    first, last, following = np.full(len(lines), -1), np.full(len(lines), -1), np.full(len(lines), -1)
+    first, last, following = (
+        np.full(len(lines), -1),
+        np.full(len(lines), -1),
+        np.full(len(lines), -1),
+    )
     for k in range(len(lines)):
-        votes, angle, offset, start, end = lines[k, 0], lines[k, 1], lines[k, 2], lines[k, 3], lines[k, 4]
+        votes, angle, offset, start, end = (
+            lines[k, 0],
+            lines[k, 1],
+            lines[k, 2],
+            lines[k, 3],
+            lines[k, 4],
+        )
         j = first[bundles[k]]
         while j >= 0:
             near = start < lines[j, 4] + SAME_LINE_GAP and end > lines[j, 3] - SAME_LINE_GAP
@@ -178,12 +201,15 @@ def _join(lines: Floats, bundles: Ints, distance: float) -> Floats:
         cos, sin, offset = math.cos(lines[k, 1]), math.sin(lines[k, 1]), lines[k, 2]
         for side in range(2):
             along = lines[k, 3 + side]
-            segments[k, 2 * side], segments[k, 2 * side + 1] = along * cos - offset * sin, along * sin + offset * cos
+            segments[k, 2 * side], segments[k, 2 * side + 1] = (
+                along * cos - offset * sin,
+                along * sin + offset * cos,
+            )
     return segments
 
 
 @kernel
-def onto_sides(segments: Floats, sides: Floats, cell: float) -> Floats:
+def snap_to_sides(segments: Floats, sides: Floats, cell: float) -> Floats:
     """A wall on the roof tends to continue a wall of the outline."""
     for k in range(len(segments)):
         (angle, _), nearest = _direction(segments, k), ON_SIDE * cell
@@ -193,7 +219,11 @@ def onto_sides(segments: Floats, sides: Floats, cell: float) -> Floats:
             ux, uy = (sides[side, 2] - x) / length, (sides[side, 3] - y) / length
             start, end = (x1 - x) * ux + (y1 - y) * uy, (x2 - x) * ux + (y2 - y) * uy
             across = abs(((y1 + y2) / 2 - y) * ux - ((x1 + x2) / 2 - x) * uy)
-            near = across < nearest and min(start, end) < length + SAME_LINE_GAP and max(start, end) > -SAME_LINE_GAP
+            near = (
+                across < nearest
+                and min(start, end) < length + SAME_LINE_GAP
+                and max(start, end) > -SAME_LINE_GAP
+            )
             if near and abs(math.sin(angle) * ux - math.cos(angle) * uy) < SAME_ANGLE:
                 segments[k, 0], segments[k, 1], nearest = x + start * ux, y + start * uy, across
                 segments[k, 2], segments[k, 3] = x + end * ux, y + end * uy

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Mask
-from dsmbuild.roof.raster.placement import Placement
+from dsmbuild.roof.raster.placement import CellPlacement
 
 TRUSTED = 0.3  # of a cell's area: a cell of less weight joins no region
 GROW = 0.8  # of the field's tolerance: how far a cell may be from the plane that it joins
@@ -14,8 +14,14 @@ SEED = 0.6  # of the field's tolerance: the roughest seed
 STEEPEST = math.tan(math.radians(76))
 FEWEST_CELLS = 4
 PRIOR = 1e-3  # m²: the weight of the gradient so far, beside the cells
-PLANAR_AREA, PLANAR_CELLS = 3.0, 7  # m² and cells that make a plane, where it is trees that are looked for
-PLANAR_NOISE, PLANAR_TOLERANCE = 2.0, (0.12, 0.18)  # the tolerance there: times the noise, and its limits in m
+PLANAR_AREA, PLANAR_CELLS = (
+    3.0,
+    7,
+)  # m² and cells that make a plane, where it is trees that are looked for
+PLANAR_NOISE, PLANAR_TOLERANCE = (
+    2.0,
+    (0.12, 0.18),
+)  # the tolerance there: times the noise, and its limits in m
 
 AROUND = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
 CLOSED, EMPTY = -1, -2  # in the place of a cell that can join no region
@@ -31,7 +37,10 @@ def local_planes(xyz: Floats, weight: Floats, index: Ints) -> Floats:
 
 def grow_regions(field: CellField, barrier: Mask, *, min_area: float = 1.5) -> Ints:
     """Each cell's region, or -1. A region takes in cells of the `barrier` (n,), but grows no further from them."""
-    fewest, trusted = max(round(min_area / field.cell**2), FEWEST_CELLS), field.weight >= TRUSTED * field.cell**2
+    fewest, trusted = (
+        max(round(min_area / field.cell**2), FEWEST_CELLS),
+        field.weight >= TRUSTED * field.cell**2,
+    )
     return _regions(field.xyz, trusted, barrier, field.index, field.local, field.tolerance, fewest)
 
 
@@ -41,7 +50,7 @@ def noise_of(roughness: Floats) -> float:
     return float(np.partition(roughness, count // 4)[count // 4]) if count else 0.0
 
 
-def plane_areas(z: Floats, place: Placement, cell: float, raised: Mask) -> Floats:
+def plane_areas(z: Floats, place: CellPlacement, cell: float, raised: Mask) -> Floats:
     """The m² of the plane that each cell (rows, cols) belongs to, or 0. The `raised` cells give the noise."""
     regions = planar_regions(z, place.x, place.y, place.regular, cell, raised)
     areas = np.bincount(regions.ravel()) * cell**2
@@ -49,19 +58,38 @@ def plane_areas(z: Floats, place: Placement, cell: float, raised: Mask) -> Float
     return areas.take(regions)
 
 
-def planar_regions(z: Floats, x: Floats, y: Floats, regular: bool, cell: float, raised: Mask) -> Ints:
-    """Each cell's plane, numbered from 1, or 0. All arrays are (rows, cols), as in a `Placement`."""
-    xyz, measured, index = np.empty((z.size, 3)), ~np.isnan(z.ravel()), np.arange(z.size).reshape(z.shape)
+def planar_regions(
+    z: Floats, x: Floats, y: Floats, regular: bool, cell: float, raised: Mask
+) -> Ints:
+    """Each cell's plane, numbered from 1, or 0. All arrays are (rows, cols), as in a `CellPlacement`."""
+    xyz, measured, index = (
+        np.empty((z.size, 3)),
+        ~np.isnan(z.ravel()),
+        np.arange(z.size).reshape(z.shape),
+    )
     xyz[:, 0], xyz[:, 1], xyz[:, 2] = x.ravel(), y.ravel(), z.ravel()
     known = _planes_of_whole_windows(z, x, y, cell) if regular else np.full((z.size, 4), np.inf)
     local, (least, most) = _local_planes(xyz, measured, index, known), PLANAR_TOLERANCE
-    tolerance = min(max(PLANAR_NOISE * noise_of(local[:, 3][raised.ravel()]), least), most) * max(cell / 0.7, 1)
+    tolerance = min(max(PLANAR_NOISE * noise_of(local[:, 3][raised.ravel()]), least), most) * max(
+        cell / 0.7, 1
+    )
     fewest = max(round(PLANAR_AREA / cell**2), PLANAR_CELLS)
-    return _regions(xyz, measured, np.zeros(z.size, bool), index, local, tolerance, fewest).reshape(z.shape) + 1
+    return (
+        _regions(xyz, measured, np.zeros(z.size, bool), index, local, tolerance, fewest).reshape(
+            z.shape
+        )
+        + 1
+    )
 
 
 def _regions(
-    xyz: Floats, trusted: Mask, barrier: Mask, index: Ints, local: Floats, tolerance: float, fewest: int
+    xyz: Floats,
+    trusted: Mask,
+    barrier: Mask,
+    index: Ints,
+    local: Floats,
+    tolerance: float,
+    fewest: int,
 ) -> Ints:
     seeds = _seeds(local, SEED * tolerance)
     seeds.sort()
@@ -92,7 +120,11 @@ def _solve(sums: Sums, a: float, b: float) -> tuple[float, float, float, float]:
     n, each = sums[0], 1 / sums[0]
     x, y, z = sums[1] * each, sums[2] * each, sums[3] * each
     xx, xy, yy = sums[4] - n * x * x + PRIOR, sums[5] - n * x * y, sums[6] - n * y * y + PRIOR
-    xz, yz, scale = sums[7] - n * x * z + PRIOR * a, sums[8] - n * y * z + PRIOR * b, 1 / (xx * yy - xy * xy)
+    xz, yz, scale = (
+        sums[7] - n * x * z + PRIOR * a,
+        sums[8] - n * y * z + PRIOR * b,
+        1 / (xx * yy - xy * xy),
+    )
     a, b = (xz * yy - yz * xy) * scale, (yz * xx - xz * xy) * scale
     return a, b, z - a * x - b * y, max(sums[9] - n * z * z - a * xz - b * yz, 0.0)
 
@@ -110,11 +142,22 @@ def _planes_of_whole_windows(z: Floats, x: Floats, y: Floats, cell: float) -> Fl
             for r in range(-1, 2):
                 for c in range(-1, 2):
                     rise = float(z[row + r, col + c] - z[row, col])
-                    total, xz, yz, zz = total + rise, xz + c * cell * rise, yz - r * cell * rise, zz + rise * rise
+                    total, xz, yz, zz = (
+                        total + rise,
+                        xz + c * cell * rise,
+                        yz - r * cell * rise,
+                        zz + rise * rise,
+                    )
             if not math.isnan(total):
                 i, a, b, mean = row * cols + col, xz * lever, yz * lever, total * (1 / 9)
-                local[i, 0], local[i, 1], local[i, 2] = a, b, z[row, col] + mean - a * x[row, col] - b * y[row, col]
-                local[i, 3] = math.sqrt(max(zz - total * mean - a * xz - b * yz, 0.0) / (6 * (1 + a * a + b * b)))
+                local[i, 0], local[i, 1], local[i, 2] = (
+                    a,
+                    b,
+                    z[row, col] + mean - a * x[row, col] - b * y[row, col],
+                )
+                local[i, 3] = math.sqrt(
+                    max(zz - total * mean - a * xz - b * yz, 0.0) / (6 * (1 + a * a + b * b))
+                )
     return local
 
 
@@ -133,10 +176,19 @@ def _local_planes(xyz: Floats, trusted: Mask, index: Ints, local: Floats) -> Flo
                     for c in range(max(col - reach, 0), min(col + reach + 1, cols)):
                         j = index[r, c]
                         if j >= 0 and trusted[j]:
-                            sums = _plus(sums, xyz[j, 0] - xyz[i, 0], xyz[j, 1] - xyz[i, 1], xyz[j, 2] - xyz[i, 2])
+                            sums = _plus(
+                                sums,
+                                xyz[j, 0] - xyz[i, 0],
+                                xyz[j, 1] - xyz[i, 1],
+                                xyz[j, 2] - xyz[i, 2],
+                            )
                 if sums[0] >= 6:
                     a, b, offset, squares = _solve(sums, 0.0, 0.0)
-                    local[i, 0], local[i, 1], local[i, 2] = a, b, xyz[i, 2] + offset - a * xyz[i, 0] - b * xyz[i, 1]
+                    local[i, 0], local[i, 1], local[i, 2] = (
+                        a,
+                        b,
+                        xyz[i, 2] + offset - a * xyz[i, 0] - b * xyz[i, 1],
+                    )
                     local[i, 3] = math.sqrt(squares / ((sums[0] - 3) * (1 + a * a + b * b)))
                     break
     return local
@@ -148,8 +200,16 @@ def _grow(
     tolerance: float, fewest: int,
 ) -> Ints:  # fmt: skip
     rows, cols = index.shape
-    region, queue, count, width = np.empty(len(xyz), np.int64), np.empty(len(xyz), np.uint32), 0, cols + 4
-    places, free = np.empty(len(xyz), np.uint32), np.empty((rows + 4) * width, np.int32)  # the grid, padded and flat
+    region, queue, count, width = (
+        np.empty(len(xyz), np.int64),
+        np.empty(len(xyz), np.uint32),
+        0,
+        cols + 4,
+    )
+    places, free = (
+        np.empty(len(xyz), np.uint32),
+        np.empty((rows + 4) * width, np.int32),
+    )  # the grid, padded and flat
     free[:] = CLOSED
     for row in range(rows):
         for col in range(cols):
@@ -162,8 +222,18 @@ def _grow(
         if region[seed] >= 0:
             continue
         a, b, c = local[seed, 0], local[seed, 1], local[seed, 2]
-        queue[0], region[seed], free[places[seed]], size, done, refit_at = seed, count, CLOSED, 1, 0, 8
-        sums, limit = _plus(NO_SUMS, xyz[seed, 0], xyz[seed, 1], xyz[seed, 2]), tolerance * math.sqrt(1 + a * a + b * b)
+        queue[0], region[seed], free[places[seed]], size, done, refit_at = (
+            seed,
+            count,
+            CLOSED,
+            1,
+            0,
+            8,
+        )
+        sums, limit = (
+            _plus(NO_SUMS, xyz[seed, 0], xyz[seed, 1], xyz[seed, 2]),
+            tolerance * math.sqrt(1 + a * a + b * b),
+        )
         while done < size:
             cell, done = queue[done], done + 1
             if barrier[cell] and cell != seed:

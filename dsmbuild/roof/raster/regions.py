@@ -9,10 +9,10 @@ from dsmbuild.params import Params
 from dsmbuild.roof.partition import CellLabeller
 from dsmbuild.roof.plane_fit import fit_planes
 from dsmbuild.roof.raster.hidden_planes import levels_under_crowns, mirror_slopes
-from dsmbuild.roof.raster.local_ground import Ground
+from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.roof.raster.region_growing import grow_regions
 from dsmbuild.roof.raster.repair import propose_planes
-from dsmbuild.solid.clean import LOWEST_ROOF
+from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,16 @@ class Regions:
             return self
         up = np.array([0, 0, 1])
         drops = amounts[self.labels]
-        field = replace(self.field, xyz=self.field.xyz - drops[:, None] * up, guess=self.field.guess - drops)
+        field = replace(
+            self.field, xyz=self.field.xyz - drops[:, None] * up, guess=self.field.guess - drops
+        )
         planes = replace(self.planes, abc=self.planes.abc - amounts[:, None] * up)
         return Regions(field, planes, self.labels)
 
 
-def roof_regions(field: CellField, barrier: Mask, angles: Floats, ground: Ground, params: Params) -> Regions:
+def roof_regions(
+    field: CellField, barrier: Mask, angles: Floats, ground: LocalGround, params: Params
+) -> Regions:
     """Grow planes, give every cell one, and repair the patches that still misfit."""
     floor = ground.floor
     label_cells = CellLabeller(field, floor, params.partition)
@@ -49,7 +53,9 @@ def roof_regions(field: CellField, barrier: Mask, angles: Floats, ground: Ground
         planes, first = Planes.joined(fitted, proposed, spare), len(fitted)
         labels = label_cells(field, planes)
         fitted = fit_planes(field, labels, angles, planes)
-        if not np.count_nonzero(np.bincount(labels, minlength=len(planes))[first : first + len(proposed)]):
+        if not np.count_nonzero(
+            np.bincount(labels, minlength=len(planes))[first : first + len(proposed)]
+        ):
             break  # the next round would propose the same
     field, mirrored = mirror_slopes(field, fitted)
     planes = Planes.joined(fitted, mirrored, spare)
@@ -57,5 +63,7 @@ def roof_regions(field: CellField, barrier: Mask, angles: Floats, ground: Ground
 
 
 def _fallback(field: CellField, floor: float) -> Planes:
-    z = max(float(np.sort(field.guess)[len(field.guess) // 2]), floor + LOWEST_ROOF)
-    return Planes(np.array([[0, 0, z]]), np.array([1]), np.array([[-np.inf, -np.inf, z, np.inf, np.inf, z]]))
+    z = max(float(np.sort(field.guess)[len(field.guess) // 2]), floor + MIN_ROOF_HEIGHT)
+    return Planes(
+        np.array([[0, 0, z]]), np.array([1]), np.array([[-np.inf, -np.inf, z, np.inf, np.inf, z]])
+    )

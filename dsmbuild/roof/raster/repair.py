@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dsmbuild.grouping import group
+from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Planes
 from dsmbuild.roof.raster.region_growing import STEEPEST
@@ -22,8 +22,20 @@ PROPOSALS = 4  # per patch and round
 
 def propose_planes(field: CellField, planes: Planes, labels: Ints, angles: Floats) -> Planes:
     """New planes for the connected patches of cells that lie above, or below, the plane that they have."""
-    stake, patch, count = _patches(field.xyz, field.weight, field.index, planes.abc, labels, field.tolerance)
-    return Planes(*_propose(field.xyz, field.weight, stake, *group(patch, count), angles, field.tolerance, STEEPEST))
+    stake, patch, count = _patches(
+        field.xyz, field.weight, field.index, planes.abc, labels, field.tolerance
+    )
+    return Planes(
+        *_propose(
+            field.xyz,
+            field.weight,
+            stake,
+            *group_by_key(patch, count),
+            angles,
+            field.tolerance,
+            STEEPEST,
+        )
+    )
 
 
 @kernel
@@ -31,10 +43,17 @@ def _patches(
     xyz: Floats, weight: Floats, index: Ints, planes: Floats, labels: Ints, tolerance: float
 ) -> tuple[Floats, Ints, int]:
     """The misfit that is at stake in each cell, its patch or -1, and the number of patches. Corners connect."""
-    stake, side, patch = np.zeros(len(xyz)), np.zeros(len(xyz), np.int64), np.zeros(len(xyz), np.int64)
+    stake, side, patch = (
+        np.zeros(len(xyz)),
+        np.zeros(len(xyz), np.int64),
+        np.zeros(len(xyz), np.int64),
+    )
     for i in range(len(xyz)):
         a, b, c = planes[labels[i], 0], planes[labels[i], 1], planes[labels[i], 2]
-        off, patch[i] = (xyz[i, 2] - a * xyz[i, 0] - b * xyz[i, 1] - c) / math.sqrt(1 + a * a + b * b), -1
+        off, patch[i] = (
+            (xyz[i, 2] - a * xyz[i, 0] - b * xyz[i, 1] - c) / math.sqrt(1 + a * a + b * b),
+            -1,
+        )
         if abs(off) > MISFIT * tolerance and weight[i] > 0:
             stake[i], side[i] = weight[i] * off**2 / (off**2 + tolerance**2), 1 if off > 0 else -1
     (rows, cols), stack, count = index.shape, np.empty((len(xyz), 2), np.int64), 0
@@ -73,19 +92,30 @@ def _propose(
             gain, a, b, c = _best_plane(patch, angles, tolerance, steepest)
             if gain < LEAST_GAIN:
                 break
-            abc[count, 0], abc[count, 1], abc[count, 2], freedom[count] = a, b, c, 2 if a or b else 1
+            abc[count, 0], abc[count, 1], abc[count, 2], freedom[count] = (
+                a,
+                b,
+                c,
+                2 if a or b else 1,
+            )
             for axis in range(3):
                 low, high, limit = np.inf, -np.inf, 2 * tolerance * math.sqrt(1 + a * a + b * b)
                 for i in range(len(patch)):
                     if abs(a * patch[i, 0] + b * patch[i, 1] + c - patch[i, 2]) < limit:
-                        low, high, patch[i, 4] = min(low, patch[i, axis]), max(high, patch[i, axis]), 0.0
+                        low, high, patch[i, 4] = (
+                            min(low, patch[i, axis]),
+                            max(high, patch[i, axis]),
+                            0.0,
+                        )
                 extent[count, axis], extent[count, axis + 3] = low, high
             count += 1
     return abc[:count], freedom[:count], extent[:count]
 
 
 @kernel
-def _best_plane(patch: Floats, angles: Floats, tolerance: float, steepest: float) -> tuple[float, float, float, float]:
+def _best_plane(
+    patch: Floats, angles: Floats, tolerance: float, steepest: float
+) -> tuple[float, float, float, float]:
     """Try a level plane through each of some cells, and slopes from there to two other cells.
 
     A row of `patch` is x, y, z, its weight, and the misfit that is at stake there.
@@ -100,12 +130,17 @@ def _best_plane(patch: Floats, angles: Floats, tolerance: float, steepest: float
         if gain > best[0]:
             best = (gain, 0.0, 0.0, z)
         for k in range(2 * len(angles)):
-            u, v = math.cos(angles[k // 2] + k % 2 * math.pi / 2), math.sin(angles[k // 2] + k % 2 * math.pi / 2)
+            u, v = (
+                math.cos(angles[k // 2] + k % 2 * math.pi / 2),
+                math.sin(angles[k // 2] + k % 2 * math.pi / 2),
+            )
             for j in ((i + 1 + trial % 3) % n, (i + n // 3 + trial) % n):
                 run, rise = u * (patch[j, 0] - x) + v * (patch[j, 1] - y), patch[j, 2] - z
                 if tolerance < abs(rise) < steepest * abs(run):
                     a, b = u * rise / run, v * rise / run
-                    gain = _gain(patch, a, b, z - a * x - b * y, tolerance) - SLOPE_PRICE * (1 + abs(rise / run) / 2)
+                    gain = _gain(patch, a, b, z - a * x - b * y, tolerance) - SLOPE_PRICE * (
+                        1 + abs(rise / run) / 2
+                    )
                     if gain > best[0]:
                         best = (gain, a, b, z - a * x - b * y)
     return best

@@ -12,19 +12,31 @@ from dsmbuild.filters.layers import ImageLayers
 from dsmbuild.filters.morphology import disc, in_cells
 from dsmbuild.filters.vegetation import local_share, texture_radius
 from dsmbuild.model import Floats, Mask
-from dsmbuild.roof.raster.placement import Placement
+from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.raster.region_growing import plane_areas
 
-SPIKY, FAINTLY_SPIKY = 0.3, 0.1  # of the directions show a peak or a pit: in a thin crown, and in any
-CORE, FRINGE, CLEAN = 0.9, 0.7, 0.15  # of the cells belong to no plane: in a crown, on its fringe, on a clean roof
+SPIKY, FAINTLY_SPIKY = (
+    0.3,
+    0.1,
+)  # of the directions show a peak or a pit: in a thin crown, and in any
+CORE, FRINGE, CLEAN = (
+    0.9,
+    0.7,
+    0.15,
+)  # of the cells belong to no plane: in a crown, on its fringe, on a clean roof
 FACET = 5.0  # m²: planes smaller than this grow on a dense crown too
 FRINGE_WIDTH = 2.0  # m
 LOWEST = 2.0  # m above the ground
 OVER_ROOF = 1.0  # m by which a dense crown tops the median of the clean roof
-OUTSIDE_AREA, OUTSIDE_CELLS = 3.0, 8  # m² and cells of a crown's core that must lie outside the outline
+OUTSIDE_AREA, OUTSIDE_CELLS = (
+    3.0,
+    8,
+)  # m² and cells of a crown's core that must lie outside the outline
 
 
-def crowns(z: Floats, layers: ImageLayers, above_ground: Floats, place: Placement, cell: float) -> Mask:
+def crowns(
+    z: Floats, layers: ImageLayers, above_ground: Floats, place: CellPlacement, cell: float
+) -> Mask:
     """Which cells inside the outline show a tree. `z` (rows, cols) is smoothed, and has its gaps."""
     filled, spikiness = layers.filled, layers.spikiness
     radius, fringe = texture_radius(cell), disc(in_cells(FRINGE_WIDTH, cell))
@@ -40,7 +52,9 @@ def crowns(z: Floats, layers: ImageLayers, above_ground: Floats, place: Placemen
         top = filled[core & beyond].max(initial=-np.inf) + FRINGE_WIDTH
         return cv2.dilate(core.view(np.uint8), fringe).view(bool) & place.inside & (filled < top)
 
-    if np.count_nonzero(beyond & (spikiness > FAINTLY_SPIKY)) < fewest:  # no need to search for planes
+    if (
+        np.count_nonzero(beyond & (spikiness > FAINTLY_SPIKY)) < fewest
+    ):  # no need to search for planes
         return nothing
     measured, areas = ~np.isnan(z), plane_areas(z, place, cell, raised)
     unexplained = measured & (areas == 0)
@@ -65,5 +79,7 @@ def crowns(z: Floats, layers: ImageLayers, above_ground: Floats, place: Placemen
     )
     count, patches = cv2.connectedComponents(over.view(np.uint8), connectivity=4)
     core_outside = np.bincount(patches[over & core], minlength=count)
-    is_crown = core_outside >= np.maximum(2 * fewest, np.bincount(patches[place.inside], minlength=count) / 4)
+    is_crown = core_outside >= np.maximum(
+        2 * fewest, np.bincount(patches[place.inside], minlength=count) / 4
+    )
     return thin | (over & place.inside & is_crown[patches])

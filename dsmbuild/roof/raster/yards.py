@@ -5,7 +5,7 @@ import numpy as np
 
 from dsmbuild.filters.morphology import CROSS, dilate_mask
 from dsmbuild.model import Floats, Mask
-from dsmbuild.roof.raster.placement import Placement
+from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.raster.region_growing import plane_areas
 
 NARROWEST = 1.5  # m, and at least three cells: a narrower strip is an outline that is off
@@ -23,7 +23,7 @@ CROWN_SPIKINESS = 0.2
 PLANAR_SHARE = 0.5
 
 
-def yards(low: Mask, roof: Mask, place: Placement, cell: float) -> Mask:
+def yards(low: Mask, roof: Mask, place: CellPlacement, cell: float) -> Mask:
     """The patches of `low` cells that are wide and large enough to be a yard. `roof` cells are measured and high."""
     yard = wide_ground(low, roof, place, cell)
     inner = place.depth > 1.5
@@ -31,14 +31,19 @@ def yards(low: Mask, roof: Mask, place: Placement, cell: float) -> Mask:
     return yard & (scattered < GLASS * max(int(inner.sum()), 20))
 
 
-def wide_ground(low: Mask, roof: Mask, place: Placement, cell: float) -> Mask:
+def wide_ground(low: Mask, roof: Mask, place: CellPlacement, cell: float) -> Mask:
     """As `yards`, whether or not the roof may be glass."""
     if np.count_nonzero(low) * cell**2 < SMALLEST / 2:
         return np.zeros(low.shape, bool)
     size = max(round(NARROWEST / cell), 3)
     near_low = cv2.dilate(low.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
-    square, open_air = np.ones((size, size), np.uint8), (near_low & ~roof & place.inside).astype(np.uint8)
-    wide = cv2.dilate(cv2.erode(open_air, square, anchor=(0, 0)), square, anchor=(size - 1, size - 1))
+    square, open_air = (
+        np.ones((size, size), np.uint8),
+        (near_low & ~roof & place.inside).astype(np.uint8),
+    )
+    wide = cv2.dilate(
+        cv2.erode(open_air, square, anchor=(0, 0)), square, anchor=(size - 1, size - 1)
+    )
     count, patches = cv2.connectedComponents(wide, connectivity=4)
     large = np.bincount(patches[low], minlength=count) * cell**2 >= SMALLEST
     yard = (wide > 0) & large[patches]
@@ -54,7 +59,9 @@ def deep_patches(cells: Mask, inside: Mask, depth: float) -> Mask:
     return (np.bincount(patches[is_deep], minlength=count) > 0).take(patches)
 
 
-def clutter(z: Floats, spikiness: Floats, above_ground: Floats, low: Mask, place: Placement, cell: float) -> Mask:
+def clutter(
+    z: Floats, spikiness: Floats, above_ground: Floats, low: Mask, place: CellPlacement, cell: float
+) -> Mask:
     """Return the parked cars and the trees in an outline that is largely open ground.
 
     Such an outline is that of an underground garage. Cars are too low to stand under, and a crown

@@ -9,10 +9,26 @@ import cv2
 import numpy as np
 
 from dsmbuild.model import Floats, Ints
-from dsmbuild.roof.shapes.blocks import CUT, LEVEL, RAISE, BlockRoof, Draft, RoofBlock, Row
-from dsmbuild.roof.shapes.evidence import Evidence
+from dsmbuild.roof.shapes.blocks import (
+    CUT,
+    LEVEL,
+    RAISE,
+    BlockRoof,
+    BlockRoofBuilder,
+    RoofBlock,
+    Row,
+)
 from dsmbuild.roof.shapes.objective import Candidate, Objective
-from dsmbuild.roof.shapes.rectangles import GABLES, HIP, SHEDS, Rectangle, normals_of, pitched, regress
+from dsmbuild.roof.shapes.rectangles import (
+    GABLES,
+    HIP,
+    SHEDS,
+    Rectangle,
+    normals_of,
+    pitched,
+    regress,
+)
+from dsmbuild.roof.shapes.samples import RoofSamples
 
 #: A sample is unexplained from this many standard deviations.
 UNEXPLAINED = 1.5
@@ -47,7 +63,7 @@ class Proposer:
     annexes: list[Rectangle]
 
     @property
-    def evidence(self) -> Evidence:
+    def evidence(self) -> RoofSamples:
         return self.objective.evidence
 
     def additions(self, current: Candidate, tried: set[Hashable]) -> list[BlockRoof]:
@@ -88,7 +104,7 @@ class Proposer:
         """Yield each simple roof on a rectangle, whose walls may be fixed to the outline."""
         xy = self.evidence.xyz[:, :2]
         xyz = self.evidence.xyz[patch]
-        draft = Draft(current.roof.values)
+        draft = BlockRoofBuilder(current.roof.values)
         walls = rectangle.walls(draft, xy, 0.05 if is_fixed else 0.3)
         if is_fixed:
             walls = tuple(wall._replace(slot=LEVEL) for wall in walls)
@@ -117,7 +133,7 @@ class Proposer:
         for normal in self._normals_near(centre):
             if normal @ inwards <= 0.3 * math.hypot(*inwards):
                 continue
-            draft = Draft(roof.values)
+            draft = BlockRoofBuilder(roof.values)
             offset = float(normal @ centre)
             height, pitch = regress(xyz[:, :2] @ normal - offset, xyz[:, 2])
             for slot in [draft.slot(pitch if pitch > 0.2 else 1.0), *pitches[:1]]:
@@ -148,7 +164,7 @@ def _best(options: list[Addition], count: int) -> list[Addition]:
     return sorted(promising, key=lambda option: -option.gain)[:count]
 
 
-def _patches(current: Candidate, evidence: Evidence) -> Iterator[tuple[int, Ints]]:
+def _patches(current: Candidate, evidence: RoofSamples) -> Iterator[tuple[int, Ints]]:
     """Yield the sign and the samples of each patch that lies above or below the roof, worst first."""
     deviations = current.residuals / np.sqrt(current.variances)
     labels, found = {}, []

@@ -99,7 +99,9 @@ class BlockRoof:
         def changed(rows: tuple[Row, ...]) -> tuple[Row, ...]:
             return tuple(dict.fromkeys(filter(None, (new if row == old else row for row in rows))))
 
-        blocks = (RoofBlock(sign, changed(walls), changed(slopes)) for sign, walls, slopes in self.blocks)
+        blocks = (
+            RoofBlock(sign, changed(walls), changed(slopes)) for sign, walls, slopes in self.blocks
+        )
         return BlockRoof((), np.append(self.values, values)).with_blocks(blocks)
 
     def with_pitch(self, old: int, new: int) -> "BlockRoof":
@@ -111,7 +113,7 @@ class BlockRoof:
         return roof
 
 
-class Draft:
+class BlockRoofBuilder:
     """Hands out slots for the parameters of new rows."""
 
     def __init__(self, values: Iterable[float] = (0.0,)) -> None:

@@ -45,14 +45,20 @@ def find_bumps(overlay: Overlay, host: int, usable: Mask, is_wrong: Mask) -> Ite
     fewest, most = max(AREAS[0] / overlay.cell**2, 4), AREAS[1] / overlay.cell**2
     sums = _sums(patches, count, is_wrong, overlay.faces, host).tolist()
     for patch, (size, wrong, neighbours, on_host) in enumerate(sums):
-        if not fewest <= size < most or wrong < UNEXPLAINED_SHARE * size or 2 * on_host <= neighbours:
+        if (
+            not fewest <= size < most
+            or wrong < UNEXPLAINED_SHARE * size
+            or 2 * on_host <= neighbours
+        ):
             continue
         cells = patches == patch
         xyz, weights = overlay.xyz[cells], heights[cells]
         offsets, runs = np.array(axes_of(overlay, host)) @ xyz[:, :2].T
         middle = offsets @ weights / weights.sum()
         places, top = runs.tolist(), sorted(xyz[:, 2].tolist())[-2]
-        yield Bump(cells, size * overlay.cell**2, middle, sum(places) / size, min(places), max(places), top)
+        yield Bump(
+            cells, size * overlay.cell**2, middle, sum(places) / size, min(places), max(places), top
+        )
 
 
 @kernel

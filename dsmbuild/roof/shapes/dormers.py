@@ -8,12 +8,12 @@ import numpy as np
 
 from dsmbuild.filters.morphology import square
 from dsmbuild.model import Mask
-from dsmbuild.roof.shapes.blocks import RAISE, BlockRoof, Draft, RoofBlock, Row
+from dsmbuild.roof.shapes.blocks import RAISE, BlockRoof, BlockRoofBuilder, RoofBlock, Row
 from dsmbuild.roof.shapes.bumps import ABOVE, Bump, axes_of, find_bumps
-from dsmbuild.roof.shapes.evidence import plain_samples
 from dsmbuild.roof.shapes.overlay import NO_FACE, Overlay, WholePart
 from dsmbuild.roof.shapes.predict import WEIGHT, fit_values
 from dsmbuild.roof.shapes.rectangles import regress
+from dsmbuild.roof.shapes.samples import plain_samples
 
 #: A dormer stands on a face with at least this many m², that rises by this many metres per metre.
 HOST_AREA = 12.0
@@ -67,7 +67,11 @@ def find_dormers(overlay: Overlay) -> list[WholePart]:
         usable = is_small | (is_inner & (overlay.faces == host))
         for row in _rows(find_bumps(overlay, host, usable, is_wrong)):
             found = _gables(overlay, host, row, usable)
-            parts += [part for part in found if all(math.dist(part.centre, other.centre) > 1 for other in parts)]
+            parts += [
+                part
+                for part in found
+                if all(math.dist(part.centre, other.centre) > 1 for other in parts)
+            ]
     return parts
 
 
@@ -76,7 +80,9 @@ def _rows(bumps: Iterator[Bump]) -> list[list[Bump]]:
     rows: list[list[Bump]] = []
     for bump in bumps:
         for row in rows:
-            is_in_line = abs(bump.up - row[0].up) < SAME_PLACE and abs(bump.top - row[0].top) < SAME_TOP
+            is_in_line = (
+                abs(bump.up - row[0].up) < SAME_PLACE and abs(bump.top - row[0].top) < SAME_TOP
+            )
             if is_in_line and 1 / SAME_AREA < bump.area / row[0].area < SAME_AREA:
                 row.append(bump)
                 break
@@ -109,7 +115,11 @@ def _gables(overlay: Overlay, host: int, row: list[Bump], usable: Mask) -> list[
         best = fitted(_blocks(overlay, host, bumps, kind))
         for k, bump in enumerate(bumps):
             for shift in (-0.3, 0.3):
-                moved = [*bumps[:k], bump._replace(across=bump.across + shift * overlay.cell), *bumps[k + 1 :]]
+                moved = [
+                    *bumps[:k],
+                    bump._replace(across=bump.across + shift * overlay.cell),
+                    *bumps[k + 1 :],
+                ]
                 trial = fitted(_blocks(overlay, host, moved, kind).with_values(best[1].values), 2)
                 if trial[0] < best[0]:
                     best, bumps = trial, moved
@@ -154,8 +164,10 @@ def _blocks(overlay: Overlay, host: int, row: list[Bump], kind: str) -> BlockRoo
     _, up = axes_of(overlay, host)
     margin = overlay.cell / 3 - overlay.optics.dilation
     area, _, _, front, back, top = np.mean([bump[1:] for bump in row], axis=0).tolist()
-    draft = Draft()
-    half_width = draft.slot(area / (back - front + overlay.cell) / 2 + overlay.cell / 4 - overlay.optics.dilation)
+    draft = BlockRoofBuilder()
+    half_width = draft.slot(
+        area / (back - front + overlay.cell) / 2 + overlay.cell / 4 - overlay.optics.dilation
+    )
     east, north = up.tolist()
     front_wall = Row(east, north, 0.0, draft.slot(margin - front))
     ridge = draft.slot(top + (0.1 if kind in ("gable", "hip") else -0.15))
@@ -165,7 +177,11 @@ def _blocks(overlay: Overlay, host: int, row: list[Bump], kind: str) -> BlockRoo
     for bump in row:
         sides = [(sign * north, -sign * east, sign * bump.across) for sign in (1, -1)]
         gable = tuple(Row(*side, ridge, pitch) for side in sides)
-        tops = {"flat": (Row(0, 0, 0, ridge),), "shed": (Row(east, north, back, ridge, pitch),), "gable": gable}
+        tops = {
+            "flat": (Row(0, 0, 0, ridge),),
+            "shed": (Row(east, north, back, ridge, pitch),),
+            "gable": gable,
+        }
         walls = (*(Row(*side, half_width) for side in sides), front_wall)
         blocks.append(RoofBlock(RAISE, walls, tops.get(kind, (*gable, hip))))
     return draft.roof(blocks)

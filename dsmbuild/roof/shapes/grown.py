@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsmbuild.model import Floats
-from dsmbuild.roof.shapes.blocks import RAISE, BlockRoof, Draft, RoofBlock, Row
+from dsmbuild.roof.shapes.blocks import RAISE, BlockRoof, BlockRoofBuilder, RoofBlock, Row
 from dsmbuild.roof.shapes.rectangles import Rectangle
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
@@ -22,9 +22,14 @@ def blocks_of(graph: PlanGraph, angles: Floats, xy: Floats, base: float) -> Bloc
     """
     from scipy.cluster.hierarchy import DisjointSet  # slow to import
 
-    faces = [(label, rings) for label, rings in graph.faces() if graph.planes[label] != [0, 0, base]]
+    faces = [
+        (label, rings) for label, rings in graph.faces() if graph.planes[label] != [0, 0, base]
+    ]
     owner = {
-        (a, b): k for k, (_, rings) in enumerate(faces) for ring in rings for a, b in zip(ring, ring[1:] + ring[:1])
+        (a, b): k
+        for k, (_, rings) in enumerate(faces)
+        for ring in rings
+        for a, b in zip(ring, ring[1:] + ring[:1])
     }
     corners = [np.array([graph.xy[vertex] for vertex in rings[0]]) for _, rings in faces]
     planes = np.array([graph.planes[label] for label, _ in faces]).reshape(-1, 3)
@@ -43,7 +48,7 @@ def blocks_of(graph: PlanGraph, angles: Floats, xy: Floats, base: float) -> Bloc
         if gap < RIDGE_GAP and under[np.ix_(members, members)].max() < CONVEXITY:
             groups.merge(owner[a, b], owner[b, a])
 
-    draft, blocks = Draft(), []
+    draft, blocks = BlockRoofBuilder(), []
     slopes: dict[int, Row] = {}
     for members in map(sorted, groups.subsets()):
         for k in members:
@@ -56,7 +61,7 @@ def blocks_of(graph: PlanGraph, angles: Floats, xy: Floats, base: float) -> Bloc
     return draft.roof(block for _, block in sorted(blocks))
 
 
-def _slope(draft: Draft, plane: Floats, centre: Floats) -> Row:
+def _slope(draft: BlockRoofBuilder, plane: Floats, centre: Floats) -> Row:
     pitch = math.hypot(plane[0], plane[1])
     height = float(plane[:2] @ centre + plane[2])
     if pitch < 1e-6:

@@ -9,9 +9,9 @@ import numpy as np
 from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.shapes.blocks import BlockRoof, Row
-from dsmbuild.roof.shapes.evidence import Evidence
-from dsmbuild.roof.shapes.predict import WEIGHT, fit_values, misfit_of, record_roof
+from dsmbuild.roof.shapes.predict import WEIGHT, fit_values, misfit_of, predict_samples
 from dsmbuild.roof.shapes.prices import Prices
+from dsmbuild.roof.shapes.samples import RoofSamples
 
 #: A row that matters to fewer samples than this is hidden, and costs nothing.
 LEAST_INFLUENCE = 0.05
@@ -67,7 +67,7 @@ class Candidate:
 class Objective:
     """Fits and weighs the roofs on one outline."""
 
-    def __init__(self, evidence: Evidence, params: PartitionParams) -> None:
+    def __init__(self, evidence: RoofSamples, params: PartitionParams) -> None:
         self.evidence = evidence
         self.prices = Prices(evidence, params)
         self._optics = tuple(evidence.optics)
@@ -83,7 +83,9 @@ class Objective:
         roof, misfit = self._fit(roof, steps, hopeless)
         return self._weigh(roof) if misfit <= hopeless else None
 
-    def gain(self, part: BlockRoof, current: Candidate, is_near: Mask, steps: int) -> tuple[float, Floats]:
+    def gain(
+        self, part: BlockRoof, current: Candidate, is_near: Mask, steps: int
+    ) -> tuple[float, Floats]:
         """Put a part on the current roof and fit its new parameters to the samples near it.
 
         The result is about how much that lowers the cost, and all parameters.
@@ -103,7 +105,7 @@ class Objective:
 
     def _weigh(self, roof: BlockRoof) -> Candidate:
         given = self.evidence.samples, self.evidence.bare, roof.arrays
-        states, table, top_rows, influence = record_roof(*given, roof.values, self._optics)
+        states, table, top_rows, influence = predict_samples(*given, roof.values, self._optics)
         residuals, variances, misfits = table.T
         misfit = float(np.maximum(misfits - self.evidence.rounding_cost, 0).sum())
         if self.evidence.has_smooth_noise:
@@ -111,10 +113,12 @@ class Objective:
             misfit = PLAIN_WEIGHT * misfit + DETAIL_WEIGHT * detail
         price = self.prices.of_rows(roof, (influence > LEAST_INFLUENCE).tolist())
         price += self.prices.of_narrow_faces(roof, top_rows)
-        return Candidate(roof, states, residuals, variances, misfits, top_rows, influence, misfit, price)
+        return Candidate(
+            roof, states, residuals, variances, misfits, top_rows, influence, misfit, price
+        )
 
 
-def _detail_misfit(deviations: Floats, evidence: Evidence) -> float:
+def _detail_misfit(deviations: Floats, evidence: RoofSamples) -> float:
     """Return the misfit of the residuals, in standard deviations, after a filter that whitens noise."""
     deviations = deviations.clip(-LARGEST_DEVIATION, LARGEST_DEVIATION)
     is_sample = evidence.index >= 0

@@ -11,10 +11,10 @@ import shapely
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
-from dsmbuild.roof.arrangement import arrange
+from dsmbuild.roof.arrangement import build_arrangement
 from dsmbuild.roof.partition import dissolve
-from dsmbuild.roof.raster.placement import Placement
-from dsmbuild.roof.redraw import drawn_on, middles_of
+from dsmbuild.roof.raster.placement import CellPlacement
+from dsmbuild.roof.redraw import extended_edge, piece_centres
 from dsmbuild.sensor import Optics
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
@@ -82,7 +82,14 @@ class Overlay:
 
     @classmethod
     def of(
-        cls, plan: PlanGraph, z: Floats, place: Placement, is_roof: Mask, cell: float, optics: Optics, noise: float
+        cls,
+        plan: PlanGraph,
+        z: Floats,
+        place: CellPlacement,
+        is_roof: Mask,
+        cell: float,
+        optics: Optics,
+        noise: float,
     ) -> Self:
         """Find the face of each cell that `is_roof`."""
         labels, rings = zip(*plan.faces())
@@ -98,7 +105,18 @@ class Overlay:
         for axis, values in enumerate((place.x, place.y, z)):
             xyz[..., axis] = values[window]
         faces = np.where(is_roof[window], _faces_at(xyz, sides), NO_FACE)
-        return cls(plan, list(rings), np.array(labels), sides, faces, xyz, place.depth[window], cell, optics, noise)
+        return cls(
+            plan,
+            list(rings),
+            np.array(labels),
+            sides,
+            faces,
+            xyz,
+            place.depth[window],
+            cell,
+            optics,
+            noise,
+        )
 
     @cached_property
     def planes(self) -> Floats:
@@ -130,20 +148,29 @@ class Overlay:
 
     def above(self, face: int) -> Floats:
         """Return the height of each cell above what the sensor would record of a face's plane."""
-        return _residuals(self.xyz, np.full_like(self.faces, face), self.planes, self.optics.dilation)
+        return _residuals(
+            self.xyz, np.full_like(self.faces, face), self.planes, self.optics.dilation
+        )
 
     def shares(self, cells: Mask) -> Floats:
         """Return the share of each face's cells that are among some."""
-        return np.bincount(self.faces[cells] + 1, minlength=len(self.labels) + 1)[1:] / self._cell_counts
+        return (
+            np.bincount(self.faces[cells] + 1, minlength=len(self.labels) + 1)[1:]
+            / self._cell_counts
+        )
 
     @cached_property
     def _cell_counts(self) -> Ints:
-        return np.maximum(np.bincount(self.faces.ravel() + 1, minlength=len(self.labels) + 1)[1:], 1)
+        return np.maximum(
+            np.bincount(self.faces.ravel() + 1, minlength=len(self.labels) + 1)[1:], 1
+        )
 
     @cached_property
     def polygons(self) -> list[shapely.Polygon]:
         xy = np.array(self.plan.xy)
-        return [shapely.Polygon(xy[face[0]], [xy[ring] for ring in face[1:]]) for face in self.rings]
+        return [
+            shapely.Polygon(xy[face[0]], [xy[ring] for ring in face[1:]]) for face in self.rings
+        ]
 
 
 @kernel
@@ -158,7 +185,9 @@ def _faces_at(xyz: Floats, sides: Floats) -> Ints:
         count = 0
         for k in range(len(sides)):
             crossing[count] = k
-            count += (min(sides[k, 1], sides[k, 3]) <= top) & (max(sides[k, 1], sides[k, 3]) > bottom)
+            count += (min(sides[k, 1], sides[k, 3]) <= top) & (
+                max(sides[k, 1], sides[k, 3]) > bottom
+            )
         for col in range(xyz.shape[1]):
             x, y = xyz[row, col, 0], xyz[row, col, 1]
             for k in crossing[:count]:
@@ -181,7 +210,12 @@ def _residuals(xyz: Floats, faces: Ints, planes: Floats, dilation: float) -> Flo
             face = faces[row, col]
             if face != NO_FACE:
                 a, b, c = planes[face, 0], planes[face, 1], planes[face, 2]
-                recorded = a * xyz[row, col, 0] + b * xyz[row, col, 1] + c + dilation * math.sqrt(a * a + b * b)
+                recorded = (
+                    a * xyz[row, col, 0]
+                    + b * xyz[row, col, 1]
+                    + c
+                    + dilation * math.sqrt(a * a + b * b)
+                )
                 residuals[row, col] = xyz[row, col, 2] - recorded
     return residuals
 
@@ -189,13 +223,13 @@ def _residuals(xyz: Floats, faces: Ints, planes: Floats, dilation: float) -> Flo
 def with_parts(overlay: Overlay, parts: list[WholePart], sides: Floats) -> PlanGraph:
     """Return the plan in which each part rises from the faces that remain."""
     plan, tree = overlay.plan, shapely.STRtree(overlay.polygons)
-    lines = [drawn_on(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels]
+    lines = [extended_edge(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels]
     for part in parts:
         near = tree.query(shapely.Point(part.centre), "dwithin", part.radius).tolist()
         under = sorted(set(near) - set(part.replaced)) if part.host is None else [part.host]
         lines += _lines_of(part, overlay.planes[under])
-    pieces = arrange(sides, np.array(lines), np.zeros((0, 2)))
-    middles = middles_of(pieces)
+    pieces = build_arrangement(sides, np.array(lines), np.zeros((0, 2)))
+    middles = piece_centres(pieces)
     old_faces = tree.query_nearest(shapely.points(middles), all_matches=False)[1]
     places = np.column_stack([middles, np.ones(len(middles))])
 
@@ -206,7 +240,11 @@ def with_parts(overlay: Overlay, parts: list[WholePart], sides: Floats) -> PlanG
         labels[is_replaced] = overlay.labels[_heirs(overlay, part, middles[is_replaced])]
         heights = places @ part.slopes.T
         is_part = heights.min(axis=1) > (places * planes[labels]).sum(axis=1)
-        is_part = is_part | is_replaced if part.host is None else is_part & (is_replaced | (old_faces == part.host))
+        is_part = (
+            is_part | is_replaced
+            if part.host is None
+            else is_part & (is_replaced | (old_faces == part.host))
+        )
         is_part &= (places @ part.walls.T > 0).all(axis=1)
         labels[is_part] = len(planes) + heights[is_part].argmin(axis=1)
         planes = np.vstack([planes, part.slopes])

@@ -153,7 +153,9 @@ def _compare(
         # A wall that is out of place cannot take a cell further than to the roof's own height.
         rim_variance = min(rim_variance, ((1 - cover) * beyond) ** 2)
     least = samples[i, VARIANCE] + rim_variance
-    variance = least + optics.wall_variance * spread + optics.jitter**2 * (east * east + north * north)
+    variance = (
+        least + optics.wall_variance * spread + optics.jitter**2 * (east * east + north * north)
+    )
     misfit = 1 + residual * residual / (DEGREES_OF_FREEDOM * variance)
     cost = samples[i, WEIGHT] * math.log(variance / least * misfit ** (DEGREES_OF_FREEDOM + 1)) / 2
     return residual, variance, cost
@@ -264,7 +266,7 @@ def fit_values(
 
 
 @kernel
-def record_roof(
+def predict_samples(
     samples: Floats, states: Floats, arrays: tuple[Ints, Floats, Ints], values: Floats,
     widths: tuple[float, ...],
 ) -> tuple[Floats, Floats, Ints, Floats]:  # fmt: skip
@@ -279,7 +281,9 @@ def record_roof(
     after, residuals = np.empty((len(samples), 4)), np.empty((len(samples), 3))
     top_rows, influence = np.full(len(samples), -1), np.zeros(len(roof.lines))
     for i in range(len(samples)):
-        state = _record(samples[i, X], samples[i, Y], states[i], roof, values, optics, terms, shares)
+        state = _record(
+            samples[i, X], samples[i, Y], states[i], roof, values, optics, terms, shares
+        )
         after[i, HEIGHT], after[i, EAST], after[i, NORTH], after[i, SPREAD] = state
         residuals[i, 0], residuals[i, 1], residuals[i, 2] = _compare(samples, i, state, optics)
         remaining, largest = 1.0, 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from dsmbuild.model import Ints
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.shapes.blocks import LEVEL, BlockRoof, Row
-from dsmbuild.roof.shapes.evidence import Evidence
+from dsmbuild.roof.shapes.samples import RoofSamples
 
 #: A slope and a wall pay for themselves, and for each parameter that they share with no other.
 SLOPE_PRICE = 1.0
@@ -43,7 +43,7 @@ ALIGNED = math.radians(1)
 class Prices:
     """Prices the roofs on one outline. The user's prices scale those of slopes and of walls."""
 
-    def __init__(self, evidence: Evidence, params: PartitionParams) -> None:
+    def __init__(self, evidence: RoofSamples, params: PartitionParams) -> None:
         self._evidence = evidence
         area = len(evidence.samples) * evidence.spacing**2
         size_factor = float(np.clip((area / USUAL_AREA) ** SIZE_POWER, *SIZE_FACTORS))

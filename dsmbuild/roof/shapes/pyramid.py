@@ -30,7 +30,9 @@ class Pyramid(NamedTuple):
 
     def residuals(self, xyz: Floats, dilation: float) -> Floats:
         """Return the height of some points above what a sensor records there."""
-        return xyz[:, 2] - self.tip + self.pitch * np.maximum(self.distances(xyz[:, :2]) - dilation, 0)
+        return (
+            xyz[:, 2] - self.tip + self.pitch * np.maximum(self.distances(xyz[:, :2]) - dilation, 0)
+        )
 
 
 def regular_normals(count: int, angle: float) -> Floats:
@@ -49,7 +51,13 @@ def fit_pyramid(
     """
     values = np.array([*start.centre, start.tip, start.pitch])
     normals = start.normals.copy()
-    _fit(np.ascontiguousarray(xyz, float), values, normals, (dilation, noise, jitter), float(is_oblong))
+    _fit(
+        np.ascontiguousarray(xyz, float),
+        values,
+        normals,
+        (dilation, noise, jitter),
+        float(is_oblong),
+    )
     return Pyramid(values[:2], float(values[2]), float(values[3]), normals)
 
 
@@ -76,14 +84,20 @@ def peak_measures(xyz: Floats) -> tuple[float, float, float]:
     for j in range(4):
         for k in range(4):
             cov[j, k] -= mean[j] * mean[k] - 1e-9 * (j == k)
-    in_plane = cov[1, 1] * cov[0, 2] ** 2 - 2 * cov[0, 1] * cov[0, 2] * cov[1, 2] + cov[0, 0] * cov[1, 2] ** 2
+    in_plane = (
+        cov[1, 1] * cov[0, 2] ** 2
+        - 2 * cov[0, 1] * cov[0, 2] * cov[1, 2]
+        + cov[0, 0] * cov[1, 2] ** 2
+    )
     in_plane /= cov[0, 0] * cov[1, 1] - cov[0, 1] ** 2
     bulge = math.sqrt(max(1 - in_plane / cov[2, 2], 0.0))
     return -cov[2, 3] / cov[3, 3], -cov[2, 3] / math.sqrt(cov[2, 2] * cov[3, 3]), bulge
 
 
 @kernel
-def _fit(xyz: Floats, values: Floats, normals: Floats, sensor: tuple[float, float, float], oblong: float) -> None:
+def _fit(
+    xyz: Floats, values: Floats, normals: Floats, sensor: tuple[float, float, float], oblong: float
+) -> None:
     """Change the x, y, tip and pitch in `values`, and the `normals`."""
     dilation, noise, jitter = sensor
     rows = np.empty((len(xyz), 6))
@@ -108,7 +122,9 @@ def _fit(xyz: Floats, values: Floats, normals: Floats, sensor: tuple[float, floa
 
 
 @kernel
-def _linearise(xyz: Floats, values: Floats, normals: Floats, dilation: float, oblong: float, rows: Floats) -> None:
+def _linearise(
+    xyz: Floats, values: Floats, normals: Floats, dilation: float, oblong: float, rows: Floats
+) -> None:
     """Give each point a row of its height's derivatives by the five parameters, and its residual."""
     tip, pitch = values[2], values[3]
     for i in range(len(xyz)):

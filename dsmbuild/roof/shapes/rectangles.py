@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dsmbuild.model import Floats
-from dsmbuild.roof.shapes.blocks import Draft, Row
+from dsmbuild.roof.shapes.blocks import BlockRoofBuilder, Row
 
 #: The sides from which each kind of roof rises. Opposite sides have the numbers k and k + 2.
 SHEDS = ((0,), (1,))
@@ -49,7 +49,7 @@ class Rectangle(NamedTuple):
         lines = np.array(self.lines)
         return xy @ lines[:, :2].T - lines[:, 2]
 
-    def walls(self, draft: Draft, xy: Floats, margin: float) -> tuple[Row, ...]:
+    def walls(self, draft: BlockRoofBuilder, xy: Floats, margin: float) -> tuple[Row, ...]:
         """Return a wall on each side that has some of the places more than a margin beyond it."""
         depths = self.depths(xy)
         is_beyond = depths < -margin
@@ -74,7 +74,7 @@ def regress(run: Floats, z: Floats) -> tuple[float, float]:
     return float(z.sum() / len(z) - pitch * mean_run), pitch
 
 
-def pitched(draft: Draft, lines: list[Line], xyz: Floats) -> tuple[Row, ...]:
+def pitched(draft: BlockRoofBuilder, lines: list[Line], xyz: Floats) -> tuple[Row, ...]:
     """Return slopes that rise from some lines with one eave and one pitch, fitted to some points."""
     table = np.array(lines)
     eave, pitch = regress((xyz[:, :2] @ table[:, :2].T - table[:, 2]).min(axis=1), xyz[:, 2])

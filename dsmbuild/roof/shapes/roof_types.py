@@ -8,8 +8,17 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import Floats
-from dsmbuild.roof.shapes.blocks import LEVEL, RAISE, BlockRoof, Draft, RoofBlock, Row
-from dsmbuild.roof.shapes.rectangles import GABLES, HIP, SHEDS, Line, Rectangle, normals_of, pitched, regress
+from dsmbuild.roof.shapes.blocks import LEVEL, RAISE, BlockRoof, BlockRoofBuilder, RoofBlock, Row
+from dsmbuild.roof.shapes.rectangles import (
+    GABLES,
+    HIP,
+    SHEDS,
+    Line,
+    Rectangle,
+    normals_of,
+    pitched,
+    regress,
+)
 
 #: Sides of the outline that are closer than this many metres bound the same wing.
 SAME_SIDE = 0.8
@@ -27,16 +36,18 @@ FEWEST_POINTS = 20
 LEAST_BEND = 0.2
 
 
-def whole_roofs(outline: shapely.Polygon, angles: Floats, xyz: Floats) -> Iterator[tuple[str, BlockRoof]]:
+def whole_roofs(
+    outline: shapely.Polygon, angles: Floats, xyz: Floats
+) -> Iterator[tuple[str, BlockRoof]]:
     """Yield the name and the blocks of each roof, roughly fitted to the points (n, 3) inside."""
-    draft = Draft()
+    draft = BlockRoofBuilder()
     yield "flat", draft.roof([RoofBlock(RAISE, (), (draft.level(float(np.median(xyz[:, 2]))),))])
     corners = shapely.get_coordinates(outline)
     for angle in angles[:2].tolist():
         lines = Rectangle.around(corners, angle).lines
         for name, choices in (("shed", SHEDS), ("gable", GABLES), ("hip", [HIP])):
             for sides in choices:
-                draft = Draft()
+                draft = BlockRoofBuilder()
                 if slopes := pitched(draft, [lines[side] for side in sides], xyz):
                     yield name, draft.roof([RoofBlock(RAISE, (), slopes)])
         for sides in (*GABLES, HIP):
@@ -56,7 +67,7 @@ def _mansard(eaves: list[Line], xyz: Floats) -> BlockRoof | None:
     lower, upper = (regress(runs[part], xyz[part, 2]) for part in (is_low, ~is_low))
     if min(lower[1], upper[1]) < 0.1 or abs(lower[1] - upper[1]) < LEAST_BEND:
         return None
-    draft = Draft()
+    draft = BlockRoofBuilder()
     tiers = []
     for height, pitch in (lower, upper):
         slots = draft.slot(height), draft.slot(pitch)
@@ -70,22 +81,30 @@ def _over_wings(wings: list[Rectangle], xyz: Floats) -> Iterator[tuple[str, Bloc
     """Yield hips over all wings, which is the straight skeleton, and gables over all or the largest."""
     depths = np.array([wing.depths(xyz[:, :2]) for wing in wings])
     runs = depths.min(axis=2)
-    for name, eaves in (("hipped wings", [HIP] * len(wings)), ("gabled wings", _gable_eaves(wings))):
-        rises = [np.where(run > 0, depth[:, sides].min(axis=1), run) for run, depth, sides in zip(runs, depths, eaves)]
+    for name, eaves in (
+        ("hipped wings", [HIP] * len(wings)),
+        ("gabled wings", _gable_eaves(wings)),
+    ):
+        rises = [
+            np.where(run > 0, depth[:, sides].min(axis=1), run)
+            for run, depth, sides in zip(runs, depths, eaves)
+        ]
         eave, pitch = regress(np.max(rises, axis=0), xyz[:, 2])
         if pitch > 0.1:
-            draft = Draft()
+            draft = BlockRoofBuilder()
             slots = draft.slot(eave), draft.slot(pitch)
             blocks = []
             for wing, sides in zip(wings, eaves):
                 ends = (Row(*wing.lines[side], LEVEL) for side in HIP if side not in sides)
                 walls = tuple(end for end in ends if end.run(xyz[:, :2]).min() < -SAME_SIDE)
-                blocks.append(RoofBlock(RAISE, walls, tuple(Row(*wing.lines[side], *slots) for side in sides)))
+                blocks.append(
+                    RoofBlock(RAISE, walls, tuple(Row(*wing.lines[side], *slots) for side in sides))
+                )
             yield name, draft.roof(blocks)
     is_main = runs[0] > 0
     if 3 < np.count_nonzero(is_main) < len(xyz):
         for sides in (*GABLES, HIP):
-            draft = Draft()
+            draft = BlockRoofBuilder()
             if slopes := pitched(draft, [wings[0].lines[side] for side in sides], xyz[is_main]):
                 low = RoofBlock(RAISE, (), (draft.level(float(np.median(xyz[~is_main, 2]))),))
                 main = RoofBlock(RAISE, wings[0].walls(draft, xyz[:, :2], 0.3), slopes)
@@ -114,7 +133,9 @@ def annexes_of(outline: shapely.Polygon) -> list[Rectangle]:
     ahead = np.roll(ring, -1, axis=0) - ring
     behind = np.roll(ahead, 1, axis=0)
     lengths = np.hypot(*ahead.T)
-    turns = (behind[:, 0] * ahead[:, 1] - behind[:, 1] * ahead[:, 0]) / lengths / np.roll(lengths, 1)
+    turns = (
+        (behind[:, 0] * ahead[:, 1] - behind[:, 1] * ahead[:, 0]) / lengths / np.roll(lengths, 1)
+    )
     annexes = {}
     for corner in np.flatnonzero(turns < -0.5).tolist():
         for way, along in ((1, behind[corner]), (-1, ahead[corner])):
@@ -130,7 +151,9 @@ def annexes_of(outline: shapely.Polygon) -> list[Rectangle]:
             corners = ring[corner] + np.vstack([offsets[:end], last])
             annex = Rectangle.around(corners, math.atan2(along[1], along[0]))
             if math.prod(annex.widths) < outline.area * 0.6:
-                annexes[tuple(corners.min(axis=0).round()), tuple(corners.max(axis=0).round())] = annex
+                annexes[tuple(corners.min(axis=0).round()), tuple(corners.max(axis=0).round())] = (
+                    annex
+                )
     return list(annexes.values())
 
 

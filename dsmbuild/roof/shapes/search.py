@@ -10,10 +10,10 @@ from dsmbuild.model import Floats
 from dsmbuild.params import Params
 from dsmbuild.roof.shapes.additions import Proposer
 from dsmbuild.roof.shapes.blocks import BlockRoof
-from dsmbuild.roof.shapes.evidence import Evidence
 from dsmbuild.roof.shapes.grown import blocks_of
 from dsmbuild.roof.shapes.objective import Candidate, Objective
 from dsmbuild.roof.shapes.roof_types import annexes_of, whole_roofs
+from dsmbuild.roof.shapes.samples import RoofSamples
 from dsmbuild.roof.shapes.simplify import simplify
 from dsmbuild.solid.plangraph import PlanGraph
 
@@ -27,7 +27,7 @@ LEAST_GAIN = 0.5
 MOST_WORK = 10_000_000
 
 
-class Entry(NamedTuple):
+class Contender(NamedTuple):
     """One roof in the competition."""
 
     name: str
@@ -40,11 +40,15 @@ class Competition:
     """The roof with the lowest cost, and the best of each kind that it was compared with."""
 
     winner: Candidate
-    entries: list[Entry]
+    entries: list[Contender]
 
 
-def compete(
-    outline: shapely.Polygon, angles: Floats, grown: PlanGraph, evidence: Evidence, params: Params
+def select_best_roof(
+    outline: shapely.Polygon,
+    angles: Floats,
+    grown: PlanGraph,
+    evidence: RoofSamples,
+    params: Params,
 ) -> Competition:
     """Find the roof of blocks that explains the evidence at the lowest cost."""
     objective = Objective(evidence, params.partition)
@@ -64,7 +68,7 @@ def compete(
     for name in starts:
         found[f"{name}, improved"] = _improve(found[name], proposer, rounds)
     winner = min(found.values(), key=lambda candidate: candidate.cost)
-    entries = [Entry(name, each.misfit, each.price) for name, each in found.items()]
+    entries = [Contender(name, each.misfit, each.price) for name, each in found.items()]
     return Competition(winner, entries)
 
 

@@ -9,10 +9,10 @@ from itertools import chain, combinations
 import numpy as np
 
 from dsmbuild.model import Floats
-from dsmbuild.roof.shapes.blocks import CUT, LEVEL, BlockRoof, Draft, RoofBlock, Row
-from dsmbuild.roof.shapes.evidence import Evidence
+from dsmbuild.roof.shapes.blocks import CUT, LEVEL, BlockRoof, BlockRoofBuilder, RoofBlock, Row
 from dsmbuild.roof.shapes.objective import Candidate, Objective
 from dsmbuild.roof.shapes.rectangles import Rectangle
+from dsmbuild.roof.shapes.samples import RoofSamples
 
 #: A change is fitted in this many steps, but given up if one step leaves this much more misfit.
 STEPS = 3
@@ -56,7 +56,9 @@ def _changes(current: Candidate, objective: Objective) -> Iterator[Change]:
     for row, amount in zip(current.roof.rows, current.influence.tolist()):
         influence[row] += amount
     slopes = sorted(current.roof.slopes(), key=influence.__getitem__)
-    blocks = sorted(current.roof.blocks, key=lambda block: sum(influence[row] for row in block.slopes))
+    blocks = sorted(
+        current.roof.blocks, key=lambda block: sum(influence[row] for row in block.slopes)
+    )
     return chain(
         _removals(current.roof, blocks, slopes),
         _wall_changes(current.roof, objective.evidence.sides),
@@ -70,7 +72,10 @@ def _changes(current: Candidate, objective: Objective) -> Iterator[Change]:
 def _removals(roof: BlockRoof, blocks: list[RoofBlock], slopes: list[Row]) -> Iterator[Change]:
     for block in blocks:
         if len(block.slopes) > 1 or roof.rows.count(block.slopes[0]) > 1:
-            yield block, partial(roof.with_blocks, [other for other in roof.blocks if other != block])
+            yield (
+                block,
+                partial(roof.with_blocks, [other for other in roof.blocks if other != block]),
+            )
     for slope in slopes[:-1]:
         yield ("remove", slope[:4]), partial(roof.with_row, slope, None)
 
@@ -95,7 +100,9 @@ def _wall_changes(roof: BlockRoof, sides: Floats) -> Iterator[Change]:
 
 def _wall_ties(roof: BlockRoof) -> Iterator[Change]:
     """Yield each pair of walls that are nearly in line as one, like the fronts of dormers in a row."""
-    walls = dict.fromkeys(wall for block in roof.blocks for wall in block.walls if wall.slot != LEVEL)
+    walls = dict.fromkeys(
+        wall for block in roof.blocks for wall in block.walls if wall.slot != LEVEL
+    )
     for one, other in combinations(walls, 2):
         gap = one.offset - roof.values[one.slot] - other.offset + roof.values[other.slot]
         if math.dist(one[:2], other[:2]) < 1e-6 and abs(gap) < SAME_LINE:
@@ -138,16 +145,17 @@ def _ties(current: Candidate, slopes: list[Row], objective: Objective) -> Iterat
                 yield ("plane", small[:4], large[:4]), partial(roof.with_row, small, large)
 
 
-def _terraces(current: Candidate, slopes: list[Row], evidence: Evidence) -> Iterator[Change]:
+def _terraces(current: Candidate, slopes: list[Row], evidence: RoofSamples) -> Iterator[Change]:
     """Yield each small slope as a level part behind a wall, which blurs into much the same."""
 
     def terraced(slope: Row, xyz: Floats) -> BlockRoof:
-        draft = Draft(current.roof.values)
+        draft = BlockRoofBuilder(current.roof.values)
         rectangle = Rectangle.around(xyz[:, :2], math.atan2(slope.north, slope.east))
         walls = rectangle.walls(draft, evidence.xyz[:, :2], evidence.spacing)
         level = draft.level(float(np.quantile(xyz[:, 2], 0.25)))
         blocks = [
-            block._replace(slopes=(level,)) if block.slopes == (slope,) else block for block in current.roof.blocks
+            block._replace(slopes=(level,)) if block.slopes == (slope,) else block
+            for block in current.roof.blocks
         ]
         if blocks == list(current.roof.blocks):
             blocks.append(RoofBlock(CUT, walls, (level,)))

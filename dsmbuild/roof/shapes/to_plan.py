@@ -7,18 +7,18 @@ import shapely
 
 from dsmbuild.model import CellField, Floats, Grid, Ints, Planes, grown
 from dsmbuild.params import PartitionParams
-from dsmbuild.roof.arrangement import arrange, extended
+from dsmbuild.roof.arrangement import build_arrangement, extend_segments
 from dsmbuild.roof.partition import dissolve, label_pieces
 from dsmbuild.roof.raster.borders import ridge_lines
 from dsmbuild.roof.raster.cells import number_cells
 from dsmbuild.roof.raster.placement import place_cells
-from dsmbuild.roof.raster.rectify import onto_sides
+from dsmbuild.roof.raster.rectify import snap_to_sides
 from dsmbuild.roof.raster.regions import Regions
 from dsmbuild.roof.shapes.blocks import BlockRoof, RoofBlock
-from dsmbuild.roof.shapes.evidence import Evidence
-from dsmbuild.roof.shapes.predict import HEIGHT, record_roof
+from dsmbuild.roof.shapes.predict import HEIGHT, predict_samples
+from dsmbuild.roof.shapes.samples import RoofSamples
 from dsmbuild.sensor import Optics
-from dsmbuild.solid.clean import LOWEST_ROOF
+from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 from dsmbuild.solid.plangraph import PlanGraph
 
 #: The roof is drawn on cells of this many metres, or on wider ones if there would be more than this.
@@ -33,8 +33,12 @@ SLIVER_PRICES = PartitionParams(border_price=0.05, face_price=0.6)
 WALL_PRECISION = 0.5
 
 
-def plan_of(
-    roof: BlockRoof, outline: shapely.Polygon, angles: Floats, evidence: Evidence, smallest: float
+def block_roof_to_plan(
+    roof: BlockRoof,
+    outline: shapely.Polygon,
+    angles: Floats,
+    evidence: RoofSamples,
+    smallest: float,
 ) -> PlanGraph:
     """Cut the outline along the walls and the creases of a roof.
 
@@ -54,7 +58,7 @@ def plan_of(
     labels = np.array([slopes.get(row, -1) for row in roof.rows] + [len(slopes)])[rows]
     # Without a yard, the roof around carries on over what no block covers.
     has_yard = bool((evidence.xyz[:, 2] == evidence.base).any())
-    is_known = (z > evidence.base + LOWEST_ROOF) | has_yard
+    is_known = (z > evidence.base + MIN_ROOF_HEIGHT) | has_yard
     middle = float(np.median(z[is_known] if is_known.any() else evidence.xyz[:, 2]))
     planes = _planes(roof, evidence.base if has_yard else middle, middle)
     field = CellField(
@@ -72,11 +76,13 @@ def plan_of(
 
     borders = xy[links[labels[links[:, 0]] != labels[links[:, 1]]]]
     steps = [step for block in roof.blocks for step in _steps(block, roof.values, borders, cell)]
-    steps_on_sides = onto_sides(np.reshape(steps, (-1, 4)), evidence.sides, WALL_PRECISION)
+    steps_on_sides = snap_to_sides(np.reshape(steps, (-1, 4)), evidence.sides, WALL_PRECISION)
     lines = np.concatenate([steps_on_sides, ridge_lines(Regions(field, planes, labels))])
-    pieces = arrange(evidence.sides, extended(lines), xy)
-    floor = evidence.base - LOWEST_ROOF
-    return dissolve(pieces, label_pieces(pieces, field, planes, floor, angles, SLIVER_PRICES), planes.abc)
+    pieces = build_arrangement(evidence.sides, extend_segments(lines), xy)
+    floor = evidence.base - MIN_ROOF_HEIGHT
+    return dissolve(
+        pieces, label_pieces(pieces, field, planes, floor, angles, SLIVER_PRICES), planes.abc
+    )
 
 
 def _draw(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
@@ -85,7 +91,7 @@ def _draw(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
     samples[:, :2] = xy
     bare = np.zeros((len(xy), 4))
     bare[:, HEIGHT] = base
-    states, _, rows, _ = record_roof(samples, bare, roof.arrays, roof.values, tuple(SHARP))
+    states, _, rows, _ = predict_samples(samples, bare, roof.arrays, roof.values, tuple(SHARP))
     return states[:, HEIGHT], rows
 
 
@@ -95,7 +101,9 @@ def _without_small_blocks(roof: BlockRoof, rows: Ints, fewest: float) -> BlockRo
     for row, count in zip(roof.rows, cells.tolist()):
         totals[row] += count
     fewest = min(fewest, max(totals.values()) / 4)
-    return roof.with_blocks(block for block in roof.blocks if max(totals[slope] for slope in block.slopes) >= fewest)
+    return roof.with_blocks(
+        block for block in roof.blocks if max(totals[slope] for slope in block.slopes) >= fewest
+    )
 
 
 def _planes(roof: BlockRoof, uncovered: float, fallback: float) -> Planes:
@@ -115,5 +123,7 @@ def _steps(block: RoofBlock, values: Floats, borders: Floats, cell: float) -> li
             along = np.array([-wall.north, wall.east])
             foot = np.array([wall.east, wall.north]) * (wall.offset - values[wall.slot])
             runs = borders[crosses, 0] @ along
-            steps.append(np.append(foot + (runs.min() - cell) * along, foot + (runs.max() + cell) * along))
+            steps.append(
+                np.append(foot + (runs.min() - cell) * along, foot + (runs.max() + cell) * along)
+            )
     return steps

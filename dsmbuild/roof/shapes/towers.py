@@ -10,7 +10,7 @@ import shapely
 
 from dsmbuild.filters.morphology import square
 from dsmbuild.model import Floats, Mask
-from dsmbuild.roof.raster.rectify import onto_sides
+from dsmbuild.roof.raster.rectify import snap_to_sides
 from dsmbuild.roof.shapes.overlay import NO_FACE, Overlay, WholePart
 from dsmbuild.roof.shapes.predict import misfit_of
 from dsmbuild.roof.shapes.pyramid import Pyramid, fit_pyramid, peak_measures, regular_normals
@@ -62,7 +62,9 @@ class Tower(NamedTuple):
     replaced: list[int]
 
 
-def find_towers(overlay: Overlay, outline: shapely.Polygon, sides: Floats, angles: Floats) -> list[WholePart]:
+def find_towers(
+    overlay: Overlay, outline: shapely.Polygon, sides: Floats, angles: Floats
+) -> list[WholePart]:
     """Return the towers that explain the heights at a lower cost than the faces of the plan."""
     parts: list[WholePart] = []
     for xyz in _peaks(overlay):
@@ -79,15 +81,22 @@ def find_towers(overlay: Overlay, outline: shapely.Polygon, sides: Floats, angle
 
 def _peaks(overlay: Overlay) -> Iterator[Floats]:
     """Yield the points of each doubtful patch that falls away from its highest cell."""
-    is_shard = (overlay.pitches > SHARD_PITCH) | ((overlay.areas < SHARD_AREA) & (overlay.pitches > 0))
+    is_shard = (overlay.pitches > SHARD_PITCH) | (
+        (overlay.areas < SHARD_AREA) & (overlay.pitches > 0)
+    )
     is_shard |= overlay.is_strip
     is_doubtful = (np.abs(overlay.residuals) > ABOVE) | np.append(is_shard, False)[overlay.faces]
     fewest = max(FEWEST_CELLS, SMALLEST_AREA / overlay.cell**2 / 4)
     if np.count_nonzero(is_doubtful) < fewest:
         return
     # A steep spire returns few pulses, so a patch carries on over empty cells.
-    is_gap = cv2.dilate(is_doubtful.view(np.uint8), square(1)).view(bool) & np.isnan(overlay.xyz[..., 2])
-    patches = cv2.connectedComponents((is_doubtful | is_gap).view(np.uint8), connectivity=4)[1] * is_doubtful
+    is_gap = cv2.dilate(is_doubtful.view(np.uint8), square(1)).view(bool) & np.isnan(
+        overlay.xyz[..., 2]
+    )
+    patches = (
+        cv2.connectedComponents((is_doubtful | is_gap).view(np.uint8), connectivity=4)[1]
+        * is_doubtful
+    )
     for patch in np.flatnonzero(np.bincount(patches.ravel())[1:] >= fewest) + 1:
         xyz = overlay.xyz[patches == patch]
         pitch, correlation, bulge = peak_measures(xyz)
@@ -119,7 +128,10 @@ def _rough_fit(overlay: Overlay, xyz: Floats) -> Pyramid | None:
     cone = _fitted(overlay, peak._replace(tip=tip, pitch=-rise), xyz, is_oblong=False)
     outwards = xyz[:, :2] - cone.centre
     distances = np.hypot(*outwards.T) + 1e-9
-    if cone.pitch < LEAST_PITCH or math.hypot(*(outwards.T / distances).mean(axis=1)) > MOST_ONE_SIDED:
+    if (
+        cone.pitch < LEAST_PITCH
+        or math.hypot(*(outwards.T / distances).mean(axis=1)) > MOST_ONE_SIDED
+    ):
         return None
     # The faces of a square pyramid are about a tenth of their distance from the tip off a cone.
     variances = _variance(overlay, cone.pitch) + (cone.pitch * distances / 10) ** 2
@@ -145,8 +157,12 @@ def _fitted(overlay: Overlay, start: Pyramid, xyz: Floats, *, is_oblong: bool) -
 def _weighed(overlay: Overlay, start: Pyramid, patch: Floats, *, is_oblong: bool) -> Tower | None:
     """Fit one kind of pyramid to a patch, and let it reach as far as that lowers the cost."""
     pyramid = _fitted(overlay, start, patch, is_oblong=is_oblong)
-    is_near = pyramid.residuals(patch, overlay.optics.dilation) ** 2 < 4 * _variance(overlay, pyramid.pitch)
-    if np.count_nonzero(is_near) < max(FEWEST_CELLS * LEAST_EXPLAINED, len(patch) * ROUGHLY_EXPLAINED / 2):
+    is_near = pyramid.residuals(patch, overlay.optics.dilation) ** 2 < 4 * _variance(
+        overlay, pyramid.pitch
+    )
+    if np.count_nonzero(is_near) < max(
+        FEWEST_CELLS * LEAST_EXPLAINED, len(patch) * ROUGHLY_EXPLAINED / 2
+    ):
         return None
 
     cells = overlay.faces != NO_FACE
@@ -174,7 +190,12 @@ def _weighed(overlay: Overlay, start: Pyramid, patch: Floats, *, is_oblong: bool
     is_own &= distances < reach
     if not _is_convincing(overlay, pyramid, xyz[is_own], reach):
         return None
-    price = TOWER_PRICE + OBLONG_PRICE * is_oblong + FACET_PRICE * len(start.normals) - FACE_PRICE * len(replaced)
+    price = (
+        TOWER_PRICE
+        + OBLONG_PRICE * is_oblong
+        + FACET_PRICE * len(start.normals)
+        - FACE_PRICE * len(replaced)
+    )
     return Tower(float(gains[is_own].sum()) - price, pyramid, reach, replaced)
 
 
@@ -197,7 +218,10 @@ def _is_convincing(overlay: Overlay, pyramid: Pyramid, xyz: Floats, reach: float
     residuals = pyramid.residuals(xyz, overlay.optics.dilation)
     is_explained = residuals**2 < 4 * _variance(overlay, pyramid.pitch)
     normals = pyramid.normals[((xyz[:, :2] - pyramid.centre) @ pyramid.normals.T).argmax(axis=1)]
-    return bool(is_explained.mean() > LEAST_EXPLAINED) and math.hypot(*normals.mean(axis=0)) < MOST_ONE_SIDED
+    return (
+        bool(is_explained.mean() > LEAST_EXPLAINED)
+        and math.hypot(*normals.mean(axis=0)) < MOST_ONE_SIDED
+    )
 
 
 def _best_reach(distances: Floats, gains: Floats, overlay: Overlay) -> float:
@@ -220,7 +244,9 @@ def _part(tower: Tower, outline: shapely.Polygon, sides: Floats) -> WholePart:
     along = tower.reach * math.tan(math.pi / len(normals)) * outwards[:, ::-1] * (-1, 1)
     middles = centre + reaches[:, None] * outwards
     if len(normals) == 4:
-        snapped = onto_sides(np.hstack([middles - along, middles + along]), sides, WALL_PRECISION)
+        snapped = snap_to_sides(
+            np.hstack([middles - along, middles + along]), sides, WALL_PRECISION
+        )
         reaches = (((snapped[:, :2] + snapped[:, 2:]) / 2 - centre) * outwards).sum(axis=1)
     reaches += NEAR_OUTLINE * ~shapely.contains_xy(outline, middles + NEAR_OUTLINE * outwards)
     walls = np.column_stack([-outwards, outwards @ centre + reaches])

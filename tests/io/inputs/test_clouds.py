@@ -32,15 +32,27 @@ def patched(path, place, data):
 
 @pytest.mark.parametrize(
     ("name", "version", "point_format"),
-    [("a.las", "1.1", 1), ("a.LAS", "1.2", 3), ("a.LAZ", "1.3", 1), ("a.las", "1.4", 6), ("a.laz", "1.4", 8)],
+    [
+        ("a.las", "1.1", 1),
+        ("a.LAS", "1.2", 3),
+        ("a.LAZ", "1.3", 1),
+        ("a.las", "1.4", 6),
+        ("a.laz", "1.4", 8),
+    ],
 )
-def test_every_version_gives_identical_buildings(tmp_path, scan, expected, name, version, point_format):
+def test_every_version_gives_identical_buildings(
+    tmp_path, scan, expected, name, version, point_format
+):
     assert_identical(run(cloud(tmp_path / name, *scan, version, point_format)), expected)
 
 
 def test_version_1_0_gives_identical_buildings(tmp_path, scan, expected):
     data = bytearray(Path(cloud(tmp_path / "a.las", *scan, "1.1", 1)).read_bytes())
-    data[25], data[96:100], data[227:227] = 0, struct.pack("<I", 229), b"\xdd\xcc"  # a signature precedes the points
+    data[25], data[96:100], data[227:227] = (
+        0,
+        struct.pack("<I", 229),
+        b"\xdd\xcc",
+    )  # a signature precedes the points
     (tmp_path / "a.las").write_bytes(data)
     assert_identical(run(tmp_path / "a.las"), expected)
 
@@ -48,10 +60,17 @@ def test_version_1_0_gives_identical_buildings(tmp_path, scan, expected):
 def test_copc_gives_the_same_buildings(tmp_path, scan, expected):
     source = laspy.read(cloud(tmp_path / "a.las", *scan, "1.4", 6))
     config = copclib.CopcConfigWriter(6, tuple(source.header.scales), tuple(source.header.offsets))
-    config.las_header.min, config.las_header.max = tuple(source.header.mins), tuple(source.header.maxs)
+    config.las_header.min, config.las_header.max = (
+        tuple(source.header.mins),
+        tuple(source.header.maxs),
+    )
     writer = copclib.FileWriter(path := str(tmp_path / "a.copc.laz"), config)
-    for key, part in zip([(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 0)], np.split(source.points.array, [7000, 90_000])):
-        writer.AddNode(copclib.VoxelKey(*key), copclib.VectorChar(np.frombuffer(part.tobytes(), np.int8)))
+    for key, part in zip(
+        [(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 0)], np.split(source.points.array, [7000, 90_000])
+    ):
+        writer.AddNode(
+            copclib.VoxelKey(*key), copclib.VectorChar(np.frombuffer(part.tobytes(), np.int8))
+        )
     writer.Close()
     assert_identical(run(path), expected)
 
@@ -78,17 +97,23 @@ def test_noise_and_withheld_points_are_left_out(tmp_path, scan, expected, versio
     assert_identical(run(path), expected)
 
 
-@pytest.mark.parametrize("codes", [{6: 1}, {1: 0, 2: 0, 6: 0}], ids=["no building class", "no classes"])
+@pytest.mark.parametrize(
+    "codes", [{6: 1}, {1: 0, 2: 0, 6: 0}], ids=["no building class", "no classes"]
+)
 def test_cloud_without_classes_gives_the_same_buildings(tmp_path, scan, expected, codes, caplog):
     classes = np.array([codes.get(code, code) for code in range(7)], np.uint8)[scan[1]]
-    assert_alike(run(cloud(tmp_path / "a.laz", scan[0], classes)), expected, volume=0.03, other_roofs=1)
+    assert_alike(
+        run(cloud(tmp_path / "a.laz", scan[0], classes)), expected, volume=0.03, other_roofs=1
+    )
     assert "--building-classes" in caplog.text and ("--dtm" in caplog.text) == (2 in codes)
 
 
 def test_roof_that_is_mostly_left_unclassed_is_made_from_all_points(tmp_path, town, scan, expected):
     (xyz, classes), left = scan, town.houses["hip-1"].outline.bounds[0]
     path = cloud(
-        tmp_path / "a.laz", xyz, np.where((classes == 6) & (xyz[:, 0] > left + 3), 1, classes).astype(np.uint8)
+        tmp_path / "a.laz",
+        xyz,
+        np.where((classes == 6) & (xyz[:, 0] > left + 3), 1, classes).astype(np.uint8),
     )
     assert_alike(run(path, where="id = 'hip-1'"), {"hip-1": expected["hip-1"]}, volume=0.02)
 
@@ -98,13 +123,20 @@ def test_other_class_codes_are_given_by_option(cli, scan, expected):
     assert_identical(run("a.laz", building_classes=[7], ground_classes=[208]), expected)
     flags = "--building-classes", "7", "--ground-classes", "208", "--where", "id = 'hip-1'"
     assert cli("run", "a.laz", FOOTPRINTS, "-o", "out/", *flags).exit_code == 0
-    assert "classes was" in cli("run", "a.laz", FOOTPRINTS, "-o", "out/", "--resume", *flags[2:]).stderr
+    assert (
+        "classes was"
+        in cli("run", "a.laz", FOOTPRINTS, "-o", "out/", "--resume", *flags[2:]).stderr
+    )
     assert ",true" in cli("assess", "out/", "a.laz", *flags[:2]).stdout
     assert cli("run", "a.laz", FOOTPRINTS, "--ignore-classes", "7", *flags).exit_code == 2
 
 
-@pytest.mark.parametrize(("density", "volume", "other_roofs"), [(1, 0.05, 8), (4, 0.02, 1), (100, 0.02, 0)])
-def test_any_density_gives_the_same_buildings(tmp_path, town, expected, density, volume, other_roofs):
+@pytest.mark.parametrize(
+    ("density", "volume", "other_roofs"), [(1, 0.05, 8), (4, 0.02, 1), (100, 0.02, 0)]
+)
+def test_any_density_gives_the_same_buildings(
+    tmp_path, town, expected, density, volume, other_roofs
+):
     found = run(cloud(tmp_path / "a.las", *town.scan(density=density)))
     assert_alike(found, expected, volume=volume, other_roofs=other_roofs)
 
@@ -114,7 +146,11 @@ def test_stray_points_far_off_change_nothing_and_take_no_memory(cli, scan, expec
     path = cloud("a.laz", np.vstack([scan[0], strays]), np.append(scan[1], [6, 6]).astype(np.uint8))
     assert_identical(run(path), expected)
     result = cli("rasterize", path, "-o", "a.tif")
-    assert result.exit_code == 1 and "limit is 500,000,000" in result.stderr and "--bbox" in result.stderr
+    assert (
+        result.exit_code == 1
+        and "limit is 500,000,000" in result.stderr
+        and "--bbox" in result.stderr
+    )
 
 
 def test_header_with_a_wrong_extent_is_not_believed(tmp_path, scan, expected):
@@ -123,7 +159,14 @@ def test_header_with_a_wrong_extent_is_not_believed(tmp_path, scan, expected):
 
 def test_all_damaged_files_are_named_before_any_is_decompressed(tmp_path, scan):
     few = scan[0][:60_000], scan[1][:60_000]
-    for name, kept in {"a.laz": 0, "b.laz": -5000, "c.las": -20, "d.laz": 100, "e.laz": None, "f.laz": -3}.items():
+    for name, kept in {
+        "a.laz": 0,
+        "b.laz": -5000,
+        "c.las": -20,
+        "d.laz": 100,
+        "e.laz": None,
+        "f.laz": -3,
+    }.items():
         path = Path(cloud(tmp_path / name, *few))
         path.write_bytes(path.read_bytes()[:kept])
     patched(cloud(tmp_path / "g.las", *few), 107, struct.pack("<I", 30_000))

@@ -16,7 +16,10 @@ def test_swapped_arguments_give_the_same_file(cli):
     shutil.copy(AREA, "area.tif")
     cli("run", "area.tif", FOOTPRINTS, "-o", "a.json", *ONE)
     result = cli("run", FOOTPRINTS, "area.tif", *ONE)
-    assert "as the footprints" in result.stderr and Path("area.city.json").read_bytes() == Path("a.json").read_bytes()
+    assert (
+        "as the footprints" in result.stderr
+        and Path("area.city.json").read_bytes() == Path("a.json").read_bytes()
+    )
 
 
 @pytest.mark.parametrize("name", ["Mijn gegevens é 建物", "a!b; c#d?e%20&'f"])
@@ -26,8 +29,14 @@ def test_awkward_paths_and_capitals_give_the_same_file(cli, laz, name):
     for path in Path().glob("a.*"):
         path.rename(f"{name}/{name}{path.suffix}")
     geopackage = shutil.copy(FOOTPRINTS, f"{name}/{name}.GPKG")
-    for heights, footprints in ((AREA, geopackage), (laz, f"{name}/{name}{Path(shapefile).suffix}")):
-        copy, output = shutil.copy(heights, f"{name}/{name}{heights[-4:].upper()}"), f"{name}/{name}.CITY.JSON"
+    for heights, footprints in (
+        (AREA, geopackage),
+        (laz, f"{name}/{name}{Path(shapefile).suffix}"),
+    ):
+        copy, output = (
+            shutil.copy(heights, f"{name}/{name}{heights[-4:].upper()}"),
+            f"{name}/{name}.CITY.JSON",
+        )
         assert cli("run", copy, footprints, "-o", output, "--overwrite", *ONE).exit_code == 0
         cli("run", heights, FOOTPRINTS, "-o", "a.json", "--overwrite", *ONE)
         assert Path(output).read_bytes() == Path("a.json").read_bytes()
@@ -38,7 +47,9 @@ def test_path_that_is_not_utf_8_is_named(cli):
     assert result.exit_code == 1 and "not UTF-8; rename it" in result.stderr
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self"), reason="needs a folder that not even root can write to")
+@pytest.mark.skipif(
+    not os.path.isdir("/proc/self"), reason="needs a folder that not even root can write to"
+)
 @pytest.mark.parametrize("output", ["/proc/a.json", "/proc/tiles/"])
 def test_read_only_folder_is_found_before_the_inputs_are_opened(cli, output):
     result = cli("run", "none.tif", "none.gpkg", "-o", output)
@@ -51,7 +62,11 @@ def test_output_that_is_part_of_an_input_is_refused(cli, tmp_path, output):
     os.symlink(vector("a.shp"), "link.json")
     before = Path(output).read_bytes()
     result = cli("run", "tiles", "a.shp", "-o", output, "-f", "CityJSON", "--overwrite")
-    assert result.exit_code == 1 and "is also an input" in result.stderr and Path(output).read_bytes() == before
+    assert (
+        result.exit_code == 1
+        and "is also an input" in result.stderr
+        and Path(output).read_bytes() == before
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -65,7 +80,11 @@ def test_parameter_file_from_windows_is_read(tmp_path, encoding):
     [
         ("k", 1, "did you mean 'smooth.k'"),
         ("partition.faceprice", 1, "did you mean 'partition.face_price'"),
-        ("repair.rounds", 99, "repair.rounds must be a whole number from 0 to 10, not '99'; the nearest is 10"),
+        (
+            "repair.rounds",
+            99,
+            "repair.rounds must be a whole number from 0 to 10, not '99'; the nearest is 10",
+        ),
         ("smooth.k", "-1", "the nearest is 0.01"),
     ],
 )
@@ -75,5 +94,7 @@ def test_bad_parameter_is_named_with_the_nearest_good_one(key, value, hint):
 
 
 def test_byte_order_mark_that_gdal_trips_over_is_named(cli):
-    Path("a.asc").write_text("ncols 1\nnrows 1\nxllcorner 9\nyllcorner 9\ncellsize 1\n5\n", "utf-8-sig")
+    Path("a.asc").write_text(
+        "ncols 1\nnrows 1\nxllcorner 9\nyllcorner 9\ncellsize 1\n5\n", "utf-8-sig"
+    )
     assert "without a byte-order mark" in cli("run", "a.asc", FOOTPRINTS).stderr

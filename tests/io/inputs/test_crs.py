@@ -36,38 +36,52 @@ IN_FEET = Affine(*(term / FOOT for term in TRANSFORM[:6]))
 
 def moved(target):
     return shapely.transform(
-        OUTLINES, pyproj.Transformer.from_crs(28992, target, always_xy=True).transform, interleaved=False
+        OUTLINES,
+        pyproj.Transformer.from_crs(28992, target, always_xy=True).transform,
+        interleaved=False,
     )
 
 
 @pytest.fixture
 def feet(tmp_path):
     """The outlines in feet."""
-    return vector(tmp_path / "feet.gpkg", shapely.transform(OUTLINES, lambda xy: xy / FOOT), crs=FEET)
+    return vector(
+        tmp_path / "feet.gpkg", shapely.transform(OUTLINES, lambda xy: xy / FOOT), crs=FEET
+    )
 
 
 @pytest.mark.parametrize(
-    ("name", "code"), [("a.geojson", 4326), ("a.gml", 4258), ("a.gpkg", 3857), ("a.fgb", 3035), ("a.gpkg", 7415)]
+    ("name", "code"),
+    [("a.geojson", 4326), ("a.gml", 4258), ("a.gpkg", 3857), ("a.fgb", 3035), ("a.gpkg", 7415)],
 )
 def test_footprints_in_another_crs_give_the_same_buildings(tmp_path, buildings, name, code):
-    assert_alike(run(AREA, vector(tmp_path / name, moved(code), crs=f"EPSG:{code}")), buildings, volume=0.005)
+    assert_alike(
+        run(AREA, vector(tmp_path / name, moved(code), crs=f"EPSG:{code}")), buildings, volume=0.005
+    )
 
 
-def test_geojson_without_a_crs_is_not_taken_for_degrees_if_it_cannot_be(tmp_path, buildings, caplog):
+def test_geojson_without_a_crs_is_not_taken_for_degrees_if_it_cannot_be(
+    tmp_path, buildings, caplog
+):
     with pytest.warns(UserWarning):
         path = vector(tmp_path / "a.geojson", crs=None)
     assert_identical(run(AREA, path), buildings)
     assert "a.geojson has no CRS: taking EPSG:28992" in caplog.text
 
 
-@pytest.mark.parametrize("crs", ["EPSG:7415", 'LOCAL_CS["Amersfoort / RD New",UNIT["metre",1]]', None])
+@pytest.mark.parametrize(
+    "crs", ["EPSG:7415", 'LOCAL_CS["Amersfoort / RD New",UNIT["metre",1]]', None]
+)
 def test_heights_with_a_compound_or_no_crs_give_identical_buildings(tmp_path, buildings, crs):
     assert_identical(found := run(raster(tmp_path / "a.tif", crs=crs)), buildings)
     assert found["hip-1"].crs == "EPSG:7415"
 
 
 def test_crs_option_settles_a_missing_crs_on_either_side(tmp_path, buildings):
-    bare, degrees = raster(tmp_path / "a.tif", crs=None), vector(tmp_path / "a.shp", moved(4326), crs="EPSG:4326")
+    bare, degrees = (
+        raster(tmp_path / "a.tif", crs=None),
+        vector(tmp_path / "a.shp", moved(4326), crs="EPSG:4326"),
+    )
     assert "--crs" in refusal(bare, degrees)
     assert_alike(run(bare, degrees, crs="EPSG:28992"), buildings, volume=0.005)
     (tmp_path / "a.prj").unlink()
@@ -77,8 +91,14 @@ def test_crs_option_settles_a_missing_crs_on_either_side(tmp_path, buildings):
 
 def test_inputs_that_do_not_overlap_get_both_extents_and_crss(tmp_path):
     elsewhere = vector(tmp_path / "a.gpkg", [shapely.box(4, 50, 5, 51)], {}, "EPSG:4326")
-    message = refusal(raster(tmp_path / "a.tif", transform=Affine(2, 0, 1e6, 0, -2, 2e5), crs=FEET), elsewhere)
-    assert "(4,50,5,51 in EPSG:4326)" in message and "(1000000,199" in message and "200000 in EPSG:2263)" in message
+    message = refusal(
+        raster(tmp_path / "a.tif", transform=Affine(2, 0, 1e6, 0, -2, 2e5), crs=FEET), elsewhere
+    )
+    assert (
+        "(4,50,5,51 in EPSG:4326)" in message
+        and "(1000000,199" in message
+        and "200000 in EPSG:2263)" in message
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,26 +112,43 @@ def test_inputs_that_do_not_overlap_get_both_extents_and_crss(tmp_path):
         (Z, {"crs": FEET}, {"z_unit": "m"}, 1),
     ],
 )
-def test_raster_in_feet_gives_the_same_buildings_in_feet(tmp_path, feet, buildings, z, details, options, z_unit):
+def test_raster_in_feet_gives_the_same_buildings_in_feet(
+    tmp_path, feet, buildings, z, details, options, z_unit
+):
     found = run(raster(tmp_path / "a.tif", z, IN_FEET, **details), feet, **options)
     assert_alike(found, buildings)
     dsmbuild.write(found.values(), tmp_path / "a.json")
-    (hip,) = (each.shells[0] for each in open_model(str(tmp_path / "a.json")) if each.id == "hip-1" and each.closed)
+    (hip,) = (
+        each.shells[0]
+        for each in open_model(str(tmp_path / "a.json"))
+        if each.id == "hip-1" and each.closed
+    )
     np.testing.assert_allclose(
         hip.xyz * (FOOT, FOOT, z_unit), buildings["hip-1"].solids["2.2"][0].xyz, atol=0.003, rtol=0
     )
-    surfaces = json.loads((tmp_path / "a.json").read_text())["CityObjects"]["hip-1"]["geometry"][1]["semantics"]
-    assert [surface["slope"] for surface in surfaces["surfaces"][2:]] == pytest.approx([32] * 4, abs=1)
+    surfaces = json.loads((tmp_path / "a.json").read_text())["CityObjects"]["hip-1"]["geometry"][1][
+        "semantics"
+    ]
+    assert [surface["slope"] for surface in surfaces["surfaces"][2:]] == pytest.approx(
+        [32] * 4, abs=1
+    )
 
 
 def test_vertical_unit_is_never_borrowed_from_the_footprints(tmp_path, buildings):
-    compound = vector(tmp_path / "a.gpkg", shapely.transform(OUTLINES, lambda xy: xy / FOOT), crs=f"{FEET}+5703")
+    compound = vector(
+        tmp_path / "a.gpkg", shapely.transform(OUTLINES, lambda xy: xy / FOOT), crs=f"{FEET}+5703"
+    )
     assert_alike(run(raster(tmp_path / "a.tif", Z / FOOT, IN_FEET, None), compound), buildings)
 
 
 def test_feet_without_a_crs_in_feet_are_refused_until_one_is_given(tmp_path, town, buildings):
     outlines, (xyz, classes) = list(shapely.transform(OUTLINES, lambda xy: xy / FOOT)), town.scan()
-    local = raster(tmp_path / "a.tif", Z / FOOT, IN_FEET, 'LOCAL_CS["site",UNIT["US survey foot",0.304800609601219]]')
+    local = raster(
+        tmp_path / "a.tif",
+        Z / FOOT,
+        IN_FEET,
+        'LOCAL_CS["site",UNIT["US survey foot",0.304800609601219]]',
+    )
     keys, *others = create_geotiff_projection_vlrs(pyproj.CRS(32118))  # New York in metres
     keys.geo_keys.append(GeoKeyEntryStruct(3076, 0, 1, 9003))
     keys.geo_keys_header.number_of_keys += 1
@@ -136,14 +173,19 @@ def test_every_command_works_in_feet(cli, feet, town, buildings):
     assert model["metadata"]["referenceSystem"].endswith("/2263")
     assert model["CityObjects"]["hip-1"]["attributes"]["h_ground"] == 3
     outline, solid = (each.shells[0].xyz for each in open_model("a.json"))
-    assert shapely.hausdorff_distance(shapely.MultiPoint(outline), shapely.MultiPoint(solid[:4])) < 0.01
+    assert (
+        shapely.hausdorff_distance(shapely.MultiPoint(outline), shapely.MultiPoint(solid[:4]))
+        < 0.01
+    )
     assert outline[0, 2] == solid[:, 2].min() == pytest.approx(3 / FOOT)
     volume = model["CityObjects"]["hip-1"]["attributes"]["volume_lod22"]
     assert trimesh.load_mesh("a.obj").volume == pytest.approx(volume / FOOT**3, rel=1e-3)
     assert trimesh.load_mesh("a.glb").volume == pytest.approx(volume, rel=1e-3)
     assert cli("validate", "tiles/").exit_code == 0
     (row,) = csv.DictReader(io.StringIO(cli("assess", "a.json", "a.tif").stdout))
-    assert float(row["rmse"]) == pytest.approx(buildings["hip-1"].attributes["rmse_lod22"], abs=0.005)
+    assert float(row["rmse"]) == pytest.approx(
+        buildings["hip-1"].attributes["rmse_lod22"], abs=0.005
+    )
 
 
 def test_cloud_in_feet_with_heights_in_metres_by_its_keys(cli, feet, town, laz):

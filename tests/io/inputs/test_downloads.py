@@ -26,7 +26,10 @@ def volumes(buildings):
 
 
 def table(column="geometry", delimiter=",", outlines=DEGREES, name="Café Müller"):
-    rows = [("id", "name", column), *((each, name, f'"{outline.wkt}"') for each, outline in zip(IDS, outlines))]
+    rows = [
+        ("id", "name", column),
+        *((each, name, f'"{outline.wkt}"') for each, outline in zip(IDS, outlines)),
+    ]
     return "".join(delimiter.join(row) + "\r\n" for row in rows)
 
 
@@ -34,7 +37,10 @@ def parquet(path, outlines=DEGREES, ids=IDS, **column):
     columns = {
         "id": list(ids),
         "geometry": shapely.to_wkb(outlines).tolist(),
-        "bbox": [dict(zip(("xmin", "ymin", "xmax", "ymax"), box)) for box in shapely.bounds(outlines).tolist()],
+        "bbox": [
+            dict(zip(("xmin", "ymin", "xmax", "ymax"), box))
+            for box in shapely.bounds(outlines).tolist()
+        ],
         "names": pa.array([[("nl", "Huis")]] * len(ids), pa.map_(pa.string(), pa.string())),
         "num_floors": list(range(len(ids))),
     }
@@ -43,7 +49,9 @@ def parquet(path, outlines=DEGREES, ids=IDS, **column):
         "primary_column": "geometry",
         "columns": {"geometry": {"encoding": "WKB", **column}},
     }
-    pq.write_table(pa.table(columns, metadata={"geo": json.dumps(metadata)}), path, row_group_size=20)
+    pq.write_table(
+        pa.table(columns, metadata={"geo": json.dumps(metadata)}), path, row_group_size=20
+    )
     return path
 
 
@@ -57,7 +65,9 @@ def parquet(path, outlines=DEGREES, ids=IDS, **column):
         ("a.csv.gz", "utf-8", {}),
     ],
 )
-def test_a_table_with_wkt_builds_the_town(tmp_path, buildings, monkeypatch, name, encoding, options):
+def test_a_table_with_wkt_builds_the_town(
+    tmp_path, buildings, monkeypatch, name, encoding, options
+):
     monkeypatch.setattr(locale, "getpreferredencoding", lambda *_: "cp1252")
     data = table(**options).encode(encoding)
     (path := tmp_path / name).write_bytes(gzip.compress(data) if name.endswith(".gz") else data)
@@ -67,20 +77,30 @@ def test_a_table_with_wkt_builds_the_town(tmp_path, buildings, monkeypatch, name
 
 
 def test_a_table_without_a_header_builds_the_town(tmp_path, buildings):
-    rows = "".join(f'52.1,5.3,100,0.8,"{outline.wkt}",9F474{k}\n' for k, outline in enumerate(DEGREES))
+    rows = "".join(
+        f'52.1,5.3,100,0.8,"{outline.wkt}",9F474{k}\n' for k, outline in enumerate(DEGREES)
+    )
     (path := tmp_path / "47c_buildings.csv.gz").write_bytes(gzip.compress(rows.encode()))
     assert volumes(run(AREA, path)) == pytest.approx(volumes(buildings), rel=0.002)
 
 
 def test_gzipped_geojson_lines_named_csv_build_the_town(tmp_path, buildings):
-    features = ({"type": "Feature", "properties": {}, "geometry": each.__geo_interface__} for each in DEGREES)
-    (path := tmp_path / "part-0.csv.gz").write_bytes(gzip.compress("\n".join(map(json.dumps, features)).encode()))
+    features = (
+        {"type": "Feature", "properties": {}, "geometry": each.__geo_interface__}
+        for each in DEGREES
+    )
+    (path := tmp_path / "part-0.csv.gz").write_bytes(
+        gzip.compress("\n".join(map(json.dumps, features)).encode())
+    )
     assert volumes(run(AREA, path)) == pytest.approx(volumes(buildings), rel=0.002)
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(b"id,x,y\n1,2,3\n", "no column of polygons"), (gzip.compress(table().encode())[:200], "cannot be read")],
+    [
+        (b"id,x,y\n1,2,3\n", "no column of polygons"),
+        (gzip.compress(table().encode())[:200], "cannot be read"),
+    ],
 )
 def test_a_table_without_outlines_or_cut_short_is_named(tmp_path, data, message):
     (path := tmp_path / "a.csv.gz").write_bytes(data)
@@ -107,7 +127,9 @@ def test_of_openstreetmap_only_the_buildings_are_built_with_their_ids_and_tags(t
     way(11, DEGREES[0].exterior, building="no", amenity="parking")
     members = '<member type="way" ref="8" role="outer"/><member type="way" ref="9" role="inner"/>'
     relation = f'<relation id="7">{members}<tag k="type" v="multipolygon"/><tag k="building" v="yes"/></relation>'
-    (path := tmp_path / "map.osm").write_text("\n".join(['<osm version="0.6">', *nodes, *ways, relation, "</osm>"]))
+    (path := tmp_path / "map.osm").write_text(
+        "\n".join(['<osm version="0.6">', *nodes, *ways, relation, "</osm>"])
+    )
 
     found = run(AREA, path)
     assert {name: each.status for name, each in found.items()} == {"7": "ok", "r7": "ok"}
@@ -124,10 +146,17 @@ def test_closed_lines_build_the_town_with_its_courtyard(tmp_path, buildings, nam
 
 
 def test_a_ring_is_a_courtyard_only_in_one_of_its_own_layer():
-    rings = [shapely.LineString(shapely.box(-size, -size, size, size).exterior) for size in (20, 9, 6, 2)]
+    rings = [
+        shapely.LineString(shapely.box(-size, -size, size, size).exterior) for size in (20, 9, 6, 2)
+    ]
     lines = np.array([*rings, shapely.LineString([(0, 0), (1, 0), (1, 1), (5, 5)])], object)
     found = closed_lines_as_polygons(lines, ["parcel", *["house"] * 4])
-    assert {place: each.area for place, each in found.items()} == {0: 1600, 1: 324 - 144, 3: 16, 4: 0}
+    assert {place: each.area for place, each in found.items()} == {
+        0: 1600,
+        1: 324 - 144,
+        3: 16,
+        4: 0,
+    }
 
 
 def test_geoparquet_builds_the_town_with_nested_attributes(tmp_path, buildings):
@@ -142,13 +171,22 @@ def test_geoparquet_builds_the_town_with_nested_attributes(tmp_path, buildings):
 
 def test_a_folder_of_geoparquet_in_its_own_crs_builds_the_town(tmp_path, buildings):
     for k, part in enumerate((slice(8), slice(8, None))):
-        parquet(tmp_path / f"{k}.parquet", OUTLINES[part], IDS[part], crs=CRS("EPSG:28992").to_json_dict())
+        parquet(
+            tmp_path / f"{k}.parquet",
+            OUTLINES[part],
+            IDS[part],
+            crs=CRS("EPSG:28992").to_json_dict(),
+        )
     assert_alike(run(AREA, tmp_path), buildings)
 
 
 def test_row_groups_beyond_the_heights_are_not_read(tmp_path, monkeypatch):
     far = shapely.transform(DEGREES, lambda xy: xy + 1)
-    path = parquet(tmp_path / "a.parquet", np.concatenate([far, DEGREES, far]), map_ids := list(map(str, range(60))))
+    path = parquet(
+        tmp_path / "a.parquet",
+        np.concatenate([far, DEGREES, far]),
+        map_ids := list(map(str, range(60))),
+    )
     groups, read = [], pq.ParquetFile.iter_batches
 
     def recorded(self, size, row_groups=None, columns=None):

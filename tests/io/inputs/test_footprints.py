@@ -49,7 +49,9 @@ def converted(path, *options):
 
 
 def rows(path, **options):
-    return [footprint for chunk in open_layer(str(path), **options).chunks() for _, footprint in chunk]
+    return [
+        footprint for chunk in open_layer(str(path), **options).chunks() for _, footprint in chunk
+    ]
 
 
 def redrawn(change):
@@ -77,13 +79,17 @@ FORMS = {
     "GeoJSON": lambda d: vector(d / "a.geojson"),
     "FlatGeobuf": lambda d: vector(d / "a.fgb"),
     "GML": lambda d: vector(d / "a.gml"),
-    "multipolygons": lambda d: vector(d / "a.gpkg", [MultiPolygon([outline]) for outline in OUTLINES]),
+    "multipolygons": lambda d: vector(
+        d / "a.gpkg", [MultiPolygon([outline]) for outline in OUTLINES]
+    ),
     "Z": lambda d: vector(d / "a.shp", shapely.force_3d(OUTLINES, 7), geometry_type="Polygon Z"),
     "mixed types with Z": lambda d: converted(d / "a.gpkg", "-nlt", "GEOMETRY", "-dim", "XYZ"),
     "multipatch": lambda d: converted(d / "a.shp", "-dim", "XYZ", "-lco", "SHPT=MULTIPATCH"),
     "ZM": lambda d: vector(d / "a.gpkg", [with_measures(outline) for outline in OUTLINES]),
     "other winding": lambda d: vector(d / "a.gpkg", shapely.reverse(OUTLINES)),
-    "repeated vertices": lambda d: vector(d / "a.gpkg", redrawn(lambda ring: [xy for xy in ring for _ in range(2)])),
+    "repeated vertices": lambda d: vector(
+        d / "a.gpkg", redrawn(lambda ring: [xy for xy in ring for _ in range(2)])
+    ),
     "spikes": lambda d: vector(d / "a.gpkg", with_spike(3)),
     "spikes of 30 km": lambda d: vector(d / "a.gpkg", with_spike(30_000)),
     "with label points": lambda d: vector(
@@ -93,7 +99,9 @@ FORMS = {
 
 
 def with_measures(outline):
-    rings = (", ".join(f"{x} {y} 1 2" for x, y in ring.coords) for ring in shapely.get_rings(outline))
+    rings = (
+        ", ".join(f"{x} {y} 1 2" for x, y in ring.coords) for ring in shapely.get_rings(outline)
+    )
     return shapely.from_wkt(f"POLYGON ZM (({'), ('.join(rings)}))")
 
 
@@ -109,20 +117,26 @@ def test_hair_thin_spike_is_removed(buildings):
     (x, y), (u, v), *rest = FLAT.exterior.coords
     along = np.array([u - x, v - y]) / np.hypot(u - x, v - y)
     base = np.array([x, y]) + 3 * along
-    spiked = Polygon([(x, y), base, base + 4000 * along[::-1] * (1, -1), base + 0.004 * along, (u, v), *rest])
+    spiked = Polygon(
+        [(x, y), base, base + 4000 * along[::-1] * (1, -1), base + 0.004 * along, (u, v), *rest]
+    )
     assert_alike(run(AREA, [dsmbuild.Footprint("flat-1", spiked)]), {"flat-1": buildings["flat-1"]})
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_arc_becomes_a_round_wall(tmp_path):
-    circle = struct.pack("<BIIBII10d", 1, 10, 1, 1, 8, 5, 8, 0, 0, 8, -8, 0, 0, -8, 8, 0)  # a CurvePolygon
+    circle = struct.pack(
+        "<BIIBII10d", 1, 10, 1, 1, 8, 5, 8, 0, 0, 8, -8, 0, 0, -8, 8, 0
+    )  # a CurvePolygon
     path = vector(tmp_path / "a.gpkg", [circle], {})
     (silo,) = dsmbuild.reconstruct(scene(lambda x, y: 10, shapely.Point(0, 0).buffer(8)), path)
     assert silo.attributes["volume_lod22"] == pytest.approx(np.pi * 640, rel=0.01)
 
 
 def test_bow_tie_becomes_its_two_halves():
-    building = built(scene(lambda x, y: 5, box(0, 0, 20, 10)), Polygon([(0, 0), (20, 10), (20, 0), (0, 10)]))
+    building = built(
+        scene(lambda x, y: 5, box(0, 0, 20, 10)), Polygon([(0, 0), (20, 10), (20, 0), (0, 10)])
+    )
     assert (building.status, len(building.outline)) == ("ok", 2)
     assert building.attributes["volume_lod22"] == pytest.approx(500, rel=0.02)
 
@@ -140,14 +154,20 @@ def test_every_odd_row_is_accounted_for_in_status_and_summary(cli):
         "10 km": box(x, y, x + 10_000, y + 10_000),
         "many vertices": FLAT.segmentize(0.0004),
         "many corners": Polygon(
-            [(x + (r := 40 + k % 2) * np.cos(k / 640), y + r * np.sin(k / 640)) for k in range(4000)]
+            [
+                (x + (r := 40 + k % 2) * np.cos(k / 640), y + r * np.sin(k / 640))
+                for k in range(4000)
+            ]
         ),
     }
     others = {"flat": FLAT, "twin": FLAT, "far": box(0, 0, 9, 9)}
     vector("a.gpkg", [*odd.values(), *others.values()], {"id": [*odd, *others]})
     result = cli("run", AREA, "a.gpkg", "-o", "a.json")
     with open("a.json") as file:
-        statuses = {name: each["attributes"]["status"] for name, each in json.load(file)["CityObjects"].items()}
+        statuses = {
+            name: each["attributes"]["status"]
+            for name, each in json.load(file)["CityObjects"].items()
+        }
     assert statuses == dict.fromkeys(odd, "skipped") | {"flat": "ok", "twin": "ok"}
     for line in (
         "1 footprints lie beyond the heights",
@@ -188,23 +208,40 @@ def test_dates_nulls_and_nan_are_written_as_json(cli):
     with open("a.json", encoding="utf-8") as file:
         objects = json.load(file)["CityObjects"]
     values = [[objects[name]["attributes"][field] for field in columns] for name in "12"]
-    assert values == [["2020-01-02", "2020-01-02T03:04:05", 0.1, None, "é"], [None, None, None, 1.5, None]]
+    assert values == [
+        ["2020-01-02", "2020-01-02T03:04:05", 0.1, None, "é"],
+        [None, None, None, 1.5, None],
+    ]
 
 
-def test_long_integers_keep_their_digits_beside_a_null_and_booleans_in_a_list_stop_nothing(tmp_path):
-    shape, values = shapely.geometry.mapping(FLAT), [(2**60 + 1, "0.10"), (None, 7), (2**60 + 2, "12")]
+def test_long_integers_keep_their_digits_beside_a_null_and_booleans_in_a_list_stop_nothing(
+    tmp_path,
+):
+    shape, values = (
+        shapely.geometry.mapping(FLAT),
+        [(2**60 + 1, "0.10"), (None, 7), (2**60 + 2, "12")],
+    )
     features = [
-        {"type": "Feature", "properties": {"n": n, "mixed": m, "flags": [True, False]}, "geometry": shape}
+        {
+            "type": "Feature",
+            "properties": {"n": n, "mixed": m, "flags": [True, False]},
+            "geometry": shape,
+        }
         for n, m in values
     ]
-    (tmp_path / "a.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
-    assert [(row.attributes["n"], row.attributes["mixed"]) for row in rows(tmp_path / "a.geojson")] == [
-        (n, str(m)) for n, m in values
-    ]
+    (tmp_path / "a.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "features": features})
+    )
+    assert [
+        (row.attributes["n"], row.attributes["mixed"]) for row in rows(tmp_path / "a.geojson")
+    ] == [(n, str(m)) for n, m in values]
 
 
 def test_primary_key_can_be_the_id(tmp_path):
-    assert [row.id for row in rows(vector(tmp_path / "a.gpkg", layer_options={"FID": "key"}), id_field="key")][:2] == [
+    assert [
+        row.id
+        for row in rows(vector(tmp_path / "a.gpkg", layer_options={"FID": "key"}), id_field="key")
+    ][:2] == [
         "1",
         "2",
     ]
@@ -226,7 +263,11 @@ def test_shapefile_that_is_cut_short_is_refused(tmp_path):
 
 def test_nested_attributes_stay_json(tmp_path):
     properties = {"tags": {"a": [1, None]}, "uses": ["shop", "home"]}
-    feature = {"type": "Feature", "properties": properties, "geometry": shapely.geometry.mapping(FLAT)}
+    feature = {
+        "type": "Feature",
+        "properties": properties,
+        "geometry": shapely.geometry.mapping(FLAT),
+    }
     (tmp_path / "a.geojson").write_text(json.dumps(feature))
     assert rows(tmp_path / "a.geojson")[0].attributes == properties
 
@@ -242,13 +283,15 @@ def test_nested_attributes_stay_json(tmp_path):
         ("CP1250", "1250", None, False),
     ],
 )
-def test_shapefile_in_a_legacy_encoding_keeps_its_text(tmp_path, caplog, encoding, cpg, stated, is_guess):
+def test_shapefile_in_a_legacy_encoding_keeps_its_text(
+    tmp_path, caplog, encoding, cpg, stated, is_guess
+):
     text = "Łódź" if encoding == "CP1250" else "Café €"
     path = vector(tmp_path / "a.shp", [FLAT], {"OPERATÖR": [text]}, encoding=encoding)
     (tmp_path / "a.cpg").write_text(cpg) if cpg else (tmp_path / "a.cpg").unlink()
-    assert [(row.id, row.attributes) for row in rows(path, encoding=stated, id_field="operatör")] == [
-        (text, {"OPERATÖR": text})
-    ]
+    assert [
+        (row.id, row.attributes) for row in rows(path, encoding=stated, id_field="operatör")
+    ] == [(text, {"OPERATÖR": text})]
     assert caplog.text.count("--encoding") == is_guess
 
 
@@ -260,11 +303,14 @@ def test_geojson_from_windows_keeps_its_text(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("layers", "taken"), [(("buurt", "Panden"), "Panden"), (("building_part", "building"), "building")]
+    ("layers", "taken"),
+    [(("buurt", "Panden"), "Panden"), (("building_part", "building"), "building")],
 )
 def test_evident_building_layer_is_taken_and_named(tmp_path, buildings, caplog, layers, taken):
     for layer in layers:
-        path = vector(tmp_path / "a.gpkg", *([] if layer == taken else [[FLAT.buffer(9)], {}]), layer=layer)
+        path = vector(
+            tmp_path / "a.gpkg", *([] if layer == taken else [[FLAT.buffer(9)], {}]), layer=layer
+        )
     assert_identical(run(AREA, path), buildings)
     assert f"taking the layer '{taken}'" in caplog.text
 

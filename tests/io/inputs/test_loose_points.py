@@ -32,12 +32,15 @@ def ply(path, columns, encoding):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "order"), [("binary_little_endian", "<"), ("binary_big_endian", ">"), ("ascii", "<")]
+    ("encoding", "order"),
+    [("binary_little_endian", "<"), ("binary_big_endian", ">"), ("ascii", "<")],
 )
 def test_ply_with_classes_gives_the_buildings_of_laz(tmp_path, town, laz, encoding, order):
     xyz, classes = town.scan()
     columns = {"red": ("uchar", "u1", classes)}
-    columns |= {name: ("double", f"{order}f8", xyz[:, axis].round(3)) for axis, name in enumerate("xyz")}
+    columns |= {
+        name: ("double", f"{order}f8", xyz[:, axis].round(3)) for axis, name in enumerate("xyz")
+    }
     columns["scalar_Classification"] = "float", f"{order}f4", classes
     assert_alike(run(ply(tmp_path / "a.ply", columns, encoding)), run(laz))
 
@@ -51,8 +54,14 @@ def test_ply_with_classes_gives_the_buildings_of_laz(tmp_path, town, laz, encodi
         ("a.xyz", "x;y;z\n", "{};{};{}\n", "decimal comma"),
     ],
 )
-def test_loose_points_in_text_give_the_buildings_of_las(tmp_path, town, unclassified, name, header, line, encoding):
-    text = header + "".join(line.format(*point) for point in town.scan()[0].round(3).tolist()) + line.format(0, 0, 0)
+def test_loose_points_in_text_give_the_buildings_of_las(
+    tmp_path, town, unclassified, name, header, line, encoding
+):
+    text = (
+        header
+        + "".join(line.format(*point) for point in town.scan()[0].round(3).tolist())
+        + line.format(0, 0, 0)
+    )
     data = text.replace(".", ",").encode() if encoding == "decimal comma" else text.encode(encoding)
     (tmp_path / name).write_bytes(data)
     assert_alike(run(tmp_path / name), unclassified)
@@ -61,7 +70,9 @@ def test_loose_points_in_text_give_the_buildings_of_las(tmp_path, town, unclassi
 def test_single_precision_gets_a_notice_and_a_cut_file_an_error(tmp_path, town, caplog):
     xyz = town.scan()[0] + (0, 5_000_000, 0)
     path = ply(
-        tmp_path / "a.ply", {name: ("float", "<f4", xyz[:, k]) for k, name in enumerate("xyz")}, "binary_little_endian"
+        tmp_path / "a.ply",
+        {name: ("float", "<f4", xyz[:, k]) for k, name in enumerate("xyz")},
+        "binary_little_endian",
     )
     assert "does not overlap" in refusal(path, FOOTPRINTS)
     assert "32-bit floats, which rounds them to 0.5 m" in caplog.text
@@ -74,7 +85,9 @@ def test_ply_from_another_writer_is_rasterized(tmp_path):
     assert dsmbuild.rasterize(tmp_path / "a.ply", tmp_path / "a.tif").z.tolist() == [[1, 5]]
 
 
-@pytest.mark.parametrize("text", ["", "ply\n", "ply\nformat ascii 1.0\nelement face 1\nend_header\n", "solid\n"])
+@pytest.mark.parametrize(
+    "text", ["", "ply\n", "ply\nformat ascii 1.0\nelement face 1\nend_header\n", "solid\n"]
+)
 def test_a_damaged_ply_is_named(tmp_path, text):
     (tmp_path / "a.ply").write_text(text)
     assert "a.ply: " in refusal(tmp_path / "a.ply", FOOTPRINTS)
@@ -82,16 +95,29 @@ def test_a_damaged_ply_is_named(tmp_path, text):
 
 def test_e57_is_named_with_the_command_that_converts_it(cli):
     Path("scan.e57").write_bytes(b"ASTM-E57" + bytes(1016))
-    assert "is an E57 point cloud; convert it to LAZ first: pdal" in cli("run", "scan.e57", FOOTPRINTS).stderr
+    assert (
+        "is an E57 point cloud; convert it to LAZ first: pdal"
+        in cli("run", "scan.e57", FOOTPRINTS).stderr
+    )
 
 
 @pytest.mark.parametrize(
-    ("name", "driver", "value"), [("a.tif", "GTiff", 1), ("a.tif", "GTiff", 255), ("a.png", "PNG", 1)]
+    ("name", "driver", "value"),
+    [("a.tif", "GTiff", 1), ("a.tif", "GTiff", 255), ("a.png", "PNG", 1)],
 )
 def test_a_mask_in_the_place_of_footprints_is_named(cli, name, driver, value):
-    raster(name, rasterize(OUTLINES, Z.shape, transform=TRANSFORM, dtype="uint8") * value, driver=driver, nodata=None)
+    raster(
+        name,
+        rasterize(OUTLINES, Z.shape, transform=TRANSFORM, dtype="uint8") * value,
+        driver=driver,
+        nodata=None,
+    )
     result = cli("run", AREA, name, "-o", "a.json")
-    assert result.exit_code == 1 and "building mask" in result.stderr and "gdal_polygonize.py" in result.stderr
+    assert (
+        result.exit_code == 1
+        and "building mask" in result.stderr
+        and "gdal_polygonize.py" in result.stderr
+    )
 
 
 def test_a_grey_photo_is_named_and_whole_metres_in_bytes_are_not(tmp_path):
@@ -118,4 +144,9 @@ def test_a_cloud_of_roofs_alone_is_refused(cli, town, code, footprints):
 
 def test_a_dsm_that_is_clipped_around_its_buildings_is_not_refused(tmp_path, buildings):
     near = rasterize([outline.buffer(3) for outline in OUTLINES], Z.shape, transform=TRANSFORM) > 0
-    assert_alike(run(raster(tmp_path / "a.tif", np.where(near, Z + 100, np.nan))), buildings, lift=100, volume=0.02)
+    assert_alike(
+        run(raster(tmp_path / "a.tif", np.where(near, Z + 100, np.nan))),
+        buildings,
+        lift=100,
+        volume=0.02,
+    )

@@ -67,7 +67,12 @@ def zipped(path, inner):
 
 
 def overlapping(folder):
-    for name, (row, col) in {"b.TIF": (0, 0), "a.tif": (0, 131), "c.tiff": (97, 0), "d.tif": (97, 131)}.items():
+    for name, (row, col) in {
+        "b.TIF": (0, 0),
+        "a.tif": (0, 131),
+        "c.tiff": (97, 0),
+        "d.tif": (97, 131),
+    }.items():
         place = Affine(0.5, 0, X + col / 2 + 1e-7, 0, -0.5, Y - row / 2)
         raster(folder / name, Z[row:, col:][: None if row else 150, : None if col else 190], place)
     (folder / "._a.tif").write_text("what macOS leaves")
@@ -90,16 +95,22 @@ FORMS = {
     "NaN undeclared": lambda d: raster(d / "a.tif", nodata=None),
     "float64": lambda d: raster(d / "a.tif", filled(-1.7e308, float), nodata=None),
     "mask": lambda d: masked(d / "a.tif"),
-    "scale": lambda d: raster(d / "a.tif", centimetres(-32768, np.int16), nodata=None, scales=[0.01]),
+    "scale": lambda d: raster(
+        d / "a.tif", centimetres(-32768, np.int16), nodata=None, scales=[0.01]
+    ),
     "scale and offset": lambda d: raster(
         d / "a.tif", centimetres(0, np.uint16, -50), nodata=0, scales=[0.01], offsets=[-50]
     ),
     "unit": lambda d: raster(d / "a.tif", centimetres(-1, np.int32), nodata=-1, units=["cm"]),
     "unit behind a VRT": lambda d: vrt(d / "a.vrt", FORMS["unit"](d)),
-    "alpha": lambda d: raster(d / "a.tif", np.array([filled(7), ~EMPTY], np.float32), nodata=None, ALPHA="YES"),
+    "alpha": lambda d: raster(
+        d / "a.tif", np.array([filled(7), ~EMPTY], np.float32), nodata=None, ALPHA="YES"
+    ),
     "south-up": lambda d: raster(d / "a.tif", Z[::-1], Affine(0.5, 0, X, 0, 0.5, Y - len(Z) / 2)),
     "transposed": lambda d: raster(d / "a.tif", Z.T, Affine(0, 0.5, X, -0.5, 0, Y)),
-    "several bands": lambda d: raster(d / "a.tif", np.array([Z - 1, Z]), descriptions=["min", "max"]),
+    "several bands": lambda d: raster(
+        d / "a.tif", np.array([Z - 1, Z]), descriptions=["min", "max"]
+    ),
 }
 
 
@@ -133,7 +144,9 @@ def test_raster_on_a_web_server_gives_identical_buildings_in_several_workers(bui
 def test_other_grid_gives_the_same_buildings(tmp_path, town, transform, shape):
     box = (X, Y - 128, X + 50, Y - 105) if transform.a < 0.06 else None
     expected = run(sampled(town, tmp_path / "a.tif", TRANSFORM, Z.shape), bbox=box)
-    assert_alike(run(sampled(town, tmp_path / "b.tif", transform, shape), bbox=box), expected, volume=0.02)
+    assert_alike(
+        run(sampled(town, tmp_path / "b.tif", transform, shape), bbox=box), expected, volume=0.02
+    )
 
 
 def test_fine_tiles_give_the_same_buildings_in_any_order(tmp_path, town):
@@ -144,9 +157,15 @@ def test_fine_tiles_give_the_same_buildings_in_any_order(tmp_path, town):
 def test_dtm_on_another_grid_with_holes_gives_the_floors(tmp_path, town, buildings):
     x, y = np.meshgrid(*Grid(np.zeros((50, 60)), X - 3.3, Y + 1.7, 3).centres())
     ground = town.ground(np.dstack([x, y])).astype(np.float32)
-    ground[shapely.contains_xy(shapely.union_all([h.outline for h in town.houses.values()]).buffer(1), x, y)] = np.nan
+    ground[
+        shapely.contains_xy(
+            shapely.union_all([h.outline for h in town.houses.values()]).buffer(1), x, y
+        )
+    ] = np.nan
     assert_alike(
-        run(dtm=raster(tmp_path / "a.tif", ground, Affine(3, 0, X - 3.3, 0, -3, Y + 1.7))), buildings, volume=0.03
+        run(dtm=raster(tmp_path / "a.tif", ground, Affine(3, 0, X - 3.3, 0, -3, Y + 1.7))),
+        buildings,
+        volume=0.03,
     )
 
 
@@ -156,11 +175,16 @@ def test_town_below_zero_or_on_a_mountain_is_the_same(tmp_path, buildings, lift)
 
 
 @pytest.mark.parametrize(
-    ("lift", "fill", "nodata"), [(20, 0, None), (300, 0, -9999), (45, -1, None), (0, -99, None), (0, 999, None)]
+    ("lift", "fill", "nodata"),
+    [(20, 0, None), (300, 0, -9999), (45, -1, None), (0, -99, None), (0, 999, None)],
 )
 def test_fill_value_far_from_all_heights_is_empty(tmp_path, buildings, lift, fill, nodata):
-    z = np.pad(np.nan_to_num(Z + np.float32(lift), nan=fill), ((0, 900), (0, 900)), constant_values=fill)
-    assert_alike(found := run(raster(tmp_path / "a.tif", z, nodata=nodata)), buildings, lift, volume=0.005)
+    z = np.pad(
+        np.nan_to_num(Z + np.float32(lift), nan=fill), ((0, 900), (0, 900)), constant_values=fill
+    )
+    assert_alike(
+        found := run(raster(tmp_path / "a.tif", z, nodata=nodata)), buildings, lift, volume=0.005
+    )
     assert found["hip-1"].attributes["rmse_lod22"] == pytest.approx(
         buildings["hip-1"].attributes["rmse_lod22"], abs=0.01
     )
@@ -169,15 +193,24 @@ def test_fill_value_far_from_all_heights_is_empty(tmp_path, buildings, lift, fil
 def test_zeros_under_the_buildings_of_a_dtm_are_holes(tmp_path, town, buildings):
     x, y = np.meshgrid(*Grid(Z, X, Y, 0.5).centres())
     ground = town.ground(np.dstack([x, y])).astype(np.float32)
-    ground[shapely.contains_xy(shapely.union_all([h.outline for h in town.houses.values()]), x, y)] = 0
+    ground[
+        shapely.contains_xy(shapely.union_all([h.outline for h in town.houses.values()]), x, y)
+    ] = 0
     assert_alike(run(dtm=raster(tmp_path / "a.tif", ground, nodata=None)), buildings, volume=0.02)
 
 
 @pytest.mark.parametrize("margin", [3, 40])
 def test_zeros_of_heights_above_the_ground_are_ground(tmp_path, margin):
     row = [shapely.box(20 * k, 0, 20 * k + 20, 30) for k in range(3)]
-    grid = scene(lambda x, y: np.where(np.abs(x - 30) < 10, 150, 20), shapely.union_all(row), noise=0, margin=margin)
-    path = raster(tmp_path / "a.tif", grid.z, Affine(0.5, 0, -margin, 0, -0.5, 30 + margin), nodata=None)
+    grid = scene(
+        lambda x, y: np.where(np.abs(x - 30) < 10, 150, 20),
+        shapely.union_all(row),
+        noise=0,
+        margin=margin,
+    )
+    path = raster(
+        tmp_path / "a.tif", grid.z, Affine(0.5, 0, -margin, 0, -0.5, 30 + margin), nodata=None
+    )
     assert [building.attributes["h_ground"] for building in run(path, row).values()] == [0, 0, 0]
 
 
@@ -185,7 +218,9 @@ def test_most_buildings_being_very_tall_gets_a_notice(cli):
     assert "give --z-unit" in cli("run", raster("a.tif", 10 * Z), FOOTPRINTS).stderr
 
 
-def test_folder_takes_its_zips_and_finest_files_and_names_the_folders_in_it(tmp_path, buildings, caplog):
+def test_folder_takes_its_zips_and_finest_files_and_names_the_folders_in_it(
+    tmp_path, buildings, caplog
+):
     (tmp_path / "all" / "old").mkdir(parents=True)
     raster(tmp_path / "all" / "old" / "a.tif")
     raster(tmp_path / "all" / "R5.tif", Z[:100:10, ::10], Affine(5, 0, X, 0, -5, Y))
@@ -197,8 +232,14 @@ def test_folder_takes_its_zips_and_finest_files_and_names_the_folders_in_it(tmp_
 @pytest.mark.parametrize("seed", range(3))
 def test_isolated_spikes_and_pits_change_nothing(tmp_path, buildings, seed):
     random = np.random.default_rng(seed)
-    errors = (random.random(Z.shape) < 0.005) * random.choice([-1, 1], Z.shape) * random.uniform(3, 200, Z.shape)
-    assert_alike(run(raster(tmp_path / "a.tif", Z + errors.astype(np.float32))), buildings, volume=0.01)
+    errors = (
+        (random.random(Z.shape) < 0.005)
+        * random.choice([-1, 1], Z.shape)
+        * random.uniform(3, 200, Z.shape)
+    )
+    assert_alike(
+        run(raster(tmp_path / "a.tif", Z + errors.astype(np.float32))), buildings, volume=0.01
+    )
 
 
 def test_undeclared_centimetres_are_refused_until_the_unit_is_given(tmp_path, buildings):
@@ -208,19 +249,25 @@ def test_undeclared_centimetres_are_refused_until_the_unit_is_given(tmp_path, bu
     assert found["hip-1"].units == (1, 1)
     for terrain in (np.full(Z.shape, 300, np.int16), np.full(Z.shape, 3, np.float32)):
         dtm = raster(tmp_path / "dtm.tif", terrain, nodata=-9999)
-        assert run(path, z_unit="cm", dtm=dtm, where="id = 'hip-1'")["hip-1"].attributes["h_ground"] == 3
+        assert (
+            run(path, z_unit="cm", dtm=dtm, where="id = 'hip-1'")["hip-1"].attributes["h_ground"]
+            == 3
+        )
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 def test_colour_image_is_refused_as_such(tmp_path, dtype):
-    assert "colour image" in refusal(raster(tmp_path / "a.tif", np.ones((3, *Z.shape), dtype), nodata=0), FOOTPRINTS)
+    assert "colour image" in refusal(
+        raster(tmp_path / "a.tif", np.ones((3, *Z.shape), dtype), nodata=0), FOOTPRINTS
+    )
 
 
 def test_folder_with_a_dsm_and_its_dtm_is_refused(tmp_path, buildings, caplog):
     dsm, copy = raster(tmp_path / "dsm.tif"), raster(tmp_path / "dsm.img", driver="HFA")
     assert_identical(run(tmp_path), buildings)
     os.replace(
-        raster(tmp_path / "new.tif", np.minimum(Z[::2, ::2], 7), Affine(1, 0, X, 0, -1, Y)), dem := tmp_path / "dem.tif"
+        raster(tmp_path / "new.tif", np.minimum(Z[::2, ::2], 7), Affine(1, 0, X, 0, -1, Y)),
+        dem := tmp_path / "dem.tif",
     )
     assert re.search("dem.tif and .*dsm.* --dtm", refusal(tmp_path, FOOTPRINTS))
     assert_alike(run([dsm, copy, dem]), buildings, volume=0.01)

@@ -12,7 +12,12 @@ from tests.io.inputs.twins import IDS, OUTLINES, assert_identical, refusal, run,
 from tests.support import AREA
 
 NUMBERS = [f"0503100000{k:06}" for k in range(len(IDS))]
-GONE = ("Pand gesloopt", "Niet gerealiseerd pand", "Bouwvergunning verleend", "Pand ten onrechte opgevoerd")
+GONE = (
+    "Pand gesloopt",
+    "Niet gerealiseerd pand",
+    "Bouwvergunning verleend",
+    "Pand ten onrechte opgevoerd",
+)
 
 
 def polygon(outline, attributes=""):
@@ -53,8 +58,12 @@ def archive(files):
 
 @pytest.fixture(params=["zip", "zip of zips", "folder"])
 def bag(request, tmp_path):
-    current = [(number, outline, "Pand in gebruik", False) for number, outline in zip(NUMBERS, OUTLINES)]
-    historic = [(number, outline.buffer(-1), "Bouw gestart", True) for number, outline, _, _ in current[:5]]
+    current = [
+        (number, outline, "Pand in gebruik", False) for number, outline in zip(NUMBERS, OUTLINES)
+    ]
+    historic = [
+        (number, outline.buffer(-1), "Bouw gestart", True) for number, outline, _, _ in current[:5]
+    ]
     gone = [(f"050310000099000{k}", OUTLINES[k], status, False) for k, status in enumerate(GONE)]
     files = {
         f"0503PND15092020-00000{k}.xml": extract(rows)
@@ -71,14 +80,20 @@ def bag(request, tmp_path):
 
 
 def by_name(found):
-    return {IDS[NUMBERS.index(name.removeprefix("NL.IMBAG.Pand."))]: building for name, building in found.items()}
+    return {
+        IDS[NUMBERS.index(name.removeprefix("NL.IMBAG.Pand."))]: building
+        for name, building in found.items()
+    }
 
 
 def test_bag_extract_gives_the_buildings_that_stand_and_counts_the_rest(bag, buildings, caplog):
     assert_identical(found := by_name(run(AREA, bag)), buildings)
     assert found["hip-1"].attributes["source_status"] == "Pand in gebruik"
     counts = "5 historic, 1 demolished, 1 never built, 1 only permitted, 1 entered by mistake"
-    assert f"9 BAG or BGT rows are left out ({counts})" in caplog.text and "feature number" not in caplog.text
+    assert (
+        f"9 BAG or BGT rows are left out ({counts})" in caplog.text
+        and "feature number" not in caplog.text
+    )
 
 
 def test_inactive_rows_are_kept_on_request(bag):
@@ -87,11 +102,17 @@ def test_inactive_rows_are_kept_on_request(bag):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("name", "kind"), [("a.gpkg", np.int64), ("a.gpkg", float), ("a.shp", float), ("a.gpkg", str)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("a.gpkg", np.int64), ("a.gpkg", float), ("a.shp", float), ("a.gpkg", str)]
+)
 def test_bag_number_that_lost_its_zero_gets_it_back(tmp_path, name, kind):
-    column = np.array([kind(int(number)) for number in NUMBERS[:3]], object if kind is str else kind)
+    column = np.array(
+        [kind(int(number)) for number in NUMBERS[:3]], object if kind is str else kind
+    )
     ends = ["", "2299-12-31 00:00:00", "2015-06-23"]
-    path = vector(tmp_path / name, OUTLINES[:3], {"identificatie": column, "einddatumtijdvakgeldigheid": ends})
+    path = vector(
+        tmp_path / name, OUTLINES[:3], {"identificatie": column, "einddatumtijdvakgeldigheid": ends}
+    )
     found = run(AREA, path)
     assert sorted(found) == NUMBERS[:2]
     assert NUMBERS[0] in found[NUMBERS[0]].attributes.values()
@@ -99,14 +120,22 @@ def test_bag_number_that_lost_its_zero_gets_it_back(tmp_path, name, kind):
 
 def test_bgt_gives_its_outlines_and_not_its_labels(tmp_path, buildings, caplog):
     label = "<label><Label><plaats><gml:Point><gml:pos>{} {}</gml:pos></gml:Point></plaats></Label></label>"
-    rows = [(f"old-{IDS[0]}", OUTLINES[0], "<eindRegistratie>2018-12-05T11:01:21</eindRegistratie>")]
-    rows += [(name, outline, label.format(*outline.centroid.coords[0])) for name, outline in zip(IDS, OUTLINES)]
+    rows = [
+        (f"old-{IDS[0]}", OUTLINES[0], "<eindRegistratie>2018-12-05T11:01:21</eindRegistratie>")
+    ]
+    rows += [
+        (name, outline, label.format(*outline.centroid.coords[0]))
+        for name, outline in zip(IDS, OUTLINES)
+    ]
     parts = "".join(
         f'<cityObjectMember><BuildingPart gml:id="{name}"><bgt-status>bestaand</bgt-status>'
         f"<geometrie2dGrondvlak>{polygon(outline)}</geometrie2dGrondvlak>{more}</BuildingPart></cityObjectMember>"
         for name, outline, more in rows
     )
-    parts += parts.partition("</cityObjectMember>")[0].replace('="2">', '="2">7 ') + "</cityObjectMember>"
+    parts += (
+        parts.partition("</cityObjectMember>")[0].replace('="2">', '="2">7 ')
+        + "</cityObjectMember>"
+    )
     (tmp_path / "a.gml").write_text(
         f'<?xml version="1.0"?><CityModel xmlns:gml="http://www.opengis.net/gml">{parts}</CityModel>'
     )

@@ -25,7 +25,8 @@ def survey(path, code, transform, shape, height):
 
 
 @pytest.mark.parametrize(
-    ("lon", "lat", "zone"), [(7.9, 47.0, 32632), (-70.6, -33.4, 32719), (24.1, 66.5, 32635), (180.0004, -16.8, 32701)]
+    ("lon", "lat", "zone"),
+    [(7.9, 47.0, 32632), (-70.6, -33.4, 32719), (24.1, 66.5, 32635), (180.0004, -16.8, 32701)],
 )
 def test_degrees_keep_steps_sharp_and_slopes_flat_anywhere(tmp_path, caplog, lon, lat, zone):
     to_utm = pyproj.Transformer.from_crs(4326, zone, always_xy=True).transform
@@ -37,7 +38,11 @@ def test_degrees_keep_steps_sharp_and_slopes_flat_anywhere(tmp_path, caplog, lon
 
     cell = 4e-6
     path = survey(
-        tmp_path / "a.tif", 4326, Affine(cell, 0, lon - 200 * cell, 0, -cell, lat + 100 * cell), (200, 400), house
+        tmp_path / "a.tif",
+        4326,
+        Affine(cell, 0, lon - 200 * cell, 0, -cell, lat + 100 * cell),
+        (200, 400),
+        house,
     )
     outline = shapely.box(east - 12, north - 5, east + 12, north + 5)
     back = pyproj.Transformer.from_crs(zone, 4326, always_xy=True).transform
@@ -55,7 +60,10 @@ def test_the_sample_in_degrees_or_mercator_is_built_and_assessed(cli, buildings,
     assert_alike(found := run("dsm.tif"), buildings, volume=0.03, other_roofs=4)
     assert found["hip-1"].crs == "EPSG:32631"
     assert cli("run", "dsm.tif", FOOTPRINTS, "-o", "one.jsonl", "-j1").exit_code == 0
-    assert cli("run", "dsm.tif", FOOTPRINTS, "-o", "many.jsonl", "-j2", "--tile-size", 3).exit_code == 0
+    assert (
+        cli("run", "dsm.tif", FOOTPRINTS, "-o", "many.jsonl", "-j2", "--tile-size", 3).exit_code
+        == 0
+    )
     assert Path("one.jsonl").read_bytes() == Path("many.jsonl").read_bytes()
     assert np.median([fit.rmse for fit in dsmbuild.assess("one.jsonl", "dsm.tif")]) < 0.15
     assert cli("smooth", "dsm.tif", "-o", "smooth.tif").exit_code == 0
@@ -66,11 +74,30 @@ def test_the_sample_in_degrees_or_mercator_is_built_and_assessed(cli, buildings,
 def test_to_crs_takes_the_dtm_and_the_box_along(cli, town, buildings):
     raster("dtm.tif", np.full(Z.shape, 2.5, np.float32), crs=None)
     box = ",".join(map(str, town.houses["hip-1"].outline.bounds))
-    result = cli("run", AREA, FOOTPRINTS, "--to-crs", "EPSG:25831", "--dtm", "dtm.tif", "--bbox", box, "-o", "a.json")
+    result = cli(
+        "run",
+        AREA,
+        FOOTPRINTS,
+        "--to-crs",
+        "EPSG:25831",
+        "--dtm",
+        "dtm.tif",
+        "--bbox",
+        box,
+        "-o",
+        "a.json",
+    )
     assert result.exit_code == 0, result.stderr
     (hip,) = dsmbuild.read("a.json")
-    assert (hip.id, hip.crs, hip.attributes["h_ground"], len(roofs(hip))) == ("hip-1", "EPSG:25831", 2.5, 4)
-    assert hip.attributes["h_roof_max"] == pytest.approx(buildings["hip-1"].attributes["h_roof_max"], abs=0.05)
+    assert (hip.id, hip.crs, hip.attributes["h_ground"], len(roofs(hip))) == (
+        "hip-1",
+        "EPSG:25831",
+        2.5,
+        4,
+    )
+    assert hip.attributes["h_roof_max"] == pytest.approx(
+        buildings["hip-1"].attributes["h_roof_max"], abs=0.05
+    )
 
 
 def test_to_crs_converts_feet_to_metres(tmp_path, buildings):
@@ -90,7 +117,9 @@ def test_a_cloud_in_degrees_is_reprojected(tmp_path, town, laz):
     points.header.scales = [1e-8, 1e-8, 1e-3]
     points.header.offsets = [4, 52, 0]
     points.header.add_crs(pyproj.CRS(4326))
-    points.x, points.y = pyproj.Transformer.from_crs(28992, 4326, always_xy=True).transform(*xyz.T[:2])
+    points.x, points.y = pyproj.Transformer.from_crs(28992, 4326, always_xy=True).transform(
+        *xyz.T[:2]
+    )
     points.z, points.classification = xyz[:, 2], classes
     points.write(tmp_path / "a.las")
     assert_alike(run(tmp_path / "a.las"), run(laz), volume=0.01, other_roofs=1)
@@ -105,9 +134,13 @@ def test_detect_writes_in_the_chosen_crs(cli):
 
 
 def test_a_crs_that_cannot_be_worked_in_is_refused(tmp_path):
-    assert "is in degrees, so buildings cannot be made in it" in refusal(AREA, FOOTPRINTS, to_crs="EPSG:4326")
+    assert "is in degrees, so buildings cannot be made in it" in refusal(
+        AREA, FOOTPRINTS, to_crs="EPSG:4326"
+    )
     assert "such as EPSG:32631" in refusal(AREA, FOOTPRINTS, to_crs="EPSG:3857")
     assert "no known CRS" in refusal(AREA, FOOTPRINTS, to_crs="nowhere")
-    assert "state it with --crs" in refusal(raster(tmp_path / "a.tif", crs=None), list(OUTLINES), to_crs="EPSG:32631")
+    assert "state it with --crs" in refusal(
+        raster(tmp_path / "a.tif", crs=None), list(OUTLINES), to_crs="EPSG:32631"
+    )
     with_datum = raster(tmp_path / "b.tif", crs="EPSG:7415")
     assert "are not converted to" in refusal(with_datum, FOOTPRINTS, to_crs="EPSG:25832+7837")

@@ -8,7 +8,7 @@ import pytest
 import dsmbuild
 from dsmbuild.io.models.cityjson_read import open_model
 from dsmbuild.io.vectors.footprints import open_layer
-from dsmbuild.io.vectors.registers import inactivity
+from dsmbuild.io.vectors.registers import inactivity_test
 from dsmbuild.outline import clean_outline
 from tests.io.inputs.twins import refusal
 from tests.support import shared
@@ -19,7 +19,13 @@ AHN3 = [f"ahn3/tiles/unit_25gn1_{k}.laz" for k in (1, 15, 16)]
 @pytest.mark.parametrize(
     ("heights", "footprints", "dtm", "count", "least_ok"),
     [
-        (["gothenburg/DSM_KRbig.tif"], "gothenburg/buildings.shp", "gothenburg/DEM_KRbig.tif", 41, 24),
+        (
+            ["gothenburg/DSM_KRbig.tif"],
+            "gothenburg/buildings.shp",
+            "gothenburg/DEM_KRbig.tif",
+            41,
+            24,
+        ),
         (["annedal/dsm.tif"], "annedal/buildings.shp", None, 123, 115),
         (["shotover/tiles"], "shotover/queenstown-lakes-building-outlines.zip", None, 264, 243),
         (AHN3, "ahn3/pandactueelbestaand.gpkg", None, 249, 200),
@@ -27,7 +33,9 @@ AHN3 = [f"ahn3/tiles/unit_25gn1_{k}.laz" for k in (1, 15, 16)]
     ],
     ids=["gothenburg", "annedal", "shotover", "ahn3", "lidarhd"],
 )
-def test_place_gives_valid_buildings_and_fails_on_none(tmp_path, heights, footprints, dtm, count, least_ok):
+def test_place_gives_valid_buildings_and_fails_on_none(
+    tmp_path, heights, footprints, dtm, count, least_ok
+):
     wild = shared("wild")
     buildings = dsmbuild.reconstruct(
         [wild / each for each in heights], wild / footprints, dtm=dtm and wild / dtm, jobs=2
@@ -35,23 +43,38 @@ def test_place_gives_valid_buildings_and_fails_on_none(tmp_path, heights, footpr
     done = buildings.write(tmp_path / "a.jsonl")
     assert done.buildings == count and done.ok >= least_ok
     assert not [reason for reason in done.reasons if "failed" in reason or "valid" in reason]
-    assert not any(dsmbuild.validate(each.shells[0]) for each in open_model(str(tmp_path / "a.jsonl")) if each.closed)
+    assert not any(
+        dsmbuild.validate(each.shells[0])
+        for each in open_model(str(tmp_path / "a.jsonl"))
+        if each.closed
+    )
 
 
 def test_empty_tile_is_named():
     folder = shared("wild/ahn3")
-    assert "unit_25gn1_13.laz: the file is empty" in refusal(folder / "tiles", folder / "pandactueelbestaand.gpkg")
+    assert "unit_25gn1_13.laz: the file is empty" in refusal(
+        folder / "tiles", folder / "pandactueelbestaand.gpkg"
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "rows", "standing"),
-    [("0221PND15092020.zip", 13_098, 7_227), ("bgt_pand-s.gml", 99, 58), ("BU03638600.gpkg", 464, 464)],
+    [
+        ("0221PND15092020.zip", 13_098, 7_227),
+        ("bgt_pand-s.gml", 99, 58),
+        ("BU03638600.gpkg", 464, 464),
+    ],
 )
 def test_register_gives_one_outline_per_standing_building(name, rows, standing):
     folder = shared("wild/footprints")
     before, layer = os.listdir(folder), open_layer(str(folder / name))
-    found, why = [footprint for chunk in layer.chunks() for _, footprint in chunk], inactivity(layer.fields)
-    kept = Counter(each.id for each in found if not why(each.attributes) and clean_outline(each.geometry))
+    found, why = (
+        [footprint for chunk in layer.chunks() for _, footprint in chunk],
+        inactivity_test(layer.fields),
+    )
+    kept = Counter(
+        each.id for each in found if not why(each.attributes) and clean_outline(each.geometry)
+    )
     assert (len(found), kept.total(), len(kept)) == (rows, standing, standing)
     assert os.listdir(folder) == before
 

@@ -14,7 +14,9 @@ from tests.support import roofs, slopes
 @pytest.fixture
 def build(tmp_path):
     def run(xyz, classes, outline, **settings):
-        params = dsmbuild.Params().updated({key.replace("_", ".", 1): value for key, value in settings.items()})
+        params = dsmbuild.Params().updated(
+            {key.replace("_", ".", 1): value for key, value in settings.items()}
+        )
         (building,) = dsmbuild.reconstruct(
             cloud(tmp_path / "a.las", xyz, classes), [outline], method="points", params=params
         )
@@ -36,10 +38,12 @@ def test_lambda_trades_faces_for_fit(build):
 def test_yard_is_cut_away_unless_outlines_are_to_stay_whole(build, classified):
     town = alone(houses.COURTYARD, 20)
     (xyz, classes), filled = town.scan(), shapely.Polygon(town.houses["house"].outline.exterior)
-    assert build(xyz, classes * classified, filled).attributes["area_ground"] == pytest.approx(360, rel=0.03)
-    assert build(xyz, classes * classified, filled, ground_cut=False).attributes["area_ground"] == pytest.approx(
-        440, abs=0.1
+    assert build(xyz, classes * classified, filled).attributes["area_ground"] == pytest.approx(
+        360, rel=0.03
     )
+    assert build(xyz, classes * classified, filled, ground_cut=False).attributes[
+        "area_ground"
+    ] == pytest.approx(440, abs=0.1)
 
 
 def test_ground_seen_through_glass_is_no_yard(build):
@@ -48,21 +52,25 @@ def test_ground_seen_through_glass_is_no_yard(build):
     through = (classes == 6) & (np.arange(len(xyz)) % 2 == 0)
     xyz[through, 2], classes[through] = 0, 2
     glass = build(xyz, classes, town.houses["house"].outline)
-    assert slopes(glass) == pytest.approx([40, 40], abs=1) and glass.attributes["area_ground"] == pytest.approx(
-        96, abs=0.1
-    )
+    assert slopes(glass) == pytest.approx([40, 40], abs=1) and glass.attributes[
+        "area_ground"
+    ] == pytest.approx(96, abs=0.1)
 
 
 def test_outline_on_bare_ground_is_skipped(build):
     town = alone(houses.FLAT)
     empty = build(
-        *town.scan(), shapely.transform(shapely.box(0, 8, 6, 13), lambda xy: xy + np.array([155_000, 463_000]))
+        *town.scan(),
+        shapely.transform(shapely.box(0, 8, 6, 13), lambda xy: xy + np.array([155_000, 463_000])),
     )
     assert (empty.status, empty.reason) == ("skipped", "no building stands on the outline")
 
 
 def test_shed_under_a_tree_does_not_get_the_trees_height(build):
-    town = alone(houses.House("shed", (houses.block((-1.5, -1.5, 1.5, 1.5), 2.5),), (0,)), trees=(Tree(0, 0, 6, 15),))
+    town = alone(
+        houses.House("shed", (houses.block((-1.5, -1.5, 1.5, 1.5), 2.5),), (0,)),
+        trees=(Tree(0, 0, 6, 15),),
+    )
     xyz, classes = town.scan()
     shed = build(xyz[classes != 6], classes[classes != 6], town.houses["house"].outline)
     assert shed.status == "block" and "tree" in shed.reason and shed.attributes["h_roof_max"] <= 3.1
@@ -71,7 +79,9 @@ def test_shed_under_a_tree_does_not_get_the_trees_height(build):
 def test_building_points_without_a_plane_give_a_level_roof(build):
     town = alone(houses.House("shed", (houses.block((-2, -2, 2, 2), 4),), (0,)))
     xyz, classes = town.scan(density=1)
-    xyz[classes == 6, 2] += np.random.default_rng(0).uniform(-1.5, 1.5, np.count_nonzero(classes == 6))
+    xyz[classes == 6, 2] += np.random.default_rng(0).uniform(
+        -1.5, 1.5, np.count_nonzero(classes == 6)
+    )
     shed = build(xyz, classes, town.houses["house"].outline)
     assert slopes(shed) == [0] and shed.attributes["h_roof_max"] == pytest.approx(4, abs=0.8)
 

@@ -4,7 +4,7 @@ import shapely
 from shapely import affinity, box
 
 from dsmbuild.outline import sides_of
-from dsmbuild.roof.raster.hough import Lines, Voters, hough_lines
+from dsmbuild.roof.raster.hough import EdgePoints, LineSegments, hough_lines
 from dsmbuild.roof.raster.rectify import box_angles, rectify
 
 FAR_SIDES = sides_of(box(-50, -50, 50, 50))
@@ -15,10 +15,14 @@ def voters_around(shape):
     x, y = np.meshgrid(np.arange(-15, 15, 0.5) + 0.25, np.arange(-15, 15, 0.5) + 0.25)
     xy, across = [], []
     for step in np.array([(0.5, 0), (0, 0.5), (-0.5, 0), (0, -0.5)]):
-        border = shapely.contains_xy(shape, x, y) & ~shapely.contains_xy(shape, x + step[0], y + step[1])
+        border = shapely.contains_xy(shape, x, y) & ~shapely.contains_xy(
+            shape, x + step[0], y + step[1]
+        )
         xy += list(np.column_stack([x[border], y[border]]) + step / 2)
         across += [step] * border.sum()
-    return Voters(np.array(xy), np.array(across), np.zeros(len(xy), int), np.zeros(len(xy), bool))
+    return EdgePoints(
+        np.array(xy), np.array(across), np.zeros(len(xy), int), np.zeros(len(xy), bool)
+    )
 
 
 def degrees(segments):
@@ -32,39 +36,51 @@ def line(x, y, angle, length):
 
 def lines_of(*segments):
     segments = np.array(segments)
-    return Lines(segments, np.hypot(*(segments[:, 2:] - segments[:, :2]).T))
+    return LineSegments(segments, np.hypot(*(segments[:, 2:] - segments[:, :2]).T))
 
 
 @pytest.mark.parametrize("angle", [10, 23, 45, 71])
 def test_hough_finds_a_rectangles_sides_with_votes_in_metres(angle):
-    lines = hough_lines(voters_around(affinity.rotate(box(-8, -4, 8, 4), angle)), 0.5, np.zeros(0), min_votes=3)
+    lines = hough_lines(
+        voters_around(affinity.rotate(box(-8, -4, 8, 4), angle)), 0.5, np.zeros(0), min_votes=3
+    )
     assert sorted(lines.votes) == pytest.approx([8, 8, 16, 16], abs=1.2)
     assert degrees(lines.segments) % 90 == pytest.approx([angle] * 4, abs=2.5)
 
 
 def test_dormer_gets_its_sides_and_no_diagonals():
-    lines = hough_lines(voters_around(affinity.rotate(box(-1, -0.8, 1, 0.8), 30)), 0.5, np.radians([30]))
+    lines = hough_lines(
+        voters_around(affinity.rotate(box(-1, -0.8, 1, 0.8), 30)), 0.5, np.radians([30])
+    )
     assert degrees(lines.segments) % 90 == pytest.approx([30] * 4)
 
 
 def test_box_angle_of_a_rectangle_and_of_a_wing_at_its_own_angle():
     body, wing = box(0, 0, 20, 8), affinity.rotate(box(12, 2, 18, 16), 25)
     assert np.degrees(box_angles(sides_of(affinity.rotate(body, 112)))) == pytest.approx([22])
-    assert np.degrees(box_angles(sides_of(affinity.rotate(body | wing, 5)))) == pytest.approx([5, 30])
+    assert np.degrees(box_angles(sides_of(affinity.rotate(body | wing, 5)))) == pytest.approx(
+        [5, 30]
+    )
 
 
 def test_long_steps_add_an_angle_that_the_outline_lacks():
     lines = lines_of(line(10, 10, 40, 14), line(12, 8, 130.4, 12))
-    assert np.degrees(box_angles(sides_of(box(0, 0, 20, 20)), lines)) == pytest.approx([0, 40], abs=0.5)
+    assert np.degrees(box_angles(sides_of(box(0, 0, 20, 20)), lines)) == pytest.approx(
+        [0, 40], abs=0.5
+    )
 
 
 def test_line_turns_to_the_box_angle_unless_its_ends_would_move_far():
-    segments = rectify(lines_of(line(0, 0, 27, 20), line(9, 0, 27, 4)), np.radians([20]), FAR_SIDES, 0.5)
+    segments = rectify(
+        lines_of(line(0, 0, 27, 20), line(9, 0, 27, 4)), np.radians([20]), FAR_SIDES, 0.5
+    )
     assert degrees(segments) == pytest.approx([27, 20])
 
 
 def test_pieces_of_one_line_are_joined():
-    (segment,) = rectify(lines_of(line(0, 1.0, 1, 4), line(5, 1.2, 179, 4)), np.zeros(1), FAR_SIDES, 0.5)
+    (segment,) = rectify(
+        lines_of(line(0, 1.0, 1, 4), line(5, 1.2, 179, 4)), np.zeros(1), FAR_SIDES, 0.5
+    )
     assert segment == pytest.approx([-2, 1.1, 7, 1.1])
 
 

@@ -22,10 +22,14 @@ def test_ground_climbs_a_hill_but_no_wall():
 
 
 def test_floor_is_the_fifth_percentile_within_four_metres():
-    grid = paint(Grid.empty((-20, -20, 30, 30), 0.5), box(-20, -20, 30, 30) - HOUSE, lambda x, y: 0.1 * x)
+    grid = paint(
+        Grid.empty((-20, -20, 30, 30), 0.5), box(-20, -20, 30, 30) - HOUSE, lambda x, y: 0.1 * x
+    )
     x, y = np.meshgrid(*grid.centres())
     near = np.hypot(x - x.clip(0, 10), y - y.clip(0, 8)) <= 4
-    assert given_ground(grid, sides_of(HOUSE)).floor == pytest.approx(np.nanpercentile(grid.z[near], 5), abs=0.06)
+    assert given_ground(grid, sides_of(HOUSE)).floor == pytest.approx(
+        np.nanpercentile(grid.z[near], 5), abs=0.06
+    )
 
 
 @pytest.mark.parametrize("depth", [15, 60])
@@ -46,7 +50,9 @@ def test_stairwell_and_low_outlier_do_not_sink_the_floor():
 
 
 def test_floor_on_a_slope_is_at_the_low_side_and_the_roof_stays_whole():
-    grid = paint(scene(flat(0), HOUSE, margin=35), box(-50, -50, 50, 50) - HOUSE, lambda x, y: 0.25 * x)
+    grid = paint(
+        scene(flat(0), HOUSE, margin=35), box(-50, -50, 50, 50) - HOUSE, lambda x, y: 0.25 * x
+    )
     attributes = built(paint(grid, HOUSE, 6), HOUSE).attributes
     assert attributes["h_ground"] == pytest.approx(-0.8, abs=0.15)
     assert attributes["area_roof_flat"] == pytest.approx(80)
@@ -54,7 +60,9 @@ def test_floor_on_a_slope_is_at_the_low_side_and_the_roof_stays_whole():
 
 def test_dtm_with_a_hole_under_the_building_sets_the_floor():
     dtm = paint(Grid.empty((-20, -20, 30, 30), 2.0), box(-20, -20, 30, 30) - HOUSE.buffer(7), -0.7)
-    assert built(scene(flat(9), HOUSE), HOUSE, dtm=dtm).attributes["h_ground"] == pytest.approx(-0.7)
+    assert built(scene(flat(9), HOUSE), HOUSE, dtm=dtm).attributes["h_ground"] == pytest.approx(
+        -0.7
+    )
 
 
 def test_half_of_the_cells_missing_puts_no_ground_on_a_roof(town):

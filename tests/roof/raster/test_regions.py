@@ -4,7 +4,7 @@ from shapely import box
 
 from dsmbuild.params import Params
 from dsmbuild.roof.plane_fit import fit_planes
-from dsmbuild.roof.raster.borders import ridge_lines, step_voters
+from dsmbuild.roof.raster.borders import ridge_lines, step_points
 from dsmbuild.roof.raster.region_growing import grow_regions
 from dsmbuild.roof.raster.regions import roof_regions
 from dsmbuild.roof.raster.repair import propose_planes
@@ -19,7 +19,9 @@ def gable(x, y):
 
 def regions_of(grid):
     field, jumps = field_of(grid, OUTLINE)
-    return roof_regions(field, jumps.thin[field.index >= 0], SQUARE, level_ground(grid), Params()), jumps
+    return roof_regions(
+        field, jumps.thin[field.index >= 0], SQUARE, level_ground(grid), Params()
+    ), jumps
 
 
 def plane_of(height):
@@ -29,10 +31,12 @@ def plane_of(height):
 
 def test_gable_is_split_though_its_ridge_is_no_jump():
     regions, jumps = regions_of(scene(gable, OUTLINE))
-    np.testing.assert_array_equal(regions.labels == regions.labels[0], regions.field.xyz[:, 1] > 4.1)
+    np.testing.assert_array_equal(
+        regions.labels == regions.labels[0], regions.field.xyz[:, 1] > 4.1
+    )
     ((_, y1, _, y2),) = ridge_lines(regions)
     assert (y1, y2) == pytest.approx((4.1, 4.1), abs=0.02)
-    assert not len(step_voters(regions, jumps).xy)
+    assert not len(step_points(regions, jumps).xy)
 
 
 def test_empty_cells_get_the_plane_around_them():
@@ -61,7 +65,9 @@ def test_slope_turns_to_the_box_angle_only_where_the_fit_allows():
 
 
 def test_nearly_equal_pitches_are_made_equal():
-    regions, _ = regions_of(scene(lambda x, y: 9 - np.where(y > 4, 0.8, 0.82) * np.abs(y - 4), OUTLINE))
+    regions, _ = regions_of(
+        scene(lambda x, y: 9 - np.where(y > 4, 0.8, 0.82) * np.abs(y - 4), OUTLINE)
+    )
     assert regions.planes.abc[0, 1] == pytest.approx(-regions.planes.abc[1, 1], abs=1e-9)
 
 

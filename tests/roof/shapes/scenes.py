@@ -30,8 +30,13 @@ class RoundHouse(House):
     @property
     def outline(self):
         x, y, radius, _ = self.tower
-        parts = [shapely.Point(x, y).buffer(radius, quad_segs=6), *(shapely.box(*each.box) for each in self.blocks)]
-        return shapely.transform(shapely.union_all(parts), lambda xy: np.round(xy @ self._turn + (self.x, self.y), 3))
+        parts = [
+            shapely.Point(x, y).buffer(radius, quad_segs=6),
+            *(shapely.box(*each.box) for each in self.blocks),
+        ]
+        return shapely.transform(
+            shapely.union_all(parts), lambda xy: np.round(xy @ self._turn + (self.x, self.y), 3)
+        )
 
     def heights(self, xy):
         x, y, radius, eave = self.tower
@@ -63,11 +68,19 @@ def low_hips(plan):
         "T": ((-10, -8, 10, 0), (-3.5, -7.5, 3.5, 9)),
         "U": ((-11, -8, 11, 0), (-11, -8, -4, 8), (4, -8, 11, 8)),
     }[plan]
-    return House(plan, tuple(block(box, 3, 22, "NESW") for box in wings), (22,) * {"L": 6, "T": 7, "U": 8}[plan])
+    return House(
+        plan,
+        tuple(block(box, 3, 22, "NESW") for box in wings),
+        (22,) * {"L": 6, "T": 7, "U": 8}[plan],
+    )
 
 
-ROUND_TOWER = RoundHouse("tower", (block((0, -4, 12, 4), 5, 40, "NS"),), (), tower=(-1.5, 0, 3.5, 12), pitch=60)
-ROUND_BAY = RoundHouse("bay", (Block((0, -6, 10, 6), ((0, 0, 9),)),), (), tower=(0, 0, 3.5, 4), pitch=35)
+ROUND_TOWER = RoundHouse(
+    "tower", (block((0, -4, 12, 4), 5, 40, "NS"),), (), tower=(-1.5, 0, 3.5, 12), pitch=60
+)
+ROUND_BAY = RoundHouse(
+    "bay", (Block((0, -6, 10, 6), ((0, 0, 9),)),), (), tower=(0, 0, 3.5, 4), pitch=35
+)
 
 
 def _surface(scene, xy):
@@ -104,7 +117,9 @@ def dsm(house, kind, cell=0.5, *, seed=0, blur=0.6, noise=0.1, step=0.0, alone=F
         z = grid_chunks([points(scene, 12 if cell <= 0.5 else 4, seed)], grid).z
     else:
         fine = Grid.empty(grid.bounds, cell / 4)
-        z = _surface(scene, np.dstack(np.meshgrid(*fine.centres())).reshape(-1, 2)).reshape(fine.z.shape)
+        z = _surface(scene, np.dstack(np.meshgrid(*fine.centres())).reshape(-1, 2)).reshape(
+            fine.z.shape
+        )
         z = gaussian_filter(z, blur / fine.cell) if kind == "stereo" else z
         z = z.reshape(len(grid.z), 4, -1, 4).mean(axis=(1, 3)) + rng.normal(0, 0.02, grid.z.shape)
     if kind == "stereo":

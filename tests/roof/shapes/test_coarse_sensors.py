@@ -18,7 +18,9 @@ def by_kind(house):
 
 
 @every_angle
-@pytest.mark.parametrize("house", [houses.FLAT, houses.GABLE, houses.HIP, houses.STEPPED], ids=by_kind)
+@pytest.mark.parametrize(
+    "house", [houses.FLAT, houses.GABLE, houses.HIP, houses.STEPPED], ids=by_kind
+)
 def test_blurred_eaves_make_no_mansard(house, angle):
     house = turned(house, angle)
     building = rebuilt(house, dsm(house, "stereo", seed=angle))
@@ -70,7 +72,9 @@ def test_low_hips_over_wings_have_no_steps_or_slivers(kind, plan, angle):
 @pytest.mark.parametrize("kind", ["mean", "max"])
 def test_a_cross_gable_has_four_faces_on_1_m_cells(kind, angle):
     house = turned(houses.T_WING, angle)
-    assert pitches(rebuilt(house, dsm(house, kind, 1, seed=angle))) == pytest.approx([40] * 4, abs=3)
+    assert pitches(rebuilt(house, dsm(house, kind, 1, seed=angle))) == pytest.approx(
+        [40] * 4, abs=3
+    )
 
 
 def test_without_the_competition_the_grown_planes_stand():
@@ -106,4 +110,6 @@ def test_a_hip_roof_keeps_its_faces_on_a_hillside():
 
 def test_a_hall_ten_times_as_large_has_two_faces():
     house = turned(House("hall", (block((-19, -12, 19, 12), 6, 25, "NS"),), (25, 25)), 8)
-    assert pitches(rebuilt(house, dsm(house, "stereo", alone=True))) == pytest.approx([25, 25], abs=1)
+    assert pitches(rebuilt(house, dsm(house, "stereo", alone=True))) == pytest.approx(
+        [25, 25], abs=1
+    )

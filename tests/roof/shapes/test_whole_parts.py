@@ -5,7 +5,17 @@ import pytest
 
 from dsmbuild.roof.shapes.pyramid import Pyramid, fit_pyramid, regular_normals
 from tests.roof.shapes import scenes
-from tests.roof.shapes.scenes import ANGLES, GROUND, church, cloud, dsm, pitches, rebuilt, turned, with_dormers
+from tests.roof.shapes.scenes import (
+    ANGLES,
+    GROUND,
+    church,
+    cloud,
+    dsm,
+    pitches,
+    rebuilt,
+    turned,
+    with_dormers,
+)
 
 every_angle = pytest.mark.parametrize("angle", ANGLES)
 
@@ -13,13 +23,17 @@ every_angle = pytest.mark.parametrize("angle", ANGLES)
 @every_angle
 def test_flat_dormers_of_7_m2_are_found(angle):
     house = turned(with_dormers(2.7), angle)
-    assert pitches(rebuilt(house, dsm(house, "mean", seed=angle))) == pytest.approx([0] * 6 + [42] * 2, abs=2)
+    assert pitches(rebuilt(house, dsm(house, "mean", seed=angle))) == pytest.approx(
+        [0] * 6 + [42] * 2, abs=2
+    )
 
 
 @every_angle
 def test_small_gabled_dormers_have_two_slopes(angle):
     house = turned(with_dormers(2, pitch=42), angle)
-    assert pitches(rebuilt(house, dsm(house, "mean", seed=angle))) == pytest.approx([42] * 14, abs=8)
+    assert pitches(rebuilt(house, dsm(house, "mean", seed=angle))) == pytest.approx(
+        [42] * 14, abs=8
+    )
 
 
 @every_angle
@@ -37,7 +51,9 @@ def test_a_spire_has_four_equal_faces(kind, pitch, angle):
 @pytest.mark.parametrize("method", ["raster", "points"])
 def test_a_sparsely_hit_tower_stands(method, angle, tmp_path):
     house = turned(church(79), angle)
-    building = rebuilt(house, cloud(house, tmp_path / "a.las", 0.25), method=method, crs="EPSG:28992")
+    building = rebuilt(
+        house, cloud(house, tmp_path / "a.las", 0.25), method=method, crs="EPSG:28992"
+    )
     assert pitches(building) == pytest.approx([50, 50, *[79] * 4], abs=2)
     assert building.attributes["h_roof_max"] == pytest.approx(GROUND + 35.4, abs=1)
 
@@ -63,7 +79,9 @@ def test_a_round_bay_has_facets_of_its_pitch_and_no_shards(angle):
 
 def test_an_oblong_pyramid_is_fitted_despite_outliers():
     random = np.random.default_rng(0)
-    true = Pyramid(np.array([1.0, 2.0]), 30.0, 2.0, regular_normals(4, 0.3) * [[1.2], [0.8], [1.2], [0.8]])
+    true = Pyramid(
+        np.array([1.0, 2.0]), 30.0, 2.0, regular_normals(4, 0.3) * [[1.2], [0.8], [1.2], [0.8]]
+    )
     xy = random.uniform(-3, 5, (300, 2))
     xyz = np.column_stack([xy, true.tip - true.pitch * true.distances(xy)])
     xyz[:20, 2] -= 10

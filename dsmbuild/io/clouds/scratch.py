@@ -14,9 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.io.clouds.read import RECORD, CloudFile, Clouds, Points, read_points, read_spans
-from dsmbuild.io.output import writing
-from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, HIGHEST, LOWEST, Bounds, Cloud, Floats, Ints, grown, overlap
+from dsmbuild.io.clouds.read import RECORD, CloudFile, CloudFiles, Points, read_points, read_spans
+from dsmbuild.io.output import reporting_write_errors
+from dsmbuild.model import (
+    BUILDING_CLASS,
+    GROUND_CLASS,
+    HIGHEST,
+    LOWEST,
+    Bounds,
+    Cloud,
+    Floats,
+    Ints,
+    grown,
+    overlap,
+)
 
 BLOCK = 16 * Cloud.SQUARE  # m; a square's points so stay in the order of the file
 ENOUGH = 1000  # points to tell that a class is missing
@@ -36,7 +47,9 @@ class _File(NamedTuple):
 
     def around(self, bounds: Bounds) -> "_File":
         low, high = np.floor(np.reshape(bounds, (2, 2)) / BLOCK)
-        return self._replace(runs=self.runs[((self.runs[:, :2] >= low) & (self.runs[:, :2] <= high)).all(axis=1)])
+        return self._replace(
+            runs=self.runs[((self.runs[:, :2] >= low) & (self.runs[:, :2] <= high)).all(axis=1)]
+        )
 
     def read(self, bounds: Bounds) -> Iterator[Points]:
         """The points of the squares that cover `bounds`, a run at a time."""
@@ -46,7 +59,7 @@ class _File(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Blocks:
+class ScratchPoints:
     """Where the points of an area are."""
 
     files: list[_File]
@@ -63,29 +76,42 @@ class Blocks:
             runs = (points.sample(most / max(count, 1)) for points in runs)
         parts = list(runs)
         xyz = np.concatenate([np.zeros((0, 3)), *(points.xyz for points in parts)])
-        return Cloud.of(xyz, np.concatenate([np.zeros(0, np.uint8), *(p.records["classification"] for p in parts)]))
+        return Cloud.of(
+            xyz,
+            np.concatenate([np.zeros(0, np.uint8), *(p.records["classification"] for p in parts)]),
+        )
 
 
-class Spill:
+class CloudScratch:
     """The scratch files for the points of some clouds within `bounds`."""
 
-    def __init__(self, clouds: Clouds, bounds: Bounds) -> None:
+    def __init__(self, clouds: CloudFiles, bounds: Bounds) -> None:
         self._clouds, self._bounds = clouds, grown(bounds, Cloud.SQUARE)
         self._files: dict[int, _File] = {}
-        with writing(tempfile.gettempdir()):
-            self._folder = tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
+        with reporting_write_errors(tempfile.gettempdir()):
+            self._folder = tempfile.TemporaryDirectory(
+                prefix="dsmbuild-", ignore_cleanup_errors=True
+            )
 
-    def around(self, bounds: Bounds) -> Blocks:
-        near = [k for k, file in enumerate(self._clouds.files) if overlap(file.bounds, grown(bounds, Cloud.SQUARE))]
+    def around(self, bounds: Bounds) -> ScratchPoints:
+        near = [
+            k
+            for k, file in enumerate(self._clouds.files)
+            if overlap(file.bounds, grown(bounds, Cloud.SQUARE))
+        ]
         for k in near:
             if k not in self._files:
-                self._files[k] = self._spill(self._clouds.files[k], os.path.join(self._folder.name, str(k)))
-        return Blocks([self._files[k].around(bounds) for k in near])
+                self._files[k] = self._spill(
+                    self._clouds.files[k], os.path.join(self._folder.name, str(k))
+                )
+        return ScratchPoints([self._files[k].around(bounds) for k in near])
 
     def drop(self, k: int) -> None:
         """Free the space of the `k`th file."""
         if k in self._files:
-            with contextlib.suppress(PermissionError):  # On Windows, a virus scanner may have it open.
+            with contextlib.suppress(
+                PermissionError
+            ):  # On Windows, a virus scanner may have it open.
                 os.remove(self._files.pop(k).path)
 
     def close(self) -> None:
@@ -93,7 +119,7 @@ class Spill:
 
     def _spill(self, source: CloudFile, path: str) -> _File:
         runs, written, classes = [], 0, np.zeros(256, np.int64)
-        with writing(f"{path} (a scratch file in TMPDIR)"), open(path, "wb") as out:
+        with reporting_write_errors(f"{path} (a scratch file in TMPDIR)"), open(path, "wb") as out:
             for points in read_points(source, self._bounds, self._clouds.classes.table()):
                 if not (earthly := ((z := points.axis(2)) > LOWEST) & (z < HIGHEST)).all():
                     points = points.take(earthly)
@@ -101,7 +127,9 @@ class Spill:
                 order = np.argsort(blocks := (row << 32) + col, kind="stable")
                 first = np.flatnonzero(np.diff(blocks[order], prepend=blocks[order[:1]] - 1))
                 counts = np.diff(first, append=len(order))
-                runs.append(np.column_stack([col[order[first]], row[order[first]], written + first, counts]))
+                runs.append(
+                    np.column_stack([col[order[first]], row[order[first]], written + first, counts])
+                )
                 out.write(points.take(order).records.data)
                 written += len(order)
                 classes += np.bincount(points.records["classification"], minlength=256)

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from dsmbuild.filters.gaps import nearest_cells
 from dsmbuild.model import CellField, Floats, Grid, Ints, Mask
-from dsmbuild.roof.raster.placement import Placement
+from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.shapes.predict import COVER, HEIGHT, VARIANCE, WEIGHT, misfit_of
 from dsmbuild.sensor import LIDAR_SAMPLE, Optics, Sensor
 
@@ -33,7 +33,7 @@ LOWER_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Evidence:
+class RoofSamples:
     """The heights inside one outline, as `predict.py` takes them.
 
     Attributes
@@ -83,9 +83,15 @@ class Evidence:
         return states
 
 
-def gather_evidence(
-    grid: Grid, place: Placement, field: CellField, sensor: Sensor, sides: Floats, angles: Floats, base: float
-) -> Evidence:
+def gather_samples(
+    grid: Grid,
+    place: CellPlacement,
+    field: CellField,
+    sensor: Sensor,
+    sides: Floats,
+    angles: Floats,
+    base: float,
+) -> RoofSamples:
     """Take the cells of a height field that show a roof, a tree or a yard."""
     optics = sensor.optics(grid.cell)
     low = np.append((field.weight == 0) & ~np.isnan(field.xyz[:, 2]), False)[field.index]
@@ -111,8 +117,12 @@ def gather_evidence(
     rounding_cost = weight * float(misfit_of(sensor.step / 2, sensor.noise**2))
     directions = _directions(sides, angles)
     places = index, _links(index, cells >= 0), spacing
-    has_smooth_noise = sensor.correlation > SMOOTH_NOISE and not sensor.is_filtered and not sensor.step
-    return Evidence(samples, *places, optics, sides, directions, base, rounding_cost, has_smooth_noise)
+    has_smooth_noise = (
+        sensor.correlation > SMOOTH_NOISE and not sensor.is_filtered and not sensor.step
+    )
+    return RoofSamples(
+        samples, *places, optics, sides, directions, base, rounding_cost, has_smooth_noise
+    )
 
 
 def _links(index: Ints, inside: Mask) -> Ints:
@@ -135,7 +145,9 @@ def plain_samples(xyz: Floats, noise: float, cell: float) -> Floats:
     return samples
 
 
-def outline_effects(grid: Grid, place: Placement, sensor: Sensor, low: Mask) -> tuple[Floats, Floats, Floats]:
+def outline_effects(
+    grid: Grid, place: CellPlacement, sensor: Sensor, low: Mask
+) -> tuple[Floats, Floats, Floats]:
     """Find how what lies beyond the outline shows in the cells inside, of which some are `low`.
 
     Returns
@@ -151,7 +163,9 @@ def outline_effects(grid: Grid, place: Placement, sensor: Sensor, low: Mask) -> 
     measured = ~np.isnan(grid.z)
     error = _outline_error(place, low) * grid.cell + OUTLINE_ERROR
     spread = math.hypot(optics.wall_width, error)
-    depth = (_signed_distance(place.inside) if spread > 0.7 * grid.cell else place.depth) * grid.cell
+    depth = (
+        _signed_distance(place.inside) if spread > 0.7 * grid.cell else place.depth
+    ) * grid.cell
     clear = min(2 * spread + optics.dilation, -0.95 * depth.min())
     deepest = depth.max(initial=0, where=measured) - grid.cell / 3
     outside = _nearest_heights(grid.z, measured & (depth < -clear))
@@ -178,13 +192,13 @@ def outline_effects(grid: Grid, place: Placement, sensor: Sensor, low: Mask) -> 
     return cover, beyond, variance * (outside - inside) ** 2
 
 
-def _outline_error(place: Placement, low: Mask) -> float:
+def _outline_error(place: CellPlacement, low: Mask) -> float:
     """Return about how many cells the outline is off, from the ground that shows along it."""
     rim = place.inside & (place.depth < 1)
     return OFFSET_FACTOR * float(low[rim].mean()) if rim.any() else 0.0
 
 
-def _blur_across(grid: Grid, place: Placement, width: float) -> tuple[Floats, Floats]:
+def _blur_across(grid: Grid, place: CellPlacement, width: float) -> tuple[Floats, Floats]:
     """Return the cover and the height beyond, from the cells just outside the outline.
 
     Those cells hold some of the roof themselves. If a wall is out of place, they are off in the
@@ -216,7 +230,9 @@ def _directions(sides: Floats, angles: Floats) -> Floats:
 
 def _signed_distance(inside: Mask) -> Floats:
     """Return each cell's distance in cells from the edge of a mask, which is positive inside."""
-    inwards, outwards = (cv2.distanceTransform(mask.view(np.uint8), cv2.DIST_L2, 5) for mask in (inside, ~inside))
+    inwards, outwards = (
+        cv2.distanceTransform(mask.view(np.uint8), cv2.DIST_L2, 5) for mask in (inside, ~inside)
+    )
     return np.where(inside, inwards - 0.5, 0.5 - outwards)
 
 

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from dsmbuild.edit.notation import Edits
-from dsmbuild.io.models.formats import Format
+from dsmbuild.edit.notation import EditFile
+from dsmbuild.io.models.formats import OutputFormat
 from dsmbuild.model import METRES, Units
 from dsmbuild.params import Params
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RunSettings:
     """What is the same for all buildings of a run."""
 
     lods: tuple[str, ...] = ("2.2",)
@@ -18,9 +18,9 @@ class Recipe:
     block_if: str | None = None
     crs: str | None = None
     units: Units = METRES
-    edits: Edits = field(default_factory=Edits)
+    edits: EditFile = field(default_factory=EditFile)
     sensor: str = "auto"
-    format: Format | None = None  # with one, the results are encoded
+    format: OutputFormat | None = None  # with one, the results are encoded
     align: bool = False
     floor_field: str | None = None
     height_field: str | None = None

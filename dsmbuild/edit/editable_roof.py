@@ -12,15 +12,15 @@ import shapely
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Solid
 from dsmbuild.outline import sides_of
 from dsmbuild.params import PartitionParams
-from dsmbuild.roof.arrangement import arrange
+from dsmbuild.roof.arrangement import build_arrangement
 from dsmbuild.roof.partition import dissolve, relabel_pieces
-from dsmbuild.roof.redraw import OVERRUN, drawn_on, middles_of
+from dsmbuild.roof.redraw import EDGE_OVERRUN, extended_edge, piece_centres
 from dsmbuild.roof.regularise import regularise
 from dsmbuild.roof.topology import Topology, topology_of
 from dsmbuild.solid.extrude import extrude_graph
 from dsmbuild.solid.fit import Fit, fit_of, misfit_patches, signed_distances
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
-from dsmbuild.solid.validate import checked
+from dsmbuild.solid.validate import triangulate_valid
 
 TOLERANCE = 0.15  # m: a point this far from a plane half belongs to it
 
@@ -29,7 +29,7 @@ Rule = Callable[[Floats, Ints, Mask], None]
 
 
 @dataclass(frozen=True)
-class Site:
+class EditContext:
     """What no edit changes."""
 
     outline: shapely.Polygon
@@ -43,21 +43,25 @@ class Site:
     def field(self) -> HeightField:
         count, area = len(self.points), min(self.outline.area / len(self.points), self.cell**2)
         heights = self.points[:, 2].copy()
-        return HeightField(self.points, np.full(count, area), heights, np.zeros(count, bool), area**0.5, TOLERANCE)
+        return HeightField(
+            self.points, np.full(count, area), heights, np.zeros(count, bool), area**0.5, TOLERANCE
+        )
 
 
 @dataclass(frozen=True)
-class Draft:
-    site: Site
+class EditableRoof:
+    site: EditContext
     graph: Topology
     solid: Solid
     gaps: Floats  # (n,) m from each point to the solid, negative below its roof
 
     @classmethod
-    def of(cls, plan: PlanGraph, site: Site) -> Self:
+    def of(cls, plan: PlanGraph, site: EditContext) -> Self:
         """Raises a `GeometryError` unless the plan gives a valid solid."""
-        solid, mesh = checked(extrude_graph(plan, site.floor))
-        return cls(site, topology_of(plan), solid, signed_distances(site.points, solid.xyz[mesh.triangles]))
+        solid, mesh = triangulate_valid(extrude_graph(plan, site.floor))
+        return cls(
+            site, topology_of(plan), solid, signed_distances(site.points, solid.xyz[mesh.triangles])
+        )
 
     @cached_property
     def patches(self) -> tuple[Ints, Floats]:
@@ -84,23 +88,32 @@ class Draft:
 
     def faces_at(self, xy: Floats) -> Ints:
         """The node that each place (n, 2) is in, or nearest to."""
-        return shapely.STRtree(self.polygons).query_nearest(shapely.points(xy), all_matches=False)[1]
+        return shapely.STRtree(self.polygons).query_nearest(shapely.points(xy), all_matches=False)[
+            1
+        ]
 
-    def recut(self, lines: list[Floats], rule: Rule, new_plane: Floats | None = None) -> "Draft":
+    def recut(
+        self, lines: list[Floats], rule: Rule, new_plane: Floats | None = None
+    ) -> "EditableRoof":
         """Cut the plan along more `lines`, and give each piece the best of the planes that the `rule` allows it.
 
         Plane `k` is that of node `k`, and a new one comes last. At first a piece is allowed only the one that it has.
         """
         site, plan = self.site, self.graph.plan
         planes = [*self.planes, *([] if new_plane is None else [new_plane])]
-        borders = [drawn_on(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels]
-        cuts = np.reshape([*borders, *(line for line in lines if math.dist(line[:2], line[2:]) > OVERRUN)], (-1, 4))
-        pieces = arrange(sides_of(site.outline), cuts, site.points[:, :2])
-        faces = self.faces_at(middles := middles_of(pieces))
+        borders = [
+            extended_edge(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels
+        ]
+        cuts = np.reshape(
+            [*borders, *(line for line in lines if math.dist(line[:2], line[2:]) > EDGE_OVERRUN)],
+            (-1, 4),
+        )
+        pieces = build_arrangement(sides_of(site.outline), cuts, site.points[:, :2])
+        faces = self.faces_at(middles := piece_centres(pieces))
         rule(middles, faces, allowed := np.arange(len(planes))[:, None] == faces)
         # Faces under one plane get one label, so that they join where they come to touch.
         abc, labels = np.unique(np.round(planes, 9), axis=0, return_inverse=True)
         allowed = np.array([allowed[labels.ravel() == k].any(axis=0) for k in range(len(abc))])
         chosen = relabel_pieces(pieces, site.field, abc, allowed, site.angles, PartitionParams())
         rough = dissolve(pieces, chosen, abc)
-        return Draft.of(regularise(rough, site.angles), site)
+        return EditableRoof.of(regularise(rough, site.angles), site)

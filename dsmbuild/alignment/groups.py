@@ -20,10 +20,10 @@ from dsmbuild.alignment.neighbourhoods import (
     sorted_sides,
 )
 from dsmbuild.alignment.shift_search import NO_SHIFT, Shift, block_shift, outer_walls
-from dsmbuild.io.vectors.footprint_store import LONGEST_SIDE, Catalogue
+from dsmbuild.io.vectors.footprint_store import MAX_SIDE_LENGTH, FootprintStore
 from dsmbuild.io.vectors.selection import is_buildable
 from dsmbuild.model import Bounds, Floats, Footprint, contains, enclosing, grown
-from dsmbuild.outline import MAX_SPAN
+from dsmbuild.outline import MAX_FOOTPRINT_SPAN
 from dsmbuild.survey.survey import Heights
 
 #: Outlines that are closer than this many metres move together.
@@ -33,7 +33,7 @@ SPACING = 0.7
 
 
 @dataclass(frozen=True)
-class Blocks:
+class FootprintGroups:
     """What a worker needs to align some footprints.
 
     Attributes
@@ -54,15 +54,17 @@ class Blocks:
     bounds: Bounds
 
     @classmethod
-    def around(cls, footprints: list[Footprint], bounds: Bounds, catalogue: Catalogue) -> "Blocks":
+    def around(
+        cls, footprints: list[Footprint], bounds: Bounds, catalogue: FootprintStore
+    ) -> "FootprintGroups":
         """Find the whole blocks of some footprints, which lie within `bounds`."""
         geometries = np.array([footprint.geometry for footprint in footprints], object)
-        reach = LONGEST_SIDE
+        reach = MAX_SIDE_LENGTH
         while True:
             searched = grown(bounds, reach)
             blocks, owners = _blocks_of(geometries, sorted_sides(catalogue.sides_around(searched)))
             boxes = [bounds_of_sides(block) for block in blocks]
-            if reach > MAX_SPAN or all(contains(searched, box) for box in boxes):
+            if reach > MAX_FOOTPRINT_SPAN or all(contains(searched, box) for box in boxes):
                 break
             reach *= 2
         needed = enclosing([bounds, *boxes, *(neighbourhood_of(*block[0, :2]) for block in blocks)])
@@ -77,15 +79,17 @@ class Blocks:
             if area not in commons:
                 commons[area] = shift_in(area, self.sides, heights)
             walls = outer_walls(block, block, spacing=SPACING)
-            found.append(block_shift(walls, heights_around(bounds_of_sides(block), heights), commons[area]))
+            found.append(
+                block_shift(walls, heights_around(bounds_of_sides(block), heights), commons[area])
+            )
         return [NO_SHIFT if owner is None else found[owner] for owner in self.owners]
 
-    def of_one(self, place: int) -> "Blocks":
+    def of_one(self, place: int) -> "FootprintGroups":
         """Return what the footprint at one place needs."""
         owner = self.owners[place]
         if owner is None:
-            return Blocks([], [None], self.sides, self.bounds)
-        return Blocks([self.blocks[owner]], [0], self.sides, self.bounds)
+            return FootprintGroups([], [None], self.sides, self.bounds)
+        return FootprintGroups([self.blocks[owner]], [0], self.sides, self.bounds)
 
 
 def _blocks_of(geometries: np.ndarray, sides: Floats) -> tuple[list[Floats], list[int | None]]:
@@ -93,7 +97,9 @@ def _blocks_of(geometries: np.ndarray, sides: Floats) -> tuple[list[Floats], lis
     lines = shapely.linestrings(sides.reshape(-1, 2, 2))
     tree = shapely.STRtree(lines)
     one, other = tree.query(lines, "dwithin", TOUCHING)
-    groups = connected_components(coo_array((np.ones(len(one)), (one, other)), (len(sides),) * 2))[1]
+    groups = connected_components(coo_array((np.ones(len(one)), (one, other)), (len(sides),) * 2))[
+        1
+    ]
     numbers: dict[int, int] = {}
     owners: list[int | None] = []
     for geometry, buildable in zip(geometries, is_buildable(shapely.bounds(geometries))):
