@@ -1,8 +1,8 @@
-"""A run whose inputs are open and checked: its tiles, and how those get built."""
+"""Divide the footprints of a run into tiles and batches, and hand the batches to the workers."""
 
-import contextlib
 import math
 from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -25,20 +25,22 @@ from dsmbuild.survey.survey import prepared_for_survey
 from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.tiles import TILE_SIZE, Tile, quadtree
 
-BATCH_SIZE = (
-    12,
-    600,
-)  # buildings: the least and the most that a batch is capped at. In between, the cap is
-BATCHES_PER_WORKER = (
-    2  # what gives each worker this many of what is left, so that all finish together
-)
-#: With more m² than this for each building, most of the cells between them are not needed.
-SPARSE = 5_000.0
+#: Batches shrink as a run goes on, so that all workers finish together. Each worker is to get this
+#: many batches of the buildings that are left.
+BATCHES_PER_WORKER = 2
+#: The range within which that size is kept, in buildings.
+MIN_BATCH_SIZE = 12
+MAX_BATCH_SIZE = 600
+#: With more m² than this for each building, most of the cells between the buildings are not needed.
+SPARSE_AREA_PER_BUILDING = 5_000.0
 
 
 @dataclass(frozen=True)
 class Run:
-    """A tile is what one file holds. It is built in smaller batches, which balance the workers."""
+    """A run whose inputs are open and checked.
+
+    A tile is what one output file holds. It is built in smaller batches, which balance the workers.
+    """
 
     selection: Selection
     heights: HeightSource
@@ -49,13 +51,12 @@ class Run:
 
     @property
     def inputs(self) -> list[str]:
-        return [
-            *self.heights.paths,
-            *(self.terrain.paths if self.terrain else ()),
-            *self.selection.paths,
-        ]
+        """The paths of all input files, none of which the output may replace."""
+        terrain_paths = self.terrain.paths if self.terrain else []
+        return [*self.heights.paths, *terrain_paths, *self.selection.paths]
 
     def tiles(self) -> list[Tile]:
+        """Return the tiles in the order in which they are built."""
         return quadtree(self.selection.footprints.keys, self.tile_size or TILE_SIZE)
 
     def results(
@@ -64,94 +65,96 @@ class Run:
         format: OutputFormat | None = None,
         kind: type[BuildingBatch] = BuildingBatch,
     ) -> Generator[Any, None, None]:
-        """Each building of these tiles in order, encoded if there is a `format`."""
+        """Yield each building of some tiles in order, encoded if there is a `format`.
+
+        Another `kind` of batch yields its own result for each footprint.
+        """
         if not tiles:
             return
-        with contextlib.ExitStack() as stack:
-            prepared_sources = stack.enter_context(self._supplies(self.selection.bounds))
-            batches = partial(
-                self._batches,
-                tiles,
-                prepared_sources,
-                replace(self.run_settings, format=format),
-                kind,
-            )
-            fewest = math.ceil(sum(len(tile.places) for tile in tiles) / BATCH_SIZE[0])
-            results = stack.enter_context(
-                contextlib.closing(
-                    self.executor.results(batches, fewest=fewest, preload=BuildingBatch.__module__)
-                )
-            )
-            for tile in tiles:
-                prepared_sources[0].release_before(
-                    int(self.selection.footprints.keys[tile.places[0]])
-                )
-                yield from (next(results) for _ in tile.places)
+        settings = replace(self.run_settings, format=format)
+        with replace(self, run_settings=settings)._prepared(self.selection.bounds) as run:
+            batch_count = math.ceil(_footprint_count(tiles) / MIN_BATCH_SIZE)
+            batches = partial(run._batches, tiles, kind)
+            results = self.executor.results(batches, fewest=batch_count, preload=kind.__module__)
+            with closing(results):
+                for tile in tiles:
+                    first_key = int(self.selection.footprints.keys[tile.places[0]])
+                    run.heights.release_before(first_key)
+                    for _ in tile.places:
+                        yield next(results)
 
-    def _check_sample(self, heights: HeightSource, areas: list[Bounds]) -> None:
-        if self.terrain is None and not self.run_settings.floor_field:
-            remedy = "give heights with the ground, or else --dtm or --floor-field"
-            require_ground(heights, areas, self.heights.name, remedy)
-        if not self.run_settings.align and self.selection.is_given:
-            warn_of_offset(self.selection.footprints, heights, areas)
+    @contextmanager
+    def batch_of(self, footprints: list[Footprint]) -> Iterator[BuildingBatch]:
+        """Give a batch to run in this process. Of a cloud, only what it needs is unpacked."""
+        with self._prepared(self._bounds_around(footprints)) as run:
+            yield run._batch(footprints, BuildingBatch)
+
+    @contextmanager
+    def _prepared(self, bounds: Bounds) -> Iterator["Run"]:
+        """Give the run with its heights ready to be read around some bounds."""
+        with ExitStack() as stack:
+            heights = stack.enter_context(prepared_for_survey(self.heights, bounds))
+            terrain = None
+            if self.terrain:
+                terrain = stack.enter_context(prepared_for_survey(self.terrain, bounds))
+            yield replace(self, heights=heights, terrain=terrain)
 
     def _batches(
-        self,
-        tiles: list[Tile],
-        prepared_sources: list[HeightSource],
-        run_settings: RunSettings,
-        kind: type[BuildingBatch],
-        workers: int,
+        self, tiles: list[Tile], kind: type[BuildingBatch], worker_count: int
     ) -> Iterator[BuildingBatch]:
+        """Yield the batches of some tiles in order."""
         # The workers are starting meanwhile, and must not all compile the kernels.
-        warm_up(run_settings.method)
-        self._check_sample(prepared_sources[0], sample_areas(self.selection.footprints, tiles))
-        catalogue, widest = (
-            self.selection.footprints,
-            min(prepared.batch_width for prepared in prepared_sources),
-        )
-        left = sum(len(tile.places) for tile in tiles)
-        waiting = tiles[::-1]
-        while waiting:
-            most = min(max(left // (BATCHES_PER_WORKER * workers), BATCH_SIZE[0]), BATCH_SIZE[1])
-            part, *later = quadtree(catalogue.keys, most, widest, waiting.pop().places)
-            waiting += reversed(later)
-            left -= len(part.places)
-            yield self._batch(catalogue.take(part.places), prepared_sources, run_settings, kind)
+        warm_up(self.run_settings.method)
+        self._check_sample_areas(tiles)
 
-    @contextlib.contextmanager
-    def batch_of(self, footprints: list[Footprint]) -> Iterator[BuildingBatch]:
-        """To be run in this process. Of a cloud, only what these footprints need is kept."""
-        with self._supplies(self._bounds(footprints)) as prepared_sources:
-            yield self._batch(footprints, prepared_sources, self.run_settings, BuildingBatch)
+        store = self.selection.footprints
+        max_width = min(source.batch_width for source in (self.heights, self.terrain) if source)
+        remaining = _footprint_count(tiles)
+        pending = tiles[::-1]
+        while pending:
+            fair_size = remaining // (BATCHES_PER_WORKER * worker_count)
+            max_size = min(max(fair_size, MIN_BATCH_SIZE), MAX_BATCH_SIZE)
+            first, *later = quadtree(store.keys, max_size, max_width, pending.pop().places)
+            pending += reversed(later)
+            remaining -= len(first.places)
+            yield self._batch(store.take(first.places), kind)
 
-    @contextlib.contextmanager
-    def _supplies(self, bounds: Bounds) -> Iterator[list[HeightSource]]:
-        with contextlib.ExitStack() as stack:
-            yield [
-                stack.enter_context(prepared_for_survey(each, bounds))
-                for each in filter(None, [self.heights, self.terrain])
-            ]
+    def _check_sample_areas(self, tiles: list[Tile]) -> None:
+        """Look at a few areas for heights without ground, and for footprints that are offset."""
+        areas = sample_areas(self.selection.footprints, tiles)
+        if self.terrain is None and not self.run_settings.floor_field:
+            remedy = "give heights with the ground, or else --dtm or --floor-field"
+            require_ground(self.heights, areas, self.heights.name, remedy)
+        if not self.run_settings.align and self.selection.is_given:
+            warn_of_offset(self.selection.footprints, self.heights, areas)
 
-    def _bounds(self, footprints: list[Footprint]) -> Bounds:
-        boxes = buildable_boxes(shapely.bounds([footprint.geometry for footprint in footprints]))
-        return enclosing(boxes if len(boxes) else [self.selection.bounds[:2] * 2])
-
-    def _batch(
-        self,
-        footprints: list[Footprint],
-        sources: list[HeightSource],
-        run_settings: RunSettings,
-        kind: type[BuildingBatch],
-    ) -> BuildingBatch:
-        bounds = self._bounds(footprints)
-        neighbours = Neighbours(self.selection.footprints.sides_around(bounds))
-        share = area_of(grown(bounds, GROUND_CONTEXT)) < SPARSE * len(footprints)
-        blocks = None
-        if run_settings.align:
-            blocks = FootprintGroups.around(footprints, bounds, self.selection.footprints)
-            bounds = blocks.bounds
-        heights, *terrain = (source.reader(bounds, share=share) for source in sources)
+    def _batch(self, footprints: list[Footprint], kind: type[BuildingBatch]) -> BuildingBatch:
+        store = self.selection.footprints
+        bounds = self._bounds_around(footprints)
+        neighbours = Neighbours(store.sides_around(bounds))
+        area_per_building = area_of(grown(bounds, GROUND_CONTEXT)) / len(footprints)
+        is_dense = area_per_building < SPARSE_AREA_PER_BUILDING
+        groups = None
+        if self.run_settings.align:
+            groups = FootprintGroups.around(footprints, bounds, store)
+            bounds = groups.bounds
         return kind(
-            footprints, heights, terrain[0] if terrain else None, neighbours, run_settings, blocks
+            footprints=footprints,
+            heights=self.heights.reader(bounds, share=is_dense),
+            terrain=self.terrain.reader(bounds, share=is_dense) if self.terrain else None,
+            neighbours=neighbours,
+            run_settings=self.run_settings,
+            groups=groups,
         )
+
+    def _bounds_around(self, footprints: list[Footprint]) -> Bounds:
+        """Return the bounds of the footprints that need heights, or a point if none does."""
+        boxes = buildable_boxes(shapely.bounds([footprint.geometry for footprint in footprints]))
+        if len(boxes):
+            return enclosing(boxes)
+        left, bottom, _, _ = self.selection.bounds
+        return left, bottom, left, bottom
+
+
+def _footprint_count(tiles: list[Tile]) -> int:
+    return sum(len(tile.places) for tile in tiles)

@@ -1,6 +1,7 @@
 """Find the reasons to doubt a building, which become its `warnings`.
 
-Each looks only at the building's own outline and heights. docs/quality.md says how often they are right.
+Each test looks only at the building's own outline and heights. docs/quality.md says how often the
+warnings are right.
 """
 
 from dataclasses import replace
@@ -9,125 +10,151 @@ import numpy as np
 import shapely
 
 from dsmbuild.alignment.shift_search import FULL_WALL_HEIGHT, seems_offset
-from dsmbuild.model import ROOF, WARNINGS, Floats, Grid
+from dsmbuild.model import ROOF, WARNINGS, Floats, Grid, Ints, Mask
 from dsmbuild.outline import sides_of
-from dsmbuild.reconstruction.fallbacks import BuildContext, BuildingPart
+from dsmbuild.reconstruction.parts import BuildContext, BuildingPart
 from dsmbuild.roof.raster.placement import cell_positions
 from dsmbuild.solid.fit import MAX_DEVIATION, MAX_PATCH_AREA, misfit_patches, roof_heights
 from dsmbuild.solid.measure import measure_faces
+from dsmbuild.survey.observation import Observation
 
-#: A roof is hidden if this share of its cells shows trees, or if this share shows trees or nothing.
-CROWN_SHARE = 0.3
-UNSEEN_SHARE = 0.5
-#: A building is cut if it lacks this share of its outline.
-CUT_SHARE = 0.02
-#: Any roof needs this many independent heights, and each of those may cover this many m² at most.
-FEWEST_SAMPLES = 10
-LARGEST_SAMPLE = 2.0
-#: Where one covers more than this many m², a roof with this many faces needs this many in each.
-COARSE_SAMPLE = 0.7
-SEVERAL_FACES = 3
-FACE_SAMPLES = 16
-#: A height misfits if it lies this many metres from the model, and this many times the noise.
-MISFIT_DISTANCE = 0.15
-MISFIT_NOISE = 1.5
-#: On a large roof, a patch of misfits counts only if it is this share of the outline.
-MISFIT_SHARE = 0.01
+#: A roof is hidden if more than this share of its cells shows vegetation.
+MAX_VEGETATION_SHARE = 0.3
+#: It is also hidden if more than this share shows vegetation or is empty.
+MAX_UNSEEN_SHARE = 0.5
+#: A building is cut if its floors lack more than this share of its outline.
+MAX_CUT_SHARE = 0.02
+#: The heights are too coarse if a roof has fewer independent samples than this.
+MIN_ROOF_SAMPLES = 10
+#: They are also too coarse if one independent sample covers more m² than this.
+MAX_SAMPLE_AREA = 2.0
+#: Where a sample covers more than this many m², the small faces of a roof are in doubt.
+COARSE_SAMPLE_AREA = 0.7
+#: There, a roof with at least this many faces needs this many samples in each face.
+COMPLEX_ROOF_FACES = 3
+MIN_FACE_SAMPLES = 16
+#: A height misfits if its residual exceeds both this many metres and this many times the noise.
+MISFIT_RESIDUAL = 0.15
+MISFIT_NOISE_FACTOR = 1.5
+#: On a large roof, a patch of misfits counts only if it exceeds this share of the floor area.
+MISFIT_AREA_SHARE = 0.01
 #: A cell with less than this share of the full weight shows a wall, a tree or the ground.
-IGNORED_WEIGHT = 0.25
+IGNORED_WEIGHT_SHARE = 0.25
 
 
-def warnings_of(
+def find_warnings(
     parts: list[BuildingPart],
-    job: BuildContext,
+    context: BuildContext,
     outline: shapely.Geometry,
     triangles: Floats,
-    gaps: Floats,
-    area: float,
+    residuals: Floats,
+    floor_area: float,
 ) -> str:
-    """Return the names of the doubts about a building, with commas between them.
+    """Return the names of the warnings about a building, with commas between them.
 
     Parameters
     ----------
-    parts, job, outline
-        What was built, from what, and on which outline.
+    parts : list of BuildingPart
+        What was built.
+    context : BuildContext
+        What it was built from.
+    outline : shapely.Geometry
+        The footprint, in the building's local frame.
     triangles : (t, 3, 3) array
         The solids at LoD2.2.
-    gaps : (n,) array
-        The distance in metres from each measured height to those.
-    area : float
-        The m² of their floors.
+    residuals : (n,) array
+        The distance in metres from each measured height to the solids.
+    floor_area : float
+        The area of the solids' floors, in m².
     """
-    found = {
-        "offset": _is_offset(job, outline),
-        "floor": job.ground.is_doubtful,
+    observation = context.observation
+    max_patch = max(MAX_PATCH_AREA, MISFIT_AREA_SHARE * floor_area)
+    applies = {
+        "offset": _is_offset(context, outline),
+        "floor": context.ground.is_doubtful,
         "hidden": _is_hidden(parts),
-        "coarse": _is_coarse(parts, job),
-        "cut": area < (1 - CUT_SHARE) * outline.area,
-        "misfit": _misfits(parts, job, triangles, gaps, max(MAX_PATCH_AREA, MISFIT_SHARE * area)),
+        "coarse": _is_too_coarse(parts, observation),
+        "cut": floor_area < (1 - MAX_CUT_SHARE) * outline.area,
+        "misfit": _has_misfit_patch(parts, observation, triangles, residuals, max_patch),
     }
-    return ",".join(name for name in WARNINGS if found[name])
+    return ",".join(name for name in WARNINGS if applies[name])
 
 
-def _is_offset(job: BuildContext, outline: shapely.Geometry) -> bool:
-    surface = job.observation.surroundings
-    heights = surface.z - job.ground.under(surface, *cell_positions(surface))
-    # Cutting off the heights leaves the walls that stand on the ground, and no steps between neighbours.
+def _is_offset(context: BuildContext, outline: shapely.Geometry) -> bool:
+    """Return whether the walls in the heights lie beside the outline."""
+    surface = context.observation.surroundings
+    heights = surface.z - context.ground.under(surface, *cell_positions(surface))
+    # Capping the heights keeps the walls that stand on the ground, and no steps between neighbours.
     walls = replace(surface, z=np.minimum(heights, FULL_WALL_HEIGHT))
     return seems_offset(sides_of(shapely.orient_polygons(outline)), walls)
 
 
 def _is_hidden(parts: list[BuildingPart]) -> bool:
+    """Return whether vegetation and empty cells leave too little of the roof to be seen."""
     cells = sum(len(part.samples) for part in parts)
-    crowns = sum(part.roof.crown for part in parts)
+    vegetation = sum(part.roof.crown for part in parts)
     empty = sum(int(np.count_nonzero(np.isnan(part.samples[:, 2]))) for part in parts)
-    return crowns > CROWN_SHARE * cells or crowns + empty > UNSEEN_SHARE * cells
-
-
-def _is_coarse(parts: list[BuildingPart], job: BuildContext) -> bool:
-    points, sensor = job.observation.points, job.observation.sensor
-    if sensor.kind == "points":
-        sample_area = 1 / max(job.observation.density, 1e-6)
-        count: float = len(points.xyz)
-    else:
-        sample_area = sensor.sample_area(points.cell)
-        count = len(points.xyz) * points.cell**2 / sample_area
-    if count < FEWEST_SAMPLES or sample_area > LARGEST_SAMPLE:
+    if vegetation > MAX_VEGETATION_SHARE * cells:
         return True
-    if sample_area <= COARSE_SAMPLE:
+    return vegetation + empty > MAX_UNSEEN_SHARE * cells
+
+
+def _is_too_coarse(parts: list[BuildingPart], observation: Observation) -> bool:
+    """Return whether the heights have too few independent samples for this roof."""
+    points = observation.points
+    if observation.sensor.kind == "points":
+        sample_area = 1 / max(observation.density, 1e-6)
+        sample_count: float = len(points.xyz)
+    else:
+        sample_area = observation.sensor.sample_area(points.cell)
+        sample_count = len(points.xyz) * points.cell**2 / sample_area
+    if sample_count < MIN_ROOF_SAMPLES or sample_area > MAX_SAMPLE_AREA:
+        return True
+    if sample_area <= COARSE_SAMPLE_AREA:
         return False
-    solids = [part.solids["2.2"][0] for part in parts]
-    areas = np.concatenate(
-        [measure_faces(solid).area[np.array(solid.surfaces) == ROOF] for solid in solids]
-    )
-    return len(areas) >= SEVERAL_FACES and bool(areas.min() < FACE_SAMPLES * sample_area)
+
+    face_areas = []
+    for part in parts:
+        solid, _ = part.solids["2.2"]
+        is_roof = np.array(solid.surfaces) == ROOF
+        face_areas += measure_faces(solid).area[is_roof].tolist()
+    if len(face_areas) < COMPLEX_ROOF_FACES:
+        return False
+    return bool(min(face_areas) < MIN_FACE_SAMPLES * sample_area)
 
 
-def _misfits(
-    parts: list[BuildingPart], job: BuildContext, triangles: Floats, gaps: Floats, limit: float
+def _has_misfit_patch(
+    parts: list[BuildingPart],
+    observation: Observation,
+    triangles: Floats,
+    residuals: Floats,
+    max_area: float,
 ) -> bool:
-    """Return whether a patch of more than `limit` m² misfits, among the heights that show the roof."""
-    points = job.observation.points
-    is_off = gaps > max(MISFIT_DISTANCE, MISFIT_NOISE * job.observation.sensor.noise)
-    if np.count_nonzero(is_off) * points.cell**2 <= limit:
+    """Return whether more than `max_area` m² misfit in one patch, among the heights of the roof."""
+    points = observation.points
+    is_misfit = residuals > max(MISFIT_RESIDUAL, MISFIT_NOISE_FACTOR * observation.sensor.noise)
+    if np.count_nonzero(is_misfit) * points.cell**2 <= max_area:
         return False
-    is_off[is_off] = ~_is_ignored(points.xyz[is_off], parts, job.observation.grid, triangles)
-    _, areas = misfit_patches(points.xyz, 2 * MAX_DEVIATION * is_off, points.cell, points.corner)
-    return bool(areas.max() > limit)
+    is_misfit[is_misfit] = ~_is_ignored(points.xyz[is_misfit], parts, observation.grid, triangles)
+    # `misfit_patches` has a threshold of its own, which these stand-ins exceed for each misfit.
+    stand_ins = np.where(is_misfit, 2 * MAX_DEVIATION, 0.0)
+    _, areas = misfit_patches(points.xyz, stand_ins, points.cell, points.corner)
+    return bool(areas.max() > max_area)
 
 
-def _is_ignored(
-    xyz: Floats, parts: list[BuildingPart], grid: Grid, triangles: Floats
-) -> np.ndarray:
+def _is_ignored(xyz: Floats, parts: list[BuildingPart], grid: Grid, triangles: Floats) -> Mask:
     """Return which points lie beside the solids, or in a cell that the method took for no roof."""
-    is_ignored = np.zeros(grid.z.shape, bool)
-    for field in (part.roof.field for part in parts):
-        is_light = field.weight < IGNORED_WEIGHT * field.weight.max(initial=0)
-        is_ignored[_cells_of(field.xyz[field.hidden | is_light], grid)] = True
-    return np.asarray(is_ignored[_cells_of(xyz, grid)] | np.isnan(roof_heights(xyz, triangles)))
+    is_no_roof = np.zeros(grid.z.shape, bool)
+    for part in parts:
+        field = part.roof.field
+        is_light = field.weight < IGNORED_WEIGHT_SHARE * field.weight.max(initial=0)
+        is_no_roof[_nearest_cells(field.xyz[field.hidden | is_light], grid)] = True
+    is_beside = np.isnan(roof_heights(xyz, triangles))
+    return np.asarray(is_no_roof[_nearest_cells(xyz, grid)] | is_beside)
 
 
-def _cells_of(xyz: Floats, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _nearest_cells(xyz: Floats, grid: Grid) -> tuple[Ints, Ints]:
+    """Return the row and the column of the cell that each point lies in or is nearest to."""
     left, top = grid.corner
     rows = ((top - xyz[:, 1]) / grid.cell).astype(int)
     cols = ((xyz[:, 0] - left) / grid.cell).astype(int)

@@ -1,231 +1,213 @@
-"""The checked solids of one connected outline, and the net under them."""
+"""Build and validate the solids of one outline, with fallbacks to coarser roofs."""
 
-import contextlib
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Floats, HeightField, RoofPlan, Solid, Status
-from dsmbuild.params import Params
-from dsmbuild.reconstruction.raster_method import RasterRoofResult, RoofResult, find_roof
+from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion, StageTrace
+from dsmbuild.reconstruction.roof_result import RasterRoofResult, RoofResult
 from dsmbuild.roof.groundparts import cut_open_ground
-from dsmbuild.roof.limits import TooComplex
-from dsmbuild.roof.lod1 import LOD1_PERCENTILE, LOD13_MIN_STEP, flatten_roof
-from dsmbuild.roof.raster.local_ground import LocalGround
+from dsmbuild.roof.lod1 import LOD1_PERCENTILE, flatten_roof
 from dsmbuild.roof.regularise import regularise
 from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 from dsmbuild.solid.extrude import extrude, extrude_graph
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.triangulate import Mesh
 from dsmbuild.solid.validate import triangulate_valid
-from dsmbuild.survey.observation import Observation, Origin
 
-COARSER = (4, 30)  # times the price of a face, in the attempts after a failure
-COARSEST_CELL = 10.0  # m: a roof that is too complex in such cells is given up
-LEAST_VISIBLE = (
-    0.1  # of the measured cells: with less roof than this, the outline shows only trees or ground
-)
-BARE = 0.3  # of the measured cells: with no roof and this much ground, no building stands there
-HIDDEN_HEIGHT = (
-    2.0,
-    3.0,
-)  # m above the ground: the least and the most for a building that a tree hides
+__all__ = ["BuildContext", "Extrusion", "StageTrace"]
 
-GIVEN_HEIGHT = "so the height is that of --height-field"
+#: After a roof has given no valid solid, it is found again with faces this many times as dear.
+FALLBACK_PRICE_FACTORS = (4, 30)
+#: With a smaller share of roof among its measured cells, an outline shows only trees or ground.
+MIN_VISIBLE_ROOF_SHARE = 0.1
+#: No building stands on an outline that shows no roof, and ground in this share of its cells.
+VACANT_GROUND_SHARE = 0.3
+#: A building that a tree hides gets a height within this range, in metres, like that of a shed.
+HIDDEN_BUILDING_HEIGHTS = (2.0, 3.0)
 
-Attempt = tuple[Status, str | None, PlanGraph]
+GIVEN_HEIGHT_REASON = "so the height is that of --height-field"
 
 
-@dataclass(frozen=True)
-class Extrusion:
-    """The solids of one plan."""
-
-    solids: dict[str, tuple[Solid, Mesh]]  # by LoD; 2.2 is always there
-    samples: Floats  # (n, 3) the cells inside the outline, z NaN where empty
-    graph: PlanGraph  # that was extruded
-
-
-@dataclass(frozen=True)
-class BuildingPart(Extrusion):
-    """An extrusion, with the roof that was found for it."""
+class Attempt(NamedTuple):
+    """A plan to try, with the status and the reason that the part gets if its solids are valid."""
 
     status: Status
     reason: str | None
-    roof: RoofResult
+    plan: PlanGraph
 
 
-@dataclass(frozen=True)
-class BuildContext:
-    """What all the parts of one building share."""
+def build_parts(
+    outline: shapely.Polygon, context: BuildContext, *, cut: bool
+) -> list[BuildingPart]:
+    """Build the solids on one connected outline.
 
-    observation: Observation
-    ground: LocalGround
-    lods: tuple[str, ...]
-    params: Params
-    block: str | None = None  # why a flat prism is wanted, if one is
-    method: str = "raster"
-    trace: "StageTrace | None" = None
-    height: float | None = None  # m: that the user gave, for an outline without usable heights
+    With `cut`, open ground is cut out of the outline, which may leave several parts. There is no
+    part where no building stands.
+    """
+    context = replace(context, observation=context.observation.around(outline))
+    floor = context.ground.floor
+    roof = context.find_roof(outline, context.params)
+    if context.trace:
+        context.trace.roofs.append(roof)
 
-    def find_roof(self, outline: shapely.Polygon, params: Params) -> RoofResult:
-        try:
-            if self.method == "raster":
-                return find_roof(self.observation, outline, self.ground, params)
-            from dsmbuild.reconstruction import point_method  # scipy.spatial is slow to import
-
-            return point_method.find_roof_in_points(self.observation, outline, self.ground, params)
-        except TooComplex as error:
-            if self.observation.grid.cell > COARSEST_CELL:
-                raise
-            coarser = replace(self, observation=self.observation.coarser(), method="raster")
-            return replace((coarser.find_roof(outline, params)), exceeded=str(error))
-
-
-@dataclass
-class StageTrace:
-    """Is given what one building was made from, for those who want to see it."""
-
-    job: BuildContext | None = None
-    origin: Origin = (0.0, 0.0)
-    roofs: list[RoofResult] = dataclasses.field(
-        default_factory=list
-    )  # also of outlines that were then cut or given up
-    parts: list[BuildingPart] = dataclasses.field(default_factory=list)
-
-
-def build_parts(outline: shapely.Polygon, job: BuildContext, *, cut: bool) -> list[BuildingPart]:
-    """The solids on one outline. Cutting out open ground may leave several, or none."""
-    job = replace(job, observation=job.observation.around(outline))
-    roof = job.find_roof(outline, job.params)
-    if job.trace:
-        job.trace.roofs.append(roof)
-    field, floor = roof.field, job.ground.floor
-    hidden, low = roof.crown, roof.low
-    measured = np.count_nonzero(~np.isnan(field.xyz[:, 2]))
-    visible = np.count_nonzero(
-        (field.weight > 0) & ~field.hidden & (field.xyz[:, 2] > floor + 2 * MIN_ROOF_HEIGHT)
-    )
-    if not measured or (isinstance(roof, RasterRoofResult) and roof.is_noise and not job.block):
+    measured = int(np.count_nonzero(~np.isnan(roof.field.xyz[:, 2])))
+    if not measured:
         return []
-    if visible < LEAST_VISIBLE * measured and not job.block:
-        if low >= BARE * measured and visible * field.cell**2 < 2 * job.params.regions.min_area:
+    if context.block_reason:
+        block = Attempt(Status.BLOCK, context.block_reason, _measured_block(outline, roof, floor))
+        return [first_valid([block], roof, context)]
+    if isinstance(roof, RasterRoofResult) and roof.is_noise:
+        return []
+
+    visible = _count_visible_cells(roof.field, floor)
+    if visible < MIN_VISIBLE_ROOF_SHARE * measured:
+        is_negligible = visible * roof.field.cell**2 < 2 * context.params.regions.min_area
+        if is_negligible and roof.low >= VACANT_GROUND_SHARE * measured:
             return []
-        if (
-            hidden > low and not job.observation.has_yards
-        ):  # what remains of a cut outline is then a tree in the yard
-            return []
-        if hidden > low:
-            return [(first_valid([_under_tree(outline, field, job)], roof, job))]
-    if job.block:
-        return [(first_valid([(Status.BLOCK, job.block, _block(outline, roof, floor))], roof, job))]
-    if cut and (remains := cut_open_ground(roof.graph, floor)) is not None:
-        whole = replace(job, observation=replace(job.observation, has_yards=False))
-        return [part for smaller in remains for part in (build_parts(smaller, whole, cut=False))]
-    return [(first_valid(_attempts(roof, outline, job), roof, job))]
+        if roof.crown > roof.low:
+            if not context.observation.has_yards:
+                # This is what remains of a cut outline, and so it is a tree in the yard.
+                return []
+            return [first_valid([_block_under_tree(outline, roof.field, context)], roof, context)]
+
+    remains = cut_open_ground(roof.graph, floor) if cut else None
+    if remains is None:
+        return [first_valid(_ever_simpler_plans(roof, outline, context), roof, context)]
+    without_yards = replace(context, observation=replace(context.observation, has_yards=False))
+    parts = []
+    for remainder in remains:
+        parts += build_parts(remainder, without_yards, cut=False)
+    return parts
 
 
-def _attempts(roof: RoofResult, outline: shapely.Polygon, job: BuildContext) -> Iterator[Attempt]:
-    status, reason = Status.OK, None
-    if roof.exceeded:
-        status, reason = (
-            Status.SIMPLIFIED,
-            f"the roof is too complex, and is made from coarser cells ({roof.exceeded})",
+def first_valid(
+    attempts: Iterable[Attempt], roof: RoofResult, context: BuildContext
+) -> BuildingPart:
+    """Extrude the first plan that gives a valid solid at every LoD."""
+    samples = roof.field.xyz
+    first_failure = None
+    for attempt in attempts:
+        try:
+            solids = _valid_solids(attempt.plan, samples, context)
+        except GeometryError as error:
+            first_failure = first_failure or error
+            continue
+        reason = attempt.reason
+        if reason and first_failure:
+            reason = f"{reason} ({first_failure})"
+        return BuildingPart(
+            solids=solids,
+            samples=samples,
+            graph=attempt.plan,
+            status=attempt.status,
+            reason=reason,
+            roof=roof,
         )
-    yield status, reason, roof.graph
-    yield status, reason, roof.rough
-    if isinstance(roof, RasterRoofResult) and roof.grown is not roof.rough:
-        yield (
-            Status.SIMPLIFIED,
-            "the best roof gave no valid solid",
-            regularise(roof.grown, roof.angles),
-        )
-    for factor in COARSER:
-        coarser = job.find_roof(outline, job.params.coarser(factor))
-        yield Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.graph
-    yield Status.BLOCK, "no roof gave a valid solid", _block(outline, roof, job.ground.floor)
-
-
-def _under_tree(outline: shapely.Polygon, field: HeightField, job: BuildContext) -> Attempt:
-    ground = job.ground
-    if job.height:
-        return (
-            Status.BLOCK,
-            f"a tree hides the roof, {GIVEN_HEIGHT}",
-            _prism(outline, ground.floor + job.height),
-        )
-    level = max(ground.floor, float(np.median(ground.at(field.xyz[:, 0], field.xyz[:, 1]))))
-    heights = field.xyz[field.hidden, 2] - level
-    plausible = heights[(heights >= HIDDEN_HEIGHT[0]) & (heights <= HIDDEN_HEIGHT[1])]
-    height = float(np.median(plausible) if len(plausible) else np.mean(HIDDEN_HEIGHT))
-    return (
-        Status.BLOCK,
-        "a tree hides the roof, so the height is a cautious guess",
-        _prism(outline, level + height),
-    )
-
-
-def _block(outline: shapely.Polygon, roof: RoofResult, floor: float) -> PlanGraph:
-    heights = (guess := roof.field.guess)[guess > floor + 2 * MIN_ROOF_HEIGHT]
-    return _prism(
-        outline,
-        float(np.percentile(heights, LOD1_PERCENTILE)) if len(heights) else floor + MIN_ROOF_HEIGHT,
-    )
-
-
-def _prism(outline: shapely.Polygon, height: float) -> PlanGraph:
-    return PlanGraph.from_plan(RoofPlan.from_polygons([outline], [(0, 0, height)]))
+    raise GeometryError(f"not even a block is valid ({first_failure})")
 
 
 def flat_block(
     outline: shapely.Polygon, floor: float, top: float, lods: Iterable[str]
 ) -> Extrusion:
-    """Return a prism that no heights were measured for."""
-    graph = _prism(outline, top)
-    solid = triangulate_valid(extrude_graph(graph, floor))
-    return Extrusion(dict.fromkeys({*lods, "2.2"}, solid), np.zeros((0, 3)), graph)
+    """Extrude a prism between two elevations, for an outline without measured heights."""
+    plan = _flat_plan(outline, top)
+    solid = triangulate_valid(extrude_graph(plan, floor))
+    return Extrusion(dict.fromkeys({*lods, "2.2"}, solid), np.zeros((0, 3)), plan)
 
 
-def first_valid(attempts: Iterable[Attempt], roof: RoofResult, job: BuildContext) -> BuildingPart:
-    """The solids of the first plan that gives valid ones at every LoD."""
-    failure, samples = None, roof.field.xyz
-    for status, reason, graph in attempts:
-        try:
-            extruded = {
-                lod: _solid_at(lod, graph, samples, job.ground.floor)
-                for lod in sorted({*job.lods, "2.2"})
-            }
-            solids = {lod: triangulate_valid(solid) for lod, solid in extruded.items()}
-        except GeometryError as error:
-            failure = failure or error
-        else:
-            return BuildingPart(
-                solids,
-                samples,
-                graph,
-                status,
-                f"{reason} ({failure})" if reason and failure else reason,
-                roof,
-            )
-    raise GeometryError(f"not even a block is valid ({failure})")
+def _count_visible_cells(field: HeightField, floor: float) -> int:
+    """Count the cells that show a roof, and neither vegetation nor the ground."""
+    is_high = field.xyz[:, 2] > floor + 2 * MIN_ROOF_HEIGHT
+    return int(np.count_nonzero((field.weight > 0) & ~field.hidden & is_high))
 
 
-def _solid_at(lod: str, graph: PlanGraph, samples: Floats, floor: float) -> Solid:
+def _ever_simpler_plans(
+    roof: RoofResult, outline: shapely.Polygon, context: BuildContext
+) -> Iterator[Attempt]:
+    """Yield the plans to try, from the best to a block. Each is made only when it is needed."""
+    status = Status.OK
+    reason = None
+    if roof.exceeded:
+        status = Status.SIMPLIFIED
+        reason = f"the roof is too complex, and is made from coarser cells ({roof.exceeded})"
+    yield Attempt(status, reason, roof.graph)
+    yield Attempt(status, reason, roof.rough)
+
+    if isinstance(roof, RasterRoofResult) and roof.grown is not roof.rough:
+        grown = regularise(roof.grown, roof.angles)
+        yield Attempt(Status.SIMPLIFIED, "the best roof gave no valid solid", grown)
+    for factor in FALLBACK_PRICE_FACTORS:
+        coarser = context.find_roof(outline, context.params.coarser(factor))
+        yield Attempt(Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.graph)
+    block = _measured_block(outline, roof, context.ground.floor)
+    yield Attempt(Status.BLOCK, "no roof gave a valid solid", block)
+
+
+def _block_under_tree(
+    outline: shapely.Polygon, field: HeightField, context: BuildContext
+) -> Attempt:
+    """Guess a low block for a building whose roof is hidden by vegetation."""
+    ground = context.ground
+    if context.given_height:
+        plan = _flat_plan(outline, ground.floor + context.given_height)
+        return Attempt(Status.BLOCK, f"a tree hides the roof, {GIVEN_HEIGHT_REASON}", plan)
+
+    terrain = ground.at(field.xyz[:, 0], field.xyz[:, 1])
+    base = max(ground.floor, float(np.median(terrain)))
+    heights = field.xyz[field.hidden, 2] - base
+    lowest, highest = HIDDEN_BUILDING_HEIGHTS
+    plausible = heights[(heights >= lowest) & (heights <= highest)]
+    height = float(np.median(plausible)) if len(plausible) else (lowest + highest) / 2
+    plan = _flat_plan(outline, base + height)
+    return Attempt(Status.BLOCK, "a tree hides the roof, so the height is a cautious guess", plan)
+
+
+def _measured_block(outline: shapely.Polygon, roof: RoofResult, floor: float) -> PlanGraph:
+    """Return a flat plan at the LoD1 percentile of the heights that rise above the ground."""
+    heights = roof.field.guess
+    heights = heights[heights > floor + 2 * MIN_ROOF_HEIGHT]
+    if not len(heights):
+        return _flat_plan(outline, floor + MIN_ROOF_HEIGHT)
+    return _flat_plan(outline, float(np.percentile(heights, LOD1_PERCENTILE)))
+
+
+def _flat_plan(outline: shapely.Polygon, elevation: float) -> PlanGraph:
+    return PlanGraph.from_plan(RoofPlan.from_polygons([outline], [(0, 0, elevation)]))
+
+
+def _valid_solids(
+    plan: PlanGraph, samples: Floats, context: BuildContext
+) -> dict[str, tuple[Solid, Mesh]]:
+    """Extrude a plan at each LoD, and raise `GeometryError` unless all solids are valid."""
+    lods = sorted({*context.lods, "2.2"})
+    solids = {lod: _extrude_at(lod, plan, samples, context) for lod in lods}
+    return {lod: triangulate_valid(solid) for lod, solid in solids.items()}
+
+
+def _extrude_at(lod: str, plan: PlanGraph, samples: Floats, context: BuildContext) -> Solid:
+    floor = context.ground.floor
     if lod == "2.2":
-        return extrude_graph(graph, floor)
+        return extrude_graph(plan, floor)
     if lod == "2.0":
-        from dsmbuild.roof.main_roof import main_roof  # scipy.cluster is slow to import
+        return _extrude_main_roof(plan, floor)
+    min_step = context.params.lod1.min_step if lod == "1.3" else math.inf
+    return extrude(flatten_roof(plan.to_plan(), samples[:, :2], step=min_step), floor)
 
-        with contextlib.suppress(GeometryError):
-            return triangulate_valid(extrude_graph(main_roof(graph, floor), floor))[0]
-        return extrude_graph(graph, floor)
-    return extrude(
-        flatten_roof(
-            graph.to_plan(), samples[:, :2], step=LOD13_MIN_STEP if lod == "1.3" else math.inf
-        ),
-        floor,
-    )
+
+def _extrude_main_roof(plan: PlanGraph, floor: float) -> Solid:
+    """Extrude the roof without its small parts, or the whole roof if that gives no valid solid."""
+    # This needs scipy.cluster, which is slow to import.
+    from dsmbuild.roof.main_roof import main_roof
+
+    try:
+        solid, _ = triangulate_valid(extrude_graph(main_roof(plan, floor), floor))
+    except GeometryError:
+        return extrude_graph(plan, floor)
+    return solid

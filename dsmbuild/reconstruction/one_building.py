@@ -1,9 +1,10 @@
-"""From one footprint to one building. Nothing that goes wrong here stops a run."""
+"""Turn one footprint into one building. Nothing that goes wrong here stops a run."""
 
 import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import shapely
@@ -14,33 +15,25 @@ from dsmbuild.errors import InputError
 from dsmbuild.model import RESOLUTION, Footprint, Solid, Status
 from dsmbuild.outline import MAX_CORNERS, MAX_FOOTPRINT_SPAN, MAX_VERTICES, clean_outline
 from dsmbuild.reconstruction.attributes import (
-    ALIGNMENT,
+    ALIGNMENT_ATTRIBUTES,
     measure_blocks,
     measure_building,
     source_attributes,
 )
-from dsmbuild.reconstruction.fallbacks import (
-    GIVEN_HEIGHT,
-    BuildContext,
-    Extrusion,
-    StageTrace,
-    build_parts,
-    flat_block,
-)
+from dsmbuild.reconstruction.fallbacks import GIVEN_HEIGHT_REASON, build_parts, flat_block
 from dsmbuild.reconstruction.given_values import GivenValues, with_floor
 from dsmbuild.reconstruction.neighbours import Neighbours
+from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion, StageTrace
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.survey.around_outline import observe_with_ground
-from dsmbuild.survey.observation import Origin, bounds_on_map, local_frame
+from dsmbuild.survey.observation import Observation, Origin, bounds_on_map, local_frame
 from dsmbuild.survey.survey import Survey
 
-UNCOVERED = (
-    0.1,
-    0.9,
-)  # of an outline that lies beyond the heights: with more it is simplified, and skipped
-
-_BEST_FIRST = list(Status)
+#: With more than this share of its outline beyond the heights, a building counts as simplified.
+SIMPLIFIED_UNCOVERED_SHARE = 0.1
+#: With more than this share beyond the heights, it is skipped.
+SKIPPED_UNCOVERED_SHARE = 0.9
 
 log = logging.getLogger(__name__)
 
@@ -49,191 +42,210 @@ def reconstruct_building(
     footprint: Footprint,
     survey: Survey,
     neighbours: Neighbours,
-    run_settings: RunSettings,
+    settings: RunSettings,
     trace: StageTrace | None = None,
     shift: Shift | None = None,
 ) -> Building:
-    """Build one footprint, after moving it by a `shift` in metres if it was aligned."""
-    skipped = skipped_building(footprint)
+    """Reconstruct one building, or return it as skipped with the reason.
+
+    Parameters
+    ----------
+    footprint : Footprint
+        The outline and its attributes, in metres.
+    survey : Survey
+        The heights around the outline.
+    neighbours : Neighbours
+        The outlines beside it, which tell where it has party walls.
+    settings : RunSettings
+        The options and parameters of the run.
+    trace : StageTrace, optional
+        Where to record the results of the stages.
+    shift : (float, float), optional
+        The metres by which alignment moves the footprint.
+    """
+    building = skipped_building(footprint)
     try:
         outline, refusal = buildable_outline(footprint.geometry)
         if refusal:
-            return replace(skipped, reason=refusal)
+            return replace(building, reason=refusal)
         if shift is not None:
             outline = list(shapely.transform(outline, lambda xy: xy + shift))
             neighbours = neighbours.shifted(shift)
-            attributes = (
-                source_attributes(footprint.attributes, ALIGNMENT)
-                | {"warnings": ""}
-                | dict(zip(ALIGNMENT, shift))
-            )
-            skipped = replace(skipped, attributes=attributes)
-        skipped, block_if = replace(skipped, outline=outline), run_settings.block_if
-        block = (
-            f"a block was asked for by {block_if}"
-            if block_if and _holds(block_if, footprint)
-            else None
-        )
-        given = GivenValues.of(footprint, run_settings.floor_field, run_settings.height_field)
-        return _build(skipped, survey, neighbours, run_settings, block, given, trace)
-    except InputError:  # a file that turns out damaged is no fault of this building
+            building = replace(building, attributes=_aligned_attributes(footprint, shift))
+        building = replace(building, outline=outline)
+        given = GivenValues.of(footprint, settings)
+        return _add_solids(building, given, survey, neighbours, settings, trace)
+    except InputError:
+        # A file that turns out to be damaged is no fault of this building.
         raise
     except Exception as error:
         log.debug("building %r failed", footprint.id, exc_info=True)
-        return replace(
-            skipped, reason=f"the reconstruction failed: {type(error).__name__}: {error}"
-        )
+        reason = f"the reconstruction failed: {type(error).__name__}: {error}"
+        return replace(building, reason=reason)
 
 
 def skipped_building(footprint: Footprint, reason: str | None = None) -> Building:
-    return Building(
-        footprint.id,
-        Status.SKIPPED,
-        reason,
-        source_attributes(footprint.attributes) | {"warnings": ""},
-    )
+    """Return a building that has only the id and the attributes of its footprint."""
+    attributes = source_attributes(footprint.attributes) | {"warnings": ""}
+    return Building(footprint.id, Status.SKIPPED, reason, attributes)
 
 
 def buildable_outline(
     geometry: shapely.Geometry | None,
 ) -> tuple[list[shapely.Polygon], str | None]:
-    """The clean parts of a footprint, or why it cannot be built."""
+    """Return the clean parts of a footprint, or no parts and the reason why it cannot be built."""
     if geometry is None:
         return [], "the footprint is no polygon with a position"
-    if (span := math.dist((box := geometry.bounds)[:2], box[2:])) > MAX_FOOTPRINT_SPAN:
-        return (
-            [],
-            f"the footprint is wider than the limit of {MAX_FOOTPRINT_SPAN:,.0f} m (it spans {span:,.0f} m)",
-        )
-    if (count := shapely.get_num_coordinates(geometry)) > MAX_VERTICES:
+    span = math.dist(geometry.bounds[:2], geometry.bounds[2:])
+    if span > MAX_FOOTPRINT_SPAN:
+        limit = f"{MAX_FOOTPRINT_SPAN:,.0f} m"
+        return [], f"the footprint is wider than the limit of {limit} (it spans {span:,.0f} m)"
+    count = shapely.get_num_coordinates(geometry)
+    if count > MAX_VERTICES:
         return [], f"the footprint has more vertices than the limit of {MAX_VERTICES:,} ({count:,})"
+
     outline = clean_outline(geometry)
-    if count > MAX_CORNERS and (count := shapely.get_num_coordinates(outline).sum()) > MAX_CORNERS:
+    if count > MAX_CORNERS:
+        count = shapely.get_num_coordinates(outline).sum()
+    if count > MAX_CORNERS:
         return [], f"the footprint has more corners than the limit of {MAX_CORNERS:,} ({count:,})"
-    return outline, None if outline else "the footprint is no polygon with an area"
+    if not outline:
+        return [], "the footprint is no polygon with an area"
+    return outline, None
 
 
-def _holds(condition: str, footprint: Footprint) -> bool:
-    """FIELD=VALUE holds if the attribute has that value, and FIELD alone if it has any that is not a no."""
-    name, is_equal, wanted = condition.partition("=")
-    value = footprint.attributes.get(name)
-    text = str(int(value) if isinstance(value, float) and value.is_integer() else value).lower()
-    return value is not None and (
-        text == wanted.lower() if is_equal else text not in ("", "0", "false", "no")
-    )
+def _aligned_attributes(footprint: Footprint, shift: Shift) -> dict[str, Any]:
+    attributes = source_attributes(footprint.attributes, ALIGNMENT_ATTRIBUTES)
+    return attributes | {"warnings": ""} | dict(zip(ALIGNMENT_ATTRIBUTES, shift))
 
 
-def _build(
+def _add_solids(
     building: Building,
+    given: GivenValues,
     survey: Survey,
     neighbours: Neighbours,
-    run_settings: RunSettings,
-    block: str | None,
-    given: GivenValues,
+    settings: RunSettings,
     trace: StageTrace | None,
 ) -> Building:
-    lods, params = run_settings.lods, run_settings.params
+    """Observe the heights on a building's outline, and build and measure its parts."""
     outlines, origin = local_frame(building.outline)
     whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
 
-    observation, ground = observe_with_ground(survey, whole, origin, params)
+    observation, ground = observe_with_ground(survey, whole, origin, settings.params)
     if given.floor is not None:
         ground = with_floor(ground, given.floor, observation.surroundings, whole)
-    attributes = building.attributes | ({"h_ground": ground.floor} if ground else {})
-
-    def without_roof(reason: str) -> Building:
-        skipped = replace(building, reason=reason, attributes=attributes)
-        return (
-            _as_block(skipped, ground, given.height, lods) if ground and given.height else skipped
-        )
-
-    if not len(observation.points.xyz):
-        attributes |= {"roof_type": "no points", "nodata_fraction": 1.0}
-        return without_roof("there are no heights inside the outline")
-    if observation.uncovered > UNCOVERED[1]:
-        attributes |= {"roof_type": "no points", "nodata_fraction": round(observation.uncovered, 3)}
-        return without_roof("nearly all of the outline lies beyond the heights")
+    if ground:
+        building = _with_attributes(building, {"h_ground": ground.floor})
+    if unobserved := _without_heights(building, observation):
+        return _block_of_given_height(unobserved, ground, given, settings)
     if ground is None:
         return replace(
             building, reason="there is no ground around the outline, and no DTM gives it"
         )
 
-    job, parts = (
-        BuildContext(
-            observation, ground, lods, params, block, run_settings.method, trace, given.height
-        ),
-        [],
+    context = BuildContext(
+        observation=observation,
+        ground=ground,
+        lods=settings.lods,
+        params=settings.params,
+        block_reason=given.block_reason,
+        method=settings.method,
+        trace=trace,
+        given_height=given.height,
     )
+    parts = []
     for outline in outlines:
-        parts += build_parts(outline, job, cut=params.ground.cut)
-    edits = [
-        edit.local(run_settings.units.xy, origin)
-        for edit in run_settings.edits.buildings.get(building.id, ())
-    ]
-    if parts and (edits or run_settings.edits.entries or params.repair.dictionary):
-        from dsmbuild.edit.replay import entries_for
-        from dsmbuild.reconstruction.corrections import revised, with_plans
+        parts += build_parts(outline, context, cut=settings.params.ground.cut)
+    if parts and settings.has_corrections_for(building.id):
+        # Editing needs scipy.spatial, which is slow to import.
+        from dsmbuild.reconstruction.corrections import correct_parts
 
-        stored = run_settings.edits.roofs.get(building.id)
-        plans = stored.plans_on(whole, run_settings.units, origin) if stored else []
-        entries = entries_for(building.id, run_settings.edits, params.repair.dictionary)
-        if restored := with_plans(parts, job, plans):
-            after = run_settings.edits.after.get(building.id)
-            parts, done = (
-                restored,
-                ({"corrections": after} if after else {}) | {"edits": len(edits)},
-            )
-        else:
-            parts, done = revised(parts, job, edits, entries)
-        attributes |= done
+        parts, changes = correct_parts(building.id, parts, whole, origin, context, settings)
+        building = _with_attributes(building, changes)
     if trace:
-        trace.job, trace.origin, trace.parts = job, origin, parts
+        trace.job = context
+        trace.origin = origin
+        trace.parts = parts
     if not parts:
-        attributes |= {"roof_type": "no planes"}
-        if given.floor is not None and given.floor > observation.points.xyz[:, 2].max():
-            return without_roof("the given floor lies above the heights")
-        return without_roof("no building stands on the outline")
+        vacant = _without_roof(building, observation, given)
+        return _block_of_given_height(vacant, ground, given, settings)
 
-    worst = max(parts, key=lambda part: _BEST_FIRST.index(part.status))
-    status, why = worst.status, worst.reason
-    if status == Status.OK and observation.uncovered > UNCOVERED[0]:
-        status, why = (
-            Status.SIMPLIFIED,
-            f"part of the outline lies beyond the heights ({observation.uncovered:.0%})",
-        )
-    solids = _solids_on_map(parts, origin, lods)
-    attributes |= measure_building(
-        parts, job, whole, neighbours.near(bounds_on_map(whole.bounds, origin)) - origin * 2
-    )
-    sensor = None if survey.is_cloud else observation.sensor
-    return Building(building.id, status, why, attributes, building.outline, solids, sensor=sensor)
-
-
-def _as_block(
-    skipped: Building, ground: LocalGround, height: float, lods: tuple[str, ...]
-) -> Building:
-    """Return a building that would be skipped as a prism of a given height."""
-    outlines, origin = local_frame(skipped.outline)
-    floor = ground.floor
-    warnings = "floor,hidden" if ground.is_doubtful else "hidden"
-    blocks = [flat_block(outline, floor, floor + height, lods) for outline in outlines]
+    status, reason = _overall_status(parts, observation)
+    neighbour_sides = neighbours.near(bounds_on_map(whole.bounds, origin)) - np.tile(origin, 2)
     return replace(
-        skipped,
-        status=Status.BLOCK,
-        reason=f"{skipped.reason}, {GIVEN_HEIGHT}",
-        attributes=skipped.attributes
-        | measure_blocks(blocks, floor, lods)
-        | {"warnings": warnings},
-        solids=_solids_on_map(blocks, origin, lods),
+        _with_attributes(building, measure_building(parts, context, whole, neighbour_sides)),
+        status=status,
+        reason=reason,
+        solids=_solids_on_map(parts, origin, settings.lods),
+        sensor=None if survey.is_cloud else observation.sensor,
     )
+
+
+def _with_attributes(building: Building, attributes: dict[str, Any]) -> Building:
+    return replace(building, attributes=building.attributes | attributes)
+
+
+def _without_heights(building: Building, observation: Observation) -> Building | None:
+    """Return the building as skipped if its outline has next to no heights, and else None."""
+    if not len(observation.points.xyz):
+        reason = "there are no heights inside the outline"
+        fraction = 1.0
+    elif observation.uncovered > SKIPPED_UNCOVERED_SHARE:
+        reason = "nearly all of the outline lies beyond the heights"
+        fraction = round(observation.uncovered, 3)
+    else:
+        return None
+    building = _with_attributes(building, {"roof_type": "no points", "nodata_fraction": fraction})
+    return replace(building, reason=reason)
+
+
+def _without_roof(building: Building, observation: Observation, given: GivenValues) -> Building:
+    """Return the building as skipped because its heights show no roof."""
+    reason = "no building stands on the outline"
+    if given.floor is not None and given.floor > observation.points.xyz[:, 2].max():
+        reason = "the given floor lies above the heights"
+    return replace(_with_attributes(building, {"roof_type": "no planes"}), reason=reason)
+
+
+def _block_of_given_height(
+    skipped: Building, ground: LocalGround | None, given: GivenValues, settings: RunSettings
+) -> Building:
+    """Turn a skipped building into a prism, if its floor is known and the user gave its height."""
+    if not ground or not given.height:
+        return skipped
+    outlines, origin = local_frame(skipped.outline)
+    top = ground.floor + given.height
+    blocks = [flat_block(outline, ground.floor, top, settings.lods) for outline in outlines]
+    attributes = measure_blocks(blocks, ground.floor, settings.lods)
+    attributes["warnings"] = "floor,hidden" if ground.is_doubtful else "hidden"
+    return replace(
+        _with_attributes(skipped, attributes),
+        status=Status.BLOCK,
+        reason=f"{skipped.reason}, {GIVEN_HEIGHT_REASON}",
+        solids=_solids_on_map(blocks, origin, settings.lods),
+    )
+
+
+def _overall_status(
+    parts: list[BuildingPart], observation: Observation
+) -> tuple[Status, str | None]:
+    """Return the status and the reason of a building, which are those of its worst part."""
+    best_first = list(Status)
+    worst = max(parts, key=lambda part: best_first.index(part.status))
+    if worst.status == Status.OK and observation.uncovered > SIMPLIFIED_UNCOVERED_SHARE:
+        reason = f"part of the outline lies beyond the heights ({observation.uncovered:.0%})"
+        return Status.SIMPLIFIED, reason
+    return worst.status, worst.reason
 
 
 def _solids_on_map(
     parts: Sequence[Extrusion], origin: Origin, lods: tuple[str, ...]
 ) -> dict[str, list[Solid]]:
-    shift = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
-    local = {lod: [part.solids[lod][0] for part in parts] for lod in lods}
-    return {
-        lod: [Solid(each.vertices + shift, each.faces, each.surfaces) for each in local[lod]]
-        for lod in lods
-    }
+    """Move the solids of some parts from the building's local frame onto the map."""
+    offset = np.array([round(origin[0] / RESOLUTION), round(origin[1] / RESOLUTION), 0])
+    solids: dict[str, list[Solid]] = {lod: [] for lod in lods}
+    for part in parts:
+        for lod in lods:
+            local, _ = part.solids[lod]
+            solids[lod].append(Solid(local.vertices + offset, local.faces, local.surfaces))
+    return solids

@@ -7,9 +7,13 @@ from dsmbuild.io import table
 from dsmbuild.io.models.folder import TileFolder
 from dsmbuild.io.models.formats import TILES_3D, WriterSettings
 from dsmbuild.io.models.target import OutputTarget
-from dsmbuild.reconstruction.attributes import ALIGNMENT, our_columns, source_attributes
+from dsmbuild.reconstruction.attributes import (
+    ALIGNMENT_ATTRIBUTES,
+    attribute_columns,
+    source_attributes,
+)
 from dsmbuild.reconstruction.batching import Run
-from dsmbuild.reconstruction.resume import continuing, made_from
+from dsmbuild.reconstruction.resume import resumed_run, run_record
 from dsmbuild.tiling.progress import Advance
 from dsmbuild.tiling.store import (
     Summary,
@@ -24,39 +28,45 @@ from dsmbuild.tiling.store import (
 
 
 def store_run(
-    plan: Run, target: OutputTarget, settings: WriterSettings, advance: Advance
+    run: Run, target: OutputTarget, settings: WriterSettings, advance: Advance
 ) -> Summary:
-    format = target.format
+    """Reconstruct all buildings of a run into the target, and count them."""
     if not target.is_folder:
-        with closing(plan.results(plan.tiles(), format)) as buildings:
+        with closing(run.results(run.tiles(), target.format)) as buildings:
             return store_file(buildings, target, settings, advance)
-    if format == TILES_3D:
-        settings = settings._replace(columns=_columns_of(plan))
+    if target.format == TILES_3D:
+        settings = settings._replace(columns=_all_columns(run))
     with closing(TileFolder(target.path)) as folder:
         if target.resume and folder.made_from:
-            plan = continuing(plan, format, settings, folder.made_from, target.path)
+            run = resumed_run(run, target.format, settings, folder.made_from, target.path)
         else:
-            files = file_names(plan.tiles(), format)
-            folder.start(made_from(plan, format, settings), files, target.overwrite, target.inputs)
-        total = Tally(advance)
-        remaining = unfinished_tiles(folder, tiles := plan.tiles(), total)
-        with closing(plan.results(remaining, format)) as buildings:
-            write_tiles(
-                folder, split_by_tile(buildings, remaining), remaining, format, settings, total
-            )
-        write_indexes(folder, tiles, plan.run_settings.crs, format, settings)
-    return total.summary()
+            record = run_record(run, target.format, settings)
+            files = file_names(run.tiles(), target.format)
+            folder.start(record, files, target.overwrite, target.inputs)
+        return _finish_folder(folder, run, target, settings, advance)
 
 
-def _columns_of(plan: Run) -> dict[str, bool]:
+def _finish_folder(
+    folder: TileFolder, run: Run, target: OutputTarget, settings: WriterSettings, advance: Advance
+) -> Summary:
+    """Write the tiles that the folder lacks, and then its indexes."""
+    tally = Tally(advance)
+    tiles = run.tiles()
+    remaining = unfinished_tiles(folder, tiles, tally)
+    with closing(run.results(remaining, target.format)) as buildings:
+        contents = split_by_tile(buildings, remaining)
+        write_tiles(folder, contents, remaining, target.format, settings, tally)
+    write_indexes(folder, tiles, run.run_settings.crs, target.format, settings)
+    return tally.summary()
+
+
+def _all_columns(run: Run) -> dict[str, bool]:
     """Return the attributes that any building of a run may have, and whether each is a number."""
+    settings = run.run_settings
+    also_reserved = ALIGNMENT_ATTRIBUTES if settings.align else ()
     columns = table.Columns()
-    for tile in plan.tiles():
-        for footprint in plan.selection.footprints.take(tile.places):
-            attributes = source_attributes(
-                footprint.attributes, ALIGNMENT if plan.run_settings.align else ()
-            )
+    for tile in run.tiles():
+        for footprint in run.selection.footprints.take(tile.places):
+            attributes = source_attributes(footprint.attributes, also_reserved)
             columns.add(table.encode(Building(footprint.id, None, attributes=attributes)))
-    return columns.are_numbers | our_columns(
-        plan.run_settings.lods, is_aligned=plan.run_settings.align
-    )
+    return columns.are_numbers | attribute_columns(settings.lods, is_aligned=settings.align)

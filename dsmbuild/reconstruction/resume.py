@@ -1,4 +1,7 @@
-"""What a run is made from, and whether an earlier one was made from the same."""
+"""Record what a run is made from, and check that an earlier run was made from the same.
+
+The record is the header of the run's journal, whose format docs/scale.md describes.
+"""
 
 import hashlib
 import logging
@@ -24,14 +27,15 @@ from dsmbuild.reconstruction.batching import Run
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.tiling.tiles import TILE_SIZE
 
-INPUTS = {
-    "heights": "the heights have",
-    "dtm": "the DTM has",
-    "footprints": "the selected footprints have",
-    "topography": "the map has",
+#: The inputs in a record, and how a message says that each has changed.
+RECORDED_INPUTS = {
+    "heights": "the heights have changed",
+    "dtm": "the DTM has changed",
+    "footprints": "the selected footprints have changed",
+    "topography": "the map has changed",
 }
-# A run that was stored without one of these has None.
-OPTIONS = (
+#: The options in a record. An option at its default is None, like one that an older record lacks.
+RECORDED_OPTIONS = (
     "format",
     "lod",
     "block_if",
@@ -51,117 +55,123 @@ OPTIONS = (
 log = logging.getLogger(__name__)
 
 
-def made_from(plan: Run, format: OutputFormat, settings: WriterSettings) -> dict[str, Any]:
-    """All that the output depends on. It holds no paths, so inputs and output may move."""
-    record = settings_record(
-        plan.heights, plan.terrain, plan.run_settings, format, settings, plan.tile_size or TILE_SIZE
-    )
-    return (
-        dict.fromkeys(("dsmbuild", "heights", "dtm"))
-        | {"footprints": plan.selection.footprints.digest()}
-        | record
-    )
+def run_record(run: Run, format: OutputFormat, writer: WriterSettings) -> dict[str, Any]:
+    """Return all that a run's output depends on. It holds no paths, so the files may move."""
+    tile_size = run.tile_size or TILE_SIZE
+    record = settings_record(run.heights, run.terrain, run.run_settings, format, writer, tile_size)
+    inputs = {key: record[key] for key in ("dsmbuild", "heights", "dtm")}
+    inputs["footprints"] = run.selection.footprints.digest()
+    return inputs | record
 
 
 def settings_record(
     heights: HeightSource,
     terrain: HeightSource | None,
-    run_settings: RunSettings,
+    settings: RunSettings,
     format: OutputFormat,
-    settings: WriterSettings,
+    writer: WriterSettings,
     tile_size: int,
 ) -> dict[str, Any]:
-    """That, but for the polygons."""
-    units = {file.z_unit for file in getattr(heights.data, "files", ())}
+    """Return all that a run's output depends on, except for its footprints or its map."""
+    z_units = {file.z_unit for file in getattr(heights.data, "files", ())}
     classes = getattr(heights.data, "classes", LasClasses())
+    creation_options = [f"{key}={value}" for key, value in sorted(writer.options.items())]
     return {
         "dsmbuild": __version__,
-        "heights": _digest(heights),
-        "dtm": terrain and _digest(terrain),
+        "heights": _heights_digest(heights),
+        "dtm": _heights_digest(terrain) if terrain else None,
         "format": format.name,
-        "lod": ",".join(run_settings.lods),
-        "block_if": run_settings.block_if,
+        "lod": ",".join(settings.lods),
+        "block_if": settings.block_if,
         "tile_size": tile_size,
-        "crs": run_settings.crs,
-        "z_unit": ",".join(sorted(map(unit_name, units))) if units - {1.0} else None,
+        "crs": settings.crs,
+        "z_unit": ",".join(sorted(map(unit_name, z_units))) if z_units - {1.0} else None,
         "classes": None if classes == LasClasses() else dumps(classes._asdict()),
-        "method": None if run_settings.method == "raster" else run_settings.method,
-        "sensor": None if run_settings.sensor == "auto" else run_settings.sensor,
-        "align": "given" if run_settings.align else None,
-        "floor_field": run_settings.floor_field,
-        "height_field": run_settings.height_field,
-        "co": " ".join(f"{key}={value}" for key, value in sorted(settings.options.items())) or None,
-        "edits": None
-        if (edits := run_settings.edits) == EditFile()
-        else f"a file with the hash {_edits_hash(edits)[:12]}",
-        "params": _values(run_settings.params),
+        "method": None if settings.method == "raster" else settings.method,
+        "sensor": None if settings.sensor == "auto" else settings.sensor,
+        "align": "given" if settings.align else None,
+        "floor_field": settings.floor_field,
+        "height_field": settings.height_field,
+        "co": " ".join(creation_options) or None,
+        "edits": _describe_edits(settings.edits),
+        "params": _parameter_values(settings.params),
     }
 
 
-def continuing(
-    plan: Run, format: OutputFormat, settings: WriterSettings, earlier: dict[str, Any], path: str
+def resumed_run(
+    run: Run, format: OutputFormat, writer: WriterSettings, earlier: dict[str, Any], path: str
 ) -> Run:
-    """The plan with the earlier run's tiles. Raises unless it would give the same buildings."""
-    plan = replace(plan, tile_size=plan.tile_size or earlier.get("tile_size"))
-    require_unchanged(made_from(plan, format, settings), earlier, path)
-    return plan
+    """Return the run with the earlier run's tiles, if it would give the same buildings."""
+    run = replace(run, tile_size=run.tile_size or earlier.get("tile_size"))
+    require_unchanged(run_record(run, format, writer), earlier, path)
+    return run
 
 
 def require_unchanged(now: dict[str, Any], earlier: dict[str, Any], path: str) -> None:
-    if any(key in now and key not in earlier for key in INPUTS):
-        holds = (
-            "a landscape"
-            if "topography" in earlier
-            else "buildings"
-            if "heights" in earlier
-            else "a converted model or a damaged journal"
-        )
-        raise OutputError(f"{path}: holds {holds}, and no run to resume; use --overwrite")
-    params = _values(Params().updated(earlier["params"]))
-    changes = [
-        f"{subject} changed" for key, subject in INPUTS.items() if now.get(key) != earlier.get(key)
-    ]
-    changed = [key for key in OPTIONS if now[key] != earlier.get(key)]
-    changes += [f"{_option(key)} was {earlier.get(key) or 'not given'}" for key in changed]
-    changes += [
-        f"{key} was {value}" for key, value in params.items() if now["params"][key] != value
-    ]
+    """Raise `OutputError` unless two records agree, and name what has changed."""
+    if any(key in now and key not in earlier for key in RECORDED_INPUTS):
+        contents = _describe_contents(earlier)
+        raise OutputError(f"{path}: holds {contents}, and no run to resume; use --overwrite")
+
+    changes = []
+    for key, change in RECORDED_INPUTS.items():
+        if now.get(key) != earlier.get(key):
+            changes.append(change)
+    for key in RECORDED_OPTIONS:
+        if now[key] != earlier.get(key):
+            changes.append(f"{_option_name(key)} was {earlier.get(key) or 'not given'}")
+    # A parameter that the earlier release lacked has its default.
+    for key, value in _parameter_values(Params().updated(earlier["params"])).items():
+        if now["params"][key] != value:
+            changes.append(f"{key} was {value}")
     if changes:
+        cause = " and ".join(changes)
         raise OutputError(
-            f"{path}: cannot be resumed, since {' and '.join(changes)}; undo that, or use --overwrite"
-        )
-    if earlier["dsmbuild"] != __version__:
-        log.warning(
-            "%s was begun with dsmbuild %s, whose roofs may differ a little",
-            path,
-            earlier["dsmbuild"],
+            f"{path}: cannot be resumed, since {cause}; undo that, or use --overwrite"
         )
 
+    version = earlier["dsmbuild"]
+    if version != __version__:
+        log.warning("%s was begun with dsmbuild %s, whose roofs may differ a little", path, version)
 
-def _option(key: str) -> str:
+
+def _describe_contents(record: dict[str, Any]) -> str:
+    if "topography" in record:
+        return "a landscape"
+    if "heights" in record:
+        return "buildings"
+    return "a converted model or a damaged journal"
+
+
+def _option_name(key: str) -> str:
     return "the choice of classes" if key == "classes" else f"--{key.replace('_', '-')}"
 
 
-def _values(params: Params) -> dict[str, Any]:
+def _parameter_values(params: Params) -> dict[str, Any]:
     return {key: operator.attrgetter(key)(params) for key, _ in parameters()}
 
 
-def _digest(source: HeightSource) -> str:
+def _heights_digest(source: HeightSource) -> str:
+    """Return a hash that changes with the heights and with their extent."""
     if isinstance(source.data, Grid):
-        prints = [hashlib.sha256(np.ascontiguousarray(source.data.z).data).hexdigest()]
+        fingerprints = [hashlib.sha256(np.ascontiguousarray(source.data.z).data).hexdigest()]
     else:
-        prints = [
-            fingerprint(file)
-            for path in source.paths
-            for file in ([path] if source.is_cloud else source_files(path))
-        ]
-    return _hash([prints, np.round(source.extents, 3).tolist()])
+        files = source.paths
+        if not source.is_cloud:
+            files = [file for path in source.paths for file in source_files(path)]
+        fingerprints = [fingerprint(file) for file in files]
+    return _json_hash([fingerprints, np.round(source.extents, 3).tolist()])
 
 
-def _edits_hash(edits: EditFile) -> str:
-    """A file without stored roofs keeps the hash that a journal of an earlier release has for it."""
-    return _hash(astuple(edits)[: None if edits.roofs else -1])
+def _describe_edits(edits: EditFile) -> str | None:
+    if edits == EditFile():
+        return None
+    contents = astuple(edits)
+    if not edits.roofs:
+        # An edit file of version 1 has no stored roofs, and a journal may hold its hash.
+        contents = contents[:-1]
+    return f"a file with the hash {_json_hash(contents)[:12]}"
 
 
-def _hash(values: Any) -> str:
+def _json_hash(values: Any) -> str:
     return hashlib.sha256(dumps(values).encode()).hexdigest()

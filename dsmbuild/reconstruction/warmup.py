@@ -1,7 +1,6 @@
-"""Compile or load the kernels once, before any worker starts and would do so by itself."""
+"""Compile or load every kernel once, before the workers start and would each do so."""
 
 import functools
-import logging
 import math
 
 import numpy as np
@@ -27,39 +26,46 @@ from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.survey.survey import Survey
 from dsmbuild.survey.warmup_scene import warm_up_scene
 
-log = logging.getLogger(__name__)
-
 
 @functools.cache
 def warm_up(method: str = "raster") -> None:
-    grid, outline = warm_up_scene(), shapely.box(3, 4, 17, 12)
-    xyz = np.dstack([*np.meshgrid(*grid.centres()), grid.z])[~np.isnan(grid.z)]
-    survey = Survey(grid)
-    if method != "raster":
-        survey = Survey(Cloud.of(xyz, np.zeros(len(xyz), np.uint8)))
+    """Build one small house, and call the kernels that such a house does not need."""
+    grid = warm_up_scene()
+    outline = shapely.box(3, 4, 17, 12)
+    sides = sides_of(outline)
+    x, y = np.meshgrid(*grid.centres())
+    xyz = np.dstack([x, y, grid.z])[~np.isnan(grid.z)]
+    heights = grid if method == "raster" else Cloud.of(xyz, np.zeros(len(xyz), np.uint8))
+    neighbours = Neighbours(np.zeros((0, 4)))
+    settings = RunSettings(method=method)
     with announce_compiling():
-        reconstruct_building(
-            Footprint("", outline), survey, Neighbours(np.zeros((0, 4))), RunSettings(method=method)
-        )
+        reconstruct_building(Footprint("", outline), Survey(heights), neighbours, settings)
         highest_points(xyz[:1], Grid.empty((0, 0, 1, 1), 1))
-        common_shift(outer_walls(sides_of(outline), sides_of(outline), spacing=9), grid)
-        _warm_up_shapes(grid, outline, xyz[:9])
+        common_shift(outer_walls(sides, sides, spacing=9), grid)
+        _warm_up_dormers(grid, outline)
+        _warm_up_towers(xyz[:9])
+        _warm_up_whole_roofs(xyz[:9], grid.cell)
 
 
-def _warm_up_shapes(grid: Grid, outline: shapely.Polygon, xyz: Floats) -> None:
-    """Reach the kernels that only towers, dormers and coarse sensors need."""
-    place = place_cells(grid, outline, sides_of(outline))
+def _warm_up_dormers(grid: Grid, outline: shapely.Polygon) -> None:
+    placement = place_cells(grid, outline, sides_of(outline))
     shed = PlanGraph.from_plan(RoofPlan.from_polygons([outline], [(1, 0, 20)]))
-    overlay = Overlay.of(
-        shed, grid.z, place, place.inside, grid.cell, Sensor().optics(grid.cell), 0.1
-    )
-    find_dormers(overlay)
+    optics = Sensor().optics(grid.cell)
+    find_dormers(Overlay.of(shed, grid.z, placement, placement.inside, grid.cell, optics, 0.1))
+
+
+def _warm_up_towers(xyz: Floats) -> None:
     pyramid = Pyramid(np.zeros(2), 1.0, 1.0, regular_normals(4, 0.0))
     fit_pyramid(pyramid, xyz, dilation=0.0, noise=0.1, jitter=0.1, is_oblong=False)
     peak_measures(xyz)
-    draft = BlockRoofBuilder()
-    roof = draft.roof([RoofBlock(RAISE, (), (draft.level(1.0),))])
-    given = plain_samples(xyz, 0.1, 0.5), np.zeros((len(xyz), 4)), roof.arrays, roof.values
-    optics = tuple(overlay.optics)
-    fit_values(*given, np.array(roof.slots, int), optics, 1, math.inf)
-    predict_samples(*given, optics)
+
+
+def _warm_up_whole_roofs(xyz: Floats, cell: float) -> None:
+    builder = BlockRoofBuilder()
+    roof = builder.roof([RoofBlock(RAISE, (), (builder.level(1.0),))])
+    samples = plain_samples(xyz, 0.1, cell)
+    clear_of_outline = np.zeros((len(xyz), 4))
+    optics = tuple(Sensor().optics(cell))
+    free = np.array(roof.slots, int)
+    fit_values(samples, clear_of_outline, roof.arrays, roof.values, free, optics, 1, math.inf)
+    predict_samples(samples, clear_of_outline, roof.arrays, roof.values, optics)

@@ -5,26 +5,34 @@ import shapely
 from dsmbuild.outline import sides_of
 from dsmbuild.params import Params
 from dsmbuild.roof.raster.local_ground import LocalGround, excavate
-from dsmbuild.survey.observation import Observation, Origin, find_ground, observe
+from dsmbuild.survey.measurements import Origin
+from dsmbuild.survey.observation import Observation, find_ground, observe
 from dsmbuild.survey.survey import MaskedHeights, Survey
-from dsmbuild.survey.undeclared_nodata import DEEPEST, without_fill
+from dsmbuild.survey.undeclared_nodata import mask_undeclared_nodata
+
+#: A cell that lies more than this many metres under a building's floor is no height.
+MAX_DEPTH_UNDER_FLOOR = 15.0
 
 
 def observe_with_ground(
     survey: Survey, outline: shapely.Geometry, origin: Origin, params: Params
 ) -> tuple[Observation, LocalGround | None]:
-    """What the heights show of an outline and of its ground, without the values that are no heights."""
+    """Return what the heights show of an outline, and its ground if there is any."""
     ground = find_ground(survey, outline, origin, params.ground)
-    if ground and (better := without_fill(survey, outline, origin, ground.floor)):
-        survey, ground = better, find_ground(better, outline, origin, params.ground)
+    if ground and (masked := mask_undeclared_nodata(survey, outline, origin, ground.floor)):
+        survey = masked
+        ground = find_ground(survey, outline, origin, params.ground)
     observation = observe(survey, outline, origin, params)
-    if ground and observation.points.xyz[:, 2].min(initial=ground.floor) < ground.floor - DEEPEST:
-        above = MaskedHeights(survey, ground.floor - DEEPEST)
-        survey = Survey(above, survey.terrain, sensor_kind=survey.sensor_kind)
+    if ground is None:
+        return observation, None
+
+    lowest_plausible = ground.floor - MAX_DEPTH_UNDER_FLOOR
+    if observation.points.xyz[:, 2].min(initial=ground.floor) < lowest_plausible:
+        plausible = MaskedHeights(survey, lowest_plausible)
+        survey = Survey(plausible, survey.terrain, sensor_kind=survey.sensor_kind)
         ground = find_ground(survey, outline, origin, params.ground)
         observation = observe(survey, outline, origin, params)
     if ground:
-        ground = excavate(
-            ground, observation.grid, sides_of(outline), min_height=params.ground.min_height
-        )
+        min_height = params.ground.min_height
+        ground = excavate(ground, observation.grid, sides_of(outline), min_height=min_height)
     return observation, ground

@@ -1,4 +1,7 @@
-"""What the heights show of one building, in a local frame: the only data that its result depends on."""
+"""What the heights show of one building: the only data that its result depends on.
+
+Outlines and results are in the building's local frame, which `measurements` describes.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -15,146 +18,151 @@ from dsmbuild.outline import sides_of
 from dsmbuild.params import GroundParams, Params
 from dsmbuild.roof.raster.coverage import uncovered_share
 from dsmbuild.roof.raster.local_ground import LocalGround, filtered_ground, given_ground
-from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 from dsmbuild.sensor import Sensor
-from dsmbuild.survey.survey import MAX_GROUND_DISTANCE, Heights, Survey
+from dsmbuild.survey.measurements import (
+    Measurements,
+    Origin,
+    bounds_on_map,
+    local_frame,
+    measurements_inside,
+    points_inside,
+)
+from dsmbuild.survey.survey import MAX_GROUND_DISTANCE, Survey
 
-FILTER_RIM_CELLS = 4  # cells around the outline that the filters need
-TREE_RIM = 5.0  # m around the outline in which to look for the rest of a tree
-GROUND_CONTEXT = 30.0  # m around the outline in which most buildings find a given ground
-GROUND_CELL = 0.5  # m, for the ground points of a cloud
-MIN_BUILDING_POINTS = 5  # of the building class; with fewer, all classes are used
-FULL = 0.9  # of an outline: with heights in this much, it is not worth asking what lies beyond the data
-DENSE = 8  # points per m² from which misfit patches are counted in 0.5 m cells, and not 1 m
+__all__ = ["Measurements", "Origin", "local_frame", "measurements_inside"]
 
-POINTS = Sensor("points")
+#: The filters need this many cells around an outline.
+FILTER_RIM_CELLS = 4
+#: The rest of a tree that hangs over an outline is looked for within this many metres.
+TREE_RIM = 5.0
+#: Most buildings find a DTM's cells or a cloud's ground class within this many metres.
+GROUND_CONTEXT = 30.0
+#: The points of a cloud's ground class are gridded on cells of this many metres.
+GROUND_CLASS_CELL = 0.5
+#: With heights in more than this share of an outline, none of it counts as beyond the data.
+FULL_COVERAGE_SHARE = 0.9
 
-Origin = tuple[float, float]
+#: A point cloud records a roof as it is.
+POINT_SENSOR = Sensor("points")
 
 
-@dataclass(frozen=True)
-class Measurements:
-    """The heights inside an outline, to judge a model by."""
-
-    xyz: Floats  # (n, 3)
-    cell: float  # m: misfit patches are counted in cells of this size,
-    corner: tuple[float, float]  # which have a corner here
-    classified: bool = False  # whether these are a cloud's building points
+def _no_points() -> Floats:
+    return np.zeros((0, 3))
 
 
 @dataclass(frozen=True)
 class Observation:
-    """What the method works on."""
+    """The heights that the method works on for one building.
+
+    Attributes
+    ----------
+    grid : Grid
+        A raster's window, or a cloud's highest points on cells that suit their density.
+    points : Measurements
+        The heights inside the outline, to judge the result by.
+    surroundings : Grid
+        All the heights in and around the outline, of whatever class.
+    uncovered : float
+        The share of the outline that lies beyond the data.
+    density : float
+        The points per m² of a cloud.
+    ground_points : (n, 3) array
+        The points of the ground class inside the outline, where `points` are the building class.
+    has_yards : bool
+        Whether the outline may still hold open ground.
+    roof_points : (m, 3) array
+        The points of the building class, where they are too few to be `points`.
+    layers : ImageLayers or None
+        The smoothed heights and the jump edges of the grid, if a map square has them already.
+    sensor : Sensor
+        How the heights were made.
+    """
 
     grid: Grid
     points: Measurements
-    surroundings: Grid  # all that there is, also beyond the outline
-    uncovered: float = 0.0  # the share of the outline that lies beyond the data
-    density: float = 0.0  # of a cloud, in points per m²
-    ground_points: Floats = field(
-        default_factory=lambda: np.zeros((0, 3))
-    )  # inside the outline, beside `points`
+    surroundings: Grid
+    uncovered: float = 0.0
+    density: float = 0.0
+    ground_points: Floats = field(default_factory=_no_points)
     has_yards: bool = True
-    roof_points: Floats = field(
-        default_factory=lambda: np.zeros((0, 3))
-    )  # of that class, if too few to be `points`
-    layers: ImageLayers | None = None  # of the grid, if it was cut from those of a map square
-    sensor: Sensor = POINTS
+    roof_points: Floats = field(default_factory=_no_points)
+    layers: ImageLayers | None = None
+    sensor: Sensor = POINT_SENSOR
 
     def around(self, part: shapely.Polygon) -> "Observation":
-        """For one part of the outline, so that the work on many parts does not grow with their square."""
+        """Crop the grid to one part of the outline, so that many parts take linear time."""
         bounds = grown(part.bounds, max(TREE_RIM, FILTER_RIM_CELLS * self.grid.cell))
-        if 4 * area_of(bounds) >= area_of(self.grid.bounds):
+        if area_of(bounds) >= area_of(self.grid.bounds) / 4:
             return self
         grid = self.grid.window(bounds)
-        if self.layers is None or not self.grid.block.contains(grid.block):
-            return replace(self, grid=grid, layers=None)
-        return replace(
-            self, grid=grid, layers=self.layers.cut(grid.block.place_in(self.grid.block))
-        )
+        layers = None
+        if self.layers is not None and self.grid.block.contains(grid.block):
+            layers = self.layers.cut(grid.block.place_in(self.grid.block))
+        return replace(self, grid=grid, layers=layers)
 
     def coarser(self) -> "Observation":
-        """Return the same with cells twice as wide to find a roof in."""
-        grid = coarsen_grid(
-            self.grid.window(grown(self.grid.bounds, (FILTER_RIM_CELLS + 2) * self.grid.cell)), 2
-        )
-        return replace(self, grid=grid, layers=None)
-
-
-def local_frame(outlines: list[shapely.Polygon]) -> tuple[list[shapely.Polygon], Origin]:
-    """The outlines relative to a whole metre beside the first, and that origin."""
-    left, bottom = outlines[0].bounds[:2]
-    origin = left // 1, bottom // 1
-    return list(shapely.transform(outlines, lambda xy: np.round(xy - origin, 3))), origin
-
-
-def measurements_inside(
-    heights: Heights, outline: shapely.Geometry, origin: Origin
-) -> Measurements:
-    """Here and below, the outline and the result are relative to `origin`."""
-    window = heights.window(bounds_on_map(outline.bounds, origin))
-    if isinstance(window, Grid):
-        window = window.relative_to(*origin)
-        x, y = cell_positions(window)
-        observation = inside_outline(sides_of(outline), x, y) & ~np.isnan(window.z)
-        return Measurements(
-            np.array([x[observation], y[observation], window.z[observation]]).T.copy(),
-            window.cell,
-            window.bounds[:2],
-        )
-    roof = window.classes == BUILDING_CLASS
-    xyz = _inside(outline, window.xyz.compress(roof, axis=0), origin)
-    if not (
-        classified := len(xyz) >= MIN_BUILDING_POINTS
-        and not _is_partly_classed(xyz, window, outline, origin)
-    ):
-        xyz = _inside(outline, window.xyz, origin)
-    return Measurements(
-        xyz, 0.5 if len(xyz) >= DENSE * outline.area else 1.0, (0.0, 0.0), classified
-    )
+        """Return the observation with a grid whose cells are twice as wide."""
+        rim = (FILTER_RIM_CELLS + 2) * self.grid.cell
+        padded = self.grid.window(grown(self.grid.bounds, rim))
+        return replace(self, grid=coarsen_grid(padded, 2), layers=None)
 
 
 def observe(
-    heights: Survey, outline: shapely.Geometry, origin: Origin, params: Params
+    survey: Survey, outline: shapely.Geometry, origin: Origin, params: Params
 ) -> Observation:
-    """A raster's window, or a cloud's highest points on a grid that suits their density."""
+    """Cut the observation of one outline from a survey."""
     bounds = bounds_on_map(outline.bounds, origin)
-    window = heights.window(grown(bounds, TREE_RIM))
+    window = survey.window(grown(bounds, TREE_RIM))
     points = measurements_inside(window, outline, origin)
-    if isinstance(window, Grid):
-        if FILTER_RIM_CELLS * window.cell > TREE_RIM:
-            window = heights.raster(grown(bounds, FILTER_RIM_CELLS * window.cell))
-        grid = window.relative_to(*origin)
-        is_full = len(points.xyz) * points.cell**2 > FULL * outline.area
-        uncovered = 0.0 if is_full else uncovered_share(grid, sides_of(outline))
-        return Observation(
-            grid,
-            points,
-            grid,
-            uncovered,
-            layers=heights.layers(window, params),
-            sensor=heights.sensor(window),
-        )
-    xyz, around = window.xyz - (*origin, 0), grown(outline.bounds, TREE_RIM)
-    is_roof = window.classes == BUILDING_CLASS
-    density = point_density(xyz.compress(is_roof, axis=0) if points.classified else xyz)
-    cell = _affordable(cell_size_for_density(density), bounds)
-    surface = _gridded(xyz, around, max(cell, GROUND_CELL) if points.classified else cell)
-    uncovered = uncovered_share(surface, sides_of(outline))
-    if not points.classified:
-        few = _inside(outline, window.xyz.compress(is_roof, axis=0), origin)
-        return Observation(surface, points, surface, uncovered, density, roof_points=few)
-    # Only the points inside count, so that a neighbour's cannot win a cell that reaches over the outline.
-    ground = _inside(outline, window.xyz.compress(window.classes == GROUND_CLASS, axis=0), origin)
-    grid = _gridded(
-        np.concatenate([points.xyz, ground]), grown(outline.bounds, FILTER_RIM_CELLS * cell), cell
+    if isinstance(window, Cloud):
+        return _observe_cloud(window, points, outline, origin)
+
+    filter_rim = FILTER_RIM_CELLS * window.cell
+    if filter_rim > TREE_RIM:
+        window = survey.raster(grown(bounds, filter_rim))
+    grid = window.relative_to(*origin)
+    is_covered = len(points.xyz) * points.cell**2 > FULL_COVERAGE_SHARE * outline.area
+    return Observation(
+        grid=grid,
+        points=points,
+        surroundings=grid,
+        uncovered=0.0 if is_covered else uncovered_share(grid, sides_of(outline)),
+        layers=survey.layers(window, params),
+        sensor=survey.sensor(window),
     )
-    return Observation(grid, points, surface, uncovered, density, ground)
+
+
+def _observe_cloud(
+    window: Cloud, points: Measurements, outline: shapely.Geometry, origin: Origin
+) -> Observation:
+    """Grid the highest points of a cloud on cells that suit their density."""
+    xyz = window.xyz - (*origin, 0)
+    is_building = window.classes == BUILDING_CLASS
+    density = point_density(xyz[is_building] if points.classified else xyz)
+    cell = _affordable_cell(cell_size_for_density(density), bounds_on_map(outline.bounds, origin))
+    surroundings_cell = max(cell, GROUND_CLASS_CELL) if points.classified else cell
+    surroundings = _grid_highest(xyz, grown(outline.bounds, TREE_RIM), surroundings_cell)
+    observation = Observation(
+        grid=surroundings,
+        points=points,
+        surroundings=surroundings,
+        uncovered=uncovered_share(surroundings, sides_of(outline)),
+        density=density,
+    )
+    if not points.classified:
+        roof_points = points_inside(outline, window.xyz[is_building], origin)
+        return replace(observation, roof_points=roof_points)
+
+    # Only the points inside count, so that a neighbour's cannot win a cell on the outline.
+    ground_points = points_inside(outline, window.xyz[window.classes == GROUND_CLASS], origin)
+    inside = np.concatenate([points.xyz, ground_points])
+    grid = _grid_highest(inside, grown(outline.bounds, FILTER_RIM_CELLS * cell), cell)
+    return replace(observation, grid=grid, ground_points=ground_points)
 
 
 def window_margin(params: GroundParams) -> float:
     """Return the metres around an outline in which its cells and its ground are read."""
-    return max(TREE_RIM, params.radius + GROUND_CELL)
+    return max(TREE_RIM, params.radius + GROUND_CLASS_CELL)
 
 
 def find_ground(
@@ -166,72 +174,34 @@ def find_ground(
     """
     bounds = bounds_on_map(outline.bounds, origin)
     sides = sides_of(outline)
-    for margin in (params.radius, GROUND_CONTEXT, MAX_GROUND_DISTANCE):
-        known = _known_ground(survey, grown(bounds, margin))
-        ground = known and given_ground(known.relative_to(*origin), sides, radius=params.radius)
-        if ground:
-            return ground
+    if survey.terrain is not None or survey.is_cloud:
+        for margin in (params.radius, GROUND_CONTEXT, MAX_GROUND_DISTANCE):
+            known = _known_ground(survey, grown(bounds, margin)).relative_to(*origin)
+            if ground := given_ground(known, sides, radius=params.radius):
+                return ground
 
-    surface, terrain, bare = survey.ground(grown(bounds, window_margin(params)))
+    surface, terrain, is_bare = survey.ground(grown(bounds, window_margin(params)))
     if np.isnan(terrain).any():
         return None
     surface = surface.relative_to(*origin)
     return filtered_ground(
-        surface, terrain, bare, sides, radius=params.radius, min_height=params.min_height
+        surface, terrain, is_bare, sides, radius=params.radius, min_height=params.min_height
     )
 
 
-def _is_partly_classed(
-    roof: Floats, window: Cloud, outline: shapely.Geometry, origin: Origin
-) -> bool:
-    """Whether most of a roof was left out of the building class. Unlike a tree, it lets no pulse through."""
-    is_other = (window.classes != BUILDING_CLASS) & (window.classes != GROUND_CLASS)
-    if np.count_nonzero(is_other) < 2 * len(roof):
-        return False
-    other, ground = (
-        _inside(outline, window.xyz[kind], origin)
-        for kind in (is_other, window.classes == GROUND_CLASS)
-    )
-    roofed, covered, bare = (
-        set(map(tuple, np.floor(xyz[:, :2]).tolist())) for xyz in (roof, other, ground)
-    )
-    return len(covered - roofed - bare) > 1.5 * len(roofed)
-
-
-def _inside(outline: shapely.Geometry, xyz: Floats, origin: Origin) -> Floats:
-    """Of some points on the map, those inside."""
-    (left, bottom, right, top), x, y = outline.bounds, xyz[:, 0] - origin[0], xyz[:, 1] - origin[1]
-    near = np.flatnonzero((x > left) & (x < right) & (y > bottom) & (y < top))
-    shapely.prepare(outline)
-    return xyz.take(near[shapely.contains_xy(outline, x.take(near), y.take(near))], axis=0) - (
-        *origin,
-        0,
-    )
-
-
-def _known_ground(survey: Survey, bounds: Bounds) -> Grid | None:
-    if survey.terrain is None and not survey.is_cloud:
-        return None
+def _known_ground(survey: Survey, bounds: Bounds) -> Grid:
+    """Return the cells of the DTM, or else the gridded points of the ground class."""
     window = (survey.terrain or survey).window(bounds)
     if isinstance(window, Grid):
         return window
-    return _gridded(
-        window.xyz.compress(window.classes == GROUND_CLASS, axis=0), bounds, GROUND_CELL
-    )
+    return _grid_highest(window.xyz[window.classes == GROUND_CLASS], bounds, GROUND_CLASS_CELL)
 
 
-def _gridded(xyz: Floats, bounds: Bounds, cell: float) -> Grid:
-    return highest_points(xyz, Grid.empty(bounds, _affordable(cell, bounds)))
+def _grid_highest(xyz: Floats, bounds: Bounds, cell: float) -> Grid:
+    return highest_points(xyz, Grid.empty(bounds, _affordable_cell(cell, bounds)))
 
 
-def _affordable(cell: float, bounds: Bounds) -> float:
-    return max(cell, math.ceil(10 * math.sqrt(area_of(bounds) / MAX_WINDOW_CELLS)) / 10)
-
-
-def bounds_on_map(bounds: Bounds, origin: Origin) -> Bounds:
-    return (
-        bounds[0] + origin[0],
-        bounds[1] + origin[1],
-        bounds[2] + origin[0],
-        bounds[3] + origin[1],
-    )
+def _affordable_cell(cell: float, bounds: Bounds) -> float:
+    """Widen a cell, to whole decimetres, if the bounds would otherwise hold too many."""
+    smallest = math.sqrt(area_of(bounds) / MAX_WINDOW_CELLS)
+    return max(cell, math.ceil(10 * smallest) / 10)

@@ -1,6 +1,11 @@
-"""Compare a solid with the heights through the sensor that recorded those."""
+"""Compare a solid with the heights through the sensor that recorded them.
+
+A surface model of cell maxima lifts every slope, and image matching blurs ridges and walls. So a
+cell is compared with what its sensor would have recorded of the solid, and not with the solid.
+"""
 
 from dataclasses import dataclass
+from typing import Self
 
 import cv2
 import numpy as np
@@ -14,79 +19,109 @@ from dsmbuild.roof.raster.placement import CellPlacement, place_cells
 from dsmbuild.roof.shapes.samples import outline_effects
 from dsmbuild.sensor import Sensor, is_coarse
 from dsmbuild.solid.fit import Fit, fit_of, misfit_patches, roof_heights, triangle_distances
-from dsmbuild.survey.observation import Measurements
+from dsmbuild.survey.measurements import Measurements
 
-#: Heights that change by more than this many metres per metre show a wall.
-WALL_GRADIENT = 2.5
+#: A model whose height changes by more than this many metres per metre has a wall there.
+MODEL_WALL_GRADIENT = 2.5
 
 
 @dataclass(frozen=True)
 class SensorWindow:
-    """A window of a raster, with what its sensor does to a roof on one outline."""
+    """A window of a raster, with what its sensor does to a roof on one outline.
+
+    Attributes
+    ----------
+    grid : Grid
+        The measured heights.
+    placement : CellPlacement
+        Where each cell lies relative to the outline.
+    sensor : Sensor
+        How the heights were made.
+    cover : (rows, cols) array
+        The share of each cell's height that comes from inside the outline.
+    beyond : (rows, cols) array
+        The height outside the outline from which the rest comes.
+    slack : (rows, cols) array
+        The metres by which rounding and the wall along the outline may change each cell.
+    """
 
     grid: Grid
-    place: CellPlacement
+    placement: CellPlacement
     sensor: Sensor
     cover: Floats
     beyond: Floats
-    slack: (
-        Floats  # the metres by which rounding and the wall along the outline may change each cell
-    )
+    slack: Floats
 
     @classmethod
-    def of(cls, grid: Grid, outline: shapely.Geometry, sensor: Sensor) -> "SensorWindow | None":
-        """Return None for a sensor that records a roof as it is."""
+    def of(cls, grid: Grid, outline: shapely.Geometry, sensor: Sensor) -> Self | None:
+        """Describe a window, or return None if its sensor records a roof as it is."""
         if sensor.kind != "max" and not is_coarse(sensor, grid.cell):
             return None
-        place = place_cells(grid, outline, sides_of(outline))
-        if np.isnan(grid.z[place.inside]).all():
+        placement = place_cells(grid, outline, sides_of(outline))
+        if np.isnan(grid.z[placement.inside]).all():
             return None
-        cover, beyond, variance = outline_effects(grid, place, sensor, np.zeros_like(place.inside))
-        return cls(grid, place, sensor, cover, beyond, sensor.step / 2 + 2 * np.sqrt(variance))
+        no_cells = np.zeros_like(placement.inside)
+        cover, beyond, variance = outline_effects(grid, placement, sensor, no_cells)
+        slack = sensor.step / 2 + 2 * np.sqrt(variance)
+        return cls(grid, placement, sensor, cover, beyond, slack)
 
     def gaps(self, points: Floats, triangles: Floats) -> Floats:
-        """Return how far each of the cells' points lies from what would be recorded of a solid."""
-        gaps = triangle_distances(points, triangles)
-        inside, cell = self.place.inside, self.grid.cell
-        roof = np.full(inside.shape, np.nan)
-        places = np.column_stack([self.place.x[inside], self.place.y[inside], roof[inside]])
-        roof[inside] = roof_heights(places, triangles)
+        """Return how far each of the cells' points (n, 3) lies from the record of a solid."""
+        direct = triangle_distances(points, triangles)
+        roof = self._roof_heights(triangles)
         is_roof = ~np.isnan(roof)
         if not is_roof.any():
-            return gaps
+            return direct
+        cell = self.grid.cell
         roof = roof.take(nearest_cells(is_roof))
-
-        optics = self.sensor.optics(cell)
         gradient = np.hypot(*np.gradient(roof, cell))
-        recorded = roof + optics.dilation * gradient
-        if self.sensor.kind == "stereo":
-            recorded = cv2.GaussianBlur(roof, (0, 0), optics.ridge_width / cell)
-        recorded += (1 - self.cover) * (self.beyond - recorded)
-        # A cell across a ridge or a valley is off its centre by up to an eighth of the bend there.
-        bend = np.minimum(np.abs(cv2.Laplacian(roof, -1)), WALL_GRADIENT * cell)
-        off = np.maximum(np.abs(self.grid.z - recorded) - self.slack - bend / 8, 0)
-        off /= np.hypot(np.minimum(gradient, WALL_GRADIENT), 1)
+        residuals = self._cell_residuals(roof, gradient)
 
-        # Near a wall the record is uncertain, and a point on the wall itself is no misfit.
-        is_wall = (gradient > WALL_GRADIENT) | ~is_roof
-        reach = square(in_cells(2 * optics.wall_width, cell))
-        is_near_wall = cv2.dilate(is_wall.view(np.uint8), reach).view(bool)
-        left, _, _, top = self.grid.bounds
+        left, top = self.grid.corner
         rows = ((top - points[:, 1]) / cell).astype(int)
         cols = ((points[:, 0] - left) / cell).astype(int)
-        through = np.where(is_roof[rows, cols], off[rows, cols], gaps)
-        return np.where(is_near_wall[rows, cols], np.fmin(through, gaps), through)
+        through_sensor = np.where(is_roof[rows, cols], residuals[rows, cols], direct)
+
+        # Near a wall the record is uncertain, and a point on the wall itself is no misfit.
+        is_wall = (gradient > MODEL_WALL_GRADIENT) | ~is_roof
+        reach = square(in_cells(2 * self.sensor.optics(cell).wall_width, cell))
+        is_near_wall = cv2.dilate(is_wall.view(np.uint8), reach).view(bool)
+        return np.where(is_near_wall[rows, cols], np.fmin(through_sensor, direct), through_sensor)
+
+    def _roof_heights(self, triangles: Floats) -> Floats:
+        """Return the height of a solid in each cell, and NaN beside it."""
+        inside = self.placement.inside
+        roof = np.full(inside.shape, np.nan)
+        places = np.column_stack([self.placement.x[inside], self.placement.y[inside], roof[inside]])
+        roof[inside] = roof_heights(places, triangles)
+        return roof
+
+    def _cell_residuals(self, roof: Floats, gradient: Floats) -> Floats:
+        """Return each cell's distance from the record of a roof, less what the sensor explains."""
+        cell = self.grid.cell
+        optics = self.sensor.optics(cell)
+        if self.sensor.kind == "stereo":
+            recorded = cv2.GaussianBlur(roof, (0, 0), optics.ridge_width / cell)
+        else:
+            recorded = roof + optics.dilation * gradient
+        recorded += (1 - self.cover) * (self.beyond - recorded)
+
+        # A cell across a ridge or a valley is off its centre by up to an eighth of the bend there.
+        bend = np.minimum(np.abs(cv2.Laplacian(roof, -1)), MODEL_WALL_GRADIENT * cell)
+        vertical = np.maximum(np.abs(self.grid.z - recorded) - self.slack - bend / 8, 0)
+        return np.asarray(vertical / np.hypot(np.minimum(gradient, MODEL_WALL_GRADIENT), 1))
 
 
 def residuals_through_sensor(
-    recording: SensorWindow | None, points: Measurements, triangles: Floats
+    window: SensorWindow | None, points: Measurements, triangles: Floats
 ) -> Floats:
-    """Return how far each measurement lies from some triangles, through its sensor if that matters."""
-    if recording is None or points.cell != recording.grid.cell:
+    """Return the distance of each measurement from some triangles, through any sensor."""
+    if window is None or points.cell != window.grid.cell:
         return triangle_distances(points.xyz, triangles)
-    return recording.gaps(points.xyz, triangles)
+    return window.gaps(points.xyz, triangles)
 
 
-def fit_from_residuals(points: Measurements, gaps: Floats) -> Fit:
+def fit_from_residuals(points: Measurements, residuals: Floats) -> Fit:
     """Return the fit of a model from which the measurements lie this far."""
-    return fit_of(gaps, misfit_patches(points.xyz, gaps, points.cell, points.corner)[1])
+    _, patch_areas = misfit_patches(points.xyz, residuals, points.cell, points.corner)
+    return fit_of(residuals, patch_areas)

@@ -1,4 +1,4 @@
-"""A raster or a cloud, with the image stages that its buildings share."""
+"""The heights around some footprints, with the image filters that those footprints share."""
 
 import copy
 import functools
@@ -21,54 +21,54 @@ from dsmbuild.model import Block, Bounds, Cloud, Floats, Grid, Mask, grown
 from dsmbuild.params import Params
 from dsmbuild.sensor import Sensor
 
-#: A raster is read in parts with this many cells along each side, which are never coarsened.
-READ_SIZE = 800
+#: The filters read a raster in parts of this many cells a side, which the reader never coarsens.
+FILTER_READ_SIZE = 800
 #: The ground of a cloud is found in its lowest points, on cells of this many metres.
-CLOUD_CELL = 1.0
-#: Those are gridded in tiles with this many cells along each side, and this many tiles are kept.
-CLOUD_TILE = 64
-KEPT_TILES = 256
-#: Points are slow to read, so only the narrowest rim is searched for the terrain.
-CLOUD_RIMS = TERRAIN_RIMS[:1]
+CLOUD_GROUND_CELL = 1.0
+#: The lowest points are gridded in tiles of this many cells a side, and this many tiles are kept.
+CLOUD_TILE_SIZE = 64
+KEPT_CLOUD_TILES = 256
+#: Points are slow to read, so only the narrowest rim is searched for their terrain.
+CLOUD_TERRAIN_RIMS = TERRAIN_RIMS[:1]
 #: A window of coarsened cells is filtered by itself, with this many metres around it.
-COARSENED_RIM = 100.0
-
-
-#: A building looks for a given ground up to this many metres away.
+COARSENED_WINDOW_RIM = 100.0
+#: A building looks for a DTM's cells or a cloud's ground class up to this many metres away.
 MAX_GROUND_DISTANCE = 100.0
 #: A building's own window, rounded to whole cells, reaches this many metres beyond its footprint.
-WINDOW_MARGIN = 25.0
+MAX_WINDOW_MARGIN = 25.0
 
 
 class Heights(Protocol):
+    """Anything that gives the cells or the points that cover some bounds."""
+
     def window(self, bounds: Bounds) -> Grid | Cloud: ...
 
 
 @dataclass(frozen=True)
 class MaskedHeights:
-    """Heights without the cells at or below a level."""
+    """Heights in which the cells at or below a level are empty. A cloud keeps all its points."""
 
     heights: Heights
     level: float
 
     def window(self, bounds: Bounds) -> Grid | Cloud:
-        found = self.heights.window(bounds)
-        if isinstance(found, Cloud):
-            return found
-        return replace(found, z=np.where(found.z > self.level, found.z, np.float32(np.nan)))
-
-
-def filter_reach(cell: float | None) -> float:
-    """Return the metres around a window that its ground depends on. A cloud has no `cell`."""
-    rims = TERRAIN_RIMS if cell else CLOUD_RIMS
-    cell = cell or CLOUD_CELL
-    return (FILTER_SQUARE_SIZE + max(rims[-1], SQUARE_OVERHANG) + 1) * coarse_size(cell) * cell
+        window = self.heights.window(bounds)
+        if isinstance(window, Cloud):
+            return window
+        return replace(window, z=np.where(window.z > self.level, window.z, np.float32(np.nan)))
 
 
 def survey_margin(source: HeightSource) -> float:
     """Return the metres around some footprints in which a survey may read the heights."""
-    cell = source.cell and source.cell * coarsening_factor(source.cell)
-    return max(filter_reach(cell), MAX_GROUND_DISTANCE) + WINDOW_MARGIN
+    if source.cell:
+        cell = source.cell * coarsening_factor(source.cell)
+        rim = TERRAIN_RIMS[-1]
+    else:
+        cell = CLOUD_GROUND_CELL
+        rim = CLOUD_TERRAIN_RIMS[-1]
+    coarse_cells = FILTER_SQUARE_SIZE + max(rim, SQUARE_OVERHANG) + 1
+    filter_reach = coarse_cells * coarse_size(cell) * cell
+    return max(filter_reach, MAX_GROUND_DISTANCE) + MAX_WINDOW_MARGIN
 
 
 def prepared_for_survey(
@@ -80,6 +80,9 @@ def prepared_for_survey(
 
 class Survey:
     """The heights around some footprints, with the filter results that those footprints share.
+
+    The filters run once for each square that is fixed on the map. So a building gets the same
+    ground, edges and sensor, whichever other footprints are in its batch.
 
     Parameters
     ----------
@@ -105,20 +108,31 @@ class Survey:
         self.sensor_kind = sensor_kind
         self._heights = heights
         self._planned = planned
-        self._above: dict[float, Survey] = {}
-        self._tiles: dict[Block, Floats] = {}
+        self._masked_surveys: dict[float, Survey] = {}
+        self._cloud_tiles: dict[Block, Floats] = {}
+
+    @property
+    def is_cloud(self) -> bool:
+        return isinstance(self._any_window, Cloud)
 
     def window(self, bounds: Bounds) -> Grid | Cloud:
+        """Return the cells or the points that cover some bounds."""
         return self._heights.window(bounds)
 
+    def raster(self, bounds: Bounds) -> Grid:
+        """Return a window of heights that are known to be a raster."""
+        window = self.window(bounds)
+        assert isinstance(window, Grid)
+        return window
+
     def above(self, level: float) -> "Survey":
-        """Return the surface without the cells at or below a level."""
-        if level not in self._above:
-            above = MaskedHeights(self._heights, level)
-            self._above[level] = Survey(
-                above, self.terrain, planned=self._planned, sensor_kind=self.sensor_kind
+        """Return the survey without the cells at or below a level."""
+        if level not in self._masked_surveys:
+            masked = MaskedHeights(self._heights, level)
+            self._masked_surveys[level] = Survey(
+                masked, self.terrain, planned=self._planned, sensor_kind=self.sensor_kind
             )
-        return self._above[level]
+        return self._masked_surveys[level]
 
     def with_terrain(self, terrain: Heights) -> "Survey":
         """Return the same survey with another terrain model."""
@@ -127,86 +141,83 @@ class Survey:
         return changed
 
     def ground(self, bounds: Bounds) -> tuple[Grid, Floats, Mask]:
-        """Return the heights within some bounds, the coarse terrain there, and the bare cells."""
+        """Run the ground filter, and return the heights, the coarse terrain and the bare cells."""
         if self.is_cloud:
-            grid = self._frame.window(bounds)
-            grid = replace(grid, z=self.read(grid.block))
+            empty = self._frame.window(bounds)
+            grid = replace(empty, z=self.read(empty.block))
         else:
             grid = self.raster(bounds)
         squares = self._squares
-        if grid.cell != self._frame.cell:
-            around = self.raster(grown(bounds, COARSENED_RIM))
+        if self._is_coarsened(grid):
+            around = self.raster(grown(bounds, COARSENED_WINDOW_RIM))
             grid = around.window(bounds)
             squares = FilterSquares(array_reader(around.z, around.block), around.cell)
-        return grid, *squares.square_of(grid.block).ground(grid.block)
+        terrain, is_bare = squares.square_of(grid.block).ground(grid.block)
+        return grid, terrain, is_bare
 
     def terrain_model(self, bounds: Bounds) -> Grid:
         """Return the ground within some bounds, interpolated under all that stands on it."""
         grid = self._frame.window(bounds)
-        terrain = find_terrain(self.read, grid.block, grid.cell, rims=self._rims)
+        terrain = find_terrain(self.read, grid.block, grid.cell, rims=self._terrain_rims)
         return replace(grid, z=terrain.model(self.read, grid.block))
 
     def layers(self, window: Grid, params: Params) -> ImageLayers | None:
-        """Return the image layers of one of a raster's windows, unless that was coarsened."""
-        if window.cell != self._frame.cell:
+        """Return the smoothed heights and the jump edges of a window, unless it was coarsened."""
+        if self._is_coarsened(window):
             return None
         return self._squares.square_of(window.block).layers(window.block, params)
 
     def sensor(self, window: Grid) -> Sensor:
-        """Return the sensor that is estimated around one of a raster's windows."""
-        if window.cell != self._frame.cell:
+        """Return the sensor that is estimated around a window."""
+        if self._is_coarsened(window):
             return estimate_sensor(window.z, window.cell, kind=self.sensor_kind)
         return self._squares.square_of(window.block).sensor(self.sensor_kind)
 
     def read(self, block: Block) -> Floats:
-        """Return a raster's cells, or a cloud's lowest points, counted from the map's origin."""
+        """Return a raster's cells or a cloud's lowest points, in a block of the map's cells."""
         if self.is_cloud:
-            tiles = block.coarser(CLOUD_TILE).finer(CLOUD_TILE)
-            z = np.empty(tiles.shape, np.float32)
-            for tile in tiles.split(CLOUD_TILE):
-                z[tile.place_in(tiles)] = self._lowest_points(tile)
-            return z[block.place_in(tiles)]
+            whole_tiles = block.coarser(CLOUD_TILE_SIZE).finer(CLOUD_TILE_SIZE)
+            z = np.empty(whole_tiles.shape, np.float32)
+            for tile in whole_tiles.split(CLOUD_TILE_SIZE):
+                z[tile.place_in(whole_tiles)] = self._lowest_points(tile)
+            return z[block.place_in(whole_tiles)]
         z = np.empty(block.shape, np.float32)
-        for part in block.split(READ_SIZE):
+        for part in block.split(FILTER_READ_SIZE):
             z[part.place_in(block)] = self.raster(self._frame.bounds_of(part)).z
         return z
 
-    def raster(self, bounds: Bounds) -> Grid:
-        """Return the window of a surface that is known to be a raster."""
-        window = self.window(bounds)
-        assert isinstance(window, Grid)
-        return window
+    def _is_coarsened(self, window: Grid) -> bool:
+        """Return whether the reader made a window's cells coarser because it is so large."""
+        return window.cell != self._frame.cell
 
     def _lowest_points(self, tile: Block) -> Floats:
-        if tile not in self._tiles:
-            if len(self._tiles) == KEPT_TILES:
-                del self._tiles[next(iter(self._tiles))]
+        if tile not in self._cloud_tiles:
+            if len(self._cloud_tiles) == KEPT_CLOUD_TILES:
+                oldest = next(iter(self._cloud_tiles))
+                del self._cloud_tiles[oldest]
             bounds = self._frame.bounds_of(tile)
             cloud = self.window(bounds)
             assert isinstance(cloud, Cloud)
-            self._tiles[tile] = lowest_points(cloud.xyz, self._frame.window(bounds)).z
-        return self._tiles[tile]
+            self._cloud_tiles[tile] = lowest_points(cloud.xyz, self._frame.window(bounds)).z
+        return self._cloud_tiles[tile]
+
+    @property
+    def _terrain_rims(self) -> Sequence[int]:
+        return CLOUD_TERRAIN_RIMS if self.is_cloud else TERRAIN_RIMS
 
     @functools.cached_property
     def _any_window(self) -> Grid | Cloud:
+        """A tiny window, which shows the kind of the heights and the lines of their cells."""
         return self.window((0, 0, 1, 1))
-
-    @property
-    def is_cloud(self) -> bool:
-        return isinstance(self._any_window, Cloud)
-
-    @property
-    def _rims(self) -> Sequence[int]:
-        return CLOUD_RIMS if self.is_cloud else TERRAIN_RIMS
 
     @functools.cached_property
     def _frame(self) -> Grid:
-        """A grid on the lines of the cells that the image stages work on."""
-        window = self._any_window
-        return window if isinstance(window, Grid) else Grid.empty((0, 0, 1, 1), CLOUD_CELL)
+        """A grid on the lines of the cells that the filters work on."""
+        if isinstance(self._any_window, Grid):
+            return self._any_window
+        return Grid.empty((0, 0, 1, 1), CLOUD_GROUND_CELL)
 
     @functools.cached_property
     def _squares(self) -> FilterSquares:
-        frame = self._frame
-        planned = [frame.block_of(bounds) for bounds in self._planned]
-        return FilterSquares(self.read, frame.cell, planned, self._rims)
+        planned = [self._frame.block_of(bounds) for bounds in self._planned]
+        return FilterSquares(self.read, self._frame.cell, planned, self._terrain_rims)

@@ -1,7 +1,8 @@
-"""Values that a raster gives where it has no height, without saying so.
+"""Detect undeclared nodata values.
 
-GDAL's tools fill with 0, which elsewhere is a true height: that of all the ground in a normalised DSM. So it is
-judged for each building, by what lies around it.
+GDAL's tools fill empty cells with 0, which elsewhere is a true height: that of all the ground in a
+normalised DSM. So such a value is judged for each building, by the heights around it. It is nodata
+if no other height comes near it, and if the true ground shows beside the building.
 """
 
 import numpy as np
@@ -9,49 +10,56 @@ import shapely
 
 from dsmbuild.model import Cloud, grown
 from dsmbuild.roof.raster.placement import cell_positions
-from dsmbuild.survey.observation import GROUND_CONTEXT, Origin, bounds_on_map
+from dsmbuild.survey.measurements import Origin, bounds_on_map
+from dsmbuild.survey.observation import GROUND_CONTEXT
 from dsmbuild.survey.survey import MaskedHeights, Survey
 
-FILLS = (0.0, -1.0)
-SURFACE_GAP, TERRAIN_GAP = (
-    10.0,
-    1.0,
-)  # m above a fill value within which there is next to no other height
-PLAIN_GAP, ODDS = (
-    100.0,
-    4,
-)  # with a smaller gap, it takes this much more ground than fill: it may be neighbours' roofs
-RING = 4.0  # m around the outline
-LEVEL = 1.5  # m above the lowest cells of that ring within which the others are ground too
-DEEPEST = 15.0  # m under a building's floor: a lower cell is no height
+#: The values with which rasters are commonly filled.
+COMMON_FILL_VALUES = (0.0, -1.0)
+#: Next to no height lies within this many metres above a fill value, in a DSM and in a DTM.
+MIN_DSM_FILL_GAP = 10.0
+MIN_DTM_FILL_GAP = 1.0
+#: Up to this many metres above the value, what seems to be ground may be the neighbours' roofs.
+AMBIGUOUS_FILL_GAP = 100.0
+#: In that case there must be this many times as much of that ground as there is of the value.
+AMBIGUOUS_GROUND_RATIO = 4
+#: The true ground is looked for in a ring of this many metres around the outline.
+FILL_RING_WIDTH = 4.0
+#: The cells within this many metres above the lowest of that ring are ground too.
+FILL_RING_TOLERANCE = 1.5
 
 
-def without_fill(
+def mask_undeclared_nodata(
     survey: Survey, outline: shapely.Geometry, origin: Origin, floor: float
 ) -> Survey | None:
-    """The survey without the value that gave this floor, if that is a fill value. The true ground is then higher."""
-    if floor not in FILLS:
+    """Return the survey without the value that gave this floor, unless that is a true height."""
+    if floor not in COMMON_FILL_VALUES:
         return None
-    source = survey.terrain or survey
-    grid = source.window(grown(bounds_on_map(outline.bounds, origin), GROUND_CONTEXT))
-    if isinstance(grid, Cloud) or not len(others := grid.z[grid.z > floor]):
+    heights = survey.terrain or survey
+    grid = heights.window(grown(bounds_on_map(outline.bounds, origin), GROUND_CONTEXT))
+    if isinstance(grid, Cloud):
         return None
-    if (gap := np.percentile(others, 1) - floor) < (TERRAIN_GAP if survey.terrain else SURFACE_GAP):
+    is_higher = grid.z > floor
+    if not is_higher.any():
         return None
+    gap = np.percentile(grid.z[is_higher], 1) - floor
+    if gap < (MIN_DTM_FILL_GAP if survey.terrain else MIN_DSM_FILL_GAP):
+        return None
+
     x, y = cell_positions(grid.relative_to(*origin))
-    inside, near = (
-        shapely.contains_xy(area, x, y)
-        for area in (outline, outline.buffer(max(RING, 2 * grid.cell)))
-    )
-    ring, roof = grid.z[near & ~inside], grid.z[inside & (grid.z > floor)]
-    lowest = ring[ring > floor].min(initial=np.inf)
-    odds = 1 if survey.terrain or gap > PLAIN_GAP else ODDS
-    if np.count_nonzero((ring > floor) & (ring < lowest + LEVEL)) <= odds * np.count_nonzero(
-        ring == floor
-    ):
+    is_inside = shapely.contains_xy(outline, x, y)
+    is_near = shapely.contains_xy(outline.buffer(max(FILL_RING_WIDTH, 2 * grid.cell)), x, y)
+    ring = grid.z[is_near & ~is_inside]
+    top_of_ground = ring[ring > floor].min(initial=np.inf) + FILL_RING_TOLERANCE
+    ground_count = np.count_nonzero((ring > floor) & (ring < top_of_ground))
+    ratio = 1 if survey.terrain or gap > AMBIGUOUS_FILL_GAP else AMBIGUOUS_GROUND_RATIO
+    if ground_count <= ratio * np.count_nonzero(ring == floor):
         return None
     if survey.terrain:
-        return survey.with_terrain(MaskedHeights(source, floor))
-    if len(roof) and np.median(roof) <= lowest + LEVEL:
+        return survey.with_terrain(MaskedHeights(heights, floor))
+
+    # If the roof does not rise above the supposed ground, that ground is a neighbour's roof.
+    roof = grid.z[is_inside & is_higher]
+    if len(roof) and np.median(roof) <= top_of_ground:
         return None
     return survey.above(floor)

@@ -28,7 +28,7 @@ def test_roof_that_gives_no_solid_falls_back_and_says_so(monkeypatch, most_faces
         return extrude(graph, floor)
 
     monkeypatch.setattr(part, "extrude_graph", fussy)
-    monkeypatch.setattr(part, "COARSER", (8,))
+    monkeypatch.setattr(part, "FALLBACK_PRICE_FACTORS", (8,))
     building = built(dormered(), HOUSE)
     assert (building.status, len(roofs(building))) == (status, most_faces)
     assert "too fancy" in building.reason

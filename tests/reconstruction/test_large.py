@@ -6,7 +6,7 @@ import shapely
 
 import dsmbuild
 from dsmbuild.io.heights import reader as windows
-from dsmbuild.reconstruction import fallbacks as part
+from dsmbuild.reconstruction import parts as part
 from dsmbuild.roof import limits
 from dsmbuild.solid import fit
 from dsmbuild.survey import observation as survey
