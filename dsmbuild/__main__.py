@@ -1,3 +1,5 @@
+"""The entry point of the program `dsmbuild`."""
+
 import io
 import sys
 
@@ -6,9 +8,9 @@ from dsmbuild.cli.console import OWN_PROCESS
 
 
 def start() -> None:
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # The help has characters that a code page may lack.
+    """Run the command line as a process of its own."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # The help has characters that a code page may lack.
         sys.stdout.reconfigure(errors="backslashreplace")
     main(prog_name="dsmbuild", obj=OWN_PROCESS)
 

@@ -1,4 +1,8 @@
-"""The command line. A command parses, calls the library and prints; heavy imports wait until it runs."""
+"""The command line, with a file per command.
+
+A command parses its options, calls the library and prints. It imports the library only when it
+runs, so that `--help` and a mistake in the options are answered at once.
+"""
 
 import click
 
@@ -14,7 +18,7 @@ from dsmbuild.cli.landscape import landscape
 from dsmbuild.cli.rasterize import rasterize
 from dsmbuild.cli.refine import refine
 from dsmbuild.cli.run import run
-from dsmbuild.cli.stages import STAGES
+from dsmbuild.cli.stages import edges, ground, lines, regions, smooth
 from dsmbuild.cli.validate import validate
 from dsmbuild.cli.view import view
 
@@ -26,7 +30,11 @@ from dsmbuild.cli.view import view
         label,
         landscape,
         rasterize,
-        *STAGES,
+        ground,
+        smooth,
+        edges,
+        regions,
+        lines,
         validate,
         assess,
         refine,

@@ -1,16 +1,18 @@
-"""dsmbuild assess"""
+"""The command `dsmbuild assess`."""
 
-import os
 from dataclasses import astuple, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, model_path, reporting
+from dsmbuild.cli.console import log, reporting
+from dsmbuild.cli.files import files_in_folders, model_path
 from dsmbuild.io.output import STDOUT, check_output, staged_file, text_output
-from dsmbuild.io.paths import files_in
 from dsmbuild.io.table import write_csv
+
+if TYPE_CHECKING:
+    from dsmbuild.assessment.run import Assessment
 
 
 @click.command(short_help="Measure how well a model fits a DSM or a cloud.")
@@ -38,52 +40,56 @@ def assess(
     Writes a CSV row per building, and a summary to standard error. A building is accepted if no
     patch over 3 m² lies more than 0.3 m from it.
     """
-    output = None if output == "-" else output
-    if output:
-        given = [model, *heights, choices["against"] or ""]
-        inside = [file for path in filter(os.path.isdir, given) for file in files_in(path)]
-        check_output(
-            output,
-            overwrite,
-            given + [file for file in inside if not file.lower().endswith(".csv")],
-        )
+    output = output or STDOUT
+    if output != STDOUT:
+        inputs = [model, *heights, choices["against"] or ""]
+        # An earlier result in an input folder may be replaced.
+        inputs += [file for file in files_in_folders(inputs) if not file.lower().endswith(".csv")]
+        check_output(output, overwrite, inputs)
 
-    import numpy as np
-
-    from dsmbuild.assessment.run import Comparison
     from dsmbuild.assessment.run import assess as assess_model
 
-    results = assess_model(
-        click.get_current_context().with_resource(model_path(model)), heights, **choices
-    )
-    header, rows = [field.name for field in fields(results[0])], map(astuple, results)
-    if output:
-        with (
-            staged_file(output, overwrite) as scratch,
-            open(scratch, "w", encoding="utf-8", newline="") as out,
-        ):
-            write_csv(header, rows, out)
-    else:
-        with text_output(STDOUT) as out:
-            write_csv(header, rows, out)
+    with model_path(model) as path:
+        results = assess_model(path, heights, **choices)
+    _write_table(results, output, overwrite)
+    _log_fit(results)
+    if choices["against"]:
+        _log_comparison(results)
 
-    errors, accepted = (
-        [r.rmse for r in results if r.rmse is not None],
-        sum(bool(r.accepted) for r in results),
-    )
+
+def _write_table(results: list["Assessment"], output: str, overwrite: bool) -> None:
+    header = [field.name for field in fields(results[0])]
+    rows = map(astuple, results)
+    if output == STDOUT:
+        with text_output(STDOUT) as stream:
+            write_csv(header, rows, stream)
+        return
+    with (
+        staged_file(output, overwrite) as scratch,
+        open(scratch, "w", encoding="utf-8", newline="") as stream,
+    ):
+        write_csv(header, rows, stream)
+
+
+def _log_fit(results: list["Assessment"]) -> None:
+    import numpy as np
+
+    errors = [result.rmse for result in results if result.rmse is not None]
     log.info("%d buildings, %d of them without heights", len(results), len(results) - len(errors))
     if errors:
+        accepted = sum(bool(result.accepted) for result in results)
         log.info("%d of %d accepted (%.1f%%)", accepted, len(errors), 100 * accepted / len(errors))
         log.info("RMSE: median %.3f m, 95th percentile %.3f m", *np.percentile(errors, [50, 95]))
-    if choices["against"]:
-        pairs = [
-            each for each in results if isinstance(each, Comparison) and each.other_id is not None
-        ]
-        same, theirs = (
-            sum(bool(each.same_volume) for each in pairs),
-            sum(bool(each.other_accepted) for each in pairs),
-        )
-        log.info(
-            "%d buildings are in both models; the other has %d of them accepted", len(pairs), theirs
-        )
-        log.info("%d have the same volume to 5%% (%.1f%%)", same, 100 * same / max(len(pairs), 1))
+
+
+def _log_comparison(results: list["Assessment"]) -> None:
+    from dsmbuild.assessment.run import Comparison
+
+    comparisons = [result for result in results if isinstance(result, Comparison)]
+    pairs = [comparison for comparison in comparisons if comparison.other_id is not None]
+    accepted = sum(bool(pair.other_accepted) for pair in pairs)
+    same = sum(bool(pair.same_volume) for pair in pairs)
+    log.info(
+        "%d buildings are in both models; the other has %d of them accepted", len(pairs), accepted
+    )
+    log.info("%d have the same volume to 5%% (%.1f%%)", same, 100 * same / max(len(pairs), 1))

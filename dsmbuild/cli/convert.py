@@ -1,9 +1,13 @@
-"""dsmbuild convert"""
+"""The command `dsmbuild convert`."""
 
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, model_path, reporting
+from dsmbuild.cli.console import log, reporting
+from dsmbuild.cli.files import (
+    model_path,
+    output_name,
+)
 from dsmbuild.io.models.target import check_target
 from dsmbuild.io.units import Z_UNITS
 
@@ -31,17 +35,28 @@ from dsmbuild.io.units import Z_UNITS
     "--z-unit",
     type=click.Choice(list(Z_UNITS), case_sensitive=False),
     metavar="UNIT",
-    help=f"The unit of the DSM's heights: {', '.join(Z_UNITS)}.  [default: as declared, or the model's]",
+    help=f"The unit of the DSM's heights: {', '.join(Z_UNITS)}."
+    "  [default: as declared, or the model's]",
 )
 @options.tile_size
 @reporting
 def convert(
-    model: str, output: str, format_name: str | None, overwrite: bool, co: dict[str, str], crs: str | None,
-    lod: str | None, dsm: str | None, z_unit: str | None, tile_size: int | None,
-) -> None:  # fmt: skip
-    """Convert MODEL, which is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input.
+    model: str,
+    output: str,
+    format_name: str | None,
+    overwrite: bool,
+    co: dict[str, str],
+    crs: str | None,
+    lod: str | None,
+    dsm: str | None,
+    z_unit: str | None,
+    tile_size: int | None,
+) -> None:
+    """Write the buildings of MODEL in another format.
 
-    Buildings keep their attributes, levels of detail and surface types. Textures and other city objects are left out.
+    MODEL is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input.
+    Buildings keep their attributes, levels of detail and surface types. Textures and other city
+    objects are left out.
     """
     check_target(output, format_name, overwrite, None, [model, dsm or ""])
 
@@ -50,16 +65,19 @@ def convert(
     from dsmbuild.io.models.read import read_buildings
 
     with model_path(model) as path:
-        buildings = read_buildings(opened := open_model(path), crs)
-        chosen = (
-            select_lods(buildings, [each.strip() for each in lod.split(",")])
-            if lod and lod != "all"
-            else buildings
+        opened = open_model(path)
+        buildings = read_buildings(opened, crs)
+        if lod and lod != "all":
+            buildings = select_lods(buildings, [name.strip() for name in lod.split(",")])
+        summary = write(
+            buildings,
+            output,
+            format=format_name,
+            overwrite=overwrite,
+            creation_options=co,
+            dsm=dsm,
+            z_unit=z_unit,
+            tile_size=tile_size,
+            inputs=opened.paths,
         )
-        done = write(
-            chosen, output, format=format_name, overwrite=overwrite, creation_options=co, dsm=dsm, z_unit=z_unit,
-            tile_size=tile_size, inputs=opened.paths,
-        )  # fmt: skip
-    log.info(
-        "Wrote %d buildings to %s", done.buildings, "standard output" if output == "-" else output
-    )
+    log.info("Wrote %d buildings to %s", summary.buildings, output_name(output))

@@ -1,4 +1,4 @@
-"""dsmbuild demo"""
+"""The command `dsmbuild demo`."""
 
 import os
 import shlex
@@ -12,7 +12,8 @@ from dsmbuild.cli.run import run
 from dsmbuild.cli.view import view
 from dsmbuild.errors import OutputError
 
-FILES = {
+#: The files that the command writes, and what it says of each.
+DEMO_FILES = {
     "area.tif": "a made-up town's surface model",
     "footprints.gpkg": "its footprints",
     "points.laz": "the survey behind that surface model",
@@ -27,36 +28,34 @@ FILES = {
 @options.overwrite
 @reporting
 def demo(folder: str, overwrite: bool) -> None:
-    """Write a made-up town into FOLDER, which is dsmbuild-demo by default, and run, view and explain it."""
-    paths = area, footprints, points, model, town, house = [
-        os.path.join(folder, name) for name in FILES
-    ]
+    """Write a made-up town into FOLDER, and run, view and explain it.
+
+    FOLDER is dsmbuild-demo by default.
+    """
+    paths = [os.path.join(folder, name) for name in DEMO_FILES]
+    area, footprints, points, model, town_page, house_page = paths
     if os.path.isfile(folder):
         raise OutputError(f"{folder}: is a file; name a folder, new or existing")
-    if not overwrite and (taken := next(filter(os.path.exists, paths), None)):
+    taken = [path for path in paths if os.path.exists(path)]
+    if taken and not overwrite:
         raise OutputError(
-            f"{taken}: already exists; add --overwrite to replace it, or name another folder"
+            f"{taken[0]}: already exists; add --overwrite to replace it, or name another folder"
         )
 
     from dsmbuild.sample.files import write_cloud, write_sample
 
     write_sample(folder, overwrite)
     write_cloud(points, overwrite)
-    for command, inputs, output in (
-        (run, [area, footprints], model),
-        (view, [model], town),
-        (explain, [area, footprints], house),
-    ):
-        flags = [
-            f"--output={output}",
-            *["--lod=all"] * (command is run),
-            *["--overwrite"] * overwrite,
-        ]
-        command.main([*flags, "--", *inputs], standalone_mode=False)
-    log.info(
-        "\n%s",
-        "\n".join(
-            f"{path:<{len(footprints)}}  {what}" for path, what in zip(paths, FILES.values())
-        ),
-    )
+    flags = ["--overwrite"] if overwrite else []
+    _call(run, [*flags, f"--output={model}", "--lod=all"], [area, footprints])
+    _call(view, [*flags, f"--output={town_page}"], [model])
+    _call(explain, [*flags, f"--output={house_page}"], [area, footprints])
+
+    width = max(map(len, paths))
+    listing = [f"{path:<{width}}  {meaning}" for path, meaning in zip(paths, DEMO_FILES.values())]
+    log.info("\n%s", "\n".join(listing))
     log.info("\nTo turn the knobs:  dsmbuild explain %s --live", shlex.join([area, footprints]))
+
+
+def _call(command: click.Command, flags: list[str], inputs: list[str]) -> None:
+    command.main([*flags, "--", *inputs], standalone_mode=False)

@@ -1,4 +1,4 @@
-"""dsmbuild detect"""
+"""The command `dsmbuild detect`."""
 
 from typing import Any
 
@@ -6,13 +6,15 @@ import click
 
 from dsmbuild.cli import options
 from dsmbuild.cli.console import is_own_process, log, reporting
-from dsmbuild.cli.stages import place_of, prepared
+from dsmbuild.cli.files import (
+    output_name,
+)
 
 
 @click.command(short_help="Find the outlines of buildings in a DSM or a cloud.")
 @click.argument("heights", nargs=-1, required=True)
 @options.output("The vector file to write, or - for standard output.", required=True)
-@options.together(
+@options.combine(
     options.vector_format,
     options.overwrite,
     options.creation,
@@ -20,7 +22,7 @@ from dsmbuild.cli.stages import place_of, prepared
     options.bbox,
     options.crs,
 )
-@options.together(
+@options.combine(
     options.to_crs,
     options.sensor,
     options.heights,
@@ -33,14 +35,15 @@ from dsmbuild.cli.stages import place_of, prepared
 )
 @reporting
 def detect(heights: tuple[str, ...], **choices: Any) -> None:
-    """Write the footprints of the buildings in HEIGHTS: rasters, point clouds, or folders of either.
+    """Write the footprints of the buildings in HEIGHTS.
 
-    Without --split, houses that share a wall are one outline. A cloud's building class is used if it has one.
+    HEIGHTS are rasters, point clouds, or folders of either. A cloud's building class is used if it
+    has one. Without --split, houses that share a wall are one outline.
     """
-    choices = prepared(heights, choices)
+    arguments = options.library_arguments(heights, choices)
 
     from dsmbuild.detect.run import detect_footprints
 
     with options.bad_usage():
-        count = detect_footprints(heights, isolate=is_own_process(), **choices)
-    log.info("Wrote %d outlines to %s", count, place_of(choices["output"]))
+        count = detect_footprints(heights, isolate=is_own_process(), **arguments)
+    log.info("Wrote %d outlines to %s", count, output_name(choices["output"]))

@@ -1,4 +1,4 @@
-"""dsmbuild edit"""
+"""The command `dsmbuild edit`."""
 
 import os
 import re
@@ -21,7 +21,7 @@ from dsmbuild.io.paths import shell_quoted
     metavar="FILE",
     help="The edit file to make or add to.  [default: <model>.edits.json]",
 )
-@options.together(options.port, options.browser, options.crs, options.heights)
+@options.combine(options.port, options.browser, options.crs, options.heights)
 @reporting
 def edit(
     model: str,
@@ -31,22 +31,25 @@ def edit(
     browser: bool,
     **choices: Any,
 ) -> None:
-    """Go through the buildings of MODEL that do not fit the HEIGHTS, worst first, and correct their roofs.
+    """Correct the roofs of MODEL that do not fit the HEIGHTS, worst first.
 
     MODEL stays as it is. Each edit is saved at once in a file, which run --edits replays.
     """
-    edits = edits or re.sub(r"(\.city)?\.\w+$", "", model.rstrip("/" + os.sep)) + ".edits.json"
+    if not edits:
+        stem = re.sub(r"(\.city)?\.\w+$", "", model.rstrip("/" + os.sep))
+        edits = f"{stem}.edits.json"
     check_output(os.path.abspath(edits), True, [model, *heights])
 
     from dsmbuild.edit.session import open_edit_session
     from dsmbuild.viewer.edit import edit_routes
 
-    with options.bad_usage(), open_edit_session(model, heights, edits, **choices) as (bench, fits):
-        log.info(
-            "%d of %d buildings are not accepted", sum(not fit.accepted for fit in fits), len(fits)
-        )
-        serve(
-            edit_routes(bench, fits, os.path.basename(os.path.abspath(model)), edits), port, browser
-        )
-    if bench.edits.buildings or bench.edits.entries:
+    title = os.path.basename(os.path.abspath(model))
+    with (
+        options.bad_usage(),
+        open_edit_session(model, heights, edits, **choices) as (session, fits),
+    ):
+        rejected = sum(not fit.accepted for fit in fits)
+        log.info("%d of %d buildings are not accepted", rejected, len(fits))
+        serve(edit_routes(session, fits, title, edits), port, browser)
+    if session.edits.buildings or session.edits.entries:
         log.info("To build with these edits, add to dsmbuild run:  --edits %s", shell_quoted(edits))

@@ -1,14 +1,16 @@
-"""dsmbuild label"""
+"""The command `dsmbuild label`."""
 
 import time
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 from typing import Any
 
 import click
 
 from dsmbuild.cli import options
 from dsmbuild.cli.console import is_own_process, log, progress_bar, reporting
-from dsmbuild.cli.stages import place_of
+from dsmbuild.cli.files import (
+    output_name,
+)
 from dsmbuild.io.output import check_output
 
 
@@ -30,22 +32,22 @@ from dsmbuild.io.output import check_output
 )
 @options.output("The LAS or LAZ file to write, or - for standard output.", required=True)
 @click.option("-f", "--format", metavar="NAME", help="LAS or LAZ.  [default: by extension]")
-@options.together(
+@options.combine(
     options.overwrite, options.layer, options.where, options.encoding, options.keep_inactive
 )
-@options.together(options.bbox, options.crs, options.z_unit)
+@options.combine(options.bbox, options.crs, options.z_unit)
 @click.option(
     "--keep-classes",
     metavar="LIST",
-    callback=options.codes,
+    callback=options.parse_classes,
     help="The LAS classes to leave as they are, such as 7,18.",
 )
-@options.together(options.parameters, options.jobs, options.scheduler)
+@options.combine(options.parameters, options.jobs, options.scheduler)
 @click.option(
     "--tile-points",
     type=click.IntRange(1),
     metavar="N",
-    help="The most per tile.  [default: 1000000]",
+    help="The most points per tile.  [default: 1000000]",
 )
 @reporting
 def label(
@@ -62,11 +64,12 @@ def label(
     from dsmbuild.label.run import label_cloud
 
     with options.bad_usage(), progress_bar("Points") as progress:
-        done = label_cloud(
+        labelled = label_cloud(
             cloud, output, params=params, isolate=is_own_process(), progress=progress, **choices
         )
-    kinds = ", ".join(
-        f"{count:,} {kind}" for kind, count in asdict(done).items() if count or kind != "unchanged"
-    )
-    log.info("%s points: %s", f"{sum(astuple(done)):,}", kinds)
-    log.info("Wrote %s in %.1f s", place_of(output), time.perf_counter() - started)
+    counts = asdict(labelled)
+    if not counts["unchanged"]:
+        del counts["unchanged"]
+    by_class = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    log.info("%s points: %s", f"{sum(counts.values()):,}", by_class)
+    log.info("Wrote %s in %.1f s", output_name(output), time.perf_counter() - started)

@@ -1,4 +1,4 @@
-"""dsmbuild landscape"""
+"""The command `dsmbuild landscape`."""
 
 import time
 from typing import Any
@@ -6,8 +6,16 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import is_own_process, log, printable, progress_bar, reporting
-from dsmbuild.cli.stages import place_of
+from dsmbuild.cli.console import (
+    is_own_process,
+    log,
+    log_statuses,
+    progress_bar,
+    reporting,
+)
+from dsmbuild.cli.files import (
+    output_name,
+)
 from dsmbuild.io.models.target import check_target
 
 
@@ -35,17 +43,17 @@ from dsmbuild.io.models.target import check_target
     default="1.2",
     show_default=True,
     metavar="LIST",
-    help="Of the buildings: 1.2, 1.3, 2.2, a list, or all.",
+    help="The buildings' levels of detail: 1.2, 1.3, 2.2, a list, or all.",
 )
 @click.option(
     "--dtm",
     metavar="RASTER",
     help="The ground, which a DSM needs.  [default: the cloud's ground class]",
 )
-@options.together(
+@options.combine(
     options.bbox, options.encoding, options.keep_inactive, options.crs, options.heights
 )
-@options.together(options.parameters, options.jobs, options.scheduler)
+@options.combine(options.parameters, options.jobs, options.scheduler)
 @click.option(
     "--tile-size",
     type=click.IntRange(1),
@@ -54,21 +62,27 @@ from dsmbuild.io.models.target import check_target
 )
 @reporting
 def landscape(
-    heights: tuple[str, ...], topography: str, output: str, params_file: str | None, settings: dict[str, str],
+    heights: tuple[str, ...],
+    topography: str,
+    output: str,
+    params_file: str | None,
+    settings: dict[str, str],
     **choices: Any,
-) -> None:  # fmt: skip
-    """Lift the water, roads, terrain, walls and bridges of TOPOGRAPHY to one surface, with its buildings on it.
+) -> None:
+    """Lift the map TOPOGRAPHY to one 3D surface, with its buildings on it.
 
-    HEIGHTS are classified LAS/LAZ files, or a DSM with --dtm. TOPOGRAPHY is a vector file with a layer per theme.
+    HEIGHTS are classified LAS/LAZ files, or a DSM with --dtm. TOPOGRAPHY is a vector file with a
+    layer per theme, such as water, roads, terrain, walls and bridges.
     """
-    started, files = time.perf_counter(), [*heights, topography, params_file or ""]
-    check_target(output, choices["format"], choices["overwrite"], choices["resume"], files)
+    started = time.perf_counter()
+    inputs = [*heights, topography, params_file or ""]
+    check_target(output, choices["format"], choices["overwrite"], choices["resume"], inputs)
     params = options.chosen_params(params_file, settings)
 
     from dsmbuild.landscape.run import build_landscape
 
     with options.bad_usage(), progress_bar("Landscape") as progress:
-        done = build_landscape(
+        summary = build_landscape(
             heights,
             topography,
             output,
@@ -77,8 +91,5 @@ def landscape(
             progress=progress,
             **choices,
         )
-    counts = done.buildings, done.ok, done.simplified, done.block, done.skipped
-    log.info("%d objects: %d ok, %d simplified, %d block, %d skipped", *counts)
-    for reason, count in done.reasons.items():
-        log.info("  %d %s", count, printable(reason))
-    log.info("Wrote %s in %.1f s", place_of(output), time.perf_counter() - started)
+    log_statuses(summary, "objects")
+    log.info("Wrote %s in %.1f s", output_name(output), time.perf_counter() - started)

@@ -1,47 +1,52 @@
 """The options that mean the same on every command."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import click
 
-from dsmbuild.cli.console import log
 from dsmbuild.errors import ParameterError
 from dsmbuild.io.models.formats import FORMATS, format_named
+from dsmbuild.io.output import check_output
 from dsmbuild.io.params import read_params
-from dsmbuild.io.paths import footprints_among, is_heights_path
 from dsmbuild.io.units import Z_UNITS
 from dsmbuild.params import Params
 
 
-def _bbox(
+def _parse_bbox(
     _context: click.Context, _option: click.Parameter, text: str | None
 ) -> tuple[float, ...] | None:
     if text is None:
         return None
     try:
-        left, bottom, right, top = box = tuple(map(float, text.replace(",", " ").split()))
+        left, bottom, right, top = map(float, text.replace(",", " ").split())
     except ValueError:
         raise click.BadParameter("give four numbers, as xmin,ymin,xmax,ymax") from None
+    box = (left, bottom, right, top)
     if not (left < right and bottom < top and all(map(math.isfinite, box))):
         raise click.BadParameter("xmin must be less than xmax, and ymin less than ymax")
     return box
 
 
-def pairs(
+def _parse_pairs(
     _context: click.Context, _option: click.Parameter, items: tuple[str, ...]
 ) -> dict[str, str]:
-    """KEY=VALUE options as a dictionary."""
-    if wrong := [item for item in items if "=" not in item]:
-        raise click.BadParameter(f"'{wrong[0]}' has no '='; write KEY=VALUE")
-    return {key.strip(): value for key, _, value in (item.partition("=") for item in items)}
+    """Collect options of the form KEY=VALUE in a dictionary."""
+    pairs = {}
+    for item in items:
+        key, equals_sign, value = item.partition("=")
+        if not equals_sign:
+            raise click.BadParameter(f"'{item}' has no '='; write KEY=VALUE")
+        pairs[key.strip()] = value
+    return pairs
 
 
-def codes(_context: click.Context, _option: click.Parameter, text: str | None) -> list[int] | None:
-    """A list of LAS classes."""
+def parse_classes(
+    _context: click.Context, _option: click.Parameter, text: str | None
+) -> list[int] | None:
+    """Read a comma list of LAS classes, which may be empty or "none"."""
     if text is None:
         return None
     items = [] if text.strip().lower() in ("", "none") else text.split(",")
@@ -50,13 +55,16 @@ def codes(_context: click.Context, _option: click.Parameter, text: str | None) -
     return [int(item) for item in items]
 
 
-def _format(_context: click.Context, _option: click.Parameter, name: str | None) -> str | None:
+def _check_format(
+    _context: click.Context, _option: click.Parameter, name: str | None
+) -> str | None:
     if name is not None and not format_named(name):
         raise click.BadParameter(f"'{name}' is not one of {', '.join(FORMATS)}")
     return name
 
 
 def output(help: str, required: bool = False) -> Any:
+    """Return the option -o, whose help differs between commands."""
     return click.option("-o", "--output", metavar="FILE", required=required, help=help)
 
 
@@ -64,7 +72,7 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace the output i
 bbox = click.option(
     "--bbox",
     metavar="XMIN,YMIN,XMAX,YMAX",
-    callback=_bbox,
+    callback=_parse_bbox,
     help="Only this area, in the heights' CRS.",
 )
 crs = click.option(
@@ -85,7 +93,7 @@ creation = click.option(
     "--co",
     metavar="KEY=VALUE",
     multiple=True,
-    callback=pairs,
+    callback=_parse_pairs,
     help="A creation option of the format.",
 )
 layer = click.option("-l", "--layer", metavar="NAME", help="The layer of the footprints.")
@@ -113,7 +121,7 @@ building_format = click.option(
     "--format",
     "format_name",
     metavar="NAME",
-    callback=_format,
+    callback=_check_format,
     help=f"{', '.join(FORMATS)}.  [default: by extension]",
 )
 raster_format = click.option(
@@ -150,7 +158,8 @@ sensor = click.option(
     type=click.Choice(["auto", "mean", "max", "stereo"]),
     default="auto",
     show_default=True,
-    help="How the DSM was made: of cell means, of cell maxima or by image matching. auto estimates it.",
+    help="How the DSM was made: of cell means, of cell maxima or by image matching. "
+    "auto estimates it.",
 )
 port = click.option(
     "--port",
@@ -171,7 +180,7 @@ z_unit = click.option(
 encoding = click.option(
     "--encoding",
     metavar="NAME",
-    help="That of the vector file's text, such as CP1250.  [default: as declared]",
+    help="The text encoding of the vector file, such as CP1250.  [default: as declared]",
 )
 keep_inactive = click.option(
     "--keep-inactive",
@@ -186,59 +195,62 @@ settings = click.option(
     "settings",
     metavar="STAGE.NAME=VALUE",
     multiple=True,
-    callback=pairs,
+    callback=_parse_pairs,
     help="One parameter.",
 )
 
 
-def together(*options: Any) -> Any:
-    """One decorator for several options."""
-    return lambda command: functools.reduce(
-        lambda inner, option: option(inner), reversed(options), command
-    )
+def combine(*options: Any) -> Any:
+    """Return one decorator for several options, which the help lists in this order."""
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
 
 
-def _classes(name: str, what: str) -> Any:
+def _classes_option(name: str, what: str) -> Any:
     return click.option(
-        f"--{name}-classes", metavar="LIST", callback=codes, help=f"The LAS classes {what}"
+        f"--{name}-classes", metavar="LIST", callback=parse_classes, help=f"The LAS classes {what}"
     )
 
 
-heights = together(
+heights = combine(
     z_unit,
-    _classes("building", "of buildings.  [default: 6]"),
-    _classes("ground", "of ground.  [default: 2]"),
-    _classes("ignore", "to leave out.  [default: 7,18]"),
+    _classes_option("building", "of buildings.  [default: 6]"),
+    _classes_option("ground", "of ground.  [default: 2]"),
+    _classes_option("ignore", "to leave out.  [default: 7,18]"),
 )
-footprints = together(layer, where, bbox, id_field, encoding, keep_inactive)
-parameters = together(params_file, settings)
+footprints = combine(layer, where, bbox, id_field, encoding, keep_inactive)
+parameters = combine(params_file, settings)
 
 
 def chosen_params(path: str | None, values: dict[str, str]) -> Params:
-    """From --params and --set. A fault in the file is bad input, and one in the option bad usage."""
+    """Return the parameters from --params and --set.
+
+    A fault in the file is bad input, and a fault in an option is bad usage.
+    """
     params = read_params(path) if path else Params()
     with bad_usage():
         return params.updated(values)
 
 
+def library_arguments(heights: tuple[str, ...], choices: dict[str, Any]) -> dict[str, Any]:
+    """Check the output of a command that writes one GDAL file, and name its options for Python."""
+    arguments = dict(choices)
+    params_path = arguments.pop("params_file", None)
+    check_output(arguments["output"], arguments["overwrite"], [*heights, params_path or ""])
+    arguments["params"] = chosen_params(params_path, arguments.pop("settings", {}))
+    arguments["creation_options"] = arguments.pop("co")
+    return arguments
+
+
 @contextlib.contextmanager
 def bad_usage() -> Iterator[None]:
+    """Turn the library's `ParameterError` into click's usage error, with exit status 2."""
     try:
         yield
     except ParameterError as error:
         raise click.UsageError(str(error)) from error
-
-
-def sorted_inputs(heights: tuple[str, ...], footprints: str) -> tuple[tuple[str, ...], str]:
-    """The heights and the footprints, also if they were given the other way round."""
-    paths = [*heights, footprints]
-    if (place := footprints_among(paths)) < len(heights):
-        log.warning("taking %s as the footprints, which usually come last", paths[place])
-    footprints = paths.pop(place)
-    return tuple(paths), footprints
-
-
-def split_inputs(inputs: tuple[str, ...]) -> tuple[tuple[str, ...], str | None]:
-    """As `sorted_inputs`, where the footprints may be left out."""
-    is_alone = len(inputs) == 1 or all(map(is_heights_path, inputs))
-    return (inputs, None) if is_alone else sorted_inputs(inputs[:-1], inputs[-1])

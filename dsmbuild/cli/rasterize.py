@@ -1,4 +1,4 @@
-"""dsmbuild rasterize"""
+"""The command `dsmbuild rasterize`."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from dsmbuild.cli.console import log, reporting
 @click.option(
     "--classes",
     metavar="LIST",
-    callback=options.codes,
+    callback=options.parse_classes,
     help="LAS classes; 2 gives a DTM.  [default: all but noise]",
 )
 @click.option(
@@ -44,6 +44,5 @@ def rasterize(clouds: tuple[str, ...], output: str, co: dict[str, str], **choice
 
     grid = rasterize_files(clouds, output, creation_options=co, **choices)
     rows, cols = grid.z.shape
-    log.info(
-        "Wrote %s: %d by %d cells, %.1f%% empty", output, cols, rows, 100 * np.isnan(grid.z).mean()
-    )
+    empty_percentage = 100 * np.isnan(grid.z).mean()
+    log.info("Wrote %s: %d by %d cells, %.1f%% empty", output, cols, rows, empty_percentage)

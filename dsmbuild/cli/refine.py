@@ -1,4 +1,4 @@
-"""dsmbuild refine"""
+"""The command `dsmbuild refine`."""
 
 import os
 import time
@@ -10,12 +10,22 @@ from typing import TYPE_CHECKING, Any, Self
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import is_own_process, log, model_path, printable, progress_bar, reporting
-from dsmbuild.cli.stages import place_of
+from dsmbuild.cli.console import (
+    is_own_process,
+    log,
+    printable,
+    progress_bar,
+    reporting,
+)
+from dsmbuild.cli.files import (
+    check_report_is_apart,
+    files_in_folders,
+    model_path,
+    output_name,
+)
 from dsmbuild.errors import OutputError
 from dsmbuild.io.models.target import check_target
 from dsmbuild.io.output import STDOUT, check_output
-from dsmbuild.io.paths import files_in
 from dsmbuild.io.report import write_report
 
 if TYPE_CHECKING:
@@ -23,8 +33,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Totals:
-    """The fit is that of the buildings with heights."""
+class RefinementTotals:
+    """The summary of a run of `refine`.
+
+    The fit is that of the `measured` buildings, which have heights. An RMSE is a median in metres.
+    """
 
     buildings: int
     refined: int
@@ -34,21 +47,32 @@ class Totals:
     measured: int
     accepted_before: int
     accepted_after: int
-    rmse_before: float | None  # m, the median
+    rmse_before: float | None
     rmse_after: float | None
 
     @classmethod
-    def of(cls, done: list["Refinement"]) -> Self:
-        reasons = Counter(each.reason.partition(" (")[0] for each in done if each.reason)
-        fits = [(each.rmse_before, each.rmse_after) for each in done if each.points]
-        before, after = [round(median(its), 3) for its in zip(*fits)] or (None, None)
-        accepted = (
-            sum(bool(each.accepted_before) for each in done),
-            sum(bool(each.accepted_after) for each in done),
+    def of(cls, results: list["Refinement"]) -> Self:
+        """Add up the results of all buildings."""
+        # What follows a bracket in a reason differs from building to building.
+        reasons = Counter(result.reason.partition(" (")[0] for result in results if result.reason)
+        measured = [result for result in results if result.points]
+        return cls(
+            buildings=len(results),
+            refined=len(results) - reasons.total(),
+            planes=sum(result.planes for result in results),
+            steps=sum(result.steps for result in results),
+            reasons=dict(reasons.most_common()),
+            measured=len(measured),
+            accepted_before=sum(bool(result.accepted_before) for result in results),
+            accepted_after=sum(bool(result.accepted_after) for result in results),
+            rmse_before=_median_rmse([result.rmse_before for result in measured]),
+            rmse_after=_median_rmse([result.rmse_after for result in measured]),
         )
-        changes = sum(each.planes for each in done), sum(each.steps for each in done)
-        counts = len(done), len(done) - reasons.total(), *changes
-        return cls(*counts, dict(reasons.most_common()), len(fits), *accepted, before, after)
+
+
+def _median_rmse(values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return round(median(known), 3) if known else None
 
 
 @click.command(short_help="Refit the roofs of a model to a DSM or a cloud.")
@@ -57,74 +81,92 @@ class Totals:
 @options.output(
     "The file to write, a folder/ for a folder, or - for standard output.", required=True
 )
-@options.together(options.building_format, options.overwrite)
+@options.combine(options.building_format, options.overwrite)
 @click.option(
     "--report",
     metavar="FILE",
     help="Write the summary, each building's fit and the parameters as JSON.",
 )
-@options.together(options.crs, options.heights, options.parameters, options.jobs, options.scheduler)
+@options.combine(options.crs, options.heights, options.parameters, options.jobs, options.scheduler)
 @reporting
 def refine(
-    model: str, heights: tuple[str, ...], output: str, format_name: str | None, overwrite: bool, report: str | None,
-    params_file: str | None, settings: dict[str, str], **choices: Any,
-) -> None:  # fmt: skip
+    model: str,
+    heights: tuple[str, ...],
+    output: str,
+    format_name: str | None,
+    overwrite: bool,
+    report: str | None,
+    params_file: str | None,
+    settings: dict[str, str],
+    **choices: Any,
+) -> None:
     """Copy MODEL, from any producer, with its LoD2 roofs refitted to the HEIGHTS.
 
-    MODEL is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input. In its own format
-    all else passes through. A building that would fit worse or be invalid is kept as it was.
+    MODEL is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input.
+    If the output has the same format, everything but the roofs is copied as it is. A building that
+    would fit worse or be invalid is kept as it was.
     """
-    started, given = time.perf_counter(), [model, *heights, params_file or ""]
-    files = given + [file for path in filter(os.path.isdir, given) for file in files_in(path)]
-    check_target(output, format_name, overwrite, None, files)
-    if report and os.path.realpath(report) == os.path.realpath(output):
-        raise OutputError(f"{report}: is also the output; choose another --report")
-    if (
-        report
-        and report != STDOUT
-        and os.path.dirname(os.path.realpath(report)) == os.path.realpath(output)
-    ):
-        raise OutputError(
-            f"{report}: is in the output folder, where it would pass for a tile; choose another --report"
-        )
-    check_output(report or STDOUT, overwrite, files)
+    started = time.perf_counter()
+    inputs = [model, *heights, params_file or ""]
+    inputs += files_in_folders(inputs)
+    check_target(output, format_name, overwrite, None, inputs)
+    if report:
+        _check_report(report, output, overwrite, inputs)
     params = options.chosen_params(params_file, settings)
 
     from dsmbuild.refine.run import refine_model
 
     with options.bad_usage(), model_path(model) as path, progress_bar("Buildings") as progress:
-        done = refine_model(
-            path, heights, output, format=format_name, overwrite=overwrite, params=params, isolate=is_own_process(),
-            progress=progress, **choices,
-        )  # fmt: skip
-    _tell(done, totals := Totals.of(done))
+        results = refine_model(
+            path,
+            heights,
+            output,
+            format=format_name,
+            overwrite=overwrite,
+            params=params,
+            isolate=is_own_process(),
+            progress=progress,
+            **choices,
+        )
+    totals = RefinementTotals.of(results)
+    _log_results(results, totals)
     if report:
-        rows = [
-            {name: value for name, value in asdict(each).items() if name != "solves"}
-            for each in done
-        ]
-        inputs = {
+        given = {
             "model": model,
             "heights": heights,
             "output": output,
             "options": choices,
-            "buildings": rows,
+            "buildings": [_report_row(result) for result in results],
         }
-        write_report(report, overwrite, inputs, totals, params, time.perf_counter() - started)
-    log.info("Wrote %s in %.1f s", place_of(output), time.perf_counter() - started)
+        write_report(report, overwrite, given, totals, params, time.perf_counter() - started)
+    log.info("Wrote %s in %.1f s", output_name(output), time.perf_counter() - started)
 
 
-def _tell(done: list["Refinement"], totals: Totals) -> None:
-    for each in done:
-        fit = (
-            f"RMSE {each.rmse_before} m before and {each.rmse_after} m after; "
-            if each.points
-            else ""
+def _check_report(report: str, output: str, overwrite: bool, inputs: list[str]) -> None:
+    check_report_is_apart(report, output)
+    if report != STDOUT and os.path.dirname(os.path.realpath(report)) == os.path.realpath(output):
+        raise OutputError(
+            f"{report}: is in the output folder, where it would pass for a tile; "
+            "choose another --report"
         )
-        log.debug("%s: %s%s", printable(each.id), fit, each.reason or _changes(each))
-    log.info(
-        "%d buildings: %d refined, with %s", totals.buildings, totals.refined, _changes(totals)
-    )
+    check_output(report, overwrite, inputs)
+
+
+def _report_row(result: "Refinement") -> dict[str, Any]:
+    """Return one building's figures, without the solver's times, which differ between runs."""
+    row = asdict(result)
+    del row["solves"]
+    return row
+
+
+def _log_results(results: list["Refinement"], totals: RefinementTotals) -> None:
+    for result in results:
+        fit = ""
+        if result.points:
+            fit = f"RMSE {result.rmse_before} m before and {result.rmse_after} m after; "
+        log.debug("%s: %s%s", printable(result.id), fit, result.reason or _describe_changes(result))
+    changes = _describe_changes(totals)
+    log.info("%d buildings: %d refined, with %s", totals.buildings, totals.refined, changes)
     for reason, count in totals.reasons.items():
         log.info("  %d kept: %s", count, reason)
     if totals.measured:
@@ -137,5 +179,5 @@ def _tell(done: list["Refinement"], totals: Totals) -> None:
         )
 
 
-def _changes(done: "Refinement | Totals") -> str:
-    return f"{done.planes} new planes and {done.steps} moved steps"
+def _describe_changes(counts: "Refinement | RefinementTotals") -> str:
+    return f"{counts.planes} new planes and {counts.steps} moved steps"

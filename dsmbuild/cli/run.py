@@ -1,27 +1,39 @@
-"""dsmbuild run"""
+"""The command `dsmbuild run`."""
 
 import os
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import is_own_process, log, printable, progress_bar, reporting
-from dsmbuild.errors import OutputError
+from dsmbuild.cli.console import (
+    is_own_process,
+    log,
+    log_statuses,
+    progress_bar,
+    reporting,
+)
+from dsmbuild.cli.files import (
+    check_report_is_apart,
+    output_name,
+    split_inputs,
+)
 from dsmbuild.io.models.formats import TILES_3D, choose_format
 from dsmbuild.io.models.target import check_target
-from dsmbuild.io.output import STDOUT, check_output
+from dsmbuild.io.output import check_output
 from dsmbuild.io.paths import with_sidecars
 from dsmbuild.io.report import write_report
 
-STATUSES = ("ok", "simplified", "block", "skipped")
+if TYPE_CHECKING:
+    from dsmbuild.tiling.store import Summary
 
 
 @click.command(short_help="Reconstruct buildings from heights and footprints.")
 @click.argument("inputs", nargs=-1, required=True, metavar="HEIGHTS... [FOOTPRINTS]")
 @options.output(
-    "The file to write, a folder/ for a file per tile, or - for standard output.  [default: <first input>.city.json]"
+    "The file to write, a folder/ for a file per tile, or - for standard output."
+    "  [default: <first input>.city.json]"
 )
 @options.building_format
 @options.overwrite
@@ -64,29 +76,32 @@ STATUSES = ("ok", "simplified", "block", "skipped")
 @options.tile_size
 @reporting
 def run(
-    inputs: tuple[str, ...], output: str | None, format_name: str | None, overwrite: bool,
-    co: dict[str, str], resume: bool, report: str | None, params_file: str | None, settings: dict[str, str],
-    strict: bool, **choices: Any,
-) -> None:  # fmt: skip
+    inputs: tuple[str, ...],
+    output: str | None,
+    format_name: str | None,
+    overwrite: bool,
+    co: dict[str, str],
+    resume: bool,
+    report: str | None,
+    params_file: str | None,
+    settings: dict[str, str],
+    strict: bool,
+    **choices: Any,
+) -> None:
     """Reconstruct a building for each of the FOOTPRINTS on the HEIGHTS.
 
-    HEIGHTS are rasters (a DSM), point clouds, or folders of either. Without FOOTPRINTS, those are detected.
+    HEIGHTS are rasters (a DSM), point clouds, or folders of either. Without FOOTPRINTS, the
+    buildings are detected in the HEIGHTS.
     """
-    started, (heights, footprints) = time.perf_counter(), options.split_inputs(inputs)
-    usual = choose_format("", format_name or "CityJSON")
-    output = output or _beside(heights[0], ".3dtiles" if usual == TILES_3D else usual.suffix)
-    files = [
-        *heights,
-        *with_sidecars(footprints or ""),
-        choices["dtm"] or "",
-        choices["edits"] or "",
-        params_file or "",
-    ]
-    target = check_target(output, format_name, overwrite, resume, files)
-    if report and os.path.realpath(report) == os.path.realpath(output):
-        raise OutputError(f"{report}: is also the output; choose another --report")
+    started = time.perf_counter()
+    heights, footprints = split_inputs(inputs)
+    output = output or _default_output(heights[0], format_name)
+    other_inputs = [choices["dtm"], choices["edits"], params_file]
+    protected = [*heights, *with_sidecars(footprints or ""), *filter(None, other_inputs)]
+    target = check_target(output, format_name, overwrite, resume, protected)
     if report:
-        check_output(report, overwrite or resume, files)
+        check_report_is_apart(report, output)
+        check_output(report, overwrite or resume, protected)
     params = options.chosen_params(params_file, settings)
 
     from dsmbuild.reconstruction.run import reconstruct
@@ -96,7 +111,7 @@ def run(
             heights, footprints, params=params, isolate=is_own_process(), **choices
         )
     with progress_bar(f"{buildings.total:,} buildings") as progress:
-        done = buildings.write(
+        summary = buildings.write(
             output,
             format=format_name,
             overwrite=overwrite,
@@ -104,45 +119,46 @@ def run(
             creation_options=co,
             progress=progress,
         )
+    seconds = time.perf_counter() - started
 
-    built, seconds = done.buildings - done.skipped, time.perf_counter() - started
     if report:
-        paths = {
+        given = {
             "heights": heights,
             "footprints": footprints,
             "output": output,
             "format": target.format.name,
+            "crs": buildings.plan.run_settings.crs,
+            "options": choices | {"co": co},
         }
-        given = paths | {"crs": buildings.plan.run_settings.crs, "options": choices | {"co": co}}
-        write_report(report, overwrite or resume, given, done, params, seconds)
-    log.info(
-        "%d buildings: %s",
-        done.buildings,
-        ", ".join(f"{getattr(done, status)} {status}" for status in STATUSES),
-    )
-    for reason, count in done.reasons.items():
-        log.info("  %d %s", count, printable(reason))
-    if sensors := ", ".join(f"{name} ({count:,})" for name, count in done.sensors.items()):
+        write_report(report, overwrite or resume, given, summary, params, seconds)
+    _log_summary(summary)
+    log.info("Wrote %s in %.1f s", output_name(output), seconds)
+    not_ok = summary.buildings - summary.ok
+    if strict and not_ok:
+        raise click.ClickException(f"{output}: {not_ok} buildings are not ok; each has a reason")
+
+
+def _default_output(first_input: str, format_name: str | None) -> str:
+    """Return the input's name with the format's extension: beside it, or here if it is remote."""
+    format = choose_format("", format_name or "CityJSON")
+    suffix = ".3dtiles" if format == TILES_3D else format.suffix
+    path = first_input.rstrip("/" + os.sep)
+    if os.path.isdir(path):
+        return os.path.abspath(path) + suffix
+    if not os.path.exists(path):
+        address, _, _ = path.partition("?")
+        path = os.path.basename(address)
+    return os.path.splitext(path)[0] + suffix
+
+
+def _log_summary(summary: "Summary") -> None:
+    log_statuses(summary, "buildings")
+    if summary.sensors:
+        sensors = ", ".join(f"{name} ({count:,})" for name, count in summary.sensors.items())
         log.info("Heights taken for: %s", sensors)
-    log.info(
-        "%d of %d solids accepted (%.1f%%)",
-        done.accepted,
-        built,
-        100 * done.accepted / max(built, 1),
-    )
-    if warnings := ", ".join(f"{count:,} {name}" for name, count in done.warnings.items()):
-        log.info("%d buildings have warnings: %s", done.warned, warnings)
-    log.info("Wrote %s in %.1f s", "standard output" if output == STDOUT else output, seconds)
-    if strict and done.ok < done.buildings:
-        raise click.ClickException(
-            f"{output}: {done.buildings - done.ok} buildings are not ok; each has a reason"
-        )
-
-
-def _beside(source: str, suffix: str) -> str:
-    """The input's name with another extension: beside it, or here if it is no local file."""
-    source = source.rstrip("/" + os.sep)
-    if os.path.isdir(source):
-        return os.path.abspath(source) + suffix
-    name = source if os.path.exists(source) else os.path.basename(source.partition("?")[0])
-    return os.path.splitext(name)[0] + suffix
+    built = summary.buildings - summary.skipped
+    percentage = 100 * summary.accepted / max(built, 1)
+    log.info("%d of %d solids accepted (%.1f%%)", summary.accepted, built, percentage)
+    if summary.warnings:
+        warnings = ", ".join(f"{count:,} {name}" for name, count in summary.warnings.items())
+        log.info("%d buildings have warnings: %s", summary.warned, warnings)

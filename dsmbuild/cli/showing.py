@@ -1,4 +1,4 @@
-"""What explain and view share: a page is saved, or served until Ctrl-C."""
+"""Save a page, or serve it until Ctrl-C, for the commands `explain`, `view` and `edit`."""
 
 import contextlib
 import os
@@ -12,14 +12,12 @@ from dsmbuild.errors import OutputError
 from dsmbuild.io.output import check_output, staged_file
 
 
-def kind_of(output: str, kinds: tuple[str, ...], overwrite: bool, inputs: list[str]) -> str:
-    """By the extension. Raises now what would go wrong with the output after the work."""
-    if (
-        kind := os.path.splitext(output)[1][1:]
-        .lower()
-        .replace("html", "htm")
-        .replace("htm", "html")
-    ) not in kinds:
+def check_extension(output: str, kinds: tuple[str, ...], overwrite: bool, inputs: list[str]) -> str:
+    """Check an output before the work, and return which of the `kinds` its extension names."""
+    kind = os.path.splitext(output)[1].removeprefix(".").lower()
+    if kind == "htm":
+        kind = "html"
+    if kind not in kinds:
         raise OutputError(
             f"{output}: the format is not known; end its name in .{' or .'.join(kinds)}"
         )
@@ -28,13 +26,14 @@ def kind_of(output: str, kinds: tuple[str, ...], overwrite: bool, inputs: list[s
 
 
 def save(content: bytes, output: str, overwrite: bool) -> None:
+    """Write a page or a picture, whole or not at all."""
     with staged_file(output, overwrite) as scratch, open(scratch, "wb") as out:
         out.write(content)
     log.info("Wrote %s", output)
 
 
 def serve(routes: Mapping[str, Any], port: int, browser: bool) -> None:
-    """The address is data, and so goes to standard output."""
+    """Serve a page until Ctrl-C. Its address is data, and so goes to standard output."""
     import threading
     import webbrowser
 
@@ -43,6 +42,7 @@ def serve(routes: Mapping[str, Any], port: int, browser: bool) -> None:
     with Server(routes, port) as server, contextlib.suppress(KeyboardInterrupt):
         click.echo(server.url)
         log.info("Open that address in a browser on this machine. Ctrl-C stops it.")
-        if browser:  # one that runs in the terminal would block
+        if browser:
+            # A browser that runs in the terminal would block.
             threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
         server.serve_forever()

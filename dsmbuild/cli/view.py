@@ -1,12 +1,15 @@
-"""dsmbuild view"""
+"""The command `dsmbuild view`."""
 
 import os
 
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import model_path, reporting
-from dsmbuild.cli.showing import kind_of, save, serve
+from dsmbuild.cli.console import reporting
+from dsmbuild.cli.files import (
+    model_path,
+)
+from dsmbuild.cli.showing import check_extension, save, serve
 from dsmbuild.errors import InputError
 
 
@@ -17,23 +20,23 @@ from dsmbuild.errors import InputError
 @click.option(
     "--lod", metavar="LOD", help="The level of detail to show first.  [default: the highest]"
 )
-@options.together(options.port, options.browser)
+@options.combine(options.port, options.browser)
 @reporting
 def view(
     model: str, output: str | None, overwrite: bool, lod: str | None, port: int, browser: bool
 ) -> None:
-    """Show the buildings and any landscape of MODEL, from any producer and in any format that convert reads."""
-    kind = kind_of(output, ("html", "png"), overwrite, [model]) if output else "html"
+    """Show the buildings and any landscape of MODEL, which may be any model that convert reads."""
+    kind = check_extension(output, ("html", "png"), overwrite, [model]) if output else "html"
 
     from dsmbuild.io.models.cityjson_read import open_model
     from dsmbuild.landscape.read import read_landscape
     from dsmbuild.viewer.view import render_png, view_page
 
     with model_path(model) as path:
-        name, buildings = os.path.basename(os.path.abspath(path)), read_landscape(open_model(path))
-    if lod and lod not in (
-        lods := sorted({each for building in buildings for each in building.solids})
-    ):
+        name = os.path.basename(os.path.abspath(path))
+        buildings = read_landscape(open_model(path))
+    lods = sorted({level for building in buildings for level in building.solids})
+    if lod and lod not in lods:
         raise InputError(f"{model}: has no LoD {lod}; choose one of {', '.join(lods)} with --lod")
     content = render_png(buildings, lod) if kind == "png" else view_page(name, buildings, lod)
     if output:

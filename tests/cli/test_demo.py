@@ -4,14 +4,14 @@ import numpy as np
 import rasterio
 
 import dsmbuild
-from dsmbuild.cli.demo import FILES
+from dsmbuild.cli.demo import DEMO_FILES
 from tests.support import AREA, contents
 
 
 def test_demo_writes_the_sample_and_points_to_each_result(cli):
     result = cli("demo", "my town")
-    assert result.exit_code == 0 and set(contents("my town")) == set(FILES)
-    assert all(str(Path("my town", name)) in result.stderr for name in FILES)
+    assert result.exit_code == 0 and set(contents("my town")) == set(DEMO_FILES)
+    assert all(str(Path("my town", name)) in result.stderr for name in DEMO_FILES)
     assert [each.status for each in dsmbuild.read("my town/town.city.json")] == ["ok"] * 20
     with rasterio.open("my town/area.tif") as ours, rasterio.open(AREA) as committed:
         assert np.allclose(ours.read(1), committed.read(1), atol=0.011, equal_nan=True)
