@@ -12,43 +12,7 @@ from rasterio.features import rasterize
 
 from benchmarks.report import DSMBUILD, SITES, hardware, table
 from benchmarks.speed import mosaic, timed
-
-
-def outlines_in(path):
-    return shapely.from_wkb(pyogrio.raw.read(path)[2])
-
-
-def cell_iou(outlines, site):
-    """Against the cells of the site's DSM whose highest point has the building class."""
-    cloud = laspy.read(site / "points.laz")
-    with rasterio.open(site / "dsm.tif") as dsm:
-        found, classes = (
-            rasterize(outlines, dsm.shape, transform=dsm.transform) > 0,
-            np.zeros(dsm.shape, np.uint8),
-        )
-        rows, cols = map(
-            np.array, rasterio.transform.rowcol(dsm.transform, np.array(cloud.x), np.array(cloud.y))
-        )
-    order = np.argsort(cloud.z, kind="stable")
-    order = order[
-        ((rows >= 0) & (rows < len(found)) & (cols >= 0) & (cols < found.shape[1]))[order]
-    ]
-    classes[rows[order], cols[order]] = np.array(cloud.classification)[order]
-    return (found & (classes == 6)).sum() / (found | (classes == 6)).sum()
-
-
-def share_found(outlines, site, least=50):
-    """Of the site's footprints over `least` m², with an IoU above 0.5."""
-    known = (every := outlines_in(site / "footprints.gpkg"))[shapely.area(every) > least]
-    theirs, ours = shapely.STRtree(outlines).query(known, "intersects")
-    pairs = known[theirs], outlines[ours]
-    return len(
-        set(
-            theirs[
-                shapely.area(shapely.intersection(*pairs)) > shapely.area(shapely.union(*pairs)) / 2
-            ]
-        )
-    ) / len(known)
+from tests.detect.measures import cell_iou, outlines_in, share_found
 
 
 def share_covered(outlines, site):
@@ -57,14 +21,18 @@ def share_covered(outlines, site):
 
 
 def on_sites(output):
-    inputs = "delft/dsm.tif delft/dsm_max.tif delft/points.laz canals/dsm.tif jordaan/dsm.tif offices/dsm.tif"
-    for name in [
-        *inputs.split(),
+    for name in (
+        "delft/dsm.tif",
+        "delft/dsm_max.tif",
+        "delft/points.laz",
+        "canals/dsm.tif",
+        "jordaan/dsm.tif",
+        "offices/dsm.tif",
         "shotover/dsm.tif",
         "delft/dsm_1m.tif",
         "delft/dsm_photo.tif",
         "berlin/dsm.tif",
-    ]:
+    ):
         timed(*DSMBUILD, "detect", SITES / name, "-o", output, "--overwrite")
         outlines, site = outlines_in(output), (SITES / name).parent
         iou = f"{cell_iou(outlines, site):.3f}" if site.name == "delft" else None

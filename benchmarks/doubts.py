@@ -53,7 +53,7 @@ def against_roofs(site, heights, folder):
 
 
 def against_points(site, heights, footprints, folder):
-    """Yield whether each building misses the check points, its outline or its ground, and its warnings."""
+    """Yield whether each building misses its points, outline or ground, and its warnings."""
     buildings, rows = judged_rows("score.py", site, heights, footprints, folder)
     warnings = {each.id: each.warnings for each in buildings}
     for row in (row for row in rows if row["worst_patch"]):

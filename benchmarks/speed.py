@@ -27,7 +27,8 @@ from tests.support import AREA, FOOTPRINTS, roofs, scene
 
 PARTS = ("roofer", "start", "area", "growth", "pages")
 
-# Linux counts the parent's memory at the fork as the child's, so a small process starts the command.
+# Linux counts the parent's memory at the fork as the child's, so a small process starts the
+# command.
 MEASURE = """
 import os, subprocess, sys, time
 started = time.perf_counter()
@@ -71,7 +72,7 @@ def mosaic(size, folder):
 
 
 def beside_roofer(roofer, runs, folder):
-    """Both in turn. roofer keeps one of its threads for reading and writing, so it gets one more than the cores."""
+    """Time both in turn. roofer gets one more thread than the cores, for reading and writing."""
     big, delft = mosaic(4, folder), SITES / "delft"
     subprocess.run(
         [sys.executable, JUDGE / "as_points.py", big / "dsm.tif", big / "points.las"], check=True

@@ -35,7 +35,7 @@ def laz(town, tmp_path_factory):
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
-    """Runs the command line in an empty folder. It starts workers only if it is given several --jobs."""
+    """Run the command line in an empty folder. It starts workers only for several --jobs."""
     monkeypatch.setattr("dsmbuild.tiling.executor.all_cores", lambda: 1)
     monkeypatch.chdir(tmp_path)
     return lambda *arguments: CliRunner().invoke(main, [str(argument) for argument in arguments])

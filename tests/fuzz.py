@@ -1,8 +1,8 @@
 """Fuzz our own parsers with atheris: python -m tests.fuzz TARGET -max_total_time=300
 
 Each input is a recipe for damaging a good file, so that the fuzzer gets past the syntax. Anything
-but one of dsmbuild's own errors is a finding, and so is more than 10 s or 2 GB. Keep each finding as
-a test in tests/io/test_damage.py.
+but one of dsmbuild's own errors is a finding, and so is more than 10 s or 2 GB. Keep each finding
+as a test in tests/io/test_damage.py.
 """
 
 import contextlib
@@ -17,7 +17,9 @@ from pathlib import Path
 import atheris
 
 import dsmbuild
-import dsmbuild.reconstruction.warmup  # numba cannot compile instrumented code, so the kernels are imported first.
+
+# numba cannot compile instrumented code, so the kernels are imported first.
+import dsmbuild.reconstruction.warmup
 
 with atheris.instrument_imports(include=["dsmbuild"]):
     from dsmbuild.edit.file import read_edits
@@ -73,8 +75,21 @@ WORDS = [
     "\n",
     "[" * 2000,
 ]
-SCHEME = 'rivers = "water"\n[use]\nclass = "road"\nlevel = "z"\nfield = "type"\nvalues = { "wood*" = "forest" }\n'
-PLY = "ply\nformat ascii 1.0\nelement vertex 2\nproperty float x\nproperty float y\nproperty float z\nend_header\n"
+SCHEME = """rivers = "water"
+[use]
+class = "road"
+level = "z"
+field = "type"
+values = { "wood*" = "forest" }
+"""
+PLY = """ply
+format ascii 1.0
+element vertex 2
+property float x
+property float y
+property float z
+end_header
+"""
 POINTS = "1.5 2.5 3\n4.25 5 6\n"
 
 

@@ -1,4 +1,4 @@
-"""What several test modules need: small scenes, and the outside things that a test may depend on."""
+"""Small scenes, and the outside things that tests may depend on."""
 
 import importlib.util
 import itertools
@@ -51,10 +51,10 @@ def program(name):
 
 
 def node(script, *arguments):
-    """What one of tests/readers prints, as JSON. `make test` installs their packages where there is npm."""
+    """Return the JSON that one of tests/readers prints. `make test-all` installs their packages."""
     packages = Path(sys.prefix) / "node" / "node_modules"
     if not packages.exists() and not os.environ.get("CI"):
-        pytest.skip("needs the npm packages that make test installs")
+        pytest.skip("needs the npm packages that make test-all installs")
     command = [program("node"), ROOT / "tests" / "readers" / script, *arguments]
     return json.loads(
         subprocess.check_output(command, env=os.environ | {"NODE_PATH": str(packages)})
@@ -73,7 +73,8 @@ def judged(site, models, *options):
 def citygml_schema():
     folder, space = shared("schemas/xsd/citygml/2.0"), "http://www.opengis.net/citygml/{}/2.0"
     imports = "".join(
-        f'<import namespace="{space.format(name)}" schemaLocation="{(folder / f"{name}.xsd").as_uri()}"/>'
+        f'<import namespace="{space.format(name)}" '
+        f'schemaLocation="{(folder / f"{name}.xsd").as_uri()}"/>'
         for name in ("building", "generics")
     )
     return etree.XMLSchema(
@@ -137,7 +138,7 @@ def slopes(building):
 
 
 def quarters(path, folder, shift=0):
-    """A raster or a cloud as four files, cut through the middle. A cloud can be moved by `shift` metres both ways."""
+    """Cut a raster or a cloud into four files. A cloud can be moved by `shift` metres both ways."""
     folder.mkdir(exist_ok=True)
     names = [str(folder / f"quarter-{k}{Path(path).suffix}") for k in range(4)]
     if path.endswith(".laz"):
@@ -173,7 +174,7 @@ def contents(folder):
 
 
 def until(condition, patience=120):
-    """Wait for another process to bring something about. The patience only keeps a failure from hanging."""
+    """Wait until a condition holds. The patience only keeps a failing test from hanging."""
     deadline = time.monotonic() + patience
     while not condition():
         assert time.monotonic() < deadline, "it never happened"

@@ -14,6 +14,8 @@ import pytest
 
 from tests.support import AREA, FOOTPRINTS, ROOT, program
 
+pytestmark = pytest.mark.slow
+
 
 def call(*command, **options):
     result = subprocess.run(
@@ -37,7 +39,10 @@ def source(tmp_path):
 
 
 def install(requirement, folder):
-    """Into a new environment that borrows this one's dependencies. Returns the command and the package's folder."""
+    """Install into a new environment that borrows this one's dependencies.
+
+    Return the command and the package's folder.
+    """
     venv.create(folder)
     packages, scripts = (
         Path(sysconfig.get_path(kind, "venv", {"base": folder})) for kind in ("purelib", "scripts")
@@ -70,6 +75,7 @@ def test_wheel_runs_the_main_job_from_a_read_only_install_and_compiles_once(sour
     call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path / "dist", source)
     command, package = install(next((tmp_path / "dist").glob("*.whl")), tmp_path / "env")
     assert (package / "py.typed").exists()
+    assert (package / "__init__.pyi").exists()
     for module in list(
         package.rglob("__init__.py")
     ):  # permissions would not stop root, but a file in the way does

@@ -110,5 +110,6 @@ def test_one_building_can_be_written(buildings, tmp_path):
 
 
 def test_importing_cjio_does_not_round_what_is_written():
-    code = "import cjio.cityjson; from dsmbuild.io.jsontext import dumps; print(dumps([1 / 3], indent=0))"
+    code = "import cjio.cityjson; from dsmbuild.io.jsontext import dumps; "
+    code += "print(dumps([1 / 3], indent=0))"
     assert str(1 / 3) in subprocess.check_output([sys.executable, "-c", code], text=True)

@@ -8,7 +8,7 @@ import rasterio
 import shapely
 
 import dsmbuild
-from benchmarks.detect import cell_iou, outlines_in, share_found
+from tests.detect.measures import cell_iou, outlines_in, share_found
 from dsmbuild.detect.squares import SQUARE
 from tests.support import AREA, quarters, scene, shared
 

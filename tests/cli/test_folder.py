@@ -127,7 +127,7 @@ def test_tile_without_a_solid_gets_no_mesh_file(cli, town):
 
 
 def test_run_stored_in_format_1_is_resumed(tmp_path):
-    """The fixture is an interrupted run as format 1 left it, with its inputs. Never write it anew."""
+    """The fixture is an interrupted run of format 1, with its inputs. Never write it anew."""
     stored = shutil.copytree(ROOT / "tests" / "stored" / "run-1", tmp_path / "run")
     (finished,) = contents(stored / "out").items()
     buildings = dsmbuild.reconstruct(stored / "dsm.asc", stored / "footprints.geojson")

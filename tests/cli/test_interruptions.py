@@ -1,4 +1,7 @@
-"""Workers that die, runs that are stopped and disks that fill up. None hangs, loses a tile or leaves a false file."""
+"""Workers that die, runs that are stopped and disks that fill up.
+
+None of those hangs a run, loses a tile or leaves a false file.
+"""
 
 import contextlib
 import json
@@ -14,11 +17,15 @@ import rasterio
 import dsmbuild
 from tests.support import AREA, FOOTPRINTS, contents, until
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and process groups")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs signals and process groups"),
+]
 
 RUN = ("run", AREA, FOOTPRINTS, "--tile-size", "6", "-j", "2")
 
-# Python runs this as it starts. It makes a worker run some code before each building, which has that `name`.
+# Python runs this as it starts. It makes a worker run a statement before each building, whose id
+# the statement can read as `name`.
 HOOK = """
 import os, pathlib, signal, sys, time
 
@@ -55,9 +62,10 @@ def in_workers(monkeypatch, tmp_path_factory):
 
 @pytest.fixture
 def stalled(cli, buildings, in_workers):
-    """Starts a run in a session of its own, and returns once it stands still at its last building."""
+    """Start a run in its own session, and return once it stands still at its last building."""
     in_workers(
-        f"name == {list(buildings)[-1]!r} and not os.path.exists('stalled') and [open('stalled', 'w'), time.sleep(600)]"
+        f"name == {list(buildings)[-1]!r} and not os.path.exists('stalled') "
+        "and [open('stalled', 'w'), time.sleep(600)]"
     )
     started = []
 
@@ -128,14 +136,16 @@ def test_worker_that_dies_as_it_starts_is_an_error(in_workers):
 
 
 def test_script_without_a_main_guard_runs_once_and_builds_all(cli):
-    script = f"import dsmbuild\nprint(dsmbuild.reconstruct({AREA!r}, {FOOTPRINTS!r}, jobs=2).write('a.json').ok)"
+    call = f"dsmbuild.reconstruct({AREA!r}, {FOOTPRINTS!r}, jobs=2)"
+    script = f"import dsmbuild\nprint({call}.write('a.json').ok)"
     Path("script.py").write_text(script)
     assert subprocess.check_output([sys.executable, "script.py"], text=True) == "20\n"
 
 
 def test_workers_get_the_gdal_options_of_the_caller_and_pass_on_their_notices(in_workers, caplog):
     in_workers(
-        "building.log.warning('%s', __import__('rasterio').env.getenv()['GDAL_HTTP_USERAGENT']); print('noise')"
+        "building.log.warning('%s', __import__('rasterio').env.getenv()['GDAL_HTTP_USERAGENT']); "
+        "print('noise')"
     )
     with (
         rasterio.Env(GDAL_HTTP_USERAGENT="a test"),
@@ -196,7 +206,8 @@ def test_busy_workers_end_when_only_the_parent_is_killed(stalled):
 
 def with_file_limit(size, *arguments):
     """A limit on the size of files fails a write as a full disk does."""
-    code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({size}, {size})); from dsmbuild.cli import main; main()"
+    code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({size}, {size})); "
+    code += "from dsmbuild.cli import main; main()"
     return subprocess.run(
         [sys.executable, "-c", code, *arguments], capture_output=True, text=True, timeout=120
     )

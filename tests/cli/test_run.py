@@ -198,7 +198,8 @@ def test_terminal_gets_a_progress_bar(tmp_path):
 
 
 def test_help_imports_no_heavy_library():
-    code = "import sys, dsmbuild.cli; print({'numpy', 'numba', 'rasterio', 'shapely'} & set(sys.modules))"
+    heavy = {"numpy", "numba", "rasterio", "shapely"}
+    code = f"import sys, dsmbuild.cli; print({heavy} & set(sys.modules))"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "set()\n"

@@ -54,4 +54,4 @@ def test_raster_method_matches_the_point_method_on_delft(model):
 def test_point_method_needs_no_flags_on_the_sparse_canals(model):
     scores = score("canals", model("canals", "points"))
     assert scores["valid_pct"] == 100
-    assert scores["accepted_pct"] >= 46
+    assert scores["accepted_pct"] >= 72  # 73.2 is reached, and roofer reaches 46.4.

@@ -12,13 +12,15 @@ from dsmbuild.reconstruction.warmup import warm_up
 
 def loaded():
     modules = [module for name, module in sys.modules.items() if name.startswith("dsmbuild.")]
-    kernels = [each for module in modules for each in vars(module).values() if hasattr(each, "overloads")]
+    values = [value for module in modules for value in vars(module).values()]
+    kernels = [value for value in values if hasattr(value, "overloads")]
     return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.overloads}
 
 warm_up(method := sys.argv.pop(1))
 before = loaded()
 for heights in sys.argv[2:]:
-    dsmbuild.reconstruct(heights, sys.argv[1], lod="all", method=method).write("a.jsonl", overwrite=True)
+    buildings = dsmbuild.reconstruct(heights, sys.argv[1], lod="all", method=method)
+    buildings.write("a.jsonl", overwrite=True)
 print(len(before) > 30, loaded() - before)
 """
 
