@@ -10,27 +10,41 @@ from dsmbuild.filters.morphology import replace_empty
 from dsmbuild.model import Floats, Mask
 
 #: The slope on either side of a jump is read this many cells away, where Sobel no longer feels it.
-SIDE_DISTANCE = 2
+JUMP_SIDE_DISTANCE = 2
 #: Each pass of thinning peels a cell off both sides of a band. Only a crown gives a thicker one.
 THINNING_PASSES = 3
 #: A thinned edge depends on the heights up to this many cells away.
-EDGE_REACH = 1 + SIDE_DISTANCE + 2 * THINNING_PASSES
+EDGE_REACH = 1 + JUMP_SIDE_DISTANCE + 2 * THINNING_PASSES
 
 
 @dataclass(frozen=True)
 class JumpEdges:
-    """The steps in some heights. All arrays have the shape of those heights.
+    """The steps in some heights, as `jump_edges` finds them.
 
     Attributes
     ----------
-    dx, dy : array
+    dx, dy : (rows, cols) array
         The rise per cell towards the east and towards the north, in metres.
-    strength : array
+    strength : (rows, cols) array
         The step as a share of a full jump, from 0 to 1.
-    band : bool array
+    band : (rows, cols) bool array
         The cells on and beside a jump.
-    thin : bool array
+    thin : (rows, cols) bool array
         The centre line of the band.
+
+    Examples
+    --------
+    A wall of 3 m that rises towards the east:
+
+    >>> import numpy as np
+    >>> from dsmbuild import jump_edges
+    >>> z = np.zeros((9, 8))
+    >>> z[:, 4:] = 3
+    >>> edges = jump_edges(z)
+    >>> edges.dx[4, 2:6].tolist()
+    [0.0, 1.5, 1.5, 0.0]
+    >>> int(edges.band[4].sum()), int(edges.thin[4].sum())
+    (2, 1)
     """
 
     dx: Floats
@@ -43,22 +57,29 @@ class JumpEdges:
 def jump_edges(z: Floats, *, jump: float = 0.8) -> JumpEdges:
     """Find the steps in smoothed heights.
 
-    A steep roof has a large gradient too. A cell is therefore on a jump only for the rise across
-    it that the slope on either side does not explain.
+    Steps show in the Sobel gradient [1]_, but a steep roof has a large gradient too. A cell is
+    therefore on a jump only for the rise across it that the slope on either side does not explain.
 
     Parameters
     ----------
     z : (rows, cols) array
         Heights in metres. No jump is found beside an empty cell.
-    jump : float
+    jump : float, default 0.8
         The lowest step that counts, in metres.
 
     Returns
     -------
     JumpEdges
+        The gradient, and the cells on a jump before and after thinning.
+
+    References
+    ----------
+    .. [1] Li, Gong and Babu, "Automated 3D building geometrical modeling from DSM", section 2.2.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from dsmbuild import jump_edges
     >>> z = np.zeros((9, 8))
     >>> z[:, 4:] = 3
     >>> jump_edges(z).band[4].astype(int)
@@ -72,7 +93,8 @@ def jump_edges(z: Floats, *, jump: float = 0.8) -> JumpEdges:
     step = 2 * _unexplained_rise(replace_empty(dx, 0), replace_empty(dy, 0))
     strength = np.clip(step / np.float32(jump), 0, 1)
     band = strength == 1
-    return JumpEdges(dx, dy, strength, band, thin(band, max_num_iter=THINNING_PASSES))
+    centre_line = thin(band, max_num_iter=THINNING_PASSES)
+    return JumpEdges(dx, dy, strength=strength, band=band, thin=centre_line)
 
 
 def _unexplained_rise(dx: Floats, dy: Floats) -> Floats:
@@ -81,8 +103,8 @@ def _unexplained_rise(dx: Floats, dy: Floats) -> Floats:
     divisor = np.maximum(size, np.finfo(np.float32).tiny)
     east = dx / divisor
     north = dy / divisor
-    rows_ahead = np.rint(-SIDE_DISTANCE * north).astype(np.int32)
-    cols_ahead = np.rint(SIDE_DISTANCE * east).astype(np.int32)
+    rows_ahead = np.rint(-JUMP_SIDE_DISTANCE * north).astype(np.int32)
+    cols_ahead = np.rint(JUMP_SIDE_DISTANCE * east).astype(np.int32)
     rows, cols = dx.shape
     row, col = np.indices((rows, cols), np.int32, sparse=True)
 

@@ -9,7 +9,7 @@ from dsmbuild.filters.morphology import FAR_HEIGHT, replace_empty, square
 from dsmbuild.model import Floats, Ints, Mask
 
 #: An empty cell with this many measured neighbours is a missed return, and not a shadow.
-SPECKLE_NEIGHBOURS = 5
+MIN_SPECKLE_NEIGHBOURS = 5
 
 
 def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None) -> Floats:
@@ -34,30 +34,43 @@ def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None)
     """
     filled = replace_empty(z, FAR_HEIGHT)
     empty = filled == FAR_HEIGHT
-    waiting = np.flatnonzero(empty if where is None else empty & where)
-    for ring in itertools.islice(itertools.count(), reach):
+    if where is not None:
+        empty &= where
+    # The gaps are filled one ring of cells at a time. Cells are given as flat indices.
+    waiting = np.flatnonzero(empty)
+    rings = itertools.count() if reach is None else range(reach)
+    for ring in rings:
         if not len(waiting):
             break
-        heights = cv2.erode(filled, square(1)).take(waiting)
-        is_reached = heights < FAR_HEIGHT
+        lowest_beside = cv2.erode(filled, square(1)).take(waiting)
+        is_reached = lowest_beside < FAR_HEIGHT
         if not is_reached.any():
             break
         reached = waiting[is_reached]
-        filled.put(reached, heights[is_reached] if ring else _first_ring(filled, reached))
+        if ring == 0:
+            filled.put(reached, _first_ring(filled, reached))
+        else:
+            filled.put(reached, lowest_beside[is_reached])
         waiting = waiting[~is_reached]
     filled[filled == FAR_HEIGHT] = np.nan
     return filled
 
 
 def _first_ring(z: Floats, cells: Ints) -> Floats:
-    """Return the heights for the empty cells, given as flat indices, that have a measured neighbour."""
+    """Return the median neighbour of each missed return, and the lowest neighbour of other cells.
+
+    `cells` are the flat indices of empty cells that have a measured neighbour. In `z`, all empty
+    cells hold `FAR_HEIGHT`, which sorts last.
+    """
     padded = cv2.copyMakeBorder(z, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=(float(FAR_HEIGHT),))
     width = padded.shape[1]
-    corners = cells + 2 * (cells // z.shape[1])
+    row, col = np.divmod(cells, z.shape[1])
+    # In the padded array, a cell's own row and column are those of its top left neighbour.
+    top_left = row * width + col
     offsets = np.array([0, 1, 2, width, width + 2, 2 * width, 2 * width + 1, 2 * width + 2])
-    neighbours = np.sort(padded.take(corners[:, None] + offsets))
+    neighbours = np.sort(padded.take(top_left[:, None] + offsets))
     measured = np.count_nonzero(neighbours < FAR_HEIGHT, axis=1)
-    ranks = np.where(measured >= SPECKLE_NEIGHBOURS, (measured - 1) // 2, 0)
+    ranks = np.where(measured >= MIN_SPECKLE_NEIGHBOURS, (measured - 1) // 2, 0)
     return neighbours[np.arange(len(cells)), ranks]
 
 
@@ -66,4 +79,5 @@ def nearest_cells(mask: Mask) -> Ints:
     _, numbers = cv2.distanceTransformWithLabels(
         (~mask).view(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
     )
-    return np.flatnonzero(mask).take(numbers - 1)
+    # OpenCV numbers the cells of the mask from 1, row by row.
+    return np.flatnonzero(mask)[numbers - 1]

@@ -6,32 +6,44 @@ import numpy as np
 
 from dsmbuild.filters.edges import EDGE_REACH, JumpEdges, jump_edges
 from dsmbuild.filters.gaps import fill_gaps
-from dsmbuild.filters.reader import BlockReader, array_reader
+from dsmbuild.filters.reader import BlockReader, place_on_map
 from dsmbuild.filters.smooth import adaptive_smooth, limit_in
 from dsmbuild.filters.vegetation import spikiness, texture_radius
-from dsmbuild.model import Block, Floats, Grid
+from dsmbuild.model import Block, Floats
 from dsmbuild.params import Params
 
 #: Gaps are filled this many cells inwards, which is further than any stage looks from a height.
-FILL_REACH = 6
+LAYER_FILL_REACH = 6
 
 
 @dataclass(frozen=True)
 class ImageLayers:
-    """What the image stages make of some heights. All arrays have the shape of those heights.
+    """The results of the image stages, as `image_layers` returns them.
 
     Attributes
     ----------
-    filled : array
-        The heights with their gaps filled. The middle of a wide gap stays NaN.
-    smoothed : array
+    filled : (rows, cols) array
+        The heights in metres with their gaps filled. The middle of a wide gap stays NaN.
+    smoothed : (rows, cols) array
         The filled heights after adaptive smoothing.
     jumps : JumpEdges
         The steps in the smoothed heights.
-    spikiness : array
-        The share of peaks and pits around each cell, which is high in vegetation.
-    limit : array
+    spikiness : (rows, cols) array
+        The share of peaks and pits around each cell, from 0 to 1. It is high in vegetation.
+    limit : (rows, cols) array
         The furthest that smoothing may have moved each cell, in metres.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dsmbuild import image_layers
+    >>> z = np.full((9, 8), 5.0)
+    >>> z[4, 4] = np.nan
+    >>> layers = image_layers(z, 0.5)
+    >>> float(layers.filled[4, 4])
+    5.0
+    >>> layers.cut(np.s_[2:5, 0:4]).smoothed.shape
+    (3, 4)
     """
 
     filled: Floats
@@ -41,13 +53,25 @@ class ImageLayers:
     limit: Floats
 
     def cut(self, window: tuple[slice, slice]) -> "ImageLayers":
-        """Return a copy of the layers in a window of rows and columns."""
+        """Copy the layers in a window.
+
+        Parameters
+        ----------
+        window : (slice, slice)
+            The rows and the columns to keep.
+
+        Returns
+        -------
+        ImageLayers
+            The layers in that window. They share no memory with these.
+        """
+        jumps = {name: layer[window].copy() for name, layer in vars(self.jumps).items()}
         return ImageLayers(
-            self.filled[window].copy(),
-            self.smoothed[window].copy(),
-            JumpEdges(*(layer[window].copy() for layer in vars(self.jumps).values())),
-            self.spikiness[window].copy(),
-            self.limit[window].copy(),
+            filled=self.filled[window].copy(),
+            smoothed=self.smoothed[window].copy(),
+            jumps=JumpEdges(**jumps),
+            spikiness=self.spikiness[window].copy(),
+            limit=self.limit[window].copy(),
         )
 
 
@@ -66,7 +90,7 @@ def image_layers(
         Heights in metres, with NaN in the empty cells.
     cell : float
         The width of a cell in metres.
-    corner : (float, float)
+    corner : (float, float), default (0, 0)
         The x and y of the top left corner in metres, as for `smoothing_limit`.
     params : Params, optional
         The groups ``smooth`` and ``edges`` are used.
@@ -74,28 +98,33 @@ def image_layers(
     Returns
     -------
     ImageLayers
+        The filled and the smoothed heights, the jump edges and the texture.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from dsmbuild import image_layers
     >>> z = np.zeros((9, 8))
     >>> z[:, 4:] = 3
     >>> image_layers(z, 0.5).jumps.band[4].astype(int)
     array([0, 0, 0, 1, 1, 0, 0, 0])
     """
-    place = Grid(np.asarray(z), *corner, cell).block
-    return layers_in(array_reader(np.asarray(z), place), place, cell, params or Params())
+    read, extent = place_on_map(z, cell, corner)
+    return layers_in(read, extent, cell, params or Params())
 
 
 def layers_in(read: BlockReader, block: Block, cell: float, params: Params) -> ImageLayers:
     """Return the layers in one block of a raster. A cell gets the same values in every block."""
-    reach = FILL_REACH + 2 * params.smooth.iterations + max(EDGE_REACH, texture_radius(cell) + 1)
-    around = block.grown(reach)
+    smoothing_reach = 2 * params.smooth.iterations
+    detector_reach = max(EDGE_REACH, texture_radius(cell) + 1)
+    around = block.grown(LAYER_FILL_REACH + smoothing_reach + detector_reach)
     z = read(around)
-    filled = fill_gaps(z, reach=FILL_REACH)
+    filled = fill_gaps(z, reach=LAYER_FILL_REACH)
     limit = limit_in(read, around)
     smoothed = adaptive_smooth(
         filled, k=params.smooth.k, iterations=params.smooth.iterations, limit=limit
     )
     jumps = jump_edges(smoothed, jump=params.edges.jump)
     texture = spikiness(np.where(np.isnan(z), z, smoothed), cell)
-    return ImageLayers(filled, smoothed, jumps, texture, limit).cut(block.place_in(around))
+    layers = ImageLayers(filled, smoothed, jumps, spikiness=texture, limit=limit)
+    return layers.cut(block.place_in(around))

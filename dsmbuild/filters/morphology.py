@@ -10,6 +10,7 @@ from dsmbuild.model import Floats, Mask
 
 #: A height that stands in for an empty cell, so that a minimum ignores it.
 FAR_HEIGHT = np.float32(1e30)
+#: The structuring element of a cell and the four cells that share a side with it.
 CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 
 
@@ -35,6 +36,16 @@ def dilate_mask(mask: Mask, element: np.ndarray) -> Mask:
     return cv2.dilate(mask.view(np.uint8), element).view(bool)
 
 
+def neighbour_pairs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values on both sides of every side between two cells, as two flat arrays.
+
+    The sides between rows come first, and then those between columns.
+    """
+    first = np.concatenate([values[:-1].ravel(), values[:, :-1].ravel()])
+    second = np.concatenate([values[1:].ravel(), values[:, 1:].ravel()])
+    return first, second
+
+
 def replace_empty(z: Floats, value: float | np.floating) -> Floats:
     """Return a copy of the heights in single precision, with `value` in the empty cells."""
     return cv2.patchNaNs(np.array(z, np.float32, order="C"), float(value))
@@ -57,6 +68,7 @@ def openings(z: Floats, domain: Mask, largest: int) -> Iterator[tuple[int, Float
     eroded = np.where(domain, z, FAR_HEIGHT)
     ceiling = np.where(domain, FAR_HEIGHT, -FAR_HEIGHT)
     for radius in range(1, largest + 1):
+        # Each erosion builds on the last, with a cross and a square in turn.
         eroded = cv2.erode(eroded, CROSS if radius % 2 else square(1))
         opened = cv2.dilate(np.minimum(eroded, ceiling), square(radius // 2))
         yield radius, cv2.dilate(opened, CROSS, iterations=(radius + 1) // 2)

@@ -7,19 +7,23 @@ import numpy as np
 from dsmbuild.filters.ground.terrain import Terrain, find_terrain
 from dsmbuild.filters.ground.water import water_cells
 from dsmbuild.filters.layers import layers_in
-from dsmbuild.filters.reader import BlockReader, array_reader
+from dsmbuild.filters.reader import BlockReader, place_on_map
 from dsmbuild.filters.squares import square_size
-from dsmbuild.model import Block, Floats, Grid, Mask
+from dsmbuild.model import Block, Floats, Mask
 from dsmbuild.params import Params
 
 #: The terrain of a whole raster is found for this many squares each way at a time.
-TERRAIN_SQUARES = 4
+TERRAIN_GROUP_SQUARES = 4
 
+#: The result of a stage: each block that has heights, with the values in it.
 BlockResults = Iterator[tuple[Block, Floats]]
 
 
 def ground_cells(z: Floats, cell: float, *, corner: tuple[float, float] = (0.0, 0.0)) -> Mask:
     """Find the cells of a surface model that show the bare ground.
+
+    Progressive openings remove houses, trees and cars, as in [1]_. Wider roofs are then recognised
+    by the walls around them, and steep banks are given back to the ground.
 
     Parameters
     ----------
@@ -27,27 +31,35 @@ def ground_cells(z: Floats, cell: float, *, corner: tuple[float, float] = (0.0, 
         Heights in metres, with NaN in the empty cells.
     cell : float
         The width of a cell in metres.
-    corner : (float, float)
+    corner : (float, float), default (0, 0)
         The x and y of the top left corner in metres. The filter's coarse cells and squares are
         fixed on the map, so with the true corner the result is exactly that of ``dsmbuild ground``.
 
     Returns
     -------
     (rows, cols) bool array
+        True in the cells that show the ground. Empty cells are False.
+
+    References
+    ----------
+    .. [1] Pingel, Clarke and McBride, "An improved simple morphological filter for the terrain
+           classification of airborne LIDAR data", 2013.
 
     Examples
     --------
-    A house on a slope of 30°:
+    A house on a slope of 10%:
 
-    >>> z = np.tile(0.29 * np.arange(80), (80, 1))
+    >>> import numpy as np
+    >>> from dsmbuild import ground_cells
+    >>> z = np.tile(0.05 * np.arange(80), (80, 1))
     >>> z[30:50, 30:50] = 20
     >>> bool(np.array_equal(ground_cells(z, 0.5), z != 20))
     True
     """
-    place = Grid(np.asarray(z), *corner, cell).block
-    is_bare = np.zeros(place.shape, bool)
-    for block, ground in ground_blocks(array_reader(np.asarray(z), place), place, cell, fill=False):
-        is_bare[block.place_in(place)] = ~np.isnan(ground)
+    read, extent = place_on_map(z, cell, corner)
+    is_bare = np.zeros(extent.shape, bool)
+    for block, ground in ground_blocks(read, extent, cell, fill=False):
+        is_bare[block.place_in(extent)] = ~np.isnan(ground)
     return is_bare
 
 
@@ -77,12 +89,13 @@ def _terrains(
 ) -> Iterator[tuple[Block, Block, Terrain]]:
     """Yield each square that has heights, its part within the `extent`, and the terrain there."""
     size = square_size(cell)
-    for group in _squares_over(extent, TERRAIN_SQUARES * size):
+    for group in _squares_over(extent, TERRAIN_GROUP_SQUARES * size):
         terrain = None
         for square in _squares_over(group.intersection(extent), size):
             block = square.intersection(extent)
             if not np.isnan(read(block)).all():
-                terrain = terrain or find_terrain(read, group, cell)
+                if terrain is None:
+                    terrain = find_terrain(read, group, cell)
                 yield square, block, terrain
 
 
@@ -95,8 +108,10 @@ def layer_blocks(
         empty = np.isnan(read(block))
         if not empty.all():
             layers = layers_in(read, block, cell, params)
-            yield block, np.where(empty, np.nan, layers.jumps.thin if edges else layers.smoothed)
+            values = layers.jumps.thin if edges else layers.smoothed
+            yield block, np.where(empty, np.nan, values)
 
 
 def _squares_over(extent: Block, size: int) -> Iterator[Block]:
+    """Return the squares of `size` cells that cover the `extent`. They are fixed on the map."""
     return extent.coarser(size).finer(size).split(size)

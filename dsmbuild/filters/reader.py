@@ -1,10 +1,10 @@
-"""How the image stages get at the heights of a raster of any size."""
+"""Give the image stages the heights of a raster of any size, a block at a time."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from dsmbuild.model import Block, Floats
+from dsmbuild.model import Block, Floats, Grid
 
 #: A function that returns the heights of any block, with NaN where there are none. Blocks are
 #: counted from the map's origin.
@@ -22,3 +22,11 @@ def array_reader(z: Floats, place: Block) -> BlockReader:
         return heights
 
     return read
+
+
+def place_on_map(z: Floats, cell: float, corner: tuple[float, float]) -> tuple[BlockReader, Block]:
+    """Return a reader for an array whose top left is at `corner`, and the block that it covers."""
+    z = np.asarray(z)
+    x, y = corner
+    extent = Grid(z, x, y, cell).block
+    return array_reader(z, extent), extent

@@ -1,8 +1,8 @@
 """Run the image stages once for each square of the map, and hand out windows of the results.
 
-A window belongs to the square that holds its centre. The terrain is found for that
-whole square. All other stages look only a few cells around them, so they can skip the part of the
-square in which no window is wanted, and still give every window the same values.
+A window belongs to the square that holds its centre. The terrain is found for that whole square.
+All other stages look only a few cells around them, so they can skip the part of the square in which
+no window is wanted, and still give every window the same values.
 """
 
 from collections import OrderedDict
@@ -21,8 +21,8 @@ from dsmbuild.sensor import Sensor
 FILTER_SQUARE_SIZE = 64
 #: A window that reaches more coarse cells than this beyond its square is a square of its own.
 SQUARE_OVERHANG = 12
-#: The results of this many squares are kept.
-KEPT_SQUARES = 12
+#: The results of this many squares are kept, so that neighbouring buildings can share them.
+MAX_CACHED_FILTER_SQUARES = 12
 
 
 def square_size(cell: float) -> int:
@@ -60,7 +60,8 @@ class FilterSquare:
         self._cell = cell
         self._core = core
         self._rims = rims
-        self._layers: tuple[Params, ImageLayers] | None = None
+        self._layers: ImageLayers | None = None
+        self._layer_params: Params | None = None
         self._sensors: dict[str, Sensor] = {}
 
     def ground(self, window: Block) -> tuple[Floats, Mask]:
@@ -70,9 +71,10 @@ class FilterSquare:
 
     def layers(self, window: Block, params: Params) -> ImageLayers:
         """Return the filled and the smoothed heights, the edges and the texture in a window."""
-        if self._layers is None or self._layers[0] != params:
-            self._layers = params, layers_in(self._read, self.wanted, self._cell, params)
-        return self._layers[1].cut(window.place_in(self.wanted))
+        if self._layers is None or self._layer_params != params:
+            self._layers = layers_in(self._read, self.wanted, self._cell, params)
+            self._layer_params = params
+        return self._layers.cut(window.place_in(self.wanted))
 
     def sensor(self, kind: str) -> Sensor:
         """Return the sensor as it is estimated in and around the square, of this kind or "auto"."""
@@ -95,7 +97,7 @@ class FilterSquare:
 
 
 class FilterSquares:
-    """The squares of one raster, of which the last few are kept.
+    """The squares of one raster, of which the most recently used are cached.
 
     `planned` are the windows that will be asked for. They only save time. The other parameters
     are those of `FilterSquare`.
@@ -111,28 +113,30 @@ class FilterSquares:
         self._read = read
         self._cell = cell
         self._rims = rims
-        self._kept: OrderedDict[Block, FilterSquare] = OrderedDict()
+        self._cache: OrderedDict[Block, FilterSquare] = OrderedDict()
         self._wanted: dict[Block, Block] = {}
         for window in planned:
             # The window that is asked for may be rounded to one cell more.
-            self._plan(self._core_of(window), window.grown(1))
+            self._plan(self._core_for(window), window.grown(1))
 
     def square_of(self, window: Block) -> FilterSquare:
         """Return the square that a window is read from."""
-        core = self._core_of(window)
-        square = self._kept.pop(core, None)
+        core = self._core_for(window)
+        square = self._cache.pop(core, None)
         if square is None or not square.wanted.contains(window):
             self._plan(core, window)
             square = FilterSquare(self._read, self._cell, core, self._wanted[core], self._rims)
-        self._kept[core] = square
-        if len(self._kept) > KEPT_SQUARES:
-            self._kept.popitem(last=False)
+        self._cache[core] = square
+        if len(self._cache) > MAX_CACHED_FILTER_SQUARES:
+            self._cache.popitem(last=False)
         return square
 
     def _plan(self, core: Block, window: Block) -> None:
+        """Add a window to the cells that are wanted of a square."""
         self._wanted[core] = self._wanted.get(core, window).union(window)
 
-    def _core_of(self, window: Block) -> Block:
+    def _core_for(self, window: Block) -> Block:
+        """Return the square around a window's centre, or the window itself if it is too large."""
         centre = Block(window.row + window.rows // 2, window.col + window.cols // 2, 1, 1)
         size = square_size(self._cell)
         square = centre.coarser(size).finer(size)

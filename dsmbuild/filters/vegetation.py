@@ -12,11 +12,12 @@ from dsmbuild.model import Floats
 #: Peaks and pits are counted within this many metres of a cell, and within at least two cells.
 TEXTURE_RADIUS = 1.5
 #: A peak or a pit stands out from both of its neighbours by this share of a cell's width.
-PEAK_HEIGHT = 0.4
-#: Amid gaps a cell counts as measured in this many of the four directions, so that a lone peak
-#: does not make a crown.
-FEWEST_DIRECTIONS = 1.2
-DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+MIN_PEAK_SLOPE = 0.4
+#: Amid gaps a cell counts as measured in at least this many of the four directions, so that a lone
+#: peak does not make a crown.
+MIN_MEASURED_DIRECTIONS = 1.2
+#: Peaks and pits are looked for along these steps in rows and columns.
+PEAK_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
 def texture_radius(cell: float) -> int:
@@ -33,14 +34,16 @@ def spikiness(z: Floats, cell: float) -> Floats:
     padded = np.pad(z, 1, constant_values=np.nan)
     extremes = np.zeros(z.shape, np.uint8)
     directions = np.zeros(z.shape, np.uint8)
-    for down, across in DIRECTIONS:
+    for down, across in PEAK_DIRECTIONS:
         ahead = padded[1 + down :, 1 + across :][:rows, :cols] - z
         behind = padded[1 - down :, 1 - across :][:rows, :cols] - z
         lower = np.minimum(ahead, behind)
         higher = np.maximum(ahead, behind)
         directions += ~np.isnan(lower)
-        extremes += (lower > PEAK_HEIGHT * cell) | (higher < -PEAK_HEIGHT * cell)
-    return local_share(extremes, directions, texture_radius(cell), least=FEWEST_DIRECTIONS)
+        is_pit = lower > MIN_PEAK_SLOPE * cell
+        is_peak = higher < -MIN_PEAK_SLOPE * cell
+        extremes += is_pit | is_peak
+    return local_share(extremes, directions, texture_radius(cell), least=MIN_MEASURED_DIRECTIONS)
 
 
 def local_share(part: np.ndarray, whole: np.ndarray, radius: int, *, least: float) -> Floats:

@@ -10,7 +10,7 @@ from dsmbuild.model import Grid
 
 
 def slope(degrees):
-    """A terrain that rises towards the east."""
+    """Return a terrain that rises towards the east."""
     return lambda x, y: 500 + np.tan(np.radians(degrees)) * x
 
 
@@ -30,10 +30,11 @@ class Scene:
         grid = Grid.empty((-width / 2, -width / 2, width / 2, width / 2), cell)
         east, north = np.meshgrid(*grid.centres())
         cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
-        x, y = east * cos + north * sin, north * cos - east * sin
+        x = east * cos + north * sin
+        y = north * cos - east * sin
         heights = terrain(x, y) + np.zeros_like(x)
         grid.z[:] = heights + np.random.default_rng(0).normal(0, noise, x.shape)
-        return cls(grid, heights, x, y, angle, noise)
+        return cls(grid, terrain=heights, x=x, y=y, angle=angle, noise=noise)
 
     def cells(self, area):
         return shapely.contains_xy(area, self.x, self.y)
@@ -42,7 +43,7 @@ class Scene:
         return affinity.rotate(area, self.angle, origin=(0, 0))
 
     def add_roof(self, area, height):
-        """Add a flat roof at this height above the highest ground under it, and return its level."""
+        """Add a flat roof this high above the highest ground under it, and return its level."""
         cells = self.cells(area)
         level = self.terrain[cells].max() + height
         self.grid.z[cells] += (level - self.terrain)[cells]

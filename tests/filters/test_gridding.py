@@ -21,19 +21,14 @@ def test_highest_point_wins_and_keeps_its_position():
 
 
 def test_mean_weighs_by_inverse_squared_distance_across_chunks():
-    assert grid_chunks([POINTS[:1], POINTS[1:]], GRID, mean=True).z[0, 0] == pytest.approx(
-        (4 * 4 + 9) / 5
-    )
+    grid = grid_chunks([POINTS[:1], POINTS[1:]], GRID, mean=True)
+    assert grid.z[0, 0] == pytest.approx((4 * 4 + 9) / 5)
 
 
 @pytest.mark.parametrize(("density", "cell"), [(1.3, 1.0), (5, 0.5), (11, 0.35), (100, 0.25)])
 def test_cell_size_follows_the_density(density, cell):
-    assert (
-        cell_size_for_density(
-            point_density(np.random.default_rng(0).uniform(0, 20, (int(400 * density), 3)))
-        )
-        == cell
-    )
+    points = np.random.default_rng(0).uniform(0, 20, (int(400 * density), 3))
+    assert cell_size_for_density(point_density(points)) == cell
 
 
 def test_cloud_window_has_every_point_in_its_bounds():
@@ -47,6 +42,7 @@ def test_cloud_window_has_every_point_in_its_bounds():
 def test_fine_grid_is_coarsened_to_the_same_medians_in_any_window():
     fine = Grid(np.random.default_rng(0).random((80, 80), np.float32), 0, 8, 0.1)
     fine.z[5, 5] = np.nan
-    whole, part = coarsen_grid(fine, 4), coarsen_grid(fine.window((1.13, 1.05, 7, 6.66)), 4)
+    whole = coarsen_grid(fine, 4)
+    part = coarsen_grid(fine.window((1.13, 1.05, 7, 6.66)), 4)
     assert whole.z[1, 1] == pytest.approx(np.nanmedian(fine.z[4:8, 4:8]))
     np.testing.assert_array_equal(whole.window((2.1, 2.1, 5, 5)).z, part.window((2.1, 2.1, 5, 5)).z)

@@ -31,7 +31,8 @@ def test_the_blur_and_the_noise_of_image_matching_are_measured(blur, noise):
 def test_white_noise_on_blurred_heights_is_not_taken_for_smooth():
     z = dsm(turned(houses.FLAT, 30), "stereo", blur=0.4, noise=0).z
     sensor = estimate_sensor(z + np.random.default_rng(0).normal(0, 0.1, z.shape), 0.5)
-    assert (sensor.kind, sensor.sample_area(0.5)) == ("stereo", pytest.approx(0.5, abs=0.2))
+    assert sensor.kind == "stereo"
+    assert sensor.sample_area(0.5) == pytest.approx(0.5, abs=0.2)
     assert sensor.noise == pytest.approx(0.1, rel=0.2)
 
 
@@ -52,10 +53,8 @@ def test_the_summary_and_the_report_say_what_was_assumed(cli):
     )
     assert "Heights taken for: cell maxima (20)" in result.stderr
     assert json.loads(Path("a.json").read_text())["summary"]["sensors"] == {"cell maxima": 20}
-    assert (
-        "Heights taken for: cell means (20)"
-        in cli("run", AREA, FOOTPRINTS, "-o", "b.city.json").stderr
-    )
+    result = cli("run", AREA, FOOTPRINTS, "-o", "b.city.json")
+    assert "Heights taken for: cell means (20)" in result.stderr
 
 
 def test_an_unknown_sensor_and_a_sensor_for_a_cloud_are_refused(tmp_path):
@@ -69,7 +68,8 @@ def test_assess_compares_through_the_sensor_as_a_run_does(tmp_path):
     house = turned(houses.GABLE, 30)
     grid = dsm(house, "stereo")
     building = rebuilt(house, grid)
-    dsmbuild.write(building, model := tmp_path / "a.city.json")
+    model = tmp_path / "a.city.json"
+    dsmbuild.write(building, model)
     (through,) = dsmbuild.assess(model, grid)
     (plain,) = dsmbuild.assess(model, grid, sensor="mean")
     assert through.rmse == pytest.approx(building.attributes["rmse_lod22"], abs=0.005)

@@ -9,18 +9,17 @@ from dsmbuild.filters.smooth import adaptive_smooth, smoothing_limit
 def test_one_pass_is_the_papers_formula():
     z = np.random.default_rng(0).normal(5, 0.3, (12, 15))
     d = np.maximum(ndimage.maximum_filter(z, 3) - z, z - ndimage.minimum_filter(z, 3))
-    weights, window = np.exp(-(d**2) / (2 * 0.5**2)), np.ones((3, 3))
-    total, norm = (
-        ndimage.convolve(values, window, mode="constant") for values in (weights * z, weights)
-    )
+    weights = np.exp(-(d**2) / (2 * 0.5**2))
+    window = np.ones((3, 3))
+    total = ndimage.convolve(weights * z, window, mode="constant")
+    norm = ndimage.convolve(weights, window, mode="constant")
     np.testing.assert_allclose(adaptive_smooth(z, k=0.5, iterations=1), total / norm, atol=1e-4)
 
 
 def test_noise_goes_and_a_tall_step_stays():
     clean = np.where(np.arange(30) < 15, 0.0, 150.0) * np.ones((30, 1))
-    smoothed = adaptive_smooth(
-        clean + np.random.default_rng(0).normal(0, 0.1, clean.shape), iterations=4
-    )
+    noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
+    smoothed = adaptive_smooth(noisy, iterations=4)
     assert np.std(smoothed - clean) < 0.04
 
 
@@ -50,7 +49,8 @@ def test_limit_keeps_a_chimney():
 
 @pytest.mark.parametrize("noise", [0.02, 0.2])
 def test_noise_is_measured_through_slopes_steps_and_gaps(noise):
-    random, (_, col) = np.random.default_rng(0), np.indices((60, 60))
+    random = np.random.default_rng(0)
+    _, col = np.indices((60, 60))
     z = 0.4 * col + 5 * (col > 30) + random.normal(0, noise, col.shape)
     z[random.random(col.shape) < 0.05] = np.nan
     assert np.median(smoothing_limit(z)) == pytest.approx(2 * noise, rel=0.2)

@@ -10,35 +10,38 @@ import cv2
 import numpy as np
 
 from dsmbuild.filters.gaps import fill_gaps, nearest_cells
+from dsmbuild.filters.ground.banks import restore_banks
 from dsmbuild.filters.ground.islands import island_roofs
 from dsmbuild.filters.ground.outliers import low_outliers
-from dsmbuild.filters.ground.walls import remove_roofs, restore_banks
+from dsmbuild.filters.ground.walls import remove_roofs
 from dsmbuild.filters.interpolation import interpolate
 from dsmbuild.filters.morphology import FAR_HEIGHT, dilate_mask, in_cells, openings, square
 from dsmbuild.model import Floats, Mask
 
 #: The terrain is found in the lowest heights of cells that are about this many metres wide.
-COARSE_CELL = 2.0
+GROUND_FILTER_CELL = 2.0
 #: Openings up to this radius in metres remove houses and trees. Wider objects have walls.
-OBJECT_RADIUS = 16.0
-#: An opening that lowers a cell by more than this height in metres, plus this slope times its
-#: radius, has removed an object.
-OBJECT_HEIGHT = 0.3
-OBJECT_SLOPE = 0.15
+MAX_OBJECT_RADIUS = 16.0
+#: An opening has removed an object if it lowers a cell by more than this many metres.
+OBJECT_HEIGHT_THRESHOLD = 0.3
+#: That threshold grows by this many metres per metre of the opening's radius, to spare hills.
+OBJECT_SLOPE_THRESHOLD = 0.15
 #: A gap with at most this radius in metres, such as a canal, lies within the data.
-GAP_RADIUS = 10.0
-#: A coarse cell is ground if it is at most this many metres above the ground beside it.
-LEVEL_RISE = 0.2
+MAX_SURVEYED_GAP_RADIUS = 10.0
+#: A coarse cell is ground if it is less than this many metres above the ground beside it.
+MAX_RISE_BESIDE_GROUND = 0.2
 
-#: A cell may be ground if it is this close to the coarse terrain in metres, plus the rise of that
-#: terrain over this many coarse cells.
-TERRAIN_TOLERANCE = 0.2
-TERRAIN_BLUR = 2.0
+#: A cell may be ground if it is this close to the coarse terrain, in metres.
+BARE_CELL_TOLERANCE = 0.2
+#: On a slope that tolerance grows by the rise of the terrain over this many coarse cells.
+BARE_CELL_SLOPE_REACH = 2.0
 #: Among those cells, openings up to this radius in metres remove cars and shrubs.
-CLUTTER_RADIUS = 3.0
-#: Their threshold is as for objects, plus this share of the terrain's rise over one cell.
-CLUTTER_HEIGHT = 0.05
-CLUTTER_SLOPE = 0.08
+MAX_CLUTTER_RADIUS = 3.0
+#: An opening has removed such clutter if it lowers a cell by more than this many metres.
+CLUTTER_HEIGHT_THRESHOLD = 0.05
+#: That threshold grows by this many metres per metre of the opening's radius.
+CLUTTER_SLOPE_THRESHOLD = 0.08
+#: It also grows by this share of the terrain's rise over one cell.
 CLUTTER_RISE_SHARE = 0.2
 
 
@@ -59,21 +62,37 @@ class CoarseGround:
 
 
 def coarse_ground(lowest: Floats, cell: float) -> CoarseGround:
-    """Find the terrain in the lowest heights of coarse cells, which are NaN where there are none."""
+    """Find the terrain in the lowest heights of coarse cells.
+
+    Parameters
+    ----------
+    lowest : (rows, cols) array
+        The lowest height in each coarse cell in metres, or NaN where there is none.
+    cell : float
+        The width of a coarse cell in metres.
+
+    Returns
+    -------
+    CoarseGround
+    """
+    # A rim of empty cells gives every region a border, also at the edge of the array.
     lowest = np.pad(lowest, 1, constant_values=np.nan)
     measured = ~np.isnan(lowest)
     if not measured.any():
         return CoarseGround(lowest[1:-1, 1:-1], measured[1:-1, 1:-1])
     surveyed = _surveyed_cells(measured, cell)
     trusted = measured & ~low_outliers(lowest, cell)
+    # Gaps and outliers take the height of the nearest trusted cell.
     z = lowest.take(nearest_cells(trusted))
 
-    radius = in_cells(OBJECT_RADIUS, cell)
-    objects = _opened_away(z, surveyed, radius, height=OBJECT_HEIGHT, rise=OBJECT_SLOPE * cell)
+    radius = in_cells(MAX_OBJECT_RADIUS, cell)
+    objects = _find_objects(
+        z, surveyed, radius, height=OBJECT_HEIGHT_THRESHOLD, rise=OBJECT_SLOPE_THRESHOLD * cell
+    )
     ground, undecided = remove_roofs(z, surveyed & ~objects, surveyed, cell)
     ground = restore_banks(z, ground, surveyed, cell)
     # An octagon does not fit into the corners of a terrace.
-    ground |= z < _highest_beside(z, ground & trusted) + LEVEL_RISE
+    ground |= z < _highest_beside(z, ground & trusted) + MAX_RISE_BESIDE_GROUND
     ground &= trusted
     ground &= ~island_roofs(z, ground, measured, cell)
 
@@ -83,7 +102,7 @@ def coarse_ground(lowest: Floats, cell: float) -> CoarseGround:
 
 def _surveyed_cells(measured: Mask, cell: float) -> Mask:
     """Return the measured cells with the narrow gaps between them, except the outermost cells."""
-    gap = square(in_cells(GAP_RADIUS, cell))
+    gap = square(in_cells(MAX_SURVEYED_GAP_RADIUS, cell))
     closed = cv2.morphologyEx(measured.view(np.uint8), cv2.MORPH_CLOSE, gap).view(bool)
     return np.pad(dilate_mask(closed, square(1))[1:-1, 1:-1], 1)
 
@@ -105,7 +124,7 @@ def bare_cells(z: Floats, terrain: Floats, trend: Floats, slope: Floats, cell: f
     (rows, cols) bool array
         The result for a cell depends on those up to `bare_reach` cells away.
     """
-    tolerance = TERRAIN_TOLERANCE + TERRAIN_BLUR * max(COARSE_CELL, cell) * slope
+    tolerance = BARE_CELL_TOLERANCE + BARE_CELL_SLOPE_REACH * max(GROUND_FILTER_CELL, cell) * slope
     near_terrain = np.abs(z - terrain) < tolerance
     candidates = np.where(near_terrain, z, np.float32(np.nan))
     # Gaps are filled from their higher side, or the openings would cut back every edge of a step.
@@ -115,20 +134,21 @@ def bare_cells(z: Floats, terrain: Floats, trend: Floats, slope: Floats, cell: f
     # Only clutter is removed by both.
     clutter = np.ones(z.shape, bool)
     for heights in (candidates, candidates - trend):
-        clutter &= _opened_away(
+        clutter &= _find_objects(
             heights,
             ~np.isnan(candidates),
-            in_cells(CLUTTER_RADIUS, cell),
-            height=CLUTTER_HEIGHT + CLUTTER_RISE_SHARE * cell * slope,
-            rise=CLUTTER_SLOPE * cell,
+            in_cells(MAX_CLUTTER_RADIUS, cell),
+            height=CLUTTER_HEIGHT_THRESHOLD + CLUTTER_RISE_SHARE * cell * slope,
+            rise=CLUTTER_SLOPE_THRESHOLD * cell,
         )
     bare = near_terrain & ~clutter
+    # A cell that is no higher than a bare neighbour is bare too, unless it is a low outlier.
     return bare | ((z > terrain - tolerance) & (z <= _highest_beside(z, bare)))
 
 
 def bare_reach(cell: float) -> int:
     """Return the number of cells around a cell that `bare_cells` takes into account."""
-    return 2 * in_cells(CLUTTER_RADIUS, cell) + 2
+    return 2 * in_cells(MAX_CLUTTER_RADIUS, cell) + 2
 
 
 def _highest_beside(z: Floats, cells: Mask) -> Floats:
@@ -136,17 +156,17 @@ def _highest_beside(z: Floats, cells: Mask) -> Floats:
     return cv2.dilate(np.where(cells, z, -FAR_HEIGHT), square(1))
 
 
-def _opened_away(
-    z: Floats, domain: Mask, radius: int, *, height: float | Floats, rise: float
+def _find_objects(
+    z: Floats, domain: Mask, max_radius: int, *, height: float | Floats, rise: float
 ) -> Mask:
-    """Return the cells that an opening lowers by more than `height` plus `rise` per cell of radius.
+    """Return the cells that an opening lowers by more than a threshold.
 
-    Each opening is compared with the one before. A hill so comes down in small steps, but an
-    object comes down all at once.
+    The threshold is `height` plus `rise` for each cell of the opening's radius. Each opening is
+    compared with the one before, so a hill comes down in small steps, but an object all at once.
     """
     removed = np.zeros(z.shape, bool)
     previous = z
-    for each_radius, opened in openings(z, domain, radius):
-        removed |= previous - opened > height + rise * each_radius
+    for radius, opened in openings(z, domain, max_radius):
+        removed |= previous - opened > height + rise * radius
         previous = opened
     return removed

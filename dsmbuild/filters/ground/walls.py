@@ -1,7 +1,9 @@
-"""Correct the ground by one rule: a roof has walls all round, and a terrace is reached without one.
+"""Remove the roofs that are too wide for the openings, such as a hall, a closed block or a wood.
 
-Openings keep what is wider than their window, such as a hall, a closed block or a dense wood. They
-also cut off what is steep and narrow, such as a ridge or an embankment.
+One rule decides: a roof has walls all round, and a terrace is reached without one. To see the
+walls, the cells that still pass for ground are extended into all other cells. A wall then shows as
+a step between two neighbours. The steps part the extended ground into regions, and a region is a
+roof if most of its border drops.
 """
 
 from dataclasses import dataclass
@@ -10,73 +12,68 @@ import cv2
 import numpy as np
 
 from dsmbuild.filters.gaps import nearest_cells
-from dsmbuild.filters.morphology import CROSS, FAR_HEIGHT, dilate_mask
+from dsmbuild.filters.ground.slopes import GridRise, ground_gradient
+from dsmbuild.filters.morphology import neighbour_pairs
 from dsmbuild.model import Floats, Ints, Mask
 
 #: Regions are parted by walls of each of these heights in metres in turn. The first takes off a
 #: rough canopy as one region.
-REGION_WALLS = (5.0, 2.5, 1.2)
-#: A patch of ground has no step of this height in metres, and is a roof amid walls of this height.
-PATCH_STEP = 0.8
-PATCH_WALL = 1.2
-#: Each round lays bare the roofs beside those that it removes.
-PATCH_ROUNDS = 6
-#: A patch of fewer m² than this with higher ground all round it is a light well or a blunder.
-WELL_AREA = 20.0
+REGION_WALL_HEIGHTS = (5.0, 2.5, 1.2)
 #: A drop of more metres than this is a cliff or the edge of the data, and no wall of a building.
-HIGHEST_WALL = 60.0
-#: A roof has this many times as much border that drops as border of any other kind. One wall
-#: across the window gives a terrace at most as much.
-WALLED_RATIO = 1.25
-#: A wall of this height and length in metres may belong to a hall that runs on beyond the window.
-HALL_HEIGHT = 2.5
-HALL_LENGTH = 30.0
+MAX_BUILDING_WALL_HEIGHT = 60.0
+#: A roof has more than this many times as much border that drops as border of any other kind. One
+#: wall across the window gives a terrace at most as much.
+MIN_WALLED_RATIO = 1.25
+#: A wall of this height in metres may belong to a hall that runs on beyond the window.
+MIN_HALL_HEIGHT = 2.5
+#: Such a wall is longer than this many metres.
+MIN_HALL_WALL_LENGTH = 30.0
 
-#: An island within quay walls is told from a roof by what stands on it. It has this many m² of open
-#: ground, which are this share of it. Objects of this height in metres cover this share of it.
-LAND_AREA = 2000.0
-LAND_OPEN_SHARE = 0.25
-LAND_OBJECT_HEIGHT = 4.0
-LAND_OBJECT_SHARE = 0.04
+#: Within a patch of ground, all steps are lower than this many metres.
+MAX_GROUND_PATCH_STEP = 0.8
+#: A patch amid walls of this height in metres is a roof.
+MIN_PATCH_WALL_HEIGHT = 1.2
+#: Patches are judged at most this many times. Each round exposes the roofs beside those it removes.
+GROUND_PATCH_ROUNDS = 6
+#: A patch of fewer m² than this with higher ground all round it is a light well or a blunder.
+MAX_LIGHT_WELL_AREA = 20.0
 
-#: Ground rises at most this many metres per metre from one cell to the next.
-STEEPEST_GROUND = 0.8
-#: The slope of the ground is a mean with this standard deviation in metres, over the cells where
-#: the slope changes by less than this.
-SLOPE_WIDTH = 12.0
-STRAIGHT_BEND = 0.3
-#: Its steepness is a mean with this standard deviation, over the cells that rise less than this.
-STEEPNESS_WIDTH = 6.0
-STEEPEST_BANK = 1.2
-#: Both fade where less than this share of the cells counts.
-LEAST_SHARE = 0.01
-
-#: From cell to cell a bank rises or bends by at most this many metres per metre, plus this many
-#: times the steepness of the ground around. So no hedge leads up to a roof in a flat town.
-LEVEL_BANK = 0.3
-BANK_FACTOR = 2.0
-#: A bank joins the ground along this many times as much border as it has walls.
-JOINED_RATIO = 0.4
-
-
-#: The rise from each row to the next, and from each column to the next, beyond the ground's slope.
-Steps = tuple[Floats, Floats]
+#: A patch of this many m² is open ground. An island within quay walls has walls all round too, and
+#: is told from a roof by its open ground and by what stands on it.
+MIN_OPEN_GROUND_AREA = 2000.0
+#: Open ground covers at least this share of such land.
+MIN_LAND_OPEN_SHARE = 0.25
+#: The houses and trees on such land are over this many metres high.
+MIN_LAND_OBJECT_HEIGHT = 4.0
+#: They cover at least this share of it.
+MIN_LAND_OBJECT_SHARE = 0.04
 
 
 @dataclass(frozen=True)
 class ExtendedGround:
-    """The ground carried on along its slope into every cell, so that walls show as steps."""
+    """The ground carried on along its slope into every cell, so that walls show as steps.
+
+    Attributes
+    ----------
+    nearest : (rows, cols) int array
+        The flat index of the nearest ground cell.
+    heights : (rows, cols) array
+        The height that is carried over from that cell, or NaN beyond the data.
+    steps : GridRise
+        The rise between neighbours that the slope of the ground does not explain.
+    """
 
     nearest: Ints
     heights: Floats
-    steps: Steps
+    steps: GridRise
 
     def has_wall(self, height: float) -> bool:
+        """Return whether any step is at least this many metres high."""
         return any((np.abs(step) >= height).any() for step in self.steps)
 
 
 @dataclass(frozen=True)
-class Borders:
+class BorderCounts:
     """The number of cell sides around each region that drop, that rise, and that do neither."""
 
     down: Ints
@@ -85,11 +82,13 @@ class Borders:
 
     @property
     def is_walled(self) -> Mask:
-        return self.down > WALLED_RATIO * (self.up + self.other)
+        """Whether each region stands above most of its surroundings."""
+        return self.down > MIN_WALLED_RATIO * (self.up + self.other)
 
     @property
     def is_sunken(self) -> Mask:
-        return self.up > WALLED_RATIO * (self.down + self.other)
+        """Whether each region lies below most of its surroundings."""
+        return self.up > MIN_WALLED_RATIO * (self.down + self.other)
 
 
 def remove_roofs(z: Floats, ground: Mask, surveyed: Mask, cell: float) -> tuple[Mask, Mask]:
@@ -113,117 +112,129 @@ def remove_roofs(z: Floats, ground: Mask, surveyed: Mask, cell: float) -> tuple[
     undecided : (rows, cols) bool array
         The cells of the regions that stand on walls as far as the array shows them.
     """
-    slope = _ground_slope(z, ground, cell)
-    undecided = np.zeros_like(ground)
-    at_edge = np.pad(undecided[2:-2, 2:-2], 2, constant_values=True)
-
-    extended = _extend_ground(z, ground, slope, surveyed)
-    tall_objects = ~ground & (z > extended.heights + LAND_OBJECT_HEIGHT)
-    patches = _ground_patches(z, ground, slope)
-    open_ground = ground & (np.bincount(patches.ravel()) * cell**2 >= LAND_AREA).take(patches)
-    for wall in REGION_WALLS:
-        if not extended.has_wall(wall):
-            continue
-        regions = _label_joined(surveyed, extended.steps, wall)
-        borders = _count_borders(regions, extended.steps, wall)
-        may_be_roof = ~_is_land(regions, open_ground, tall_objects)
-        is_cut_off = np.bincount(regions[at_edge], minlength=len(may_be_roof)) > 0
-        stands_on_walls = borders.down > np.maximum(WALLED_RATIO * borders.up, HALL_LENGTH / cell)
-        if wall >= HALL_HEIGHT:
-            undecided |= (may_be_roof & is_cut_off & stands_on_walls).take(regions)
-        roofs = ground & (may_be_roof & borders.is_walled).take(regions)
-        if roofs.any():
-            ground = ground & ~roofs
-            extended = _extend_ground(z, ground, slope, surveyed)
-
-    # One cell halfway up a wall joins a region to the ground. So each small patch is judged alone.
-    for turn in range(PATCH_ROUNDS):
-        if not extended.has_wall(PATCH_WALL):
-            break
-        patches = _ground_patches(z, ground, slope).take(extended.nearest) * surveyed
-        area = np.bincount(patches[ground], minlength=patches.max() + 1) * cell**2
-        borders = _count_borders(patches, extended.steps, PATCH_WALL)
-        is_false = (area < LAND_AREA) & borders.is_walled
-        if turn:  # At first, true ground may lie sunken among roofs.
-            is_false |= (area < WELL_AREA) & borders.is_sunken
-        roofs = ground & is_false.take(patches)
-        if turn and (not roofs.any() or np.array_equal(roofs, ground)):
-            break
-        ground = ground & ~roofs
-        extended = _extend_ground(z, ground, slope, surveyed)
+    gradient = ground_gradient(z, ground, cell)
+    ground, undecided, extended = _remove_walled_regions(z, ground, gradient, surveyed, cell)
+    ground = _remove_walled_patches(z, ground, extended, gradient, surveyed, cell)
     return ground, undecided
 
 
-def _ground_slope(z: Floats, ground: Mask, cell: float) -> list[Floats]:
-    """Return the mean rise of the ground from row to row, and from column to column."""
-    heights = np.pad(np.where(ground, z, np.float32(np.nan)), 1, constant_values=np.nan)
-    pairs = (heights[:-2, 1:-1], heights[2:, 1:-1]), (heights[1:-1, :-2], heights[1:-1, 2:])
-    slopes = []
-    for before, after in pairs:
-        rise = (after - before) / 2
-        is_straight = np.abs(before + after - 2 * z) < STRAIGHT_BEND * cell
-        counts = ground & is_straight & (np.abs(rise) < STEEPEST_GROUND * cell)
-        slopes.append(_local_mean(rise, counts, SLOPE_WIDTH / cell))
-    return slopes
+def _remove_walled_regions(
+    z: Floats, ground: Mask, gradient: GridRise, surveyed: Mask, cell: float
+) -> tuple[Mask, Mask, ExtendedGround]:
+    """Remove the regions on walls, from the highest walls to the lowest.
+
+    Return the remaining ground, the undecided cells, and the extension of the remaining ground.
+    """
+    undecided = np.zeros_like(ground)
+    at_edge = np.ones_like(ground)
+    at_edge[2:-2, 2:-2] = False
+
+    extended = _extend_ground(z, ground, gradient, surveyed)
+    tall_objects = ~ground & (z > extended.heights + MIN_LAND_OBJECT_HEIGHT)
+    patches = _ground_patches(z, ground, gradient)
+    patch_areas = np.bincount(patches.ravel()) * cell**2
+    open_ground = ground & (patch_areas >= MIN_OPEN_GROUND_AREA)[patches]
+
+    for wall_height in REGION_WALL_HEIGHTS:
+        if not extended.has_wall(wall_height):
+            continue
+        regions = _label_joined(surveyed, extended.steps, wall_height)
+        borders = _count_borders(regions, extended.steps, wall_height)
+        may_be_roof = ~_is_land(regions, open_ground, tall_objects)
+        if wall_height >= MIN_HALL_HEIGHT:
+            is_cut_off = np.bincount(regions[at_edge], minlength=len(may_be_roof)) > 0
+            min_sides = np.maximum(MIN_WALLED_RATIO * borders.up, MIN_HALL_WALL_LENGTH / cell)
+            undecided |= (may_be_roof & is_cut_off & (borders.down > min_sides))[regions]
+        roofs = ground & (may_be_roof & borders.is_walled)[regions]
+        if roofs.any():
+            ground = ground & ~roofs
+            extended = _extend_ground(z, ground, gradient, surveyed)
+    return ground, undecided, extended
 
 
-def _steepness(z: Floats, ground: Mask, cell: float) -> Floats:
-    """Return the mean rise per metre of the ground around each cell, in whichever direction."""
-    rise = np.fmax(*np.abs(np.gradient(np.where(ground, z, np.float32(np.nan))))) / cell
-    return _local_mean(rise, rise < STEEPEST_BANK, STEEPNESS_WIDTH / cell)
+def _remove_walled_patches(
+    z: Floats,
+    ground: Mask,
+    extended: ExtendedGround,
+    gradient: GridRise,
+    surveyed: Mask,
+    cell: float,
+) -> Mask:
+    """Return the ground without the small patches that stand on walls or lie sunken among them.
+
+    One cell halfway up a wall joins a whole region to the ground, so each patch is judged alone.
+    """
+    for round_number in range(GROUND_PATCH_ROUNDS):
+        if not extended.has_wall(MIN_PATCH_WALL_HEIGHT):
+            break
+        is_first_round = round_number == 0
+        # Each surveyed cell belongs to the patch from which it took its height.
+        patches = _ground_patches(z, ground, gradient).take(extended.nearest) * surveyed
+        areas = np.bincount(patches[ground], minlength=patches.max() + 1) * cell**2
+        borders = _count_borders(patches, extended.steps, MIN_PATCH_WALL_HEIGHT)
+        is_false_ground = (areas < MIN_OPEN_GROUND_AREA) & borders.is_walled
+        # In the first round, true ground may still lie sunken among roofs.
+        if not is_first_round:
+            is_false_ground |= (areas < MAX_LIGHT_WELL_AREA) & borders.is_sunken
+        removed = ground & is_false_ground[patches]
+        if not is_first_round and (not removed.any() or np.array_equal(removed, ground)):
+            break
+        ground = ground & ~removed
+        extended = _extend_ground(z, ground, gradient, surveyed)
+    return ground
 
 
-def _local_mean(values: Floats, counted: Mask, width: float) -> Floats:
-    """Return the Gaussian mean of the counted values, which fades to 0 where there are few."""
-    total = cv2.GaussianBlur(np.where(counted, values, np.float32(0)), (0, 0), width)
-    share = cv2.GaussianBlur(counted.astype(np.float32), (0, 0), width)
-    return total / (share + LEAST_SHARE)
-
-
-def _extend_ground(z: Floats, ground: Mask, slope: list[Floats], surveyed: Mask) -> ExtendedGround:
+def _extend_ground(z: Floats, ground: Mask, gradient: GridRise, surveyed: Mask) -> ExtendedGround:
+    """Give each surveyed cell the height of the nearest ground, plus the rise on the way there."""
+    rows, cols = z.shape
     nearest = nearest_cells(ground)
-    nearest_row, nearest_col = np.divmod(nearest.astype(np.int32), z.shape[1])
-    row, col = np.indices((z.shape[0], z.shape[1]), np.int32, sparse=True)
-    rise = slope[0] * (row - nearest_row) + slope[1] * (col - nearest_col)
+    nearest_row, nearest_col = np.divmod(nearest.astype(np.int32), cols)
+    row, col = np.indices((rows, cols), np.int32, sparse=True)
+    rise = gradient.per_row * (row - nearest_row) + gradient.per_col * (col - nearest_col)
     heights = np.where(surveyed, z.take(nearest) + rise.astype(np.float32), np.float32(np.nan))
-    return ExtendedGround(nearest, heights, _steps(heights, slope))
+    return ExtendedGround(nearest, heights, _unexplained_steps(heights, gradient))
 
 
-def _steps(z: Floats, slope: list[Floats]) -> Steps:
-    return np.diff(z, axis=0) - slope[0][1:], np.diff(z, axis=1) - slope[1][:, 1:]
+def _unexplained_steps(z: Floats, gradient: GridRise) -> GridRise:
+    """Return the rise between neighbours less the gradient, with one row or one column fewer."""
+    return GridRise(
+        per_row=np.diff(z, axis=0) - gradient.per_row[1:],
+        per_col=np.diff(z, axis=1) - gradient.per_col[:, 1:],
+    )
 
 
-def _label_joined(cells: Mask, steps: Steps, limit: float) -> Ints:
-    """Number the groups of cells that are joined by steps under a limit. Other cells get 0."""
+def _label_joined(cells: Mask, steps: GridRise, max_step: float) -> Ints:
+    """Number the groups of cells that are joined by steps under `max_step`. Other cells get 0."""
     rows, cols = cells.shape
     # In an image of twice the size, the pixel between two cells says whether they are joined.
     joined = np.zeros((2 * rows - 1, 2 * cols - 1), np.uint8)
     joined[::2, ::2] = cells
-    joined[1::2, ::2] = np.abs(steps[0]) < limit
-    joined[::2, 1::2] = np.abs(steps[1]) < limit
-    return cv2.connectedComponents(joined, connectivity=4)[1][::2, ::2].copy()
+    joined[1::2, ::2] = np.abs(steps.per_row) < max_step
+    joined[::2, 1::2] = np.abs(steps.per_col) < max_step
+    _, labels = cv2.connectedComponents(joined, connectivity=4)
+    return labels[::2, ::2].copy()
 
 
-def _count_borders(regions: Ints, steps: Steps, wall: float) -> Borders:
+def _count_borders(regions: Ints, steps: GridRise, wall_height: float) -> BorderCounts:
+    """Count the sides of each region by whether they are the top of a wall, its foot or neither."""
     count = regions.max() + 1
-    first = np.concatenate([regions[:-1].ravel(), regions[:, :-1].ravel()])
-    second = np.concatenate([regions[1:].ravel(), regions[:, 1:].ravel()])
-    sides = np.flatnonzero(first != second)
-    step = np.concatenate([each.ravel() for each in steps])[sides]
-    upper = np.where(step > 0, second[sides], first[sides])
-    lower = np.where(step > 0, first[sides], second[sides])
-    is_wall = (np.abs(step) >= wall) & (np.abs(step) < HIGHEST_WALL)
-    return Borders(
+    first, second = neighbour_pairs(regions)
+    borders = np.flatnonzero(first != second)
+    step = np.concatenate([steps.per_row.ravel(), steps.per_col.ravel()])[borders]
+    upper = np.where(step > 0, second[borders], first[borders])
+    lower = np.where(step > 0, first[borders], second[borders])
+    is_wall = (np.abs(step) >= wall_height) & (np.abs(step) < MAX_BUILDING_WALL_HEIGHT)
+    return BorderCounts(
         down=np.bincount(upper[is_wall], minlength=count),
         up=np.bincount(lower[is_wall], minlength=count),
         other=np.bincount(np.concatenate([upper[~is_wall], lower[~is_wall]]), minlength=count),
     )
 
 
-def _ground_patches(z: Floats, ground: Mask, slope: list[Floats]) -> Ints:
+def _ground_patches(z: Floats, ground: Mask, gradient: GridRise) -> Ints:
     """Number the patches of ground without a step. Other cells get 0."""
-    steps = _steps(np.where(ground, z, np.float32(np.nan)), slope)
-    return _label_joined(ground, steps, PATCH_STEP)
+    steps = _unexplained_steps(np.where(ground, z, np.float32(np.nan)), gradient)
+    return _label_joined(ground, steps, MAX_GROUND_PATCH_STEP)
 
 
 def _is_land(regions: Ints, open_ground: Mask, tall_objects: Mask) -> Mask:
@@ -231,28 +242,5 @@ def _is_land(regions: Ints, open_ground: Mask, tall_objects: Mask) -> Mask:
     cells = np.bincount(regions.ravel())
     open_cells = np.bincount(regions[open_ground], minlength=len(cells))
     covered_cells = np.bincount(regions[tall_objects], minlength=len(cells))
-    return (open_cells >= LAND_OPEN_SHARE * cells) & (covered_cells >= LAND_OBJECT_SHARE * cells)
-
-
-def restore_banks(z: Floats, ground: Mask, surveyed: Mask, cell: float) -> Mask:
-    """Add to the ground the smooth patches that join it along enough of their border.
-
-    The arguments are those of `remove_roofs`.
-    """
-    second_difference = np.array([[-1, 2, -1]], np.float32)
-    bend = np.maximum(
-        cv2.filter2D(z, -1, second_difference, borderType=cv2.BORDER_REPLICATE),
-        cv2.filter2D(z, -1, second_difference.T, borderType=cv2.BORDER_REPLICATE),
-    )
-    limit = cell * np.minimum(
-        LEVEL_BANK + BANK_FACTOR * _steepness(z, ground, cell), STEEPEST_GROUND
-    )
-    candidates = surveyed & ~ground
-    on_wall = candidates & (z - cv2.erode(z, CROSS) > limit)
-    is_smooth = candidates & ~on_wall & (bend <= limit)
-    count, patches = cv2.connectedComponents(is_smooth.view(np.uint8), connectivity=4)
-
-    ground_beside = cv2.dilate(np.where(ground, z, -FAR_HEIGHT), CROSS)
-    joined = np.bincount(patches[z - ground_beside < limit], minlength=count)
-    walled = np.bincount(patches[dilate_mask(on_wall, CROSS)], minlength=count)
-    return ground | (is_smooth & (joined > JOINED_RATIO * walled).take(patches))
+    is_open = open_cells >= MIN_LAND_OPEN_SHARE * cells
+    return is_open & (covered_cells >= MIN_LAND_OBJECT_SHARE * cells)

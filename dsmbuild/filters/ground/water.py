@@ -1,4 +1,8 @@
-"""Find open water and the bridges over it. Lidar gets no returns from water, so it is a wide gap."""
+"""Find open water and the bridges over it.
+
+Lidar gets no returns from water, so water is a wide gap. A bridge is a short strip of heights that
+interrupts such a gap.
+"""
 
 import cv2
 import numpy as np
@@ -9,11 +13,11 @@ from dsmbuild.filters.reader import BlockReader
 from dsmbuild.model import Block, Mask
 
 #: A gap is water if a square with this radius in metres fits into it. Scan shadows are narrower.
-WATER_RADIUS = 2.0
+MIN_WATER_RADIUS = 2.0
 #: A bridge interrupts the water for at most this many metres.
-DECK_WIDTH = 30.0
+MAX_BRIDGE_DECK_WIDTH = 30.0
 #: A longer strip than this many metres is a dike or a field between two ditches.
-DECK_LENGTH = 50.0
+MAX_BRIDGE_DECK_LENGTH = 50.0
 
 
 def water_cells(read: BlockReader, block: Block, extent: Block, cell: float) -> Mask:
@@ -25,18 +29,19 @@ def water_cells(read: BlockReader, block: Block, extent: Block, cell: float) -> 
     size = coarse_size(cell)
     coarse_cell = size * cell
     core = block.coarser(size)
-    rim = in_cells(DECK_LENGTH + DECK_WIDTH + 2 * WATER_RADIUS, coarse_cell) + 2
-    window = core.grown(rim)
+    reach = MAX_BRIDGE_DECK_LENGTH + MAX_BRIDGE_DECK_WIDTH + 2 * MIN_WATER_RADIUS
+    window = core.grown(in_cells(reach, coarse_cell) + 2)
     within = window.intersection(extent.coarser(size))
     is_empty = np.zeros(window.shape, np.uint8)
     is_empty[within.place_in(window)] = np.isnan(read_lowest(read, within, size))
 
-    narrowest = square(in_cells(WATER_RADIUS, coarse_cell))
+    narrowest = square(in_cells(MIN_WATER_RADIUS, coarse_cell))
     water = cv2.morphologyEx(is_empty, cv2.MORPH_OPEN, narrowest)
-    bridged = cv2.morphologyEx(water, cv2.MORPH_CLOSE, disc(in_cells(DECK_WIDTH / 2, coarse_cell)))
+    widest_deck = disc(in_cells(MAX_BRIDGE_DECK_WIDTH / 2, coarse_cell))
+    bridged = cv2.morphologyEx(water, cv2.MORPH_CLOSE, widest_deck)
     _, strips, statistics, _ = cv2.connectedComponentsWithStats(bridged & ~water)
     length = statistics[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) * coarse_cell
-    is_deck = (strips > 0) & (length <= DECK_LENGTH).take(strips)
+    is_deck = (strips > 0) & (length <= MAX_BRIDGE_DECK_LENGTH)[strips]
 
     found = (water.view(bool) | is_deck)[core.place_in(window)]
     return found.repeat(size, axis=0).repeat(size, axis=1)[block.place_in(core.finer(size))]
