@@ -1,8 +1,9 @@
-"""The figures in docs/label.md. Run `python -m benchmarks.label` on an idle machine."""
+"""Measure the figures in docs/label.md. Run `python -m benchmarks.label` on an idle machine."""
 
 import argparse
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from statistics import median
 from unittest import mock
@@ -16,7 +17,8 @@ import shapely
 import dsmbuild
 from benchmarks.report import DSMBUILD, SITES, hardware, table
 from benchmarks.speed import timed
-from dsmbuild.label import run as label
+from dsmbuild.label import run as label_run
+from dsmbuild.label.tasks import run_tasks, warm_up
 from tests.label.scoring import Truth
 from tests.label.street import classes_in, street, write_footprints, write_street
 
@@ -24,7 +26,8 @@ PARTS = ("scores", "street", "speed")
 NO_GROWING = dsmbuild.Params().updated({"label.reach": 0})
 
 
-def inputs_of(site):
+def site_inputs(site):
+    """Return the footprints and the rasters of a site, by their option's name."""
     return {
         "footprints": site / "footprints.gpkg",
         "dsm": site / "dsm.tif",
@@ -33,114 +36,120 @@ def inputs_of(site):
 
 
 def scores(folder):
+    """Yield a row with the F1 scores for each site and each choice of inputs."""
     for name in ("delft", "canals"):
-        site, model = SITES / name, folder / f"{name}.city.jsonl"
-        truth, dsm, dtm = Truth(site, folder), site / "dsm.tif", site / "dtm.tif"
+        site = SITES / name
+        dsm = site / "dsm.tif"
+        dtm = site / "dtm.tif"
+        truth = Truth(site, folder)
+        model = folder / f"{name}.city.jsonl"
         dsmbuild.reconstruct(dsm, truth.footprints).write(model)
-        for case, inputs in {
+        cases = {
             "`--dsm --dtm`": {"dsm": dsm, "dtm": dtm},
             "The same without growing": {"dsm": dsm, "dtm": dtm, "params": NO_GROWING},
             "`--dsm` alone": {"dsm": dsm},
             "`--model --dtm`": {"model": model, "dtm": dtm},
-        }.items():
-            yield f"`{name}`", case, *(f"{score:.3f}" for score in truth.scores(**inputs))
+        }
+        for case, inputs in cases.items():
+            ground, building = truth.scores(**inputs)
+            yield f"`{name}`", case, f"{ground:.3f}", f"{building:.3f}"
 
 
 def street_shares(folder):
-    scene, output, columns = street(turn=25), folder / "street-out.las", []
+    """Yield a row for each kind of point in the street, with its shares of building labels."""
+    scene = street(turn=25)
     cloud, inputs = write_street(scene, folder)
-    dsmbuild.write(
-        dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints),
-        model := folder / "street.city.json",
-    )
-    for changes in (
-        {"params": NO_GROWING},
-        {},
-        {"dsm": scene.leafy_dsm},
-        {"dsm": None, "model": model},
-    ):
+    model = folder / "street.city.json"
+    dsmbuild.write(dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints), model)
+
+    output = folder / "street-out.las"
+    cases = [{"params": NO_GROWING}, {}, {"dsm": scene.leafy_dsm}, {"dsm": None, "model": model}]
+    columns = []
+    for changes in cases:
         dsmbuild.label_cloud(cloud, output, overwrite=True, **inputs | changes)
         columns.append(classes_in(output))
     for kind in np.unique(scene.kinds):
         yield kind, *(f"{100 * scene.share(classes, kind):.0f}%" for classes in columns)
 
 
-def tiled(site, n, folder):
-    """The site n by n times, as one cloud."""
-    inputs, cloud = inputs_of(site), laspy.read(site / "points.laz")
+def repeat_site(site, times, folder):
+    """Repeat a site this many times each way, and return its one cloud and its other inputs."""
+    inputs = site_inputs(site)
     for name in ("dsm", "dtm"):
         with rasterio.open(inputs[name]) as raster:
-            z, profile, (left, bottom, right, top) = (
-                np.tile(raster.read(1), (n, n)),
-                raster.profile,
-                raster.bounds,
-            )
+            z = np.tile(raster.read(1), (times, times))
+            profile = raster.profile | {"height": z.shape[0], "width": z.shape[1]}
+            left, bottom, right, top = raster.bounds
         inputs[name] = folder / f"{name}.tif"
-        with rasterio.open(
-            inputs[name], "w", **profile | {"height": len(z), "width": z.shape[1]}
-        ) as out:
+        with rasterio.open(inputs[name], "w", **profile) as out:
             out.write(z, 1)
+
     shifts = [
         np.array([col * (right - left), row * (bottom - top)])
-        for row in range(n)
-        for col in range(n)
+        for row, col in np.ndindex(times, times)
     ]
-    outlines = shapely.from_wkb(pyogrio.raw.read(inputs["footprints"])[2])
-    moved = np.concatenate([shapely.transform(outlines, shift.__add__) for shift in shifts])
-    inputs["footprints"] = write_footprints(folder / "footprints.gpkg", moved)
-    with laspy.open(folder / "tiled.laz", "w", header=cloud.header) as out:
+    _, _, geometries, _ = pyogrio.raw.read(inputs["footprints"])
+    outlines = shapely.from_wkb(geometries)
+    moved = [shapely.transform(outlines, partial(np.add, shift)) for shift in shifts]
+    inputs["footprints"] = write_footprints(folder / "footprints.gpkg", np.concatenate(moved))
+
+    cloud = laspy.read(site / "points.laz")
+    path = folder / "tiled.laz"
+    with laspy.open(path, "w", header=cloud.header) as out:
         for shift in shifts:
             points = cloud.points.copy()
-            points.X, points.Y = (
-                (np.array([points.X, points.Y]).T + shift / cloud.header.scales[:2]).round().T
-            )
+            stored_xy = np.column_stack([points.X, points.Y]) + shift / cloud.header.scales[:2]
+            points.X, points.Y = stored_xy.round().T
             out.write_points(points)
-    return folder / "tiled.laz", inputs
+    return path, inputs
 
 
 def labelling_seconds(cloud, inputs, output):
-    """From the first tile to the last in one process. That includes rims, raster windows and scratch files."""
-    inner, seconds = label._label, []
+    """Return the seconds from the first tile to the last, in one process.
 
-    def measured(*arguments):
-        started, counts = time.perf_counter(), inner(*arguments)
+    That includes the rims, the raster windows and the scratch files.
+    """
+    seconds = []
+
+    def timed_run_tasks(*arguments):
+        started = time.perf_counter()
+        counts = run_tasks(*arguments)
         seconds.append(time.perf_counter() - started)
         return counts
 
-    with mock.patch.object(label, "_label", measured):
+    with mock.patch.object(label_run, "run_tasks", timed_run_tasks):
         dsmbuild.label_cloud(cloud, output, overwrite=True, **inputs)
     return seconds[0]
 
 
+def speed_cases(folder):
+    """Yield the name, the cloud and the other inputs of each case. Each is made when it is due."""
+    for name in ("delft", "canals"):
+        yield f"`{name}`", SITES / name / "points.laz", site_inputs(SITES / name)
+    cloud, inputs = write_street(street(3000, turn=25), Path(tempfile.mkdtemp(dir=folder)))
+    yield "The street, 3,000 points/m²", cloud, inputs
+    for times in (3, 6):
+        cloud, inputs = repeat_site(SITES / "delft", times, Path(tempfile.mkdtemp(dir=folder)))
+        yield f"`delft`, {times} by {times}", cloud, inputs
+
+
 def speed(runs, folder):
-    label.warm_up()
-    for k, (name, make) in enumerate(
-        {
-            "`delft`": lambda _: (SITES / "delft" / "points.laz", inputs_of(SITES / "delft")),
-            "`canals`": lambda _: (SITES / "canals" / "points.laz", inputs_of(SITES / "canals")),
-            "The street, 3,000 points/m²": lambda own: write_street(street(3000, turn=25), own),
-            "`delft`, 3 by 3": lambda own: tiled(SITES / "delft", 3, own),
-            "`delft`, 6 by 6": lambda own: tiled(SITES / "delft", 6, own),
-        }.items()
-    ):
-        (own := folder / str(k)).mkdir()
-        (cloud, inputs), output = make(own), own / "out.laz"
+    """Yield a row for each case, with the rate of the tiles and the cost of the whole command."""
+    warm_up()
+    output = folder / "out.laz"
+    for name, cloud, inputs in speed_cases(folder):
         with laspy.open(cloud) as reader:
             millions = reader.header.point_count / 1e6
         seconds = median(labelling_seconds(cloud, inputs, output) for _ in range(runs))
         options = [f"--{option}={path}" for option, path in inputs.items()]
-        whole = [
+        timings = [
             timed(*DSMBUILD, "label", cloud, *options, "-o", output, "--overwrite")
             for _ in range(runs)
         ]
-        wall, memory = median(each.wall for each in whole), max(each.memory for each in whole)
-        yield (
-            name,
-            f"{millions:.1f}",
-            f"{millions / seconds:.1f}",
-            f"{wall:.1f} s",
-            f"{memory:.0f} MB",
-        )
+        wall = median(timing.wall for timing in timings)
+        memory = max(timing.memory for timing in timings)
+        rate = millions / seconds
+        yield name, f"{millions:.1f}", f"{rate:.1f}", f"{wall:.1f} s", f"{memory:.0f} MB"
 
 
 def main():

@@ -1,95 +1,169 @@
-"""From points, footprints and heights to classes."""
+"""Classify points by comparing them with the terrain, the footprints and the roofs.
+
+1. A point close to the terrain is ground.
+2. Any other point is building if it lies within a small margin of a footprint, and at most that
+   margin above the roof there.
+3. Region growing adds the points that are connected to those, such as balconies and eaves.
+
+The method follows Bloembergen, "Automatically labelling buildings in point clouds using BGT and
+AHN".
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dsmbuild.label.footprint_distance import nearest_footprint
-from dsmbuild.label.region_growing import QUARTER, hanging, labelled_share
+from dsmbuild.label.region_growing import GROWING_REACH, hangs_from_labelled, labelled_share
 from dsmbuild.label.surfaces import heights_at
-from dsmbuild.label.terrain_correction import UNDERGROWTH, height_above_ground
+from dsmbuild.label.terrain_correction import MAX_UNDERGROWTH_HEIGHT, height_above_ground
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Floats, Grid, Ints, Mask
 from dsmbuild.params import LabelParams
 
+#: The LAS class of the points that are neither ground nor building.
 OTHER_CLASS = 1
-RIM = QUARTER  # m of points that a tile needs around it, if its borders are on multiples of this
-BEYOND = 1.0  # m past the reach in which points cannot join, but count against their component
-NEAR_ROOF = 2.0  # m below it
-LOWEST_ROOF = 1.0  # m above the terrain: a lower one is the plot before the house was built
-DENSE = 64.0  # points/m²: in a sparser cloud, voxels widen with the spacing
+#: A tile needs this many metres of points around it, provided that its borders lie on multiples of
+#: this length.
+LABEL_TILE_RIM = GROWING_REACH
+#: Points up to this many metres past the reach cannot join a building, but count against their
+#: component.
+COMPONENT_CONTEXT_MARGIN = 1.0
+#: The roof layer of region growing starts this many metres below the roof.
+ROOF_LAYER_DEPTH = 2.0
+#: A roof is at least this many metres above the terrain. A lower one is the empty plot, from before
+#: the house was built.
+MIN_REFERENCE_ROOF_HEIGHT = 1.0
+#: In a cloud with fewer points per m² than this, the voxels widen with the spacing of the points.
+VOXEL_REFERENCE_DENSITY = 64.0
 
 
 @dataclass(frozen=True)
-class Place:
-    """What is known of an area, beside its points."""
+class ReferenceData:
+    """The footprints and heights that the points of an area are compared with.
 
-    outlines: list[Floats]  # the sides (n, 4) of each
+    Attributes
+    ----------
+    outlines : list of (n, 4) arrays
+        The sides of each footprint, as x1, y1, x2, y2.
+    terrain : Grid
+        The height of the ground.
+    roofs : list of Grid
+        The height of the roofs. At each place, the first grid with a height counts.
+    is_terrain_found : bool
+        Whether the terrain was found in a DSM, rather than given as a DTM.
+    """
+
+    outlines: list[Floats]
     terrain: Grid
-    roofs: list[Grid]  # the first with a height wins
-    is_terrain_found: bool = False  # in a DSM, and not measured
+    roofs: list[Grid]
+    is_terrain_found: bool = False
 
 
-def classes_of(points: Floats, place: Place, density: float, params: LabelParams) -> Ints:
-    """The ASPRS class of each point (n, 3). The `density` in points/m² is that of the whole cloud."""
-    height = points[:, 2] - heights_at(place.terrain, points)
-    if place.is_terrain_found:
-        above_lowest = height_above_ground(points, height, density)
-        is_ground = (above_lowest <= params.ground) & (height >= -params.ground - UNDERGROWTH)
+def classify_points(
+    points: Floats, reference: ReferenceData, density: float, params: LabelParams
+) -> Ints:
+    """Classify points as ground, building or other.
+
+    Parameters
+    ----------
+    points : (n, 3) array
+        The points, in metres.
+    reference : ReferenceData
+        The footprints and heights around them.
+    density : float
+        The points per m² in the whole cloud, so that all tiles use the same voxels.
+    params : LabelParams
+        The tolerances.
+
+    Returns
+    -------
+    (n,) uint8 array
+        The ASPRS class of each point.
+    """
+    height = points[:, 2] - heights_at(reference.terrain, points)
+    if reference.is_terrain_found:
+        is_low = height_above_ground(points, height, density) <= params.ground
+        is_ground = is_low & (height >= -params.ground - MAX_UNDERGROWTH_HEIGHT)
     else:
         is_ground = np.abs(height) <= params.ground
     classes = np.where(is_ground, np.uint8(GROUND_CLASS), np.uint8(OTHER_CLASS))
 
     standing = np.flatnonzero(~is_ground)
     distance, nearest = nearest_footprint(
-        points.take(standing, axis=0), place.outlines, widest(params)
+        points[standing], reference.outlines, search_distance(params)
     )
-    near = np.flatnonzero(distance < np.inf)
-    chosen, distance, nearest = standing[near], distance[near], nearest.take(near, axis=0)
-    points, height = points.take(chosen, axis=0), height[chosen]
+    is_near = distance < np.inf
+    candidates = standing[is_near]
+    points = points[candidates]
+    height = height[candidates]
+    distance = distance[is_near]
 
-    above = points[:, 2] - _roof(place.roofs, nearest, points[:, 2] - height)
-    beyond = np.fmax(distance, above)  # where the roof is unknown, the footprint alone decides
-    is_building = beyond <= params.margin
+    terrain = points[:, 2] - height
+    above_roof = points[:, 2] - _roof_heights(reference.roofs, nearest[is_near], terrain)
+    # fmax ignores NaN, so the footprint alone decides where the roof is unknown.
+    outside = np.fmax(distance, above_roof)
+    is_building = outside <= params.margin
     if params.reach:
-        is_building |= _grown(points, is_building, height, above, density, params) & (
-            beyond <= params.reach
-        )
-    classes[chosen[is_building]] = BUILDING_CLASS
+        joins = _grow_buildings(points, is_building, height, above_roof, density, params)
+        is_building |= joins & (outside <= params.reach)
+    classes[candidates[is_building]] = BUILDING_CLASS
     return classes
 
 
-def widest(params: LabelParams) -> float:
-    """The distance from a footprint within which points take part."""
-    return max(params.margin, params.reach + BEYOND)
+def search_distance(params: LabelParams) -> float:
+    """Return the distance in metres from a footprint within which points take part."""
+    return max(params.margin, params.reach + COMPONENT_CONTEXT_MARGIN)
 
 
-def _roof(roofs: list[Grid], places: Floats, terrain: Floats) -> Floats:
+def _roof_heights(roofs: list[Grid], places: Floats, terrain: Floats) -> Floats:
+    """Return the roof's height at each place (n, 2), or NaN where it is unknown or too low."""
     z = np.full(len(places), np.nan)
     for grid in roofs:
         z = np.where(np.isnan(z), heights_at(grid, places), z)
-    return np.where(z < terrain + LOWEST_ROOF, np.nan, z)
+    return np.where(z < terrain + MIN_REFERENCE_ROOF_HEIGHT, np.nan, z)
 
 
-def _grown(
-    points: Floats, seeds: Mask, height: Floats, above: Floats, density: float, params: LabelParams
+def _grow_buildings(
+    points: Floats,
+    seeds: Mask,
+    height: Floats,
+    above_roof: Floats,
+    density: float,
+    params: LabelParams,
 ) -> Mask:
-    """The points whose component joins, in any of three layers. `height` is over the terrain, `above` over the roof."""
-    widening, is_low = max(DENSE / density, 1.0) ** 0.5, height < params.low_height
+    """Return the points whose connected component joins a building, in any of three layers.
 
-    def joining(layer: Mask, voxel: float, share: float) -> Mask:
+    The layers lie near the ground, along the facade and near the roof. Each has its own voxel size,
+    and its own share of a component that must be building already.
+
+    Parameters
+    ----------
+    points : (n, 3) array
+        The points near a footprint.
+    seeds : (n,) bool array
+        The points that are building already.
+    height, above_roof : (n,) array
+        The metres by which each point lies above the terrain, and above the nearest roof.
+    density, params
+        As for `classify_points`.
+    """
+    widening = max(VOXEL_REFERENCE_DENSITY / density, 1.0) ** 0.5
+
+    def grow_layer(layer: Mask, voxel: float, min_share: float) -> Mask:
         joins = np.zeros(len(points), bool)
-        joins[layer] = (
-            labelled_share(points.compress(layer, axis=0), seeds[layer], voxel * widening) > share
-        )
+        joins[layer] = labelled_share(points[layer], seeds[layer], voxel * widening) > min_share
         return joins
 
-    upper = joining(~is_low, params.facade_voxel, params.facade_share)
-    upper |= joining(~is_low & (above > -NEAR_ROOF), params.roof_voxel, params.roof_share)
-    joins = upper | joining(is_low, params.low_voxel, params.low_share)
-    # By its share, a bay window is like a parked car. But it goes on upwards.
-    foot, voxel = (
-        height < params.low_height + params.facade_voxel * widening,
-        params.low_voxel * widening,
+    is_low = height < params.low_height
+    is_near_roof = ~is_low & (above_roof > -ROOF_LAYER_DEPTH)
+    upper_joins = grow_layer(~is_low, params.facade_voxel, params.facade_share)
+    upper_joins |= grow_layer(is_near_roof, params.roof_voxel, params.roof_share)
+    joins = upper_joins | grow_layer(is_low, params.low_voxel, params.low_share)
+
+    # By its share, a bay window is like a parked car. But it goes on upwards into the facade.
+    is_upper_building = upper_joins | (seeds & ~is_low)
+    at_foot = height < params.low_height + params.facade_voxel * widening
+    joins[at_foot] |= hangs_from_labelled(
+        points[at_foot], is_upper_building[at_foot], params.low_voxel * widening
     )
-    joins[foot] |= hanging(points.compress(foot, axis=0), (upper | (seeds & ~is_low))[foot], voxel)
     return joins

@@ -1,4 +1,4 @@
-"""Open what `label` compares a cloud with, and bring it into the cloud's CRS, in metres."""
+"""Open the data that a cloud is compared with, and bring it into the cloud's CRS, in metres."""
 
 import logging
 import os
@@ -30,20 +30,27 @@ from dsmbuild.io.units import unit_name
 from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, VectorLayer
 from dsmbuild.io.vectors.geoparquet import ParquetLayer
 from dsmbuild.io.vectors.selection import InMemoryFootprints, is_buildable, select_footprints
-from dsmbuild.model import Bounds, Floats, Footprint, enclosing, grown, overlap, scaled
+from dsmbuild.model import Bounds, Floats, enclosing, grown, overlap, scaled
 from dsmbuild.outline import clean_outline, sides_of
 from dsmbuild.stages.filter_files import filtered_blocks
 from dsmbuild.tiling.tiles import quadtree
 
-NEARBY = 3000.0  # m: footprints this close to a cloud without any are of the right place
-GROUND_RIM = 250.0  # m of a DSM around the cloud in which the ground is looked for
+#: Footprints or a model that miss a cloud by less than this many metres are of the right place, so
+#: the miss is no error.
+MAX_NEARBY_BUILDING_DISTANCE = 3000.0
+#: The ground is looked for in a DSM up to this many metres around the cloud.
+GROUND_SEARCH_MARGIN = 250.0
 
-Placed = tuple[Floats, Bounds]
+#: Footprints of any origin, as `open_footprints` returns them.
+OpenedFootprints = VectorLayer | ParquetLayer | InMemoryFootprints
+#: The sides (n, 4) of an outline or the triangles (t, 3, 3) of a building, with their bounds.
+BoundedArray = tuple[Floats, Bounds]
 
 log = logging.getLogger(__name__)
 
 
-def open_cloud(path: str) -> HeightSource:
+def open_single_cloud(path: str) -> HeightSource:
+    """Open one LAS or LAZ file, and refuse anything else."""
     if os.path.isdir(path) or not is_las(path):
         raise InputError(
             f"{path}: is no LAS or LAZ file; name one, and label the files of a folder one by one"
@@ -51,113 +58,140 @@ def open_cloud(path: str) -> HeightSource:
     return open_heights(path)
 
 
-def open_raster(raster: HeightsLike, option: str) -> HeightSource:
-    if (source := open_heights(raster)).is_cloud:
+def open_reference_raster(raster: HeightsLike, option: str) -> HeightSource:
+    """Open the raster that was given for an option, and refuse a cloud."""
+    source = open_heights(raster)
+    if source.is_cloud:
         raise InputError(
             f"{source.name}: {option} must be a raster; make one with dsmbuild rasterize"
         )
     return source
 
 
-def settled(
-    cloud: HeightSource, others: list[tuple[CRS | None, str]], crs: str | None, z_unit: str | None
+def georeference_cloud(
+    cloud: HeightSource,
+    rasters: list[HeightSource],
+    model: CityModel | None,
+    footprints: OpenedFootprints | None,
+    *,
+    crs: str | None,
+    z_unit: str | None,
 ) -> HeightSource:
-    """A cloud without a CRS takes the first that the `others` have."""
-    its_crs, name = next((other for other in others if other[0]), others[0])
-    cloud = resolve_crs(cloud, its_crs, name, crs)[0]
+    """Return the cloud with its CRS settled, in metres.
+
+    A cloud without a CRS takes the stated `crs`, or else the first that the other inputs have.
+    """
+    others: list[tuple[CRS | None, str]] = [(raster.crs, raster.name) for raster in rasters]
+    if model is not None:
+        others.append((crs_from_reference(model.crs), model.paths[0]))
+    if footprints is not None:
+        others.append((footprints.crs, footprints.path))
+    with_crs = [(other_crs, name) for other_crs, name in others if other_crs]
+    other_crs, name = (with_crs or others)[0]
+
+    cloud, _ = resolve_crs(cloud, other_crs, name, crs)
     if cloud.crs:
         require_true_lengths(cloud.crs, cloud.bounds, cloud.name)
     return convert_to_metres(cloud, z_unit)
 
 
-def outlines_of(
-    layer: VectorLayer | ParquetLayer | InMemoryFootprints,
+def footprint_outlines(
+    layer: OpenedFootprints,
     cloud: HeightSource,
     margin: float,
     crs: str | None,
     keep_inactive: bool,
-) -> Iterator[Placed]:
-    """The sides of each part of the footprints within `margin` of the cloud. `crs` is for a layer without one."""
+) -> Iterator[BoundedArray]:
+    """Yield the sides of each part of the footprints within `margin` metres of the cloud.
+
+    `crs` is for a layer that has none.
+    """
     layer = replace(layer, crs=layer.crs or parse_crs(crs, "--crs") or cloud.crs)
     try:
-        catalogue = select_footprints(
-            layer, _widened(cloud, margin), None, keep_inactive
-        ).footprints
+        # A street scan may end just short of the footprints whose facades it shows.
+        selection = select_footprints(layer, _with_margin(cloud, margin), None, keep_inactive)
     except InputError as error:
+        surroundings = _with_margin(cloud, MAX_NEARBY_BUILDING_DISTANCE)
         try:
-            select_footprints(layer, _widened(cloud, NEARBY), None, keep_inactive)
+            select_footprints(layer, surroundings, None, keep_inactive)
         except InputError:
             raise error from None
         log.warning(
             "no footprint of %s lies on %s, so no point is building", layer.path, cloud.name
         )
         return
+
+    catalogue = selection.footprints
     for tile in quadtree(catalogue.keys, FEATURE_CHUNK):
-        yield from _sides(catalogue.take(tile.places))
+        for footprint in catalogue.take(tile.places):
+            geometry = footprint.geometry
+            if geometry is not None and is_buildable(np.array([geometry.bounds]))[0]:
+                for part in clean_outline(geometry):
+                    yield sides_of(part), part.bounds
 
 
-def model_parts(
-    model: CityModel, cloud: HeightSource, margin: float
-) -> Iterator[tuple[Placed, list[Placed]]]:
-    """The triangles and the outlines of each building within `margin` of the cloud."""
-    crs, path, around, is_reached = (
-        crs_from_reference(model.crs),
-        model.paths[0],
-        list[Bounds](),
-        False,
-    )
+def model_triangles(
+    model: CityModel, cloud: HeightSource, margin: float, outlines: list[BoundedArray] | None
+) -> Iterator[BoundedArray]:
+    """Yield the triangles of each building within `margin` metres of the cloud.
+
+    If `outlines` is a list, the sides of each part of those buildings are appended to it, so that
+    the model is read only once.
+    """
+    crs = crs_from_reference(model.crs)
+    path = model.paths[0]
     if crs and cloud.crs and not same_crs(crs, cloud.crs):
         raise InputError(
-            f"{path}: is in {describe_crs(crs)}, the cloud in {describe_crs(cloud.crs)}; reproject the model"
+            f"{path}: is in {describe_crs(crs)}, the cloud in {describe_crs(cloud.crs)}; "
+            "reproject the model"
         )
+
+    surroundings = grown(cloud.bounds, MAX_NEARBY_BUILDING_DISTANCE)
+    extent: Bounds | None = None
+    is_nearby = False
     for building in read_buildings(model, None if crs else output_crs_name(cloud.crs)):
-        if (triangles := encode(building)) is not None:
-            bounds = enclosing(np.tile(triangles[..., :2].reshape(-1, 2), 2))
-            around, is_reached = (
-                [enclosing([*around, bounds])],
-                is_reached or overlap(bounds, grown(cloud.bounds, NEARBY)),
-            )
-            if overlap(bounds, grown(cloud.bounds, margin)):
-                unit = building.units.xy
-                yield (
-                    (triangles, bounds),
-                    [
-                        (sides_of(part) * unit, scaled(part.bounds, unit))
-                        for part in building.outline
-                    ],
-                )
-    if not around:
+        triangles = encode(building)
+        if triangles is None:
+            continue
+        # Each corner is taken as a box without an area.
+        corners = triangles[..., :2].reshape(-1, 2)
+        bounds = enclosing(np.hstack([corners, corners]))
+        extent = enclosing([extent or bounds, bounds])
+        is_nearby = is_nearby or overlap(bounds, surroundings)
+        if not overlap(bounds, grown(cloud.bounds, margin)):
+            continue
+        if outlines is not None:
+            unit = building.units.xy
+            for part in building.outline:
+                outlines.append((sides_of(part) * unit, scaled(part.bounds, unit)))
+        yield triangles, bounds
+
+    if extent is None:
         raise InputError(f"{path}: has no buildings with roofs; give a model at LoD1 or higher")
-    if not is_reached:
-        raise no_overlap_error(
-            path, describe_extent(scaled(around[0], 1 / cloud.units.xy), crs or cloud.crs), cloud
-        )
+    if not is_nearby:
+        description = describe_extent(scaled(extent, 1 / cloud.units.xy), crs or cloud.crs)
+        raise no_overlap_error(path, description, cloud)
 
 
-def ground_of(dsm: HeightSource | None, cloud: HeightSource, folder: str) -> HeightSource:
+def terrain_from_dsm(dsm: HeightSource | None, cloud: HeightSource, folder: str) -> HeightSource:
     """Find the terrain in the part of a DSM around the cloud, and keep it in a scratch file."""
-    whole, path = dsm.canvas if dsm else None, os.path.join(folder, "ground.tif")
+    whole = dsm.canvas if dsm else None
     if whole is None:
         raise InputError(
-            "the ground is not looked for in a Grid; give a dtm too, or the dsm as (array, transform)"
+            "the ground is not looked for in a Grid; give a dtm too, "
+            "or the dsm as (array, transform)"
         )
-    canvas = whole.cut(whole.covering(grown(cloud.bounds, GROUND_RIM)))
-    with writing_raster(
-        path, "GTiff", {"COMPRESS": "NONE"}, canvas, ["ground"], unit=unit_name(1.0)
-    ) as sheet:
+    canvas = whole.cut(whole.covering(grown(cloud.bounds, GROUND_SEARCH_MARGIN)))
+    path = os.path.join(folder, "ground.tif")
+    options = {"COMPRESS": "NONE"}
+    with writing_raster(path, "GTiff", options, canvas, ["ground"], unit=unit_name(1.0)) as writer:
         for block, z in filtered_blocks(canvas, land_blocks):
-            sheet.write(block, z)
+            writer.write(block, z)
     return open_terrain(path, cloud)
 
 
-def _widened(cloud: HeightSource, margin: float) -> HeightSource:
-    """A street scan may end just short of the footprints whose facades it shows."""
+def _with_margin(cloud: HeightSource, margin: float) -> HeightSource:
+    """Return the cloud with its bounds grown by `margin` metres."""
     assert isinstance(cloud.data, CloudFiles)
     files = [file._replace(bounds=grown(file.bounds, margin)) for file in cloud.data.files]
     return replace(cloud, data=replace(cloud.data, files=files))
-
-
-def _sides(footprints: list[Footprint]) -> Iterator[Placed]:
-    for geometry in (each.geometry for each in footprints if each.geometry is not None):
-        if is_buildable(np.array([geometry.bounds]))[0]:
-            yield from ((sides_of(part), part.bounds) for part in clean_outline(geometry))

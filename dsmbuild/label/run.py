@@ -1,141 +1,98 @@
-"""Label a cloud of any size: sort its points into blocks, label those by tile, and copy the file with the result."""
+"""Label a cloud of any size.
+
+The points are first sorted into square blocks in a scratch folder. Workers label those blocks a
+tile at a time, and the file is then copied with the new classes.
+"""
 
 import logging
-import math
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsmbuild.errors import InputError, ParameterError
-from dsmbuild.io.clouds.blocks import CLOUD_BLOCK_SIZE, UNCHANGED, CloudBlocks, PointRuns
+from dsmbuild.io.clouds.blocks import CloudBlocks
 from dsmbuild.io.clouds.read import CloudFile, CloudFiles
 from dsmbuild.io.clouds.write import is_compressed, write_classes
-from dsmbuild.io.crs import crs_from_reference
 from dsmbuild.io.feature_store import FeatureStore
 from dsmbuild.io.heights.opening import open_terrain
 from dsmbuild.io.heights.source import HeightsLike, HeightSource
 from dsmbuild.io.models.cityjson_read import CityModel, open_model
 from dsmbuild.io.output import check_output, reporting_write_errors, staged_file
 from dsmbuild.io.paths import AnyPath, with_sidecars
-from dsmbuild.io.rasters.read import RasterFiles
 from dsmbuild.io.vectors.footprints import VectorLayer
 from dsmbuild.io.vectors.selection import MAX_COORDINATE, FootprintsLike, open_footprints
-from dsmbuild.jit import announce_compiling
-from dsmbuild.label.classify import OTHER_CLASS, RIM, Place, classes_of, widest
+from dsmbuild.label.classify import LABEL_TILE_RIM, OTHER_CLASS
 from dsmbuild.label.inputs import (
-    Placed,
-    ground_of,
-    model_parts,
-    open_cloud,
-    open_raster,
-    outlines_of,
-    settled,
+    BoundedArray,
+    OpenedFootprints,
+    footprint_outlines,
+    georeference_cloud,
+    model_triangles,
+    open_reference_raster,
+    open_single_cloud,
+    terrain_from_dsm,
 )
-from dsmbuild.label.surfaces import (
-    MODEL_CELL,
-    TERRAIN_FILL,
-    context,
-    found_terrain_surface,
-    model_surface,
-    roof_surface,
-    terrain_surface,
+from dsmbuild.label.surfaces import DTM_FILL_DISTANCE, MODEL_SURFACE_CELL
+from dsmbuild.label.tasks import (
+    MAX_LABEL_TILE_POINTS,
+    LabelSettings,
+    plan_tasks,
+    raster_cell,
+    reference_margin,
+    run_tasks,
 )
 from dsmbuild.model import (
     BUILDING_CLASS,
     GROUND_CLASS,
     Bounds,
     Floats,
-    Grid,
     Ints,
     contains,
     grown,
     overlap,
     scaled,
 )
-from dsmbuild.params import LabelParams, Params
-from dsmbuild.tiling.executor import Executor, IndivisibleBatch
+from dsmbuild.params import Params
+from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.progress import Progress
-from dsmbuild.tiling.tiles import quadtree
-from dsmbuild.zorder import z_keys
 
-TILE_POINTS = 1_000_000
-TILE_CELLS, WIDEST = (
-    1024,
-    256.0,
-)  # a tile is no wider than this many cells of a raster, or than this in m
-LITTLE_GROUND = 0.01  # of the points
-
+#: If less than this share of the points is ground, the terrain probably has another datum or unit.
+MIN_LABELLED_GROUND_SHARE = 0.01
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """The number of points of each kind."""
+    """The number of points of each kind, as `label_cloud` returns it.
+
+    Attributes
+    ----------
+    ground : int
+        The points that got class 2.
+    building : int
+        The points that got class 6.
+    other : int
+        The points that got class 1.
+    unchanged : int
+        The points that kept their class, because of `keep_classes` or `bbox`.
+
+    Examples
+    --------
+    >>> from dsmbuild import Labelled
+    >>> counts = Labelled(ground=600, building=300, other=100, unchanged=0)
+    >>> counts.building / (counts.ground + counts.building + counts.other)
+    0.3
+    """
 
     ground: int
     building: int
     other: int
     unchanged: int
-
-
-class LabelSettings(NamedTuple):
-    """What all tiles share."""
-
-    params: LabelParams
-    density: float  # points/m²
-    is_terrain_found: bool
-    wanted: Bounds  # the points beyond have a say, but stay as they are
-
-
-@dataclass(frozen=True)
-class LabelTask(IndivisibleBatch):
-    """All that a worker needs to label some blocks."""
-
-    bounds: Bounds
-    core: PointRuns
-    rim: PointRuns
-    outlines: list[Floats]
-    dtm: RasterFiles | Grid
-    dsm: RasterFiles | Grid | None
-    triangles: list[Floats]
-    job: LabelSettings
-
-    @property
-    def name(self) -> str:
-        return "the tile at {:.0f}, {:.0f}".format(*self.bounds[:2])
-
-    def __call__(self) -> list[tuple[PointRuns, Ints]]:
-        core = self.core.read()
-        needs_rim = self.outlines or self.job.is_terrain_found
-        points = (
-            np.concatenate([core, self.rim.read(grown(self.bounds, RIM))]) if needs_rim else core
-        )
-        classes = classes_of(points, self._place(), self.job.density, self.job.params)[: len(core)]
-        if not contains(box := self.job.wanted, self.bounds):
-            classes[((core[:, :2] < box[:2]) | (core[:, :2] > box[2:])).any(axis=1)] = UNCHANGED
-        return [(self.core, classes)]
-
-    def _place(self) -> Place:
-        roofs = []
-        if self.outlines and self.triangles:
-            around = grown(self.bounds, _margin(self.job.params, MODEL_CELL))
-            roofs.append(model_surface(np.concatenate(self.triangles), around))
-        if self.outlines and self.dsm:
-            roofs.append(roof_surface(self._window(self.dsm), self.outlines))
-        surface = found_terrain_surface if self.job.is_terrain_found else terrain_surface
-        return Place(
-            self.outlines, surface(self._window(self.dtm)), roofs, self.job.is_terrain_found
-        )
-
-    def _window(self, raster: RasterFiles | Grid) -> Grid:
-        around = grown(self.bounds, _margin(self.job.params, _cell(raster)))
-        return raster.window(around) if isinstance(raster, Grid) else raster.read(around)
 
 
 def label_cloud(
@@ -163,76 +120,158 @@ def label_cloud(
     isolate: bool = False,
     progress: Progress | None = None,
 ) -> Labelled:
-    """Copy a LAS or LAZ file with the classes 2 (ground), 6 (building) and 1 (other), and count them.
+    """Copy a LAS or LAZ file with the classes 2 (ground), 6 (building) and 1 (other).
 
-    The options are those of `dsmbuild label`. The footprints and the rasters may be in memory, as for `reconstruct`.
-    `progress` is told the share that is done, from 0 to 1.
+    Points near the terrain are ground. Points within a footprint and under its roof are building,
+    as are the balconies and eaves that region growing adds to them [1]_. Give either `footprints`
+    and a `dsm`, or a `model` with a `dtm` or a `dsm`. This is ``dsmbuild label``.
+
+    Parameters
+    ----------
+    cloud : path
+        One LAS or LAZ file.
+    output : path
+        The file to write, or "-" for standard output. All but the classes is copied.
+    footprints : path, GeoDataFrame or iterable, optional
+        The outlines of the buildings, in any form that `reconstruct` takes. By default they are
+        those of the `model`.
+    dsm : path, dataset, (array, transform) or Grid, optional
+        A surface model, which gives the height of the roofs.
+    dtm : path, dataset, (array, transform) or Grid, optional
+        A terrain model. By default the terrain is found in the `dsm`, which must then be no `Grid`.
+    model : path, optional
+        3D buildings in any format that `read` takes. Their roofs come before those of the `dsm`.
+    layer : str, optional
+        The layer of the footprints' file.
+    where : str, optional
+        An SQL attribute filter that selects footprints.
+    encoding : str, optional
+        The text encoding of the footprints' file. By default it is as the file declares.
+    keep_inactive : bool, default False
+        Keep the BAG and BGT footprints that are historic, demolished or unbuilt.
+    bbox : (xmin, ymin, xmax, ymax), optional
+        The area to label, in the cloud's CRS. The points beyond it keep their classes.
+    crs : str, optional
+        The CRS of an input that has none, such as "EPSG:28992".
+    z_unit : str, optional
+        The unit of the cloud's heights, such as "m" or "ft". By default it is as the file declares,
+        or that of the CRS.
+    keep_classes : iterable of int, optional
+        The LAS classes to leave as they are.
+    params : Params, optional
+        The group ``label`` is used.
+    format : {"LAS", "LAZ"}, optional
+        The output format. By default it follows from the extension.
+    overwrite : bool, default False
+        Replace the output if it exists.
+    jobs : int or None, default 1
+        The number of processes. None takes all cores.
+    scheduler : str, optional
+        The address of a Dask cluster to run on.
+    tile_points : int, optional
+        The most points in a tile, which is a million by default. It does not affect the result.
+    isolate : bool, default False
+        Run even one job in a worker, so that a crash does not end this process.
+    progress : callable, optional
+        Is called with the share of the points that is done, from 0 to 1.
+
+    Returns
+    -------
+    Labelled
+        The number of points of each kind.
+
+    Raises
+    ------
+    ParameterError
+        If nothing gives the outlines, the roofs or the ground, or an option is out of range.
+    InputError
+        If an input cannot be read or does not go with the cloud, or no point is selected.
+    OutputError
+        If the output cannot be written, or exists and `overwrite` is not set.
+
+    References
+    ----------
+    .. [1] Bloembergen, "Automatically labelling buildings in point clouds using BGT and AHN".
+
+    Examples
+    --------
+    >>> import dsmbuild
+    >>> from dsmbuild.sample.files import write_cloud
+    >>> write_cloud("town.laz", overwrite=True)
+    >>> counts = dsmbuild.label_cloud(
+    ...     "town.laz",
+    ...     "labelled.laz",
+    ...     footprints="sample_dsm/footprints.gpkg",
+    ...     dsm="sample_dsm/area.tif",
+    ... )
+    >>> round(counts.building / (counts.ground + counts.building + counts.other), 2)
+    0.13
     """
-    _require_enough(footprints, dsm, dtm, model, tile_points)
-    path, output, settings = os.fspath(cloud), os.fspath(output), (params or Params()).label
-    compress, executor, source = (
-        is_compressed(output, format),
-        Executor.of(jobs, scheduler, isolate),
-        open_cloud(path),
-    )
-    rasters = [
-        open_raster(each, name)
-        for each, name in ((dsm, "--dsm"), (dtm, "--dtm"))
-        if each is not None
-    ]
-    outlines = (
-        None if footprints is None else open_footprints(footprints, layer, where, None, encoding)
-    )
-    buildings = None if model is None else open_model(os.fspath(model))
-    check_output(output, overwrite, _paths(source, rasters, outlines, buildings))
+    _check_arguments(footprints, dsm, dtm, model, tile_points)
+    path = os.fspath(cloud)
+    output = os.fspath(output)
+    label_params = (params or Params()).label
+    compress = is_compressed(output, format)
+    executor = Executor.of(jobs, scheduler, isolate)
 
-    others = [(raster.crs, raster.name) for raster in rasters]
-    others += [(crs_from_reference(buildings.crs), buildings.paths[0])] if buildings else []
-    source = settled(
-        source, others + ([(outlines.crs, outlines.path)] if outlines else []), crs, z_unit
+    source = open_single_cloud(path)
+    rasters = []
+    if dsm is not None:
+        rasters.append(open_reference_raster(dsm, "--dsm"))
+    if dtm is not None:
+        rasters.append(open_reference_raster(dtm, "--dtm"))
+    footprint_layer = None
+    if footprints is not None:
+        footprint_layer = open_footprints(footprints, layer, where, None, encoding)
+    city_model = None if model is None else open_model(os.fspath(model))
+    check_output(output, overwrite, _input_paths(source, rasters, city_model, footprint_layer))
+
+    source = georeference_cloud(
+        source, rasters, city_model, footprint_layer, crs=crs, z_unit=z_unit
     )
-    surface, terrain = (
-        None if each is None else open_terrain(each, source).absolute() for each in (dsm, dtm)
-    )
-    wanted, margin = (
-        _wanted(source, bbox),
-        _margin(settings, _cell(surface.data) if surface else MODEL_CELL),
-    )
+    surface = None if dsm is None else open_terrain(dsm, source).absolute()
+    terrain = None if dtm is None else open_terrain(dtm, source).absolute()
+    wanted = _wanted_bounds(source, bbox)
+    roof_cell = raster_cell(surface.data) if surface else MODEL_SURFACE_CELL
+    margin = reference_margin(label_params, roof_cell)
+
     with ExitStack() as stack:
         with reporting_write_errors(tempfile.gettempdir()):
-            folder = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
-            )
-        own: list[Placed] = []
-        roofs = stack.enter_context(
-            closing(FeatureStore(_triangles(buildings, source, margin, None if outlines else own)))
+            scratch = tempfile.TemporaryDirectory(prefix="dsmbuild-", ignore_cleanup_errors=True)
+            folder = stack.enter_context(scratch)
+        outlines, triangles = _store_buildings(
+            stack, source, city_model, footprint_layer, margin, crs, keep_inactive
         )
-        found = outlines_of(outlines, source, margin, crs, keep_inactive) if outlines else own
-        sides = stack.enter_context(closing(FeatureStore(found)))
-        _note_cover(source, wanted, terrain or surface, None if buildings else surface)
-        terrain = terrain or ground_of(surface, source, folder)
-        blocks = _blocks(source, wanted, list(keep_classes or ()), folder)
-        job = LabelSettings(settings, blocks.density, dtm is None, wanted)
-        counts = _label(
+        _warn_unless_covered(source, wanted, terrain or surface, "no point is ground")
+        if city_model is None:
+            consequence = "all that is over a footprint is building"
+            _warn_unless_covered(source, wanted, surface, consequence)
+        if terrain is None:
+            terrain = terrain_from_dsm(surface, source, folder)
+
+        blocks = _sort_into_blocks(source, wanted, list(keep_classes or ()), folder)
+        settings = LabelSettings(
+            label_params, density=blocks.density, is_terrain_found=dtm is None, wanted=wanted
+        )
+        tasks = plan_tasks(
             blocks,
-            _tiles(blocks, sides, roofs, terrain, surface, job, tile_points),
-            executor,
-            progress,
+            outlines=outlines,
+            triangles=triangles,
+            dtm=terrain,
+            dsm=surface,
+            settings=settings,
+            max_points=tile_points or MAX_LABEL_TILE_POINTS,
         )
-        with staged_file(output, overwrite) as scratch:
-            write_classes(path, scratch, blocks.changes(), compress=compress)
-    ground, building, other = counts[[GROUND_CLASS, BUILDING_CLASS, OTHER_CLASS]].tolist()
-    if ground < LITTLE_GROUND * (total := ground + building + other):
-        log.warning(
-            "hardly a point of %s is near the terrain; check that both have one height datum and unit",
-            path,
-        )
-    return Labelled(ground, building, other, _file(source).points - total)
+        counts = run_tasks(blocks, tasks, executor, progress)
+        with staged_file(output, overwrite) as staged:
+            write_classes(path, staged, blocks.changes(), compress=compress)
+    return _summarise(counts, _cloud_file(source).points, path)
 
 
-def _require_enough(
-    footprints: Any, dsm: Any, dtm: Any, model: Any, tile_points: int | None
+def _check_arguments(
+    footprints: object, dsm: object, dtm: object, model: object, tile_points: int | None
 ) -> None:
+    """Raise a `ParameterError` unless the inputs give outlines, roofs and ground."""
     if footprints is None and model is None:
         raise ParameterError("nothing says where the buildings are; give --footprints or --model")
     if dsm is None and model is None:
@@ -245,141 +284,99 @@ def _require_enough(
         raise ParameterError(f"tile_points must be 1 or more, not {tile_points}")
 
 
-def _paths(
-    cloud: HeightSource, rasters: list[HeightSource], outlines: object, model: CityModel | None
+def _input_paths(
+    cloud: HeightSource,
+    rasters: list[HeightSource],
+    model: CityModel | None,
+    footprints: OpenedFootprints | None,
 ) -> list[str]:
-    paths = cloud.paths + [
-        path for raster in rasters if (canvas := raster.canvas) for path in canvas.paths
-    ]
-    return (
-        paths
-        + (with_sidecars(outlines.path) if isinstance(outlines, VectorLayer) else [])
-        + (model.paths if model else [])
-    )
+    """Return the files that the output must not replace."""
+    paths = list(cloud.paths)
+    for raster in rasters:
+        if canvas := raster.canvas:
+            paths += canvas.paths
+    if isinstance(footprints, VectorLayer):
+        paths += with_sidecars(footprints.path)
+    if model is not None:
+        paths += model.paths
+    return paths
 
 
-def _triangles(
-    model: CityModel | None, cloud: HeightSource, margin: float, outlines: list[Placed] | None
-) -> Iterator[Placed]:
-    """Of each building. Its outlines are added to the list, if there is one."""
-    for triangles, its_outlines in model_parts(model, cloud, margin) if model else ():
-        if outlines is not None:
-            outlines += its_outlines
-        yield triangles
-
-
-def _wanted(cloud: HeightSource, bbox: Bounds | None) -> Bounds:
+def _wanted_bounds(cloud: HeightSource, bbox: Bounds | None) -> Bounds:
+    """Return the area to label in metres, which is the whole map without a `bbox`."""
     wanted = scaled(bbox, cloud.units.xy) if bbox else grown((0, 0, 0, 0), MAX_COORDINATE)
     if not overlap(wanted, cloud.bounds):
         raise InputError(
-            f"{cloud.name}: covers {cloud.whereabouts}, which --bbox does not overlap; check the box"
+            f"{cloud.name}: covers {cloud.whereabouts}, which --bbox does not overlap; "
+            "check the box"
         )
     return wanted
 
 
-def _note_cover(
-    cloud: HeightSource, wanted: Bounds, ground: HeightSource | None, roofs: HeightSource | None
+def _store_buildings(
+    stack: ExitStack,
+    cloud: HeightSource,
+    model: CityModel | None,
+    footprints: OpenedFootprints | None,
+    margin: float,
+    crs: str | None,
+    keep_inactive: bool,
+) -> tuple[FeatureStore[Floats], FeatureStore[Floats]]:
+    """Return the outlines and the model's triangles within `margin` metres of the cloud.
+
+    Both are kept in scratch files, which the `stack` closes.
+    """
+    model_outlines: list[BoundedArray] = []
+    meshes: Iterable[BoundedArray] = []
+    if model is not None:
+        collected = model_outlines if footprints is None else None
+        meshes = model_triangles(model, cloud, margin, collected)
+    triangles = stack.enter_context(closing(FeatureStore(meshes)))
+
+    sides: Iterable[BoundedArray] = model_outlines
+    if footprints is not None:
+        sides = footprint_outlines(footprints, cloud, margin, crs, keep_inactive)
+    outlines = stack.enter_context(closing(FeatureStore(sides)))
+    return outlines, triangles
+
+
+def _warn_unless_covered(
+    cloud: HeightSource, wanted: Bounds, raster: HeightSource | None, consequence: str
 ) -> None:
-    needed = (*np.maximum(cloud.bounds, wanted)[:2], *np.minimum(cloud.bounds, wanted)[2:])
-    for raster, result in (
-        (ground, "no point is ground"),
-        (roofs, "all that is over a footprint is building"),
-    ):
-        if raster and not contains(grown(raster.bounds, TERRAIN_FILL), needed):
-            log.warning("%s covers only part of %s: beyond it, %s", raster.name, cloud.name, result)
+    """Warn if a raster misses some of the wanted part of the cloud."""
+    left, bottom, _, _ = np.maximum(cloud.bounds, wanted)
+    _, _, right, top = np.minimum(cloud.bounds, wanted)
+    needed = left, bottom, right, top
+    if raster and not contains(grown(raster.bounds, DTM_FILL_DISTANCE), needed):
+        log.warning(
+            "%s covers only part of %s: beyond it, %s", raster.name, cloud.name, consequence
+        )
 
 
-def _file(cloud: HeightSource) -> CloudFile:
+def _cloud_file(cloud: HeightSource) -> CloudFile:
     assert isinstance(cloud.data, CloudFiles)
     return cloud.data.files[0]
 
 
-def _blocks(cloud: HeightSource, wanted: Bounds, kept: list[int], folder: str) -> CloudBlocks:
-    blocks = CloudBlocks(_file(cloud), grown(wanted, 2 * RIM), kept, folder)
+def _sort_into_blocks(
+    cloud: HeightSource, wanted: Bounds, keep_classes: list[int], folder: str
+) -> CloudBlocks:
+    """Sort the points in and around the wanted area into blocks, in a scratch folder."""
+    around = grown(wanted, 2 * LABEL_TILE_RIM)
+    blocks = CloudBlocks(_cloud_file(cloud), around, keep_classes, folder)
     if not len(blocks.counts):
         raise InputError(f"{cloud.name}: no points were selected; check --bbox and --keep-classes")
     return blocks
 
 
-def _tiles(
-    blocks: CloudBlocks,
-    sides: FeatureStore,
-    roofs: FeatureStore,
-    dtm: HeightSource,
-    dsm: HeightSource | None,
-    job: LabelSettings,
-    most: int | None,
-) -> Iterator[LabelTask]:
-    cells, corners = [_cell(each.data) for each in (dtm, dsm) if each], blocks.corners
-    for core in _groups(
-        corners, blocks.counts, most or TILE_POINTS, min(WIDEST, TILE_CELLS * min(cells))
-    ):
-        bounds = (
-            *corners[core].min(axis=0).tolist(),
-            *(corners[core].max(axis=0) + CLOUD_BLOCK_SIZE).tolist(),
+def _summarise(counts: Ints, total: int, path: str) -> Labelled:
+    """Return the number of points of each kind, and warn if hardly any is ground."""
+    ground, building, other = counts[[GROUND_CLASS, BUILDING_CLASS, OTHER_CLASS]].tolist()
+    labelled = ground + building + other
+    if ground < MIN_LABELLED_GROUND_SHARE * labelled:
+        log.warning(
+            "hardly a point of %s is near the terrain; "
+            "check that both have one height datum and unit",
+            path,
         )
-        rim = np.setdiff1d(blocks.within(grown(bounds, RIM)), core)
-        around = grown(bounds, _margin(job.params, max(*cells, MODEL_CELL)))
-        rasters = _around(dtm, around), _around(dsm, around) if dsm else None
-        runs = blocks.runs(core), blocks.runs(rim)
-        yield LabelTask(bounds, *runs, sides.around(around), *rasters, roofs.around(around), job)
-
-
-def _groups(corners: Floats, counts: Ints, most: int, width: float) -> Iterator[Ints]:
-    """The blocks in each square of a quadtree that has no more than `most` points, or only one block."""
-    order = (keys := z_keys(corners)).argsort()
-    keys = keys[order]
-    waiting = quadtree(keys, len(keys), width)
-    while waiting:
-        places = waiting.pop().places
-        if len(places) > 1 and counts[order[places]].sum() > most:
-            waiting += quadtree(keys, len(places) - 1, math.inf, places)
-        else:
-            yield order[places]
-
-
-def _label(
-    blocks: CloudBlocks, tiles: Iterator[LabelTask], executor: Executor, progress: Progress | None
-) -> Ints:
-    """Store the class of each point, and count them."""
-    counts, total = np.zeros(256, np.int64), int(blocks.counts.sum())
-    with announce_compiling():
-        warm_up()
-    with closing(executor.results(lambda _: tiles)) as results:
-        for runs, classes in results:
-            blocks.store(runs, classes)
-            counts += np.bincount(classes, minlength=256)
-            if progress:
-                progress(int(counts.sum()) / total)
-    return counts
-
-
-def warm_up() -> None:
-    """Load the kernels before the workers are forked, or each would compile them for itself."""
-    grid, square = (
-        Grid(np.zeros((4, 4), np.float32), 0.0, 4.0, 1.0),
-        np.array([[0.0, 0], [4, 0], [4, 4], [0, 4]]),
-    )
-    outlines, points = (
-        [np.hstack([square, np.roll(square, -1, axis=0)])],
-        np.array([[1.0, 1, 1], [3, 1, 3], [1, 3, 3]]),
-    )
-    roofs = [model_surface(points[None], grid.bounds), roof_surface(grid, outlines)]
-    classes_of(points, Place(outlines, terrain_surface(grid), roofs), 1.0, LabelParams())
-
-
-def _margin(params: LabelParams, cell: float) -> float:
-    """The metres around a tile in which footprints and heights have a say in it."""
-    return RIM + widest(params) + context(cell)
-
-
-def _cell(raster: object) -> float:
-    assert isinstance(raster, RasterFiles | Grid)
-    return (raster if isinstance(raster, Grid) else raster.frame).cell
-
-
-def _around(raster: HeightSource, bounds: Bounds) -> RasterFiles | Grid:
-    assert isinstance(raster.data, RasterFiles | Grid)
-    return (
-        raster.data.window(bounds) if isinstance(raster.data, Grid) else raster.data.around(bounds)
-    )
+    return Labelled(ground=ground, building=building, other=other, unchanged=total - labelled)

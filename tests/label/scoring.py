@@ -1,4 +1,4 @@
-"""F1 against a survey's own classes."""
+"""Score labels by their F1 against a survey's own classes."""
 
 import laspy
 import numpy as np
@@ -8,34 +8,37 @@ import shapely
 import dsmbuild
 from tests.label.street import classes_in
 
-NEAR = 2.0  # m from a footprint: a site's footprints do not cover all its buildings
+#: Buildings are scored within this many metres of a footprint, because a site's footprints do not
+#: cover all its buildings.
+SCORING_DISTANCE = 2.0
 
 
 class Truth:
-    """A site's cloud, and a copy without classes in `folder`."""
+    """The classes of a site's cloud, and a copy of that cloud without classes in `folder`."""
 
     def __init__(self, site, folder):
-        cloud, self.footprints = laspy.read(site / "points.laz"), site / "footprints.gpkg"
-        self.classes, self.stripped, self.output = (
-            np.array(cloud.classification),
-            folder / "in.las",
-            folder / "out.las",
-        )
-        outlines = shapely.make_valid(shapely.from_wkb(pyogrio.raw.read(self.footprints)[2]))
-        zone = shapely.union_all(shapely.buffer(outlines, NEAR))
+        self.footprints = site / "footprints.gpkg"
+        self.stripped = folder / "in.las"
+        self.output = folder / "out.las"
+
+        cloud = laspy.read(site / "points.laz")
+        self.classes = np.array(cloud.classification)
+        _, _, geometries, _ = pyogrio.raw.read(self.footprints)
+        outlines = shapely.make_valid(shapely.from_wkb(geometries))
+        zone = shapely.union_all(shapely.buffer(outlines, SCORING_DISTANCE))
         self.is_near = shapely.contains_xy(zone, np.asarray(cloud.x), np.asarray(cloud.y))
         cloud.classification = np.zeros(len(cloud), np.uint8)
         cloud.write(self.stripped)
 
     def scores(self, **inputs):
-        """Of the ground, and of the buildings."""
+        """Label the copy, and return the F1 of the ground and that of the buildings."""
         dsmbuild.label_cloud(
             self.stripped, self.output, footprints=self.footprints, overwrite=True, **inputs
         )
         ours = classes_in(self.output)
-        return f1(ours == 2, self.classes == 2), f1(
-            ours[self.is_near] == 6, self.classes[self.is_near] == 6
-        )
+        ground = f1(ours == 2, self.classes == 2)
+        building = f1(ours[self.is_near] == 6, self.classes[self.is_near] == 6)
+        return ground, building
 
 
 def f1(found, true):

@@ -1,6 +1,7 @@
 """A synthetic street as a scanner on a car sees it, with the truth for each point.
 
-A terrace of three flat-roofed houses stands on the north side, with its facade at y = 0. The street rises to the east.
+A terrace of three flat-roofed houses stands on the north side, with its facade at y = 0. The street
+rises to the east.
 """
 
 from dataclasses import dataclass
@@ -15,9 +16,12 @@ from pyproj import CRS
 from dsmbuild.model import Grid
 
 ORIGIN = np.array([155_003.0, 463_013.0, 0.0])
-ROOFS = {(0, 12): 10.0, (12, 24): 13.0, (24, 40): 7.0}  # by the houses' x
+#: The height of each house, by the x of its western and eastern wall.
+ROOFS = {(0, 12): 10.0, (12, 24): 13.0, (24, 40): 7.0}
 DEPTH = 10.0
-CROWN, CROWN_RADIUS = np.array([33.0, -2.0, 11.5]), 4.0  # over the lowest roof
+#: The centre of a crown that hangs over the lowest roof.
+CROWN = np.array([33.0, -2.0, 11.5])
+CROWN_RADIUS = 4.0
 BUILDING = ("facade", "roof", "balcony", "bay window", "eave")
 
 
@@ -27,20 +31,41 @@ def terrain(x):
 
 @dataclass(frozen=True)
 class Street:
+    """A scan with the kind of each point. Only `leafy_dsm` has the tree, and `dsm` does not."""
+
     xyz: np.ndarray
     kinds: np.ndarray
     footprints: list
-    dsm: Grid  # from before the tree grew
+    dsm: Grid
     leafy_dsm: Grid
     dtm: Grid
 
     def share(self, classes, kind, code=6):
+        """Return the share of the points of one kind that have a class."""
         return float(np.mean(classes[self.kinds == kind] == code))
 
 
 def street(density=300, turn=0.0, shift=(0.0, 0.0)):
-    """With this many points per m² of surface, turned by some degrees and shifted over the map."""
-    random, parts = np.random.default_rng(0), []
+    """Scan the street with this many points per m², turned by some degrees and shifted."""
+    random = np.random.default_rng(0)
+    parts = _surfaces(density, random)
+    xyz = np.concatenate([points for _, points in parts])
+    kinds = np.concatenate([[kind] * len(points) for kind, points in parts])
+
+    cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
+    rotation = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+    origin = ORIGIN + np.append(shift, 0)
+    order = random.permutation(len(xyz))
+    xyz = (xyz + random.normal(0, 0.01, xyz.shape)) @ rotation + origin
+    houses = [shapely.box(west, 0, east, DEPTH) for west, east in ROOFS]
+    footprints = list(shapely.transform(houses, lambda xy: xy @ rotation[:2, :2] + origin[:2]))
+    dsm, leafy_dsm, dtm = _rasters(houses, rotation[:2, :2], origin[:2], random)
+    return Street(xyz[order].round(3), kinds[order], footprints, dsm, leafy_dsm, dtm)
+
+
+def _surfaces(density, random):
+    """Return the kind and the points of each surface, in the street's own frame."""
+    parts = []
 
     def face(kind, low, high):
         size = np.subtract(high, low)
@@ -48,17 +73,17 @@ def street(density=300, turn=0.0, shift=(0.0, 0.0)):
         parts.append((kind, low + size * random.random((count, 3))))
 
     def box(kind, low, high, top=True):
-        (x1, y1, z1), (x2, y2, z2) = low, high
-        for corners in (
-            ((x1, y1, z1), (x2, y1, z2)),
-            ((x1, y1, z1), (x1, y2, z2)),
-            ((x2, y1, z1), (x2, y2, z2)),
-        ):
-            face(kind, *corners)
-        face(kind, (x1, y1, z2 if top else z1), (x2, y2, z2 if top else z1))
+        x1, y1, z1 = low
+        x2, y2, z2 = high
+        face(kind, (x1, y1, z1), (x2, y1, z2))
+        face(kind, (x1, y1, z1), (x1, y2, z2))
+        face(kind, (x2, y1, z1), (x2, y2, z2))
+        level = z2 if top else z1
+        face(kind, (x1, y1, level), (x2, y2, level))
 
     face("ground", (-4, -9, 0), (44, 0, 0))
-    parts[0][1][:, 2] = terrain(parts[0][1][:, 0])
+    _, ground = parts[0]
+    ground[:, 2] = terrain(ground[:, 0])
     for (west, east), top in ROOFS.items():
         face("facade", (west, 0, terrain(east) + 0.2), (east, 0, top))
         face("roof", (west, 0, top), (east, 3, top))
@@ -71,44 +96,33 @@ def street(density=300, turn=0.0, shift=(0.0, 0.0)):
     box("trunk", (32.8, -2.6, 0.55), (33.2, -2.2, 8))
     leaves = random.uniform(-1, 1, (300 * density, 3))
     parts.append(("tree", CROWN + CROWN_RADIUS * leaves[np.linalg.norm(leaves, axis=1) < 1]))
+    return parts
 
-    cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
-    rotation, origin = (
-        np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]),
-        ORIGIN + np.append(shift, 0),
-    )
-    xyz, kinds = (
-        np.concatenate([xyz for _, xyz in parts]),
-        np.concatenate([[kind] * len(xyz) for kind, xyz in parts]),
-    )
-    order = random.permutation(len(xyz))
-    xyz = (xyz + random.normal(0, 0.01, xyz.shape)) @ rotation + origin
-    houses = [shapely.box(west, 0, east, DEPTH) for west, east in ROOFS]
-    footprints = list(shapely.transform(houses, lambda xy: xy @ rotation[:2, :2] + origin[:2]))
 
-    grids = [Grid.empty((*(origin[:2] - 60), *(origin[:2] + 60)), 0.5) for _ in range(3)]
-    x, y = np.moveaxis(
-        (np.dstack(np.meshgrid(*grids[0].centres())) - origin[:2]) @ rotation[:2, :2].T, 2, 0
-    )
-    roof = np.select(
-        [shapely.contains_xy(house, x, y) for house in houses], list(ROOFS.values()), np.nan
-    )
-    rise = CROWN_RADIUS**2 - (x - CROWN[0]) ** 2 - (y - CROWN[1]) ** 2
-    grids[0].z[:] = np.fmax(roof, terrain(x))
-    depth = random.exponential(0.5, x.shape)  # to which a pulse gets into the leaves
-    grids[1].z[:] = np.fmax(
-        np.where(rise > 0, CROWN[2] + np.sqrt(np.abs(rise)) - depth, np.nan), grids[0].z
-    )
-    grids[2].z[:] = np.where(np.isnan(roof), terrain(x), np.nan)
-    return Street(xyz[order].round(3), kinds[order], footprints, *grids)
+def _rasters(houses, rotation, origin, random):
+    """Return the DSM without the tree, the DSM with it, and the DTM."""
+    east, north = origin
+    bounds = east - 60, north - 60, east + 60, north + 60
+    dsm, leafy_dsm, dtm = (Grid.empty(bounds, 0.5) for _ in range(3))
+    centres = np.dstack(np.meshgrid(*dsm.centres()))
+    x, y = np.moveaxis((centres - origin) @ rotation.T, 2, 0)
+
+    in_houses = [shapely.contains_xy(house, x, y) for house in houses]
+    roof = np.select(in_houses, list(ROOFS.values()), np.nan)
+    dsm.z[:] = np.fmax(roof, terrain(x))
+    dtm.z[:] = np.where(np.isnan(roof), terrain(x), np.nan)
+
+    squared_rise = CROWN_RADIUS**2 - (x - CROWN[0]) ** 2 - (y - CROWN[1]) ** 2
+    pulse_depth = random.exponential(0.5, x.shape)
+    crown = CROWN[2] + np.sqrt(np.abs(squared_rise)) - pulse_depth
+    leafy_dsm.z[:] = np.fmax(np.where(squared_rise > 0, crown, np.nan), dsm.z)
+    return dsm, leafy_dsm, dtm
 
 
 def write_cloud(path, xyz, version="1.2", point_format=1, crs=None):
     cloud = laspy.create(point_format=point_format, file_version=version)
-    cloud.header.scales, cloud.header.offsets = (
-        [0.001] * 3,
-        np.floor(xyz.min(axis=0)) if len(xyz) else [0] * 3,
-    )
+    cloud.header.scales = [0.001] * 3
+    cloud.header.offsets = np.floor(xyz.min(axis=0)) if len(xyz) else [0] * 3
     if crs:
         cloud.header.add_crs(CRS(crs))
     cloud.x, cloud.y, cloud.z = xyz.T
@@ -117,7 +131,8 @@ def write_cloud(path, xyz, version="1.2", point_format=1, crs=None):
 
 
 def write_raster(path, grid, crs="EPSG:28992", unit=1.0):
-    (rows, cols), (left, _, _, top) = grid.z.shape, np.divide(grid.bounds, unit)
+    rows, cols = grid.z.shape
+    left, _, _, top = np.divide(grid.bounds, unit)
     place = {
         "crs": crs,
         "transform": rasterio.Affine(grid.cell / unit, 0, left, 0, -grid.cell / unit, top),
@@ -135,7 +150,7 @@ def write_footprints(path, polygons, crs="EPSG:28992"):
 
 
 def write_street(scene, folder, crs="EPSG:28992", unit=1.0):
-    """The cloud, and the other inputs by their option's name."""
+    """Return the path of the cloud, and those of the other inputs by their option's name."""
     outlines = shapely.transform(scene.footprints, lambda xy: xy / unit)
     return write_cloud(folder / "street.laz", scene.xyz / unit), {
         "footprints": write_footprints(folder / "footprints.gpkg", outlines, crs),

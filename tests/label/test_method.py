@@ -20,10 +20,8 @@ from tests.support import paint, shared
 def labelled(tmp_path):
     def run(scene, settings=(), **changes):
         inputs = {"footprints": scene.footprints, "dsm": scene.dsm, "dtm": scene.dtm} | changes
-        cloud, params = (
-            write_cloud(tmp_path / "in.las", scene.xyz),
-            dsmbuild.Params().updated(dict(settings)),
-        )
+        cloud = write_cloud(tmp_path / "in.las", scene.xyz)
+        params = dsmbuild.Params().updated(dict(settings))
         dsmbuild.label_cloud(cloud, tmp_path / "out.las", params=params, overwrite=True, **inputs)
         return classes_in(tmp_path / "out.las")
 
@@ -42,7 +40,8 @@ def test_street_has_its_balconies_and_bay_window_but_not_the_car_or_the_tree(
 ):
     scene = street(density, turn, shift)
     classes = labelled(scene)
-    assert set(classes) == {1, 2, 6} and scene.share(classes, "ground", 2) == 1
+    assert set(classes) == {1, 2, 6}
+    assert scene.share(classes, "ground", 2) == 1
     assert min(scene.share(classes, kind) for kind in BUILDING) > 0.9
     assert scene.share(classes, "car") < 0.1  # its side is within the margin
     assert max(scene.share(classes, kind) for kind in ("tree", "trunk", "post")) < 0.01
@@ -54,22 +53,18 @@ def test_without_growing_a_building_ends_at_the_margin(labelled, scene):
         shapely.union_all(scene.footprints), shapely.points(scene.xyz[:, :2])
     )
     is_balcony = scene.kinds == "balcony"
-    assert (classes[is_balcony & (distance < 0.24)] == 6).all() and not (
-        classes[distance > 0.26] == 6
-    ).any()
+    assert (classes[is_balcony & (distance < 0.24)] == 6).all()
+    assert not (classes[distance > 0.26] == 6).any()
 
 
 def test_model_keeps_out_the_tree_that_the_dsm_has(labelled, scene, tmp_path):
-    dsmbuild.write(
-        dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints), model := tmp_path / "a.city.json"
-    )
+    model = tmp_path / "a.city.json"
+    dsmbuild.write(dsmbuild.reconstruct(scene.leafy_dsm, scene.footprints), model)
     assert scene.share(labelled(scene, dsm=scene.leafy_dsm), "tree") > 0.1
     for changes in ({"dsm": scene.leafy_dsm}, {"dsm": None, "footprints": None}):
         classes = labelled(scene, model=model, **changes)
-        assert (
-            scene.share(classes, "tree") < 0.01
-            and min(scene.share(classes, kind) for kind in BUILDING) > 0.9
-        )
+        assert scene.share(classes, "tree") < 0.01
+        assert min(scene.share(classes, kind) for kind in BUILDING) > 0.9
 
 
 def test_speckled_dsm_gives_the_same_classes(labelled, scene):
@@ -80,18 +75,17 @@ def test_speckled_dsm_gives_the_same_classes(labelled, scene):
 
 @pytest.mark.parametrize("height", [np.nan, 0.1], ids=["no returns", "newer than the DSM"])
 def test_house_without_a_roof_height_is_building_to_its_top(labelled, scene, height):
-    classes = labelled(
-        scene, dsm=paint(copy(scene.dsm), shapely.union_all(scene.footprints).buffer(1), height)
-    )
+    houses = shapely.union_all(scene.footprints).buffer(1)
+    classes = labelled(scene, dsm=paint(copy(scene.dsm), houses, height))
     assert scene.share(classes, "facade") > 0.99
 
 
 def test_ground_is_found_across_a_small_hole_but_not_far_into_a_large_one(labelled, scene):
-    ground, dtm = scene.xyz[scene.kinds == "ground", :2], copy(scene.dtm)
+    ground = scene.xyz[scene.kinds == "ground", :2]
+    dtm = copy(scene.dtm)
     small, large = ground[ground[:, 0].argmin()], ground[ground[:, 0].argmax()]
-    paint(
-        paint(dtm, shapely.Point(small).buffer(3), np.nan), shapely.Point(large).buffer(12), np.nan
-    )
+    paint(dtm, shapely.Point(small).buffer(3), np.nan)
+    paint(dtm, shapely.Point(large).buffer(12), np.nan)
     classes = labelled(scene, dtm=dtm)[scene.kinds == "ground"]
     assert (classes[np.hypot(*(ground - small).T) < 3] == 2).all()
     assert not (classes[np.hypot(*(ground - large).T) < 3] == 2).any()
@@ -99,9 +93,8 @@ def test_ground_is_found_across_a_small_hole_but_not_far_into_a_large_one(labell
 
 @pytest.mark.parametrize("tile_points", [1, 60_000])
 def test_tiles_leave_no_seams(labelled, scene, tmp_path, tile_points):
-    dsmbuild.write(
-        dsmbuild.reconstruct(scene.dsm, scene.footprints[1:]), model := tmp_path / "a.city.json"
-    )
+    model = tmp_path / "a.city.json"
+    dsmbuild.write(dsmbuild.reconstruct(scene.dsm, scene.footprints[1:]), model)
     assert np.array_equal(
         labelled(scene, model=model, tile_points=tile_points), labelled(scene, model=model)
     )
@@ -125,7 +118,8 @@ def test_distances_are_those_of_shapely_also_in_a_courtyard():
 
 def test_heights_are_those_of_scipy():
     random = np.random.default_rng(0)
-    grid, xy = Grid(random.random((9, 9), np.float32), 0, 9, 1), random.uniform(1, 8, (99, 2))
+    grid = Grid(random.random((9, 9), np.float32), 0, 9, 1)
+    xy = random.uniform(1, 8, (99, 2))
     assert np.allclose(
         heights_at(grid, xy),
         ndimage.map_coordinates(grid.z, [8.5 - xy[:, 1], xy[:, 0] - 0.5], order=1),
@@ -144,14 +138,16 @@ def test_components_within_a_window_are_those_of_scipy():
 def test_share_changes_gradually_along_a_component():
     x = np.arange(-20, 20, 0.1) + 0.05
     shares = labelled_share(np.column_stack([x, 0 * x, 0 * x]), x < 1.3, 0.1)
-    assert np.allclose(shares[[0, -1]], [1, 0]) and np.abs(np.diff(shares)).max() < 0.02
+    assert np.allclose(shares[[0, -1]], [1, 0])
+    assert np.abs(np.diff(shares)).max() < 0.02
 
 
 @pytest.mark.parametrize(
     ("name", "targets", "found"), [("delft", (0.98, 0.94), 0.98), ("canals", (0.94, 0.90), 0.94)]
 )
 def test_real_sites_reach_their_f1_whatever_the_tiles(tmp_path, name, targets, found):
-    truth = Truth(site := shared(f"sites/{name}"), tmp_path)
+    site = shared(f"sites/{name}")
+    truth = Truth(site, tmp_path)
     rasters = {"dsm": site / "dsm.tif", "dtm": site / "dtm.tif"}
     assert np.greater_equal(truth.scores(**rasters), targets).all()
     whole = truth.output.read_bytes()
