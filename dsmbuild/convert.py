@@ -1,4 +1,4 @@
-"""Write buildings that are made already: our own in memory, or anyone's in a file."""
+"""Read the buildings of any 3D model, and write finished buildings in any output format."""
 
 import logging
 import os
@@ -16,9 +16,9 @@ from dsmbuild.io.fields import json_value
 from dsmbuild.io.heights.opening import open_canvas
 from dsmbuild.io.heights.source import HeightsLike, HeightSource, describe_extent, no_overlap_error
 from dsmbuild.io.models.cityjson_read import open_model
-from dsmbuild.io.models.formats import TILES_3D
+from dsmbuild.io.models.formats import TILES_3D, EncodedBuilding, WriterSettings
 from dsmbuild.io.models.read import read_buildings
-from dsmbuild.io.models.target import check_target
+from dsmbuild.io.models.target import OutputTarget, check_target
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.table import Columns
@@ -43,104 +43,218 @@ def write(
     tile_size: int | None = None,
     inputs: Iterable[AnyPath] = (),
 ) -> Summary:
-    """Store buildings in any output format. A file appears only once it is whole.
+    """Store buildings in any output format.
 
-    `path` may also be a folder, for a file per tile of at most `tile_size` buildings, or "-" for standard output.
-    `dsm` gives a GeoTIFF its grid and its residual. Its heights are in `z_unit`, else as it declares, else in the
-    buildings' unit. Neither it nor any of the files in `inputs` is ever replaced.
+    A file appears only once it is whole. A building whose id is taken gets its number appended.
+
+    Parameters
+    ----------
+    buildings : Building or iterable of Building
+        Buildings from `reconstruct` or `read`, all in one CRS and one unit of height.
+    path : path
+        The file to write, a folder for a file per tile, or "-" for standard output.
+    format : str, optional
+        One of "CityJSON", "CityJSONSeq", "CityGML", "GPKG", "GLB", "OBJ", "PLY", "STL", "3DTiles",
+        "GTiff", "COG" and "CSV". By default it follows from the extension.
+    overwrite : bool, default False
+        Replace the output if it exists.
+    creation_options : mapping of str to str, optional
+        The creation options of the format, as for ``--co``.
+    dsm : path, dataset or (array, transform), optional
+        A surface model that gives a GeoTIFF its grid, and against which its residual is taken. It
+        is never replaced. Other formats do not use it.
+    z_unit : str, optional
+        The unit of the heights in `dsm`, such as "m" or "ft". By default it is as the file
+        declares, or else that of the buildings.
+    tile_size : int, optional
+        The most buildings in each file of a folder, which is 1000 by default.
+    inputs : iterable of paths, optional
+        Files that must never be replaced, even with `overwrite`.
+
+    Returns
+    -------
+    Summary
+        The number of buildings that were written, in all and by status.
+
+    Raises
+    ------
+    InputError
+        If an item is no building, the buildings differ in CRS or unit, or none lies on the `dsm`.
+    OutputError
+        If the output cannot be written, or exists and `overwrite` is not set.
+
+    Examples
+    --------
+    >>> import dsmbuild
+    >>> buildings = dsmbuild.reconstruct("sample_dsm/area.tif", "sample_dsm/footprints.gpkg")
+    >>> towers = [building for building in buildings if building.attributes["kind"] == "tower"]
+    >>> dsmbuild.write(towers, "tower.glb").buildings
+    1
     """
-    rest: Iterator[Building] = _distinct(
-        _alike([buildings] if isinstance(buildings, Building) else buildings)
-    )
-    first = [building] if (building := next(rest, None)) else []
-    crs, units = (first[0].crs, first[0].units) if first else (None, METRES)
-    canvas = None if dsm is None else _canvas(dsm, crs, z_unit, units.z)
-    kept = [os.fspath(each) for each in inputs] + (canvas.paths if canvas else [])
-    target, rest = check_target(os.fspath(path), format, overwrite, None, kept), chain(first, rest)
-    if (canvas or z_unit) and not (canvas and target.format.takes_dsm):
-        log.warning(
-            "%s is not used: only a GeoTIFF is compared with a --dsm",
-            "--dsm" if canvas else "--z-unit",
-        )
-    settings = writer_settings(
-        target, crs, creation_options, lambda: canvas, first[0].vertical_crs if first else None
-    )
-    encoded = map(target.format.encode, _reaching(rest, settings.dsm) if settings.dsm else rest)
-    if not target.is_folder:
-        return store_file(encoded, target, settings)
-    held = list(encoded)
-    if target.format == TILES_3D:
-        columns = Columns()
-        for triangles in filter(None, (each.data for each in held)):
-            columns.add(triangles.properties)
-        settings = settings._replace(columns=columns.are_numbers)
-    boxes = np.array(
-        [np.multiply(each.bounds or [np.nan] * 4, each.units.xy) for each in held]
-    ).reshape(-1, 4)
-    order = (keys := z_keys((boxes[:, :2] + boxes[:, 2:]) / 2)).argsort(kind="stable")
-    return store_tiles(
-        (held[k] for k in order),
-        quadtree(keys[order], tile_size or TILE_SIZE),
-        crs,
-        target,
-        settings,
-    )
+    if isinstance(buildings, Building):
+        buildings = [buildings]
+    stream = _with_unique_ids(_in_one_crs(buildings))
+    # The first building gives the output its CRS and its units.
+    first = next(stream, None)
+    if first is not None:
+        stream = chain([first], stream)
+    crs = first.crs if first else None
+    vertical_crs = first.vertical_crs if first else None
+    units = first.units if first else METRES
+
+    canvas = None
+    protected = [os.fspath(input_path) for input_path in inputs]
+    if dsm is not None:
+        canvas = open_canvas(dsm, crs, z_unit, units.z, to_crs=parse_crs(crs, "the model"))
+        protected += canvas.paths
+    target = check_target(os.fspath(path), format, overwrite, None, protected)
+    if canvas and not target.format.takes_dsm:
+        log.warning("--dsm is not used: only a GeoTIFF is compared with a --dsm")
+    elif z_unit and not canvas:
+        log.warning("--z-unit is not used: only a GeoTIFF is compared with a --dsm")
+
+    settings = writer_settings(target, crs, creation_options, lambda: canvas, vertical_crs)
+    if settings.dsm:
+        stream = _requiring_overlap(stream, settings.dsm)
+    encoded = map(target.format.encode, stream)
+    if target.is_folder:
+        return _store_in_tiles(list(encoded), crs, target, settings, tile_size or TILE_SIZE)
+    return store_file(encoded, target, settings)
 
 
 def read(model: AnyPath, *, crs: str | None = None) -> Iterator[Building]:
-    """The buildings of anyone's CityJSON, CityJSONSeq or CityGML 1.0 or 2.0, or of a folder of those.
+    """Read the buildings of a 3D model from any producer.
 
-    They are rounded to millimetres. `crs` is for a model that has none.
+    Parameters
+    ----------
+    model : path
+        A CityJSON, CityJSONSeq or CityGML 1.0 or 2.0 file, or a folder of those.
+    crs : str, optional
+        The CRS of a model that has none, such as "EPSG:28992".
+
+    Returns
+    -------
+    iterator of Building
+        The buildings, with their coordinates rounded to millimetres. Other city objects are left
+        out.
+
+    Raises
+    ------
+    InputError
+        If the model cannot be read. A fault deep in a file is raised during the iteration.
+
+    Examples
+    --------
+    >>> import dsmbuild
+    >>> buildings = dsmbuild.reconstruct(
+    ...     "sample_dsm/area.tif", "sample_dsm/footprints.gpkg", where="kind = 'hip'"
+    ... )
+    >>> summary = dsmbuild.write(buildings, "hips.city.json")
+    >>> sorted(building.id for building in dsmbuild.read("hips.city.json"))
+    ['hip-1', 'hip-2']
     """
     return read_buildings(open_model(os.fspath(model)), crs)
 
 
 def select_lods(buildings: Iterable[Building], lods: list[str]) -> Iterator[Building]:
-    """With no other solids. The outline is LoD0, and always stays."""
+    """Yield the buildings with only the solids at these LoDs. The outline is LoD0, and stays."""
     found: set[str] = set()
     for building in buildings:
         found |= building.solids.keys()
-        kept = {lod for wanted in lods for lod in matching_lods(wanted, building.solids)}
-        solids = {lod: its for lod, its in building.solids.items() if lod in kept}
+        kept: set[str] = set()
+        for wanted in lods:
+            kept.update(matching_lods(wanted, building.solids))
+        solids = {lod: parts for lod, parts in building.solids.items() if lod in kept}
         yield replace(building, solids=solids, elevation=building.floor)
     if found and not any(matching_lods(wanted, {"0", *found}) for wanted in lods):
         choices = f"{', '.join(sorted(found))} with --lod, or 0 for the outlines"
         raise InputError(f"the model has no LoD {' or '.join(lods)}; choose from {choices}")
 
 
-def _alike(buildings: Iterable[Building]) -> Iterator[Building]:
-    """A file has one CRS and one unit of height. A building without a CRS takes that of the first."""
+def _store_in_tiles(
+    buildings: list[EncodedBuilding],
+    crs: str | None,
+    target: OutputTarget,
+    settings: WriterSettings,
+    tile_size: int,
+) -> Summary:
+    """Sort the buildings into the tiles of a quadtree, and write a file for each tile."""
+    if target.format == TILES_3D:
+        # All tiles of a tileset must agree on the attributes and their types.
+        columns = Columns()
+        for building in buildings:
+            if building.data:
+                columns.add(building.data.properties)
+        settings = settings._replace(columns=columns.are_numbers)
+
+    boxes = np.full((len(buildings), 4), np.nan)
+    for i, building in enumerate(buildings):
+        if building.bounds:
+            boxes[i] = scaled(building.bounds, building.units.xy)
+    centres = (boxes[:, :2] + boxes[:, 2:]) / 2
+    keys = z_keys(centres)
+    order = keys.argsort(kind="stable")
+    tiles = quadtree(keys[order], tile_size)
+    return store_tiles((buildings[i] for i in order), tiles, crs, target, settings)
+
+
+def _in_one_crs(buildings: Iterable[Building]) -> Iterator[Building]:
+    """Yield the buildings, and refuse one whose CRS or unit of height differs from the first's.
+
+    A building without a CRS takes that of the first.
+    """
     first = None
     for building in buildings:
         if not isinstance(building, Building):
             raise InputError(
                 f"a {type(building).__name__} is no building; give those of reconstruct or read"
             )
-        first = first or building
-        building = building if building.crs else replace(building, crs=first.crs)
-        if (building.crs, building.units) != (first.crs, first.units):
-            its, ours = (parse_crs(each.crs, f"building {each.id!r}") for each in (building, first))
-            if not (its and ours and same_crs(its, ours) and building.units == first.units):
-                raise InputError(
-                    f"building {building.id!r} is in {describe_crs(its)} with heights in {unit_name(building.units.z)}, "
-                    f"the others in {describe_crs(ours)} with heights in {unit_name(first.units.z)}; write them apart"
-                )
+        if first is None:
+            first = building
+        if not building.crs:
+            building = replace(building, crs=first.crs)
+        if building.crs != first.crs or building.units != first.units:
+            _require_equivalent_crs(building, first)
         yield building
 
 
-def _distinct(buildings: Iterable[Building]) -> Iterator[Building]:
-    """With values that any format can hold. An id that is taken, also by a part, gets the building's number."""
-    taken, renamed = set[str](), 0
+def _require_equivalent_crs(building: Building, first: Building) -> None:
+    """Raise an `InputError` unless two buildings have the same units, and one CRS by any name."""
+    crs = parse_crs(building.crs, f"building {building.id!r}")
+    first_crs = parse_crs(first.crs, f"building {first.id!r}")
+    if crs and first_crs and same_crs(crs, first_crs) and building.units == first.units:
+        return
+    raise InputError(
+        f"building {building.id!r} is in {describe_crs(crs)} "
+        f"with heights in {unit_name(building.units.z)}, "
+        f"the others in {describe_crs(first_crs)} with heights in {unit_name(first.units.z)}; "
+        "write them apart"
+    )
+
+
+def _with_unique_ids(buildings: Iterable[Building]) -> Iterator[Building]:
+    """Yield the buildings with unique ids, and with values that any format can hold.
+
+    An id that is taken, by a building or by a part of one, gets the building's number appended.
+    """
+    taken: set[str] = set()
+    renamed = 0
     for number, building in enumerate(buildings):
-        name, count = json_value(building.id), len(building.by_part)
-        suffixes = ["", *(f"-part{k + 1}" for k in range(count if count > 1 else 0))]
-        while any(name + suffix in taken for suffix in suffixes):
-            name = f"{name}-{number}"
-        taken.update(name + suffix for suffix in suffixes)
-        renamed += name != json_value(building.id)
+        suffixes = [""]
+        part_count = len(building.by_part)
+        if part_count > 1:
+            suffixes += [f"-part{part}" for part in range(1, part_count + 1)]
+
+        given_id = json_value(building.id)
+        unique_id = given_id
+        while any(unique_id + suffix in taken for suffix in suffixes):
+            unique_id = f"{unique_id}-{number}"
+        taken.update(unique_id + suffix for suffix in suffixes)
+        if unique_id != given_id:
+            renamed += 1
         yield replace(
             building,
-            id=name,
+            id=unique_id,
             reason=json_value(building.reason),
             attributes=json_value(building.attributes),
         )
@@ -148,21 +262,19 @@ def _distinct(buildings: Iterable[Building]) -> Iterator[Building]:
         log.warning("%d buildings have an id that is taken, and get their number appended", renamed)
 
 
-def _reaching(buildings: Iterable[Building], dsm: OutputGrid) -> Iterator[Building]:
-    """Raises after the last if none of them lies on the DSM."""
+def _requiring_overlap(buildings: Iterable[Building], dsm: OutputGrid) -> Iterator[Building]:
+    """Yield the buildings, and raise an `InputError` after the last if none lies on the DSM."""
     assert dsm.rasters
-    heights = HeightSource(
-        dsm.rasters, "the DSM" if dsm.owner else dsm.paths[0], dsm.crs, dsm.units
-    )
-    covered, around, is_reached = scaled(heights.bounds, 1 / dsm.units.xy), list[Bounds](), False
+    name = "the DSM" if dsm.owner else dsm.paths[0]
+    heights = HeightSource(dsm.rasters, name, dsm.crs, dsm.units)
+    covered = scaled(heights.bounds, 1 / dsm.units.xy)
+    extent: Bounds | None = None
+    has_overlap = False
     for building in buildings:
-        if building.outline and not is_reached:
-            box = enclosing(shapely.bounds(building.outline))
-            around, is_reached = [enclosing([*around, box])], overlap(box, covered)
+        if building.outline and not has_overlap:
+            bounds = enclosing(shapely.bounds(building.outline))
+            extent = enclosing([extent or bounds, bounds])
+            has_overlap = overlap(bounds, covered)
         yield building
-    if around and not is_reached:
-        raise no_overlap_error("the model", describe_extent(around[0], dsm.crs), heights)
-
-
-def _canvas(dsm: HeightsLike, crs: str | None, z_unit: str | None, usual: float) -> OutputGrid:
-    return open_canvas(dsm, crs, z_unit, usual, to_crs=parse_crs(crs, "the model"))
+    if extent and not has_overlap:
+        raise no_overlap_error("the model", describe_extent(extent, dsm.crs), heights)

@@ -1,4 +1,4 @@
-"""The stages that need no footprints, from file to file, a map square at a time."""
+"""Run the stages that need no footprints from file to file, a map square at a time."""
 
 import functools
 import os
@@ -22,7 +22,7 @@ from dsmbuild.model import Block, Floats, Grid
 from dsmbuild.params import Params
 
 #: A function that yields the blocks of a result, given a reader, an extent and the cell size.
-Stage = Callable[[BlockReader, Block, float], BlockResults]
+RasterStage = Callable[[BlockReader, Block, float], BlockResults]
 
 
 def filter_raster(
@@ -38,50 +38,106 @@ def filter_raster(
     creation_options: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write the `stage` "ground", "smooth" or "edges" of a DSM as a raster on its grid. Empty cells stay empty.
+    """Write the ground, the smoothed heights or the jump edges of a DSM as a raster on its grid.
 
-    The ground is interpolated under all that stands on it, unless `fill` is off. Edges are 1, and other cells 0.
+    The raster may be of any size. Its empty cells stay empty.
+
+    Parameters
+    ----------
+    stage : {"ground", "smooth", "edges"}
+        The stage to run. The first two give heights in the unit of the input. The last gives 1 on
+        the thinned jump edges, and 0 elsewhere.
+    heights : path, list of paths, dataset or (array, transform)
+        The surface model, as one or more rasters.
+    output : path
+        The raster to write, or "-" for standard output.
+    params : Params, optional
+        The groups ``smooth`` and ``edges`` are used.
+    fill : bool, default True
+        Interpolate the ground under all that stands on it. Otherwise those cells are empty.
+    crs : str, optional
+        The CRS of a raster that has none, such as "EPSG:28992".
+    z_unit : str, optional
+        The unit of the heights, such as "m" or "ft". By default it is as the file declares, or that
+        of the CRS.
+    format : str, optional
+        The name of a GDAL raster driver. By default it follows from the extension.
+    creation_options : mapping of str to str, optional
+        GDAL's creation options for that driver.
+    overwrite : bool, default False
+        Replace the output if it exists.
+
+    Raises
+    ------
+    ParameterError
+        If the stage is unknown.
+    InputError
+        If the heights cannot be read, or are no raster.
+    OutputError
+        If the output cannot be written, or exists and `overwrite` is not set.
+
+    See Also
+    --------
+    ground_cells, adaptive_smooth, jump_edges : The same stages on arrays.
+
+    Examples
+    --------
+    >>> import rasterio
+    >>> from dsmbuild import filter_raster
+    >>> filter_raster("ground", "sample_dsm/area.tif", "terrain.tif")
+    >>> with rasterio.open("terrain.tif") as raster:
+    ...     terrain = raster.read(1, masked=True)
+    >>> round(float(terrain.min())), round(float(terrain.max()))
+    (3, 11)
     """
     if stage not in ("ground", "smooth", "edges"):
         raise ParameterError(
             f"'{stage}' is no stage without footprints; choose ground, smooth or edges"
         )
-    output, params, canvas = (
-        os.fspath(output),
-        params or Params(),
-        open_canvas(heights, crs, z_unit),
-    )
+    output = os.fspath(output)
+    canvas = open_canvas(heights, crs, z_unit)
     check_output(output, overwrite, canvas.paths)
-    driver, unit = raster_driver(output, format), None if stage == "edges" else canvas.units.z
+    driver = raster_driver(output, format)
+
+    stage_blocks: RasterStage
     if stage == "ground":
-        stage_blocks: Stage = functools.partial(ground_blocks, fill=fill)
+        stage_blocks = functools.partial(ground_blocks, fill=fill)
     else:
+        params = params or Params()
         stage_blocks = functools.partial(layer_blocks, params=params, edges=stage == "edges")
-    storage: dict[str, Any] = (
-        {"unit": unit_name(unit)} if unit else {"dtypes": ("float32", "uint8")}
-    )
+
+    storage: dict[str, Any]
+    if stage == "edges":
+        unit = 1.0
+        storage = {"dtypes": ("float32", "uint8")}
+    else:
+        unit = canvas.units.z
+        storage = {"unit": unit_name(unit)}
+
+    options = creation_options or {}
     with (
         staged_files(output, overwrite) as scratch,
-        writing_raster(
-            scratch, driver, creation_options or {}, canvas, [stage], **storage
-        ) as sheet,
+        writing_raster(scratch, driver, options, canvas, [stage], **storage) as writer,
     ):
         for block, values in filtered_blocks(canvas, stage_blocks):
-            sheet.write(block, values / (unit or 1.0))
+            writer.write(block, values / unit)
 
 
-def filtered_blocks(canvas: OutputGrid, stage: Stage) -> BlockResults:
+def filtered_blocks(canvas: OutputGrid, stage: RasterStage) -> BlockResults:
     """Yield each block of a raster that has heights, with the result of a stage in it."""
-    corner = canvas.transform.c * canvas.units.xy, canvas.transform.f * canvas.units.xy
-    first = Grid(np.zeros((0, 0)), *corner, canvas.cell).block
-    extent = Block(first.row, first.col, *canvas.shape)
+    # The stages count cells from the map's origin, and the raster from its own corner.
+    x = canvas.transform.c * canvas.units.xy
+    y = canvas.transform.f * canvas.units.xy
+    corner = Grid(np.zeros((0, 0)), x, y, canvas.cell).block
+    rows, cols = canvas.shape
+    extent = Block(corner.row, corner.col, rows, cols)
 
     assert canvas.rasters
     with canvas.rasters.kept_open() as rasters:
         source = replace(canvas, rasters=rasters)
 
         def read(block: Block) -> Floats:
-            return source.read(block.moved(-first.row, -first.col))
+            return source.read(block.moved(-corner.row, -corner.col))
 
         for block, values in stage(read, extent, canvas.cell):
-            yield block.moved(-first.row, -first.col), values
+            yield block.moved(-corner.row, -corner.col), values

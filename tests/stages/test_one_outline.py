@@ -16,10 +16,11 @@ def heights():
 
 def test_regions_are_on_the_map(heights):
     xyz, labels, planes = dsmbuild.roof_regions(heights, HOUSE)
-    assert len(planes) == 3 and len(xyz) == 384
-    assert (planes[labels, :2] * xyz[:, :2]).sum(axis=1) + planes[labels, 2] == pytest.approx(
-        xyz[:, 2], abs=0.1
-    )
+    assert len(planes) == 3
+    assert len(xyz) == 384
+    a, b, c = planes[labels].T
+    x, y, z = xyz.T
+    assert a * x + b * y + c == pytest.approx(z, abs=0.1)
 
 
 def test_lines_are_on_the_map(heights):
