@@ -1,4 +1,4 @@
-"""The sample town as files."""
+"""Write the sample town as files."""
 
 import os
 from dataclasses import replace
@@ -13,31 +13,29 @@ from dsmbuild.sample.town import CRS, sample_town
 
 
 def write_sample(folder: str, overwrite: bool) -> tuple[str, str]:
-    """Returns the paths of the DSM and of the footprints."""
-    town, area, footprints = (
-        sample_town(),
-        os.path.join(folder, "area.tif"),
-        os.path.join(folder, "footprints.gpkg"),
-    )
+    """Write the DSM and the footprints into a folder, and return their paths."""
+    dsm_path = os.path.join(folder, "area.tif")
+    footprints_path = os.path.join(folder, "footprints.gpkg")
+    town = sample_town()
     dsm = town.dsm()
+    dsm = replace(dsm, z=np.round(dsm.z, 2))
     with reporting_write_errors(folder):
         os.makedirs(folder, exist_ok=True)
-    with staged_file(area, overwrite) as scratch:
-        write_grid(
-            replace(dsm, z=np.round(dsm.z, 2)), parse_crs(CRS, folder), scratch, "GTiff", {}, None
-        )
-    with staged_file(footprints, overwrite) as scratch:
+    with staged_file(dsm_path, overwrite) as scratch:
+        write_grid(dsm, parse_crs(CRS, folder), scratch, "GTiff", {}, None)
+    with staged_file(footprints_path, overwrite) as scratch:
         write_footprints(town.footprints(), CRS, scratch)
-    return area, footprints
+    return dsm_path, footprints_path
 
 
 def write_cloud(path: str, overwrite: bool) -> None:
-    """The survey that the DSM was gridded from, classified, as LAZ."""
+    """Write the classified points that the DSM was gridded from, as a LAZ file."""
     import laspy
 
     xyz, classes = sample_town().scan()
     header = laspy.LasHeader(version="1.2", point_format=0)
-    header.scales, header.offsets = np.full(3, 0.001), np.floor(xyz.min(axis=0))
+    header.scales = np.full(3, 0.001)
+    header.offsets = np.floor(xyz.min(axis=0))
     header.add_crs(parse_crs(CRS, path))
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = xyz.T
