@@ -1,1 +1,1 @@
-"""Reading and writing: a file per format, and the only code that opens data files."""
+"""Read and write files. Each format has a module, and no other package opens data files."""

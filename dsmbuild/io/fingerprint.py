@@ -5,19 +5,26 @@ import os
 
 from dsmbuild.io.paths import split_archive
 
-READ_WHOLE = 16 * 2**20  # bytes
+#: A file of up to this many bytes is read whole and hashed.
+READ_WHOLE = 16 * 2**20
 
 
 def fingerprint(path: str) -> str:
-    """A small file's content, a large one's size and time of change, and a remote one's name."""
-    archive, local = split_archive(path)
-    while archive and not os.path.exists(local) and os.path.dirname(local) != local:
-        local = os.path.dirname(local)  # up to the archive
+    """Return a text that changes when a file does.
+
+    A small file is known by its content, a large one by its size and its time of change, and a
+    remote one by its address. A file within an archive is known by the archive.
+    """
+    archive_prefix, local = split_archive(path)
+    if archive_prefix:
+        while not os.path.exists(local) and os.path.dirname(local) != local:
+            local = os.path.dirname(local)
     if not os.path.isfile(local):
-        return hashlib.sha256(
-            path.partition("?")[0].encode()
-        ).hexdigest()  # an address may hold a secret, or expire
-    if (status := os.stat(local)).st_size > READ_WHOLE:
+        # An address may hold a secret, so it is hashed. Its query may expire, so that is left out.
+        address = path.partition("?")[0]
+        return hashlib.sha256(address.encode()).hexdigest()
+    status = os.stat(local)
+    if status.st_size > READ_WHOLE:
         return f"{status.st_size} bytes, changed at {int(status.st_mtime)}"
     with open(local, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

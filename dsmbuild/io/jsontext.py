@@ -1,20 +1,24 @@
-"""JSON with every digit. Importing cjio makes the standard encoder round to six decimals, which would spoil a scale."""
+"""Write JSON with every digit.
+
+Importing cjio patches the standard encoder to round to six decimals, which would spoil a scale.
+"""
 
 import importlib.util
 import json.encoder
 from typing import Any
 
 
-def _untouched_encoder() -> Any:
-    """From a copy of its module."""
+def _load_unpatched_encoder() -> Any:
+    """Return the class `JSONEncoder` from a fresh copy of its module."""
     spec: Any = json.encoder.__spec__
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
     return module.JSONEncoder
 
 
-_Encoder = _untouched_encoder()
+_UnpatchedEncoder = _load_unpatched_encoder()
 
 
 def dumps(value: Any, **options: Any) -> str:
-    """As `json.dumps`."""
-    return str(_Encoder(**options).encode(value))
+    """Return a value as JSON text. The options are those of `json.dumps`."""
+    return str(_UnpatchedEncoder(**options).encode(value))

@@ -6,13 +6,14 @@ from typing import Any
 
 from dsmbuild.io.units import Z_UNITS, known_unit
 
-NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)"
-WITH_UNIT = re.compile(rf"({NUMBER})\s*([a-z][a-z -]*)?\.?")
+#: This matches a number with a decimal point or comma, and then an optional unit: "12,5 m".
+NUMBER_WITH_UNIT = re.compile(r"([-+]?(?:\d+[.,]?\d*|\.\d+))\s*([a-z][a-z -]*)?\.?")
+#: This matches feet, and then optional inches: 7'6".
 FEET_AND_INCHES = re.compile(r"""(\d+\.?\d*)\s*['′]\s*(?:(\d+\.?\d*)\s*(?:["″]|'')?)?""")
 
 
 def parse_length(value: Any) -> float | None:
-    """Return a length in metres, or None if the value is none.
+    """Return a length in metres, or None if the value is not a length.
 
     Examples
     --------
@@ -22,13 +23,14 @@ def parse_length(value: Any) -> float | None:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value) if math.isfinite(value) else None
     text = str(value).strip().lower()
-    if found := FEET_AND_INCHES.fullmatch(text):
-        return round((float(found[1]) + float(found[2] or 0) / 12) * Z_UNITS["ft"], 3)
-    if (found := WITH_UNIT.fullmatch(text)) and (unit := known_unit(found[2] or "m")):
-        # The comma in "5,280 ft" may be a decimal mark or may not.
-        return (
-            None
-            if re.search(r",\d{3}$", found[1])
-            else round(float(found[1].replace(",", ".")) * unit, 3)
-        )
+    if match := FEET_AND_INCHES.fullmatch(text):
+        feet, inches = match.groups(default="0")
+        return round((float(feet) + float(inches) / 12) * Z_UNITS["ft"], 3)
+    if match := NUMBER_WITH_UNIT.fullmatch(text):
+        number, unit_text = match.groups(default="m")
+        unit = known_unit(unit_text)
+        # The comma in "5,280 ft" may be a decimal mark, or may separate the thousands.
+        is_ambiguous = re.search(r",\d{3}$", number)
+        if unit and not is_ambiguous:
+            return round(float(number.replace(",", ".")) * unit, 3)
     return None

@@ -1,4 +1,7 @@
-"""Output that appears whole or not at all."""
+"""Check output paths, and write output that appears whole or not at all.
+
+A file is written under a scratch name beside its target, and is renamed once it is complete.
+"""
 
 import codecs
 import contextlib
@@ -15,21 +18,32 @@ from typing import TextIO
 from dsmbuild.errors import OutputError
 from dsmbuild.io.publish import publish, require_whole
 
+#: The path that stands for standard output.
 STDOUT = "-"
-#: A device's name with any extension, or a character that Windows reserves. A colon would name a hidden stream.
-RESERVED_NAME = re.compile(r'^(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)|[<>:"|?*]', re.IGNORECASE)
+#: What messages call standard output.
+STDOUT_DESCRIPTION = "standard output"
+#: This matches a device's name with any extension, or a character that Windows reserves. A colon
+#: would name a hidden stream.
+WINDOWS_RESERVED_NAME = re.compile(
+    r'^(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)|[<>:"|?*]', re.IGNORECASE
+)
 
 
 class NothingToWrite(OutputError):
-    """The format cannot be empty, and would be."""
+    """The output would be empty, and its format does not allow that."""
 
 
 def is_folder(path: str) -> bool:
+    """Return whether a path is a folder, or is spelt like one."""
     return path.endswith(("/", os.sep)) or os.path.isdir(path)
 
 
 def is_writable(folder: str) -> bool:
-    """By trying, since permissions do not tell of network drives, or for root. A full disk is for later."""
+    """Return whether a file can be made in a folder.
+
+    This is found by trying, since permissions mislead on network drives and for root. A full disk
+    counts as writable, and is reported when a write fails.
+    """
     try:
         with tempfile.TemporaryFile(dir=folder):
             return True
@@ -38,30 +52,33 @@ def is_writable(folder: str) -> bool:
 
 
 def refuse_to_replace_inputs(inputs: Iterable[str], *paths: str) -> None:
-    """Refuse to replace or remove these paths if one is an input, by whatever name."""
-    existing = {_identity(path): path for path in paths if os.path.exists(path)}
-    for source in filter(os.path.exists, inputs) if existing else ():
-        if path := existing.get(_identity(source)):
+    """Raise `OutputError` if one of the paths is an input, by whatever name."""
+    existing = {_file_identity(path): path for path in paths if os.path.exists(path)}
+    if not existing:
+        return
+    for source in filter(os.path.exists, inputs):
+        if path := existing.get(_file_identity(source)):
             raise OutputError(f"{path}: is also an input; choose another output")
 
 
-def _identity(path: str) -> tuple[int, int] | str:
-    found = os.stat(path)
+def _file_identity(path: str) -> tuple[int, int] | str:
+    """Return a value that is equal for all names of one file."""
+    status = os.stat(path)
+    if status.st_ino:
+        return status.st_dev, status.st_ino
     # Some network and cloud drives on Windows give every file the number 0.
-    return (
-        (found.st_dev, found.st_ino) if found.st_ino else os.path.normcase(os.path.realpath(path))
-    )
+    return os.path.normcase(os.path.realpath(path))
 
 
 def check_name(path: str) -> None:
-    """Refuse a name that Windows would take for a device, or store under another."""
+    """Refuse a name that Windows would take for a device, or store under another name."""
     name = os.path.basename(os.path.abspath(path))
-    if sys.platform == "win32" and RESERVED_NAME.search(name):
+    if sys.platform == "win32" and WINDOWS_RESERVED_NAME.search(name):
         raise OutputError(f"{path}: Windows does not allow this name; choose another output")
 
 
 def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
-    """Raise now what would otherwise go wrong after all the work."""
+    """Raise `OutputError` if a file may not be written, so that this is known before the work."""
     if path == STDOUT:
         return
     check_name(path)
@@ -84,22 +101,26 @@ def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None
 
 @contextlib.contextmanager
 def staged_file(path: str, overwrite: bool, token: str | None = None) -> Iterator[str]:
-    """A scratch path beside `path`, which takes its place if the block ends well. `token` names it."""
+    """Yield a scratch path, whose file takes the place of `path` if the block ends without error.
+
+    The scratch file lies beside `path`. Its name holds `token`, which is random by default.
+    """
     if path == STDOUT:
         with piped_output(streams=False) as scratch:
             yield scratch
         return
     check_output(path, overwrite)
     target = os.path.realpath(path)
-    scratch = os.path.join(
-        os.path.dirname(target), f".dsmbuild-{token or secrets.token_hex(4)}.part"
-    )
+    token = token or secrets.token_hex(4)
+    scratch = os.path.join(os.path.dirname(target), f".dsmbuild-{token}.part")
     try:
         with reporting_write_errors(path):
-            with contextlib.suppress(FileNotFoundError):  # left by a run that was killed
+            # A run that was killed may have left its scratch file.
+            with contextlib.suppress(FileNotFoundError):
                 os.remove(scratch)
             yield scratch
-            check_output(path, overwrite)  # another run may have written it meanwhile
+            # Another run may have written the target meanwhile.
+            check_output(path, overwrite)
             publish({scratch: target}, path)
     finally:
         with contextlib.suppress(OSError):
@@ -108,74 +129,92 @@ def staged_file(path: str, overwrite: bool, token: str | None = None) -> Iterato
 
 @contextlib.contextmanager
 def staged_files(path: str, overwrite: bool) -> Iterator[str]:
-    """As `staged`, for GDAL's formats, which may be several files and may mind their name. The main one comes last."""
+    """Yield a path in a scratch folder, all of whose files are published after the block.
+
+    This is `staged_file` for GDAL's formats, which may be several files and may depend on their
+    name. The main file is published last.
+    """
     if path == STDOUT:
         with piped_output(streams=False) as scratch:
             yield scratch
-            beside = [
-                name
-                for name in os.listdir(os.path.dirname(scratch))
-                if not name.endswith(".aux.xml")
-            ]
-            if len(beside) > 1 or not os.path.isfile(scratch):
-                raise OutputError(
-                    "this format is several files, and cannot go to standard output; name one with -o"
-                )
+            _require_single_file(scratch)
         return
     check_output(path, overwrite)
-    folder, name = os.path.split(os.path.realpath(path))
-    with (
-        reporting_write_errors(path),
-        tempfile.TemporaryDirectory(".part", ".dsmbuild-", folder) as scratch,
-    ):
-        yield os.path.join(scratch, name)
-        names = sorted(os.listdir(scratch), key=name.__eq__)
-        for each in names:
-            check_output(os.path.join(folder, each), overwrite)
-        publish({os.path.join(scratch, each): os.path.join(folder, each) for each in names}, path)
+    folder, main_name = os.path.split(os.path.realpath(path))
+    with reporting_write_errors(path), scratch_folder(folder) as scratch:
+        yield os.path.join(scratch, main_name)
+        targets = {}
+        for name in sorted(os.listdir(scratch), key=lambda name: name == main_name):
+            target = os.path.join(folder, name)
+            check_output(target, overwrite)
+            targets[os.path.join(scratch, name)] = target
+        publish(targets, path)
+
+
+def scratch_folder(parent: str) -> tempfile.TemporaryDirectory[str]:
+    """Return a hidden temporary folder within an output folder."""
+    return tempfile.TemporaryDirectory(prefix=".dsmbuild-", suffix=".part", dir=parent)
+
+
+def _require_single_file(scratch: str) -> None:
+    """Refuse to send a format to standard output if it wrote more than the one scratch file."""
+    written = os.listdir(os.path.dirname(scratch))
+    essential = [name for name in written if not name.endswith(".aux.xml")]
+    if len(essential) > 1 or not os.path.isfile(scratch):
+        raise OutputError(
+            "this format is several files, and cannot go to standard output; name one with -o"
+        )
 
 
 @contextlib.contextmanager
 def piped_output(streams: bool) -> Iterator[str]:
-    """The path to write to for standard output. A format that cannot stream goes through a scratch file."""
+    """Yield the path to write to in order to reach standard output.
+
+    That is `STDOUT` for a format that `streams`. Any other format gets a scratch file, which is
+    copied to standard output after the block.
+    """
     with (
-        reporting_write_errors("standard output"),
+        reporting_write_errors(STDOUT_DESCRIPTION),
         tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder,
     ):
-        yield (path := STDOUT if streams else os.path.join(folder, "output"))
-        if not streams:
+        if streams:
+            yield STDOUT
+        else:
+            scratch = os.path.join(folder, "output")
+            yield scratch
             require_whole(folder)
-            with open(path, "rb") as written:
+            with open(scratch, "rb") as written:
                 shutil.copyfileobj(written, sys.stdout.buffer)
         sys.stdout.flush()
 
 
 @contextlib.contextmanager
 def text_output(path: str) -> Iterator[TextIO]:
-    """UTF-8, whatever the locale, into a file or standard output."""
+    """Open a file or standard output for UTF-8 text, whatever the locale."""
     if path != STDOUT:
         with open(path, "w", encoding="utf-8", newline="\n") as out:
             yield out
         return
-    if not hasattr(sys.stdout, "buffer"):  # in a notebook
+    # In a notebook, standard output takes only text.
+    if not hasattr(sys.stdout, "buffer"):
         yield sys.stdout
         return
     sys.stdout.flush()
-    with reporting_write_errors("standard output"):
+    with reporting_write_errors(STDOUT_DESCRIPTION):
         yield codecs.getwriter("utf-8")(sys.stdout.buffer)  # type: ignore[misc]
         sys.stdout.flush()
 
 
 @contextlib.contextmanager
 def reporting_write_errors(path: str) -> Iterator[None]:
+    """Turn an `OSError` other than a closed pipe into an `OutputError` that names a path."""
     try:
         yield
     except BrokenPipeError:
         raise
     except OSError as error:
-        if (
-            path == "standard output" and error.errno == errno.EINVAL
-        ):  # So Windows reports a closed pipe.
+        # Windows reports a closed pipe as an invalid argument.
+        if path == STDOUT_DESCRIPTION and error.errno == errno.EINVAL:
             raise BrokenPipeError from error
         raise OutputError(
             f"{path}: could not be written ({error.strerror or error}); check the disk"

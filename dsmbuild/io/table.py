@@ -1,4 +1,4 @@
-"""Attributes as a table, and CSV that a spreadsheet reads as data."""
+"""Gather attributes into a table, and write CSV that a spreadsheet reads as data."""
 
 import contextlib
 import csv
@@ -16,54 +16,79 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
+#: An integer of this size does not fit in 64 bits, so its column becomes text.
+MIN_OVERSIZED_INTEGER = 2**63
+#: An integer of this size may be rounded by a 64-bit float.
+MIN_INEXACT_INTEGER = 2**53
+#: A spreadsheet takes text that begins with one of these characters for a formula.
+FORMULA_PREFIXES = ("=", "+", "-", "@")
+
 
 def encode(building: "Building") -> Row:
-    """Its id and its properties. An attribute `id` that says something else becomes `source_id`."""
-    row, name = building.properties, "id"
-    if row.get("id") is not None and str(row["id"]) != building.id:
-        while name in row:
-            name = f"source_{name}"
-    return {"id": building.id} | {
-        name if key == "id" else key: value
-        for key, value in row.items()
-        if key != "id" or name != "id"
-    }
+    """Return a building's id and its properties as a row.
+
+    An attribute `id` that differs from the building's id is kept as `source_id`.
+    """
+    properties = building.properties
+    row = {"id": building.id}
+    for name, value in properties.items():
+        if name != "id":
+            row[name] = value
+        elif value is not None and str(value) != building.id:
+            free_name = "source_id"
+            while free_name in properties:
+                free_name = f"source_{free_name}"
+            row[free_name] = value
+    return row
 
 
 class Columns:
-    """The names in some rows, in the order in which they come, and the one type that holds each one's values."""
+    """The names and the types of the columns in some rows, in order of first appearance."""
 
     def __init__(self) -> None:
-        self._types: dict[str, set[type]] = {"id": {str}}
-        self._inexact: set[str] = set()  # with a whole number that a float would round
+        self._value_types: dict[str, set[type]] = {"id": {str}}
+        # These columns have an integer that a float would round.
+        self._inexact: set[str] = set()
 
     def add(self, row: Row) -> None:
+        """Take note of the names and the values in one more row."""
         for name, value in row.items():
-            is_vast = isinstance(value, int) and abs(value) >= 2**63
-            self._types.setdefault(name, set()).add(str if is_vast else type(value))
-            if isinstance(value, int) and abs(value) >= 2**53:
-                self._inexact.add(name)
+            value_type = type(value)
+            if isinstance(value, int):
+                if abs(value) >= MIN_INEXACT_INTEGER:
+                    self._inexact.add(name)
+                if abs(value) >= MIN_OVERSIZED_INTEGER:
+                    value_type = str
+            self._value_types.setdefault(name, set()).add(value_type)
 
     @property
     def are_numbers(self) -> dict[str, bool]:
-        """Whether floats can hold each column."""
+        """Whether floats can hold the values of each column."""
         return {
-            name: kind in (int, float) and name not in self._inexact
-            for name, kind in self.types.items()
+            name: column_type in (int, float) and name not in self._inexact
+            for name, column_type in self.types.items()
         }
 
     @property
     def types(self) -> dict[str, type]:
-        kinds = {name: found - {type(None)} for name, found in self._types.items()}
-        simple = ({bool}, bool), ({int}, int), ({int, float}, float)
-        return {
-            name: next((to for some, to in simple if found and found <= some), str)
-            for name, found in kinds.items()
-        }
+        """The type that holds all values of each column: bool, int, float or str."""
+        return {name: _common_type(types) for name, types in self._value_types.items()}
+
+
+def _common_type(value_types: set[type]) -> type:
+    """Return the narrowest type that holds values of some types. Missing values do not count."""
+    present = value_types - {type(None)}
+    if present == {bool}:
+        return bool
+    if present == {int}:
+        return int
+    if present in ({float}, {int, float}):
+        return float
+    return str
 
 
 def as_text(value: Any) -> str:
-    """A list, a number or the like as JSON has it."""
+    """Return text unchanged, and any other value as JSON text."""
     return value if isinstance(value, str) else dumps(value, ensure_ascii=False, default=str)
 
 
@@ -71,38 +96,62 @@ def as_text(value: Any) -> str:
 def spooled(
     items: Iterable[Any], row_of: Callable[[Any], Row], beside: str
 ) -> Iterator[tuple[Columns, Iterator[Any]]]:
-    """The columns of all items, and then the items again, which meanwhile wait on disk."""
+    """Find the columns of all items, while the items wait on disk.
+
+    Parameters
+    ----------
+    items : iterable
+        Values that can be pickled.
+    row_of : callable
+        Returns the row of an item.
+    beside : str
+        The path of the output, in whose folder the items wait.
+
+    Yields
+    ------
+    columns : Columns
+        The columns of all rows.
+    items : iterator
+        The items once more.
+    """
     with tempfile.TemporaryFile(dir=os.path.dirname(beside)) as spool:
-        columns, count = Columns(), 0
-        for count, item in enumerate(items, 1):  # noqa: B007
+        columns = Columns()
+        count = 0
+        for item in items:
             columns.add(row_of(item))
             pickle.dump(item, spool)
+            count += 1
         spool.seek(0)
         yield columns, (pickle.load(spool) for _ in range(count))
 
 
 def write_rows(rows: Iterable[Row], _frame: "CoordinateFrame", path: str) -> None:
+    """Write rows to a CSV file, with a column for every name that occurs in them."""
     with (
-        spooled(rows, dict, path) as (columns, again),
+        spooled(rows, dict, path) as (columns, spooled_rows),
         open(path, "w", encoding="utf-8", newline="") as out,
     ):
         names = list(columns.types)
-        write_csv(names, (list(map(row.get, names)) for row in again), out)
+        records = ([row.get(name) for name in names] for row in spooled_rows)
+        write_csv(names, records, out)
 
 
 def write_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], out: TextIO) -> None:
+    """Write a header and rows of values as CSV."""
     writer = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
+    writer.writerow(map(_csv_cell, header))
+    for row in rows:
+        writer.writerow(map(_csv_cell, row))
 
 
-def _cell(value: Any) -> Any:
-    """Text that would start a formula gets an apostrophe before it."""
+def _csv_cell(value: Any) -> Any:
+    """Return a value for a CSV cell. Text that would start a formula gets an apostrophe."""
     if isinstance(value, bool | list | dict):
         return as_text(value)
-    if isinstance(value, str):
-        value = value.replace("\r\n", "\n").replace(
-            "\r", "\n"
-        )  # the writer quotes only its own line ending
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-    return value
+    if not isinstance(value, str):
+        return value
+    # The writer quotes only the line ending that it uses itself.
+    text = value.replace("\r\n", "\n").replace("\r", "\n")
+    if text.lstrip().startswith(FORMULA_PREFIXES):
+        return f"'{text}"
+    return text

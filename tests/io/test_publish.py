@@ -19,7 +19,7 @@ VECTORS = ["a.geojson", "a.geojsonl", "a.fgb", "a.csv", "a.shp", "a.dxf", "a.gpk
 
 @contextmanager
 def file_limit(size):
-    """A limit on the size of files fails a write as a full disk does."""
+    """Limit the size of files, which fails a write as a full disk does."""
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
@@ -36,7 +36,8 @@ def assert_whole_or_an_error(write, path):
     for limit in (largest // 3, largest - 40, largest - 1):
         with file_limit(limit), pytest.raises(dsmbuild.OutputError, match="disk"):
             write(path)
-        assert contents(path.parent) == whole and len(os.listdir(path.parent)) == len(whole)
+        assert contents(path.parent) == whole
+        assert len(os.listdir(path.parent)) == len(whole)
 
 
 @pytest.mark.parametrize("name", VECTORS)
@@ -64,15 +65,14 @@ def test_a_full_disk_publishes_no_cut_model(tmp_path, buildings, name):
 
 
 def test_a_geopackage_that_is_open_elsewhere_is_replaced_whole(tmp_path, buildings):
-    dsmbuild.write(buildings.values(), path := tmp_path / "a.gpkg")
+    path = tmp_path / "a.gpkg"
+    dsmbuild.write(buildings.values(), path)
     with closing(sqlite3.connect(path)) as viewer:
         viewer.executescript("PRAGMA journal_mode=WAL; CREATE TABLE styles AS SELECT * FROM roofs")
         assert os.path.getsize(f"{path}-wal")
         dsmbuild.write([buildings["hip-1"]], path, overwrite=True)
-        assert (
-            os.listdir(tmp_path) == ["a.gpkg"]
-            and pyogrio.read_info(path, "buildings")["features"] == 1
-        )
+        assert os.listdir(tmp_path) == ["a.gpkg"]
+        assert pyogrio.read_info(path, "buildings")["features"] == 1
 
 
 @pytest.mark.parametrize("output", ["a.tif", "tiles/"])
@@ -86,7 +86,8 @@ def test_overviews_and_statistics_go_with_the_old_raster(tmp_path, buildings, ou
 
 
 def test_a_shapefile_loses_its_old_index_and_crs(tmp_path):
-    dsmbuild.detect_footprints(AREA, path := tmp_path / "a.shp")
+    path = tmp_path / "a.shp"
+    dsmbuild.detect_footprints(AREA, path)
     (tmp_path / "a.qix").write_text("old")
     with rasterio.open(AREA) as dsm:
         dsmbuild.detect_footprints((dsm.read(1, masked=True), dsm.transform), path, overwrite=True)
@@ -94,7 +95,8 @@ def test_a_shapefile_loses_its_old_index_and_crs(tmp_path):
 
 
 def test_a_file_that_windows_holds_open_stays_whole_with_its_parts(tmp_path, monkeypatch):
-    dsmbuild.detect_footprints(AREA, path := tmp_path / "a.shp")
+    path = tmp_path / "a.shp"
+    dsmbuild.detect_footprints(AREA, path)
     before = contents(tmp_path)
 
     def replace(source, target, rename=os.replace):
@@ -103,10 +105,11 @@ def test_a_file_that_windows_holds_open_stays_whole_with_its_parts(tmp_path, mon
         rename(source, target)
 
     monkeypatch.setattr(os, "replace", replace)
-    monkeypatch.setattr(publish, "PAUSES", (0,))
+    monkeypatch.setattr(publish, "RENAME_PAUSES", (0,))
     with pytest.raises(dsmbuild.OutputError, match="close it in other programs"):
         dsmbuild.detect_footprints(AREA, path, overwrite=True, split=True)
-    assert contents(tmp_path) == before and len(os.listdir(tmp_path)) == len(before)
+    assert contents(tmp_path) == before
+    assert len(os.listdir(tmp_path)) == len(before)
 
 
 @pytest.mark.parametrize("name", ["con.city.json", "NUL", "aux.gpkg", "10:30.json", "com1/"])
@@ -121,7 +124,8 @@ def test_a_drive_without_file_numbers_tells_its_files_apart(tmp_path, monkeypatc
         found = real(path, *arguments, **options)
         return os.stat_result((found[0], 0, *found[2:]))
 
-    dsmbuild.write(buildings.values(), path := tmp_path / "a.json")
+    path = tmp_path / "a.json"
+    dsmbuild.write(buildings.values(), path)
     monkeypatch.setattr(os, "stat", stat)
     assert dsmbuild.write([buildings["hip-1"]], path, overwrite=True, inputs=[AREA]).buildings == 1
     with pytest.raises(dsmbuild.OutputError, match="is also an input"):
@@ -131,11 +135,11 @@ def test_a_drive_without_file_numbers_tells_its_files_apart(tmp_path, monkeypatc
 def test_a_drawing_that_lost_its_entities_is_not_published(cli, monkeypatch):
     """On a full disk, GDAL drops the entities of a DXF and still ends the file properly."""
     write = pyogrio.raw.write
-    monkeypatch.setattr(
-        pyogrio.raw,
-        "write",
-        lambda path, shapes, *rest, **more: write(path, shapes[:3], *rest, **more),
-    )
+
+    def write_three_shapes(path, shapes, *arguments, **options):
+        return write(path, shapes[:3], *arguments, **options)
+
+    monkeypatch.setattr(pyogrio.raw, "write", write_three_shapes)
     result = cli("detect", AREA, "-o", "a.dxf")
     assert "not written whole" in result.stderr
     assert not os.listdir()

@@ -1,1 +1,1 @@
-"""LAS and LAZ files."""
+"""Read point clouds from LAS, LAZ, PLY and text files, and write LAS and LAZ."""

@@ -1,6 +1,8 @@
-"""One cloud in scratch files, by square block, with a class for each point that finds its way back to the file's order.
+"""Keep one cloud in scratch files by square block, so that its points can be given new classes.
 
-`spill.py` serves windows to `run`, which may drop points and never asks where one came from.
+One scratch file holds the points, and a second holds a byte for the new class of each. A point
+remembers its index in the chunk that it came from, so that the classes find their way back into the
+order of the file. `scratch.py` has no need of that: it serves windows, which may drop points.
 """
 
 import os
@@ -9,151 +11,199 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsmbuild.io.clouds.read import CloudFile, Points, read_spans, whole_chunks
+from dsmbuild.io.clouds.read import CloudFile, copy_positions, read_las_chunks
+from dsmbuild.io.clouds.records import (
+    LAS_POSITION_FIELDS,
+    BlockSortedPoints,
+    PointRecords,
+    block_keys,
+    read_spans,
+    sort_by_block,
+)
 from dsmbuild.io.output import reporting_write_errors
 from dsmbuild.model import Bounds, Floats, Ints
 
-CLOUD_BLOCK_SIZE = 16.0  # m
-PATCH = 2.0  # m: the squares in which the density is measured
-RECORD = np.dtype(
-    [("X", "<i4"), ("Y", "<i4"), ("Z", "<i4"), ("place", "<u4")]
-)  # the place is that in its chunk
-UNCHANGED = 0  # as a class
+#: The width of a block in metres.
+CLOUD_BLOCK_SIZE = 16.0
+#: A block is divided into this many patches each way, so that they fill the 64 bits of an integer.
+DENSITY_PATCHES_PER_SIDE = 8
+#: The width of a patch in metres. The density is measured over the patches that have a point.
+DENSITY_PATCH_WIDTH = CLOUD_BLOCK_SIZE / DENSITY_PATCHES_PER_SIDE
+#: The record of a point with its index in its chunk.
+INDEXED_RECORD = np.dtype([*LAS_POSITION_FIELDS, ("index", "<u4")])
+#: As a new class, this code leaves a point's class as it is.
+UNCHANGED = 0
 
 
 @dataclass(frozen=True)
 class PointRuns:
-    """Where some points are. It is small enough to send to a worker."""
+    """Some runs of points in a scratch file. It is small enough to send to a worker.
+
+    Attributes
+    ----------
+    path : str
+        The scratch file, which holds `INDEXED_RECORD`.
+    scales, offsets : (3,) array
+        The scale and the offset of x, y and z, in metres.
+    spans : (n, 2) int array
+        The index of each run's first record, and its number of records.
+    """
 
     path: str
     scales: Floats
     offsets: Floats
-    spans: Ints  # (n, 2) the first record and the number of them
+    spans: Ints
 
     def read(self, bounds: Bounds | None = None) -> Floats:
-        """Their x, y and z in metres; all, or those within `bounds`."""
-        parts = [np.zeros(0, RECORD)]
-        for records in read_spans(self.path, self.spans, RECORD):
-            points = Points(records, self.scales, self.offsets)
-            parts.append(records.compress(points.within(bounds)) if bounds else records)
-        return Points(np.concatenate(parts), self.scales, self.offsets).xyz
+        """Return the coordinates (n, 3) in metres of all points, or of those within some bounds."""
+        parts = [np.zeros(0, INDEXED_RECORD)]
+        for records in read_spans(self.path, self.spans, INDEXED_RECORD):
+            points = PointRecords(records, self.scales, self.offsets)
+            if bounds:
+                points = points.select(points.within(bounds))
+            parts.append(points.records)
+        return PointRecords(np.concatenate(parts), self.scales, self.offsets).xyz
 
 
 class CloudBlocks:
-    """The points within `bounds`, but for those of the `kept` classes. `folder` takes 17 bytes for each."""
+    """The points of a LAS or LAZ file by block, with room for a new class for each.
+
+    Only the blocks that have points are counted. They are numbered by row and then by column.
+
+    Parameters
+    ----------
+    file : CloudFile
+        The file, in metres.
+    bounds : Bounds
+        The area whose points are taken.
+    kept : collection of int
+        The classes that stay as they are. Their points are not taken.
+    folder : str
+        The folder for the scratch files, which take 17 bytes for each point.
+
+    Attributes
+    ----------
+    corners : (n, 2) array
+        The lower left corner of each block.
+    counts : (n,) int array
+        The number of points in each block.
+    """
 
     def __init__(self, file: CloudFile, bounds: Bounds, kept: Collection[int], folder: str) -> None:
-        self._points, self._classes = (
-            os.path.join(folder, "points"),
-            os.path.join(folder, "classes"),
-        )
-        self._name, self._sizes = (
-            f"{folder} (a scratch folder in TMPDIR)",
-            list[int](),
-        )  # the records of each chunk
-        units, found, patches = np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0]), [], []
-        with (
-            reporting_write_errors(self._name),
-            open(self._points, "wb") as out,
-            open(self._classes, "wb") as classes,
-        ):
-            for chunk in whole_chunks(file.path):
-                self._scales, self._offsets = chunk.scales * units, chunk.offsets * units
-                points = Points(np.empty(len(chunk), RECORD), self._scales, self._offsets)
-                for name in "XYZ":
-                    points.records[name] = chunk[name]
-                points.records["place"] = np.arange(len(chunk))
-                wanted = points.within(bounds) & ~np.isin(
-                    np.asarray(chunk.classification), list(kept)
-                )
-                points = points._replace(records=points.records.compress(wanted))
-                order = np.argsort(
-                    keys := _keys(*_squares(points, CLOUD_BLOCK_SIZE)), kind="stable"
-                )
-                first = np.flatnonzero(np.diff(keys[order], prepend=keys[order[:1]] - 1))
-                counts = np.diff(first, append=len(order))
-                found.append(
-                    np.column_stack([keys[order[first]], sum(self._sizes) + first, counts])
-                )
-                points = points._replace(records=points.records.take(order))
-                patches.append(_patches(points, first))
-                out.write(points.records.data)
-                self._sizes.append(len(order))
-            classes.truncate(sum(self._sizes))
-        runs = np.concatenate(found)
-        order = np.argsort(runs[:, 0], kind="stable")
-        self._spans = runs[order, 1:]
-        self._keys, first = np.unique(runs[order, 0], return_index=True)
-        self._first = np.append(first, len(order))
-        self.counts: Ints = np.add.reduceat(self._spans[:, 1], first)
-        self._patches = np.bitwise_count(
-            np.bitwise_or.reduceat(np.concatenate(patches)[order], first)
-        )
+        self._points_path = os.path.join(folder, "points")
+        self._classes_path = os.path.join(folder, "classes")
+        self._description = f"{folder} (a scratch folder in TMPDIR)"
+        self._chunk_sizes: list[int] = []
 
-    @property
-    def corners(self) -> Floats:
-        """The lower left one (n, 2) of each block that has points."""
-        rows = (self._keys + 2**31) >> 32
-        return np.column_stack([self._keys - (rows << 32), rows]) * CLOUD_BLOCK_SIZE
+        blocks = []
+        spans = []
+        patch_masks = []
+        with (
+            reporting_write_errors(self._description),
+            open(self._points_path, "wb") as points_file,
+            open(self._classes_path, "wb") as classes_file,
+        ):
+            for points in _read_indexed_points(file, bounds, kept):
+                # All chunks of a file have the same scales and offsets.
+                self._scales = points.scales
+                self._offsets = points.offsets
+                runs = sort_by_block(points, CLOUD_BLOCK_SIZE)
+                points_file.write(runs.points.records.data)
+                blocks.append(runs.blocks)
+                spans.append(np.column_stack([sum(self._chunk_sizes) + runs.starts, runs.counts]))
+                patch_masks.append(_occupied_patches(runs))
+                self._chunk_sizes.append(len(points.records))
+            # This fills the file with zeros, which is UNCHANGED.
+            classes_file.truncate(sum(self._chunk_sizes))
+        self._index_runs(np.concatenate(blocks), np.concatenate(spans), np.concatenate(patch_masks))
+
+    def _index_runs(self, blocks: Ints, spans: Ints, patch_masks: Ints) -> None:
+        """Gather the runs of all chunks by block. Each argument has a row for each run."""
+        cols, rows = blocks.T
+        keys = block_keys(cols, rows)
+        order = np.argsort(keys, kind="stable")
+        self._spans = spans[order]
+        self._keys, first_runs = np.unique(keys[order], return_index=True)
+        # The runs of block i are _spans[_first_runs[i] : _first_runs[i + 1]].
+        self._first_runs = np.append(first_runs, len(order))
+
+        _, run_counts = self._spans.T
+        self.corners: Floats = blocks[order[first_runs]] * CLOUD_BLOCK_SIZE
+        self.counts: Ints = np.add.reduceat(run_counts, first_runs)
+        block_masks = np.bitwise_or.reduceat(patch_masks[order], first_runs)
+        self._patch_counts = np.bitwise_count(block_masks)
 
     @property
     def density(self) -> float:
-        """Points per m², where there are any, in the block of the median point. Their order makes no difference."""
-        densities = self.counts / (self._patches * PATCH**2)
+        """The points per m² in the block of the median point, over the patches that have any.
+
+        It does not depend on the order of the points.
+        """
+        densities = self.counts / (self._patch_counts * DENSITY_PATCH_WIDTH**2)
         return float(np.quantile(densities, 0.5, weights=self.counts, method="inverted_cdf"))
 
     def within(self, bounds: Bounds) -> Ints:
-        """The blocks that lie in `bounds`, in part or whole."""
-        (left, bottom), (right, top) = (
-            np.floor(np.divide(bounds[:2], CLOUD_BLOCK_SIZE)),
-            np.ceil(np.divide(bounds[2:], CLOUD_BLOCK_SIZE)),
-        )
-        rows = np.arange(bottom, top).astype(np.int64)
-        return _ranges(
-            *np.searchsorted(self._keys, [_keys(int(left), rows), _keys(int(right), rows)])
-        )
+        """Return the numbers of the blocks that lie in some bounds, in part or in whole."""
+        left, bottom, right, top = np.divide(bounds, CLOUD_BLOCK_SIZE)
+        rows = np.arange(np.floor(bottom), np.ceil(top)).astype(np.int64)
+        # The blocks of one row have consecutive numbers.
+        starts = np.searchsorted(self._keys, block_keys(int(np.floor(left)), rows))
+        stops = np.searchsorted(self._keys, block_keys(int(np.ceil(right)), rows))
+        return _concatenate_ranges(starts, stops)
 
     def runs(self, blocks: Ints) -> PointRuns:
-        spans = self._spans[_ranges(self._first[blocks], self._first[blocks + 1])]
-        return PointRuns(self._points, self._scales, self._offsets, spans)
+        """Return where the points of some blocks are."""
+        runs = _concatenate_ranges(self._first_runs[blocks], self._first_runs[blocks + 1])
+        return PointRuns(
+            path=self._points_path,
+            scales=self._scales,
+            offsets=self._offsets,
+            spans=self._spans[runs],
+        )
 
     def store(self, runs: PointRuns, classes: Ints) -> None:
-        """Of all the points that those `read`."""
-        with reporting_write_errors(self._name), open(self._classes, "rb+") as out:
-            for first, part in zip(
-                runs.spans[:, 0].tolist(), np.split(classes, runs.spans[:-1, 1].cumsum())
-            ):
-                out.seek(first)
-                out.write(part.data)
+        """Store the new classes (n,) as bytes, for all the points that `runs.read()` returns."""
+        starts, counts = runs.spans.T
+        classes_by_run = np.split(classes, counts[:-1].cumsum())
+        with reporting_write_errors(self._description), open(self._classes_path, "rb+") as out:
+            for start, run_classes in zip(starts.tolist(), classes_by_run):
+                out.seek(start)
+                out.write(run_classes.data)
 
     def changes(self) -> Iterator[tuple[Ints, Ints]]:
-        """For each chunk of the file, the places in it of the points that have a new class, and those classes."""
-        with open(self._points, "rb") as points, open(self._classes, "rb") as stored:
-            for size in self._sizes:
-                places, classes = (
-                    np.fromfile(points, RECORD, size)["place"],
-                    np.fromfile(stored, np.uint8, size),
-                )
-                yield places[classes != UNCHANGED], classes[classes != UNCHANGED]
+        """Yield, for each chunk, the indices of the points with a new class and those classes."""
+        with (
+            open(self._points_path, "rb") as points_file,
+            open(self._classes_path, "rb") as classes_file,
+        ):
+            for size in self._chunk_sizes:
+                indices = np.fromfile(points_file, INDEXED_RECORD, size)["index"]
+                classes = np.fromfile(classes_file, np.uint8, size)
+                is_changed = classes != UNCHANGED
+                yield indices[is_changed], classes[is_changed]
 
 
-def _squares(points: Points, size: float) -> tuple[Ints, Ints]:
-    return np.floor(points.axis(0) / size).astype(np.int64), np.floor(points.axis(1) / size).astype(
-        np.int64
-    )
+def _read_indexed_points(
+    file: CloudFile, bounds: Bounds, kept: Collection[int]
+) -> Iterator[PointRecords]:
+    """Yield the points of each chunk that lie within some bounds and are of no kept class."""
+    for chunk in read_las_chunks(file.path):
+        points = copy_positions(chunk, file, INDEXED_RECORD)
+        points.records["index"] = np.arange(len(chunk))
+        has_kept_class = np.isin(np.asarray(chunk.classification), list(kept))
+        yield points.select(points.within(bounds) & ~has_kept_class)
 
 
-def _keys(cols: Ints | int, rows: Ints) -> Ints:
-    return (rows << 32) + cols
+def _occupied_patches(runs: BlockSortedPoints) -> Ints:
+    """Return a 64-bit mask for each run, with a bit for each patch of its block with a point."""
+    cols, rows = runs.points.squares(DENSITY_PATCH_WIDTH)
+    side = DENSITY_PATCHES_PER_SIDE
+    patch_numbers = (rows % side) * side + cols % side
+    bits = np.uint64(1) << patch_numbers.astype(np.uint64)
+    return np.bitwise_or.reduceat(bits, runs.starts)
 
 
-def _patches(points: Points, first: Ints) -> Ints:
-    """For each run, a bit for each of its block's 64 patches that has a point."""
-    cols, rows = _squares(points, PATCH)
-    return np.bitwise_or.reduceat(
-        np.uint64(1) << ((rows & 7) * 8 + (cols & 7)).astype(np.uint64), first
-    )
-
-
-def _ranges(starts: Ints, stops: Ints) -> Ints:
-    return np.concatenate([np.zeros(0, np.int64), *map(np.arange, starts, stops)])
+def _concatenate_ranges(starts: Ints, stops: Ints) -> Ints:
+    """Return the integers from each start up to its stop, as one array."""
+    ranges = [np.arange(start, stop) for start, stop in zip(starts, stops)]
+    return np.concatenate([np.zeros(0, np.int64), *ranges])

@@ -1,4 +1,4 @@
-"""Open cloud files: find their extent, CRS and units, and refuse those that are not whole."""
+"""Open cloud files: find their extent, CRS and units, and refuse those that are damaged."""
 
 import contextlib
 import logging
@@ -11,61 +11,62 @@ from laspy.vlrs.known import GeoKeyDirectoryVlr
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.clouds.loose import has_single_precision, loose_chunks
-from dsmbuild.io.clouds.read import CHUNK, CloudFile, CloudFiles, opened
-from dsmbuild.io.crs import (
-    credible,
-    describe_crs,
-    horizontal_unit,
-    parse_crs,
-    reprojecting,
-    same_crs,
-    vertical_unit,
-)
-from dsmbuild.io.paths import is_las, open_each
+from dsmbuild.io.clouds.loose import has_single_precision, read_loose_chunks
+from dsmbuild.io.clouds.read import CHUNK, CloudFile, CloudFiles, open_las
+from dsmbuild.io.crs import common_crs, credible, horizontal_unit, parse_crs, vertical_unit
+from dsmbuild.io.paths import is_las, open_all
 from dsmbuild.io.reprojection import Reprojection
-from dsmbuild.io.units import Z_UNITS
+from dsmbuild.io.units import Z_UNITS, units_differ
 from dsmbuild.model import Bounds, contains, enclosing, grown, scaled
 
-LINEAR_UNITS, VERTICAL_CRS, VERTICAL_UNITS = (
-    3076,
-    4096,
-    4099,
-)  # GeoTIFF keys, which laspy passes over
-EPSG_UNITS = {9001: Z_UNITS["m"], 9002: Z_UNITS["ft"], 9003: Z_UNITS["us-ft"]}
-UNCHUNKED = 1  # the oldest LAZ compressor, which has no chunk table
+#: The GeoTIFF key for the unit of x and y. laspy passes over this key and the next two.
+GEOKEY_LINEAR_UNITS = 3076
+#: The GeoTIFF key for the vertical CRS.
+GEOKEY_VERTICAL_CRS = 4096
+#: The GeoTIFF key for the unit of z.
+GEOKEY_VERTICAL_UNITS = 4099
+#: The size in metres of a unit, by its EPSG code.
+UNITS_BY_EPSG_CODE = {9001: Z_UNITS["m"], 9002: Z_UNITS["ft"], 9003: Z_UNITS["us-ft"]}
+#: The code of the oldest LAZ compressor, which writes no chunk table.
+LAZ_UNCHUNKED_COMPRESSOR = 1
+#: The extent in a header is checked against this many points at each end of the file.
+EXTENT_CHECK_POINTS = 100
+#: Those points may lie this far outside the header's extent, in the file's units.
+MAX_HEADER_EXTENT_ERROR = 1
+#: A header is wrong if the file has room for more than this many points beyond its count.
+MAX_UNCOUNTED_POINTS = 1000
 #: Coordinates that are rounded more coarsely than this many metres are worth a notice.
-COARSEST_ROUNDING = 0.05
-#: A loose point that is further than this many metres from most others is left out, as 0, 0, 0 often is.
-STRAY_DISTANCE = 100_000.0
+MAX_COORDINATE_ROUNDING = 0.05
+#: A loose point that lies this many metres from most others is left out, as 0, 0, 0 often does.
+MIN_STRAY_POINT_DISTANCE = 100_000.0
 
 log = logging.getLogger(__name__)
 
 
 def open_clouds(paths: list[str]) -> CloudFiles:
-    """In the files' own units. Of a LAS file, only the header and the first few points are read."""
-    found = [(file, crs) for file, crs in open_each(paths, _open) if file.points]
-    if not found:
+    """Open cloud files in their own units, and leave out those without points.
+
+    Of a LAS or LAZ file, only the header and a few points are read.
+    """
+    opened = [(file, crs) for file, crs in open_all(paths, _inspect_cloud) if file.points]
+    if not opened:
         raise InputError(f"{paths[0]}: has no points; give a cloud that has")
-    crs = next((crs for _, crs in found if crs), None)
-    for file, its_crs in found:
-        if crs and its_crs and not same_crs(crs, its_crs):
-            raise InputError(
-                f"{file.path}: is in {describe_crs(its_crs)}, the others in {describe_crs(crs)}; "
-                f"reproject it first: {reprojecting(file.path, describe_crs(crs))}"
-            )
-    return CloudFiles([file for file, _ in found], crs)
-
-
-def clouds_in_metres(clouds: CloudFiles, xy_unit: float) -> CloudFiles:
-    return replace(
-        clouds,
-        files=[f._replace(bounds=scaled(f.bounds, xy_unit), xy_unit=xy_unit) for f in clouds.files],
+    return CloudFiles(
+        files=[file for file, _ in opened],
+        crs=common_crs([(file.path, crs) for file, crs in opened]),
     )
 
 
-def reprojected_clouds(clouds: CloudFiles, reprojection: Reprojection) -> CloudFiles:
-    """Return the clouds as they lie on the run's map, in its units."""
+def clouds_in_metres(clouds: CloudFiles, xy_unit: float) -> CloudFiles:
+    """Return the clouds with x and y converted from a unit of `xy_unit` metres."""
+    files = [
+        file._replace(bounds=scaled(file.bounds, xy_unit), xy_unit=xy_unit) for file in clouds.files
+    ]
+    return replace(clouds, files=files)
+
+
+def reproject_clouds(clouds: CloudFiles, reprojection: Reprojection) -> CloudFiles:
+    """Return the clouds as they lie in the CRS of the run, in the units of that CRS."""
     files = [
         file._replace(bounds=reprojection.bounds(file.bounds), reprojection=reprojection)
         for file in clouds.files
@@ -73,111 +74,158 @@ def reprojected_clouds(clouds: CloudFiles, reprojection: Reprojection) -> CloudF
     return replace(clouds, files=files)
 
 
-def _open(path: str) -> tuple[CloudFile, CRS | None]:
+def _inspect_cloud(path: str) -> tuple[CloudFile, CRS | None]:
+    """Return the description and the CRS of a cloud file in any format."""
     if not os.path.exists(path) and (path.startswith("/vsi") or "://" in path):
         raise InputError(f"{path}: a point cloud must be a local file; download or unzip it first")
-    if not is_las(path):
-        return _open_loose(path), None
-    with opened(
-        path, laspy.LazBackend.Lazrs
-    ) as reader:  # the parallel one would decompress a whole chunk
+    if is_las(path):
+        return _inspect_las(path)
+    return _inspect_loose_points(path), None
+
+
+def _inspect_las(path: str) -> tuple[CloudFile, CRS | None]:
+    """Return the description and the CRS of a LAS or LAZ file."""
+    # The parallel backend would decompress a whole chunk to give a few points.
+    with open_las(path, laspy.LazBackend.Lazrs) as reader:
         header = reader.header
-        _require_whole(path, header)
-        bounds = (*header.mins[:2].tolist(), *header.maxs[:2].tolist())
-        if header.point_count and not contains(grown(bounds, 1), _sampled_extent(reader)):
-            log.warning(
-                "%s has points beyond the extent in its header: reading it all to find the true one",
-                path,
-            )
-            with opened(path) as again:
-                bounds = enclosing([_extent(chunk) for chunk in again.chunk_iterator(CHUNK)])
+        _require_complete(path, header)
+        bounds = _true_bounds(path, reader)
+
     crs = None
-    with contextlib.suppress(RuntimeError, InputError):  # an unreadable CRS counts as none
+    # An unreadable CRS counts as none.
+    with contextlib.suppress(RuntimeError, InputError):
         crs = credible(parse_crs(header.parse_crs(), path), bounds)
-    keys, local = _keys(header), None
-    if (unit := EPSG_UNITS.get(keys.get(LINEAR_UNITS, 0), 1.0)) != 1 and abs(
-        horizontal_unit(crs) - unit
-    ) > 1e-3:
-        crs, local = None, unit  # feet with the code of a CRS in metres, or with none
-    return CloudFile(
-        path, bounds, header.point_count, vertical_unit(crs) or _keyed_unit(keys), local
-    ), crs
+
+    # Some files are in feet, but have the code of a CRS in metres, or no code.
+    geokeys = _read_geokeys(header)
+    xy_unit = UNITS_BY_EPSG_CODE.get(geokeys.get(GEOKEY_LINEAR_UNITS, 0), 1.0)
+    local_unit = None
+    if xy_unit != 1 and units_differ(horizontal_unit(crs), xy_unit):
+        crs = None
+        local_unit = xy_unit
+
+    file = CloudFile(
+        path=path,
+        bounds=bounds,
+        points=header.point_count,
+        z_unit=vertical_unit(crs) or _geokey_z_unit(geokeys),
+        local_unit=local_unit,
+    )
+    return file, crs
 
 
-def _open_loose(path: str) -> CloudFile:
+def _inspect_loose_points(path: str) -> CloudFile:
     """Read all points of a PLY or a text file, since it has no header with their extent."""
     count = 0
-    boxes = []
-    middle = None
-    for xyz, _ in loose_chunks(path):
-        if len(xyz):
-            middle = np.median(xyz[:, :2], axis=0) if middle is None else middle
-            xy = xyz[(np.abs(xyz[:, :2] - middle) < STRAY_DISTANCE).all(axis=1), :2]
-            boxes += [enclosing(np.tile(xy, 2))] if len(xy) else []
+    chunk_bounds = []
+    centre = None
+    for xyz, _ in read_loose_chunks(path):
+        if not len(xyz):
+            continue
+        xy = xyz[:, :2]
+        if centre is None:
+            centre = np.median(xy, axis=0)
+        xy = xy[(np.abs(xy - centre) < MIN_STRAY_POINT_DISTANCE).all(axis=1)]
+        if len(xy):
+            chunk_bounds.append(np.concatenate([xy.min(axis=0), xy.max(axis=0)]))
             count += len(xy)
-    bounds = enclosing(boxes or [(0, 0, 0, 0)])
-    rounding = float(np.spacing(np.float32(np.abs(bounds).max())))
-    if rounding > COARSEST_ROUNDING and has_single_precision(path):
+    bounds = enclosing(chunk_bounds) if chunk_bounds else (0.0, 0.0, 0.0, 0.0)
+
+    float32_rounding = float(np.spacing(np.float32(np.abs(bounds).max())))
+    if float32_rounding > MAX_COORDINATE_ROUNDING and has_single_precision(path):
         log.warning(
-            "%s stores its coordinates as 32-bit floats, which rounds them to %.2g m; export it as doubles or as LAZ",
+            "%s stores its coordinates as 32-bit floats, which rounds them to %.2g m; "
+            "export it as doubles or as LAZ",
             path,
-            rounding,
+            float32_rounding,
         )
     return CloudFile(path, bounds, count)
 
 
-def _sampled_extent(reader: laspy.LasReader) -> Bounds:
-    """Of the first points and, where they cost nothing to reach, the last."""
-    boxes = [_extent(reader.read_points(100))]
+def _true_bounds(path: str, reader: laspy.LasReader) -> Bounds:
+    """Return the extent in a file's header, or that of all its points if the header is wrong."""
+    header = reader.header
+    left, bottom, _ = header.mins.tolist()
+    right, top, _ = header.maxs.tolist()
+    declared = (left, bottom, right, top)
+    if not header.point_count:
+        return declared
+    if contains(grown(declared, MAX_HEADER_EXTENT_ERROR), _sample_bounds(reader)):
+        return declared
+    log.warning(
+        "%s has points beyond the extent in its header: reading it all to find the true one", path
+    )
+    with open_las(path) as full_reader:
+        return enclosing([_chunk_bounds(chunk) for chunk in full_reader.chunk_iterator(CHUNK)])
+
+
+def _sample_bounds(reader: laspy.LasReader) -> Bounds:
+    """Return the bounds of the first points, and of the last where those cost nothing to reach."""
+    boxes = [_chunk_bounds(reader.read_points(EXTENT_CHECK_POINTS))]
     if not reader.header.are_points_compressed:
-        reader.seek(max(reader.header.point_count - 100, 0))
-        boxes.append(_extent(reader.read_points(100)))
+        reader.seek(max(reader.header.point_count - EXTENT_CHECK_POINTS, 0))
+        boxes.append(_chunk_bounds(reader.read_points(EXTENT_CHECK_POINTS)))
     return enclosing(boxes)
 
 
-def _extent(points: laspy.ScaleAwarePointRecord) -> Bounds:
+def _chunk_bounds(points: laspy.ScaleAwarePointRecord) -> Bounds:
     x, y = np.asarray(points.x), np.asarray(points.y)
     return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
-def _require_whole(path: str, header: laspy.LasHeader) -> None:
-    size, start, record = (
-        os.path.getsize(path),
-        header.offset_to_point_data,
-        header.point_format.size,
-    )
-    end = start + header.point_count * record
-    if header.are_points_compressed and header.point_count:
-        with open(
-            path, "rb"
-        ) as file:  # the points begin with the place of the table that follows them
-            file.seek(start)
-            end = int.from_bytes(file.read(8), "little", signed=True) + 8
-        if any(vlr.record_data[0] == UNCHUNKED for vlr in header.vlrs.get("LasZipVlr")):
-            end = start
-    if size < max(end, start):
+def _require_complete(path: str, header: laspy.LasHeader) -> None:
+    """Refuse a file that is shorter than its header says, or has many more points."""
+    file_size = os.path.getsize(path)
+    record_size = header.point_format.size
+    points_start = header.offset_to_point_data
+    has_compressed_points = header.are_points_compressed and header.point_count > 0
+    if has_compressed_points:
+        points_end = _min_laz_size(path, header)
+    else:
+        points_end = points_start + header.point_count * record_size
+    if file_size < max(points_end, points_start):
         raise InputError(
             f"{path}: cannot be read as a LAS or LAZ file, since it is cut short; download it again"
         )
-    following = header.start_of_waveform_data_packet_record or header.start_of_first_evlr or size
-    if (
-        not (header.are_points_compressed and header.point_count)
-        and following > end + 1000 * record
-    ):
+
+    if has_compressed_points:
+        return
+    next_section = (
+        header.start_of_waveform_data_packet_record or header.start_of_first_evlr or file_size
+    )
+    if next_section > points_end + MAX_UNCOUNTED_POINTS * record_size:
         raise InputError(
             f"{path}: has more points than its header counts; mend it with lasinfo -repair"
         )
 
 
-def _keys(header: laspy.LasHeader) -> dict[int, int]:
-    directories = [vlr for vlr in header.vlrs if isinstance(vlr, GeoKeyDirectoryVlr)]
-    return {key.id: key.value_offset for directory in directories for key in directory.geo_keys}
+def _min_laz_size(path: str, header: laspy.LasHeader) -> int:
+    """Return the bytes that a LAZ file must have to reach into the table after its points."""
+    compressors = [vlr.record_data[0] for vlr in header.vlrs.get("LasZipVlr")]
+    if LAZ_UNCHUNKED_COMPRESSOR in compressors:
+        return header.offset_to_point_data
+    # The points begin with the offset of the chunk table, whose own header has 8 bytes.
+    with open(path, "rb") as file:
+        file.seek(header.offset_to_point_data)
+        table_offset = int.from_bytes(file.read(8), "little", signed=True)
+    return table_offset + 8
 
 
-def _keyed_unit(keys: dict[int, int]) -> float | None:
-    """The unit of z in the GeoTIFF keys, which is how LAS before 1.4 gives it."""
-    if unit := EPSG_UNITS.get(keys.get(VERTICAL_UNITS, 0)):
+def _read_geokeys(header: laspy.LasHeader) -> dict[int, int]:
+    """Return the value of each GeoTIFF key in a header."""
+    geokeys = {}
+    for vlr in header.vlrs:
+        if isinstance(vlr, GeoKeyDirectoryVlr):
+            for key in vlr.geo_keys:
+                geokeys[key.id] = key.value_offset
+    return geokeys
+
+
+def _geokey_z_unit(geokeys: dict[int, int]) -> float | None:
+    """Return the unit of z in the GeoTIFF keys, which is how LAS before 1.4 gives it."""
+    if unit := UNITS_BY_EPSG_CODE.get(geokeys.get(GEOKEY_VERTICAL_UNITS, 0)):
         return unit
-    with contextlib.suppress(RuntimeError):
-        return vertical_unit(CRS.from_epsg(keys[VERTICAL_CRS])) if VERTICAL_CRS in keys else None
+    if GEOKEY_VERTICAL_CRS in geokeys:
+        with contextlib.suppress(RuntimeError):
+            return vertical_unit(CRS.from_epsg(geokeys[GEOKEY_VERTICAL_CRS]))
     return None

@@ -1,4 +1,4 @@
-"""The points of cloud files, read in chunks."""
+"""Read the points of cloud files in chunks, in metres and in the CRS of the run."""
 
 import contextlib
 import struct
@@ -11,44 +11,82 @@ import numpy as np
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.clouds.classes import DROPPED, LasClasses
-from dsmbuild.io.clouds.loose import loose_chunks
+from dsmbuild.io.clouds.classes import DROPPED_POINT_CODE, LasClasses
+from dsmbuild.io.clouds.loose import read_loose_chunks
+from dsmbuild.io.clouds.records import LAS_POSITION_FIELDS, PointRecords
 from dsmbuild.io.paths import is_las, unreadable_error
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.model import RESOLUTION, Bounds, Floats, Ints, Mask, area_of, enclosing, overlap
 
-CHUNK = 1_000_000  # points
-RECORD = np.dtype([("X", "<i4"), ("Y", "<i4"), ("Z", "<i4"), ("classification", "u1")])
+#: This many points are read from a LAS or LAZ file at a time.
+CHUNK = 1_000_000
+#: The record of a point with its class.
+CLASSIFIED_RECORD = np.dtype([*LAS_POSITION_FIELDS, ("classification", "u1")])
+#: What reading a damaged file can raise. The `RuntimeError` comes from lazrs.
+LAS_READ_ERRORS = (laspy.LaspyException, OSError, RuntimeError, ValueError, struct.error)
 
 
 class CloudFile(NamedTuple):
+    """What is known of one cloud file before its points are read.
+
+    Attributes
+    ----------
+    path : str
+        The file.
+    bounds : Bounds
+        Its extent, to which `reprojection` and `xy_unit` are already applied.
+    points : int
+        Its number of points.
+    z_unit : float or None
+        The unit of its heights in metres, if that is known.
+    local_unit : float or None
+        The unit of x and y in metres, if it has no CRS but says that those are not metres.
+    xy_unit : float
+        The size in metres of the unit from which x and y are converted.
+    reprojection : Reprojection or None
+        The change from its own CRS to the CRS of the run.
+    """
+
     path: str
     bounds: Bounds
     points: int
-    z_unit: float | None = None  # in m, if it is known
-    local_unit: float | None = (
-        None  # of x and y, if it has no CRS but says that those are not metres
-    )
-    xy_unit: float = 1.0  # in m. The bounds are converted already.
-    reprojection: Reprojection | None = None  # to the CRS that the bounds are in
+    z_unit: float | None = None
+    local_unit: float | None = None
+    xy_unit: float = 1.0
+    reprojection: Reprojection | None = None
 
     @property
-    def centre(self) -> tuple[float, float]:
-        """A whole metre in the middle of its bounds."""
+    def xyz_units(self) -> Floats:
+        """The factors (3,) that convert x, y and z to metres."""
+        return np.array([self.xy_unit, self.xy_unit, self.z_unit or 1.0])
+
+    @property
+    def local_origin(self) -> Floats:
+        """A position (3,) in whole metres in the middle of the bounds, at height 0."""
         left, bottom, right, top = self.bounds
-        return (left + right) // 2, (bottom + top) // 2
+        return np.array([(left + right) // 2, (bottom + top) // 2, 0.0])
 
 
 @dataclass(frozen=True)
 class CloudFiles:
-    """The files that have points."""
+    """One or more files as one cloud.
+
+    Attributes
+    ----------
+    files : list of CloudFile
+        The files that have points.
+    crs : CRS or None
+        The CRS that the files declare.
+    classes : LasClasses
+        The meaning of their class codes.
+    reported_classes : set of int
+        The missing classes of which the user has already been told.
+    """
 
     files: list[CloudFile]
     crs: CRS | None
     classes: LasClasses = field(default_factory=LasClasses)
-    missed_classes: set[int] = field(
-        default_factory=set, compare=False
-    )  # that a notice has been given of
+    reported_classes: set[int] = field(default_factory=set, compare=False)
 
     @property
     def bounds(self) -> Bounds:
@@ -56,98 +94,80 @@ class CloudFiles:
 
     @property
     def density(self) -> float:
-        """Points per m² in the densest file, by its header."""
+        """The points per m² in the densest file, by its header."""
         return max(file.points / max(area_of(file.bounds), 1.0) for file in self.files)
 
     def chunks(self, bounds: Bounds, table: Ints) -> Iterator[Floats]:
-        """The x, y and z of `read_points` in all files."""
+        """Yield the coordinates (n, 3) of the points that `read_points` finds in all files."""
         for file in self.files:
-            for points in read_points(file, bounds, table) if overlap(file.bounds, bounds) else ():
-                yield points.xyz
+            if overlap(file.bounds, bounds):
+                for points in read_points(file, bounds, table):
+                    yield points.xyz
 
 
-class Points(NamedTuple):
-    """As a LAS file has them: integers, and what makes those coordinates."""
+def read_points(file: CloudFile, bounds: Bounds, table: Ints) -> Iterator[PointRecords]:
+    """Yield a file's points within some bounds, a chunk at a time, as `CLASSIFIED_RECORD`.
 
-    records: np.ndarray  # of RECORD
-    scales: Floats
-    offsets: Floats
-
-    def axis(self, k: int) -> Floats:
-        return self.records["XYZ"[k]] * self.scales[k] + self.offsets[k]
-
-    @property
-    def xyz(self) -> Floats:
-        return np.column_stack([self.axis(k) for k in range(3)])
-
-    def within(self, bounds: Bounds) -> Mask:
-        x, y = self.axis(0), self.axis(1)
-        return (x >= bounds[0]) & (x <= bounds[2]) & (y >= bounds[1]) & (y <= bounds[3])
-
-    def take(self, which: np.ndarray) -> "Points":
-        whole = self.records.view(
-            f"V{RECORD.itemsize}"
-        )  # numpy copies this faster than field by field
-        return self._replace(records=whole[which].view(RECORD))
-
-    def sample(self, share: float) -> "Points":
-        """About this share, scattered evenly. Whether a point is among them depends on nothing but its position."""
-        x, y = (self.records[name].astype(np.uint32) for name in "XY")
-        mixed = (x * np.uint32(0x9E3779B1) + y) * np.uint32(0x85EBCA6B)
-        return self.take(mixed < share * 2.0**32)
-
-
-def read_points(file: CloudFile, bounds: Bounds, table: Ints) -> Iterator[Points]:
-    """The points within `bounds` that are not withheld, a chunk at a time, with the classes that `table` gives them."""
-    for points, is_withheld in _points_of(file):
-        classes = table.take(points.records["classification"])
+    The lookup `table` (256,) gives each point a standard class, or drops it. Points that are
+    flagged as withheld are dropped too.
+    """
+    for points, is_unusable in _read_chunks(file):
+        classes = table[points.records["classification"]]
         points.records["classification"] = classes
-        yield points.take((classes != DROPPED) & ~is_withheld & points.within(bounds))
+        is_wanted = (classes != DROPPED_POINT_CODE) & ~is_unusable & points.within(bounds)
+        yield points.select(is_wanted)
 
 
-def _points_of(file: CloudFile) -> Iterator[tuple[Points, Mask]]:
-    """Yield the points on the run's map with their own classes, and which of them are withheld."""
+def _read_chunks(file: CloudFile) -> Iterator[tuple[PointRecords, Mask]]:
+    """Yield all points with their own classes, and which of them are withheld or out of range."""
     if not is_las(file.path):
-        for xyz, classes in loose_chunks(file.path):
-            yield _quantised(xyz, classes, file)
+        for xyz, classes in read_loose_chunks(file.path):
+            yield _quantise(xyz, classes, file)
         return
-    units = np.array([file.xy_unit, file.xy_unit, file.z_unit or 1.0])
-    for chunk in whole_chunks(file.path):
+    for chunk in read_las_chunks(file.path):
         classes = np.asarray(chunk.classification)
         is_withheld = np.asarray(chunk.withheld) != 0
         if file.reprojection:
-            points, is_lost = _quantised(
-                np.column_stack([chunk.x, chunk.y, chunk.z]), classes, file
-            )
-            yield points, is_withheld | is_lost
-            continue
-        points = Points(np.empty(len(chunk), RECORD), chunk.scales * units, chunk.offsets * units)
-        for name in "XYZ":
-            points.records[name] = chunk[name]
-        points.records["classification"] = classes
-        yield points, is_withheld
+            xyz = np.column_stack([chunk.x, chunk.y, chunk.z])
+            points, is_out_of_range = _quantise(xyz, classes, file)
+            yield points, is_withheld | is_out_of_range
+        else:
+            points = copy_positions(chunk, file, CLASSIFIED_RECORD)
+            points.records["classification"] = classes
+            yield points, is_withheld
 
 
-def _quantised(xyz: Floats, classes: Ints, file: CloudFile) -> tuple[Points, Mask]:
-    """Return some of a file's points as whole millimetres, and which are too far away for that."""
+def copy_positions(
+    chunk: laspy.ScaleAwarePointRecord, file: CloudFile, dtype: np.dtype
+) -> PointRecords:
+    """Return new records with the positions of a chunk in metres. Other fields are left unset."""
+    records = np.empty(len(chunk), dtype)
+    for name in "XYZ":
+        records[name] = chunk[name]
+    return PointRecords(records, chunk.scales * file.xyz_units, chunk.offsets * file.xyz_units)
+
+
+def _quantise(xyz: Floats, classes: Ints, file: CloudFile) -> tuple[PointRecords, Mask]:
+    """Return points as whole millimetres in the run's CRS, and which of them overflow 32 bits."""
     x, y, z = xyz.T
     if file.reprojection:
         x, y = file.reprojection.forward(x, y)
-    metres = np.column_stack([x * file.xy_unit, y * file.xy_unit, z * (file.z_unit or 1.0)])
-    offsets = np.array([*file.centre, 0.0])
-    steps = np.rint((metres - offsets) / RESOLUTION)
-    is_lost = ~(np.abs(steps) < 2**31).all(axis=1)
-    steps[is_lost] = 0
-    records = np.empty(len(steps), RECORD)
+    metres = np.column_stack([x, y, z]) * file.xyz_units
+    millimetres = np.rint((metres - file.local_origin) / RESOLUTION)
+    is_out_of_range = ~(np.abs(millimetres) < 2**31).all(axis=1)
+    millimetres[is_out_of_range] = 0
+
+    records = np.empty(len(xyz), CLASSIFIED_RECORD)
     for axis, name in enumerate("XYZ"):
-        records[name] = steps[:, axis]
+        records[name] = millimetres[:, axis]
     records["classification"] = classes
-    return Points(records, np.full(3, RESOLUTION), offsets), is_lost
+    points = PointRecords(records, scales=np.full(3, RESOLUTION), offsets=file.local_origin)
+    return points, is_out_of_range
 
 
-def whole_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:
-    """All points, with all their fields."""
-    with opened(path) as reader:
+def read_las_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:
+    """Yield all points of a LAS or LAZ file with all their fields, a chunk at a time."""
+    with open_las(path) as reader:
         missing = reader.header.point_count
         for chunk in reader.chunk_iterator(CHUNK):
             missing -= len(chunk)
@@ -156,30 +176,11 @@ def whole_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:
         raise InputError(f"{path}: is cut short by {missing:,} points; download it again")
 
 
-def read_spans(path: str, spans: Ints, record: np.dtype) -> Iterator[np.ndarray]:
-    """From a scratch file. `spans` (n, 2) are the first record and the number of them."""
-    try:
-        with open(path, "rb") as file:
-            for first, count in spans.tolist():
-                file.seek(first * record.itemsize)
-                yield np.frombuffer(file.read(count * record.itemsize), record)
-    except OSError as error:
-        raise InputError(
-            f"{path}: this scratch file cannot be read ({error.strerror}); "
-            "on a cluster, set TMPDIR to a folder that all workers share"
-        ) from error
-
-
 @contextlib.contextmanager
-def opened(path: str, backend: laspy.LazBackend | None = None) -> Iterator[laspy.LasReader]:
+def open_las(path: str, backend: laspy.LazBackend | None = None) -> Iterator[laspy.LasReader]:
+    """Open a LAS or LAZ file, and turn a failure to read it into an `InputError`."""
     try:
         with laspy.open(path, laz_backend=backend) as reader:
             yield reader
-    except (
-        laspy.LaspyException,
-        OSError,
-        RuntimeError,
-        ValueError,
-        struct.error,
-    ) as error:  # lazrs: RuntimeError
+    except LAS_READ_ERRORS as error:
         raise unreadable_error(path, "a LAS or LAZ point cloud", error) from error

@@ -1,20 +1,23 @@
-"""A cloud that can be read by window.
+"""Make a cloud readable by window.
 
-A LAZ file cannot be. So each is decompressed once, when it is first needed, into a scratch file in
-which the points are grouped by square block. Any process can then read just the blocks that it needs.
+A LAZ file cannot be read by window. So each file is decompressed once, when it is first needed,
+into a scratch file in which the points are grouped by square block. Any process can then read just
+the blocks that it needs.
 """
 
 import contextlib
 import logging
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.io.clouds.read import RECORD, CloudFile, CloudFiles, Points, read_points, read_spans
+from dsmbuild.io.clouds.classes import LAS_CODE_COUNT
+from dsmbuild.io.clouds.read import CLASSIFIED_RECORD, CloudFile, CloudFiles, read_points
+from dsmbuild.io.clouds.records import PointRecords, read_spans, sort_by_block
 from dsmbuild.io.output import reporting_write_errors
 from dsmbuild.model import (
     BUILDING_CLASS,
@@ -29,112 +32,180 @@ from dsmbuild.model import (
     overlap,
 )
 
-BLOCK = 16 * Cloud.SQUARE  # m; a square's points so stay in the order of the file
-ENOUGH = 1000  # points to tell that a class is missing
-WITHOUT_CLASS = {
-    BUILDING_CLASS: "building class, so roofs are made from all points; --building-classes gives its code",
-    GROUND_CLASS: "ground class; --ground-classes gives its code, and --dtm the ground where a command needs it",
+#: The width of a block in metres. It is a whole number of a `Cloud`'s squares, so that the points
+#: of a square stay in the order of the file.
+SCRATCH_BLOCK_WIDTH = 16 * Cloud.SQUARE
+#: It takes more than this many points to tell that a class is missing from a file.
+MIN_POINTS_FOR_CLASS_NOTICE = 1000
+#: The end of the notice for each class that may be missing.
+MISSING_CLASS_NOTICES = {
+    BUILDING_CLASS: (
+        "building class, so roofs are made from all points; --building-classes gives its code"
+    ),
+    GROUND_CLASS: (
+        "ground class; --ground-classes gives its code, "
+        "and --dtm the ground where a command needs it"
+    ),
 }
 
 log = logging.getLogger(__name__)
 
 
-class _File(NamedTuple):
+class ScratchFileIndex(NamedTuple):
+    """Where the runs of points lie in one scratch file.
+
+    Attributes
+    ----------
+    path : str
+        The scratch file, which holds `CLASSIFIED_RECORD`.
+    scales, offsets : (3,) array
+        The scale and the offset of x, y and z, in metres.
+    blocks : (n, 2) int array
+        The column and the row of each run's block.
+    spans : (n, 2) int array
+        The index of each run's first record, and its number of records.
+    """
+
     path: str
     scales: Floats
     offsets: Floats
-    runs: Ints  # (n, 4) a block's column and row, its first record and the number of them
+    blocks: Ints
+    spans: Ints
 
-    def around(self, bounds: Bounds) -> "_File":
-        low, high = np.floor(np.reshape(bounds, (2, 2)) / BLOCK)
-        return self._replace(
-            runs=self.runs[((self.runs[:, :2] >= low) & (self.runs[:, :2] <= high)).all(axis=1)]
-        )
+    @property
+    def point_count(self) -> int:
+        _, counts = self.spans.T
+        return int(counts.sum())
 
-    def read(self, bounds: Bounds) -> Iterator[Points]:
-        """The points of the squares that cover `bounds`, a run at a time."""
-        for records in read_spans(self.path, self.around(bounds).runs[:, 2:], RECORD):
-            points = Points(records, self.scales, self.offsets)
-            yield points.take(points.within(grown(bounds, Cloud.SQUARE)))
+    def around(self, bounds: Bounds) -> "ScratchFileIndex":
+        """Return the index of just the blocks that touch some bounds."""
+        lower_left, upper_right = np.floor(np.reshape(bounds, (2, 2)) / SCRATCH_BLOCK_WIDTH)
+        touches = ((self.blocks >= lower_left) & (self.blocks <= upper_right)).all(axis=1)
+        return self._replace(blocks=self.blocks[touches], spans=self.spans[touches])
+
+    def read(self, bounds: Bounds) -> Iterator[PointRecords]:
+        """Yield at least the points of the squares that cover some bounds, a run at a time."""
+        reach = grown(bounds, Cloud.SQUARE)
+        for records in read_spans(self.path, self.around(bounds).spans, CLASSIFIED_RECORD):
+            points = PointRecords(records, self.scales, self.offsets)
+            yield points.select(points.within(reach))
 
 
 @dataclass(frozen=True)
 class ScratchPoints:
-    """Where the points of an area are."""
+    """The points of an area in their scratch files. It is small enough to send to a worker."""
 
-    files: list[_File]
+    files: list[ScratchFileIndex]
 
-    def at_most(self, bounds: Bounds) -> int:
-        """No fewer points than `read` finds."""
-        return sum(int(file.around(bounds).runs[:, 3].sum()) for file in self.files)
+    def max_point_count(self, bounds: Bounds) -> int:
+        """Return an upper bound on the points that `read` finds, without reading any."""
+        return sum(file.around(bounds).point_count for file in self.files)
 
-    def read(self, bounds: Bounds, most: int) -> Cloud:
-        """At least the points of the squares that cover `bounds`. If there are over `most`, about that many of them."""
-        runs: Iterable[Points] = (points for file in self.files for points in file.read(bounds))
-        if self.at_most(bounds) > most:
-            count = sum(len(points.records) for file in self.files for points in file.read(bounds))
-            runs = (points.sample(most / max(count, 1)) for points in runs)
-        parts = list(runs)
-        xyz = np.concatenate([np.zeros((0, 3)), *(points.xyz for points in parts)])
-        return Cloud.of(
-            xyz,
-            np.concatenate([np.zeros(0, np.uint8), *(p.records["classification"] for p in parts)]),
-        )
+    def read(self, bounds: Bounds, max_points: int) -> Cloud:
+        """Return at least the points of the squares that cover some bounds.
+
+        If there are more than `max_points`, they are thinned to about that many.
+        """
+        runs = self._read_runs(bounds)
+        if self.max_point_count(bounds) > max_points:
+            # The points are read twice, so that they are never all in memory.
+            count = sum(len(points.records) for points in self._read_runs(bounds))
+            share = max_points / max(count, 1)
+            runs = (points.sample(share) for points in runs)
+        xyz: list[Floats] = [np.zeros((0, 3))]
+        classes = [np.zeros(0, np.uint8)]
+        for points in runs:
+            xyz.append(points.xyz)
+            classes.append(points.records["classification"])
+        return Cloud.of(np.concatenate(xyz), np.concatenate(classes))
+
+    def _read_runs(self, bounds: Bounds) -> Iterator[PointRecords]:
+        for file in self.files:
+            yield from file.read(bounds)
 
 
 class CloudScratch:
-    """The scratch files for the points of some clouds within `bounds`."""
+    """A temporary folder with a scratch file for each cloud file that has been needed.
+
+    Parameters
+    ----------
+    clouds : CloudFiles
+        The cloud files, in metres.
+    bounds : Bounds
+        The area in which points will be read. Points elsewhere are not kept.
+    """
 
     def __init__(self, clouds: CloudFiles, bounds: Bounds) -> None:
-        self._clouds, self._bounds = clouds, grown(bounds, Cloud.SQUARE)
-        self._files: dict[int, _File] = {}
+        self._clouds = clouds
+        self._bounds = grown(bounds, Cloud.SQUARE)
+        self._indexes: dict[int, ScratchFileIndex] = {}
         with reporting_write_errors(tempfile.gettempdir()):
             self._folder = tempfile.TemporaryDirectory(
                 prefix="dsmbuild-", ignore_cleanup_errors=True
             )
 
     def around(self, bounds: Bounds) -> ScratchPoints:
-        near = [
-            k
-            for k, file in enumerate(self._clouds.files)
-            if overlap(file.bounds, grown(bounds, Cloud.SQUARE))
-        ]
-        for k in near:
-            if k not in self._files:
-                self._files[k] = self._spill(
-                    self._clouds.files[k], os.path.join(self._folder.name, str(k))
-                )
-        return ScratchPoints([self._files[k].around(bounds) for k in near])
+        """Return where the points around some bounds are, and write any missing scratch files."""
+        reach = grown(bounds, Cloud.SQUARE)
+        indexes = []
+        for number, file in enumerate(self._clouds.files):
+            if not overlap(file.bounds, reach):
+                continue
+            if number not in self._indexes:
+                path = os.path.join(self._folder.name, str(number))
+                self._indexes[number] = self._write_scratch_file(file, path)
+            indexes.append(self._indexes[number].around(bounds))
+        return ScratchPoints(indexes)
 
-    def drop(self, k: int) -> None:
-        """Free the space of the `k`th file."""
-        if k in self._files:
-            with contextlib.suppress(
-                PermissionError
-            ):  # On Windows, a virus scanner may have it open.
-                os.remove(self._files.pop(k).path)
+    def drop(self, number: int) -> None:
+        """Remove the scratch file of the cloud file with this index, if it has one."""
+        if number not in self._indexes:
+            return
+        index = self._indexes.pop(number)
+        # On Windows, a virus scanner may have the file open.
+        with contextlib.suppress(PermissionError):
+            os.remove(index.path)
 
     def close(self) -> None:
+        """Remove all scratch files."""
         self._folder.cleanup()
 
-    def _spill(self, source: CloudFile, path: str) -> _File:
-        runs, written, classes = [], 0, np.zeros(256, np.int64)
+    def _write_scratch_file(self, source: CloudFile, path: str) -> ScratchFileIndex:
+        """Decompress a cloud file into a scratch file, and return the index of its runs."""
+        blocks = []
+        spans = []
+        written = 0
+        class_counts = np.zeros(LAS_CODE_COUNT, np.int64)
         with reporting_write_errors(f"{path} (a scratch file in TMPDIR)"), open(path, "wb") as out:
             for points in read_points(source, self._bounds, self._clouds.classes.table()):
-                if not (earthly := ((z := points.axis(2)) > LOWEST) & (z < HIGHEST)).all():
-                    points = points.take(earthly)
-                col, row = (np.floor(points.axis(k) / BLOCK).astype(np.int64) for k in (0, 1))
-                order = np.argsort(blocks := (row << 32) + col, kind="stable")
-                first = np.flatnonzero(np.diff(blocks[order], prepend=blocks[order[:1]] - 1))
-                counts = np.diff(first, append=len(order))
-                runs.append(
-                    np.column_stack([col[order[first]], row[order[first]], written + first, counts])
-                )
-                out.write(points.take(order).records.data)
-                written += len(order)
-                classes += np.bincount(points.records["classification"], minlength=256)
-        for code, notice in WITHOUT_CLASS.items():
-            if written > ENOUGH and not classes[code] and code not in self._clouds.missed_classes:
-                log.warning("%s has no points of the %s", source.path, notice)
-                self._clouds.missed_classes.add(code)
-        return _File(path, points.scales, points.offsets, np.concatenate(runs))
+                runs = sort_by_block(_drop_impossible_heights(points), SCRATCH_BLOCK_WIDTH)
+                records = runs.points.records
+                out.write(records.data)
+                blocks.append(runs.blocks)
+                spans.append(np.column_stack([written + runs.starts, runs.counts]))
+                written += len(records)
+                class_counts += np.bincount(records["classification"], minlength=LAS_CODE_COUNT)
+        if written > MIN_POINTS_FOR_CLASS_NOTICE:
+            self._report_missing_classes(source.path, class_counts)
+        # All chunks of a file have the same scales and offsets.
+        return ScratchFileIndex(
+            path=path,
+            scales=points.scales,
+            offsets=points.offsets,
+            blocks=np.concatenate(blocks),
+            spans=np.concatenate(spans),
+        )
+
+    def _report_missing_classes(self, path: str, class_counts: Ints) -> None:
+        """Tell the user, once for each class, that a file has no buildings or no ground."""
+        for code, notice in MISSING_CLASS_NOTICES.items():
+            if not class_counts[code] and code not in self._clouds.reported_classes:
+                log.warning("%s has no points of the %s", path, notice)
+                self._clouds.reported_classes.add(code)
+
+
+def _drop_impossible_heights(points: PointRecords) -> PointRecords:
+    """Return the points whose z can be a height on Earth."""
+    z = points.z
+    is_possible = (z > LOWEST) & (z < HIGHEST)
+    return points if is_possible.all() else points.select(is_possible)

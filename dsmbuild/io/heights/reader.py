@@ -22,11 +22,12 @@ MAX_WINDOW_POINTS = 2_000_000
 READ_CELLS = 8_000_000
 #: This many of the last reads are kept, since the read of a map square also holds its buildings.
 KEPT_READS = 8
-#: Most windows reach this many metres beyond their footprint: with a ground class, and without.
-NARROW_RIM = 5.0
-WIDE_RIM = 30.0
+#: Most windows reach this many metres beyond their footprint, if the cloud has a ground class.
+NARROW_WINDOW_MARGIN = 5.0
+#: Without a ground class, most windows reach this many metres beyond their footprint.
+WIDE_WINDOW_MARGIN = 30.0
 #: A window is rounded outwards to whole cells, by up to this many metres.
-ROUNDING = 1.0
+MAX_WINDOW_ROUNDING = 1.0
 
 
 class HeightReader:
@@ -37,7 +38,7 @@ class HeightReader:
 
     Parameters
     ----------
-    data : Rasters, Blocks or Grid
+    data : RasterFiles, ScratchPoints or Grid
         Raster files, the scratch files of a point cloud, or heights in memory.
     bounds : Bounds
         The area of the footprints for which windows will be read.
@@ -90,14 +91,16 @@ class HeightReader:
 
     def _shared_areas(self) -> list[Bounds]:
         """Return the areas that are small enough to be read at once, the smallest first."""
-        narrow = grown(self._bounds, NARROW_RIM + ROUNDING)
-        wide = grown(self._bounds, WIDE_RIM + ROUNDING)
+        narrow = grown(self._bounds, NARROW_WINDOW_MARGIN + MAX_WINDOW_ROUNDING)
+        wide = grown(self._bounds, WIDE_WINDOW_MARGIN + MAX_WINDOW_ROUNDING)
         data = self._data
         if isinstance(data, Grid | RasterFiles):
             fits = area_of(wide) < READ_CELLS * _frame_of(data).cell ** 2
             return [wide] if self._share and fits else []
         return [
-            rim for rim in (narrow, wide) if data.at_most(grown(rim, ROUNDING)) <= MAX_WINDOW_POINTS
+            rim
+            for rim in (narrow, wide)
+            if data.max_point_count(grown(rim, MAX_WINDOW_ROUNDING)) <= MAX_WINDOW_POINTS
         ]
 
     def _heights_around(self, bounds: Bounds) -> Grid | Cloud:
@@ -105,7 +108,7 @@ class HeightReader:
         for area, heights in self._shared.items():
             if contains(area, bounds):
                 if heights is None:
-                    heights = self._read(grown(area, ROUNDING))
+                    heights = self._read(grown(area, MAX_WINDOW_ROUNDING))
                     self._shared[area] = heights
                 return heights
         for earlier in reversed(self._recent):

@@ -13,7 +13,7 @@ from pyproj import CRS
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import describe_crs
 from dsmbuild.io.heights.reader import HeightReader
-from dsmbuild.io.paths import absolute
+from dsmbuild.io.paths import absolute_path
 from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.rasters.read import RasterFiles
 from dsmbuild.io.reprojection import Reprojection
@@ -25,12 +25,14 @@ if TYPE_CHECKING:
     from dsmbuild.io.clouds.read import CloudFiles
     from dsmbuild.io.clouds.scratch import CloudScratch
 
-#: The range of a batch's width, in metres. A narrower batch would read mostly its margin.
+#: A batch is at least this many metres wide. A narrower batch would read mostly its margin.
 MIN_BATCH_WIDTH = 30.0
+#: A batch is at most this many metres wide.
 MAX_BATCH_WIDTH = 512.0
-#: A batch holds about this many cells or points at most, which bounds a worker's memory.
-BATCH_CELLS = 1024**2
-BATCH_POINTS = 1_000_000
+#: A batch of a raster holds about this many cells at most, which bounds a worker's memory.
+MAX_BATCH_CELLS = 1024**2
+#: A batch of a cloud holds about this many points at most.
+MAX_BATCH_POINTS = 1_000_000
 
 #: Paths, a `Grid`, an open rasterio dataset, or an array with its transform.
 HeightsLike = Any
@@ -40,12 +42,12 @@ HeightsLike = Any
 class HeightSource:
     """A surface model or a point cloud, in files or in memory.
 
-    Once `in_metres` has converted a source, all its lengths are metres. To read its heights, enter
-    `prepared` and ask for a `reader`.
+    Once `convert_to_metres` has converted a source, all its lengths are metres. To read its
+    heights, enter `prepared` and ask for a `reader`.
 
     Attributes
     ----------
-    data : Rasters, Clouds or Grid
+    data : RasterFiles, CloudFiles or Grid
         The files, or the heights themselves.
     name : str
         What messages call the source.
@@ -55,11 +57,11 @@ class HeightSource:
         The units of the map, in which results are written.
     scratch : object
         Keeps alive the temporary file that holds heights from memory.
-    original : Source or None
+    original : HeightSource or None
         The source before it was reprojected.
     margin : float
         The metres beyond its bounds that a reader can reach. `prepared` sets this.
-    spill : Spill or None
+    spill : CloudScratch or None
         The scratch files of a point cloud. `prepared` sets this.
     """
 
@@ -121,9 +123,9 @@ class HeightSource:
         """The greatest width of a batch, in metres, whose heights fit in a worker's memory."""
         if isinstance(self.data, Grid | RasterFiles):
             assert self.cell
-            width = math.sqrt(BATCH_CELLS) * self.cell
+            width = math.sqrt(MAX_BATCH_CELLS) * self.cell
         else:
-            width = max(math.sqrt(BATCH_POINTS / self.data.density), MIN_BATCH_WIDTH)
+            width = max(math.sqrt(MAX_BATCH_POINTS / self.data.density), MIN_BATCH_WIDTH)
         return min(width, MAX_BATCH_WIDTH)
 
     def on_map(self, bbox: Bounds | None) -> Bounds | None:
@@ -138,7 +140,7 @@ class HeightSource:
         """Return the source with paths that hold in any working directory."""
         if isinstance(self.data, Grid):
             return self
-        files: Any = [file._replace(path=absolute(file.path)) for file in self.data.files]
+        files: Any = [file._replace(path=absolute_path(file.path)) for file in self.data.files]
         return replace(self, data=replace(self.data, files=files))
 
     @contextmanager

@@ -1,1 +1,1 @@
-"""Rasters, through GDAL."""
+"""Read and write rasters through GDAL."""

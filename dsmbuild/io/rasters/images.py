@@ -7,39 +7,41 @@ import numpy as np
 from rasterio.errors import RasterioError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.paths import polygonizing
-from dsmbuild.io.rasters.read import RasterFile, opened
+from dsmbuild.io.paths import polygonize_advice
+from dsmbuild.io.rasters.datasets import open_dataset
+from dsmbuild.io.rasters.read import RasterFile
 
 #: A raster is judged by this many cells each way in its middle.
-SAMPLE_SIZE = 1024
-#: The values of a mask.
-MASK_VALUES = ({0, 1}, {0, 255})
-#: Nearly all values of a photo span more than this, and less than this share equal their neighbour.
-PHOTO_RANGE = 100
-PHOTO_EVENNESS = 0.3
+IMAGE_SAMPLE_CELLS = 1024
+#: A building mask holds exactly one of these sets of values.
+BUILDING_MASK_VALUES = ({0, 1}, {0, 255})
+#: A mask is looked for among at most this many files. Among many tiles of whole metres, one of the
+#: sea may hold nothing but 0 and 1.
+MAX_FILES_WITH_MASK = 2
+#: The darkest and the lightest shade of a photo are taken at these percentiles.
+PHOTO_SHADE_PERCENTILES = (1, 99)
+#: In a photo, those shades are more than this many grey levels apart.
+MIN_PHOTO_CONTRAST = 100
+#: In a photo, less than this share of the cells equal their neighbour.
+MAX_PHOTO_FLAT_SHARE = 0.3
 
 
 def require_no_image(files: Sequence[RasterFile]) -> None:
-    """Refuse a mask or a photo of bytes. Only the last file is looked at, where footprints would be named."""
+    """Raise `InputError` if a raster of bytes looks like a mask or a photo.
+
+    Only the last file is looked at, since that is where footprints would be named.
+    """
     file = files[-1]
-    if not file.is_whole or file.z_unit:
+    if not file.holds_integers or file.z_unit:
         return
-    with opened(file.path) as dataset, contextlib.suppress(RasterioError):
+    with open_dataset(file.path) as dataset, contextlib.suppress(RasterioError):
         if dataset.dtypes[file.band - 1] != "uint8":
             return
-        window = [
-            (max(size - SAMPLE_SIZE, 0) // 2, min((size + SAMPLE_SIZE) // 2, size))
-            for size in dataset.shape
-        ]
-        values = dataset.read(file.band, window=tuple(window), masked=True)
-        # Among many tiles of whole metres, one of the sea may hold nothing but 0 and 1.
-        if (
-            len(files) <= 2
-            and set(np.flatnonzero(np.bincount(values.data.ravel())).tolist()) in MASK_VALUES
-        ):
-            raise InputError(
-                f"{file.path}: looks like a building mask, not heights; {polygonizing(file.path)}"
-            )
+        window = (_middle_range(dataset.height), _middle_range(dataset.width))
+        values = dataset.read(file.band, window=window, masked=True)
+        if len(files) <= MAX_FILES_WITH_MASK and _is_mask(values):
+            advice = polygonize_advice(file.path)
+            raise InputError(f"{file.path}: looks like a building mask, not heights; {advice}")
         if _is_photo(values):
             raise InputError(
                 f"{file.path}: looks like a grey photo, not heights; "
@@ -47,11 +49,25 @@ def require_no_image(files: Sequence[RasterFile]) -> None:
             )
 
 
+def _middle_range(size: int) -> tuple[int, int]:
+    """Return the start and the stop of the sample along an axis with this many cells."""
+    start = max(size - IMAGE_SAMPLE_CELLS, 0) // 2
+    stop = min((size + IMAGE_SAMPLE_CELLS) // 2, size)
+    return start, stop
+
+
+def _is_mask(values: np.ma.MaskedArray) -> bool:
+    """Return whether the cells, including the empty ones, hold just the values of a mask."""
+    return set(np.unique(values.data).tolist()) in BUILDING_MASK_VALUES
+
+
 def _is_photo(values: np.ma.MaskedArray) -> bool:
+    """Return whether the cells span many shades and seldom equal their neighbour."""
     # A photo's margin is often black or white without being declared empty.
-    values = np.ma.masked_outside(values, 1, 254)
-    steps = np.ma.diff(values).compressed()
+    shades = np.ma.masked_outside(values, 1, 254)
+    steps = np.ma.diff(shades).compressed()
     if not len(steps):
         return False
-    darkest, lightest = np.percentile(values.compressed(), (1, 99))
-    return bool(lightest - darkest > PHOTO_RANGE and np.mean(steps == 0) < PHOTO_EVENNESS)
+    darkest, lightest = np.percentile(shades.compressed(), PHOTO_SHADE_PERCENTILES)
+    flat_share = np.mean(steps == 0)
+    return bool(lightest - darkest > MIN_PHOTO_CONTRAST and flat_share < MAX_PHOTO_FLAT_SHARE)

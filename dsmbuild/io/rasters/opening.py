@@ -1,264 +1,166 @@
-"""Open rasters: find what their values mean, and refuse those that are damaged or hold no heights."""
+"""Open several rasters as one surface: check that they fit together, and choose their grid."""
 
-import contextlib
-import html
 import logging
 import math
-import os
-import re
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
-import rasterio
 import shapely
-from pyproj import CRS
-from rasterio.enums import ColorInterp
-from rasterio.errors import RasterioError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import (
-    describe_crs,
-    local_unit,
-    parse_crs,
-    reprojecting,
-    same_crs,
-    vertical_unit,
+from dsmbuild.io.crs import bounds_centre, common_crs
+from dsmbuild.io.paths import open_all
+from dsmbuild.io.rasters.datasets import open_dataset
+from dsmbuild.io.rasters.inspection import (
+    RASTER_PATCH_CELLS,
+    RASTER_PATCH_POSITIONS,
+    inspect_raster,
 )
-from dsmbuild.io.paths import open_each, shell_quoted
-from dsmbuild.io.rasters.read import RasterFile, RasterFiles, opened, read_cells
+from dsmbuild.io.rasters.read import RasterFile, RasterFiles
 from dsmbuild.io.reprojection import Reprojection
-from dsmbuild.io.units import known_unit
 from dsmbuild.model import Bounds, Grid, enclosing, grown, scaled
 
-FINEST = 0.1  # m: of a much finer raster only every few cells are used
-LARGEST_BLOCK = 2**27  # cells that GDAL may have to hold to read one
-SPOTS, PATCH = (
-    (1 / 8, 3 / 8, 5 / 8, 7 / 8),
-    48,
-)  # a raster is judged by patches at these places, this many cells wide
-LARGE_TEXT = 20 * 2**20  # bytes
-SCALED_UP = 150  # whole units: if one in fifty steps between cells is higher, they are neither metres nor feet
-SURFACE_BANDS = ("dsm", "max", "elevation")  # by their description, in a file with several
+#: Of a raster whose cells are much narrower than this many metres, only every few cells are read.
+FINEST_READ_CELL = 0.1
+#: Two files cover the same area if they share more than this part of the larger one.
+MIN_SAME_AREA_SHARE = 0.9
+#: Two files disagree in a cell if their heights differ by more than this many metres.
+MAX_AGREEING_HEIGHT_DIFFERENCE = 1
+#: Two files show the same surface if they disagree in at most this share of their common cells.
+MAX_DISAGREEING_CELL_SHARE = 0.02
 
 log = logging.getLogger(__name__)
 
 
-def open_rasters(paths: list[str], *, chosen: bool = True) -> RasterFiles:
-    """In the files' own units. Unless the user has `chosen` their order, they must agree where they cover one area."""
-    files, crss = zip(*open_each(paths, _open))
-    crs = next(filter(None, crss), None)
-    for file, its_crs in zip(files, crss):
-        if crs and its_crs and not same_crs(crs, its_crs):
-            raise InputError(
-                f"{file.path}: is in {describe_crs(its_crs)}, the others in {describe_crs(crs)}; "
-                f"reproject it first: {reprojecting(file.path, describe_crs(crs))}"
-            )
-    _compare_twins(files, chosen)
-    files = files if chosen else tuple(sorted(files, key=_rounded_cell))
-    return RasterFiles(list(files), _frame(list(files), 0.0), crs)
+def open_rasters(paths: list[str], *, ordered_by_user: bool = True) -> RasterFiles:
+    """Open raster files in their own units.
+
+    Where files overlap, the first wins. If their order is not the user's choice, as in a folder,
+    the finest come first, and files that cover the same area must agree.
+    """
+    opened = open_all(paths, inspect_raster)
+    crs = common_crs([(file.path, file_crs) for file, file_crs in opened])
+    files = [file for file, _ in opened]
+    _check_conflicts(files, ordered_by_user)
+    if not ordered_by_user:
+        files.sort(key=_rounded_cell)
+    return RasterFiles(files, _common_frame(files), crs)
 
 
 def rasters_in_metres(rasters: RasterFiles, xy_unit: float) -> RasterFiles:
+    """Return the rasters with x and y converted from a unit of `xy_unit` metres."""
     files = [
         file._replace(bounds=scaled(file.bounds, xy_unit), cell=file.cell * xy_unit)
         for file in rasters.files
     ]
-    return replace(rasters, files=files, frame=_frame(files, FINEST), xy_unit=xy_unit)
+    frame = _common_frame(files, finest_cell=FINEST_READ_CELL)
+    return replace(rasters, files=files, frame=frame, xy_unit=xy_unit)
 
 
-def reprojected_rasters(rasters: RasterFiles, reprojection: Reprojection) -> RasterFiles:
-    """Return the rasters as they lie on the run's map, in its units.
+def reproject_rasters(rasters: RasterFiles, reprojection: Reprojection) -> RasterFiles:
+    """Return the rasters as they lie in the CRS of the run, in the units of that CRS.
 
     The cells become squares of about the same area, with their corners on multiples of their size.
     """
-    left, bottom, right, top = rasters.bounds
-    x, y = (left + right) / 2, (bottom + top) / 2
-    files = []
-    for file in rasters.files:
-        with opened(file.path) as dataset:
-            to = dataset.transform
-        height = reprojection.length(x, y, to.b, to.e)
-        width = reprojection.length(x, y, to.a, to.d)
-        bounds = reprojection.bounds(file.bounds)
-        if not np.isfinite([height, width, *bounds]).all() or not height * width:
-            raise InputError(
-                f"{file.path}: has no place in the CRS of the run; check its own CRS, and --to-crs"
-            )
-        cell = float(f"{math.sqrt(height * width):.2g}")
-        bounds = _on_multiples(bounds, cell)
-        shape = height / cell, width / cell
-        files.append(
-            file._replace(bounds=bounds, cell=cell, reprojection=reprojection, cell_shape=shape)
-        )
-    return replace(rasters, files=files, frame=_frame(files, 0.0))
+    x, y = bounds_centre(rasters.bounds)
+    files = [_reproject_file(file, reprojection, x, y) for file in rasters.files]
+    return replace(rasters, files=files, frame=_common_frame(files))
 
 
 def source_files(path: str) -> list[str]:
-    """The files that hold a raster's cells: itself, and for a VRT those that it names."""
-    with opened(path) as dataset:
+    """Return the files that hold a raster's cells: itself, and for a VRT those that it names."""
+    with open_dataset(path) as dataset:
         return list(dataset.files) if dataset.driver == "VRT" else [path]
 
 
-def _on_multiples(bounds: Bounds, cell: float) -> Bounds:
+def _reproject_file(file: RasterFile, reprojection: Reprojection, x: float, y: float) -> RasterFile:
+    """Return a file as it lies in another CRS. Its cells are measured at x, y in its own CRS."""
+    with open_dataset(file.path) as dataset:
+        transform = dataset.transform
+    cell_height = reprojection.length(x, y, transform.b, transform.e)
+    cell_width = reprojection.length(x, y, transform.a, transform.d)
+    cell_area = cell_height * cell_width
+    bounds = reprojection.bounds(file.bounds)
+    if not np.isfinite([cell_height, cell_width, *bounds]).all() or not cell_area:
+        raise InputError(
+            f"{file.path}: has no place in the CRS of the run; check its own CRS, and --to-crs"
+        )
+    cell = _round_significant(math.sqrt(cell_area), digits=2)
+    return file._replace(
+        bounds=_snap_outwards(bounds, cell),
+        cell=cell,
+        reprojection=reprojection,
+        cell_shape=(cell_height / cell, cell_width / cell),
+    )
+
+
+def _snap_outwards(bounds: Bounds, cell: float) -> Bounds:
     """Return the bounds rounded outwards to multiples of a cell."""
     left, bottom, right, top = scaled(bounds, 1 / cell)
     return scaled((math.floor(left), math.floor(bottom), math.ceil(right), math.ceil(top)), cell)
 
 
+def _round_significant(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
+
+
 def _rounded_cell(file: RasterFile) -> float:
-    return float(f"{file.cell:.6g}")
+    """Return a file's cell size, rounded so that the tiles of one raster compare equal."""
+    return _round_significant(file.cell, digits=6)
 
 
-def _frame(files: list[RasterFile], least: float) -> Grid:
-    """The grid of the finest file, from the corner of them all: the same however a raster was cut into files."""
+def _common_frame(files: list[RasterFile], finest_cell: float = 0.0) -> Grid:
+    """Return the grid of the finest file, without cells, moved to the top left corner of all files.
+
+    It is thus the same however a raster was cut into files. Its cell is the largest multiple of the
+    file's cell that fits in `finest_cell`, and at least the file's cell.
+    """
     finest = min(files, key=_rounded_cell)
-    cell, (left, _, _, top) = (
-        float(f"{finest.cell:.9g}"),
-        enclosing([file.bounds for file in files]),
-    )
-    x = finest.bounds[0] - round((finest.bounds[0] - left) / cell) * cell
-    y = finest.bounds[3] + round((top - finest.bounds[3]) / cell) * cell
-    return Grid(np.zeros((0, 0), np.float32), x, y, cell * max(math.floor(least / cell + 1e-6), 1))
+    cell = _round_significant(finest.cell, digits=9)
+    finest_left, _, _, finest_top = finest.bounds
+    left, _, _, top = enclosing([file.bounds for file in files])
+    x = finest_left - round((finest_left - left) / cell) * cell
+    y = finest_top + round((top - finest_top) / cell) * cell
+    # The small term keeps an exact multiple from being rounded down.
+    stride = max(math.floor(finest_cell / cell + 1e-6), 1)
+    return Grid(np.zeros((0, 0), np.float32), x=x, y=y, cell=cell * stride)
 
 
-def _open(path: str) -> tuple[RasterFile, CRS | None]:
-    with opened(path) as dataset:
-        _require_heights(dataset, path)
-        to, band = dataset.transform, _band(dataset, path)
-        corners = [
-            (to.c + to.a * i + to.b * j, to.f + to.d * i + to.e * j)
-            for i, j in product((0, dataset.width), (0, dataset.height))
-        ]
-        crs = parse_crs(wkt := dataset.crs and dataset.crs.to_wkt(), path)
-        z_unit = known_unit(dataset.units[band - 1]) or vertical_unit(crs)
-        file = RasterFile(
-            path, enclosing([corner * 2 for corner in corners]), min(dataset.res), band, z_unit
-        )
-        file = file._replace(local_unit=None if crs else local_unit(wkt))
-        _require_whole(dataset, path, band)
-        if dataset.driver == "VRT":
-            units = set(open_each(_named_in(dataset, path, band), _check_source))
-            file = file._replace(z_unit=z_unit or (units.pop() if len(units) == 1 else None))
-        if (
-            dataset.driver in ("XYZ", "AAIGrid")
-            and os.path.isfile(path)
-            and os.path.getsize(path) > LARGE_TEXT
-        ):
-            log.warning(
-                "%s is text, which is slow to read; gdal_translate -of COG converts it", path
-            )
-        return _with_whole_numbers(dataset, file), crs
+def _check_conflicts(files: list[RasterFile], ordered_by_user: bool) -> None:
+    """Refuse files that give different heights for one area, or warn if the user ordered them.
 
-
-def _require_heights(dataset: rasterio.DatasetReader, path: str) -> None:
-    colours = {ColorInterp.red, ColorInterp.palette} & set(dataset.colorinterp)
-    if colours or (dataset.count >= 3 and dataset.dtypes[0] in ("uint8", "uint16")):
-        raise InputError(f"{path}: is a colour image, not heights; give a surface model (DSM)")
-    if not dataset.count:
-        choices = ", ".join(dataset.subdatasets[:5]) or "another file"
-        raise InputError(f"{path}: has no band of its own; give {choices}")
-    if dataset.transform.is_identity or dataset.transform.is_degenerate:
-        raise InputError(f"{path}: is not a georeferenced raster; give a GeoTIFF with its position")
-    if (cells := math.prod(dataset.block_shapes[0])) > LARGEST_BLOCK:
-        raise InputError(
-            f"{path}: is stored in blocks of {cells:,} cells, and the limit is {LARGEST_BLOCK:,}; "
-            f"tile it first: gdal_translate -of COG {shell_quoted(path)} tiled.tif"
-        )
-
-
-def _band(dataset: rasterio.DatasetReader, path: str) -> int:
-    names = [(name or "").lower() for name in dataset.descriptions]
-    band = next((names.index(name) + 1 for name in SURFACE_BANDS if name in names), 1)
-    if sum(kind != ColorInterp.alpha for kind in dataset.colorinterp) > 1:
-        log.warning(
-            "%s has %d bands: taking band %d; gdal_translate -b picks another",
-            path,
-            dataset.count,
-            band,
-        )
-    return band
-
-
-def _require_whole(dataset: rasterio.DatasetReader, path: str, band: int) -> None:
-    """A download that broke off lacks its last cell."""
-    try:
-        dataset.read(
-            band, window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width))
-        )
-    except RasterioError as error:
-        if dataset.driver != "VRT":  # there, it is a source that gets named
+    A DSM and its DTM often share a folder, and the first of them would silently win.
+    """
+    boxes = [shapely.box(*file.bounds) for file in files]
+    for i, j in shapely.STRtree(boxes).query(boxes).T.tolist():
+        if i >= j or not _is_same_area(boxes[i], boxes[j]) or _heights_agree(files[i], files[j]):
+            continue
+        problem = f"{files[i].path} and {files[j].path} give different heights for one area"
+        if not ordered_by_user:
             raise InputError(
-                f"{path}: cannot be read as a raster to its end; download it again"
-            ) from error
-
-
-def _check_source(path: str) -> float | None:
-    """Returns the unit of its heights, which gdalbuildvrt does not pass on."""
-    with opened(path) as dataset:
-        _require_whole(dataset, path, 1)
-        return known_unit(dataset.units[0])
-
-
-def _named_in(vrt: rasterio.DatasetReader, path: str, band: int) -> list[str]:
-    """A VRT's local sources. GDAL's own list leaves out those that are missing."""
-    text = "".join(vrt.tags(band, ns="vrt_sources").values())
-    found = re.findall(r'<SourceFilename relativeToVRT="(\d)"[^>]*>([^<]*)<', text)
-    folder = os.path.dirname(os.path.realpath(path) if os.path.islink(path) else path)
-    paths = (os.path.join(folder * int(relative), html.unescape(name)) for relative, name in found)
-    return [
-        each for each in dict.fromkeys(paths) if not each.startswith("/vsi") and ":" not in each[2:]
-    ]
-
-
-def _with_whole_numbers(dataset: rasterio.DatasetReader, file: RasterFile) -> RasterFile:
-    """See in a sample of the cells whether they are too rough to be metres."""
-    if "int" not in dataset.dtypes[file.band - 1] or dataset.scales[file.band - 1] != 1:
-        return file
-    tiny, patches = file._replace(z_unit=1e-3), []  # so that even millimetres pass for heights
-    with contextlib.suppress(
-        RasterioError
-    ):  # a damaged source of a VRT, which is named when it is read
-        for down, across in product(SPOTS, SPOTS):
-            row, col = (
-                max(round(share * size) - PATCH // 2, 0)
-                for share, size in zip((down, across), dataset.shape)
+                f"{problem}; name the surface model alone, and a terrain model with --dtm"
             )
-            patches.append(read_cells(dataset, tiny, row, col, PATCH, PATCH) * 1e3)
-    z = np.reshape(patches, (-1, PATCH))
-    steps = np.abs(np.diff(np.where(z == 0, np.nan, z)))
-    steps = steps[~np.isnan(steps)]
-    return file._replace(
-        is_whole=True, is_scaled_up=bool(len(steps) and np.percentile(steps, 98) > SCALED_UP)
-    )
+        log.warning("%s: the first wins; a terrain model goes with --dtm", problem)
 
 
-def _compare_twins(files: tuple[RasterFile, ...], chosen: bool) -> None:
-    """A DSM and its DTM often share a folder, and the first of them would silently win."""
-    boxes = shapely.box(*np.transpose([file.bounds for file in files]))
-    for one, other in shapely.STRtree(boxes).query(boxes).T.tolist():
-        shared = boxes[one].intersection(boxes[other]).area if one < other else 0.0
-        if shared > 0.9 * max(boxes[one].area, boxes[other].area) and not _agree(
-            files[one], files[other]
-        ):
-            problem = (
-                f"{files[one].path} and {files[other].path} give different heights for one area"
-            )
-            if not chosen:
-                raise InputError(
-                    f"{problem}; name the surface model alone, and a terrain model with --dtm"
-                )
-            log.warning("%s: the first wins; a terrain model goes with --dtm", problem)
+def _is_same_area(first: shapely.Polygon, second: shapely.Polygon) -> bool:
+    return first.intersection(second).area > MIN_SAME_AREA_SHARE * max(first.area, second.area)
 
 
-def _agree(one: RasterFile, other: RasterFile) -> bool:
-    frame, (left, bottom, right, top), differences = _frame([one, other], 0.0), one.bounds, []
-    for east, north in product(SPOTS, SPOTS):
-        patch = grown(
-            (left + east * (right - left), bottom + north * (top - bottom)) * 2,
-            PATCH * frame.cell / 2,
-        )
-        first, second = (RasterFiles([file], frame, None).read(patch).z for file in (one, other))
-        differences.append(np.abs(first - second).ravel())
-    apart = np.concatenate(differences)
-    return bool(np.count_nonzero(apart > 1) <= 0.02 * np.count_nonzero(apart >= 0))
+def _heights_agree(first: RasterFile, second: RasterFile) -> bool:
+    """Return whether two files of one area have nearly the same heights in a sample of patches."""
+    frame = _common_frame([first, second])
+    first_raster = RasterFiles([first], frame, crs=None)
+    second_raster = RasterFiles([second], frame, crs=None)
+    left, bottom, right, top = first.bounds
+    compared = 0
+    disagreeing = 0
+    for east, north in product(RASTER_PATCH_POSITIONS, repeat=2):
+        x = left + east * (right - left)
+        y = bottom + north * (top - bottom)
+        patch = grown((x, y, x, y), RASTER_PATCH_CELLS * frame.cell / 2)
+        differences = np.abs(first_raster.read(patch).z - second_raster.read(patch).z)
+        compared += int(np.count_nonzero(~np.isnan(differences)))
+        disagreeing += int(np.count_nonzero(differences > MAX_AGREEING_HEIGHT_DIFFERENCE))
+    return disagreeing <= MAX_DISAGREEING_CELL_SHARE * compared

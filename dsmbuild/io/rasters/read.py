@@ -1,77 +1,106 @@
-"""The cells of rasters, through GDAL."""
+"""Read the heights of raster files onto one north-up grid of square cells, in metres.
+
+A file that lies on that grid is copied cell for cell. Any other file is resampled here, and not by
+GDAL's warper, whose result depends on the window that is read.
+"""
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import rasterio
 from pyproj import CRS
-from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.transform import Affine
-from rasterio.windows import Window
 
-from dsmbuild.io.paths import unreadable_error
-from dsmbuild.io.rasters.resample import heights_at
+from dsmbuild.io.rasters.datasets import DatasetCache, open_dataset
+from dsmbuild.io.rasters.resample import RESAMPLING_REACH, sample_heights
+from dsmbuild.io.rasters.transforms import apply_transform, transform_in_metres
 from dsmbuild.io.reprojection import Reprojection
-from dsmbuild.model import HIGHEST, LOWEST, Block, Bounds, Floats, Grid, enclosing, overlap
+from dsmbuild.model import HIGHEST, LOWEST, Block, Bounds, Floats, Grid, Mask, enclosing, overlap
 
-SENTINELS = (
-    -32768,
-    -32767,
-    -9999,
-    -999,
-    32767,
-    65535,
-)  # stand for nodata, also where a scale would make them heights
-FLOAT_SENTINELS = (
-    -99.0,
-    -99.9,
-    -99.99,
-    999.0,
-    999.9,
-)  # heights on Earth, but hardly ever exactly these
-ALIGNED = 1e-3  # cells: files this close to one grid are on it
-BLOCK = 256  # cells along the side of what is resampled at a time
-MOST_OPEN_FILES = 16
-#: A reprojection is computed at every so many cells, and interpolated in between. That is exact to a millimetre.
-LATTICE = 16
+#: These stored values stand for nodata, also where a scale would turn them into heights.
+INTEGER_NODATA_VALUES = (-32768, -32767, -9999, -999, 32767, 65535)
+#: These stand for nodata among floats. They are heights on Earth, but hardly ever exactly so.
+FLOAT_NODATA_VALUES = (-99.0, -99.9, -99.99, 999.0, 999.9)
+#: A file lies on a grid if none of its cells is off by this many cells.
+MAX_GRID_MISALIGNMENT = 1e-3
+#: This many cells each way are resampled at a time.
+RESAMPLING_BLOCK_CELLS = 256
+#: A reprojection is computed at every so many cells, and interpolated in between. That is exact to
+#: a millimetre.
+REPROJECTION_LATTICE_CELLS = 16
 
 
 class RasterFile(NamedTuple):
+    """What is known of one raster file before its cells are read.
+
+    Attributes
+    ----------
+    path : str
+        The file.
+    bounds : Bounds
+        Its extent, to which any reprojection and conversion to metres are already applied.
+    cell : float
+        The shorter side of a cell, in the units of the bounds.
+    band : int
+        The band with the heights, counted from 1.
+    z_unit : float or None
+        The unit of its heights in metres, if that is known.
+    local_unit : float or None
+        The unit of x and y in metres, if it has no CRS but says that those are not metres.
+    holds_integers : bool
+        Whether its cells are integers without a scale.
+    looks_like_centimetres : bool
+        Whether those integers look like centimetres, or a finer unit.
+    empty_is_zero : bool
+        Whether its empty cells are the ground of a normalised DSM.
+    reprojection : Reprojection or None
+        The change from its own CRS to the CRS of the run.
+    cell_shape : (float, float)
+        The height and the width of one of its own cells after that change, as shares of `cell`.
+    """
+
     path: str
     bounds: Bounds
-    cell: float  # its shorter side
+    cell: float
     band: int = 1
-    z_unit: float | None = None  # in m, if it is known
-    local_unit: float | None = (
-        None  # of x and y, if it has no CRS but says that those are not metres
-    )
-    is_whole: bool = False  # whether its cells are whole numbers without a scale,
-    is_scaled_up: bool = False  # and whether those look like centimetres, or finer
-    empty_is_zero: bool = False  # whether its empty cells are the ground of a normalised DSM
-    reprojection: Reprojection | None = None  # to the CRS that the bounds are in
-    cell_shape: tuple[float, float] = (
-        1.0,
-        1.0,
-    )  # a reprojected cell's height and width, as shares of `cell`
+    z_unit: float | None = None
+    local_unit: float | None = None
+    holds_integers: bool = False
+    looks_like_centimetres: bool = False
+    empty_is_zero: bool = False
+    reprojection: Reprojection | None = None
+    cell_shape: tuple[float, float] = (1.0, 1.0)
 
 
 @dataclass(frozen=True)
 class RasterFiles:
-    """One or more files as one surface. Where they overlap, the first with a value wins."""
+    """One or more files as one surface. Where they overlap, the first with a value wins.
+
+    Attributes
+    ----------
+    files : list of RasterFile
+        The files, in order of precedence.
+    frame : Grid
+        A grid without cells, which gives the corner and the cell size of all windows.
+    crs : CRS or None
+        The CRS that the files declare.
+    xy_unit : float
+        The size in metres of the unit from which x and y are converted. The bounds and the frame
+        are converted already.
+    datasets : DatasetCache or None
+        The files that are kept open, within `kept_open`.
+    """
 
     files: list[RasterFile]
-    frame: Grid  # without cells
+    frame: Grid
     crs: CRS | None
-    xy_unit: float = 1.0  # in m. The bounds and the frame are converted already.
-    datasets: "OpenDatasets | None" = None
+    xy_unit: float = 1.0
+    datasets: DatasetCache | None = None
 
     @property
     def bounds(self) -> Bounds:
@@ -83,176 +112,189 @@ class RasterFiles:
         return len(self.files) == 1 and not self.files[0].reprojection
 
     def open(self, path: str) -> contextlib.AbstractContextManager[rasterio.DatasetReader]:
-        return self.datasets.open(path) if self.datasets else opened(path)
+        """Open one of the files, from the cache if there is one."""
+        return self.datasets.open(path) if self.datasets else open_dataset(path)
 
     @contextlib.contextmanager
     def kept_open(self) -> Iterator["RasterFiles"]:
-        """Give rasters whose files stay open between reads, so that GDAL decodes a block only once."""
-        with contextlib.closing(OpenDatasets()) as datasets:
+        """Yield rasters whose files stay open between reads, so that GDAL decodes a block once."""
+        with contextlib.closing(DatasetCache()) as datasets:
             yield replace(self, datasets=datasets)
 
     def read(self, bounds: Bounds) -> Grid:
+        """Return the cells that cover some bounds, with NaN where no file has a height."""
         grid = self.frame.window(bounds)
         for file in self.files:
             if overlap(file.bounds, bounds):
                 with self.open(file.path) as dataset:
-                    np.copyto(
-                        grid.z,
-                        _heights_on(grid, dataset, file, self.xy_unit),
-                        where=np.isnan(grid.z),
-                    )
+                    heights = _read_onto_grid(grid, dataset, file, self.xy_unit)
+                np.copyto(grid.z, heights, where=np.isnan(grid.z))
         return grid
 
     def around(self, bounds: Bounds) -> "RasterFiles":
-        """Only what it takes to read within `bounds`."""
-        return replace(
-            self, files=[file for file in self.files if overlap(file.bounds, bounds)], crs=None
-        )
+        """Return only what it takes to read within some bounds, to be sent to a worker."""
+        files = [file for file in self.files if overlap(file.bounds, bounds)]
+        return replace(self, files=files, crs=None)
 
 
-@contextlib.contextmanager
-def opened(path: str) -> Iterator[rasterio.DatasetReader]:
-    with _reading(path), rasterio.open(path) as dataset:
-        yield dataset
-
-
-@contextlib.contextmanager
-def _reading(path: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            yield
-    except (RasterioError, CPLE_BaseError, UnicodeError) as error:
-        raise unreadable_error(path, "a raster", error) from error
-
-
-class OpenDatasets:
-    """The files that were read last. Closing one frees its blocks in GDAL's cache."""
-
-    def __init__(self) -> None:
-        self._datasets: dict[str, rasterio.DatasetReader] = {}
-
-    @contextlib.contextmanager
-    def open(self, path: str) -> Iterator[rasterio.DatasetReader]:
-        with _reading(path):
-            self._datasets[path] = self._datasets.pop(path, None) or rasterio.open(path)
-            if len(self._datasets) > MOST_OPEN_FILES:
-                self._datasets.pop(next(iter(self._datasets))).close()
-            yield self._datasets[path]
-
-    def close(self) -> None:
-        while self._datasets:
-            self._datasets.popitem()[1].close()
-
-
-def _heights_on(
-    grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float
-) -> Floats:
-    if file.reprojection:
-        return _reprojected_heights(grid, dataset, file, xy_unit)
-    to = Affine(*(xy_unit * term for term in dataset.transform[:6]))
-    col, row = (grid.x - to.c) / grid.cell, (to.f - grid.y) / grid.cell
-    drift = (
-        max(abs(to.a - grid.cell), abs(to.e + grid.cell), abs(to.b), abs(to.d))
-        * max(dataset.shape)
-        / grid.cell
-    )
-    if max(drift, abs(math.remainder(col, 1)), abs(math.remainder(row, 1))) < ALIGNED:
-        return read_cells(
-            dataset, file, round(row) + grid.row, round(col) + grid.col, *grid.z.shape
-        )
-    # Not by GDAL's warper, whose result depends on the window.
-    (x, y), back, z = grid.centres(), ~to, np.full(grid.z.shape, np.nan, np.float32)
-    size = math.hypot(to.b, to.e), math.hypot(to.a, to.d)
-    for top, left in product(range(0, len(y), BLOCK), range(0, len(x), BLOCK)):
-        east, north = x[left : left + BLOCK], y[top : top + BLOCK, None]
-        cols, rows = (
-            back.a * east + back.b * north + back.c,
-            back.d * east + back.e * north + back.f,
-        )
-        z[top : top + BLOCK, left : left + BLOCK] = _resampled(dataset, file, rows, cols, size)
+def read_cells(dataset: rasterio.DatasetReader, file: RasterFile, block: Block) -> Floats:
+    """Return a block of a file's own cells in metres, NaN where empty and beyond the edge."""
+    z = np.full(block.shape, np.nan, np.float32)
+    inside = block.intersection(Block(0, 0, dataset.height, dataset.width))
+    if not inside.rows or not inside.cols:
+        return z
+    heights, is_empty = _read_band(dataset, file, inside)
+    z_inside = z[inside.place_in(block)]
+    if file.empty_is_zero:
+        z_inside[:] = 0
+    np.copyto(z_inside, heights, casting="unsafe", where=~is_empty)
     return z
 
 
-def _reprojected_heights(
+def _read_band(
+    dataset: rasterio.DatasetReader, file: RasterFile, block: Block
+) -> tuple[np.ndarray, Mask]:
+    """Return the heights in metres of a block within a file, and which of its cells are empty.
+
+    A cell is empty if the file says so, or if its value is a nodata value that is not declared.
+    """
+    stored = dataset.read(file.band, window=block.window)
+    is_empty = _declared_empty(dataset, file.band, block)
+
+    unit = file.z_unit or 1.0
+    scale = dataset.scales[file.band - 1] * unit
+    offset = dataset.offsets[file.band - 1] * unit
+    is_scaled = scale != 1 or offset != 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        heights = stored.astype(float) * scale + offset if is_scaled else stored
+        is_empty |= (heights <= LOWEST) | (heights >= HIGHEST)
+    if stored.dtype.kind == "f":
+        is_empty |= np.isin(stored, np.array(FLOAT_NODATA_VALUES, stored.dtype))
+    if is_scaled:
+        is_empty |= np.isin(stored, INTEGER_NODATA_VALUES)
+    return heights, is_empty
+
+
+def _declared_empty(dataset: rasterio.DatasetReader, band: int, block: Block) -> Mask:
+    """Return the cells that a file marks as empty by its nodata value, mask or alpha band."""
+    is_empty = np.zeros(block.shape, bool)
+    if MaskFlags.all_valid not in dataset.mask_flag_enums[band - 1]:
+        is_empty |= dataset.read_masks(band, window=block.window) == 0
+    # GDAL takes an alpha band for a mask only if it holds integers.
+    if dataset.count > 1 and ColorInterp.alpha in dataset.colorinterp:
+        alpha_band = dataset.colorinterp.index(ColorInterp.alpha) + 1
+        is_empty |= dataset.read(alpha_band, window=block.window) == 0
+    return is_empty
+
+
+def _read_onto_grid(
     grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float
 ) -> Floats:
-    """Resample a file that is in another CRS. The lattice is fixed on the map, so a window has no say."""
+    """Return the heights of one file in the cells of a grid."""
+    if file.reprojection:
+        return _read_reprojected(grid, dataset, file, xy_unit)
+    transform = transform_in_metres(dataset.transform, xy_unit)
+    block = _aligned_block(grid, transform, dataset.shape)
+    if block is not None:
+        return read_cells(dataset, file, block)
+    return _read_resampled(grid, dataset, file, transform)
+
+
+def _aligned_block(grid: Grid, transform: Affine, file_shape: tuple[int, int]) -> Block | None:
+    """Return the block of a file's cells that coincides with a grid, or None if there is none."""
+    corner_col = (grid.x - transform.c) / grid.cell
+    corner_row = (transform.f - grid.y) / grid.cell
+    shift = max(abs(math.remainder(corner_col, 1)), abs(math.remainder(corner_row, 1)))
+
+    # A slight rotation, or a slightly different cell size, adds up across the file.
+    size_error = max(abs(transform.a - grid.cell), abs(transform.e + grid.cell))
+    rotation = max(abs(transform.b), abs(transform.d))
+    drift = max(size_error, rotation) * max(file_shape) / grid.cell
+
+    if max(drift, shift) < MAX_GRID_MISALIGNMENT:
+        rows, cols = grid.z.shape
+        return Block(round(corner_row) + grid.row, round(corner_col) + grid.col, rows, cols)
+    return None
+
+
+def _read_resampled(
+    grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, transform: Affine
+) -> Floats:
+    """Resample a file whose cells are shifted, rotated, flipped or of another size."""
+    to_cells = ~transform
+    cell_height = math.hypot(transform.b, transform.e)
+    cell_width = math.hypot(transform.a, transform.d)
+    x, y = grid.centres()
+    z = np.full(grid.z.shape, np.nan, np.float32)
+    whole = Block(0, 0, len(y), len(x))
+    for block in whole.split(RESAMPLING_BLOCK_CELLS):
+        row_slice, col_slice = block.place_in(whole)
+        cols, rows = apply_transform(to_cells, x[col_slice], y[row_slice, None])
+        z[row_slice, col_slice] = _sample_file(dataset, file, rows, cols, (cell_height, cell_width))
+    return z
+
+
+def _read_reprojected(
+    grid: Grid, dataset: rasterio.DatasetReader, file: RasterFile, xy_unit: float
+) -> Floats:
+    """Resample a file that is in another CRS.
+
+    Only the nodes of a coarse lattice are reprojected. That lattice is fixed on the map, so a cell
+    gets the same height in every window.
+    """
     assert file.reprojection
-    back = ~dataset.transform
-    size = file.cell * file.cell_shape[0], file.cell * file.cell_shape[1]
+    to_cells = ~dataset.transform
+    height_share, width_share = file.cell_shape
+    cell_size = (file.cell * height_share, file.cell * width_share)
     z = np.full(grid.z.shape, np.nan, np.float32)
     whole = Block(grid.row, grid.col, *grid.z.shape)
-    for block in whole.split(BLOCK):
-        lattice = block.coarser(LATTICE)
-        east = grid.x + (LATTICE * (lattice.col + np.arange(lattice.cols + 1)) + 0.5) * grid.cell
-        north = grid.y - (LATTICE * (lattice.row + np.arange(lattice.rows + 1)) + 0.5) * grid.cell
-        x, y = file.reprojection.inverse(
-            *np.meshgrid(east / xy_unit, north / xy_unit), near=dataset.transform.c
-        )
-        if np.isfinite(x + y).all():
-            wanted = block.place_in(lattice.finer(LATTICE))
-            rows = _refined(back.d * x + back.e * y + back.f)[wanted]
-            cols = _refined(back.a * x + back.b * y + back.c)[wanted]
-            z[block.place_in(whole)] = _resampled(dataset, file, rows, cols, size)
+    for block in whole.split(RESAMPLING_BLOCK_CELLS):
+        lattice = block.coarser(REPROJECTION_LATTICE_CELLS)
+        east, north = _lattice_nodes(grid, lattice)
+        x, y = file.reprojection.inverse(east / xy_unit, north / xy_unit, near=dataset.transform.c)
+        if not np.isfinite(x + y).all():
+            continue
+        node_cols, node_rows = apply_transform(to_cells, x, y)
+        wanted = block.place_in(lattice.finer(REPROJECTION_LATTICE_CELLS))
+        rows = _interpolate_lattice(node_rows)[wanted]
+        cols = _interpolate_lattice(node_cols)[wanted]
+        z[block.place_in(whole)] = _sample_file(dataset, file, rows, cols, cell_size)
     return z
 
 
-def _refined(values: Floats) -> Floats:
-    """Interpolate the values at the corners of a lattice to all the cells between those."""
-    shares = np.arange(LATTICE) / LATTICE
-    for _axis in range(2):
-        between = values[:, :-1, None] + np.diff(values)[:, :, None] * shares
-        values = between.reshape(len(values), -1).T
-    return values
+def _lattice_nodes(grid: Grid, lattice: Block) -> tuple[Floats, Floats]:
+    """Return the x and y (rows + 1, cols + 1) of a lattice's nodes, which are centres of cells."""
+    cols = REPROJECTION_LATTICE_CELLS * (lattice.col + np.arange(lattice.cols + 1))
+    rows = REPROJECTION_LATTICE_CELLS * (lattice.row + np.arange(lattice.rows + 1))
+    x, y = np.meshgrid(grid.x + (cols + 0.5) * grid.cell, grid.y - (rows + 0.5) * grid.cell)
+    return x, y
 
 
-def _resampled(
+def _interpolate_lattice(nodes: Floats) -> Floats:
+    """Interpolate the values at the nodes of a lattice bilinearly to all cells between them."""
+    along_rows = _interpolate_rows(nodes)
+    return _interpolate_rows(along_rows.T).T
+
+
+def _interpolate_rows(nodes: Floats) -> Floats:
+    """Interpolate each row linearly, from its first node up to but not including its last."""
+    shares = np.arange(REPROJECTION_LATTICE_CELLS) / REPROJECTION_LATTICE_CELLS
+    between = nodes[:, :-1, None] + np.diff(nodes)[:, :, None] * shares
+    return between.reshape(len(nodes), -1)
+
+
+def _sample_file(
     dataset: rasterio.DatasetReader,
     file: RasterFile,
     rows: Floats,
     cols: Floats,
-    size: tuple[float, float],
+    cell_size: tuple[float, float],
 ) -> Floats:
-    """Return the heights at places that are counted in the file's cells. `size` is a cell's, in metres."""
-    row, col = math.floor(rows.min()) - 2, math.floor(cols.min()) - 2
-    part = read_cells(
-        dataset, file, row, col, math.ceil(rows.max()) + 3 - row, math.ceil(cols.max()) + 3 - col
-    )
-    return heights_at(part, rows - row, cols - col, size)
-
-
-def read_cells(
-    dataset: rasterio.DatasetReader, file: RasterFile, row: int, col: int, rows: int, cols: int
-) -> Floats:
-    """Heights in metres, NaN where there is none and beyond the edge."""
-    z = np.full((rows, cols), np.nan, np.float32)
-    top, bottom, left, right = (
-        max(row, 0),
-        min(row + rows, dataset.height),
-        max(col, 0),
-        min(col + cols, dataset.width),
-    )
-    if top >= bottom or left >= right:
-        return z
-    window, unit = Window(left, top, right - left, bottom - top), file.z_unit or 1.0
-    stored = dataset.read(file.band, window=window)
-    empty = np.zeros(stored.shape, bool)
-    if MaskFlags.all_valid not in dataset.mask_flag_enums[file.band - 1]:
-        empty = dataset.read_masks(file.band, window=window) == 0
-    scale, offset = dataset.scales[file.band - 1] * unit, dataset.offsets[file.band - 1] * unit
-    with np.errstate(over="ignore", invalid="ignore"):
-        heights = stored if (scale, offset) == (1, 0) else stored.astype(float) * scale + offset
-        empty |= (heights <= LOWEST) | (heights >= HIGHEST)
-    if stored.dtype.kind == "f":
-        empty |= np.isin(stored, np.array(FLOAT_SENTINELS, stored.dtype))
-    if heights is not stored:
-        empty |= np.isin(stored, SENTINELS)
-    if (
-        dataset.count > 1 and ColorInterp.alpha in dataset.colorinterp
-    ):  # GDAL takes only an integer one for a mask
-        empty |= dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, window=window) == 0
-    within = z[top - row : bottom - row, left - col : right - col]
-    if file.empty_is_zero:
-        within[:] = 0
-    np.copyto(within, heights, "unsafe", ~empty)
-    return z
+    """Return the heights at fractional rows and columns of a file, as `sample_heights` does."""
+    top = math.floor(rows.min())
+    left = math.floor(cols.min())
+    bottom = math.ceil(rows.max()) + 1
+    right = math.ceil(cols.max()) + 1
+    block = Block(top, left, bottom - top, right - left).grown(RESAMPLING_REACH)
+    z = read_cells(dataset, file, block)
+    return sample_heights(z, rows - block.row, cols - block.col, cell_size)

@@ -11,7 +11,7 @@ import rasterio
 import shapely
 from rasterio import Affine
 
-from dsmbuild.io.rasters import opening as raster_open
+from dsmbuild.io.rasters import inspection
 from dsmbuild.model import Grid
 from tests.io.inputs.twins import TRANSFORM, Z, assert_alike, assert_identical, raster, refusal, run
 from tests.support import AREA, FOOTPRINTS, ROOT, program, quarters, scene
@@ -29,7 +29,7 @@ def centimetres(empty, dtype, offset=0):
 
 
 def truth(town, x, y):
-    """The town without trees or noise, at any places."""
+    """Return the heights of the town without trees or noise, at any places."""
     xy = np.column_stack([x.ravel(), y.ravel()])
     z = np.fmax.reduce([town.ground(xy), *(town.roof(house, xy) for house in town.houses.values())])
     return z.reshape(x.shape).astype(np.float32)
@@ -67,14 +67,12 @@ def zipped(path, inner):
 
 
 def overlapping(folder):
-    for name, (row, col) in {
-        "b.TIF": (0, 0),
-        "a.tif": (0, 131),
-        "c.tiff": (97, 0),
-        "d.tif": (97, 131),
-    }.items():
+    corners = {"b.TIF": (0, 0), "a.tif": (0, 131), "c.tiff": (97, 0), "d.tif": (97, 131)}
+    for name, (row, col) in corners.items():
         place = Affine(0.5, 0, X + col / 2 + 1e-7, 0, -0.5, Y - row / 2)
-        raster(folder / name, Z[row:, col:][: None if row else 150, : None if col else 190], place)
+        bottom = None if row else 150
+        right = None if col else 190
+        raster(folder / name, Z[row:bottom, col:right], place)
     (folder / "._a.tif").write_text("what macOS leaves")
     return str(folder)
 
@@ -157,16 +155,10 @@ def test_fine_tiles_give_the_same_buildings_in_any_order(tmp_path, town):
 def test_dtm_on_another_grid_with_holes_gives_the_floors(tmp_path, town, buildings):
     x, y = np.meshgrid(*Grid(np.zeros((50, 60)), X - 3.3, Y + 1.7, 3).centres())
     ground = town.ground(np.dstack([x, y])).astype(np.float32)
-    ground[
-        shapely.contains_xy(
-            shapely.union_all([h.outline for h in town.houses.values()]).buffer(1), x, y
-        )
-    ] = np.nan
-    assert_alike(
-        run(dtm=raster(tmp_path / "a.tif", ground, Affine(3, 0, X - 3.3, 0, -3, Y + 1.7))),
-        buildings,
-        volume=0.03,
-    )
+    outlines = shapely.union_all([house.outline for house in town.houses.values()])
+    ground[shapely.contains_xy(outlines.buffer(1), x, y)] = np.nan
+    dtm = raster(tmp_path / "a.tif", ground, Affine(3, 0, X - 3.3, 0, -3, Y + 1.7))
+    assert_alike(run(dtm=dtm), buildings, volume=0.03)
 
 
 @pytest.mark.parametrize("lift", [-400, -12, 3000])
@@ -182,9 +174,8 @@ def test_fill_value_far_from_all_heights_is_empty(tmp_path, buildings, lift, fil
     z = np.pad(
         np.nan_to_num(Z + np.float32(lift), nan=fill), ((0, 900), (0, 900)), constant_values=fill
     )
-    assert_alike(
-        found := run(raster(tmp_path / "a.tif", z, nodata=nodata)), buildings, lift, volume=0.005
-    )
+    found = run(raster(tmp_path / "a.tif", z, nodata=nodata))
+    assert_alike(found, buildings, lift, volume=0.005)
     assert found["hip-1"].attributes["rmse_lod22"] == pytest.approx(
         buildings["hip-1"].attributes["rmse_lod22"], abs=0.01
     )
@@ -193,9 +184,8 @@ def test_fill_value_far_from_all_heights_is_empty(tmp_path, buildings, lift, fil
 def test_zeros_under_the_buildings_of_a_dtm_are_holes(tmp_path, town, buildings):
     x, y = np.meshgrid(*Grid(Z, X, Y, 0.5).centres())
     ground = town.ground(np.dstack([x, y])).astype(np.float32)
-    ground[
-        shapely.contains_xy(shapely.union_all([h.outline for h in town.houses.values()]), x, y)
-    ] = 0
+    outlines = shapely.union_all([house.outline for house in town.houses.values()])
+    ground[shapely.contains_xy(outlines, x, y)] = 0
     assert_alike(run(dtm=raster(tmp_path / "a.tif", ground, nodata=None)), buildings, volume=0.02)
 
 
@@ -245,30 +235,28 @@ def test_isolated_spikes_and_pits_change_nothing(tmp_path, buildings, seed):
 def test_undeclared_centimetres_are_refused_until_the_unit_is_given(tmp_path, buildings):
     path = raster(tmp_path / "a.tif", centimetres(-9999, np.int16), nodata=-9999)
     assert "--z-unit" in refusal(path, FOOTPRINTS)
-    assert_identical(found := run(path, z_unit="cm"), buildings)
+    found = run(path, z_unit="cm")
+    assert_identical(found, buildings)
     assert found["hip-1"].units == (1, 1)
     for terrain in (np.full(Z.shape, 300, np.int16), np.full(Z.shape, 3, np.float32)):
         dtm = raster(tmp_path / "dtm.tif", terrain, nodata=-9999)
-        assert (
-            run(path, z_unit="cm", dtm=dtm, where="id = 'hip-1'")["hip-1"].attributes["h_ground"]
-            == 3
-        )
+        hip = run(path, z_unit="cm", dtm=dtm, where="id = 'hip-1'")["hip-1"]
+        assert hip.attributes["h_ground"] == 3
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 def test_colour_image_is_refused_as_such(tmp_path, dtype):
-    assert "colour image" in refusal(
-        raster(tmp_path / "a.tif", np.ones((3, *Z.shape), dtype), nodata=0), FOOTPRINTS
-    )
+    image = raster(tmp_path / "a.tif", np.ones((3, *Z.shape), dtype), nodata=0)
+    assert "colour image" in refusal(image, FOOTPRINTS)
 
 
 def test_folder_with_a_dsm_and_its_dtm_is_refused(tmp_path, buildings, caplog):
-    dsm, copy = raster(tmp_path / "dsm.tif"), raster(tmp_path / "dsm.img", driver="HFA")
+    dsm = raster(tmp_path / "dsm.tif")
+    copy = raster(tmp_path / "dsm.img", driver="HFA")
     assert_identical(run(tmp_path), buildings)
-    os.replace(
-        raster(tmp_path / "new.tif", np.minimum(Z[::2, ::2], 7), Affine(1, 0, X, 0, -1, Y)),
-        dem := tmp_path / "dem.tif",
-    )
+    dem = tmp_path / "dem.tif"
+    coarse = raster(tmp_path / "new.tif", np.minimum(Z[::2, ::2], 7), Affine(1, 0, X, 0, -1, Y))
+    os.replace(coarse, dem)
     assert re.search("dem.tif and .*dsm.* --dtm", refusal(tmp_path, FOOTPRINTS))
     assert_alike(run([dsm, copy, dem]), buildings, volume=0.01)
     assert "the first wins" in caplog.text
@@ -286,13 +274,12 @@ def test_all_damaged_tiles_are_named_before_the_work(tmp_path):
 
 @pytest.mark.parametrize(("cell", "message"), [(30, "give a finer"), (1e-5, "--crs")])
 def test_cells_beyond_the_limits_are_refused(tmp_path, cell, message):
-    assert message in refusal(
-        raster(tmp_path / "a.tif", transform=Affine(cell, 0, X, 0, -cell, Y), crs=None), FOOTPRINTS
-    )
+    path = raster(tmp_path / "a.tif", transform=Affine(cell, 0, X, 0, -cell, Y), crs=None)
+    assert message in refusal(path, FOOTPRINTS)
 
 
 def test_raster_in_one_vast_block_is_refused(monkeypatch):
-    monkeypatch.setattr(raster_open, "LARGEST_BLOCK", 1000)
+    monkeypatch.setattr(inspection, "MAX_STORAGE_BLOCK_CELLS", 1000)
     assert "gdal_translate -of COG" in refusal(AREA, FOOTPRINTS)
 
 
