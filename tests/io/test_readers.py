@@ -11,20 +11,21 @@ from dsmbuild.io.rasters.opening import open_rasters
 from dsmbuild.io.vectors.footprints import open_layer
 
 Z = np.arange(48, dtype=np.float32).reshape(6, 8)
-NORTH_UP, BOUNDS = Affine(1, 0, 155_000, 0, -1, 463_006), (155_000, 463_000, 155_008, 463_006)
+NORTH_UP = Affine(1, 0, 155_000, 0, -1, 463_006)
+BOUNDS = (155_000, 463_000, 155_008, 463_006)
 
 
 def raster(path, z=Z, transform=NORTH_UP, **profile):
-    with rasterio.open(
-        path, "w", "GTiff", z.shape[1], z.shape[0], 1, "EPSG:28992", transform, z.dtype, **profile
-    ) as out:
+    rows, cols = z.shape
+    profile |= {"width": cols, "height": rows, "count": 1, "dtype": z.dtype}
+    with rasterio.open(path, "w", "GTiff", crs="EPSG:28992", transform=transform, **profile) as out:
         out.write(z, 1)
     return str(path)
 
 
 def geojson(path, *properties):
     shape = shapely.geometry.mapping(shapely.box(4, 52, 4.001, 52.001))
-    features = [{"type": "Feature", "properties": each, "geometry": shape} for each in properties]
+    features = [{"type": "Feature", "properties": row, "geometry": shape} for row in properties]
     path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     return str(path)
 

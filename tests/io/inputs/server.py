@@ -1,6 +1,6 @@
-"""Serve a folder on loopback like a cloud store: by range, with a delay, on connections that stay open.
+"""Serve a folder on loopback like a cloud store, and print the port.
 
-It prints the port.
+It answers by range, with a delay, on connections that stay open.
 """
 
 import re
@@ -11,15 +11,21 @@ from pathlib import Path
 
 
 class Ranges(BaseHTTPRequestHandler):
-    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
 
     def do_HEAD(self):
         file = Path(sys.argv[1]) / Path(self.path).name
         data = file.read_bytes() if file.is_file() else b""
-        asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")) if data else None
-        self.send_response(206 if asked else 200 if data else 404)
-        if asked:
-            first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
+        asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if not data:
+            self.send_response(404)
+        elif not asked:
+            self.send_response(200)
+        else:
+            self.send_response(206)
+            first = int(asked[1])
+            last = min(int(asked[2]), len(data) - 1)
             self.send_header("Content-Range", f"bytes {first}-{last}/{len(data)}")
             data = data[first : last + 1]
         self.send_header("Content-Length", str(len(data)))

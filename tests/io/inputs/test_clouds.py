@@ -48,11 +48,10 @@ def test_every_version_gives_identical_buildings(
 
 def test_version_1_0_gives_identical_buildings(tmp_path, scan, expected):
     data = bytearray(Path(cloud(tmp_path / "a.las", *scan, "1.1", 1)).read_bytes())
-    data[25], data[96:100], data[227:227] = (
-        0,
-        struct.pack("<I", 229),
-        b"\xdd\xcc",
-    )  # a signature precedes the points
+    # Set the minor version, and insert the signature that precedes the points in LAS 1.0.
+    data[25] = 0
+    data[96:100] = struct.pack("<I", 229)
+    data[227:227] = b"\xdd\xcc"
     (tmp_path / "a.las").write_bytes(data)
     assert_identical(run(tmp_path / "a.las"), expected)
 
@@ -60,17 +59,14 @@ def test_version_1_0_gives_identical_buildings(tmp_path, scan, expected):
 def test_copc_gives_the_same_buildings(tmp_path, scan, expected):
     source = laspy.read(cloud(tmp_path / "a.las", *scan, "1.4", 6))
     config = copclib.CopcConfigWriter(6, tuple(source.header.scales), tuple(source.header.offsets))
-    config.las_header.min, config.las_header.max = (
-        tuple(source.header.mins),
-        tuple(source.header.maxs),
-    )
-    writer = copclib.FileWriter(path := str(tmp_path / "a.copc.laz"), config)
-    for key, part in zip(
-        [(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 0)], np.split(source.points.array, [7000, 90_000])
-    ):
-        writer.AddNode(
-            copclib.VoxelKey(*key), copclib.VectorChar(np.frombuffer(part.tobytes(), np.int8))
-        )
+    config.las_header.min = tuple(source.header.mins)
+    config.las_header.max = tuple(source.header.maxs)
+    path = str(tmp_path / "a.copc.laz")
+    writer = copclib.FileWriter(path, config)
+    keys = [(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 0)]
+    for key, part in zip(keys, np.split(source.points.array, [7000, 90_000])):
+        data = copclib.VectorChar(np.frombuffer(part.tobytes(), np.int8))
+        writer.AddNode(copclib.VoxelKey(*key), data)
     writer.Close()
     assert_identical(run(path), expected)
 
@@ -83,8 +79,10 @@ def test_folder_with_a_tile_without_points_gives_identical_buildings(tmp_path, l
 
 @pytest.mark.parametrize(("version", "point_format"), [("1.2", 1), ("1.4", 6)])
 def test_noise_and_withheld_points_are_left_out(tmp_path, scan, expected, version, point_format):
-    (xyz, classes), kinds = scan, np.arange(30_000) % 3
-    junk, junk_classes = xyz[:30_000] + np.array([0, 0, 25]), np.array([7, 18, 6], np.uint8)[kinds]
+    xyz, classes = scan
+    kinds = np.arange(30_000) % 3
+    junk = xyz[:30_000] + np.array([0, 0, 25])
+    junk_classes = np.array([7, 18, 6], np.uint8)[kinds]
     withheld = np.concatenate([np.zeros(len(xyz), bool), kinds == 2])
     path = cloud(
         tmp_path / "a.laz",
@@ -105,16 +103,15 @@ def test_cloud_without_classes_gives_the_same_buildings(tmp_path, scan, expected
     assert_alike(
         run(cloud(tmp_path / "a.laz", scan[0], classes)), expected, volume=0.03, other_roofs=1
     )
-    assert "--building-classes" in caplog.text and ("--dtm" in caplog.text) == (2 in codes)
+    assert "--building-classes" in caplog.text
+    assert ("--dtm" in caplog.text) == (2 in codes)
 
 
 def test_roof_that_is_mostly_left_unclassed_is_made_from_all_points(tmp_path, town, scan, expected):
-    (xyz, classes), left = scan, town.houses["hip-1"].outline.bounds[0]
-    path = cloud(
-        tmp_path / "a.laz",
-        xyz,
-        np.where((classes == 6) & (xyz[:, 0] > left + 3), 1, classes).astype(np.uint8),
-    )
+    xyz, classes = scan
+    left = town.houses["hip-1"].outline.bounds[0]
+    is_unclassed = (classes == 6) & (xyz[:, 0] > left + 3)
+    path = cloud(tmp_path / "a.laz", xyz, np.where(is_unclassed, 1, classes).astype(np.uint8))
     assert_alike(run(path, where="id = 'hip-1'"), {"hip-1": expected["hip-1"]}, volume=0.02)
 
 
@@ -123,10 +120,8 @@ def test_other_class_codes_are_given_by_option(cli, scan, expected):
     assert_identical(run("a.laz", building_classes=[7], ground_classes=[208]), expected)
     flags = "--building-classes", "7", "--ground-classes", "208", "--where", "id = 'hip-1'"
     assert cli("run", "a.laz", FOOTPRINTS, "-o", "out/", *flags).exit_code == 0
-    assert (
-        "classes was"
-        in cli("run", "a.laz", FOOTPRINTS, "-o", "out/", "--resume", *flags[2:]).stderr
-    )
+    resumed = cli("run", "a.laz", FOOTPRINTS, "-o", "out/", "--resume", *flags[2:])
+    assert "classes was" in resumed.stderr
     assert ",true" in cli("assess", "out/", "a.laz", *flags[:2]).stdout
     assert cli("run", "a.laz", FOOTPRINTS, "--ignore-classes", "7", *flags).exit_code == 2
 
@@ -146,11 +141,9 @@ def test_stray_points_far_off_change_nothing_and_take_no_memory(cli, scan, expec
     path = cloud("a.laz", np.vstack([scan[0], strays]), np.append(scan[1], [6, 6]).astype(np.uint8))
     assert_identical(run(path), expected)
     result = cli("rasterize", path, "-o", "a.tif")
-    assert (
-        result.exit_code == 1
-        and "limit is 500,000,000" in result.stderr
-        and "--bbox" in result.stderr
-    )
+    assert result.exit_code == 1
+    assert "limit is 500,000,000" in result.stderr
+    assert "--bbox" in result.stderr
 
 
 def test_header_with_a_wrong_extent_is_not_believed(tmp_path, scan, expected):
@@ -159,14 +152,15 @@ def test_header_with_a_wrong_extent_is_not_believed(tmp_path, scan, expected):
 
 def test_all_damaged_files_are_named_before_any_is_decompressed(tmp_path, scan):
     few = scan[0][:60_000], scan[1][:60_000]
-    for name, kept in {
+    kept_bytes = {
         "a.laz": 0,
         "b.laz": -5000,
         "c.las": -20,
         "d.laz": 100,
         "e.laz": None,
         "f.laz": -3,
-    }.items():
+    }
+    for name, kept in kept_bytes.items():
         path = Path(cloud(tmp_path / name, *few))
         path.write_bytes(path.read_bytes()[:kept])
     patched(cloud(tmp_path / "g.las", *few), 107, struct.pack("<I", 30_000))

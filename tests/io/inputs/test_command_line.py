@@ -16,10 +16,8 @@ def test_swapped_arguments_give_the_same_file(cli):
     shutil.copy(AREA, "area.tif")
     cli("run", "area.tif", FOOTPRINTS, "-o", "a.json", *ONE)
     result = cli("run", FOOTPRINTS, "area.tif", *ONE)
-    assert (
-        "as the footprints" in result.stderr
-        and Path("area.city.json").read_bytes() == Path("a.json").read_bytes()
-    )
+    assert "as the footprints" in result.stderr
+    assert Path("area.city.json").read_bytes() == Path("a.json").read_bytes()
 
 
 @pytest.mark.parametrize("name", ["Mijn gegevens é 建物", "a!b; c#d?e%20&'f"])
@@ -33,10 +31,8 @@ def test_awkward_paths_and_capitals_give_the_same_file(cli, laz, name):
         (AREA, geopackage),
         (laz, f"{name}/{name}{Path(shapefile).suffix}"),
     ):
-        copy, output = (
-            shutil.copy(heights, f"{name}/{name}{heights[-4:].upper()}"),
-            f"{name}/{name}.CITY.JSON",
-        )
+        copy = shutil.copy(heights, f"{name}/{name}{heights[-4:].upper()}")
+        output = f"{name}/{name}.CITY.JSON"
         assert cli("run", copy, footprints, "-o", output, "--overwrite", *ONE).exit_code == 0
         cli("run", heights, FOOTPRINTS, "-o", "a.json", "--overwrite", *ONE)
         assert Path(output).read_bytes() == Path("a.json").read_bytes()
@@ -44,7 +40,8 @@ def test_awkward_paths_and_capitals_give_the_same_file(cli, laz, name):
 
 def test_path_that_is_not_utf_8_is_named(cli):
     result = cli("run", shutil.copy(AREA, os.fsdecode(b"caf\xe9.tif")), FOOTPRINTS, "-o", "a.json")
-    assert result.exit_code == 1 and "not UTF-8; rename it" in result.stderr
+    assert result.exit_code == 1
+    assert "not UTF-8; rename it" in result.stderr
 
 
 @pytest.mark.skipif(
@@ -53,7 +50,8 @@ def test_path_that_is_not_utf_8_is_named(cli):
 @pytest.mark.parametrize("output", ["/proc/a.json", "/proc/tiles/"])
 def test_read_only_folder_is_found_before_the_inputs_are_opened(cli, output):
     result = cli("run", "none.tif", "none.gpkg", "-o", output)
-    assert result.exit_code == 1 and "read-only" in result.stderr
+    assert result.exit_code == 1
+    assert "read-only" in result.stderr
 
 
 @pytest.mark.parametrize("output", ["tiles/quarter-1.tif", "a.dbf", "link.json"])
@@ -62,11 +60,9 @@ def test_output_that_is_part_of_an_input_is_refused(cli, tmp_path, output):
     os.symlink(vector("a.shp"), "link.json")
     before = Path(output).read_bytes()
     result = cli("run", "tiles", "a.shp", "-o", output, "-f", "CityJSON", "--overwrite")
-    assert (
-        result.exit_code == 1
-        and "is also an input" in result.stderr
-        and Path(output).read_bytes() == before
-    )
+    assert result.exit_code == 1
+    assert "is also an input" in result.stderr
+    assert Path(output).read_bytes() == before
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

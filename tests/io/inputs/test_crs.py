@@ -73,15 +73,14 @@ def test_geojson_without_a_crs_is_not_taken_for_degrees_if_it_cannot_be(
     "crs", ["EPSG:7415", 'LOCAL_CS["Amersfoort / RD New",UNIT["metre",1]]', None]
 )
 def test_heights_with_a_compound_or_no_crs_give_identical_buildings(tmp_path, buildings, crs):
-    assert_identical(found := run(raster(tmp_path / "a.tif", crs=crs)), buildings)
+    found = run(raster(tmp_path / "a.tif", crs=crs))
+    assert_identical(found, buildings)
     assert found["hip-1"].crs == "EPSG:7415"
 
 
 def test_crs_option_settles_a_missing_crs_on_either_side(tmp_path, buildings):
-    bare, degrees = (
-        raster(tmp_path / "a.tif", crs=None),
-        vector(tmp_path / "a.shp", moved(4326), crs="EPSG:4326"),
-    )
+    bare = raster(tmp_path / "a.tif", crs=None)
+    degrees = vector(tmp_path / "a.shp", moved(4326), crs="EPSG:4326")
     assert "--crs" in refusal(bare, degrees)
     assert_alike(run(bare, degrees, crs="EPSG:28992"), buildings, volume=0.005)
     (tmp_path / "a.prj").unlink()
@@ -94,11 +93,9 @@ def test_inputs_that_do_not_overlap_get_both_extents_and_crss(tmp_path):
     message = refusal(
         raster(tmp_path / "a.tif", transform=Affine(2, 0, 1e6, 0, -2, 2e5), crs=FEET), elsewhere
     )
-    assert (
-        "(4,50,5,51 in EPSG:4326)" in message
-        and "(1000000,199" in message
-        and "200000 in EPSG:2263)" in message
-    )
+    assert "(4,50,5,51 in EPSG:4326)" in message
+    assert "(1000000,199" in message
+    assert "200000 in EPSG:2263)" in message
 
 
 @pytest.mark.parametrize(
@@ -118,20 +115,13 @@ def test_raster_in_feet_gives_the_same_buildings_in_feet(
     found = run(raster(tmp_path / "a.tif", z, IN_FEET, **details), feet, **options)
     assert_alike(found, buildings)
     dsmbuild.write(found.values(), tmp_path / "a.json")
-    (hip,) = (
-        each.shells[0]
-        for each in open_model(str(tmp_path / "a.json"))
-        if each.id == "hip-1" and each.closed
-    )
-    np.testing.assert_allclose(
-        hip.xyz * (FOOT, FOOT, z_unit), buildings["hip-1"].solids["2.2"][0].xyz, atol=0.003, rtol=0
-    )
-    surfaces = json.loads((tmp_path / "a.json").read_text())["CityObjects"]["hip-1"]["geometry"][1][
-        "semantics"
-    ]
-    assert [surface["slope"] for surface in surfaces["surfaces"][2:]] == pytest.approx(
-        [32] * 4, abs=1
-    )
+    geometries = open_model(str(tmp_path / "a.json"))
+    (hip,) = (shape.shells[0] for shape in geometries if shape.id == "hip-1" and shape.closed)
+    in_metres = buildings["hip-1"].solids["2.2"][0].xyz
+    np.testing.assert_allclose(hip.xyz * (FOOT, FOOT, z_unit), in_metres, atol=0.003, rtol=0)
+    model = json.loads((tmp_path / "a.json").read_text())
+    surfaces = model["CityObjects"]["hip-1"]["geometry"][1]["semantics"]["surfaces"]
+    assert [surface["slope"] for surface in surfaces[2:]] == pytest.approx([32] * 4, abs=1)
 
 
 def test_vertical_unit_is_never_borrowed_from_the_footprints(tmp_path, buildings):
@@ -142,7 +132,8 @@ def test_vertical_unit_is_never_borrowed_from_the_footprints(tmp_path, buildings
 
 
 def test_feet_without_a_crs_in_feet_are_refused_until_one_is_given(tmp_path, town, buildings):
-    outlines, (xyz, classes) = list(shapely.transform(OUTLINES, lambda xy: xy / FOOT)), town.scan()
+    outlines = list(shapely.transform(OUTLINES, lambda xy: xy / FOOT))
+    xyz, classes = town.scan()
     local = raster(
         tmp_path / "a.tif",
         Z / FOOT,
@@ -168,15 +159,14 @@ def test_every_command_works_in_feet(cli, feet, town, buildings):
     box = ",".join(str(value / FOOT) for value in town.houses["hip-1"].outline.bounds)
     for output in ("a.json", "a.obj", "a.glb", "tiles/"):
         result = cli("run", "a.tif", feet, "-o", output, "--bbox", box, "--dtm", "dtm.tif")
-        assert result.exit_code == 0 and "to be in us-ft; --z-unit" in result.stderr
+        assert result.exit_code == 0
+        assert "to be in us-ft; --z-unit" in result.stderr
     model = json.loads(Path("a.json").read_text())
     assert model["metadata"]["referenceSystem"].endswith("/2263")
     assert model["CityObjects"]["hip-1"]["attributes"]["h_ground"] == 3
-    outline, solid = (each.shells[0].xyz for each in open_model("a.json"))
-    assert (
-        shapely.hausdorff_distance(shapely.MultiPoint(outline), shapely.MultiPoint(solid[:4]))
-        < 0.01
-    )
+    outline, solid = (shape.shells[0].xyz for shape in open_model("a.json"))
+    gap = shapely.hausdorff_distance(shapely.MultiPoint(outline), shapely.MultiPoint(solid[:4]))
+    assert gap < 0.01
     assert outline[0, 2] == solid[:, 2].min() == pytest.approx(3 / FOOT)
     volume = model["CityObjects"]["hip-1"]["attributes"]["volume_lod22"]
     assert trimesh.load_mesh("a.obj").volume == pytest.approx(volume / FOOT**3, rel=1e-3)
@@ -197,4 +187,5 @@ def test_cloud_in_feet_with_heights_in_metres_by_its_keys(cli, feet, town, laz):
     assert_alike(run(path, feet), run(laz), volume=0.01)
     assert cli("rasterize", path, "-o", "a.tif").exit_code == 0
     with rasterio.open("a.tif") as dsm:
-        assert (dsm.res[0], dsm.units) == (pytest.approx(0.5 / FOOT), ("m",))
+        assert dsm.res[0] == pytest.approx(0.5 / FOOT)
+        assert dsm.units == ("m",)

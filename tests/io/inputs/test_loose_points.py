@@ -17,10 +17,11 @@ def unclassified(town, tmp_path_factory):
 
 
 def ply(path, columns, encoding):
-    """`columns` gives the PLY type, the NumPy type and the values of each property."""
+    """Write a PLY file. `columns` has the PLY type, NumPy type and values of each property."""
     count = len(columns["x"][2])
     properties = "".join(f"property {kind} {name}\n" for name, (kind, _, _) in columns.items())
-    header = f"ply\nformat {encoding} 1.0\ncomment a test\nelement vertex {count}\n{properties}end_header\n"
+    header = f"ply\nformat {encoding} 1.0\ncomment a test\nelement vertex {count}\n"
+    header += f"{properties}end_header\n"
     records = np.rec.fromarrays([values.astype(dtype) for _, dtype, values in columns.values()])
     with open(path, "wb") as out:
         out.write(header.encode())
@@ -57,11 +58,8 @@ def test_ply_with_classes_gives_the_buildings_of_laz(tmp_path, town, laz, encodi
 def test_loose_points_in_text_give_the_buildings_of_las(
     tmp_path, town, unclassified, name, header, line, encoding
 ):
-    text = (
-        header
-        + "".join(line.format(*point) for point in town.scan()[0].round(3).tolist())
-        + line.format(0, 0, 0)
-    )
+    points = [*town.scan()[0].round(3).tolist(), (0, 0, 0)]
+    text = header + "".join(line.format(*point) for point in points)
     data = text.replace(".", ",").encode() if encoding == "decimal comma" else text.encode(encoding)
     (tmp_path / name).write_bytes(data)
     assert_alike(run(tmp_path / name), unclassified)
@@ -69,11 +67,8 @@ def test_loose_points_in_text_give_the_buildings_of_las(
 
 def test_single_precision_gets_a_notice_and_a_cut_file_an_error(tmp_path, town, caplog):
     xyz = town.scan()[0] + (0, 5_000_000, 0)
-    path = ply(
-        tmp_path / "a.ply",
-        {name: ("float", "<f4", xyz[:, k]) for k, name in enumerate("xyz")},
-        "binary_little_endian",
-    )
+    columns = {name: ("float", "<f4", xyz[:, axis]) for axis, name in enumerate("xyz")}
+    path = ply(tmp_path / "a.ply", columns, "binary_little_endian")
     assert "does not overlap" in refusal(path, FOOTPRINTS)
     assert "32-bit floats, which rounds them to 0.5 m" in caplog.text
     Path(path).write_bytes(Path(path).read_bytes()[:-120])
@@ -95,10 +90,8 @@ def test_a_damaged_ply_is_named(tmp_path, text):
 
 def test_e57_is_named_with_the_command_that_converts_it(cli):
     Path("scan.e57").write_bytes(b"ASTM-E57" + bytes(1016))
-    assert (
-        "is an E57 point cloud; convert it to LAZ first: pdal"
-        in cli("run", "scan.e57", FOOTPRINTS).stderr
-    )
+    result = cli("run", "scan.e57", FOOTPRINTS)
+    assert "is an E57 point cloud; convert it to LAZ first: pdal" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -106,25 +99,18 @@ def test_e57_is_named_with_the_command_that_converts_it(cli):
     [("a.tif", "GTiff", 1), ("a.tif", "GTiff", 255), ("a.png", "PNG", 1)],
 )
 def test_a_mask_in_the_place_of_footprints_is_named(cli, name, driver, value):
-    raster(
-        name,
-        rasterize(OUTLINES, Z.shape, transform=TRANSFORM, dtype="uint8") * value,
-        driver=driver,
-        nodata=None,
-    )
+    mask = rasterize(OUTLINES, Z.shape, transform=TRANSFORM, dtype="uint8")
+    raster(name, mask * value, driver=driver, nodata=None)
     result = cli("run", AREA, name, "-o", "a.json")
-    assert (
-        result.exit_code == 1
-        and "building mask" in result.stderr
-        and "gdal_polygonize.py" in result.stderr
-    )
+    assert result.exit_code == 1
+    assert "building mask" in result.stderr
+    assert "gdal_polygonize.py" in result.stderr
 
 
 def test_a_grey_photo_is_named_and_whole_metres_in_bytes_are_not(tmp_path):
     shades = (np.nan_to_num(Z) * 12 + np.random.default_rng(0).normal(40, 6, Z.shape)).clip(0, 255)
-    assert "looks like a grey photo" in refusal(
-        raster(tmp_path / "a.tif", shades.astype("u1"), nodata=None), FOOTPRINTS
-    )
+    photo = raster(tmp_path / "a.tif", shades.astype("u1"), nodata=None)
+    assert "looks like a grey photo" in refusal(photo, FOOTPRINTS)
     metres = raster(tmp_path / "b.tif", np.nan_to_num(Z, nan=255).round().astype("u1"), nodata=255)
     assert run(metres, list(OUTLINES[:1]))["0"].status == "ok"
 
@@ -135,18 +121,16 @@ def test_a_cloud_of_roofs_alone_is_refused(cli, town, code, footprints):
     xyz, classes = town.scan()
     cloud("roofs.las", xyz[classes == 6], np.full((classes == 6).sum(), code))
     result = cli("run", "roofs.las", *footprints, "-o", "a.json")
-    assert result.exit_code == 1 and "shows roofs and no ground between them" in result.stderr
+    assert result.exit_code == 1
+    assert "shows roofs and no ground between them" in result.stderr
     assert not Path("a.json").exists()
     raster("dtm.tif", np.full(Z.shape, 2, np.float32))
     result = cli("run", "roofs.las", *footprints, "--dtm", "dtm.tif", "-o", "a.json")
-    assert result.exit_code == 0 and " 0 skipped" in result.stderr
+    assert result.exit_code == 0
+    assert " 0 skipped" in result.stderr
 
 
 def test_a_dsm_that_is_clipped_around_its_buildings_is_not_refused(tmp_path, buildings):
     near = rasterize([outline.buffer(3) for outline in OUTLINES], Z.shape, transform=TRANSFORM) > 0
-    assert_alike(
-        run(raster(tmp_path / "a.tif", np.where(near, Z + 100, np.nan))),
-        buildings,
-        lift=100,
-        volume=0.02,
-    )
+    clipped = raster(tmp_path / "a.tif", np.where(near, Z + 100, np.nan))
+    assert_alike(run(clipped), buildings, lift=100, volume=0.02)

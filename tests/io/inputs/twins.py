@@ -1,4 +1,4 @@
-"""The sample in other forms, and what it means for those to give the same buildings."""
+"""Write the sample in other forms, and check that those give the same buildings."""
 
 import laspy
 import numpy as np
@@ -11,7 +11,8 @@ import dsmbuild
 from tests.support import AREA, FOOTPRINTS, roofs
 
 with rasterio.open(AREA) as _raster:
-    Z, TRANSFORM = _raster.read(1, masked=True).filled(np.nan), _raster.transform
+    Z = _raster.read(1, masked=True).filled(np.nan)
+    TRANSFORM = _raster.transform
 _, _, _wkb, (IDS, KINDS) = pyogrio.raw.read(FOOTPRINTS)
 OUTLINES = shapely.from_wkb(_wkb)
 
@@ -19,14 +20,13 @@ OUTLINES = shapely.from_wkb(_wkb)
 def raster(
     path, z=Z, transform=TRANSFORM, crs="EPSG:28992", driver="GTiff", nodata=np.nan, **details
 ):
-    """`details` in capitals are creation options, and the others are set on the dataset."""
-    bands, options = (
-        np.asarray(z).reshape(-1, *z.shape[-2:]),
-        {k: v for k, v in details.items() if k.isupper()},
-    )
+    """Write a raster. `details` in capitals are creation options, and the others are attributes."""
+    bands = np.asarray(z).reshape(-1, *z.shape[-2:])
+    options = {name: value for name, value in details.items() if name.isupper()}
     count, rows, cols = bands.shape
+    profile = {"width": cols, "height": rows, "count": count, "dtype": z.dtype, "nodata": nodata}
     with rasterio.open(
-        path, "w", driver, cols, rows, count, crs, transform, z.dtype, nodata, **options
+        path, "w", driver, crs=crs, transform=transform, **profile, **options
     ) as out:
         out.write(bands)
         for name in details.keys() - options.keys():
@@ -37,18 +37,18 @@ def raster(
 def vector(
     path, geometries=OUTLINES, columns=None, crs="EPSG:28992", geometry_type="Unknown", **options
 ):
-    """`geometries` are shapely's, or WKB."""
+    """Write a vector layer of shapely geometries, or of WKB."""
     columns = {"id": IDS, "kind": KINDS} if columns is None else columns
     wkb = np.array(
         [
-            each if isinstance(each, bytes) else shapely.to_wkb(each, flavor="iso")
-            for each in geometries
+            shape if isinstance(shape, bytes) else shapely.to_wkb(shape, flavor="iso")
+            for shape in geometries
         ],
         object,
     )
     arrays = [
-        each if isinstance(each, np.ndarray) else np.array(each, object)
-        for each in columns.values()
+        values if isinstance(values, np.ndarray) else np.array(values, object)
+        for values in columns.values()
     ]
     pyogrio.raw.write(
         str(path), wkb, arrays, list(columns), crs=crs, geometry_type=geometry_type, **options
@@ -57,11 +57,10 @@ def vector(
 
 
 def cloud(path, xyz, classes, version="1.2", point_format=0, crs=None, vlrs=(), **columns):
+    """Write a LAS or LAZ file. `columns` are further fields of the points."""
     header = laspy.LasHeader(version=version, point_format=point_format)
-    header.scales, header.offsets = (
-        [0.001] * 3,
-        np.floor(xyz.min(axis=0)) if len(xyz) else np.zeros(3),
-    )
+    header.scales = [0.001] * 3
+    header.offsets = np.floor(xyz.min(axis=0)) if len(xyz) else np.zeros(3)
     header.vlrs.extend(vlrs)
     if crs:
         header.add_crs(crs)
@@ -89,10 +88,14 @@ def assert_identical(found, expected):
 
 
 def assert_alike(found, expected, lift=0.0, volume=0.002, other_roofs=0):
-    """The same up to rounding. Another survey of the town may have some `other_roofs`, with more or fewer faces."""
+    """Check that buildings are the same up to rounding.
+
+    In another survey of the town, up to `other_roofs` roofs may have more or fewer faces.
+    """
     assert found.keys() == expected.keys()
     for name, building in found.items():
-        ours, theirs = building.attributes, expected[name].attributes
+        ours = building.attributes
+        theirs = expected[name].attributes
         assert building.status == "ok", building.reason
         assert ours["volume_lod22"] == pytest.approx(theirs["volume_lod22"], rel=volume), name
         assert ours["h_ground"] == pytest.approx(theirs["h_ground"] + lift, abs=5 * volume), name
@@ -101,6 +104,7 @@ def assert_alike(found, expected, lift=0.0, volume=0.002, other_roofs=0):
 
 
 def refusal(*arguments, **options):
+    """Return the message with which `reconstruct` refuses some inputs."""
     with pytest.raises(dsmbuild.InputError) as caught:
         dsmbuild.reconstruct(*arguments, **options)
     return str(caught.value)
