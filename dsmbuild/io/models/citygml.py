@@ -1,23 +1,28 @@
-"""Write CityGML 2.0, one building at a time."""
+"""Write CityGML 2.0, one building at a time.
+
+Each building is encoded as a string of XML. The envelope around all buildings has to come before
+them in the file, so they wait in a scratch file until it is known.
+"""
 
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 import shapely
 
-from dsmbuild.building import Building
+from dsmbuild.building import Building, SolidsByLod
 from dsmbuild.io.models.formats import CoordinateFrame
 from dsmbuild.io.table import as_text
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import GROUND, METRES, ROOF, WALL, Floats, Solid
 from dsmbuild.solid.measure import orientations
 
+#: The XML namespaces of the file, by their prefixes.
 NAMESPACES = {
     "core": "http://www.opengis.net/citygml/2.0",
     "bldg": "http://www.opengis.net/citygml/building/2.0",
@@ -26,10 +31,12 @@ NAMESPACES = {
     "xlink": "http://www.w3.org/1999/xlink",
     "xsi": "http://www.w3.org/2001/XMLSchema-instance",
 }
-SCHEMAS = " ".join(
-    f"{NAMESPACES[prefix]} http://schemas.opengis.net/citygml/{module}/2.0/{module}.xsd"
-    for prefix, module in (("bldg", "building"), ("gen", "generics"))
+#: Pairs of a namespace and the address of its schema.
+SCHEMA_LOCATIONS = (
+    f"{NAMESPACES['bldg']} http://schemas.opengis.net/citygml/building/2.0/building.xsd "
+    f"{NAMESPACES['gen']} http://schemas.opengis.net/citygml/generics/2.0/generics.xsd"
 )
+#: The types of surface that CityGML has an element for.
 BOUNDARY_SURFACES = (
     ROOF,
     WALL,
@@ -38,12 +45,14 @@ BOUNDARY_SURFACES = (
     "OuterCeilingSurface",
     "OuterFloorSurface",
 )
-WHOLE_LODS = ("1", "2", "3", "4")
-#: The code of each `roof_shape` in the code list of SIG 3D.
-ROOF_TYPE_LIST = (
+#: The LoDs at which a building can have a solid. CityGML has no finer steps such as 2.2.
+CITYGML_LODS = ("1", "2", "3", "4")
+#: The address of SIG 3D's code list of roof types.
+ROOF_TYPE_CODE_LIST = (
     "http://www.sig3d.org/codelists/standard/building/2.0/_AbstractBuilding_roofType.xml"
 )
-ROOF_TYPES = {
+#: The code of each `roof_shape` in that list.
+ROOF_TYPE_CODES = {
     "flat": "1000",
     "shed": "1010",
     "gable": "1030",
@@ -53,195 +62,232 @@ ROOF_TYPES = {
     "cross": "1130",
     "complex": "1130",
 }
-QUALIFIERS = {"roofType": f'codeSpace="{ROOF_TYPE_LIST}"', "measuredHeight": 'uom="m"'}
-AXES = "easting northing height"  # whatever order the CRS has
-ILLEGAL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # in any XML
+#: The XML attribute that each of CityGML's own elements needs beside its value.
+STANDARD_ELEMENT_QUALIFIERS = {
+    "roofType": f'codeSpace="{ROOF_TYPE_CODE_LIST}"',
+    "measuredHeight": 'uom="m"',
+}
+#: The order of the coordinates, whatever order the CRS has.
+GML_AXIS_LABELS = "easting northing height"
+#: The characters that no XML file may hold, even when escaped.
+ILLEGAL_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class EncodedMember(NamedTuple):
+    """One building as XML.
+
+    Attributes
+    ----------
+    xml : str
+        The `bldg:Building` element.
+    box : (2, 3) array or None
+        The lowest and the highest x, y and z in map units, if the building has any geometry.
+    """
+
     xml: str
-    box: Floats | None  # (2, 3) the lowest and the highest x, y and z
+    box: Floats | None
 
 
-def gml_id(name: str) -> str:
-    """A legal id, different for every name. "_x" begins an escape, or one of the suffixes that we add."""
-    legal = re.sub(r"_(?=x)|[^A-Za-z0-9_.-]", lambda found: f"_x{ord(found[0]):04X}_", name)
-    return legal if re.match("[A-Za-z]", legal) else f"_{legal}"
+def encode(building: Building) -> EncodedMember:
+    """Return a building as XML, with a `BuildingPart` for each part if it has several."""
+    building_id = gml_id(building.id)
+    digits = 3 if building.units == METRES else 6
+    floor = building.floor / building.units.z
+    outlines = [_rings_at(polygon, floor) for polygon in shapely.orient_polygons(building.outline)]
+    parts = [_by_whole_lod(part) for part in building.by_part]
+
+    xml = _element("gml:name", _escape_text(building.id))
+    xml += _generic_attributes(building.properties)
+    xml += _standard_elements(building.attributes)
+    if outlines:
+        members = [_surface_member(rings, digits) for rings in outlines]
+        xml += _element("bldg:lod0FootPrint", _multi_surface(members))
+    if len(parts) == 1:
+        xml += _part_geometry(building, parts[0], building_id, digits)
+    else:
+        for number, part in enumerate(parts, 1):
+            part_id = f"{building_id}_xpart{number}"
+            geometry = _part_geometry(building, part, part_id, digits)
+            building_part = _element("bldg:BuildingPart", geometry, part_id)
+            xml += _element("bldg:consistsOfBuildingPart", building_part)
+    return EncodedMember(_element("bldg:Building", xml, building_id), _box_around(outlines, parts))
 
 
 def write_citygml(members: Iterable[EncodedMember], frame: CoordinateFrame, path: str) -> None:
+    """Write a `CityModel` with its envelope and a member for each building."""
+    folder = os.path.dirname(path)
     with (
         open(path, "w", encoding="utf-8", newline="\n") as out,
-        tempfile.TemporaryFile(
-            "w+", encoding="utf-8", newline="\n", dir=os.path.dirname(path)
-        ) as spool,
+        tempfile.TemporaryFile("w+", encoding="utf-8", newline="\n", dir=folder) as spool,
     ):
-        low, high = np.full(3, np.inf), np.full(3, -np.inf)
+        low = np.full(3, np.inf)
+        high = np.full(3, -np.inf)
         for xml, box in members:
-            spool.write(f"<core:cityObjectMember>{xml}</core:cityObjectMember>\n")
+            spool.write(_element("core:cityObjectMember", xml) + "\n")
             if box is not None:
-                low, high = np.minimum(low, box[0]), np.maximum(high, box[1])
-        names = " ".join(f'xmlns:{prefix}="{name}"' for prefix, name in NAMESPACES.items())
-        out.write(
-            f'<?xml version="1.0" encoding="UTF-8"?>\n<core:CityModel {names} xsi:schemaLocation="{SCHEMAS}">\n'
-        )
+                low = np.minimum(low, box[0])
+                high = np.maximum(high, box[1])
+
+        namespaces = " ".join(f'xmlns:{prefix}="{name}"' for prefix, name in NAMESPACES.items())
+        out.write('<?xml version="1.0" encoding="UTF-8"?>\n')
+        out.write(f'<core:CityModel {namespaces} xsi:schemaLocation="{SCHEMA_LOCATIONS}">\n')
         if np.isfinite(low).all():
-            corners = _tag("gml:lowerCorner", _numbers(low, 6)) + _tag(
-                "gml:upperCorner", _numbers(high, 6)
-            )
-            out.write(
-                f"<gml:boundedBy><gml:Envelope {_reference(frame)}>{corners}</gml:Envelope></gml:boundedBy>\n"
-            )
+            out.write(_element("gml:boundedBy", _envelope(low, high, frame)) + "\n")
         spool.seek(0)
         shutil.copyfileobj(spool, out)
         out.write("</core:CityModel>\n")
 
 
-def _reference(frame: CoordinateFrame) -> str:
-    """The envelope's attributes. They give the unit of height, which a CRS's code seldom does."""
-    name = (
-        f'srsName="urn:ogc:def:crs:EPSG::{frame.crs[5:]}" '
-        if frame.crs and frame.crs.startswith("EPSG:")
-        else ""
-    )
-    units = " ".join(unit_name(unit).replace(" ", "_") for unit in frame.units.xyz)
-    return f'{name}srsDimension="3" axisLabels="{AXES}" uomLabels="{units}"'
+def gml_id(name: str) -> str:
+    """Return a legal `gml:id` that is different for every name.
 
-
-def encode(building: Building) -> EncodedMember:
-    """CityGML has one geometry per whole LoD, so of LoD1.2 and 1.3 it gets the latter."""
-    name, digits = gml_id(building.id), 3 if building.units == METRES else 6
-    rings = [
-        _rings_at(polygon, building.floor / building.units.z)
-        for polygon in shapely.orient_polygons(building.outline)
-    ]
-    xml = (
-        _tag("gml:name", _text(building.id))
-        + _attributes(building.properties)
-        + _standard(building.attributes)
-    )
-    if rings:
-        xml += _tag(
-            "bldg:lod0FootPrint",
-            _surfaces("MultiSurface", (_member(each, digits) for each in rings)),
-        )
-    parts = [
-        {lod[0]: part[lod] for lod in sorted(part) if lod[:1] in WHOLE_LODS}
-        for part in building.by_part
-    ]
-    if len(parts) == 1:
-        xml += _geometry(building, parts[0], name, digits)
-    for k, part in enumerate(parts * (len(parts) > 1), 1):
-        inner = _geometry(building, part, f"{name}_xpart{k}", digits)
-        xml += _tag(
-            "bldg:consistsOfBuildingPart", _tag("bldg:BuildingPart", inner, f"{name}_xpart{k}")
-        )
-    points = [each[0] for each in rings] + [solid.xyz for part in parts for solid in part.values()]
-    box = (
-        np.array([pick(np.concatenate(points), axis=0) for pick in (np.min, np.max)])
-        if points
-        else None
-    )
-    return EncodedMember(_tag("bldg:Building", xml, name), box)
+    An illegal character is escaped as "_x0020_" or the like. So is an underscore before an "x",
+    which keeps "_x" free for these escapes and for the suffixes of the ids of parts and faces.
+    """
+    legal = re.sub(r"_(?=x)|[^A-Za-z0-9_.-]", lambda match: f"_x{ord(match[0]):04X}_", name)
+    return legal if re.match("[A-Za-z]", legal) else f"_{legal}"
 
 
 def standard_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Return what CityGML's own elements `roofType` and `measuredHeight` repeat of our attributes."""
+    """Return CityGML's own `roofType` and `measuredHeight`, which repeat two of our attributes."""
+    values: dict[str, Any] = {}
+    shape = str(attributes.get("roof_shape"))
+    if shape in ROOF_TYPE_CODES:
+        values["roofType"] = ROOF_TYPE_CODES[shape]
     height = attributes.get("h_measured")
-    values = {
-        "roofType": ROOF_TYPES.get(str(attributes.get("roof_shape"))),
-        "measuredHeight": height if isinstance(height, float) else None,
-    }
-    return {name: value for name, value in values.items() if value is not None}
+    if isinstance(height, float):
+        values["measuredHeight"] = height
+    return values
 
 
-def _standard(attributes: dict[str, Any]) -> str:
-    values = standard_attributes(attributes)
-    return "".join(
-        f"<bldg:{name} {QUALIFIERS[name]}>{value}</bldg:{name}>" for name, value in values.items()
-    )
+def _envelope(low: Floats, high: Floats, frame: CoordinateFrame) -> str:
+    """Return the envelope. It also states the unit of height, which a CRS's code seldom does."""
+    attributes = ""
+    if frame.crs and frame.crs.startswith("EPSG:"):
+        code = frame.crs.removeprefix("EPSG:")
+        attributes = f'srsName="urn:ogc:def:crs:EPSG::{code}" '
+    units = " ".join(unit_name(unit).replace(" ", "_") for unit in frame.units.xyz)
+    attributes += f'srsDimension="3" axisLabels="{GML_AXIS_LABELS}" uomLabels="{units}"'
+    lower = _element("gml:lowerCorner", _format_numbers(low, digits=6))
+    upper = _element("gml:upperCorner", _format_numbers(high, digits=6))
+    return f"<gml:Envelope {attributes}>{lower}{upper}</gml:Envelope>"
 
 
-def _geometry(building: Building, solids: dict[str, Solid], name: str, digits: int) -> str:
-    """In the schema's order: LoD1 and LoD2, the typed surfaces, LoD3 and LoD4. A solid refers to its typed faces."""
-    shells, bounded = {}, ""
-    for lod, solid in solids.items():
-        xyz, members = solid.xyz, []
-        for k, (face, kind, figures) in enumerate(
-            zip(solid.faces, solid.surfaces, orientations(building.in_metres(solid)))
-        ):
-            rings, face_id = [xyz[ring] for ring in face], f"{name}_xlod{lod}.{k}"
-            if lod == "1" or kind not in BOUNDARY_SURFACES:
-                members.append(_member(rings, digits))
-                continue
-            surface = _tag(
-                f"bldg:lod{lod}MultiSurface",
-                _surfaces("MultiSurface", [_member(rings, digits, face_id)]),
-            )
-            bounded += _tag(
-                "bldg:boundedBy",
-                _tag(f"bldg:{kind}", _attributes(figures if kind == ROOF else {}) + surface),
-            )
-            members += [f'<gml:surfaceMember xlink:href="#{face_id}"/>'] * solid.closed
-        if solid.closed:
-            shell = _tag("gml:Solid", _tag("gml:exterior", _surfaces("CompositeSurface", members)))
-            shells[lod] = _tag(f"bldg:lod{lod}Solid", shell)
-        elif members:
-            shells[lod] = _tag(f"bldg:lod{lod}MultiSurface", _surfaces("MultiSurface", members))
-    return (
-        shells.get("1", "")
-        + shells.get("2", "")
-        + bounded
-        + shells.get("3", "")
-        + shells.get("4", "")
-    )
+def _by_whole_lod(part: SolidsByLod) -> SolidsByLod:
+    """Return one solid per whole LoD. Of LoD1.2 and LoD1.3, the finer one becomes LoD1."""
+    return {lod[0]: part[lod] for lod in sorted(part) if lod[:1] in CITYGML_LODS}
 
 
 def _rings_at(polygon: shapely.Polygon, z: float) -> list[Floats]:
-    return [
-        np.array([(x, y, z) for x, y in ring.coords[:-1]]) for ring in shapely.get_rings(polygon)
-    ]
+    """Return the rings of a polygon at a height, each (n, 3) and without its closing vertex."""
+    rings = shapely.get_rings(polygon)
+    return [np.array([(x, y, z) for x, y in ring.coords[:-1]]) for ring in rings]
 
 
-def _member(rings: list[Floats], digits: int, name: str | None = None) -> str:
-    def each() -> Iterator[str]:
-        for k, ring in enumerate(rings):
-            positions = f'<gml:posList srsDimension="3">{_numbers(np.vstack([ring, ring[:1]]), digits)}</gml:posList>'
-            yield _tag("gml:interior" if k else "gml:exterior", _tag("gml:LinearRing", positions))
-
-    return _tag("gml:surfaceMember", _tag("gml:Polygon", "".join(each()), name))
-
-
-def _surfaces(kind: str, members: Iterable[str]) -> str:
-    return _tag(f"gml:{kind}", "".join(members))
+def _box_around(outlines: list[list[Floats]], parts: list[SolidsByLod]) -> Floats | None:
+    """Return the lowest and the highest x, y and z as a (2, 3) array."""
+    points = [rings[0] for rings in outlines]
+    for part in parts:
+        points += [solid.xyz for solid in part.values()]
+    if not points:
+        return None
+    xyz = np.concatenate(points)
+    return np.array([xyz.min(axis=0), xyz.max(axis=0)])
 
 
-def _attributes(values: dict[str, Any]) -> str:
+def _part_geometry(building: Building, part: SolidsByLod, part_id: str, digits: int) -> str:
+    """Return the solids and typed surfaces of one part, in the order that the schema demands."""
+    solids = dict.fromkeys(CITYGML_LODS, "")
+    typed_surfaces = ""
+    for lod, solid in part.items():
+        solids[lod], surfaces = _solid_geometry(building, solid, lod, part_id, digits)
+        typed_surfaces += surfaces
+    return solids["1"] + solids["2"] + typed_surfaces + solids["3"] + solids["4"]
+
+
+def _solid_geometry(
+    building: Building, solid: Solid, lod: str, part_id: str, digits: int
+) -> tuple[str, str]:
+    """Return the element of one solid, and the `boundedBy` elements of its typed faces.
+
+    A typed face is written once, in its `boundedBy`, and a closed solid refers to it there. LoD1
+    has no typed faces.
+    """
+    xyz = solid.xyz
+    face_angles = orientations(building.in_metres(solid))
+    members = []
+    typed_surfaces = ""
+    for number, (face, kind, angles) in enumerate(zip(solid.faces, solid.surfaces, face_angles)):
+        rings = [xyz[ring] for ring in face]
+        if lod == "1" or kind not in BOUNDARY_SURFACES:
+            members.append(_surface_member(rings, digits))
+            continue
+        face_id = f"{part_id}_xlod{lod}.{number}"
+        surface = _multi_surface([_surface_member(rings, digits, face_id)])
+        content = _generic_attributes(angles) if kind == ROOF else ""
+        content += _element(f"bldg:lod{lod}MultiSurface", surface)
+        typed_surfaces += _element("bldg:boundedBy", _element(f"bldg:{kind}", content))
+        if solid.closed:
+            members.append(f'<gml:surfaceMember xlink:href="#{face_id}"/>')
+
+    geometry = ""
+    if solid.closed:
+        shell = _element("gml:exterior", _element("gml:CompositeSurface", "".join(members)))
+        geometry = _element(f"bldg:lod{lod}Solid", _element("gml:Solid", shell))
+    elif members:
+        geometry = _element(f"bldg:lod{lod}MultiSurface", _multi_surface(members))
+    return geometry, typed_surfaces
+
+
+def _surface_member(rings: list[Floats], digits: int, polygon_id: str | None = None) -> str:
+    """Return a polygon from its outer ring and its holes, each an (n, 3) array."""
     xml = ""
-    for name, value in values.items():
-        if value is not None:
-            kind = (
-                "int" if type(value) is int else "double" if isinstance(value, float) else "string"
-            )
-            label, content = (
-                quoteattr(ILLEGAL.sub("\ufffd", name)),
-                _tag("gen:value", _text(as_text(value))),
-            )
-            xml += f"<gen:{kind}Attribute name={label}>{content}</gen:{kind}Attribute>"
-    return xml
+    for number, ring in enumerate(rings):
+        coordinates = _format_numbers(np.vstack([ring, ring[:1]]), digits)
+        positions = f'<gml:posList srsDimension="3">{coordinates}</gml:posList>'
+        side = "gml:exterior" if number == 0 else "gml:interior"
+        xml += _element(side, _element("gml:LinearRing", positions))
+    return _element("gml:surfaceMember", _element("gml:Polygon", xml, polygon_id))
 
 
-def _tag(name: str, content: str, identity: str | None = None) -> str:
-    return (
-        f'<{name} gml:id="{identity}">{content}</{name}>'
-        if identity
-        else f"<{name}>{content}</{name}>"
+def _multi_surface(members: list[str]) -> str:
+    return _element("gml:MultiSurface", "".join(members))
+
+
+def _standard_elements(attributes: dict[str, Any]) -> str:
+    return "".join(
+        f"<bldg:{name} {STANDARD_ELEMENT_QUALIFIERS[name]}>{value}</bldg:{name}>"
+        for name, value in standard_attributes(attributes).items()
     )
 
 
-def _text(text: str) -> str:
-    return escape(ILLEGAL.sub("\ufffd", text), {"\r": "&#13;"})
+def _generic_attributes(attributes: dict[str, Any]) -> str:
+    """Return an element for each attribute that has a value. All but numbers become text."""
+    xml = ""
+    for name, value in attributes.items():
+        if value is None:
+            continue
+        if type(value) is int:
+            tag = "gen:intAttribute"
+        elif isinstance(value, float):
+            tag = "gen:doubleAttribute"
+        else:
+            tag = "gen:stringAttribute"
+        quoted_name = quoteattr(ILLEGAL_IN_XML.sub("\ufffd", name))
+        content = _element("gen:value", _escape_text(as_text(value)))
+        xml += f"<{tag} name={quoted_name}>{content}</{tag}>"
+    return xml
 
 
-def _numbers(values: Floats, digits: int) -> str:
+def _element(tag: str, content: str, element_id: str | None = None) -> str:
+    if element_id:
+        return f'<{tag} gml:id="{element_id}">{content}</{tag}>'
+    return f"<{tag}>{content}</{tag}>"
+
+
+def _escape_text(text: str) -> str:
+    return escape(ILLEGAL_IN_XML.sub("\ufffd", text), {"\r": "&#13;"})
+
+
+def _format_numbers(values: Floats, digits: int) -> str:
     return " ".join(f"{value:.{digits}f}" for value in values.ravel().tolist())

@@ -1,12 +1,14 @@
-"""Write CityJSON 2.0 and CityJSONSeq, one building at a time."""
+"""Write CityJSON 2.0 and CityJSONSeq, one building at a time.
 
-import functools
+A CityJSON file has one list of vertices for all buildings, so a building's vertex indices depend on
+its place in the file. A worker does not know that place. It therefore encodes a building as a
+*template*: JSON text with "%d" for each vertex index. The writer only has to fill in the indices.
+"""
+
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable
-from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,180 +19,268 @@ from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import CoordinateFrame
 from dsmbuild.io.output import text_output
 from dsmbuild.landform import LandClass, Landform
-from dsmbuild.model import RESOLUTION, ROOF, Face, Ints, Solid, Units
+from dsmbuild.model import RESOLUTION, ROOF, Face, Ints, Solid
 from dsmbuild.solid.measure import orientations
 
+#: The type of city object for each class of a landscape.
 CITY_TYPES = {
     LandClass.WATER: "WaterBody",
     LandClass.ROAD: "Road",
     LandClass.BRIDGE: "Bridge",
-    **dict.fromkeys((LandClass.TERRAIN, LandClass.BUILDING), "LandUse"),
-    **dict.fromkeys((LandClass.VEGETATION, LandClass.FOREST), "PlantCover"),
-    **dict.fromkeys((LandClass.WALL, LandClass.STRUCTURE), "OtherConstruction"),
+    LandClass.TERRAIN: "LandUse",
+    LandClass.BUILDING: "LandUse",
+    LandClass.VEGETATION: "PlantCover",
+    LandClass.FOREST: "PlantCover",
+    LandClass.WALL: "OtherConstruction",
+    LandClass.STRUCTURE: "OtherConstruction",
 }
-
-_dumps = partial(
-    dumps, separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False
-)
+#: These characters are legal in JSON, but some readers end a line at them, so they are escaped.
+UNICODE_LINE_BREAKS = "\x85\u2028\u2029"
 
 
-class Feature(NamedTuple):
-    """One building and its parts, as far as they can be written without knowing their place in the file."""
+class FeatureTemplate(NamedTuple):
+    """A building and its parts, as far as they can be written without their place in the file.
 
-    id: str  # as JSON
-    objects: str  # the members of "CityObjects", with %d for each vertex number
-    numbers: Ints  # those numbers, from 0
-    vertices: Ints  # (n, 3) millimetres on the map
+    Attributes
+    ----------
+    id : str
+        The building's id as JSON.
+    objects : str
+        Its members of "CityObjects" as JSON, with "%d" for each vertex index.
+    indices : (m,) int array
+        The value of each "%d", as an index into `vertices`.
+    vertices : (n, 3) int array
+        The positions on the map, in millimetres.
+    """
+
+    id: str
+    objects: str
+    indices: Ints
+    vertices: Ints
+
+    def objects_json(self, first_vertex: int) -> str:
+        """Return the city objects, given the index of their first vertex in the file."""
+        return self.objects % tuple((self.indices + first_vertex).tolist())
+
+    def vertices_json(self, origin: Ints) -> str:
+        """Return the vertices relative to an origin, without brackets around the list."""
+        template = ",".join(["[%d,%d,%d]"] * len(self.vertices))
+        return template % tuple((self.vertices - origin).ravel().tolist())
 
 
-def write_cityjsonseq(features: Iterable[Feature], frame: CoordinateFrame, path: str) -> None:
-    origin = _origin(frame)
+class _FeatureVertices:
+    """The distinct vertices of one building, and the indices that its template will need."""
+
+    def __init__(self) -> None:
+        self._index_by_vertex: dict[tuple[int, ...], int] = {}
+        self._indices: list[int] = []
+
+    def add_faces(self, vertices: Ints, faces: list[Face]) -> str:
+        """Return the template of a list of faces. Templates must be used in the order of making."""
+        known = self._index_by_vertex
+        new_index = [known.setdefault(tuple(vertex), len(known)) for vertex in vertices.tolist()]
+        face_templates = []
+        for face in faces:
+            ring_templates = []
+            for ring in face:
+                self._indices += [new_index[vertex] for vertex in ring]
+                ring_templates.append(",".join(["%d"] * len(ring)))
+            face_templates.append("],[".join(ring_templates))
+        return "[[[" + "]],[[".join(face_templates) + "]]]"
+
+    @property
+    def indices(self) -> Ints:
+        return np.array(self._indices, np.int64)
+
+    @property
+    def positions(self) -> Ints:
+        return np.array(list(self._index_by_vertex), np.int64).reshape(-1, 3)
+
+
+def encode(building: Building) -> FeatureTemplate:
+    """Return a building as a city object, with a `BuildingPart` for each part if it has several."""
+    vertices = _FeatureVertices()
+    kind = CITY_TYPES[building.kind] if isinstance(building, Landform) else "Building"
+    name = _to_template(building.id)
+    parts = building.by_part
+
+    geometries = []
+    if building.outline and kind == "Building":
+        geometries.append(_outline_geometry(building, vertices))
+    children = {}
+    if len(parts) == 1:
+        geometries += _part_geometries(building, parts[0], vertices)
+    else:
+        for number, part in enumerate(parts, 1):
+            child_name = _to_template(f"{building.id}-part{number}")
+            children[child_name] = _json_object(
+                type='"BuildingPart"',
+                parents=_json_array([name]),
+                geometry=_json_array(_part_geometries(building, part, vertices)),
+            )
+
+    members = {
+        "type": f'"{kind}"',
+        "attributes": _to_template(building.properties),
+        "geometry": _json_array(geometries),
+    }
+    if children:
+        members["children"] = _json_array(children.keys())
+    objects = {name: _json_object(**members)} | children
+    return FeatureTemplate(
+        id=_to_json(building.id),
+        objects=",".join(f"{key}:{text}" for key, text in objects.items()),
+        indices=vertices.indices,
+        vertices=vertices.positions,
+    )
+
+
+def write_cityjsonseq(
+    features: Iterable[FeatureTemplate], frame: CoordinateFrame, path: str
+) -> None:
+    """Write a header line and then a line per building. `path` may be standard output."""
+    origin = _origin_in_millimetres(frame)
     with text_output(path) as out:
-        out.write(_header(frame) + ',"CityObjects":{},"vertices":[]}\n')
+        out.write(_to_json(_header(frame) | {"CityObjects": {}, "vertices": []}) + "\n")
         for feature in features:
-            members = f'"CityObjects":{{{_objects(feature, 0)}}},"vertices":[{_vertices(feature, origin)}]'
-            out.write(f'{{"type":"CityJSONFeature","id":{feature.id},{members}}}\n')
+            line = _json_object(
+                type='"CityJSONFeature"',
+                id=feature.id,
+                CityObjects="{" + feature.objects_json(first_vertex=0) + "}",
+                vertices="[" + feature.vertices_json(origin) + "]",
+            )
+            out.write(line + "\n")
 
 
-def write_cityjson(features: Iterable[Feature], frame: CoordinateFrame, path: str) -> None:
+def write_cityjson(features: Iterable[FeatureTemplate], frame: CoordinateFrame, path: str) -> None:
+    """Write one document. The vertices come last in it, and wait in a scratch file until then."""
+    origin = _origin_in_millimetres(frame)
     with (
         open(path, "w", encoding="utf-8", newline="\n") as out,
         tempfile.TemporaryFile("w+", encoding="ascii", dir=os.path.dirname(path)) as spool,
     ):
-        out.write(_header(frame) + ',"CityObjects":{')
-        count, origin = 0, _origin(frame)
-        for k, feature in enumerate(features):
-            out.write("," * bool(k) + _objects(feature, count))
-            spool.write("," * bool(count and len(feature.vertices)) + _vertices(feature, origin))
-            count += len(feature.vertices)
+        out.write(_to_json(_header(frame)).removesuffix("}"))
+        out.write(',"CityObjects":{')
+        vertex_count = 0
+        for number, feature in enumerate(features):
+            if number > 0:
+                out.write(",")
+            out.write(feature.objects_json(first_vertex=vertex_count))
+            if vertex_count > 0 and len(feature.vertices) > 0:
+                spool.write(",")
+            spool.write(feature.vertices_json(origin))
+            vertex_count += len(feature.vertices)
         out.write('},"vertices":[')
         spool.seek(0)
         shutil.copyfileobj(spool, out)
         out.write("]}\n")
 
 
-def _origin(frame: CoordinateFrame) -> Ints:
-    """In millimetres, like the vertices."""
+def _origin_in_millimetres(frame: CoordinateFrame) -> Ints:
     return np.rint(np.divide(frame.origin, frame.units.resolution)).astype(np.int64)
 
 
-def _header(frame: CoordinateFrame) -> str:
-    """Without its closing brace."""
-    scale, crs = frame.units.resolution, frame.crs
-    translate = [round(value, 7) for value in (_origin(frame) * scale).tolist()]
+def _header(frame: CoordinateFrame) -> dict[str, Any]:
+    """Return the members of a document that come before its city objects."""
+    scale = frame.units.resolution
+    origin = _origin_in_millimetres(frame) * scale
+    translate = [round(value, 7) for value in origin.tolist()]
     header = {
         "type": "CityJSON",
         "version": "2.0",
         "transform": {"scale": scale, "translate": translate},
     }
-    if crs and crs.startswith("EPSG:"):
-        header["metadata"] = {
-            "referenceSystem": f"https://www.opengis.net/def/crs/EPSG/0/{crs[5:]}"
-        }
-    return _dumps(header)[:-1]
+    if frame.crs and frame.crs.startswith("EPSG:"):
+        code = frame.crs.removeprefix("EPSG:")
+        header["metadata"] = {"referenceSystem": f"https://www.opengis.net/def/crs/EPSG/0/{code}"}
+    return header
 
 
-def _objects(feature: Feature, first: int) -> str:
-    return feature.objects % tuple((feature.numbers + first).tolist())
-
-
-def _vertices(feature: Feature, origin: Ints) -> str:
-    relative = feature.vertices - origin
-    return ("[%d,%d,%d]," * len(relative))[:-1] % tuple(relative.ravel().tolist())
-
-
-def encode(building: Building) -> Feature:
-    places: dict[tuple[int, ...], int] = {}
-    numbers: list[int] = []
-
-    def boundaries(vertices: Ints, faces: list[Face]) -> str:
-        own = [places.setdefault(vertex, len(places)) for vertex in zip(*vertices.T.tolist())]
-        numbers.extend(map(own.__getitem__, chain.from_iterable(chain.from_iterable(faces))))
-        return (
-            "[[["
-            + "]],[[".join(["],[".join(map(_slots, map(len, face))) for face in faces])
-            + "]]]"
-        )
-
-    def solids(part: SolidsByLod) -> list[str]:
-        found = []
-        for lod, solid in part.items():
-            faces, semantics = (
-                boundaries(solid.vertices, solid.faces),
-                _semantics(building.in_metres(solid)),
-            )
-            kind, faces = ("Solid", f"[{faces}]") if solid.closed else ("MultiSurface", faces)
-            typed = f',"semantics":{_literal(semantics)}' if semantics["surfaces"] else ""
-            found.append(f'{{"type":"{kind}","lod":{_literal(lod)},"boundaries":{faces}{typed}}}')
-        return found
-
-    geometry, parts, family, children = [], building.by_part, "", []
-    kind = CITY_TYPES[building.kind] if isinstance(building, Landform) else "Building"
-    if building.outline and kind == "Building":
-        surfaces = boundaries(*_outline_at(building.outline, building.floor, building.units))
-        geometry.append(f'{{"type":"MultiSurface","lod":"0","boundaries":{surfaces}}}')
-    if len(parts) == 1:
-        geometry += solids(parts[0])
-    elif parts:
-        names = [_literal(f"{building.id}-part{k + 1}") for k in range(len(parts))]
-        family, start = (
-            f',"children":[{",".join(names)}]',
-            f'"type":"BuildingPart","parents":[{_literal(building.id)}]',
-        )
-        children = [
-            f'{name}:{{{start},"geometry":[{",".join(solids(part))}]}}'
-            for name, part in zip(names, parts)
-        ]
-
-    members = (
-        f'"attributes":{_literal(building.properties)},"geometry":[{",".join(geometry)}]{family}'
-    )
-    objects = ",".join([f'{_literal(building.id)}:{{"type":"{kind}",{members}}}', *children])
-    vertices = np.fromiter(chain.from_iterable(places), np.int64).reshape(-1, 3)
-    return Feature(_json(building.id), objects, np.array(numbers, np.int64), vertices)
-
-
-@functools.lru_cache(maxsize=256)
-def _slots(count: int) -> str:
-    return ",".join(["%d"] * count)
-
-
-def _json(value: Any) -> str:
-    text = _dumps(value)
-    for separator in (
-        "" if text.isascii() else "\x85\u2028\u2029"
-    ):  # legal JSON, but some readers end a line there
-        text = text.replace(separator, f"\\u{ord(separator):04x}")
-    return text
-
-
-def _literal(value: Any) -> str:
-    """As JSON that stays as it is when the vertex numbers are filled in."""
-    return _json(value).replace("%", "%%")
-
-
-def _outline_at(polygons: list[shapely.Polygon], z: float, units: Units) -> tuple[Ints, list[Face]]:
-    """`z` is in metres."""
+def _outline_geometry(building: Building, vertices: _FeatureVertices) -> str:
+    """Return the template of LoD0: the outline at the height of the floor."""
+    floor = building.floor
     corners: list[list[float]] = []
     faces: list[Face] = []
-    for polygon in shapely.orient_polygons(polygons):
-        faces.append([])
-        for ring in (
-            shapely.get_rings(polygon) if shapely.get_num_interior_rings(polygon) else [polygon]
-        ):
+    for polygon in shapely.orient_polygons(building.outline):
+        # Taking a polygon apart is slow, and one without holes has the coordinates of its ring.
+        has_holes = shapely.get_num_interior_rings(polygon) > 0
+        rings = shapely.get_rings(polygon) if has_holes else [polygon]
+        face = []
+        for ring in rings:
             first = len(corners)
-            corners += [[x, y, z] for x, y in shapely.get_coordinates(ring)[:-1].tolist()]
-            faces[-1].append(list(range(first, len(corners))))
-    return np.rint(np.divide(corners, (*units.resolution[:2], RESOLUTION))).astype(np.int64), faces
+            corners += [[x, y, floor] for x, y in shapely.get_coordinates(ring)[:-1].tolist()]
+            face.append(list(range(first, len(corners))))
+        faces.append(face)
+
+    # The outline is in map units, but the floor is in metres.
+    x_step, y_step, _ = building.units.resolution
+    millimetres = np.rint(np.divide(corners, (x_step, y_step, RESOLUTION))).astype(np.int64)
+    boundaries = vertices.add_faces(millimetres, faces)
+    return _json_object(type='"MultiSurface"', lod='"0"', boundaries=boundaries)
+
+
+def _part_geometries(
+    building: Building, part: SolidsByLod, vertices: _FeatureVertices
+) -> list[str]:
+    """Return the template of each LoD of one part."""
+    geometries = []
+    for lod, solid in part.items():
+        faces = vertices.add_faces(solid.vertices, solid.faces)
+        members = {
+            "type": '"Solid"' if solid.closed else '"MultiSurface"',
+            "lod": _to_template(lod),
+            "boundaries": _json_array([faces]) if solid.closed else faces,
+        }
+        semantics = _semantics(building.in_metres(solid))
+        if semantics["surfaces"]:
+            members["semantics"] = _to_template(semantics)
+        geometries.append(_json_object(**members))
+    return geometries
 
 
 def _semantics(solid: Solid) -> dict[str, Any]:
+    """Return the semantic surfaces of a solid, and the one that each face belongs to.
+
+    Each roof face has a surface of its own, with its slope and azimuth. The other faces share one
+    surface per type.
+    """
     surfaces: list[dict[str, Any]] = []
-    shared: dict[str | None, int | None] = {None: None}
-    values = []
-    for kind, figures in zip(solid.surfaces, orientations(solid)):
-        if kind == ROOF or kind not in shared:
-            shared[kind] = len(surfaces)
-            surfaces.append({"type": kind, **figures} if kind == ROOF else {"type": kind})
-        values.append(shared[kind])
+    surface_by_kind: dict[str, int] = {}
+    values: list[int | None] = []
+    for kind, angles in zip(solid.surfaces, orientations(solid)):
+        if kind is None:
+            values.append(None)
+        elif kind == ROOF:
+            values.append(len(surfaces))
+            surfaces.append({"type": kind, **angles})
+        else:
+            if kind not in surface_by_kind:
+                surface_by_kind[kind] = len(surfaces)
+                surfaces.append({"type": kind})
+            values.append(surface_by_kind[kind])
     return {"surfaces": surfaces, "values": [values] if solid.closed else values}
+
+
+def _to_json(value: Any) -> str:
+    """Return a value as compact JSON on one line."""
+    text = dumps(
+        value, separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False
+    )
+    for line_break in UNICODE_LINE_BREAKS:
+        text = text.replace(line_break, f"\\u{ord(line_break):04x}")
+    return text
+
+
+def _to_template(value: Any) -> str:
+    """Return a value as JSON that comes out unchanged when the vertex indices are filled in."""
+    return _to_json(value).replace("%", "%%")
+
+
+def _json_object(**members: str) -> str:
+    """Return a JSON object whose values are JSON text already."""
+    return "{" + ",".join(f'"{key}":{text}' for key, text in members.items()) + "}"
+
+
+def _json_array(items: Iterable[str]) -> str:
+    """Return a JSON array whose items are JSON text already."""
+    return "[" + ",".join(items) + "]"

@@ -1,7 +1,15 @@
 """A folder with a file per tile, an index, and the journal that lets a run be resumed.
 
-The journal has a JSON object per line: first what the run was made from, and then one per tile. A
-tile's line is on disk before its file gets its name, so the file of a finished tile is never unknown.
+The journal is a stored format: later versions must be able to resume what this one wrote. It has
+one JSON object per line.
+
+- The header comes first. It has ``format_version``, and says what the run was made from.
+- A record follows for each finished tile. It has the tile's name (``tile``), its ``file`` or null,
+  the size of that file (``bytes``), its ``bounds`` or null, and the ``counts``, ``reasons``,
+  ``sensors`` and ``warnings`` of its buildings. 3D Tiles add a ``region`` and a ``centre``.
+
+A tile's record is on disk before its file gets its name, so the journal knows every finished file.
+The index is written last, and so marks the run as complete.
 """
 
 import contextlib
@@ -28,53 +36,89 @@ from dsmbuild.io.output import (
 )
 from dsmbuild.io.publish import remove_with_sidecars
 
-JOURNAL, INDEX = ".dsmbuild-run", "index.geojson"
-FORMAT_VERSION = 1
-TILE_FILE = re.compile(r"tile_[\w.-]+")
+#: The name of the journal in an output folder.
+JOURNAL = ".dsmbuild-run"
+#: The name of the index of the tiles.
+TILE_INDEX = "index.geojson"
+#: The version of the journal's format. A journal of another version is refused.
+JOURNAL_VERSION = 1
+#: A record may name only a file like this, so that a damaged one cannot point outside the folder.
+TILE_FILE_NAME = re.compile(r"tile_[\w.-]+")
 
-Record = dict[str, Any]
+JournalRecord = dict[str, Any]
 
 
 def check_folder(
     path: str, overwrite: bool, resume: bool | None, inputs: Iterable[str] = ()
 ) -> None:
-    """Raise now what would otherwise go wrong after the inputs are read. `resume` is None where it is not on offer."""
+    """Raise `OutputError`, before the inputs are read, if tiles cannot be written to a folder.
+
+    `resume` is None for a command that has no ``--resume``.
+    """
     check_name(path)
     folder = os.path.abspath(path)
     if os.path.exists(folder) and not os.path.isdir(folder):
         raise OutputError(f"{path}: is a file; choose another output folder")
-    if not os.path.isdir(folder) and not os.path.isdir(folder := os.path.dirname(folder)):
+    existing = folder if os.path.isdir(folder) else os.path.dirname(folder)
+    if not os.path.isdir(existing):
         raise OutputError(
-            f"{path}: the folder around it does not exist; create that or choose another output with -o"
+            f"{path}: the folder around it does not exist; "
+            "create that or choose another output with -o"
         )
-    if not is_writable(folder):
+    if not is_writable(existing):
         raise OutputError(f"{path}: is read-only; choose another output with -o")
-    if os.path.exists(os.path.join(path, JOURNAL)):
-        if resume is None:  # it would be read as a model, which is then replaced
-            refuse_to_replace_inputs(inputs, path)
-        if not (overwrite or resume):
-            other = "" if resume is None else "--resume to finish it or "
-            raise OutputError(f"{path}: holds an earlier run; add {other}--overwrite to replace it")
+
+    if not os.path.exists(os.path.join(path, JOURNAL)):
+        return
+    if resume is None:
+        # Such a command could read the folder as a model, and then replace it.
+        refuse_to_replace_inputs(inputs, path)
+    if not (overwrite or resume):
+        resume_hint = "" if resume is None else "--resume to finish it or "
+        raise OutputError(
+            f"{path}: holds an earlier run; add {resume_hint}--overwrite to replace it"
+        )
+
+
+def tile_files(path: str) -> list[str]:
+    """Return the CityJSON, CityJSONSeq and CityGML files in a folder. Refuse an unfinished run."""
+    names = sorted(os.listdir(path))
+    if JOURNAL in names and TILE_INDEX not in names:
+        raise InputError(f"{path}: its run is not finished; run it again with --resume")
+    models = [name for name in names if name.lower().endswith((".json", ".jsonl", ".gml"))]
+    return [os.path.join(path, name) for name in models]
 
 
 class TileFolder:
-    """Locked against other runs until it is closed."""
+    """An output folder and its journal, locked against other runs until it is closed.
+
+    Attributes
+    ----------
+    path : str
+        The folder, which is created if it does not exist.
+    made_from : dict or None
+        The journal's header, or None if no run has started here.
+    """
 
     def __init__(self, path: str) -> None:
         self.path = path
         with reporting_write_errors(path):
             os.makedirs(path, exist_ok=True)
-            self._journal = open(os.path.join(path, JOURNAL), "a+b", buffering=0)  # noqa: SIM115
+            self._journal = open(self._path_to(JOURNAL), "a+b", buffering=0)  # noqa: SIM115
         try:
             self._lock()
-            self.made_from, self._tiles = self._read()
+            records = self._read_journal()
+            self.made_from = self._find_header(records)
+            self._tiles = {record["tile"]: record for record in records if _is_tile(record)}
         except BaseException:
             self._journal.close()
             raise
 
     def close(self) -> None:
-        is_empty = not os.fstat(self._journal.fileno()).st_size
-        if sys.platform == "win32":  # There an open file cannot be removed.
+        """Release the lock, and remove the journal if nothing was written to it."""
+        is_empty = os.fstat(self._journal.fileno()).st_size == 0
+        if sys.platform == "win32":
+            # Windows cannot remove an open file.
             self._journal.close()
         if is_empty:
             with contextlib.suppress(OSError):
@@ -82,75 +126,101 @@ class TileFolder:
         self._journal.close()
 
     def start(
-        self, made_from: Record, files: list[str], overwrite: bool, inputs: Iterable[str] = ()
+        self,
+        made_from: JournalRecord,
+        files: list[str],
+        overwrite: bool,
+        inputs: Iterable[str] = (),
     ) -> None:
-        """Begin a new run that will write these files. Of an earlier run, only its own files are removed."""
-        earlier = [os.path.basename(tile["file"]) for tile in self._tiles.values() if tile["file"]]
-        refuse_to_replace_inputs(
-            inputs, *(os.path.join(self.path, name) for name in [INDEX, *earlier, *files])
-        )
-        for name in [INDEX, *files]:
-            check_output(os.path.join(self.path, name), overwrite)
-        with reporting_write_errors(self.path):
-            for name in [
-                INDEX,
-                *earlier,
-                *[TILESET] * any("region" in tile for tile in self._tiles.values()),
-            ]:
-                remove_with_sidecars(os.path.join(self.path, name))
-            self._journal.truncate(0)
-            self._append({"format_version": FORMAT_VERSION} | made_from)
-        self.made_from, self._tiles = made_from, {}
+        """Begin a new run that will write `files`, with `made_from` as the journal's header.
 
-    def finished(self, name: str) -> Record | None:
-        """What was noted of a tile, if its file is there and whole."""
+        The files of an earlier run are removed. Any other file in the folder stays.
+        """
+        earlier = [os.path.basename(tile["file"]) for tile in self._tiles.values() if tile["file"]]
+        affected = [self._path_to(name) for name in [TILE_INDEX, *earlier, *files]]
+        refuse_to_replace_inputs(inputs, *affected)
+        for name in [TILE_INDEX, *files]:
+            check_output(self._path_to(name), overwrite)
+
+        obsolete = [TILE_INDEX, *earlier]
+        was_tileset = any("region" in tile for tile in self._tiles.values())
+        if was_tileset:
+            obsolete.append(TILESET)
+        with reporting_write_errors(self.path):
+            for name in obsolete:
+                remove_with_sidecars(self._path_to(name))
+            self._journal.truncate(0)
+            self._append({"format_version": JOURNAL_VERSION} | made_from)
+        self.made_from = made_from
+        self._tiles = {}
+
+    def finished(self, name: str) -> JournalRecord | None:
+        """Return the record of a tile, unless its file is missing or has the wrong size."""
         tile = self._tiles.get(name)
-        with contextlib.suppress(OSError):
-            if tile and (
-                not tile["file"]
-                or os.path.getsize(os.path.join(self.path, tile["file"])) == tile["bytes"]
-            ):
-                return tile
-        return None
+        if tile is None or not tile["file"]:
+            return tile
+        try:
+            size = os.path.getsize(self._path_to(tile["file"]))
+        except OSError:
+            return None
+        return tile if size == tile["bytes"] else None
 
     def add(
-        self, name: str, suffix: str, write: Callable[[str], Record], notes: Callable[[], Record]
-    ) -> Record:
-        """Write a tile. One that its format has nothing to say about gets no file."""
+        self,
+        name: str,
+        suffix: str,
+        write: Callable[[str], JournalRecord],
+        notes: Callable[[], JournalRecord],
+    ) -> JournalRecord:
+        """Write a tile and return its record.
+
+        Parameters
+        ----------
+        name, suffix : str
+            The tile's name, and the ending of its file.
+        write : callable
+            Writes the tile to the path that it gets, and returns the format's part of the record.
+            If it raises `NothingToWrite`, the tile is finished without a file.
+        notes : callable
+            Returns the bounds and counts for the record. It is called after `write`.
+        """
+        # The index would say that the run is complete.
         with reporting_write_errors(self.path), contextlib.suppress(FileNotFoundError):
-            os.remove(os.path.join(self.path, INDEX))  # it says that the run is complete
+            os.remove(self._path_to(TILE_INDEX))
+        file = name + suffix
         try:
-            with staged_file(
-                os.path.join(self.path, name + suffix), overwrite=True, token="tile"
-            ) as scratch:
-                more = write(scratch)
-                tile = (
-                    {"tile": name, "file": name + suffix, "bytes": os.path.getsize(scratch)}
-                    | notes()
-                    | more
-                )
+            with staged_file(self._path_to(file), overwrite=True, token="tile") as scratch:
+                format_notes = write(scratch)
+                size = os.path.getsize(scratch)
+                tile = {"tile": name, "file": file, "bytes": size} | notes() | format_notes
                 self._append(tile)
         except NothingToWrite:
             with reporting_write_errors(self.path):
-                self._append(tile := {"tile": name, "file": None, "bytes": 0} | notes())
+                tile = {"tile": name, "file": None, "bytes": 0} | notes()
+                self._append(tile)
         self._tiles[name] = tile
         return tile
 
     def write_index(self, names: Iterable[str], crs: str | None) -> None:
-        """GeoJSON with each tile's extent, its counts and, as gdaltindex has it, its file as `location`."""
-        index: Record = {"type": "FeatureCollection"}
+        """Write the index: GeoJSON with the extent, the file and the counts of each tile."""
+        index: dict[str, Any] = {"type": "FeatureCollection"}
         if crs:
-            name = f"urn:ogc:def:crs:EPSG::{crs[5:]}" if crs.startswith("EPSG:") else crs
-            index["crs"] = {"type": "name", "properties": {"name": name}}
-        index["features"] = [_feature(self._tiles[name]) for name in names]
+            crs_name = crs
+            if crs.startswith("EPSG:"):
+                crs_name = "urn:ogc:def:crs:EPSG::" + crs.removeprefix("EPSG:")
+            index["crs"] = {"type": "name", "properties": {"name": crs_name}}
+        index["features"] = [_index_feature(self._tiles[name]) for name in names]
         with (
-            staged_file(os.path.join(self.path, INDEX), overwrite=True, token="tile") as scratch,
+            staged_file(self._path_to(TILE_INDEX), overwrite=True, token="tile") as scratch,
             open(scratch, "w", encoding="utf-8", newline="\n") as out,
         ):
             out.write(dumps(index, separators=(",", ":")))
 
+    def _path_to(self, name: str) -> str:
+        return os.path.join(self.path, name)
+
     def _lock(self) -> None:
-        """The lock ends with this process, however that ends, and workers do not inherit it."""
+        """Lock the journal. The lock ends when this process does, and workers do not inherit it."""
         try:
             if sys.platform == "win32":
                 import msvcrt
@@ -160,87 +230,88 @@ class TileFolder:
             else:
                 os.lockf(self._journal.fileno(), os.F_TLOCK, 0)
         except OSError as error:
-            if error.errno in (
-                errno.EACCES,
-                errno.EAGAIN,
-            ):  # any other means that this file system has no locks
+            # Any other error means that this file system has no locks.
+            if error.errno in (errno.EACCES, errno.EAGAIN):
                 raise OutputError(
                     f"{self.path}: another run is writing here; wait for it to end"
                 ) from error
 
-    def _read(self) -> tuple[Record | None, dict[str, Record]]:
+    def _read_journal(self) -> list[JournalRecord]:
+        """Return the lines of the journal that are JSON objects."""
         self._journal.seek(0)
-        records = []
+        values = []
         for line in self._journal.read().splitlines():
-            with contextlib.suppress(
-                ValueError, RecursionError
-            ):  # cut short by a crash or a full disk
-                records.append(json.loads(line))
-        records = [record for record in records if isinstance(record, dict)]
-        made_from = next((record for record in records if "format_version" in record), None)
-        if made_from and made_from["format_version"] != FORMAT_VERSION:
+            # A crash or a full disk may have cut a line short.
+            with contextlib.suppress(ValueError, RecursionError):
+                values.append(json.loads(line))
+        return [value for value in values if isinstance(value, dict)]
+
+    def _find_header(self, records: list[JournalRecord]) -> JournalRecord | None:
+        header = next((record for record in records if "format_version" in record), None)
+        if header is None:
+            return None
+        if header["format_version"] != JOURNAL_VERSION:
             raise OutputError(
                 f"{self.path}: was written by a later dsmbuild; upgrade, or choose another folder"
             )
-        if made_from and not _is_header(made_from):
-            made_from = {
-                "format_version": FORMAT_VERSION
-            }  # It cannot be resumed, but can be overwritten.
-        return made_from, {record["tile"]: record for record in records if _is_tile(record)}
+        if not _is_whole_header(header):
+            # A bare header matches no run, so this one can be overwritten but not resumed.
+            return {"format_version": JOURNAL_VERSION}
+        return header
 
-    def _append(self, record: Record) -> None:
-        line = (
-            b"\n" + dumps(record).encode()
-        )  # the break comes first, to end a line that was cut short
-        while line:
-            line = line[self._journal.write(line) :]
+    def _append(self, record: JournalRecord) -> None:
+        """Add a line to the journal, and wait until it is on disk."""
+        # The line break comes first, to end an earlier line that was cut short.
+        unwritten = b"\n" + dumps(record).encode()
+        while unwritten:
+            count = self._journal.write(unwritten)
+            unwritten = unwritten[count:]
         os.fsync(self._journal.fileno())
 
 
-def _is_header(record: Record) -> bool:
-    size = record.get("tile_size")
+def _is_whole_header(record: JournalRecord) -> bool:
+    """Return whether a header has what is needed to resume its run."""
+    tile_size = record.get("tile_size")
     return (
-        type(size) is int
-        and size > 0
+        type(tile_size) is int
+        and tile_size > 0
         and isinstance(record.get("params"), dict)
         and "dsmbuild" in record
     )
 
 
-def _is_tile(record: Record) -> bool:
-    """Return whether a record describes a finished tile. The tile of a damaged one is built again."""
-    name, file = record.get("tile"), record.get("file", "")
-    if not isinstance(name, str) or not (
-        file is None or (isinstance(file, str) and TILE_FILE.fullmatch(file))
-    ):
+def _is_tile(record: JournalRecord) -> bool:
+    """Return whether a record describes a finished tile. A damaged record's tile is built again."""
+    if not record.keys() >= {"tile", "file", "bytes", "counts", "bounds"}:
         return False
-    tallies = [
-        record.get("counts"),
-        *(record.get(key, {}) for key in ("reasons", "sensors", "warnings")),
-    ]
-    if not all(
-        isinstance(tally, dict) and all(type(count) is int for count in tally.values())
-        for tally in tallies
-    ):
+    if not isinstance(record["tile"], str) or type(record["bytes"]) is not int:
         return False
-    places = {"bounds": 4} | (
-        {"region": 6, "centre": 3} if "region" in record or "centre" in record else {}
-    )
-    if record.get("bounds", []) is None:
-        del places["bounds"]
-    return type(record.get("bytes")) is int and all(
-        _are_numbers(record.get(key), n) for key, n in places.items()
-    )
+    file = record["file"]
+    if file is not None and not (isinstance(file, str) and TILE_FILE_NAME.fullmatch(file)):
+        return False
+    tallies = [record.get(key, {}) for key in ("counts", "reasons", "sensors", "warnings")]
+    if not all(_is_tally(tally) for tally in tallies):
+        return False
+    if record["bounds"] is not None and not _is_number_list(record["bounds"], 4):
+        return False
+    if "region" in record or "centre" in record:
+        return _is_number_list(record.get("region"), 6) and _is_number_list(record.get("centre"), 3)
+    return True
 
 
-def _are_numbers(values: Any, count: int) -> bool:
-    is_list = isinstance(values, list) and len(values) == count
-    return is_list and all(
-        type(value) in (int, float) and abs(value) < math.inf for value in values
-    )
+def _is_tally(value: Any) -> bool:
+    return isinstance(value, dict) and all(type(count) is int for count in value.values())
 
 
-def _feature(tile: Record) -> Record:
+def _is_number_list(values: Any, length: int) -> bool:
+    """Return whether a value is a list of this many finite numbers."""
+    if not isinstance(values, list) or len(values) != length:
+        return False
+    return all(type(value) in (int, float) and abs(value) < math.inf for value in values)
+
+
+def _index_feature(tile: JournalRecord) -> dict[str, Any]:
+    """Return a tile as a GeoJSON feature. Its file is called `location`, as in gdaltindex."""
     geometry = None
     if tile["bounds"]:
         left, bottom, right, top = tile["bounds"]
@@ -251,15 +322,3 @@ def _feature(tile: Record) -> Record:
         "properties": {"location": tile["file"]} | tile["counts"],
         "geometry": geometry,
     }
-
-
-def tile_files(path: str) -> list[str]:
-    """The CityJSON, CityJSONSeq and CityGML files in a folder, unless it holds a run that is not finished."""
-    names = sorted(os.listdir(path))
-    if JOURNAL in names and INDEX not in names:
-        raise InputError(f"{path}: its run is not finished; run it again with --resume")
-    return [
-        os.path.join(path, name)
-        for name in names
-        if name.lower().endswith((".json", ".jsonl", ".gml"))
-    ]

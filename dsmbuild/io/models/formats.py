@@ -1,8 +1,13 @@
-"""The formats that buildings are written in."""
+"""The table of output formats, and the values that pass between a run and a format's module.
+
+The docstring of `dsmbuild.io.models` says which functions such a module provides. The command line
+imports this module at start-up, so it loads neither numpy nor any format's module until needed.
+"""
 
 import importlib
 from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsmbuild.errors import OutputError
@@ -12,169 +17,327 @@ if TYPE_CHECKING:
     from dsmbuild.io.rasters.output_grid import OutputGrid
     from dsmbuild.model import Bounds, Units
 
+#: The origin of a file is a multiple of this many map units, so that it is easy to add by hand.
+FILE_ORIGIN_MULTIPLE = 100
+#: The name of the index of a folder of 3D Tiles.
+TILESET = "tileset.json"
+
 
 class EncodedBuilding(NamedTuple):
-    """A building that is ready to be written. Workers make these, so that one process can write for many."""
+    """A building that is ready to be written, with the figures that a run's summary needs.
+
+    Workers encode the buildings, so that one process can write for many.
+
+    Attributes
+    ----------
+    id, status, reason, crs, units, warnings
+        As in `Building`.
+    accepted : bool
+        The building's attribute of that name.
+    height : float
+        The median height of the roof above the ground in metres, or 0 if it is not known.
+    bounds : Bounds or None
+        The bounds of the outline, in map units.
+    data : object
+        The result of the format's `encode`, which goes to the format's writer.
+    sensor : str or None
+        The kind of sensor that the building's raster was taken to come from.
+    """
 
     id: str
     status: str | None
     reason: str | None
     accepted: bool
-    height: float  # m, or 0
-    bounds: "Bounds | None"  # of its outline
+    height: float
+    bounds: "Bounds | None"
     crs: str | None
     units: "Units"
-    data: Any  # as its format's writer wants it
-    sensor: str | None = None  # what its raster was taken for
+    data: Any
+    sensor: str | None = None
     warnings: tuple[str, ...] = ()
 
 
 class WriterSettings(NamedTuple):
-    """What some formats need beside the buildings."""
+    """What some writers need besides the buildings.
 
-    options: Mapping[str, str] = {}  # from --co, by names in capitals
+    Attributes
+    ----------
+    options : mapping
+        The creation options from ``--co``, with their names in capitals.
+    dsm : OutputGrid or None
+        The grid of the surface model, for a format that `takes_dsm`.
+    is_tile : bool
+        Whether the file is one tile of a folder.
+    vertical_crs : str or None
+        The CRS of the heights as WKT, if it is known.
+    columns : mapping
+        For 3D Tiles, the attribute columns of all tiles, and whether each holds numbers.
+    """
+
+    options: Mapping[str, str] = {}
     dsm: "OutputGrid | None" = None
     is_tile: bool = False
     vertical_crs: str | None = None
-    columns: Mapping[str, bool] = {}  # of all tiles of 3D Tiles, and whether each holds numbers
+    columns: Mapping[str, bool] = {}
 
 
 class CoordinateFrame(NamedTuple):
-    """What the coordinates in a file are relative to."""
+    """The reference of the coordinates in one file, and the settings of its writer.
 
-    origin: tuple[float, float, float]  # on the map
+    Attributes
+    ----------
+    origin : tuple of float
+        A round position on the map near the first building. A format with little precision stores
+        its coordinates relative to it.
+    crs : str or None
+        The CRS, as "EPSG:7415" or else as WKT.
+    units : Units
+        The metres per unit of the map's coordinates.
+    settings : WriterSettings
+        The creation options and the like.
+    """
+
+    origin: tuple[float, float, float]
     crs: str | None
     units: "Units"
     settings: WriterSettings
 
 
 class OutputFormat(NamedTuple):
+    """One output format, and the module that writes it.
+
+    Attributes
+    ----------
+    name : str
+        The name that ``-f`` takes.
+    suffix : str
+        The ending of the files that dsmbuild names itself, such as tiles.
+    module : str
+        The module that has the format's `encode` and writer, and perhaps its `check` and
+        `write_index`.
+    writer : str
+        The name of the writer in that module. Formats that share an `encode` share a module.
+    extensions : tuple of str
+        The endings of an output path that choose this format, in lower case.
+    options : tuple of str, or None
+        The names that ``--co`` takes. None allows any name, for GDAL to judge.
+    takes_dsm : bool
+        Whether the writer gets the grid of the surface model in its settings.
+    """
+
     name: str
     suffix: str
-    module: str  # imported only when it is needed; it has `encode`, the writer, and may have `check` and `write_index`
+    module: str
     writer: str
-    extensions: tuple[str, ...]  # that choose it
-    options: tuple[str, ...] | None = ()  # that it takes with --co; None for GDAL's
-
-    @property
-    def takes_dsm(self) -> bool:
-        return self.module == "models.heightmap"
-
-    def encode(self, building: "Building") -> EncodedBuilding:
-        boxes = [part.bounds for part in building.outline]
-        bounds = (
-            tuple(pick(values) for pick, values in zip((min, min, max, max), zip(*boxes))) or None
-        )
-        accepted, data = (
-            building.attributes.get("accepted") is True,
-            self.function("encode")(building),
-        )
-        outcome = (
-            building.status and str(building.status),
-            building.reason,
-            accepted,
-            _height(building),
-        )
-        sensor = str(building.sensor) if building.sensor else None
-        return EncodedBuilding(
-            building.id,
-            *outcome,
-            bounds,
-            building.crs,
-            building.units,
-            data,
-            sensor,
-            building.warnings,
-        )
+    extensions: tuple[str, ...] = ()
+    options: tuple[str, ...] | None = ()
+    takes_dsm: bool = False
 
     def check(self, crs: str | None, settings: WriterSettings) -> None:
-        """Raise now what would go wrong after the work."""
-        if self.options is not None and (unknown := settings.options.keys() - self.options):
-            raise OutputError(
-                f"{self.name} has no --co {min(unknown)}; it takes {', '.join(self.options) or 'none'}"
-            )
+        """Raise `OutputError` before the work if the format cannot take the CRS or the options."""
+        if self.options is not None:
+            unknown = settings.options.keys() - self.options
+            if unknown:
+                known = ", ".join(self.options) or "none"
+                raise OutputError(f"{self.name} has no --co {min(unknown)}; it takes {known}")
         self.function("check")(crs, settings)
+
+    def encode(self, building: "Building") -> EncodedBuilding:
+        """Prepare one building for the writer."""
+        return EncodedBuilding(
+            id=building.id,
+            status=str(building.status) if building.status else None,
+            reason=building.reason,
+            accepted=building.attributes.get("accepted") is True,
+            height=_height_above_ground(building),
+            bounds=_outline_bounds(building),
+            crs=building.crs,
+            units=building.units,
+            data=self._import_module().encode(building),
+            sensor=str(building.sensor) if building.sensor else None,
+            warnings=building.warnings,
+        )
 
     def write(
         self, buildings: Iterable[EncodedBuilding], path: str, settings: WriterSettings
     ) -> dict[str, Any]:
-        """Relative to a round position near the first building that has an outline. Returns notes for an index."""
-        from dsmbuild.model import METRES  # the command line starts without numpy
-
-        rest, seen, frame = (
-            iter(buildings),
-            [],
-            CoordinateFrame((0.0, 0.0, 0.0), None, METRES, settings),
-        )
-        for building in rest:
-            seen.append(building)
-            x, y = (value // 100 * 100 for value in (building.bounds or frame.origin)[:2])
-            frame = CoordinateFrame((x, y, 0.0), building.crs, building.units, settings)
+        """Write one file, and return the writer's notes for an index of tiles."""
+        # The frame comes from the first building that has an outline, so look ahead to that one.
+        remaining = iter(buildings)
+        leading = []
+        for building in remaining:
+            leading.append(building)
             if building.bounds:
                 break
-        return (
-            self.function(self.writer)(
-                (building.data for building in chain(seen, rest)), frame, path
-            )
-            or {}
-        )
+        frame = _frame_near(leading[-1] if leading else None, settings)
+
+        writer = getattr(self._import_module(), self.writer)
+        data = (building.data for building in chain(leading, remaining))
+        return writer(data, frame, path) or {}
 
     def function(self, name: str) -> Callable[..., Any]:
-        """One that the format does not have does nothing."""
-        return getattr(importlib.import_module(f"dsmbuild.io.{self.module}"), name, lambda *_: None)
+        """Return an optional function of the format's module, or else one that does nothing."""
+        return getattr(self._import_module(), name, lambda *_: None)
+
+    def _import_module(self) -> ModuleType:
+        return importlib.import_module(self.module)
 
 
-def _height(building: "Building") -> float:
-    roof, floor = building.attributes.get("h_roof_50p"), building.attributes.get("h_ground")
-    return roof - floor if isinstance(roof, float) and isinstance(floor, float) else 0.0
-
-
-TILESET = "tileset.json"
-TILES_3D = OutputFormat("3DTiles", ".glb", "models.tiles3d", "write_tile", (), ("GEOID",))
+TILES_3D = OutputFormat(
+    name="3DTiles",
+    suffix=".glb",
+    module="dsmbuild.io.models.tiles3d",
+    writer="write_tile",
+    options=("GEOID",),
+)
+#: Every output format by its name, in the order in which help and messages list them.
 FORMATS = {
-    each.name: each
-    for each in (
+    output_format.name: output_format
+    for output_format in (
         OutputFormat(
-            "CityJSON", ".city.json", "models.cityjson", "write_cityjson", (".json", ".cityjson")
+            name="CityJSON",
+            suffix=".city.json",
+            module="dsmbuild.io.models.cityjson",
+            writer="write_cityjson",
+            extensions=(".json", ".cityjson"),
         ),
         OutputFormat(
-            "CityJSONSeq", ".city.jsonl", "models.cityjson", "write_cityjsonseq", (".jsonl",)
+            name="CityJSONSeq",
+            suffix=".city.jsonl",
+            module="dsmbuild.io.models.cityjson",
+            writer="write_cityjsonseq",
+            extensions=(".jsonl",),
         ),
         OutputFormat(
-            "CityGML", ".gml", "models.citygml", "write_citygml", (".gml", ".citygml", ".xml")
+            name="CityGML",
+            suffix=".gml",
+            module="dsmbuild.io.models.citygml",
+            writer="write_citygml",
+            extensions=(".gml", ".citygml", ".xml"),
         ),
-        OutputFormat("GPKG", ".gpkg", "models.geopackage", "write_geopackage", (".gpkg",)),
-        OutputFormat("GLB", ".glb", "models.mesh", "write_glb", (".glb",)),
-        OutputFormat("OBJ", ".obj", "models.mesh", "write_obj", (".obj",)),
-        OutputFormat("PLY", ".ply", "models.mesh", "write_ply", (".ply",)),
-        OutputFormat("STL", ".stl", "models.mesh", "write_stl", (".stl",)),
+        OutputFormat(
+            name="GPKG",
+            suffix=".gpkg",
+            module="dsmbuild.io.models.geopackage",
+            writer="write_geopackage",
+            extensions=(".gpkg",),
+        ),
+        OutputFormat(
+            name="GLB",
+            suffix=".glb",
+            module="dsmbuild.io.models.mesh",
+            writer="write_glb",
+            extensions=(".glb",),
+        ),
+        OutputFormat(
+            name="OBJ",
+            suffix=".obj",
+            module="dsmbuild.io.models.mesh",
+            writer="write_obj",
+            extensions=(".obj",),
+        ),
+        OutputFormat(
+            name="PLY",
+            suffix=".ply",
+            module="dsmbuild.io.models.mesh",
+            writer="write_ply",
+            extensions=(".ply",),
+        ),
+        OutputFormat(
+            name="STL",
+            suffix=".stl",
+            module="dsmbuild.io.models.mesh",
+            writer="write_stl",
+            extensions=(".stl",),
+        ),
         TILES_3D,
         OutputFormat(
-            "GTiff", ".model.tif", "models.heightmap", "write_gtiff", (".tif", ".tiff"), None
+            name="GTiff",
+            suffix=".model.tif",
+            module="dsmbuild.io.models.heightmap",
+            writer="write_gtiff",
+            extensions=(".tif", ".tiff"),
+            options=None,
+            takes_dsm=True,
         ),
-        OutputFormat("COG", ".model.tif", "models.heightmap", "write_cog", (), None),
-        OutputFormat("CSV", ".csv", "table", "write_rows", (".csv",)),
+        OutputFormat(
+            name="COG",
+            suffix=".model.tif",
+            module="dsmbuild.io.models.heightmap",
+            writer="write_cog",
+            options=None,
+            takes_dsm=True,
+        ),
+        OutputFormat(
+            name="CSV",
+            suffix=".csv",
+            module="dsmbuild.io.table",
+            writer="write_rows",
+            extensions=(".csv",),
+        ),
     )
 }
-ALIASES = {"geopackage": "gpkg", "geotiff": "gtiff", "gml": "citygml"}
+#: Other names that ``-f`` takes, and the format that each stands for. All are in lower case.
+FORMAT_ALIASES = {"geopackage": "gpkg", "geotiff": "gtiff", "gml": "citygml"}
 
 
 def format_named(name: str) -> OutputFormat | None:
-    plain = "".join(filter(str.isalnum, name.lower()))
-    return next(
-        (each for each in FORMATS.values() if each.name.lower() == ALIASES.get(plain, plain)), None
-    )
+    """Return the format with this name or alias, ignoring case and punctuation."""
+    wanted = "".join(filter(str.isalnum, name.lower()))
+    wanted = FORMAT_ALIASES.get(wanted, wanted)
+    for output_format in FORMATS.values():
+        if output_format.name.lower() == wanted:
+            return output_format
+    return None
 
 
 def choose_format(path: str, name: str | None = None) -> OutputFormat:
-    """By name, or else by the path's extension."""
-    by_extension = (each for each in FORMATS.values() if path.lower().endswith(each.extensions))
-    if chosen := format_named(name) if name else next(by_extension, None):
+    """Return the format with this name, or without a name the one for the path's extension."""
+    chosen = format_named(name) if name else _format_by_extension(path)
+    if chosen:
         return chosen
     choices = ", ".join(
-        f"{each.name} ({each.suffix})" if each.extensions else each.name
-        for each in FORMATS.values()
+        f"{known.name} ({known.suffix})" if known.extensions else known.name
+        for known in FORMATS.values()
     )
     raise OutputError(
         f"{path}: the format is not known; use the extension, or with -f the name, of {choices}"
     )
+
+
+def _format_by_extension(path: str) -> OutputFormat | None:
+    for output_format in FORMATS.values():
+        if path.lower().endswith(output_format.extensions):
+            return output_format
+    return None
+
+
+def _height_above_ground(building: "Building") -> float:
+    """Return the median height of the roof above the ground in metres, or 0 if it is not known."""
+    roof = building.attributes.get("h_roof_50p")
+    ground = building.attributes.get("h_ground")
+    if isinstance(roof, float) and isinstance(ground, float):
+        return roof - ground
+    return 0.0
+
+
+def _outline_bounds(building: "Building") -> "Bounds | None":
+    if not building.outline:
+        return None
+    lefts, bottoms, rights, tops = zip(*(part.bounds for part in building.outline))
+    return min(lefts), min(bottoms), max(rights), max(tops)
+
+
+def _frame_near(building: EncodedBuilding | None, settings: WriterSettings) -> CoordinateFrame:
+    """Return a frame with the building's CRS, and with a round origin just south-west of it."""
+    from dsmbuild.model import METRES
+
+    origin = (0.0, 0.0, 0.0)
+    if building is None:
+        return CoordinateFrame(origin, crs=None, units=METRES, settings=settings)
+    if building.bounds:
+        x, y = (
+            value // FILE_ORIGIN_MULTIPLE * FILE_ORIGIN_MULTIPLE for value in building.bounds[:2]
+        )
+        origin = (x, y, 0.0)
+    return CoordinateFrame(origin, crs=building.crs, units=building.units, settings=settings)

@@ -1,7 +1,11 @@
-"""Write the model's heights as a raster, with its residual against the surface model."""
+"""Write the model's heights as a raster, with their residual against the surface model.
 
-import functools
+The first band has the height of the highest roof above each cell. If the model was made from a
+raster, the output has that raster's grid and a second band: the surface model minus the roofs.
+"""
+
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 
@@ -9,98 +13,138 @@ from dsmbuild.building import Building
 from dsmbuild.errors import OutputError
 from dsmbuild.io import table
 from dsmbuild.io.crs import parse_crs
-from dsmbuild.io.models import mesh
 from dsmbuild.io.models.formats import CoordinateFrame, WriterSettings
+from dsmbuild.io.models.mesh import with_solids
 from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.rasters.write import RasterWriter, writing_raster
 from dsmbuild.io.units import unit_name
-from dsmbuild.model import Block, Bounds, Floats, Grid, enclosing
+from dsmbuild.model import Bounds, Floats, Grid, enclosing
 from dsmbuild.solid.fit import roof_heights
 
-CELL = 0.5  # m, without a DSM
-WHOLE = 250_000_000  # cells: of a larger DSM only the part around the buildings is written
-BLOCK = 512  # cells
+#: The side of a cell in metres, if there is neither a surface model nor ``--co CELL``.
+DEFAULT_HEIGHTMAP_CELL = 0.5
+#: Of a surface model with more cells than this, only the part around the buildings is written.
+MAX_WHOLE_DSM_CELLS = 250_000_000
+#: A raster with more cells than this is refused, in favour of a folder of tiles.
+MAX_HEIGHTMAP_CELLS = 100 * MAX_WHOLE_DSM_CELLS
+#: The raster is drawn in blocks with this many cells along a side, which bounds the memory.
+HEIGHTMAP_BLOCK_SIZE = 512
 
 
 def encode(building: Building) -> Floats | None:
-    """Its triangles (t, 3, 3), in metres."""
+    """Return the corners (t, 3, 3) of a building's triangles in metres, or None without any."""
     xyz, triangles, _ = building.triangles()
-    return (xyz * building.units.xyz)[triangles] if len(triangles) else None
+    if len(triangles) == 0:
+        return None
+    return (xyz * building.units.xyz)[triangles]
 
 
 def check(_crs: str | None, settings: WriterSettings) -> None:
-    _cell(settings)
+    """Raise `OutputError` if ``--co CELL`` cannot be used."""
+    _requested_cell(settings)
 
 
-def _write(
+def write_gtiff(buildings: Iterable[Floats | None], frame: CoordinateFrame, path: str) -> None:
+    """Write a GeoTIFF."""
+    _write_raster("GTiff", buildings, frame, path)
+
+
+def write_cog(buildings: Iterable[Floats | None], frame: CoordinateFrame, path: str) -> None:
+    """Write a Cloud Optimized GeoTIFF."""
+    _write_raster("COG", buildings, frame, path)
+
+
+def _write_raster(
     driver: str, buildings: Iterable[Floats | None], frame: CoordinateFrame, path: str
 ) -> None:
-    boxes: list[Bounds] = []
+    """Find the extent of the buildings while they go to a scratch file, and then draw them."""
+    extent: Bounds = (np.nan, np.nan, np.nan, np.nan)
 
-    def measured(triangles: Floats) -> table.Row:
-        boxes[:] = [enclosing([*boxes, _bounds(triangles)])]
+    def grow_extent(triangles: Floats) -> table.Row:
+        nonlocal extent
+        extent = enclosing([extent, _plan_bounds(triangles)])
         return {}
 
-    with table.spooled(mesh.present(buildings), measured, path) as (_, again):
-        canvas, unit = _canvas(frame, boxes[0]), frame.units.z
+    with table.spooled(with_solids(buildings), grow_extent, path) as (_, spooled):
+        grid = _output_grid(frame, extent)
+        z_unit = frame.units.z
+        has_dsm = bool(grid.rasters)
+        bands = ["height", "residual"] if has_dsm else ["height"]
         options = {key: value for key, value in frame.settings.options.items() if key != "CELL"}
-        bands = ["height", "residual"][: 1 + bool(canvas.rasters)]
-        with writing_raster(path, driver, options, canvas, bands, unit=unit_name(unit)) as sheet:
-            drawn = {key for triangles in again for key in _draw(sheet, canvas, triangles, unit)}
-            for block in (
-                block for block in canvas.blocks(BLOCK) if canvas.rasters and block[:2] in drawn
-            ):
-                sheet.write(block, canvas.read(block) / unit - sheet.read(block), 2)
+        with writing_raster(path, driver, options, grid, bands, unit=unit_name(z_unit)) as raster:
+            drawn: set[tuple[int, int]] = set()
+            for triangles in spooled:
+                drawn |= _draw_building(raster, grid, triangles, z_unit)
+            if has_dsm:
+                _write_residuals(raster, grid, drawn, z_unit)
 
 
-write_gtiff, write_cog = functools.partial(_write, "GTiff"), functools.partial(_write, "COG")
+def _draw_building(
+    raster: RasterWriter, grid: OutputGrid, triangles: Floats, z_unit: float
+) -> set[tuple[int, int]]:
+    """Draw the heights of one building. Where two buildings overlap, the higher one wins.
 
+    Returns the first row and column of each of the grid's blocks that the building reaches into.
+    """
+    size = HEIGHTMAP_BLOCK_SIZE
+    cover = grid.covering(_plan_bounds(triangles))
+    drawn = set()
+    for piece in grid.cut(cover).blocks(size):
+        block = piece.moved(cover.row, cover.col)
+        x, y = grid.centres(block)
+        centres = np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)])
+        heights = roof_heights(centres, triangles).reshape(x.shape)
+        raster.write(block, np.fmax(raster.read(block), heights / z_unit))
 
-def _draw(
-    sheet: RasterWriter, canvas: OutputGrid, triangles: Floats, unit: float
-) -> Iterable[tuple[int, int]]:
-    """The higher of two buildings wins. Yields the blocks that this one reaches into."""
-    whole = canvas.covering(_bounds(triangles))
-    for part in canvas.cut(whole).blocks(BLOCK):
-        block = Block(whole.row + part.row, whole.col + part.col, part.rows, part.cols)
-        x, y = canvas.centres(block)
-        z = roof_heights(np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()]), triangles).reshape(
-            x.shape
-        )
-        sheet.write(block, np.fmax(sheet.read(block), z / unit))
+        # A piece is no larger than a block of the grid, so its corners find all that it touches.
         (top, bottom), (left, right) = block.window
-        yield from (
-            (row - row % BLOCK, col - col % BLOCK)
-            for row in (top, bottom - 1)
-            for col in (left, right - 1)
-        )
+        for row, col in product((top, bottom - 1), (left, right - 1)):
+            drawn.add((row - row % size, col - col % size))
+    return drawn
 
 
-def _bounds(triangles: Floats) -> Bounds:
-    return enclosing(np.tile(triangles[..., :2].reshape(-1, 2), 2))
+def _write_residuals(
+    raster: RasterWriter, grid: OutputGrid, drawn: set[tuple[int, int]], z_unit: float
+) -> None:
+    """Write the surface model minus the roofs, in the blocks that have a building."""
+    for block in grid.blocks(HEIGHTMAP_BLOCK_SIZE):
+        if (block.row, block.col) in drawn:
+            residual = grid.read(block) / z_unit - raster.read(block)
+            raster.write(block, residual, band=2)
 
 
-def _canvas(frame: CoordinateFrame, bounds: Bounds) -> OutputGrid:
-    dsm = frame.settings.dsm
-    if dsm is None:
-        cell = _cell(frame.settings) * frame.units.xy or CELL
-        dsm = OutputGrid.of_grid(
-            Grid(np.zeros((0, 0)), 0, 0, cell), parse_crs(frame.crs, "the model"), frame.units
-        )
-    elif not frame.settings.is_tile and dsm.shape[0] * dsm.shape[1] <= WHOLE:
-        return dsm
-    if (block := dsm.covering(bounds, clip=False)).rows * block.cols > 100 * WHOLE:
+def _plan_bounds(triangles: Floats) -> Bounds:
+    """Return the bounds of some triangles as seen from above."""
+    xy = triangles[..., :2].reshape(-1, 2)
+    return enclosing(np.hstack([xy, xy]))
+
+
+def _output_grid(frame: CoordinateFrame, extent: Bounds) -> OutputGrid:
+    """Return the grid of the whole surface model, or else a grid around the buildings."""
+    grid = frame.settings.dsm
+    if grid is None:
+        requested = _requested_cell(frame.settings)
+        cell = requested * frame.units.xy if requested else DEFAULT_HEIGHTMAP_CELL
+        empty = Grid(np.zeros((0, 0)), 0, 0, cell)
+        grid = OutputGrid.of_grid(empty, parse_crs(frame.crs, "the model"), frame.units)
+    elif not frame.settings.is_tile and grid.shape[0] * grid.shape[1] <= MAX_WHOLE_DSM_CELLS:
+        return grid
+
+    block = grid.covering(extent, clip=False)
+    if block.rows * block.cols > MAX_HEIGHTMAP_CELLS:
         raise OutputError(
             f"the raster would have {block.cols:,} by {block.rows:,} cells; write a folder of tiles"
         )
-    return dsm.cut(block)
+    return grid.cut(block)
 
 
-def _cell(settings: WriterSettings) -> float:
-    """In the map's units, or 0 if none is given."""
+def _requested_cell(settings: WriterSettings) -> float:
+    """Return the value of ``--co CELL`` in map units, or 0 if it is not given."""
     text = settings.options.get("CELL", "0")
-    if not text.replace(".", "", 1).isdecimal() or (settings.dsm and float(text)):
+    is_number = text.replace(".", "", 1).isdecimal()
+    if not is_number or (settings.dsm and float(text) != 0):
         raise OutputError(
-            f"--co CELL={text} must be a number, and is only for a model without a DSM, whose grid it takes"
+            f"--co CELL={text} must be a number, "
+            "and is only for a model without a DSM, whose grid it takes"
         )
     return float(text)
