@@ -27,7 +27,11 @@ GML["gen"] = "http://www.opengis.net/citygml/generics/2.0"
 
 @pytest.fixture(scope="module")
 def town(buildings):
-    """The sample, and a building of two parts with awkward text, two with ids like others' parts, and a skipped one."""
+    """The sample, and some awkward buildings.
+
+    One has two parts and hostile text, one is skipped, and four have ids that could clash with the
+    names that a writer makes up.
+    """
     parts = shapely.MultiPolygon(
         [
             shapely.box(154_900, 463_000, 154_906, 463_006),
@@ -44,14 +48,8 @@ def town(buildings):
         "bell": "\a",
         "vast": 2**70,
     }
-    odd = list(
-        dsmbuild.reconstruct(
-            grid,
-            [dsmbuild.Footprint(HOSTILE, parts, attributes), None],
-            lod="all",
-            crs="EPSG:28992",
-        )
-    )
+    footprints = [dsmbuild.Footprint(HOSTILE, parts, attributes), None]
+    odd = list(dsmbuild.reconstruct(grid, footprints, lod="all", crs="EPSG:28992"))
     twins = [
         replace(buildings["flat-1"], id=name)
         for name in ("hip-1 roof", "hip-1_xlod2.0", "0503", "_0503")
@@ -77,11 +75,13 @@ def test_cjio_reads_cityjson_and_its_sequence(town, tmp_path):
         subprocess.run([*cjio, "stdin", "save", tmp_path / "c.json"], stdin=sequence, check=True)
     for name in ("b.json", "c.json"):
         objects = json.loads((tmp_path / name).read_bytes())["CityObjects"]
-        assert len(objects) == len(town) + 2 and objects[HOSTILE]["attributes"][HOSTILE] == HOSTILE
+        assert len(objects) == len(town) + 2
+        assert objects[HOSTILE]["attributes"][HOSTILE] == HOSTILE
 
 
 def test_citygml_passes_its_schemas_and_has_solids_typed_surfaces_and_attributes(town, tmp_path):
-    citygml_schema().assertValid(model := etree.parse(written(town, tmp_path / "a.gml")))
+    model = etree.parse(written(town, tmp_path / "a.gml"))
+    citygml_schema().assertValid(model)
 
     def find(path, within=model, **values):
         return within.xpath(
@@ -107,7 +107,7 @@ def test_citygml_passes_its_schemas_and_has_solids_typed_surfaces_and_attributes
 
 
 def test_ogrinfo_opens_the_geopackage_without_a_warning(town, buildings, tmp_path, monkeypatch):
-    monkeypatch.setattr(vector_write, "CHUNK", 7)
+    monkeypatch.setattr(vector_write, "VECTOR_WRITE_CHUNK", 7)
     path = written(town, tmp_path / "a.gpkg")
     info = subprocess.run(
         [program("ogrinfo"), "-so", "-al", path], capture_output=True, text=True, check=True
@@ -117,24 +117,19 @@ def test_ogrinfo_opens_the_geopackage_without_a_warning(town, buildings, tmp_pat
         for line in info.stdout.splitlines()
         if line.startswith(("Layer name", "Geometry:"))
     ]
-    assert (
-        lines[:2] == ["buildings", "Multi Polygon"]
-        and info.stderr == ""
-        and info.stdout.count('ID["EPSG",7415]') == 5
-    )
-    assert dict(zip(lines[2::2], lines[3::2])) == {"roofs": "3D Polygon"} | {
-        f"solids_lod{k}": "3D Multi Polygon" for k in (12, 13, 22)
-    }
-    assert "accepted: Integer(Boolean)" in info.stdout and "volume_lod22: Real" in info.stdout
+    assert lines[:2] == ["buildings", "Multi Polygon"]
+    assert info.stderr == ""
+    assert info.stdout.count('ID["EPSG",7415]') == 5
+    solids = {f"solids_lod{lod}": "3D Multi Polygon" for lod in (12, 13, 22)}
+    assert dict(zip(lines[2::2], lines[3::2])) == {"roofs": "3D Polygon"} | solids
+    assert "accepted: Integer(Boolean)" in info.stdout
+    assert "volume_lod22: Real" in info.stdout
     meta, _, outlines, columns = pyogrio.raw.read(path, "buildings")
     table = dict(zip(meta["fields"], columns))
-    assert list(table["id"]) == [building.id for building in town] and outlines[21] is None
-    assert [table[name][20] for name in (HOSTILE, "source_STATUS", "source_fid", "source_id")] == [
-        HOSTILE,
-        7,
-        "a",
-        "3",
-    ]
+    assert list(table["id"]) == [building.id for building in town]
+    assert outlines[21] is None
+    names = (HOSTILE, "source_STATUS", "source_fid", "source_id")
+    assert [table[name][20] for name in names] == [HOSTILE, 7, "a", "3"]
     _, _, (face,), (_, slope, azimuth, area, low, high) = pyogrio.raw.read(
         path, "roofs", where="id = 'shed-1'"
     )
@@ -142,11 +137,8 @@ def test_ogrinfo_opens_the_geopackage_without_a_warning(town, buildings, tmp_pat
         (15, 215, 70 / np.cos(np.radians(15))), abs=0.5
     )
     z = shapely.get_coordinates(shapely.from_wkb(face), include_z=True)[:, 2]
-    assert (
-        (low[0], high[0])
-        == pytest.approx((z.min(), z.max()))
-        == (low[0], buildings["shed-1"].attributes["h_roof_max"])
-    )
+    assert (low[0], high[0]) == pytest.approx((z.min(), z.max()))
+    assert buildings["shed-1"].attributes["h_roof_max"] == pytest.approx(z.max())
 
 
 def test_glb_passes_the_khronos_validator_and_keeps_millimetres_far_from_the_origin(
@@ -160,8 +152,8 @@ def test_glb_passes_the_khronos_validator_and_keeps_millimetres_far_from_the_ori
     assert node("gltf.cjs", path) == []
     data = Path(path).read_bytes()
     tree = json.loads(data[20 : 20 + int.from_bytes(data[12:16], "little")])
-    nodes = [each for each in tree["nodes"] if "id" in each.get("extras", {})]
-    assert [each["name"] for each in nodes] == [
+    nodes = [item for item in tree["nodes"] if "id" in item.get("extras", {})]
+    assert [item["name"] for item in nodes] == [
         building.id for building in solid_ones([*town, far])
     ]
     assert nodes[20]["extras"]["attributes"][HOSTILE] == HOSTILE
@@ -191,7 +183,8 @@ def test_every_building_of_a_mesh_is_watertight_on_reload_and_the_origin_is_reco
     assert sorted(mesh.volume for mesh in meshes) == pytest.approx(sorted(volumes), abs=0.02)
     *origin, crs = Path(path).read_bytes().partition(b"origin ")[2].split()[:4]
     lowest = np.min([mesh.bounds[0] for mesh in meshes], axis=0) + np.array(origin, float)
-    assert crs == b"EPSG:7415" and lowest[0] == pytest.approx(154_900, abs=1e-3)
+    assert crs == b"EPSG:7415"
+    assert lowest[0] == pytest.approx(154_900, abs=1e-3)
 
 
 def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(
@@ -202,7 +195,8 @@ def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(
     )
     assert node("gltf.cjs", *(tmp_path / "tiles").glob("*.glb")) == []
     tileset = node("tileset.cjs", path)
-    assert tileset["version"] == "1.1" and len(tileset["tiles"]) > 4
+    assert tileset["version"] == "1.1"
+    assert len(tileset["tiles"]) > 4
     ids = [name for tile in tileset["tiles"] for name in tile["properties"]["id"]]
     assert sorted(ids) == sorted(building.id for building in solid_ones(town))
     for tile in tileset["tiles"]:
@@ -211,25 +205,23 @@ def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(
         lon, lat, height = pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(
             *globe.T
         )
-        places, regions = (
-            np.column_stack([np.radians(lon), np.radians(lat), height]),
-            np.array(tile["regions"]),
-        )
+        places = np.column_stack([np.radians(lon), np.radians(lat), height])
+        regions = np.array(tile["regions"])
         slack = np.array([1e-10, 1e-10, 1e-3])
-        assert (regions[:, [0, 1, 4]] - slack <= places.min(axis=0)).all() and (
-            places.max(axis=0) <= regions[:, [2, 3, 5]] + slack
-        ).all()
-        if "flat-1" in (names := tile["properties"]["id"]):
+        assert (regions[:, [0, 1, 4]] - slack <= places.min(axis=0)).all()
+        assert (places.max(axis=0) <= regions[:, [2, 3, 5]] + slack).all()
+        names = tile["properties"]["id"]
+        if "flat-1" in names:
             # The flat house is centred on RD's origin, the church tower of Amersfoort.
-            its = np.array(tile["features"]) == names.index("flat-1")
-            middle = [(values[its].min() + values[its].max()) / 2 for values in (lon, lat)]
+            is_flat = np.array(tile["features"]) == names.index("flat-1")
+            middle = [(values[is_flat].min() + values[is_flat].max()) / 2 for values in (lon, lat)]
             assert middle == pytest.approx([5.38720621, 52.15517440], abs=1e-5)
             attributes = buildings["flat-1"].attributes
-            assert height[its].max() == pytest.approx(attributes["h_roof_max"] + 43.5, abs=0.002)
-            assert (
-                tile["properties"]["volume_lod22"][names.index("flat-1")]
-                == attributes["volume_lod22"]
+            assert height[is_flat].max() == pytest.approx(
+                attributes["h_roof_max"] + 43.5, abs=0.002
             )
+            volume = tile["properties"]["volume_lod22"][names.index("flat-1")]
+            assert volume == attributes["volume_lod22"]
         if HOSTILE in names:
             assert [HOSTILE in values for values in tile["properties"].values()].count(True) == 2
 
@@ -237,51 +229,39 @@ def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(
 def test_tileset_says_what_it_assumes_and_needs_a_crs(cli):
     result = cli("run", AREA, FOOTPRINTS, "-f", "3DTiles", "-o", "tiles", "--tile-size", "8")
     assert result.exit_code == 0
-    whole, heights = (
-        contents("tiles"),
-        json.loads(Path("tiles/tileset.json").read_text())["asset"]["extras"]["heights"],
-    )
+    whole = contents("tiles")
+    heights = json.loads(Path("tiles/tileset.json").read_text())["asset"]["extras"]["heights"]
     assert ("--co GEOID" in result.stderr) == (heights == "raised by 0 m for the geoid")
     next(Path("tiles").glob("*.glb")).unlink()
-    assert (
-        "co was not given"
-        in cli(
-            "run", AREA, FOOTPRINTS, "-o", "tiles/tileset.json", "--resume", "--co", "GEOID=4"
-        ).stderr
-    )
-    assert (
-        cli("run", AREA, FOOTPRINTS, "-o", "tiles/tileset.json", "--resume").exit_code == 0
-        and contents("tiles") == whole
-    )
+    resume = ("run", AREA, FOOTPRINTS, "-o", "tiles/tileset.json", "--resume")
+    assert "co was not given" in cli(*resume, "--co", "GEOID=4").stderr
+    assert cli(*resume).exit_code == 0
+    assert contents("tiles") == whole
+    box = shapely.box(0, 0, 6, 6)
     with pytest.raises(dsmbuild.OutputError, match="need a CRS"):
-        dsmbuild.reconstruct(scene(lambda x, y: 5, box := shapely.box(0, 0, 6, 6)), [box]).write(
-            "b", format="3DTiles"
-        )
+        dsmbuild.reconstruct(scene(lambda x, y: 5, box), [box]).write("b", format="3DTiles")
 
 
 @pytest.mark.parametrize("flags", [(), ("-f", "COG", "--co", "BLOCKSIZE=128")])
 def test_geotiff_has_the_models_heights_and_the_residual_on_the_dsms_grid(cli, buildings, flags):
     assert cli("run", AREA, FOOTPRINTS, "-o", "a.tif", *flags).exit_code == 0
     with rasterio.open("a.tif") as ours, rasterio.open(AREA) as dsm:
-        assert (ours.transform, ours.shape, ours.crs, ours.nodata) == (
-            dsm.transform,
-            dsm.shape,
-            dsm.crs,
-            dsm.nodata,
-        )
-        assert ours.descriptions == ("height", "residual") and (
-            ours.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
-        ) == bool(flags)
-        (height, residual), z = ours.read(masked=True), dsm.read(1, masked=True)
+        assert ours.transform == dsm.transform
+        assert ours.shape == dsm.shape
+        assert ours.crs == dsm.crs
+        assert ours.nodata == dsm.nodata
+        assert ours.descriptions == ("height", "residual")
+        is_cog = ours.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
+        assert is_cog == bool(flags)
+        height, residual = ours.read(masked=True)
+        z = dsm.read(1, masked=True)
         assert height[ours.index(155_000, 463_000)] == pytest.approx(
             buildings["flat-1"].attributes["h_roof_max"]
         )
-    assert height.count() / 4 == pytest.approx(
-        sum(b.attributes["area_ground"] for b in buildings.values()), rel=0.01
-    )
-    assert (residual.mask == (height.mask | z.mask)).all() and np.abs(
-        z - height - residual
-    ).max() < 1e-5
+    area = sum(building.attributes["area_ground"] for building in buildings.values())
+    assert height.count() / 4 == pytest.approx(area, rel=0.01)
+    assert (residual.mask == (height.mask | z.mask)).all()
+    assert np.abs(z - height - residual).max() < 1e-5
     assert np.ma.median(np.abs(residual)) < 0.06
 
 
@@ -294,48 +274,31 @@ def test_geotiff_without_a_dsm_has_a_grid_of_its_own(town, tmp_path):
 def test_csv_has_a_row_per_building_and_no_formula(town, buildings, tmp_path):
     with open(written(town, tmp_path / "a.csv"), newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    assert (
-        len(rows) == len(town) and (rows[20]["id"], rows[20][f"'{HOSTILE}"]) == (f"'{HOSTILE}",) * 2
-    )
-    assert (rows[20]["list"], rows[21]["status"], rows[21]["h_ground"]) == (
-        '[1, "a"]',
-        "skipped",
-        "",
-    )
-    assert {name: rows[0][name] for name in ("status", "accepted")} == {
-        "status": "ok",
-        "accepted": "true",
-    }
+    assert len(rows) == len(town)
+    hostile, skipped = rows[20:22]
+    assert hostile["id"] == f"'{HOSTILE}"
+    assert hostile[f"'{HOSTILE}"] == f"'{HOSTILE}"
+    assert hostile["list"] == '[1, "a"]'
+    assert skipped["status"] == "skipped"
+    assert skipped["h_ground"] == ""
+    assert rows[0]["status"] == "ok"
+    assert rows[0]["accepted"] == "true"
     assert float(rows[0]["area_wall"]) == buildings[rows[0]["id"]].attributes["area_wall"]
 
 
 @pytest.mark.parametrize("name", ["a.gml", "a.gpkg", "a.ply", "a.stl", "a.tif", "a.csv"])
 def test_output_is_the_same_for_any_jobs_and_can_be_tiled(cli, name):
+    run = ("run", AREA, FOOTPRINTS)
     for jobs in (1, 2):
-        assert (
-            cli(
-                "run", AREA, FOOTPRINTS, "-o", f"{jobs}{name}", "-j", jobs, "--tile-size", 9 // jobs
-            ).exit_code
-            == 0
-        )
+        result = cli(*run, "-o", f"{jobs}{name}", "-j", jobs, "--tile-size", 9 // jobs)
+        assert result.exit_code == 0
     assert Path(f"1{name}").read_bytes() == Path(f"2{name}").read_bytes()
-    assert (
-        cli(
-            "run",
-            AREA,
-            FOOTPRINTS,
-            "-o",
-            "out/",
-            "-f",
-            name[2:].replace("tif", "GeoTIFF"),
-            "--tile-size",
-            9,
-        ).exit_code
-        == 0
-    )
+    format_name = name.removeprefix("a.").replace("tif", "GeoTIFF")
+    assert cli(*run, "-o", "out/", "-f", format_name, "--tile-size", 9).exit_code == 0
     assert len(list(Path("out").glob(f"tile_*{name[1:]}"))) == len(contents("out")) - 1 > 2
 
 
 def test_creation_option_that_the_format_lacks_is_refused_before_the_work(cli):
     result = cli("run", AREA, FOOTPRINTS, "-o", "a.obj", "--co", "A=1")
-    assert result.exit_code == 1 and "OBJ has no --co A" in result.stderr
+    assert result.exit_code == 1
+    assert "OBJ has no --co A" in result.stderr

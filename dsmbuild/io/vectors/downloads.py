@@ -1,4 +1,8 @@
-"""Tell GDAL how to open the text and OpenStreetMap files in which footprints are published."""
+"""Tell GDAL how to open the text and OpenStreetMap files in which footprints are published.
+
+The extension of a text file says little, so its first bytes decide: whether it is gzipped, whether
+it is in UTF-16, and whether it holds GeoJSON or a table with a column of WKT.
+"""
 
 import codecs
 import csv
@@ -17,25 +21,31 @@ from dsmbuild.errors import InputError
 from dsmbuild.io.paths import OSM_SUFFIXES, TEXT_SUFFIXES, unreadable_error
 
 #: This many bytes at the start of a text file show its layout.
-SAMPLE_SIZE = 1 << 16
-#: A compressed OpenStreetMap file has about this many bytes for each building.
-OSM_BYTES = 100
-OSM_BUILDINGS = "building IS NOT NULL AND building <> 'no'"
-
-#: A line of GeoJSON has at most this many bytes, and the first of a sequence looks like this.
-LONGEST_LINE = 1 << 24
-FEATURE_LINE = re.compile(
+TEXT_LAYOUT_SAMPLE_SIZE = 1 << 16
+#: A GeoJSON feature collection names its type within this many characters.
+MAX_GEOJSON_TYPE_OFFSET = 1000
+#: A line of GeoJSON has at most this many bytes.
+MAX_GEOJSON_LINE_SIZE = 1 << 24
+#: The start of a GeoJSON sequence: a whole object on the first line, and another on the next.
+#: Each may have the record separator 0x1E before it.
+GEOJSON_SEQUENCE_START = re.compile(
     rb'(\xef\xbb\xbf)?[\x1e\s]*(?![^\n]*"FeatureCollection")\{[^\n]*\}\s*\n[\x1e\s]*\{'
 )
-WKT = re.compile(
-    r"\s*(SRID=\d+;)?\s*((MULTI|CURVE)?POLYGON|(MULTI)?LINESTRING)\s*(Z|M|ZM)?\s*\(", re.I
+#: The start of a polygon or a line in well-known text.
+WKT_OUTLINE_START = re.compile(
+    r"\s*(SRID=\d+;)?\s*((MULTI|CURVE)?POLYGON|(MULTI)?LINESTRING)\s*(Z|M|ZM)?\s*\(", re.IGNORECASE
 )
-OSM_TAG = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
+#: A compressed OpenStreetMap file has about this many bytes for each building.
+OSM_BYTES_PER_BUILDING = 100
+#: The filter that leaves the buildings among OpenStreetMap's polygons.
+OSM_BUILDING_FILTER = "building IS NOT NULL AND building <> 'no'"
+#: One "name"=>"value" in the field where GDAL puts the tags that have no field of their own.
+OSM_TAG_PAIR = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
 
 
 @dataclass(frozen=True)
 class Download:
-    """How one such file is opened.
+    """How GDAL is to open a text or OpenStreetMap file.
 
     Attributes
     ----------
@@ -49,8 +59,8 @@ class Download:
         The filter that leaves the buildings.
     size : int or None
         About how many features there are, if GDAL cannot count them.
-    copy : object
-        Keeps the scratch file that `source` names, if it does.
+    copy : _Utf8Copy or None
+        If `source` names a scratch copy of the file, this reference keeps the copy in existence.
     """
 
     source: str
@@ -58,54 +68,58 @@ class Download:
     options: dict[str, str] = field(default_factory=dict)
     where: str | None = None
     size: int | None = None
-    copy: object = None
+    copy: "_Utf8Copy | None" = None
 
 
 class _Utf8Copy:
-    """A scratch copy of a table in UTF-16, which GDAL cannot read."""
+    """A scratch copy in UTF-8 of a table in UTF-16, which GDAL cannot read."""
 
     def __init__(self, path: str) -> None:
         folder = tempfile.mkdtemp(prefix="dsmbuild-")
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         self.path = os.path.join(folder, "footprints.csv")
-        with _open(path) as source, open(self.path, "w", encoding="utf-8", newline="") as copy:
+        with (
+            _open_unzipped(path) as source,
+            open(self.path, "w", encoding="utf-8", newline="") as copy,
+        ):
             copy.writelines(codecs.iterdecode(source, "utf-16"))
 
 
-def recognise(path: str) -> Download | None:
-    """Return how to open a local file of one of these kinds, or None for any other."""
+def recognise_download(path: str) -> Download | None:
+    """Return how to open a local text or OpenStreetMap file, or None for any other path."""
     if not os.path.isfile(path):
         return None
     if path.lower().endswith(OSM_SUFFIXES):
-        size = os.path.getsize(path) // OSM_BYTES
-        return Download(path, "multipolygons", where=OSM_BUILDINGS, size=size)
+        size = os.path.getsize(path) // OSM_BYTES_PER_BUILDING
+        return Download(path, layer="multipolygons", where=OSM_BUILDING_FILTER, size=size)
     if not path.lower().endswith(TEXT_SUFFIXES):
         return None
     try:
-        return _text_file(path)
+        return _recognise_text(path)
     except (OSError, EOFError, UnicodeError, zlib.error) as error:
         raise unreadable_error(path, "footprints", error) from error
 
 
 def require_whole_lines(path: str) -> None:
-    """Refuse GeoJSON lines that end in the middle of a feature, and any gzipped text that ends early.
+    """Refuse GeoJSON lines that end within a feature, and any gzipped text that ends early.
 
-    GDAL would read those as far as they go.
+    GDAL would read such a file as far as it goes, without a word.
     """
     try:
-        with _open(path) as file:
-            start = file.read(SAMPLE_SIZE)
-            is_sequence = FEATURE_LINE.match(start) is not None
-            if not (is_sequence or isinstance(file, gzip.GzipFile)):
-                return
+        with _open_unzipped(path) as file:
+            start = file.read(TEXT_LAYOUT_SAMPLE_SIZE)
+            is_sequence = GEOJSON_SEQUENCE_START.match(start) is not None
             if not isinstance(file, gzip.GzipFile):
-                file.seek(max(os.path.getsize(path) - LONGEST_LINE, len(start)))
-            end = start
-            while more := file.read(LONGEST_LINE):
-                end = end[-LONGEST_LINE:] + more
-        _, is_found, last = end.rstrip().rpartition(b"\n")
-        if is_sequence and is_found and last.lstrip(b"\x1e ").startswith(b"{"):
-            json.loads(last.lstrip(b"\x1e").decode("latin-1"), strict=False)
+                if not is_sequence:
+                    return
+                file.seek(max(os.path.getsize(path) - MAX_GEOJSON_LINE_SIZE, len(start)))
+            # A gzipped file is read right through, which raises an error if it ends early.
+            tail = start
+            while more := file.read(MAX_GEOJSON_LINE_SIZE):
+                tail = tail[-MAX_GEOJSON_LINE_SIZE:] + more
+        _, line_break, last_line = tail.rstrip().rpartition(b"\n")
+        if is_sequence and line_break and last_line.lstrip(b"\x1e ").startswith(b"{"):
+            json.loads(last_line.lstrip(b"\x1e").decode("latin-1"), strict=False)
     except (EOFError, ValueError, zlib.error) as error:
         raise InputError(f"{path}: is cut short; download it again") from error
     except OSError as error:
@@ -118,14 +132,18 @@ def osm_attributes(row: dict[str, Any]) -> dict[str, Any]:
     Ways and relations are numbered apart, so the id of a relation starts with "r".
     """
     tags = {name: value for name, value in row.items() if value is not None}
-    way, relation = tags.pop("osm_way_id", None), tags.pop("osm_id", None)
-    for pair in OSM_TAG.findall(tags.pop("other_tags", "")):
-        name, value = (re.sub(r"\\(.)", r"\1", text) for text in pair)
-        tags.setdefault(name, value)
-    return tags | {"osm_id": way or f"r{relation}"}
+    way_id = tags.pop("osm_way_id", None)
+    relation_id = tags.pop("osm_id", None)
+    for name, value in OSM_TAG_PAIR.findall(tags.pop("other_tags", "")):
+        tags.setdefault(_unescape(name), _unescape(value))
+    return tags | {"osm_id": way_id or f"r{relation_id}"}
 
 
-def _open(path: str) -> IO[bytes] | gzip.GzipFile:
+def _unescape(text: str) -> str:
+    return re.sub(r"\\(.)", r"\1", text)
+
+
+def _open_unzipped(path: str) -> IO[bytes] | gzip.GzipFile:
     return gzip.open(path) if _is_gzipped(path) else open(path, "rb")
 
 
@@ -134,43 +152,54 @@ def _is_gzipped(path: str) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def _text_file(path: str) -> Download | None:
-    with _open(path) as file:
-        sample = file.read(SAMPLE_SIZE)
-    source, copy = f"/vsigzip/{path}" if _is_gzipped(path) else path, None
+def _recognise_text(path: str) -> Download | None:
+    """Return how to open a file of GeoJSON or a table, or None if the file is blank."""
+    with _open_unzipped(path) as file:
+        sample = file.read(TEXT_LAYOUT_SAMPLE_SIZE)
+    source = f"/vsigzip/{path}" if _is_gzipped(path) else path
+    copy = None
     if sample.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         copy = _Utf8Copy(path)
-        source, sample = copy.path, sample.decode("utf-16", "ignore").encode()
+        source = copy.path
+        sample = sample.decode("utf-16", "ignore").encode()
     text = sample.decode("utf-8-sig", "surrogateescape")
     if not text.strip():
         return None
-    # Microsoft's files are named .csv.gz, and have a GeoJSON feature on each line.
+
+    # Microsoft's files are named .csv.gz, but have a GeoJSON feature on each line.
     if text.lstrip("\x1e \r\n").startswith("{"):
-        is_collection = '"FeatureCollection"' in text[:1000]
-        return Download(f"{'GeoJSON' if is_collection else 'GeoJSONSeq'}:{source}", copy=copy)
-    column = _geometry_column(text)
+        is_collection = '"FeatureCollection"' in text[:MAX_GEOJSON_TYPE_OFFSET]
+        driver = "GeoJSON" if is_collection else "GeoJSONSeq"
+        return Download(f"{driver}:{source}", copy=copy)
+    return Download(f"CSV:{source}", options=_csv_options(path, text), copy=copy)
+
+
+def _csv_options(path: str, text: str) -> dict[str, str]:
+    """Return the open options that show GDAL the outlines in a table that starts with `text`."""
+    column = _find_wkt_column(text)
     if column is None:
-        # GDAL's own name for such a column may also hold well-known binary.
-        if re.search(r"\bWKT\b", text.partition("\n")[0], re.I):
-            return Download(f"CSV:{source}", copy=copy)
+        # GDAL finds a column called WKT by itself, and it may also hold well-known binary.
+        header = text.partition("\n")[0]
+        if re.search(r"\bWKT\b", header, re.IGNORECASE):
+            return {}
         raise InputError(
             f"{path}: has no column of polygons in WKT; export the outlines, not their centres"
         )
-    options = (
-        {}
-        if column.upper() == "WKT"
-        else {"GEOM_POSSIBLE_NAMES": column, "KEEP_GEOM_COLUMNS": "NO"}
-    )
-    return Download(f"CSV:{source}", options=options, copy=copy)
+    if column.upper() == "WKT":
+        return {}
+    return {"GEOM_POSSIBLE_NAMES": column, "KEEP_GEOM_COLUMNS": "NO"}
 
 
-def _geometry_column(text: str) -> str | None:
+def _find_wkt_column(text: str) -> str | None:
     """Return GDAL's name for the first column that holds outlines."""
     lines = text.splitlines()
     unquoted = re.sub(r'"[^"]*"', "", lines[0])
-    rows = list(csv.reader(lines, delimiter=max(",;\t|", key=unquoted.count)))
+    delimiter = max(",;\t|", key=unquoted.count)
+    rows = list(csv.reader(lines, delimiter=delimiter))
+    header = rows[0]
     for number, row in enumerate(rows):
-        for column, value in enumerate(row[: len(rows[0])]):
-            if WKT.match(value):
-                return rows[0][column].strip() if number else f"field_{column + 1}"
+        for column, value in enumerate(row[: len(header)]):
+            if WKT_OUTLINE_START.match(value):
+                # An outline in the first row means that the table has no header.
+                return f"field_{column + 1}" if number == 0 else header[column].strip()
     return None

@@ -1,4 +1,9 @@
-"""The footprints of a run, in a temporary database, so that a country's worth needs no memory."""
+"""Keep the footprints of a run in a temporary database, so that a country's worth needs no memory.
+
+The table `footprints` has a row for each footprint, with the Z-order key by which tiles fetch it.
+The table `sides` has the sides of all outlines, in one blob per square of the map, so that the
+walls that a building shares with its neighbours can be found.
+"""
 
 import contextlib
 import hashlib
@@ -13,151 +18,199 @@ import shapely
 
 from dsmbuild.errors import OutputError
 from dsmbuild.io.jsontext import dumps
-from dsmbuild.io.vectors.footprints import Numbered
+from dsmbuild.io.vectors.footprints import NumberedFootprints
 from dsmbuild.model import Bounds, Floats, Footprint, Ints, grown
 from dsmbuild.outline import polygons_of
 
-LEFT_OUT = -1  # the key of a footprint of which only the id is kept, so that no other's depends on the selection
-SIDE_INDEX_SQUARE, MAX_SIDE_LENGTH = (
-    128.0,
-    50.0,
-)  # m: the sides of outlines are kept by the square that they start in
+#: The key of a footprint that is not selected. Only its id is kept, so that the ids of the others
+#: do not depend on the selection. All other keys are 0 or more.
+UNSELECTED_KEY = -1
+#: The side of a square of the map, in metres. A side is stored with the square that it starts in.
+SIDE_INDEX_SQUARE = 128.0
+#: A side of over this many metres is cut into pieces, so that each lies near its start.
+MAX_SIDE_LENGTH = 50.0
+
+_CREATE_TABLES_SQL = """
+    CREATE TABLE footprints (key INTEGER, number INTEGER, id TEXT, wkb BLOB, fields BLOB);
+    CREATE TABLE sides (row INTEGER, col INTEGER, sides BLOB);
+    CREATE INDEX by_square ON sides (row, col);
+"""
+# A suspect has the id of an earlier footprint, or one that looks like the id of a BuildingPart.
+_FIND_SUSPECT_IDS_SQL = """
+    CREATE INDEX by_key ON footprints (key, number);
+    CREATE INDEX by_id ON footprints (id, number);
+    CREATE TABLE suspects AS
+        SELECT rowid AS place, key, number, id, EXISTS (
+            SELECT 1 FROM footprints AS earlier
+            WHERE earlier.id = this.id
+                AND (earlier.number, earlier.rowid) < (this.number, this.rowid)
+        ) AS repeated
+        FROM footprints AS this
+        WHERE repeated OR id GLOB '*-part[0-9]*'
+        ORDER BY number;
+"""
 
 
 class FootprintStore:
-    """Footprints by an integer key. Add them all, `finish`, and then read."""
+    """Footprints by an integer key. Add them all, call `finish`, and then read them.
+
+    Attributes
+    ----------
+    keys : (n,) int array
+        The keys of the selected footprints in rising order. `finish` sets it.
+    """
 
     def __init__(self) -> None:
-        self.keys: Ints = np.zeros(0, np.int64)  # rising
-        self._unnamed = 0
-        with _scratch_space():
-            self._db = sqlite3.connect("", check_same_thread=False)  # deleted when it closes
-            self._db.execute(
-                "CREATE TABLE footprints (key INTEGER, number INTEGER, id TEXT, wkb BLOB, fields BLOB)"
-            )
-            self._db.execute("CREATE TABLE sides (row INTEGER, col INTEGER, sides BLOB)")
-            self._db.execute("CREATE INDEX by_square ON sides (row, col)")
+        self.keys: Ints = np.zeros(0, np.int64)
+        self._unnamed_count = 0
+        with _reporting_disk_errors():
+            # A database without a name is a scratch file, which is deleted when it is closed.
+            self._db = sqlite3.connect("", check_same_thread=False)
+            self._db.executescript(_CREATE_TABLES_SQL)
         weakref.finalize(self, self._db.close)
 
-    def add(self, footprints: Numbered, geometries: np.ndarray, keys: Ints) -> None:
-        """`geometries` take the place of the footprints' own."""
-        rows, shapes = [], np.full(len(keys), None)
-        shapes[keys != LEFT_OUT] = shapely.to_wkb(geometries[keys != LEFT_OUT], byte_order=1)
-        for (number, footprint), wkb, key in zip(footprints, shapes, keys.tolist()):
-            self._unnamed += key != LEFT_OUT and not footprint.id
-            fields = None if key == LEFT_OUT else pickle.dumps(footprint.attributes)
+    def add(self, footprints: NumberedFootprints, geometries: np.ndarray, keys: Ints) -> None:
+        """Add footprints under these keys, with `geometries` in the place of their own."""
+        is_selected = keys != UNSELECTED_KEY
+        wkbs = np.full(len(keys), None)
+        wkbs[is_selected] = shapely.to_wkb(geometries[is_selected], byte_order=1)
+        rows = []
+        for (number, footprint), wkb, key in zip(footprints, wkbs, keys.tolist()):
+            fields = None
+            if key != UNSELECTED_KEY:
+                fields = pickle.dumps(footprint.attributes)
+                if not footprint.id:
+                    self._unnamed_count += 1
             rows.append((key, number, footprint.id or f"feature-{number}", wkb, fields))
-        with _scratch_space():
+        with _reporting_disk_errors():
             self._db.executemany("INSERT INTO footprints VALUES (?, ?, ?, ?, ?)", rows)
 
     def add_sides(self, sides: Floats) -> None:
-        """Of outlines (n, 4), none longer than `MAX_SIDE_LENGTH`."""
+        """Add sides of outlines, as `oriented_sides` gives them."""
         squares = np.floor(sides[:, :2] / SIDE_INDEX_SQUARE).astype(np.int64)
-        sides, squares = sides[order := np.lexsort(squares.T)], squares[order]
-        first = np.flatnonzero(np.diff(squares, axis=0, prepend=squares[:1] - 1).any(axis=1))
-        rows = (
-            (row, col, part.tobytes())
-            for (col, row), part in zip(squares[first].tolist(), np.split(sides, first[1:]))
-        )
-        with _scratch_space():
+        order = np.lexsort(squares.T)
+        sides = sides[order]
+        squares = squares[order]
+        starts_square = np.ones(len(squares), bool)
+        starts_square[1:] = (squares[1:] != squares[:-1]).any(axis=1)
+        starts = np.flatnonzero(starts_square)
+        groups = zip(squares[starts].tolist(), np.split(sides, starts[1:]))
+        rows = [(row, col, group.tobytes()) for (col, row), group in groups]
+        with _reporting_disk_errors():
             self._db.executemany("INSERT INTO sides VALUES (?, ?, ?)", rows)
 
-    def sides_around(self, bounds: Bounds) -> Floats:
-        """At least those that come within a metre of `bounds`."""
-        left, bottom, right, top = wider = grown(bounds, MAX_SIDE_LENGTH + 1)
-        query = "SELECT sides FROM sides WHERE row = ? AND col BETWEEN ? AND ?"
-        with _scratch_space():
-            rows = range(int(bottom // SIDE_INDEX_SQUARE), int(top // SIDE_INDEX_SQUARE) + 1)
-            found = [
-                part
-                for row in rows
-                for (part,) in self._db.execute(
-                    query, (row, left // SIDE_INDEX_SQUARE, right // SIDE_INDEX_SQUARE)
-                )
-            ]
-        sides = np.frombuffer(b"".join(found)).reshape(-1, 4)
-        return sides[((sides[:, :2] >= wider[:2]) & (sides[:, :2] <= wider[2:])).all(axis=1)]
-
     def finish(self) -> int:
-        """Make the ids unique, by appending feature numbers. Returns how many were missing or had to change."""
-        with _scratch_space():
-            self._db.executescript(
-                "CREATE INDEX by_key ON footprints (key, number); CREATE INDEX by_id ON footprints (id, number);"
-                "CREATE TABLE suspects AS SELECT rowid AS place, key, number, id, EXISTS (SELECT 1 FROM footprints AS b"
-                " WHERE b.id = a.id AND (b.number, b.rowid) < (a.number, a.rowid)) AS repeated FROM footprints AS a"
-                " WHERE repeated OR id GLOB '*-part[0-9]*' ORDER BY number"
-            )
-            renamed = self._unnamed
-            for place, key, number, name, repeated in self._db.execute("SELECT * FROM suspects"):
-                part = re.fullmatch(
-                    r"(.*)-part\d+", name, re.DOTALL
-                )  # such an id is needed for a BuildingPart
-                if repeated or (part and self._has(part[1])):
-                    while self._has(name):
-                        name = f"{name}-{number}"
-                    self._db.execute("UPDATE footprints SET id = ? WHERE rowid = ?", (name, place))
-                    renamed += key != LEFT_OUT
+        """Make the ids unique by appending feature numbers, and set `keys`.
+
+        Returns the number of selected footprints whose id was missing or had to change.
+        """
+        renamed = self._unnamed_count
+        with _reporting_disk_errors():
+            self._db.executescript(_FIND_SUSPECT_IDS_SQL)
+            for place, key, number, name, is_repeated in self._db.execute("SELECT * FROM suspects"):
+                if not (is_repeated or self._is_reserved_for_part(name)):
+                    continue
+                while self._has_id(name):
+                    name = f"{name}-{number}"
+                self._db.execute("UPDATE footprints SET id = ? WHERE rowid = ?", (name, place))
+                if key != UNSELECTED_KEY:
+                    renamed += 1
             rows = self._db.execute("SELECT key FROM footprints WHERE key >= 0 ORDER BY key")
             self.keys = np.fromiter((key for (key,) in rows), np.int64)
         return renamed
 
     def take(self, places: range) -> list[Footprint]:
-        """Those at these places in `keys`. Footprints with the same key must not be parted."""
-        with _scratch_space():
-            names, shapes, fields = zip(*self._rows(places))
-        return list(map(Footprint, names, shapely.from_wkb(shapes), map(pickle.loads, fields)))
+        """Return the footprints at these places in `keys`, which must not part equal keys."""
+        with _reporting_disk_errors():
+            names, wkbs, fields = zip(*self._rows(places))
+        return [
+            Footprint(name, geometry, pickle.loads(pickled))
+            for name, geometry, pickled in zip(names, shapely.from_wkb(wkbs), fields)
+        ]
 
     def named(self, name: str) -> Footprint | None:
-        """Among those that are not left out."""
+        """Return the selected footprint that has this id, if there is one."""
         query = "SELECT wkb, fields FROM footprints WHERE id = ? AND key >= 0"
-        row = self._db.execute(query, (name.encode(errors="replace").decode(),)).fetchone()
-        return row and Footprint(name, shapely.from_wkb(row[0]), pickle.loads(row[1]))
+        # SQLite takes only valid Unicode, which a name from the command line need not be.
+        valid_name = name.encode(errors="replace").decode()
+        row = self._db.execute(query, (valid_name,)).fetchone()
+        if row is None:
+            return None
+        wkb, fields = row
+        return Footprint(name, shapely.from_wkb(wkb), pickle.loads(fields))
 
     def ids(self) -> Iterator[str]:
+        """Return an iterator over the ids of the selected footprints."""
         return (name for (name,) in self._db.execute("SELECT id FROM footprints WHERE key >= 0"))
 
+    def sides_around(self, bounds: Bounds) -> Floats:
+        """Return the sides (n, 4) that come within a metre of `bounds`, and some further ones."""
+        left, bottom, right, top = grown(bounds, MAX_SIDE_LENGTH + 1)
+        first_row = int(bottom // SIDE_INDEX_SQUARE)
+        last_row = int(top // SIDE_INDEX_SQUARE)
+        first_col = left // SIDE_INDEX_SQUARE
+        last_col = right // SIDE_INDEX_SQUARE
+        query = "SELECT sides FROM sides WHERE row = ? AND col BETWEEN ? AND ?"
+        blobs = []
+        with _reporting_disk_errors():
+            for row in range(first_row, last_row + 1):
+                blobs += [blob for (blob,) in self._db.execute(query, (row, first_col, last_col))]
+        sides = np.frombuffer(b"".join(blobs)).reshape(-1, 4)
+        starts = sides[:, :2]
+        starts_near = ((starts >= (left, bottom)) & (starts <= (right, top))).all(axis=1)
+        return sides[starts_near]
+
     def digest(self) -> str:
-        """Changes if any id, outline or attribute does."""
+        """Return a hash that changes if any selected id, outline or attribute does."""
         digest = hashlib.sha256()
-        with _scratch_space():
+        with _reporting_disk_errors():
             for name, wkb, fields in self._rows(range(len(self.keys))):
-                digest.update(
-                    dumps([name, pickle.loads(fields)], default=str).encode() + (wkb or b"")
-                )
+                digest.update(dumps([name, pickle.loads(fields)], default=str).encode())
+                digest.update(wkb or b"")
         return digest.hexdigest()
 
     def _rows(self, places: range) -> sqlite3.Cursor:
+        """Return the id, the WKB and the pickled attributes at these places in `keys`."""
         query = (
             "SELECT id, wkb, fields FROM footprints WHERE key BETWEEN ? AND ? ORDER BY key, number"
         )
-        return self._db.execute(query, (int(self.keys[places[0]]), int(self.keys[places[-1]])))
+        first_key = int(self.keys[places[0]])
+        last_key = int(self.keys[places[-1]])
+        return self._db.execute(query, (first_key, last_key))
 
-    def _has(self, name: str) -> bool:
-        return (
-            self._db.execute("SELECT 1 FROM footprints WHERE id = ?", (name,)).fetchone()
-            is not None
-        )
+    def _has_id(self, name: str) -> bool:
+        row = self._db.execute("SELECT 1 FROM footprints WHERE id = ?", (name,)).fetchone()
+        return row is not None
+
+    def _is_reserved_for_part(self, name: str) -> bool:
+        """Return whether another footprint may need this id for a BuildingPart."""
+        match = re.fullmatch(r"(.*)-part\d+", name, re.DOTALL)
+        return match is not None and self._has_id(match[1])
+
+
+def oriented_sides(geometries: np.ndarray) -> Floats:
+    """Return the sides of all polygons in some geometries, none longer than `MAX_SIDE_LENGTH`.
+
+    Each row of the (n, 4) result has x and y of a side's start and then of its end. The building
+    lies on the left of the side.
+    """
+    is_polygon = shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON
+    polygons = list(geometries[is_polygon])
+    for geometry in geometries[~is_polygon]:
+        polygons += polygons_of(geometry)
+    rings = shapely.get_rings(shapely.orient_polygons(np.array(polygons, object)))
+    is_long = shapely.length(rings) > MAX_SIDE_LENGTH
+    rings[is_long] = shapely.segmentize(rings[is_long], MAX_SIDE_LENGTH)
+    xy, ring_index = shapely.get_coordinates(rings, return_index=True)
+    is_same_ring = ring_index[:-1] == ring_index[1:]
+    return np.hstack([xy[:-1], xy[1:]])[is_same_ring]
 
 
 @contextlib.contextmanager
-def _scratch_space() -> Iterator[None]:
+def _reporting_disk_errors() -> Iterator[None]:
     try:
         yield
     except sqlite3.OperationalError as error:
         raise OutputError(
             f"the footprints could not be kept on disk ({error}); check the space in TMPDIR"
         ) from error
-
-
-def oriented_sides(geometries: np.ndarray) -> Floats:
-    """Those (n, 4) of all polygons, each with its building on the left."""
-    is_plain = shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON
-    polygons = [
-        *geometries[is_plain],
-        *(part for each in geometries[~is_plain] for part in polygons_of(each)),
-    ]
-    rings = shapely.get_rings(shapely.orient_polygons(np.array(polygons, object)))
-    long = shapely.length(rings) > MAX_SIDE_LENGTH
-    rings[long] = shapely.segmentize(rings[long], MAX_SIDE_LENGTH)
-    xy, ring = shapely.get_coordinates(rings, return_index=True)
-    return np.hstack([xy[:-1], xy[1:]])[ring[:-1] == ring[1:]]

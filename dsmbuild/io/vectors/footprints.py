@@ -1,10 +1,10 @@
-"""Footprints, from any vector format that GDAL reads."""
+"""Read footprints from any vector format that GDAL knows, a few thousand at a time."""
 
 import codecs
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,99 +15,68 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError, ParameterError
 from dsmbuild.io.crs import credible, parse_crs
-from dsmbuild.io.fields import (
-    ID_FIELDS,
-    as_id,
-    as_utf8,
-    as_windows,
-    find_field,
-    from_json,
-    plain_column,
+from dsmbuild.io.fields import ID_FIELDS, as_id, find_field, from_json, plain_column
+from dsmbuild.io.vectors.downloads import (
+    Download,
+    osm_attributes,
+    recognise_download,
+    require_whole_lines,
 )
-from dsmbuild.io.vectors.downloads import Download, osm_attributes, recognise, require_whole_lines
-from dsmbuild.io.vectors.layers import GML_OPTIONS, find_layer, reading
+from dsmbuild.io.vectors.layers import find_layer
+from dsmbuild.io.vectors.reader import LayerReader, reading_vectors
 from dsmbuild.io.vectors.rings import closed_lines_as_polygons
-from dsmbuild.model import Bounds, Footprint, enclosing
+from dsmbuild.model import Bounds, Footprint
 
-FEATURE_CHUNK = 5_000  # features
-SEEKABLE = (
-    "GPKG",
-    "SQLite",
-    "ESRI Shapefile",
-    "OpenFileGDB",
-    "PostgreSQL",
-)  # drivers that find a feature by number
-PER_FILE = 10_000  # features at most in one file of a BAG extract
-WIDEST_DEGREES = 0.01  # that a usual building spans
-LATIN_1 = "ISO-8859-1"
+#: This many features are read at a time, where the format allows it.
+FEATURE_CHUNK = 5_000
+#: These drivers can find a feature by its number, and so can be read in chunks.
+SEEKABLE_DRIVERS = ("GPKG", "SQLite", "ESRI Shapefile", "OpenFileGDB", "PostgreSQL")
+#: One file of a BAG extract has at most this many features. Each file gets this many numbers.
+MAX_FEATURES_PER_BAG_FILE = 10_000
+#: A usual building spans fewer degrees than this. In metres it would be a speck.
+MAX_BUILDING_SPAN_DEGREES = 0.01
+#: This many outlines are looked at to tell whether a file without a CRS is in degrees.
+DEGREES_SAMPLE_FEATURES = 20
 
-Numbered = list[tuple[int, Footprint]]  # each with its feature number; a missing id is ""
+#: Footprints, each with its feature number. A footprint that has no id has "" for one.
+NumberedFootprints = list[tuple[int, Footprint]]
 
 log = logging.getLogger(__name__)
 
 
-class _Reader:
-    """Calls pyogrio, and gets text right where a file declares no encoding, or a wrong one."""
-
-    def __init__(
-        self, path: str, layer: str | None, encoding: str | None, download: Download | None
-    ) -> None:
-        self._path, self._layer, self._encoding, self._stated = (
-            path,
-            layer,
-            encoding,
-            encoding is not None,
-        )
-        self._download = download
-        is_csv = (
-            download.source.startswith("CSV:")
-            if download
-            else path.lower().endswith((".csv", ".tsv"))
-        )
-        if is_csv and (not encoding or (download and download.copy)):
-            self._encoding = "UTF-8"  # pyogrio would take that of the locale.
-        self._mending = self._guessing = False
-        self.count = 0  # of the features that were read last
-
-    def __call__(self, function: Callable[..., Any], source: str, **options: Any) -> Any:
-        options |= GML_OPTIONS if source.lower().endswith((".gml", ".xml")) else {}
-        options |= self._download.options if self._download else {}
-        try:
-            with reading(self._path, options.get("where")):
-                return function(source, layer=self._layer, encoding=self._encoding, **options)
-        except UnicodeDecodeError as error:
-            if self._stated or self._encoding == LATIN_1:
-                raise InputError(
-                    f"{self._path}: its text is not {self._encoding}; give another --encoding"
-                ) from error
-            self._encoding, self._mending, self._guessing = LATIN_1, True, True
-            return self(function, source, **options)
-
-    def doubt(self, info: dict[str, Any]) -> None:
-        """GDAL takes a shapefile for Latin-1 unless it says otherwise, and many that say nothing are UTF-8."""
-        if info["driver"] == "ESRI Shapefile" and not self._stated:
-            self._mending, self._guessing = True, self._guessing or info["encoding"] == LATIN_1
-        elif self._encoding is None:
-            self._encoding = (
-                "UTF-8"  # For a driver that does not say, pyogrio would take that of the locale.
-            )
-
-    def mend(self, text: str) -> str:
-        if not self._mending or text.isascii():
-            return text
-        if (mended := as_utf8(text)) is not None:
-            return mended
-        if self._guessing:
-            log.warning(
-                "%s: taking its text to be Windows-1252; --encoding gives another", self._path
-            )
-        self._guessing = False
-        return as_windows(text)
-
-
 @dataclass(frozen=True)
 class VectorLayer:
-    """A layer of a vector file, or of several, less what `where` leaves out."""
+    """A layer of one vector file or of several, less the features that `where` leaves out.
+
+    Attributes
+    ----------
+    path : str
+        The path that the user gave.
+    sources : list of str
+        The files, as GDAL names them. Only a BAG extract has several.
+    name : str or None
+        The name of the layer.
+    where : str or None
+        An SQL filter on the attributes.
+    id_field : str or None
+        The field with the ids, or None to use the feature numbers.
+    fields : list of str
+        The names of the attributes.
+    crs : CRS or None
+        The CRS of the geometry.
+    size : int
+        The number of features before the filter, or -1 if that is not known.
+    seekable : bool
+        Whether GDAL can find a feature by its number.
+    reader : LayerReader
+        Makes the calls into pyogrio.
+    columns : list of str, or None
+        The fields to read, or None for all.
+    is_osm : bool
+        Whether the attributes are OpenStreetMap tags.
+    closes_lines : bool
+        Whether a closed line stands for a polygon.
+    """
 
     path: str
     sources: list[str]
@@ -116,93 +85,106 @@ class VectorLayer:
     id_field: str | None
     fields: list[str]
     crs: CRS | None
-    size: int  # features before the filter, -1 if that is not known
+    size: int
     seekable: bool
-    reader: _Reader
-    columns: list[str] | None  # to read, if not all
+    reader: LayerReader
+    columns: list[str] | None
     is_osm: bool = False
-    closes_lines: bool = False  # whether a closed line stands for a polygon
+    closes_lines: bool = False
 
-    def chunks(self, box: Bounds | None = None) -> Iterator[Numbered]:
-        """The features, or those that reach into `box`: a few thousand at a time where the format allows."""
+    def chunks(self, box: Bounds | None = None) -> Iterator[NumberedFootprints]:
+        """Yield the features, or those that reach into `box`, in chunks if the format allows."""
+        is_small = 0 <= self.size <= FEATURE_CHUNK
         # pyogrio's list of feature numbers takes no encoding for the filter.
-        if not self.seekable or 0 <= self.size <= FEATURE_CHUNK or not (self.where or "").isascii():
-            for k, source in enumerate(self.sources):
-                yield self._read(source, k * PER_FILE, where=self.where, bbox=box)
-            if (
-                len(self.sources) == 1
-                and not (self.where or box)
-                and (lost := self.size - self.reader.count) > 0
-            ):
-                log.warning(
-                    "%s: %d features are damaged or deleted, and are left out", self.path, lost
-                )
-            return
-        with reading(self.path, self.where):
-            numbers = np.sort(
-                pyogrio.read_bounds(self.sources[0], layer=self.name, where=self.where, bbox=box)[0]
-            )
-        for start in range(0, len(numbers), FEATURE_CHUNK):
-            yield self._read(self.sources[0], 0, fids=numbers[start : start + FEATURE_CHUNK])
+        has_ascii_filter = (self.where or "").isascii()
+        if self.seekable and has_ascii_filter and not is_small:
+            yield from self._chunks_by_number(box)
+        else:
+            yield from self._whole_files(box)
 
     def extent(self) -> Bounds:
-        """That of the first file."""
-        return self.reader(pyogrio.read_info, self.sources[0], force_total_bounds=True)[
-            "total_bounds"
-        ]
+        """Return the bounds of the first file."""
+        return _total_bounds(self.reader, self.sources[0])
 
-    def _read(self, source: str, first: int, **which: Any) -> Numbered:
-        how = {
-            "force_2d": True,
-            "return_fids": True,
-            "datetime_as_string": True,
-            "columns": self.columns,
-        }
-        meta, numbers, wkb, arrays = self.reader(pyogrio.raw.read, source, **how, **which)
-        columns, self.reader.count = list(arrays), len(numbers)
-        for k, (name, column) in enumerate(zip(meta["fields"], columns)):
-            if (
-                meta["dtypes"][k] == "int64"
-                and column.dtype.kind == "f"
-                and (np.abs(column) >= 2**53).any()
-            ):
-                columns[k] = self._exactly(source, name, numbers)
-        table = {
-            self.reader.mend(name): plain_column(name, column, dtype, self.reader.mend)
-            for name, column, dtype in zip(meta["fields"], columns, meta["dtypes"])
-        }
-        for name in (
-            name for name, kind in zip(table, meta.get("ogr_subtypes", ())) if kind == "OFSTJSON"
-        ):
-            table[name] = list(map(from_json, table[name]))
-        with np.errstate(invalid="ignore"):  # a coordinate may be NaN
-            numbers, geometries = (
-                (numbers + first).tolist(),
-                shapely.from_wkb(wkb, on_invalid="fix"),
-            )
-        footprints = []
-        groups = table.get("Layer", [None] * len(numbers))  # as in a DXF file
-        shapes = (
-            closed_lines_as_polygons(geometries, groups)
-            if self.closes_lines
-            else dict(enumerate(geometries))
+    def _chunks_by_number(self, box: Bounds | None) -> Iterator[NumberedFootprints]:
+        source = self.sources[0]
+        with reading_vectors(self.path, self.where):
+            numbers, _ = pyogrio.read_bounds(source, layer=self.name, where=self.where, bbox=box)
+        numbers = np.sort(numbers)
+        for start in range(0, len(numbers), FEATURE_CHUNK):
+            yield self._read(source, first_number=0, fids=numbers[start : start + FEATURE_CHUNK])
+
+    def _whole_files(self, box: Bounds | None) -> Iterator[NumberedFootprints]:
+        for file, source in enumerate(self.sources):
+            first_number = file * MAX_FEATURES_PER_BAG_FILE
+            yield self._read(source, first_number, where=self.where, bbox=box)
+        expects_all = len(self.sources) == 1 and not self.where and not box
+        lost = self.size - self.reader.last_feature_count
+        if expects_all and lost > 0:
+            log.warning("%s: %d features are damaged or deleted, and are left out", self.path, lost)
+
+    def _read(self, source: str, first_number: int, **filters: Any) -> NumberedFootprints:
+        """Read the features that pyogrio's `filters` choose, numbered from `first_number`."""
+        meta, fids, wkb, arrays = self.reader.call(
+            pyogrio.raw.read,
+            source,
+            force_2d=True,
+            return_fids=True,
+            datetime_as_string=True,
+            columns=self.columns,
+            **filters,
         )
-        for k, geometry in shapes.items():
-            row = {field: values[k] for field, values in table.items()}
-            row = osm_attributes(row) if self.is_osm else row
-            name = as_id(row.get(self.id_field) if self.id_field else numbers[k])
-            footprints.append((numbers[k], Footprint(name, geometry, row)))
+        self.reader.last_feature_count = len(fids)
+        table = self._attribute_table(source, meta, fids, arrays)
+        numbers = (fids + first_number).tolist()
+
+        # A coordinate may be NaN.
+        with np.errstate(invalid="ignore"):
+            geometries = shapely.from_wkb(wkb, on_invalid="fix")
+        if self.closes_lines:
+            # A DXF file names the layer of the drawing in this field.
+            drawing_layers = table.get("Layer", [None] * len(numbers))
+            geometry_by_row = closed_lines_as_polygons(geometries, drawing_layers)
+        else:
+            geometry_by_row = dict(enumerate(geometries))
+
+        footprints = []
+        for row, geometry in geometry_by_row.items():
+            attributes = {field: values[row] for field, values in table.items()}
+            if self.is_osm:
+                attributes = osm_attributes(attributes)
+            name = as_id(attributes.get(self.id_field) if self.id_field else numbers[row])
+            footprints.append((numbers[row], Footprint(name, geometry, attributes)))
         return footprints
 
-    def _exactly(self, source: str, name: str, numbers: np.ndarray) -> np.ndarray:
-        """Long integers with nulls among them, which would otherwise come rounded to floats."""
-        how = {"columns": [name], "read_geometry": False, "return_fids": True}
-        _, known, _, (values,) = self.reader(
-            pyogrio.raw.read, source, where=f'"{name}" IS NOT NULL', **how
+    def _attribute_table(
+        self, source: str, meta: dict[str, Any], fids: np.ndarray, arrays: list[np.ndarray]
+    ) -> dict[str, list[Any]]:
+        """Return pyogrio's columns as lists of JSON values, by the name of their field."""
+        repair_text = self.reader.repair_text
+        table = {}
+        for name, column, dtype in zip(meta["fields"], arrays, meta["dtypes"]):
+            # Integers with a null among them come as floats, which round from 2**53 on.
+            if dtype == "int64" and column.dtype.kind == "f" and (np.abs(column) >= 2**53).any():
+                column = self._read_exact_integers(source, name, fids)
+            table[repair_text(name)] = plain_column(name, column, dtype, repair_text)
+        for name, subtype in zip(table, meta.get("ogr_subtypes", ())):
+            if subtype == "OFSTJSON":
+                table[name] = [from_json(text) for text in table[name]]
+        return table
+
+    def _read_exact_integers(self, source: str, name: str, fids: np.ndarray) -> np.ndarray:
+        """Read a field again without its nulls, and return its value or None for each feature."""
+        _, known_fids, _, (values,) = self.reader.call(
+            pyogrio.raw.read,
+            source,
+            where=f'"{name}" IS NOT NULL',
+            columns=[name],
+            read_geometry=False,
+            return_fids=True,
         )
-        return np.array(
-            list(map(dict(zip(known.tolist(), values.tolist())).get, numbers.tolist())), object
-        )
+        value_by_fid = dict(zip(known_fids.tolist(), values.tolist()))
+        return np.array([value_by_fid.get(fid) for fid in fids.tolist()], object)
 
 
 def open_layer(
@@ -214,119 +196,178 @@ def open_layer(
     *,
     buildings: bool = False,
 ) -> VectorLayer:
-    """Read the header only. For `buildings`, closed lines and the files that those are published in will do."""
-    try:
-        codecs.lookup(encoding or "ascii")
-    except LookupError as error:
-        raise ParameterError(
-            f"'{encoding}' is no known encoding; give one such as UTF-8 or CP1250"
-        ) from error
-    download = recognise(path) if buildings else None
+    """Open a layer, reading only its header.
+
+    Parameters
+    ----------
+    path : str
+        A vector file, a zip file or a folder.
+    layer : str, optional
+        The name of the layer. By default it is the one that evidently holds buildings.
+    where : str, optional
+        An SQL filter on the attributes.
+    id_field : str, optional
+        The field with the ids. By default it is a field with a usual name, if there is one.
+    encoding : str, optional
+        The encoding of the text, if the file declares none or a wrong one.
+    buildings : bool
+        Whether also to accept closed lines as outlines, and the text and OpenStreetMap files in
+        which footprints are published.
+    """
+    _require_known_encoding(encoding)
+    download = recognise_download(path) if buildings else None
     if download and download.layer and layer not in (None, download.layer):
         download = None
-    sources, name, others = (
-        ([download.source], download.layer, [])
-        if download
-        else find_layer(path, layer, lines=buildings)
-    )
-    if os.path.isfile(path):
-        require_whole_lines(path)
-    if others:
-        log.warning(
-            "%s: taking the layer '%s'; --layer chooses another of %s",
-            path,
-            name,
-            ", ".join(others),
-        )
-    reader = _Reader(path, name, encoding, download)
-    reader.doubt(info := reader(pyogrio.read_info, sources[0]))
-    fields, crs = (
-        [reader.mend(field) for field in info["fields"].tolist()],
-        parse_crs(info["crs"], path),
-    )
-    if crs and crs.is_geographic and info["features"]:
-        box = (
-            info["total_bounds"]
-            or reader(pyogrio.read_info, sources[0], force_total_bounds=True)["total_bounds"]
-        )
-        middle = ((box[0] + box[2]) / 2, (box[1] + box[3]) / 2) if box else (0, 0)
-        crs = credible(crs, enclosing([middle * 2]))
-    if crs is None and download and _is_in_degrees(reader, sources[0]):
-        log.warning("%s has no CRS, and its coordinates are degrees: taking WGS 84", path)
-        crs = CRS("EPSG:4326")
-    lists = zip(info["fields"], info.get("ogr_types", ()), info.get("ogr_subtypes", ()))
-    if unreadable := [field for field, *kind in lists if kind == ["OFTIntegerList", "OFSTBoolean"]]:
-        log.warning(
-            "%s: the field %s is left out, since pyogrio reads no lists of booleans",
-            path,
-            unreadable[0],
-        )
-    columns = [field for field in info["fields"] if field not in unreadable] if unreadable else None
+    sources, name = _find_sources(path, layer, download, accept_lines=buildings)
+
+    reader = LayerReader(path, name, encoding, download)
+    info = reader.call(pyogrio.read_info, sources[0])
+    reader.choose_encoding(info)
+    fields = [reader.repair_text(field) for field in info["fields"].tolist()]
+    crs = _layer_crs(path, reader, sources[0], info, is_download=download is not None)
+    columns = _readable_columns(path, info)
+
     is_osm = info["driver"] == "OSM" and download is not None
-    id_field = (
-        (id_field or "osm_id")
-        if is_osm
-        else choose_id_field(path, fields, id_field, info["fid_column"])
-    )
-    indexed = info["driver"] == "FlatGeobuf" and info["capabilities"]["random_read"]
-    size = info["features"] if len(sources) == 1 else PER_FILE * len(sources)
+    if is_osm:
+        id_field = id_field or "osm_id"
+    else:
+        id_field = choose_id_field(path, fields, id_field, info["fid_column"])
+    size = info["features"] if len(sources) == 1 else MAX_FEATURES_PER_BAG_FILE * len(sources)
     if download and download.where:
         where = f"({download.where}) AND ({where})" if where else download.where
         size = download.size or size
-    seekable = indexed or info["driver"] in SEEKABLE
+    has_index = info["driver"] == "FlatGeobuf" and info["capabilities"]["random_read"]
     return VectorLayer(
-        path,
-        sources,
-        name,
-        where,
-        id_field,
-        fields,
-        crs,
-        size,
-        seekable,
-        reader,
-        columns,
-        is_osm,
-        buildings,
-    )
-
-
-def _is_in_degrees(reader: _Reader, source: str) -> bool:
-    """Return whether the first outlines lie on the globe, and would be specks in metres."""
-    wkb = reader(pyogrio.raw.read, source, max_features=20, columns=[])[2]
-    bounds = shapely.bounds(shapely.from_wkb(wkb, on_invalid="ignore")).reshape(-1, 4)
-    bounds = bounds[np.isfinite(bounds).all(axis=1)]
-    is_on_globe = (np.abs(bounds) <= (180, 90, 180, 90)).all()
-    return bool(
-        len(bounds) and is_on_globe and np.median(bounds[:, 2:] - bounds[:, :2]) < WIDEST_DEGREES
+        path=path,
+        sources=sources,
+        name=name,
+        where=where,
+        id_field=id_field,
+        fields=fields,
+        crs=crs,
+        size=size,
+        seekable=has_index or info["driver"] in SEEKABLE_DRIVERS,
+        reader=reader,
+        columns=columns,
+        is_osm=is_osm,
+        closes_lines=buildings,
     )
 
 
 def choose_id_field(
     path: str, fields: list[str], wanted: str | None, primary_key: str
 ) -> str | None:
-    """None stands for the feature number, which is what a primary key holds."""
+    """Return the field with the ids: the `wanted` one, or by default one with a usual name.
+
+    None stands for the feature number, which is also what the layer's `primary_key` holds.
+    """
     if wanted is None or wanted in fields:
         return wanted or find_field(fields, *ID_FIELDS)
-    if (field := find_field(fields, wanted)) or wanted.lower() in ("fid", primary_key.lower()):
+    if field := find_field(fields, wanted):
         return field
-    raise InputError(
-        f"{path}: has no field '{wanted}'; choose one of {', '.join(fields or ['fid'])} with --id-field"
-    )
+    if wanted.lower() in ("fid", primary_key.lower()):
+        return None
+    choices = ", ".join(fields or ["fid"])
+    raise InputError(f"{path}: has no field '{wanted}'; choose one of {choices} with --id-field")
 
 
 def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
-    """A GeoPackage of polygons with their id and the first one's attributes."""
+    """Write polygons to a GeoPackage, with their ids and the attributes that the first one has."""
     names = list(footprints[0].attributes)
-    rows = [
-        (footprint.id, *(footprint.attributes[name] for name in names)) for footprint in footprints
+    columns = [[footprint.id for footprint in footprints]]
+    for name in names:
+        columns.append([footprint.attributes[name] for footprint in footprints])
+    arrays = [
+        np.array(values, object if isinstance(values[0], str) else None) for values in columns
     ]
-    columns = [
-        np.array(column, object if isinstance(column[0], str) else None) for column in zip(*rows)
-    ]
-    wkb = shapely.to_wkb([footprint.geometry for footprint in footprints])
-    layout = {"driver": "GPKG", "layer": "footprints", "geometry_type": "Polygon", "crs": crs}
-    with warnings.catch_warnings(action="ignore"):  # about a scratch file's extension
+    # GDAL warns of a scratch file's extension.
+    with warnings.catch_warnings(action="ignore"):
         pyogrio.raw.write(
-            path, wkb, columns, ["id", *names], dataset_options={"VERSION": "1.2"}, **layout
+            path,
+            geometry=shapely.to_wkb([footprint.geometry for footprint in footprints]),
+            field_data=arrays,
+            fields=["id", *names],
+            driver="GPKG",
+            layer="footprints",
+            geometry_type="Polygon",
+            crs=crs,
+            dataset_options={"VERSION": "1.2"},
         )
+
+
+def _require_known_encoding(encoding: str | None) -> None:
+    try:
+        codecs.lookup(encoding or "ascii")
+    except LookupError as error:
+        raise ParameterError(
+            f"'{encoding}' is no known encoding; give one such as UTF-8 or CP1250"
+        ) from error
+
+
+def _find_sources(
+    path: str, layer: str | None, download: Download | None, accept_lines: bool
+) -> tuple[list[str], str | None]:
+    """Return the files that hold the layer, and its name. Warn if it was chosen from several."""
+    name: str | None
+    if download:
+        sources = [download.source]
+        name = download.layer
+        others: list[str] = []
+    else:
+        sources, name, others = find_layer(path, layer, accept_lines=accept_lines)
+    if os.path.isfile(path):
+        require_whole_lines(path)
+    if others:
+        message = "%s: taking the layer '%s'; --layer chooses another of %s"
+        log.warning(message, path, name, ", ".join(others))
+    return sources, name
+
+
+def _layer_crs(
+    path: str, reader: LayerReader, source: str, info: dict[str, Any], is_download: bool
+) -> CRS | None:
+    """Return the CRS that a layer declares, unless its coordinates say otherwise."""
+    crs = parse_crs(info["crs"], path)
+    if crs and crs.is_geographic and info["features"]:
+        bounds = info["total_bounds"] or _total_bounds(reader, source)
+        left, bottom, right, top = bounds or (0, 0, 0, 0)
+        x = (left + right) / 2
+        y = (bottom + top) / 2
+        crs = credible(crs, (x, y, x, y))
+    if crs is None and is_download and _is_in_degrees(reader, source):
+        log.warning("%s has no CRS, and its coordinates are degrees: taking WGS 84", path)
+        crs = CRS("EPSG:4326")
+    return crs
+
+
+def _total_bounds(reader: LayerReader, source: str) -> Bounds:
+    return reader.call(pyogrio.read_info, source, force_total_bounds=True)["total_bounds"]
+
+
+def _is_in_degrees(reader: LayerReader, source: str) -> bool:
+    """Return whether the first outlines lie on the globe, and would be specks in metres."""
+    _, _, wkb, _ = reader.call(
+        pyogrio.raw.read, source, max_features=DEGREES_SAMPLE_FEATURES, columns=[]
+    )
+    boxes = shapely.bounds(shapely.from_wkb(wkb, on_invalid="ignore")).reshape(-1, 4)
+    boxes = boxes[np.isfinite(boxes).all(axis=1)]
+    if len(boxes) == 0:
+        return False
+    is_on_globe = (np.abs(boxes) <= (180, 90, 180, 90)).all()
+    usual_span = np.median(boxes[:, 2:] - boxes[:, :2])
+    return bool(is_on_globe and usual_span < MAX_BUILDING_SPAN_DEGREES)
+
+
+def _readable_columns(path: str, info: dict[str, Any]) -> list[str] | None:
+    """Return the fields that pyogrio can read, or None if it can read them all."""
+    field_types = zip(info["fields"], info.get("ogr_types", ()), info.get("ogr_subtypes", ()))
+    boolean_lists = [
+        field
+        for field, ogr_type, subtype in field_types
+        if ogr_type == "OFTIntegerList" and subtype == "OFSTBoolean"
+    ]
+    if not boolean_lists:
+        return None
+    message = "%s: the field %s is left out, since pyogrio reads no lists of booleans"
+    log.warning(message, path, boolean_lists[0])
+    return [field for field in info["fields"] if field not in boolean_lists]

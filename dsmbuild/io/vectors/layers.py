@@ -1,181 +1,220 @@
-"""Find the building outlines in a vector file, a zip file or a folder."""
+"""Find the layer of building outlines in a vector file, a zip file or a folder."""
 
-import contextlib
 import os
 import re
-import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyogrio
-from pyogrio.errors import DataLayerError, DataSourceError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.paths import VECTOR_SUFFIXES, files_in, is_zip, split_archive, unreadable_error
+from dsmbuild.io.paths import VECTOR_SUFFIXES, files_in, is_zip, split_archive
+from dsmbuild.io.vectors.reader import reading_vectors
 
-BUILDINGS = re.compile(
-    r"(?<![a-z])(bag)?pand(?!emi)|gebouw|building|footprint|geb(ae|ä)ude|b[aâ]timent|bygg|bygning|edifici",
-    re.I,
+#: A layer's name that mentions buildings, in one of several languages.
+BUILDING_LAYER_NAME = re.compile(
+    r"(?<![a-z])(bag)?pand(?!emi)|gebouw|building|footprint"
+    r"|geb(ae|ä)ude|b[aâ]timent|bygg|bygning|edifici",
+    re.IGNORECASE,
 )
-WHOLE_BUILDINGS = re.compile(
-    r"(.*[\W_])?(pand(en)?|buildings?)", re.I
-)  # beside their parts or installations
-BAG_FILE = re.compile(r"(.*[/\\])?\d{4}PND\d{8}(-\d+\.xml|\.zip)", re.I)
-
-# GDAL would otherwise write a .gfs file beside a GML file, and fetch the schema that it names.
-GML_OPTIONS: dict[str, Any] = {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"}
-# And of a feature's several geometries it would keep the last, which in the BGT is the place of a label.
-GML_CONFIG = {
-    "GML_FETCH_ALL_GEOMETRIES": "YES",
-    "GML_DOWNLOAD_SCHEMA": "NO",
-    "GML_SKIP_CORRUPTED_FEATURES": "YES",
-}
-
-with contextlib.suppress(
-    ImportError
-):  # pyogrio refuses a layer of mixed geometries with Z or M, for want of a name
-    from pyogrio._geometry import GEOMETRY_TYPES
-
-    for code in (2**31, -(2**31), 2000, 3000):
-        GEOMETRY_TYPES.setdefault(code, "Unknown")
+#: The name of a layer of whole buildings, as against layers of their parts or installations.
+WHOLE_BUILDING_LAYER_NAME = re.compile(r"(.*[\W_])?(pand(en)?|buildings?)", re.IGNORECASE)
+#: The name of a file with buildings ("PND") in an extract of the Dutch BAG.
+BAG_FILE_NAME = re.compile(r"(.*[/\\])?\d{4}PND\d{8}(-\d+\.xml|\.zip)", re.IGNORECASE)
+#: With this before its path, GDAL reads a file from its first byte, and writes nothing beside it.
+GDAL_SUBFILE_PREFIX = "/vsisubfile/0,"
 
 
-class _Found(NamedTuple):
+class _ListedLayer(NamedTuple):
+    """A layer with geometry, and the file that holds it as GDAL names that."""
+
     source: str
     name: str
-    kind: str  # of geometry
+    geometry_type: str
 
 
 def find_layer(
-    path: str, wanted: str | None, *, lines: bool = False
+    path: str, wanted: str | None, *, accept_lines: bool = False
 ) -> tuple[list[str], str, list[str]]:
-    """The files that hold the layer, as GDAL takes them; its name; and the other layers of polygons.
+    """Find a layer by its name, or else the one that evidently holds the buildings.
 
-    With `lines`, a layer of lines will do if there is none of polygons.
+    Parameters
+    ----------
+    path : str
+        A vector file, a zip file or a folder.
+    wanted : str or None
+        The name of the layer, in any case.
+    accept_lines : bool
+        Whether a layer of lines will do if there is none of polygons.
+
+    Returns
+    -------
+    sources : list of str
+        The files that hold the layer, as GDAL names them.
+    name : str
+        The layer's name within those files.
+    others : list of str
+        The other layers of polygons, if the layer was chosen from several.
     """
-    if bag := _bag_files(path):
-        return bag, "Pand", []
-    layers = _layers(path)
+    if bag_files := _bag_files(path):
+        return bag_files, "Pand", []
+    layers = _list_layers(path)
     if wanted is not None:
-        name = (
-            wanted
-            if wanted in layers
-            else next((name for name in layers if name.lower() == wanted.lower()), None)
-        )
-        if name is None:
-            raise InputError(
-                f"{path}: has no layer '{wanted}'; choose one of {', '.join(layers)} with --layer"
-            )
-        return [layers[name].source], layers[name].name, []
-    areas = [
-        name
-        for name, (_, _, kind) in layers.items()
-        if "Point" not in kind and "String" not in kind
-    ]
-    areas = areas or [name for name, (_, _, kind) in layers.items() if "String" in kind and lines]
-    if not areas:
-        raise InputError(f"{path}: has no layer of polygons; give building outlines")
-    named = list(filter(BUILDINGS.search, areas))
-    for candidates in (areas, named, list(filter(WHOLE_BUILDINGS.fullmatch, named))):
-        if len(candidates) == 1:
-            source, own_name, _ = layers[candidates[0]]
-            return [source], own_name, [name for name in areas if name != candidates[0]]
-    raise InputError(
-        f"{path}: has several layers of polygons; choose one of {', '.join(areas)} with --layer"
-    )
+        chosen = _match_name(path, wanted, list(layers))
+        others = []
+    else:
+        candidates = _outline_layers(path, layers, accept_lines)
+        chosen = _choose_building_layer(path, candidates)
+        others = [name for name in candidates if name != chosen]
+    return [layers[chosen].source], layers[chosen].name, others
 
 
 def layer_kinds(path: str) -> dict[str, str]:
-    """The kind of geometry in each layer, by the name that `find_layer` takes."""
-    return {name: layer.kind for name, layer in _layers(path).items()}
+    """Return the type of geometry in each layer, by the name that `find_layer` takes."""
+    return {name: layer.geometry_type for name, layer in _list_layers(path).items()}
 
 
-@contextlib.contextmanager
-def reading(path: str, where: str | None = None) -> Iterator[None]:
-    """Around every call into pyogrio. `UnicodeDecodeError` is left for the caller."""
-    earlier = {name: pyogrio.get_gdal_config_option(name) for name in GML_CONFIG}
-    pyogrio.set_gdal_config_options(GML_CONFIG)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except UnicodeDecodeError:
-        raise
-    except (DataSourceError, DataLayerError, ValueError) as error:
-        if where is not None and "SQL" in str(error):
-            raise InputError(
-                f'{path}: GDAL does not accept the filter "{where}"; check --where'
-            ) from error
-        raise unreadable_error(path, "footprints", error) from error
-    finally:
-        pyogrio.set_gdal_config_options(earlier)
+def _match_name(path: str, wanted: str, names: list[str]) -> str:
+    """Return the wanted name if it is there, or else the first that differs only in case."""
+    if wanted in names:
+        return wanted
+    for name in names:
+        if name.lower() == wanted.lower():
+            return name
+    raise InputError(
+        f"{path}: has no layer '{wanted}'; choose one of {', '.join(names)} with --layer"
+    )
 
 
-def _layers(path: str) -> dict[str, _Found]:
-    """By name or, where the files of a zip file share one, by file and name. Those files need not all be readable."""
-    found, problems = list[_Found](), []
-    for source in _sources(path):
+def _outline_layers(path: str, layers: dict[str, _ListedLayer], accept_lines: bool) -> list[str]:
+    """Return the names of the layers that may hold polygons, or else of those with lines."""
+    polygons = []
+    lines = []
+    for name, layer in layers.items():
+        if "String" in layer.geometry_type:
+            lines.append(name)
+        elif "Point" not in layer.geometry_type:
+            polygons.append(name)
+    if polygons:
+        return polygons
+    if lines and accept_lines:
+        return lines
+    raise InputError(f"{path}: has no layer of polygons; give building outlines")
+
+
+def _choose_building_layer(path: str, names: list[str]) -> str:
+    """Narrow the layers down by their names until one is left."""
+    of_buildings = [name for name in names if BUILDING_LAYER_NAME.search(name)]
+    of_whole_ones = [name for name in of_buildings if WHOLE_BUILDING_LAYER_NAME.fullmatch(name)]
+    for candidates in (names, of_buildings, of_whole_ones):
+        if len(candidates) == 1:
+            return candidates[0]
+    raise InputError(
+        f"{path}: has several layers of polygons; choose one of {', '.join(names)} with --layer"
+    )
+
+
+def _list_layers(path: str) -> dict[str, _ListedLayer]:
+    """Return the layers that have geometry, by name.
+
+    Layers of the same name in several files of a zip file are called "file:name". A file there
+    that cannot be read is an error only if no other has a layer.
+    """
+    layers = []
+    errors = []
+    for source in _candidate_sources(path):
         try:
-            with reading(path):
-                found += [
-                    _Found(source, str(name), kind)
-                    for name, kind in _list_layers(source)
-                    if kind is not None
-                ]
+            with reading_vectors(path):
+                layers += _layers_in_source(source)
         except InputError as error:
-            problems.append(error)
-    if problems and not found:
-        raise problems[0]
-    uses, prefix = Counter(layer.name for layer in found), f"/vsizip/{path}/"
-    return {
-        (f"{each.source.removeprefix(prefix)}:" if uses[each.name] > 1 else "") + each.name: each
-        for each in found
-    }
+            errors.append(error)
+    if errors and not layers:
+        raise errors[0]
+
+    name_counts = Counter(layer.name for layer in layers)
+    by_name = {}
+    for layer in layers:
+        if name_counts[layer.name] > 1:
+            file = layer.source.removeprefix(f"/vsizip/{path}/")
+            by_name[f"{file}:{layer.name}"] = layer
+        else:
+            by_name[layer.name] = layer
+    return by_name
 
 
-def _list_layers(source: str) -> Any:
-    # pyogrio takes no options here, and GDAL writes nothing through this prefix.
+def _layers_in_source(source: str) -> list[_ListedLayer]:
+    # `list_layers` takes no open options, so only the prefix keeps GDAL from writing a .gfs file.
     is_gml = source.lower().endswith((".gml", ".xml")) and os.path.isfile(source)
-    return pyogrio.list_layers(f"/vsisubfile/0,{source}" if is_gml else source)
+    listing = pyogrio.list_layers(GDAL_SUBFILE_PREFIX + source if is_gml else source)
+    return [
+        _ListedLayer(source, str(name), geometry_type)
+        for name, geometry_type in listing
+        if geometry_type is not None
+    ]
 
 
-def _sources(path: str) -> list[str]:
-    if is_zip(path):  # GDAL looks in no folder of a zip file, and for little but shapefiles
-        names = [name.rstrip("/") for name in files_in(path)]
-        names += sorted({name.rpartition("/")[0] for name in names if ".gdb/" in name.lower()})
-        names = [name for name in names if name.lower().endswith(VECTOR_SUFFIXES)]
-        plain = [
-            name for name in names if not name.lower().endswith((".xml", ".json"))
-        ]  # those are mostly metadata
-        return plain or names or [f"/vsizip/{path}"]
-    if path.lower().endswith(".shp") and os.path.isfile(path):
-        with open(path, "rb") as file:  # GDAL would give the lost features no geometry
-            if 2 * int.from_bytes(file.read(28)[24:], "big") > os.path.getsize(path):
-                raise InputError(f"{path}: is cut short, or no shapefile; download it again")
-    if os.path.isfile(path) and re.search(
-        r"[!;]", path
-    ):  # pyogrio would cut the path there, but not after a prefix
-        return [f"/vsisubfile/0,{path}"]
+def _candidate_sources(path: str) -> list[str]:
+    """Return the files in which to look for layers, as GDAL names them."""
+    if is_zip(path):
+        return _sources_in_zip(path)
+    if os.path.isfile(path):
+        if path.lower().endswith(".shp"):
+            _require_whole_shapefile(path)
+        if "!" in path or ";" in path:
+            # pyogrio would cut the path at these characters, but not after a prefix.
+            return [GDAL_SUBFILE_PREFIX + path]
     return [path]
 
 
+def _sources_in_zip(path: str) -> list[str]:
+    """Return the vector files in a zip file.
+
+    GDAL by itself looks in no folder of a zip file, and for little but shapefiles.
+    """
+    names = [name.rstrip("/") for name in files_in(path)]
+    geodatabases = {name.rpartition("/")[0] for name in names if ".gdb/" in name.lower()}
+    names += sorted(geodatabases)
+    vectors = [name for name in names if name.lower().endswith(VECTOR_SUFFIXES)]
+    # XML and JSON beside another vector file are mostly its metadata.
+    preferred = [name for name in vectors if not name.lower().endswith((".xml", ".json"))]
+    return preferred or vectors or [f"/vsizip/{path}"]
+
+
+def _require_whole_shapefile(path: str) -> None:
+    """Refuse a shapefile that is cut short. GDAL would give the lost features no geometry."""
+    with open(path, "rb") as file:
+        header = file.read(28)
+    # These four bytes hold the length of the file in 16-bit words.
+    declared_size = 2 * int.from_bytes(header[24:28], "big")
+    if declared_size > os.path.getsize(path):
+        raise InputError(f"{path}: is cut short, or no shapefile; download it again")
+
+
 def _bag_files(path: str) -> list[str]:
-    """The buildings of a BAG 2.0 extract, file by file. Opened as a whole, GDAL's driver gives no features."""
+    """Return the files with the buildings of a BAG 2.0 extract, or none for any other path.
+
+    GDAL's driver gives no features for an extract that is opened as a whole. The XML files may lie
+    in a folder or a zip file, or in a zip file within either.
+    """
     prefix, local = split_archive(path)
-    if not (is_zip(local) or (os.path.isdir(local) and not prefix)):
+    is_plain_folder = os.path.isdir(local) and not prefix
+    if not (is_zip(local) or is_plain_folder):
         return []
     files = []
-    for name in filter(BAG_FILE.fullmatch, files_in(local)):
+    for name in filter(BAG_FILE_NAME.fullmatch, files_in(local)):
         if not name.lower().endswith(".zip"):
             files.append(name)
-        elif is_zip(name):
-            files += [] if files else _bag_files(name)  # unless it was unpacked beside itself
-        else:
-            with (
-                zipfile.ZipFile(local) as outer,
-                outer.open(name.removeprefix(f"/vsizip/{local}/")) as inner,
-            ):
-                names = sorted(zipfile.ZipFile(inner).namelist())
-            files += [f"/vsizip/{{{name}}}/{each}" for each in names if BAG_FILE.fullmatch(each)]
+        elif not is_zip(name):
+            files += _bag_files_in_nested_zip(local, name)
+        elif not files:
+            # A zip file in a folder counts only if it was not unpacked beside itself.
+            files += _bag_files(name)
     return files
+
+
+def _bag_files_in_nested_zip(outer_path: str, inner_source: str) -> list[str]:
+    inner_name = inner_source.removeprefix(f"/vsizip/{outer_path}/")
+    with zipfile.ZipFile(outer_path) as outer, outer.open(inner_name) as inner:
+        names = sorted(zipfile.ZipFile(inner).namelist())
+    return [f"/vsizip/{{{inner_source}}}/{name}" for name in names if BAG_FILE_NAME.fullmatch(name)]

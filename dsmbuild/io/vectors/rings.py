@@ -5,55 +5,68 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import shapely
 
-#: A line is closed if its ends are closer than this share of its length.
-CLOSING_GAP = 1e-3
-
-_LINES = shapely.GeometryType.LINESTRING, shapely.GeometryType.MULTILINESTRING
+#: A line is closed if the gap between its ends is at most this share of its length.
+MAX_RING_GAP_SHARE = 1e-3
 
 
 def closed_lines_as_polygons(
     geometries: np.ndarray, groups: Sequence[Hashable]
 ) -> dict[int, shapely.Geometry]:
-    """Return the geometries by their places, with each closed line as a polygon.
+    """Return the geometries by their index, with each closed line as a polygon.
 
     A ring that lies inside another of the same group, such as a layer of a drawing, is a courtyard.
-    It becomes a hole in that one, and its own place is left out.
+    It becomes a hole in the ring around it, and its own index is left out.
     """
-    result = dict(enumerate(geometries))
-    lines = np.flatnonzero(np.isin(shapely.get_type_id(geometries), _LINES)).tolist()
-    areas = {place: area for place in lines if (area := _enclosed(geometries[place])) is not None}
-    if not areas:
-        return result
-    result |= areas
-    places, polygons = list(areas), list(areas.values())
-    around: dict[int, list[int]] = {}
-    for outer, inner in shapely.STRtree(polygons).query(polygons, "contains_properly").T.tolist():
-        if groups[places[outer]] == groups[places[inner]]:
-            around.setdefault(places[inner], []).append(places[outer])
-    for place, outers in around.items():
-        # A ring within a courtyard is a building again.
-        if len(outers) % 2:
-            owner = max(outers, key=lambda outer: len(around.get(outer, ())))
-            if owner in result:
-                result[owner] = result[owner].difference(result.pop(place))
+    line_types = (shapely.GeometryType.LINESTRING, shapely.GeometryType.MULTILINESTRING)
+    is_line = np.isin(shapely.get_type_id(geometries), line_types)
+    areas = {}
+    for index in np.flatnonzero(is_line).tolist():
+        area = _enclosed_area(geometries[index])
+        if area is not None:
+            areas[index] = area
+
+    result = dict(enumerate(geometries)) | areas
+    containers = _find_containers(areas, groups)
+    for inner, outers in containers.items():
+        # A ring inside an even number of others lies in a courtyard, and is a building again.
+        if len(outers) % 2 == 0:
+            continue
+        innermost = max(outers, key=lambda outer: len(containers.get(outer, ())))
+        if innermost in result:
+            courtyard = result.pop(inner)
+            result[innermost] = result[innermost].difference(courtyard)
     return result
 
 
-def _enclosed(lines: shapely.Geometry) -> shapely.Geometry | None:
-    """Return the area within one or more lines, or None if any is open."""
+def _find_containers(
+    areas: dict[int, shapely.Geometry], groups: Sequence[Hashable]
+) -> dict[int, list[int]]:
+    """Return, for each area that lies inside others of its group, the indices of those others."""
+    if not areas:
+        return {}
+    indices = np.array(list(areas))
+    polygons = list(areas.values())
+    pairs = shapely.STRtree(polygons).query(polygons, predicate="contains_properly")
+    containers: dict[int, list[int]] = {}
+    for outer, inner in indices[pairs].T.tolist():
+        if groups[outer] == groups[inner]:
+            containers.setdefault(inner, []).append(outer)
+    return containers
+
+
+def _enclosed_area(lines: shapely.Geometry) -> shapely.Geometry | None:
+    """Return the area within one or more lines, or None if any is open or they enclose nothing."""
+    if lines.geom_type != "LineString":
+        lines = shapely.line_merge(lines)
     area = shapely.Polygon()
-    for line in shapely.get_parts(
-        shapely.line_merge(lines) if lines.geom_type != "LineString" else lines
-    ):
+    for line in shapely.get_parts(lines):
         xy = shapely.get_coordinates(line)
-        if (
-            len(xy) < 4
-            or not np.isfinite(xy).all()
-            or np.hypot(*(xy[0] - xy[-1])) > CLOSING_GAP * line.length
-        ):
+        if len(xy) < 4 or not np.isfinite(xy).all():
             return None
-        ring = shapely.make_valid(
-            shapely.Polygon(xy[:-1]), method="structure", keep_collapsed=False
-        )
-        area = ring if area.is_empty else area.symmetric_difference(ring)
+        gap = np.hypot(*(xy[0] - xy[-1]))
+        if gap > MAX_RING_GAP_SHARE * line.length:
+            return None
+        polygon = shapely.Polygon(xy[:-1])
+        polygon = shapely.make_valid(polygon, method="structure", keep_collapsed=False)
+        area = polygon if area.is_empty else area.symmetric_difference(polygon)
     return None if area.is_empty else area
