@@ -6,7 +6,8 @@ import dsmbuild
 from dsmbuild.model import Units
 
 MODEL = (
-    '<CityModel xmlns="http://www.opengis.net/citygml/2.0" xmlns:b="http://www.opengis.net/citygml/building/2.0" '
+    '<CityModel xmlns="http://www.opengis.net/citygml/2.0" '
+    'xmlns:b="http://www.opengis.net/citygml/building/2.0" '
     'xmlns:g="http://www.opengis.net/gml" xmlns:xlink="http://www.w3.org/1999/xlink">'
     '<g:boundedBy><g:Envelope srsName="{}"/></g:boundedBy>{}</CityModel>'
 )
@@ -14,21 +15,20 @@ KINDS = ["GroundSurface", "RoofSurface", *["WallSurface"] * 4]
 
 
 def tags(names, *content):
-    """Each within the one before."""
-    names = names.split()
-    return "".join(
-        [*(f"<{name}>" for name in names), *content, *(f"</{name}>" for name in reversed(names))]
-    )
+    """Return the content within these elements, each nested in the one before."""
+    opening = "".join(f"<{name}>" for name in names.split())
+    closing = "".join(f"</{name}>" for name in reversed(names.split()))
+    return opening + "".join(content) + closing
 
 
 def cube(x=85_000, y=445_000, side=10):
-    corners = [
-        f"{x + i * side} {y + j * side} {z}"
-        for z in (0, 5)
-        for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))
-    ]
+    """Return the six faces of a box that is 5 m high, in the order of `KINDS`."""
+    plan = [(x, y), (x + side, y), (x + side, y + side), (x, y + side)]
+    floor = [f"{east} {north} 0" for east, north in plan]
+    roof = [f"{east} {north} 5" for east, north in plan]
+    corners = floor + roof
     rings = (
-        " ".join(corners[int(k)] for k in ring)
+        " ".join(corners[int(digit)] for digit in ring)
         for ring in ("03210", "45674", "01540", "12651", "23762", "30473")
     )
     return [
@@ -84,14 +84,10 @@ def test_compound_crs_gives_the_unit_of_height(read):
 
 def test_german_name_of_a_crs_is_known_and_an_unknown_one_gets_a_notice(read, caplog):
     model = building(solid(cube(4_468_000, 5_333_000)))
-    assert (
-        read(model, "urn:adv:crs:DE_DHDN_3GK4*DE_DHHN92_NH")[0].crs == "EPSG:31468"
-        and not caplog.text
-    )
-    assert (
-        read(model, "urn:town:grid")[0].crs is None
-        and "'urn:town:grid' is not known" in caplog.text
-    )
+    assert read(model, "urn:adv:crs:DE_DHDN_3GK4*DE_DHHN92_NH")[0].crs == "EPSG:31468"
+    assert not caplog.text
+    assert read(model, "urn:town:grid")[0].crs is None
+    assert "'urn:town:grid' is not known" in caplog.text
 
 
 def test_repeated_attribute_is_a_list(read):
@@ -102,22 +98,21 @@ def test_repeated_attribute_is_a_list(read):
 def test_roof_edge_is_the_outline_if_there_is_no_footprint(read):
     edge = tags("b:lod0RoofEdge g:MultiSurface", cube(side=12)[1])
     footprint = tags("b:lod0FootPrint g:MultiSurface", cube()[0])
-    assert [each.outline[0].area for each in read(building(edge) + building(footprint, edge))] == [
-        144,
-        100,
-    ]
+    houses = read(building(edge) + building(footprint, edge))
+    assert [house.outline[0].area for house in houses] == [144, 100]
 
 
 def test_buildings_that_vanish_on_the_grid_are_counted(read, caplog):
     read(building(solid(cube(4.3, 52, 1e-4))), crs="")
-    assert "1 of 1 buildings have no surfaces" in caplog.text and "degrees" in caplog.text
+    assert "1 of 1 buildings have no surfaces" in caplog.text
+    assert "degrees" in caplog.text
 
 
 def test_face_may_be_that_of_another_member(read):
     floor, *others = cube()
     owner = building(solid([floor.replace("<g:Polygon>", '<g:Polygon g:id="floor">'), *others]))
     borrower = building(solid(['<g:surfaceMember xlink:href="#floor"/>', *others]))
-    assert [len(each.faces()) for each in read(borrower + owner + borrower)] == [6, 6, 6]
+    assert [len(house.faces()) for house in read(borrower + owner + borrower)] == [6, 6, 6]
 
 
 def test_members_may_share_one_element(read):

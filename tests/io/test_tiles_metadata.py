@@ -1,3 +1,5 @@
+"""The table of attributes in 3D Tiles, and their heights on the globe."""
+
 import json
 import os
 import struct
@@ -15,7 +17,8 @@ from tests.io.inputs.twins import OUTLINES, TRANSFORM, raster, vector
 from tests.support import AREA
 
 
-def gltf_of(path):
+def read_glb(path):
+    """Return the JSON and the binary data of a GLB file."""
     data = Path(path).read_bytes()
     size = struct.unpack_from("<I", data, 12)[0]
     return json.loads(data[20 : 20 + size]), data[28 + size :]
@@ -27,26 +30,30 @@ def test_all_tiles_have_one_schema_and_buffers_of_the_right_length(tmp_path, is_
         {"never": None, "rarely": 2.5 if k == 3 else None, "mixed": "x" if k == 7 else k}
         for k in range(20)
     ]
-    footprints = [dsmbuild.Footprint(str(k), *each) for k, each in enumerate(zip(OUTLINES, values))]
+    footprints = [
+        dsmbuild.Footprint(str(number), outline, attributes)
+        for number, (outline, attributes) in enumerate(zip(OUTLINES, values))
+    ]
     buildings = dsmbuild.reconstruct(AREA, footprints, tile_size=3)
     if is_converted:
         dsmbuild.write(list(buildings), tmp_path / "tileset.json", tile_size=3)
     else:
         buildings.write(tmp_path / "tileset.json")
     schemas = []
-    for tree, data in map(gltf_of, tmp_path.glob("*.glb")):
-        metadata, views = tree["extensions"]["EXT_structural_metadata"], tree["bufferViews"]
+    for tree, data in map(read_glb, tmp_path.glob("*.glb")):
+        metadata = tree["extensions"]["EXT_structural_metadata"]
+        views = tree["bufferViews"]
         schemas.append(metadata["schema"]["classes"]["building"]["properties"])
         (table,) = metadata["propertyTables"]
         for column in table["properties"].values():
             length = 8 * table["count"]
             if "stringOffsets" in column:
-                offsets = np.frombuffer(
-                    data, "<u4", table["count"] + 1, views[column["stringOffsets"]]["byteOffset"]
-                )
+                start = views[column["stringOffsets"]]["byteOffset"]
+                offsets = np.frombuffer(data, "<u4", count=table["count"] + 1, offset=start)
                 length = offsets[-1]
             assert views[column["values"]]["byteLength"] == length > 0
-    assert len(schemas) > 5 and all(schema == schemas[0] for schema in schemas)
+    assert len(schemas) > 5
+    assert all(schema == schemas[0] for schema in schemas)
     types = [schemas[0][name]["type"] for name in ("never", "rarely", "mixed", "h_measured")]
     assert types == ["STRING", "SCALAR", "STRING", "SCALAR"]
 
@@ -63,7 +70,8 @@ def test_the_geoid_of_a_compound_crs_without_a_code_is_used(cli):
     script = """
 import dsmbuild
 dsmbuild.reconstruct("dsm.tif", "a.gpkg").write("run/tileset.json")
-dsmbuild.write(buildings := list(dsmbuild.reconstruct("dsm.tif", "a.gpkg")), "write/tileset.json")
+buildings = list(dsmbuild.reconstruct("dsm.tif", "a.gpkg"))
+dsmbuild.write(buildings, "write/tileset.json")
 dsmbuild.write(buildings, "a.json")
 dsmbuild.write(dsmbuild.read("a.json", crs="EPSG:32631+5773"), "read/tileset.json")
 print(buildings[0].floor)
@@ -71,7 +79,6 @@ print(buildings[0].floor)
     env = os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": os.path.abspath("grids")}
     floor = float(subprocess.check_output([sys.executable, "-c", script], env=env))
     for folder in ("run", "write", "read"):
-        region = json.loads(Path(folder, "tileset.json").read_text())["root"]["boundingVolume"][
-            "region"
-        ]
+        tileset = json.loads(Path(folder, "tileset.json").read_text())
+        region = tileset["root"]["boundingVolume"]["region"]
         assert region[4] == pytest.approx(floor + 45, abs=0.01)

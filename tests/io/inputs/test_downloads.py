@@ -1,4 +1,4 @@
-"""Footprints in the layouts in which OpenStreetMap, Overture, Microsoft and Google publish them."""
+"""Footprints as OpenStreetMap, Overture, Microsoft and Google publish them."""
 
 import gzip
 import json
@@ -26,10 +26,9 @@ def volumes(buildings):
 
 
 def table(column="geometry", delimiter=",", outlines=DEGREES, name="Café Müller"):
-    rows = [
-        ("id", "name", column),
-        *((each, name, f'"{outline.wkt}"') for each, outline in zip(IDS, outlines)),
-    ]
+    rows = [("id", "name", column)]
+    for building_id, outline in zip(IDS, outlines):
+        rows.append((building_id, name, f'"{outline.wkt}"'))
     return "".join(delimiter.join(row) + "\r\n" for row in rows)
 
 
@@ -70,7 +69,8 @@ def test_a_table_with_wkt_builds_the_town(
 ):
     monkeypatch.setattr(locale, "getpreferredencoding", lambda *_: "cp1252")
     data = table(**options).encode(encoding)
-    (path := tmp_path / name).write_bytes(gzip.compress(data) if name.endswith(".gz") else data)
+    path = tmp_path / name
+    path.write_bytes(gzip.compress(data) if name.endswith(".gz") else data)
     found = run(AREA, path)
     assert_alike(found, buildings)
     assert found["flat-1"].attributes["name"] == "Café Müller"
@@ -80,18 +80,18 @@ def test_a_table_without_a_header_builds_the_town(tmp_path, buildings):
     rows = "".join(
         f'52.1,5.3,100,0.8,"{outline.wkt}",9F474{k}\n' for k, outline in enumerate(DEGREES)
     )
-    (path := tmp_path / "47c_buildings.csv.gz").write_bytes(gzip.compress(rows.encode()))
+    path = tmp_path / "47c_buildings.csv.gz"
+    path.write_bytes(gzip.compress(rows.encode()))
     assert volumes(run(AREA, path)) == pytest.approx(volumes(buildings), rel=0.002)
 
 
 def test_gzipped_geojson_lines_named_csv_build_the_town(tmp_path, buildings):
     features = (
-        {"type": "Feature", "properties": {}, "geometry": each.__geo_interface__}
-        for each in DEGREES
+        {"type": "Feature", "properties": {}, "geometry": outline.__geo_interface__}
+        for outline in DEGREES
     )
-    (path := tmp_path / "part-0.csv.gz").write_bytes(
-        gzip.compress("\n".join(map(json.dumps, features)).encode())
-    )
+    path = tmp_path / "part-0.csv.gz"
+    path.write_bytes(gzip.compress("\n".join(map(json.dumps, features)).encode()))
     assert volumes(run(AREA, path)) == pytest.approx(volumes(buildings), rel=0.002)
 
 
@@ -103,7 +103,8 @@ def test_gzipped_geojson_lines_named_csv_build_the_town(tmp_path, buildings):
     ],
 )
 def test_a_table_without_outlines_or_cut_short_is_named(tmp_path, data, message):
-    (path := tmp_path / "a.csv.gz").write_bytes(data)
+    path = tmp_path / "a.csv.gz"
+    path.write_bytes(data)
     with pytest.raises(dsmbuild.InputError, match=f"a.csv.gz: .*{message}"):
         run(AREA, path)
 
@@ -126,13 +127,13 @@ def test_of_openstreetmap_only_the_buildings_are_built_with_their_ids_and_tags(t
     way(10, shapely.union_all(DEGREES).envelope.exterior, landuse="residential")
     way(11, DEGREES[0].exterior, building="no", amenity="parking")
     members = '<member type="way" ref="8" role="outer"/><member type="way" ref="9" role="inner"/>'
-    relation = f'<relation id="7">{members}<tag k="type" v="multipolygon"/><tag k="building" v="yes"/></relation>'
-    (path := tmp_path / "map.osm").write_text(
-        "\n".join(['<osm version="0.6">', *nodes, *ways, relation, "</osm>"])
-    )
+    tags = '<tag k="type" v="multipolygon"/><tag k="building" v="yes"/>'
+    relation = f'<relation id="7">{members}{tags}</relation>'
+    path = tmp_path / "map.osm"
+    path.write_text("\n".join(['<osm version="0.6">', *nodes, *ways, relation, "</osm>"]))
 
     found = run(AREA, path)
-    assert {name: each.status for name, each in found.items()} == {"7": "ok", "r7": "ok"}
+    assert {name: building.status for name, building in found.items()} == {"7": "ok", "r7": "ok"}
     assert (found["7"].attributes["height"], found["7"].attributes["brand"]) == ("8.5 m", 'a "b"')
     assert len(found["r7"].outline[0].interiors) == 1
     assert list(run(AREA, path, where="building = 'house'")) == ["7"]
@@ -151,16 +152,13 @@ def test_a_ring_is_a_courtyard_only_in_one_of_its_own_layer():
     ]
     lines = np.array([*rings, shapely.LineString([(0, 0), (1, 0), (1, 1), (5, 5)])], object)
     found = closed_lines_as_polygons(lines, ["parcel", *["house"] * 4])
-    assert {place: each.area for place, each in found.items()} == {
-        0: 1600,
-        1: 324 - 144,
-        3: 16,
-        4: 0,
-    }
+    areas = {index: geometry.area for index, geometry in found.items()}
+    assert areas == {0: 1600, 1: 324 - 144, 3: 16, 4: 0}
 
 
 def test_geoparquet_builds_the_town_with_nested_attributes(tmp_path, buildings):
-    found = run(AREA, path := parquet(tmp_path / "a.parquet"))
+    path = parquet(tmp_path / "a.parquet")
+    found = run(AREA, path)
     assert_alike(found, buildings)
     assert found["flat-1"].attributes["names"] == {"nl": "Huis"}
     assert "bbox" not in found["flat-1"].attributes
@@ -182,19 +180,17 @@ def test_a_folder_of_geoparquet_in_its_own_crs_builds_the_town(tmp_path, buildin
 
 def test_row_groups_beyond_the_heights_are_not_read(tmp_path, monkeypatch):
     far = shapely.transform(DEGREES, lambda xy: xy + 1)
-    path = parquet(
-        tmp_path / "a.parquet",
-        np.concatenate([far, DEGREES, far]),
-        map_ids := list(map(str, range(60))),
-    )
-    groups, read = [], pq.ParquetFile.iter_batches
+    ids = [str(number) for number in range(60)]
+    path = parquet(tmp_path / "a.parquet", np.concatenate([far, DEGREES, far]), ids)
+    groups = []
+    read = pq.ParquetFile.iter_batches
 
     def recorded(self, size, row_groups=None, columns=None):
         groups.extend(row_groups or [])
         return read(self, size, row_groups, columns)
 
     monkeypatch.setattr(pq.ParquetFile, "iter_batches", recorded)
-    assert set(run(AREA, path)) == set(map_ids[20:40])
+    assert set(run(AREA, path)) == set(ids[20:40])
     assert groups == [1]
 
 
@@ -203,7 +199,8 @@ def test_geoparquet_that_cannot_be_read_says_why(tmp_path, monkeypatch):
         run(AREA, parquet(tmp_path / "a.parquet", encoding="polygon"))
     with pytest.raises(dsmbuild.InputError, match="does not overlap"):
         run(AREA, parquet(tmp_path / "b.parquet", shapely.transform(DEGREES, lambda xy: xy + 1)))
-    (cut := tmp_path / "c.parquet").write_bytes((tmp_path / "a.parquet").read_bytes()[:500])
+    cut = tmp_path / "c.parquet"
+    cut.write_bytes((tmp_path / "a.parquet").read_bytes()[:500])
     with pytest.raises(dsmbuild.InputError, match="cannot be read as GeoParquet"):
         run(AREA, cut)
     monkeypatch.setitem(sys.modules, "pyarrow", None)

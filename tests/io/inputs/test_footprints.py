@@ -1,3 +1,5 @@
+"""Footprints in many formats, encodings and states of repair."""
+
 import json
 import os
 import struct
@@ -28,7 +30,8 @@ from tests.support import AREA, FOOTPRINTS, built, program, scene
 FLAT = OUTLINES[list(IDS).index("flat-1")]
 
 
-def zipped(folder, name, inside=""):
+def zipped(folder, layer_file, name, inside=""):
+    vector(folder / layer_file)
     with zipfile.ZipFile(folder / name, "w") as archive:
         for path in [*folder.glob("a.*")]:
             archive.write(path, inside + path.name)
@@ -49,22 +52,23 @@ def converted(path, *options):
 
 
 def rows(path, **options):
-    return [
-        footprint for chunk in open_layer(str(path), **options).chunks() for _, footprint in chunk
-    ]
+    footprints = []
+    for chunk in open_layer(str(path), **options).chunks():
+        footprints += [footprint for _, footprint in chunk]
+    return footprints
 
 
 def redrawn(change):
-    return [
-        Polygon(change(ring.coords[:]), [change(hole.coords[:]) for hole in outline.interiors])
-        for outline in OUTLINES
-        for ring in [outline.exterior]
-    ]
+    outlines = []
+    for outline in OUTLINES:
+        holes = [change(hole.coords[:]) for hole in outline.interiors]
+        outlines.append(Polygon(change(outline.exterior.coords[:]), holes))
+    return outlines
 
 
 def with_spike(length):
     def change(ring):
-        (x, y), rest = ring[0], ring[1:]
+        (x, y), *rest = ring
         return [(x, y), (x - length, y - length), (x, y), *rest]
 
     return [Polygon(change(outline.exterior.coords[:]), outline.interiors) for outline in OUTLINES]
@@ -73,9 +77,9 @@ def with_spike(length):
 FORMS = {
     "shapefile": lambda d: vector(d / "a.shp"),
     "capitals": capitals,
-    "zipped shapefile": lambda d: vector(d / "a.shp") and zipped(d, "b.zip"),
-    "in a folder in a zip": lambda d: vector(d / "a.shp") and zipped(d, "B.ZIP", "export/"),
-    "zipped GeoPackage": lambda d: vector(d / "a.gpkg") and zipped(d, "b.zip"),
+    "zipped shapefile": lambda d: zipped(d, "a.shp", "b.zip"),
+    "in a folder in a zip": lambda d: zipped(d, "a.shp", "B.ZIP", "export/"),
+    "zipped GeoPackage": lambda d: zipped(d, "a.gpkg", "b.zip"),
     "GeoJSON": lambda d: vector(d / "a.geojson"),
     "FlatGeobuf": lambda d: vector(d / "a.fgb"),
     "GML": lambda d: vector(d / "a.gml"),
@@ -108,7 +112,8 @@ def with_measures(outline):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("form", FORMS)
 def test_form_of_the_same_outlines_gives_identical_buildings(tmp_path, buildings, form):
-    path, before = FORMS[form](tmp_path), sorted(os.listdir(tmp_path))
+    path = FORMS[form](tmp_path)
+    before = sorted(os.listdir(tmp_path))
     assert_identical(run(AREA, path), buildings)
     assert sorted(os.listdir(tmp_path)) == before
 
@@ -125,9 +130,8 @@ def test_hair_thin_spike_is_removed(buildings):
 
 @pytest.mark.filterwarnings("ignore")
 def test_arc_becomes_a_round_wall(tmp_path):
-    circle = struct.pack(
-        "<BIIBII10d", 1, 10, 1, 1, 8, 5, 8, 0, 0, 8, -8, 0, 0, -8, 8, 0
-    )  # a CurvePolygon
+    # This is the WKB of a CurvePolygon with one circular string of five points.
+    circle = struct.pack("<BIIBII10d", 1, 10, 1, 1, 8, 5, 8, 0, 0, 8, -8, 0, 0, -8, 8, 0)
     path = vector(tmp_path / "a.gpkg", [circle], {})
     (silo,) = dsmbuild.reconstruct(scene(lambda x, y: 10, shapely.Point(0, 0).buffer(8)), path)
     assert silo.attributes["volume_lod22"] == pytest.approx(np.pi * 640, rel=0.01)
@@ -143,6 +147,9 @@ def test_bow_tie_becomes_its_two_halves():
 
 def test_every_odd_row_is_accounted_for_in_status_and_summary(cli):
     x, y = FLAT.centroid.coords[0]
+    radii = 40 + np.arange(4000) % 2
+    angles = np.arange(4000) / 640
+    cog = np.column_stack([x + radii * np.cos(angles), y + radii * np.sin(angles)])
     odd = {
         "null": None,
         "empty": Polygon(),
@@ -153,20 +160,15 @@ def test_every_odd_row_is_accounted_for_in_status_and_summary(cli):
         "absurd": Polygon([*FLAT.exterior.coords[:-1], (1e300, 0)]),
         "10 km": box(x, y, x + 10_000, y + 10_000),
         "many vertices": FLAT.segmentize(0.0004),
-        "many corners": Polygon(
-            [
-                (x + (r := 40 + k % 2) * np.cos(k / 640), y + r * np.sin(k / 640))
-                for k in range(4000)
-            ]
-        ),
+        "many corners": Polygon(cog),
     }
     others = {"flat": FLAT, "twin": FLAT, "far": box(0, 0, 9, 9)}
     vector("a.gpkg", [*odd.values(), *others.values()], {"id": [*odd, *others]})
     result = cli("run", AREA, "a.gpkg", "-o", "a.json")
     with open("a.json") as file:
         statuses = {
-            name: each["attributes"]["status"]
-            for name, each in json.load(file)["CityObjects"].items()
+            name: city_object["attributes"]["status"]
+            for name, city_object in json.load(file)["CityObjects"].items()
         }
     assert statuses == dict.fromkeys(odd, "skipped") | {"flat": "ok", "twin": "ok"}
     for line in (
@@ -188,7 +190,8 @@ def test_outline_partly_off_the_data_says_so(tmp_path, east, status, how):
     cols = round((FLAT.centroid.x + east - TRANSFORM.c) * 2)
     z = Z[:, :cols] if how == "edge" else np.where(np.arange(Z.shape[1]) < cols, Z, np.nan)
     (flat,) = dsmbuild.reconstruct(raster(tmp_path / "a.tif", z), [FLAT])
-    assert flat.status == status and (status == "ok" or "beyond the heights" in flat.reason)
+    assert flat.status == status
+    assert status == "ok" or "beyond the heights" in flat.reason
 
 
 def test_file_without_attributes_gets_its_feature_numbers_as_ids(tmp_path, buildings):
@@ -217,10 +220,8 @@ def test_dates_nulls_and_nan_are_written_as_json(cli):
 def test_long_integers_keep_their_digits_beside_a_null_and_booleans_in_a_list_stop_nothing(
     tmp_path,
 ):
-    shape, values = (
-        shapely.geometry.mapping(FLAT),
-        [(2**60 + 1, "0.10"), (None, 7), (2**60 + 2, "12")],
-    )
+    shape = shapely.geometry.mapping(FLAT)
+    values = [(2**60 + 1, "0.10"), (None, 7), (2**60 + 2, "12")]
     features = [
         {
             "type": "Feature",
@@ -232,23 +233,19 @@ def test_long_integers_keep_their_digits_beside_a_null_and_booleans_in_a_list_st
     (tmp_path / "a.geojson").write_text(
         json.dumps({"type": "FeatureCollection", "features": features})
     )
-    assert [
-        (row.attributes["n"], row.attributes["mixed"]) for row in rows(tmp_path / "a.geojson")
-    ] == [(n, str(m)) for n, m in values]
+    found = [(row.attributes["n"], row.attributes["mixed"]) for row in rows(tmp_path / "a.geojson")]
+    assert found == [(number, str(mixed)) for number, mixed in values]
 
 
 def test_primary_key_can_be_the_id(tmp_path):
-    assert [
-        row.id
-        for row in rows(vector(tmp_path / "a.gpkg", layer_options={"FID": "key"}), id_field="key")
-    ][:2] == [
-        "1",
-        "2",
-    ]
+    path = vector(tmp_path / "a.gpkg", layer_options={"FID": "key"})
+    ids = [row.id for row in rows(path, id_field="key")]
+    assert ids[:2] == ["1", "2"]
 
 
 def test_files_of_one_name_in_a_zip_are_listed_and_a_bad_one_stops_nothing(tmp_path):
-    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+    path = tmp_path / "a.zip"
+    with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("notes.kml", "junk")
         for side, part in (("north", slice(5)), ("south", slice(5, None))):
             archive.write(vector(tmp_path / "pand.gpkg", OUTLINES[part], {}), f"{side}/pand.gpkg")
@@ -257,7 +254,8 @@ def test_files_of_one_name_in_a_zip_are_listed_and_a_bad_one_stops_nothing(tmp_p
 
 
 def test_shapefile_that_is_cut_short_is_refused(tmp_path):
-    os.truncate(path := vector(tmp_path / "a.shp"), 1500)
+    path = vector(tmp_path / "a.shp")
+    os.truncate(path, 1500)
     assert "cut short" in refusal(AREA, path)
 
 
@@ -288,16 +286,20 @@ def test_shapefile_in_a_legacy_encoding_keeps_its_text(
 ):
     text = "Łódź" if encoding == "CP1250" else "Café €"
     path = vector(tmp_path / "a.shp", [FLAT], {"OPERATÖR": [text]}, encoding=encoding)
-    (tmp_path / "a.cpg").write_text(cpg) if cpg else (tmp_path / "a.cpg").unlink()
-    assert [
-        (row.id, row.attributes) for row in rows(path, encoding=stated, id_field="operatör")
-    ] == [(text, {"OPERATÖR": text})]
+    if cpg:
+        (tmp_path / "a.cpg").write_text(cpg)
+    else:
+        (tmp_path / "a.cpg").unlink()
+    (row,) = rows(path, encoding=stated, id_field="operatör")
+    assert row.id == text
+    assert row.attributes == {"OPERATÖR": text}
     assert caplog.text.count("--encoding") == is_guess
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
 def test_geojson_from_windows_keeps_its_text(tmp_path, encoding):
-    vector(path := tmp_path / "a.geojson", [FLAT], {"name": ["Café €"]})
+    path = tmp_path / "a.geojson"
+    vector(path, [FLAT], {"name": ["Café €"]})
     path.write_text(path.read_text("utf-8"), encoding, newline="\r\n")
     assert rows(path)[0].attributes == {"name": "Café €"}
 
@@ -307,10 +309,12 @@ def test_geojson_from_windows_keeps_its_text(tmp_path, encoding):
     [(("buurt", "Panden"), "Panden"), (("building_part", "building"), "building")],
 )
 def test_evident_building_layer_is_taken_and_named(tmp_path, buildings, caplog, layers, taken):
+    path = tmp_path / "a.gpkg"
     for layer in layers:
-        path = vector(
-            tmp_path / "a.gpkg", *([] if layer == taken else [[FLAT.buffer(9)], {}]), layer=layer
-        )
+        if layer == taken:
+            vector(path, layer=layer)
+        else:
+            vector(path, [FLAT.buffer(9)], {}, layer=layer)
     assert_identical(run(AREA, path), buildings)
     assert f"taking the layer '{taken}'" in caplog.text
 
@@ -323,4 +327,5 @@ def test_layers_without_an_evident_one_are_listed(tmp_path, buildings):
 
 
 def test_heights_in_the_place_of_footprints_are_named_as_such():
-    assert "heights first" in refusal(FOOTPRINTS, AREA) and "heights first" in refusal(AREA, AREA)
+    assert "heights first" in refusal(FOOTPRINTS, AREA)
+    assert "heights first" in refusal(AREA, AREA)

@@ -23,34 +23,47 @@ GONE = (
 def polygon(outline, attributes=""):
     rings = [" ".join(map(str, np.ravel(ring.coords))) for ring in shapely.get_rings(outline)]
     parts = (
-        f'<gml:{side}><gml:LinearRing><gml:posList srsDimension="2">{ring}</gml:posList></gml:LinearRing></gml:{side}>'
+        f"<gml:{side}><gml:LinearRing>"
+        f'<gml:posList srsDimension="2">{ring}</gml:posList>'
+        f"</gml:LinearRing></gml:{side}>"
         for side, ring in zip(["exterior", "interior"], rings)
     )
     return f"<gml:Polygon {attributes}>{''.join(parts)}</gml:Polygon>"
 
 
 def extract(rows):
-    """One file of a BAG 2.0 extract, from rows of a number, an outline, a status and whether that is history."""
+    """Return one file of a BAG 2.0 extract.
+
+    Each row has a number, an outline, a status, and whether the row is historic.
+    """
     end = "<Historie:eindGeldigheid>2015-06-23</Historie:eindGeldigheid>"
     place = 'srsName="urn:ogc:def:crs:EPSG::28992"'
     objects = "".join(
-        '<sl:stand><sl-bag-extract:bagObject><Objecten:Pand><Objecten:identificatie domein="NL.IMBAG.Pand">'
-        f"{number}</Objecten:identificatie><Objecten:geometrie>{polygon(outline, place)}</Objecten:geometrie>"
-        f"<Objecten:status>{status}</Objecten:status><Objecten:voorkomen><Historie:Voorkomen>{end * is_history}"
-        "</Historie:Voorkomen></Objecten:voorkomen></Objecten:Pand></sl-bag-extract:bagObject></sl:stand>"
-        for number, outline, status, is_history in rows
+        "<sl:stand><sl-bag-extract:bagObject><Objecten:Pand>"
+        f'<Objecten:identificatie domein="NL.IMBAG.Pand">{number}</Objecten:identificatie>'
+        f"<Objecten:geometrie>{polygon(outline, place)}</Objecten:geometrie>"
+        f"<Objecten:status>{status}</Objecten:status>"
+        f"<Objecten:voorkomen><Historie:Voorkomen>{end if is_historic else ''}"
+        "</Historie:Voorkomen></Objecten:voorkomen>"
+        "</Objecten:Pand></sl-bag-extract:bagObject></sl:stand>"
+        for number, outline, status, is_historic in rows
     )
+    schemas = "http://www.kadaster.nl/schemas"
     return (
-        '<?xml version="1.0" encoding="UTF-8"?><sl-bag-extract:bagStand xmlns:Objecten="o" xmlns:Historie="h"'
-        ' xmlns:gml="http://www.opengis.net/gml/3.2" xmlns:sl="http://www.kadaster.nl/schemas/standlevering-generiek/1.0"'
-        ' xmlns:sl-bag-extract="http://www.kadaster.nl/schemas/lvbag/extract-deelbestand-lvc/v20200601"><sl:standBestand>'
-        "<sl:inhoud><sl:objectTypen><sl:objectType>PND</sl:objectType></sl:objectTypen></sl:inhoud>"
-        f"{objects}</sl:standBestand></sl-bag-extract:bagStand>"
+        '<?xml version="1.0" encoding="UTF-8"?>'
+        '<sl-bag-extract:bagStand xmlns:Objecten="o" xmlns:Historie="h"'
+        ' xmlns:gml="http://www.opengis.net/gml/3.2"'
+        f' xmlns:sl="{schemas}/standlevering-generiek/1.0"'
+        f' xmlns:sl-bag-extract="{schemas}/lvbag/extract-deelbestand-lvc/v20200601">'
+        "<sl:standBestand><sl:inhoud>"
+        "<sl:objectTypen><sl:objectType>PND</sl:objectType></sl:objectTypen>"
+        f"</sl:inhoud>{objects}</sl:standBestand></sl-bag-extract:bagStand>"
     )
 
 
 def archive(files):
-    with zipfile.ZipFile(data := io.BytesIO(), "w") as out:
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w") as out:
         for name, content in files.items():
             out.writestr(name, content)
     return data.getvalue()
@@ -87,13 +100,12 @@ def by_name(found):
 
 
 def test_bag_extract_gives_the_buildings_that_stand_and_counts_the_rest(bag, buildings, caplog):
-    assert_identical(found := by_name(run(AREA, bag)), buildings)
+    found = by_name(run(AREA, bag))
+    assert_identical(found, buildings)
     assert found["hip-1"].attributes["source_status"] == "Pand in gebruik"
     counts = "5 historic, 1 demolished, 1 never built, 1 only permitted, 1 entered by mistake"
-    assert (
-        f"9 BAG or BGT rows are left out ({counts})" in caplog.text
-        and "feature number" not in caplog.text
-    )
+    assert f"9 BAG or BGT rows are left out ({counts})" in caplog.text
+    assert "feature number" not in caplog.text
 
 
 def test_inactive_rows_are_kept_on_request(bag):
@@ -119,7 +131,10 @@ def test_bag_number_that_lost_its_zero_gets_it_back(tmp_path, name, kind):
 
 
 def test_bgt_gives_its_outlines_and_not_its_labels(tmp_path, buildings, caplog):
-    label = "<label><Label><plaats><gml:Point><gml:pos>{} {}</gml:pos></gml:Point></plaats></Label></label>"
+    label = (
+        "<label><Label><plaats><gml:Point><gml:pos>{} {}</gml:pos></gml:Point></plaats>"
+        "</Label></label>"
+    )
     rows = [
         (f"old-{IDS[0]}", OUTLINES[0], "<eindRegistratie>2018-12-05T11:01:21</eindRegistratie>")
     ]
@@ -129,15 +144,16 @@ def test_bgt_gives_its_outlines_and_not_its_labels(tmp_path, buildings, caplog):
     ]
     parts = "".join(
         f'<cityObjectMember><BuildingPart gml:id="{name}"><bgt-status>bestaand</bgt-status>'
-        f"<geometrie2dGrondvlak>{polygon(outline)}</geometrie2dGrondvlak>{more}</BuildingPart></cityObjectMember>"
+        f"<geometrie2dGrondvlak>{polygon(outline)}</geometrie2dGrondvlak>{more}"
+        "</BuildingPart></cityObjectMember>"
         for name, outline, more in rows
     )
-    parts += (
-        parts.partition("</cityObjectMember>")[0].replace('="2">', '="2">7 ')
-        + "</cityObjectMember>"
-    )
+    # A copy of the first member is damaged by one coordinate too many.
+    first, end_tag, _ = parts.partition("</cityObjectMember>")
+    parts += first.replace('="2">', '="2">7 ') + end_tag
     (tmp_path / "a.gml").write_text(
-        f'<?xml version="1.0"?><CityModel xmlns:gml="http://www.opengis.net/gml">{parts}</CityModel>'
+        '<?xml version="1.0"?>'
+        f'<CityModel xmlns:gml="http://www.opengis.net/gml">{parts}</CityModel>'
     )
     assert_identical(run(AREA, tmp_path / "a.gml"), buildings)
     assert os.listdir(tmp_path) == ["a.gml"]

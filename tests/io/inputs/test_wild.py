@@ -17,7 +17,7 @@ AHN3 = [f"ahn3/tiles/unit_25gn1_{k}.laz" for k in (1, 15, 16)]
 
 
 @pytest.mark.parametrize(
-    ("heights", "footprints", "dtm", "count", "least_ok"),
+    ("heights", "footprints", "dtm", "count", "min_ok"),
     [
         (
             ["gothenburg/DSM_KRbig.tif"],
@@ -34,20 +34,18 @@ AHN3 = [f"ahn3/tiles/unit_25gn1_{k}.laz" for k in (1, 15, 16)]
     ids=["gothenburg", "annedal", "shotover", "ahn3", "lidarhd"],
 )
 def test_place_gives_valid_buildings_and_fails_on_none(
-    tmp_path, heights, footprints, dtm, count, least_ok
+    tmp_path, heights, footprints, dtm, count, min_ok
 ):
     wild = shared("wild")
-    buildings = dsmbuild.reconstruct(
-        [wild / each for each in heights], wild / footprints, dtm=dtm and wild / dtm, jobs=2
-    )
+    paths = [wild / name for name in heights]
+    terrain = wild / dtm if dtm else None
+    buildings = dsmbuild.reconstruct(paths, wild / footprints, dtm=terrain, jobs=2)
     done = buildings.write(tmp_path / "a.jsonl")
-    assert done.buildings == count and done.ok >= least_ok
+    assert done.buildings == count
+    assert done.ok >= min_ok
     assert not [reason for reason in done.reasons if "failed" in reason or "valid" in reason]
-    assert not any(
-        dsmbuild.validate(each.shells[0])
-        for each in open_model(str(tmp_path / "a.jsonl"))
-        if each.closed
-    )
+    solids = [geometry for geometry in open_model(str(tmp_path / "a.jsonl")) if geometry.closed]
+    assert not any(dsmbuild.validate(solid.shells[0]) for solid in solids)
 
 
 def test_empty_tile_is_named():
@@ -67,14 +65,14 @@ def test_empty_tile_is_named():
 )
 def test_register_gives_one_outline_per_standing_building(name, rows, standing):
     folder = shared("wild/footprints")
-    before, layer = os.listdir(folder), open_layer(str(folder / name))
-    found, why = (
-        [footprint for chunk in layer.chunks() for _, footprint in chunk],
-        inactivity_test(layer.fields),
-    )
-    kept = Counter(
-        each.id for each in found if not why(each.attributes) and clean_outline(each.geometry)
-    )
+    before = os.listdir(folder)
+    layer = open_layer(str(folder / name))
+    found = []
+    for chunk in layer.chunks():
+        found += [footprint for _, footprint in chunk]
+    why_inactive = inactivity_test(layer.fields)
+    active = [footprint for footprint in found if not why_inactive(footprint.attributes)]
+    kept = Counter(footprint.id for footprint in active if clean_outline(footprint.geometry))
     assert (len(found), kept.total(), len(kept)) == (rows, standing, standing)
     assert os.listdir(folder) == before
 
