@@ -14,7 +14,7 @@ from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.outline import polygons_of
 from dsmbuild.roof.raster.hough import EdgePoints, LineSegments, bearings_of, hough_lines
-from dsmbuild.roof.raster.rectify import MAX_END_SHIFT, rectify
+from dsmbuild.roof.raster.rectify import MAX_END_SHIFT_CELLS, rectify
 
 # All lengths are in cells.
 FEWEST_VOTES = 2.5
@@ -98,7 +98,7 @@ def _box_angles(lines: LineSegments) -> Floats:
     """There is no footprint to go by, so a line follows each angle that it can be turned to."""
     bearings, left, found = bearings_of(lines.segments), lines.votes.copy(), list[float]()
     turns = _turn(bearings[None] - bearings[:, None])
-    fits = (1 - (turns * lines.votes / 2 / MAX_END_SHIFT) ** 2).clip(0)
+    fits = (1 - (turns * lines.votes / 2 / MAX_END_SHIFT_CELLS) ** 2).clip(0)
     while left.any() and len(found) < MAX_ANGLES:
         best = (fits @ left**2).argmax()
         if found and (fits[best] * left * (left > WING / 3)).sum() < WING:

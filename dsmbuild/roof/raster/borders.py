@@ -1,164 +1,155 @@
-"""Sort the borders between regions into ridges, which are exact, and steps, which vote for lines."""
+"""Sort the borders between roof regions into ridges and steps.
 
-import math
+Where two planes intersect close to their border, that border is a ridge, a hip or a valley, and the
+intersection gives its line exactly. Any other border is a step. The planes do not say where a step
+runs, so its points vote for lines in the Hough transform.
+"""
 
 import numpy as np
 import skimage.measure
 
 from dsmbuild.filters.edges import JumpEdges
-from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import CellField, Floats, Ints
+from dsmbuild.roof.raster.cells import cell_image
 from dsmbuild.roof.raster.hough import EdgePoints
 from dsmbuild.roof.raster.regions import Regions
+from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 
-ON_RIDGE = 1.0  # cells: a border this close to where its two planes meet is that ridge
-NEAR_RIDGE = 2.0  # cells: from this close it offers the ridge as well as a step
-LOW_STEP, FURTHEST_RIDGE = 0.15, 6.0  # m
-SOBEL_VOTE = 0.5
-SMALL_PART = 6.0  # m²
+#: A border within this many cells of the intersection of its planes offers that line as a ridge.
+MAX_RIDGE_DISTANCE_CELLS = 2.0
+#: A border at least this many cells from that intersection votes as a step. Between the two
+#: distances it does both.
+MIN_STEP_DISTANCE_CELLS = 1.0
+#: A border that is too low to be a step is a ridge if its planes meet within this many metres.
+MAX_SHALLOW_RIDGE_DISTANCE = 6.0
+#: Planes whose gradients differ by no more than this, in metres per metre, never meet.
+PARALLEL_GRADIENT_ROUNDING = 1e-9
+#: A cell of a jump edge votes with this share of its width, since the border there votes too.
+JUMP_EDGE_VOTE = 0.5
+#: A patch of less than this many m² is a small part, whose sides need only half the votes.
+MAX_HALF_VOTE_PATCH_AREA = 6.0
 
 
 def ridge_lines(regions: Regions) -> Floats:
-    """Where neighbouring planes meet: ridges, hips and valleys as segments (m, 4), longest first."""
-    field = regions.field
-    segments, lengths = _ridges(
-        field.xyz, field.links, regions.labels, regions.planes.abc, field.cell
+    """Return the ridges, hips and valleys as segments (m, 4), the longest first."""
+    field, planes = regions.field, regions.planes.abc
+    links, middles = _border_links(field, regions.labels)
+    lower, higher = np.sort(regions.labels[links]).T
+    differences = planes[lower] - planes[higher]
+    distances = _distance_to_intersection(middles, differences)
+    on_ridge = distances < MAX_RIDGE_DISTANCE_CELLS * field.cell
+
+    # Each pair of planes has one ridge: the line a x + b y + c = 0, with a unit normal (a, b).
+    pairs = (lower * len(planes) + higher)[on_ridge]
+    _, first_links, ridge = np.unique(pairs, return_index=True, return_inverse=True)
+    a, b, c = differences[on_ridge][first_links].T
+    a, b, c = np.array([a, b, c]) / np.hypot(a, b)
+
+    # The ridge is as long as the border beside it.
+    x, y = middles[on_ridge].T
+    along = y * a[ridge] - x * b[ridge]
+    start = np.full(len(a), np.inf)
+    end = np.full(len(a), -np.inf)
+    np.minimum.at(start, ridge, along - field.cell / 2)
+    np.maximum.at(end, ridge, along + field.cell / 2)
+
+    segments = np.column_stack(
+        [-c * a - start * b, -c * b + start * a, -c * a - end * b, -c * b + end * a]
     )
-    return segments.take((-lengths).argsort(kind="stable"), axis=0)
+    lengths = end - start
+    return segments[np.lexsort([first_links, -lengths])]
 
 
 def step_points(regions: Regions, jumps: JumpEdges) -> EdgePoints:
-    """The region borders that are no ridge, and the thinned jump edges between two regions."""
+    """Return the points on the borders that are no ridge, and on the jump edges between regions."""
     field = regions.field
     # Dormers in a row share a plane, but each has its own sides. So each patch votes by itself.
-    image = np.append(regions.labels + 1, 0)[field.index]
+    image = cell_image(regions.labels + 1, field.index)
     patches = skimage.measure.label(image, connectivity=1)[field.index >= 0] - 1
-    planes = np.zeros((patches.max() + 1, 3))
-    planes[patches] = regions.planes.abc[regions.labels]
-    cells = field.xyz, field.links, field.index, field.cell
-    votes, pairs, fine = _voters(*cells, patches, planes, jumps.thin, jumps.dx, jumps.dy)
-    return EdgePoints(votes[:, :2], votes[:, 2:], pairs, fine)
 
+    link_xy, link_directions, link_cells = _points_on_borders(regions, patches)
+    jump_xy, jump_directions, jump_cells = _points_on_jump_edges(field, patches, jumps)
+    link_votes = _scale_votes(link_directions, patches[link_cells], field.cell)
+    jump_votes = _scale_votes(jump_directions, patches[jump_cells], JUMP_EDGE_VOTE * field.cell)
 
-@kernel
-def _border(
-    xyz: Floats, i: int, j: int, planes: Floats, one: int, other: int
-) -> tuple[float, float, float]:
-    """The middle between two cells, and how far from there their planes meet."""
-    x, y = (xyz[i, 0] + xyz[j, 0]) / 2, (xyz[i, 1] + xyz[j, 1]) / 2
-    a, b, c = (
-        planes[one, 0] - planes[other, 0],
-        planes[one, 1] - planes[other, 1],
-        planes[one, 2] - planes[other, 2],
+    lower, higher = np.sort(patches[np.concatenate([link_cells, jump_cells])]).T
+    is_small = np.bincount(patches) * field.cell**2 < MAX_HALF_VOTE_PATCH_AREA
+    return EdgePoints(
+        xy=np.concatenate([link_xy, jump_xy]),
+        across=np.concatenate([link_votes, jump_votes]),
+        border=lower * len(is_small) + higher,
+        on_small_part=is_small[lower] | is_small[higher],
     )
-    step, tilt = abs(a * x + b * y + c), math.sqrt(a * a + b * b)
-    distance = step / tilt if tilt > 1e-9 else np.inf
-    # Between nearly parallel planes a border that is hardly a step can lie far from where they meet.
-    return x, y, 0.0 if step < LOW_STEP and distance < FURTHEST_RIDGE else distance
 
 
-@kernel
-def _ridges(
-    xyz: Floats, links: Ints, labels: Ints, planes: Floats, cell: float
-) -> tuple[Floats, Floats]:
-    """Each pair of planes that meets gets a row of the line a x + b y + c = 0, and the span of the border along it."""
-    lines, count = np.empty((len(links), 5)), 0
-    latest, earlier = (
-        np.zeros(len(planes), np.int64),
-        np.empty((len(links), 2), np.int64),
-    )  # each plane's rows, from 1
-    for i, j in zip(links[:, 0], links[:, 1]):
-        one, other = min(labels[i], labels[j]), max(labels[i], labels[j])
-        if one == other:
-            continue
-        x, y, distance = _border(xyz, i, j, planes, one, other)
-        if distance >= NEAR_RIDGE * cell:
-            continue
-        k = latest[one] - 1
-        while k >= 0 and earlier[k, 0] != other:
-            k = earlier[k, 1] - 1
-        if k < 0:
-            k, count = count, count + 1
-            earlier[k, 0], earlier[k, 1], latest[one] = other, latest[one], count
-            tilt = math.hypot(planes[one, 0] - planes[other, 0], planes[one, 1] - planes[other, 1])
-            for term in range(3):
-                lines[k, term] = (planes[one, term] - planes[other, term]) / tilt
-            lines[k, 3], lines[k, 4] = np.inf, -np.inf
-        along = y * lines[k, 0] - x * lines[k, 1]
-        lines[k, 3], lines[k, 4] = (
-            min(lines[k, 3], along - cell / 2),
-            max(lines[k, 4], along + cell / 2),
-        )
-    segments, lengths = np.empty((count, 4)), np.empty(count)
-    for k in range(count):
-        a, b, c, lengths[k] = lines[k, 0], lines[k, 1], lines[k, 2], lines[k, 4] - lines[k, 3]
-        for end in range(2):
-            along = lines[k, 3 + end]
-            segments[k, 2 * end], segments[k, 2 * end + 1] = -c * a - along * b, -c * b + along * a
-    return segments, lengths
+def _border_links(field: CellField, labels: Ints) -> tuple[Ints, Floats]:
+    """Return the pairs of neighbouring cells (m, 2) whose labels differ, and their middles."""
+    first, second = field.links.T
+    links = field.links[labels[first] != labels[second]]
+    middles = (field.xyz[links[:, 0], :2] + field.xyz[links[:, 1], :2]) / 2
+    return links, middles
 
 
-@kernel
-def _voters(
-    xyz: Floats,
-    links: Ints,
-    index: Ints,
-    cell: float,
-    labels: Ints,
-    planes: Floats,
-    thin: Mask,
-    dx: Floats,
-    dy: Floats,
-) -> tuple[Floats, Ints, Mask]:
-    """Rows of x, y and the vote, which points away from the lower-numbered plane; their pairs; and which are fine."""
-    most, count = len(links) + len(xyz), 0
-    votes, pairs = np.empty((most, 4)), np.empty(most, np.int64)
-    for i, j in zip(links[:, 0], links[:, 1]):
-        if labels[i] != labels[j]:
-            x, y, distance = _border(xyz, i, j, planes, labels[i], labels[j])
-            if distance >= ON_RIDGE * cell:
-                east, north = xyz[j, 0] - xyz[i, 0], xyz[j, 1] - xyz[i, 1]
-                pairs[count] = _cast(
-                    votes[count], x, y, east, north, cell, labels[i], labels[j], len(planes)
-                )
-                count += 1
-    for row in range(index.shape[0]):
-        for col in range(index.shape[1]):
-            i, east, north = index[row, col], float(dx[row, col]), float(dy[row, col])
-            if i < 0 or not thin[row, col]:
-                continue
-            r, c = -round(north / math.hypot(east, north)), round(east / math.hypot(east, north))
-            above, below = index[row + r, col + c], index[row - r, col - c]
-            if min(above, below) >= 0 and labels[above] != labels[below]:
-                x, y, size = xyz[i, 0], xyz[i, 1], SOBEL_VOTE * cell
-                pairs[count] = _cast(
-                    votes[count], x, y, east, north, size, labels[below], labels[above], len(planes)
-                )
-                count += 1
-    cells, fine = np.zeros(len(planes)), np.zeros(count, np.bool_)
-    for label in labels:
-        cells[label] += 1
-    for k in range(count):
-        fine[k] = (
-            min(cells[pairs[k] // len(planes)], cells[pairs[k] % len(planes)]) * cell**2
-            < SMALL_PART
-        )
-    return votes[:count], pairs[:count], fine
+def _distance_to_intersection(xy: Floats, differences: Floats) -> Floats:
+    """Return the metres from each point (m, 2) to the line in which the planes beside it meet.
+
+    A row of `differences` (m, 3) is the one plane less the other.
+    """
+    x, y = xy.T
+    a, b, c = differences.T
+    steps = np.abs(a * x + b * y + c)
+    gradients = np.sqrt(a * a + b * b)
+    distances = np.full(len(xy), np.inf)
+    np.divide(steps, gradients, out=distances, where=gradients > PARALLEL_GRADIENT_ROUNDING)
+    # Nearly parallel planes can meet far from a border that is hardly a step.
+    distances[(steps < MIN_STEP_HEIGHT) & (distances < MAX_SHALLOW_RIDGE_DISTANCE)] = 0
+    return distances
 
 
-@kernel
-def _cast(
-    vote: Floats,
-    x: float,
-    y: float,
-    east: float,
-    north: float,
-    size: float,
-    start: int,
-    end: int,
-    n: int,
-) -> int:
-    """Fill in a vote of this size, in the direction from plane `start` to `end`. Returns the number of that pair."""
-    scale = (size if start < end else -size) / math.hypot(east, north)
-    vote[0], vote[1], vote[2], vote[3] = x, y, east * scale, north * scale
-    return min(start, end) * n + max(start, end)
+def _points_on_borders(regions: Regions, patches: Ints) -> tuple[Floats, Floats, Ints]:
+    """Find the points between neighbouring cells of two patches, where the planes show a step.
+
+    Returns
+    -------
+    xy : (m, 2) array
+        The points.
+    directions : (m, 2) array
+        A vector across the step at each point.
+    cells : (m, 2) int array
+        The cells from which and to which each vector points.
+    """
+    field = regions.field
+    links, middles = _border_links(field, patches)
+    planes = regions.planes.abc[regions.labels[links]]
+    distances = _distance_to_intersection(middles, planes[:, 0] - planes[:, 1])
+    on_step = distances >= MIN_STEP_DISTANCE_CELLS * field.cell
+    first, second = links[on_step].T
+    return middles[on_step], field.xyz[second, :2] - field.xyz[first, :2], links[on_step]
+
+
+def _points_on_jump_edges(
+    field: CellField, patches: Ints, jumps: JumpEdges
+) -> tuple[Floats, Floats, Ints]:
+    """Find the cells of the thinned jump edges that have another patch on either side.
+
+    The result is like that of `_points_on_borders`. The directions point uphill.
+    """
+    rows, cols = np.nonzero(jumps.thin & (field.index >= 0))
+    gradients = np.array([jumps.dx[rows, cols], jumps.dy[rows, cols]])
+    east, north = np.rint(gradients / np.hypot(*gradients)).astype(int)
+    below = field.index[rows + north, cols - east]
+    above = field.index[rows - north, cols + east]
+    on_step = (below >= 0) & (above >= 0) & (patches[below] != patches[above])
+
+    xy = field.xyz[field.index[rows, cols], :2]
+    return xy[on_step], gradients.T[on_step], np.column_stack([below, above])[on_step]
+
+
+def _scale_votes(directions: Floats, patches: Ints, length: float) -> Floats:
+    """Return votes of one length along some directions (m, 2), between pairs of patches (m, 2).
+
+    Each vote points away from the patch with the lower number, so that those of a border agree.
+    """
+    signed_lengths = np.where(patches[:, 0] < patches[:, 1], length, -length)
+    scales = signed_lengths / np.hypot(*directions.T)
+    return directions * scales[:, None]

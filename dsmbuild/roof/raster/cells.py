@@ -1,7 +1,11 @@
-"""Gather the cells inside an outline, and weigh how much each says about the roof."""
+"""Gather the cells inside an outline, and weigh how much each says about the roof.
 
-import math
-from dataclasses import dataclass
+Not every cell inside an outline shows its roof. `classify_cells` finds those that show a tree, the
+ground, a wall or what lies beyond the outline. `height_field` then gives each cell a weight, and a
+guess at the roof's height where the cell itself is no evidence.
+"""
+
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -9,148 +13,216 @@ import numpy as np
 from dsmbuild.filters.edges import JumpEdges
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.layers import ImageLayers
-from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Grid, Ints, Mask
 from dsmbuild.roof.raster.local_ground import LocalGround
-from dsmbuild.roof.raster.mixed_cells import leaks, unmix
+from dsmbuild.roof.raster.mixed_cells import find_leaks, unmix_heights
 from dsmbuild.roof.raster.placement import CellPlacement
-from dsmbuild.roof.raster.region_growing import local_planes, noise_of
-from dsmbuild.roof.raster.trees import crowns
-from dsmbuild.roof.raster.yards import clutter, deep_patches, yards
+from dsmbuild.roof.raster.region_growing import estimate_roof_noise, local_planes
+from dsmbuild.roof.raster.trees import find_crowns
+from dsmbuild.roof.raster.yards import deep_patches, find_clutter, find_yards
 from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 
-YARD_DEPTH = 3.5  # times the error of the edges: a shallower yard is a wall that is out of place
-DOUBTFUL = 0.2  # the weight of a cell that shows a wall, a tree or what lies beyond the outline
-TOLERANCE = (0.15, 0.5)  # m: the least and the most
-NOISE_FACTOR = (
-    2.5  # the tolerance is this many times the roughness of the smoothest quarter of the roof
-)
+#: A yard reaches this many times the error of the edges into an outline. A shallower one is only a
+#: wall that is out of place.
+MIN_YARD_DEPTH_FACTOR = 3.5
+#: The weight, from 0 to 1, of a cell that shows a wall, a tree or what lies beyond the outline.
+DOUBTFUL_CELL_WEIGHT = 0.2
+#: A field's tolerance is this many times the roughness of the smoothest quarter of the roof.
+TOLERANCE_PER_ROUGHNESS = 2.5
+#: The least tolerance in metres, which holds on the smoothest roofs.
+MIN_FIELD_TOLERANCE = 0.15
+#: The most tolerance in metres that roughness can give.
+MAX_FIELD_TOLERANCE = 0.5
+#: The tolerance is in any case this many times the noise of the sensor.
+TOLERANCE_PER_SENSOR_NOISE = 2
 
 
 @dataclass(frozen=True)
-class Cover:
-    """What each cell inside the outline shows, if not simply roof. All arrays are (rows, cols)."""
+class CellClasses:
+    """The cells inside an outline that do not simply show roof. All arrays are (rows, cols).
+
+    Attributes
+    ----------
+    crown : bool array
+        The cells that show a tree.
+    low : bool array
+        The cells that show the ground, or something too low to be a roof.
+    yard : bool array
+        The cells in wide patches of open ground.
+    leak : bool array
+        The cells along the outline that show the street or a neighbour.
+    unmixed : array
+        For a cell that is halfway up a wall, the height of the nearer side. NaN in all others.
+    """
 
     crown: Mask
-    low: Mask  # ground, or something too low to be a roof
+    low: Mask
     yard: Mask
     leak: Mask
-    unmixed: Floats  # NaN unless the cell is mixed
+    unmixed: Floats
 
 
 def classify_cells(
-    grid: Grid, layers: ImageLayers, place: CellPlacement, ground: LocalGround, *,
-    min_height: float, trees: bool = True, open_ground: bool = True, edge_error: float = 0.0,
-) -> Cover:  # fmt: skip
-    """With `trees` or `open_ground` off, the heights are known not to show those."""
-    filled, jumps = layers.filled, layers.jumps
-    above_ground = (filled - ground.under(grid, place.x, place.y)).astype(np.float32)
+    grid: Grid,
+    layers: ImageLayers,
+    place: CellPlacement,
+    ground: LocalGround,
+    *,
+    min_height: float,
+    trees: bool = True,
+    open_ground: bool = True,
+    edge_error: float = 0.0,
+) -> CellClasses:
+    """Find what each cell inside an outline shows.
+
+    Parameters
+    ----------
+    grid : Grid
+        The heights in and around the outline.
+    layers : ImageLayers
+        The filled and smoothed heights of the grid, with their jump edges and texture.
+    place : CellPlacement
+        Where the cells lie relative to the outline.
+    ground : LocalGround
+        The terrain under the outline.
+    min_height : float
+        Anything lower than this many metres above the terrain is no roof.
+    trees, open_ground : bool
+        Whether the heights may show trees, and whether the outline may hold open ground.
+    edge_error : float
+        The metres by which the sensor misplaces the edge of a roof.
+
+    Returns
+    -------
+    CellClasses
+    """
+    above_ground = (layers.filled - ground.under(grid, place.x, place.y)).astype(np.float32)
     measured = place.inside & ~np.isnan(grid.z)
+    # Without smoothing, a noisy roof would look like a crown.
+    smoothed = np.where(np.isnan(grid.z), grid.z, layers.smoothed)
+
     low = measured & (above_ground < min_height)
-    calm = np.where(
-        np.isnan(grid.z), grid.z, layers.smoothed
-    )  # or a noisy roof would look like a crown
     if trees and open_ground:
-        low |= clutter(calm, layers.spikiness, above_ground, low, place, grid.cell)
+        low |= find_clutter(smoothed, layers.spikiness, above_ground, low, place, grid.cell)
+
     crown = np.zeros_like(low)
     if trees:
-        crown = crowns(calm, layers, above_ground, place, grid.cell) & measured & ~low
-    yard = (
-        yards(low, measured & ~low & ~crown, place, grid.cell)
-        if open_ground
-        else np.zeros_like(low)
-    )
+        crown = find_crowns(smoothed, layers, above_ground, place, grid.cell) & measured & ~low
+
+    yard = np.zeros_like(low)
+    if open_ground:
+        yard = find_yards(low, measured & ~low & ~crown, place, grid.cell)
     if yard.any() and edge_error > grid.cell:
-        yard = deep_patches(yard, place.inside, YARD_DEPTH * edge_error / grid.cell)
-    return Cover(crown, low, yard, leaks(filled, jumps, place), unmix(filled, jumps, place))
+        yard = deep_patches(yard, place.inside, MIN_YARD_DEPTH_FACTOR * edge_error / grid.cell)
+
+    return CellClasses(
+        crown=crown,
+        low=low,
+        yard=yard,
+        leak=find_leaks(layers.filled, layers.jumps, place),
+        unmixed=unmix_heights(layers.filled, layers.jumps, place),
+    )
 
 
 def height_field(
     grid: Grid,
     place: CellPlacement,
-    cover: Cover,
+    cover: CellClasses,
     jumps: JumpEdges,
     floor: float,
     noise: float = 0.0,
 ) -> CellField:
-    """A yard gets one level just above the floor, so that it comes out as one face."""
-    level, (least, most) = floor + MIN_ROOF_HEIGHT, TOLERANCE
-    index, links = number_cells(place.inside)
-    cover_masks = cover.crown, cover.low, cover.yard, cover.leak
-    xyz, weight, guess, hidden, sure = _weigh(
-        index, place.x, place.y, grid.z, level, *cover_masks, cover.unmixed
-    )
-    left, top, width, height = cv2.boundingRect(place.inside.view(np.uint8))
-    box = slice(top, top + height), slice(left, left + width)
+    """Gather the cells inside an outline into flat arrays, with their weights and guesses.
+
+    Parameters
+    ----------
+    grid : Grid
+        The heights in and around the outline.
+    place : CellPlacement
+        Where the cells lie relative to the outline.
+    cover : CellClasses
+        What the cells show.
+    jumps : JumpEdges
+        The steps in the heights.
+    floor : float
+        The height of the building's floor in metres.
+    noise : float
+        The standard deviation of the sensor's heights in metres.
+
+    Returns
+    -------
+    CellField
+    """
+    inside = place.inside
+    index, links = number_cells(inside)
+    xyz = np.column_stack([place.x[inside], place.y[inside], grid.z[inside]])
+    is_yard = cover.yard[inside]
+    # A yard gets one level just above the floor, so that it comes out as one face.
+    yard_level = floor + MIN_ROOF_HEIGHT
+    xyz[is_yard, 2] = yard_level
+
+    is_foreign = (cover.leak | cover.crown)[inside]
+    is_unseen = (cover.low | np.isnan(grid.z))[inside]
+    unmixed = cover.unmixed[inside]
+    weight = np.where(is_foreign | ~np.isnan(unmixed), DOUBTFUL_CELL_WEIGHT, 1.0)
+    weight[is_unseen] = 0
+    weight[is_yard] = 1
+
+    # A mixed cell is guessed from its nearer side, and all others from the cells of full weight.
+    guess = np.where(is_foreign | is_unseen | is_yard, np.nan, unmixed)
     if len(guess):
-        guess = np.where(
-            np.isnan(guess), fill_gaps(sure[box], place.inside[box])[place.inside[box]], guess
-        )
-    if np.count_nonzero(np.isnan(guess)):
-        guess[np.isnan(guess)] = np.median(xyz[weight > 0, 2]) if weight.any() else level
-    strength, area = (
-        Grid(jumps.strength, grid.x, grid.y, grid.cell, grid.row, grid.col),
-        grid.cell**2,
-    )
+        sure_heights = np.where(weight == 1, xyz[:, 2], np.nan)
+        guess = np.where(np.isnan(guess), _fill_heights(sure_heights, index), guess)
+    if np.isnan(guess).any():
+        guess[np.isnan(guess)] = np.median(xyz[weight > 0, 2]) if weight.any() else yard_level
+
     local = local_planes(xyz, weight, index)
-    tolerance = min(max(NOISE_FACTOR * noise_of(local[:, 3]), least), most)
-    tolerance = max(tolerance, 2 * noise)
+    tolerance = TOLERANCE_PER_ROUGHNESS * estimate_roof_noise(local)
+    tolerance = min(max(tolerance, MIN_FIELD_TOLERANCE), MAX_FIELD_TOLERANCE)
     return CellField(
-        xyz, weight * area, guess, hidden, grid.cell, tolerance, index, links, local, strength
+        xyz=xyz,
+        weight=weight * grid.cell**2,
+        guess=guess,
+        hidden=cover.crown[inside] & ~is_yard,
+        cell=grid.cell,
+        tolerance=max(tolerance, TOLERANCE_PER_SENSOR_NOISE * noise),
+        index=index,
+        links=links,
+        local=local,
+        jumps=replace(grid, z=jumps.strength, shift=None),
     )
 
 
-@kernel
-def _weigh(
-    index: Ints, x: Floats, y: Floats, z: Floats, level: float, crown: Mask, low: Mask, yard: Mask, leak: Mask,
-    unmixed: Floats,
-) -> tuple[Floats, Floats, Floats, Mask, Floats]:  # fmt: skip
-    """Of the cells inside: xyz, weight from 0 to 1, unmixed height or NaN, hidden. And a grid of the sure heights."""
-    xyz, weight, guess, count = np.empty((z.size, 3)), np.zeros(z.size), np.empty(z.size), 0
-    hidden, sure = np.zeros(z.size, np.bool_), np.empty(z.shape, np.float32)
-    for row in range(z.shape[0]):
-        for col in range(z.shape[1]):
-            i, sure[row, col] = index[row, col], np.nan
-            if i < 0:
-                continue
-            xyz[i, 0], xyz[i, 1], xyz[i, 2] = (
-                x[row, col],
-                y[row, col],
-                level if yard[row, col] else z[row, col],
-            )
-            guess[i], hidden[i], count = np.nan, crown[row, col] and not yard[row, col], i + 1
-            if yard[row, col]:
-                weight[i] = 1.0
-            elif low[row, col] or math.isnan(z[row, col]):
-                weight[i] = 0.0
-            elif leak[row, col] or crown[row, col]:
-                weight[i] = DOUBTFUL
-            else:
-                weight[i], guess[i] = (
-                    1.0 if math.isnan(unmixed[row, col]) else DOUBTFUL,
-                    unmixed[row, col],
-                )
-            if weight[i] == 1:
-                sure[row, col] = xyz[i, 2]
-    return xyz[:count], weight[:count], guess[:count], hidden[:count], sure
+def _fill_heights(heights: Floats, index: Ints) -> Floats:
+    """Return the heights (n,) of the cells inside an outline, with the gaps among them filled."""
+    left, top, cols, rows = cv2.boundingRect((index >= 0).view(np.uint8))
+    index = index[top : top + rows, left : left + cols]
+    inside = index >= 0
+    image = cell_image(heights.astype(np.float32), index, outside=np.nan)
+    return fill_gaps(image, inside)[inside]
 
 
-@kernel
 def number_cells(inside: Mask) -> tuple[Ints, Ints]:
-    """`CellField.index` and `CellField.links`."""
-    (rows, cols), count = inside.shape, 0
-    index = np.empty((rows, cols), np.int64)
-    for row in range(rows):
-        for col in range(cols):
-            index[row, col], count = count if inside[row, col] else -1, count + inside[row, col]
-    links, count = np.empty((2 * count, 2), np.int64), 0
-    for down in range(2):
-        for row in range(rows - down):
-            for col in range(cols - 1 + down):
-                if inside[row, col] and inside[row + down, col + 1 - down]:
-                    links[count, 0], links[count, 1] = (
-                        index[row, col],
-                        index[row + down, col + 1 - down],
-                    )
-                    count += 1
-    return index, links[:count]
+    """Number the cells of a mask row by row, and list the pairs that share a side.
+
+    Returns
+    -------
+    index : (rows, cols) int array
+        The number of each cell, or -1 outside the mask.
+    links : (m, 2) int array
+        The numbers of the neighbours within a row, and then of those within a column.
+    """
+    index = np.full(inside.shape, -1, np.int64)
+    index[inside] = np.arange(np.count_nonzero(inside))
+    in_row = inside[:, :-1] & inside[:, 1:]
+    in_column = inside[:-1] & inside[1:]
+    first = np.concatenate([index[:, :-1][in_row], index[:-1][in_column]])
+    second = np.concatenate([index[:, 1:][in_row], index[1:][in_column]])
+    return index, np.column_stack([first, second])
+
+
+def cell_image(values: np.ndarray, index: Ints, *, outside: float = 0) -> np.ndarray:
+    """Return an image (rows, cols) of the values (n,) of the cells that `index` numbers."""
+    image = np.full(index.shape, outside, values.dtype)
+    image[index >= 0] = values
+    return image

@@ -6,16 +6,22 @@ import numpy as np
 from dsmbuild.model import Floats, Grid
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 
-VOID = 9.0  # m: no scan shadow or slate roof leaves a square this wide without a single height
+#: An empty square of this many metres lies beyond the data. No scan shadow or slate roof leaves so
+#: wide a square without a single height.
+MIN_VOID_WIDTH = 9.0
 
 
 def uncovered_share(grid: Grid, sides: Floats) -> float:
-    """The share of an outline that lies in a void. One that reaches the window's edge is taken to go on there."""
-    size = max(round(VOID / grid.cell) | 1, 3)
-    void = cv2.morphologyEx(
-        np.isnan(grid.z).view(np.uint8), cv2.MORPH_OPEN, np.ones((size, size), np.uint8)
-    )
-    if not np.count_nonzero(void):
+    """Return the share of the outline with these sides (n, 4) that lies beyond the data.
+
+    Empty cells that reach the edge of the grid are taken to go on beyond it.
+    """
+    # The square needs an odd width to have a centre.
+    width = max(round(MIN_VOID_WIDTH / grid.cell) | 1, 3)
+    is_empty = np.isnan(grid.z).view(np.uint8)
+    void = cv2.morphologyEx(is_empty, cv2.MORPH_OPEN, np.ones((width, width), np.uint8))
+    if not void.any():
         return 0.0
-    inside = inside_outline(sides, *cell_positions(grid))
+    x, y = cell_positions(grid)
+    inside = inside_outline(sides, x, y)
     return float(void[inside].mean()) if inside.any() else 0.0

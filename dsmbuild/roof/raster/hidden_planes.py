@@ -1,141 +1,159 @@
-"""Planes for the parts of a roof that the heights do not show: under a tree, or on slate that returns nothing."""
+"""Propose planes for the parts of a roof that the heights do not show.
+
+A roof may be hidden under a tree, or be of slate that returns no pulses. Two guesses are on offer:
+the mirror image of a slope that ends at such a part, and a level plane under each crown.
+"""
 
 import math
+import operator
+from bisect import bisect_right
 from dataclasses import replace
 
 import cv2
 import numpy as np
 
-from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Mask, Planes
+from dsmbuild.roof.raster.cells import cell_image
 from dsmbuild.roof.raster.local_ground import LocalGround
 
-LEAST_AREA = 4.0  # m² unseen
-LEAST_DEPTH = 1.0  # m beyond the ridge
-LEAST_PITCH = 0.25  # rise per m
-UNSEEN = 0.5  # of the cells where the missing side would be
-LOW_SHARE = 0.2  # the quantile of a crown's cells that the roof is taken to be under
-LOWEST_STOREY = 2.0  # m above the ground
+#: An unseen part gets a plane from this many m². A slope needs as much to be mirrored.
+MIN_UNSEEN_AREA = 4.0
+#: A slope is mirrored if it rises by more than this many metres per metre.
+MIN_MIRRORED_PITCH = 0.25
+#: The unseen cells must reach more than this many metres beyond the ridge.
+MIN_MIRRORED_DEPTH = 1.0
+#: This share of the cells must be unseen where the mirror image would be.
+MIN_UNSEEN_SHARE = 0.5
+#: The cells of a slope lie within this many times the field's tolerance of its plane.
+MAX_SLOPE_RESIDUAL_FACTOR = 2
+#: A roof is taken to lie under this quantile of the heights of the crown that hides it.
+CROWN_BOTTOM_QUANTILE = 0.2
+#: A roof under a crown is at least this many metres above the ground.
+MIN_HIDDEN_ROOF_HEIGHT = 2.0
 
-_NONE = Planes(np.zeros((0, 3)), np.zeros(0, np.int64), np.zeros((0, 6)))
+_EMPTY_PLANES = Planes(abc=np.zeros((0, 3)), freedom=np.zeros(0, np.int64), extent=np.zeros((0, 6)))
 
 
 def mirror_slopes(field: CellField, planes: Planes) -> tuple[CellField, Planes]:
-    """Where a slope rises to an edge with nothing seen beyond, propose the other side of a gable, and guess that."""
+    """Propose the other side of a gable wherever a slope rises to an edge with nothing seen beyond.
+
+    Returns
+    -------
+    field : CellField
+        The field, in which the unseen cells beyond each ridge are guessed from the mirror image.
+    planes : Planes
+        The mirror images.
+    """
     unseen = (field.weight == 0) | field.hidden
-    if np.count_nonzero(unseen) * field.cell**2 < LEAST_AREA:
-        return field, _NONE
+    if np.count_nonzero(unseen) * field.cell**2 < MIN_UNSEEN_AREA:
+        return field, _EMPTY_PLANES
+
     guess = field.guess.copy()
-    cells = field.xyz, unseen, field.cell, field.tolerance
-    mirrored = Planes(*_mirror(*cells, planes.abc, planes.freedom, planes.extent, guess))
-    return replace(field, guess=guess) if mirrored else field, mirrored
-
-
-@kernel
-def _mirror(
-    xyz: Floats,
-    unseen: Mask,
-    cell: float,
-    tolerance: float,
-    abc: Floats,
-    freedom: Ints,
-    extent: Floats,
-    guess: Floats,
-) -> tuple[Floats, Ints, Floats]:
-    """The mirror images, whose heights also go into `guess`. The cells are in rows from the north."""
-    new_abc, new_freedom, new_extent = (
-        np.empty((len(abc), 3)),
-        np.zeros(len(abc), np.int64),
-        np.empty((len(abc), 6)),
-    )
-    count, gap = 0, np.zeros(len(xyz), np.int64)
-    for k in range(len(abc)):
-        a, b, c, pitch = abc[k, 0], abc[k, 1], abc[k, 2], math.hypot(abc[k, 0], abc[k, 1])
-        if pitch <= LEAST_PITCH:
+    mirrored = []
+    for (a, b, c), freedom, extent in zip(planes.abc, planes.freedom, planes.extent):
+        pitch = np.hypot(a, b)
+        if pitch <= MIN_MIRRORED_PITCH:
             continue
-        reach = (
-            1.5 * math.hypot(extent[k, 3] - extent[k, 0], extent[k, 4] - extent[k, 1]) + 4 * cell
-        )
-        first, last = (
-            _first_below(xyz, extent[k, 4] + reach),
-            _first_below(xyz, extent[k, 1] - reach),
-        )
-        own, eave, ridge, start, end = 0, np.inf, -np.inf, np.inf, -np.inf
-        for i in range(first, last):
-            up, along = (
-                (a * xyz[i, 0] + b * xyz[i, 1]) / pitch,
-                (a * xyz[i, 1] - b * xyz[i, 0]) / pitch,
-            )
-            is_own = not unseen[i] and abs(pitch * up + c - xyz[i, 2]) < 2 * tolerance * math.sqrt(
-                1 + pitch**2
-            )
-            for axis in range(3):
-                is_own &= extent[k, axis] <= xyz[i, axis] <= extent[k, axis + 3]
-            if is_own:
-                own, eave, ridge = own + 1, min(eave, up - cell / 2), max(ridge, up + cell / 4)
-                start, end = min(start, along), max(end, along)
-        beyond, missing, furthest = 0, 0, -np.inf
-        for i in range(first, last if own * cell**2 >= LEAST_AREA else first):
-            up, along = (
-                (a * xyz[i, 0] + b * xyz[i, 1]) / pitch,
-                (a * xyz[i, 1] - b * xyz[i, 0]) / pitch,
-            )
-            if ridge < up < 2 * ridge - eave and start <= along <= end:
-                beyond += 1
-                if unseen[i]:
-                    gap[missing], missing, furthest = i, missing + 1, max(furthest, up)
-        if (
-            missing * cell**2 < LEAST_AREA
-            or missing < UNSEEN * beyond
-            or furthest <= ridge + LEAST_DEPTH
-        ):
+        missing_side = _find_missing_side(field, unseen, (a, b, c), extent)
+        if missing_side is None:
             continue
-        new_abc[count, 0], new_abc[count, 1], new_abc[count, 2] = -a, -b, c + 2 * pitch * ridge
-        for axis in range(3):
-            low, high = np.inf, -np.inf
-            for i in gap[:missing]:
-                guess[i] = new_abc[count, 2] - a * xyz[i, 0] - b * xyz[i, 1]
-                value = guess[i] if axis == 2 else xyz[i, axis]
-                low, high = min(low, value), max(high, value)
-            new_extent[count, axis], new_extent[count, axis + 3] = low, high
-        new_freedom[count], count = freedom[k], count + 1
-    return new_abc[:count], new_freedom[:count], new_extent[:count]
+        ridge, cells = missing_side
+        mirror_c = c + 2 * pitch * ridge
+        x, y, _ = field.xyz[cells].T
+        guess[cells] = mirror_c - a * x - b * y
+        points = np.column_stack([x, y, guess[cells]])
+        mirrored.append(_one_plane((-a, -b, mirror_c), freedom, points))
+    return replace(field, guess=guess), Planes.joined(_EMPTY_PLANES, *mirrored)
 
 
-@kernel
-def _first_below(xyz: Floats, y: float) -> int:
-    """To within a row, the first cell that lies south of `y`."""
-    low, high = 0, len(xyz)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if xyz[middle, 1] >= y else (low, middle)
-    return low
+def _find_missing_side(
+    field: CellField, unseen: Mask, plane: tuple[float, float, float], extent: Floats
+) -> tuple[float, Ints] | None:
+    """Find the unseen cells that the mirror image of a slope would cover.
+
+    The slope has this plane, and the `extent` (6,) of `Planes`. The result is the position of the
+    ridge in the uphill direction, and the cells. It is None if too little is unseen there.
+    """
+    nearby = _cells_in_rows_near(field, extent)
+    xyz, unseen = field.xyz[nearby], unseen[nearby]
+    cell_area = field.cell**2
+    if np.count_nonzero(unseen) * cell_area < MIN_UNSEEN_AREA:
+        return None
+
+    a, b, c = plane
+    pitch = np.hypot(a, b)
+    x, y, z = xyz.T
+    uphill = (a * x + b * y) / pitch
+    along = (a * y - b * x) / pitch
+
+    max_residual = MAX_SLOPE_RESIDUAL_FACTOR * field.tolerance * math.sqrt(1 + pitch * pitch)
+    in_extent = ((xyz >= extent[:3]) & (xyz <= extent[3:])).all(axis=1)
+    on_slope = ~unseen & in_extent & (np.abs(pitch * uphill + c - z) < max_residual)
+    if np.count_nonzero(on_slope) * cell_area < MIN_UNSEEN_AREA:
+        return None
+    eave = uphill[on_slope].min() - field.cell / 2
+    ridge = uphill[on_slope].max() + field.cell / 4
+
+    in_mirror = (uphill > ridge) & (uphill < 2 * ridge - eave)
+    in_mirror &= (along >= along[on_slope].min()) & (along <= along[on_slope].max())
+    missing = np.flatnonzero(in_mirror & unseen)
+    if (
+        len(missing) * cell_area < MIN_UNSEEN_AREA
+        or len(missing) < MIN_UNSEEN_SHARE * np.count_nonzero(in_mirror)
+        or uphill[missing].max() <= ridge + MIN_MIRRORED_DEPTH
+    ):
+        return None
+    return ridge, nearby.start + missing
+
+
+def _cells_in_rows_near(field: CellField, extent: Floats) -> slice:
+    """Return the run of cells that can hold a slope and its mirror image.
+
+    The cells are in rows from the north, so a bisection finds the run to within a row.
+    """
+    west, south, _, east, north, _ = extent
+    # The mirror image of a box stays within one and a half of its diagonals.
+    reach = 1.5 * math.hypot(east - west, north - south) + 4 * field.cell
+    y = field.xyz[:, 1]
+    first = bisect_right(y, -(north + reach), key=operator.neg)
+    stop = bisect_right(y, -(south - reach), key=operator.neg)
+    return slice(first, stop)
 
 
 def levels_under_crowns(field: CellField, ground: LocalGround) -> Planes:
-    """A level plane near the bottom of each crown, for where the visible roofs would stick out of it."""
-    found = []
-    if np.count_nonzero(field.hidden) * field.cell**2 >= LEAST_AREA:
-        hidden = np.append(field.hidden, False)[field.index].view(np.uint8)
-        # This algorithm numbers the patches row by row, which fixes the order of the planes.
-        patches = cv2.connectedComponentsWithAlgorithm(hidden, 8, cv2.CV_32S, cv2.CCL_SAUF)[1][
-            field.index >= 0
-        ]
-        for patch in np.flatnonzero(np.bincount(patches)[1:] * field.cell**2 >= LEAST_AREA) + 1:
-            xyz = field.xyz[patches == patch]
-            beside = float(
-                np.quantile(field.guess[patches == patch], 0.5)
-            )  # a dense crown has its bottom far above any roof
-            lowest = (
-                max(ground.floor, float(ground.at(xyz[:, 0], xyz[:, 1]).mean())) + LOWEST_STOREY
-            )
-            z = max(min(float(np.quantile(xyz[:, 2], LOW_SHARE)), beside), lowest)
-            found.append((0, 0, z, 1, *xyz[:, :2].min(axis=0), z, *xyz[:, :2].max(axis=0), z))
-    return _planes(found)
+    """Propose a level plane near the bottom of each crown.
+
+    Such a plane serves where the visible roofs, if continued, would stick out of the crown.
+    """
+    if np.count_nonzero(field.hidden) * field.cell**2 < MIN_UNSEEN_AREA:
+        return _EMPTY_PLANES
+    hidden = cell_image(field.hidden, field.index).view(np.uint8)
+    # This algorithm numbers the crowns row by row, which fixes the order of the planes.
+    count, image = cv2.connectedComponentsWithAlgorithm(hidden, 8, cv2.CV_32S, cv2.CCL_SAUF)
+    crowns = image[field.index >= 0]
+    areas = np.bincount(crowns) * field.cell**2
+
+    levels = []
+    for crown in range(1, count):
+        if areas[crown] < MIN_UNSEEN_AREA:
+            continue
+        in_crown = crowns == crown
+        x, y, z = field.xyz[in_crown].T
+        bottom = float(np.quantile(z, CROWN_BOTTOM_QUANTILE))
+        # A dense crown has its bottom far above any roof, so the roof beside it is a limit too.
+        roof_beside = float(np.quantile(field.guess[in_crown], 0.5))
+        lowest = max(ground.floor, float(ground.at(x, y).mean())) + MIN_HIDDEN_ROOF_HEIGHT
+        level = max(min(bottom, roof_beside), lowest)
+        points = np.column_stack([x, y, np.full(len(x), level)])
+        levels.append(_one_plane((0, 0, level), freedom=1, points=points))
+    return Planes.joined(_EMPTY_PLANES, *levels)
 
 
-def _planes(rows: list[tuple[float, ...]]) -> Planes:
-    if not rows:
-        return _NONE
-    table = np.array(rows, float)
-    return Planes(table[:, :3].copy(), table[:, 3].astype(np.int64), table[:, 4:].copy())
+def _one_plane(plane: tuple[float, float, float], freedom: int, points: Floats) -> Planes:
+    """Return a single plane that has the extent of some points (n, 3)."""
+    extent = np.concatenate([points.min(axis=0), points.max(axis=0)])
+    return Planes(
+        abc=np.array([plane], float),
+        freedom=np.array([freedom], np.int64),
+        extent=np.array([extent]),
+    )

@@ -1,194 +1,386 @@
-"""Straight lines through the voters of each border, by a Hough transform (Li et al., section 2.3)."""
+"""Find the straight lines along the steps of a roof by a Hough transform (Li et al., section 2.3).
+
+A line is written as ``x nx + y ny = offset``, where (nx, ny) is its unit normal. For each of a set
+of trial normals, an edge point votes for the offset of the line that passes through it. The points
+of one straight step agree on a normal and an offset, so their votes pile up in a peak of the
+accumulator.
+
+The lines are found one at a time:
+
+1. Take the highest peak.
+2. Refit that line to its inliers, since the accumulator is coarse.
+3. Remove the points that the line explains, and start again.
+
+Two things differ from the textbook transform. Each border between two regions votes by itself, so
+that the short side of a dormer is not lost among the votes of long walls. And a vote is a vector
+across the step, which counts by its component along the normal. The votes for a line therefore add
+up to its length in metres, at whatever angle it crosses the grid.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 
-ANGLES = 60  # around the circle
-BIN = 0.4  # cells; a peak is three bins wide, which holds the staircase of any straight border
-FREE_SHARE, FREE_PRICE = (
-    0.8,
-    1.0,
-)  # a line at no preferred angle gets this share of its votes, less this many m
-SECOND_SHARE = 0.95  # and one at a preferred angle that is not the main one, which so wins a tie
-REFIT_LENGTH = 4.0  # cells: a shorter line keeps the angle of its peak
+#: This many free normals are tried. They span the full circle, because a vote has a sign.
+HOUGH_ANGLES = 60
+#: The accumulator that is drawn has this many normals on half a circle, for smooth curves.
+PICTURED_HOUGH_ANGLES = 180
+#: The width in cells of a bin of offsets. A peak is three bins wide, which holds the staircase of
+#: any straight border.
+HOUGH_BIN_WIDTH = 0.4
+#: The middle bin of a peak has this weight, so that a narrow peak is centred on its votes.
+MIDDLE_BIN_WEIGHT = 1.01
+
+#: A peak at none of the preferred angles scores this share of its votes.
+FREE_ANGLE_VOTE_SHARE = 0.8
+#: Such a peak also loses this many metres of votes, which matters most to a short line.
+FREE_ANGLE_PENALTY = 1.0
+#: A peak at a preferred angle other than the main one scores this share, and so loses a tie.
+MINOR_ANGLE_VOTE_SHARE = 0.95
+
+#: A line is refitted to the points within this many bins of it.
+HOUGH_INLIER_BINS = 1.75
+#: A line explains, and so removes, the points within this many bins of it.
+HOUGH_REMOVAL_BINS = 2.5
+#: The least cosine between an inlier's vote and the line's normal. It leaves the points of a
+#: crossing step to their own line.
+MIN_VOTE_COSINE = 0.3
+#: A line is refitted this many times, since the first fit can change its inliers.
+HOUGH_REFITS = 2
+#: A line of fewer cells than this keeps the angle of its peak, and is only shifted by a refit.
+MIN_REFIT_LENGTH_CELLS = 4.0
 
 
 @dataclass(frozen=True)
 class EdgePoints:
-    """Points on a step. A vote counts by its component across the line, so the votes add up to metres of border."""
+    """The points on the steps of a roof, which vote for lines.
 
-    xy: Floats  # (n, 2)
-    across: Floats  # (n, 2) from one side to the other, as long as the piece of border that it stands for
-    border: Ints  # (n,) voters of one border vote together
-    fine: (
-        Mask  # (n,) the border is that of a small part, whose short sides need only half the votes
-    )
+    Attributes
+    ----------
+    xy : (n, 2) array
+        The position of each point in metres.
+    across : (n, 2) array
+        The vote of each point. It points from one side of the step to the other, and is as long as
+        the piece of border that the point stands for.
+    border : (n,) int array
+        The number of each point's border. The points of one border vote together.
+    on_small_part : (n,) bool array
+        Whether the border is that of a small part, whose short sides need only half the votes.
+    """
+
+    xy: Floats
+    across: Floats
+    border: Ints
+    on_small_part: Mask
 
 
 @dataclass(frozen=True)
 class LineSegments:
-    segments: Floats  # (m, 4) x1, y1, x2, y2
-    votes: Floats  # (m,) m
+    """The lines that the Hough transform has found.
+
+    Attributes
+    ----------
+    segments : (m, 4) array
+        The ends of each line as x1, y1, x2, y2.
+    votes : (m,) array
+        The metres of border that support each line.
+    """
+
+    segments: Floats
+    votes: Floats
 
 
-def bearings_of(segments: Floats) -> Floats:
-    """Of segments (n, 4), in radians anticlockwise from east."""
-    return np.arctan2(segments[:, 3] - segments[:, 1], segments[:, 2] - segments[:, 0])
+class _HoughLine(NamedTuple):
+    """The line ``x nx + y ny = offset``. Positions along it rise in the direction (-ny, nx)."""
+
+    nx: float
+    ny: float
+    offset: float
 
 
 def hough_lines(
     voters: EdgePoints, cell: float, preferred: Floats, *, min_votes: float = 0.7
 ) -> LineSegments:
-    """Take each border's highest peak, refit it to its voters, remove those, and repeat.
+    """Find the straight lines through the points of each border.
 
-    A dormer's few voters fit a diagonal as well as its sides, so peaks at the `preferred` angles
-    (radians, each standing for an orthogonal pair) have an advantage.
+    Parameters
+    ----------
+    voters : EdgePoints
+        The points on the steps.
+    cell : float
+        The width of a cell in metres.
+    preferred : (k,) array
+        Angles in radians whose peaks have an advantage, the main one first. Each stands for an
+        orthogonal pair. They are needed because the few points of a dormer fit a diagonal as well
+        as they fit its sides.
+    min_votes : float
+        The metres of border that it takes to make a line.
+
+    Returns
+    -------
+    LineSegments
+
+    Examples
+    --------
+    A step runs north along x = 2, and has a point in each of eight cells of 0.5 m:
+
+    >>> xy = np.column_stack([np.full(8, 2.0), np.arange(0.25, 4, 0.5)])
+    >>> across = np.tile([0.5, 0.0], (8, 1))
+    >>> points = EdgePoints(xy, across, border=np.zeros(8, int), on_small_part=np.zeros(8, bool))
+    >>> lines = hough_lines(points, cell=0.5, preferred=np.zeros(0))
+    >>> lines.segments.round(2).tolist(), lines.votes.tolist()
+    ([[2.0, 0.0, 2.0, 4.0]], [4.0])
     """
     order = voters.border.argsort(kind="stable")
-    table = np.concatenate([voters.xy, voters.across], axis=1).take(order, axis=0)
-    found = _lines(
-        table, voters.border.take(order), voters.fine.take(order), preferred, cell, float(min_votes)
+    is_first = np.diff(voters.border[order], prepend=-1) != 0
+    border_starts = np.append(np.flatnonzero(is_first), len(order))
+    needed_votes = np.where(voters.on_small_part[order][is_first], min_votes / 2, min_votes)
+    normals, shares, penalties = _trial_normals(preferred)
+    segments, votes = _find_lines(
+        xy=voters.xy[order],
+        across=voters.across[order],
+        border_starts=border_starts,
+        needed_votes=needed_votes,
+        normals=normals,
+        shares=shares,
+        penalties=penalties,
+        cell=cell,
     )
-    return LineSegments(found[:, :4].copy(), found[:, 4].copy())
+    return LineSegments(segments, votes)
 
 
 def accumulator(voters: EdgePoints, cell: float, centre: Floats, radius: float) -> Floats:
-    """The votes of all borders together, to look at: (offsets from -`radius` to `radius`, normals from 0 to π)."""
-    angles, count = (
-        np.linspace(0, math.pi, 3 * ANGLES, endpoint=False),
-        2 * math.ceil(radius / (BIN * cell)),
-    )
-    normals, votes = np.array([np.cos(angles), np.sin(angles)]), np.zeros((count, len(angles)))
-    slots = (
-        (((voters.xy - centre) @ normals / radius + 1) * count / 2).astype(int).clip(0, count - 1)
-    )
-    np.add.at(votes, (slots, np.arange(len(angles))), np.abs(voters.across @ normals))
+    """Return the textbook accumulator, with the votes of all borders together, for a picture.
+
+    Its rows are the offsets from `centre`, from -`radius` to `radius` metres. Its columns are the
+    normals from 0 to π.
+    """
+    angles = np.linspace(0, math.pi, PICTURED_HOUGH_ANGLES, endpoint=False)
+    normals = np.array([np.cos(angles), np.sin(angles)])
+    bin_count = 2 * math.ceil(radius / (HOUGH_BIN_WIDTH * cell))
+    offsets = (voters.xy - centre) @ normals
+    bins = ((offsets / radius + 1) * bin_count / 2).astype(int).clip(0, bin_count - 1)
+
+    votes = np.zeros((bin_count, len(angles)))
+    np.add.at(votes, (bins, np.arange(len(angles))), np.abs(voters.across @ normals))
+    # As in the search, a peak is three bins wide.
     return votes + np.roll(votes, 1, axis=0) + np.roll(votes, -1, axis=0)
 
 
-@kernel
-def _trials(preferred: Floats) -> Floats:
-    """Rows of a normal, the share of its votes that a line with it gets, and its price."""
-    square = 4 * len(preferred)
-    trials = np.empty((square + ANGLES, 4))
-    for t in range(len(trials)):
-        angle = (
-            preferred[t // 4] + t % 4 * math.pi / 2
-            if t < square
-            else 2 * math.pi * (t - square) / ANGLES
-        )
-        is_free = t >= square > 0
-        share = FREE_SHARE if is_free else SECOND_SHARE if 4 <= t < square else 1.0
-        trials[t, 0], trials[t, 1] = math.cos(angle), math.sin(angle)
-        trials[t, 2], trials[t, 3] = share, FREE_PRICE * is_free
-    return trials
+def bearings_of(segments: Floats) -> Floats:
+    """Return the direction of each segment (n, 4), in radians anticlockwise from east."""
+    x1, y1, x2, y2 = segments.T
+    return np.arctan2(y2 - y1, x2 - x1)
+
+
+def _trial_normals(preferred: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the normals to try (t, 2), and the share (t,) and the penalty (t,) of each.
+
+    A peak scores its normal's share of its votes, less that normal's penalty in metres.
+    """
+    square_angles = [angle + turns * math.pi / 2 for angle in preferred for turns in range(4)]
+    free_angles = [2 * math.pi * i / HOUGH_ANGLES for i in range(HOUGH_ANGLES)]
+    angles = square_angles + free_angles
+    normals = np.array([(math.cos(angle), math.sin(angle)) for angle in angles])
+
+    shares = np.ones(len(angles))
+    penalties = np.zeros(len(angles))
+    if square_angles:
+        first_free = len(square_angles)
+        # The first four normals are those of the main angle.
+        shares[4:first_free] = MINOR_ANGLE_VOTE_SHARE
+        shares[first_free:] = FREE_ANGLE_VOTE_SHARE
+        penalties[first_free:] = FREE_ANGLE_PENALTY
+    return normals, shares, penalties
 
 
 @kernel
-def _lines(
-    voters: Floats, border: Ints, fine: Mask, preferred: Floats, cell: float, min_votes: float
-) -> Floats:
-    found, count, trials, first = np.empty((len(voters), 5)), 0, _trials(preferred), 0
-    for last in range(len(voters)):
-        if last + 1 < len(voters) and border[last + 1] == border[last]:
-            continue
-        left, first, least = (
-            voters[first : last + 1],
-            last + 1,
-            min_votes / 2 if fine[last] else min_votes,
-        )
-        while len(left):
-            nx, ny, offset = _peak(left, trials, BIN * cell)
-            line = (nx, ny, offset, 0.0, 0.0, 0.0)
-            for _ in range(2):
-                line = _refit(left, line[0], line[1], line[2], cell)
-            nx, ny, offset, start, end, votes = line
-            if votes < least:
+def _find_lines(
+    xy: Floats,
+    across: Floats,
+    border_starts: Ints,
+    needed_votes: Floats,
+    normals: Floats,
+    shares: Floats,
+    penalties: Floats,
+    cell: float,
+) -> tuple[Floats, Floats]:
+    """Return the segments (m, 4) and the votes (m,) of the lines of all borders.
+
+    Parameters
+    ----------
+    xy, across : (n, 2) array
+        The points and their votes, sorted by border. Both arrays are overwritten.
+    border_starts : (b + 1,) int array
+        The index of the first point of each border, and then n.
+    needed_votes : (b,) array
+        The metres of votes that a line needs on each border.
+    normals, shares, penalties : array
+        The result of `_trial_normals`.
+    cell : float
+        The width of a cell in metres.
+    """
+    segments = np.empty((len(xy), 4))
+    votes = np.empty(len(xy))
+    count = 0
+    for border in range(len(needed_votes)):
+        # The points that no line explains yet are those from `first` up to `stop`.
+        first = border_starts[border]
+        stop = border_starts[border + 1]
+        while stop > first:
+            points = xy[first:stop]
+            vectors = across[first:stop]
+            line = _highest_peak(points, vectors, normals, shares, penalties, cell)
+            for _ in range(HOUGH_REFITS):
+                line, start, end, line_votes = _refit_line(points, vectors, line, cell)
+            if line_votes < needed_votes[border]:
                 break
-            for j, value in enumerate(
-                (offset * nx - start * ny, offset * ny + start * nx, offset * nx - end * ny)
-            ):
-                found[count, j] = value
-            found[count, 3], found[count, 4], count = offset * ny + end * nx, votes, count + 1
-            kept = 0
-            for i in range(len(left)):
-                if _vote(left, i, nx, ny, offset, 2.5 * BIN * cell) <= 0.3 * math.hypot(
-                    left[i, 2], left[i, 3]
-                ):
-                    for j in range(4):
-                        left[kept, j] = left[i, j]
-                    kept += 1
-            left = left[: kept if kept < len(left) else 0]
-    return found[:count]
+
+            segments[count, 0], segments[count, 1] = _point_on_line(line, start)
+            segments[count, 2], segments[count, 3] = _point_on_line(line, end)
+            votes[count] = line_votes
+            count += 1
+
+            remaining = _remove_explained_points(points, vectors, line, cell)
+            if remaining == len(points):
+                # The search would find the same line for ever.
+                break
+            stop = first + remaining
+    return segments[:count], votes[:count]
 
 
 @kernel
-def _vote(voters: Floats, i: int, nx: float, ny: float, offset: float, band: float) -> float:
-    near = abs(voters[i, 0] * nx + voters[i, 1] * ny - offset) <= band
-    return max(voters[i, 2] * nx + voters[i, 3] * ny, 0.0) if near else 0.0
+def _highest_peak(
+    xy: Floats, across: Floats, normals: Floats, shares: Floats, penalties: Floats, cell: float
+) -> _HoughLine:
+    """Return the line that scores best with some points (n, 2) and their votes (n, 2).
 
+    The accumulator is filled and searched one normal at a time, so it is a single row of bins.
+    Offsets are measured from the first point, which falls in the middle bin.
+    """
+    bin_width = HOUGH_BIN_WIDTH * cell
+    x0, y0 = xy[0, 0], xy[0, 1]
+    radius = 0.0
+    for i in range(len(xy)):
+        radius = max(radius, abs(xy[i, 0] - x0) + abs(xy[i, 1] - y0))
+    # The spare bins at each end allow for rounding, and for the flanks of a peak.
+    middle = int(radius / bin_width) + 3
+    bins = np.zeros(2 * middle + 1)
 
-@kernel
-def _peak(voters: Floats, trials: Floats, width: float) -> tuple[float, float, float]:
-    """The normal and offset with the most votes. The accumulator is filled one angle at a time."""
-    x, y, radius = voters[0, 0], voters[0, 1], 0.0
-    for i in range(len(voters)):
-        radius = max(radius, abs(voters[i, 0] - x) + abs(voters[i, 1] - y))
-    middle = int(radius / width) + 3
-    votes, best, peak = np.zeros(2 * middle + 1), -np.inf, (1.0, 0.0, 0.0)
-    for t in range(len(trials)):
-        nx, ny, low, high = trials[t, 0], trials[t, 1], middle, middle
-        for i in range(len(voters)):
-            vote = voters[i, 2] * nx + voters[i, 3] * ny
+    best_score = -np.inf
+    best_line = _HoughLine(nx=1.0, ny=0.0, offset=0.0)
+    for trial in range(len(normals)):
+        nx, ny = normals[trial, 0], normals[trial, 1]
+
+        # Each point votes for the offset of the line through it.
+        lowest = highest = middle
+        for i in range(len(xy)):
+            vote = across[i, 0] * nx + across[i, 1] * ny
             if vote > 0:
-                slot = int(
-                    ((voters[i, 0] - x) * nx + (voters[i, 1] - y) * ny) / width + middle + 0.5
-                )
-                votes[slot], low, high = votes[slot] + vote, min(low, slot), max(high, slot)
-        for slot in range(low, high + 1):
-            score = (votes[slot - 1] + 1.01 * votes[slot] + votes[slot + 1]) * trials[
-                t, 2
-            ] - trials[t, 3]
-            if score > best:
-                best, peak = score, (nx, ny, x * nx + y * ny + (slot - middle) * width)
-        for slot in range(low, high + 1):
-            votes[slot] = 0
-    return peak
+                offset = (xy[i, 0] - x0) * nx + (xy[i, 1] - y0) * ny
+                slot = int(offset / bin_width + middle + 0.5)
+                bins[slot] += vote
+                lowest = min(lowest, slot)
+                highest = max(highest, slot)
+
+        # A peak is a bin together with its two neighbours.
+        for slot in range(lowest, highest + 1):
+            votes = bins[slot - 1] + MIDDLE_BIN_WEIGHT * bins[slot] + bins[slot + 1]
+            score = votes * shares[trial] - penalties[trial]
+            if score > best_score:
+                best_score = score
+                best_line = _HoughLine(nx, ny, x0 * nx + y0 * ny + (slot - middle) * bin_width)
+        bins[lowest : highest + 1] = 0
+    return best_line
 
 
 @kernel
-def _refit(
-    voters: Floats, nx: float, ny: float, offset: float, cell: float
-) -> tuple[float, float, float, float, float, float]:
-    """The total least-squares line through the voters near a line: normal, offset, both ends, and its votes."""
-    total = x = y = xx = xy = yy = 0.0
+def _refit_line(
+    xy: Floats, across: Floats, line: _HoughLine, cell: float
+) -> tuple[_HoughLine, float, float, float]:
+    """Fit a line to its inliers by total least squares, with their votes as weights.
+
+    Returns
+    -------
+    line : _HoughLine
+        The fitted line, or the given one if it has no inliers.
+    start, end : float
+        The positions of its ends along it, in metres.
+    votes : float
+        The sum of the inliers' votes, in metres.
+    """
+    nx, ny, offset = line
+
+    # The moments are taken in the frame of the given line: u runs along it, and v across it.
+    votes = sum_u = sum_v = sum_uu = sum_uv = sum_vv = 0.0
     start, end = np.inf, -np.inf
-    for i in range(len(voters)):
-        vote = _vote(voters, i, nx, ny, offset, 1.75 * BIN * cell)
-        if vote > 0.3 * math.hypot(voters[i, 2], voters[i, 3]):
-            u, v = (
-                voters[i, 1] * nx - voters[i, 0] * ny,
-                voters[i, 0] * nx + voters[i, 1] * ny - offset,
-            )
-            total, x, y, start, end = (
-                total + vote,
-                x + vote * u,
-                y + vote * v,
-                min(start, u),
-                max(end, u),
-            )
-            xx, xy, yy = xx + vote * u * u, xy + vote * u * v, yy + vote * v * v
-    if total == 0:
-        return nx, ny, offset, 0.0, 0.0, 0.0
-    x, y = x / total, y / total
-    turn = math.atan2(2 * (xy - total * x * y), xx - yy - total * (x * x - y * y)) / 2
-    turn = turn if end - start >= REFIT_LENGTH * cell else 0.0
-    cx, cy = (offset + y) * nx - x * ny, (offset + y) * ny + x * nx
-    nx, ny = nx * math.cos(turn) + ny * math.sin(turn), ny * math.cos(turn) - nx * math.sin(turn)
-    slide = cy * nx - cx * ny - x
-    return nx, ny, cx * nx + cy * ny, start + slide - cell / 2, end + slide + cell / 2, total
+    for i in range(len(xy)):
+        vote = _inlier_vote(xy, across, i, line, HOUGH_INLIER_BINS * HOUGH_BIN_WIDTH * cell)
+        if vote > 0:
+            u = xy[i, 1] * nx - xy[i, 0] * ny
+            v = xy[i, 0] * nx + xy[i, 1] * ny - offset
+            votes += vote
+            sum_u += vote * u
+            sum_v += vote * v
+            sum_uu += vote * u * u
+            sum_uv += vote * u * v
+            sum_vv += vote * v * v
+            start = min(start, u)
+            end = max(end, u)
+    if votes == 0:
+        return line, 0.0, 0.0, 0.0
+
+    # The fitted line runs through the centroid of the inliers, along their principal axis.
+    mean_u, mean_v = sum_u / votes, sum_v / votes
+    centre_x, centre_y = _point_on_line(_HoughLine(nx, ny, offset + mean_v), mean_u)
+    turn = 0.0
+    if end - start >= MIN_REFIT_LENGTH_CELLS * cell:
+        scatter_uv = sum_uv - votes * mean_u * mean_v
+        scatter_difference = sum_uu - sum_vv - votes * (mean_u * mean_u - mean_v * mean_v)
+        turn = math.atan2(2 * scatter_uv, scatter_difference) / 2
+    new_nx = nx * math.cos(turn) + ny * math.sin(turn)
+    new_ny = ny * math.cos(turn) - nx * math.sin(turn)
+    fitted = _HoughLine(new_nx, new_ny, centre_x * new_nx + centre_y * new_ny)
+
+    # The ends keep their distance from the centroid. The last point on either side stands for half
+    # a cell of border beyond it.
+    shift = centre_y * new_nx - centre_x * new_ny - mean_u
+    return fitted, start + shift - cell / 2, end + shift + cell / 2, votes
+
+
+@kernel
+def _remove_explained_points(xy: Floats, across: Floats, line: _HoughLine, cell: float) -> int:
+    """Move the points that a line does not explain to the front, and return their number."""
+    remaining = 0
+    for i in range(len(xy)):
+        if _inlier_vote(xy, across, i, line, HOUGH_REMOVAL_BINS * HOUGH_BIN_WIDTH * cell) == 0:
+            for axis in range(2):
+                xy[remaining, axis] = xy[i, axis]
+                across[remaining, axis] = across[i, axis]
+            remaining += 1
+    return remaining
+
+
+@kernel
+def _inlier_vote(
+    xy: Floats, across: Floats, i: int, line: _HoughLine, max_distance: float
+) -> float:
+    """Return the vote of point `i` for a line, or 0 if it is too far off or faces another way."""
+    distance = abs(xy[i, 0] * line.nx + xy[i, 1] * line.ny - line.offset)
+    if distance > max_distance:
+        return 0.0
+    vote = across[i, 0] * line.nx + across[i, 1] * line.ny
+    full_vote = math.hypot(across[i, 0], across[i, 1])
+    return vote if vote > MIN_VOTE_COSINE * full_vote else 0.0
+
+
+@kernel
+def _point_on_line(line: _HoughLine, position: float) -> tuple[float, float]:
+    """Return the x and y of a position along a line."""
+    nx, ny, offset = line
+    return offset * nx - position * ny, offset * ny + position * nx

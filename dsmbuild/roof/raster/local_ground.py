@@ -1,8 +1,11 @@
-"""The ground around and under one outline: the height of its floor, and the local terrain."""
+"""Find the ground around and under one outline: the height of its floor, and the local terrain.
+
+The ground comes from a terrain model or a cloud's ground class (`given_ground`), or else from the
+ground filter (`filtered_ground`). The floor is a low percentile of the ground near the outline.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -21,27 +24,30 @@ from dsmbuild.filters.morphology import (
 from dsmbuild.model import Floats, Grid, Mask, grown
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 from dsmbuild.roof.raster.region_growing import planar_regions
-from dsmbuild.roof.raster.yards import HEADROOM
+from dsmbuild.roof.raster.yards import MAX_CAR_HEIGHT
 
 #: The floor is this percentile of the ground around the outline, as in 3DBAG.
 FLOOR_PERCENTILE = 5
 #: It takes this many m² of ground to set a floor.
-ENOUGH_GROUND = 4.0
-#: A hollow with at most this radius and at least this depth in metres does not set a floor.
-PIT_RADIUS = 1.0
-PIT_DEPTH = 0.3
+MIN_FLOOR_GROUND_AREA = 4.0
+#: A pit, which does not set a floor, has a radius of at most this many metres.
+MAX_FLOOR_PIT_RADIUS = 1.0
+#: A pit is more than this many metres deep.
+MIN_FLOOR_PIT_DEPTH = 0.3
 #: Ground that lies this many metres apart, after its slope is taken out, is at several levels.
-LEVEL_STEP = 1.5
+MIN_GROUND_LEVEL_STEP = 1.5
 #: Low cells within this many metres of the outline only show that the outline is a little off.
-OUTLINE_ERROR = 1.0
-#: With fewer m² of bare ground around an outline, the coarse terrain stands in for it. That may be
-#: lifted by a roof within this many metres.
-SURROUNDING_GROUND = 25.0
-TERRAIN_BLUR = 3.0
-#: A patch inside the outline is a roof if this share of its edge stands on a wall.
-WALLED_SHARE = 0.25
-#: A plane is a roof throughout if this share of it is raised, and it is higher than a car somewhere.
-RAISED_SHARE = 0.4
+MAX_OUTLINE_ERROR = 1.0
+#: With fewer m² of bare ground around an outline, the coarse terrain stands in for it.
+MIN_SURROUNDING_GROUND_AREA = 25.0
+#: The coarse terrain may be lifted by a roof within this many metres.
+COARSE_TERRAIN_BLUR = 3.0
+#: A patch inside the outline is a roof if more than this share of its edge stands on a wall.
+MIN_WALLED_EDGE_SHARE = 0.25
+#: A wall may stand a little inside the outline, so that edge is a strip of this many cells.
+WALLED_EDGE_CELLS = 2
+#: A plane that tops a car somewhere is a roof throughout if over this share of it is raised.
+MIN_DUG_IN_RAISED_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -51,15 +57,15 @@ class LocalGround:
     Attributes
     ----------
     floor : float
-        The height of the building's floor.
+        The height of the building's floor in metres.
     terrain : Grid
         The height of the ground around and under the outline, without gaps.
     measured : (rows, cols) bool array
         The cells of the terrain in which the ground was seen.
     is_given : bool
-        Whether a terrain model or the ground class gave it, and not the ground filter.
+        Whether a terrain model or the ground class gave the ground, and not the ground filter.
     is_doubtful : bool
-        Whether the floor comes from little ground near the outline, or from ground at several levels.
+        Whether the floor comes from little ground near the outline, or from several levels.
     """
 
     floor: float
@@ -70,17 +76,14 @@ class LocalGround:
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Return the height of the terrain at some places."""
-        left, _, _, top = self.terrain.bounds
-        places = np.array([top - y, x - left]) / self.terrain.cell - 0.5
-        return ndimage.map_coordinates(self.terrain.z, places, order=1, mode="nearest")
+        left, top = self.terrain.corner
+        rows_and_cols = np.array([top - y, x - left]) / self.terrain.cell - 0.5
+        return ndimage.map_coordinates(self.terrain.z, rows_and_cols, order=1, mode="nearest")
 
     def under(self, grid: Grid, x: Floats, y: Floats) -> Floats:
-        """Return the height of the terrain under the cells of a grid, which were measured at x, y."""
-        if (
-            grid.shift is None
-            and grid.z.shape == self.terrain.z.shape
-            and grid.bounds == self.terrain.bounds
-        ):
+        """Return the height of the terrain under the cells of a grid, as measured at x and y."""
+        has_same_cells = grid.z.shape == self.terrain.z.shape and grid.bounds == self.terrain.bounds
+        if has_same_cells and grid.shift is None:
             return self.terrain.z
         return self.at(x, y)
 
@@ -88,64 +91,98 @@ class LocalGround:
 def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> LocalGround | None:
     """Take the ground around an outline from a grid that is empty wherever it is not ground.
 
-    The floor comes from within `radius` of the `sides` (n, 4), or from further if there is little
-    ground. The result is None if the grid is empty altogether.
+    Parameters
+    ----------
+    ground : Grid
+        A terrain model, or the gridded ground points of a cloud.
+    sides : (n, 4) array
+        The sides of the outline.
+    radius : float
+        The floor comes from within this many metres of the outline, or from further if there is
+        too little ground that near.
+
+    Returns
+    -------
+    LocalGround or None
+        The ground, or None if the grid is empty altogether.
     """
-    enough = math.ceil(ENOUGH_GROUND / ground.cell**2)
-    bounds = (*sides[:, :2].min(axis=0).tolist(), *sides[:, :2].max(axis=0).tolist())
-    for margin in (radius, 3 * radius, math.inf):  # The nearest ground is seldom far.
-        near = ground.window(grown(bounds, margin + ground.cell)) if margin < math.inf else ground
-        known = ~np.isnan(near.z)
-        count = int(np.count_nonzero(known))
-        if count < (enough if margin < math.inf else 1):
+    enough_cells = math.ceil(MIN_FLOOR_GROUND_AREA / ground.cell**2)
+    left, bottom = sides[:, :2].min(axis=0).tolist()
+    right, top = sides[:, :2].max(axis=0).tolist()
+    # The nearest ground is seldom far, so small windows are tried before the whole grid.
+    for margin in (radius, 3 * radius, math.inf):
+        if margin < math.inf:
+            window = ground.window(grown((left, bottom, right, top), margin + ground.cell))
+            min_cells = enough_cells
+        else:
+            window = ground
+            min_cells = 1
+        known = ~np.isnan(window.z)
+        known_cells = int(np.count_nonzero(known))
+        if known_cells < min_cells:
             continue
-        distance = _distance_to(sides, near)
-        rank = min(enough, count) - 1
-        needed = float(np.partition(distance[known], rank)[rank])
-        reach = radius if needed <= radius else needed + radius / 2
-        if reach <= margin:
-            counted = known & (distance <= reach)
-            terrain = replace(near, z=np.where(known, near.z, _fit_plane(near.z, counted)))
-            is_doubtful = needed > radius or count < enough or _has_levels(near.z, counted)
-            return LocalGround(
-                _floor_of(near.z[counted]), terrain, known, is_given=True, is_doubtful=is_doubtful
-            )
+
+        distance = _distance_to_outline(sides, window)
+        rank = min(enough_cells, known_cells) - 1
+        distance_to_enough = float(np.partition(distance[known], rank)[rank])
+        is_far = distance_to_enough > radius
+        reach = distance_to_enough + radius / 2 if is_far else radius
+        if reach > margin:
+            continue
+
+        sample = known & (distance <= reach)
+        terrain = np.where(known, window.z, _fit_ground_plane(window.z, sample))
+        return LocalGround(
+            floor=_floor_height(window.z[sample]),
+            terrain=replace(window, z=terrain),
+            measured=known,
+            is_given=True,
+            is_doubtful=is_far or known_cells < enough_cells or _has_levels(window.z, sample),
+        )
     return None
 
 
 def filtered_ground(
     surface: Grid, terrain: Floats, bare: Mask, sides: Floats, *, radius: float, min_height: float
 ) -> LocalGround:
-    """Take the ground around an outline from the ground filter's coarse `terrain` and `bare` cells.
+    """Take the ground around an outline from the result of the ground filter.
 
-    The filter knows no outlines. Here a roof that it took for ground is found by its walls.
+    Parameters
+    ----------
+    surface : Grid
+        The heights in and around the outline.
+    terrain : (rows, cols) array
+        The filter's coarse terrain, on the cells of the surface.
+    bare : (rows, cols) bool array
+        The cells that the filter took for ground.
+    sides : (n, 4) array
+        The sides of the outline.
+    radius : float
+        The floor comes from within this many metres of the outline.
+    min_height : float
+        Anything lower than this many metres above the terrain is no roof.
+
+    Returns
+    -------
+    LocalGround
     """
     z = surface.z
-    distance = _distance_to(sides, surface)
-    inside = distance == 0
-    if _is_wide(inside & (z < terrain + min_height), inside, surface.cell):
-        outside = np.where(bare & (distance > OUTLINE_ERROR), z, np.float32(np.nan))
-        if np.count_nonzero(~np.isnan(outside)) * surface.cell**2 < SURROUNDING_GROUND:
-            outside = np.where(distance > TERRAIN_BLUR, terrain, np.float32(np.nan))
-        if not np.isnan(outside).all():
-            is_raised = z > interpolate(outside, surface.cell) + min_height
-            bare = bare & ~_walled_patches(z, bare, is_raised, inside, min_height + surface.cell)
-            terrain = interpolate(np.where(bare, z, outside), surface.cell)
+    distance = _distance_to_outline(sides, surface)
+    terrain, bare = _remove_missed_roofs(surface, terrain, bare, distance, min_height)
 
-    counted = bare & (distance <= radius)
-    if np.count_nonzero(counted) * surface.cell**2 >= ENOUGH_GROUND:
-        if np.ptp(z[counted]) > PIT_DEPTH:
-            is_low = counted & (z < _fit_plane(z, counted) - PIT_DEPTH)
-            if is_low.any():
-                counted &= ~(is_low & _in_pit(z - terrain, surface.cell))
-        is_doubtful = _has_levels(z, counted)
+    sample = bare & (distance <= radius)
+    if np.count_nonzero(sample) * surface.cell**2 >= MIN_FLOOR_GROUND_AREA:
+        sample = _remove_pits(sample, surface, terrain)
+        is_doubtful = _has_levels(z, sample)
     else:
+        sample = distance <= distance.min()
         is_doubtful = True
-        counted = distance <= distance.min()
     terrain = np.where(bare, z, terrain)
-    heights = terrain[counted]
     return LocalGround(
-        _floor_of(heights), replace(surface, z=terrain, shift=None), bare, is_doubtful=is_doubtful
+        floor=_floor_height(terrain[sample]),
+        terrain=replace(surface, z=terrain, shift=None),
+        measured=bare,
+        is_doubtful=is_doubtful,
     )
 
 
@@ -155,6 +192,7 @@ def excavate(
     """Lower the terrain under the part of a roof that is dug into a slope.
 
     That part is as low over the terrain as a yard, but lies in one plane with the rest of the roof.
+    Anything lower than `min_height` metres above the terrain would be no roof.
     """
     x, y = cell_positions(surface)
     inside = inside_outline(sides, x, y)
@@ -162,94 +200,145 @@ def excavate(
     is_low = inside & (surface.z < terrain + min_height)
     if not _is_wide(is_low, inside, surface.cell):
         return ground
+
     z = np.where(inside, surface.z, np.float32(np.nan))
     planes = planar_regions(z, x, y, surface.shift is None, surface.cell, inside)
-    cells = np.bincount(planes.ravel())
-    is_roof = cells - np.bincount(planes[is_low], minlength=len(cells)) > RAISED_SHARE * cells
-    is_roof &= np.bincount(planes[z > terrain + HEADROOM], minlength=len(cells)) > 0
-    dug_in = is_low & (planes > 0) & is_roof.take(planes)
+    sizes = np.bincount(planes.ravel())
+    low_cells = np.bincount(planes[is_low], minlength=len(sizes))
+    tall_cells = np.bincount(planes[z > terrain + MAX_CAR_HEIGHT], minlength=len(sizes))
+    is_roof = (sizes - low_cells > MIN_DUG_IN_RAISED_SHARE * sizes) & (tall_cells > 0)
+    dug_in = is_low & (planes > 0) & is_roof[planes]
     if not dug_in.any():
         return ground
+
     lowest_roof = cv2.erode(np.where(dug_in, z, np.float32(np.inf)), square(1))
     terrain = np.minimum(terrain, lowest_roof - 2 * min_height)
     measured = (np.abs(surface.z - terrain) < min_height / 4) & ~dug_in
     return replace(ground, terrain=replace(surface, z=terrain, shift=None), measured=measured)
 
 
-def _in_pit(z: Floats, cell: float) -> Mask:
-    """Return the cells in narrow hollows, such as stairwells and stray returns from water."""
-    surface = replace_empty(-fill_gaps(-z, reach=1), FAR_HEIGHT)
-    closed = cv2.morphologyEx(surface, cv2.MORPH_CLOSE, square(in_cells(PIT_RADIUS, cell)))
-    return closed - z > PIT_DEPTH
+def _remove_missed_roofs(
+    surface: Grid, terrain: Floats, bare: Mask, distance: Floats, min_height: float
+) -> tuple[Floats, Mask]:
+    """Return the terrain and the bare cells, without any roof that the filter took for ground.
+
+    The filter knows no outlines. Here such a roof is found by the walls along the outline, from
+    which each cell has this `distance` in metres.
+    """
+    z, cell = surface.z, surface.cell
+    inside = distance == 0
+    if not _is_wide(inside & (z < terrain + min_height), inside, cell):
+        return terrain, bare
+
+    outside = np.where(bare & (distance > MAX_OUTLINE_ERROR), z, np.float32(np.nan))
+    if np.count_nonzero(~np.isnan(outside)) * cell**2 < MIN_SURROUNDING_GROUND_AREA:
+        outside = np.where(distance > COARSE_TERRAIN_BLUR, terrain, np.float32(np.nan))
+    if np.isnan(outside).all():
+        return terrain, bare
+
+    is_raised = z > interpolate(outside, cell) + min_height
+    bare = bare & ~_walled_patches(z, bare, is_raised, inside, wall_height=min_height + cell)
+    return interpolate(np.where(bare, z, outside), cell), bare
 
 
 def _is_wide(cells: Mask, inside: Mask, cell: float) -> bool:
     """Return whether some cells cover more than a strip along the outline."""
-    if np.count_nonzero(cells) * cell**2 < ENOUGH_GROUND:
+    if np.count_nonzero(cells) * cell**2 < MIN_FLOOR_GROUND_AREA:
         return False
-    beside_outline = dilate_mask(~inside, square(in_cells(OUTLINE_ERROR, cell)))
-    return bool(np.count_nonzero(cells & ~beside_outline) * cell**2 >= ENOUGH_GROUND / 2)
+    beside_outline = dilate_mask(~inside, square(in_cells(MAX_OUTLINE_ERROR, cell)))
+    return bool(np.count_nonzero(cells & ~beside_outline) * cell**2 >= MIN_FLOOR_GROUND_AREA / 2)
 
 
-def _walled_patches(z: Floats, bare: Mask, is_raised: Mask, inside: Mask, wall: float) -> Mask:
-    """Return the bare patches inside an outline that are raised along it, or else within it."""
-    on_wall = (
-        cv2.morphologyEx(
-            replace_empty(fill_gaps(z, reach=1), FAR_HEIGHT), cv2.MORPH_GRADIENT, CROSS
-        )
-        > wall
-    )
+def _walled_patches(
+    z: Floats, bare: Mask, is_raised: Mask, inside: Mask, wall_height: float
+) -> Mask:
+    """Return the bare patches inside an outline that are raised above the ground around it.
+
+    Steps of more than `wall_height` metres part the patches. A patch is judged by its edge along
+    the outline, or by all its cells if it does not reach the outline.
+    """
+    filled = replace_empty(fill_gaps(z, reach=1), FAR_HEIGHT)
+    on_wall = cv2.morphologyEx(filled, cv2.MORPH_GRADIENT, CROSS) > wall_height
     cells = bare & inside & ~on_wall
     count, patches = cv2.connectedComponents(cells.view(np.uint8), connectivity=4)
-    # A wall may stand a little inside the outline, so a strip along it is looked at.
-    edge = cells & dilate_mask(~inside, square(2))
+
+    edge = cells & dilate_mask(~inside, square(WALLED_EDGE_CELLS))
     has_edge = np.bincount(patches[edge], minlength=count) > 0
-    judged = np.where(has_edge.take(patches), edge, cells)
-    raised = np.bincount(patches[judged & is_raised], minlength=count)
-    is_walled = raised > WALLED_SHARE * np.bincount(patches[judged], minlength=count)
-    walled = cells & is_walled.take(patches)
-    return walled | (is_raised & dilate_mask(walled, square(2)))
+    judged = np.where(has_edge[patches], edge, cells)
+    judged_cells = np.bincount(patches[judged], minlength=count)
+    raised_cells = np.bincount(patches[judged & is_raised], minlength=count)
+    is_walled = raised_cells > MIN_WALLED_EDGE_SHARE * judged_cells
+    walled = cells & is_walled[patches]
+    # The cells on top of the walls were left out of the patches.
+    return walled | (is_raised & dilate_mask(walled, square(WALLED_EDGE_CELLS)))
 
 
-def _has_levels(z: Floats, counted: Mask) -> bool:
-    """Return whether some cells of the ground differ by more than one slope explains."""
-    if np.ptp(z[counted]) < LEVEL_STEP:
+def _remove_pits(sample: Mask, surface: Grid, terrain: Floats) -> Mask:
+    """Remove narrow pits, such as stairwells and stray returns from water, from a ground sample."""
+    z = surface.z
+    if np.ptp(z[sample]) <= MIN_FLOOR_PIT_DEPTH:
+        return sample
+    is_low = sample & (z < _fit_ground_plane(z, sample) - MIN_FLOOR_PIT_DEPTH)
+    if not is_low.any():
+        return sample
+
+    heights = z - terrain
+    filled = replace_empty(-fill_gaps(-heights, reach=1), FAR_HEIGHT)
+    element = square(in_cells(MAX_FLOOR_PIT_RADIUS, surface.cell))
+    closed = cv2.morphologyEx(filled, cv2.MORPH_CLOSE, element)
+    in_pit = closed - heights > MIN_FLOOR_PIT_DEPTH
+    return sample & ~(is_low & in_pit)
+
+
+def _has_levels(z: Floats, sample: Mask) -> bool:
+    """Return whether the heights in a sample of the ground differ by more than a slope explains."""
+    if np.ptp(z[sample]) < MIN_GROUND_LEVEL_STEP:
         return False
-    low, high = np.percentile(
-        (z - _fit_plane(z, counted))[counted], (FLOOR_PERCENTILE, 100 - FLOOR_PERCENTILE)
-    )
-    return bool(high - low > LEVEL_STEP)
+    residuals = (z - _fit_ground_plane(z, sample))[sample]
+    low, high = np.percentile(residuals, (FLOOR_PERCENTILE, 100 - FLOOR_PERCENTILE))
+    return bool(high - low > MIN_GROUND_LEVEL_STEP)
 
 
-def _floor_of(heights: Floats) -> float:
+def _floor_height(heights: Floats) -> float:
+    """Return the floor that some heights of the ground give, rounded to the millimetre."""
     rank = len(heights) * FLOOR_PERCENTILE // 100
     return round(float(np.partition(heights, rank)[rank]), 3)
 
 
-def _fit_plane(z: Floats, counted: Mask) -> Floats:
-    """Return the least-squares plane of some cells, kept within the range of their heights."""
-    heights = z[counted]
-    low, high = float(heights.min()), float(heights.max())
-    cells = cv2.moments(counted.view(np.uint8))
-    rises = cv2.moments(np.where(counted, z - low, 0).astype(float))
-    count, mean = cells["m00"], rises["m00"] / cells["m00"]
+def _fit_ground_plane(z: Floats, sample: Mask) -> Floats:
+    """Return the least-squares plane of a sample in every cell, within the sample's range."""
+    low, high = float(z[sample].min()), float(z[sample].max())
+    # OpenCV's moment mPQ sums the image times col^P row^Q, and muPQ does so about the centroid.
+    cell_moments = cv2.moments(sample.view(np.uint8))
+    rise_moments = cv2.moments(np.where(sample, z - low, 0).astype(float))
+    count = cell_moments["m00"]
+    sum_col, sum_row = cell_moments["m10"], cell_moments["m01"]
+    mean_rise = rise_moments["m00"] / count
+
     # Adding the count to the diagonal keeps the plane level where the cells are bunched.
-    xx, xy, yy = cells["mu20"] + count, cells["mu11"], cells["mu02"] + count
-    xz, yz = rises["m10"] - mean * cells["m10"], rises["m01"] - mean * cells["m01"]
-    across = (yy * xz - xy * yz) / (xx * yy - xy**2)
-    down = (xx * yz - xy * xz) / (xx * yy - xy**2)
-    corner = low + mean - (across * cells["m10"] + down * cells["m01"]) / count
-    plane = (corner + down * np.arange(z.shape[0]))[:, None] + across * np.arange(z.shape[1])
-    return np.minimum(np.maximum(plane, low), high).astype(np.float32)
+    xx = cell_moments["mu20"] + count
+    xy = cell_moments["mu11"]
+    yy = cell_moments["mu02"] + count
+    xz = rise_moments["m10"] - mean_rise * sum_col
+    yz = rise_moments["m01"] - mean_rise * sum_row
+    rise_per_col = (yy * xz - xy * yz) / (xx * yy - xy**2)
+    rise_per_row = (xx * yz - xy * xz) / (xx * yy - xy**2)
+    corner = low + mean_rise - (rise_per_col * sum_col + rise_per_row * sum_row) / count
+
+    rows = np.arange(z.shape[0])[:, None]
+    cols = np.arange(z.shape[1])
+    plane = corner + rise_per_row * rows + rise_per_col * cols
+    return plane.clip(low, high).astype(np.float32)
 
 
-def _distance_to(sides: Floats, grid: Grid) -> Floats:
+def _distance_to_outline(sides: Floats, grid: Grid) -> Floats:
     """Return the distance in metres from each cell to the nearest that is inside the outline."""
-    left, _, _, top = grid.bounds
-    ends = (sides.reshape(-1, 2, 2) - (left, top)) / (grid.cell, -grid.cell)
-    pixels = np.rint((ends - 0.5) * 16).astype(np.int32)
-    last_sides = np.flatnonzero((sides[:-1, 2:] != sides[1:, :2]).any(axis=1)).tolist()
-    ranges = pairwise([-1, *last_sides, len(sides)])
-    rings = [pixels[start + 1 : end + 1, 0].copy() for start, end in ranges]
-    outside = cv2.fillPoly(np.ones(grid.z.shape, np.uint8), rings, (0,), shift=4)
+    corners = (sides[:, :2] - grid.corner) / (grid.cell, -grid.cell) - 0.5
+    # OpenCV draws in fixed point.
+    fraction_bits = 4
+    pixels = np.rint(corners * 2**fraction_bits).astype(np.int32)
+    # A ring ends where a side does not lead to the next one.
+    ends_ring = (sides[:-1, 2:] != sides[1:, :2]).any(axis=1)
+    rings = np.split(pixels, np.flatnonzero(ends_ring) + 1)
+    outside = cv2.fillPoly(np.ones(grid.z.shape, np.uint8), rings, (0,), shift=fraction_bits)
     return cv2.distanceTransform(outside, cv2.DIST_L2, 5) * np.float32(grid.cell)

@@ -1,4 +1,8 @@
-"""The cells that show a wall and no roof: halfway up a jump, or on the outline and part of what lies beyond it."""
+"""Find the cells inside an outline that show a wall or a neighbour, and no roof.
+
+A *mixed* cell straddles a wall, so its height lies between those of the two sides. A *leaking* cell
+lies along the outline, and shows what is beyond it. Both would pull a roof plane off.
+"""
 
 import math
 
@@ -9,83 +13,113 @@ from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Mask
 from dsmbuild.roof.raster.placement import CellPlacement
 
-GAP = 0.7  # m: a mixed cell is at least this far from the surface on either side
-LEAK = 0.8  # m between a leaking cell and the roof beside it
-BLURRED = 2.0  # cells from the outline
-OFFSET = 1.0  # cells by which an outline may be off the heights
+#: A mixed cell is more than this many metres from the surface on either side.
+MIN_MIXED_CELL_GAP = 0.7
+#: A jump that is blurred over several cells is over this many metres high. A lower ramp is a roof.
+MIN_BLURRED_JUMP_HEIGHT = 4 * MIN_MIXED_CELL_GAP
+#: A jump is taken to be blurred only beyond this many cells from the outline. Along the outline,
+#: such a ramp is a mansard.
+MIN_BLURRED_JUMP_DEPTH_CELLS = 2.0
+#: The tail of a blurred jump is more than this many metres off a surface that itself changes by
+#: less than this from cell to cell.
+MIN_JUMP_TAIL_HEIGHT = MIN_MIXED_CELL_GAP / 4
+#: A leaking cell is more than this many metres from the roof beside it.
+MIN_LEAK_HEIGHT = 0.8
+#: An outline may be off the heights by this many cells, so only those cells can leak.
+MAX_LEAK_DEPTH_CELLS = 1.0
+#: The neighbour that a leaking cell is compared with lies more than this many cells further in.
+MIN_INWARD_STEP_CELLS = 0.5
+#: A unit vector times this rounds to the nearest of the eight directions to a neighbour.
+NEIGHBOUR_ROUNDING_SCALE = 1.3
 
 
-def unmix(z: Floats, jumps: JumpEdges, place: CellPlacement) -> Floats:
-    """For each mixed cell inside the outline, the height of the side that it has most of. NaN for all others."""
-    return _unmix(z, jumps.band & place.inside, jumps.dx, jumps.dy, place.depth, GAP)
+def unmix_heights(z: Floats, jumps: JumpEdges, place: CellPlacement) -> Floats:
+    """Return the height of the nearer side for each mixed cell inside an outline, and else NaN."""
+    return _unmix(z, jumps.band & place.inside, jumps.dx, jumps.dy, place.depth)
 
 
-def leaks(z: Floats, jumps: JumpEdges, place: CellPlacement) -> Mask:
-    """The cells along the outline that show the street or the neighbour, with a jump between them and the roof."""
-    return _leaks(
-        z, jumps.band & place.inside & (place.depth < OFFSET), place.depth, place.inward, LEAK
-    )
+def find_leaks(z: Floats, jumps: JumpEdges, place: CellPlacement) -> Mask:
+    """Return the cells along an outline that show the street or a neighbour beyond a jump."""
+    candidates = jumps.band & place.inside & (place.depth < MAX_LEAK_DEPTH_CELLS)
+    return _find_leaks(z, candidates, place.depth, place.inward)
 
 
 @kernel
-def _at(values: Floats, row: int, col: int, east: float, north: float) -> float:
+def _value_beside(values: Floats, row: int, col: int, east: int, north: int) -> float:
+    """Return the value some cells to the east and north of a cell, or the nearest in the grid."""
     rows, cols = values.shape
-    return values[
-        min(max(row - round(north), 0), rows - 1), min(max(col + round(east), 0), cols - 1)
-    ]
+    return values[min(max(row - north, 0), rows - 1), min(max(col + east, 0), cols - 1)]
 
 
 @kernel
-def _unmix(z: Floats, band: Mask, dx: Floats, dy: Floats, depth: Floats, gap: float) -> Floats:
-    nearer = np.full(z.shape, np.nan)
+def _unmix(z: Floats, band: Mask, dx: Floats, dy: Floats, depth: Floats) -> Floats:
+    """Return the height of the nearer side for each mixed cell in the `band` of the jump edges.
+
+    The surfaces above and below a cell are read along the gradient (`dx`, `dy`), and continued to
+    the cell. It is mixed if it lies well between the two. All arrays are (rows, cols).
+    """
+    unmixed = np.full(z.shape, np.nan)
     for row in range(z.shape[0]):
         for col in range(z.shape[1]):
             if not band[row, col]:
                 continue
-            size = math.hypot(dx[row, col], dy[row, col])
-            east, north = float(round(dx[row, col] / size)), float(round(dy[row, col] / size))
-            # Between two roofs the jump may be blurred over two cells. Along the outline that would be a mansard.
-            for far in range(1, 3 if depth[row, col] > BLURRED else 2):
-                above, below = (
-                    _at(z, row, col, far * east, far * north),
-                    _at(z, row, col, -far * east, -far * north),
-                )
-                up = _at(z, row, col, (far + 1) * east, (far + 1) * north) - above
-                down = below - _at(z, row, col, -(far + 1) * east, -(far + 1) * north)
-                rise, fall = (
-                    above - z[row, col] - far * max(up, 0),
-                    z[row, col] - below - far * max(down, 0),
-                )
-                if min(rise, fall) > gap / far and (far == 1 or rise + fall > 4 * gap):
-                    nearer[row, col] = above if rise < fall else below
-                    for way, flat, slope in (
-                        (1, above, up),
-                        (-1, below, down),
-                    ):  # and the ramp's two tails with it
-                        r, c = row - round(way * north), col + round(way * east)
-                        if (
-                            far == 2
-                            and gap / 4 < way * (flat - z[r, c]) < gap
-                            and abs(slope) < gap / 4
-                        ):
-                            nearer[r, c] = flat
-    return nearer
+            gradient = math.hypot(dx[row, col], dy[row, col])
+            east, north = round(dx[row, col] / gradient), round(dy[row, col] / gradient)
+
+            # Between two roofs a jump may be blurred, so the sides are also read two cells away.
+            max_reach = 2 if depth[row, col] > MIN_BLURRED_JUMP_DEPTH_CELLS else 1
+            for reach in range(1, max_reach + 1):
+                beyond = reach + 1
+                above = _value_beside(z, row, col, reach * east, reach * north)
+                below = _value_beside(z, row, col, -reach * east, -reach * north)
+                slope_above = _value_beside(z, row, col, beyond * east, beyond * north) - above
+                slope_below = below - _value_beside(z, row, col, -beyond * east, -beyond * north)
+                gap_above = above - z[row, col] - reach * max(slope_above, 0)
+                gap_below = z[row, col] - below - reach * max(slope_below, 0)
+
+                is_between = min(gap_above, gap_below) > MIN_MIXED_CELL_GAP / reach
+                is_high_enough = reach == 1 or gap_above + gap_below > MIN_BLURRED_JUMP_HEIGHT
+                if not (is_between and is_high_enough):
+                    continue
+                unmixed[row, col] = above if gap_above < gap_below else below
+                if reach == 2:
+                    # The cells on either side are the tails of the same ramp.
+                    if _is_tail(above - z[row - north, col + east], slope_above):
+                        unmixed[row - north, col + east] = above
+                    if _is_tail(z[row + north, col - east] - below, slope_below):
+                        unmixed[row + north, col - east] = below
+    return unmixed
 
 
 @kernel
-def _leaks(z: Floats, rim: Mask, depth: Floats, inward: Floats, gap: float) -> Mask:
-    leak = np.zeros(z.shape, np.bool_)
+def _is_tail(gap: float, slope: float) -> bool:
+    """Return whether a cell that is `gap` metres off a surface is the tail of a blurred jump.
+
+    The `slope` of that surface is in metres per cell.
+    """
+    return MIN_JUMP_TAIL_HEIGHT < gap < MIN_MIXED_CELL_GAP and abs(slope) < MIN_JUMP_TAIL_HEIGHT
+
+
+@kernel
+def _find_leaks(z: Floats, candidates: Mask, depth: Floats, inward: Floats) -> Mask:
+    """Return the candidates that fit neither the next cell inwards nor the slope of the roof there.
+
+    `depth` and `inward` are those of a `CellPlacement`.
+    """
+    leaks = np.zeros(z.shape, np.bool_)
     for row in range(z.shape[0]):
         for col in range(z.shape[1]):
-            if not rim[row, col]:
+            if not candidates[row, col]:
                 continue
-            east, north = (
-                float(round(inward[row, col, 0] * 1.3)),
-                float(round(inward[row, col, 1] * 1.3)),
-            )
-            if _at(depth, row, col, east, north) <= depth[row, col] + 0.5:
-                continue  # the outline is too narrow here to have an inside
-            near, far = _at(z, row, col, east, north), _at(z, row, col, 2 * east, 2 * north)
-            off = min(abs(z[row, col] - near), abs(z[row, col] - (2 * near - far)))
-            leak[row, col] = off > gap
-    return leak
+            east = round(inward[row, col, 0] * NEIGHBOUR_ROUNDING_SCALE)
+            north = round(inward[row, col, 1] * NEIGHBOUR_ROUNDING_SCALE)
+            next_depth = _value_beside(depth, row, col, east, north)
+            if next_depth <= depth[row, col] + MIN_INWARD_STEP_CELLS:
+                # The outline is too narrow here to have an inside.
+                continue
+            near = _value_beside(z, row, col, east, north)
+            far = _value_beside(z, row, col, 2 * east, 2 * north)
+            extrapolated = 2 * near - far
+            residual = min(abs(z[row, col] - near), abs(z[row, col] - extrapolated))
+            leaks[row, col] = residual > MIN_LEAK_HEIGHT
+    return leaks

@@ -1,4 +1,4 @@
-"""Where each cell of a window lies, relative to the outline."""
+"""Find where each cell of a window lies, relative to an outline."""
 
 import math
 from dataclasses import dataclass
@@ -9,109 +9,139 @@ import shapely
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid, Mask
 
-DEEP = 3.0  # cells: distances to the outline are not measured beyond this
+#: Distances to the outline are measured up to this many cells. No stage needs more.
+MAX_DEPTH_CELLS = 3.0
 
 
 @dataclass(frozen=True)
 class CellPlacement:
-    """All arrays are (rows, cols)."""
+    """Where the cells of a window lie, relative to an outline.
 
-    x: Floats  # where the height was measured
+    Attributes
+    ----------
+    x, y : (rows, cols) array
+        The place at which each height was measured, in metres.
+    inside : (rows, cols) bool array
+        Whether that place is inside the outline.
+    depth : (rows, cols) array
+        Its distance from the outline in cells, up to `MAX_DEPTH_CELLS`. It is negative outside.
+    inward : (rows, cols, 2) array
+        The unit vector along which the depth grows, or zeros far from the outline.
+    regular : bool
+        Whether each height was measured at the centre of its cell.
+    """
+
+    x: Floats
     y: Floats
     inside: Mask
-    depth: Floats  # cells from the outline, negative outside
-    inward: Floats  # (rows, cols, 2): the direction in which the depth grows
-    regular: bool  # whether each height was measured at its cell's centre
+    depth: Floats
+    inward: Floats
+    regular: bool
 
 
 def cell_positions(grid: Grid) -> tuple[Floats, Floats]:
-    """Where each height was measured: x and y, both (rows, cols)."""
-    x, y = _centres(len(grid.z), grid.z.shape[1], grid.row, grid.col, grid.x, grid.y, grid.cell)
-    return (x, y) if grid.shift is None else (x + grid.shift[..., 0], y + grid.shift[..., 1])
+    """Return the x and the y, both (rows, cols), at which each height was measured."""
+    col_x, row_y = grid.centres()
+    x = col_x[None, :].repeat(len(row_y), axis=0)
+    y = row_y[:, None].repeat(len(col_x), axis=1)
+    if grid.shift is None:
+        return x, y
+    return x + grid.shift[..., 0], y + grid.shift[..., 1]
 
 
 def place_cells(grid: Grid, outline: shapely.Polygon, sides: Floats) -> CellPlacement:
+    """Place the cells of a grid relative to an outline, which has these sides (n, 4)."""
     x, y = cell_positions(grid)
     inside = inside_outline(sides, x, y)
-    if not np.count_nonzero(inside):  # an outline narrower than a cell takes the nearest one
+    if not inside.any():
+        # An outline that is narrower than a cell takes the nearest one.
         centre = outline.point_on_surface()
         inside.flat[np.argmin(np.hypot(x - centre.x, y - centre.y))] = True
-    left, _, _, top = grid.bounds
-    depth, inward = _from_sides(x, y, inside, sides, (left, top), grid.cell)
-    return CellPlacement(x, y, inside, depth, inward, grid.shift is None)
+    depth, inward = _measure_depth(x, y, inside, sides, grid.corner, grid.cell)
+    return CellPlacement(x, y, inside, depth, inward, regular=grid.shift is None)
 
 
 @kernel
 def inside_outline(sides: Floats, x: Floats, y: Floats) -> Mask:
-    """Which places (rows, cols) are inside the outline with these `sides`, and not on it. A row is narrow in y."""
-    inside, on_side = np.zeros(x.shape, np.bool_), np.zeros(x.shape, np.bool_)
-    for row in range(x.shape[0]):
-        low, high = np.inf, -np.inf
-        for col in range(x.shape[1]):
-            low, high = min(low, y[row, col]), max(high, y[row, col])
-        for k in range(len(sides)):
-            x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
-            for col in range(x.shape[1] if min(y1, y2) <= high and max(y1, y2) >= low else 0):
-                ux, uy, vx, vy = (
-                    x1 - x[row, col],
-                    y1 - y[row, col],
-                    x2 - x[row, col],
-                    y2 - y[row, col],
-                )
-                inside[row, col] ^= ((uy > 0) != (vy > 0)) & ((ux * vy > uy * vx) == (y2 > y1))
-                on_side[row, col] |= (ux * vy == uy * vx) & (ux * vx + uy * vy <= 0)
-        for col in range(x.shape[1]):
+    """Return which places are inside an outline, and not on it.
+
+    A place is inside if a ray from it to the east crosses an odd number of sides.
+
+    Parameters
+    ----------
+    sides : (n, 4) array
+        The sides of all rings of the outline, as x1, y1, x2, y2.
+    x, y : (rows, cols) array
+        The places. Those of one row should be close in y, so that few sides pass through the row.
+    """
+    rows, cols = x.shape
+    inside = np.zeros((rows, cols), np.bool_)
+    on_side = np.zeros((rows, cols), np.bool_)
+    for row in range(rows):
+        south, north = np.inf, -np.inf
+        for col in range(cols):
+            south = min(south, y[row, col])
+            north = max(north, y[row, col])
+
+        for side in range(len(sides)):
+            x1, y1 = sides[side, 0], sides[side, 1]
+            x2, y2 = sides[side, 2], sides[side, 3]
+            if min(y1, y2) > north or max(y1, y2) < south:
+                continue
+            for col in range(cols):
+                # The vectors u and v lead from the place to the two ends of the side.
+                ux, uy = x1 - x[row, col], y1 - y[row, col]
+                vx, vy = x2 - x[row, col], y2 - y[row, col]
+                straddles_ray = (uy > 0) != (vy > 0)
+                passes_east = (ux * vy > uy * vx) == (y2 > y1)
+                inside[row, col] ^= straddles_ray & passes_east
+                is_collinear = ux * vy == uy * vx
+                is_between_ends = ux * vx + uy * vy <= 0
+                on_side[row, col] |= is_collinear & is_between_ends
+
+        for col in range(cols):
             inside[row, col] &= not on_side[row, col]
     return inside
 
 
 @kernel
-def _centres(
-    rows: int, cols: int, top: int, left: int, x0: float, y0: float, cell: float
+def _measure_depth(
+    x: Floats, y: Floats, inside: Mask, sides: Floats, corner: tuple[float, float], cell: float
 ) -> tuple[Floats, Floats]:
-    x, y = np.empty((rows, cols)), np.empty((rows, cols))
+    """Return the `depth` and `inward` of a `CellPlacement`.
+
+    Each side visits only the cells around its own bounds. `corner` is the top left of the grid.
+    """
+    rows, cols = x.shape
+    depth = np.empty((rows, cols))
+    inward = np.zeros((rows, cols, 2))
     for row in range(rows):
         for col in range(cols):
-            x[row, col], y[row, col] = x0 + (left + col + 0.5) * cell, y0 - (top + row + 0.5) * cell
-    return x, y
+            depth[row, col] = MAX_DEPTH_CELLS if inside[row, col] else -MAX_DEPTH_CELLS
+
+    left, top = corner
+    for side in range(len(sides)):
+        x1, y1, x2, y2 = sides[side]
+        first_row = int((top - max(y1, y2)) / cell - MAX_DEPTH_CELLS)
+        last_row = int((top - min(y1, y2)) / cell + MAX_DEPTH_CELLS)
+        first_col = int((min(x1, x2) - left) / cell - MAX_DEPTH_CELLS)
+        last_col = int((max(x1, x2) - left) / cell + MAX_DEPTH_CELLS)
+        for row in range(max(first_row, 0), min(last_row + 1, rows)):
+            for col in range(max(first_col, 0), min(last_col + 1, cols)):
+                dx, dy = _vector_from_side(x[row, col] - x1, y[row, col] - y1, x2 - x1, y2 - y1)
+                # The tiny term saves a place on the side from a division by zero.
+                distance = math.sqrt(dx * dx + dy * dy) + 1e-12
+                if distance < abs(depth[row, col]) * cell:
+                    signed_distance = distance if inside[row, col] else -distance
+                    depth[row, col] = signed_distance / cell
+                    inward[row, col, 0] = dx / signed_distance
+                    inward[row, col, 1] = dy / signed_distance
+    return depth, inward
 
 
 @kernel
-def _from_sides(
-    x: Floats, y: Floats, inside: Mask, sides: Floats, corner: tuple[float, float], cell: float
-) -> tuple[Floats, Floats]:
-    rows, cols = x.shape
-    depth, inward = np.empty((rows, cols)), np.zeros((rows, cols, 2))
-    for row in range(rows):
-        for col in range(cols):
-            depth[row, col] = DEEP if inside[row, col] else -DEEP
-    for k in range(len(sides)):
-        x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
-        top, bottom = (
-            (corner[1] - max(y1, y2)) / cell - DEEP,
-            (corner[1] - min(y1, y2)) / cell + DEEP,
-        )
-        left, right = (
-            (min(x1, x2) - corner[0]) / cell - DEEP,
-            (max(x1, x2) - corner[0]) / cell + DEEP,
-        )
-        scale = 1 / ((x2 - x1) ** 2 + (y2 - y1) ** 2)
-        for row in range(max(int(top), 0), min(int(bottom) + 1, rows)):
-            for col in range(max(int(left), 0), min(int(right) + 1, cols)):
-                along = min(
-                    max(
-                        ((x[row, col] - x1) * (x2 - x1) + (y[row, col] - y1) * (y2 - y1)) * scale,
-                        0.0,
-                    ),
-                    1.0,
-                )
-                dx, dy = x[row, col] - x1 - along * (x2 - x1), y[row, col] - y1 - along * (y2 - y1)
-                length = math.sqrt(dx * dx + dy * dy) + 1e-12
-                if length < abs(depth[row, col]) * cell:
-                    length = length if inside[row, col] else -length
-                    depth[row, col], inward[row, col, 0], inward[row, col, 1] = (
-                        length / cell,
-                        dx / length,
-                        dy / length,
-                    )
-    return depth, inward
+def _vector_from_side(x: float, y: float, end_x: float, end_y: float) -> tuple[float, float]:
+    """Return the vector to (x, y) from the nearest point of a side that starts at the origin."""
+    scale = 1 / (end_x**2 + end_y**2)
+    share = min(max((x * end_x + y * end_y) * scale, 0.0), 1.0)
+    return x - share * end_x, y - share * end_y

@@ -1,6 +1,15 @@
-"""Grow planar regions on the raw heights, flattest seeds first."""
+"""Grow planar regions on the raw heights, from the flattest seeds first.
+
+Each cell gets a local plane through the cells around it, and a roughness, which is their RMS
+distance from that plane. A region starts at the smoothest cell that is still free, and takes in
+neighbours, breadth first, while they lie near its plane. The plane is refitted as the region grows.
+A region that stays too small gives its cells back.
+
+This is no plain flood fill: whether a cell joins depends on the cells that joined before it.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,252 +17,406 @@ from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Mask
 from dsmbuild.roof.raster.placement import CellPlacement
 
-TRUSTED = 0.3  # of a cell's area: a cell of less weight joins no region
-GROW = 0.8  # of the field's tolerance: how far a cell may be from the plane that it joins
-SEED = 0.6  # of the field's tolerance: the roughest seed
-STEEPEST = math.tan(math.radians(76))
-FEWEST_CELLS = 4
-PRIOR = 1e-3  # m²: the weight of the gradient so far, beside the cells
-PLANAR_AREA, PLANAR_CELLS = (
-    3.0,
-    7,
-)  # m² and cells that make a plane, where it is trees that are looked for
-PLANAR_NOISE, PLANAR_TOLERANCE = (
-    2.0,
-    (0.12, 0.18),
-)  # the tolerance there: times the noise, and its limits in m
+#: A cell with less weight than this, from 0 to 1, joins no region.
+MIN_TRUSTED_WEIGHT = 0.3
+#: A cell joins a region if it is within this share of the tolerance of the region's plane.
+MAX_GROWTH_RESIDUAL_SHARE = 0.8
+#: The roughness of a seed is below this share of the tolerance.
+MAX_SEED_ROUGHNESS_SHARE = 0.6
+#: Seeds are ranked by this many levels of roughness, and within a level by their number.
+SEED_ROUGHNESS_LEVELS = 2**30
+#: A plane that rises by this many metres per metre is a wall, so none is seeded or proposed.
+MAX_SEED_GRADIENT = math.tan(math.radians(76))
+#: A region has at least this many cells, however large those are.
+MIN_REGION_CELLS = 4
+#: A region keeps the plane of its seed until it has this many cells.
+FIRST_REFIT_CELLS = 8
+#: A local plane needs this many cells, which is twice its three parameters.
+MIN_LOCAL_PLANE_CELLS = 6
+#: The weight in m² of the previous gradient in a fit. It decides where the cells lie in a row.
+GRADIENT_PRIOR_WEIGHT = 1e-3
 
-AROUND = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
-CLOSED, EMPTY = -1, -2  # in the place of a cell that can join no region
+#: Where planes tell roofs from vegetation, a plane has at least this many m².
+MIN_PLANAR_AREA = 3.0
+#: Such a plane also has at least this many cells, since a few cells of a crown fit one by chance.
+MIN_PLANAR_CELLS = 7
+#: Its tolerance is this many times the noise.
+PLANAR_TOLERANCE_PER_NOISE = 2.0
+#: The least such tolerance in metres, which leaves room for the unevenness of a roof.
+MIN_PLANAR_TOLERANCE = 0.12
+#: The most such tolerance in metres, so that no plane grows in a crown.
+MAX_PLANAR_TOLERANCE = 0.18
+#: In cells that are wider than this many metres, that tolerance grows in proportion.
+PLANAR_TOLERANCE_CELL = 0.7
 
-Sums = tuple[float, float, float, float, float, float, float, float, float, float]
-NO_SUMS: Sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-
-
-def local_planes(xyz: Floats, weight: Floats, index: Ints) -> Floats:
-    """`CellField.local`, from weights of 0 to 1."""
-    return _local_planes(xyz, weight >= TRUSTED, index, np.full((len(xyz), 4), np.inf))
+#: A row of local planes is a, b, c and then, in this column, the roughness in metres.
+LOCAL_ROUGHNESS_COLUMN = 3
+#: The steps in rows and columns to a cell's neighbours, in the order in which they are tried.
+GROWTH_DIRECTIONS = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
+#: In the image of free cells, this marks a cell that is taken, untrusted or outside the outline.
+_CLOSED_CELL = -1
+#: In that image, this marks a cell without a height, which a region may step over.
+_EMPTY_CELL = -2
+#: That image has a closed rim of this many cells, so that no step leaves it.
+_FREE_IMAGE_RIM = 2
 
 
 def grow_regions(field: CellField, barrier: Mask, *, min_area: float = 1.5) -> Ints:
-    """Each cell's region, or -1. A region takes in cells of the `barrier` (n,), but grows no further from them."""
-    fewest, trusted = (
-        max(round(min_area / field.cell**2), FEWEST_CELLS),
-        field.weight >= TRUSTED * field.cell**2,
+    """Grow planar regions over the cells inside an outline.
+
+    Parameters
+    ----------
+    field : CellField
+        The cells.
+    barrier : (n,) bool array
+        The cells that a region may take in, but from which it grows no further.
+    min_area : float
+        The m² of the smallest region.
+
+    Returns
+    -------
+    (n,) int array
+        The region of each cell, or -1.
+    """
+    return _grow_from_seeds(
+        xyz=field.xyz,
+        trusted=field.weight >= MIN_TRUSTED_WEIGHT * field.cell**2,
+        barrier=barrier,
+        index=field.index,
+        local=field.local,
+        seeds=_rank_seeds(field.local, field.tolerance),
+        max_residual=MAX_GROWTH_RESIDUAL_SHARE * field.tolerance,
+        min_cells=max(round(min_area / field.cell**2), MIN_REGION_CELLS),
     )
-    return _regions(field.xyz, trusted, barrier, field.index, field.local, field.tolerance, fewest)
-
-
-def noise_of(roughness: Floats) -> float:
-    """That of the smoothest quarter of some local planes, in m."""
-    count = np.count_nonzero(roughness < np.inf)
-    return float(np.partition(roughness, count // 4)[count // 4]) if count else 0.0
-
-
-def plane_areas(z: Floats, place: CellPlacement, cell: float, raised: Mask) -> Floats:
-    """The m² of the plane that each cell (rows, cols) belongs to, or 0. The `raised` cells give the noise."""
-    regions = planar_regions(z, place.x, place.y, place.regular, cell, raised)
-    areas = np.bincount(regions.ravel()) * cell**2
-    areas[0] = 0
-    return areas.take(regions)
 
 
 def planar_regions(
     z: Floats, x: Floats, y: Floats, regular: bool, cell: float, raised: Mask
 ) -> Ints:
-    """Each cell's plane, numbered from 1, or 0. All arrays are (rows, cols), as in a `CellPlacement`."""
-    xyz, measured, index = (
-        np.empty((z.size, 3)),
-        ~np.isnan(z.ravel()),
-        np.arange(z.size).reshape(z.shape),
+    """Grow planar regions over a whole window, strictly enough that few grow in vegetation.
+
+    Parameters
+    ----------
+    z, x, y : (rows, cols) array
+        The heights, with NaN in the empty cells, and the places at which they were measured.
+    regular : bool
+        Whether those places are the centres of the cells.
+    cell : float
+        The width of a cell in metres.
+    raised : (rows, cols) bool array
+        The cells in which the noise is measured.
+
+    Returns
+    -------
+    (rows, cols) int array
+        The region of each cell, numbered from 1, or 0.
+    """
+    xyz = np.column_stack([x.ravel(), y.ravel(), z.ravel()])
+    measured = ~np.isnan(z.ravel())
+    index = np.arange(z.size).reshape(z.shape)
+    local = _fit_full_windows(z, x, y, cell) if regular else np.full((z.size, 4), np.inf)
+    _fit_missing_planes(xyz, measured, index, local)
+
+    tolerance = PLANAR_TOLERANCE_PER_NOISE * estimate_roof_noise(local[raised.ravel()])
+    tolerance = min(max(tolerance, MIN_PLANAR_TOLERANCE), MAX_PLANAR_TOLERANCE)
+    tolerance *= max(cell / PLANAR_TOLERANCE_CELL, 1)
+    regions = _grow_from_seeds(
+        xyz=xyz,
+        trusted=measured,
+        barrier=np.zeros(z.size, bool),
+        index=index,
+        local=local,
+        seeds=_rank_seeds(local, tolerance),
+        max_residual=MAX_GROWTH_RESIDUAL_SHARE * tolerance,
+        min_cells=max(round(MIN_PLANAR_AREA / cell**2), MIN_PLANAR_CELLS),
     )
-    xyz[:, 0], xyz[:, 1], xyz[:, 2] = x.ravel(), y.ravel(), z.ravel()
-    known = _planes_of_whole_windows(z, x, y, cell) if regular else np.full((z.size, 4), np.inf)
-    local, (least, most) = _local_planes(xyz, measured, index, known), PLANAR_TOLERANCE
-    tolerance = min(max(PLANAR_NOISE * noise_of(local[:, 3][raised.ravel()]), least), most) * max(
-        cell / 0.7, 1
-    )
-    fewest = max(round(PLANAR_AREA / cell**2), PLANAR_CELLS)
-    return (
-        _regions(xyz, measured, np.zeros(z.size, bool), index, local, tolerance, fewest).reshape(
-            z.shape
-        )
-        + 1
+    return regions.reshape(z.shape) + 1
+
+
+def plane_areas(z: Floats, place: CellPlacement, cell: float, raised: Mask) -> Floats:
+    """Return the m² of the region of `planar_regions` that each cell (rows, cols) is in, or 0."""
+    regions = planar_regions(z, place.x, place.y, place.regular, cell, raised)
+    areas = np.bincount(regions.ravel()) * cell**2
+    areas[0] = 0
+    return areas[regions]
+
+
+def local_planes(xyz: Floats, weight: Floats, index: Ints) -> Floats:
+    """Fit a plane to the neighbourhood of each cell.
+
+    Parameters
+    ----------
+    xyz : (n, 3) array
+        The cells.
+    weight : (n,) array
+        Their weights from 0 to 1. Only trusted cells take part.
+    index : (rows, cols) int array
+        The number of each cell of the grid, or -1 outside the outline.
+
+    Returns
+    -------
+    (n, 4) array
+        The a, b, c and the roughness of each plane. A row is infinite where too few cells are near.
+    """
+    local = np.full((len(xyz), 4), np.inf)
+    _fit_missing_planes(xyz, weight >= MIN_TRUSTED_WEIGHT, index, local)
+    return local
+
+
+def estimate_roof_noise(local: Floats) -> float:
+    """Return the lower quartile in metres of the roughness of some local planes (n, 4)."""
+    roughness = local[:, LOCAL_ROUGHNESS_COLUMN]
+    count = np.count_nonzero(roughness < np.inf)
+    if count == 0:
+        return 0.0
+    return float(np.partition(roughness, count // 4)[count // 4])
+
+
+def _rank_seeds(local: Floats, tolerance: float) -> Ints:
+    """Return the cells that may start a region, the smoothest first."""
+    a, b, _, roughness = local.T
+    max_roughness = MAX_SEED_ROUGHNESS_SHARE * tolerance
+    seeds = np.flatnonzero((roughness < max_roughness) & (a**2 + b**2 < MAX_SEED_GRADIENT**2))
+    levels = (roughness[seeds] / max_roughness * SEED_ROUGHNESS_LEVELS).astype(int)
+    return seeds[levels.argsort(kind="stable")]
+
+
+class _CellSums(NamedTuple):
+    """The sums over some cells from which their least-squares plane follows."""
+
+    n: float
+    x: float
+    y: float
+    z: float
+    xx: float
+    xy: float
+    yy: float
+    xz: float
+    yz: float
+    zz: float
+
+
+_NO_CELL_SUMS = _CellSums._make([0.0] * len(_CellSums._fields))
+
+
+@kernel
+def _add_cell(sums: _CellSums, x: float, y: float, z: float) -> _CellSums:
+    """Return the sums with one more cell."""
+    return _CellSums(
+        n=sums.n + 1,
+        x=sums.x + x,
+        y=sums.y + y,
+        z=sums.z + z,
+        xx=sums.xx + x * x,
+        xy=sums.xy + x * y,
+        yy=sums.yy + y * y,
+        xz=sums.xz + x * z,
+        yz=sums.yz + y * z,
+        zz=sums.zz + z * z,
     )
 
 
-def _regions(
+@kernel
+def _solve_plane(
+    sums: _CellSums, prior_a: float, prior_b: float
+) -> tuple[float, float, float, float]:
+    """Return the a, b and c of the least-squares plane, and its sum of squared residuals.
+
+    Cells that lie in a row do not fix the gradient across that row. There the prior one stays.
+    """
+    share = 1 / sums.n
+    mean_x = sums.x * share
+    mean_y = sums.y * share
+    mean_z = sums.z * share
+
+    # These are the normal equations about the centroid.
+    xx = sums.xx - sums.n * mean_x * mean_x + GRADIENT_PRIOR_WEIGHT
+    xy = sums.xy - sums.n * mean_x * mean_y
+    yy = sums.yy - sums.n * mean_y * mean_y + GRADIENT_PRIOR_WEIGHT
+    xz = sums.xz - sums.n * mean_x * mean_z + GRADIENT_PRIOR_WEIGHT * prior_a
+    yz = sums.yz - sums.n * mean_y * mean_z + GRADIENT_PRIOR_WEIGHT * prior_b
+    zz = sums.zz - sums.n * mean_z * mean_z
+
+    inverse_determinant = 1 / (xx * yy - xy * xy)
+    a = (xz * yy - yz * xy) * inverse_determinant
+    b = (yz * xx - xz * xy) * inverse_determinant
+    c = mean_z - a * mean_x - b * mean_y
+    return a, b, c, max(zz - a * xz - b * yz, 0.0)
+
+
+@kernel
+def _fit_missing_planes(xyz: Floats, trusted: Mask, index: Ints, local: Floats) -> None:
+    """Fit the local planes of the trusted cells whose rows of `local` (n, 4) are still infinite."""
+    rows, cols = index.shape
+    for row in range(rows):
+        for col in range(cols):
+            i = index[row, col]
+            if i < 0 or not trusted[i] or local[i, LOCAL_ROUGHNESS_COLUMN] < np.inf:
+                continue
+            # Sparse data needs the wider window.
+            for radius in (1, 2):
+                sums = _sum_window(xyz, trusted, index, row, col, radius)
+                if sums.n >= MIN_LOCAL_PLANE_CELLS:
+                    a, b, lift, squares = _solve_plane(sums, 0.0, 0.0)
+                    local[i, 0], local[i, 1] = a, b
+                    local[i, 2] = xyz[i, 2] + lift - a * xyz[i, 0] - b * xyz[i, 1]
+                    variance = squares / ((sums.n - 3) * (1 + a * a + b * b))
+                    local[i, LOCAL_ROUGHNESS_COLUMN] = math.sqrt(variance)
+                    break
+
+
+@kernel
+def _sum_window(
+    xyz: Floats, trusted: Mask, index: Ints, row: int, col: int, radius: int
+) -> _CellSums:
+    """Return the sums over the trusted cells in a square window, relative to its middle cell."""
+    rows, cols = index.shape
+    middle = index[row, col]
+    sums = _NO_CELL_SUMS
+    for near_row in range(max(row - radius, 0), min(row + radius + 1, rows)):
+        for near_col in range(max(col - radius, 0), min(col + radius + 1, cols)):
+            i = index[near_row, near_col]
+            if i >= 0 and trusted[i]:
+                dx = xyz[i, 0] - xyz[middle, 0]
+                dy = xyz[i, 1] - xyz[middle, 1]
+                dz = xyz[i, 2] - xyz[middle, 2]
+                sums = _add_cell(sums, dx, dy, dz)
+    return sums
+
+
+@kernel
+def _fit_full_windows(z: Floats, x: Floats, y: Floats, cell: float) -> Floats:
+    """Return the local planes of the cells of a regular grid that have all eight neighbours.
+
+    In a full 3 by 3 window the normal equations are diagonal, which is much quicker to solve. The
+    result is (rows * cols, 4), and infinite for all other cells.
+    """
+    rows, cols = z.shape
+    local = np.full((rows * cols, 4), np.inf)
+    # Six of the nine cells lie one cell off each axis.
+    inverse_xx = 1 / (6 * cell**2 + GRADIENT_PRIOR_WEIGHT)
+    for row in range(1, rows - 1):
+        for col in range(1, cols - 1):
+            total = xz = yz = zz = 0.0
+            for down in range(-1, 2):
+                for right in range(-1, 2):
+                    rise = float(z[row + down, col + right] - z[row, col])
+                    total += rise
+                    xz += right * cell * rise
+                    yz -= down * cell * rise
+                    zz += rise * rise
+            if math.isnan(total):
+                continue
+
+            i = row * cols + col
+            a, b = xz * inverse_xx, yz * inverse_xx
+            lift = total * (1 / 9)
+            squares = max(zz - total * lift - a * xz - b * yz, 0.0)
+            local[i, 0], local[i, 1] = a, b
+            local[i, 2] = z[row, col] + lift - a * x[row, col] - b * y[row, col]
+            # Nine cells less three parameters leave six degrees of freedom.
+            local[i, LOCAL_ROUGHNESS_COLUMN] = math.sqrt(squares / (6 * (1 + a * a + b * b)))
+    return local
+
+
+@kernel
+def _grow_from_seeds(
     xyz: Floats,
     trusted: Mask,
     barrier: Mask,
     index: Ints,
     local: Floats,
-    tolerance: float,
-    fewest: int,
+    seeds: Ints,
+    max_residual: float,
+    min_cells: int,
 ) -> Ints:
-    seeds = _seeds(local, SEED * tolerance)
-    seeds.sort()
-    return _grow(xyz, trusted, barrier, index, local, seeds, GROW * tolerance, fewest)
+    """Grow a region from each seed that is still free, and return the region of each cell or -1.
 
-
-@kernel
-def _seeds(local: Floats, roughest: float) -> Ints:
-    """Keys that sort by roughness, with the cell in their low 32 bits. Integers sort fastest, and leave no ties."""
-    keys, count = np.empty(len(local), np.int64), 0
-    for i in range(len(local)):
-        if local[i, 3] < roughest and local[i, 0] ** 2 + local[i, 1] ** 2 < STEEPEST**2:
-            keys[count], count = int(local[i, 3] / roughest * 2**30) << 32 | i, count + 1
-    return keys[:count]
-
-
-@kernel
-def _plus(s: Sums, x: float, y: float, z: float) -> Sums:
-    return (
-        s[0] + 1, s[1] + x, s[2] + y, s[3] + z,
-        s[4] + x * x, s[5] + x * y, s[6] + y * y, s[7] + x * z, s[8] + y * z, s[9] + z * z,
-    )  # fmt: skip
-
-
-@kernel
-def _solve(sums: Sums, a: float, b: float) -> tuple[float, float, float, float]:
-    """The least-squares plane and its sum of squares. Cells in a row leave it the gradient `a, b` across."""
-    n, each = sums[0], 1 / sums[0]
-    x, y, z = sums[1] * each, sums[2] * each, sums[3] * each
-    xx, xy, yy = sums[4] - n * x * x + PRIOR, sums[5] - n * x * y, sums[6] - n * y * y + PRIOR
-    xz, yz, scale = (
-        sums[7] - n * x * z + PRIOR * a,
-        sums[8] - n * y * z + PRIOR * b,
-        1 / (xx * yy - xy * xy),
-    )
-    a, b = (xz * yy - yz * xy) * scale, (yz * xx - xz * xy) * scale
-    return a, b, z - a * x - b * y, max(sums[9] - n * z * z - a * xz - b * yz, 0.0)
-
-
-@kernel
-def _planes_of_whole_windows(z: Floats, x: Floats, y: Floats, cell: float) -> Floats:
-    """As `local_planes`, for the cells of a regular grid that have all eight neighbours, in closed form."""
-    rows, cols = z.shape
-    local, lever = np.empty((rows * cols, 4)), 1 / (6 * cell**2 + PRIOR)
-    for i in range(len(local)):
-        local[i, 0] = local[i, 1] = local[i, 2] = local[i, 3] = np.inf
-    for row in range(1, rows - 1):
-        for col in range(1, cols - 1):
-            total = xz = yz = zz = 0.0
-            for r in range(-1, 2):
-                for c in range(-1, 2):
-                    rise = float(z[row + r, col + c] - z[row, col])
-                    total, xz, yz, zz = (
-                        total + rise,
-                        xz + c * cell * rise,
-                        yz - r * cell * rise,
-                        zz + rise * rise,
-                    )
-            if not math.isnan(total):
-                i, a, b, mean = row * cols + col, xz * lever, yz * lever, total * (1 / 9)
-                local[i, 0], local[i, 1], local[i, 2] = (
-                    a,
-                    b,
-                    z[row, col] + mean - a * x[row, col] - b * y[row, col],
-                )
-                local[i, 3] = math.sqrt(
-                    max(zz - total * mean - a * xz - b * yz, 0.0) / (6 * (1 + a * a + b * b))
-                )
-    return local
-
-
-@kernel
-def _local_planes(xyz: Floats, trusted: Mask, index: Ints, local: Floats) -> Floats:
-    """Fill in the rows of `local` that are still infinite."""
-    rows, cols = index.shape
-    for row in range(rows):
-        for col in range(cols):
-            i = index[row, col]
-            if i < 0 or not trusted[i] or local[i, 3] < np.inf:
-                continue
-            for reach in (1, 2):  # sparse data needs the wider window
-                sums = NO_SUMS
-                for r in range(max(row - reach, 0), min(row + reach + 1, rows)):
-                    for c in range(max(col - reach, 0), min(col + reach + 1, cols)):
-                        j = index[r, c]
-                        if j >= 0 and trusted[j]:
-                            sums = _plus(
-                                sums,
-                                xyz[j, 0] - xyz[i, 0],
-                                xyz[j, 1] - xyz[i, 1],
-                                xyz[j, 2] - xyz[i, 2],
-                            )
-                if sums[0] >= 6:
-                    a, b, offset, squares = _solve(sums, 0.0, 0.0)
-                    local[i, 0], local[i, 1], local[i, 2] = (
-                        a,
-                        b,
-                        xyz[i, 2] + offset - a * xyz[i, 0] - b * xyz[i, 1],
-                    )
-                    local[i, 3] = math.sqrt(squares / ((sums[0] - 3) * (1 + a * a + b * b)))
-                    break
-    return local
-
-
-@kernel
-def _grow(
-    xyz: Floats, trusted: Mask, barrier: Mask, index: Ints, local: Floats, seeds: Ints,
-    tolerance: float, fewest: int,
-) -> Ints:  # fmt: skip
-    rows, cols = index.shape
-    region, queue, count, width = (
-        np.empty(len(xyz), np.int64),
-        np.empty(len(xyz), np.uint32),
-        0,
-        cols + 4,
-    )
-    places, free = (
-        np.empty(len(xyz), np.uint32),
-        np.empty((rows + 4) * width, np.int32),
-    )  # the grid, padded and flat
-    free[:] = CLOSED
-    for row in range(rows):
-        for col in range(cols):
-            i = index[row, col]
-            if i >= 0:
-                region[i], places[i] = -1, (row + 2) * width + col + 2
-                free[places[i]] = EMPTY if math.isnan(xyz[i, 2]) else i if trusted[i] else CLOSED
-    for key in seeds:
-        seed = np.uint32(key & 0xFFFFFFFF)
-        if region[seed] >= 0:
+    Parameters
+    ----------
+    xyz : (n, 3) array
+        The cells.
+    trusted, barrier : (n,) bool array
+        The cells that may join a region, and those from which it grows no further.
+    index : (rows, cols) int array
+        The number of each cell of the grid, or -1.
+    local : (n, 4) array
+        The local plane of each cell.
+    seeds : int array
+        The cells to start from, in order.
+    max_residual : float
+        A cell joins if it is nearer to the region's plane than this many metres.
+    min_cells : int
+        The size of the smallest region.
+    """
+    free, cell_rows, cell_cols = _map_free_cells(xyz, trusted, index)
+    regions = np.full(len(xyz), -1)
+    region_count = 0
+    # The members of the growing region are also the queue of its breadth-first search.
+    members = np.empty(len(xyz), np.int64)
+    for seed in seeds:
+        if regions[seed] >= 0:
             continue
+        members[0] = seed
+        size = 1
+        free[cell_rows[seed], cell_cols[seed]] = _CLOSED_CELL
+        sums = _add_cell(_NO_CELL_SUMS, xyz[seed, 0], xyz[seed, 1], xyz[seed, 2])
         a, b, c = local[seed, 0], local[seed, 1], local[seed, 2]
-        queue[0], region[seed], free[places[seed]], size, done, refit_at = (
-            seed,
-            count,
-            CLOSED,
-            1,
-            0,
-            8,
-        )
-        sums, limit = (
-            _plus(NO_SUMS, xyz[seed, 0], xyz[seed, 1], xyz[seed, 2]),
-            tolerance * math.sqrt(1 + a * a + b * b),
-        )
-        while done < size:
-            cell, done = queue[done], done + 1
-            if barrier[cell] and cell != seed:
+        refit_size = FIRST_REFIT_CELLS
+
+        visited = 0
+        while visited < size:
+            member = members[visited]
+            visited += 1
+            if barrier[member] and member != seed:
                 continue
-            for dr, dc in AROUND:
-                place = np.uint32(int(places[cell]) + dr * width + dc)
-                if free[place] == CLOSED:
+            max_height_difference = max_residual * math.sqrt(1 + a * a + b * b)
+            for down, right in GROWTH_DIRECTIONS:
+                row, col = cell_rows[member] + down, cell_cols[member] + right
+                if free[row, col] == _EMPTY_CELL:
+                    row, col = row + down, col + right
+                i = free[row, col]
+                if i < 0:
                     continue
-                if free[place] == EMPTY:  # step over one empty cell
-                    place = np.uint32(int(place) + dr * width + dc)
-                j = np.uint32(free[place])
-                if free[place] >= 0 and abs(a * xyz[j, 0] + b * xyz[j, 1] + c - xyz[j, 2]) < limit:
-                    queue[size], region[j], free[place], size = j, count, CLOSED, size + 1
-                    sums = _plus(sums, xyz[j, 0], xyz[j, 1], xyz[j, 2])
-            if size >= refit_at:
-                a, b, c, _ = _solve(sums, a, b)
-                refit_at, limit = size + size // 4, tolerance * math.sqrt(1 + a * a + b * b)
-        if size >= fewest:
-            count += 1
+                if abs(a * xyz[i, 0] + b * xyz[i, 1] + c - xyz[i, 2]) < max_height_difference:
+                    members[size] = i
+                    size += 1
+                    free[row, col] = _CLOSED_CELL
+                    sums = _add_cell(sums, xyz[i, 0], xyz[i, 1], xyz[i, 2])
+            # The plane is refitted whenever the region has grown by a quarter.
+            if size >= refit_size:
+                a, b, c, _ = _solve_plane(sums, a, b)
+                refit_size = size + size // 4
+
+        if size >= min_cells:
+            for member in members[:size]:
+                regions[member] = region_count
+            region_count += 1
         else:
-            for cell in queue[:size]:
-                region[cell], free[places[cell]] = -1, cell
-    return region
+            for member in members[:size]:
+                free[cell_rows[member], cell_cols[member]] = member
+    return regions
+
+
+@kernel
+def _map_free_cells(xyz: Floats, trusted: Mask, index: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return an image of the cells that may join a region, and each cell's row and column in it.
+
+    The image holds the number of each such cell, and else `_CLOSED_CELL` or `_EMPTY_CELL`.
+    """
+    rows, cols = index.shape
+    free = np.full((rows + 2 * _FREE_IMAGE_RIM, cols + 2 * _FREE_IMAGE_RIM), _CLOSED_CELL)
+    cell_rows = np.empty(len(xyz), np.int64)
+    cell_cols = np.empty(len(xyz), np.int64)
+    for row in range(rows):
+        for col in range(cols):
+            i = index[row, col]
+            if i < 0:
+                continue
+            cell_rows[i] = row + _FREE_IMAGE_RIM
+            cell_cols[i] = col + _FREE_IMAGE_RIM
+            if math.isnan(xyz[i, 2]):
+                free[cell_rows[i], cell_cols[i]] = _EMPTY_CELL
+            elif trusted[i]:
+                free[cell_rows[i], cell_cols[i]] = i
+    return free, cell_rows, cell_cols

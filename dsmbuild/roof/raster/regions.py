@@ -1,4 +1,8 @@
-"""Split the cells of an outline into roof regions, each with a plane."""
+"""Split the cells of an outline into roof regions, each with a plane.
+
+Region growing proposes the first planes, and a graph cut gives each cell one of them. The patches
+that still misfit then propose more planes, and the cells are labelled again, for a few rounds.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,14 +21,24 @@ from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 
 @dataclass(frozen=True)
 class Regions:
-    """The last plane is level and open to every cell, so that no cell is left without one."""
+    """The cells of an outline, each with a plane.
 
-    field: CellField  # with better guesses where a slope was mirrored
+    Attributes
+    ----------
+    field : CellField
+        The cells, with better guesses where a slope was mirrored.
+    planes : Planes
+        The planes. The last is level and open to every cell, so that no cell is left without one.
+    labels : (n,) int array
+        The plane of each cell.
+    """
+
+    field: CellField
     planes: Planes
-    labels: Ints  # (n,) the plane of each cell
+    labels: Ints
 
     def lowered(self, amounts: Floats) -> "Regions":
-        """Return the regions with each plane and its cells lowered by so many metres."""
+        """Return the regions with each plane and its cells lowered by its amount (k,) in metres."""
         if not amounts.any():
             return self
         up = np.array([0, 0, 1])
@@ -39,31 +53,55 @@ class Regions:
 def roof_regions(
     field: CellField, barrier: Mask, angles: Floats, ground: LocalGround, params: Params
 ) -> Regions:
-    """Grow planes, give every cell one, and repair the patches that still misfit."""
-    floor = ground.floor
-    label_cells = CellLabeller(field, floor, params.partition)
+    """Grow planes, give every cell one, and repair the patches that still misfit.
+
+    Parameters
+    ----------
+    field : CellField
+        The cells inside the outline.
+    barrier : (n,) bool array
+        The cells on a jump edge, through which no region grows.
+    angles : (k,) array
+        The box angles in radians, along which a plane slopes if it can.
+    ground : LocalGround
+        The ground under the outline.
+    params : Params
+        The groups ``regions``, ``partition`` and ``repair`` are used.
+
+    Returns
+    -------
+    Regions
+    """
+    label_cells = CellLabeller(field, ground.floor, params.partition)
     grown = grow_regions(field, barrier, min_area=params.regions.min_area)
-    spare = Planes.joined(levels_under_crowns(field, ground), _fallback(field, floor))
+    spare = Planes.joined(levels_under_crowns(field, ground), _fallback_plane(field, ground.floor))
     planes = Planes.joined(fit_planes(field, grown, angles), spare)
     labels = label_cells(field, planes)
     fitted = fit_planes(field, labels, angles, planes)
+
     for _ in range(params.repair.rounds):
-        if not (proposed := propose_planes(field, planes, labels, angles)):
+        proposed = propose_planes(field, planes, labels, angles)
+        if not proposed:
             break
-        planes, first = Planes.joined(fitted, proposed, spare), len(fitted)
+        planes = Planes.joined(fitted, proposed, spare)
         labels = label_cells(field, planes)
+        took_proposal = (labels >= len(fitted)) & (labels < len(fitted) + len(proposed))
         fitted = fit_planes(field, labels, angles, planes)
-        if not np.count_nonzero(
-            np.bincount(labels, minlength=len(planes))[first : first + len(proposed)]
-        ):
-            break  # the next round would propose the same
+        if not took_proposal.any():
+            # The next round would propose the same planes.
+            break
+
     field, mirrored = mirror_slopes(field, fitted)
     planes = Planes.joined(fitted, mirrored, spare)
     return Regions(field, planes, label_cells(field, planes))
 
 
-def _fallback(field: CellField, floor: float) -> Planes:
-    z = max(float(np.sort(field.guess)[len(field.guess) // 2]), floor + MIN_ROOF_HEIGHT)
+def _fallback_plane(field: CellField, floor: float) -> Planes:
+    """Return a level plane at the median guess, which is open to every cell."""
+    median = float(np.sort(field.guess)[len(field.guess) // 2])
+    z = max(median, floor + MIN_ROOF_HEIGHT)
     return Planes(
-        np.array([[0, 0, z]]), np.array([1]), np.array([[-np.inf, -np.inf, z, np.inf, np.inf, z]])
+        abc=np.array([[0, 0, z]]),
+        freedom=np.array([1]),
+        extent=np.array([[-np.inf, -np.inf, z, np.inf, np.inf, z]]),
     )

@@ -1,156 +1,223 @@
-"""Propose planes for the patches that the roof so far does not explain.
+"""Propose planes for the patches of cells that the roof so far does not explain.
+
+The cells that lie well above their plane, or well below it, form connected patches. In each patch,
+trial planes are laid through a few of its cells, and the one that removes the most misfit is
+proposed. The search repeats on the cells that this plane leaves unexplained.
 
 Only level planes and slopes along a box angle are on offer. A free plane through a few cells that
 mix roof and wall would fit them well and mean nothing.
+
+A cell of weight w at a distance r from its plane has the misfit w r² / (r² + tolerance²), in m².
 """
 
 import math
 
 import numpy as np
+import skimage.measure
 
 from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Ints, Planes
-from dsmbuild.roof.raster.region_growing import STEEPEST
+from dsmbuild.roof.raster.cells import cell_image
+from dsmbuild.roof.raster.region_growing import MAX_SEED_GRADIENT
 
-MISFIT = 1.2  # of the field's tolerance: a cell further from its plane is unexplained
-LEAST_GAIN = 0.5  # m² of misfit that a proposal must remove,
-SLOPE_PRICE = 0.4  # m²: and this much more if it slopes
-TRIALS = 24  # cells of a patch that each carry a trial plane
-PROPOSALS = 4  # per patch and round
+#: A cell that is further from its plane than this many times the tolerance is unexplained.
+MIN_UNEXPLAINED_RESIDUAL_FACTOR = 1.2
+#: A proposal explains the cells within this many times the tolerance of it.
+MAX_PROPOSAL_RESIDUAL_FACTOR = 2
+#: A patch of fewer cells proposes nothing.
+MIN_REPAIR_PATCH_CELLS = 3
+#: A proposal must remove this many m² of misfit.
+MIN_PROPOSAL_GAIN = 0.5
+#: A proposal that slopes must remove this many m² more, and a steep one more still.
+SLOPING_PROPOSAL_PRICE = 0.4
+#: Trial planes are laid through at most this many cells of a patch.
+MAX_REPAIR_TRIAL_CELLS = 24
+#: A patch proposes at most this many planes in one round.
+MAX_REPAIR_PROPOSALS = 4
 
 
 def propose_planes(field: CellField, planes: Planes, labels: Ints, angles: Floats) -> Planes:
-    """New planes for the connected patches of cells that lie above, or below, the plane that they have."""
-    stake, patch, count = _patches(
-        field.xyz, field.weight, field.index, planes.abc, labels, field.tolerance
+    """Propose planes for the patches of cells that lie above, or below, the plane that they have.
+
+    Parameters
+    ----------
+    field : CellField
+        The cells inside the outline.
+    planes : Planes
+        The planes so far.
+    labels : (n,) int array
+        The plane of each cell.
+    angles : (k,) array
+        The box angles in radians.
+
+    Returns
+    -------
+    Planes
+        The new planes, which may be none.
+    """
+    x, y, z = field.xyz.T
+    a, b, c = planes.abc[labels].T
+    residuals = (z - a * x - b * y - c) / np.sqrt(1 + a * a + b * b)
+    is_far = np.abs(residuals) > MIN_UNEXPLAINED_RESIDUAL_FACTOR * field.tolerance
+    signs = np.where(is_far & (field.weight > 0), np.sign(residuals), 0).astype(int)
+    patches, patch_count = _label_patches(signs, field.index)
+    cells, patch_starts = group_by_key(patches, patch_count)
+
+    weight = field.weight[cells]
+    squares = residuals[cells] ** 2
+    slope_angles = [angle + turn for angle in angles.tolist() for turn in (0, math.pi / 2)]
+    directions = [(math.cos(angle), math.sin(angle)) for angle in slope_angles]
+    abc, freedom, extent = _propose_in_patches(
+        xyz=field.xyz[cells],
+        weight=weight,
+        misfit=weight * squares / (squares + np.square(field.tolerance)),
+        patch_starts=patch_starts,
+        directions=np.reshape(directions, (-1, 2)),
+        tolerance=field.tolerance,
+        max_gradient=MAX_SEED_GRADIENT,
     )
-    return Planes(
-        *_propose(
-            field.xyz,
-            field.weight,
-            stake,
-            *group_by_key(patch, count),
-            angles,
-            field.tolerance,
-            STEEPEST,
-        )
-    )
+    return Planes(abc, freedom, extent)
+
+
+def _label_patches(signs: Ints, index: Ints) -> tuple[Ints, int]:
+    """Return the patch of each cell (n,), or -1 where its sign is 0, and the number of patches.
+
+    A patch is made of cells with the same sign that share a side or a corner.
+    """
+    image, count = skimage.measure.label(cell_image(signs, index), connectivity=2, return_num=True)
+    return image[index >= 0].astype(np.int64) - 1, count
 
 
 @kernel
-def _patches(
-    xyz: Floats, weight: Floats, index: Ints, planes: Floats, labels: Ints, tolerance: float
-) -> tuple[Floats, Ints, int]:
-    """The misfit that is at stake in each cell, its patch or -1, and the number of patches. Corners connect."""
-    stake, side, patch = (
-        np.zeros(len(xyz)),
-        np.zeros(len(xyz), np.int64),
-        np.zeros(len(xyz), np.int64),
-    )
-    for i in range(len(xyz)):
-        a, b, c = planes[labels[i], 0], planes[labels[i], 1], planes[labels[i], 2]
-        off, patch[i] = (
-            (xyz[i, 2] - a * xyz[i, 0] - b * xyz[i, 1] - c) / math.sqrt(1 + a * a + b * b),
-            -1,
-        )
-        if abs(off) > MISFIT * tolerance and weight[i] > 0:
-            stake[i], side[i] = weight[i] * off**2 / (off**2 + tolerance**2), 1 if off > 0 else -1
-    (rows, cols), stack, count = index.shape, np.empty((len(xyz), 2), np.int64), 0
-    for top in range(rows):
-        for left in range(cols):
-            seed = index[top, left]
-            if seed < 0 or not side[seed] or patch[seed] >= 0:
-                continue
-            stack[0, 0], stack[0, 1], size, patch[seed] = top, left, 1, count
-            while size:
-                row, col, size = stack[size - 1, 0], stack[size - 1, 1], size - 1
-                for r in range(max(row - 1, 0), min(row + 2, rows)):
-                    for c in range(max(col - 1, 0), min(col + 2, cols)):
-                        i = index[r, c]
-                        if i >= 0 and side[i] == side[seed] and patch[i] < 0:
-                            stack[size, 0], stack[size, 1], size, patch[i] = r, c, size + 1, count
-            count += 1
-    return stake, patch, count
+def _propose_in_patches(
+    xyz: Floats,
+    weight: Floats,
+    misfit: Floats,
+    patch_starts: Ints,
+    directions: Floats,
+    tolerance: float,
+    max_gradient: float,
+) -> tuple[Floats, Ints, Floats]:
+    """Return the `abc`, `freedom` and `extent` of the planes that all patches propose.
 
-
-@kernel
-def _propose(
-    xyz: Floats, weight: Floats, stake: Floats, cells: Ints, first: Ints, angles: Floats, tolerance: float,
-    steepest: float,
-) -> tuple[Floats, Ints, Floats]:  # fmt: skip
-    most, count = PROPOSALS * len(first), 0
-    abc, freedom, extent = np.empty((most, 3)), np.empty(most, np.int64), np.empty((most, 6))
-    samples = np.empty((len(cells), 5))
-    for k in range(len(cells)):
-        i = cells[k]
-        samples[k, 0], samples[k, 1], samples[k, 2] = xyz[i, 0], xyz[i, 1], xyz[i, 2]
-        samples[k, 3], samples[k, 4] = weight[i], stake[i]
-    for k in range(len(first) - 1):
-        patch = samples[first[k] : first[k + 1]]
-        for _ in range(PROPOSALS if len(patch) >= 3 else 0):
-            gain, a, b, c = _best_plane(patch, angles, tolerance, steepest)
-            if gain < LEAST_GAIN:
-                break
-            abc[count, 0], abc[count, 1], abc[count, 2], freedom[count] = (
-                a,
-                b,
-                c,
-                2 if a or b else 1,
+    Parameters
+    ----------
+    xyz : (m, 3) array
+        The unexplained cells, sorted by patch.
+    weight, misfit : (m,) array
+        Their weights and misfits in m². A misfit is set to 0 once a proposal explains its cell.
+    patch_starts : (p + 1,) int array
+        The index of the first cell of each patch, and then m.
+    directions : (d, 2) array
+        The unit vectors along which a plane may slope.
+    tolerance : float
+        The field's tolerance in metres.
+    max_gradient : float
+        The steepest slope, in metres per metre.
+    """
+    capacity = MAX_REPAIR_PROPOSALS * len(patch_starts)
+    abc = np.empty((capacity, 3))
+    freedom = np.empty(capacity, np.int64)
+    extent = np.empty((capacity, 6))
+    count = 0
+    for patch in range(len(patch_starts) - 1):
+        first, stop = patch_starts[patch], patch_starts[patch + 1]
+        if stop - first < MIN_REPAIR_PATCH_CELLS:
+            continue
+        patch_xyz = xyz[first:stop]
+        patch_weight = weight[first:stop]
+        patch_misfit = misfit[first:stop]
+        for _ in range(MAX_REPAIR_PROPOSALS):
+            gain, plane = _best_plane(
+                patch_xyz, patch_weight, patch_misfit, directions, tolerance, max_gradient
             )
-            for axis in range(3):
-                low, high, limit = np.inf, -np.inf, 2 * tolerance * math.sqrt(1 + a * a + b * b)
-                for i in range(len(patch)):
-                    if abs(a * patch[i, 0] + b * patch[i, 1] + c - patch[i, 2]) < limit:
-                        low, high, patch[i, 4] = (
-                            min(low, patch[i, axis]),
-                            max(high, patch[i, axis]),
-                            0.0,
-                        )
-                extent[count, axis], extent[count, axis + 3] = low, high
+            if gain < MIN_PROPOSAL_GAIN:
+                break
+            a, b, c = plane
+            abc[count, 0], abc[count, 1], abc[count, 2] = a, b, c
+            freedom[count] = 1 if a == 0 and b == 0 else 2
+            _claim_inliers(patch_xyz, patch_misfit, plane, tolerance, extent[count])
             count += 1
     return abc[:count], freedom[:count], extent[:count]
 
 
 @kernel
 def _best_plane(
-    patch: Floats, angles: Floats, tolerance: float, steepest: float
-) -> tuple[float, float, float, float]:
-    """Try a level plane through each of some cells, and slopes from there to two other cells.
+    xyz: Floats,
+    weight: Floats,
+    misfit: Floats,
+    directions: Floats,
+    tolerance: float,
+    max_gradient: float,
+) -> tuple[float, tuple[float, float, float]]:
+    """Return the highest gain in m² of any trial plane in one patch, and that plane.
 
-    A row of `patch` is x, y, z, its weight, and the misfit that is at stake there.
+    Through each of some cells go a level plane, and slopes to two other cells in each direction.
+    The arguments are those of `_propose_in_patches`, for the cells of this patch.
     """
-    best, n = (0.0, 0.0, 0.0, 0.0), len(patch)
-    for trial in range(min(n, TRIALS)):
-        i = trial * n // min(n, TRIALS)
-        if patch[i, 4] == 0:
+    best_gain = 0.0
+    best_plane = (0.0, 0.0, 0.0)
+    size = len(xyz)
+    trials = min(size, MAX_REPAIR_TRIAL_CELLS)
+    for trial in range(trials):
+        i = trial * size // trials
+        if misfit[i] == 0:
             continue
-        x, y, z = patch[i, 0], patch[i, 1], patch[i, 2]
-        gain = _gain(patch, 0.0, 0.0, z, tolerance)
-        if gain > best[0]:
-            best = (gain, 0.0, 0.0, z)
-        for k in range(2 * len(angles)):
-            u, v = (
-                math.cos(angles[k // 2] + k % 2 * math.pi / 2),
-                math.sin(angles[k // 2] + k % 2 * math.pi / 2),
-            )
-            for j in ((i + 1 + trial % 3) % n, (i + n // 3 + trial) % n):
-                run, rise = u * (patch[j, 0] - x) + v * (patch[j, 1] - y), patch[j, 2] - z
-                if tolerance < abs(rise) < steepest * abs(run):
-                    a, b = u * rise / run, v * rise / run
-                    gain = _gain(patch, a, b, z - a * x - b * y, tolerance) - SLOPE_PRICE * (
-                        1 + abs(rise / run) / 2
-                    )
-                    if gain > best[0]:
-                        best = (gain, a, b, z - a * x - b * y)
-    return best
+        x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
+        plane = (0.0, 0.0, z)
+        gain = _misfit_removed(xyz, weight, misfit, plane, tolerance)
+        if gain > best_gain:
+            best_gain, best_plane = gain, plane
+
+        # The two other cells vary with the trial, which samples the patch without random numbers.
+        near_cell = (i + 1 + trial % 3) % size
+        far_cell = (i + size // 3 + trial) % size
+        for direction in range(len(directions)):
+            ux, uy = directions[direction, 0], directions[direction, 1]
+            for j in (near_cell, far_cell):
+                run = ux * (xyz[j, 0] - x) + uy * (xyz[j, 1] - y)
+                rise = xyz[j, 2] - z
+                if not tolerance < abs(rise) < max_gradient * abs(run):
+                    continue
+                a, b = ux * rise / run, uy * rise / run
+                plane = (a, b, z - a * x - b * y)
+                price = SLOPING_PROPOSAL_PRICE * (1 + abs(rise / run) / 2)
+                gain = _misfit_removed(xyz, weight, misfit, plane, tolerance) - price
+                if gain > best_gain:
+                    best_gain, best_plane = gain, plane
+    return best_gain, best_plane
 
 
 @kernel
-def _gain(patch: Floats, a: float, b: float, c: float, tolerance: float) -> float:
-    gain, scale = 0.0, tolerance**2 * (1 + a * a + b * b)
-    for i in range(len(patch)):
-        if patch[i, 4] > 0:
-            off = (a * patch[i, 0] + b * patch[i, 1] + c - patch[i, 2]) ** 2
-            gain += max(patch[i, 4] - patch[i, 3] * off / (off + scale), 0.0)
-    return gain
+def _misfit_removed(
+    xyz: Floats, weight: Floats, misfit: Floats, plane: tuple[float, float, float], tolerance: float
+) -> float:
+    """Return the m² of misfit that a patch loses if the cells that fit a plane better take it."""
+    a, b, c = plane
+    # The residuals below are vertical, so the tolerance is made vertical too.
+    squared_tolerance = tolerance**2 * (1 + a * a + b * b)
+    removed = 0.0
+    for i in range(len(xyz)):
+        if misfit[i] > 0:
+            square = (a * xyz[i, 0] + b * xyz[i, 1] + c - xyz[i, 2]) ** 2
+            new_misfit = weight[i] * square / (square + squared_tolerance)
+            removed += max(misfit[i] - new_misfit, 0.0)
+    return removed
+
+
+@kernel
+def _claim_inliers(
+    xyz: Floats, misfit: Floats, plane: tuple[float, float, float], tolerance: float, extent: Floats
+) -> None:
+    """Clear the misfit of the cells that a plane explains, and put their bounds in `extent`."""
+    a, b, c = plane
+    max_height_difference = MAX_PROPOSAL_RESIDUAL_FACTOR * tolerance * math.sqrt(1 + a * a + b * b)
+    extent[:3] = np.inf
+    extent[3:] = -np.inf
+    for i in range(len(xyz)):
+        if abs(a * xyz[i, 0] + b * xyz[i, 1] + c - xyz[i, 2]) < max_height_difference:
+            misfit[i] = 0.0
+            for axis in range(3):
+                extent[axis] = min(extent[axis], xyz[i, axis])
+                extent[axis + 3] = max(extent[axis + 3], xyz[i, axis])

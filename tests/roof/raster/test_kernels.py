@@ -7,8 +7,7 @@ from scipy import ndimage
 
 from dsmbuild.model import Grid
 from dsmbuild.outline import sides_of
-from dsmbuild.roof.raster import region_growing as grow
-from dsmbuild.roof.raster import repair
+from dsmbuild.roof.raster import region_growing, repair
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 
 
@@ -18,10 +17,10 @@ def random(request):
 
 
 def test_cells_within_an_outline_are_those_of_shapely(random):
-    corners = random.integers(0, 40, (6, 2)) / 4  # many sides run through the centres of cells
-    outline = shapely.union_all(shapely.box(*corners.T, *(corners.T + 3))).difference(
-        shapely.Point(6, 6).buffer(1, 1)
-    )
+    # Many sides run through the centres of cells.
+    left, bottom = random.integers(0, 40, (6, 2)).T / 4
+    boxes = shapely.box(left, bottom, left + 3, bottom + 3)
+    outline = shapely.union_all(boxes) - shapely.Point(6, 6).buffer(1, 1)
     x, y = cell_positions(Grid.empty((-1, -1, 14, 14), 0.5))
     np.testing.assert_array_equal(
         inside_outline(sides_of(outline), x, y), shapely.contains_xy(outline, x, y)
@@ -29,16 +28,14 @@ def test_cells_within_an_outline_are_those_of_shapely(random):
 
 
 def test_misfit_patches_are_those_of_scipy(random):
-    z = random.choice([-1.0, 0, 0, 0, 1], (12, 15))
-    xyz, index = (
-        np.column_stack([np.zeros((z.size, 2)), z.ravel()]),
-        np.arange(z.size).reshape(z.shape),
-    )
-    _, patch, count = repair._patches(
-        xyz, np.ones(z.size), index, np.zeros((1, 3)), np.zeros(z.size, np.int64), 0.15
-    )
-    (above, high), (below, low) = (ndimage.label(z == side, np.ones((3, 3))) for side in (1, -1))
-    assert count == high + low == len(set(zip(patch, (above - below).ravel()))) - 1
+    signs = random.choice([-1, 0, 0, 0, 1], (12, 15))
+    index = np.arange(signs.size).reshape(signs.shape)
+    patches, count = repair._label_patches(signs.ravel(), index)
+    above, count_above = ndimage.label(signs == 1, np.ones((3, 3)))
+    below, count_below = ndimage.label(signs == -1, np.ones((3, 3)))
+    assert count == count_above + count_below
+    # Each patch, and the background, corresponds to exactly one of scipy's.
+    assert len(set(zip(patches, (above - below).ravel()))) == count + 1
 
 
 def test_local_planes_are_least_squares_fits(random):
@@ -46,8 +43,7 @@ def test_local_planes_are_least_squares_fits(random):
     x, y = cell_positions(grid)
     xyz = np.column_stack([x.ravel(), y.ravel(), grid.z.ravel()])
     slopes = np.linalg.lstsq(xyz[:, :2] - xyz[4, :2], xyz[:, 2], rcond=None)[0]
-    general = grow.local_planes(xyz, np.ones(9), np.arange(9).reshape(3, 3))[4]
+    general = region_growing.local_planes(xyz, np.ones(9), np.arange(9).reshape(3, 3))[4]
     np.testing.assert_allclose(general[:2], slopes, atol=1e-3)
-    np.testing.assert_allclose(
-        grow._planes_of_whole_windows(grid.z, x, y, 0.5)[4], general, atol=1e-4
-    )
+    closed_form = region_growing._fit_full_windows(grid.z, x, y, 0.5)[4]
+    np.testing.assert_allclose(closed_form, general, atol=1e-4)

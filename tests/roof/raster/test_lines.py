@@ -1,3 +1,5 @@
+"""The Hough transform, the box angles and the rectification of lines."""
+
 import numpy as np
 import pytest
 import shapely
@@ -11,22 +13,26 @@ FAR_SIDES = sides_of(box(-50, -50, 50, 50))
 
 
 def voters_around(shape):
-    """The cell sides between a shape and the rest, on a 0.5 m grid."""
+    """Return the cell sides between a shape and the rest, on a 0.5 m grid."""
     x, y = np.meshgrid(np.arange(-15, 15, 0.5) + 0.25, np.arange(-15, 15, 0.5) + 0.25)
-    xy, across = [], []
+    inside = shapely.contains_xy(shape, x, y)
+    xy = []
+    across = []
     for step in np.array([(0.5, 0), (0, 0.5), (-0.5, 0), (0, -0.5)]):
-        border = shapely.contains_xy(shape, x, y) & ~shapely.contains_xy(
-            shape, x + step[0], y + step[1]
-        )
+        border = inside & ~shapely.contains_xy(shape, x + step[0], y + step[1])
         xy += list(np.column_stack([x[border], y[border]]) + step / 2)
         across += [step] * border.sum()
     return EdgePoints(
-        np.array(xy), np.array(across), np.zeros(len(xy), int), np.zeros(len(xy), bool)
+        xy=np.array(xy),
+        across=np.array(across),
+        border=np.zeros(len(xy), int),
+        on_small_part=np.zeros(len(xy), bool),
     )
 
 
 def degrees(segments):
-    return np.degrees(np.arctan2(*(segments[:, 2:] - segments[:, :2]).T[::-1])) % 180
+    x1, y1, x2, y2 = segments.T
+    return np.degrees(np.arctan2(y2 - y1, x2 - x1)) % 180
 
 
 def line(x, y, angle, length):
@@ -36,51 +42,47 @@ def line(x, y, angle, length):
 
 def lines_of(*segments):
     segments = np.array(segments)
-    return LineSegments(segments, np.hypot(*(segments[:, 2:] - segments[:, :2]).T))
+    x1, y1, x2, y2 = segments.T
+    return LineSegments(segments, votes=np.hypot(x2 - x1, y2 - y1))
 
 
 @pytest.mark.parametrize("angle", [10, 23, 45, 71])
 def test_hough_finds_a_rectangles_sides_with_votes_in_metres(angle):
-    lines = hough_lines(
-        voters_around(affinity.rotate(box(-8, -4, 8, 4), angle)), 0.5, np.zeros(0), min_votes=3
-    )
+    voters = voters_around(affinity.rotate(box(-8, -4, 8, 4), angle))
+    lines = hough_lines(voters, 0.5, np.zeros(0), min_votes=3)
     assert sorted(lines.votes) == pytest.approx([8, 8, 16, 16], abs=1.2)
     assert degrees(lines.segments) % 90 == pytest.approx([angle] * 4, abs=2.5)
 
 
 def test_dormer_gets_its_sides_and_no_diagonals():
-    lines = hough_lines(
-        voters_around(affinity.rotate(box(-1, -0.8, 1, 0.8), 30)), 0.5, np.radians([30])
-    )
+    voters = voters_around(affinity.rotate(box(-1, -0.8, 1, 0.8), 30))
+    lines = hough_lines(voters, 0.5, np.radians([30]))
     assert degrees(lines.segments) % 90 == pytest.approx([30] * 4)
 
 
 def test_box_angle_of_a_rectangle_and_of_a_wing_at_its_own_angle():
-    body, wing = box(0, 0, 20, 8), affinity.rotate(box(12, 2, 18, 16), 25)
+    body = box(0, 0, 20, 8)
+    wing = affinity.rotate(box(12, 2, 18, 16), 25)
     assert np.degrees(box_angles(sides_of(affinity.rotate(body, 112)))) == pytest.approx([22])
-    assert np.degrees(box_angles(sides_of(affinity.rotate(body | wing, 5)))) == pytest.approx(
-        [5, 30]
-    )
+    with_wing = affinity.rotate(body | wing, 5)
+    assert np.degrees(box_angles(sides_of(with_wing))) == pytest.approx([5, 30])
 
 
 def test_long_steps_add_an_angle_that_the_outline_lacks():
     lines = lines_of(line(10, 10, 40, 14), line(12, 8, 130.4, 12))
-    assert np.degrees(box_angles(sides_of(box(0, 0, 20, 20)), lines)) == pytest.approx(
-        [0, 40], abs=0.5
-    )
+    angles = box_angles(sides_of(box(0, 0, 20, 20)), lines)
+    assert np.degrees(angles) == pytest.approx([0, 40], abs=0.5)
 
 
 def test_line_turns_to_the_box_angle_unless_its_ends_would_move_far():
-    segments = rectify(
-        lines_of(line(0, 0, 27, 20), line(9, 0, 27, 4)), np.radians([20]), FAR_SIDES, 0.5
-    )
+    lines = lines_of(line(0, 0, 27, 20), line(9, 0, 27, 4))
+    segments = rectify(lines, np.radians([20]), FAR_SIDES, 0.5)
     assert degrees(segments) == pytest.approx([27, 20])
 
 
 def test_pieces_of_one_line_are_joined():
-    (segment,) = rectify(
-        lines_of(line(0, 1.0, 1, 4), line(5, 1.2, 179, 4)), np.zeros(1), FAR_SIDES, 0.5
-    )
+    pieces = lines_of(line(0, 1.0, 1, 4), line(5, 1.2, 179, 4))
+    (segment,) = rectify(pieces, np.zeros(1), FAR_SIDES, 0.5)
     assert segment == pytest.approx([-2, 1.1, 7, 1.1])
 
 

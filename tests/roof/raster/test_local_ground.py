@@ -1,3 +1,5 @@
+"""The ground around one outline, and the floor that it gives."""
+
 import numpy as np
 import pytest
 from shapely import box
@@ -27,9 +29,8 @@ def test_floor_is_the_fifth_percentile_within_four_metres():
     )
     x, y = np.meshgrid(*grid.centres())
     near = np.hypot(x - x.clip(0, 10), y - y.clip(0, 8)) <= 4
-    assert given_ground(grid, sides_of(HOUSE)).floor == pytest.approx(
-        np.nanpercentile(grid.z[near], 5), abs=0.06
-    )
+    expected = np.nanpercentile(grid.z[near], 5)
+    assert given_ground(grid, sides_of(HOUSE)).floor == pytest.approx(expected, abs=0.06)
 
 
 @pytest.mark.parametrize("depth", [15, 60])
@@ -40,12 +41,14 @@ def test_floor_deep_inside_a_block_is_the_street_and_no_neighbours_roof(depth):
 
 def test_floor_beside_a_canal_is_the_quay():
     grid = paint(scene(flat(9), HOUSE, margin=35), box(-40, -18, 50, -6), np.nan)
-    paint(grid, box(0, -14, 8, -10), -2)  # a patch of water that did return
+    # One patch of the water did return pulses.
+    paint(grid, box(0, -14, 8, -10), -2)
     assert built(grid, HOUSE).attributes["h_ground"] == pytest.approx(0, abs=0.1)
 
 
 def test_stairwell_and_low_outlier_do_not_sink_the_floor():
-    grid = paint(paint(scene(flat(9), HOUSE), box(0, -1.5, 9, 0), -1.8), box(12, 3, 12.5, 3.5), -40)
+    grid = paint(scene(flat(9), HOUSE), box(0, -1.5, 9, 0), -1.8)
+    grid = paint(grid, box(12, 3, 12.5, 3.5), -40)
     assert built(grid, HOUSE).attributes["h_ground"] == pytest.approx(0, abs=0.1)
 
 
@@ -60,14 +63,15 @@ def test_floor_on_a_slope_is_at_the_low_side_and_the_roof_stays_whole():
 
 def test_dtm_with_a_hole_under_the_building_sets_the_floor():
     dtm = paint(Grid.empty((-20, -20, 30, 30), 2.0), box(-20, -20, 30, 30) - HOUSE.buffer(7), -0.7)
-    assert built(scene(flat(9), HOUSE), HOUSE, dtm=dtm).attributes["h_ground"] == pytest.approx(
-        -0.7
-    )
+    building = built(scene(flat(9), HOUSE), HOUSE, dtm=dtm)
+    assert building.attributes["h_ground"] == pytest.approx(-0.7)
 
 
 def test_half_of_the_cells_missing_puts_no_ground_on_a_roof(town):
     grid = town.dsm()
     grid.z[np.random.default_rng(0).random(grid.z.shape) < 0.5] = np.nan
     xy = np.dstack(np.meshgrid(*grid.centres()))
-    ground, is_low = ground_cells(grid.z, grid.cell), np.abs(grid.z - town.ground(xy)) < 0.3
-    assert (ground & ~is_low).sum() < 0.001 * ground.sum() and ground.sum() > 0.5 * is_low.sum()
+    ground = ground_cells(grid.z, grid.cell)
+    is_low = np.abs(grid.z - town.ground(xy)) < 0.3
+    assert (ground & ~is_low).sum() < 0.001 * ground.sum()
+    assert ground.sum() > 0.5 * is_low.sum()

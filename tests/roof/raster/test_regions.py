@@ -1,3 +1,5 @@
+"""Region growing, plane fitting and repair on the cells of one outline."""
+
 import numpy as np
 import pytest
 from shapely import box
@@ -10,7 +12,8 @@ from dsmbuild.roof.raster.regions import roof_regions
 from dsmbuild.roof.raster.repair import propose_planes
 from tests.support import field_of, level_ground, paint, scene
 
-OUTLINE, SQUARE = box(0, 0, 12, 8), np.array([0.0])
+OUTLINE = box(0, 0, 12, 8)
+BOX_ANGLES = np.array([0.0])
 
 
 def gable(x, y):
@@ -19,14 +22,13 @@ def gable(x, y):
 
 def regions_of(grid):
     field, jumps = field_of(grid, OUTLINE)
-    return roof_regions(
-        field, jumps.thin[field.index >= 0], SQUARE, level_ground(grid), Params()
-    ), jumps
+    barrier = jumps.thin[field.index >= 0]
+    return roof_regions(field, barrier, BOX_ANGLES, level_ground(grid), Params()), jumps
 
 
 def plane_of(height):
     field, _ = field_of(scene(height, OUTLINE), OUTLINE)
-    return fit_planes(field, np.zeros(len(field.xyz), int), SQUARE)
+    return fit_planes(field, np.zeros(len(field.xyz), int), BOX_ANGLES)
 
 
 def test_gable_is_split_though_its_ridge_is_no_jump():
@@ -45,7 +47,8 @@ def test_empty_cells_get_the_plane_around_them():
     regions, _ = regions_of(grid)
     x, y, _ = regions.field.xyz.T
     a, b, c = regions.planes.abc[regions.labels].T
-    assert np.abs(a * x + b * y + c - gable(x, y))[np.abs(y - 4.1) > 0.5].max() < 0.05
+    residuals = np.abs(a * x + b * y + c - gable(x, y))
+    assert residuals[np.abs(y - 4.1) > 0.5].max() < 0.05
 
 
 def test_region_does_not_grow_through_a_jump_edge():
@@ -74,5 +77,5 @@ def test_nearly_equal_pitches_are_made_equal():
 def test_misfit_strip_proposes_a_level_plane():
     field, _ = field_of(paint(scene(lambda x, y: 5, OUTLINE), box(2, 3, 9, 3.5), 5.7), OUTLINE)
     labels = np.zeros(len(field.xyz), int)
-    proposed = propose_planes(field, plane_of(lambda x, y: 5), labels, SQUARE)
+    proposed = propose_planes(field, plane_of(lambda x, y: 5), labels, BOX_ANGLES)
     np.testing.assert_allclose(proposed.abc, [[0, 0, 5.7]], atol=1e-6)
