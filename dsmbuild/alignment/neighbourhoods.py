@@ -1,11 +1,20 @@
-"""Measure the offset that the footprints in a neighbourhood have in common, and tell the user of it."""
+"""Measure the offset that the footprints in a neighbourhood have in common, and warn of it.
+
+A neighbourhood is a square that is fixed on the map, together with a rim around it.
+"""
 
 import logging
 import math
 
 import numpy as np
 
-from dsmbuild.alignment.shift_search import FURTHEST, NO_SHIFT, Shift, common_shift, outer_walls
+from dsmbuild.alignment.shift_search import (
+    MAX_ALIGNMENT_SHIFT,
+    NO_SHIFT,
+    Shift,
+    common_shift,
+    outer_walls,
+)
 from dsmbuild.filters.gridding import cell_size_for_density, highest_points, point_density
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.vectors.footprint_store import FootprintStore
@@ -13,86 +22,97 @@ from dsmbuild.model import Bounds, Floats, Grid, enclosing, grown
 from dsmbuild.survey.survey import Heights
 from dsmbuild.tiling.tiles import Tile
 
-#: A neighbourhood is a square of this many metres that is fixed on the map, with this many around it.
-SQUARE = 128.0
-AROUND = 32.0
-#: Heights are needed this many metres beyond the outlines.
-RIM = FURTHEST + 6.0
-#: The walls of a neighbourhood are sampled this many metres apart, and on at most this many sides.
-SPACING = 3.0
-MOST_SIDES = 1000
+#: The square of a neighbourhood is this many metres wide.
+NEIGHBOURHOOD_SQUARE_WIDTH = 128.0
+#: A neighbourhood reaches this many metres beyond its square.
+NEIGHBOURHOOD_RIM_WIDTH = 32.0
+#: Heights are needed this many metres beyond the outlines, for the shift and the probes.
+ALIGNMENT_HEIGHTS_MARGIN = MAX_ALIGNMENT_SHIFT + 6.0
+#: The walls of a neighbourhood are sampled this many metres apart.
+NEIGHBOURHOOD_WALL_SPACING = 3.0
+#: At most this many sides of a neighbourhood are sampled, which bounds the time.
+MAX_NEIGHBOURHOOD_SIDES = 1000
 #: A cloud is gridded on cells of at least this many metres.
-FINEST_CELL = 0.5
+MIN_ALIGNMENT_CELL = 0.5
 #: A run looks for an offset in this many neighbourhoods.
-SAMPLES = 3
+SAMPLED_NEIGHBOURHOODS = 3
 
 log = logging.getLogger(__name__)
 
 
-def neighbourhood_of(x: float, y: float) -> Bounds:
+def neighbourhood_at(x: float, y: float) -> Bounds:
     """Return the neighbourhood of the square that a place lies in."""
-    left, bottom = SQUARE * math.floor(x / SQUARE), SQUARE * math.floor(y / SQUARE)
-    return grown((left, bottom, left + SQUARE, bottom + SQUARE), AROUND)
+    width = NEIGHBOURHOOD_SQUARE_WIDTH
+    left, bottom = width * math.floor(x / width), width * math.floor(y / width)
+    return grown((left, bottom, left + width, bottom + width), NEIGHBOURHOOD_RIM_WIDTH)
 
 
 def sorted_sides(sides: Floats) -> Floats:
-    """Return each side that has a length once, in an order that does not depend on how they came."""
-    return np.unique(sides[(sides[:, :2] != sides[:, 2:]).any(axis=1)], axis=0)
+    """Return each side (n, 4) that has a length once, sorted so that the input order is lost."""
+    has_length = (sides[:, :2] != sides[:, 2:]).any(axis=1)
+    return np.unique(sides[has_length], axis=0)
 
 
 def bounds_of_sides(sides: Floats) -> Bounds:
     """Return the bounds around some sides (n, 4)."""
-    return enclosing(np.tile(sides.reshape(-1, 2), 2))
+    corners = sides.reshape(-1, 2)
+    return enclosing(np.hstack([corners, corners]))
 
 
 def heights_around(bounds: Bounds, heights: Heights) -> Grid:
-    """Return the surface in which outlines within some bounds may be shifted."""
-    bounds = grown(bounds, RIM)
+    """Return the surface in which the outlines within some bounds may be shifted."""
+    bounds = grown(bounds, ALIGNMENT_HEIGHTS_MARGIN)
     window = heights.window(bounds)
     if isinstance(window, Grid):
         return window
-    cell = max(cell_size_for_density(point_density(window.xyz)), FINEST_CELL)
+    cell = max(cell_size_for_density(point_density(window.xyz)), MIN_ALIGNMENT_CELL)
     return highest_points(window.xyz, Grid.empty(bounds, cell))
 
 
-def shift_in(area: Bounds, sides: Floats, heights: Heights) -> Shift:
-    """Return the common shift of those of the sorted `sides` that lie in an area."""
-    corners = sides.reshape(-1, 2, 2)
-    inside = sides[((corners >= area[:2]) & (corners <= area[2:])).all(axis=(1, 2))]
+def neighbourhood_shift(area: Bounds, sides: Floats, heights: Heights) -> Shift:
+    """Return the common shift of the sorted `sides` (n, 4) that lie wholly in an area."""
+    ends = sides.reshape(-1, 2, 2)
+    inside = sides[((ends >= area[:2]) & (ends <= area[2:])).all(axis=(1, 2))]
     if not len(inside):
         return NO_SHIFT
-    walls = outer_walls(inside[:: math.ceil(len(inside) / MOST_SIDES)], inside, spacing=SPACING)
+    stride = math.ceil(len(inside) / MAX_NEIGHBOURHOOD_SIDES)
+    walls = outer_walls(inside[::stride], inside, spacing=NEIGHBOURHOOD_WALL_SPACING)
     return common_shift(walls, heights_around(bounds_of_sides(inside), heights))
 
 
 def sample_areas(catalogue: FootprintStore, tiles: list[Tile]) -> list[Bounds]:
     """Return a few neighbourhoods that are spread over the footprints of some tiles."""
     areas = set()
-    for share in np.arange(0.5, SAMPLES) / SAMPLES:
-        tile, within = divmod(share * len(tiles), 1)
+    for sample in range(SAMPLED_NEIGHBOURHOODS):
+        share = (sample + 0.5) / SAMPLED_NEIGHBOURHOODS
+        tile, share_of_tile = divmod(share * len(tiles), 1)
         places = tiles[int(tile)].places
-        place = places[int(within * len(places))]
+        place = places[int(share_of_tile * len(places))]
         geometry = catalogue.take(range(place, place + 1))[0].geometry
         if geometry is not None and not geometry.is_empty:
-            areas.add(neighbourhood_of(*geometry.bounds[:2]))
+            left, bottom, _, _ = geometry.bounds
+            areas.add(neighbourhood_at(left, bottom))
     return sorted(areas)
 
 
 def warn_of_offset(catalogue: FootprintStore, prepared: HeightSource, areas: list[Bounds]) -> None:
-    """Warn if the footprints are off the heights in some sample areas."""
-    shifts = []
+    """Warn if the footprints are off the heights in any of some sample areas."""
+    offsets = []
     for area in areas:
         heights = prepared.reader(area, share=False)
-        shifts.append(shift_in(area, sorted_sides(catalogue.sides_around(area)), heights))
-    if moved := [shift for shift in shifts if shift != NO_SHIFT]:
-        east, north = np.median(moved, axis=0).tolist()
-        log.warning(
-            "%s footprints lie %.1f m off the heights, which show the buildings %.1f m %s and %.1f m %s; "
-            "--align moves them there",
-            "the" if len(moved) == len(shifts) else "some",
-            math.hypot(east, north),
-            abs(east),
-            "east" if east >= 0 else "west",
-            abs(north),
-            "north" if north >= 0 else "south",
-        )
+        shift = neighbourhood_shift(area, sorted_sides(catalogue.sides_around(area)), heights)
+        if shift != NO_SHIFT:
+            offsets.append(shift)
+    if not offsets:
+        return
+    east, north = np.median(offsets, axis=0).tolist()
+    log.warning(
+        "%s footprints lie %.1f m off the heights, which show the buildings %.1f m %s and "
+        "%.1f m %s; --align moves them there",
+        "the" if len(offsets) == len(areas) else "some",
+        math.hypot(east, north),
+        abs(east),
+        "east" if east >= 0 else "west",
+        abs(north),
+        "north" if north >= 0 else "south",
+    )

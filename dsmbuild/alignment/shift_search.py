@@ -1,4 +1,10 @@
-"""Find the shift that puts the outer walls of some outlines where the heights drop."""
+"""Find the shift that puts the outer walls of some outlines where the heights drop.
+
+The outer walls are sampled, and at each sample the height just inside is compared with the height
+just outside. A drop of a few metres counts as a whole wall, so the score of a shift is the metres
+of wall that it finds. The shifts on a coarse lattice are scored, and then those on a fine lattice
+around the best. The result counts only if it is clearly better than no shift.
+"""
 
 import math
 from itertools import product
@@ -11,188 +17,270 @@ import shapely
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid
 
-#: Outlines move by at most this many metres each way, in steps of this many. Finer steps then reach this far.
-FURTHEST = 5.0
-STEP = 0.5
-FINE_STEP = 0.2
-FINE_REACH = 1.2
+#: Outlines move by at most this many metres.
+MAX_ALIGNMENT_SHIFT = 5.0
+#: The coarse search tries shifts that are this many metres apart.
+COARSE_SHIFT_STEP = 0.5
+#: The fine search tries shifts that are this many metres apart.
+FINE_SHIFT_STEP = 0.2
+#: The fine search reaches this many metres each way from the best coarse shift.
+FINE_SHIFT_REACH = 1.2
 #: The score of a shift is uncertain by this times the square root of the metres of wall.
-SCORE_NOISE = 0.15
-#: The heights are compared this many cells, and at least this many metres, to either side of a wall.
-PROBE_CELLS = 1.0
-PROBE_DISTANCE = 0.6
+SHIFT_SCORE_NOISE = 0.15
+#: A shift under this many metres, or cells if those are larger, is within the error of a survey.
+MIN_ALIGNMENT_SHIFT = 0.7
+
+#: The heights are compared this many cells to either side of a wall.
+WALL_PROBE_CELLS = 1.0
+#: They are compared at least this many metres to either side.
+MIN_WALL_PROBE_DISTANCE = 0.6
 #: This share of a drop is taken at half that distance, which places a high wall more sharply.
-NEAR_SHARE = 1 / 3
-#: A drop of this many metres is a whole wall. A tree's is no better for being higher.
+NEAR_PROBE_SHARE = 1 / 3
+#: A drop of this many metres is a whole wall. A tree's drop is no better for being higher.
 FULL_WALL_HEIGHT = 2.5
 #: A wall is a party wall if another runs the other way within this many metres.
-PARTY_GAP = 0.3
-#: A shift under this many metres, or cells if those are larger, is within the error of a survey.
-LEAST_SHIFT = 0.7
-#: A block with this many metres of outer walls pays this many metres of wall for differing from
-#: its neighbourhood by 1 m. A smaller one pays more, since a tree or a neighbour can pass for it.
-USUAL_LENGTH = 50.0
-DEVIATION_PRICE = 1.0
-#: One outline seems offset if one of these shifts finds a wall along this share of it, and this
-#: share of its walls was not found before.
-TRIAL_SHIFTS = STEP * np.array(
+MAX_FACING_WALL_GAP = 0.3
+#: The least cosine between a wall and the reverse of another, if that is to run the other way.
+MIN_FACING_WALL_COSINE = 0.9
+
+#: A block pays this many metres of wall for differing from its neighbourhood's shift by 1 m.
+SHIFT_DEVIATION_PRICE = 1.0
+#: A block with fewer metres of outer wall pays more, since a tree or a neighbour can pass for it.
+USUAL_BLOCK_WALL_LENGTH = 50.0
+#: Any search pays at least this price, which settles a tie, as where there are no heights.
+MIN_SHIFT_DEVIATION_PRICE = 1e-6
+
+#: To see whether one outline seems offset, its walls are sampled this many metres apart.
+OFFSET_CHECK_SPACING = 1.0
+#: The shifts in metres that are tried on it, which reach six coarse steps.
+OFFSET_CHECK_SHIFTS = COARSE_SHIFT_STEP * np.array(
     [shift for shift in product(range(-6, 7), repeat=2) if math.hypot(*shift) <= 6]
 )
-OFFSET_SHARE = 0.08
-OFFSET_GAIN = 0.2
+#: It seems offset if such a shift finds new wall along more than this share of the outline.
+MIN_OFFSET_OUTLINE_SHARE = 0.08
+#: The new wall must also be more than this share of all the wall that the shift finds.
+MIN_OFFSET_GAINED_SHARE = 0.2
 
 
-class Proof(NamedTuple):
-    """What shows that outlines are off.
+class ShiftEvidence(NamedTuple):
+    """What a shift must achieve to show that some outlines are off.
 
-    After the shift, a share `walled` of their length has a wall. A share `gained` of that and at
-    least `length` metres had none before.
+    Attributes
+    ----------
+    walled_share : float
+        The share of the outlines' length that has a wall after the shift.
+    gained_share : float
+        The share of that wall which was not found before the shift.
+    gained_length : float
+        The metres of wall that were not found before the shift.
     """
 
-    walled: float
-    gained: float
-    length: float
+    walled_share: float
+    gained_share: float
+    gained_length: float
 
 
+#: What it takes to move all outlines of a neighbourhood.
+COMMON_SHIFT_EVIDENCE = ShiftEvidence(walled_share=0.2, gained_share=0.2, gained_length=10.0)
 #: One block among others that fit is more often hidden than off, so it takes more to move it.
-COMMON_PROOF = Proof(0.2, 0.2, 10.0)
-BLOCK_PROOF = Proof(0.5, 0.35, 10.0)
+BLOCK_SHIFT_EVIDENCE = ShiftEvidence(walled_share=0.5, gained_share=0.35, gained_length=10.0)
 
+#: The metres to the east and to the north.
 Shift = tuple[float, float]
 NO_SHIFT = (0.0, 0.0)
 
 
-class Walls(NamedTuple):
-    """Places (n, 2) on outer walls, their outward normals (n, 2), and the metres that each stands for."""
+class WallSamples(NamedTuple):
+    """Places along the walls of some outlines.
+
+    Attributes
+    ----------
+    xy : (n, 2) array
+        The places.
+    normals : (n, 2) array
+        The unit vector that points outwards at each place.
+    lengths : (n,) array
+        The metres of wall that each place stands for.
+    """
 
     xy: Floats
     normals: Floats
     lengths: Floats
 
 
-def sample_walls(sides: Floats, *, spacing: float) -> Walls:
-    """Sample some sides (n, 4) that have their building on the left, about `spacing` metres apart."""
-    along = sides[:, 2:] - sides[:, :2]
-    lengths = np.hypot(*along.T)
+def sample_walls(sides: Floats, *, spacing: float) -> WallSamples:
+    """Sample some sides (n, 4), which have their building on the left, about `spacing` apart."""
+    vectors = sides[:, 2:] - sides[:, :2]
+    lengths = np.hypot(*vectors.T)
     counts = np.ceil(lengths / spacing).astype(int)
+
+    # Each side is cut into equal pieces, and sampled in the middle of each.
     side = np.repeat(np.arange(len(sides)), counts)
-    shares = (np.arange(len(side)) - (counts.cumsum() - counts)[side] + 0.5) / counts[side]
-    xy = sides[side, :2] + shares[:, None] * along[side]
-    normals = along[side, ::-1] * (1, -1) / lengths[side, None]
-    return Walls(xy, normals, lengths[side] / counts[side])
+    first_samples = counts.cumsum() - counts
+    piece = np.arange(len(side)) - first_samples[side]
+    shares = (piece + 0.5) / counts[side]
+    dx, dy = vectors[side].T
+    return WallSamples(
+        xy=sides[side, :2] + shares[:, None] * vectors[side],
+        normals=np.column_stack([dy, -dx]) / lengths[side, None],
+        lengths=lengths[side] / counts[side],
+    )
 
 
-def outer_walls(sides: Floats, others: Floats, *, spacing: float) -> Walls:
-    """Sample some sides (n, 4), except where one of the `others` stands against them."""
+def outer_walls(sides: Floats, others: Floats, *, spacing: float) -> WallSamples:
+    """Sample some sides (n, 4), except where one of the `others` (m, 4) stands against them."""
     xy, normals, lengths = sample_walls(sides, spacing=spacing)
-    directions = normals[:, ::-1] * (-1, 1)
     tree = shapely.STRtree(shapely.linestrings(others.reshape(-1, 2, 2)))
-    sample, other = tree.query(shapely.points(xy), "dwithin", PARTY_GAP)
-    opposite = others[other, :2] - others[other, 2:]
-    is_party = (directions[sample] * opposite).sum(axis=1) > 0.9 * np.hypot(*opposite.T)
-    is_outer = np.bincount(sample[is_party], minlength=len(xy)) == 0
-    return Walls(xy[is_outer], normals[is_outer], lengths[is_outer])
+    samples, near_sides = tree.query(shapely.points(xy), "dwithin", MAX_FACING_WALL_GAP)
+
+    # The two sides of a party wall run in opposite directions.
+    nx, ny = normals[samples].T
+    back_x, back_y = (others[near_sides, :2] - others[near_sides, 2:]).T
+    is_party = nx * back_y - ny * back_x > MIN_FACING_WALL_COSINE * np.hypot(back_x, back_y)
+    is_outer = np.ones(len(xy), bool)
+    is_outer[samples[is_party]] = False
+    return WallSamples(xy[is_outer], normals[is_outer], lengths[is_outer])
 
 
 def seems_offset(sides: Floats, surface: Grid) -> bool:
     """Return whether the walls of one outline lie clearly better a metre or more away."""
-    walls = sample_walls(sides, spacing=1.0)
-    scores = _Scorer(walls, surface).scores(TRIAL_SHIFTS)
-    gain = scores.max() - scores[np.hypot(*TRIAL_SHIFTS.T) <= STEP].max()
-    return bool(gain > max(OFFSET_SHARE * walls.lengths.sum(), OFFSET_GAIN * scores.max()))
+    walls = sample_walls(sides, spacing=OFFSET_CHECK_SPACING)
+    scores = _ShiftScorer(walls, surface).scores(OFFSET_CHECK_SHIFTS)
+    is_small = np.hypot(*OFFSET_CHECK_SHIFTS.T) <= COARSE_SHIFT_STEP
+    gain = scores.max() - scores[is_small].max()
+    return bool(
+        gain > MIN_OFFSET_OUTLINE_SHARE * walls.lengths.sum()
+        and gain > MIN_OFFSET_GAINED_SHARE * scores.max()
+    )
 
 
-def common_shift(walls: Walls, surface: Grid) -> Shift:
-    """Return the shift that all walls agree on, or none unless it is a clear gain."""
-    scorer = _Scorer(walls, surface)
-    shift = scorer.best(NO_SHIFT, 0.0)
-    return shift if scorer.is_clear(shift, COMMON_PROOF) else NO_SHIFT
+def common_shift(walls: WallSamples, surface: Grid) -> Shift:
+    """Return the shift that all walls agree on, or no shift unless that is a clear gain."""
+    scorer = _ShiftScorer(walls, surface)
+    shift = scorer.best_shift(expected=NO_SHIFT, price=0.0)
+    return shift if scorer.is_clear_gain(shift, COMMON_SHIFT_EVIDENCE) else NO_SHIFT
 
 
-def block_shift(walls: Walls, surface: Grid, common: Shift) -> Shift:
-    """Return the shift of one block of touching outlines, which pays for differing from the `common` one."""
-    scorer = _Scorer(walls, surface)
-    smallness = math.sqrt(max(USUAL_LENGTH / max(float(walls.lengths.sum()), 1), 1))
-    shift = scorer.best(common, DEVIATION_PRICE * smallness)
-    return shift if common != NO_SHIFT or scorer.is_clear(shift, BLOCK_PROOF) else NO_SHIFT
+def block_shift(walls: WallSamples, surface: Grid, common: Shift) -> Shift:
+    """Return the shift of one block of touching outlines.
+
+    The block pays for differing from the `common` shift of its neighbourhood. Where there is no
+    common shift, it moves only for a clear gain.
+    """
+    scorer = _ShiftScorer(walls, surface)
+    smallness = math.sqrt(max(USUAL_BLOCK_WALL_LENGTH / max(scorer.wall_length, 1), 1))
+    shift = scorer.best_shift(expected=common, price=SHIFT_DEVIATION_PRICE * smallness)
+    if common == NO_SHIFT and not scorer.is_clear_gain(shift, BLOCK_SHIFT_EVIDENCE):
+        return NO_SHIFT
+    return shift
 
 
-class _Scorer:
-    """Measures the metres of some walls along which the heights drop, after a shift."""
+class _ShiftScorer:
+    """Measure the metres of some walls along which the heights drop, after a shift."""
 
-    def __init__(self, walls: Walls, surface: Grid) -> None:
-        left, _, _, top = surface.bounds
-        reach = max(PROBE_CELLS * surface.cell, PROBE_DISTANCE) * walls.normals
-        probes = np.hstack([walls.xy - (left, top), reach]) / surface.cell
-        self._probes = probes * (1, -1, 1, -1) - (0.5, 0.5, 0, 0)
-        self._z = _filled(surface.z.astype(np.float32))
+    def __init__(self, walls: WallSamples, surface: Grid) -> None:
+        self.wall_length = float(walls.lengths.sum())
         self._lengths = walls.lengths
         self._cell = surface.cell
-
-    def best(self, expected: Shift, price: float) -> Shift:
-        """Return the shift with the most wall, less a price on its square distance from the `expected` one."""
-        shift = np.zeros(2)
-        for reach, step in ((FURTHEST, STEP), (FINE_REACH, FINE_STEP)):
-            steps = np.linspace(-reach, reach, 2 * round(reach / step) + 1)
-            shifts = shift + np.dstack(np.meshgrid(steps, steps)).reshape(-1, 2)
-            shifts = shifts[np.hypot(*shifts.T) <= FURTHEST]
-            # The least price settles a tie, as where there are no heights.
-            scores = self.scores(shifts) - max(price, 1e-6) * ((shifts - expected) ** 2).sum(axis=1)
-            shift = shifts[scores.argmax()]
-        # Eaves give the peak a flat top, so its middle is better than its highest place.
-        doubt = SCORE_NOISE * math.sqrt(max(float(self._lengths.sum()), 1))
-        shift = np.average(shifts, axis=0, weights=np.exp((scores - scores.max()) / doubt))
-        return round(float(shift[0]), 2) + 0.0, round(float(shift[1]), 2) + 0.0
-
-    def is_clear(self, shift: Shift, proof: Proof) -> bool:
-        """Return whether a shift puts the walls much better than they are."""
-        before, after = self.scores(np.array([NO_SHIFT, shift])).tolist()
-        is_far = math.hypot(*shift) >= LEAST_SHIFT * max(self._cell, 1)
-        is_walled = after > proof.walled * float(self._lengths.sum())
-        return is_far and is_walled and after - before > max(proof.gained * after, proof.length)
+        self._z = _fill_lone_cells(surface.z.astype(np.float32))
+        self._places = self._in_cells(walls.xy - surface.corner) - 0.5
+        probe_distance = max(WALL_PROBE_CELLS * surface.cell, MIN_WALL_PROBE_DISTANCE)
+        self._probes = self._in_cells(probe_distance * walls.normals)
 
     def scores(self, shifts: Floats) -> Floats:
-        """Return the metres of wall after each of some shifts (n, 2)."""
-        return _drops(self._z, self._probes, self._lengths, shifts / self._cell * (1, -1))
+        """Return the metres of wall that each of some shifts (n, 2) finds."""
+        return _sum_walls(
+            self._z, self._places, self._probes, self._lengths, self._in_cells(shifts)
+        )
+
+    def best_shift(self, expected: Shift, price: float) -> Shift:
+        """Return the shift with the most wall, less a price per m² of distance from `expected`."""
+        price = max(price, MIN_SHIFT_DEVIATION_PRICE)
+        searches = (MAX_ALIGNMENT_SHIFT, COARSE_SHIFT_STEP), (FINE_SHIFT_REACH, FINE_SHIFT_STEP)
+        best = np.zeros(2)
+        for reach, step in searches:
+            steps = np.linspace(-reach, reach, 2 * round(reach / step) + 1)
+            shifts = best + np.dstack(np.meshgrid(steps, steps)).reshape(-1, 2)
+            shifts = shifts[np.hypot(*shifts.T) <= MAX_ALIGNMENT_SHIFT]
+            scores = self.scores(shifts) - price * ((shifts - expected) ** 2).sum(axis=1)
+            best = shifts[scores.argmax()]
+
+        # Eaves give the peak a flat top, so its middle is better than its highest place.
+        uncertainty = SHIFT_SCORE_NOISE * math.sqrt(max(self.wall_length, 1))
+        weights = np.exp((scores - scores.max()) / uncertainty)
+        east, north = np.average(shifts, axis=0, weights=weights).tolist()
+        # Adding zero turns a negative zero into a plain one.
+        return round(east, 2) + 0.0, round(north, 2) + 0.0
+
+    def is_clear_gain(self, shift: Shift, needed: ShiftEvidence) -> bool:
+        """Return whether a shift puts the walls much better than they are."""
+        before, after = self.scores(np.array([NO_SHIFT, shift])).tolist()
+        is_far = math.hypot(*shift) >= MIN_ALIGNMENT_SHIFT * max(self._cell, 1)
+        is_walled = after > needed.walled_share * self.wall_length
+        is_gain = after - before > max(needed.gained_share * after, needed.gained_length)
+        return is_far and is_walled and is_gain
+
+    def _in_cells(self, vectors: Floats) -> Floats:
+        """Convert vectors (n, 2) from metres east and north to columns and rows."""
+        return vectors / self._cell * (1, -1)
 
 
-def _filled(z: Floats) -> Floats:
-    """Fill the lone empty cells. Any guess in a wider gap, such as a scan shadow, would move the wall beside it."""
+def _fill_lone_cells(z: Floats) -> Floats:
+    """Fill the empty cells whose eight neighbours all have a height.
+
+    Any guess in a wider gap, such as a scan shadow, would move the wall beside it.
+    """
     counts = cv2.boxFilter((~np.isnan(z)).view(np.uint8), -1, (3, 3), normalize=False)
     totals = cv2.filter2D(np.nan_to_num(z), -1, np.ones((3, 3), np.float32))
     return np.where(np.isnan(z) & (counts == 8), totals / 8, z)
 
 
 @kernel
-def _height(z: Floats, col: float, row: float) -> float:
-    """Interpolate between four cells. The result is NaN beyond the raster."""
+def _sum_walls(
+    z: Floats, places: Floats, probes: Floats, lengths: Floats, shifts: Floats
+) -> Floats:
+    """Return the metres of wall that each shift finds.
+
+    Parameters
+    ----------
+    z : (rows, cols) array
+        The heights in metres.
+    places, probes : (n, 2) array
+        The samples on the walls, and the outward vector from each to where the heights are
+        compared. Both are in columns and rows.
+    lengths : (n,) array
+        The metres of wall that each sample stands for.
+    shifts : (s, 2) array
+        The shifts in columns and rows.
+    """
+    totals = np.zeros(len(shifts))
+    for sample in range(len(places)):
+        right, down = probes[sample, 0], probes[sample, 1]
+        for shift in range(len(shifts)):
+            col = places[sample, 0] + shifts[shift, 0]
+            row = places[sample, 1] + shifts[shift, 1]
+            far_drop = _drop_across(z, col, row, right, down)
+            near_drop = _drop_across(z, col, row, right / 2, down / 2)
+            drop = far_drop + NEAR_PROBE_SHARE * (near_drop - far_drop)
+            if not math.isnan(drop):
+                # The drop over this scale levels off at 1 for a high wall, and at -1 for a rise.
+                scale = math.sqrt(FULL_WALL_HEIGHT**2 + max(far_drop**2, near_drop**2))
+                totals[shift] += lengths[sample] * drop / scale
+    return totals
+
+
+@kernel
+def _drop_across(z: Floats, col: float, row: float, right: float, down: float) -> float:
+    """Return the height a vector (`right`, `down`) behind a place, less the height as far ahead."""
+    return _bilinear(z, col - right, row - down) - _bilinear(z, col + right, row + down)
+
+
+@kernel
+def _bilinear(z: Floats, col: float, row: float) -> float:
+    """Interpolate the heights between four cells. The result is NaN beyond the raster."""
     if not (0 <= row < z.shape[0] - 1 and 0 <= col < z.shape[1] - 1):
         return math.nan
-    r, c = int(row), int(col)
-    upper = z[r, c] + (col - c) * (z[r, c + 1] - z[r, c])
-    lower = z[r + 1, c] + (col - c) * (z[r + 1, c + 1] - z[r + 1, c])
-    return upper + (row - r) * (lower - upper)
-
-
-@kernel
-def _drop(z: Floats, probe: Floats, shift: Floats, share: float) -> float:
-    """Return the drop across a wall, between places at a share of the probe's reach on either side."""
-    col, row = probe[0] + shift[0], probe[1] + shift[1]
-    across, down = share * probe[2], share * probe[3]
-    return _height(z, col - across, row - down) - _height(z, col + across, row + down)
-
-
-@kernel
-def _drops(z: Floats, probes: Floats, lengths: Floats, shifts: Floats) -> Floats:
-    """Sum the drops for each shift. A probe is a place and its outward reach, all in columns and rows."""
-    totals = np.zeros(len(shifts))
-    for i in range(len(probes)):
-        for k in range(len(shifts)):
-            far = _drop(z, probes[i], shifts[k], 1.0)
-            near = _drop(z, probes[i], shifts[k], 0.5)
-            drop = far + NEAR_SHARE * (near - far)
-            if not math.isnan(drop):
-                totals[k] += (
-                    lengths[i] * drop / math.sqrt(FULL_WALL_HEIGHT**2 + max(far * far, near * near))
-                )
-    return totals
+    top, left = int(row), int(col)
+    upper = z[top, left] + (col - left) * (z[top, left + 1] - z[top, left])
+    lower = z[top + 1, left] + (col - left) * (z[top + 1, left + 1] - z[top + 1, left])
+    return upper + (row - top) * (lower - upper)

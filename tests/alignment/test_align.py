@@ -26,9 +26,8 @@ def shift_of(building):
 def test_shifted_outlines_are_moved_back(buildings, offset):
     for name, building in run(AREA, off_by(*offset), align=True).items():
         assert shift_of(building) == pytest.approx(-np.array(offset), abs=0.35), name
-        assert building.attributes["volume_lod22"] == pytest.approx(
-            buildings[name].attributes["volume_lod22"], rel=0.03
-        )
+        volume = buildings[name].attributes["volume_lod22"]
+        assert building.attributes["volume_lod22"] == pytest.approx(volume, rel=0.03)
 
 
 def test_a_cloud_moves_them_too(laz):
@@ -45,10 +44,9 @@ def test_other_sensors_move_only_outlines_that_are_off(kind, cell, angle):
         outlines = shapely.transform(
             [house.outline for house in scene], lambda xy, offset=offset: xy + offset
         )
+        tolerance = 0.4 * cell if any(offset) else 0
         for building in dsmbuild.reconstruct(grid, list(outlines), align=True):
-            assert shift_of(building) == pytest.approx(
-                -np.array(offset), abs=0.4 * cell * any(offset)
-            )
+            assert shift_of(building) == pytest.approx(-np.array(offset), abs=tolerance)
 
 
 def test_surveyed_outlines_stay(buildings):
@@ -82,9 +80,8 @@ def test_the_result_is_the_same_for_any_jobs_and_tiles():
     whole = run(AREA, off_by(1.6, -1.2), align=True)
     parted = run(AREA, off_by(1.6, -1.2), align=True, tile_size=1, jobs=2)
     assert_identical(parted, whole)
-    assert [each.attributes for each in parted.values()] == [
-        each.attributes for each in whole.values()
-    ]
+    expected = [building.attributes for building in whole.values()]
+    assert [building.attributes for building in parted.values()] == expected
 
 
 def test_an_outline_without_a_geometry_or_heights_stops_nothing():
@@ -93,14 +90,12 @@ def test_an_outline_without_a_geometry_or_heights_stops_nothing():
         dsmbuild.Footprint("point", shapely.Point(155_000, 463_000)),
     ]
     found = run(AREA, [*off_by(2, 0), *odd], align=True)
-    assert [name for name, building in found.items() if building.status == "skipped"] == [
-        "point",
-        "none",
-    ]
+    skipped = [name for name, building in found.items() if building.status == "skipped"]
+    assert skipped == ["point", "none"]
 
 
 def test_a_run_names_the_offset_and_the_flag(cli):
-    path = vector("off.gpkg", [each.geometry for each in off_by(1.6, -1.2)])
+    path = vector("off.gpkg", [footprint.geometry for footprint in off_by(1.6, -1.2)])
     notice = cli("run", AREA, path, "-o", "a.city.json").stderr
     figures = re.search(
         r"lie (\S+) m off the heights.* (\S+) m west and (\S+) m north; --align", notice
