@@ -1,137 +1,169 @@
-"""Find the footprints in the heights, a square at a time.
-
-The squares are fixed on the map, and each is read with a rim. A building that crosses their borders is put together
-before it is straightened, so it is whole, and the same for any number of processes.
-"""
+"""Detect the footprints in a DSM or a point cloud, and write them as a vector layer."""
 
 import logging
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Generator, Iterable, Mapping
+from contextlib import closing
+from dataclasses import replace
 
-import numpy as np
 import shapely
-from rasterio.features import shapes
-from rasterio.transform import Affine
 
-from dsmbuild.detect.building_mask import building_cells, classified_cells
-from dsmbuild.detect.squares import (
-    SQUARE,
-    Place,
-    Seams,
-    bounds_of,
-    frame_like,
-    is_cut,
-    keys_of,
-    places_in,
-)
-from dsmbuild.detect.straighten import straightened
-from dsmbuild.detect.terraces import split_terrace
-from dsmbuild.detect.warmup import warm_up_detection
+from dsmbuild.detect.search import search_squares
 from dsmbuild.errors import InputError
-from dsmbuild.filters.gridding import cell_size_for_density, highest_points
-from dsmbuild.filters.sensor import estimate_sensor
-from dsmbuild.io.clouds.classes import LasClasses, only_classes
+from dsmbuild.io.clouds.classes import LasClasses
 from dsmbuild.io.crs import horizontal_crs, parse_target_crs
 from dsmbuild.io.heights.opening import check_sensor, open_heights_in_metres, open_terrain
-from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.heights.source import HeightsLike, HeightSource
 from dsmbuild.io.output import check_output, staged_files
 from dsmbuild.io.paths import AnyPath
-from dsmbuild.io.rasters.read import RasterFiles
-from dsmbuild.io.rasters.resample import coarsening_factor
 from dsmbuild.io.vectors.write import LayerWriter, vector_driver
-from dsmbuild.model import (
-    BUILDING_CLASS,
-    GROUND_CLASS,
-    Bounds,
-    Floats,
-    Footprint,
-    Grid,
-    Mask,
-    contains,
-    grown,
-    overlap,
-    scaled,
-)
-from dsmbuild.outline import clean_outline
+from dsmbuild.model import Bounds, Footprint, contains, grown, overlap, scaled
 from dsmbuild.params import DetectParams, Params
-from dsmbuild.survey.ground_check import require_ground
-from dsmbuild.survey.survey import Survey, prepared_for_survey, survey_margin
-from dsmbuild.tiling.executor import Executor, IndivisibleBatch
+from dsmbuild.tiling.executor import Executor
 
-RIM, CLASSED_RIM = 128, 16  # cells: where the heights must tell, and where the classes do
-FINEST = 0.5  # m, for the cells of a cloud
-BESIDE = 250.0  # m around --bbox, so that a building across its edge is whole
-SAMPLE_REACH = 100.0  # m around the place at which the heights are checked for ground
-LEAST_YARD = 6.0  # m²
-COLUMNS: dict[str, type] = {"id": str, "area": float}
+#: The search reaches this many metres beyond --bbox, so that a building across its edge is whole.
+DETECTION_BBOX_MARGIN = 250.0
+#: The attributes of a detected footprint, with their types.
+DETECTED_FOOTPRINT_FIELDS: dict[str, type] = {"id": str, "area": float}
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class DetectionTask(IndivisibleBatch):
-    frame: Grid
-    place: Place
-    heights: HeightReader
-    terrain: HeightReader | None
-    is_classed: bool
-    params: DetectParams
-    sensor: str = "auto"
+def detect_footprints(
+    heights: HeightsLike,
+    output: AnyPath,
+    *,
+    dtm: HeightsLike | None = None,
+    bbox: Bounds | None = None,
+    crs: str | None = None,
+    params: Params | None = None,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
+    z_unit: str | None = None,
+    building_classes: Iterable[int] | None = None,
+    ground_classes: Iterable[int] | None = None,
+    ignore_classes: Iterable[int] | None = None,
+    format: str | None = None,
+    creation_options: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+    isolate: bool = False,
+    sensor: str = "auto",
+    to_crs: str | None = None,
+    split: bool = False,
+) -> int:
+    """Detect the buildings in a DSM or a point cloud, and write their outlines as a vector layer.
 
-    @property
-    def name(self) -> str:
-        return "the square at {:.0f}, {:.0f}".format(*bounds_of(self.frame, self.place)[:2])
+    The raised cells that lie in planes are told from vegetation by a minimum cut, and their border
+    is straightened along the building's box angles. In a classified cloud the building class takes
+    the place of the planes. Each outline gets an ``area`` in m², and an ``id`` that is made of the
+    position of a corner.
 
-    def __call__(self) -> list[Any]:
-        """The footprints within it, and the staircases that touch its border."""
-        rim, (col, row) = CLASSED_RIM if self.is_classed else RIM, self.place
-        cells = self._cells(grown(bounds_of(self.frame, self.place), (rim - 0.5) * self.frame.cell))
-        cells, shift = (
-            cells[rim:-rim, rim:-rim].copy(),
-            Affine(1, 0, col * SQUARE, 0, 1, row * SQUARE),
+    Parameters
+    ----------
+    heights : path, list of paths, rasterio dataset, (array, transform) or Grid
+        The surface: rasters, LAS or LAZ files, or folders of either. An array and its transform
+        may be followed by a CRS.
+    output : path
+        The vector file to write, or "-" for GeoJSON on standard output.
+    dtm : path, list of paths, rasterio dataset, (array, transform) or Grid, optional
+        A terrain model, which must be a raster. By default the ground is found in the heights.
+    bbox : (left, bottom, right, top), optional
+        Only the outlines that reach into this box are written. It is in the CRS of the heights.
+        An outline is whole up to 250 m beyond it.
+    crs : str, optional
+        The CRS of heights that have none, such as "EPSG:28992".
+    params : Params, optional
+        The group ``detect`` is used.
+    jobs : int or None, default 1
+        The number of processes. None takes all cores.
+    scheduler : str, optional
+        The address of a Dask cluster to run on, such as "tcp://host:8786".
+    z_unit : {"m", "dm", "cm", "mm", "ft", "us-ft"}, optional
+        The unit of the heights. By default it is as declared, or else that of the CRS.
+    building_classes : iterable of int, optional
+        The LAS classes of buildings. The default is 6.
+    ground_classes : iterable of int, optional
+        The LAS classes of the ground. The default is 2.
+    ignore_classes : iterable of int, optional
+        The LAS classes to leave out. The default is 7 and 18, which are noise.
+    format : str, optional
+        The name of a GDAL vector driver. By default it follows from the extension of `output`.
+    creation_options : mapping of str to str, optional
+        The creation options of that driver.
+    overwrite : bool, default False
+        Whether to replace an output that exists.
+    isolate : bool, default False
+        Whether even a single job runs in a worker, so that a crash does not end this process.
+    sensor : {"auto", "mean", "max", "stereo"}, default "auto"
+        How a raster was made: of cell means, of cell maxima, or by image matching. "auto"
+        estimates it from the heights.
+    to_crs : str, optional
+        The CRS to work and write in. By default it is that of the heights, or their UTM zone.
+    split : bool, default False
+        Whether to split terraces and blocks into houses, where the roofs show a step or a valley.
+        The parameter ``detect.split`` asks for the same.
+
+    Returns
+    -------
+    int
+        The number of outlines that were written.
+
+    Raises
+    ------
+    InputError
+        If the heights or the DTM cannot be read, the heights lie outside `bbox`, or they show no
+        ground and there is no DTM.
+    OutputError
+        If the output has no known format, cannot be written, or exists and `overwrite` is off.
+    ParameterError
+        If an option is out of range, or does not go with the heights.
+
+    See Also
+    --------
+    reconstruct : Detects the footprints itself if it is given none.
+
+    References
+    ----------
+    .. [1] Y. Li, P. Gong and M. B. Babu, "Automated 3D building geometrical modeling from DSM",
+           sections 2.2 and 2.3.
+
+    Examples
+    --------
+    >>> from dsmbuild import detect_footprints
+    >>> detect_footprints("sample_dsm/area.tif", "detected.gpkg")
+    16
+    """
+    output = os.fspath(output)
+    executor = Executor.of(jobs, scheduler, isolate)
+    classes = LasClasses.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
+    driver = vector_driver(output, format)
+
+    source = open_heights_in_metres(heights, crs, z_unit, classes, to_crs=parse_target_crs(to_crs))
+    bbox = source.on_map(bbox)
+    check_sensor(sensor, source)
+    terrain = None if dtm is None else open_terrain(dtm, source)
+    terrain_paths = [] if terrain is None else terrain.paths
+    check_output(output, overwrite, [*source.paths, *terrain_paths])
+    if scheduler:
+        # The workers of a cluster may run in another directory.
+        source = source.absolute()
+        terrain = None if terrain is None else terrain.absolute()
+
+    settings = (params or Params()).detect
+    settings = replace(settings, split=split or settings.split)
+    wkt = horizontal_crs(source.crs).to_wkt() if source.crs else None
+    options = creation_options or {}
+    footprints = find_footprints_in_heights(source, terrain, bbox, settings, executor, sensor)
+    count = 0
+    with staged_files(output, overwrite) as scratch, closing(footprints):
+        layer = LayerWriter(
+            scratch, driver, "buildings", "Polygon", wkt, DETECTED_FOOTPRINT_FIELDS, options
         )
-        found = [
-            shapely.geometry.shape(shape)
-            for shape, _ in shapes(cells.view(np.uint8), cells, transform=shift)
-        ]
-        inner = _footprints(
-            (each for each in found if not is_cut(each)),
-            self.frame,
-            self.params,
-            lambda _: self.heights,
-        )
-        return [(list(inner), list(filter(is_cut, found)))]
-
-    def _cells(self, bounds: Bounds) -> Mask:
-        window, empty = self.heights.window(bounds), self.frame.window(bounds)
-        sensor = None
-        if isinstance(window, Grid):
-            grid = replace(empty, z=window.z, shift=window.shift)
-            sensor = estimate_sensor(grid.z, grid.cell, kind=self.sensor)
-        elif self.is_classed:
-            is_roof = window.classes == BUILDING_CLASS
-            lowest = highest_points(window.xyz[is_roof | (window.classes == GROUND_CLASS)], empty)
-            return classified_cells(lowest, highest_points(window.xyz[is_roof], empty))
-        else:
-            grid = highest_points(window.xyz, empty)
-        return building_cells(
-            grid, self._terrain(grid), min_height=self.params.min_height, sensor=sensor
-        )
-
-    def _terrain(self, grid: Grid) -> Floats:
-        """Return the DTM on the cells of the grid, or else what the ground filter finds."""
-        dtm = self.terrain and self.terrain.window(grid.bounds)
-        if not isinstance(dtm, Grid) or np.isnan(dtm.z).all():
-            dtm = Survey(self.heights).terrain_model(grid.bounds)
-        (x, y), (left, _, _, top) = grid.centres(), dtm.bounds
-        return dtm.z[
-            np.ix_(((top - y) / dtm.cell).astype(int), ((x - left) / dtm.cell).astype(int))
-        ]
+        for footprint in footprints:
+            layer.add(shapely.to_wkb(footprint.geometry), footprint.attributes)
+            count += 1
+        layer.close()
+    return count
 
 
 def find_footprints_in_heights(
@@ -142,201 +174,25 @@ def find_footprints_in_heights(
     executor: Executor,
     sensor: str = "auto",
 ) -> Generator[Footprint, None, None]:
-    """Those that reach into `bbox`. Both are in the map's units."""
-    unit = heights.units.xy
-    if bbox and not overlap(scaled(bbox, unit), heights.bounds):
-        raise InputError(
-            f"{heights.name}: has no heights in --bbox; it covers {heights.whereabouts}"
-        )
-    wanted = grown(scaled(bbox, unit), BESIDE) if bbox else heights.bounds
-    for footprint in _search(heights, terrain, wanted, params, executor, sensor):
-        outline = shapely.transform(footprint.geometry, lambda xy: xy / unit)
-        if bbox is None or overlap(outline.bounds, bbox):
-            if bbox and not contains(wanted, scaled(outline.bounds, unit)):
-                log.warning(
-                    "%s runs on over %d m beyond --bbox, and may be cut short there",
-                    footprint.id,
-                    BESIDE,
-                )
-            yield replace(footprint, geometry=outline)
-
-
-def _search(
-    heights: HeightSource,
-    terrain: HeightSource | None,
-    wanted: Bounds,
-    params: DetectParams,
-    executor: Executor,
-    sensor: str,
-) -> Iterator[Footprint]:
-    frame, unclassed, seams = _frame(heights), _unclassed(heights), Seams()
-    places, reach = places_in(frame, heights.extents, wanted), (SQUARE + RIM) * frame.cell
-    last_uses = keys_of(
-        (np.array(heights.extents)[:, 2:] + reach + survey_margin(heights))
-        / (SQUARE * frame.cell)
-        * (1, -1)
-    )
-    warm_up_detection()
-    with ExitStack() as stack:
-        prepared_sources = [
-            stack.enter_context(prepared_for_survey(each, grown(wanted, reach)))
-            for each in (heights, terrain)
-            if each
-        ]
-
-        if terrain is None and unclassed:
-            middle = places[len(places) // 2] if places else (0, 0)
-            area = _sample_area(bounds_of(frame, middle), heights.bounds)
-            require_ground(
-                prepared_sources[0],
-                [area],
-                heights.name,
-                "give heights with the ground, or else --dtm",
+    """Yield the detected footprints that reach into `bbox`. Both are in the units of the map."""
+    metres_per_unit = heights.units.xy
+    searched = heights.bounds
+    if bbox:
+        bbox_in_metres = scaled(bbox, metres_per_unit)
+        if not overlap(bbox_in_metres, heights.bounds):
+            raise InputError(
+                f"{heights.name}: has no heights in --bbox; it covers {heights.whereabouts}"
             )
+        searched = grown(bbox_in_metres, DETECTION_BBOX_MARGIN)
 
-        def square(place: Place) -> DetectionTask:
-            surface, *dtm = (
-                each.reader(grown(bounds_of(frame, place), RIM * frame.cell))
-                for each in prepared_sources
+    for footprint in search_squares(heights, terrain, searched, params, executor, sensor):
+        outline = shapely.transform(footprint.geometry, lambda xy: xy / metres_per_unit)
+        if bbox is not None and not overlap(outline.bounds, bbox):
+            continue
+        if bbox and not contains(searched, scaled(outline.bounds, metres_per_unit)):
+            log.warning(
+                "%s runs on over %d m beyond --bbox, and may be cut short there",
+                footprint.id,
+                DETECTION_BBOX_MARGIN,
             )
-            is_classed = not any(overlap(each, bounds_of(frame, place)) for each in unclassed)
-            return DetectionTask(
-                frame, place, surface, dtm[0] if dtm else None, is_classed, params, sensor
-            )
-
-        results = stack.enter_context(closing(executor.results(lambda _: map(square, places))))
-        for place, (whole, pieces) in zip(places, results):
-            yield from whole
-            yield from _footprints(
-                seams.join(pieces, place),
-                frame,
-                params,
-                partial(prepared_sources[0].reader, share=False),
-            )
-            prepared_sources[0].release(last_uses < keys_of(place))
-        yield from _footprints(
-            seams.waiting, frame, params, partial(prepared_sources[0].reader, share=False)
-        )
-
-
-def _sample_area(square: Bounds, covered: Bounds) -> Bounds:
-    """Return the area around the middle of a square, moved onto the heights where it reaches beyond them."""
-    middle = np.add(square[:2], square[2:]) / 2
-    half = np.minimum(np.subtract(covered[2:], covered[:2]) / 2, SAMPLE_REACH)
-    x, y = np.clip(middle, covered[:2] + half, covered[2:] - half).tolist()
-    return grown((x, y, x, y), SAMPLE_REACH)
-
-
-def _frame(heights: HeightSource) -> Grid:
-    if not isinstance(data := heights.data, Grid | RasterFiles):
-        return Grid.empty((0, 0, 0, 0), max(cell_size_for_density(data.density), FINEST))
-    frame = data if isinstance(data, Grid) else data.frame
-    return frame_like(frame, frame.cell * coarsening_factor(frame.cell))
-
-
-def _unclassed(heights: HeightSource) -> list[Bounds]:
-    """Where the heights must tell. Beside files with buildings, one with only ground has classes and no buildings."""
-    if isinstance(data := heights.data, Grid | RasterFiles):
-        return [heights.bounds]
-
-    def has(file: Any, codes: tuple[int, ...]) -> bool:
-        return any(map(len, replace(data, files=[file]).chunks(file.bounds, only_classes(codes))))
-
-    others = [file for file in data.files if not has(file, data.classes.building)]
-    return [
-        file.bounds
-        for file in others
-        if len(others) == len(data.files) or not has(file, data.classes.ground)
-    ]
-
-
-def _houses(
-    outline: shapely.Polygon, frame: Grid, heights: Callable[[Bounds], HeightReader]
-) -> list[shapely.Polygon]:
-    bounds = grown(outline.bounds, 2 * frame.cell)
-    window = heights(bounds).window(bounds)
-    if not isinstance(window, Grid):
-        is_roof = window.classes == BUILDING_CLASS
-        window = highest_points(
-            window.xyz[is_roof] if is_roof.any() else window.xyz, frame.window(bounds)
-        )
-    houses = split_terrace(outline, window)
-    return (
-        [outline]
-        if len(houses) == 1
-        else [part for house in houses for part in clean_outline(house)]
-    )
-
-
-def _footprints(
-    staircases: Iterable[shapely.Polygon],
-    frame: Grid,
-    params: DetectParams,
-    heights: Callable[[Bounds], HeightReader],
-) -> Iterator[Footprint]:
-    """In metres. The id is the position of a corner of the first cell."""
-    least, to_map = (
-        params.min_area / frame.cell**2,
-        lambda xy: xy * (frame.cell, -frame.cell) + (frame.x, frame.y),
-    )
-    for staircase in (each for each in staircases if each.area >= least):
-        yards = [
-            ring
-            for ring in staircase.interiors
-            if shapely.Polygon(ring).area >= LEAST_YARD / frame.cell**2
-        ]
-        parts = straightened(
-            shapely.Polygon(staircase.exterior, yards), corner_price=params.corner_price
-        )
-        outlines = clean_outline(shapely.transform(shapely.MultiPolygon(parts), to_map))
-        if params.split:
-            outlines = [house for outline in outlines for house in _houses(outline, frame, heights)]
-        name = "{:.1f}_{:.1f}".format(*to_map(np.array(min(staircase.exterior.coords))))
-        for k, outline in enumerate(each for each in outlines if each.area >= params.min_area):
-            unique = f"{name}_{k + 1}" if k else name
-            yield Footprint(
-                unique,
-                shapely.orient_polygons(outline),
-                {"id": unique, "area": round(outline.area, 2)},
-            )
-
-
-def detect_footprints(
-    heights: HeightsLike, output: AnyPath, *, dtm: HeightsLike | None = None, bbox: Bounds | None = None,
-    crs: str | None = None, params: Params | None = None, jobs: int | None = 1, scheduler: str | None = None,
-    z_unit: str | None = None, building_classes: Iterable[int] | None = None,
-    ground_classes: Iterable[int] | None = None, ignore_classes: Iterable[int] | None = None,
-    format: str | None = None, creation_options: Mapping[str, str] | None = None, overwrite: bool = False,
-    isolate: bool = False, sensor: str = "auto", to_crs: str | None = None, split: bool = False,
-) -> int:  # fmt: skip
-    """Write the outlines of the buildings in a DSM or a cloud as a vector layer, and return their number.
-
-    With `split`, terraces and blocks are split into houses. The other options are those of `reconstruct`.
-    """
-    output, count, executor = os.fspath(output), 0, Executor.of(jobs, scheduler, isolate)
-    classes = LasClasses.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
-    driver = vector_driver(output, format)
-    source = open_heights_in_metres(heights, crs, z_unit, classes, to_crs=parse_target_crs(to_crs))
-    bbox = source.on_map(bbox)
-    check_sensor(sensor, source)
-    terrain = None if dtm is None else open_terrain(dtm, source)
-    check_output(output, overwrite, [*source.paths, *(terrain.paths if terrain else ())])
-    if scheduler:
-        source, terrain = source.absolute(), terrain and terrain.absolute()
-    settings = (params or Params()).detect
-    settings = replace(settings, split=split or settings.split)
-    wkt = horizontal_crs(source.crs).to_wkt() if source.crs else None
-    with (
-        staged_files(output, overwrite) as scratch,
-        closing(
-            find_footprints_in_heights(source, terrain, bbox, settings, executor, sensor)
-        ) as found,
-    ):
-        layer = LayerWriter(
-            scratch, driver, "buildings", "Polygon", wkt, COLUMNS, creation_options or {}
-        )
-        for footprint in found:
-            layer.add(shapely.to_wkb(footprint.geometry), footprint.attributes)
-            count += 1
-        layer.close()
-    return count
+        yield replace(footprint, geometry=outline)

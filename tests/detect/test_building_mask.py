@@ -1,3 +1,5 @@
+"""The cells that are taken for buildings, and the outlines that are traced around them."""
+
 import numpy as np
 import pytest
 import shapely
@@ -6,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 from shapely import affinity
 
 from dsmbuild.detect.building_mask import building_cells
-from dsmbuild.detect.straighten import straightened
+from dsmbuild.detect.straighten import straighten_staircase
 from dsmbuild.filters.sensor import estimate_sensor
 from dsmbuild.model import Grid
 from dsmbuild.sample.houses import GABLE
@@ -29,18 +31,17 @@ def detected(grid):
 def traced(outline):
     cells = rasterize([affinity.translate(outline, 100.3, 100.6)], (200, 200), dtype="uint8")
     (staircase,) = (shapely.geometry.shape(shape) for shape, _ in shapes(cells, cells > 0))
-    (found,) = straightened(staircase)
+    (found,) = straighten_staircase(staircase)
     return affinity.translate(found, -100.3, -100.6)
 
 
 def test_a_crown_against_a_wall_is_left_out():
     town = alone(GABLE, 20, (Tree(9.5, 0, 4, 10),))
-    grid, outline = town.dsm(), town.houses["house"].outline
+    grid = town.dsm()
+    outline = town.houses["house"].outline
     cells = detected(grid)
-    assert (
-        cells[inside(grid, outline.buffer(-0.7))].all()
-        and not cells[~inside(grid, outline.buffer(1))].any()
-    )
+    assert cells[inside(grid, outline.buffer(-0.7))].all()
+    assert not cells[~inside(grid, outline.buffer(1))].any()
 
 
 def test_a_car_is_too_low_and_a_chimney_goes_with_its_roof():
@@ -62,14 +63,17 @@ def test_a_fence_does_not_make_two_houses_one():
 
 def test_a_dtm_shows_a_roof_that_fills_the_window():
     grid = Grid(np.full((40, 40), 9, np.float32), 0, 20, 0.5)
-    assert not detected(grid).any() and building_cells(grid, np.zeros((40, 40), np.float32)).all()
+    assert not detected(grid).any()
+    assert building_cells(grid, np.zeros((40, 40), np.float32)).all()
 
 
 @pytest.mark.parametrize("angle", range(0, 90, 7))
 @pytest.mark.parametrize("size", [(24, 16), (9, 7), (80, 12)])
 def test_a_rectangle_has_four_square_corners_at_any_angle(size, angle):
-    found = traced(true := affinity.rotate(shapely.box(0, 0, *size), angle))
-    assert len(found.exterior.coords) == 5 and found.hausdorff_distance(true) < 0.9
+    true = affinity.rotate(shapely.box(0, 0, *size), angle)
+    found = traced(true)
+    assert len(found.exterior.coords) == 5
+    assert found.hausdorff_distance(true) < 0.9
     assert found.area == pytest.approx(shapely.oriented_envelope(found).area)
 
 
@@ -85,12 +89,11 @@ def test_a_courtyard_and_a_wing_at_another_angle_are_kept(angle):
 def test_any_blob_gives_valid_outlines():
     random = np.random.default_rng(0)
     cells = (random.random((60, 60)) < 0.58).astype(np.uint8)
-    outlines = [
-        each
-        for shape, _ in shapes(cells, cells > 0)
-        for each in straightened(shapely.geometry.shape(shape))
-    ]
-    assert len(outlines) > 20 and shapely.is_valid(outlines).all()
+    outlines = []
+    for shape, _ in shapes(cells, cells > 0):
+        outlines += straighten_staircase(shapely.geometry.shape(shape))
+    assert len(outlines) > 20
+    assert shapely.is_valid(outlines).all()
 
 
 @pytest.mark.parametrize("angle", scenes.ANGLES)

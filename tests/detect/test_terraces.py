@@ -1,3 +1,5 @@
+"""The splitting of terraces and blocks into houses."""
+
 import numpy as np
 import pytest
 import shapely
@@ -11,6 +13,7 @@ ROW = shapely.box(0, 0, 24, 10)
 
 
 def houses(height, outline=ROW, angle=0):
+    """Return the sorted areas of the houses that are found under a turned roof."""
     cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
     turned = rotate(outline, angle, (0, 0))
     grid = scene(lambda x, y: height(cos * x + sin * y, cos * y - sin * x), turned, noise=0.04)
@@ -48,4 +51,5 @@ def test_detect_splits_the_terrace_of_the_sample_only_when_asked(cli, town):
     for flags in ([], ["--split"]):
         assert cli("detect", AREA, "-o", "a.gpkg", "--overwrite", *flags).exit_code == 0
         counts.append(shapely.intersects(shapely.centroid(outlines_in("a.gpkg")), terrace).sum())
-    assert counts[0] == 1 < counts[1]
+    assert counts[0] == 1
+    assert counts[1] > 1
