@@ -1,7 +1,13 @@
-"""Propose a part for each patch that a roof does not explain: a dormer, a wing, a hip or a terrace."""
+"""Propose a part for each patch that a roof does not explain: a dormer, a wing, a hip or a terrace.
+
+A *patch* is a connected set of samples that lie well above the roof, or well below it. A block with
+each simple top is tried on the rectangle around a patch, and on each annex of the outline. A patch
+below the roof may also be a missing hip. Only the new parameters are fitted, and only to the
+samples nearby, which is quick and ranks the proposals well enough.
+"""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,169 +17,237 @@ import numpy as np
 from dsmbuild.model import Floats, Ints
 from dsmbuild.roof.shapes.blocks import (
     CUT,
-    LEVEL,
     RAISE,
+    ZERO_SLOT,
     BlockRoof,
     BlockRoofBuilder,
     RoofBlock,
-    Row,
+    face_on_line,
 )
-from dsmbuild.roof.shapes.objective import Candidate, Objective
+from dsmbuild.roof.shapes.objective import FittedRoof, RoofObjective
 from dsmbuild.roof.shapes.rectangles import (
-    GABLES,
-    HIP,
-    SHEDS,
+    GABLE_EAVES,
+    HIP_EAVES,
+    NEW_BLOCK_WALL_MARGIN,
+    SHED_EAVES,
     Rectangle,
-    normals_of,
-    pitched,
-    regress,
+    box_normals,
+    fit_level_top,
+    fit_pitched_top,
+    fit_profile,
 )
 from dsmbuild.roof.shapes.samples import RoofSamples
 
-#: A sample is unexplained from this many standard deviations.
-UNEXPLAINED = 1.5
-#: A patch with less misfit than this cannot pay for a part. An annex needs half as much.
-LEAST_MISFIT = 4.0
-#: A part is fitted to the samples within this many metres of it, in this many steps.
-SURROUNDINGS = 2.0
-STEPS = 4
+#: A sample belongs to a patch if its residual exceeds this many standard deviations.
+MIN_UNEXPLAINED_DEVIATIONS = 1.5
+#: A patch needs more misfit than this to pay for a part.
+MIN_PATCH_MISFIT = 4.0
+#: An annex needs half as much, since the outline gives its walls.
+MIN_ANNEX_MISFIT = MIN_PATCH_MISFIT / 2
+#: An annex gets a wall only where a sample lies more than this many metres beyond its rectangle.
+ANNEX_WALL_MARGIN = 0.05
+#: A patch needs this many samples to show a pitch.
+MIN_PITCHED_PATCH_SAMPLES = 4
+
+#: A part is fitted to the samples within this many metres of its walls.
+NEW_PART_SURROUNDINGS = 2.0
+#: A part is fitted in at most this many steps.
+NEW_PART_FIT_STEPS = 4
 #: A part may seem to raise the cost by this much, since the rest of the roof has yet to adapt.
-SLACK = 8.0
-#: This many parts are kept for one patch, and this many are enough for one round.
-PARTS_PER_PATCH = 2
-PARTS_PER_ROUND = 4
-#: A hip may rise from a side of the outline that is this many metres long and this close.
-HIP_SIDE = 1.5
-HIP_REACH = 2.5
+MAX_NEW_PART_COST_RISE = 8.0
+#: This many of the proposals for one patch are kept.
+MAX_PROPOSALS_PER_PATCH = 2
+#: No further patch is tried once there are this many proposals.
+ENOUGH_PART_PROPOSALS = 4
+
+#: A hip may rise from a side of the outline that is longer than this many metres.
+MIN_HIP_SIDE_LENGTH = 1.5
+#: That side is less than this many metres from the centre of the patch.
+MAX_HIP_SIDE_DISTANCE = 2.5
+#: It is turned by more than this many radians from the directions that are tried already.
+MIN_HIP_DIRECTION_ANGLE = math.radians(3.5)
+#: A hip rises towards the middle of its block: the cosine of the angle between them exceeds this.
+MIN_HIP_INWARD_COSINE = 0.3
+#: A hip starts with the pitch of its patch if that exceeds this many metres per metre.
+MIN_MEASURED_HIP_PITCH = 0.2
+#: Otherwise it starts with this pitch, which is 45°.
+DEFAULT_HIP_PITCH = 1.0
 
 
-class Addition(NamedTuple):
-    """A roof with one more part, and about how much lower its cost is."""
+class PartProposal(NamedTuple):
+    """A roof with one more part, and about how much that part lowers the cost."""
 
     gain: float
     roof: BlockRoof
 
 
 @dataclass(frozen=True)
-class Proposer:
-    """Proposes parts along the box `angles`, and on the `annexes` that jut out of the outline."""
+class PartProposer:
+    """Proposes new parts for the roofs on one outline.
 
-    objective: Objective
+    Attributes
+    ----------
+    objective : RoofObjective
+        The objective that fits and prices the parts.
+    angles : (k,) array
+        The box angles in radians, which the parts follow.
+    annexes : list of Rectangle
+        The parts that jut out of the outline.
+    """
+
+    objective: RoofObjective
     angles: Floats
     annexes: list[Rectangle]
 
     @property
     def evidence(self) -> RoofSamples:
+        """The heights inside the outline."""
         return self.objective.evidence
 
-    def additions(self, current: Candidate, tried: set[Hashable]) -> list[BlockRoof]:
-        """Return the most promising roofs with one more part, for patches that were not `tried`."""
-        found = []
-        patch: Ints
-        name: Hashable
+    def propose(self, current: FittedRoof, tried: set[Hashable]) -> list[BlockRoof]:
+        """Return the promising roofs with one more part, the most promising first.
+
+        A patch or an annex whose key is in `tried` is skipped, and the others are added to it.
+        """
+        proposals = []
         for annex in self.annexes:
-            patch = np.flatnonzero(annex.depths(self.evidence.xyz[:, :2]).min(axis=1) > 0)
-            misfit = current.misfits[patch].sum()
-            name = annex, round(2 * misfit / LEAST_MISFIT)
-            if misfit > LEAST_MISFIT / 2 and name not in tried:
-                tried.add(name)
-                sign = RAISE if current.residuals[patch].sum() > 0 else CUT
-                found += _best(list(self._blocks(current, sign, patch, annex, is_fixed=True)), 1)
-
-        for sign, patch in _patches(current, self.evidence):
-            name = sign, patch.tobytes()
-            if name in tried:
+            proposals += self._annex_proposals(current, annex, tried)
+        for sign, patch in _unexplained_patches(current, self.evidence):
+            key = sign, patch.tobytes()
+            if key in tried:
                 continue
-            tried.add(name)
-            rectangle = self._rectangle_around(sign, patch)
-            options = list(self._blocks(current, sign, patch, rectangle, is_fixed=False))
-            options += self._hips(current, patch) if sign == CUT else []
-            found += _best(options, PARTS_PER_PATCH)
-            if len(found) >= PARTS_PER_ROUND:
+            tried.add(key)
+            proposals += self._patch_proposals(current, sign, patch)
+            if len(proposals) >= ENOUGH_PART_PROPOSALS:
                 break
-        return [addition.roof for addition in _best(found, len(found))]
+        return [proposal.roof for proposal in _rank_promising(proposals)]
 
-    def _rectangle_around(self, sign: int, patch: Ints) -> Rectangle:
+    def _annex_proposals(
+        self, current: FittedRoof, annex: Rectangle, tried: set[Hashable]
+    ) -> list[PartProposal]:
+        """Return the best block on an annex, if the roof misfits there and the block promises."""
+        patch = np.flatnonzero(annex.depths(self.evidence.xy).min(axis=1) > 0)
+        misfit = current.misfits[patch].sum()
+        # An annex is tried again when its misfit has changed noticeably.
+        key = annex, round(misfit / MIN_ANNEX_MISFIT)
+        if misfit <= MIN_ANNEX_MISFIT or key in tried:
+            return []
+        tried.add(key)
+        sign = RAISE if current.residuals[patch].sum() > 0 else CUT
+        proposals = self._block_proposals(current, sign, patch, annex, is_annex=True)
+        return _rank_promising(proposals)[:1]
+
+    def _patch_proposals(self, current: FittedRoof, sign: int, patch: Ints) -> list[PartProposal]:
+        """Return the best parts for a patch of samples above or below the roof."""
         margin = self.evidence.spacing / 2 - sign * self.evidence.optics.dilation
-        xy = self.evidence.xyz[patch, :2]
-        return Rectangle.tightest(xy, self.angles, margin)
+        rectangle = Rectangle.tightest(self.evidence.xyz[patch, :2], self.angles, margin)
+        proposals = list(self._block_proposals(current, sign, patch, rectangle, is_annex=False))
+        if sign == CUT:
+            proposals += self._hip_proposals(current, patch)
+        return _rank_promising(proposals)[:MAX_PROPOSALS_PER_PATCH]
 
-    def _blocks(
-        self, current: Candidate, sign: int, patch: Ints, rectangle: Rectangle, *, is_fixed: bool
-    ) -> Iterator[Addition]:
-        """Yield each simple roof on a rectangle, whose walls may be fixed to the outline."""
-        xy = self.evidence.xyz[:, :2]
-        xyz = self.evidence.xyz[patch]
-        draft = BlockRoofBuilder(current.roof.values)
-        walls = rectangle.walls(draft, xy, 0.05 if is_fixed else 0.3)
-        if is_fixed:
-            walls = tuple(wall._replace(slot=LEVEL) for wall in walls)
+    def _block_proposals(
+        self, current: FittedRoof, sign: int, patch: Ints, rectangle: Rectangle, *, is_annex: bool
+    ) -> Iterator[PartProposal]:
+        """Yield the roof with a block on a rectangle, for each simple top that fits a patch."""
+        xy = self.evidence.xy
+        builder = BlockRoofBuilder(current.roof.values)
+        if is_annex:
+            # The outline fixes the walls of an annex, so they need no parameters.
+            walls = rectangle.walls(builder, xy, ANNEX_WALL_MARGIN)
+            walls = tuple(wall._replace(slot=ZERO_SLOT) for wall in walls)
+        else:
+            walls = rectangle.walls(builder, xy, NEW_BLOCK_WALL_MARGIN)
+
+        reach = NEW_PART_SURROUNDINGS + self.evidence.optics.wall_width
         is_near = np.ones(len(xy), bool)
         for wall in walls:
-            is_near &= wall.run(xy) > -SURROUNDINGS - self.evidence.optics.wall_width
+            is_near &= wall.signed_distance(xy) > -reach
 
-        tops: list[tuple[Row, ...]] = [(draft.level(float(np.median(xyz[:, 2]))),)]
-        for sides in (*SHEDS, *GABLES, HIP) if len(patch) > 3 else ():
-            tops.append(pitched(draft, [rectangle.lines[side] for side in sides], xyz))
-        for slopes in filter(None, tops):
+        xyz = self.evidence.xyz[patch]
+        tops = [fit_level_top(builder, xyz)]
+        if len(patch) >= MIN_PITCHED_PATCH_SAMPLES:
+            for sides in (*SHED_EAVES, *GABLE_EAVES, HIP_EAVES):
+                if slopes := fit_pitched_top(builder, rectangle.select(sides), xyz):
+                    tops.append(slopes)
+        for slopes in tops:
             block = RoofBlock(sign, walls, slopes)
-            gain, values = self.objective.gain(draft.roof([block]), current, is_near, STEPS)
-            yield Addition(gain, BlockRoof((*current.roof.blocks, block), values))
+            part = builder.roof([block])
+            gain, values = self.objective.fit_part(part, current, is_near, NEW_PART_FIT_STEPS)
+            yield PartProposal(gain, BlockRoof((*current.roof.blocks, block), values))
 
-    def _hips(self, current: Candidate, patch: Ints) -> Iterator[Addition]:
+    def _hip_proposals(self, current: FittedRoof, patch: Ints) -> Iterator[PartProposal]:
         """Yield the roof with one more slope on the block that lies over a patch."""
         roof = current.roof
-        owners = np.searchsorted(roof.arrays[0][:, 3], current.top_rows, side="right")
-        owner = int(np.bincount(owners[patch]).argmax())
-        block = roof.blocks[owner]
+        sample_blocks = roof.block_indices(current.top_faces)
+        block_index = int(np.bincount(sample_blocks[patch]).argmax())
+        block = roof.blocks[block_index]
+        is_on_block = sample_blocks == block_index
+        block_pitch_slots = [slope.pitch_slot for slope in block.slopes if slope.is_pitched]
+
         xyz = self.evidence.xyz[patch]
         centre = xyz[:, :2].mean(axis=0)
-        inwards = self.evidence.xyz[owners == owner, :2].mean(axis=0) - centre
-        pitches = [slope.pitch for slope in block.slopes if slope.pitch != LEVEL]
-        for normal in self._normals_near(centre):
-            if normal @ inwards <= 0.3 * math.hypot(*inwards):
+        inwards = self.evidence.xyz[is_on_block, :2].mean(axis=0) - centre
+        for normal in self._hip_directions(centre):
+            if normal @ inwards <= MIN_HIP_INWARD_COSINE * math.hypot(*inwards):
                 continue
-            draft = BlockRoofBuilder(roof.values)
             offset = float(normal @ centre)
-            height, pitch = regress(xyz[:, :2] @ normal - offset, xyz[:, 2])
-            for slot in [draft.slot(pitch if pitch > 0.2 else 1.0), *pitches[:1]]:
-                slope = Row(float(normal[0]), float(normal[1]), offset, draft.slot(height), slot)
-                cut = draft.roof([RoofBlock(CUT, (), (slope,))])
-                gain, values = self.objective.gain(cut, current, owners == owner, STEPS)
-                blocks = list(roof.blocks)
-                blocks[owner] = block._replace(slopes=(*block.slopes, slope))
-                yield Addition(gain, BlockRoof(tuple(blocks), values))
+            contour = float(normal[0]), float(normal[1]), offset
+            height, pitch = fit_profile(xyz[:, :2] @ normal - offset, xyz[:, 2])
+            builder = BlockRoofBuilder(roof.values)
+            own_slot = builder.slot(pitch if pitch > MIN_MEASURED_HIP_PITCH else DEFAULT_HIP_PITCH)
 
-    def _normals_near(self, place: Floats) -> list[Floats]:
-        """Return the directions of the main box angle, and both of each side near a place."""
+            # The hip has a pitch of its own, or shares the pitch of the block's first slope.
+            for pitch_slot in [own_slot, *block_pitch_slots[:1]]:
+                hip = face_on_line(contour, builder.slot(height), pitch_slot)
+                # On the samples of the block, one more slope has the effect of a cut.
+                cut = builder.roof([RoofBlock(CUT, walls=(), slopes=(hip,))])
+                gain, values = self.objective.fit_part(
+                    cut, current, is_on_block, NEW_PART_FIT_STEPS
+                )
+                blocks = list(roof.blocks)
+                blocks[block_index] = block._replace(slopes=(*block.slopes, hip))
+                yield PartProposal(gain, BlockRoof(tuple(blocks), values))
+
+    def _hip_directions(self, point: Floats) -> list[Floats]:
+        """Return the directions of the main box angle, and both normals of each side nearby."""
         starts = self.evidence.sides[:, :2]
-        along = self.evidence.sides[:, 2:] - starts
-        lengths = np.hypot(*along.T)
-        shares = (((place - starts) * along).sum(axis=1) / lengths**2).clip(0, 1)
-        distances = np.hypot(*(starts + shares[:, None] * along - place).T)
-        normals = list(normals_of(self.angles[0]))
-        for side in np.flatnonzero((distances < HIP_REACH) & (lengths > HIP_SIDE)):
-            normal = np.array([-along[side, 1], along[side, 0]]) / lengths[side]
-            if max(normal @ other for other in normals) < math.cos(math.radians(3.5)):
+        vectors = self.evidence.sides[:, 2:] - starts
+        lengths = np.hypot(*vectors.T)
+        shares = (((point - starts) * vectors).sum(axis=1) / lengths**2).clip(0, 1)
+        nearest_points = starts + shares[:, None] * vectors
+        distances = np.hypot(*(nearest_points - point).T)
+        is_eave = (distances < MAX_HIP_SIDE_DISTANCE) & (lengths > MIN_HIP_SIDE_LENGTH)
+
+        normals = list(box_normals(self.angles[0]))
+        for side in np.flatnonzero(is_eave):
+            normal = np.array([-vectors[side, 1], vectors[side, 0]]) / lengths[side]
+            if max(normal @ known for known in normals) < math.cos(MIN_HIP_DIRECTION_ANGLE):
                 normals += [normal, -normal]
         return normals
 
 
-def _best(options: list[Addition], count: int) -> list[Addition]:
-    promising = [option for option in options if option.gain > -SLACK]
-    return sorted(promising, key=lambda option: -option.gain)[:count]
+def _rank_promising(proposals: Iterable[PartProposal]) -> list[PartProposal]:
+    """Return the proposals that may lower the cost, in order of falling gain."""
+    promising = [proposal for proposal in proposals if proposal.gain > -MAX_NEW_PART_COST_RISE]
+    return sorted(promising, key=lambda proposal: -proposal.gain)
 
 
-def _patches(current: Candidate, evidence: RoofSamples) -> Iterator[tuple[int, Ints]]:
-    """Yield the sign and the samples of each patch that lies above or below the roof, worst first."""
+def _unexplained_patches(current: FittedRoof, evidence: RoofSamples) -> Iterator[tuple[int, Ints]]:
+    """Yield the patches of samples that the roof does not explain, the worst first.
+
+    Each comes as the sign of the block that it calls for, and the indices of its samples.
+    """
     deviations = current.residuals / np.sqrt(current.variances)
-    labels, found = {}, []
+    labels_by_sign = {}
+    patches = []
     for sign in (RAISE, CUT):
-        is_off = np.append(sign * deviations > UNEXPLAINED, False)[evidence.index]
-        image = cv2.connectedComponents(is_off.view(np.uint8), connectivity=4)[1]
-        labels[sign] = image[evidence.index >= 0]
-        misfits = np.bincount(labels[sign], current.misfits)
-        for label in np.flatnonzero(misfits[1:] > LEAST_MISFIT) + 1:
-            found.append((misfits[label], sign, label))
-    for _, sign, label in sorted(found, reverse=True):
-        yield sign, np.flatnonzero(labels[sign] == label)
+        is_unexplained = evidence.to_image(sign * deviations > MIN_UNEXPLAINED_DEVIATIONS)
+        _, label_image = cv2.connectedComponents(is_unexplained.view(np.uint8), connectivity=4)
+        labels_by_sign[sign] = label_image[evidence.index >= 0]
+        misfits = np.bincount(labels_by_sign[sign], current.misfits)
+        # The label 0 is for the samples in no patch.
+        for label in np.flatnonzero(misfits[1:] > MIN_PATCH_MISFIT) + 1:
+            patches.append((misfits[label], sign, label))
+    for _, sign, label in sorted(patches, reverse=True):
+        yield sign, np.flatnonzero(labels_by_sign[sign] == label)

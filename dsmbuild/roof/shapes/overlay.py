@@ -1,4 +1,9 @@
-"""Lay a roof plan over the cells, and put whole parts such as towers and dormers into it."""
+"""Lay a roof plan over the cells, and put whole parts such as towers and dormers into the plan.
+
+An `Overlay` knows which face each cell shows and how well that face fits, which is what the
+searches for towers and dormers start from. They return each find as a `WholePart`. To insert those,
+the plan is cut along their walls and creases, and each piece takes the plane that is on top there.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,9 +24,11 @@ from dsmbuild.sensor import Optics
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 #: The face of a cell that lies outside the outline, or shows no roof.
-NO_FACE = -1
+NO_ROOF_FACE = -1
 #: A face is a strip if twice its area over its perimeter is less than this many cells.
-STRIP_WIDTH = 1.2
+MAX_STRIP_FACE_CELLS = 1.2
+#: Two planes whose gradients differ by no more than this many metres per metre meet in no line.
+MIN_CREASE_GRADIENT = 1e-6
 
 
 class WholePart(NamedTuple):
@@ -32,13 +39,15 @@ class WholePart(NamedTuple):
     walls : (w, 3) array
         The body lies where `a x + b y + c` is positive for each row.
     slopes : (s, 3) array
-        It lies under each plane `z = a x + b y + c`. These are in order around it.
-    centre, radius : (2,) array, float
-        A circle around it.
+        The body lies under each of these planes `z = a x + b y + c`, which are in order around it.
+    centre : (2,) array
+        The centre of a circle around the body.
+    radius : float
+        The radius of that circle in metres.
     replaced : list of int
-        The faces that stood for it.
+        The faces of the plan that stood for the body.
     host : int or None
-        The face that a dormer stands on.
+        The face that a dormer stands on. A tower has none.
     """
 
     walls: Floats
@@ -51,28 +60,39 @@ class WholePart(NamedTuple):
 
 @dataclass(frozen=True)
 class Overlay:
-    """The faces of a plan, and the heights that were measured on them.
+    """The faces of a roof plan, and the heights that were measured on them.
 
     Attributes
     ----------
+    plan : PlanGraph
+        The roof plan.
     rings : list
-        The vertices of each ring of each face.
+        The vertices of each ring of each face, the outer ring first.
     labels : (f,) int array
         The plane of each face in the plan.
-    sides : (s, 5) array
-        The two ends of each side of a ring, and the number of its face.
+    sides : (s, 4) array
+        The sides of all rings, as x1, y1, x2, y2.
+    side_faces : (s,) int array
+        The face that each side bounds.
     faces : (rows, cols) int array
-        The face that each cell shows, or `NO_FACE`.
+        The face that each cell shows, or `NO_ROOF_FACE`.
     xyz : (rows, cols, 3) array
-        Where each cell was measured.
+        The measured point of each cell.
     depth : (rows, cols) array
-        Its distance in cells from the outline.
+        The distance of each cell from the outline, in cells.
+    cell : float
+        The width of a cell in metres.
+    optics : Optics
+        How the sensor softens a roof.
+    noise : float
+        The standard deviation of the heights on a level roof, in metres.
     """
 
     plan: PlanGraph
     rings: list[list[list[int]]]
     labels: Ints
     sides: Floats
+    side_faces: Ints
     faces: Ints
     xyz: Floats
     depth: Floats
@@ -91,32 +111,34 @@ class Overlay:
         optics: Optics,
         noise: float,
     ) -> Self:
-        """Find the face of each cell that `is_roof`."""
+        """Lay a plan over the heights `z` (rows, cols), and find the face of each roof cell.
+
+        The overlay keeps only the cells in the bounds of the outline, and one more on each side.
+        """
         labels, rings = zip(*plan.faces())
-        sides = np.array([
-            (*plan.xy[a], *plan.xy[b], number)
-            for number, face in enumerate(rings)
-            for ring in face
-            for a, b in zip(ring, ring[1:] + ring[:1])
-        ])  # fmt: skip
+        sides, side_faces = _ring_sides(plan, list(rings))
         left, top, width, height = cv2.boundingRect(place.inside.view(np.uint8))
-        window = slice(max(top - 1, 0), top + height + 1), slice(max(left - 1, 0), left + width + 1)
-        xyz = np.empty((*z[window].shape, 3))
-        for axis, values in enumerate((place.x, place.y, z)):
-            xyz[..., axis] = values[window]
-        faces = np.where(is_roof[window], _faces_at(xyz, sides), NO_FACE)
+        window = np.s_[max(top - 1, 0) : top + height + 1, max(left - 1, 0) : left + width + 1]
+        xyz = np.stack([place.x[window], place.y[window], z[window]], axis=-1, dtype=float)
+        faces = np.where(is_roof[window], _locate_cells(xyz, sides, side_faces), NO_ROOF_FACE)
         return cls(
-            plan,
-            list(rings),
-            np.array(labels),
-            sides,
-            faces,
-            xyz,
-            place.depth[window],
-            cell,
-            optics,
-            noise,
+            plan=plan,
+            rings=list(rings),
+            labels=np.array(labels),
+            sides=sides,
+            side_faces=side_faces,
+            faces=faces,
+            xyz=xyz,
+            depth=place.depth[window],
+            cell=cell,
+            optics=optics,
+            noise=noise,
         )
+
+    @cached_property
+    def is_roof(self) -> Mask:
+        """Whether each cell (rows, cols) shows a face."""
+        return self.faces != NO_ROOF_FACE
 
     @cached_property
     def planes(self) -> Floats:
@@ -125,152 +147,194 @@ class Overlay:
 
     @cached_property
     def pitches(self) -> Floats:
-        """The rise per metre of each face."""
+        """The pitch (f,) of each face, in metres per metre."""
         return np.hypot(self.planes[:, 0], self.planes[:, 1])
 
     @cached_property
     def areas(self) -> Floats:
-        """The m² of each face."""
-        x1, y1, x2, y2, faces = self.sides.T
-        return np.bincount(faces.astype(int), x1 * y2 - x2 * y1) / 2
+        """The area (f,) of each face in m², by the shoelace formula."""
+        x1, y1, x2, y2 = self.sides.T
+        return np.bincount(self.side_faces, x1 * y2 - x2 * y1) / 2
 
     @cached_property
     def is_strip(self) -> Mask:
-        """Whether each face is about one cell wide, so that it would fit the cells on any slope."""
-        x1, y1, x2, y2, faces = self.sides.T
-        lengths = np.bincount(faces.astype(int), np.hypot(x2 - x1, y2 - y1))
-        return 2 * self.areas / lengths < STRIP_WIDTH * self.cell
-
-    @cached_property
-    def residuals(self) -> Floats:
-        """The height of each cell above what the sensor would record of its face, or 0."""
-        return _residuals(self.xyz, self.faces, self.planes, self.optics.dilation)
-
-    def above(self, face: int) -> Floats:
-        """Return the height of each cell above what the sensor would record of a face's plane."""
-        return _residuals(
-            self.xyz, np.full_like(self.faces, face), self.planes, self.optics.dilation
-        )
-
-    def shares(self, cells: Mask) -> Floats:
-        """Return the share of each face's cells that are among some."""
-        return (
-            np.bincount(self.faces[cells] + 1, minlength=len(self.labels) + 1)[1:]
-            / self._cell_counts
-        )
-
-    @cached_property
-    def _cell_counts(self) -> Ints:
-        return np.maximum(
-            np.bincount(self.faces.ravel() + 1, minlength=len(self.labels) + 1)[1:], 1
-        )
+        """Whether each face is about one cell wide, so that it would fit its cells at any pitch."""
+        x1, y1, x2, y2 = self.sides.T
+        perimeters = np.bincount(self.side_faces, np.hypot(x2 - x1, y2 - y1))
+        return 2 * self.areas / perimeters < MAX_STRIP_FACE_CELLS * self.cell
 
     @cached_property
     def polygons(self) -> list[shapely.Polygon]:
+        """The polygon of each face."""
         xy = np.array(self.plan.xy)
         return [
-            shapely.Polygon(xy[face[0]], [xy[ring] for ring in face[1:]]) for face in self.rings
+            shapely.Polygon(xy[shell], [xy[hole] for hole in holes]) for shell, *holes in self.rings
         ]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The height of each cell above what the sensor would record of its face, or 0 if none."""
+        return np.where(self.is_roof, self.heights_above(self.faces), 0.0)
+
+    def heights_above(self, face: int | Ints) -> Floats:
+        """Return the height of each cell above what the sensor would record of a face's plane.
+
+        `face` is one face for all cells, or an array (rows, cols) with a face for each.
+        """
+        a, b, c = self.planes.T
+        lifts = self.optics.dilation * np.sqrt(a * a + b * b)
+        x, y, z = self.xyz.transpose(2, 0, 1)
+        return z - (a[face] * x + b[face] * y + c[face] + lifts[face])
+
+    def face_shares(self, is_chosen: Mask) -> Floats:
+        """Return for each face the share of its cells that are in a mask (rows, cols)."""
+        return self._count_cells(is_chosen) / np.maximum(self._face_cell_counts, 1)
+
+    @cached_property
+    def _face_cell_counts(self) -> Ints:
+        return self._count_cells(self.is_roof)
+
+    def _count_cells(self, is_chosen: Mask) -> Ints:
+        """Return for each face the number of its cells that are in a mask."""
+        return np.bincount(self.faces[is_chosen & self.is_roof], minlength=len(self.labels))
+
+
+def _ring_sides(plan: PlanGraph, rings_by_face: list[list[list[int]]]) -> tuple[Floats, Ints]:
+    """Return the sides (s, 4) of all rings, and the face (s,) that each belongs to."""
+    sides = []
+    side_faces = []
+    for face, rings in enumerate(rings_by_face):
+        for ring in rings:
+            for start, end in zip(ring, ring[1:] + ring[:1]):
+                sides.append((*plan.xy[start], *plan.xy[end]))
+                side_faces.append(face)
+    return np.array(sides, float), np.array(side_faces)
 
 
 @kernel
-def _faces_at(xyz: Floats, sides: Floats) -> Ints:
-    """Return the face at each place, or -1: that of which a ray crosses an odd number of sides."""
-    faces = np.zeros(xyz.shape[:2], np.int64)
-    crossing = np.zeros(len(sides), np.int64)
-    for row in range(xyz.shape[0]):
+def _locate_cells(xyz: Floats, sides: Floats, side_faces: Ints) -> Ints:
+    """Return the face that each cell's point (rows, cols, 3) lies in, or `NO_ROOF_FACE`.
+
+    A ray from a point towards the east crosses an odd number of the sides (s, 4) of its own face,
+    and an even number of those of every other face. So when the face numbers of all crossed sides
+    are combined by exclusive or, only the number of its own face remains.
+    """
+    rows, cols, _ = xyz.shape
+    faces = np.empty((rows, cols), np.int64)
+    row_sides = np.empty(len(sides), np.int64)
+    for row in range(rows):
+        # Only the sides that reach into the row's range of y can be crossed.
         bottom, top = np.inf, -np.inf
-        for y in xyz[row, :, 1]:
-            bottom, top = min(bottom, y), max(top, y)
+        for col in range(cols):
+            bottom = min(bottom, xyz[row, col, 1])
+            top = max(top, xyz[row, col, 1])
         count = 0
-        for k in range(len(sides)):
-            crossing[count] = k
-            count += (min(sides[k, 1], sides[k, 3]) <= top) & (
-                max(sides[k, 1], sides[k, 3]) > bottom
-            )
-        for col in range(xyz.shape[1]):
-            x, y = xyz[row, col, 0], xyz[row, col, 1]
-            for k in crossing[:count]:
-                x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
-                if (y1 > y) != (y2 > y):
-                    # Both faces on an edge must round its crossing alike.
-                    if y1 > y2:
-                        x1, y1, x2, y2 = x2, y2, x1, y1
-                    if (x - x1) * (y2 - y1) < (x2 - x1) * (y - y1):
-                        faces[row, col] ^= int(sides[k, 4]) + 1
-            faces[row, col] -= 1
+        for side in range(len(sides)):
+            y1, y2 = sides[side, 1], sides[side, 3]
+            if min(y1, y2) <= top and max(y1, y2) > bottom:
+                row_sides[count] = side
+                count += 1
+
+        for col in range(cols):
+            # The faces are numbered from 1 here, so that 0 stands for none.
+            number = 0
+            for i in range(count):
+                side = row_sides[i]
+                if _ray_crosses_side(xyz[row, col, 0], xyz[row, col, 1], sides, side):
+                    number ^= side_faces[side] + 1
+            faces[row, col] = number - 1
     return faces
 
 
 @kernel
-def _residuals(xyz: Floats, faces: Ints, planes: Floats, dilation: float) -> Floats:
-    residuals = np.zeros(faces.shape)
-    for row in range(faces.shape[0]):
-        for col in range(faces.shape[1]):
-            face = faces[row, col]
-            if face != NO_FACE:
-                a, b, c = planes[face, 0], planes[face, 1], planes[face, 2]
-                recorded = (
-                    a * xyz[row, col, 0]
-                    + b * xyz[row, col, 1]
-                    + c
-                    + dilation * math.sqrt(a * a + b * b)
-                )
-                residuals[row, col] = xyz[row, col, 2] - recorded
-    return residuals
+def _ray_crosses_side(x: float, y: float, sides: Floats, side: int) -> bool:
+    """Return whether the ray from a point towards the east crosses one of the sides (s, 4)."""
+    x1, y1 = sides[side, 0], sides[side, 1]
+    x2, y2 = sides[side, 2], sides[side, 3]
+    if (y1 > y) == (y2 > y):
+        return False
+    # Both faces on an edge must round its crossing alike, so it always runs upwards.
+    if y1 > y2:
+        x1, x2 = x2, x1
+        y1, y2 = y2, y1
+    return (x - x1) * (y2 - y1) < (x2 - x1) * (y - y1)
 
 
 def with_parts(overlay: Overlay, parts: list[WholePart], sides: Floats) -> PlanGraph:
-    """Return the plan in which each part rises from the faces that remain."""
-    plan, tree = overlay.plan, shapely.STRtree(overlay.polygons)
-    lines = [extended_edge(plan, a, b) for a, b, *labels in plan.edges() if OUTSIDE not in labels]
-    for part in parts:
-        near = tree.query(shapely.Point(part.centre), "dwithin", part.radius).tolist()
-        under = sorted(set(near) - set(part.replaced)) if part.host is None else [part.host]
-        lines += _lines_of(part, overlay.planes[under])
-    pieces = build_arrangement(sides, np.array(lines), np.zeros((0, 2)))
-    middles = piece_centres(pieces)
-    old_faces = tree.query_nearest(shapely.points(middles), all_matches=False)[1]
-    places = np.column_stack([middles, np.ones(len(middles))])
+    """Return the overlay's plan with each part rising from the faces that remain.
 
-    planes = np.array(plan.planes, float)
+    `sides` (s, 4) are the sides of the outline.
+    """
+    face_tree = shapely.STRtree(overlay.polygons)
+    lines = _cutting_lines(overlay, parts, face_tree)
+    pieces = build_arrangement(sides, lines, np.zeros((0, 2)))
+    centres = piece_centres(pieces)
+    _, old_faces = face_tree.query_nearest(shapely.points(centres), all_matches=False)
+    # The product of (x, y, 1) and a plane is the height of that plane.
+    points = np.column_stack([centres, np.ones(len(centres))])
+
+    planes = np.array(overlay.plan.planes, float)
     labels = overlay.labels[old_faces]
     for part in parts:
-        is_replaced = np.isin(old_faces, part.replaced) & (labels < len(plan.planes))
-        labels[is_replaced] = overlay.labels[_heirs(overlay, part, middles[is_replaced])]
-        heights = places @ part.slopes.T
-        is_part = heights.min(axis=1) > (places * planes[labels]).sum(axis=1)
-        is_part = (
-            is_part | is_replaced
-            if part.host is None
-            else is_part & (is_replaced | (old_faces == part.host))
-        )
-        is_part &= (places @ part.walls.T > 0).all(axis=1)
-        labels[is_part] = len(planes) + heights[is_part].argmin(axis=1)
+        has_old_plane = labels < len(overlay.plan.planes)
+        is_replaced = np.isin(old_faces, part.replaced) & has_old_plane
+        labels[is_replaced] = overlay.labels[_successor_faces(overlay, part, centres[is_replaced])]
+
+        slope_heights = points @ part.slopes.T
+        is_higher = slope_heights.min(axis=1) > (points * planes[labels]).sum(axis=1)
+        if part.host is None:
+            # A tower takes all that it replaces, and rises from any other face.
+            is_part = is_higher | is_replaced
+        else:
+            # A dormer rises only from its host, which has taken over the replaced faces.
+            is_part = is_higher & (is_replaced | (old_faces == part.host))
+        is_part &= (points @ part.walls.T > 0).all(axis=1)
+        labels[is_part] = len(planes) + slope_heights[is_part].argmin(axis=1)
         planes = np.vstack([planes, part.slopes])
     return dissolve(pieces, labels, planes)
 
 
-def _heirs(overlay: Overlay, part: WholePart, xy: Floats) -> Ints:
-    """Return the face that takes over at each of some places in the faces that a part replaces."""
-    if part.host is not None:
-        return np.full(len(xy), part.host)
-    kept = np.setdiff1d(np.arange(len(overlay.labels)), part.replaced)
-    kept = kept if len(kept) else np.array(part.replaced)
-    tree = shapely.STRtree([overlay.polygons[face] for face in kept])
-    return kept[tree.query_nearest(shapely.points(xy), all_matches=False)[1]]
+def _cutting_lines(overlay: Overlay, parts: list[WholePart], face_tree: shapely.STRtree) -> Floats:
+    """Return the inner edges of the plan and the lines of all parts, as segments (l, 4)."""
+    lines = []
+    for start, end, *labels in overlay.plan.edges():
+        if OUTSIDE not in labels:
+            lines.append(extended_edge(overlay.plan, start, end))
+    for part in parts:
+        if part.host is None:
+            near_faces = face_tree.query(shapely.Point(part.centre), "dwithin", part.radius)
+            faces_under = sorted(set(near_faces.tolist()) - set(part.replaced))
+        else:
+            faces_under = [part.host]
+        lines += _part_lines(part, overlay.planes[faces_under])
+    return np.array(lines)
 
 
-def _lines_of(part: WholePart, under: Floats) -> list[tuple[float, ...]]:
-    """Return the walls of a part, its creases, and the lines where it meets some planes."""
+def _part_lines(part: WholePart, planes_under: Floats) -> list[tuple[float, ...]]:
+    """Return segments along a part's walls, its creases, and where it meets some planes (k, 3)."""
+    # Two planes meet on the line where their difference `a x + b y + c` is 0.
     creases = part.slopes - np.roll(part.slopes, 1, axis=0)
-    meetings = (part.slopes[:, None] - under).reshape(-1, 3)
+    valleys = (part.slopes[:, None] - planes_under).reshape(-1, 3)
     segments = []
-    for a, b, c in np.vstack([part.walls, creases, meetings]).tolist():
-        size = math.hypot(a, b)
-        distance = (a * part.centre[0] + b * part.centre[1] + c) / max(size, 1e-12)
-        if size > 1e-6 and abs(distance) < part.radius:
-            foot = part.centre - distance * np.array([a, b]) / size
-            along = part.radius * np.array([-b, a]) / size
+    for a, b, c in np.vstack([part.walls, creases, valleys]).tolist():
+        norm = math.hypot(a, b)
+        if norm <= MIN_CREASE_GRADIENT:
+            continue
+        distance = (a * part.centre[0] + b * part.centre[1] + c) / norm
+        if abs(distance) < part.radius:
+            foot = part.centre - distance * np.array([a, b]) / norm
+            along = part.radius * np.array([-b, a]) / norm
             segments.append((*(foot - along), *(foot + along)))
     return segments
+
+
+def _successor_faces(overlay: Overlay, part: WholePart, xy: Floats) -> Ints:
+    """Return the face that takes over at each point (n, 2) in the faces that a part replaces."""
+    if part.host is not None:
+        return np.full(len(xy), part.host)
+    remaining = np.setdiff1d(np.arange(len(overlay.labels)), part.replaced)
+    if len(remaining) == 0:
+        remaining = np.array(part.replaced)
+    tree = shapely.STRtree([overlay.polygons[face] for face in remaining])
+    _, nearest = tree.query_nearest(shapely.points(xy), all_matches=False)
+    return remaining[nearest]

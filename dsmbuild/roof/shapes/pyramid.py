@@ -1,4 +1,9 @@
-"""A pyramid with any number of faces, and its robust fit to some points."""
+"""A pyramid with any number of faces, and its robust fit to some points.
+
+The fit is Gauss and Newton's method with Cauchy weights, so that points on a wall or on the roof
+beside a tower hardly count. It has five unknowns: the x and y of the tip, its height, the pitch,
+and a *stretch* that makes every other face steeper and the faces between them gentler.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,148 +13,253 @@ import numpy as np
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats
 
-#: A fit has at most this many steps, and ends with one that changes no parameter by this much.
-STEPS = 8
-LEAST_STEP = 0.02
-#: In one step the tip moves by at most this many metres, and the plan stretches by this share.
-LONGEST_MOVE = 1.0
-LONGEST_STRETCH = 0.1
+#: A pyramid is fitted in at most this many steps.
+PYRAMID_FIT_STEPS = 8
+#: The fit ends with a step that changes no unknown by this much.
+MIN_PYRAMID_FIT_STEP = 0.02
+#: In one step the tip moves by at most this many metres along x and along y.
+MAX_PYRAMID_TIP_MOVE = 1.0
+#: In one step the plan stretches by at most this share.
+MAX_PYRAMID_STRETCH = 0.1
+#: This is added to the diagonal of the normal equations, so that they always have a solution.
+PYRAMID_FIT_DAMPING = 0.01
+#: The median of the squared residuals is sought within this range of m².
+MEDIAN_SQUARE_RANGE = (1e-4, 1e4)
+#: This many bisections of that range give the median to about a percent.
+MEDIAN_SQUARE_BISECTIONS = 11
+#: This many m² are added to each variance of a peak, so that no ratio of them divides by 0.
+PEAK_VARIANCE_FLOOR = 1e-9
+
+# The unknowns, as columns of the linearised equations. The residual follows in one more column.
+PYRAMID_X = 0
+PYRAMID_Y = 1
+PYRAMID_TIP = 2
+PYRAMID_PITCH = 3
+PYRAMID_STRETCH = 4
+PYRAMID_UNKNOWN_COUNT = 5
 
 
 class Pyramid(NamedTuple):
-    """Faces that fall from one tip. Their `normals` (f, 2) point outwards, and are about 1 long."""
+    """Faces that fall from one tip.
+
+    Attributes
+    ----------
+    centre : (2,) array
+        The x and y of the tip.
+    tip : float
+        The height of the tip in metres.
+    pitch : float
+        The fall in metres per metre of a face whose normal has a length of 1.
+    normals : (f, 2) array
+        The direction in which each face falls. A face with a longer normal is steeper.
+    """
 
     centre: Floats
     tip: float
     pitch: float
     normals: Floats
 
+    def face_distances(self, xy: Floats) -> Floats:
+        """Return the distances (n, f) of points (n, 2) from the centre, along each normal."""
+        return (xy - self.centre) @ self.normals.T
+
     def distances(self, xy: Floats) -> Floats:
-        """Return the distance of some places from the centre, square to the face that each is on."""
-        return ((xy - self.centre) @ self.normals.T).max(axis=1)
+        """Return the distance of each point (n, 2) from the centre, along its own face's normal."""
+        return self.face_distances(xy).max(axis=1)
 
     def residuals(self, xyz: Floats, dilation: float) -> Floats:
-        """Return the height of some points above what a sensor records there."""
-        return (
-            xyz[:, 2] - self.tip + self.pitch * np.maximum(self.distances(xyz[:, :2]) - dilation, 0)
-        )
+        """Return the height of points (n, 3) above what a sensor with this dilation records."""
+        runs = np.maximum(self.distances(xyz[:, :2]) - dilation, 0)
+        return xyz[:, 2] - self.tip + self.pitch * runs
 
 
 def regular_normals(count: int, angle: float) -> Floats:
-    """Return the normals of a regular pyramid, the first of which points along an angle."""
+    """Return the normals (count, 2) of a regular pyramid, the first at an angle in radians."""
     bearings = angle + 2 * np.pi * np.arange(count) / count
     return np.column_stack([np.cos(bearings), np.sin(bearings)])
+
+
+@kernel
+def peak_measures(xyz: Floats) -> tuple[float, float, float]:
+    """Measure how some points (n, 3) fall away from the highest of them.
+
+    Returns
+    -------
+    pitch : float
+        The fall per metre of distance from the highest point.
+    correlation : float
+        The correlation of that fall and that distance.
+    bulge : float
+        The share of the heights' standard deviation that the best plane leaves.
+    """
+    covariance = _peak_covariance(xyz)
+    var_x = covariance[0, 0]
+    var_y = covariance[1, 1]
+    var_z = covariance[2, 2]
+    var_distance = covariance[3, 3]
+    cov_xy = covariance[0, 1]
+    cov_xz = covariance[0, 2]
+    cov_yz = covariance[1, 2]
+    cov_fall_distance = -covariance[2, 3]
+
+    pitch = cov_fall_distance / var_distance
+    correlation = cov_fall_distance / math.sqrt(var_z * var_distance)
+    # This is the variance of z that a linear regression on x and y explains.
+    var_plane = var_y * cov_xz**2 - 2 * cov_xy * cov_xz * cov_yz + var_x * cov_yz**2
+    var_plane /= var_x * var_y - cov_xy**2
+    bulge = math.sqrt(max(1 - var_plane / var_z, 0.0))
+    return pitch, correlation, bulge
+
+
+@kernel
+def _peak_covariance(xyz: Floats) -> Floats:
+    """Return the covariance (4, 4) of x, y, z and the distance from the highest point."""
+    count = len(xyz)
+    highest = np.argmax(xyz[:, 2])
+    point = np.zeros(4)
+    mean = np.zeros(4)
+    covariance = np.zeros((4, 4))
+    for i in range(count):
+        for axis in range(3):
+            point[axis] = xyz[i, axis] - xyz[highest, axis]
+        point[3] = math.sqrt(point[0] ** 2 + point[1] ** 2)
+        for row in range(4):
+            mean[row] += point[row] / count
+            for col in range(4):
+                covariance[row, col] += point[row] * point[col] / count
+    for row in range(4):
+        for col in range(4):
+            floor = PEAK_VARIANCE_FLOOR if row == col else 0.0
+            covariance[row, col] -= mean[row] * mean[col] - floor
+    return covariance
 
 
 def fit_pyramid(
     start: Pyramid, xyz: Floats, *, dilation: float, noise: float, jitter: float, is_oblong: bool
 ) -> Pyramid:
-    """Fit a pyramid by Gauss and Newton's method, with less weight on the points far from it.
+    """Fit a pyramid to some points, with less weight on those that lie far from it.
 
-    `noise` is the error of a height and `jitter` that of its place, in metres. An oblong pyramid
-    may be steeper on every other face.
+    Parameters
+    ----------
+    start : Pyramid
+        The first estimate. Its normals keep their directions.
+    xyz : (n, 3) array
+        The points.
+    dilation : float
+        The sensor makes high parts wider by this many metres.
+    noise, jitter : float
+        The standard deviation in metres of a point's height, and of its position.
+    is_oblong : bool
+        Whether every other face may be steeper than the faces between.
+
+    Returns
+    -------
+    Pyramid
     """
+    points = np.ascontiguousarray(xyz, float)
     values = np.array([*start.centre, start.tip, start.pitch])
     normals = start.normals.copy()
-    _fit(
-        np.ascontiguousarray(xyz, float),
-        values,
-        normals,
-        (dilation, noise, jitter),
-        float(is_oblong),
+    _fit_in_place(points, values, normals, dilation, noise, jitter, is_oblong)
+    return Pyramid(
+        centre=values[:2],
+        tip=float(values[PYRAMID_TIP]),
+        pitch=float(values[PYRAMID_PITCH]),
+        normals=normals,
     )
-    return Pyramid(values[:2], float(values[2]), float(values[3]), normals)
 
 
 @kernel
-def peak_measures(xyz: Floats) -> tuple[float, float, float]:
-    """Return how some points (n, 3) fall away from the highest of them.
-
-    The result is the fall per metre of distance, the correlation of fall and distance, and the
-    share of the scatter in height that a plane leaves.
-    """
-    top = 0
-    for i in range(len(xyz)):
-        top = i if xyz[i, 2] > xyz[top, 2] else top
-    # The means and the covariances of x, y, z and the distance.
-    point, mean, cov = np.zeros(4), np.zeros(4), np.zeros((4, 4))
-    for i in range(len(xyz)):
-        for j in range(3):
-            point[j] = xyz[i, j] - xyz[top, j]
-        point[3] = math.sqrt(point[0] ** 2 + point[1] ** 2)
-        for j in range(4):
-            mean[j] += point[j] / len(xyz)
-            for k in range(4):
-                cov[j, k] += point[j] * point[k] / len(xyz)
-    for j in range(4):
-        for k in range(4):
-            cov[j, k] -= mean[j] * mean[k] - 1e-9 * (j == k)
-    in_plane = (
-        cov[1, 1] * cov[0, 2] ** 2
-        - 2 * cov[0, 1] * cov[0, 2] * cov[1, 2]
-        + cov[0, 0] * cov[1, 2] ** 2
-    )
-    in_plane /= cov[0, 0] * cov[1, 1] - cov[0, 1] ** 2
-    bulge = math.sqrt(max(1 - in_plane / cov[2, 2], 0.0))
-    return -cov[2, 3] / cov[3, 3], -cov[2, 3] / math.sqrt(cov[2, 2] * cov[3, 3]), bulge
-
-
-@kernel
-def _fit(
-    xyz: Floats, values: Floats, normals: Floats, sensor: tuple[float, float, float], oblong: float
+def _fit_in_place(
+    xyz: Floats,
+    values: Floats,
+    normals: Floats,
+    dilation: float,
+    noise: float,
+    jitter: float,
+    is_oblong: bool,
 ) -> None:
-    """Change the x, y, tip and pitch in `values`, and the `normals`."""
-    dilation, noise, jitter = sensor
-    rows = np.empty((len(xyz), 6))
-    for _ in range(STEPS):
-        _linearise(xyz, values, normals, dilation, oblong, rows)
-        scale = max(noise**2 + (jitter * values[3]) ** 2, _median_square(rows[:, 5]))
-        system = np.zeros((5, 6))
-        _solve(rows, scale, system)
-        for axis in range(2):
-            values[axis] += min(max(system[axis, 5], -LONGEST_MOVE), LONGEST_MOVE)
-        values[2] += system[2, 5]
-        values[3] += system[3, 5]
-        stretch = min(max(system[4, 5], -LONGEST_STRETCH), LONGEST_STRETCH)
+    """Improve the x, y, tip and pitch in `values` (4,), and stretch the `normals` (f, 2)."""
+    equations = np.empty((len(xyz), PYRAMID_UNKNOWN_COUNT + 1))
+    for _ in range(PYRAMID_FIT_STEPS):
+        _linearise_pyramid(xyz, values, normals, dilation, is_oblong, equations)
+        # While the pyramid is far off, its residuals set the scale of the weights.
+        sensor_variance = noise**2 + (jitter * values[PYRAMID_PITCH]) ** 2
+        variance = max(sensor_variance, _median_square(equations[:, -1]))
+        step = _solve_weighted(equations, variance)
+
+        values[PYRAMID_X] += _clamp(step[PYRAMID_X], MAX_PYRAMID_TIP_MOVE)
+        values[PYRAMID_Y] += _clamp(step[PYRAMID_Y], MAX_PYRAMID_TIP_MOVE)
+        values[PYRAMID_TIP] += step[PYRAMID_TIP]
+        values[PYRAMID_PITCH] += step[PYRAMID_PITCH]
+        stretch = _clamp(step[PYRAMID_STRETCH], MAX_PYRAMID_STRETCH)
         for face in range(len(normals)):
             for axis in range(2):
-                normals[face, axis] *= 1 - stretch if face % 2 else 1 + stretch
-        largest = 0.0
-        for k in range(5):
-            largest = max(largest, abs(system[k, 5]))
-        if largest < LEAST_STEP:
+                normals[face, axis] *= 1 + _stretch_sign(face) * stretch
+
+        largest_change = 0.0
+        for change in step:
+            largest_change = max(largest_change, abs(change))
+        if largest_change < MIN_PYRAMID_FIT_STEP:
             break
 
 
 @kernel
-def _linearise(
-    xyz: Floats, values: Floats, normals: Floats, dilation: float, oblong: float, rows: Floats
+def _clamp(value: float, limit: float) -> float:
+    """Return the nearest value from `-limit` to `limit`."""
+    return min(max(value, -limit), limit)
+
+
+@kernel
+def _stretch_sign(face: int) -> float:
+    """Return 1 for a face that a stretch makes steeper, and -1 for one that it makes gentler."""
+    return 1.0 if face % 2 == 0 else -1.0
+
+
+@kernel
+def _linearise_pyramid(
+    xyz: Floats,
+    values: Floats,
+    normals: Floats,
+    dilation: float,
+    is_oblong: bool,
+    equations: Floats,
 ) -> None:
-    """Give each point a row of its height's derivatives by the five parameters, and its residual."""
-    tip, pitch = values[2], values[3]
+    """Fill a row of `equations` (n, 6) for each point: five derivatives and then the residual."""
+    tip = values[PYRAMID_TIP]
+    pitch = values[PYRAMID_PITCH]
     for i in range(len(xyz)):
-        distance, face = -math.inf, 0
-        for k in range(len(normals)):
-            run = (xyz[i, 0] - values[0]) * normals[k, 0] + (xyz[i, 1] - values[1]) * normals[k, 1]
-            if run > distance:
-                distance, face = run, k
-        rows[i, 0] = pitch * normals[face, 0]
-        rows[i, 1] = pitch * normals[face, 1]
-        rows[i, 2] = 1.0
-        rows[i, 3] = dilation - distance
-        rows[i, 4] = oblong * pitch * (distance if face % 2 else -distance)
-        rows[i, 5] = xyz[i, 2] - tip + pitch * max(distance - dilation, 0.0)
+        dx, dy = xyz[i, 0] - values[PYRAMID_X], xyz[i, 1] - values[PYRAMID_Y]
+        # The point is on the face along whose normal it is furthest from the tip.
+        own_face = 0
+        distance = -math.inf
+        for face in range(len(normals)):
+            face_distance = dx * normals[face, 0] + dy * normals[face, 1]
+            if face_distance > distance:
+                own_face = face
+                distance = face_distance
+
+        equations[i, PYRAMID_X] = pitch * normals[own_face, 0]
+        equations[i, PYRAMID_Y] = pitch * normals[own_face, 1]
+        equations[i, PYRAMID_TIP] = 1.0
+        equations[i, PYRAMID_PITCH] = dilation - distance
+        if is_oblong:
+            equations[i, PYRAMID_STRETCH] = -_stretch_sign(own_face) * pitch * distance
+        else:
+            equations[i, PYRAMID_STRETCH] = 0.0
+        equations[i, -1] = xyz[i, 2] - tip + pitch * max(distance - dilation, 0.0)
 
 
 @kernel
 def _median_square(residuals: Floats) -> float:
-    """Return the median of the squares by bisection, to about a percent."""
-    low, high = 1e-4, 1e4
-    for _ in range(11):
-        middle, below = math.sqrt(low * high), 0
+    """Return about the median of the squared residuals, by bisection on a logarithmic scale."""
+    low, high = MEDIAN_SQUARE_RANGE
+    for _ in range(MEDIAN_SQUARE_BISECTIONS):
+        middle = math.sqrt(low * high)
+        count_below = 0
         for residual in residuals:
-            below += residual * residual < middle
-        if 2 * below < len(residuals):
+            if residual * residual < middle:
+                count_below += 1
+        if 2 * count_below < len(residuals):
             low = middle
         else:
             high = middle
@@ -157,18 +267,29 @@ def _median_square(residuals: Floats) -> float:
 
 
 @kernel
-def _solve(rows: Floats, scale: float, system: Floats) -> None:
-    """Solve the weighted normal equations of the rows, into the last column of an empty `system`."""
-    for i in range(len(rows)):
-        weight = 1 / (1 + rows[i, 5] ** 2 / (2 * scale))
-        for j in range(5):
-            for k in range(6):
-                system[j, k] += weight * rows[i, j] * rows[i, k]
-    for j in range(5):
-        system[j, j] += 0.01
-    for j in range(5):
-        for k in range(5, j - 1, -1):
-            system[j, k] /= system[j, j]
-        for other in range(5):
-            for k in range(5, j - 1 if other != j else 5, -1):
-                system[other, k] -= system[other, j] * system[j, k]
+def _solve_weighted(equations: Floats, variance: float) -> Floats:
+    """Return the least-squares step (5,) of the equations (n, 6), with Cauchy weights.
+
+    A point has half the weight if its squared residual is twice the `variance`.
+    """
+    size = PYRAMID_UNKNOWN_COUNT
+    system = np.zeros((size, size + 1))
+    for i in range(len(equations)):
+        weight = 1 / (1 + equations[i, -1] ** 2 / (2 * variance))
+        for row in range(size):
+            for col in range(size + 1):
+                system[row, col] += weight * equations[i, row] * equations[i, col]
+    for row in range(size):
+        system[row, row] += PYRAMID_FIT_DAMPING
+
+    # Gauss-Jordan elimination leaves the solution in the last column.
+    for pivot in range(size):
+        divisor = system[pivot, pivot]
+        for col in range(pivot, size + 1):
+            system[pivot, col] /= divisor
+        for row in range(size):
+            if row != pivot:
+                factor = system[row, pivot]
+                for col in range(pivot, size + 1):
+                    system[row, col] -= factor * system[pivot, col]
+    return system[:, -1]

@@ -1,200 +1,274 @@
-"""The whole roofs that an outline suggests: flat, shed, gable, hip and mansard, also over wings."""
+"""Propose the whole roofs that an outline suggests: flat, shed, gable, hip, mansard and winged.
 
-import math
-from collections.abc import Iterator
-from itertools import combinations
+Each roof type is a function that yields its variants as roofs of blocks. Their parameters need
+only be rough, because the search fits, prices and improves every roof in the same way.
+
+To add a roof type:
+
+1. Write a function like `_hip_roofs`, which takes the rectangle around the outline and the points
+   inside. For a roof over several wings, write one like `_hipped_wings`.
+2. List it under its name in `RECTANGLE_ROOF_TYPES` or `WINGED_ROOF_TYPES`, at the end of this
+   module. `dsmbuild explain` shows that name. The attribute `roof_shape` does not: it is read from
+   the finished roof, in `dsmbuild.roof.shape_name`.
+3. Add a house of that type to `tests/roof/shapes/test_coarse_sensors.py`.
+
+Examples
+--------
+A butterfly roof falls from two eaves to a gutter between them. A block is convex, so this roof
+takes two blocks, each with one of the two slopes:
+
+>>> def _butterfly_roofs(rectangle, xyz):
+...     for sides in GABLE_EAVES:
+...         builder = BlockRoofBuilder()
+...         slopes = builder.slopes(rectangle.select(sides), height=xyz[:, 2].max(), pitch=-0.2)
+...         yield builder.roof(RoofBlock(RAISE, walls=(), slopes=(slope,)) for slope in slopes)
+>>> xyz = np.array([[0.0, 0.0, 6.0], [5.0, 4.0, 5.0], [10.0, 8.0, 6.0]])
+>>> roofs = _butterfly_roofs(Rectangle.around(xyz[:, :2], angle=0.0), xyz)
+>>> [len(roof.blocks) for roof in roofs]
+[2, 2]
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import shapely
 
 from dsmbuild.model import Floats
-from dsmbuild.roof.shapes.blocks import LEVEL, RAISE, BlockRoof, BlockRoofBuilder, RoofBlock, Row
-from dsmbuild.roof.shapes.rectangles import (
-    GABLES,
-    HIP,
-    SHEDS,
-    Line,
-    Rectangle,
-    normals_of,
-    pitched,
-    regress,
+from dsmbuild.roof.shapes.blocks import (
+    RAISE,
+    ZERO_SLOT,
+    BlockFace,
+    BlockRoof,
+    BlockRoofBuilder,
+    OrientedLine,
+    RoofBlock,
+    face_on_line,
 )
+from dsmbuild.roof.shapes.rectangles import (
+    GABLE_EAVES,
+    HIP_EAVES,
+    MIN_PROPOSED_PITCH,
+    NEW_BLOCK_WALL_MARGIN,
+    SHED_EAVES,
+    Rectangle,
+    fit_level_top,
+    fit_pitched_top,
+    fit_profile,
+)
+from dsmbuild.roof.shapes.wings import WING_SIDE_TOLERANCE, find_wings
 
-#: Sides of the outline that are closer than this many metres bound the same wing.
-SAME_SIDE = 0.8
-#: The most lines each way that wings are bounded by, and the most wings.
-MOST_LINES = 7
-MOST_WINGS = 6
-#: A wing is at least this many metres wide, and covers this many m² that no earlier one does.
-NARROWEST_WING = 2.5
-SMALLEST_WING = 4.0
-SHALLOWEST_ANNEX = 0.7
-#: A mansard is first taken to bend at this share of the way to its ridge. It takes this many points
-#: on either side of that, and pitches that differ by this many metres per metre.
-KNEE = 0.4
-FEWEST_POINTS = 20
-LEAST_BEND = 0.2
+#: Roofs on the rectangle around the outline are proposed at this many of its box angles.
+MAX_WHOLE_ROOF_ANGLES = 2
+#: A mansard is first taken to bend at this share of the way from its eaves to its ridge.
+MANSARD_BEND_SHARE = 0.4
+#: A mansard needs this many points on either side of the bend, to tell the two pitches apart.
+MIN_MANSARD_TIER_POINTS = 20
+#: The two pitches of a mansard differ by at least this many metres per metre.
+MIN_MANSARD_PITCH_CHANGE = 0.2
+#: The main wing of an extended house needs this many points to fit a pitched roof to.
+MIN_MAIN_WING_POINTS = 4
 
 
-def whole_roofs(
+def propose_whole_roofs(
     outline: shapely.Polygon, angles: Floats, xyz: Floats
 ) -> Iterator[tuple[str, BlockRoof]]:
-    """Yield the name and the blocks of each roof, roughly fitted to the points (n, 3) inside."""
-    draft = BlockRoofBuilder()
-    yield "flat", draft.roof([RoofBlock(RAISE, (), (draft.level(float(np.median(xyz[:, 2]))),))])
+    """Yield every variant of every roof type, roughly fitted to the points inside an outline.
+
+    Parameters
+    ----------
+    outline : shapely.Polygon
+        The outline in metres.
+    angles : (k,) array
+        Its box angles in radians, the main one first.
+    xyz : (n, 3) array
+        The points inside it.
+
+    Yields
+    ------
+    name : str
+        The name of the roof type.
+    roof : BlockRoof
+        One variant of that type.
+    """
+    yield "flat", _flat_roof(xyz)
+
     corners = shapely.get_coordinates(outline)
-    for angle in angles[:2].tolist():
-        lines = Rectangle.around(corners, angle).lines
-        for name, choices in (("shed", SHEDS), ("gable", GABLES), ("hip", [HIP])):
-            for sides in choices:
-                draft = BlockRoofBuilder()
-                if slopes := pitched(draft, [lines[side] for side in sides], xyz):
-                    yield name, draft.roof([RoofBlock(RAISE, (), slopes)])
-        for sides in (*GABLES, HIP):
-            if roof := _mansard([lines[side] for side in sides], xyz):
-                yield "mansard", roof
-    wings = wings_of(outline, float(angles[0]))
+    for angle in angles[:MAX_WHOLE_ROOF_ANGLES].tolist():
+        rectangle = Rectangle.around(corners, angle)
+        for name, propose_on_rectangle in RECTANGLE_ROOF_TYPES.items():
+            for roof in propose_on_rectangle(rectangle, xyz):
+                yield name, roof
+
+    wings = find_wings(outline, float(angles[0]))
     if len(wings) > 1:
-        yield from _over_wings(wings, xyz)
+        for name, propose_on_wings in WINGED_ROOF_TYPES.items():
+            for roof in propose_on_wings(wings, xyz):
+                yield name, roof
 
 
-def _mansard(eaves: list[Line], xyz: Floats) -> BlockRoof | None:
-    """Return a roof whose pitch changes on the way up from some eaves, if the points suggest that."""
-    runs = np.min([xyz[:, :2] @ eave[:2] - eave[2] for eave in eaves], axis=0)
-    is_low = runs < KNEE * runs.max()
-    if min(np.count_nonzero(is_low), np.count_nonzero(~is_low)) < FEWEST_POINTS:
+def _flat_roof(xyz: Floats) -> BlockRoof:
+    """Return a level roof at the median height of the points."""
+    builder = BlockRoofBuilder()
+    return builder.roof([RoofBlock(RAISE, walls=(), slopes=fit_level_top(builder, xyz))])
+
+
+def _shed_roofs(rectangle: Rectangle, xyz: Floats) -> Iterator[BlockRoof]:
+    """Yield the roofs with one slope."""
+    return _one_block_roofs(rectangle, SHED_EAVES, xyz)
+
+
+def _gable_roofs(rectangle: Rectangle, xyz: Floats) -> Iterator[BlockRoof]:
+    """Yield the roofs with two slopes that meet in a ridge along the middle."""
+    return _one_block_roofs(rectangle, GABLE_EAVES, xyz)
+
+
+def _hip_roofs(rectangle: Rectangle, xyz: Floats) -> Iterator[BlockRoof]:
+    """Yield the roof with a slope from each of the four sides."""
+    return _one_block_roofs(rectangle, [HIP_EAVES], xyz)
+
+
+def _one_block_roofs(
+    rectangle: Rectangle, eave_choices: Iterable[tuple[int, ...]], xyz: Floats
+) -> Iterator[BlockRoof]:
+    """Yield a roof for each choice of the rectangle's sides that the points rise from."""
+    for sides in eave_choices:
+        builder = BlockRoofBuilder()
+        slopes = fit_pitched_top(builder, rectangle.select(sides), xyz)
+        if slopes:
+            yield builder.roof([RoofBlock(RAISE, walls=(), slopes=slopes)])
+
+
+def _mansard_roofs(rectangle: Rectangle, xyz: Floats) -> Iterator[BlockRoof]:
+    """Yield the gables and the hip roof whose pitch changes on the way up."""
+    for sides in (*GABLE_EAVES, HIP_EAVES):
+        roof = _fit_mansard(rectangle.select(sides), xyz)
+        if roof is not None:
+            yield roof
+
+
+def _fit_mansard(eaves: list[OrientedLine], xyz: Floats) -> BlockRoof | None:
+    """Return a roof with two tiers of slopes from some eaves, if the points show two pitches."""
+    distances = [xyz[:, :2] @ (east, north) - offset for east, north, offset in eaves]
+    runs = np.min(distances, axis=0)
+    is_lower = runs < MANSARD_BEND_SHARE * runs.max()
+    if min(np.count_nonzero(is_lower), np.count_nonzero(~is_lower)) < MIN_MANSARD_TIER_POINTS:
         return None
-    lower, upper = (regress(runs[part], xyz[part, 2]) for part in (is_low, ~is_low))
-    if min(lower[1], upper[1]) < 0.1 or abs(lower[1] - upper[1]) < LEAST_BEND:
+    lower_height, lower_pitch = fit_profile(runs[is_lower], xyz[is_lower, 2])
+    upper_height, upper_pitch = fit_profile(runs[~is_lower], xyz[~is_lower, 2])
+    if min(lower_pitch, upper_pitch) < MIN_PROPOSED_PITCH:
         return None
-    draft = BlockRoofBuilder()
-    tiers = []
-    for height, pitch in (lower, upper):
-        slots = draft.slot(height), draft.slot(pitch)
-        tiers.append(tuple(Row(*eave, *slots) for eave in eaves))
-    if lower[1] > upper[1]:
-        return draft.roof([RoofBlock(RAISE, (), tiers[0] + tiers[1])])
-    return draft.roof(RoofBlock(RAISE, (), slopes) for slopes in tiers)
+    if abs(lower_pitch - upper_pitch) < MIN_MANSARD_PITCH_CHANGE:
+        return None
+
+    builder = BlockRoofBuilder()
+    lower = builder.slopes(eaves, lower_height, lower_pitch)
+    upper = builder.slopes(eaves, upper_height, upper_pitch)
+    if lower_pitch > upper_pitch:
+        return builder.roof([RoofBlock(RAISE, walls=(), slopes=lower + upper)])
+    # A roof that steepens on the way up is not convex, so each tier is a block of its own.
+    return builder.roof(RoofBlock(RAISE, walls=(), slopes=tier) for tier in (lower, upper))
 
 
-def _over_wings(wings: list[Rectangle], xyz: Floats) -> Iterator[tuple[str, BlockRoof]]:
-    """Yield hips over all wings, which is the straight skeleton, and gables over all or the largest."""
-    depths = np.array([wing.depths(xyz[:, :2]) for wing in wings])
-    runs = depths.min(axis=2)
-    for name, eaves in (
-        ("hipped wings", [HIP] * len(wings)),
-        ("gabled wings", _gable_eaves(wings)),
-    ):
-        rises = [
-            np.where(run > 0, depth[:, sides].min(axis=1), run)
-            for run, depth, sides in zip(runs, depths, eaves)
-        ]
-        eave, pitch = regress(np.max(rises, axis=0), xyz[:, 2])
-        if pitch > 0.1:
-            draft = BlockRoofBuilder()
-            slots = draft.slot(eave), draft.slot(pitch)
-            blocks = []
-            for wing, sides in zip(wings, eaves):
-                ends = (Row(*wing.lines[side], LEVEL) for side in HIP if side not in sides)
-                walls = tuple(end for end in ends if end.run(xyz[:, :2]).min() < -SAME_SIDE)
-                blocks.append(
-                    RoofBlock(RAISE, walls, tuple(Row(*wing.lines[side], *slots) for side in sides))
-                )
-            yield name, draft.roof(blocks)
-    is_main = runs[0] > 0
-    if 3 < np.count_nonzero(is_main) < len(xyz):
-        for sides in (*GABLES, HIP):
-            draft = BlockRoofBuilder()
-            if slopes := pitched(draft, [wings[0].lines[side] for side in sides], xyz[is_main]):
-                low = RoofBlock(RAISE, (), (draft.level(float(np.median(xyz[~is_main, 2]))),))
-                main = RoofBlock(RAISE, wings[0].walls(draft, xyz[:, :2], 0.3), slopes)
-                yield "extended house", draft.roof([low, main])
+def _hipped_wings(wings: list[Rectangle], xyz: Floats) -> Iterator[BlockRoof]:
+    """Yield the roof with hips over all wings, which is the straight skeleton of the outline."""
+    return _wing_roofs(wings, [HIP_EAVES] * len(wings), xyz)
 
 
-def _gable_eaves(wings: list[Rectangle]) -> list[tuple[int, ...]]:
-    """Return the sides from which each wing rises: its long ones, and an end in a wider wing."""
-    eaves: list[tuple[int, ...]] = []
-    for number, wing in enumerate(wings):
-        sides: tuple[int, ...] = GABLES[int(np.argmin(wing.widths))]
-        normals, offsets = np.array(wing.lines)[:, :2], np.array(wing.lines)[:, 2]
-        centre = (offsets[:2] + np.array(wing.widths) / 2) @ normals[:2]
-        for end in sorted({*HIP} - {*sides}):
-            place = centre - normals[end] * (wing.widths[end % 2] / 2 - SAME_SIDE)
-            if any(other.depths(place).min() > 0 for other in wings[:number]):
-                sides += (end,)
-        eaves.append(sides)
-    return eaves
+def _gabled_wings(wings: list[Rectangle], xyz: Floats) -> Iterator[BlockRoof]:
+    """Yield the roof with a gable along each wing."""
+    eave_sides = [_gable_eave_sides(wing, wings[:index]) for index, wing in enumerate(wings)]
+    return _wing_roofs(wings, eave_sides, xyz)
 
 
-def annexes_of(outline: shapely.Polygon) -> list[Rectangle]:
-    """Return the rectangle around each part that juts out, cut off where a side would carry on."""
-    ring = shapely.get_coordinates(shapely.orient_polygons(outline.simplify(0.1)).exterior)[:-1]
-    count = len(ring)
-    ahead = np.roll(ring, -1, axis=0) - ring
-    behind = np.roll(ahead, 1, axis=0)
-    lengths = np.hypot(*ahead.T)
-    turns = (
-        (behind[:, 0] * ahead[:, 1] - behind[:, 1] * ahead[:, 0]) / lengths / np.roll(lengths, 1)
-    )
-    annexes = {}
-    for corner in np.flatnonzero(turns < -0.5).tolist():
-        for way, along in ((1, behind[corner]), (-1, ahead[corner])):
-            # The part lies to the right of that side, up to where the outline comes back to it.
-            offsets = ring[(corner + way * np.arange(count)) % count] - ring[corner]
-            depths = offsets @ (along[1], -along[0]) / np.hypot(*along)
-            back = np.flatnonzero(depths[2:] < 0.3)
-            if not len(back) or depths[: back[0] + 2].max() < SHALLOWEST_ANNEX:
-                continue
-            end = back[0] + 2
-            share = min(depths[end - 1] / (depths[end - 1] - depths[end]), 1)
-            last = offsets[end - 1] + share * (offsets[end] - offsets[end - 1])
-            corners = ring[corner] + np.vstack([offsets[:end], last])
-            annex = Rectangle.around(corners, math.atan2(along[1], along[0]))
-            if math.prod(annex.widths) < outline.area * 0.6:
-                annexes[tuple(corners.min(axis=0).round()), tuple(corners.max(axis=0).round())] = (
-                    annex
-                )
-    return list(annexes.values())
+def _gable_eave_sides(wing: Rectangle, larger_wings: list[Rectangle]) -> tuple[int, ...]:
+    """Return the sides that a gabled wing rises from.
+
+    These are its long sides, and any end that lies in a larger wing. A gable wall on such an end
+    would stick out of the far slope of that wing.
+    """
+    long_sides = GABLE_EAVES[int(np.argmin(wing.widths))]
+    lines = np.array(wing.lines)
+    normals, offsets = lines[:, :2], lines[:, 2]
+    centre = (offsets[:2] + np.array(wing.widths) / 2) @ normals[:2]
+
+    sides = list(long_sides)
+    for end in _other_sides(long_sides):
+        length = wing.widths[end % 2]
+        just_inside_end = centre - normals[end] * (length / 2 - WING_SIDE_TOLERANCE)
+        if any(larger.depths(just_inside_end).min() > 0 for larger in larger_wings):
+            sides.append(end)
+    return tuple(sides)
 
 
-def wings_of(outline: shapely.Polygon, angle: float) -> list[Rectangle]:
-    """Cover an outline with large rectangles at a box angle, which may overlap. The widest is first."""
-    axes = normals_of(angle)[:2]
-    turned = shapely.transform(outline, lambda xy: xy @ axes.T)
-    us, vs = (_side_positions(turned, axis) for axis in (0, 1))
-    if len(us) < 2 or len(vs) < 2:
-        return []
-    boxes = shapely.box(us[:-1, None], vs[:-1], us[1:, None], vs[1:])
-    areas = shapely.area(boxes)
-    is_inside = shapely.area(shapely.intersection(boxes, turned)) > areas / 2
-    spans = [
-        (slice(left, right), slice(bottom, top))
-        for left, right in combinations(range(len(us)), 2)
-        for bottom, top in combinations(range(len(vs)), 2)
-        if is_inside[left:right, bottom:top].all()
-    ]
+def _wing_roofs(
+    wings: list[Rectangle], eave_sides: list[tuple[int, ...]], xyz: Floats
+) -> Iterator[BlockRoof]:
+    """Yield the roof with a block on each wing, if the points rise from the wings' eaves.
 
-    def width(span: tuple[slice, slice]) -> float:
-        return min(us[span[0].stop] - us[span[0].start], vs[span[1].stop] - vs[span[1].start])
+    `eave_sides` has the sides that each wing rises from. All share one eave height and one pitch.
+    """
+    xy = xyz[:, :2]
+    runs = []
+    for wing, sides in zip(wings, eave_sides):
+        depths = wing.depths(xy)
+        depth_in_wing = depths.min(axis=1)
+        run_from_eaves = depths[:, sides].min(axis=1)
+        runs.append(np.where(depth_in_wing > 0, run_from_eaves, depth_in_wing))
+    # Where wings overlap, the roof is that of the wing which has risen furthest.
+    height, pitch = fit_profile(np.max(runs, axis=0), xyz[:, 2])
+    if pitch <= MIN_PROPOSED_PITCH:
+        return
 
-    wings = []
-    uncovered = areas * is_inside
-    for span in sorted(spans, key=lambda span: -areas[span].sum() * width(span)):
-        if width(span) >= NARROWEST_WING and uncovered[span].sum() >= SMALLEST_WING:
-            uncovered[span] = 0
-            corners = [[us[span[0].start], vs[span[1].start]], [us[span[0].stop], vs[span[1].stop]]]
-            wings.append(Rectangle.around(np.array(corners) @ axes, angle))
-    return wings[:MOST_WINGS]
+    builder = BlockRoofBuilder()
+    height_slot = builder.slot(height)
+    pitch_slot = builder.slot(pitch)
+    blocks = []
+    for wing, sides in zip(wings, eave_sides):
+        slopes = tuple(face_on_line(eave, height_slot, pitch_slot) for eave in wing.select(sides))
+        blocks.append(RoofBlock(RAISE, _gable_walls(wing, sides, xy), slopes))
+    yield builder.roof(blocks)
 
 
-def _side_positions(outline: shapely.Polygon, axis: int) -> Floats:
-    """Return where the longest sides that run across an axis lie on it, in rising order."""
-    ring = shapely.get_coordinates(outline.exterior)
-    moves = np.abs(np.diff(ring, axis=0))
-    lengths = moves[:, 1 - axis] * (moves[:, axis] < moves[:, 1 - axis] / 2)
-    positions = (ring[1:, axis] + ring[:-1, axis]) / 2
-    chosen: list[float] = []
-    for side in np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]:
-        if all(abs(positions[side] - other) > SAME_SIDE for other in chosen):
-            chosen.append(positions[side])
-    return np.sort(chosen[:MOST_LINES])
+def _gable_walls(wing: Rectangle, eave_sides: tuple[int, ...], xy: Floats) -> tuple[BlockFace, ...]:
+    """Return a fixed wall on each side of a wing that has no eave, and has points beyond it."""
+    walls = [face_on_line(line, ZERO_SLOT) for line in wing.select(_other_sides(eave_sides))]
+    return tuple(wall for wall in walls if wall.signed_distance(xy).min() < -WING_SIDE_TOLERANCE)
+
+
+def _other_sides(sides: tuple[int, ...]) -> list[int]:
+    """Return the numbers of a rectangle's sides that are not among `sides`."""
+    return [side for side in range(4) if side not in sides]
+
+
+def _extended_houses(wings: list[Rectangle], xyz: Floats) -> Iterator[BlockRoof]:
+    """Yield the roofs with a gable or hips on the main wing, and a flat roof on the rest."""
+    main_wing = wings[0]
+    xy = xyz[:, :2]
+    is_main = main_wing.depths(xy).min(axis=1) > 0
+    if np.count_nonzero(is_main) < MIN_MAIN_WING_POINTS or is_main.all():
+        return
+    for sides in (*GABLE_EAVES, HIP_EAVES):
+        builder = BlockRoofBuilder()
+        slopes = fit_pitched_top(builder, main_wing.select(sides), xyz[is_main])
+        if slopes:
+            extension = RoofBlock(RAISE, walls=(), slopes=fit_level_top(builder, xyz[~is_main]))
+            walls = main_wing.walls(builder, xy, NEW_BLOCK_WALL_MARGIN)
+            yield builder.roof([extension, RoofBlock(RAISE, walls, slopes)])
+
+
+#: The roof types that stand on the rectangle around the outline, by name. Each function takes that
+#: rectangle and the points (n, 3) inside the outline.
+RECTANGLE_ROOF_TYPES: dict[str, Callable[[Rectangle, Floats], Iterator[BlockRoof]]] = {
+    "shed": _shed_roofs,
+    "gable": _gable_roofs,
+    "hip": _hip_roofs,
+    "mansard": _mansard_roofs,
+}
+
+#: The roof types for an outline with several wings, by name. Each function takes the wings, the
+#: main one first, and the points (n, 3) inside the outline.
+WINGED_ROOF_TYPES: dict[str, Callable[[list[Rectangle], Floats], Iterator[BlockRoof]]] = {
+    "hipped wings": _hipped_wings,
+    "gabled wings": _gabled_wings,
+    "extended house": _extended_houses,
+}

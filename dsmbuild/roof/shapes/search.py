@@ -1,4 +1,9 @@
-"""Let whole roofs and grown planes compete, and improve the best of each part by part."""
+"""Let whole roofs compete with the grown planes, and improve the best of each part by part.
+
+Every roof type is fitted to the samples. The best of them and the roof of grown planes are then
+each improved by a greedy search, which simplifies the roof and adds one part at a time for as long
+as the cost falls. The roof with the lowest cost wins.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -8,27 +13,28 @@ import shapely
 
 from dsmbuild.model import Floats
 from dsmbuild.params import Params
-from dsmbuild.roof.shapes.additions import Proposer
+from dsmbuild.roof.shapes.additions import PartProposer
 from dsmbuild.roof.shapes.blocks import BlockRoof
-from dsmbuild.roof.shapes.grown import blocks_of
-from dsmbuild.roof.shapes.objective import Candidate, Objective
-from dsmbuild.roof.shapes.roof_types import annexes_of, whole_roofs
+from dsmbuild.roof.shapes.grown import plan_to_block_roof
+from dsmbuild.roof.shapes.objective import FittedRoof, RoofObjective
+from dsmbuild.roof.shapes.roof_types import propose_whole_roofs
 from dsmbuild.roof.shapes.samples import RoofSamples
-from dsmbuild.roof.shapes.simplify import simplify
+from dsmbuild.roof.shapes.simplify import simplify_roof
+from dsmbuild.roof.shapes.wings import find_annexes
 from dsmbuild.solid.plangraph import PlanGraph
 
-#: Each round of ``repair.rounds`` may add this many parts.
-PARTS_PER_ROUND = 4
-#: A roof with a new part is simplified if it costs less than this much more than the one before.
-MARGIN = 15.0
-#: It must then cost this much less.
-LEAST_GAIN = 0.5
-#: No more parts are added after this much work, as `Objective` counts it.
-MOST_WORK = 10_000_000
+#: Each round of ``repair.rounds`` allows this many added parts.
+PARTS_PER_REPAIR_ROUND = 4
+#: A roof with a new part is worth simplifying if its cost has risen by less than this.
+MAX_COST_RISE_TO_SIMPLIFY = 15.0
+#: The new part is kept if the cost has then fallen by more than this.
+MIN_NEW_PART_GAIN = 0.5
+#: No more parts are added after this much `RoofObjective.work`, which bounds the time for a roof.
+MAX_ROOF_SEARCH_WORK = 10_000_000
 
 
 class Contender(NamedTuple):
-    """One roof in the competition."""
+    """The name of one roof in the competition, and the two terms of its cost."""
 
     name: str
     misfit: float
@@ -37,9 +43,9 @@ class Contender(NamedTuple):
 
 @dataclass(frozen=True)
 class Competition:
-    """The roof with the lowest cost, and the best of each kind that it was compared with."""
+    """The roof with the lowest cost, and the best roof of each type that took part."""
 
-    winner: Candidate
+    winner: FittedRoof
     entries: list[Contender]
 
 
@@ -50,48 +56,84 @@ def select_best_roof(
     evidence: RoofSamples,
     params: Params,
 ) -> Competition:
-    """Find the roof of blocks that explains the evidence at the lowest cost."""
-    objective = Objective(evidence, params.partition)
-    found: dict[str, Candidate] = {}
-    for name, roof in whole_roofs(outline, angles, evidence.xyz):
-        candidate = objective.fit(roof)
-        if name not in found or candidate.cost < found[name].cost:
-            found[name] = candidate
-    starts = [min(found, key=lambda name: found[name].cost)]
-    blocks = blocks_of(grown, angles, evidence.xyz[:, :2], evidence.base)
-    if blocks.blocks:
-        found["grown planes"] = objective.fit(blocks)
-        starts.insert(0, "grown planes")
+    """Find the roof of blocks that explains the heights inside an outline at the lowest cost.
 
-    proposer = Proposer(objective, angles, annexes_of(outline))
-    rounds = PARTS_PER_ROUND * params.repair.rounds
-    for name in starts:
-        found[f"{name}, improved"] = _improve(found[name], proposer, rounds)
-    winner = min(found.values(), key=lambda candidate: candidate.cost)
-    entries = [Contender(name, each.misfit, each.price) for name, each in found.items()]
+    Parameters
+    ----------
+    outline : shapely.Polygon
+        The outline in metres.
+    angles : (k,) array
+        Its box angles in radians, the main one first.
+    grown : PlanGraph
+        The roof plan of the grown planes.
+    evidence : RoofSamples
+        The heights inside the outline.
+    params : Params
+        ``partition`` scales the prices, and ``repair.rounds`` limits the number of added parts.
+
+    Returns
+    -------
+    Competition
+    """
+    objective = RoofObjective(evidence, params.partition)
+    best_by_name: dict[str, FittedRoof] = {}
+    for name, roof in propose_whole_roofs(outline, angles, evidence.xyz):
+        fitted = objective.fit(roof)
+        if name not in best_by_name or fitted.cost < best_by_name[name].cost:
+            best_by_name[name] = fitted
+    names_to_improve = [min(best_by_name, key=lambda name: best_by_name[name].cost)]
+
+    grown_roof = plan_to_block_roof(grown, angles, evidence.xy, evidence.base)
+    if grown_roof.blocks:
+        best_by_name["grown planes"] = objective.fit(grown_roof)
+        names_to_improve.insert(0, "grown planes")
+
+    proposer = PartProposer(objective, angles, find_annexes(outline))
+    max_parts = PARTS_PER_REPAIR_ROUND * params.repair.rounds
+    for name in names_to_improve:
+        best_by_name[f"{name}, improved"] = _improve_roof(best_by_name[name], proposer, max_parts)
+
+    winner = min(best_by_name.values(), key=lambda fitted: fitted.cost)
+    entries = [Contender(name, best.misfit, best.price) for name, best in best_by_name.items()]
     return Competition(winner, entries)
 
 
-def _improve(start: Candidate, proposer: Proposer, rounds: int) -> Candidate:
-    """Simplify a roof, and add one part in each round for as long as that lowers the cost."""
+def _improve_roof(start: FittedRoof, proposer: PartProposer, max_parts: int) -> FittedRoof:
+    """Simplify a roof, and add one part at a time for as long as that lowers the cost."""
     objective = proposer.objective
-    changes: set[Hashable] = set()
-    patches: set[Hashable] = set()
-    current = simplest = simplify(start, objective, changes)
+    tried_changes: set[Hashable] = set()
+    tried_patches: set[Hashable] = set()
+    simplified = simplify_roof(start, objective, tried_changes)
 
-    def with_part(roof: BlockRoof) -> tuple[Candidate, set[Hashable]]:
-        trial, tried = objective.fit(roof), set(changes)
-        if trial.cost < current.cost + MARGIN:
-            trial = simplify(trial, objective, tried)
-        return trial, tried
-
-    for _ in range(rounds):
-        roofs = proposer.additions(current, patches) if objective.work < MOST_WORK else []
-        for trial, tried in map(with_part, roofs):
-            if trial.cost < current.cost - LEAST_GAIN:
-                current, changes = trial, tried
-                break
-        else:
+    current = simplified
+    for _ in range(max_parts):
+        if objective.work >= MAX_ROOF_SEARCH_WORK:
             break
-    # What was no gain before the parts were added may be one now.
-    return current if current is simplest else simplify(current, objective, set())
+        proposals = proposer.propose(current, tried_patches)
+        improvement = _first_improvement(proposals, current, objective, tried_changes)
+        if improvement is None:
+            break
+        current, tried_changes = improvement
+
+    if current is simplified:
+        return current
+    # A change that gained nothing before the parts were added may gain something with them.
+    return simplify_roof(current, objective, set())
+
+
+def _first_improvement(
+    proposals: list[BlockRoof],
+    current: FittedRoof,
+    objective: RoofObjective,
+    tried_changes: set[Hashable],
+) -> tuple[FittedRoof, set[Hashable]] | None:
+    """Return the first proposal that beats the current roof, and the changes tried up to it."""
+    for proposal in proposals:
+        trial = objective.fit(proposal)
+        # The changes that were tried on a rejected proposal remain open for the next one.
+        tried_on_trial = set(tried_changes)
+        if trial.cost < current.cost + MAX_COST_RISE_TO_SIMPLIFY:
+            trial = simplify_roof(trial, objective, tried_on_trial)
+        if trial.cost < current.cost - MIN_NEW_PART_GAIN:
+            return trial, tried_on_trial
+    return None

@@ -1,182 +1,264 @@
-"""Make a roof simpler and more regular, wherever that lowers its cost."""
+"""Make a roof simpler and more regular, wherever that lowers its cost.
+
+This is a greedy local search. `_changes` lists small changes to the roof: a part is removed, two
+parameters are tied together, or a tied one is set free. Each changed roof is fitted again. The
+first that costs no more is kept, and the list is then made anew.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from itertools import chain, combinations
+from itertools import combinations
 
 import numpy as np
 
 from dsmbuild.model import Floats
-from dsmbuild.roof.shapes.blocks import CUT, LEVEL, BlockRoof, BlockRoofBuilder, RoofBlock, Row
-from dsmbuild.roof.shapes.objective import Candidate, Objective
+from dsmbuild.roof.shapes.blocks import (
+    CUT,
+    ZERO_SLOT,
+    BlockFace,
+    BlockRoof,
+    BlockRoofBuilder,
+    RoofBlock,
+)
+from dsmbuild.roof.shapes.objective import FittedRoof, RoofObjective
 from dsmbuild.roof.shapes.rectangles import Rectangle
 from dsmbuild.roof.shapes.samples import RoofSamples
 
-#: A change is fitted in this many steps, but given up if one step leaves this much more misfit.
-STEPS = 3
-HOPELESS = 30.0
-#: Pitches that differ by less than this share may be one.
-SAME_PITCH = 0.35
-#: Planes whose gradients and heights in metres differ by less than this may be one.
-SAME_GRADIENT = 0.25
-SAME_HEIGHT = 0.4
-#: A slope with less than this pitch may be level.
-NEARLY_LEVEL = 0.35
-#: A slope of fewer m² than this may be a blurred wall.
-SMALL_SLOPE = 15.0
-#: A wall may carry on a side of the outline that is this many metres away and turned by this much.
-SAME_LINE = 0.6
-SAME_DIRECTION = 0.03
+#: A changed roof is fitted in at most this many steps, since it starts close to a fitted one.
+CHANGED_ROOF_FIT_STEPS = 3
+#: A change is given up if it has added more misfit than this after one step.
+MAX_CHANGE_MISFIT_RISE = 30.0
+#: Costs that differ by less than this are equal, and then the change is kept.
+EQUAL_COST_TOLERANCE = 1e-6
 
-#: A name under which a change is tried only once, and a function that makes the changed roof.
-Change = tuple[Hashable, Callable[[], BlockRoof]]
+#: Two pitches that differ by less than this share may be tied together.
+MAX_TIED_PITCH_SHARE = 0.35
+#: Two slopes may be one plane if their gradients differ by less than this many metres per metre.
+MAX_TIED_GRADIENT_GAP = 0.25
+#: Their heights must also differ by less than this many metres.
+MAX_TIED_HEIGHT_GAP = 0.4
+#: A slope that rises by less than this many metres per metre may be level.
+MAX_PITCH_TO_LEVEL = 0.35
+#: A slope of fewer m² than this may be a blurred wall beside a terrace.
+MAX_BLURRED_WALL_AREA = 15.0
+#: That terrace starts at this quantile of the slope's heights, since the blur lifts the rest.
+TERRACE_HEIGHT_QUANTILE = 0.25
+#: A wall may be in line with another, or with a side of the outline, within this many metres.
+MAX_TIED_WALL_GAP = 0.6
+#: A side of the outline is parallel to a wall if the sine of their angle is less than this.
+MAX_TIED_WALL_SINE = 0.03
+#: Two walls face the same way if their unit normals differ by less than this.
+EQUAL_NORMAL_TOLERANCE = 1e-6
 
-
-def simplify(current: Candidate, objective: Objective, tried: set[Hashable]) -> Candidate:
-    """Try each change that was not `tried` yet, and keep those that lower the cost."""
-    while True:
-        for name, changed in _changes(current, objective):
-            if name in tried:
-                continue
-            tried.add(name)
-            roof = changed()
-            hopeless = current.misfits.sum() + HOPELESS * max(objective.prices.slope_factor, 1)
-            trial = objective.refit(roof, STEPS, hopeless) if roof.blocks else None
-            if trial and trial.cost <= current.cost + 1e-6:
-                current = trial
-                break
-        else:
-            return current
+#: A key under which a change is tried only once, and a function that builds the changed roof. Most
+#: changes have been tried before, so their roofs are never built.
+RoofChange = tuple[Hashable, Callable[[], BlockRoof]]
 
 
-def _changes(current: Candidate, objective: Objective) -> Iterator[Change]:
-    influence: Counter[Row] = Counter()
-    for row, amount in zip(current.roof.rows, current.influence.tolist()):
-        influence[row] += amount
-    slopes = sorted(current.roof.slopes(), key=influence.__getitem__)
-    blocks = sorted(
-        current.roof.blocks, key=lambda block: sum(influence[row] for row in block.slopes)
-    )
-    return chain(
-        _removals(current.roof, blocks, slopes),
-        _wall_changes(current.roof, objective.evidence.sides),
-        _wall_ties(current.roof),
-        _ties(current, slopes, objective),
-        _releases(current.roof, slopes),
-        _terraces(current, slopes[:-1], objective.evidence),
-    )
+def simplify_roof(
+    current: FittedRoof, objective: RoofObjective, tried: set[Hashable]
+) -> FittedRoof:
+    """Make changes to a roof until none lowers its cost.
+
+    A change whose key is in `tried` is skipped, and the key of every other one is added to it.
+    """
+    while (changed := _first_good_change(current, objective, tried)) is not None:
+        current = changed
+    return current
 
 
-def _removals(roof: BlockRoof, blocks: list[RoofBlock], slopes: list[Row]) -> Iterator[Change]:
-    for block in blocks:
-        if len(block.slopes) > 1 or roof.rows.count(block.slopes[0]) > 1:
-            yield (
-                block,
-                partial(roof.with_blocks, [other for other in roof.blocks if other != block]),
-            )
-    for slope in slopes[:-1]:
-        yield ("remove", slope[:4]), partial(roof.with_row, slope, None)
-
-
-def _wall_changes(roof: BlockRoof, sides: Floats) -> Iterator[Change]:
-    """Yield each wall removed, fixed in line with a side of the outline, or set free from that."""
-    ends = sides.reshape(-1, 2, 2)
-    lengths = np.hypot(*(ends[:, 1] - ends[:, 0]).T)
-    for wall in (wall for block in roof.blocks for wall in block.walls):
-        yield ("remove", wall), partial(roof.with_row, wall, None)
-        if wall.slot == LEVEL:
-            free = wall._replace(slot=len(roof.values))
-            yield ("free", wall), partial(roof.with_row, wall, free, 0.0)
+def _first_good_change(
+    current: FittedRoof, objective: RoofObjective, tried: set[Hashable]
+) -> FittedRoof | None:
+    """Return the roof after the first new change that does not raise its cost, if there is one."""
+    allowance = MAX_CHANGE_MISFIT_RISE * max(objective.prices.slope_factor, 1)
+    max_misfit = current.misfits.sum() + allowance
+    for key, build_roof in _changes(current, objective):
+        if key in tried:
             continue
-        runs = wall.run(ends)
-        is_parallel = np.abs(runs[:, 0] - runs[:, 1]) < SAME_DIRECTION * lengths
-        gaps = np.where(is_parallel, np.abs(runs[:, 0] + roof.values[wall.slot]), np.inf)
-        if gaps.min() < SAME_LINE:
-            offset = wall.offset + float(runs[gaps.argmin()].mean())
-            yield ("fix", wall), partial(roof.with_row, wall, Row(*wall[:2], offset, LEVEL))
+        tried.add(key)
+        roof = build_roof()
+        if not roof.blocks:
+            continue
+        trial = objective.refit(roof, CHANGED_ROOF_FIT_STEPS, max_misfit)
+        if trial is not None and trial.cost <= current.cost + EQUAL_COST_TOLERANCE:
+            return trial
+    return None
 
 
-def _wall_ties(roof: BlockRoof) -> Iterator[Change]:
-    """Yield each pair of walls that are nearly in line as one, like the fronts of dormers in a row."""
-    walls = dict.fromkeys(
-        wall for block in roof.blocks for wall in block.walls if wall.slot != LEVEL
-    )
-    for one, other in combinations(walls, 2):
-        gap = one.offset - roof.values[one.slot] - other.offset + roof.values[other.slot]
-        if math.dist(one[:2], other[:2]) < 1e-6 and abs(gap) < SAME_LINE:
-            yield ("line", one, other), partial(roof.with_row, other, one)
+def _changes(current: FittedRoof, objective: RoofObjective) -> Iterator[RoofChange]:
+    """Yield all changes to a roof. Within each kind, those to the smallest parts come first."""
+    roof = current.roof
+    evidence = objective.evidence
+    influence: Counter[BlockFace] = Counter()
+    for face, amount in zip(roof.faces, current.influence.tolist()):
+        influence[face] += amount
+    slopes = sorted(roof.slopes(), key=lambda slope: influence[slope])
+    blocks = sorted(roof.blocks, key=lambda block: sum(influence[slope] for slope in block.slopes))
+    all_but_largest_slope = slopes[:-1]
+
+    yield from _removals(roof, blocks, all_but_largest_slope)
+    yield from _wall_changes(roof, evidence.sides)
+    yield from _wall_ties(roof)
+    yield from _slope_snaps(current, slopes, objective)
+    yield from _slope_ties(current, slopes, evidence)
+    yield from _slope_releases(roof, slopes)
+    yield from _terraces(current, all_but_largest_slope, evidence)
 
 
-def _ties(current: Candidate, slopes: list[Row], objective: Objective) -> Iterator[Change]:
-    """Yield each gentle slope made level or aligned, and like slopes with one pitch or one plane."""
-    roof, xyz, directions = current.roof, objective.evidence.xyz, objective.evidence.directions
-    pitches = {slope: float(roof.values[slope.pitch]) for slope in slopes}
-    planes = {slope: roof.plane(slope) for slope in slopes}
+def _removals(
+    roof: BlockRoof, blocks: list[RoofBlock], slopes: list[BlockFace]
+) -> Iterator[RoofChange]:
+    """Yield the removal of each of some blocks, and then of each of some slopes."""
+    for block in blocks:
+        # A block with one slope that no other block shares goes when that slope is removed.
+        if len(block.slopes) > 1 or roof.faces.count(block.slopes[0]) > 1:
+            remaining = [kept for kept in roof.blocks if kept != block]
+            yield ("remove block", block), partial(roof.with_blocks, remaining)
+    for slope in slopes:
+        yield ("remove slope", slope.line, slope.slot), partial(roof.replace_face, slope, None)
 
-    def centre_of(slope: Row) -> Floats:
-        places = xyz[current.samples_on(slope), :2]
-        return np.append((places if len(places) else xyz[:, :2]).mean(axis=0), 1)
 
-    def levelled(slope: Row) -> BlockRoof:
-        level = Row(0.0, 0.0, 0.0, len(roof.values))
-        return roof.with_row(slope, level, float(centre_of(slope) @ planes[slope]))
+def _wall_changes(roof: BlockRoof, sides: Floats) -> Iterator[RoofChange]:
+    """Yield each wall removed, fixed in line with a side of the outline, or set free to shift."""
+    side_ends = sides.reshape(-1, 2, 2)
+    side_lengths = np.hypot(*(side_ends[:, 1] - side_ends[:, 0]).T)
+    for wall in roof.walls():
+        yield ("remove wall", wall), partial(roof.replace_face, wall, None)
+        if wall.slot == ZERO_SLOT:
+            free_wall = wall._replace(slot=len(roof.values))
+            yield ("free wall", wall), partial(roof.replace_face, wall, free_wall, 0.0)
+            continue
+        distances = wall.signed_distance(side_ends)
+        is_parallel = np.abs(distances[:, 0] - distances[:, 1]) < MAX_TIED_WALL_SINE * side_lengths
+        gaps = np.where(is_parallel, np.abs(distances[:, 0] + roof.values[wall.slot]), np.inf)
+        if gaps.min() < MAX_TIED_WALL_GAP:
+            offset = wall.offset + float(distances[gaps.argmin()].mean())
+            fixed_wall = wall._replace(offset=offset, slot=ZERO_SLOT)
+            yield ("fix wall", wall), partial(roof.replace_face, wall, fixed_wall)
 
-    def aligned(slope: Row) -> BlockRoof:
-        east, north = directions[(directions @ slope[:2]).argmax()].tolist()
-        x, y, _ = centre = centre_of(slope)
-        turned = Row(east, north, float(east * x + north * y), len(roof.values), slope.pitch)
-        return roof.with_row(slope, turned, float(centre @ planes[slope]))
 
+def _wall_ties(roof: BlockRoof) -> Iterator[RoofChange]:
+    """Yield each pair of walls that are nearly in line as one, like the fronts of two dormers."""
+    free_walls = [wall for wall in roof.walls() if wall.slot != ZERO_SLOT]
+    for first, second in combinations(free_walls, 2):
+        if math.dist(first.normal, second.normal) >= EQUAL_NORMAL_TOLERANCE:
+            continue
+        gap = first.offset - roof.values[first.slot] - second.offset + roof.values[second.slot]
+        if abs(gap) < MAX_TIED_WALL_GAP:
+            yield ("tie walls", first, second), partial(roof.replace_face, second, first)
+
+
+def _slope_snaps(
+    current: FittedRoof, slopes: list[BlockFace], objective: RoofObjective
+) -> Iterator[RoofChange]:
+    """Yield each skew slope aligned with the outline, and each gentle slope made level."""
+    evidence = objective.evidence
     for slope in slopes:
         if not objective.prices.is_aligned(slope):
-            yield ("align", slope[:3]), partial(aligned, slope)
-        if slope.pitch != LEVEL and abs(pitches[slope]) < NEARLY_LEVEL:
-            yield ("level", slope[:3]), partial(levelled, slope)
+            yield ("align slope", slope.line), partial(_align_slope, current, slope, evidence)
+        if slope.is_pitched and abs(current.roof.values[slope.pitch_slot]) < MAX_PITCH_TO_LEVEL:
+            yield ("level slope", slope.line), partial(_level_slope, current, slope, evidence)
+
+
+def _align_slope(current: FittedRoof, slope: BlockFace, evidence: RoofSamples) -> BlockRoof:
+    """Return the roof with a slope turned about its centre, to the outline's nearest direction."""
+    roof = current.roof
+    nearest = (evidence.directions @ slope.normal).argmax()
+    east, north = evidence.directions[nearest].tolist()
+    centre = _slope_centre(current, slope, evidence)
+    offset = float(east * centre[0] + north * centre[1])
+    aligned = slope._replace(east=east, north=north, offset=offset, slot=len(roof.values))
+    return roof.replace_face(slope, aligned, float(centre @ roof.plane(slope)))
+
+
+def _level_slope(current: FittedRoof, slope: BlockFace, evidence: RoofSamples) -> BlockRoof:
+    """Return the roof with a slope made level, at the height of its centre."""
+    roof = current.roof
+    height = float(_slope_centre(current, slope, evidence) @ roof.plane(slope))
+    level = BlockFace(east=0.0, north=0.0, offset=0.0, slot=len(roof.values))
+    return roof.replace_face(slope, level, height)
+
+
+def _slope_centre(current: FittedRoof, slope: BlockFace, evidence: RoofSamples) -> Floats:
+    """Return the centre of a slope's samples as (x, y, 1), which times a plane gives a height."""
+    xy = evidence.xyz[current.samples_on(slope), :2]
+    if len(xy) == 0:
+        xy = evidence.xy
+    return np.append(xy.mean(axis=0), 1)
+
+
+def _slope_ties(
+    current: FittedRoof, slopes: list[BlockFace], evidence: RoofSamples
+) -> Iterator[RoofChange]:
+    """Yield each slope with the pitch, or the whole plane, of a larger slope that is like it."""
+    roof = current.roof
+    pitches = {slope: float(roof.values[slope.pitch_slot]) for slope in slopes}
+    planes = {slope: roof.plane(slope) for slope in slopes}
     for small, large in combinations(slopes, 2):
-        is_alike = abs(pitches[small] - pitches[large]) < SAME_PITCH * pitches[large]
-        if is_alike and small.pitch != large.pitch:
-            names = small.pitch, large.pitch
-            yield ("pitch", *names), partial(roof.with_pitch, *names)
-        if math.dist(planes[small][:2], planes[large][:2]) < SAME_GRADIENT:
-            gap = centre_of(small) @ np.subtract(planes[small], planes[large])
-            if abs(gap) < SAME_HEIGHT:
-                yield ("plane", small[:4], large[:4]), partial(roof.with_row, small, large)
+        is_alike = abs(pitches[small] - pitches[large]) < MAX_TIED_PITCH_SHARE * pitches[large]
+        if is_alike and small.pitch_slot != large.pitch_slot:
+            pitch_key = "tie pitches", small.pitch_slot, large.pitch_slot
+            yield pitch_key, partial(roof.replace_pitch, small.pitch_slot, large.pitch_slot)
+
+        gradient_gap = math.dist(planes[small][:2], planes[large][:2])
+        if gradient_gap < MAX_TIED_GRADIENT_GAP:
+            centre = _slope_centre(current, small, evidence)
+            height_gap = centre @ np.subtract(planes[small], planes[large])
+            if abs(height_gap) < MAX_TIED_HEIGHT_GAP:
+                plane_key = "tie planes", small.line, small.slot, large.line, large.slot
+                yield plane_key, partial(roof.replace_face, small, large)
 
 
-def _terraces(current: Candidate, slopes: list[Row], evidence: RoofSamples) -> Iterator[Change]:
+def _slope_releases(roof: BlockRoof, slopes: list[BlockFace]) -> Iterator[RoofChange]:
+    """Yield each slope that shares its eave height or its pitch with a parameter of its own."""
+    height_users = Counter(slope.slot for slope in slopes)
+    pitch_users = Counter(slope.pitch_slot for slope in slopes)
+    new_slot = len(roof.values)
+    for slope in slopes:
+        if not slope.is_pitched:
+            continue
+        height = float(roof.values[slope.slot])
+        pitch = float(roof.values[slope.pitch_slot])
+        if height_users[slope.slot] > 1:
+            freed = slope._replace(slot=new_slot)
+            yield ("free eave", slope.line), partial(roof.replace_face, slope, freed, height)
+        if pitch_users[slope.pitch_slot] > 1:
+            freed = slope._replace(slot=new_slot, pitch_slot=new_slot + 1)
+            build_roof = partial(roof.replace_face, slope, freed, height, pitch)
+            yield ("free pitch", slope.line), build_roof
+
+
+def _terraces(
+    current: FittedRoof, slopes: list[BlockFace], evidence: RoofSamples
+) -> Iterator[RoofChange]:
     """Yield each small slope as a level part behind a wall, which blurs into much the same."""
-
-    def terraced(slope: Row, xyz: Floats) -> BlockRoof:
-        draft = BlockRoofBuilder(current.roof.values)
-        rectangle = Rectangle.around(xyz[:, :2], math.atan2(slope.north, slope.east))
-        walls = rectangle.walls(draft, evidence.xyz[:, :2], evidence.spacing)
-        level = draft.level(float(np.quantile(xyz[:, 2], 0.25)))
-        blocks = [
-            block._replace(slopes=(level,)) if block.slopes == (slope,) else block
-            for block in current.roof.blocks
-        ]
-        if blocks == list(current.roof.blocks):
-            blocks.append(RoofBlock(CUT, walls, (level,)))
-        return draft.roof(blocks).with_row(slope, None)
-
-    for slope in (slope for slope in slopes if slope.pitch != LEVEL):
+    for slope in slopes:
+        if not slope.is_pitched:
+            continue
         xyz = evidence.xyz[current.samples_on(slope)]
-        if 0 < len(xyz) * evidence.spacing**2 < SMALL_SLOPE:
-            yield ("terrace", slope[:3]), partial(terraced, slope, xyz)
+        if 0 < len(xyz) * evidence.spacing**2 < MAX_BLURRED_WALL_AREA:
+            build_roof = partial(_slope_to_terrace, current.roof, slope, xyz, evidence)
+            yield ("terrace", slope.line), build_roof
 
 
-def _releases(roof: BlockRoof, slopes: list[Row]) -> Iterator[Change]:
-    """Yield each slope that shares its eave or its pitch with one of its own."""
-    heights = Counter(slope.slot for slope in slopes)
-    pitches = Counter(slope.pitch for slope in slopes)
-    first = len(roof.values)
-    for slope in (slope for slope in slopes if slope.pitch != LEVEL):
-        height, pitch = roof.values[[slope.slot, slope.pitch]].tolist()
-        if heights[slope.slot] > 1:
-            own = slope._replace(slot=first)
-            yield ("eave", slope[:3]), partial(roof.with_row, slope, own, height)
-        if pitches[slope.pitch] > 1:
-            own = slope._replace(slot=first, pitch=first + 1)
-            yield ("own pitch", slope[:3]), partial(roof.with_row, slope, own, height, pitch)
+def _slope_to_terrace(
+    roof: BlockRoof, slope: BlockFace, xyz: Floats, evidence: RoofSamples
+) -> BlockRoof:
+    """Return the roof with a level part in the place of a slope, whose samples are `xyz` (n, 3)."""
+    builder = BlockRoofBuilder(roof.values)
+    rectangle = Rectangle.around(xyz[:, :2], math.atan2(slope.north, slope.east))
+    walls = rectangle.walls(builder, evidence.xy, margin=evidence.spacing)
+    top = (builder.level(float(np.quantile(xyz[:, 2], TERRACE_HEIGHT_QUANTILE))),)
+
+    # A block that has only this slope becomes level. Otherwise the terrace is cut out of the roof.
+    if any(block.slopes == (slope,) for block in roof.blocks):
+        blocks = [
+            block._replace(slopes=top) if block.slopes == (slope,) else block
+            for block in roof.blocks
+        ]
+    else:
+        blocks = [*roof.blocks, RoofBlock(CUT, walls, top)]
+    return builder.roof(blocks).replace_face(slope, None)

@@ -1,4 +1,9 @@
-"""Turn a roof of blocks into a roof plan."""
+"""Turn a roof of blocks into a roof plan.
+
+The roof is drawn on a fine grid, as a perfect sensor would record it. The outline is cut along the
+walls and the creases that show in that drawing, and the graph cut of the raster method gives each
+piece a plane. That removes the slivers which an exact intersection of the blocks would leave.
+"""
 
 from dataclasses import replace
 
@@ -15,22 +20,35 @@ from dsmbuild.roof.raster.placement import place_cells
 from dsmbuild.roof.raster.rectify import snap_to_sides
 from dsmbuild.roof.raster.regions import Regions
 from dsmbuild.roof.shapes.blocks import BlockRoof, RoofBlock
-from dsmbuild.roof.shapes.predict import HEIGHT, predict_samples
+from dsmbuild.roof.shapes.predict import (
+    SAMPLE_COLUMN_COUNT,
+    STATE_HEIGHT,
+    level_states,
+    predict_samples,
+)
 from dsmbuild.roof.shapes.samples import RoofSamples
 from dsmbuild.sensor import Optics
 from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 from dsmbuild.solid.plangraph import PlanGraph
 
-#: The roof is drawn on cells of this many metres, or on wider ones if there would be more than this.
-CELL = 0.25
-MOST_CELLS = 6000
-#: The sensor that draws it softens nothing.
-SHARP = Optics(1e-3, 0.0, 0.0, 0.0, 0.0, 0.0)
-#: The graph cut only removes slivers, with this tolerance in metres and these prices.
-TOLERANCE = 0.08
-SLIVER_PRICES = PartitionParams(border_price=0.05, face_price=0.6)
+#: The roof is drawn on cells that are at least this many metres wide.
+MIN_DRAWING_CELL = 0.25
+#: The cells are wider where the outline would otherwise hold more than this many.
+MAX_DRAWING_CELL_COUNT = 6000
+#: The drawing reaches this many cells beyond the bounds of the outline.
+DRAWING_MARGIN_CELLS = 3
+#: The sensor that draws the roof softens nothing. Only its walls need some width to divide by.
+PERFECT_OPTICS = Optics(
+    wall_width=1e-3, ridge_width=0.0, valley_width=0.0, dilation=0.0, jitter=0.0, wall_variance=0.0
+)
+#: A drawn cell that is this many metres from a plane half belongs to it.
+DRAWING_TOLERANCE = 0.08
+#: The prices of the graph cut are low, since it has only slivers to remove.
+DRAWING_SLIVER_PRICES = PartitionParams(border_price=0.05, face_price=0.6)
 #: A wall is moved onto a side of the outline as if it were found in cells of this many metres.
-WALL_PRECISION = 0.5
+BLOCK_WALL_PRECISION = 0.5
+#: A face with this share of the area of the largest face is never too small, even on a tiny roof.
+ALWAYS_KEPT_FACE_SHARE = 0.25
 
 
 def block_roof_to_plan(
@@ -40,90 +58,131 @@ def block_roof_to_plan(
     evidence: RoofSamples,
     smallest: float,
 ) -> PlanGraph:
-    """Cut the outline along the walls and the creases of a roof.
+    """Cut an outline along the walls and the creases of a roof of blocks.
 
-    A block whose faces are all under `smallest` m² has explained some heights, but its shape is a
-    guess. It is left out.
+    Parameters
+    ----------
+    roof : BlockRoof
+        The fitted roof.
+    outline : shapely.Polygon
+        The outline in metres.
+    angles : (k,) array
+        Its box angles in radians.
+    evidence : RoofSamples
+        The heights that the roof was fitted to.
+    smallest : float
+        A block whose faces all have fewer m² than this is left out. It has explained some heights,
+        but its shape is a guess.
+
+    Returns
+    -------
+    PlanGraph
     """
-    cell = max(CELL, (outline.area / MOST_CELLS) ** 0.5)
-    grid = Grid.empty(grown(outline.bounds, 3 * cell), cell)
+    cell = max(MIN_DRAWING_CELL, (outline.area / MAX_DRAWING_CELL_COUNT) ** 0.5)
+    grid = Grid.empty(grown(outline.bounds, DRAWING_MARGIN_CELLS * cell), cell)
     place = place_cells(grid, outline, evidence.sides)
     index, links = number_cells(place.inside)
     xy = np.column_stack([place.x[place.inside], place.y[place.inside]])
-    z, rows = _draw(roof, xy, evidence.base)
-    roof = _without_small_blocks(roof, rows, smallest / cell**2)
-    z, rows = _draw(roof, xy, evidence.base)
+    _, top_faces = _draw_roof(roof, xy, evidence.base)
+    roof = _drop_small_blocks(roof, top_faces, min_cells=smallest / cell**2)
+    z, top_faces = _draw_roof(roof, xy, evidence.base)
 
-    slopes = {slope: number for number, slope in enumerate(roof.slopes())}
-    labels = np.array([slopes.get(row, -1) for row in roof.rows] + [len(slopes)])[rows]
-    # Without a yard, the roof around carries on over what no block covers.
+    # Without a yard, the roof around carries on over the cells that no block covers.
     has_yard = bool((evidence.xyz[:, 2] == evidence.base).any())
     is_known = (z > evidence.base + MIN_ROOF_HEIGHT) | has_yard
-    middle = float(np.median(z[is_known] if is_known.any() else evidence.xyz[:, 2]))
-    planes = _planes(roof, evidence.base if has_yard else middle, middle)
+    median_z = float(np.median(z[is_known] if is_known.any() else evidence.xyz[:, 2]))
+    uncovered_z = evidence.base if has_yard else median_z
+    planes = _candidate_planes(roof, uncovered_z, fallback_z=median_z)
     field = CellField(
         xyz=np.column_stack([xy, z]),
         weight=is_known * cell**2,
-        guess=np.where(is_known, z, middle),
+        guess=np.where(is_known, z, median_z),
         hidden=np.zeros(len(z), bool),
         cell=cell,
-        tolerance=TOLERANCE,
+        tolerance=DRAWING_TOLERANCE,
         index=index,
         links=links,
         local=np.zeros((len(z), 4)),
         jumps=replace(grid, z=np.ones_like(grid.z)),
     )
 
-    borders = xy[links[labels[links[:, 0]] != labels[links[:, 1]]]]
-    steps = [step for block in roof.blocks for step in _steps(block, roof.values, borders, cell)]
-    steps_on_sides = snap_to_sides(np.reshape(steps, (-1, 4)), evidence.sides, WALL_PRECISION)
-    lines = np.concatenate([steps_on_sides, ridge_lines(Regions(field, planes, labels))])
-    pieces = build_arrangement(evidence.sides, extend_segments(lines), xy)
+    labels = _plane_labels(roof, top_faces)
+    is_border = labels[links[:, 0]] != labels[links[:, 1]]
+    borders = xy[links[is_border]]
+    walls = []
+    for block in roof.blocks:
+        walls += _visible_walls(block, roof.values, borders, cell)
+    steps = snap_to_sides(np.reshape(walls, (-1, 4)), evidence.sides, BLOCK_WALL_PRECISION)
+    creases = ridge_lines(Regions(field, planes, labels))
+    lines = extend_segments(np.concatenate([steps, creases]))
+
+    pieces = build_arrangement(evidence.sides, lines, xy)
     floor = evidence.base - MIN_ROOF_HEIGHT
-    return dissolve(
-        pieces, label_pieces(pieces, field, planes, floor, angles, SLIVER_PRICES), planes.abc
-    )
+    piece_labels = label_pieces(pieces, field, planes, floor, angles, DRAWING_SLIVER_PRICES)
+    return dissolve(pieces, piece_labels, planes.abc)
 
 
-def _draw(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
-    """Return the height of a roof at some places, and the row of the slope there or -1."""
-    samples = np.ones((len(xy), 9))
+def _draw_roof(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
+    """Return the height of a roof at points (n, 2), and the index of its face there or -1."""
+    # Only the positions matter. The ones in the other columns keep the unused misfits finite.
+    samples = np.ones((len(xy), SAMPLE_COLUMN_COUNT))
     samples[:, :2] = xy
-    bare = np.zeros((len(xy), 4))
-    bare[:, HEIGHT] = base
-    states, _, rows, _ = predict_samples(samples, bare, roof.arrays, roof.values, tuple(SHARP))
-    return states[:, HEIGHT], rows
+    states, _, top_faces, _ = predict_samples(
+        samples, level_states(len(xy), base), roof.arrays, roof.values, tuple(PERFECT_OPTICS)
+    )
+    return states[:, STATE_HEIGHT], top_faces
 
 
-def _without_small_blocks(roof: BlockRoof, rows: Ints, fewest: float) -> BlockRoof:
-    cells = np.bincount(rows[rows >= 0], minlength=len(roof.rows))
-    totals = dict.fromkeys(roof.rows, 0)
-    for row, count in zip(roof.rows, cells.tolist()):
-        totals[row] += count
-    fewest = min(fewest, max(totals.values()) / 4)
+def _drop_small_blocks(roof: BlockRoof, top_faces: Ints, min_cells: float) -> BlockRoof:
+    """Return the roof without the blocks whose slopes all show in too few cells."""
+    counts = np.bincount(top_faces[top_faces >= 0], minlength=len(roof.faces))
+    cells_by_face = dict.fromkeys(roof.faces, 0)
+    for face, count in zip(roof.faces, counts.tolist()):
+        cells_by_face[face] += count
+    min_cells = min(min_cells, max(cells_by_face.values()) * ALWAYS_KEPT_FACE_SHARE)
     return roof.with_blocks(
-        block for block in roof.blocks if max(totals[slope] for slope in block.slopes) >= fewest
+        block
+        for block in roof.blocks
+        if any(cells_by_face[slope] >= min_cells for slope in block.slopes)
     )
 
 
-def _planes(roof: BlockRoof, uncovered: float, fallback: float) -> Planes:
-    """Return the planes of the slopes, and two level ones. All are allowed everywhere."""
-    abc = np.array([*map(roof.plane, roof.slopes()), (0, 0, uncovered), (0, 0, fallback)], float)
-    extent = np.tile([-np.inf] * 3 + [np.inf] * 3, (len(abc), 1))
-    return Planes(abc, np.ones(len(abc), int), extent)
+def _candidate_planes(roof: BlockRoof, uncovered_z: float, fallback_z: float) -> Planes:
+    """Return the planes of the slopes, followed by two level ones. All are allowed everywhere."""
+    slope_planes = [roof.plane(slope) for slope in roof.slopes()]
+    abc = np.array([*slope_planes, (0, 0, uncovered_z), (0, 0, fallback_z)], float)
+    everywhere = [-np.inf] * 3 + [np.inf] * 3
+    return Planes(abc, np.ones(len(abc), int), np.tile(everywhere, (len(abc), 1)))
 
 
-def _steps(block: RoofBlock, values: Floats, borders: Floats, cell: float) -> list[Floats]:
-    """Return the stretch of each wall that runs between two slopes, given as pairs of places."""
-    depths = np.array([wall.run(borders) + values[wall.slot] for wall in block.walls])
-    steps = []
+def _plane_labels(roof: BlockRoof, top_faces: Ints) -> Ints:
+    """Return the plane of each drawn cell, as an index into the `_candidate_planes`."""
+    label_by_slope = {slope: label for label, slope in enumerate(roof.slopes())}
+    face_labels = [label_by_slope.get(face, -1) for face in roof.faces]
+    # The index -1 picks the last entry: the level plane for the cells that no block covers.
+    uncovered_label = len(label_by_slope)
+    return np.array([*face_labels, uncovered_label])[top_faces]
+
+
+def _visible_walls(block: RoofBlock, values: Floats, borders: Floats, cell: float) -> list[Floats]:
+    """Return the stretch of each wall of a block that runs between two different planes.
+
+    `borders` (m, 2, 2) holds the centres of the pairs of neighbouring cells with different planes.
+    Each stretch is x1, y1, x2, y2, and runs one cell beyond the last pair that the wall separates.
+    """
+    if not block.walls:
+        return []
+    depths = np.array([wall.signed_distance(borders) + values[wall.slot] for wall in block.walls])
+    is_at_block = (depths[..., 0] > -cell).all(axis=0)
+    segments = []
     for wall, depth in zip(block.walls, depths):
-        crosses = ((depth[:, 0] > 0) != (depth[:, 1] > 0)) & (depths[..., 0] > -cell).all(axis=0)
-        if crosses.any():
-            along = np.array([-wall.north, wall.east])
-            foot = np.array([wall.east, wall.north]) * (wall.offset - values[wall.slot])
-            runs = borders[crosses, 0] @ along
-            steps.append(
-                np.append(foot + (runs.min() - cell) * along, foot + (runs.max() + cell) * along)
-            )
-    return steps
+        is_separated = is_at_block & ((depth[:, 0] > 0) != (depth[:, 1] > 0))
+        if not is_separated.any():
+            continue
+        along = np.array([-wall.north, wall.east])
+        foot = np.array(wall.normal) * (wall.offset - values[wall.slot])
+        positions = borders[is_separated, 0] @ along
+        start = foot + (positions.min() - cell) * along
+        end = foot + (positions.max() + cell) * along
+        segments.append(np.append(start, end))
+    return segments

@@ -72,9 +72,8 @@ def test_low_hips_over_wings_have_no_steps_or_slivers(kind, plan, angle):
 @pytest.mark.parametrize("kind", ["mean", "max"])
 def test_a_cross_gable_has_four_faces_on_1_m_cells(kind, angle):
     house = turned(houses.T_WING, angle)
-    assert pitches(rebuilt(house, dsm(house, kind, 1, seed=angle))) == pytest.approx(
-        [40] * 4, abs=3
-    )
+    building = rebuilt(house, dsm(house, kind, 1, seed=angle))
+    assert pitches(building) == pytest.approx([40] * 4, abs=3)
 
 
 def test_without_the_competition_the_grown_planes_stand():
@@ -95,7 +94,8 @@ def test_a_true_mansard_is_kept_in_image_matching(angle):
 def test_an_outline_on_noisy_ground_is_skipped_and_a_shed_is_not(noise, angle):
     outline = affinity.rotate(shapely.box(-6, -4, 6, 4), angle)
     (nothing,) = dsmbuild.reconstruct(dsm(None, "stereo", noise=noise, seed=angle), [outline])
-    assert (nothing.status, nothing.reason) == ("skipped", "no building stands on the outline")
+    assert nothing.status == "skipped"
+    assert nothing.reason == "no building stands on the outline"
     shed = turned(House("shed", (block((-3, -2, 3, 2), 2.6),), (0,)), angle)
     assert rebuilt(shed, dsm(shed, "stereo", noise=noise, seed=angle)).status == "ok"
 
@@ -110,6 +110,5 @@ def test_a_hip_roof_keeps_its_faces_on_a_hillside():
 
 def test_a_hall_ten_times_as_large_has_two_faces():
     house = turned(House("hall", (block((-19, -12, 19, 12), 6, 25, "NS"),), (25, 25)), 8)
-    assert pitches(rebuilt(house, dsm(house, "stereo", alone=True))) == pytest.approx(
-        [25, 25], abs=1
-    )
+    building = rebuilt(house, dsm(house, "stereo", alone=True))
+    assert pitches(building) == pytest.approx([25, 25], abs=1)

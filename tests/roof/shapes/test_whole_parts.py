@@ -23,17 +23,15 @@ every_angle = pytest.mark.parametrize("angle", ANGLES)
 @every_angle
 def test_flat_dormers_of_7_m2_are_found(angle):
     house = turned(with_dormers(2.7), angle)
-    assert pitches(rebuilt(house, dsm(house, "mean", seed=angle))) == pytest.approx(
-        [0] * 6 + [42] * 2, abs=2
-    )
+    building = rebuilt(house, dsm(house, "mean", seed=angle))
+    assert pitches(building) == pytest.approx([0] * 6 + [42] * 2, abs=2)
 
 
 @every_angle
 def test_small_gabled_dormers_have_two_slopes(angle):
     house = turned(with_dormers(2, pitch=42), angle)
-    assert pitches(rebuilt(house, dsm(house, "mean", seed=angle))) == pytest.approx(
-        [42] * 14, abs=8
-    )
+    building = rebuilt(house, dsm(house, "mean", seed=angle))
+    assert pitches(building) == pytest.approx([42] * 14, abs=8)
 
 
 @every_angle
@@ -51,9 +49,8 @@ def test_a_spire_has_four_equal_faces(kind, pitch, angle):
 @pytest.mark.parametrize("method", ["raster", "points"])
 def test_a_sparsely_hit_tower_stands(method, angle, tmp_path):
     house = turned(church(79), angle)
-    building = rebuilt(
-        house, cloud(house, tmp_path / "a.las", 0.25), method=method, crs="EPSG:28992"
-    )
+    path = cloud(house, tmp_path / "a.las", tower_share=0.25)
+    building = rebuilt(house, path, method=method, crs="EPSG:28992")
     assert pitches(building) == pytest.approx([50, 50, *[79] * 4], abs=2)
     assert building.attributes["h_roof_max"] == pytest.approx(GROUND + 35.4, abs=1)
 
@@ -79,13 +76,13 @@ def test_a_round_bay_has_facets_of_its_pitch_and_no_shards(angle):
 
 def test_an_oblong_pyramid_is_fitted_despite_outliers():
     random = np.random.default_rng(0)
-    true = Pyramid(
-        np.array([1.0, 2.0]), 30.0, 2.0, regular_normals(4, 0.3) * [[1.2], [0.8], [1.2], [0.8]]
-    )
+    normals = regular_normals(4, 0.3)
+    stretched = normals * [[1.2], [0.8], [1.2], [0.8]]
+    true = Pyramid(centre=np.array([1.0, 2.0]), tip=30.0, pitch=2.0, normals=stretched)
     xy = random.uniform(-3, 5, (300, 2))
     xyz = np.column_stack([xy, true.tip - true.pitch * true.distances(xy)])
     xyz[:20, 2] -= 10
-    start = Pyramid(np.array([1.5, 1.5]), 29.0, 1.5, regular_normals(4, 0.3))
+    start = Pyramid(centre=np.array([1.5, 1.5]), tip=29.0, pitch=1.5, normals=normals)
     fitted = fit_pyramid(start, xyz, dilation=0.0, noise=0.05, jitter=0.05, is_oblong=True)
     assert fitted.centre == pytest.approx(true.centre, abs=0.02)
     assert np.abs(fitted.residuals(xyz[20:], 0)).max() < 0.1
