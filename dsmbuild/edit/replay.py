@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import shapely
 
-from dsmbuild.edit.dictionary import COMMON
+from dsmbuild.edit.dictionary import COMMON_DICTIONARY_ENTRIES
 from dsmbuild.edit.editable_roof import EditableRoof, EditContext
 from dsmbuild.edit.notation import DictionaryEntry, Edit, EditFile
-from dsmbuild.edit.operations import FEWEST, apply, is_made
+from dsmbuild.edit.operations import MIN_EDIT_PLANE_POINTS, apply_edit, is_already_applied
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Solid
 from dsmbuild.outline import sides_of
@@ -19,34 +19,55 @@ from dsmbuild.survey.observation import Measurements, Origin
 
 
 def editable_roof(solid: Solid, points: Measurements, origin: Origin = (0.0, 0.0)) -> EditableRoof:
-    """The solid is in metres, and the points are relative to `origin`."""
+    """Recover the roof plan of a solid, and compare it with the points.
+
+    The solid is in metres. The points, and the roof that is returned, are relative to `origin`.
+    """
     plan, floor = recover_plan(solid, origin)
-    return EditableRoof.of(plan, edit_context(plan, floor, points))
+    return editable_roof_from_plan(plan, floor, points)
 
 
-def edit_context(plan: PlanGraph, floor: float, points: Measurements) -> EditContext:
+def editable_roof_from_plan(plan: PlanGraph, floor: float, points: Measurements) -> EditableRoof:
+    """Extrude a plan down to the height `floor`, and compare it with the points inside it.
+
+    Raises
+    ------
+    GeometryError
+        If too few points lie inside the plan, or if it gives no valid solid.
+    """
     outline = plan_outline(plan)
-    if len(xyz := points.xyz[shapely.contains_xy(outline, points.xyz[:, :2])]) < FEWEST:
+    xyz = points.xyz[shapely.contains_xy(outline, points.xyz[:, :2])]
+    if len(xyz) < MIN_EDIT_PLANE_POINTS:
         raise GeometryError("there are too few heights on it")
-    return EditContext(
-        outline, box_angles(sides_of(outline)), floor, xyz, points.cell, points.corner
+    site = EditContext(
+        outline=outline,
+        angles=box_angles(sides_of(outline)),
+        floor=floor,
+        points=xyz,
+        cell=points.cell,
+        corner=points.corner,
     )
+    return EditableRoof.from_plan(plan, site)
 
 
 def nearest_part(outlines: Sequence[shapely.Polygon], edit: Edit) -> int:
-    """The part of a building that an edit is meant for."""
+    """Return the index of the part of a building that an edit is meant for."""
     return int(shapely.distance(outlines, shapely.Point(edit.places[0])).argmin())
 
 
 def entries_for(name: str, edits: EditFile, common: bool) -> list[DictionaryEntry]:
-    """A building with edits gets just the corrections that it had when those were made."""
+    """Return the dictionary entries to try on the building with the id `name`.
+
+    These are the entries of the edit file, and the common ones if `common` is set. A building with
+    edits gets just the entries that had corrected it when those edits were made.
+    """
+    all_entries = [*edits.entries, *COMMON_DICTIONARY_ENTRIES]
     if name in edits.buildings:
-        return [
-            entry for entry in (*edits.entries, *COMMON) if entry.name in edits.after.get(name, "")
-        ]
-    return [*edits.entries, *COMMON * common]
+        corrections = edits.after.get(name, "")
+        return [entry for entry in all_entries if entry.name in corrections]
+    return all_entries if common else list(edits.entries)
 
 
 def replay_edit(edit: Edit, draft: EditableRoof) -> EditableRoof:
-    """Make an edit that was stored, unless the roof has its result already."""
-    return draft if is_made(edit, draft) else apply(edit, draft)
+    """Apply a stored edit, unless the roof has its result already."""
+    return draft if is_already_applied(edit, draft) else apply_edit(edit, draft)

@@ -1,4 +1,9 @@
-"""A model that a person is editing. Every change is in the edit file before it is shown."""
+"""A model that a person is editing. Every change is in the edit file before it is shown.
+
+The model itself never changes, and a session keeps no roofs between steps. Each step opens its
+building afresh, replays the saved edits, does its work and writes the file. So undo also reaches
+the edits of earlier sessions.
+"""
 
 import difflib
 import os
@@ -13,12 +18,12 @@ import shapely
 from dsmbuild.assessment.run import Assessment, assess
 from dsmbuild.building import Building
 from dsmbuild.convert import read
-from dsmbuild.edit.dictionary import entry_for
+from dsmbuild.edit.dictionary import entry_from_edit
 from dsmbuild.edit.editable_roof import EditableRoof
 from dsmbuild.edit.file import read_edits, write_edits
 from dsmbuild.edit.notation import Edit, EditFile
-from dsmbuild.edit.operations import apply
-from dsmbuild.edit.replay import edit_context, editable_roof, nearest_part, replay_edit
+from dsmbuild.edit.operations import apply_edit
+from dsmbuild.edit.replay import editable_roof, editable_roof_from_plan, nearest_part, replay_edit
 from dsmbuild.edit.stored_roof import StoredRoof
 from dsmbuild.errors import GeometryError, InputError, OutputError
 from dsmbuild.io.clouds.classes import LasClasses
@@ -29,147 +34,246 @@ from dsmbuild.model import enclosing, scaled
 from dsmbuild.survey.observation import Measurements, Origin, local_frame, measurements_inside
 from dsmbuild.survey.survey import prepared_for_survey
 
+#: The places of an edit are stored with this many decimals of the map's unit.
+STORED_PLACE_DECIMALS = 3
+#: The error for an unknown id suggests this many ids that are like it.
+SUGGESTED_ID_COUNT = 3
+
 
 @dataclass
 class EditedBuilding:
-    """One building on the bench."""
+    """One building that is open in the editor.
+
+    Attributes
+    ----------
+    id : str
+        The id of the building.
+    origin : (x, y)
+        The origin in metres that the roofs are relative to.
+    states : list of list of EditableRoof
+        The roofs of the building's parts: first as the model has them, and then after each edit.
+    built_in : int
+        The number of edits that the model was built with. They cannot be undone here.
+    notice : str or None
+        A message for the person, if a saved edit could not be replayed.
+    """
 
     id: str
     origin: Origin
-    states: list[list[EditableRoof]]  # its parts as the model has them, and after each edit
-    built_in: int  # the edits that the model was made with, and that cannot be undone here
+    states: list[list[EditableRoof]]
+    built_in: int
     notice: str | None = None
 
 
-def _built_in(building: Building) -> int:
-    return made if type(made := building.attributes.get("edits")) is int else 0
-
-
 class EditSession:
+    """Makes, undoes and saves the edits on the buildings of one model.
+
+    Parameters
+    ----------
+    buildings : dict of str to Building
+        The buildings that can be edited, by id.
+    heights : HeightSource
+        The heights that they are compared with, in metres.
+    path : str
+        The edit file, which need not exist yet.
+
+    Attributes
+    ----------
+    edits : EditFile
+        The contents of the edit file, as last read or written.
+
+    Raises
+    ------
+    InputError
+        If the edit file is damaged, or lacks edits that the model was built with.
+    """
+
     def __init__(self, buildings: dict[str, Building], heights: HeightSource, path: str) -> None:
-        self.buildings, self._heights, self._path = buildings, heights, path
-        self.edits = self._stored()
+        self.buildings = buildings
+        self._heights = heights
+        self._path = path
+        self.edits = self._read_file()
         for name, building in buildings.items():
-            if _built_in(building) > len(self.edits.buildings.get(name, ())):
+            if _built_in_edit_count(building) > len(self.edits.buildings.get(name, ())):
                 raise InputError(
-                    f"{path}: lacks the edits that {name!r} was built with; give that run's file with --edits"
+                    f"{path}: lacks the edits that {name!r} was built with; "
+                    "give that run's file with --edits"
                 )
 
     def open(self, name: str) -> EditedBuilding:
-        """With its saved edits made, as far as they can be."""
-        if (name := name if name in self.buildings else name.strip()) not in self.buildings:
-            close = ", ".join(map(repr, difflib.get_close_matches(name, self.buildings, 3, 0)))
-            raise InputError(
-                f"no building with a solid has the id '{name}'; the nearest are {close}"
-            )
+        """Return the building with this id, with its saved edits made as far as they can be."""
+        name = self._resolve_id(name)
         building = self.buildings[name]
-        outlines, origin = local_frame(
-            list(shapely.transform(building.outline, lambda xy: xy * building.units.xy))
+        footprint, points, origin = self._measure(building)
+        solids = [building.in_metres(solid) for solid in building.parts()]
+        drafts = [editable_roof(solid, points, origin) for solid in solids]
+        edited = EditedBuilding(
+            id=name, origin=origin, states=[drafts], built_in=_built_in_edit_count(building)
         )
-        bounds = scaled(enclosing(shapely.bounds(building.outline)), building.units.xy)
-        points = measurements_inside(
-            self._heights.reader(bounds), shapely.MultiPolygon(outlines), origin
-        )
-        drafts = [
-            editable_roof(building.in_metres(solid), points, origin) for solid in building.parts()
-        ]
-        case = EditedBuilding(name, origin, [drafts], _built_in(building))
-        saved = self.edits.buildings.get(name, [])[case.built_in :]
+        saved_edits = self.edits.buildings.get(name, [])[edited.built_in :]
+        if not saved_edits:
+            return edited
+
         try:
-            for edit in saved:
-                case.states.append(self._after(case, edit, replay_edit))
+            for edit in saved_edits:
+                edited.states.append(self._next_state(edited, edit, replay_edit))
         except GeometryError as error:
-            case.notice = (
+            edited.notice = (
                 f"A saved edit no longer fits, since {error}. The next edit or undo drops it."
             )
-        if saved and (corrected := self._corrected(case, shapely.MultiPolygon(outlines), points)):
-            # The clicks give only the steps that undo goes back to.
-            earlier = case.states + case.states[-1:] * len(saved)
-            case.states = [*earlier[: len(saved)], corrected]
-            case.notice = None
-        return case
+        if stored_state := self._stored_state(edited, footprint, points):
+            # The stored roof is the result, and the replay gives only the states for undo. Where
+            # the replay failed, its last state stands in for the missing ones.
+            padded = edited.states + [edited.states[-1]] * len(saved_edits)
+            edited.states = [*padded[: len(saved_edits)], stored_state]
+            edited.notice = None
+        return edited
 
-    def _corrected(
-        self, case: EditedBuilding, footprint: shapely.Geometry, points: Measurements
+    def edit(self, name: str, edit: Edit) -> EditedBuilding:
+        """Make and save an edit, whose places are in metres from the building's `origin`."""
+        edited = self.open(name)
+        unit = self.buildings[name].units.xy
+        places = np.round((np.array(edit.places) + edited.origin) / unit, STORED_PLACE_DECIMALS)
+        # The rounded edit is made, so that a replay gives the very roof that is shown now.
+        map_edit = Edit(edit.action, tuple((x, y) for x, y in places.tolist()))
+        edits = [*self._edits_made(edited), map_edit]
+        edited.states.append(self._next_state(edited, map_edit, apply_edit))
+        edited.notice = None
+        self._save(edited, edits)
+        return edited
+
+    def undo(self, name: str) -> EditedBuilding:
+        """Take back a building's last edit, or drop the saved edits that no longer fit."""
+        edited = self.open(name)
+        if edited.notice is None and len(edited.states) > 1:
+            edited.states.pop()
+        edited.notice = None
+        self._save(edited, self._edits_made(edited))
+        return edited
+
+    def learn(self, name: str) -> EditedBuilding:
+        """Add an entry for a building's last edit to the dictionary, unless it has one like it."""
+        edited = self.open(name)
+        if len(edited.states) < 2:
+            raise GeometryError("make an edit first")
+        edit = self._to_local(edited, self._edits_made(edited)[-1])
+        drafts_before = edited.states[-2]
+        draft = drafts_before[_edited_part(drafts_before, edit)]
+        entry = entry_from_edit(f"{edit.action} as on {name}", edit, draft)
+        is_known = any(
+            known.pattern == entry.pattern and known.action == entry.action
+            for known in self.edits.entries
+        )
+        if not is_known:
+            self._write_file(replace(self.edits, entries=[*self.edits.entries, entry]))
+        return edited
+
+    def _resolve_id(self, name: str) -> str:
+        """Return the id that a person has typed, perhaps with spaces around it."""
+        if name not in self.buildings:
+            name = name.strip()
+        if name not in self.buildings:
+            nearest = difflib.get_close_matches(name, self.buildings, SUGGESTED_ID_COUNT, cutoff=0)
+            listed = ", ".join(repr(match) for match in nearest)
+            raise InputError(
+                f"no building with a solid has the id '{name}'; the nearest are {listed}"
+            )
+        return name
+
+    def _measure(self, building: Building) -> tuple[shapely.MultiPolygon, Measurements, Origin]:
+        """Return a building's footprint and the points on it in a local frame, and its origin."""
+        unit = building.units.xy
+        outlines_in_metres = shapely.transform(building.outline, lambda xy: xy * unit)
+        outlines, origin = local_frame(list(outlines_in_metres))
+        footprint = shapely.MultiPolygon(outlines)
+        bounds = scaled(enclosing(shapely.bounds(building.outline)), unit)
+        points = measurements_inside(self._heights.reader(bounds), footprint, origin)
+        return footprint, points, origin
+
+    def _stored_state(
+        self, edited: EditedBuilding, footprint: shapely.Geometry, points: Measurements
     ) -> list[EditableRoof]:
-        """Return the parts of the roof that is stored for a building, if that is still of use."""
-        roof, floor = self.edits.roofs.get(case.id), case.states[0][0].site.floor
-        plans = roof.plans_on(footprint, self.buildings[case.id].units, case.origin) if roof else []
+        """Return the parts of a building's stored roof, or none if that is missing or unusable."""
+        stored = self.edits.roofs.get(edited.id)
+        if stored is None:
+            return []
+        plans = stored.plans_on(footprint, self.buildings[edited.id].units, edited.origin)
+        floor = edited.states[0][0].site.floor
         try:
-            return [EditableRoof.of(plan, edit_context(plan, floor, points)) for plan in plans]
+            return [editable_roof_from_plan(plan, floor, points) for plan in plans]
         except GeometryError:
             return []
 
-    def edit(self, name: str, edit: Edit) -> EditedBuilding:
-        """The edit's places are in metres from the case's origin."""
-        case, unit = self.open(name), self.buildings[name].units.xy
-        places = np.round((np.array(edit.places) + case.origin) / unit, 3).tolist()
-        edit = Edit(edit.action, tuple(map(tuple, places)))
-        edits = [*self._made(case), edit]
-        case = replace(case, states=[*case.states, self._after(case, edit, apply)], notice=None)
-        self._save(case, edits)
-        return case
+    def _to_local(self, edited: EditedBuilding, map_edit: Edit) -> Edit:
+        """Convert an edit from map coordinates to the frame of a building's roofs."""
+        return map_edit.local(self.buildings[edited.id].units.xy, edited.origin)
 
-    def undo(self, name: str) -> EditedBuilding:
-        case = self.open(name)
-        case.states = case.states[: None if case.notice else max(len(case.states) - 1, 1)]
-        self._save(case, self._made(case))
-        return replace(case, notice=None)
-
-    def learn(self, name: str) -> EditedBuilding:
-        """Make an entry of the building's last edit."""
-        if len((case := self.open(name)).states) < 2:
-            raise GeometryError("make an edit first")
-        edit, drafts = self._local(case, self._made(case)[-1]), case.states[-2]
-        entry = entry_for(
-            f"{edit.action} as on {name}",
-            edit,
-            drafts[nearest_part([d.site.outline for d in drafts], edit)],
-        )
-        if all(each[1:] != entry[1:] for each in self.edits.entries):
-            self._write(replace(self.edits, entries=[*self.edits.entries, entry]))
-        return case
-
-    def _local(self, case: EditedBuilding, edit: Edit) -> Edit:
-        return edit.local(self.buildings[case.id].units.xy, case.origin)
-
-    def _after(
-        self, case: EditedBuilding, edit: Edit, make: Callable[[Edit, EditableRoof], EditableRoof]
+    def _next_state(
+        self,
+        edited: EditedBuilding,
+        map_edit: Edit,
+        make_edit: Callable[[Edit, EditableRoof], EditableRoof],
     ) -> list[EditableRoof]:
-        drafts, edit = list(case.states[-1]), self._local(case, edit)
-        k = nearest_part([draft.site.outline for draft in drafts], edit)
-        drafts[k] = make(edit, drafts[k])
+        """Return the roofs of a building's parts, with one more edit made on the nearest part."""
+        edit = self._to_local(edited, map_edit)
+        drafts = list(edited.states[-1])
+        part = _edited_part(drafts, edit)
+        drafts[part] = make_edit(edit, drafts[part])
         return drafts
 
-    def _made(self, case: EditedBuilding) -> list[Edit]:
-        return self.edits.buildings.get(case.id, [])[: case.built_in + len(case.states) - 1]
+    def _edits_made(self, edited: EditedBuilding) -> list[Edit]:
+        """Return the saved edits that lead to a building's last state, the built-in ones too."""
+        count = edited.built_in + len(edited.states) - 1
+        return self.edits.buildings.get(edited.id, [])[:count]
 
-    def _save(self, case: EditedBuilding, edits: list[Edit]) -> None:
-        buildings = {
-            name: its for name, its in (self.edits.buildings | {case.id: edits}).items() if its
-        }
-        corrections = self.buildings[case.id].attributes.get("corrections")
-        after = self.edits.after | ({case.id: corrections} if isinstance(corrections, str) else {})
-        building, plans = self.buildings[case.id], [draft.graph.plan for draft in case.states[-1]]
+    def _save(self, edited: EditedBuilding, edits: list[Edit]) -> None:
+        """Write the edit file with these edits for a building, and with its last state."""
+        building = self.buildings[edited.id]
+        buildings = self.edits.buildings | {edited.id: edits}
+
+        after = dict(self.edits.after)
+        corrections = building.attributes.get("corrections")
+        if isinstance(corrections, str):
+            after[edited.id] = corrections
+
+        plans = [draft.graph.plan for draft in edited.states[-1]]
         area = sum(part.area for part in building.outline) * building.units.xy**2
-        roofs = self.edits.roofs | {
-            case.id: StoredRoof.of(plans, area, building.units, case.origin)
-        }
-        after = {name: text for name, text in after.items() if name in buildings}
-        roofs = {name: roof for name, roof in roofs.items() if name in buildings}
-        self._write(replace(self.edits, buildings=buildings, after=after, roofs=roofs))
+        roof = StoredRoof.from_plans(plans, area, building.units, edited.origin)
+        roofs = self.edits.roofs | {edited.id: roof}
 
-    def _write(self, edits: EditFile) -> None:
-        if (stored := self._stored()) != self.edits:
-            self.edits = stored
+        # The file keeps nothing of a building that has no edits.
+        buildings = {name: made for name, made in buildings.items() if made}
+        after = {name: after[name] for name in after if name in buildings}
+        roofs = {name: roofs[name] for name in roofs if name in buildings}
+        self._write_file(replace(self.edits, buildings=buildings, after=after, roofs=roofs))
+
+    def _write_file(self, edits: EditFile) -> None:
+        """Write the edit file, unless another program has changed it since it was last read."""
+        on_disk = self._read_file()
+        if on_disk != self.edits:
+            self.edits = on_disk
             raise OutputError(
-                f"{self._path}: another program has changed it, and it is read again; repeat that step"
+                f"{self._path}: another program has changed it, and it is read again; "
+                "repeat that step"
             )
         write_edits(edits, self._path)
         self.edits = edits
 
-    def _stored(self) -> EditFile:
+    def _read_file(self) -> EditFile:
+        """Return the contents of the edit file, which are empty if it does not exist yet."""
         return read_edits(self._path) if os.path.exists(self._path) else EditFile()
+
+
+def _built_in_edit_count(building: Building) -> int:
+    """Return the number of edits that a building of the model was built with."""
+    count = building.attributes.get("edits")
+    # Another program's model may use this name for anything, even for a bool.
+    return count if type(count) is int else 0
+
+
+def _edited_part(drafts: list[EditableRoof], edit: Edit) -> int:
+    """Return the index of the roof that an edit is meant for."""
+    return nearest_part([draft.site.outline for draft in drafts], edit)
 
 
 @contextmanager
@@ -182,36 +286,58 @@ def open_edit_session(
     z_unit: str | None = None,
     **classes: Any,
 ) -> Iterator[tuple[EditSession, list[Assessment]]]:
-    """With the edit file at `path`. Also the fit of each building that has heights, the worst first."""
-    buildings = {
-        each.id: each
-        for each in read(model)
-        if max(each.solids, default="") >= "2" and each.outline
-    }
+    """Open a model and its heights for editing.
+
+    Parameters
+    ----------
+    model : str
+        The path of a model at LoD2.
+    heights : HeightsLike
+        The rasters or the point clouds to compare it with.
+    path : str
+        The edit file to make or to add to.
+    crs, z_unit, **classes
+        As for `dsmbuild.assess`.
+
+    Yields
+    ------
+    session : EditSession
+        The session on the buildings that have a solid at LoD2.
+    fits : list of Assessment
+        The fit of each of those that has heights on it, the one with the worst patch first.
+
+    Raises
+    ------
+    InputError
+        If the model has no such building.
+    """
+    buildings = {building.id: building for building in read(model) if _is_editable(building)}
     if not buildings:
         raise InputError(f"{model}: has no roofs to edit; give a model at LoD2")
-    fits = [
-        fit
-        for fit in assess(model, heights, crs=crs, z_unit=z_unit, **classes)
-        if fit.points and fit.id in buildings
-    ]
+    assessments = assess(model, heights, crs=crs, z_unit=z_unit, **classes)
+    fits = [fit for fit in assessments if fit.points and fit.id in buildings]
     if not fits:
         raise InputError(
             f"{model}: no building has heights on it; check that those show the same place"
         )
-    first, codes = (
-        buildings[fits[0].id],
-        {name.removesuffix("_classes"): its for name, its in classes.items()},
-    )
-    source = open_heights(heights, LasClasses.of(**codes))
+
+    # All buildings of a model have the same reference system and units.
+    first = buildings[fits[0].id]
+    class_codes = {name.removesuffix("_classes"): codes for name, codes in classes.items()}
+    source = open_heights(heights, LasClasses.of(**class_codes))
     source = replace(source, crs=source.crs or parse_crs(crs or first.crs, model))
     source = convert_to_metres(source, z_unit, to_crs=parse_crs(first.crs, model))
-    bounds = scaled(
-        enclosing([part.bounds for fit in fits for part in buildings[fit.id].outline]),
-        first.units.xy,
-    )
+
+    part_bounds = []
+    for fit in fits:
+        part_bounds += [part.bounds for part in buildings[fit.id].outline]
+    bounds = scaled(enclosing(part_bounds), first.units.xy)
+    worst_first = sorted(fits, key=lambda fit: -(fit.worst_patch or 0))
     with prepared_for_survey(source, bounds) as prepared:
-        yield (
-            EditSession(buildings, prepared, path),
-            sorted(fits, key=lambda fit: -(fit.worst_patch or 0)),
-        )
+        yield EditSession(buildings, prepared, path), worst_first
+
+
+def _is_editable(building: Building) -> bool:
+    """Return whether a building has an outline, and a solid at LoD2 or higher."""
+    highest_lod = max(building.solids, default="")
+    return highest_lod >= "2" and bool(building.outline)
