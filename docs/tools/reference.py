@@ -22,7 +22,8 @@ def row(*cells):
 
 
 def lines():
-    yield "# Options and parameters\n\n`make docs` makes this page from the code. `dsmbuild COMMAND --help` prints the same."
+    yield "# Options and parameters\n"
+    yield "`make docs` makes this page from the code. `dsmbuild COMMAND --help` prints the same."
     for name, command in main.commands.items():
         context = click.Context(command, info_name=name)
         usage = " ".join(command.collect_usage_pieces(context))
