@@ -1,0 +1,57 @@
+"""The values that pass between stages, with a module for each kind of value.
+
+`row, col` count cells, and `x, y, z` are in metres. A plane is a row `(a, b, c)` that stands for
+`z = a x + b y + c`.
+"""
+
+from dsmbuild.model.arrays import Floats, Ints, Mask
+from dsmbuild.model.block import Block
+from dsmbuild.model.bounds import Bounds, area_of, contains, enclosing, grown, overlap, scaled
+from dsmbuild.model.cloud import BUILDING_CLASS, GROUND_CLASS, NOISE_CLASSES, Cloud
+from dsmbuild.model.footprint import Footprint
+from dsmbuild.model.grid import Grid
+from dsmbuild.model.height_field import CellField, HeightField
+from dsmbuild.model.planes import Planes
+from dsmbuild.model.roof_plan import CLEARANCE, RoofPlan
+from dsmbuild.model.solid import GROUND, LODS, ROOF, USUAL_LODS, WALL, Face, Solid
+from dsmbuild.model.status import WARNINGS, Status
+from dsmbuild.model.units import HIGHEST, LOWEST, METRES, RESOLUTION, Units
+
+__all__ = [
+    "BUILDING_CLASS",
+    "CLEARANCE",
+    "GROUND",
+    "GROUND_CLASS",
+    "HIGHEST",
+    "LODS",
+    "LOWEST",
+    "METRES",
+    "NOISE_CLASSES",
+    "RESOLUTION",
+    "ROOF",
+    "USUAL_LODS",
+    "WALL",
+    "WARNINGS",
+    "Block",
+    "Bounds",
+    "CellField",
+    "Cloud",
+    "Face",
+    "Floats",
+    "Footprint",
+    "Grid",
+    "HeightField",
+    "Ints",
+    "Mask",
+    "Planes",
+    "RoofPlan",
+    "Solid",
+    "Status",
+    "Units",
+    "area_of",
+    "contains",
+    "enclosing",
+    "grown",
+    "overlap",
+    "scaled",
+]
