@@ -1,4 +1,4 @@
-"""Sort items by a small integer key, in linear time."""
+"""Group items by a small integer key, with a counting sort in linear time."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,19 +10,37 @@ from dsmbuild.jit import kernel
 def group_by_key(
     keys: NDArray[np.integer], count: int
 ) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
-    """`items[first[k]:first[k + 1]]` are the indices with key `k`, in rising order. Negative keys are left out.
+    """Sort the indices of some items by their keys.
 
-    Both are unsigned, which spares the kernels that index with them a test for negative indices.
+    Both results are unsigned, which spares the kernels that index with them a test for negative
+    indices.
+
+    Parameters
+    ----------
+    keys : (n,) int array
+        The key of each item, below `count`. An item with a negative key is left out.
+    count : int
+        The number of groups.
+
+    Returns
+    -------
+    items : uint32 array
+        The indices of the items, group after group and in rising order within each group.
+    first : (count + 1,) uint32 array
+        Where each group starts, so that `items[first[key]:first[key + 1]]` have that key.
     """
-    first = np.zeros(count + 2, np.uint32)
+    # Count the items of each key, and add up the counts to find where each group starts.
+    first = np.zeros(count + 1, np.uint32)
     for key in keys:
         if key >= 0:
-            first[key + 2] += 1
-    for k in range(count):
-        first[k + 2] += first[k + 1]
-    items = np.zeros(first[count + 1], np.uint32)
-    for i in range(len(keys)):
-        if keys[i] >= 0:
-            items[first[keys[i] + 1]] = i
-            first[keys[i] + 1] += 1
-    return items, first[: count + 1]
+            first[key + 1] += 1
+    for group in range(count):
+        first[group + 1] += first[group]
+
+    items = np.zeros(first[count], np.uint32)
+    next_free = first.copy()
+    for item, key in enumerate(keys):
+        if key >= 0:
+            items[next_free[key]] = item
+            next_free[key] += 1
+    return items, first

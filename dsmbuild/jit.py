@@ -25,26 +25,29 @@ def kernel(function: Function) -> Function:
     """
     try:
         compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:  # Neither the package nor the user's cache folder is writable.
+    except RuntimeError:
+        # Neither the package nor the user's cache folder is writable.
         compiled = numba.njit(function, nogil=True, error_model="numpy")
     return cast(Function, compiled)
 
 
-class _Notice(event.Listener):
-    given = False
+class _CompileNotice(event.Listener):
+    """Log a notice the first time that numba starts to compile."""
+
+    is_given = False
 
     def on_start(self, _: event.Event) -> None:
-        if not self.given:
+        if not self.is_given:
             log.warning("compiling for this machine, once; this takes about a minute")
-        self.given = True
+        self.is_given = True
 
     def on_end(self, _: event.Event) -> None:
         pass
 
 
-_NOTICE = _Notice()
+_COMPILE_NOTICE = _CompileNotice()
 
 
 def announce_compiling() -> AbstractContextManager[None]:
-    """Says so, once, if a kernel has to be compiled within it."""
-    return event.install_listener("numba:compile", _NOTICE)
+    """Return a context that tells the user, once per process, if a kernel has to be compiled."""
+    return event.install_listener("numba:compile", _COMPILE_NOTICE)

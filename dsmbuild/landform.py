@@ -1,4 +1,4 @@
-"""The objects of a landscape that are no buildings, as they are written and read."""
+"""The objects of a landscape other than its buildings, as they are written and read."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -6,10 +6,12 @@ from enum import StrEnum
 import numpy as np
 
 from dsmbuild.building import Building
-from dsmbuild.model import Floats
+from dsmbuild.model import Floats, Solid
 
 
 class LandClass(StrEnum):
+    """The class of an object on a topographic map."""
+
     WATER = "water"
     ROAD = "road"
     BRIDGE = "bridge"
@@ -18,10 +20,12 @@ class LandClass(StrEnum):
     FOREST = "forest"
     WALL = "wall"
     STRUCTURE = "structure"
-    BUILDING = "building"  # in the surface, the ground that one stands on
+    #: In the landscape's surface, this is the ground that a building stands on.
+    BUILDING = "building"
 
 
-LAND_COLOURS = {  # sRGB
+#: The colour of each class, in sRGB.
+LAND_COLOURS = {
     LandClass.WATER: (112, 166, 204),
     LandClass.ROAD: (158, 160, 166),
     LandClass.BRIDGE: (140, 128, 120),
@@ -36,17 +40,23 @@ LAND_COLOURS = {  # sRGB
 
 @dataclass(frozen=True)
 class Landform(Building):
-    """A lifted object. Every writer of meshes takes it as it takes a building: its one solid is loose faces."""
+    """A map object that is lifted to 3D, such as a road.
+
+    It is a `Building` whose one solid is a set of loose faces, so every mesh writer can take it.
+    """
 
     kind: LandClass = LandClass.TERRAIN
 
     def triangles(self, lod: str | None = None) -> tuple[Floats, np.ndarray, np.ndarray]:
-        if len(parts := self.parts(lod)) != 1 or any(
-            len(face) > 1 or len(face[0]) != 3 for face in parts[0].faces
-        ):
+        """Return the arrays of `Building.triangles`, without triangulating triangles again."""
+        parts = self.parts(lod)
+        if len(parts) != 1 or not _is_triangulated(parts[0]):
             return super().triangles(lod)
-        return (
-            parts[0].xyz,
-            np.reshape(parts[0].faces, (-1, 3)),
-            np.zeros(len(parts[0].faces), bool),
-        )
+        (surface,) = parts
+        is_roof = np.zeros(len(surface.faces), bool)
+        return surface.xyz, np.reshape(surface.faces, (-1, 3)), is_roof
+
+
+def _is_triangulated(solid: Solid) -> bool:
+    """Return whether every face is a single ring of three vertices."""
+    return all(len(face) == 1 and len(face[0]) == 3 for face in solid.faces)

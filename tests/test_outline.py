@@ -7,6 +7,7 @@ from dsmbuild.outline import clean_outline
 from dsmbuild.solid.extrude import extrude
 from dsmbuild.solid.validate import validate
 
+# Each outline comes with the number of its clean parts and their area.
 AWKWARD = {
     "repeated vertex": (Polygon([(0, 0), (10, 0), (10, 0), (10, 10), (0, 10)]), 1, 100),
     "spike": (
@@ -29,7 +30,8 @@ AWKWARD = {
 def test_awkward_outline_becomes_one_that_extrudes(name, angle):
     geometry, count, area = AWKWARD[name]
     parts = clean_outline(shapely.affinity.rotate(geometry, angle))
-    assert (len(parts), sum(part.area for part in parts)) == (count, pytest.approx(area, rel=0.01))
+    assert len(parts) == count
+    assert sum(part.area for part in parts) == pytest.approx(area, rel=0.01)
     for part in parts:
         assert part.minimum_clearance >= 0.02
         assert validate(extrude(RoofPlan.from_polygons([part], [(0, 0, 5)]), 0.0)) == []
@@ -37,12 +39,10 @@ def test_awkward_outline_becomes_one_that_extrudes(name, angle):
 
 def test_winding_and_first_vertex_do_not_matter():
     ring = [(0, 0), (5, 0.004), (10, 0), (10, 7), (0, 7)]
-    assert clean_outline(Polygon(ring)) == clean_outline(Polygon((ring[1:] + ring[:1])[::-1]))
+    rotated = ring[1:] + ring[:1]
+    assert clean_outline(Polygon(ring)) == clean_outline(Polygon(rotated[::-1]))
 
 
 def test_lines_and_points_have_no_parts():
-    assert (
-        clean_outline(shapely.LineString([(0, 0), (5, 5)]))
-        == clean_outline(shapely.Point(0, 0))
-        == []
-    )
+    assert clean_outline(shapely.LineString([(0, 0), (5, 5)])) == []
+    assert clean_outline(shapely.Point(0, 0)) == []
