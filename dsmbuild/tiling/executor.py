@@ -1,7 +1,8 @@
-"""Run batches on a pool, hand back their results in order, and outlive the workers that die.
+"""Run batches on a pool, yield their results in order, and survive the death of a worker.
 
-A batch that kills its worker is done again one building at a time. A building that does so again is
-tried once more with the pool to itself, since it may have been another that took all the memory.
+A batch that kills its worker is run again, one item at a time. An item that kills its worker
+again is tried once more with the pool to itself, since another item may have taken all the memory.
+If that fails too, the item is given up and the run goes on.
 """
 
 import logging
@@ -13,31 +14,40 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from dsmbuild.errors import DsmbuildError, ParameterError
 from dsmbuild.tiling.cluster import Cluster
-from dsmbuild.tiling.processes import Death, Pool, Processes, all_cores
+from dsmbuild.tiling.pool import Pool, WorkerDeath
+from dsmbuild.tiling.processes import ProcessPool, all_cores
 
-LOOKAHEAD = 8  # batches per worker that may be under way or wait for their turn, so that a slow one stalls nobody
-MOST_LOST = 10  # buildings in a row: if more kill their worker, the fault is not theirs
+#: This many batches per worker may be under way or wait for their turn to be yielded, so that one
+#: slow batch does not leave the other workers idle.
+MAX_PENDING_BATCHES_PER_WORKER = 8
+#: If more items in a row than this kill their workers, the items are not the cause.
+MAX_CONSECUTIVE_LOST_ITEMS = 10
 
 log = logging.getLogger(__name__)
 
 
 class Batch(Protocol):
-    """Work that gives a result for each of its items."""
+    """Some items that one worker processes together. A batch must be picklable."""
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What a message calls the batch, if it has a single item."""
 
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of items."""
 
-    def __call__(self) -> list[Any]: ...
+    def __call__(self) -> list[Any]:
+        """Do the work, and return a result for each item."""
 
-    def singles(self) -> Sequence["Batch"]: ...
+    def singles(self) -> Sequence["Batch"]:
+        """Split the batch into batches of one item each."""
 
-    def given_up(self, reason: str) -> list[Any]: ...
+    def given_up(self, reason: str) -> list[Any]:
+        """Return the results that stand in for items that cannot be done, or raise an error."""
 
 
 class IndivisibleBatch:
-    """A batch of one item, which the run cannot do without."""
+    """The base class of a batch of one item, which the run cannot do without."""
 
     name: Any
 
@@ -45,23 +55,36 @@ class IndivisibleBatch:
         return 1
 
     def singles(self) -> list[Self]:
+        """Return the batch itself."""
         return [self]
 
     def given_up(self, reason: str) -> list[Any]:
+        """End the run with an error."""
         raise DsmbuildError(
             f"{self.name} cannot be done, since {reason}; check the memory, or try fewer --jobs"
         )
 
 
 class Executor(NamedTuple):
-    """Who does the work."""
+    """Where batches run: in this process, in local worker processes, or on a cluster.
+
+    Attributes
+    ----------
+    jobs : int
+        The number of local processes.
+    scheduler : str or None
+        The address of a Dask scheduler, whose workers then take the place of the local ones.
+    isolate : bool
+        Whether even a single job runs in a worker, and not in this process.
+    """
 
     jobs: int
     scheduler: str | None
-    isolate: bool  # whether even one job runs in a worker, and not in this process
+    isolate: bool
 
     @classmethod
     def of(cls, jobs: int | None, scheduler: str | None, isolate: bool) -> Self:
+        """Check a user's options and return their executor. `jobs` is None for all cores."""
         if jobs is not None and jobs < 1:
             raise ParameterError(f"jobs must be 1 or more, not {jobs}")
         return cls(jobs or all_cores(), scheduler, isolate)
@@ -73,70 +96,125 @@ class Executor(NamedTuple):
         fewest: int = 1,
         preload: str = "dsmbuild.io.heights.reader",
     ) -> Generator[Any, None, None]:
-        """Of each item in order. `batches` is told the number of workers, and gives at least `fewest` batches.
+        """Run some batches, and yield the result of each item in order.
 
-        Each local worker imports the module `preload` as it starts, while this process prepares the batches.
+        Parameters
+        ----------
+        batches : callable
+            A function that takes the number of workers and returns the batches.
+        fewest : int
+            A lower bound on the number of batches. Up to that many workers start straight away.
+        preload : str
+            A module that each local worker imports as it starts, while this process prepares the
+            batches.
         """
         if not (self.scheduler or self.jobs > 1 or self.isolate):
-            yield from (result for batch in batches(1) for result in batch())
+            for batch in batches(1):
+                yield from batch()
             return
-        pool: Pool = Cluster(self.scheduler) if self.scheduler else Processes(self.jobs, preload)
+        pool: Pool = Cluster(self.scheduler) if self.scheduler else ProcessPool(self.jobs, preload)
         with closing(pool):
             pool.start(fewest)
-            yield from in_order(batches(pool.size), pool)
+            yield from _results_in_order(batches(pool.size), pool)
 
 
 @dataclass(eq=False)
-class _Slot:
+class _Submission:
+    """A batch that was sent to the pool. Its outcome is None until it has ended."""
+
     batch: Batch
-    outcome: Any = None  # until it ends
+    outcome: Any = None
 
 
-def in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
-    """The result for each footprint. An error is raised in its turn, so that all before it is handed back."""
-    batches = iter(batches)
-    done = lost = 0
-    slots: list[_Slot] = []
+class _PendingBatches:
+    """The batches that were sent to a pool and are not yet yielded, in the order of their items."""
 
-    def start(batch: Batch) -> _Slot:
-        pool.submit(slot := _Slot(batch), batch)
-        return slot
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._submissions: list[_Submission] = []
 
-    def collect() -> None:
-        slot, outcome = pool.collect()
-        slot.outcome = outcome
-        if isinstance(outcome, Death) and len(slot.batch) > 1:
+    def __len__(self) -> int:
+        return len(self._submissions)
+
+    def top_up(self, batches: Iterator[Batch]) -> None:
+        """Submit as many further batches as may be pending."""
+        room = MAX_PENDING_BATCHES_PER_WORKER * self._pool.size - len(self)
+        for batch in islice(batches, max(room, 0)):
+            self._submissions.append(self._submit(batch))
+
+    def pop_first(self) -> _Submission:
+        """Wait for the first batch to end, and remove and return it.
+
+        If its outcome is a `WorkerDeath`, it is a single item that has used up all its attempts.
+        """
+        while self._submissions[0].outcome is None:
+            self._collect_one()
+        if isinstance(self._submissions[0].outcome, WorkerDeath):
+            self._retry_first_alone()
+        return self._submissions.pop(0)
+
+    def _retry_first_alone(self) -> None:
+        """Let all other batches end, and run the first again with the pool to itself."""
+        while any(submission.outcome is None for submission in self._submissions):
+            self._collect_one()
+        self._submissions[0] = self._submit(self._submissions[0].batch)
+        self._collect_one()
+
+    def _collect_one(self) -> None:
+        """Record the outcome of the next batch to end, and split it up if it killed its worker."""
+        submission, outcome = self._pool.collect()
+        submission.outcome = outcome
+        batch = submission.batch
+        if isinstance(outcome, WorkerDeath) and len(batch) > 1:
             log.warning(
-                "a worker died (%s): building its %d footprints again",
-                outcome.cause,
-                len(slot.batch),
+                "a worker died (%s): building its %d footprints again", outcome.cause, len(batch)
             )
-            place = slots.index(slot)
-            slots[place : place + 1] = map(start, slot.batch.singles())
+            index = self._submissions.index(submission)
+            singles = [self._submit(single) for single in batch.singles()]
+            self._submissions[index : index + 1] = singles
 
+    def _submit(self, batch: Batch) -> _Submission:
+        submission = _Submission(batch)
+        self._pool.submit(submission, batch)
+        return submission
+
+
+def _results_in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
+    """Yield the result of each item.
+
+    A batch's error is raised in its turn, so that all results before it are yielded first.
+    """
+    batches = iter(batches)
+    pending = _PendingBatches(pool)
+    items_ended = 0
+    lost_in_a_row = 0
     while True:
-        slots += map(start, islice(batches, max(LOOKAHEAD * pool.size - len(slots), 0)))
-        if not slots:
+        pending.top_up(batches)
+        if not pending:
             return
-        while slots[0].outcome is None:
-            collect()
-        if isinstance(slots[0].outcome, Death):
-            while any(slot.outcome is None for slot in slots):
-                collect()
-            slots[0] = start(slots[0].batch)
-            collect()
-        slot = slots.pop(0)
-        lost = lost + 1 if isinstance(slot.outcome, Death) else 0
-        is_only_loss = lost == done + 1 > 1 and not slots
-        done += len(slot.batch)
-        if lost > MOST_LOST or is_only_loss:
-            raise DsmbuildError(
-                f"every worker dies ({slot.outcome.cause}); check the memory, or try fewer --jobs"
-            )
-        if lost:
-            reason = f"it killed its worker each time ({slot.outcome.cause})"
-            slot.outcome = slot.batch.given_up(reason)
-            log.warning("%s is skipped: %s", slot.batch.name, reason)
-        if isinstance(slot.outcome, Exception):
-            raise slot.outcome
-        yield from slot.outcome
+        first = pending.pop_first()
+        items_ended += len(first.batch)
+
+        if isinstance(first.outcome, WorkerDeath):
+            lost_in_a_row += 1
+            # A small run never reaches the limit, but it should not lose all its items either.
+            are_all_lost = not pending and items_ended > 1 and lost_in_a_row == items_ended
+            if lost_in_a_row > MAX_CONSECUTIVE_LOST_ITEMS or are_all_lost:
+                raise DsmbuildError(
+                    f"every worker dies ({first.outcome.cause}); "
+                    "check the memory, or try fewer --jobs"
+                )
+            yield from _give_up(first.batch, first.outcome)
+        elif isinstance(first.outcome, Exception):
+            raise first.outcome
+        else:
+            lost_in_a_row = 0
+            yield from first.outcome
+
+
+def _give_up(batch: Batch, death: WorkerDeath) -> list[Any]:
+    """Return the stand-in results of a batch that keeps killing its worker, and tell the user."""
+    reason = f"it killed its worker each time ({death.cause})"
+    results = batch.given_up(reason)
+    log.warning("%s is skipped: %s", batch.name, reason)
+    return results

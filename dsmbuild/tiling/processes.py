@@ -1,4 +1,4 @@
-"""A pool of local processes that knows which task each was on when it died.
+"""A pool of local processes that knows which task each one was running when it died.
 
 Each worker is a new interpreter on every system. A forked one would share its parent's network
 connections and databases, and one from `multiprocessing` would run the user's script again. The
@@ -16,47 +16,29 @@ import subprocess
 import sys
 import threading
 from collections import deque
-from dataclasses import dataclass
 from multiprocessing.spawn import get_executable
-from typing import Any, Protocol
+from typing import Any
 
 from dsmbuild.errors import DsmbuildError
-from dsmbuild.tiling.worker import LOG, READY, Setup, Task, receive, send
+from dsmbuild.tiling.pool import Task, WorkerDeath
+from dsmbuild.tiling.worker import ReplyKind, WorkerSetup, receive, send
 
 #: The work is spread over processes, so threads in the numerical libraries only get in the way.
-ONE_THREAD = dict.fromkeys(
-    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1"
-)
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
 #: Waiting is interrupted every so many seconds, since Windows delivers Ctrl-C only then.
-POLL_INTERVAL = 0.2
+WORKER_POLL_INTERVAL = 0.2
 
-
-@dataclass(frozen=True)
-class Death:
-    """The outcome of a task whose worker died."""
-
-    cause: str
-
-
-class Pool(Protocol):
-    size: int
-
-    def start(self, count: int) -> None: ...
-
-    def submit(self, ticket: object, task: Task) -> None: ...
-
-    def collect(self) -> tuple[Any, Any]:
-        """Wait for a task to end. Returns its ticket, and its result, its exception or a `Death`."""
-
-    def close(self) -> None:
-        """Stop at once, and drop what is under way."""
+#: The replies of all workers arrive in one queue, each with its sender. None follows the last.
+_Inbox = queue.SimpleQueue[tuple["_WorkerProcess", bytes | None]]
 
 
 def all_cores() -> int:
-    """Those that this process may use, also within a container's quota."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    """Return the number of cores that this process may use, also within a container's quota."""
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    # Without a quota, the file is missing or has the word "max" in place of a number.
     with (
         contextlib.suppress(OSError, ValueError),
         open("/sys/fs/cgroup/cpu.max", encoding="ascii") as file,
@@ -66,45 +48,25 @@ def all_cores() -> int:
     return cores
 
 
-class _Worker:
-    """One process. Its messages go to the `inbox`, and None follows the last."""
+class _WorkerProcess:
+    """One worker, and a thread that forwards its replies to the pool's inbox."""
 
-    def __init__(
-        self, inbox: "queue.SimpleQueue[tuple[_Worker, bytes | None]]", setup: Setup
-    ) -> None:
+    def __init__(self, inbox: _Inbox, setup: WorkerSetup) -> None:
         self.is_ready = False
-        command = [
-            os.fsdecode(get_executable()),
-            "-P",
-            "-c",
-            "from dsmbuild.tiling.worker import main; main()",
-        ]
-        paths = os.pathsep.join(os.path.abspath(path) for path in sys.path if isinstance(path, str))
-        try:
-            # In a group of its own it gets no Ctrl-C, which is for the parent to answer.
-            self._process = subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=ONE_THREAD | dict(os.environ) | {"PYTHONPATH": paths},
-                start_new_session=True,
-                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-            )
-        except OSError as error:
-            raise DsmbuildError(
-                f"a worker process could not be started ({error}); try fewer --jobs"
-            ) from error
-        self._listener = threading.Thread(target=self._listen, args=(inbox,), daemon=True)
+        self._process = _start_interpreter()
+        self._listener = threading.Thread(target=self._forward_replies, args=(inbox,), daemon=True)
         self._listener.start()
         self.send(setup)
 
     def send(self, message: object) -> None:
+        """Send the worker its setup or a task."""
         assert self._process.stdin
-        with contextlib.suppress(OSError):  # It is dead, as the end of its messages will show.
+        # If the worker is dead, the end of its replies will show that.
+        with contextlib.suppress(OSError):
             send(self._process.stdin, message)
 
     def stop(self) -> str:
-        """End the process, and return how it ended."""
+        """End the process, and return in words how it ended."""
         assert self._process.stdin and self._process.stdout
         self._process.kill()
         code = self._process.wait()
@@ -112,78 +74,114 @@ class _Worker:
             self._process.stdin.close()
         self._listener.join()
         self._process.stdout.close()
-        return f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
+        if code < 0:
+            return f"signal {-code}, {signal.strsignal(-code)}"
+        return f"exit status {code}"
 
-    def _listen(self, inbox: "queue.SimpleQueue[tuple[_Worker, bytes | None]]") -> None:
+    def _forward_replies(self, inbox: _Inbox) -> None:
         assert self._process.stdout
-        for message in receive(self._process.stdout):
-            inbox.put((self, message))
+        for reply in receive(self._process.stdout):
+            inbox.put((self, reply))
         inbox.put((self, None))
 
 
-class Processes:
-    """Workers start when there is work for them, and a dead one is replaced."""
+def _start_interpreter() -> subprocess.Popen[bytes]:
+    """Start a Python that runs the worker's program, and finds the same modules as this one."""
+    program = "from dsmbuild.tiling.worker import main; main()"
+    paths = os.pathsep.join(os.path.abspath(path) for path in sys.path if isinstance(path, str))
+    try:
+        return subprocess.Popen(
+            [os.fsdecode(get_executable()), "-P", "-c", program],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=ONE_THREAD | dict(os.environ) | {"PYTHONPATH": paths},
+            # In a process group of its own it gets no Ctrl-C, which is for the parent to answer.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+    except OSError as error:
+        raise DsmbuildError(
+            f"a worker process could not be started ({error}); try fewer --jobs"
+        ) from error
+
+
+class ProcessPool:
+    """A `Pool` of up to `size` local workers, each of which first imports the module `preload`.
+
+    A worker starts when there is a task for it, so a dead one is replaced as a matter of course.
+    """
 
     def __init__(self, size: int, preload: str) -> None:
         self.size = size
-        self._setup = Setup(
-            logging.getLogger("dsmbuild").getEffectiveLevel(), _gdal_options(), preload
+        self._setup = WorkerSetup(
+            log_level=logging.getLogger("dsmbuild").getEffectiveLevel(),
+            gdal_options=_gdal_options(),
+            preload=preload,
         )
-        self._inbox: queue.SimpleQueue[tuple[_Worker, bytes | None]] = queue.SimpleQueue()
-        self._idle: list[_Worker] = []
-        self._busy: dict[_Worker, object] = {}  # with their tickets
+        self._inbox: _Inbox = queue.SimpleQueue()
+        self._idle: list[_WorkerProcess] = []
+        # Each busy worker maps to the ticket of its task.
+        self._busy: dict[_WorkerProcess, object] = {}
         self._waiting: deque[tuple[object, Task]] = deque()
 
     def start(self, count: int) -> None:
-        """Start some workers ahead of their work, so that they load their libraries meanwhile."""
+        """Start some workers ahead of their tasks, so that they load their libraries meanwhile."""
         while len(self._idle) + len(self._busy) < min(count, self.size):
-            self._idle.append(_Worker(self._inbox, self._setup))
+            self._idle.append(_WorkerProcess(self._inbox, self._setup))
 
     def submit(self, ticket: object, task: Task) -> None:
+        """Queue a task, and hand it to a worker if one is free."""
         self._waiting.append((ticket, task))
-        self._hand_out()
+        self._dispatch()
 
     def collect(self) -> tuple[Any, Any]:
+        """Wait for any task to end, and return its ticket and its outcome."""
         worker, outcome = self._next_outcome()
         ticket = self._busy.pop(worker)
-        if not isinstance(outcome, Death):
+        if not isinstance(outcome, WorkerDeath):
             self._idle.append(worker)
-        self._hand_out()
+        self._dispatch()
         return ticket, outcome
 
     def close(self) -> None:
+        """Kill all workers."""
         for worker in [*self._idle, *self._busy]:
             worker.stop()
         self._idle.clear()
         self._busy.clear()
 
-    def _hand_out(self) -> None:
+    def _dispatch(self) -> None:
+        """Hand waiting tasks to idle or new workers, until the pool is full."""
         while self._waiting and len(self._busy) < self.size:
-            worker = self._idle.pop() if self._idle else _Worker(self._inbox, self._setup)
-            self._busy[worker], task = self._waiting.popleft()
+            worker = self._idle.pop() if self._idle else _WorkerProcess(self._inbox, self._setup)
+            ticket, task = self._waiting.popleft()
+            self._busy[worker] = ticket
             worker.send(task)
 
-    def _next_outcome(self) -> tuple[_Worker, Any]:
-        """Pass on the workers' log records until a task ends."""
+    def _next_outcome(self) -> tuple[_WorkerProcess, Any]:
+        """Pass on the workers' log records until a task ends, and return its worker and outcome."""
         while True:
             try:
-                worker, message = self._inbox.get(timeout=POLL_INTERVAL)
+                worker, reply = self._inbox.get(timeout=WORKER_POLL_INTERVAL)
             except queue.Empty:
                 continue
-            if message is None:
+
+            if reply is None:
                 cause = worker.stop()
                 if not worker.is_ready:
                     raise DsmbuildError(
-                        f"a worker died as it started ({cause}); check the installation and the memory"
+                        f"a worker died as it started ({cause}); "
+                        "check the installation and the memory"
                     )
                 if worker in self._busy:
-                    return worker, Death(cause)
+                    return worker, WorkerDeath(cause)
                 self._idle.remove(worker)
                 continue
-            kind, value = pickle.loads(message)
-            if kind == READY:
+
+            kind, value = pickle.loads(reply)
+            if kind == ReplyKind.READY:
                 worker.is_ready = True
-            elif kind == LOG:
+            elif kind == ReplyKind.LOG:
                 logging.getLogger(value.name).handle(value)
             else:
                 return worker, value

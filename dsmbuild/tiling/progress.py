@@ -1,12 +1,15 @@
-"""How a job says how far it is."""
+"""Report the progress of a job."""
 
 from collections.abc import Callable
 
-Progress = Callable[[float], object]  # is told the share that is done, from 0 to 1
-Advance = Callable[[int], object]  # is told the steps done since its last call
+#: A callback that takes the share of the job that is done, from 0 to 1.
+Progress = Callable[[float], object]
+#: A callback that takes the number of steps done since it was last called.
+Advance = Callable[[int], object]
 
 
 def progress_counter(total: int, progress: Progress | None) -> Advance:
+    """Return a function that adds up steps, and reports their share of `total` to `progress`."""
     done = 0
 
     def advance(steps: int) -> None:

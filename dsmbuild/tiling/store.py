@@ -1,4 +1,4 @@
-"""Store buildings in one file or in a folder of tiles, and count them."""
+"""Store buildings in one file or in a folder of tiles, and count them on the way."""
 
 import logging
 import re
@@ -25,16 +25,50 @@ from dsmbuild.model import Bounds, Status, enclosing
 from dsmbuild.tiling.progress import Advance
 from dsmbuild.tiling.tiles import Tile
 
-TALL = 50  # m
-DETAILS = r" \(|: "  # what follows this in a reason differs from building to building
-
+#: If most buildings are taller than this many metres, the heights are probably in another unit.
+TALL_BUILDING_HEIGHT = 50
+#: Up to this many tall buildings raise no such suspicion, however small the run.
+MAX_UNSUSPICIOUS_TALL_BUILDINGS = 4
+#: What follows this pattern in a reason differs from building to building, and is not counted.
+REASON_DETAILS_PATTERN = r" \(|: "
+#: A tally merges its bounding boxes once it has more than this many, which bounds its memory.
+MAX_TALLIED_BOXES = 1000
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Summary:
-    """How many buildings were written, how many have each status, and how many solids are accepted."""
+    """The counts of the buildings that were written.
+
+    Every dictionary lists its commonest entry first. Two summaries are equal if their counts from
+    `buildings` to `accepted` are.
+
+    Attributes
+    ----------
+    buildings : int
+        The number of buildings, including the skipped ones.
+    ok, simplified, block, skipped : int
+        The number of buildings with each `Status`.
+    accepted : int
+        The number of buildings whose model fits the heights well enough to be accepted.
+    reasons : dict of str to int
+        The number of buildings that are not "ok", by "status: reason".
+    sensors : dict of str to int
+        The number of buildings, by the sensor that was assumed to have made their raster.
+    warned : int
+        The number of buildings that have any warning.
+    warnings : dict of str to int
+        The number of buildings with each warning, by its name.
+
+    Examples
+    --------
+    >>> import dsmbuild
+    >>> buildings = dsmbuild.reconstruct("sample_dsm/area.tif", "sample_dsm/footprints.gpkg")
+    >>> summary = buildings.write("town.city.json")
+    >>> summary.buildings, summary.ok, summary.skipped
+    (20, 20, 0)
+    """
 
     buildings: int = 0
     ok: int = 0
@@ -42,73 +76,88 @@ class Summary:
     block: int = 0
     skipped: int = 0
     accepted: int = 0
-    reasons: dict[str, int] = field(
-        default_factory=dict, compare=False
-    )  # by "status: reason", the commonest first
-    sensors: dict[str, int] = field(
-        default_factory=dict, compare=False
-    )  # what the rasters were taken for, likewise
-    warned: int = field(default=0, compare=False)  # the buildings with any warning
-    warnings: dict[str, int] = field(
-        default_factory=dict, compare=False
-    )  # by name, the commonest first
+    reasons: dict[str, int] = field(default_factory=dict, compare=False)
+    sensors: dict[str, int] = field(default_factory=dict, compare=False)
+    warned: int = field(default=0, compare=False)
+    warnings: dict[str, int] = field(default_factory=dict, compare=False)
 
 
-COUNTS = [each.name for each in fields(Summary) if each.type is int]
+#: The names of the fields of a summary that are plain numbers.
+SUMMARY_COUNTS = [entry.name for entry in fields(Summary) if entry.type is int]
 
 
-def _silent(_count: int) -> None:
-    pass
+def _ignore_progress(_steps: int) -> None:
+    """Stand in for a progress callback where nobody wants one."""
 
 
 class Tally:
+    """The running counts of one tile or of a whole run, from which a `Summary` is made.
+
+    `advance` is called for each building that is counted.
+    """
+
     def __init__(self, advance: Advance) -> None:
+        self.advance = advance
         self.counts: Counter[str] = Counter()
         self.reasons: Counter[str] = Counter()
         self.sensors: Counter[str] = Counter()
         self.warnings: Counter[str] = Counter()
+        self.tall_buildings = 0
         self._boxes: list[Bounds] = []
-        self.advance = advance
 
-    def passing(self, buildings: Iterable[EncodedBuilding]) -> Iterator[EncodedBuilding]:
+    def count_each(self, buildings: Iterable[EncodedBuilding]) -> Iterator[EncodedBuilding]:
+        """Yield the buildings unchanged, and count each as it passes."""
         for building in buildings:
-            self.counts.update(
-                ["buildings", *filter(None, [building.status]), *["accepted"] * building.accepted]
-            )
-            self.counts["tall"] += building.height > TALL
-            self.sensors.update(filter(None, [building.sensor]))
-            self.warnings.update(building.warnings)
-            self.counts["warned"] += bool(building.warnings)
-            if building.bounds:
-                self._boxes.append(building.bounds)
-                if len(self._boxes) > 1000:
-                    self._boxes = [enclosing(self._boxes)]
-            if building.status not in (Status.OK, None):
-                self.reasons[
-                    f"{building.status}: {re.split(DETAILS, building.reason or '')[0]}"
-                ] += 1
-                log.debug("%r: %s: %s", building.id, building.status, building.reason)
+            self._count(building)
             self.advance(1)
             yield building
 
-    def notes(self) -> dict[str, Any]:
-        counts = {name: self.counts[name] for name in COUNTS}
-        bounds = enclosing(self._boxes) if self._boxes else None
-        tallies = {"reasons": self.reasons, "sensors": self.sensors, "warnings": self.warnings}
-        return {"bounds": bounds, "counts": counts} | tallies
+    def _count(self, building: EncodedBuilding) -> None:
+        self.counts["buildings"] += 1
+        if building.status:
+            self.counts[building.status] += 1
+        if building.status not in (Status.OK, None):
+            general_reason = re.split(REASON_DETAILS_PATTERN, building.reason or "")[0]
+            self.reasons[f"{building.status}: {general_reason}"] += 1
+            log.debug("%r: %s: %s", building.id, building.status, building.reason)
+        if building.accepted:
+            self.counts["accepted"] += 1
+        if building.warnings:
+            self.counts["warned"] += 1
+            self.warnings.update(building.warnings)
+        if building.sensor:
+            self.sensors[building.sensor] += 1
+        if building.height > TALL_BUILDING_HEIGHT:
+            self.tall_buildings += 1
+        if building.bounds:
+            self._boxes.append(building.bounds)
+            if len(self._boxes) > MAX_TALLIED_BOXES:
+                self._boxes = [enclosing(self._boxes)]
 
-    def add(self, notes: dict[str, Any]) -> None:
-        self.counts.update({name: notes["counts"].get(name, 0) for name in COUNTS})
-        self.reasons.update(notes.get("reasons", {}))
-        self.sensors.update(notes.get("sensors", {}))
-        self.warnings.update(notes.get("warnings", {}))
+    def journal_entry(self) -> dict[str, Any]:
+        """Return the counts and the bounds, as a folder's journal records them for a tile."""
+        return {
+            "bounds": enclosing(self._boxes) if self._boxes else None,
+            "counts": {name: self.counts[name] for name in SUMMARY_COUNTS},
+            "reasons": self.reasons,
+            "sensors": self.sensors,
+            "warnings": self.warnings,
+        }
+
+    def add(self, entry: dict[str, Any]) -> None:
+        """Add the counts in the journal entry of a finished tile."""
+        self.counts.update({name: entry["counts"].get(name, 0) for name in SUMMARY_COUNTS})
+        self.reasons.update(entry.get("reasons", {}))
+        self.sensors.update(entry.get("sensors", {}))
+        self.warnings.update(entry.get("warnings", {}))
 
     def summary(self) -> Summary:
-        if (tall := self.counts.pop("tall", 0)) > max(self.counts["buildings"] / 2, 4):
+        """Return the final counts, and warn if the buildings are suspiciously tall."""
+        if self.tall_buildings > max(self.counts["buildings"] / 2, MAX_UNSUSPICIOUS_TALL_BUILDINGS):
             log.warning(
                 "%d buildings are over %d m high; if the heights are not in metres, give --z-unit",
-                tall,
-                TALL,
+                self.tall_buildings,
+                TALL_BUILDING_HEIGHT,
             )
         return Summary(
             **self.counts,
@@ -119,13 +168,23 @@ class Tally:
 
 
 def writer_settings(
-    target: OutputTarget, crs: str | None, options: Mapping[str, str] | None, dsm: Callable[[], OutputGrid | None],
+    target: OutputTarget,
+    crs: str | None,
+    options: Mapping[str, str] | None,
+    dsm: Callable[[], OutputGrid | None],
     vertical_crs: str | None = None,
-) -> WriterSettings:  # fmt: skip
-    """Checked. The `dsm` is opened only for a format that has a use for it."""
-    canvas = dsm() if target.format.takes_dsm else None
-    options = {key.upper(): str(value) for key, value in (options or {}).items()}
-    settings = WriterSettings(options, canvas, target.is_folder, vertical_crs)
+) -> WriterSettings:
+    """Return the settings for the target's writer, once its format has checked them and the CRS.
+
+    `options` are the user's creation options. `dsm` opens the grid of the heights, and is called
+    only for a format that has a use for it.
+    """
+    settings = WriterSettings(
+        dsm=dsm() if target.format.takes_dsm else None,
+        options={key.upper(): str(value) for key, value in (options or {}).items()},
+        is_tile=target.is_folder,
+        vertical_crs=vertical_crs,
+    )
     target.format.check(crs, settings)
     return settings
 
@@ -134,15 +193,17 @@ def store_file(
     buildings: Iterable[EncodedBuilding],
     target: OutputTarget,
     settings: WriterSettings,
-    advance: Advance = _silent,
+    advance: Advance = _ignore_progress,
 ) -> Summary:
-    tally, streams = Tally(advance), target.format.name == "CityJSONSeq"
-    with (
-        piped_output(streams)
-        if target.path == STDOUT
-        else staged_file(target.path, target.overwrite) as scratch
-    ):
-        target.format.write(tally.passing(buildings), scratch, settings)
+    """Write buildings to one file or to standard output, and return their counts."""
+    tally = Tally(advance)
+    if target.path == STDOUT:
+        can_stream = target.format.name == "CityJSONSeq"
+        output = piped_output(can_stream)
+    else:
+        output = staged_file(target.path, target.overwrite)
+    with output as path:
+        target.format.write(tally.count_each(buildings), path, settings)
     return tally.summary()
 
 
@@ -153,10 +214,13 @@ def store_tiles(
     target: OutputTarget,
     settings: WriterSettings,
 ) -> Summary:
-    """Buildings that are made already, in the order of their tiles. Such a folder cannot be resumed."""
+    """Write finished buildings, which come in the order of their tiles, to a folder.
+
+    Such a folder records nothing about how it was made, so it cannot be resumed.
+    """
+    total = Tally(_ignore_progress)
     with closing(TileFolder(target.path)) as folder:
         folder.start({}, file_names(tiles, target.format), target.overwrite, target.inputs)
-        total = Tally(_silent)
         write_tiles(folder, split_by_tile(buildings, tiles), tiles, target.format, settings, total)
         write_indexes(folder, tiles, crs, target.format, settings)
     return total.summary()
@@ -170,13 +234,34 @@ def store_folder(
     crs: str | None,
     target: OutputTarget,
 ) -> Summary:
-    """Tiles of any number of objects. `make` gives those of each tile that is not finished."""
-    if not (target.resume and folder.made_from):
+    """Write or resume a folder whose tiles may each hold any number of objects.
+
+    Parameters
+    ----------
+    folder : TileFolder
+        The open folder.
+    record : dict
+        What the run is made from, for the journal of a folder that is started afresh.
+    tiles : list of Tile
+        All tiles of the run.
+    make : callable
+        A function that takes the unfinished tiles, and yields the objects of each in turn.
+    crs : str or None
+        The CRS, for the folder's indexes.
+    target : OutputTarget
+        The format, and whether to resume or to overwrite.
+
+    Returns
+    -------
+    Summary
+        The counts of all tiles, including those that an earlier run finished.
+    """
+    is_resuming = target.resume and folder.made_from
+    if not is_resuming:
         folder.start(record, file_names(tiles, target.format), target.overwrite, target.inputs)
-    remaining, settings = (
-        unfinished_tiles(folder, tiles, total := Tally(_silent)),
-        WriterSettings(is_tile=True),
-    )
+    total = Tally(_ignore_progress)
+    remaining = unfinished_tiles(folder, tiles, total)
+    settings = WriterSettings(is_tile=True)
     with closing(make(remaining)) as contents:
         write_tiles(folder, contents, remaining, target.format, settings, total)
     write_indexes(folder, tiles, crs, target.format, settings)
@@ -184,11 +269,11 @@ def store_folder(
 
 
 def unfinished_tiles(folder: TileFolder, tiles: list[Tile], total: Tally) -> list[Tile]:
-    """The others are counted."""
+    """Return the tiles that are still to be written, and add the finished ones to `total`."""
     remaining = []
     for tile in tiles:
-        if finished := folder.finished(tile.name):
-            total.add(finished)
+        if entry := folder.finished(tile.name):
+            total.add(entry)
         else:
             remaining.append(tile)
     if len(remaining) < len(tiles):
@@ -200,11 +285,16 @@ def unfinished_tiles(folder: TileFolder, tiles: list[Tile], total: Tally) -> lis
 def split_by_tile(
     buildings: Iterator[EncodedBuilding], tiles: list[Tile]
 ) -> Iterator[Iterator[EncodedBuilding]]:
+    """Cut a stream of buildings into a stream per tile. Each must be used up before the next."""
     return (islice(buildings, len(tile.places)) for tile in tiles)
 
 
 def file_names(tiles: list[Tile], format: OutputFormat) -> list[str]:
-    return [tile.name + format.suffix for tile in tiles] + [TILESET] * (format == TILES_3D)
+    """Return the names of the files that these tiles take in a folder."""
+    names = [tile.name + format.suffix for tile in tiles]
+    if format == TILES_3D:
+        names.append(TILESET)
+    return names
 
 
 def write_tiles(
@@ -215,11 +305,14 @@ def write_tiles(
     settings: WriterSettings,
     total: Tally,
 ) -> None:
+    """Write each tile's buildings to a file, record it in the journal, and add it to `total`."""
     for tile, buildings in zip(tiles, contents):
         tally = Tally(total.advance)
-        write = partial(format.write, tally.passing(buildings), settings=settings)
-        total.add(folder.add(tile.name, format.suffix, write, tally.notes))
-        total.counts["tall"] += tally.counts["tall"]
+        write = partial(format.write, tally.count_each(buildings), settings=settings)
+        entry = folder.add(tile.name, format.suffix, write, tally.journal_entry)
+        total.add(entry)
+        # The journal does not record this count.
+        total.tall_buildings += tally.tall_buildings
 
 
 def write_indexes(
@@ -229,7 +322,8 @@ def write_indexes(
     format: OutputFormat,
     settings: WriterSettings,
 ) -> None:
-    format.function("write_index")(
-        folder.path, [folder.finished(tile.name) for tile in tiles], crs, settings
-    )
+    """Write the format's own index, if it has one, and the folder's index of the tiles."""
+    write_format_index = format.function("write_index")
+    entries = [folder.finished(tile.name) for tile in tiles]
+    write_format_index(folder.path, entries, crs, settings)
     folder.write_index((tile.name for tile in tiles), crs)

@@ -1,49 +1,93 @@
-"""Put footprints in Z-order, and split that order into the squares of a quadtree.
+"""Split items that are sorted in Z-order into the squares of a quadtree.
+
+Each square of the quadtree covers a consecutive range of Z-order keys, so a tile is simply a range
+of the sorted items.
 
 Resumable runs rely on the keys and on the tiles' names: see the run format in docs/scale.md.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.model import Ints
-from dsmbuild.zorder import NOWHERE_KEY, Z_ORDER_LEVELS
+from dsmbuild.zorder import NOWHERE_KEY, key_corner
 
-TILE_SIZE = 1000  # buildings
+#: By default a tile holds at most this many items.
+TILE_SIZE = 1000
 
 
 class Tile(NamedTuple):
-    name: str  # by the lower left corner and the width of its square
-    places: range  # its footprints' places in the Z-order
+    """One square of the quadtree.
+
+    Attributes
+    ----------
+    name : str
+        "tile_x_y_width", from the square's lower left corner and its width in metres.
+    places : range
+        The indices of its items in the Z-order.
+    """
+
+    name: str
+    places: range
 
 
 def quadtree(
     keys: Ints, most: int, widest: float = math.inf, places: range | None = None
 ) -> list[Tile]:
-    """Split rising `keys`, or those at `places`, until no tile has over `most` or is wider than `widest` metres.
+    """Split items into tiles, by cutting squares into quadrants until they are small enough.
 
-    Joined up, the tiles are the same order whatever the limits. A square of one metre is not split.
+    A square of one metre is never split. Items without a position get a tile of their own.
+
+    Parameters
+    ----------
+    keys : (n,) int array
+        The Z-order keys of all items, in rising order.
+    most : int
+        The largest number of items in a tile.
+    widest : float
+        The largest width of a tile, in metres.
+    places : range, optional
+        The indices of the items to split. By default all are.
+
+    Returns
+    -------
+    list of Tile
+        The tiles that have any items. Joined up, they keep the items' order whatever the limits.
     """
-    places = range(len(keys)) if places is None else places
+    if places is None:
+        places = range(len(keys))
     if not places:
         return []
-    first, last = int(keys[places[0]]), int(keys[places[-1]])
-    level = ((first ^ last).bit_length() + 1) // 2  # of the smallest square that holds them all
-    corner = first >> 2 * level << 2 * level
-    if level == 0 or (len(places) <= most and 2**level <= widest and last != NOWHERE_KEY):
-        return [Tile(_name(corner, level), places)]
-    starts = [min(corner + k * 4 ** (level - 1), NOWHERE_KEY) for k in (1, 2, 3)]
-    cuts = np.searchsorted(keys[places.start : places.stop], starts).tolist()
-    quadrants = (places[start:stop] for start, stop in zip([0, *cuts], [*cuts, None]))
-    return [tile for quadrant in quadrants for tile in quadtree(keys, most, widest, quadrant)]
+    last_key = int(keys[places[-1]])
+    corner_key, level = _smallest_square(int(keys[places[0]]), last_key)
+    is_small_enough = len(places) <= most and 2**level <= widest and last_key != NOWHERE_KEY
+    if level == 0 or is_small_enough:
+        return [Tile(_tile_name(corner_key, level), places)]
+
+    keys_per_quadrant = 4 ** (level - 1)
+    quadrant_keys = [min(corner_key + i * keys_per_quadrant, NOWHERE_KEY) for i in (1, 2, 3)]
+    cuts = np.searchsorted(keys[places.start : places.stop], quadrant_keys).tolist()
+    tiles = []
+    for start, stop in pairwise([0, *cuts, len(places)]):
+        tiles += quadtree(keys, most, widest, places[start:stop])
+    return tiles
 
 
-def _name(corner: int, level: int) -> str:
-    x, y = (
-        sum((corner >> 2 * bit + axis & 1) << bit for bit in range(Z_ORDER_LEVELS))
-        - 2 ** (Z_ORDER_LEVELS - 1)
-        for axis in (0, 1)
-    )
-    return "tile_nowhere" if corner == NOWHERE_KEY else f"tile_{x}_{y}_{2**level}"
+def _smallest_square(first_key: int, last_key: int) -> tuple[int, int]:
+    """Return the first key and the level of the smallest square that holds two keys.
+
+    A square of level n is 2**n metres wide. Its keys differ only in their lowest 2 n bits.
+    """
+    differing_bits = (first_key ^ last_key).bit_length()
+    level = math.ceil(differing_bits / 2)
+    return first_key - first_key % 4**level, level
+
+
+def _tile_name(corner_key: int, level: int) -> str:
+    if corner_key == NOWHERE_KEY:
+        return "tile_nowhere"
+    x, y = key_corner(corner_key)
+    return f"tile_{x}_{y}_{2**level}"

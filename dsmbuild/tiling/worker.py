@@ -13,96 +13,135 @@ import queue
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from enum import StrEnum
+from functools import partial
 from logging.handlers import QueueHandler
 from typing import IO, Any, NamedTuple
 
 from dsmbuild.errors import DsmbuildError
-
-Task = Callable[[], Any]
-
-#: A worker's messages are pairs of one of these and a value.
-READY, LOG, OUTCOME = "ready", "log", "outcome"
+from dsmbuild.tiling.pool import Task
 
 
-class Setup(NamedTuple):
-    """What a worker is told first: the level of the parent's log, and its options for GDAL."""
+class ReplyKind(StrEnum):
+    """What a worker has to say. Each of its replies is a pair of such a kind and a value."""
+
+    #: The worker has started. There is no value.
+    READY = "ready"
+    #: The value is a log record.
+    LOG = "log"
+    #: The value is the result or the exception of a task.
+    OUTCOME = "outcome"
+
+
+class WorkerSetup(NamedTuple):
+    """The first message that a worker receives.
+
+    Attributes
+    ----------
+    log_level : int
+        The level of the parent's log.
+    gdal_options : dict
+        The options of the parent's `rasterio.Env`.
+    preload : str
+        A module that the tasks need.
+    """
 
     log_level: int
     gdal_options: dict[str, Any]
-    preload: str  # a module that the tasks need
+    preload: str
 
 
 def send(stream: IO[bytes], message: object) -> None:
-    """Write one message. It is pickled twice, so that it can be received without importing its classes."""
+    """Write one message to another process.
+
+    The message is pickled twice, so that it can be received without importing its classes.
+    """
     pickle.dump(pickle.dumps(message, pickle.HIGHEST_PROTOCOL), stream)
     stream.flush()
 
 
 def receive(stream: IO[bytes]) -> Iterator[bytes]:
-    """Yield each pickled message until the other process is gone."""
+    """Yield each message, still pickled once, until the other process is gone."""
     with contextlib.suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
         while True:
             yield pickle.load(stream)
 
 
-def attempt(task: Task) -> Any:
+def run_task(task: Task) -> Any:
     """Return the task's result, or its exception in a form that is sure to survive pickling."""
     try:
         return task()
     except Exception as error:
-        plain = (
-            type(error)(str(error))
-            if isinstance(error, DsmbuildError)
-            else RuntimeError(repr(error))
-        )
-        plain.add_note(f"In the worker: {traceback.format_exc()}")
-        return plain
+        plain_error: Exception
+        if isinstance(error, DsmbuildError):
+            plain_error = type(error)(str(error))
+        else:
+            plain_error = RuntimeError(repr(error))
+        plain_error.add_note(f"In the worker: {traceback.format_exc()}")
+        return plain_error
+
+
+def _unpickle_and_call(pickled_task: bytes) -> Any:
+    """Load a task and call it, so that a failure to load it is an error of that task."""
+    task = pickle.loads(pickled_task)
+    return task()
 
 
 class _LogRelay(QueueHandler):
+    """A log handler that sends each record to the parent."""
+
     def __init__(self, replies: IO[bytes]) -> None:
         super().__init__(queue.SimpleQueue())
         self._replies = replies
 
     def enqueue(self, record: logging.LogRecord) -> None:
-        send(self._replies, (LOG, record))
+        send(self._replies, (ReplyKind.LOG, record))
 
 
-def _listen(inbox: "queue.SimpleQueue[bytes]") -> None:
+def _listen_to_parent(inbox: queue.SimpleQueue[bytes]) -> None:
+    """Queue the parent's messages, and end this process as soon as the parent is gone."""
     for message in receive(sys.stdin.buffer):
         inbox.put(message)
-    os._exit(0)  # The parent is gone, and nobody wants the task that is under way.
+    # Nobody wants the result of the task that is under way.
+    os._exit(0)
+
+
+def _reserve_standard_output() -> IO[bytes]:
+    """Return the pipe to the parent, and keep what a library prints from getting into it."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    return replies
 
 
 def serve() -> None:
     """Run tasks until the parent closes standard input, or dies."""
-    replies = os.fdopen(os.dup(1), "wb")
-    # What a library prints must not get between the messages.
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    replies = _reserve_standard_output()
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(inbox,), daemon=True).start()
+    threading.Thread(target=_listen_to_parent, args=(inbox,), daemon=True).start()
 
-    setup: Setup = pickle.loads(inbox.get())
+    setup: WorkerSetup = pickle.loads(inbox.get())
     log = logging.getLogger("dsmbuild")
     log.setLevel(setup.log_level)
     log.addHandler(_LogRelay(replies))
 
     import rasterio
 
-    importlib.import_module(
-        setup.preload
-    )  # A broken installation must fail here, and not in a task.
+    # A broken installation must fail here, and not in a task.
+    importlib.import_module(setup.preload)
 
     with rasterio.Env(**setup.gdal_options), contextlib.suppress(OSError):
-        send(replies, (READY, None))
+        send(replies, (ReplyKind.READY, None))
         while True:
-            task = inbox.get()
-            send(replies, (OUTCOME, attempt(lambda: pickle.loads(task)())))  # noqa: B023
+            task = partial(_unpickle_and_call, inbox.get())
+            send(replies, (ReplyKind.OUTCOME, run_task(task)))
 
 
 def main() -> None:
-    """Serve, and end without Python's clean-up, which would wait for the thread that reads standard input."""
+    """Serve the parent, and then exit without Python's clean-up.
+
+    That clean-up would wait for the thread that reads standard input.
+    """
     try:
         serve()
     except Exception:
