@@ -1,211 +1,245 @@
-"""A batch of anyone's buildings, refitted to the heights around them."""
+"""The work of one worker: refit a batch of buildings, and measure their fit before and after."""
 
 import logging
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import shapely
 
 from dsmbuild.assessment.building_meshes import BuildingMesh
 from dsmbuild.errors import InputError
 from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.models.cityjson_read import Geometry
-from dsmbuild.model import Bounds, Floats, Grid, Ints, Solid, Units
+from dsmbuild.model import Floats, Solid
 from dsmbuild.params import RefineParams
-from dsmbuild.reconstruction.attributes import measure_shape
-from dsmbuild.reconstruction.fallbacks import Extrusion
-from dsmbuild.refine.patching.changes import CAVITY, Patch, Replacement
-from dsmbuild.refine.refit import refit, triangles_of
-from dsmbuild.roof.recover import recover_plan
-from dsmbuild.solid.fit import Fit, measure_fit, roof_heights
-from dsmbuild.solid.measure import orientations, volume
-from dsmbuild.solid.triangulate import triangulate
-from dsmbuild.survey.observation import Measurements, measurements_inside
-
-SAMPLES = 0.5  # m between the places at which the height of a roof is read
-NO_HEIGHTS = "no heights lie within its plan"
+from dsmbuild.refine.geometry import solid_triangles
+from dsmbuild.refine.given_building import GivenBuilding
+from dsmbuild.refine.patching.changes import BuildingPatch, SolidReplacement
+from dsmbuild.refine.reasons import KEPT_CAVITY, KEPT_NO_HEIGHTS, KEPT_NOT_UNDERSTOOD
+from dsmbuild.refine.refit import refit
+from dsmbuild.refine.remeasure import remeasure_attributes
+from dsmbuild.refine.revision import Revision
+from dsmbuild.solid.fit import measure_fit
+from dsmbuild.solid.measure import orientations
+from dsmbuild.survey.observation import measurements_inside
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """What became of one building. The figures are those of `assess`, and None where no heights lie within its plan."""
+    """What `refine_model` did to one building.
+
+    The fit is measured as `assess` measures it. Its figures are None if the building has no LoD2,
+    or if no heights lie within its plan.
+
+    Attributes
+    ----------
+    id : str
+        The building's id.
+    reason : str or None
+        Why the building is kept as it was. It is None if the building is refined.
+    planes : int
+        The number of roof planes that are new.
+    steps : int
+        The number of steps in the roof that have moved.
+    points : int
+        The number of heights within the building's plan.
+    rmse_before, rmse_after : float or None
+        The RMS distance in metres from those heights to the old and to the new building.
+    accepted_before, accepted_after : bool or None
+        Whether the old and the new building fit well enough to be accepted.
+    solves : tuple of float
+        The seconds that each of the building's mixed integer programs took. Comparisons of
+        refinements ignore them.
+
+    Examples
+    --------
+    A flat roof that was modelled a metre too high gets one new plane.
+
+    >>> import dsmbuild
+    >>> (house,) = dsmbuild.reconstruct(
+    ...     "sample_dsm/area.tif", "sample_dsm/footprints.gpkg", where="id = 'flat-1'"
+    ... )
+    >>> too_high = house.attributes["h_roof_max"] + 1
+    >>> plan = dsmbuild.RoofPlan.from_polygons(house.outline, [(0, 0, too_high)])
+    >>> solids = {"2.2": [dsmbuild.extrude(plan, house.floor)]}
+    >>> wrong = dsmbuild.Building("flat-1", status=None, solids=solids, crs=house.crs)
+    >>> summary = dsmbuild.write(wrong, "wrong.city.json")
+    >>> (done,) = dsmbuild.refine_model("wrong.city.json", "sample_dsm/area.tif", "right.city.json")
+    >>> print(done.reason, done.planes, done.accepted_before, done.accepted_after)
+    None 1 False True
+    """
 
     id: str
-    reason: str | None = None  # why it is kept as it was; None if it is refined
-    planes: int = 0  # that are new
-    steps: int = 0  # that have moved
+    reason: str | None = None
+    planes: int = 0
+    steps: int = 0
     points: int = 0
-    rmse_before: float | None = None  # m
+    rmse_before: float | None = None
     rmse_after: float | None = None
     accepted_before: bool | None = None
     accepted_after: bool | None = None
-    solves: tuple[float, ...] = field(
-        default=(), compare=False
-    )  # the seconds that each of its programs took
+    solves: tuple[float, ...] = field(default=(), compare=False)
 
     def kept(self, reason: str) -> "Refinement":
-        """As it was after all."""
-        unchanged = replace(self, reason=reason, planes=0, steps=0)
-        return replace(unchanged, rmse_after=self.rmse_before, accepted_after=self.accepted_before)
+        """Return the record of the same building, for when it is kept as it was after all.
 
+        Parameters
+        ----------
+        reason : str
+            Why the building is kept.
 
-class Result(NamedTuple):
-    refinement: Refinement
-    patch: Patch | None = None
-
-
-@dataclass(frozen=True)
-class Subject:
-    """One building with its parts, as it is in the file."""
-
-    id: str
-    geometries: list[Geometry]  # those to refine, which share a grid
-    ours: dict[str, Any]  # its attributes if dsmbuild made it
-    units: Units
-    installations: int = 0
-
-    @cached_property
-    def _base(self) -> Ints:
-        return np.concatenate([each.shells[0].vertices for each in self.geometries]).min(axis=0)
-
-    @cached_property
-    def origin(self) -> Floats:
-        """Of its local frame, in metres. It is on the file's grid."""
-        first = self.geometries[0].shells[0]
-        return (self._base * np.array(first.scale) + first.origin) * self.units.xyz
-
-    @property
-    def bounds(self) -> Bounds:
-        xy = np.concatenate([each.shells[0].xyz[:, :2] for each in self.geometries]) * self.units.xy
-        (left, bottom), (right, top) = xy.min(axis=0).tolist(), xy.max(axis=0).tolist()
-        return left, bottom, right, top
-
-    def local(self) -> list[Solid]:
-        """In metres."""
-        x, y, z = np.multiply(self.geometries[0].shells[0].scale, self.units.xyz).tolist()
-        shells = ((each.shells[0], each.closed) for each in self.geometries)
-        return [
-            Solid(s.vertices - self._base, s.faces, s.surfaces, (x, y, z), closed=closed)
-            for s, closed in shells
-        ]
-
-    def on_map(self, solid: Solid) -> Solid:
-        """The way back."""
-        first = self.geometries[0].shells[0]
+        Returns
+        -------
+        Refinement
+            A record without new planes or moved steps, whose fit after is its fit before.
+        """
         return replace(
-            solid, vertices=solid.vertices + self._base, scale=first.scale, origin=first.origin
+            self,
+            reason=reason,
+            planes=0,
+            steps=0,
+            rmse_after=self.rmse_before,
+            accepted_after=self.accepted_before,
         )
 
 
-@dataclass(frozen=True)
-class Refitting:
-    """All that a worker needs."""
+class RefitResult(NamedTuple):
+    """The `refinement` to report for one building, and the `patch` for its file if it changed."""
 
-    subjects: dict[int, Subject]  # by their number in the model
+    refinement: Refinement
+    patch: BuildingPatch | None = None
+
+
+@dataclass(frozen=True)
+class RefitBatch:
+    """Some buildings, by their number in the model, with all that a worker needs to refit them.
+
+    This is a `Batch` of the tiling. Each result comes with the number of its building.
+    """
+
+    buildings: dict[int, GivenBuilding]
     heights: HeightReader
     params: RefineParams
 
     @property
     def name(self) -> str:
-        return repr(next(iter(self.subjects.values())).id)
+        """The quoted id of the first building."""
+        first = next(iter(self.buildings.values()))
+        return repr(first.id)
 
     def __len__(self) -> int:
-        return len(self.subjects)
+        return len(self.buildings)
 
-    def __call__(self) -> list[tuple[int, Result]]:
+    def __call__(self) -> list[tuple[int, RefitResult]]:
         with self.heights.opened() as heights:
             return [
-                (k, refined(subject, heights, self.params)) for k, subject in self.subjects.items()
+                (number, refine_building(building, heights, self.params))
+                for number, building in self.buildings.items()
             ]
 
-    def singles(self) -> list["Refitting"]:
-        return [replace(self, subjects={k: subject}) for k, subject in self.subjects.items()]
+    def singles(self) -> list["RefitBatch"]:
+        """Return a batch for each building."""
+        return [
+            replace(self, buildings={number: building})
+            for number, building in self.buildings.items()
+        ]
 
-    def given_up(self, reason: str) -> list[tuple[int, Result]]:
-        return [(k, Result(Refinement(subject.id, reason))) for k, subject in self.subjects.items()]
+    def given_up(self, reason: str) -> list[tuple[int, RefitResult]]:
+        """Return results that keep every building as it was."""
+        return [
+            (number, RefitResult(Refinement(building.id, reason)))
+            for number, building in self.buildings.items()
+        ]
 
 
-def refined(subject: Subject, heights: HeightReader, params: RefineParams) -> Result:
-    """Heights that cannot be read end the run. Nothing else does."""
-    found = Refinement(subject.id, NO_HEIGHTS)
+def refine_building(
+    building: GivenBuilding, heights: HeightReader, params: RefineParams
+) -> RefitResult:
+    """Refit one building, and measure its fit before and after.
+
+    Heights that cannot be read end the run. Any other error only keeps the building as it was.
+    """
+    record = Refinement(building.id, KEPT_NO_HEIGHTS)
     try:
-        solids, twins = _distinct(subject.local())
-        triangles = np.concatenate([triangles_of(solid) for solid in solids])
-        plan = BuildingMesh(subject.id, "", triangles + subject.origin).plan
-        if plan.is_empty or not len((seen := measurements_inside(heights, plan, (0.0, 0.0))).xyz):
-            return Result(found)
-        before = _fit(seen, triangles + subject.origin)
-        found = replace(found, reason=None, points=len(seen.xyz))
-        found = replace(found, rmse_before=round(before.rmse, 3), accepted_before=before.accepted)
-        if any(len(each.shells) > 1 for each in subject.geometries):
-            return Result(found.kept(CAVITY))
-        outcome = refit(solids, seen.xyz - subject.origin, params)
-        found = replace(
-            found, planes=outcome.planes, steps=outcome.steps, solves=tuple(outcome.solves)
+        solids, geometries_by_solid = _distinct_solids(building)
+        triangles = _triangles_on_map(building, solids)
+        outline = BuildingMesh(building.id, "", triangles).plan
+        if outline.is_empty:
+            return RefitResult(record)
+        points = measurements_inside(heights, outline, (0.0, 0.0))
+        if not len(points.xyz):
+            return RefitResult(record)
+
+        fit = measure_fit(points.xyz, triangles, points.cell, points.corner)
+        record = Refinement(
+            id=building.id,
+            points=len(points.xyz),
+            rmse_before=round(fit.rmse, 3),
+            accepted_before=fit.accepted,
+        )
+        if building.has_cavity:
+            return RefitResult(record.kept(KEPT_CAVITY))
+
+        outcome = refit(solids, points.xyz - building.origin, params)
+        record = replace(
+            record, planes=outcome.planes, steps=outcome.steps, solves=tuple(outcome.solves)
         )
         if outcome.reason:
-            return Result(found.kept(outcome.reason))
+            return RefitResult(record.kept(outcome.reason))
 
         replacements = []
-        for k, revision in sorted(outcome.revisions.items()):
-            solids[k] = revision.new
-            on_map = replace(
-                revision, old=subject.on_map(revision.old), new=subject.on_map(revision.new)
-            )
-            for geometry in (subject.geometries[place] for place in twins[k]):
-                replacements.append(
-                    Replacement(geometry.id, geometry.place, on_map, orientations(revision.new))
-                )
-        triangles = np.concatenate([triangles_of(solid) for solid in solids]) + subject.origin
-        after = _fit(seen, triangles)
-        fresh = _measured(subject, solids, triangles, plan, after) if subject.ours else {}
-        found = replace(found, rmse_after=round(after.rmse, 3), accepted_after=after.accepted)
-        return Result(found, Patch(subject.id, replacements, fresh))
+        for index, revision in sorted(outcome.revisions.items()):
+            solids[index] = revision.new
+            replacements += _replacements(building, revision, geometries_by_solid[index])
+        triangles = _triangles_on_map(building, solids)
+        fit = measure_fit(points.xyz, triangles, points.cell, points.corner)
+        attributes = {}
+        if building.own_attributes:
+            attributes = remeasure_attributes(building, solids, triangles, outline, fit)
+        record = replace(record, rmse_after=round(fit.rmse, 3), accepted_after=fit.accepted)
+        return RefitResult(record, BuildingPatch(building.id, replacements, attributes))
     except InputError:
         raise
     except Exception as error:
-        log.debug("building %r", subject.id, exc_info=True)
-        return Result(found.kept(f"its geometry is not understood ({error!r})"))
+        log.debug("building %r", building.id, exc_info=True)
+        return RefitResult(record.kept(f"{KEPT_NOT_UNDERSTOOD} ({error!r})"))
 
 
-def _distinct(solids: list[Solid]) -> tuple[list[Solid], list[list[int]]]:
-    """And the places of each. Some producers give a solid again as loose surfaces, and both must change alike."""
-    places: dict[tuple[bytes, str], list[int]] = {}
-    for k, solid in enumerate(solids):
-        places.setdefault((solid.vertices.tobytes(), repr(solid.faces)), []).append(k)
+def _distinct_solids(building: GivenBuilding) -> tuple[list[Solid], list[list[Geometry]]]:
+    """Return a building's different solids in its local frame, and the geometries that have each.
+
+    Some producers give a solid a second time as loose surfaces, and both must change alike.
+    """
+    copies = defaultdict(list)
+    geometries = defaultdict(list)
+    for solid, geometry in zip(building.local_solids(), building.geometries):
+        shape = solid.vertices.tobytes(), repr(solid.faces)
+        copies[shape].append(solid)
+        geometries[shape].append(geometry)
+    # A copy that is declared as a solid stands for the others.
+    solids = [max(same, key=lambda solid: solid.closed) for same in copies.values()]
+    return solids, list(geometries.values())
+
+
+def _triangles_on_map(building: GivenBuilding, solids: list[Solid]) -> Floats:
+    """Return the triangles (t, 3, 3) of some local solids, on the map and in metres."""
+    return np.concatenate([solid_triangles(solid) for solid in solids]) + building.origin
+
+
+def _replacements(
+    building: GivenBuilding, revision: Revision, geometries: list[Geometry]
+) -> list[SolidReplacement]:
+    """Return what to write in place of each geometry that has a revised solid."""
+    on_map = replace(revision, old=building.on_map(revision.old), new=building.on_map(revision.new))
     return [
-        max((solids[k] for k in its), key=lambda solid: solid.closed) for its in places.values()
-    ], [*places.values()]
-
-
-def _fit(seen: Measurements, triangles: Floats) -> Fit:
-    return measure_fit(seen.xyz, triangles, seen.cell, seen.corner)
-
-
-def _measured(
-    subject: Subject, solids: list[Solid], triangles: Floats, plan: shapely.Geometry, fit: Fit
-) -> dict[str, Any]:
-    """Our own attributes of LoD2.2, by the code of `run`. The party walls would take the neighbours, and stay."""
-    x, y = (each.ravel() for each in np.meshgrid(*Grid.empty(plan.bounds, SAMPLES).centres()))
-    samples, parts = np.column_stack([x, y, np.zeros(len(x))]), []
-    for solid in solids:
-        placed = replace(solid, origin=(0.0, 0.0, float(subject.origin[2])))
-        own = samples[~np.isnan(roof_heights(samples, triangles_of(solid) + subject.origin))]
-        parts.append(Extrusion({"2.2": (placed, triangulate(solid))}, own, recover_plan(solid)[0]))
-    fresh = measure_shape(parts, roof_heights(samples, triangles))
-    if isinstance(party := subject.ours.get("area_wall_party"), int | float):
-        fresh["area_wall_outer"] = round(max(fresh["area_wall"] - party, 0.0), 2)
-    if "h_measured" in subject.ours and isinstance(
-        floor := subject.ours.get("h_ground"), int | float
-    ):
-        fresh["h_measured"] = round(fresh["h_roof_max"] - floor, 3)
-    fresh["volume_lod22"] = round(sum(volume(*part.solids["2.2"]) for part in parts), 2)
-    return fresh | {
-        "rmse_lod22": round(fit.rmse, 3),
-        "accepted": fit.accepted,
-        "worst_patch": round(fit.worst_patch, 2),
-    }
+        SolidReplacement(
+            id=geometry.id,
+            place=geometry.place,
+            revision=on_map,
+            orientations=orientations(revision.new),
+        )
+        for geometry in geometries
+    ]

@@ -1,6 +1,11 @@
-"""The roof of anyone's solid as facets: faces that touch and lie in one plane, such as triangles, are one."""
+"""Read the roof of any producer's solid as a plan of facets.
+
+A facet is a group of roof faces that touch and lie in one plane, such as the triangles of one
+slope. Facets are found by region growing, from the largest face that is not yet in one.
+"""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,130 +14,177 @@ import shapely
 
 from dsmbuild.building import ground_plan
 from dsmbuild.errors import GeometryError
-from dsmbuild.model import GROUND, ROOF, WALL, Floats, Ints, Solid
+from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, Floats, Ints, Solid
+from dsmbuild.refine.geometry import residuals
 from dsmbuild.roof.recover import plane_through, recover_plan, roof_faces
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 from dsmbuild.solid.validate import PLANARITY
 
-PLAIN = (GROUND, WALL, ROOF, "ClosureSurface", None)  # the faces that an extrusion can stand in for
-UPRIGHT = 2.0  # degrees that a wall may lean
+#: An extrusion can stand in for faces of these semantic types, and for no others.
+EXTRUDABLE_SURFACE_TYPES = {GROUND, WALL, ROOF, "ClosureSurface", None}
+#: A face that leans by up to this many degrees is an upright wall.
+MAX_WALL_LEAN_DEGREES = 2.0
+#: A vertex within this many units of the file's grid of a straight edge is only rounded off it.
+FACET_STRAIGHTEN_GRID_UNITS = 1.5
 
 
 @dataclass(frozen=True)
 class Facets:
-    """In a local frame, in metres. A facet's number is its label in the plan, where a hidden one has no face."""
+    """The roof of one solid, in metres and in a local frame.
+
+    Attributes
+    ----------
+    solid : Solid
+        The solid as it was given.
+    plan : PlanGraph
+        The roof as seen from above. A facet is known by its label in this plan. A facet that is
+        hidden under others has a plane there, but no face.
+    members : dict of int to list of int
+        The indices of the solid's faces that make up each facet.
+    floor : float
+        The height of the solid's lowest vertex.
+    """
 
     solid: Solid
     plan: PlanGraph
-    members: dict[int, list[int]]  # the solid's faces of each facet
+    members: dict[int, list[int]]
     floor: float
 
     @cached_property
-    def shadows(self) -> dict[int, shapely.Geometry]:
-        """What is seen of each facet from above."""
-        pieces: dict[int, list[shapely.Polygon]] = {}
+    def visible_areas(self) -> dict[int, shapely.Geometry]:
+        """The area of each facet that is seen from above. A wholly hidden facet is left out."""
+        pieces = defaultdict(list)
         for label, face in self.plan.faces():
             outer, *holes = ([self.plan.xy[vertex] for vertex in ring] for ring in face)
-            pieces.setdefault(label, []).append(shapely.Polygon(outer, holes))
-        return {label: shapely.union_all(shapely.make_valid(its)) for label, its in pieces.items()}
+            pieces[label].append(shapely.Polygon(outer, holes))
+        return {
+            label: shapely.union_all(shapely.make_valid(polygons))
+            for label, polygons in pieces.items()
+        }
 
     @cached_property
     def outline(self) -> shapely.Geometry:
-        return shapely.union_all(list(self.shadows.values()))
+        """The area that the whole roof covers."""
+        return shapely.union_all(list(self.visible_areas.values()))
 
     @cached_property
     def is_extrusion(self) -> bool:
-        """Whether the plan says all there is: no overhang, no leaning wall, and one level floor."""
-        solid, slopes = self.solid, measure_faces(self.solid).slope.tolist()
-        if not solid.closed:
+        """Whether extruding the plan gives the solid back.
+
+        That takes a closed solid with one level floor, no overhang and no leaning wall.
+        """
+        solid = self.solid
+        if not solid.closed or not EXTRUDABLE_SURFACE_TYPES.issuperset(solid.surfaces):
             return False
-        roofs = {face for label in self.shadows for face in self.members[label]}
-        floors = [
-            k for k, slope in enumerate(slopes) if k not in roofs and abs(slope - 90) > UPRIGHT
-        ]
-        floors = [
-            k for k in floors if slopes[k] or solid.surfaces[k] != WALL
-        ]  # not the walls without an area
-        heights = solid.xyz[[vertex for k in floors for vertex in solid.faces[k][0]], 2]
-        if (
-            not floors
-            or heights.max() > self.floor + PLANARITY
-            or not set(solid.surfaces) <= set(PLAIN)
-        ):
+        floors = [solid.faces[index] for index in self._neither_roof_nor_wall()]
+        if not floors:
             return False
-        ground = ground_plan(
-            [
-                Solid(
-                    solid.vertices,
-                    [solid.faces[k] for k in floors],
-                    [GROUND] * len(floors),
-                    solid.scale,
-                )
-            ]
-        )
-        return bool((ground ^ self.outline).area < PLANARITY * ground.length)
+        floor_vertices = [vertex for face in floors for vertex in face[0]]
+        if solid.xyz[floor_vertices, 2].max() > self.floor + PLANARITY:
+            return False
+        floor_solid = Solid(solid.vertices, floors, [GROUND] * len(floors), solid.scale)
+        ground = ground_plan([floor_solid])
+        mismatch = ground.symmetric_difference(self.outline)
+        return bool(mismatch.area < PLANARITY * ground.length)
 
     def labels_at(self, points: Floats) -> Ints:
-        """The facet over or under each point."""
+        """Return the label of the facet over or under each point, or `OUTSIDE`."""
         labels = np.full(len(points), OUTSIDE)
-        for label, shadow in self.shadows.items():
-            labels[shapely.contains_xy(shadow, points[:, 0], points[:, 1])] = label
+        for label, area in self.visible_areas.items():
+            labels[shapely.contains_xy(area, points[:, 0], points[:, 1])] = label
         return labels
 
     def corners(self, label: int) -> Floats:
-        """(n, 2) of what is seen of it."""
-        return shapely.get_coordinates(self.shadows[label])
+        """Return the corners (n, 2) of a facet's visible area."""
+        return shapely.get_coordinates(self.visible_areas[label])
+
+    def _neither_roof_nor_wall(self) -> list[int]:
+        """Return the faces that are in no visible facet and not upright, such as the floors."""
+        roofs = {face for label in self.visible_areas for face in self.members[label]}
+        faces = []
+        for face, slope in enumerate(measure_faces(self.solid).slope.tolist()):
+            is_inclined = abs(slope - 90) > MAX_WALL_LEAN_DEGREES
+            # A wall without any area is measured as level.
+            is_empty_wall = slope == 0 and self.solid.surfaces[face] == WALL
+            if face not in roofs and is_inclined and not is_empty_wall:
+                faces.append(face)
+        return faces
 
 
-def facets_of(solid: Solid) -> Facets:
-    """Of a solid in metres whose origin is near, and is 0."""
-    (faces, floor), places, measures = recover_plan(solid), roof_faces(solid), measure_faces(solid)
-    xyz, owners = solid.xyz, {OUTSIDE: OUTSIDE}
-    corners = [{vertex for ring in solid.faces[face] for vertex in ring} for face in places]
-    touching: dict[int, list[int]] = {}
-    for k, its in enumerate(corners):
-        for vertex in its:
-            touching.setdefault(vertex, []).append(k)
+def find_facets(solid: Solid) -> Facets:
+    """Return the facets of a solid that is in metres and lies near its origin, which must be 0.
 
-    planes, members, seen = (
-        [list(plane) for plane in faces.planes],
-        dict[int, list[int]](),
-        faces.labels(),
-    )
-    for first in sorted(range(len(places)), key=lambda k: -measures.area[places[k]]):
-        if first in owners:
-            continue
-        group, owners[first], limit = [first], first, PLANARITY * math.hypot(1, *planes[first][:2])
-        for k in group:
-            for other in sorted(
-                {other for vertex in corners[k] for other in touching[vertex]} - owners.keys()
-            ):
-                if np.abs(residuals(xyz[sorted(corners[other])], planes[first])).max() < limit:
-                    owners[other] = first
-                    group.append(other)
+    Raises GeometryError if the solid has no roof.
+    """
+    # In this first plan every roof face has its own label, which is its index in `faces`.
+    face_plan, floor = recover_plan(solid)
+    faces = roof_faces(solid)
+    measures = measure_faces(solid)
+    xyz = solid.xyz
+    corners = [{vertex for ring in solid.faces[face] for vertex in ring} for face in faces]
+    largest_first = sorted(range(len(faces)), key=lambda label: -measures.area[faces[label]])
+
+    planes = [list(plane) for plane in face_plan.planes]
+    visible = face_plan.labels()
+    facet_label = {OUTSIDE: OUTSIDE}
+    members = {}
+    for group in _coplanar_groups(largest_first, corners, face_plan.planes, xyz):
+        seed = group[0]
+        facet_label.update(dict.fromkeys(group, seed))
         if len(group) > 1:
-            planes[first] = plane_through(
-                xyz[sorted(set().union(*(corners[k] for k in group)))]
-            ).tolist()
-        if (
-            not seen.isdisjoint(group) or measures.slope[places[first]] < 90
-        ):  # else it is the underside of an overhang
-            members[first] = [places[k] for k in group]
+            vertices = {vertex for label in group for vertex in corners[label]}
+            planes[seed] = plane_through(xyz[sorted(vertices)]).tolist()
+        # A hidden group that faces down is no facet, but the underside of an overhang.
+        if not visible.isdisjoint(group) or measures.slope[faces[seed]] < 90:
+            members[seed] = [faces[label] for label in group]
 
-    plan = PlanGraph(list(faces.xy), planes)
-    for a, b, left, right in faces.edges():
-        plan.add(a, b, owners[left], owners[right])
-    plan.straighten(1.5 * max(solid.scale[0], 0.001))
+    # An edge with the same facet on both sides drops out.
+    plan = PlanGraph(list(face_plan.xy), planes)
+    for a, b, left, right in face_plan.edges():
+        plan.add(a, b, facet_label[left], facet_label[right])
+    plan.straighten(FACET_STRAIGHTEN_GRID_UNITS * max(solid.scale[0], RESOLUTION))
     if not plan.left:
         raise GeometryError("it has no roof")
     return Facets(solid, plan, members, floor)
 
 
-def heights_on(plane: Floats | list[float], points: Floats) -> Floats:
-    return points[:, 0] * plane[0] + points[:, 1] * plane[1] + plane[2]
+def _coplanar_groups(
+    seeds: list[int], corners: list[set[int]], planes: list[list[float]], xyz: Floats
+) -> list[list[int]]:
+    """Grow groups of faces that share vertices and lie in the plane of the group's first face.
 
+    Parameters
+    ----------
+    seeds : list of int
+        All faces, in the order in which they may start a group.
+    corners : list of set of int
+        The vertices of each face.
+    planes : list of list of float
+        The plane of each face.
+    xyz : (n, 3) array
+        The coordinates of the vertices.
+    """
+    faces_at = defaultdict(list)
+    for face, vertices in enumerate(corners):
+        for vertex in vertices:
+            faces_at[vertex].append(face)
 
-def residuals(points: Floats, plane: Floats | list[float]) -> Floats:
-    """How far each point is above a plane."""
-    return points[:, 2] - heights_on(plane, points)
+    groups = []
+    taken = set()
+    for seed in seeds:
+        if seed in taken:
+            continue
+        plane = planes[seed]
+        max_residual = PLANARITY * math.hypot(1, plane[0], plane[1])
+        taken.add(seed)
+        group = [seed]
+        # The group grows while this loop runs, which makes it a breadth-first search.
+        for face in group:
+            neighbours = {touching for vertex in corners[face] for touching in faces_at[vertex]}
+            for neighbour in sorted(neighbours - taken):
+                if np.abs(residuals(plane, xyz[sorted(corners[neighbour])])).max() < max_residual:
+                    taken.add(neighbour)
+                    group.append(neighbour)
+        groups.append(group)
+    return groups

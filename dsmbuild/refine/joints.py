@@ -1,31 +1,42 @@
-"""Tell the ridges, which are to be closed, from the real steps. The paper would close them all."""
+"""Decide which inner edges of a roof are ridges, which must be closed, and which are steps.
+
+The paper would close every edge. Here an edge is a ridge (or a hip or a valley) only if the points
+agree, and a step otherwise. A step carries a wall, and so does every edge of the outline.
+"""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from dsmbuild.model import CLEARANCE, Floats, Ints
 from dsmbuild.params import RefineParams
-from dsmbuild.refine.facets import Facets, heights_on
-from dsmbuild.refine.ransac import gain
+from dsmbuild.refine.facets import Facets
+from dsmbuild.refine.geometry import misfit_reduction, plane_heights
 from dsmbuild.roof.adjust import height_gap
+from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
 
-CLOSED = 0.03  # m: planes that are this close in the model meet there
-LOW_STEP = 0.15  # m: a lower step is a ridge that does not close
-EVIDENCE = 0.5  # m of misfit, summed over points, that settles whether an edge is a step
-ALONG = math.sin(
-    math.radians(30)
-)  # planes that cross an edge at a wider angle do not meet along it
+#: Two planes of the given model meet where their heights differ by less than this many metres.
+MAX_MODEL_RIDGE_GAP = 0.03
+#: This many metres of misfit, summed over the points, settle whether an edge is a ridge or a step.
+MIN_RIDGE_EVIDENCE = 0.5
+#: Two planes whose intersection crosses an edge at more degrees than this do not meet along it.
+MAX_RIDGE_CROSSING_DEGREES = 30
 
-Pair = tuple[int, int]
+#: The slide direction of a vertex in a corner, which cannot move at all.
+NO_SLIDE = (0.0, 0.0)
+
+#: Two vertices or two labels.
+IndexPair = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Knot:
-    """Planes that are to be equally high on a vertex."""
+class RidgeJunction:
+    """A vertex, and the labels of the planes that ridges join there. They must be equally high."""
 
     vertex: int
     labels: list[int]
@@ -33,131 +44,226 @@ class Knot:
 
 @dataclass(frozen=True)
 class Joints:
-    plan: PlanGraph  # with the new planes
-    ridges: set[
-        Pair
-    ]  # edges, the lower vertex first; hips and valleys too. All others carry a wall.
-    knots: list[Knot]
-    required: set[Pair]  # labels that met in the model, and so must meet again
+    """How the facets of a roof are to be joined.
 
-    def rail(self, vertex: int) -> Point | None:
-        """The way that walls let a vertex slide: None if it is under no wall, and (0, 0) in a corner."""
+    Attributes
+    ----------
+    plan : PlanGraph
+        The plan under the new planes, with its ridges still open.
+    ridges : set of (int, int)
+        The edges to close, each with its lower vertex first. All other edges carry a wall.
+    junctions : list of RidgeJunction
+        The conditions at the ends of those ridges.
+    required : set of (int, int)
+        The pairs of labels that met in the model, and so must meet again.
+    """
+
+    plan: PlanGraph
+    ridges: set[IndexPair]
+    junctions: list[RidgeJunction]
+    required: set[IndexPair]
+
+    def slide_direction(self, vertex: int) -> Point | None:
+        """Return the unit vector along which a vertex can move without leaving its wall.
+
+        It is `NO_SLIDE` for a vertex in a corner, and None for one on no wall, which is free.
+        """
         plan = self.plan
-        ends = [other for other in plan.left[vertex] if ordered(vertex, other) not in self.ridges]
-        if not ends:
+        wall_ends = [end for end in plan.left[vertex] if ordered(vertex, end) not in self.ridges]
+        if not wall_ends:
             return None
-        if (
-            len(ends) > 2
-            or plan.is_corner(vertex)
-            or (len(ends) == 2 and plan.offset(vertex, *ends) > CLEARANCE / 2)
-        ):
-            return 0.0, 0.0
-        a, b = ends[0], ends[1] if len(ends) == 2 else vertex
-        (ax, ay), (bx, by), length = plan.xy[a], plan.xy[b], plan.length(a, b)
-        return (bx - ax) / length, (by - ay) / length
+        if len(wall_ends) > 2 or plan.is_corner(vertex):
+            return NO_SLIDE
+        if len(wall_ends) == 1:
+            return _unit_vector(plan, wall_ends[0], vertex)
+        start, end = wall_ends
+        is_bent = plan.offset(vertex, start, end) > CLEARANCE / 2
+        return NO_SLIDE if is_bent else _unit_vector(plan, start, end)
 
 
-def joints_of(
+def find_joints(
     facets: Facets, planes: dict[int, Floats], points: Floats, labels: Ints, params: RefineParams
 ) -> Joints:
-    """For the new `planes`, and all that hang together with them. Only an extrusion can gain or lose a wall."""
-    old, plan = facets.plan, facets.plan.copy()
+    """Return the joints of the facets that get new planes, and of all that ridges link to them.
+
+    Only an extrusion can gain or lose a wall. Any other solid keeps the ridges that it had.
+
+    Parameters
+    ----------
+    facets : Facets
+        The roof as it was given.
+    planes : dict of int to (3,) array
+        The new planes, by label.
+    points : (n, 3) array
+        The measured points.
+    labels : (n,) int array
+        The facet over or under each point.
+    params : RefineParams
+        The limits on moving a vertex and on lifting a plane.
+    """
+    plan = facets.plan.copy()
     for label, plane in planes.items():
         plan.planes[label] = plane.tolist()
-    ridges, required = dict[Pair, Pair](), set[Pair]()
-    for a, b, left, right in old.edges():
+
+    labels_by_ridge = {}
+    required = set()
+    for a, b, left, right in facets.plan.edges():
         if OUTSIDE in (left, right):
             continue
-        is_ridge = was_ridge = (
-            max(abs(height_gap(old, end, left, right)) for end in (a, b)) < CLOSED
-        )
+        was_ridge = largest_height_gap(facets.plan, a, b) < MAX_MODEL_RIDGE_GAP
+        is_ridge = was_ridge
         if facets.is_extrusion and (left in planes or right in planes):
-            is_ridge = _is_ridge(plan, a, b, was_ridge, points, labels, params.delta0)
+            is_ridge = _should_close(plan, a, b, was_ridge, points, labels, params.delta0)
         if is_ridge:
-            ridges[a, b] = left, right
-            required |= {ordered(left, right)} if was_ridge else set()
-    involved = {
-        label for group in connected(ridges.values()) if planes.keys() & group for label in group
-    }
-    ridges = {edge: pair for edge, pair in ridges.items() if pair[0] in involved}
-    joints = Joints(plan, set(ridges), [], required)
+            labels_by_ridge[a, b] = left, right
+        if is_ridge and was_ridge:
+            required.add(ordered(left, right))
+
+    involved = set()
+    for group in connected_groups(labels_by_ridge.values()):
+        if any(label in planes for label in group):
+            involved.update(group)
+    ridges = {edge for edge, (left, _) in labels_by_ridge.items() if left in involved}
+
+    joints = Joints(plan, ridges, junctions=[], required=required)
     if facets.is_extrusion:
         for a, b in sorted(ridges):
-            _release(joints, b, _release(joints, a, b, params), params)
-    meeting: dict[int, list[Pair]] = {}
-    for a, b in sorted(joints.ridges):
-        for end in (a, b):
-            meeting.setdefault(end, []).append((plan.left[a][b], plan.left[b][a]))
-    joints.knots.extend(
-        Knot(vertex, group) for vertex, pairs in meeting.items() for group in connected(pairs)
-    )
-    return joints
+            new_a = _detach_from_corner(joints, a, b, params)
+            _detach_from_corner(joints, b, new_a, params)
+    return replace(joints, junctions=_find_junctions(plan, joints.ridges))
 
 
-def _is_ridge(
-    plan: PlanGraph, a: int, b: int, was_ridge: bool, points: Floats, labels: Ints, reach: float
+def _should_close(
+    plan: PlanGraph,
+    a: int,
+    b: int,
+    was_ridge: bool,
+    points: Floats,
+    labels: Ints,
+    max_move: float,
 ) -> bool:
-    """Closing an edge hands the strip between it and the planes' crossing to the other plane. Do its points agree?"""
+    """Return whether the edge from `a` to `b` is a ridge under the plan's new planes."""
     left, right = plan.left[a][b], plan.left[b][a]
-    difference, start = np.subtract(plan.planes[left], plan.planes[right]), np.array(plan.xy[a])
-    at_a, at_b, rate = (
-        height_gap(plan, a, left, right),
-        height_gap(plan, b, left, right),
-        math.hypot(*difference[:2]),
-    )
-    height, length = max(abs(at_a), abs(at_b)), plan.length(a, b)
-    if not was_ridge and (height >= reach * rate or abs(at_b - at_a) > ALONG * rate * length):
-        return False
-    if height < LOW_STEP and was_ridge:
+    gap_at_a = height_gap(plan, a, left, right)
+    gap_at_b = height_gap(plan, b, left, right)
+    gap = max(abs(gap_at_a), abs(gap_at_b))
+    # The gap closes by this much for each metre towards the planes' intersection.
+    difference = np.subtract(plan.planes[left], plan.planes[right])
+    closing_rate = math.hypot(difference[0], difference[1])
+
+    if not was_ridge:
+        max_sine = math.sin(math.radians(MAX_RIDGE_CROSSING_DEGREES))
+        is_too_far = gap >= max_move * closing_rate
+        runs_across = abs(gap_at_b - gap_at_a) > max_sine * closing_rate * plan.length(a, b)
+        if is_too_far or runs_across:
+            return False
+    is_low = gap < MIN_STEP_HEIGHT
+    if is_low and was_ridge:
         return True
-    if not rate:
+    if closing_rate == 0:
         return False
-    support = 0.0
-    for own, other in ((left, right), (right, left)):
-        its = points[labels == own]
-        share = (its[:, :2] - start) @ (plan.xy[b] - start) / length**2
-        here, on_edge = heights_on(difference, its), at_a + share * (at_b - at_a)
-        strip = (share > 0) & (share < 1) & (here * on_edge > 0) & (np.abs(here) <= np.abs(on_edge))
-        support += gain(plan.planes[own], plan.planes[other], its[strip])
-    return support > (-EVIDENCE if was_ridge or height < LOW_STEP else EVIDENCE)
+
+    evidence = _gain_from_closing(plan, a, b, points, labels)
+    if was_ridge or is_low:
+        # Such an edge is a ridge unless the points clearly say otherwise.
+        return evidence > -MIN_RIDGE_EVIDENCE
+    return evidence > MIN_RIDGE_EVIDENCE
 
 
-def _release(joints: Joints, vertex: int, far: int, params: RefineParams) -> int:
-    """A corner stays put. So a ridge that no longer runs into it gets an end of its own, on a wall beside it.
+def _gain_from_closing(plan: PlanGraph, a: int, b: int, points: Floats, labels: Ints) -> float:
+    """Return the metres of misfit that moving an edge to its planes' intersection would remove.
 
-    Returns the ridge's end.
+    The move hands the strip between the edge and the intersection from one plane to the other.
+    """
+    left, right = plan.left[a][b], plan.left[b][a]
+    difference = np.subtract(plan.planes[left], plan.planes[right])
+    gap_at_a = height_gap(plan, a, left, right)
+    gap_at_b = height_gap(plan, b, left, right)
+    start = np.array(plan.xy[a])
+
+    gain = 0.0
+    for giver, taker in ((left, right), (right, left)):
+        own_points = points[labels == giver]
+        # This runs from 0 at `a` to 1 at `b`.
+        along = (own_points[:, :2] - start) @ (plan.xy[b] - start) / plan.length(a, b) ** 2
+        is_beside = (along > 0) & (along < 1)
+        # Within the strip, the gap between the planes lies between 0 and the gap on the edge.
+        gap = plane_heights(difference, own_points)
+        gap_on_edge = gap_at_a + along * (gap_at_b - gap_at_a)
+        is_between = (gap * gap_on_edge > 0) & (np.abs(gap) <= np.abs(gap_on_edge))
+        strip = own_points[is_beside & is_between]
+        gain += misfit_reduction(plan.planes[giver], plan.planes[taker], strip)
+    return gain
+
+
+def _detach_from_corner(joints: Joints, vertex: int, far_end: int, params: RefineParams) -> int:
+    """Give a ridge that misses its corner an end of its own, on a wall beside that corner.
+
+    A corner cannot move, but the new vertex can slide along its wall to where the planes meet.
+    This edits `joints`, and returns the ridge's end, which is `vertex` if nothing had to change.
     """
     plan = joints.plan
-    pair = plan.left[vertex][far], plan.left[far][vertex]
-    if abs(here := height_gap(plan, vertex, *pair)) <= params.delta1 or joints.rail(vertex) != (
-        0.0,
-        0.0,
-    ):
+    left, right = plan.left[vertex][far_end], plan.left[far_end][vertex]
+    gap = height_gap(plan, vertex, left, right)
+    if abs(gap) <= params.delta1 or joints.slide_direction(vertex) != NO_SLIDE:
         return vertex
-    arms = plan.around(vertex)
-    for wall in (arms[arms.index(far) - 1], arms[(arms.index(far) + 1) % len(arms)]):
-        there, length = height_gap(plan, wall, *pair), plan.length(vertex, wall)
-        if ordered(vertex, wall) in joints.ridges or here * there >= 0:
+
+    neighbours = plan.around(vertex)
+    index = neighbours.index(far_end)
+    for wall_end in (neighbours[index - 1], neighbours[(index + 1) % len(neighbours)]):
+        # The planes meet on this wall only if their gap changes sign along it.
+        gap_at_end = height_gap(plan, wall_end, left, right)
+        if ordered(vertex, wall_end) in joints.ridges or gap * gap_at_end >= 0:
             continue
-        if 2 * CLEARANCE < length * here / (here - there) < params.delta0:
-            end = plan.new_vertex(plan.between(vertex, wall, CLEARANCE / length))
-            plan.split(vertex, wall, end)
-            plan.add(end, far, *plan.remove(vertex, far))
-            plan.add(vertex, end, *pair)
-            joints.ridges.remove(ordered(vertex, far))
-            joints.ridges.add(ordered(end, far))
-            return end
+        length = plan.length(vertex, wall_end)
+        distance_to_meeting = length * gap / (gap - gap_at_end)
+        if 2 * CLEARANCE < distance_to_meeting < params.delta0:
+            new_end = plan.new_vertex(plan.between(vertex, wall_end, CLEARANCE / length))
+            plan.split(vertex, wall_end, new_end)
+            plan.remove(vertex, far_end)
+            plan.add(new_end, far_end, left, right)
+            plan.add(vertex, new_end, left, right)
+            joints.ridges.remove(ordered(vertex, far_end))
+            joints.ridges.add(ordered(new_end, far_end))
+            return new_end
     return vertex
 
 
-def ordered(one: int, other: int) -> Pair:
-    return min(one, other), max(one, other)
+def _find_junctions(plan: PlanGraph, ridges: set[IndexPair]) -> list[RidgeJunction]:
+    """Return a junction for each group of planes that ridges link up at a vertex."""
+    label_pairs_at = defaultdict(list)
+    for a, b in sorted(ridges):
+        for end in (a, b):
+            label_pairs_at[end].append((plan.left[a][b], plan.left[b][a]))
+    junctions = []
+    for vertex, label_pairs in label_pairs_at.items():
+        junctions += [RidgeJunction(vertex, group) for group in connected_groups(label_pairs)]
+    return junctions
 
 
-def connected(pairs: Iterable[Pair]) -> list[list[int]]:
-    """The groups that some pairs link up."""
-    groups: dict[int, frozenset[int]] = {}
-    for pair in pairs:
-        joined = frozenset(pair).union(*(groups.get(each, ()) for each in pair))
-        groups.update(dict.fromkeys(joined, joined))
-    return sorted(map(sorted, set(groups.values())))
+def _unit_vector(plan: PlanGraph, start: int, end: int) -> Point:
+    start_x, start_y = plan.xy[start]
+    end_x, end_y = plan.xy[end]
+    length = plan.length(start, end)
+    return (end_x - start_x) / length, (end_y - start_y) / length
+
+
+def largest_height_gap(plan: PlanGraph, a: int, b: int) -> float:
+    """Return the largest height difference in metres between the two sides of an inner edge."""
+    left, right = plan.left[a][b], plan.left[b][a]
+    return max(abs(height_gap(plan, end, left, right)) for end in (a, b))
+
+
+def ordered(a: int, b: int) -> IndexPair:
+    """Return two indices with the lower first, as the key of an unordered pair."""
+    return min(a, b), max(a, b)
+
+
+def connected_groups(pairs: Iterable[IndexPair]) -> list[list[int]]:
+    """Return the connected components of the graph that has these edges, all in rising order."""
+    components = DisjointSet()
+    for a, b in pairs:
+        components.add(a)
+        components.add(b)
+        components.merge(a, b)
+    return sorted(sorted(component) for component in components.subsets())

@@ -1,39 +1,48 @@
-"""The paper's program: move vertices and lift planes a little, so that each vertex lies on most of its planes.
+"""Close the ridges of a roof with the mixed integer linear program of Goebbels and Rethmann.
 
-The numbers are those of its equations. One plane missed costs more than all moves and lifts together.
+The program moves vertices and lifts planes a little, so that each vertex lies on as many of its
+planes as possible. The normals stay fixed, which keeps the problem linear. Missing one plane costs
+1, and the other costs are scaled so that all moves and lifts together cost less than that.
+
+The numbers of the equations are the paper's.
 """
 
 import math
-from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, compress
 
-import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.model import CLEARANCE, Floats
+from dsmbuild.model import CLEARANCE
 from dsmbuild.outline import polygons_of
 from dsmbuild.params import RefineParams
-from dsmbuild.refine.joints import CLOSED, Joints, Knot, ordered
-from dsmbuild.refine.solver import Program, Terms, times, value_of
-from dsmbuild.roof.adjust import Meetings, adjust_plan, height_gap
-from dsmbuild.solid.clean import crossed_edges, near_misses
+from dsmbuild.refine.joints import MAX_MODEL_RIDGE_GAP, NO_SLIDE, Joints, RidgeJunction, ordered
+from dsmbuild.refine.snap import MIN_SHRUNK_EDGE_LENGTH, ClosedRoof, snap_ridges
+from dsmbuild.refine.solver import LinearTerms, MixedIntegerProgram, evaluate, times
+from dsmbuild.roof.adjust import height_gap
+from dsmbuild.solid.clean import near_misses
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
-MARGIN = 2 * CLEARANCE  # m: what "strictly inside" and "strictly before" mean
-SLACK = 0.025  # m off a plane that a slight tilt makes up: with fixed normals, four hips never meet four corners
-SHORT = 0.06  # m: an edge that shrinks to less is gone
-MISSED = 1e-4  # of M: in a relaxed program a plane may be missed by any share
-OCTAGON = math.tan(math.pi / 8)  # the paper's square would let a vertex move 1.4 delta 0
+#: A vertex that moves stays this many metres inside the outline, and this far from other edges.
+MOVED_VERTEX_MARGIN = 2 * CLEARANCE
+#: A vertex may stay this many metres off a plane, which a slight tilt makes up afterwards. With
+#: fixed normals, four hips would never meet four corners exactly.
+MAX_JUNCTION_SLACK = 0.025
+#: A plane counts as missed once its binary variable reaches this. In a relaxed program that
+#: variable can have any value from 0 to 1.
+MIN_MISSED_PLANE_VALUE = 1e-4
+#: A real step keeps at least this share of its height.
+MIN_KEPT_STEP_SHARE = 0.5
+#: A move lies within the octagon |dx| + this |dy| <= delta 0, and likewise with x and y swapped.
+#: The paper's square would let a vertex move 1.4 times delta 0.
+MOVE_OCTAGON_SLOPE = math.tan(math.pi / 8)
+#: The outline's inner margin is cut off where a corner would reach out this many times as far.
+INNER_MARGIN_MITRE_LIMIT = 1.5
 
-Move = tuple[Terms, Terms]  # in x and in y
-STILL: Move = [], []
-
-
-@dataclass(frozen=True)
-class Solution:
-    plan: PlanGraph
-    missed: list[Knot]  # where a ridge of the model would open
+#: The expressions for how far a vertex moves in x and in y.
+VertexMove = tuple[LinearTerms, LinearTerms]
+#: The move of a vertex that stays where it is.
+NO_VERTEX_MOVE: VertexMove = [], []
 
 
 def close_ridges(
@@ -42,207 +51,274 @@ def close_ridges(
     ties: list[list[int]],
     params: RefineParams,
     *,
-    shrink: bool = True,
-) -> Solution:
-    """The planes in one of `ties` are lifted alike. With `shrink` an edge may vanish."""
-    plan, knots, program = joints.plan, joints.knots, Program()
-    vertices, labels = (
-        sorted({knot.vertex for knot in knots}),
-        {label for knot in knots for label in knot.labels},
-    )
-    price = 1 / (8 * len(vertices) * params.delta0)
-    moves = {
-        vertex: _move(program, joints.rail(vertex), params.delta0, price) for vertex in vertices
-    }
-    lifts: dict[int, Terms] = {}
-    for group in [*ties, *([label] for label in sorted(labels))]:
-        if group := [label for label in group if label in labels and label not in lifts]:
-            price = len(group) / (4 * len(labels) * max(params.delta1, SLACK))
-            lifts |= dict.fromkeys(group, program.signed(params.delta1, price))
+    may_shrink: bool = True,
+) -> ClosedRoof:
+    """Move vertices and lift planes so that the planes meet along the ridges.
 
-    def rise(vertex: int, label: int) -> Terms:
-        (dx, dy), (a, b, _) = moves.get(vertex, STILL), plan.planes[label]
-        return times(a, dx) + times(b, dy) + lifts.get(label, [])
+    Parameters
+    ----------
+    joints : Joints
+        The plan under its new planes, and the junctions at which those must meet.
+    outline : shapely.Geometry
+        The area within which all vertices must stay.
+    ties : list of list of int
+        Groups of labels whose planes must be lifted by the same amount.
+    params : RefineParams
+        The largest move `delta0`, the largest lift `delta1`, and the solver's limit on nodes.
+    may_shrink : bool
+        Whether an edge may shrink until it vanishes.
 
-    price = 1 / (4 * sum(len(knot.labels) for knot in knots) * SLACK)
-    misses = [
-        _meet(program, plan, knot, [rise(knot.vertex, k) for k in knot.labels], price, params)
-        for knot in knots
-    ]
-    for vertex, one, other in _steps(joints):  # a real step keeps at least half its height
-        height = height_gap(plan, vertex, one, other)
-        program.require(
-            times(1 / height, rise(vertex, one)) + times(-1 / height, rise(vertex, other)), low=-0.5
-        )
-    _keep_order(program, plan, moves, params.delta0, shrink)
-    for vertex, move in moves.items():
-        if move != STILL and not plan.on_outline(vertex):
-            _keep_inside(program, np.array(plan.xy[vertex]), move, outline, params.delta0)
+    Returns
+    -------
+    ClosedRoof
+        The new plan, and any junctions that could not be closed.
 
-    if (solution := program.solve(params.nodes)) is None:
-        raise GeometryError("the solver found none within its nodes")
-    moved = plan.copy()
-    for vertex, (dx, dy) in moves.items():
-        moved.xy[vertex] = (
-            plan.xy[vertex][0] + value_of(dx, solution),
-            plan.xy[vertex][1] + value_of(dy, solution),
-        )
-    for label, lift in lifts.items():
-        moved.planes[label][2] += value_of(lift, solution)
-    met = [
-        [k for k, miss in zip(knot.labels, its) if value_of(miss, solution) < MISSED]
-        for knot, its in zip(knots, misses)
-    ]
-    return _exactly(joints, moved, met, params.delta0)
-
-
-def _move(program: Program, rail: tuple[float, float] | None, reach: float, price: float) -> Move:
-    """Equations 2 and 11. A vertex on a wall stays on that wall, and one in a corner stays put."""
-    if rail == (0.0, 0.0):
-        return STILL
-    if rail:
-        along = program.signed(reach, price)
-        return times(rail[0], along), times(rail[1], along)
-    dx, dy = program.signed(reach, price), program.signed(reach, price)
-    for one, other in ((dx, dy), (dy, dx)):
-        program.require([(k, 1.0) for k, _ in one] + [(k, OCTAGON) for k, _ in other], high=reach)
-    return dx, dy
-
-
-def _meet(
-    program: Program,
-    plan: PlanGraph,
-    knot: Knot,
-    rises: list[Terms],
-    price: float,
-    params: RefineParams,
-) -> list[Terms]:
-    """Equation 3. Returns 1 - b for each plane.
-
-    A solver takes 1e-6 for 0, which the paper's M of 10,000 turns into a centimetre. Here M is the most that the
-    planes can differ by.
+    Raises
+    ------
+    GeometryError
+        If the solver finds no solution.
     """
-    heights = [plan.height(label, knot.vertex) for label in knot.labels]
-    steepest = max(
-        math.dist(plan.planes[a][:2], plan.planes[b][:2]) for a, b in combinations(knot.labels, 2)
-    )
-    most = max(heights) - min(heights) + steepest * params.delta0 + 2 * params.delta1
-    z, misses = program.variable(-math.inf, math.inf), list[Terms]()
-    for k, (height, rise) in enumerate(zip(heights, rises)):
-        off, wanted = rise + times(-1, z) + program.signed(SLACK, price), heights[0] - height
-        is_given = k == 0 and len(heights) == 2  # the vertex can always lie on one of two
-        misses.append([] if is_given else program.variable(0, 1, 1.0, whole=True))
-        program.require(off + times(-most, misses[-1]), high=wanted)
-        program.require(off + times(most, misses[-1]), low=wanted)
-    return misses
+    program = _RidgeProgram(joints, params)
+    program.add_moves()
+    program.add_lifts(ties)
+    program.add_junctions()
+    program.keep_steps_open()
+    program.keep_faces_from_folding(may_shrink)
+    program.keep_vertices_inside(outline)
+    plan, met_labels = program.solve()
+    return snap_ridges(joints, plan, met_labels, params.delta0)
 
 
-def _steps(joints: Joints) -> list[tuple[int, int, int]]:
-    """The ends of the steps, as a vertex and two labels."""
-    together = {
-        (knot.vertex, *pair) for knot in joints.knots for pair in combinations(knot.labels, 2)
-    }
-    ends = {
-        (end, *ordered(left, right)) for a, b, left, right in joints.plan.edges() for end in (a, b)
-    }
-    return sorted(
-        end
-        for end in ends - together
-        if OUTSIDE not in end and abs(height_gap(joints.plan, *end)) > CLOSED
-    )
+class _RidgeProgram:
+    """The variables and constraints for one roof, added one kind at a time."""
 
+    def __init__(self, joints: Joints, params: RefineParams) -> None:
+        self._joints = joints
+        self._plan = joints.plan
+        self._params = params
+        self._program = MixedIntegerProgram()
+        self._moves: dict[int, VertexMove] = {}
+        self._lifts: dict[int, LinearTerms] = {}
+        # For each junction and each of its planes, this is 1 if the vertex misses the plane.
+        self._misses: list[list[LinearTerms]] = []
 
-def _keep_order(
-    program: Program, plan: PlanGraph, moves: dict[int, Move], reach: float, shrink: bool
-) -> None:
-    """No edge turns round, and no vertex crosses an edge. The paper lets faces fold over."""
+    def add_moves(self) -> None:
+        """Let the vertex of each junction move by up to delta 0 (equations 2 and 11)."""
+        vertices = sorted({junction.vertex for junction in self._joints.junctions})
+        cost = 1 / (8 * len(vertices) * self._params.delta0)
+        for vertex in vertices:
+            self._moves[vertex] = self._new_move(vertex, cost)
 
-    def apart(vertex: int, a: int, b: int, least: float) -> None:
+    def _new_move(self, vertex: int, cost: float) -> VertexMove:
+        """Return a move that keeps a vertex on its wall, or in its corner."""
+        max_move = self._params.delta0
+        direction = self._joints.slide_direction(vertex)
+        if direction == NO_SLIDE:
+            return NO_VERTEX_MOVE
+        if direction is not None:
+            distance = self._program.signed_variable(max_move, cost)
+            return times(direction[0], distance), times(direction[1], distance)
+
+        dx = self._program.signed_variable(max_move, cost)
+        dy = self._program.signed_variable(max_move, cost)
+        self._program.require(_size(dx) + times(MOVE_OCTAGON_SLOPE, _size(dy)), high=max_move)
+        self._program.require(_size(dy) + times(MOVE_OCTAGON_SLOPE, _size(dx)), high=max_move)
+        return dx, dy
+
+    def add_lifts(self, ties: list[list[int]]) -> None:
+        """Let each plane of a junction rise or sink by up to delta 1. Tied planes share a lift."""
+        max_lift = self._params.delta1
+        labels = {label for junction in self._joints.junctions for label in junction.labels}
+        singles = [[label] for label in sorted(labels)]
+        for tie in ties + singles:
+            group = [label for label in tie if label in labels and label not in self._lifts]
+            if group:
+                cost = len(group) / (4 * len(labels) * max(max_lift, MAX_JUNCTION_SLACK))
+                lift = self._program.signed_variable(max_lift, cost)
+                self._lifts.update(dict.fromkeys(group, lift))
+
+    def add_junctions(self) -> None:
+        """Ask each junction's vertex to lie on all its planes (equation 3)."""
+        plane_count = sum(len(junction.labels) for junction in self._joints.junctions)
+        slack_cost = 1 / (4 * plane_count * MAX_JUNCTION_SLACK)
+        for junction in self._joints.junctions:
+            self._misses.append(self._add_junction(junction, slack_cost))
+
+    def _add_junction(self, junction: RidgeJunction, slack_cost: float) -> list[LinearTerms]:
+        """Add one junction, and return the paper's 1 - b for each of its planes."""
+        program = self._program
+        heights = [self._plan.height(label, junction.vertex) for label in junction.labels]
+        big_m = self._big_m(junction, heights)
+        # The vertex's new height is counted from the present height of its first plane.
+        z = program.variable(-math.inf, math.inf)
+
+        misses = []
+        for i, (label, height) in enumerate(zip(junction.labels, heights)):
+            slack = program.signed_variable(MAX_JUNCTION_SLACK, slack_cost)
+            # A vertex can always lie on one of two planes, so the first needs no binary variable.
+            is_certain = i == 0 and len(heights) == 2
+            miss = [] if is_certain else program.variable(0, 1, cost=1.0, is_integer=True)
+            # Unless the plane is missed, height + rise + slack = heights[0] + z.
+            left_side = self._rise(junction.vertex, label) + times(-1, z) + slack
+            right_side = heights[0] - height
+            program.require(left_side + times(-big_m, miss), high=right_side)
+            program.require(left_side + times(big_m, miss), low=right_side)
+            misses.append(miss)
+        return misses
+
+    def _big_m(self, junction: RidgeJunction, heights: list[float]) -> float:
+        """Return the most metres by which the planes of a junction can come to differ there.
+
+        This takes the place of the paper's M of 10,000. A solver takes 1e-6 for 0, which so large
+        an M would turn into a gap of a centimetre.
+        """
+        gradients = [self._plan.planes[label][:2] for label in junction.labels]
+        divergence = max(math.dist(a, b) for a, b in combinations(gradients, 2))
+        spread = max(heights) - min(heights)
+        return spread + divergence * self._params.delta0 + 2 * self._params.delta1
+
+    def _rise(self, vertex: int, label: int) -> LinearTerms:
+        """Return how much higher a plane gets on a vertex, by its lift and the vertex's move."""
+        dx, dy = self._moves.get(vertex, NO_VERTEX_MOVE)
+        a, b, _ = self._plan.planes[label]
+        return times(a, dx) + times(b, dy) + self._lifts.get(label, [])
+
+    def keep_steps_open(self) -> None:
+        """Require that each end of a real step keeps a share of its height."""
+        for vertex, first, second in _step_ends(self._joints):
+            height = height_gap(self._plan, vertex, first, second)
+            first_rise = times(1 / height, self._rise(vertex, first))
+            second_fall = times(-1 / height, self._rise(vertex, second))
+            self._program.require(first_rise + second_fall, low=MIN_KEPT_STEP_SHARE - 1)
+
+    def keep_faces_from_folding(self, may_shrink: bool) -> None:
+        """Require that no edge turns round and no vertex crosses an edge. The paper allows both."""
+        plan = self._plan
+        min_length = 0.0 if may_shrink else 2 * MIN_SHRUNK_EDGE_LENGTH
+        for a, b, _, _ in plan.edges():
+            # The "edge" from b to b is just that vertex.
+            self._keep_apart(a, b, b, min_length)
+
+        for distance, vertex, a, b in near_misses(plan, 2 * self._params.delta0):
+            sides = {plan.left[a][b], plan.left[b][a]}
+            is_beside_edge = distance < min(plan.length(vertex, a), plan.length(vertex, b)) - 1e-9
+            shares_face = not sides.isdisjoint(plan.left[vertex].values())
+            if is_beside_edge and shares_face and OUTSIDE not in sides:
+                is_neighbour = a in plan.left[vertex] or b in plan.left[vertex]
+                margin = 0.0 if may_shrink and is_neighbour else MOVED_VERTEX_MARGIN
+                self._keep_apart(vertex, a, b, margin)
+
+    def _keep_apart(self, vertex: int, a: int, b: int, min_distance: float) -> None:
+        """Keep a vertex `min_distance` from the edge from `a` to `b`, or as far as it is already.
+
+        The constraint is linearised. It holds for the distance from the edge's nearest point, the
+        foot, along the present direction from that foot to the vertex.
+        """
+        plan = self._plan
         foot = plan.foot(vertex, a, b)
-        distance, share = (
-            math.dist(plan.xy[vertex], foot),
-            math.dist(plan.xy[a], foot) / (plan.length(a, b) or 1),
-        )
-        terms: Terms = []
-        for end, weight in ((vertex, 1.0), (a, share - 1), (b, -share)):
-            for move, here, there in zip(moves.get(end, STILL), plan.xy[vertex], foot):
-                terms += times(weight * (here - there) / max(distance, 1e-9), move)
-        program.require(terms, low=min(least - distance, 0.0))
+        distance = math.dist(plan.xy[vertex], foot)
+        # The foot lies this share of the way from a to b, and moves with both accordingly.
+        share = math.dist(plan.xy[a], foot) / (plan.length(a, b) or 1)
 
-    for a, b, _, _ in plan.edges():
-        apart(a, b, b, 0.0 if shrink else 2 * SHORT)
-    for distance, vertex, a, b in near_misses(plan, 2 * reach):
-        sides = {plan.left[a][b], plan.left[b][a]}
-        is_beside = distance < min(plan.length(vertex, a), plan.length(vertex, b)) - 1e-9
-        if is_beside and OUTSIDE not in sides and not sides.isdisjoint(plan.left[vertex].values()):
-            apart(vertex, a, b, 0.0 if shrink and plan.left[vertex].keys() & (a, b) else MARGIN)
+        added_distance: LinearTerms = []
+        for moving, weight in ((vertex, 1.0), (a, share - 1), (b, -share)):
+            move = self._moves.get(moving, NO_VERTEX_MOVE)
+            for axis in (0, 1):
+                offset = plan.xy[vertex][axis] - foot[axis]
+                added_distance += times(weight * offset / max(distance, 1e-9), move[axis])
+        self._program.require(added_distance, low=min(min_distance - distance, 0.0))
+
+    def keep_vertices_inside(self, outline: shapely.Geometry) -> None:
+        """Require that the inner vertices stay inside the outline.
+
+        This takes the place of equations 4 to 12, whose scan line miscounts where it grazes a
+        corner.
+        """
+        max_move = self._params.delta0
+        for vertex, move in self._moves.items():
+            if move == NO_VERTEX_MOVE or self._plan.on_outline(vertex):
+                continue
+            point = shapely.Point(self._plan.xy[vertex])
+            room = outline.boundary.distance(point)
+            if room <= max_move + MOVED_VERTEX_MARGIN:
+                margin = min(MOVED_VERTEX_MARGIN, room / 2)
+                self._keep_in_region(vertex, _reachable_region(point, outline, margin, max_move))
+
+    def _keep_in_region(self, vertex: int, region: shapely.Geometry) -> None:
+        """Keep a vertex within a region, which need not be convex.
+
+        The region is cut into convex pieces. The vertex chooses one piece, and is a weighted mean
+        of that piece's corners.
+        """
+        program = self._program
+        is_convex = region.convex_hull.area - region.area < 1e-9
+        if is_convex:
+            pieces = [region]
+        else:
+            pieces = shapely.get_parts(shapely.constrained_delaunay_triangles(region))
+
+        # These two are the weighted mean of the corners less the moved vertex, and must come to 0.
+        dx, dy = self._moves[vertex]
+        error_x = times(-1, dx)
+        error_y = times(-1, dy)
+        choices: LinearTerms = []
+        for piece in pieces:
+            is_chosen = program.variable(0, 1, is_integer=not is_convex)
+            choices += is_chosen
+            weights: LinearTerms = []
+            for x, y in (shapely.get_coordinates(piece) - self._plan.xy[vertex]).tolist():
+                weight = program.variable(0, 1)
+                weights += weight
+                error_x += times(x, weight)
+                error_y += times(y, weight)
+            # The weights add up to 1 in the chosen piece, and to 0 in all others.
+            program.require(times(-1, is_chosen) + weights, low=0, high=0)
+        program.require(choices, low=1, high=1)
+        program.require(error_x, low=0, high=0)
+        program.require(error_y, low=0, high=0)
+
+    def solve(self) -> tuple[PlanGraph, list[list[int]]]:
+        """Return the moved plan, and for each junction the labels of the planes that it lies on."""
+        solution = self._program.solve(self._params.nodes)
+        if solution is None:
+            raise GeometryError("the solver found none within its nodes")
+
+        plan = self._plan.copy()
+        for vertex, (dx, dy) in self._moves.items():
+            x, y = plan.xy[vertex]
+            plan.xy[vertex] = x + evaluate(dx, solution), y + evaluate(dy, solution)
+        for label, lift in self._lifts.items():
+            plan.planes[label][2] += evaluate(lift, solution)
+
+        met_labels = []
+        for junction, misses in zip(self._joints.junctions, self._misses):
+            is_met = [evaluate(miss, solution) < MIN_MISSED_PLANE_VALUE for miss in misses]
+            met_labels.append(list(compress(junction.labels, is_met)))
+        return plan, met_labels
 
 
-def _keep_inside(
-    program: Program, xy: Floats, move: Move, outline: shapely.Geometry, reach: float
-) -> None:
-    """In the place of equations 4 to 12, whose scan line miscounts where it grazes a corner.
-
-    What the vertex can reach of the footprint is cut into convex pieces. It chooses one, and is a mean of its corners.
-    """
-    point = shapely.Point(xy)
-    if (room := outline.boundary.distance(point)) > reach + MARGIN:
-        return
-    inner = outline.buffer(-min(MARGIN, room / 2), join_style="mitre", mitre_limit=1.5)
-    region = min(
-        polygons_of(inner & point.buffer(reach, quad_segs=2)), key=point.distance, default=point
-    )
-    is_convex = region.convex_hull.area - region.area < 1e-9
-    chosen, mean = list[tuple[int, float]](), [times(-1, terms) for terms in move]
-    for piece in (
-        [region] if is_convex else shapely.get_parts(shapely.constrained_delaunay_triangles(region))
-    ):
-        chosen += (choice := program.variable(0, 1, whole=not is_convex))
-        shares = times(-1, choice)
-        for corner in (shapely.get_coordinates(piece) - xy).tolist():
-            shares += (share := program.variable(0, 1))
-            mean = [terms + times(value, share) for terms, value in zip(mean, corner)]
-        program.require(shares, 0, 0)
-    program.require(chosen, 1, 1)
-    for terms in mean:
-        program.require(terms, 0, 0)
+def _size(signed: LinearTerms) -> LinearTerms:
+    """Return x⁺ + x⁻ for a signed variable x⁺ - x⁻, which is a bound on its absolute value."""
+    return [(variable, 1.0) for variable, _ in signed]
 
 
-def _exactly(joints: Joints, plan: PlanGraph, met: list[list[int]], reach: float) -> Solution:
-    """Drop the edges that have shrunk away, and take out the slack."""
-    meetings: Meetings = {}
-    for knot, labels in zip(joints.knots, met):
-        meetings.setdefault(knot.vertex, set()).update((labels[0], other) for other in labels[1:])
-    firmness = {
-        v: (plan.is_corner(v), plan.on_outline(v), joints.rail(v) is not None) for v in plan.left
-    }
-    for a, b, _, _ in plan.edges():
-        has_moved = max(math.dist(plan.xy[end], joints.plan.xy[end]) for end in (a, b)) > 1e-6
-        if (
-            has_moved
-            and b in plan.left.get(a, ())
-            and plan.length(a, b) < min(SHORT, joints.plan.length(a, b))
-        ):
-            gone, kept = sorted((a, b), key=firmness.__getitem__)
-            plan.merge(gone, into=kept)
-            meetings.setdefault(kept, set()).update(meetings.pop(gone, ()))
-    labels = sorted(plan.labels())
-    meetings = {
-        v: {pair for pair in pairs if set(pair) <= set(labels)}
-        for v, pairs in meetings.items()
-        if v in plan.left
-    }
-    plan, unmet = adjust_plan(plan, meetings, [])
-    unmet |= {v for v in plan.left if math.dist(plan.xy[v], joints.plan.xy[v]) > reach + CLEARANCE}
-    unmet |= set(crossed_edges(plan))
+def _step_ends(joints: Joints) -> list[tuple[int, int, int]]:
+    """Return the ends of the real steps, each as a vertex and the labels on the two sides."""
+    ends = set()
+    for a, b, left, right in joints.plan.edges():
+        if OUTSIDE not in (left, right):
+            first, second = ordered(left, right)
+            ends.update([(a, first, second), (b, first, second)])
+    for junction in joints.junctions:
+        for first, second in combinations(junction.labels, 2):
+            ends.discard((junction.vertex, first, second))
+    return sorted(end for end in ends if abs(height_gap(joints.plan, *end)) > MAX_MODEL_RIDGE_GAP)
 
-    def opens(knot: Knot, labels: list[int]) -> bool:
-        return any(
-            pair in joints.required and not set(pair) <= set(labels)
-            for pair in combinations(knot.labels, 2)
-        )
 
-    return Solution(
-        plan,
-        [knot for knot, its in zip(joints.knots, met) if knot.vertex in unmet or opens(knot, its)],
-    )
+def _reachable_region(
+    point: shapely.Point, outline: shapely.Geometry, margin: float, max_move: float
+) -> shapely.Geometry:
+    """Return the connected area within `max_move` of a point that is `margin` inside an outline."""
+    inner = outline.buffer(-margin, join_style="mitre", mitre_limit=INNER_MARGIN_MITRE_LIMIT)
+    octagon = point.buffer(max_move, quad_segs=2)
+    return min(polygons_of(inner & octagon), key=point.distance, default=point)

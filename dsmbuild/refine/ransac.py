@@ -1,4 +1,8 @@
-"""Estimate each facet's plane anew by RANSAC and PCA, and say which to take."""
+"""Estimate the plane of each facet from the points over it.
+
+As in Goebbels and Rethmann, RANSAC finds the plane with the most inliers, and a principal
+component analysis (PCA) then aligns it to those inliers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,136 +11,167 @@ import numpy as np
 
 from dsmbuild.model import Floats, Ints
 from dsmbuild.params import RefineParams
-from dsmbuild.refine.facets import Facets, heights_on, residuals
+from dsmbuild.refine.facets import Facets
+from dsmbuild.refine.geometry import angle_between, normal_length, plane_distances, plane_heights
 from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
-from dsmbuild.solid.fit import MAX_DEVIATION
 
-SEED = 0
-TRIALS = 200
-MOST_VOTERS = 1000  # points that judge the trials
-FEWEST_INLIERS = 8
-LEAST_SHARE = 0.3  # of a facet's points: fewer show something on the roof, and not the roof
-NARROWEST = 0.1  # m: points in a narrower strip fix no plane
-STEEPEST = 80.0  # degrees: points on a steeper plane are on a wall
-LEAST_HEIGHT = 1.0  # m above the floor: a lower plane is the ground where the building stood
+#: Every search starts from this random seed, so that the same points give the same plane.
+REFIT_RANSAC_SEED = 0
+#: The number of random triples of points that are tried as a plane.
+REFIT_RANSAC_TRIALS = 200
+#: The trials are scored on a random sample of at most this many points, which bounds the work.
+MAX_RANSAC_SCORING_POINTS = 1000
+#: A plane with fewer inliers than this is not trusted.
+MIN_FACET_INLIERS = 8
+#: A plane with a smaller share of a facet's points shows something on the roof, and not the roof.
+MIN_FACET_INLIER_SHARE = 0.3
+#: Points in a strip that is narrower than this many metres do not determine a plane.
+MIN_INLIER_STRIP_WIDTH = 0.1
+#: Points on a plane that is steeper than this many degrees are on a wall.
+MAX_FACET_SLOPE_DEGREES = 80.0
+#: A plane that stays within this many metres of the floor is the ground where the building stood.
+MIN_FACET_HEIGHT = 1.0
+#: The plane is aligned to its inliers this many times, and the inliers are chosen anew each time.
+PCA_REFIT_ROUNDS = 3
+#: The inliers then lie within this many times their median distance, or about 3 sigma of noise.
+INLIER_BAND_MEDIANS = 4.5
+#: That band may be narrower than RANSAC's threshold by at most this factor.
+MAX_INLIER_BAND_NARROWING = 10
 
 
 @dataclass(frozen=True)
-class Estimate:
-    plane: Floats  # (3,)
-    inliers: Floats  # (n, 3)
+class PlaneEstimate:
+    """A `plane` (3,) that was fitted to some points, and those that are its `inliers` (n, 3)."""
+
+    plane: Floats
+    inliers: Floats
 
 
-def estimates_of(
+def estimate_planes(
     facets: Facets, points: Floats, labels: Ints, params: RefineParams
-) -> dict[int, Estimate]:
-    """For the facets whose points show a plane that could be theirs."""
-    found = {}
-    for label in facets.shadows:
-        rest, old = points[labels == label], np.array(facets.plan.planes[label])
-        fewest = max(FEWEST_INLIERS, LEAST_SHARE * len(rest))
-        # Where a ridge is out of place, the best plane may be the neighbour's. Then the next best is this one's.
-        while (
-            len(rest) >= fewest
-            and (estimate := ransac(rest, params.distance))
-            and len(estimate.inliers) >= fewest
-        ):
-            if angle_between(old, estimate.plane) <= params.max_angle:
-                if _stands(facets, label, estimate.plane):
-                    found[label] = estimate
-                break
-            rest = rest[distances_to(estimate.plane, rest) > params.distance]
-    return found
+) -> dict[int, PlaneEstimate]:
+    """Return an estimate for each facet whose points show a plane that could be its own.
+
+    `labels` (n,) gives the facet over or under each of the `points` (n, 3).
+    """
+    estimates = {}
+    for label in facets.visible_areas:
+        old_plane = np.array(facets.plan.planes[label])
+        estimate = _find_similar_plane(old_plane, points[labels == label], params)
+        if estimate and _clears_floor(facets, label, estimate.plane):
+            estimates[label] = estimate
+    return estimates
 
 
-def ransac(points: Floats, distance: float) -> Estimate | None:
-    """The plane with the most points within `distance`, aligned to those by PCA. The same points give the same."""
-    rng, centre = np.random.default_rng(SEED), points.mean(axis=0)
-    local = points - centre
-    p, q, r = local[rng.integers(len(points), size=(3, TRIALS))]
-    # The paper asks that det[p, q, r] is not 0, which only says that their plane misses the origin.
-    normals = np.cross(q - p, r - p)
-    sizes, longest = (
-        np.linalg.norm(normals, axis=1),
-        np.linalg.norm([q - p, r - q, p - r], axis=2).max(axis=0),
-    )
-    usable = (sizes > NARROWEST * longest) & (
-        np.abs(normals[:, 2]) > math.cos(math.radians(STEEPEST)) * sizes
-    )
-    if not usable.any():
-        return None
-    normals, p = normals[usable] / sizes[usable, None], p[usable]
-    voters = (
-        local
-        if len(local) <= MOST_VOTERS
-        else local[rng.choice(len(local), MOST_VOTERS, replace=False)]
-    )
-    gaps = np.einsum("pk,tk->tp", voters, normals) - (p * normals).sum(axis=1)[:, None]
-    best = (
-        np.minimum(gaps * gaps, distance**2).sum(axis=1).argmin()
-    )  # of equally many inliers, the closest
-    inliers = points[np.abs((local - p[best]) @ normals[best]) <= distance]
-    for _ in range(3):  # the band narrows to the noise, and so sheds the rim of the next facet
-        if (plane := principal_plane(inliers)) is None:
+def _find_similar_plane(
+    old_plane: Floats, points: Floats, params: RefineParams
+) -> PlaneEstimate | None:
+    """Return the best-supported plane within `params.max_angle` of the old one, if there is any."""
+    min_inliers = max(MIN_FACET_INLIERS, MIN_FACET_INLIER_SHARE * len(points))
+    while len(points) >= min_inliers:
+        estimate = ransac(points, params.distance)
+        if estimate is None or len(estimate.inliers) < min_inliers:
             return None
-        band = min(
-            distance, max(4.5 * float(np.median(distances_to(plane, inliers))), distance / 10)
-        )
-        inliers = points[distances_to(plane, points) <= band]
-    return None if plane is None else Estimate(plane, inliers)
+        if angle_between(old_plane, estimate.plane) <= params.max_angle:
+            return estimate
+        # Where a ridge is out of place, the best plane may be that of the neighbouring facet. The
+        # next best is then this facet's.
+        points = points[plane_distances(estimate.plane, points) > params.distance]
+    return None
 
 
-def principal_plane(points: Floats) -> Floats | None:
-    """The plane nearest to some points, unless they lie in a line or on a wall."""
+def _clears_floor(facets: Facets, label: int, plane: Floats) -> bool:
+    """Return whether a facet's new plane stays above the floor, in so far as its old one did."""
+    corners = facets.corners(label)
+    old_heights = plane_heights(facets.plan.planes[label], corners) - facets.floor
+    new_heights = plane_heights(plane, corners) - facets.floor
+    if new_heights.min() < MIN_ROOF_HEIGHT <= old_heights.min():
+        return False
+    return bool(new_heights.max() >= min(MIN_FACET_HEIGHT, old_heights.max() / 2))
+
+
+def ransac(points: Floats, threshold: float) -> PlaneEstimate | None:
+    """Return the plane with the most points (n, 3) within `threshold` metres, aligned by PCA.
+
+    The result is None if the points lie in a line or on a wall.
+    """
+    rng = np.random.default_rng(REFIT_RANSAC_SEED)
+    centred = points - points.mean(axis=0)
+    normals, anchors = _random_planes(centred, rng)
+    if not len(normals):
+        return None
+
+    sample = centred
+    if len(centred) > MAX_RANSAC_SCORING_POINTS:
+        sample = centred[rng.choice(len(centred), MAX_RANSAC_SCORING_POINTS, replace=False)]
+    offsets = (anchors * normals).sum(axis=1)
+    distances = np.einsum("pk,tk->tp", sample, normals) - offsets[:, None]
+    # An outlier costs the cap and an inlier less, so of equally many inliers the closest win.
+    costs = np.minimum(distances * distances, threshold**2).sum(axis=1)
+    best = costs.argmin()
+
+    is_inlier = np.abs((centred - anchors[best]) @ normals[best]) <= threshold
+    return _align_to_inliers(points, points[is_inlier], threshold)
+
+
+def _random_planes(points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return the unit normals (t, 3) of planes through random triples, and a point (t, 3) of each.
+
+    Triples that are nearly in a line or on a wall are left out. The paper asks instead that
+    det[p, q, r] is not 0, but that only says that their plane misses the origin.
+    """
+    p, q, r = points[rng.integers(len(points), size=(3, REFIT_RANSAC_TRIALS))]
+    normals = np.cross(q - p, r - p)
+    # A normal's length is twice its triangle's area, which is the longest side times the width.
+    lengths = np.linalg.norm(normals, axis=1)
+    longest_sides = np.linalg.norm([q - p, r - q, p - r], axis=2).max(axis=0)
+    is_wide = lengths > MIN_INLIER_STRIP_WIDTH * longest_sides
+    is_roof = np.abs(normals[:, 2]) > math.cos(math.radians(MAX_FACET_SLOPE_DEGREES)) * lengths
+    usable = is_wide & is_roof
+    return normals[usable] / lengths[usable, None], p[usable]
+
+
+def _align_to_inliers(points: Floats, inliers: Floats, threshold: float) -> PlaneEstimate | None:
+    """Fit a plane to the inliers and choose them anew from the points, a few times over.
+
+    The band of the inliers narrows to the noise, and so sheds the rim of the next facet.
+    """
+    estimate = None
+    for _ in range(PCA_REFIT_ROUNDS):
+        plane = _pca_plane(inliers)
+        if plane is None:
+            return None
+        noise_band = INLIER_BAND_MEDIANS * float(np.median(plane_distances(plane, inliers)))
+        band = min(threshold, max(noise_band, threshold / MAX_INLIER_BAND_NARROWING))
+        inliers = points[plane_distances(plane, points) <= band]
+        estimate = PlaneEstimate(plane, inliers)
+    return estimate
+
+
+def _pca_plane(points: Floats) -> Floats | None:
+    """Return the plane nearest to some points, or None if they lie in a line or on a wall."""
     if len(points) < 3:
         return None
     centre = points.mean(axis=0)
+    # The variances rise, so the first axis is the normal and the second runs across the strip.
     variances, axes = np.linalg.eigh(np.cov(points - centre, rowvar=False, bias=True))
-    if variances[1] < NARROWEST**2 or abs(axes[2, 0]) < math.cos(math.radians(STEEPEST)):
+    normal = axes[:, 0]
+    is_narrow = variances[1] < MIN_INLIER_STRIP_WIDTH**2
+    is_wall = abs(normal[2]) < math.cos(math.radians(MAX_FACET_SLOPE_DEGREES))
+    if is_narrow or is_wall:
         return None
-    gradient = -axes[:2, 0] / axes[2, 0]
+    gradient = -normal[:2] / normal[2]
     return np.append(gradient, centre[2] - gradient @ centre[:2])
 
 
-def is_new(old: Floats, new: Floats, centre: Floats, params: RefineParams) -> bool:
-    """The paper's rule. It compares distances from the origin, which any tilt swamps, so these are at `centre`."""
-    angle, shift = angle_between(old, new), abs(float((new - old) @ (*centre, 1))) / _steepness(old)
-    return params.min_angle <= angle <= params.max_angle or (
-        angle < params.min_angle and shift >= params.min_shift
-    )
+def is_worth_taking(old: Floats, new: Floats, centre: Floats, params: RefineParams) -> bool:
+    """Return whether a new plane differs enough from the old one, and not too much.
 
-
-def gain(old: Floats | list[float], new: Floats | list[float], points: Floats) -> float:
-    """The misfit that a new plane removes."""
-    return float(misfit(old, points).sum() - misfit(new, points).sum())
-
-
-def misfit(plane: Floats | list[float], points: Floats) -> Floats:
-    """Of each point. It is capped, so that one far from two planes has no say between them."""
-    return np.minimum(np.abs(residuals(points, plane)), MAX_DEVIATION)
-
-
-def angle_between(one: Floats, other: Floats) -> float:
-    """In degrees."""
-    cosine = float(one[:2] @ other[:2] + 1) / (_steepness(one) * _steepness(other))
-    return math.degrees(math.acos(min(cosine, 1.0)))
-
-
-def distances_to(plane: Floats, points: Floats) -> Floats:
-    return np.abs(residuals(points, plane)) / _steepness(plane)
-
-
-def _steepness(plane: Floats) -> float:
-    return math.hypot(plane[0], plane[1], 1)
-
-
-def _stands(facets: Facets, label: int, plane: Floats) -> bool:
-    """Whether it keeps clear of the floor, as far as the old plane did."""
-    old, new = (
-        heights_on(each, facets.corners(label)) - facets.floor
-        for each in (facets.plan.planes[label], plane)
-    )
-    return bool(
-        (new.min() >= MIN_ROOF_HEIGHT or old.min() < MIN_ROOF_HEIGHT)
-        and new.max() >= min(LEAST_HEIGHT, old.max() / 2)
-    )
+    This is the paper's rule. The paper compares the planes' distances from the origin, which any
+    tilt swamps, so they are compared at the facet's `centre` (2,) here.
+    """
+    angle = angle_between(old, new)
+    if angle >= params.min_angle:
+        return angle <= params.max_angle
+    shift = abs(float((new - old) @ (*centre, 1))) / normal_length(old)
+    return shift >= params.min_shift

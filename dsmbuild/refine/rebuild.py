@@ -1,127 +1,170 @@
-"""Extrude a solid anew where its walls come or go, and find the old face that each new one stands for."""
+"""Extrude a solid anew from its new plan, for when walls come or go.
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+Each new face is then matched to the old face that it stands for, so that ids, attributes and
+materials can be carried over.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, Face, Floats, Solid
-from dsmbuild.refine.facets import Facets, residuals
-from dsmbuild.refine.reshape import face_normals, on_grid
+from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, Floats, Ints, Solid
+from dsmbuild.refine.facets import Facets
+from dsmbuild.refine.geometry import face_normals, residuals, to_grid_units
+from dsmbuild.refine.revision import GridCorner, Revision, face_corners, grid_corners
 from dsmbuild.solid.extrude import extrude_graph
 from dsmbuild.solid.plangraph import PlanGraph
 
-SAME_VERTEX = 3 * RESOLUTION
-SAME_WALL = 0.1  # m apart
-PARALLEL = 0.98  # the cosine between the normals of an old wall and a new one
+#: A new vertex within this many metres of an old one is that vertex, apart from rounding.
+REBUILT_VERTEX_TOLERANCE = 3 * RESOLUTION
+#: A new wall can stand for a parallel old one that is less than this many metres away.
+MAX_MATCHED_WALL_DISTANCE = 0.1
+#: The two walls must also overlap by more than this many m².
+MIN_MATCHED_WALL_OVERLAP = MAX_MATCHED_WALL_DISTANCE**2 / 100
+#: Two faces are parallel if the cosine between their normals exceeds this.
+MIN_MATCHED_FACE_COSINE = 0.98
 
 
-@dataclass(frozen=True)
-class Revision:
-    """A solid before and after, on one grid."""
+def rebuild_solid(facets: Facets, plan: PlanGraph) -> Revision:
+    """Extrude a plan on the old solid's grid. Unchanged vertices and faces stay the very same.
 
-    old: Solid
-    new: Solid
-    sources: list[int | None]  # for each new face the old one that it stands for
+    Raises GeometryError if the plan gives no solid, or one with more roof faces than the old one.
+    """
+    new = _put_on_old_grid(extrude_graph(plan, facets.floor), facets.solid)
+    old_roof_faces = sum(len(members) for members in facets.members.values())
+    if new.surfaces.count(ROOF) > old_roof_faces:
+        raise GeometryError("it would gain a roof face")
+    sources = _match_faces(facets, plan, new)
+    return Revision(facets.solid, _inherit_from_sources(facets.solid, new, sources), sources)
 
-    @cached_property
-    def kept(self) -> list[bool]:
-        """For each new face, whether it is its source exactly."""
-        old, new = (solid.vertices.tolist() for solid in (self.old, self.new))
+
+def _put_on_old_grid(extruded: Solid, old: Solid) -> Solid:
+    """Return an extruded solid on the grid of the old one.
+
+    On a coarse grid neighbouring vertices fall together, and the lowest walls vanish with them.
+    """
+    vertices, new_index = np.unique(_snap_vertices(extruded.xyz, old), axis=0, return_inverse=True)
+    faces = []
+    surfaces = []
+    for face, kind in zip(extruded.faces, extruded.surfaces):
+        rings = [_drop_repeats(new_index.ravel()[ring].tolist()) for ring in face]
+        if len(rings[0]) >= 3:
+            faces.append(rings)
+            surfaces.append(kind)
+    return replace(old, vertices=vertices, faces=faces, surfaces=surfaces)
+
+
+def _snap_vertices(xyz: Floats, old: Solid) -> Ints:
+    """Return points (n, 3) in the old solid's grid units, snapped to its vertices where close."""
+    old_xyz = old.xyz
+    vertices = to_grid_units(xyz, np.array(old.scale))
+    tree = shapely.STRtree(shapely.points(old_xyz[:, :2]))
+    points = shapely.points(xyz[:, :2])
+    new_index, old_index = tree.query(points, "dwithin", REBUILT_VERTEX_TOLERANCE)
+    # A vertex above or below an old one takes its x and y. At the same height it takes its z too.
+    vertices[new_index, :2] = old.vertices[old_index, :2]
+    is_same = np.abs(xyz[new_index, 2] - old_xyz[old_index, 2]) < REBUILT_VERTEX_TOLERANCE
+    vertices[new_index[is_same]] = old.vertices[old_index[is_same]]
+    return vertices
+
+
+def _drop_repeats(ring: list[int]) -> list[int]:
+    """Return a ring without the vertices that are the same as the one before."""
+    return [vertex for i, vertex in enumerate(ring) if vertex != ring[i - 1]]
+
+
+def _match_faces(facets: Facets, plan: PlanGraph, new: Solid) -> list[int | None]:
+    """Return for each new face the old face of the same facet, wall or floor that it overlaps most.
+
+    A face gets None if there is no such old face.
+    """
+    old_rings = _outer_rings(facets.solid)
+    old_normals = face_normals(facets.solid)
+    old_roofs = {face for members in facets.members.values() for face in members}
+    not_roofs = [face for face in range(len(old_rings)) if face not in old_roofs]
+    old_floors = [face for face in not_roofs if abs(old_normals[face, 2]) > MIN_MATCHED_FACE_COSINE]
+
+    def old_walls_near(ring: Floats, normal: Floats) -> list[int]:
         return [
-            source is not None and _rings(new, face) == _rings(old, self.old.faces[source])
-            for face, source in zip(self.new.faces, self.sources)
+            face
+            for face in not_roofs
+            if old_normals[face] @ normal > MIN_MATCHED_FACE_COSINE
+            and abs((old_rings[face].mean(axis=0) - ring[0]) @ normal) < MAX_MATCHED_WALL_DISTANCE
         ]
 
-    @property
-    def vanished(self) -> list[int]:
-        """The old faces that none stands for."""
-        return sorted(set(range(len(self.old.faces))).difference(self.sources))
-
-
-def rebuilt(facets: Facets, plan: PlanGraph) -> Revision:
-    """On the old solid's grid. Vertices and faces that are as they were are the very same."""
-    old, raised = facets.solid, extrude_graph(plan, facets.floor)
-    xyz, old_xyz = raised.xyz, old.xyz
-    vertices = on_grid(xyz, np.array(old.scale))
-    near = shapely.STRtree(shapely.points(old_xyz[:, :2])).query(
-        shapely.points(xyz[:, :2]), "dwithin", SAME_VERTEX
-    )
-    vertices[near[0], :2] = old.vertices[near[1], :2]
-    ours, theirs = near[:, np.abs(xyz[near[0], 2] - old_xyz[near[1], 2]) < SAME_VERTEX]
-    vertices[ours] = old.vertices[theirs]
-
-    # On a coarse grid neighbours fall together, and with them the lowest walls.
-    vertices, same = np.unique(vertices, axis=0, return_inverse=True)
-    faces = [[_distinct(same.ravel()[ring].tolist()) for ring in face] for face in raised.faces]
-    left = [k for k, face in enumerate(faces) if len(face[0]) >= 3]
-    new = replace(
-        old,
-        vertices=vertices,
-        faces=[faces[k] for k in left],
-        surfaces=[raised.surfaces[k] for k in left],
-    )
-    if new.surfaces.count(ROOF) > sum(map(len, facets.members.values())):
-        raise GeometryError("it would gain a roof face")
-
-    sources, corners = _sources(facets, plan, new), vertices.tolist()
-    places, old_corners = (
-        {tuple(corner): k for k, corner in enumerate(corners)},
-        old.vertices.tolist(),
-    )
-    for k, source in enumerate(sources):
-        if source is not None:
-            new.surfaces[k], was = old.surfaces[source], _rings(old_corners, old.faces[source])
-            if sorted(map(sorted, was)) == sorted(map(sorted, _rings(corners, new.faces[k]))) and (
-                face_normals(replace(old, faces=[old.faces[source]])) @ face_normals(new)[k] > 0
-            ):
-                new.faces[k] = [[places[corner] for corner in ring] for ring in was]
-        elif not any(old.surfaces):
-            new.surfaces[k] = None
-    return Revision(old, new, sources)
-
-
-def _rings(corners: list[list[int]], face: Face) -> list[list[tuple[int, ...]]]:
-    return [[tuple(corners[vertex]) for vertex in ring] for ring in face]
-
-
-def _distinct(ring: list[int]) -> list[int]:
-    return [vertex for k, vertex in enumerate(ring) if vertex != ring[k - 1]]
-
-
-def _sources(facets: Facets, plan: PlanGraph, new: Solid) -> list[int | None]:
-    """The old face of the same facet, wall or floor that each new one overlaps most."""
-    old, normals = facets.solid, face_normals(facets.solid)
-    before, after = (
-        [xyz[face[0]] for face in solid.faces] for solid in (old, new) for xyz in [solid.xyz]
-    )
-    roofs = {face for members in facets.members.values() for face in members}
-    others, labels = [k for k in range(len(before)) if k not in roofs], sorted(plan.labels())
     sources: list[int | None] = []
-    for ring, kind, normal in zip(after, new.surfaces, face_normals(new)):
-        axes = np.array([(-normal[1], normal[0], 0), (0, 0, 1)]).T if kind == WALL else np.eye(3, 2)
+    for ring, kind, normal in zip(_outer_rings(new), new.surfaces, face_normals(new)):
+        # Roofs and floors are compared as seen from above, and walls as seen from the front.
+        axes = np.eye(3, 2)
         if kind == ROOF:
-            misfits = [np.abs(residuals(ring, plan.planes[label])).max() for label in labels]
-            close = (
-                label
-                for label, misfit in zip(labels, misfits)
-                if misfit <= min(misfits) + SAME_VERTEX
-            )
-            candidates = [face for label in close for face in facets.members[label]]
+            candidates = _old_faces_of_same_facet(facets, plan, ring)
         elif kind == GROUND:
-            candidates = [k for k in others if abs(normals[k, 2]) > PARALLEL]
+            candidates = old_floors
         else:
-            parallel = (k for k in others if normals[k] @ normal > PARALLEL)
-            candidates = [
-                k for k in parallel if abs((before[k].mean(axis=0) - ring[0]) @ normal) < SAME_WALL
-            ]
-        shared = [(_flat(before[k], axes) & _flat(ring, axes)).area for k in candidates]
-        is_found = bool(candidates) and (kind != WALL or max(shared) > SAME_WALL**2 / 100)
-        sources.append(candidates[int(np.argmax(shared))] if is_found else None)
+            candidates = old_walls_near(ring, normal)
+            axes = np.array([(-normal[1], normal[0], 0), (0, 0, 1)]).T
+
+        overlaps = [_overlap_area(old_rings[face], ring, axes) for face in candidates]
+        if not candidates or (kind == WALL and max(overlaps) <= MIN_MATCHED_WALL_OVERLAP):
+            sources.append(None)
+        else:
+            sources.append(candidates[int(np.argmax(overlaps))])
     return sources
 
 
-def _flat(ring: Floats, axes: Floats) -> shapely.Geometry:
-    return shapely.make_valid(shapely.Polygon(ring @ axes))
+def _old_faces_of_same_facet(facets: Facets, plan: PlanGraph, ring: Floats) -> list[int]:
+    """Return the old faces of each facet whose new plane passes through a new roof face's ring."""
+    labels = sorted(plan.labels())
+    misfits = [np.abs(residuals(plan.planes[label], ring)).max() for label in labels]
+    max_misfit = min(misfits) + REBUILT_VERTEX_TOLERANCE
+    faces = []
+    for label, misfit in zip(labels, misfits):
+        if misfit <= max_misfit:
+            faces += facets.members[label]
+    return faces
+
+
+def _outer_rings(solid: Solid) -> list[Floats]:
+    """Return the coordinates (n, 3) of the outer ring of each face."""
+    xyz = solid.xyz
+    return [xyz[face[0]] for face in solid.faces]
+
+
+def _overlap_area(old_ring: Floats, new_ring: Floats, axes: Floats) -> float:
+    """Return the m² that two rings (n, 3) share once they are projected onto two axes (3, 2)."""
+    old_polygon = shapely.make_valid(shapely.Polygon(old_ring @ axes))
+    new_polygon = shapely.make_valid(shapely.Polygon(new_ring @ axes))
+    return float((old_polygon & new_polygon).area)
+
+
+def _inherit_from_sources(old: Solid, new: Solid, sources: list[int | None]) -> Solid:
+    """Return the new solid with each face typed as its source is.
+
+    A face with the same corners as its source also takes over the source's order of vertices. A
+    face without a source stays untyped if all the old faces were.
+    """
+    old_corners = face_corners(old)
+    new_corners = face_corners(new)
+    old_normals = face_normals(old)
+    new_normals = face_normals(new)
+    vertex_at = {corner: vertex for vertex, corner in enumerate(grid_corners(new))}
+
+    faces = list(new.faces)
+    surfaces = list(new.surfaces)
+    for face, source in enumerate(sources):
+        if source is None:
+            if not any(old.surfaces):
+                surfaces[face] = None
+            continue
+        surfaces[face] = old.surfaces[source]
+        has_same_corners = _unordered(old_corners[source]) == _unordered(new_corners[face])
+        if has_same_corners and old_normals[source] @ new_normals[face] > 0:
+            faces[face] = [[vertex_at[corner] for corner in ring] for ring in old_corners[source]]
+    return replace(new, faces=faces, surfaces=surfaces)
+
+
+def _unordered(rings: list[list[GridCorner]]) -> list[list[GridCorner]]:
+    """Return a face in a form that does not depend on the order of its rings or their corners."""
+    return sorted(sorted(ring) for ring in rings)

@@ -1,229 +1,159 @@
-"""One building: new planes, closed ridges, and a valid solid that fits better, or else the old one."""
+"""Refit the solids of one building to the points over it.
 
-import contextlib
-import time
-from collections.abc import Callable
+The solids are first grouped into bodies, each of which has one roof. A point belongs to the body
+whose roof is highest above it, and the bodies are refitted one after another.
+"""
+
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.model import Floats, Ints, Solid
+from dsmbuild.model import Floats, Solid
 from dsmbuild.params import RefineParams
-from dsmbuild.refine.facets import Facets, facets_of
-from dsmbuild.refine.joints import joints_of
-from dsmbuild.refine.program import close_ridges
-from dsmbuild.refine.ransac import estimates_of, gain
-from dsmbuild.refine.rebuild import Revision, rebuilt
-from dsmbuild.refine.reshape import reshaped
-from dsmbuild.refine.steps import better_lines, moved_to, steps_of
-from dsmbuild.refine.symmetry import Change, changes_of
+from dsmbuild.refine.facets import find_facets
+from dsmbuild.refine.geometry import solid_triangles
+from dsmbuild.refine.one_roof import RoofRefit
+from dsmbuild.refine.reasons import KEPT_NO_ROOF, most_telling_reason
+from dsmbuild.refine.revision import Revision
 from dsmbuild.solid.fit import roof_heights, triangle_distances
-from dsmbuild.solid.plangraph import PlanGraph
-from dsmbuild.solid.triangulate import triangulate
+from dsmbuild.solid.plangraph import OUTSIDE
 from dsmbuild.solid.validate import validate
-
-ATTEMPTS = 6  # each with fewer new planes than the last
-TURNS = 3  # per step: one that moves makes its neighbours new
-
-FITS, NO_PLANE = (
-    "its planes fit the heights already",
-    "the heights show no plane near those of its roof",
-)
-NO_SOLUTION, INVALID, WORSE = "there is no solution", "it would be invalid", "it would fit worse"
-NO_ROOF = "its roof cannot be read"
-REASONS = (NO_SOLUTION, INVALID, WORSE, FITS, NO_PLANE, NO_ROOF)  # the most telling first
 
 
 @dataclass
-class Outcome:
-    revisions: dict[int, Revision] = field(default_factory=dict)  # by the solid's place
-    reason: str | None = None  # why there are none
-    planes: int = 0  # that are new
-    steps: int = 0  # that have moved
-    solves: list[float] = field(default_factory=list)  # the seconds that each program took
+class RefitOutcome:
+    """What refitting did to one building.
 
-
-def refit(solids: list[Solid], points: Floats, params: RefineParams) -> Outcome:
-    """The parts of one building and the points (n, 3) over them, in one local frame and in metres.
-
-    The solids share one grid. Their `closed` says whether they are declared as solids.
+    Attributes
+    ----------
+    revisions : dict of int to Revision
+        The solids that changed, by their index.
+    reason : str or None
+        Why none changed, if none did.
+    planes : int
+        The number of new planes.
+    steps : int
+        The number of moved steps.
+    solves : list of float
+        The seconds that each program took.
     """
-    points = points[np.lexsort(points.T)]  # so that RANSAC draws the same, however they were read
-    outcome, reasons, bodies = Outcome(), [], _bodies(solids)
-    wholes = [
-        _joined([solids[k] for k in places]) if not is_shell else solids[places[0]]
-        for places, is_shell in bodies
-    ]
-    meshes = list(map(triangles_of, wholes))
-    highest = np.nan_to_num([roof_heights(points, mesh) for mesh in meshes], nan=-np.inf).argmax(
-        axis=0
-    )
-    for k, ((places, is_shell), whole) in enumerate(zip(bodies, wholes)):
 
-        def misfits(solid: Solid, k: int = k) -> Floats:
-            return (
-                triangle_distances(
-                    points, np.concatenate([*meshes[:k], triangles_of(solid), *meshes[k + 1 :]])
-                )
-                ** 2
-            )
+    revisions: dict[int, Revision] = field(default_factory=dict)
+    reason: str | None = None
+    planes: int = 0
+    steps: int = 0
+    solves: list[float] = field(default_factory=list)
 
+
+class _RoofedBody(NamedTuple):
+    """One closed shell, or all loose surfaces, as one `solid` with the `indices` of its inputs."""
+
+    solid: Solid
+    indices: list[int]
+
+
+def refit(solids: list[Solid], points: Floats, params: RefineParams) -> RefitOutcome:
+    """Refit the roofs of one building.
+
+    Parameters
+    ----------
+    solids : list of Solid
+        The building's parts, in metres and on one grid in a local frame. Their `closed` says
+        whether the file declares them as solids.
+    points : (n, 3) array
+        The measured points over the building, in the same frame.
+    params : RefineParams
+        The parameters of the method.
+    """
+    # Once the points are sorted, RANSAC draws the same ones however they were read.
+    points = points[np.lexsort(points.T)]
+    bodies = _group_into_bodies(solids)
+    meshes = [solid_triangles(body.solid) for body in bodies]
+    heights = np.nan_to_num([roof_heights(points, mesh) for mesh in meshes], nan=-np.inf)
+    highest_body = heights.argmax(axis=0)
+
+    outcome = RefitOutcome()
+    reasons = []
+    for index, body in enumerate(bodies):
         try:
-            facets = facets_of(replace(whole, closed=is_shell))
+            facets = find_facets(body.solid)
         except GeometryError as error:
-            reasons.append(f"{NO_ROOF} ({error})")
+            reasons.append(f"{KEPT_NO_ROOF} ({error})")
             continue
-        labels = np.where(highest == k, facets.labels_at(points), -1)
-        plan, result = _refit(facets, points, labels, misfits, params, outcome)
+        is_own = highest_body == index
+        roof = RoofRefit(facets, partial(_squared_errors, points, meshes, index), params)
+        roof.replace_planes(points, np.where(is_own, facets.labels_at(points), OUTSIDE))
         if facets.is_extrusion and params.steps:
-            result = _place_steps(
-                facets, plan, result, points[highest == k], misfits, params, outcome
-            )
-        if isinstance(result, str):
-            reasons.append(result)
-            continue
-        meshes[k] = triangles_of(result.new)
-        parts = [result] if is_shell else _parted(result.new, [solids[place] for place in places])
-        outcome.revisions |= {
-            place: part for place, part in zip(places, parts) if not all(part.kept)
-        }
+            roof.move_steps(points[is_own])
+
+        outcome.planes += roof.new_planes
+        outcome.steps += roof.moved_steps
+        outcome.solves += roof.solve_times
+        if roof.revision:
+            meshes[index] = solid_triangles(roof.revision.new)
+            outcome.revisions |= _revisions_by_solid(body, roof.revision, solids)
+        else:
+            reasons.append(roof.reason)
+
     if not outcome.revisions:
-        outcome.reason = min(
-            reasons, key=lambda reason: REASONS.index(reason.partition(" (")[0]), default=FITS
-        )
+        outcome.reason = most_telling_reason(reasons)
     return outcome
 
 
-def triangles_of(solid: Solid) -> Floats:
-    """(t, 3, 3)"""
-    return solid.xyz[triangulate(solid).triangles]
+def _squared_errors(points: Floats, meshes: list[Floats], index: int, solid: Solid) -> Floats:
+    """Return each point's squared distance to the meshes, with a solid in place of one of them."""
+    meshes = meshes.copy()
+    meshes[index] = solid_triangles(solid)
+    return triangle_distances(points, np.concatenate(meshes)) ** 2
 
 
-def _refit(
-    facets: Facets, points: Floats, labels: Ints, misfits: Callable[[Solid], Floats], params: RefineParams,
-    outcome: Outcome,
-) -> tuple[PlanGraph, Revision | str]:  # fmt: skip
-    """The plan and its revision, or the reason for none. What fails with all new planes is tried with fewer."""
-    if not (estimates := estimates_of(facets, points, labels, params)):
-        return facets.plan, NO_PLANE
+def _group_into_bodies(solids: list[Solid]) -> list[_RoofedBody]:
+    """Return a body for each closed shell, and one for all loose surfaces together.
 
-    def worth(change: Change) -> float:
-        return sum(
-            gain(facets.plan.planes[k], plane, points[labels == k])
-            for k, plane in change.planes.items()
-        )
-
-    changes = sorted(
-        (each for each in changes_of(facets, estimates, params) if worth(each) > 0), key=worth
-    )
-    reasons, before = list[str](), misfits(facets.solid) if changes else np.zeros(0)
-    while changes and len(reasons) < ATTEMPTS:
-        planes = {label: plane for change in changes for label, plane in change.planes.items()}
-        joints = joints_of(facets, planes, points, labels, params)
-        plan, blamed, failure = joints.plan, list[list[int]](), NO_SOLUTION
-        try:
-            if joints.knots:  # flat roofs meet nothing, and need no solver
-                started, ties = time.perf_counter(), [list(change.planes) for change in changes]
-                solution = close_ridges(
-                    joints, facets.outline, ties, params, shrink=facets.is_extrusion
-                )
-                outcome.solves.append(time.perf_counter() - started)
-                plan, blamed = solution.plan, [knot.labels for knot in solution.missed]
-                if blamed:
-                    raise GeometryError("a ridge would open")
-            failure = INVALID
-            revision = _revised(facets, plan, params.delta0)
-        except GeometryError as error:
-            reasons.append(f"{failure} ({error})")
+    Loose surfaces go together because a dormer may be a part of its own that rests on another.
+    """
+    bodies = []
+    loose = []
+    for index, solid in enumerate(solids):
+        # Surfaces that have no faults as a shell are one, whatever the file calls them.
+        if solid.closed or not validate(solid):
+            bodies.append(_RoofedBody(replace(solid, closed=True), [index]))
         else:
-            if (loss := misfits(revision.new) - before).sum() < 0:
-                outcome.planes += len(planes)
-                return plan, revision
-            reasons.append(WORSE)
-            blamed = [[max(planes, key=lambda label: loss[labels == label].sum())]]
-        # The changes are in rising order of worth, so the first that is to blame goes, or else the lesser half.
-        firsts = {
-            next((k for k, each in enumerate(changes) if each.planes.keys() & its), -1)
-            for its in blamed
-        } - {-1}
-        changes = [
-            each
-            for k, each in enumerate(changes)
-            if k not in (firsts or range((len(changes) + 1) // 2))
+            loose.append(index)
+    if loose:
+        bodies.append(_RoofedBody(_concatenate([solids[index] for index in loose]), loose))
+    return bodies
+
+
+def _concatenate(solids: list[Solid]) -> Solid:
+    """Return several sets of loose surfaces as one, without merging any vertices."""
+    faces = []
+    surfaces = []
+    first_vertex = 0
+    for solid in solids:
+        for face in solid.faces:
+            faces.append([[first_vertex + vertex for vertex in ring] for ring in face])
+        surfaces += solid.surfaces
+        first_vertex += len(solid.vertices)
+    vertices = np.concatenate([solid.vertices for solid in solids])
+    return replace(solids[0], vertices=vertices, faces=faces, surfaces=surfaces)
+
+
+def _revisions_by_solid(
+    body: _RoofedBody, revision: Revision, solids: list[Solid]
+) -> dict[int, Revision]:
+    """Split a body's revision into one for each of its solids that has changed."""
+    if body.solid.closed:
+        parts = [revision]
+    else:
+        # Loose surfaces keep their faces, so each solid only needs its own vertices back.
+        old_solids = [solids[index] for index in body.indices]
+        ends = np.cumsum([len(old.vertices) for old in old_solids])
+        parts = [
+            Revision.with_same_faces(old, replace(old, vertices=vertices))
+            for old, vertices in zip(old_solids, np.split(revision.new.vertices, ends))
         ]
-    return facets.plan, reasons[0] if reasons else FITS
-
-
-def _place_steps(
-    facets: Facets, plan: PlanGraph, result: Revision | str, points: Floats, misfits: Callable[[Solid], Floats],
-    params: RefineParams, outcome: Outcome,
-) -> Revision | str:  # fmt: skip
-    """One at a time, and each only if the solid then is valid and fits better."""
-    least, tried = misfits(facets.solid if isinstance(result, str) else result.new).sum(), set()
-    for _ in range(TURNS * len(steps_of(plan))):
-        if not (left := [step for step in steps_of(plan) if step not in tried]):
-            break
-        a, b = left[0]
-        tried.add((a, b))
-        for line in better_lines(plan, a, b, points, params.delta0):
-            with contextlib.suppress(GeometryError):
-                revision = _revised(
-                    facets, moved := moved_to(plan, a, b, line, params.delta0), params.delta0
-                )
-                if (total := misfits(revision.new).sum()) < least:
-                    plan, result, least, outcome.steps = moved, revision, total, outcome.steps + 1
-                    break
-    return result
-
-
-def _revised(facets: Facets, plan: PlanGraph, reach: float) -> Revision:
-    """With the old faces if they will do. It is checked as it will be written."""
-    old = facets.solid
-    try:
-        if plan.left.keys() != facets.plan.left.keys():
-            raise GeometryError("its faces no longer meet")
-        return _checked(Revision(old, reshaped(facets, plan, reach), list(range(len(old.faces)))))
-    except GeometryError:
-        if not facets.is_extrusion:
-            raise
-        return _checked(rebuilt(facets, plan))
-
-
-def _checked(revision: Revision) -> Revision:
-    """Of loose surfaces, only those that changed must be valid."""
-    new = revision.new
-    faces = [face for face, is_kept in zip(new.faces, revision.kept) if new.closed or not is_kept]
-    if faces and (faults := validate(replace(new, faces=faces), closed=new.closed)):
-        raise GeometryError(f"ISO 19107 error {faults[0].value} {faults[0].name}")
-    return revision
-
-
-def _bodies(solids: list[Solid]) -> list[tuple[list[int], bool]]:
-    """Each shell by itself, and all loose surfaces together, since a dormer may be a part that rests on another."""
-    shells = [k for k, solid in enumerate(solids) if solid.closed or not validate(solid)]
-    loose = [k for k in range(len(solids)) if k not in shells]
-    return [([k], True) for k in shells] + ([(loose, False)] if loose else [])
-
-
-def _joined(solids: list[Solid]) -> Solid:
-    starts = accumulate((len(solid.vertices) for solid in solids), initial=0)
-    faces = [
-        [[start + v for v in ring] for ring in face]
-        for solid, start in zip(solids, starts)
-        for face in solid.faces
-    ]
-    vertices, kinds = (
-        np.concatenate([s.vertices for s in solids]),
-        [kind for s in solids for kind in s.surfaces],
-    )
-    return replace(solids[0], vertices=vertices, faces=faces, surfaces=kinds)
-
-
-def _parted(whole: Solid, solids: list[Solid]) -> list[Revision]:
-    shares = np.split(whole.vertices, np.cumsum([len(solid.vertices) for solid in solids]))
-    return [
-        Revision(old, replace(old, vertices=its), list(range(len(old.faces))))
-        for old, its in zip(solids, shares)
-    ]
+    return {index: part for index, part in zip(body.indices, parts) if not all(part.is_unchanged)}

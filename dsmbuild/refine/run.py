@@ -1,41 +1,34 @@
-"""Refit the roofs of anyone's model to a DSM or a cloud, and copy all else."""
+"""Refit the roofs of any producer's model to a DSM or a cloud, and copy everything else."""
 
-import logging
 import os
-import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from contextlib import closing
 
 import numpy as np
 
 from dsmbuild.assessment.run import batches_on_heights, require_overlap
-from dsmbuild.convert import write
 from dsmbuild.errors import InputError
 from dsmbuild.io.clouds.classes import LasClasses
 from dsmbuild.io.crs import crs_from_reference
 from dsmbuild.io.heights.opening import convert_to_metres, open_heights, resolve_crs
-from dsmbuild.io.heights.source import HeightsLike
-from dsmbuild.io.models.cityjson_read import CityModel, CityObject, Geometry, format_of, open_model
-from dsmbuild.io.models.folder import JOURNAL, TileFolder
-from dsmbuild.io.models.read import BUILDING_TYPES, read_buildings
-from dsmbuild.io.models.target import OutputTarget, check_target
-from dsmbuild.io.output import STDOUT, check_output, reporting_write_errors, staged_file
+from dsmbuild.io.heights.reader import HeightReader
+from dsmbuild.io.heights.source import HeightsLike, HeightSource
+from dsmbuild.io.models.cityjson_read import open_model
 from dsmbuild.io.paths import AnyPath
-from dsmbuild.model import Status, Units
-from dsmbuild.params import Params
+from dsmbuild.model import Bounds
+from dsmbuild.params import Params, RefineParams
 from dsmbuild.reconstruction.warmup import warm_up
-from dsmbuild.refine.batch import NO_HEIGHTS, Refinement, Refitting, Result, Subject
-from dsmbuild.refine.patching.changes import Losses, Patch
-from dsmbuild.refine.patching.copies import patch_file, tell, tell_of_conversion
+from dsmbuild.refine.batch import Refinement, RefitBatch, RefitResult
+from dsmbuild.refine.given_building import GivenBuilding, read_given_buildings
+from dsmbuild.refine.output import choose_destination, write_converted, write_copies
+from dsmbuild.refine.patching.changes import PatchLosses
+from dsmbuild.refine.patching.notices import log_losses
+from dsmbuild.refine.reasons import KEPT_NO_HEIGHTS, KEPT_NO_LOD2
 from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.store import writer_settings
 
-BATCH = 32  # buildings
-NO_LOD2 = "it has no LoD2"
-SUFFIXES = {"CityJSON": ".city.json", "CityJSONSeq": ".city.jsonl", "CityGML": ".gml"}
-
-log = logging.getLogger(__name__)
+#: A worker refits at most this many buildings at a time.
+MAX_REFIT_BATCH_SIZE = 32
 
 
 def refine_model(
@@ -56,167 +49,158 @@ def refine_model(
     isolate: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> list[Refinement]:
-    """Copy a model with its LoD2 roofs refitted to the heights, and say what became of each building, in its order.
+    """Copy a city model with its LoD2 roofs refitted to measured heights.
 
-    `model` is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, or a folder of those. In the model's own format all that
-    is not refitted passes through; a folder then needs a folder. `output` may also be "-" for standard output.
-    `progress` is told the share that is done. `isolate` uses a worker process even for one job.
+    Each roof facet gets the plane that the heights show. The ridges are then closed again by a
+    mixed integer linear program [1]_, and the steps are moved to where the heights show them. No
+    roof face is added. A building that would fit worse or become invalid is kept as it was.
+
+    In the model's own format, everything that is not refitted passes through unchanged. Another
+    format gets only what `write` stores.
+
+    Parameters
+    ----------
+    model : str or path
+        A CityJSON, CityJSONSeq, CityGML 1.0 or CityGML 2.0 file from any producer, or a folder of
+        such files.
+    heights : str, path, list of those, or raster in memory
+        A DSM or a point cloud, in any form that `reconstruct` takes.
+    output : str or path
+        The file or folder to write, or "-" for standard output. A model of several files passes
+        through only into a folder.
+    format : str, optional
+        The name of the output format. By default the suffix of `output` decides, and a folder or
+        standard output gets the model's own format where it can.
+    overwrite : bool, default False
+        Whether an existing output may be replaced. An input never is.
+    crs : str, optional
+        The CRS of an input that states none, such as "EPSG:28992".
+    z_unit : {"m", "dm", "cm", "mm", "ft", "us-ft"}, optional
+        The unit of the heights. By default it is as they declare, or that of the CRS.
+    building_classes : iterable of int, optional
+        The LAS classes of building points. The default is 6.
+    ground_classes : iterable of int, optional
+        The LAS classes of ground points. The default is 2.
+    ignore_classes : iterable of int, optional
+        The LAS classes to leave out. The default is the noise, 7 and 18.
+    params : Params, optional
+        The parameters, of which those in `params.refine` apply. The default is `Params()`.
+    jobs : int or None, default 1
+        The number of processes, or None for all cores.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then refit the buildings.
+    isolate : bool, default False
+        Whether to use a worker process even for one job, so that a crash costs one building.
+    progress : callable, optional
+        A function that is called with the share of the buildings that is done, from 0 to 1.
+
+    Returns
+    -------
+    list of Refinement
+        What became of each building, in the model's order.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, the model has no LoD2 buildings, or the heights miss them all.
+    OutputError
+        If the output cannot be written, or would replace a file that it may not.
+    ParameterError
+        If an option is out of range.
+
+    References
+    ----------
+    .. [1] S. Goebbels and J. Rethmann, "3D Roof Reconstruction with a Mixed Integer Linear
+       Program", OR 2024, Munich.
+
+    Examples
+    --------
+    A model that was made from the same heights needs no change.
+
+    >>> import dsmbuild
+    >>> buildings = dsmbuild.reconstruct(
+    ...     "sample_dsm/area.tif", "sample_dsm/footprints.gpkg", where="id = 'flat-1'"
+    ... )
+    >>> summary = buildings.write("old.city.json")
+    >>> (done,) = dsmbuild.refine_model("old.city.json", "sample_dsm/area.tif", "new.city.json")
+    >>> done.id, done.reason
+    ('flat-1', 'its planes fit the heights already')
     """
-    executor, opened = Executor.of(jobs, scheduler, isolate), open_model(path := os.fspath(model))
-    source = open_heights(
-        heights,
-        LasClasses.of(building=building_classes, ground=ground_classes, ignore=ignore_classes),
+    executor = Executor.of(jobs, scheduler, isolate)
+    path = os.fspath(model)
+    city_model = open_model(path)
+    classes = LasClasses.of(building=building_classes, ground=ground_classes, ignore=ignore_classes)
+    source = open_heights(heights, classes)
+    target, copy_paths = choose_destination(
+        city_model, path, os.fspath(output), format, overwrite, source.paths
     )
-    target, copies = _destination(opened, path, os.fspath(output), format, overwrite, source.paths)
-    source, its_crs = resolve_crs(source, crs_from_reference(opened.crs), path, crs)
-    source = convert_to_metres(source, z_unit, to_crs=crs_from_reference(opened.crs))
-    stated = None if opened.crs or not source.crs else source.crs.to_wkt()
-    if not copies:
-        writer_settings(target, source.crs.to_wkt() if source.crs else None, None, lambda: None)
 
-    everyone = list(_subjects(opened, opened.units(its_crs or source.crs)))
-    results = [
-        Result(Refinement(each.id, NO_HEIGHTS if each.geometries else NO_LOD2)) for each in everyone
-    ]
-    numbers = [k for k, each in enumerate(everyone) if each.geometries]
-    if not numbers:
+    stated_crs = crs_from_reference(city_model.crs)
+    source, model_crs = resolve_crs(source, stated_crs, path, crs)
+    source = convert_to_metres(source, z_unit, to_crs=stated_crs)
+    heights_wkt = source.crs.to_wkt() if source.crs else None
+    if not copy_paths:
+        # A format that cannot take this CRS must say so before the work, and not after it.
+        writer_settings(target, heights_wkt, options=None, dsm=lambda: None)
+
+    buildings = list(read_given_buildings(city_model, city_model.units(model_crs or source.crs)))
+    boxes = [building.bounds for building in buildings if building.geometries]
+    if not boxes:
         raise InputError(
-            f"{path}: has no buildings at LoD2; give a model that has, or make one with dsmbuild run"
+            f"{path}: has no buildings at LoD2; "
+            "give a model that has, or make one with dsmbuild run"
         )
-    require_overlap(opened, path, boxes := [everyone[k].bounds for k in numbers], source)
+    require_overlap(city_model, path, boxes, source)
+    results = _refit_all(buildings, boxes, source, (params or Params()).refine, executor, progress)
+
+    patches = [result.patch for result in results if result.patch]
+    if copy_paths:
+        losses = write_copies(city_model, patches, target, copy_paths)
+    else:
+        crs_of_heights = None if city_model.crs else heights_wkt
+        losses = write_converted(city_model, patches, target, crs or crs_of_heights)
+
+    refinements = [_as_written(result, losses) for result in results]
+    for building, refinement in zip(buildings, refinements):
+        if not refinement.reason:
+            losses.installations += building.installations
+    log_losses(losses)
+    return refinements
+
+
+def _refit_all(
+    buildings: list[GivenBuilding],
+    boxes: list[Bounds],
+    source: HeightSource,
+    params: RefineParams,
+    executor: Executor,
+    progress: Callable[[float], None] | None,
+) -> list[RefitResult]:
+    """Return a result for each building. `boxes` are the bounds of those that have geometries."""
+    # A building that gets into no batch keeps one of these results.
+    results = []
+    for building in buildings:
+        reason = KEPT_NO_HEIGHTS if building.geometries else KEPT_NO_LOD2
+        results.append(RefitResult(Refinement(building.id, reason)))
+    numbers = [number for number, building in enumerate(buildings) if building.geometries]
+
+    def make_batch(box_indices: list[int], heights: HeightReader) -> RefitBatch:
+        chosen = [numbers[index] for index in box_indices]
+        return RefitBatch({number: buildings[number] for number in chosen}, heights, params)
 
     warm_up()
-    with batches_on_heights(np.array(boxes), source, BATCH) as tiles:
-        batches = (
-            Refitting(
-                {numbers[k]: everyone[numbers[k]] for k in places},
-                data,
-                (params or Params()).refine,
-            )
-            for places, data in tiles
-        )
-        with closing(executor.results(lambda _: batches)) as done:
-            for count, (number, result) in enumerate(done, 1):
+    with batches_on_heights(np.array(boxes), source, MAX_REFIT_BATCH_SIZE) as groups:
+        batches = (make_batch(box_indices, heights) for box_indices, heights in groups)
+        with closing(executor.results(lambda _workers: batches)) as finished:
+            for count, (number, result) in enumerate(finished, start=1):
                 results[number] = result
                 if progress:
                     progress(count / len(numbers))
-
-    patches, losses = [patch for _, patch in results if patch], Losses()
-    if copies:
-        _copy(opened, copies, target, patches, losses)
-    else:
-        _convert(opened, target, crs or stated, patches, losses)
-    refusals = (losses.refused.get(patch.key) if patch else None for _, patch in results)
-    outcomes = [
-        found.kept(reason) if reason else found for (found, _), reason in zip(results, refusals)
-    ]
-    losses.installations = sum(
-        each.installations for each, found in zip(everyone, outcomes) if not found.reason
-    )
-    tell(losses)
-    return outcomes
+    return results
 
 
-def _destination(
-    model: CityModel,
-    path: str,
-    output: str,
-    format: str | None,
-    overwrite: bool,
-    heights: list[str],
-) -> tuple[OutputTarget, list[str]]:
-    """The target, and the copy of each of the model's files, unless it has to be converted."""
-    formats, inputs = set(map(format_of, model.paths)), [path, *model.paths, *heights]
-    if output == STDOUT and not format and len(model.paths) == 1:
-        (format,) = formats
-    target = check_target(output, format, overwrite, None, inputs)
-    if target.is_folder and (not format or formats == {target.format.name}):
-        copies = [os.path.join(output, _name_of(each)) for each in model.paths]
-        for copy in copies if os.path.isdir(output) else ():
-            check_output(copy, overwrite, inputs)
-        return target, copies
-    return target, [output] * (
-        not target.is_folder and len(model.paths) == 1 and formats == {target.format.name}
-    )
-
-
-def _name_of(path: str) -> str:
-    """Standard input has no suffix, and a folder's reader would pass it over."""
-    name = os.path.basename(path)
-    return (
-        name
-        if name.lower().endswith((".json", ".jsonl", ".gml"))
-        else name + SUFFIXES[format_of(path)]
-    )
-
-
-def _subjects(model: CityModel, units: Units) -> Iterator[Subject]:
-    """Of each part, the geometries of its highest LoD from 2.0 to 2.3."""
-    for family in model.families():
-        if members := [each for each in family if each.kind in BUILDING_TYPES]:
-            attributes = members[0].attributes
-            is_ours = attributes.get("status") in tuple(Status) and "rmse_lod22" in attributes
-            geometries = [geometry for member in members for geometry in _at_lod2(member)]
-            installations = sum(each.kind == "BuildingInstallation" for each in family)
-            yield Subject(
-                members[0].id, geometries, attributes if is_ours else {}, units, installations
-            )
-
-
-def _at_lod2(member: CityObject) -> list[Geometry]:
-    found = [
-        each
-        for each in member.geometries
-        if each.lod[:1] == "2" and each.shells and len(each.shells[0].vertices)
-    ]
-    return [each for each in found if each.lod == max(other.lod for other in found)]
-
-
-def _copy(
-    model: CityModel, copies: list[str], target: OutputTarget, patches: list[Patch], losses: Losses
-) -> None:
-    """No file appears before all are whole."""
-    if target.is_folder:
-        with reporting_write_errors(target.path):
-            os.makedirs(target.path, exist_ok=True)
-    with ExitStack() as stack:
-        for file, copy in enumerate(copies):
-            patch_file(
-                model,
-                file,
-                stack.enter_context(staged_file(copy, target.overwrite)),
-                patches,
-                losses,
-            )
-        if target.is_folder and os.path.exists(journal := os.path.join(target.path, JOURNAL)):
-            # The tiles of the run that is overwritten would else be read along with the copies.
-            with reporting_write_errors(target.path):
-                with closing(TileFolder(target.path)) as earlier:
-                    earlier.start({}, [], target.overwrite, target.inputs)
-                os.remove(journal)
-
-
-def _convert(
-    model: CityModel, target: OutputTarget, crs: str | None, patches: list[Patch], losses: Losses
-) -> None:
-    tell_of_conversion(model, target.format.name)
-    with (
-        reporting_write_errors(target.path),
-        tempfile.TemporaryDirectory(prefix="dsmbuild-") as folder,
-    ):
-        copies = [
-            os.path.join(folder, f"{k}-{os.path.basename(path)}")
-            for k, path in enumerate(model.paths)
-        ]
-        for file, copy in enumerate(copies):
-            patch_file(model, file, copy, patches, losses)
-        losses.images = losses.textures = 0  # no texture is converted
-        buildings = read_buildings(replace(model, paths=copies), crs)
-        path = os.path.join(target.path, "") if target.is_folder else target.path
-        write(
-            buildings,
-            path,
-            format=target.format.name,
-            overwrite=target.overwrite,
-            inputs=target.inputs,
-        )
+def _as_written(result: RefitResult, losses: PatchLosses) -> Refinement:
+    """Return a building's refinement, which is undone if its file could not take the patch."""
+    if result.patch and result.patch.key in losses.refused:
+        return result.refinement.kept(losses.refused[result.patch.key])
+    return result.refinement

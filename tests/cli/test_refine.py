@@ -22,11 +22,19 @@ def model(spoilt, tmp_path):
     return tmp_path / "old.city.json"
 
 
-def is_true(path, town):
+def restored_roofs(path, town):
+    """Return for each building of a model whether its roof is the true one."""
     truth = {building.id: building.parts()[0] for building in roofs.models(town)}
     return [
-        roofs.is_back(building.parts()[0], truth[building.id]) for building in dsmbuild.read(path)
+        roofs.is_restored(building.parts()[0], truth[building.id])
+        for building in dsmbuild.read(path)
     ]
+
+
+def geometry_corners(document, name, index):
+    """Return the coordinates of a city object's geometry, nested as its boundaries are."""
+    boundaries = document["CityObjects"][name]["geometry"][index]["boundaries"]
+    return np.take(document["vertices"], boundaries, axis=0)
 
 
 @pytest.mark.parametrize(
@@ -35,21 +43,19 @@ def is_true(path, town):
 def test_roofs_come_back_in_every_format(cli, spoilt, town, laz, old, new):
     dsmbuild.write(spoilt, f"old.{old}")
     result = cli("refine", f"old.{old}", laz, "-o", f"new.{new}", "-j", 1)
-    assert "9 buildings: 9 refined" in result.stderr and "m before" in result.stderr
-    assert (
-        is_true(f"new.{new}", town) == [True] * 9 and cli("validate", f"new.{new}").exit_code == 0
-    )
+    assert "9 buildings: 9 refined" in result.stderr
+    assert "m before" in result.stderr
+    assert restored_roofs(f"new.{new}", town) == [True] * 9
+    assert cli("validate", f"new.{new}").exit_code == 0
 
 
 def test_dsm_serves_too_and_the_report_has_the_fit_before_and_after(cli, model):
     cli("refine", model, AREA, "-o", "new.city.json", "--report", "r.json")
     rows = json.loads(model.with_name("r.json").read_text())["buildings"]
-    assert [row["rmse_after"] for row in rows] == [
-        round(its.rmse, 3) for its in dsmbuild.assess("new.city.json", AREA)
-    ]
-    assert [row["id"] for row in rows if row["rmse_after"] > 0.1] == [
-        "gable-1"
-    ]  # a tree is over that
+    assessments = dsmbuild.assess("new.city.json", AREA)
+    assert [row["rmse_after"] for row in rows] == [round(fit.rmse, 3) for fit in assessments]
+    # A tree hangs over this roof.
+    assert [row["id"] for row in rows if row["rmse_after"] > 0.1] == ["gable-1"]
     assert all(row["rmse_before"] > 0.2 for row in rows)
 
 
@@ -77,41 +83,38 @@ def test_all_else_passes_through_and_a_lost_texture_is_told(model, laz, tmp_path
 
     dsmbuild.refine_model(model, laz, tmp_path / "new.city.json")
     new = json.loads((tmp_path / "new.city.json").read_text())
-    assert (
-        list(new["CityObjects"]) == list(old["CityObjects"])
-        and new["appearance"] == old["appearance"]
-    )
+    assert list(new["CityObjects"]) == list(old["CityObjects"])
+    assert new["appearance"] == old["appearance"]
     assert new["CityObjects"]["flat-1"]["attributes"] == house["attributes"]
-    for name, place, is_same in (("flat-1", 1, False), ("flat-1", 2, True), (AWKWARD, 0, True)):
-        before, after = (
-            np.take(its["vertices"], its["CityObjects"][name]["geometry"][place]["boundaries"], 0)
-            for its in (old, new)
-        )
+    for name, index, is_same in (("flat-1", 1, False), ("flat-1", 2, True), (AWKWARD, 0, True)):
+        before = geometry_corners(old, name, index)
+        after = geometry_corners(new, name, index)
         assert np.array_equal(before, after) == is_same
     assert "5 changed faces lose their texture" in caplog.text
 
 
 def test_citygml_keeps_its_comments_and_passes_its_schemas(spoilt, laz, tmp_path):
-    dsmbuild.write(spoilt, old := tmp_path / "old.gml")
+    old = tmp_path / "old.gml"
+    new = tmp_path / "new.gml"
+    dsmbuild.write(spoilt, old)
     old.write_text(old.read_text().replace("</bldg:Building>", "<!-- seen --></bldg:Building>"))
-    dsmbuild.refine_model(old, laz, new := tmp_path / "new.gml")
-    citygml_schema().assertValid(tree := etree.parse(new))
+    dsmbuild.refine_model(old, laz, new)
+    tree = etree.parse(new)
+    citygml_schema().assertValid(tree)
     links = {link[1:] for link in tree.xpath("//@*[local-name()='href']")}
-    assert (
-        links <= set(tree.xpath("//@*[local-name()='id']"))
-        and new.read_text().count("<!-- seen -->") == 9
-    )
+    assert links <= set(tree.xpath("//@*[local-name()='id']"))
+    assert new.read_text().count("<!-- seen -->") == 9
 
 
 def test_our_own_attributes_follow_the_new_roof(buildings, tmp_path):
-    dsmbuild.write(old := buildings["gable-2"], model := tmp_path / "old.city.json")
-    dsmbuild.refine_model(
-        model, surveys.resurvey(model, tmp_path / "a.las"), tmp_path / "new.city.json"
-    )
+    old = buildings["gable-2"]
+    model = tmp_path / "old.city.json"
+    dsmbuild.write(old, model)
+    cloud = surveys.resurvey(model, tmp_path / "a.las")
+    dsmbuild.refine_model(model, cloud, tmp_path / "new.city.json")
     (new,) = dsmbuild.read(tmp_path / "new.city.json")
-    assert new.attributes["h_roof_max"] == pytest.approx(
-        new.solids["2.2"][0].xyz[:, 2].max(), abs=0.002
-    )
+    top = new.solids["2.2"][0].xyz[:, 2].max()
+    assert new.attributes["h_roof_max"] == pytest.approx(top, abs=0.002)
     assert new.attributes["volume_lod22"] == pytest.approx(new.mesh().volume, rel=0.001)
     assert new.attributes["volume_lod22"] > 1.05 * old.attributes["volume_lod22"]
     assert new.attributes["volume_lod12"] == old.attributes["volume_lod12"]
@@ -126,7 +129,8 @@ def test_one_bad_building_stops_nothing(model, laz, tmp_path):
     }
     model.write_text(json.dumps(document))
     done = dsmbuild.refine_model(model, laz, tmp_path / "new.city.json")
-    assert [each.id for each in done if each.reason] == ["line", "bare"] and len(done) == 11
+    assert [record.id for record in done if record.reason] == ["line", "bare"]
+    assert len(done) == 11
 
 
 def test_bad_input_gets_an_error_and_loses_nothing(cli, buildings, model, laz):
@@ -141,32 +145,33 @@ def test_bad_input_gets_an_error_and_loses_nothing(cli, buildings, model, laz):
         ((model, far, "-o", "new.city.json"), "far.las"),
     ):
         result = cli("refine", *arguments)
-        assert result.exit_code == 1 and words in result.stderr
-    assert model.read_bytes() == before and not model.with_name("new.city.json").exists()
+        assert result.exit_code == 1
+        assert words in result.stderr
+    assert model.read_bytes() == before
+    assert not model.with_name("new.city.json").exists()
 
 
 @pytest.mark.parametrize("name", ["3dbag_b2.city.jsonl", "multi_lod.json", "EssenExample.gml"])
 def test_other_producers_models_follow_a_new_survey_and_gain_no_fault(name, tmp_path):
     model = shared(f"wild/models/{name}")
-    done = dsmbuild.refine_model(
-        model, surveys.resurvey(model, tmp_path / "a.las", most=15), tmp_path / name
-    )
-    assert np.median([each.rmse_after for each in done if not each.reason]) < 0.04
-    assert all(
-        old or not new
-        for old, new in zip(surveys.faults(model), surveys.faults(tmp_path / name), strict=True)
-    )
+    cloud = surveys.resurvey(model, tmp_path / "a.las", most=15)
+    done = dsmbuild.refine_model(model, cloud, tmp_path / name)
+    assert np.median([record.rmse_after for record in done if not record.reason]) < 0.04
+    old_faults = surveys.faults(model)
+    new_faults = surveys.faults(tmp_path / name)
+    assert all(old or not new for old, new in zip(old_faults, new_faults, strict=True))
 
 
 def test_roofers_delft_stays_valid_gains_no_faces_and_fits_better(tmp_path):
     site = shared("sites/delft")
-    dsmbuild.refine_model(
-        old := site / "roofer_from_dsm.city.jsonl", site / "points.laz", new := tmp_path / old.name
-    )
-    before, after = judged(site, old), judged(site, new)
-    assert after["valid_pct"] == 100 and after["roofs_mean"] <= before["roofs_mean"]
-    assert (
-        after["accepted_pct"] > before["accepted_pct"]
-        and after["square_pct"] > before["square_pct"]
-    )
-    assert after["rmse_p50"] <= 0.235  # what is reached, with a margin; the aim is 0.23
+    old = site / "roofer_from_dsm.city.jsonl"
+    new = tmp_path / old.name
+    dsmbuild.refine_model(old, site / "points.laz", new)
+    before = judged(site, old)
+    after = judged(site, new)
+    assert after["valid_pct"] == 100
+    assert after["roofs_mean"] <= before["roofs_mean"]
+    assert after["accepted_pct"] > before["accepted_pct"]
+    assert after["square_pct"] > before["square_pct"]
+    # The method reaches 0.233 m, and so misses the aim of 0.23 m.
+    assert after["rmse_p50"] <= 0.235

@@ -1,4 +1,4 @@
-"""Heights for anyone's model, and what a refined copy has in common with it."""
+"""Make a synthetic survey of any producer's model, and validate the refined copy."""
 
 import laspy
 import numpy as np
@@ -11,8 +11,10 @@ from dsmbuild.solid.validate import validate_shells
 
 
 def write_cloud(xyz, path):
+    """Write points (n, 3) to a LAS file as building points, and return its path."""
     cloud = laspy.create(point_format=0, file_version="1.2")
-    cloud.header.scales, cloud.header.offsets = [0.001] * 3, np.floor(xyz.min(axis=0))
+    cloud.header.scales = [0.001] * 3
+    cloud.header.offsets = np.floor(xyz.min(axis=0))
     cloud.x, cloud.y, cloud.z = xyz.T
     cloud.classification = np.full(len(xyz), 6, np.uint8)
     cloud.write(path)
@@ -20,15 +22,17 @@ def write_cloud(xyz, path):
 
 
 def resurvey(model, path, most=None):
-    """A cloud of the model's roofs, each 15% steeper and 0.25 m higher."""
-    rng, points = np.random.default_rng(0), []
+    """Write a cloud of the model's first `most` roofs, each 15% steeper and 0.25 m higher."""
+    rng = np.random.default_rng(0)
+    points = []
     for shape in building_meshes(open_model(str(model)), "2")[:most]:
         left, bottom, right, top = shape.bounds
-        xyz = rng.uniform(
-            (left, bottom, 0), (right, top, 0), (round(8 * (right - left) * (top - bottom)) + 1, 3)
-        )
+        count = round(8 * (right - left) * (top - bottom)) + 1
+        xyz = rng.uniform((left, bottom, 0), (right, top, 0), (count, 3))
         z = roof_heights(xyz, shape.triangles)
-        xyz, z = xyz[~np.isnan(z)], z[~np.isnan(z)]
+        is_on_roof = ~np.isnan(z)
+        xyz = xyz[is_on_roof]
+        z = z[is_on_roof]
         if len(z):
             xyz[:, 2] = z + 0.25 + 0.15 * (z - z.min()) + rng.normal(0, 0.03, len(z))
             points.append(xyz)
@@ -36,6 +40,9 @@ def resurvey(model, path, most=None):
 
 
 def faults(model):
-    """Those of each geometry of a building."""
-    found = (each for each in open_model(str(model)) if each.kind in BUILDING_TYPES)
-    return [validate_shells(each.shells, closed=each.closed) for each in found]
+    """Return the ISO 19107 faults of each geometry of the model's buildings."""
+    return [
+        validate_shells(geometry.shells, closed=geometry.closed)
+        for geometry in open_model(str(model))
+        if geometry.kind in BUILDING_TYPES
+    ]
