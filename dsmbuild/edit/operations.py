@@ -69,13 +69,16 @@ def apply_edit(edit: Edit, draft: EditableRoof) -> EditableRoof:
     nodes = draft.nodes_at(np.array(edit.places)).tolist()
     if len(set(nodes)) < len(nodes):
         raise GeometryError("an edge needs two different faces")
-    if edit.action == INSERT_NODE:
-        return _insert_node(draft, np.array(edit.places[0]))
-    if edit.action == DELETE_NODE:
-        return _delete_node(draft, nodes[0])
-    if edit.action == DELETE_EDGE:
-        return _delete_edge(draft, nodes[0], nodes[1])
-    return _insert_edge(draft, nodes[0], nodes[1])
+    try:
+        if edit.action == INSERT_NODE:
+            return _insert_node(draft, np.array(edit.places[0]))
+        if edit.action == DELETE_NODE:
+            return _delete_node(draft, nodes[0])
+        if edit.action == DELETE_EDGE:
+            return _delete_edge(draft, nodes[0], nodes[1])
+        return _insert_edge(draft, nodes[0], nodes[1])
+    except shapely.errors.GEOSException as error:
+        raise GeometryError("a face there touches itself, and cannot be changed") from error
 
 
 def is_already_applied(edit: Edit, draft: EditableRoof) -> bool:

@@ -63,8 +63,9 @@ def entries_for(name: str, edits: EditFile, common: bool) -> list[DictionaryEntr
     """
     all_entries = [*edits.entries, *COMMON_DICTIONARY_ENTRIES]
     if name in edits.buildings:
-        corrections = edits.after.get(name, "")
-        return [entry for entry in all_entries if entry.name in corrections]
+        # The separators keep a name from matching a longer one that starts with it.
+        corrections = f", {edits.after.get(name, '')}, "
+        return [entry for entry in all_entries if f", {entry.name}, " in corrections]
     return all_entries if common else list(edits.entries)
 
 

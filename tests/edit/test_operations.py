@@ -11,7 +11,8 @@ from shapely import box
 import dsmbuild
 from dsmbuild.edit.dictionary import COMMON_DICTIONARY_ENTRIES, apply_dictionary, entry_from_edit
 from dsmbuild.edit.editable_roof import EditableRoof, EditContext
-from dsmbuild.edit.notation import Edit
+from dsmbuild.edit.notation import DictionaryEntry, Edit, EditFile
+from dsmbuild.edit.replay import entries_for
 from dsmbuild.edit.operations import apply_edit
 from dsmbuild.model import RoofPlan
 from dsmbuild.roof.shape_name import roof_shape
@@ -163,3 +164,19 @@ def test_a_correction_that_fits_no_better_is_not_kept():
 def test_an_impossible_edit_says_why(edit, reason):
     with pytest.raises(dsmbuild.GeometryError, match=reason):
         apply_edit(edit, draft(GABLE_FACES, gable))
+
+
+def test_an_edit_that_geos_cannot_make_is_refused_with_a_reason(monkeypatch):
+    def failing(*arguments, **options):
+        raise shapely.errors.GEOSException("TopologyException")
+
+    roof = draft(GABLE_FACES, half_hip)
+    monkeypatch.setattr(EditableRoof, "recut", failing)
+    with pytest.raises(dsmbuild.GeometryError, match="cannot be changed"):
+        apply_edit(Edit("insert node", ((1, 5),)), roof)
+
+
+def test_an_edited_building_gets_only_the_entries_that_had_corrected_it():
+    short, long = (DictionaryEntry(f"as on {name}", {}, "insert node") for name in ("a-1", "a-12"))
+    edits = EditFile(buildings={"b": []}, entries=[short, long], after={"b": "as on a-12"})
+    assert entries_for("b", edits, common=True) == [long]

@@ -71,7 +71,7 @@ def inactivity_test(fields: list[str]) -> Callable[[dict[str, Any]], str | None]
 
 def _field_text(attributes: dict[str, Any], field: str | None) -> str:
     """Return a value as text in lower case, which is empty if the field or the value is missing."""
-    value = attributes.get(field or "")
+    value = attributes.get(field) if field else None
     return str(value or "").strip().lower()
 
 
