@@ -1,1 +1,1 @@
-"""From a roof plan to a solid, and the checks and measures of any solid."""
+"""Extrude a roof plan into a solid, and validate, triangulate and measure any solid."""

@@ -1,198 +1,313 @@
-"""Raise a roof plan into a closed solid (3D BAG, "Extrusion")."""
+"""Raise a roof plan into a closed solid (3D BAG, "Extrusion").
 
-from itertools import pairwise, starmap
+The plan is first cleaned of all that a valid solid cannot have. Each of its vertices then gets a
+column of heights, with one height for each face around it. Every edge whose two sides differ in
+height gets a wall, and walls that continue each other become one face. The floor, the walls and the
+roofs all take their corners from the same columns, so the solid is closed by construction.
+"""
+
+from collections import defaultdict
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, RoofPlan, Solid
+from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, Face, Ints, RoofPlan, Solid
 from dsmbuild.solid.clean import (
     MIN_ROOF_HEIGHT,
     SAME_HEIGHT,
     clip_above,
-    column,
     enforce_clearance,
-    open_pinches,
+    height_column,
 )
+from dsmbuild.solid.pinches import open_pinches
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
 
-COPLANAR = 1.5 * RESOLUTION  # walls that stay this close to one line are one face
-NECK = 0.15  # m: and share this much height, since rounding would fold a thinner neck
-SHORTEST = 3 * RESOLUTION  # an edge is not split closer to its end than this
+#: Walls that stay within this many metres of one line become one face.
+COPLANAR = 1.5 * RESOLUTION
+#: Such walls must share this many metres of height, since rounding would fold a thinner neck.
+MIN_WALL_NECK_HEIGHT = 0.15
+#: An edge is not split closer to its end than this many metres.
+MIN_SPLIT_MARGIN = 3 * RESOLUTION
 
-Columns = dict[int, dict[int, int]]  # plan vertex -> label -> height
-Corner = tuple[int, int]  # plan vertex, height
+#: ``columns[vertex][label]`` is the height of a label on a vertex of the plan, in grid units.
+HeightColumns = dict[int, dict[int, int]]
+#: A corner of the solid is a vertex of the plan and a height in grid units.
+SolidCorner = tuple[int, int]
 
 
-class _Wall(NamedTuple):
-    """On the edge from `a` to `b`, facing right. Each end has a bottom and a top."""
+class _EdgeWall(NamedTuple):
+    """The wall on the edge from `start` to `end`, which faces right. Heights are in grid units."""
 
-    a: int
-    b: int
-    at_a: tuple[int, int]
-    at_b: tuple[int, int]
+    start: int
+    end: int
+    start_bottom: int
+    start_top: int
+    end_bottom: int
+    end_top: int
 
 
 def extrude(plan: RoofPlan, floor: float) -> Solid:
-    """The solid under a roof plan, on the millimetre grid: a floor, vertical walls and the roof faces.
+    """Build the solid under a roof plan: a floor, vertical walls and the roof faces.
 
-    The plan must be one connected piece. Its faces may cross in height, touch in a point or dive
-    under the floor: each of those is resolved first, so that the solid is valid by construction.
+    The faces of the plan may cross in height, touch in a point or dive under the floor. Each of
+    those is resolved first, so that the solid is valid by construction.
+
+    Parameters
+    ----------
+    plan : RoofPlan
+        The roof faces and their planes, in metres. They must form one connected piece.
+    floor : float
+        The height of the floor in metres. Roofs are kept 0.2 m above it.
+
+    Returns
+    -------
+    Solid
+        The solid on the millimetre grid. The floor is its first face, and the roofs are its last.
+
+    Raises
+    ------
+    GeometryError
+        If the plan is not one connected piece, or its faces overlap.
+
+    References
+    ----------
+    .. [1] 3D geoinformation, Delft University of Technology. "3D BAG", slides of the course
+       GEO1004, section "Extrusion". https://3d.bk.tudelft.nl/courses/geo1004
+
+    Examples
+    --------
+    A gable roof has two planes ``z = a x + b y + c``, which meet in the ridge:
+
+    >>> import shapely
+    >>> from dsmbuild import RoofPlan, extrude
+    >>> faces = [shapely.box(0, 0, 10, 4), shapely.box(0, 4, 10, 8)]
+    >>> plan = RoofPlan.from_polygons(faces, [(0, 1, 3), (0, -1, 11)])
+    >>> solid = extrude(plan, floor=0.0)
+    >>> solid.surfaces.count("WallSurface"), solid.surfaces.count("RoofSurface")
+    (4, 2)
+    >>> solid.xyz.max(axis=0).round(3).tolist()
+    [10.0, 8.0, 7.0]
     """
-    return _raise(PlanGraph.from_plan(clip_above(plan, floor)), floor)
+    return _build_solid(PlanGraph.from_plan(clip_above(plan, floor)), floor)
 
 
 def extrude_graph(graph: PlanGraph, floor: float) -> Solid:
-    """As `extrude`, but without the detour through a `RoofPlan` unless a plane dives or two are the same."""
-    lowest, labels = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT, graph.labels()
-    corners = [
-        (label, vertex)
-        for vertex, arms in graph.left.items()
-        for label in arms.values()
-        if label != OUTSIDE
-    ]
-    if min(starmap(graph.height, corners)) < lowest or len(
-        {tuple(graph.planes[k]) for k in labels}
-    ) < len(labels):
+    """Build the solid under a plan that is given as a graph, as `extrude` does.
+
+    The graph goes through a `RoofPlan` only if a plane must be clipped or two planes are the same.
+    """
+    corner_heights = []
+    for vertex, neighbours in graph.left.items():
+        for label in neighbours.values():
+            if label != OUTSIDE:
+                corner_heights.append(graph.height(label, vertex))
+    is_too_low = min(corner_heights) < floor + MIN_ROOF_HEIGHT - SAME_HEIGHT
+
+    labels = graph.labels()
+    distinct_planes = {tuple(graph.planes[label]) for label in labels}
+    if is_too_low or len(distinct_planes) < len(labels):
         return extrude(graph.to_plan(), floor)
-    return _raise(graph.copy(), floor)
+    return _build_solid(graph.copy(), floor)
 
 
-def _raise(graph: PlanGraph, floor: float) -> Solid:
+def _build_solid(graph: PlanGraph, floor: float) -> Solid:
+    """Clean a plan whose roofs are all above the floor, in place, and return its solid."""
     enforce_clearance(graph)
     graph.straighten(COPLANAR)
     open_pinches(graph, floor)
     for vertex in graph.left:
-        graph.xy[vertex] = _on_grid(graph.xy[vertex])
-    columns = {vertex: column(graph, vertex, floor) for vertex in graph.left}
+        graph.xy[vertex] = _snap_to_grid(graph.xy[vertex])
+    columns = {vertex: height_column(graph, vertex, floor) for vertex in graph.left}
     _split_crossings(graph, columns)
 
-    rings, runs = graph.rings(), _straight_runs(graph, _walls(graph, columns))
-    floor_rings = sorted(rings[OUTSIDE], key=graph.area)
-    if not floor_rings or (len(floor_rings) > 1 and graph.area(floor_rings[1]) < 0):
-        raise GeometryError("the roof plan is not one connected piece")
-    # Under the middle of a wall the floor needs no vertex.
-    level = round(floor / RESOLUTION)
-    spare = {
-        (w.a, level) for run in runs for v, w in pairwise(run) if v.at_b[0] == w.at_a[0] == level
-    }
-
-    floors = [[[(vertex, level) for vertex in ring] for ring in floor_rings]]
+    rings = graph.rings()
+    runs = _straight_runs(graph, _edge_walls(graph, columns))
+    floor_height = round(floor / RESOLUTION)
+    floor_rings = _floor_rings(graph, rings[OUTSIDE])
+    floor_face = [[(vertex, floor_height) for vertex in ring] for ring in floor_rings]
     walls = [[_wall_ring(run, columns)] for run in runs]
-    roofs = [
-        [[(v, columns[v][label]) for v in ring] for ring in face]
-        for label, face in graph.faces(rings)
-    ]
-    places: dict[Corner, int] = {}
-    faces = [
-        [
-            [places.setdefault(corner, len(places)) for corner in ring if corner not in spare]
-            for ring in face
-        ]
-        for face in floors + walls + roofs
-    ]
-    on_grid = {
-        v: (round(graph.xy[v][0] / RESOLUTION), round(graph.xy[v][1] / RESOLUTION))
-        for v in graph.left
-    }
-    vertices = np.array([value for v, z in places for value in (*on_grid[v], z)], np.int64).reshape(
-        -1, 3
-    )
-    return Solid(vertices, faces, [GROUND, *[WALL] * len(walls), *[ROOF] * len(roofs)])
+    roofs = [_lift(face, label, columns) for label, face in graph.faces(rings)]
+
+    needless = _corners_under_walls(runs, floor_height)
+    vertices, faces = _number_corners(graph, [floor_face, *walls, *roofs], needless)
+    surfaces: list[str | None] = [GROUND]
+    surfaces += [WALL] * len(walls)
+    surfaces += [ROOF] * len(roofs)
+    return Solid(vertices, faces, surfaces)
 
 
-def _on_grid(point: Point) -> Point:
-    return round(point[0] / RESOLUTION) * RESOLUTION, round(point[1] / RESOLUTION) * RESOLUTION
+def _snap_to_grid(point: Point) -> Point:
+    x, y = point
+    return round(x / RESOLUTION) * RESOLUTION, round(y / RESOLUTION) * RESOLUTION
 
 
-def _split_crossings(graph: PlanGraph, columns: Columns) -> None:
-    """Where two roofs change places along an edge, add the vertex where they are equally high."""
-    for a, b, left, right in graph.edges():
-        if (columns[a][left] - columns[a][right]) * (columns[b][left] - columns[b][right]) >= 0:
+def _split_crossings(graph: PlanGraph, columns: HeightColumns) -> None:
+    """Split each edge along which two roofs cross, at the point where they are equally high."""
+    for start, end, left, right in graph.edges():
+        start_step = columns[start][left] - columns[start][right]
+        end_step = columns[end][left] - columns[end][right]
+        if start_step * end_step >= 0:
             continue
-        at_a, at_b = (graph.height(left, v) - graph.height(right, v) for v in (a, b))
-        margin = min(SHORTEST / graph.length(a, b), 0.5)
-        vertex = graph.new_vertex(
-            _on_grid(graph.between(a, b, min(max(at_a / (at_a - at_b), margin), 1 - margin)))
-        )
-        graph.split(a, b, vertex)
-        gentler = min(
-            left, right, key=lambda label: abs(graph.planes[label][0]) + abs(graph.planes[label][1])
-        )
-        columns[vertex] = dict.fromkeys(
-            (left, right), round(graph.height(gentler, vertex) / RESOLUTION)
-        )
+        # The planes place the crossing more exactly than the rounded columns do.
+        start_gap = graph.height(left, start) - graph.height(right, start)
+        end_gap = graph.height(left, end) - graph.height(right, end)
+        margin = min(MIN_SPLIT_MARGIN / graph.length(start, end), 0.5)
+        share = min(max(start_gap / (start_gap - end_gap), margin), 1 - margin)
+        vertex = graph.new_vertex(_snap_to_grid(graph.between(start, end, share)))
+        graph.split(start, end, vertex)
+
+        # Snapping changes the height of the gentler plane least.
+        gentler = min(left, right, key=lambda label: _steepness(graph.planes[label]))
+        height = round(graph.height(gentler, vertex) / RESOLUTION)
+        columns[vertex] = {left: height, right: height}
 
 
-def _walls(graph: PlanGraph, columns: Columns) -> list[_Wall]:
+def _steepness(plane: list[float]) -> float:
+    a, b, _ = plane
+    return abs(a) + abs(b)
+
+
+def _floor_rings(graph: PlanGraph, outline_rings: list[list[int]]) -> Face:
+    """Return the rings of the floor, the outer one first. Seen from above, it runs clockwise."""
+    rings = sorted(outline_rings, key=graph.area)
+    has_second_outer_ring = len(rings) > 1 and graph.area(rings[1]) < 0
+    if not rings or has_second_outer_ring:
+        raise GeometryError("the roof plan is not one connected piece")
+    return rings
+
+
+def _lift(face: Face, label: int, columns: HeightColumns) -> list[list[SolidCorner]]:
+    """Return the rings of a face of the plan at the heights of its label."""
+    return [[(vertex, columns[vertex][label]) for vertex in ring] for ring in face]
+
+
+def _edge_walls(graph: PlanGraph, columns: HeightColumns) -> list[_EdgeWall]:
+    """Return a wall for each edge whose sides differ in height, facing the lower side."""
     walls = []
-    for a, b, left, right in graph.edges():
-        rise = columns[a][left] - columns[a][right] + columns[b][left] - columns[b][right]
-        if rise < 0:
-            a, b, left, right = b, a, right, left
-        if rise:
-            walls.append(
-                _Wall(
-                    a,
-                    b,
-                    (columns[a][right], columns[a][left]),
-                    (columns[b][right], columns[b][left]),
-                )
-            )
+    for start, end, left, right in graph.edges():
+        step = columns[start][left] - columns[start][right]
+        step += columns[end][left] - columns[end][right]
+        if step == 0:
+            continue
+        if step < 0:
+            start, end = end, start
+            left, right = right, left
+        wall = _EdgeWall(
+            start=start,
+            end=end,
+            start_bottom=columns[start][right],
+            start_top=columns[start][left],
+            end_bottom=columns[end][right],
+            end_top=columns[end][left],
+        )
+        walls.append(wall)
     return walls
 
 
-def _straight_runs(graph: PlanGraph, walls: list[_Wall]) -> list[list[_Wall]]:
-    """Group the walls that continue each other in one plane."""
-    starting: dict[int, list[_Wall]] = {}
-    for wall in walls:
-        starting.setdefault(wall.a, []).append(wall)
-    following = {
-        wall: other
-        for wall in walls
-        for other in starting.get(wall.b, ())
-        if _continues(graph, wall, other)
-    }
-    followers, done, runs = set(following.values()), set(), []
-    for wall in sorted(walls, key=followers.__contains__):
-        if wall in done:
+def _straight_runs(graph: PlanGraph, walls: list[_EdgeWall]) -> list[list[_EdgeWall]]:
+    """Group the walls into runs that continue each other in one plane."""
+    successors = _find_successors(graph, walls)
+    has_predecessor = set(successors.values())
+    done: set[_EdgeWall] = set()
+    runs = []
+    # The walls that continue no other wall come first, so that a run starts at its beginning.
+    for first in sorted(walls, key=lambda wall: wall in has_predecessor):
+        if first in done:
             continue
-        run = [wall]
-        while (other := following.get(run[-1])) and other not in done and other is not wall:
-            if len(run) > 1 and any(
-                graph.offset(member.b, wall.a, other.b) > COPLANAR for member in run
-            ):
+        run = [first]
+        while run[-1] in successors:
+            successor = successors[run[-1]]
+            if successor in done or successor is first:
                 break
-            run.append(other)
+            # Many slight bends can add up to a curve, so the whole run is checked again.
+            if any(graph.offset(wall.end, first.start, successor.end) > COPLANAR for wall in run):
+                break
+            run.append(successor)
         done.update(run)
         runs.append(run)
     return runs
 
 
-def _continues(graph: PlanGraph, wall: _Wall, other: _Wall) -> bool:
-    (bottom, top), (next_bottom, next_top) = wall.at_b, other.at_a
-    # A jog in both bottom and top puts four corners in line across the face, which trips triangulators.
-    if (bottom != next_bottom and top != next_top) or graph.offset(
-        wall.b, wall.a, other.b
-    ) > COPLANAR:
+def _find_successors(graph: PlanGraph, walls: list[_EdgeWall]) -> dict[_EdgeWall, _EdgeWall]:
+    """Return the wall that continues each wall, where there is one."""
+    starting_at = defaultdict(list)
+    for wall in walls:
+        starting_at[wall.start].append(wall)
+    successors = {}
+    for wall in walls:
+        for candidate in starting_at[wall.end]:
+            if _continues(graph, wall, candidate):
+                successors[wall] = candidate
+    return successors
+
+
+def _continues(graph: PlanGraph, wall: _EdgeWall, successor: _EdgeWall) -> bool:
+    """Return whether a wall can form one face with a wall that starts at its end."""
+    # A jog in both the bottom and the top would put four corners in line across the face, which
+    # trips triangulators.
+    if wall.end_bottom != successor.start_bottom and wall.end_top != successor.start_top:
         return False
-    return (min(top, next_top) - max(bottom, next_bottom)) * RESOLUTION > NECK
+    if graph.offset(wall.end, wall.start, successor.end) > COPLANAR:
+        return False
+    neck_top = min(wall.end_top, successor.start_top)
+    neck_bottom = max(wall.end_bottom, successor.start_bottom)
+    return (neck_top - neck_bottom) * RESOLUTION > MIN_WALL_NECK_HEIGHT
 
 
-def _wall_ring(run: list[_Wall], columns: Columns) -> list[Corner]:
-    """Along the bottom and back along the top, through every height of each column on the way."""
-    ring: list[Corner] = []
-    z = run[0].at_a[1]
-    edges = [(a, at_a[0], at_b[0]) for a, _, at_a, at_b in run]
-    edges += [(b, at_b[1], at_a[1]) for _, b, at_a, at_b in reversed(run)]
-    for vertex, start, end in edges:
-        if z != start:  # up or down the column to where this edge starts
-            ring.append((vertex, z))
-            if len(columns[vertex]) > 2:
-                passed = {h for h in columns[vertex].values() if z < h < start or start < h < z}
-                ring += [(vertex, h) for h in sorted(passed, reverse=start < z)]
-        ring.append((vertex, start))
-        z = end
-    first = ring.index((run[0].a, run[0].at_a[0]))
+def _wall_ring(run: list[_EdgeWall], columns: HeightColumns) -> list[SolidCorner]:
+    """Return the ring of a run of walls, which goes along the bottom and back along the top.
+
+    Where the ring climbs or descends a column, it has a corner at every height that it passes,
+    since other faces meet it there.
+    """
+    # Each side of the ring is the vertex that it leaves, and its heights at both ends.
+    sides = [(wall.start, wall.start_bottom, wall.end_bottom) for wall in run]
+    sides += [(wall.end, wall.end_top, wall.start_top) for wall in reversed(run)]
+
+    ring: list[SolidCorner] = []
+    height = run[0].start_top
+    for vertex, leaving_height, arriving_height in sides:
+        if height != leaving_height:
+            ring.append((vertex, height))
+            for passed in _heights_between(columns[vertex], height, leaving_height):
+                ring.append((vertex, passed))
+        ring.append((vertex, leaving_height))
+        height = arriving_height
+    first = ring.index((run[0].start, run[0].start_bottom))
     return ring[first:] + ring[:first]
+
+
+def _heights_between(column: dict[int, int], start: int, end: int) -> list[int]:
+    """Return the heights of a column that lie strictly between two others, from start to end."""
+    between = {z for z in column.values() if start < z < end or end < z < start}
+    return sorted(between, reverse=end < start)
+
+
+def _corners_under_walls(runs: list[list[_EdgeWall]], floor_height: int) -> set[SolidCorner]:
+    """Return the corners of the floor under the middle of a straight wall, which no face needs."""
+    corners = set()
+    for run in runs:
+        for wall, successor in pairwise(run):
+            if wall.end_bottom == successor.start_bottom == floor_height:
+                corners.add((successor.start, floor_height))
+    return corners
+
+
+def _number_corners(
+    graph: PlanGraph, faces: list[list[list[SolidCorner]]], needless: set[SolidCorner]
+) -> tuple[Ints, list[Face]]:
+    """Return the vertices (n, 3) in grid units, and the faces as indices into those vertices."""
+    indices: dict[SolidCorner, int] = {}
+
+    def number_ring(ring: list[SolidCorner]) -> list[int]:
+        kept = [corner for corner in ring if corner not in needless]
+        return [indices.setdefault(corner, len(indices)) for corner in kept]
+
+    numbered_faces = [[number_ring(ring) for ring in face] for face in faces]
+    vertices = []
+    for vertex, z in indices:
+        x, y = graph.xy[vertex]
+        vertices.append((round(x / RESOLUTION), round(y / RESOLUTION), z))
+    return np.array(vertices, np.int64).reshape(-1, 3), numbered_faces

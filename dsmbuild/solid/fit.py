@@ -1,8 +1,17 @@
-"""How well a model fits measured heights, by the acceptance rule of Vosselman et al. (section 3.5)."""
+"""Measure how well a model fits measured heights (Vosselman et al., section 3.5).
+
+The residual of a point is its distance to the nearest triangle. A model is accepted if the points
+with a large residual form no large connected patch.
+
+To find the nearest triangles, the points are grouped into small squares, and each square looks only
+at the triangles whose boxes are near it. Throughout, `points` is an (n, 3) array and `triangles` is
+a (t, 3, 3) array of corners, both in metres.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -11,228 +20,348 @@ from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
-MAX_DEVIATION = 0.3  # m from the model: a point further off misfits
-MAX_PATCH_AREA = 3.0  # m²: a building with no larger patch of misfits is accepted
-SQUARE = 3.0  # m: the points in a square of this size share their search for triangles
-#: With more triangles than this, the points are taken a tile of this many metres at a time.
+#: A point further than this many metres from the model is a misfit.
+MAX_DEVIATION = 0.3
+#: A building is accepted if no patch of misfits covers more than this many m².
+MAX_PATCH_AREA = 3.0
+#: The points in a square of this many metres share their search for triangles.
+TRIANGLE_SEARCH_SQUARE = 3.0
+#: With more triangles than this, the points are taken a tile at a time, which keeps the search
+#: close to linear.
 FEW_TRIANGLES = 2000
-TILE = 48.0
+#: The width of such a tile in metres.
+TRIANGLE_SEARCH_TILE = 48.0
+#: A triangle looks upwards if twice its area in m², seen from above, is at least this.
+MIN_UPWARD_DOUBLED_AREA = 1e-7
+#: A barycentric coordinate may be this far below zero, so that no point slips between triangles.
+BARYCENTRIC_TOLERANCE = 1e-9
 
-Vector = tuple[float, float, float]
+#: A point or a vector in metres. A kernel handles a tuple faster than a small array.
+XyzTuple = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
 class Fit:
-    """One model against the points above and below it."""
+    """How well one model fits the points above and below it.
 
-    rmse: float  # m, to the nearest face, walls included
-    worst_patch: float  # m²
+    Attributes
+    ----------
+    rmse : float
+        The root mean square distance to the nearest face, walls included, in metres.
+    worst_patch : float
+        The area of the largest patch of misfits in m².
+    """
+
+    rmse: float
+    worst_patch: float
 
     @property
     def accepted(self) -> bool:
+        """Whether the model passes the acceptance rule."""
         return self.worst_patch <= MAX_PATCH_AREA
 
 
+class _TriangleSearch(NamedTuple):
+    """Points and triangles, prepared for the kernels.
+
+    Attributes
+    ----------
+    points, triangles : array
+        The points (n, 3) and the corners of the triangles (t, 3, 3).
+    order, first : int array
+        Square s holds the points ``order[first[s]:first[s + 1]]``.
+    low, high : (t, 3) array
+        The lowest and the highest corner of the box around each triangle.
+    """
+
+    points: Floats
+    triangles: Floats
+    order: Ints
+    first: Ints
+    low: Floats
+    high: Floats
+
+
 def measure_fit(points: Floats, triangles: Floats, cell: float, corner: tuple[float, float]) -> Fit:
-    """Fit of `triangles` (t, 3, 3) to `points` (n, 3). Patches are counted in cells with a corner at `corner`."""
-    gaps = triangle_distances(points, triangles)
-    return fit_of(gaps, misfit_patches(points, gaps, cell, corner)[1])
+    """Return the fit of triangles to points. See `misfit_patches` for `cell` and `corner`."""
+    distances = triangle_distances(points, triangles)
+    _, patch_areas = misfit_patches(points, distances, cell, corner)
+    return fit_of(distances, patch_areas)
 
 
 def fit_of(gaps: Floats, patch_areas: Floats) -> Fit:
-    return Fit(math.sqrt((gaps * gaps).sum() / len(gaps)), float(patch_areas.max()))
+    """Summarise the distances of the points in metres and the areas of the patches in m²."""
+    rmse = math.sqrt((gaps * gaps).sum() / len(gaps))
+    return Fit(rmse=rmse, worst_patch=float(patch_areas.max()))
 
 
 def misfit_patches(
     points: Floats, gaps: Floats, cell: float, corner: tuple[float, float]
 ) -> tuple[Ints, Floats]:
-    """Each point's patch, and the m² of each patch. Patch 0, with no area, is all that fits."""
-    cells, rows, cols = _cells(points, cell, float(corner[0]), float(corner[1]))
-    votes = np.bincount(cells, (gaps > MAX_DEVIATION) - 0.5, rows * cols)
-    patches = cv2.connectedComponents(
-        (votes > 0).view(np.uint8).reshape(rows, cols), connectivity=4
-    )[1].ravel()
-    areas = np.bincount(patches) * cell**2
+    """Find the connected patches of cells in which most points misfit.
+
+    Parameters
+    ----------
+    points : (n, 3) array
+        The points in metres.
+    gaps : (n,) array
+        The distance from each point to the model in metres.
+    cell : float
+        The width in metres of the cells in which patches are counted.
+    corner : (float, float)
+        The x and y of a corner of any one of those cells.
+
+    Returns
+    -------
+    patches : (n,) int array
+        The patch of each point. Patch 0 holds all that fits.
+    areas : array
+        The area of each patch in m², which is zero for patch 0.
+    """
+    cells, rows, cols = _grid_cells(points, cell, corner)
+    votes = np.where(gaps > MAX_DEVIATION, 1.0, -1.0)
+    is_misfit = np.bincount(cells, votes, minlength=rows * cols).reshape(rows, cols) > 0
+    _, patch_image = cv2.connectedComponents(is_misfit.view(np.uint8), connectivity=4)
+    cell_patches = patch_image.ravel()
+    areas = np.bincount(cell_patches) * cell**2
     areas[0] = 0
-    return patches.take(cells), areas
+    return cell_patches[cells], areas
 
 
 def signed_distances(points: Floats, triangles: Floats) -> Floats:
-    """As `distances`, and negative below the roof."""
-    return np.where(points[:, 2] < roof_heights(points, triangles), -1, 1) * triangle_distances(
-        points, triangles
-    )
+    """Return each point's distance to the nearest triangle, negative for points below the roof."""
+    is_below = points[:, 2] < roof_heights(points, triangles)
+    return np.where(is_below, -1, 1) * triangle_distances(points, triangles)
 
 
 def triangle_distances(points: Floats, triangles: Floats) -> Floats:
-    """Each point's distance to the nearest triangle."""
+    """Return each point's distance to the nearest triangle in metres."""
     # The roof straight above or below is a good first guess, and rules out most other triangles.
     if len(triangles) <= FEW_TRIANGLES:
-        search = _search(points, triangles)
-        return _distances(*search, _roof_heights(*search))
-    roof = roof_heights(points, triangles)
-    gaps = np.empty(len(points))
-    for members, near in _tiles(
-        points, triangles, np.nan_to_num(np.abs(points[:, 2] - roof), nan=np.inf)
-    ):
-        gaps[members] = _distances(*_search(points[members], near), roof[members])
-    return gaps
+        search = _prepare_search(points, triangles)
+        return _nearest_distances(search, _vertical_gaps(points, _highest_roofs(search)))
+    limits = _vertical_gaps(points, roof_heights(points, triangles))
+    distances = np.empty(len(points))
+    for members, nearby in _split_into_tiles(points, triangles, limits):
+        search = _prepare_search(points[members], nearby)
+        distances[members] = _nearest_distances(search, limits[members])
+    return distances
 
 
 def roof_heights(points: Floats, triangles: Floats) -> Floats:
-    """The height of the highest upward triangle at each point's x and y, NaN where there is none."""
+    """Return the height of the highest upward triangle at each point's x and y, or else NaN."""
     if len(triangles) <= FEW_TRIANGLES:
-        return _roof_heights(*_search(points, triangles))
+        return _highest_roofs(_prepare_search(points, triangles))
     heights = np.empty(len(points))
-    for members, near in _tiles(points, triangles, np.zeros(len(points))):
-        heights[members] = _roof_heights(*_search(points[members], near))
+    for members, nearby in _split_into_tiles(points, triangles, np.zeros(len(points))):
+        heights[members] = _highest_roofs(_prepare_search(points[members], nearby))
     return heights
 
 
-def _tiles(points: Floats, triangles: Floats, reach: Floats) -> Iterator[tuple[Ints, Floats]]:
-    """Yield the points in each tile, and the triangles within the `reach` of any of them, seen from above."""
-    if not len(points):
-        return
-    boxes = _boxes(np.ascontiguousarray(triangles))
-    tiles, rows, cols = _cells(np.ascontiguousarray(points), TILE, 0.0, 0.0)
+def _vertical_gaps(points: Floats, roof: Floats) -> Floats:
+    """Return how far each point is above or below the roof, or infinity where there is none."""
+    return np.where(np.isnan(roof), np.inf, np.abs(points[:, 2] - roof))
+
+
+def _split_into_tiles(
+    points: Floats, triangles: Floats, reach: Floats
+) -> Iterator[tuple[Ints, Floats]]:
+    """Yield the indices of each tile's points, and the triangles within their `reach` (n,)."""
+    low, high = _bounding_boxes(triangles)
+    tiles, rows, cols = _grid_cells(points, TRIANGLE_SEARCH_TILE)
     order, first = group_by_key(tiles, rows * cols)
-    for members in filter(len, np.split(order, first[1:-1])):
-        xy, margin = points[members, :2], reach[members].max()
-        (left, bottom), (right, top) = xy.min(axis=0) - margin, xy.max(axis=0) + margin
-        near = np.flatnonzero((boxes[:, 0] <= right) & (boxes[:, 3] >= left))
-        yield members, triangles[near[(boxes[near, 1] <= top) & (boxes[near, 4] >= bottom)]]
+    for members in np.split(order, first[1:-1]):
+        if not len(members):
+            continue
+        xy = points[members, :2]
+        # A point without a height has a reach of NaN, which must not hide the triangles.
+        margin = np.nan_to_num(reach[members].max(), nan=np.inf)
+        left, bottom = xy.min(axis=0) - margin
+        right, top = xy.max(axis=0) + margin
+        nearby = np.flatnonzero((low[:, 0] <= right) & (high[:, 0] >= left))
+        nearby = nearby[(low[nearby, 1] <= top) & (high[nearby, 1] >= bottom)]
+        yield members, triangles[nearby]
 
 
-def _search(points: Floats, triangles: Floats) -> tuple[Floats, Ints, Ints, Floats, Floats]:
-    """The points, grouped by square, and the triangles with their boxes."""
-    points, triangles = np.ascontiguousarray(points), np.ascontiguousarray(triangles)
-    squares, rows, cols = _cells(points, SQUARE, 0.0, 0.0)
-    return points, *group_by_key(squares, rows * cols), triangles, _boxes(triangles)
-
-
-@kernel
-def _cells(points: Floats, cell: float, x: float, y: float) -> tuple[Ints, int, int]:
-    """Each point's flat index in the smallest grid that holds them all and has a corner at `x, y`, and its shape."""
-    left, bottom, right, top = np.inf, np.inf, -np.inf, -np.inf
-    for i in range(len(points)):
-        left, right = min(left, points[i, 0]), max(right, points[i, 0])
-        bottom, top = min(bottom, points[i, 1]), max(top, points[i, 1])
-    first_col, first_row = math.floor((left - x) / cell), math.floor((bottom - y) / cell)
-    cols, rows = (
-        math.floor((right - x) / cell) - first_col + 1,
-        math.floor((top - y) / cell) - first_row + 1,
+def _prepare_search(points: Floats, triangles: Floats) -> _TriangleSearch:
+    squares, rows, cols = _grid_cells(points, TRIANGLE_SEARCH_SQUARE)
+    order, first = group_by_key(squares, rows * cols)
+    triangles = np.ascontiguousarray(triangles)
+    low, high = _bounding_boxes(triangles)
+    return _TriangleSearch(
+        points=np.ascontiguousarray(points),
+        triangles=triangles,
+        order=order,
+        first=first,
+        low=low,
+        high=high,
     )
-    cells = np.zeros(len(points), np.int64)
-    for i in range(len(points)):
-        col, row = math.floor((points[i, 0] - x) / cell), math.floor((points[i, 1] - y) / cell)
-        cells[i] = (row - first_row) * cols + col - first_col
-    return cells, rows, cols
+
+
+def _bounding_boxes(triangles: Floats) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest corner (t, 3) of the box around each triangle."""
+    return triangles.min(axis=1), triangles.max(axis=1)
+
+
+def _grid_cells(
+    points: Floats, cell: float, corner: tuple[float, float] = (0.0, 0.0)
+) -> tuple[Ints, int, int]:
+    """Return each point's flat index in the smallest grid around them, and its rows and columns."""
+    if not len(points):
+        return np.zeros(0, np.int64), 1, 1
+    points = np.asarray(points, float)
+    col = np.floor((points[:, 0] - corner[0]) / cell).astype(np.int64)
+    row = np.floor((points[:, 1] - corner[1]) / cell).astype(np.int64)
+    col -= col.min()
+    row -= row.min()
+    rows = int(row.max()) + 1
+    cols = int(col.max()) + 1
+    return row * cols + col, rows, cols
 
 
 @kernel
-def _boxes(triangles: Floats) -> Floats:
-    boxes = np.empty((len(triangles), 6))
-    for t in range(len(triangles)):
-        for axis in range(3):
-            a, b, c = triangles[t, 0, axis], triangles[t, 1, axis], triangles[t, 2, axis]
-            boxes[t, axis], boxes[t, axis + 3] = min(a, b, c), max(a, b, c)
-    return boxes
-
-
-@kernel
-def _near(points: Floats, members: Ints, reach: float, boxes: Floats, found: Ints) -> Ints:
-    """The triangles within `reach` of some points, seen from above."""
-    left, bottom, right, top, count = np.inf, np.inf, -np.inf, -np.inf, 0
-    for i in members:
-        left, right = min(left, points[i, 0] - reach), max(right, points[i, 0] + reach)
-        bottom, top = min(bottom, points[i, 1] - reach), max(top, points[i, 1] + reach)
-    for t in range(len(boxes) if len(members) else 0):
-        found[count] = t
-        count += (
-            (boxes[t, 0] <= right)
-            & (boxes[t, 3] >= left)
-            & (boxes[t, 1] <= top)
-            & (boxes[t, 4] >= bottom)
-        )
-    return found[:count]
-
-
-@kernel
-def _roof_heights(
-    points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats
-) -> Floats:
-    heights, found = np.empty(len(points)), np.zeros(len(boxes), np.int64)
+def _highest_roofs(search: _TriangleSearch) -> Floats:
+    """Return the height of the highest upward triangle at each point, or NaN."""
+    points, triangles, order, first, low, high = search
+    heights = np.full(len(points), np.nan)
+    buffer = np.empty(len(triangles), np.int64)
     for square in range(len(first) - 1):
         members = order[first[square] : first[square + 1]]
-        for i in members:
-            heights[i] = np.nan
-        for t in _near(points, members, 0.0, boxes, found):
-            a = _corner(triangles, t, 0)
-            u, v = _minus(_corner(triangles, t, 1), a), _minus(_corner(triangles, t, 2), a)
-            area = u[0] * v[1] - u[1] * v[0]
-            if area < 1e-7:
+        if len(members) == 0:
+            continue
+        for triangle in _triangles_near(points, members, 0.0, low, high, buffer):
+            a, b, c = _corners(triangles, triangle)
+            ux, uy, uz = _subtract(b, a)
+            vx, vy, vz = _subtract(c, a)
+            doubled_area = ux * vy - uy * vx
+            if doubled_area < MIN_UPWARD_DOUBLED_AREA:
                 continue
             for i in members:
+                # Seen from above, the point is at a + s u + t v.
                 x, y = points[i, 0] - a[0], points[i, 1] - a[1]
-                p, q = (x * v[1] - y * v[0]) / area, (y * u[0] - x * u[1]) / area
-                z = a[2] + p * u[2] + q * v[2]
-                if min(p, q, 1 - p - q) >= -1e-9 and not heights[i] > z:
-                    heights[i] = z
+                s = (x * vy - y * vx) / doubled_area
+                t = (y * ux - x * uy) / doubled_area
+                if min(s, t, 1 - s - t) >= -BARYCENTRIC_TOLERANCE:
+                    z = a[2] + s * uz + t * vz
+                    if math.isnan(heights[i]) or z >= heights[i]:
+                        heights[i] = z
     return heights
 
 
 @kernel
-def _distances(
-    points: Floats, order: Ints, first: Ints, triangles: Floats, boxes: Floats, roof: Floats
-) -> Floats:
-    gaps, found = np.empty(len(points)), np.zeros(len(boxes), np.int64)
+def _nearest_distances(search: _TriangleSearch, limits: Floats) -> Floats:
+    """Return each point's distance to the nearest triangle, given an upper limit (n,) for each."""
+    points, triangles, order, first, low, high = search
+    distances = limits.copy()
+    buffer = np.empty(len(triangles), np.int64)
     for square in range(len(first) - 1):
-        members, reach = order[first[square] : first[square + 1]], 0.0
+        members = order[first[square] : first[square + 1]]
+        if len(members) == 0:
+            continue
+        reach = 0.0
         for i in members:
-            gaps[i] = np.inf if math.isnan(roof[i]) else abs(points[i, 2] - roof[i])
-            reach = max(reach, gaps[i])
-        for t in _near(points, members, reach, boxes, found):
-            a, b, c = _corner(triangles, t, 0), _corner(triangles, t, 1), _corner(triangles, t, 2)
-            left, bottom, low = boxes[t, 0], boxes[t, 1], boxes[t, 2]
-            right, top, high = boxes[t, 3], boxes[t, 4], boxes[t, 5]
+            reach = max(reach, limits[i])
+        for triangle in _triangles_near(points, members, reach, low, high, buffer):
+            a, b, c = _corners(triangles, triangle)
+            box_low = _row(low, triangle)
+            box_high = _row(high, triangle)
             for i in members:
-                x, y, z = points[i, 0], points[i, 1], points[i, 2]
-                if max(left - x, x - right, bottom - y, y - top, low - z, z - high) <= gaps[i]:
-                    gaps[i] = _to_triangle((x, y, z), a, b, c, gaps[i])
-    return gaps
+                point = _row(points, i)
+                if _gap_to_box(point, box_low, box_high) <= distances[i]:
+                    distances[i] = _distance_to_triangle(point, a, b, c, distances[i])
+    return distances
 
 
 @kernel
-def _to_triangle(p: Vector, a: Vector, b: Vector, c: Vector, limit: float) -> float:
-    """The distance, or `limit` if that is less."""
-    u, v, w = _minus(b, a), _minus(c, a), _minus(p, a)
-    uu, uv, vv, wu, wv = _dot(u, u), _dot(u, v), _dot(v, v), _dot(w, u), _dot(w, v)
-    size = uu * vv - uv * uv
-    if size > 1e-18:
-        s, t = (wu * vv - wv * uv) / size, (wv * uu - wu * uv) / size
+def _triangles_near(
+    points: Floats, members: Ints, reach: float, low: Floats, high: Floats, buffer: Ints
+) -> Ints:
+    """Return the triangles whose boxes are within `reach` of some points, seen from above.
+
+    The result is a part of the `buffer` (t,).
+    """
+    left = bottom = np.inf
+    right = top = -np.inf
+    for i in members:
+        left = min(left, points[i, 0] - reach)
+        right = max(right, points[i, 0] + reach)
+        bottom = min(bottom, points[i, 1] - reach)
+        top = max(top, points[i, 1] + reach)
+    count = 0
+    for i in range(len(low)):
+        if low[i, 0] <= right and high[i, 0] >= left and low[i, 1] <= top and high[i, 1] >= bottom:
+            buffer[count] = i
+            count += 1
+    return buffer[:count]
+
+
+@kernel
+def _gap_to_box(point: XyzTuple, low: XyzTuple, high: XyzTuple) -> float:
+    """Return a lower bound on the distance from a point to a box: the largest gap on any axis."""
+    x, y, z = point
+    return max(low[0] - x, x - high[0], low[1] - y, y - high[1], low[2] - z, z - high[2])
+
+
+@kernel
+def _distance_to_triangle(
+    point: XyzTuple, a: XyzTuple, b: XyzTuple, c: XyzTuple, limit: float
+) -> float:
+    """Return the distance from a point to the triangle abc, or `limit` if that is less."""
+    u = _subtract(b, a)
+    v = _subtract(c, a)
+    w = _subtract(point, a)
+    uu = _dot(u, u)
+    uv = _dot(u, v)
+    vv = _dot(v, v)
+    wu = _dot(w, u)
+    wv = _dot(w, v)
+    determinant = uu * vv - uv * uv
+    # A triangle without area has no plane, and only its sides count.
+    if determinant > 1e-18:
+        # The nearest point of the plane is a + s u + t v.
+        s = (wu * vv - wv * uv) / determinant
+        t = (wv * uu - wu * uv) / determinant
         to_plane = math.sqrt(max(_dot(w, w) - s * wu - t * wv, 0.0))
-        if to_plane >= limit or min(s, t, 1 - s - t) >= 0:
-            return min(to_plane, limit)
-    return min(_to_segment(p, a, b), _to_segment(p, b, c), _to_segment(p, c, a), limit)
+        if to_plane >= limit:
+            return limit
+        if min(s, t, 1 - s - t) >= 0:
+            return to_plane
+    return min(
+        _distance_to_segment(point, a, b),
+        _distance_to_segment(point, b, c),
+        _distance_to_segment(point, c, a),
+        limit,
+    )
 
 
 @kernel
-def _to_segment(p: Vector, a: Vector, b: Vector) -> float:
-    u, w = _minus(b, a), _minus(p, a)
-    s = min(max(_dot(w, u) / max(_dot(u, u), 1e-18), 0.0), 1.0)
-    return math.sqrt(max(_dot(w, w) - 2 * s * _dot(w, u) + s * s * _dot(u, u), 0.0))
+def _distance_to_segment(point: XyzTuple, start: XyzTuple, end: XyzTuple) -> float:
+    u = _subtract(end, start)
+    w = _subtract(point, start)
+    share = min(max(_dot(w, u) / max(_dot(u, u), 1e-18), 0.0), 1.0)
+    squared = _dot(w, w) - 2 * share * _dot(w, u) + share * share * _dot(u, u)
+    return math.sqrt(max(squared, 0.0))
 
 
 @kernel
-def _corner(triangles: Floats, t: int, k: int) -> Vector:
-    return triangles[t, k, 0], triangles[t, k, 1], triangles[t, k, 2]
+def _corners(triangles: Floats, i: int) -> tuple[XyzTuple, XyzTuple, XyzTuple]:
+    return (
+        (triangles[i, 0, 0], triangles[i, 0, 1], triangles[i, 0, 2]),
+        (triangles[i, 1, 0], triangles[i, 1, 1], triangles[i, 1, 2]),
+        (triangles[i, 2, 0], triangles[i, 2, 1], triangles[i, 2, 2]),
+    )
 
 
 @kernel
-def _minus(a: Vector, b: Vector) -> Vector:
+def _row(table: Floats, i: int) -> XyzTuple:
+    return table[i, 0], table[i, 1], table[i, 2]
+
+
+@kernel
+def _subtract(a: XyzTuple, b: XyzTuple) -> XyzTuple:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
 @kernel
-def _dot(a: Vector, b: Vector) -> float:
+def _dot(a: XyzTuple, b: XyzTuple) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

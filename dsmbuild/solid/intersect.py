@@ -1,4 +1,9 @@
-"""Whether the faces of a mesh run through each other. Exact: the vertices are integers."""
+"""Find out whether the faces of a mesh run through each other.
+
+A sweep along x finds the pairs of triangles whose boxes overlap. Each pair is then tested with one
+predicate alone: the side of a plane on which a point lies. The vertices are integers, so that
+predicate, and with it the whole test, is exact.
+"""
 
 import numpy as np
 
@@ -6,119 +11,168 @@ from dsmbuild.jit import kernel
 from dsmbuild.model import Ints
 from dsmbuild.solid.triangulate import Mesh
 
-Vector = tuple[int, int, int]
+#: A determinant up to this size fits a 64-bit integer. A larger one has a sure sign as a float.
+MAX_EXACT_DETERMINANT = 1e18
+
+#: The x, y and z of a point in grid units.
+GridPoint = tuple[int, int, int]
+#: The indices of the three vertices of a triangle.
+VertexTriple = tuple[int, int, int]
 
 
 def self_intersects(vertices: Ints, mesh: Mesh) -> bool:
-    """Whether two faces meet anywhere but in the vertices and edges that they share."""
-    corners = vertices.take(mesh.triangles.T, axis=0)
-    low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
-    return _sweep(vertices, mesh.triangles, mesh.owners, low, high, low[:, 0].argsort())
+    """Return whether two faces meet anywhere but in the vertices and edges that they share."""
+    corners = vertices[mesh.triangles]
+    low = corners.min(axis=1)
+    high = corners.max(axis=1)
+    return _sweep_triangles(vertices, mesh.triangles, mesh.owners, low, high, low[:, 0].argsort())
 
 
 @kernel
-def _sweep(
-    vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints, by_x: Ints
+def _sweep_triangles(
+    vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints, order: Ints
 ) -> bool:
-    for first in range(len(by_x)):
-        for second in range(first + 1, len(by_x)):
-            i, j = by_x[first], by_x[second]
+    """Return whether any two triangles of different faces intersect.
+
+    Parameters
+    ----------
+    vertices : (n, 3) int array
+        The vertices in grid units.
+    triangles, owners : int array
+        The vertices (t, 3) and the face (t,) of each triangle.
+    low, high : (t, 3) int array
+        The lowest and the highest corner of the box around each triangle.
+    order : (t,) int array
+        The triangles in the order of their smallest x.
+    """
+    for rank in range(len(order)):
+        i = order[rank]
+        for later in range(rank + 1, len(order)):
+            j = order[later]
             if low[j, 0] > high[i, 0]:
                 break
-            apart = (
-                low[j, 1] > high[i, 1]
-                or low[i, 1] > high[j, 1]
-                or low[j, 2] > high[i, 2]
-                or low[i, 2] > high[j, 2]
-            )
-            if apart or owners[i] == owners[j]:
+            apart_in_y = low[j, 1] > high[i, 1] or low[i, 1] > high[j, 1]
+            apart_in_z = low[j, 2] > high[i, 2] or low[i, 2] > high[j, 2]
+            if apart_in_y or apart_in_z or owners[i] == owners[j]:
                 continue
-            one = (triangles[i, 0], triangles[i, 1], triangles[i, 2])
-            other = (triangles[j, 0], triangles[j, 1], triangles[j, 2])
-            if _keeps_to_one_side(vertices, one, other) or _keeps_to_one_side(vertices, other, one):
+            first = _row(triangles, i)
+            second = _row(triangles, j)
+            if _keeps_to_one_side(vertices, first, second):
                 continue
-            if _an_edge_enters(vertices, one, other) or _an_edge_enters(vertices, other, one):
+            if _keeps_to_one_side(vertices, second, first):
+                continue
+            if _an_edge_enters(vertices, first, second) or _an_edge_enters(vertices, second, first):
                 return True
     return False
 
 
 @kernel
-def _keeps_to_one_side(vertices: Ints, one: Vector, other: Vector) -> bool:
-    """Whether one triangle reaches the other's plane only in vertices that they share."""
-    a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
+def _keeps_to_one_side(vertices: Ints, triangle: VertexTriple, target: VertexTriple) -> bool:
+    """Return whether a triangle reaches the plane of a target only in vertices that they share."""
+    a, b, c = _corners(vertices, target)
     above = below = shared = 0
-    for vertex in one:
-        if vertex == other[0] or vertex == other[1] or vertex == other[2]:
+    for vertex in triangle:
+        if _has_vertex(target, vertex):
             shared += 1
-        else:
-            side = _volume(a, b, c, _at(vertices, vertex))
-            above, below = above + (side > 0), below + (side < 0)
-    return max(above, below) + shared == 3 and shared < 3
+            continue
+        side = _orientation(a, b, c, _row(vertices, vertex))
+        if side > 0:
+            above += 1
+        elif side < 0:
+            below += 1
+    return shared < 3 and max(above, below) + shared == 3
 
 
 @kernel
-def _an_edge_enters(vertices: Ints, one: Vector, other: Vector) -> bool:
-    a, b, c = _at(vertices, other[0]), _at(vertices, other[1]), _at(vertices, other[2])
-    for k in range(3):
-        start, end, apex = one[k], one[(k + 1) % 3], one[(k + 2) % 3]
-        shared = 0
-        for vertex in other:
-            shared += (vertex == start) + (vertex == end)
-        p, q = _at(vertices, start), _at(vertices, end)
-        if shared == 0 and _pierces(p, q, a, b, c):
+def _an_edge_enters(vertices: Ints, triangle: VertexTriple, target: VertexTriple) -> bool:
+    """Return whether an edge of a triangle touches a target, or folds the triangle onto it."""
+    a, b, c = _corners(vertices, target)
+    for i in range(3):
+        start = triangle[i]
+        end = triangle[(i + 1) % 3]
+        p = _row(vertices, start)
+        q = _row(vertices, end)
+        apex = _row(vertices, triangle[(i + 2) % 3])
+        shares_start = _has_vertex(target, start)
+        shares_end = _has_vertex(target, end)
+        if not shares_start and not shares_end and _segment_touches(p, q, a, b, c):
             return True
-        if shared == 2 and _volume(a, b, c, _at(vertices, apex)) == 0:
-            # Hinged on one edge and in one plane: they overlap if they open to the same side.
-            eye, tip = (
-                _off_plane(a, b, c),
-                _at(vertices, other[0] + other[1] + other[2] - start - end),
-            )
-            if _volume(p, q, eye, _at(vertices, apex)) == _volume(p, q, eye, tip):
+        if shares_start and shares_end and _orientation(a, b, c, apex) == 0:
+            # The two are hinged on this edge and lie in one plane, so they overlap if they open
+            # to the same side.
+            target_apex = _row(vertices, target[0] + target[1] + target[2] - start - end)
+            eye = _point_off_plane(a, b, c)
+            if _orientation(p, q, eye, apex) == _orientation(p, q, eye, target_apex):
                 return True
     return False
 
 
 @kernel
-def _pierces(p: Vector, q: Vector, a: Vector, b: Vector, c: Vector) -> bool:
-    """Whether the closed segment pq touches the closed triangle abc."""
-    at_p, at_q = _volume(a, b, c, p), _volume(a, b, c, q)
-    if at_p != at_q:
-        ab, bc, ca = _volume(p, q, a, b), _volume(p, q, b, c), _volume(p, q, c, a)
+def _segment_touches(p: GridPoint, q: GridPoint, a: GridPoint, b: GridPoint, c: GridPoint) -> bool:
+    """Return whether the closed segment pq touches the closed triangle abc."""
+    side_of_p = _orientation(a, b, c, p)
+    side_of_q = _orientation(a, b, c, q)
+    if side_of_p != side_of_q:
+        # The segment reaches the plane. It hits the triangle if it passes all sides the same way.
+        ab = _orientation(p, q, a, b)
+        bc = _orientation(p, q, b, c)
+        ca = _orientation(p, q, c, a)
         return ab * bc >= 0 and bc * ca >= 0 and ca * ab >= 0
-    if at_p != 0:
+    if side_of_p != 0:
         return False
-    # All in one plane. Seen from a point off it, one of the four lines must part them.
-    eye = _off_plane(a, b, c)
-    for start, end, inner in ((a, b, c), (b, c, a), (c, a, b)):
-        outer = -_volume(start, end, eye, inner)
-        if _volume(start, end, eye, p) == outer and _volume(start, end, eye, q) == outer:
+
+    # All five points lie in one plane, in which a point off that plane tells left from right.
+    # The shapes are apart only if a side of the triangle, or else the segment, separates them.
+    eye = _point_off_plane(a, b, c)
+    for start, end, apex in ((a, b, c), (b, c, a), (c, a, b)):
+        outer = -_orientation(start, end, eye, apex)
+        if _orientation(start, end, eye, p) == outer and _orientation(start, end, eye, q) == outer:
             return False
-    return abs(_volume(p, q, eye, a) + _volume(p, q, eye, b) + _volume(p, q, eye, c)) != 3
+    sides = _orientation(p, q, eye, a) + _orientation(p, q, eye, b) + _orientation(p, q, eye, c)
+    return abs(sides) != 3
 
 
 @kernel
-def _off_plane(a: Vector, b: Vector, c: Vector) -> Vector:
-    for eye in ((a[0] + 1, a[1], a[2]), (a[0], a[1] + 1, a[2])):
-        if _volume(a, b, c, eye) != 0:
-            return eye
-    return a[0], a[1], a[2] + 1
+def _point_off_plane(a: GridPoint, b: GridPoint, c: GridPoint) -> GridPoint:
+    """Return a grid point next to a that does not lie in the plane of the triangle abc."""
+    x, y, z = a
+    for point in ((x + 1, y, z), (x, y + 1, z)):
+        if _orientation(a, b, c, point) != 0:
+            return point
+    return x, y, z + 1
 
 
 @kernel
-def _at(vertices: Ints, k: int) -> Vector:
-    return vertices[k, 0], vertices[k, 1], vertices[k, 2]
-
-
-@kernel
-def _volume(a: Vector, b: Vector, c: Vector, d: Vector) -> int:
-    """The sign of a tetrahedron's volume."""
-    ux, uy, uz = b[0] - a[0], b[1] - a[1], b[2] - a[2]
-    vx, vy, vz = c[0] - a[0], c[1] - a[1], c[2] - a[2]
-    wx, wy, wz = d[0] - a[0], d[1] - a[1], d[2] - a[2]
+def _orientation(a: GridPoint, b: GridPoint, c: GridPoint, d: GridPoint) -> int:
+    """Return 1 if d is in front of the anticlockwise triangle abc, -1 if behind it, and else 0."""
+    ux, uy, uz = _subtract(b, a)
+    vx, vy, vz = _subtract(c, a)
+    wx, wy, wz = _subtract(d, a)
     x, y, z = float(ux), float(uy), float(uz)
-    rough = (y * vz - z * vy) * wx + (z * vx - x * vz) * wy + (x * vy - y * vx) * wz
-    if abs(rough) > 1e18:
-        return 1 if rough > 0 else -1
+    estimate = (y * vz - z * vy) * wx + (z * vx - x * vz) * wy + (x * vy - y * vx) * wz
+    if abs(estimate) > MAX_EXACT_DETERMINANT:
+        return 1 if estimate > 0 else -1
     # Integer products may wrap around, but a sum that fits 64 bits comes out right all the same.
     exact = (uy * vz - uz * vy) * wx + (uz * vx - ux * vz) * wy + (ux * vy - uy * vx) * wz
-    return 1 if exact > 0 else -1 if exact < 0 else 0
+    return np.sign(exact)
+
+
+@kernel
+def _subtract(a: GridPoint, b: GridPoint) -> GridPoint:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@kernel
+def _has_vertex(triangle: VertexTriple, vertex: int) -> bool:
+    return vertex == triangle[0] or vertex == triangle[1] or vertex == triangle[2]
+
+
+@kernel
+def _corners(vertices: Ints, triangle: VertexTriple) -> tuple[GridPoint, GridPoint, GridPoint]:
+    return _row(vertices, triangle[0]), _row(vertices, triangle[1]), _row(vertices, triangle[2])
+
+
+@kernel
+def _row(table: Ints, i: int) -> tuple[int, int, int]:
+    """Return a row of three columns as a tuple, which costs less than a slice."""
+    return table[i, 0], table[i, 1], table[i, 2]

@@ -1,98 +1,182 @@
-"""How much of a building's walls stands against its neighbours.
+"""Measure how much of a building's walls stands against its neighbours.
 
-The neighbours' outlines say where, and the heights just beyond the wall say how high. Their solids are not needed, so
-a building can be finished before its neighbours are, on any worker.
+The outlines of the neighbours say where a wall is shared, and the heights just beyond the wall say
+how high. The solids of the neighbours are not needed, so a building can be finished before its
+neighbours are, on any worker. The shared area is summed over narrow vertical strips.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid
 
-PARTY_WALL_GAP = 0.1  # m between outlines that share a wall
-STRIDE = 0.5  # m along a wall
-NEAR, FAR = 1.3, 2.6  # cells beyond the wall at which the neighbour's roof is read
-STEEPEST = 2.0  # rise per m: a larger difference between those two is a step
-LOWEST_NEIGHBOUR = 1.5  # m above the floor
+#: Outlines that are less than this many metres apart share a wall.
+PARTY_WALL_GAP = 0.1
+#: A shared wall is measured in strips that are at most this many metres wide.
+PARTY_STRIP_WIDTH = 0.5
+#: The neighbour's roof is read this many cells beyond the wall, past the cells that mix both roofs.
+NEAR_PROBE_CELLS = 1.3
+#: It is read again this many cells beyond the wall, which gives its slope.
+FAR_PROBE_CELLS = 2.6
+#: A larger rise per metre between those two heights is a step and not a slope.
+MAX_NEIGHBOUR_GRADIENT = 2.0
+#: Anything lower than this many metres above the floor is not a neighbouring building.
+MIN_NEIGHBOUR_HEIGHT = 1.5
+#: A triangle is a wall if the horizontal part of its normal is this many times the vertical part.
+MIN_WALL_NORMAL_RATIO = 100
+
+
+class _NeighbourHeights(NamedTuple):
+    """A grid of heights, with the lowest height in metres at which a neighbour counts."""
+
+    z: Floats
+    left: float
+    top: float
+    cell: float
+    lowest: float
+
+
+class _WallTriangle(NamedTuple):
+    """A vertical triangle in its own frame, in metres.
+
+    Its first corner is at `x`, `y` and `z`, and its unit normal points outwards. Its other two
+    corners are given by how far they are along the wall from the first, and how far above it.
+    """
+
+    x: float
+    y: float
+    z: float
+    normal_x: float
+    normal_y: float
+    second: tuple[float, float]
+    third: tuple[float, float]
 
 
 def party_area(triangles: Floats, sides: Floats, heights: Grid, floor: float) -> float:
-    """The m² of the vertical `triangles` (t, 3, 3) that have a neighbour beyond them.
+    """Return the area in m² of the walls that have a neighbour beyond them.
 
-    `sides` (n, 4) are those of the outlines around, each with its building on the left.
+    Parameters
+    ----------
+    triangles : (t, 3, 3) array
+        The corners of the building's triangles in metres. Only the vertical ones count.
+    sides : (n, 4) array
+        The x1, y1, x2 and y2 of the sides of the outlines around, with their building on the left.
+    heights : Grid
+        The heights around the building. Where they are unknown, a wall is shared up to its top.
+    floor : float
+        The height of the building's floor in metres.
     """
     left, _, _, top = heights.bounds
-    return _party_area(
-        triangles, sides, heights.z, left, top, heights.cell, floor + LOWEST_NEIGHBOUR
+    neighbours = _NeighbourHeights(
+        z=heights.z, left=left, top=top, cell=heights.cell, lowest=floor + MIN_NEIGHBOUR_HEIGHT
     )
+    return _sum_shared_strips(triangles, sides, neighbours)
 
 
 @kernel
-def _party_area(
-    triangles: Floats, sides: Floats, z: Floats, left: float, top: float, cell: float, lowest: float
-) -> float:
+def _sum_shared_strips(triangles: Floats, sides: Floats, neighbours: _NeighbourHeights) -> float:
+    """Add up the strips of each wall triangle that lie against each side. See `party_area`."""
     total = 0.0
-    for t in range(len(triangles)):
-        ax, ay, az = triangles[t, 0, 0], triangles[t, 0, 1], triangles[t, 0, 2]
-        ux, uy, uz = triangles[t, 1, 0] - ax, triangles[t, 1, 1] - ay, triangles[t, 1, 2] - az
-        vx, vy, vz = triangles[t, 2, 0] - ax, triangles[t, 2, 1] - ay, triangles[t, 2, 2] - az
-        nx, ny = uy * vz - uz * vy, uz * vx - ux * vz
-        size = math.sqrt(nx * nx + ny * ny)
-        if size <= 100 * abs(ux * vy - uy * vx):
+    for triangle in range(len(triangles)):
+        wall = _wall_triangle(triangles, triangle)
+        if wall.normal_x == 0 and wall.normal_y == 0:
             continue
-        nx, ny = nx / size, ny / size
-        u, v = uy * nx - ux * ny, vy * nx - vx * ny  # along the wall
-        for k in range(len(sides)):
-            x1, y1, x2, y2 = sides[k, 0] - ax, sides[k, 1] - ay, sides[k, 2] - ax, sides[k, 3] - ay
-            # A neighbour's side runs against the wall's direction, since both have their building on the left.
-            start, end = y2 * nx - x2 * ny, y1 * nx - x1 * ny
-            first, last = max(start, min(0.0, u, v)), min(end, max(0.0, u, v))
-            if last <= first:
+        wall_start = min(0.0, wall.second[0], wall.third[0])
+        wall_end = max(0.0, wall.second[0], wall.third[0])
+        for side in range(len(sides)):
+            # A neighbour's side runs against the wall, since both have their building on the left.
+            side_start, start_gap = _along_and_outwards(wall, sides[side, 2], sides[side, 3])
+            side_end, end_gap = _along_and_outwards(wall, sides[side, 0], sides[side, 1])
+            start = max(side_start, wall_start)
+            length = min(side_end, wall_end) - start
+            is_in_front = min(start_gap, end_gap) >= PARTY_WALL_GAP
+            is_behind = max(start_gap, end_gap) <= -PARTY_WALL_GAP
+            if length <= 0 or is_in_front or is_behind:
                 continue
-            off, far_off, count = (
-                x2 * nx + y2 * ny,
-                x1 * nx + y1 * ny,
-                math.ceil((last - first) / STRIDE),
-            )
-            for step in range(
-                count
-                if min(off, far_off) < PARTY_WALL_GAP and max(off, far_off) > -PARTY_WALL_GAP
-                else 0
-            ):
-                s = first + (step + 0.5) * (last - first) / count
-                if abs(off + (far_off - off) * (s - start) / (end - start)) < PARTY_WALL_GAP:
-                    low, high = _span(s, u, uz, v, vz)
-                    beyond = _beyond(
-                        z, (ax - s * ny - left) / cell, (top - ay - s * nx) / cell, nx, ny, cell
-                    )
-                    if not beyond < lowest:
-                        high = high if math.isnan(beyond) else min(high, beyond - az)
-                        total += max(high - low, 0.0) * (last - first) / count
+            strip_count = math.ceil(length / PARTY_STRIP_WIDTH)
+            for strip in range(strip_count):
+                along = start + (strip + 0.5) * length / strip_count
+                widening = (end_gap - start_gap) * (along - side_start) / (side_end - side_start)
+                if abs(start_gap + widening) < PARTY_WALL_GAP:
+                    total += _shared_height(wall, along, neighbours) * length / strip_count
     return total
 
 
 @kernel
-def _span(s: float, u: float, uz: float, v: float, vz: float) -> tuple[float, float]:
-    """The bottom and the top, at `s`, of the triangle from the origin to `u, uz` and `v, vz`."""
-    low, high = np.inf, -np.inf
-    for s1, z1, s2, z2 in ((0.0, 0.0, u, uz), (u, uz, v, vz), (v, vz, 0.0, 0.0)):
-        if (s1 < s) != (s2 < s):
-            height = z1 + (z2 - z1) * (s - s1) / (s2 - s1)
-            low, high = min(low, height), max(high, height)
-    return low, high
+def _wall_triangle(triangles: Floats, i: int) -> _WallTriangle:
+    """Return a triangle in its own frame. One that is not vertical gets a normal of zero."""
+    x, y, z = triangles[i, 0, 0], triangles[i, 0, 1], triangles[i, 0, 2]
+    ux, uy, uz = triangles[i, 1, 0] - x, triangles[i, 1, 1] - y, triangles[i, 1, 2] - z
+    vx, vy, vz = triangles[i, 2, 0] - x, triangles[i, 2, 1] - y, triangles[i, 2, 2] - z
+    normal_x = uy * vz - uz * vy
+    normal_y = uz * vx - ux * vz
+    normal_z = ux * vy - uy * vx
+    horizontal = math.sqrt(normal_x * normal_x + normal_y * normal_y)
+    if horizontal > MIN_WALL_NORMAL_RATIO * abs(normal_z):
+        normal_x /= horizontal
+        normal_y /= horizontal
+    else:
+        normal_x = normal_y = 0.0
+    second = (uy * normal_x - ux * normal_y, uz)
+    third = (vy * normal_x - vx * normal_y, vz)
+    return _WallTriangle(x, y, z, normal_x, normal_y, second, third)
 
 
 @kernel
-def _beyond(z: Floats, col: float, row: float, nx: float, ny: float, cell: float) -> float:
-    """The height of the roof beyond a wall, continued up to it. NaN if that is not measured."""
-    near, far = _at(z, row - NEAR * ny, col + NEAR * nx), _at(z, row - FAR * ny, col + FAR * nx)
-    if abs(far - near) < STEEPEST * (FAR - NEAR) * cell:
-        return near - (far - near) * NEAR / (FAR - NEAR)
+def _along_and_outwards(wall: _WallTriangle, x: float, y: float) -> tuple[float, float]:
+    """Return how far a point is along a wall from its first corner, and how far in front of it."""
+    dx, dy = x - wall.x, y - wall.y
+    return dy * wall.normal_x - dx * wall.normal_y, dx * wall.normal_x + dy * wall.normal_y
+
+
+@kernel
+def _shared_height(wall: _WallTriangle, along: float, neighbours: _NeighbourHeights) -> float:
+    """Return how many metres of a triangle lie below the neighbour's roof, at a place along it."""
+    roof = _neighbour_roof(wall, along, neighbours)
+    if roof < neighbours.lowest:
+        return 0.0
+    bottom, top = _vertical_span(wall, along)
+    if not math.isnan(roof):
+        top = min(top, roof - wall.z)
+    return max(top - bottom, 0.0)
+
+
+@kernel
+def _vertical_span(wall: _WallTriangle, along: float) -> tuple[float, float]:
+    """Return the bottom and the top of a triangle at a place along it, above its first corner."""
+    bottom = np.inf
+    top = -np.inf
+    first = (0.0, 0.0)
+    for start, end in ((first, wall.second), (wall.second, wall.third), (wall.third, first)):
+        start_along, start_z = start
+        end_along, end_z = end
+        if (start_along < along) != (end_along < along):
+            z = start_z + (end_z - start_z) * (along - start_along) / (end_along - start_along)
+            bottom = min(bottom, z)
+            top = max(top, z)
+    return bottom, top
+
+
+@kernel
+def _neighbour_roof(wall: _WallTriangle, along: float, neighbours: _NeighbourHeights) -> float:
+    """Return the height of the roof beyond a wall, continued up to it, or NaN if it is unknown."""
+    col = (wall.x - along * wall.normal_y - neighbours.left) / neighbours.cell
+    row = (neighbours.top - wall.y - along * wall.normal_x) / neighbours.cell
+    near = _probe(neighbours.z, row, col, wall, NEAR_PROBE_CELLS)
+    far = _probe(neighbours.z, row, col, wall, FAR_PROBE_CELLS)
+    spacing = FAR_PROBE_CELLS - NEAR_PROBE_CELLS
+    if abs(far - near) < MAX_NEIGHBOUR_GRADIENT * spacing * neighbours.cell:
+        return near - (far - near) * NEAR_PROBE_CELLS / spacing
     return far if math.isnan(near) else near
 
 
 @kernel
-def _at(z: Floats, row: float, col: float) -> float:
-    return z[min(max(int(row), 0), z.shape[0] - 1), min(max(int(col), 0), z.shape[1] - 1)]
+def _probe(z: Floats, row: float, col: float, wall: _WallTriangle, cells: float) -> float:
+    """Return the height some cells in front of a place on a wall, or at the edge of the grid."""
+    rows, cols = z.shape
+    probe_row = min(max(int(row - cells * wall.normal_y), 0), rows - 1)
+    probe_col = min(max(int(col + cells * wall.normal_x), 0), cols - 1)
+    return z[probe_row, probe_col]

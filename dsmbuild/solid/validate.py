@@ -1,4 +1,8 @@
-"""Check a solid against ISO 19107, with the error codes and default tolerances of val3dity."""
+"""Check a solid against ISO 19107, with the error codes and default tolerances of val3dity.
+
+The rings are checked first, then the faces and then the shell. Each level relies on the one before,
+so the first level with a fault ends the check.
+"""
 
 import math
 from dataclasses import replace
@@ -14,15 +18,63 @@ from dsmbuild.model import Face, Floats, Ints, Solid
 from dsmbuild.solid.flat import lay_flat
 from dsmbuild.solid.intersect import self_intersects
 from dsmbuild.solid.measure import signed_volume
+from dsmbuild.solid.plangraph import cyclic_pairs
 from dsmbuild.solid.triangulate import Mesh, triangulate_flat
 
-SNAP = 0.001  # m: closer vertices are one vertex
-PLANARITY = 0.01  # m from a face's least-squares plane
-FOLD = 20.0  # degrees between the triangles of one face
+#: Vertices closer than this many metres are one vertex.
+VERTEX_SNAP_TOLERANCE = 0.001
+#: A corner may lie this many metres from the least-squares plane of its face.
+PLANARITY = 0.01
+#: The normals of the triangles of one face may differ by this many degrees.
+MAX_FACE_FOLD_DEGREES = 20.0
 
 
 class Fault(IntEnum):
-    """What can be wrong with a solid."""
+    """A way in which a solid breaks ISO 19107. The names and values are val3dity's error codes.
+
+    Attributes
+    ----------
+    TOO_FEW_POINTS : int
+        101: A ring has fewer than three corners, or a face has no ring.
+    CONSECUTIVE_POINTS_SAME : int
+        102: Two successive corners of a ring are less than 1 mm apart.
+    RING_SELF_INTERSECTION : int
+        104: A ring crosses or touches itself.
+    INTERSECTION_RINGS : int
+        201: Two rings of a face cross.
+    NON_PLANAR_POLYGON_DISTANCE_PLANE : int
+        203: A corner is more than 1 cm from the plane of its face.
+    NON_PLANAR_POLYGON_NORMALS_DEVIATION : int
+        204: A face has a fold, so that its triangles differ by more than 20° in direction.
+    POLYGON_INTERIOR_DISCONNECTED : int
+        205: The holes of a face cut it into pieces.
+    INNER_RING_OUTSIDE : int
+        206: A hole lies outside its face.
+    INNER_RINGS_NESTED : int
+        207: A hole lies inside another hole.
+    ORIENTATION_RINGS_SAME : int
+        208: A hole runs the same way round as the outer ring.
+    TOO_FEW_POLYGONS : int
+        301: The shell has fewer than four faces.
+    SHELL_NOT_CLOSED : int
+        302: An edge belongs to one face only.
+    NON_MANIFOLD_CASE : int
+        303: More than two faces share an edge, or the shell touches itself in a vertex.
+    MULTIPLE_CONNECTED_COMPONENTS : int
+        305: The shell consists of separate pieces.
+    SHELL_SELF_INTERSECTION : int
+        306: Two faces run through each other.
+    POLYGON_WRONG_ORIENTATION : int
+        307: A face runs the other way round than its neighbours.
+    WRONG_ORIENTATION_SHELL : int
+        405: All faces look inwards.
+
+    Examples
+    --------
+    >>> from dsmbuild import Fault
+    >>> Fault(302).name
+    'SHELL_NOT_CLOSED'
+    """
 
     TOO_FEW_POINTS = 101
     CONSECUTIVE_POINTS_SAME = 102
@@ -43,7 +95,8 @@ class Fault(IntEnum):
     WRONG_ORIENTATION_SHELL = 405
 
 
-_GEOS_REASONS = {
+#: The fault that goes with each of GEOS's reasons why a polygon is invalid.
+_FAULT_BY_GEOS_REASON = {
     "Interior is disconnected": Fault.POLYGON_INTERIOR_DISCONNECTED,
     "Hole lies outside shell": Fault.INNER_RING_OUTSIDE,
     "Holes are nested": Fault.INNER_RINGS_NESTED,
@@ -51,201 +104,266 @@ _GEOS_REASONS = {
 
 
 def validate(solid: Solid, *, closed: bool = True) -> list[Fault]:
-    """The faults of a solid: none if it is valid. With `closed=False`, only each face by itself is checked.
+    """Check a solid against ISO 19107, with the default tolerances of val3dity.
 
-    Rings are checked first, then faces, then the shell, and the first level with a fault ends the check.
+    The rings are checked first, then the faces and then the shell. The first level with a fault
+    ends the check, so mending the faults that are returned may bring others to light.
+
+    Parameters
+    ----------
+    solid : Solid
+        The solid, with its `scale` in metres.
+    closed : bool, default True
+        Whether the faces must form a watertight shell. If not, each face is only checked by itself.
+
+    Returns
+    -------
+    list of Fault
+        The faults in the order of their codes. The list is empty if the solid is valid.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> import shapely
+    >>> from dsmbuild import RoofPlan, extrude, validate
+    >>> plan = RoofPlan.from_polygons([shapely.box(0, 0, 10, 8)], [(0, 0, 5)])
+    >>> block = extrude(plan, floor=0.0)
+    >>> validate(block)
+    []
+    >>> roofless = replace(block, faces=block.faces[:-1], surfaces=block.surfaces[:-1])
+    >>> validate(roofless)
+    [<Fault.SHELL_NOT_CLOSED: 302>]
+    >>> validate(roofless, closed=False)
+    []
     """
-    return inspect(solid, closed=closed)[0]
+    faults, _ = _check_and_triangulate(solid, closed=closed)
+    return faults
 
 
 def validate_shells(shells: list[Solid], *, closed: bool = True, unit: float = 1.0) -> list[Fault]:
-    """The faults of an outer shell and its cavities, each by itself, in coordinates of `unit` metres."""
-    shells = [
-        replace(each, scale=(each.scale[0] * unit, each.scale[1] * unit, each.scale[2] * unit))
-        for each in shells
-    ]
-    # A cavity's faces look inwards.
-    inverted = [
-        replace(shell, faces=[[ring[::-1] for ring in face] for face in shell.faces])
-        for shell in shells[1:]
-    ]
-    faults = {fault for shell in shells[:1] + inverted for fault in validate(shell, closed=closed)}
-    return sorted(faults) if shells else [Fault.TOO_FEW_POLYGONS]
+    """Return the faults of an outer shell and its cavities, each checked by itself.
+
+    One unit of their coordinates is `unit` metres.
+    """
+    if not shells:
+        return [Fault.TOO_FEW_POLYGONS]
+    faults = set()
+    for index, shell in enumerate(shells):
+        faces = shell.faces
+        if index > 0:
+            # The faces of a cavity look inwards.
+            faces = [[ring[::-1] for ring in face] for face in faces]
+        x, y, z = shell.scale
+        in_metres = replace(shell, faces=faces, scale=(x * unit, y * unit, z * unit))
+        faults.update(validate(in_metres, closed=closed))
+    return sorted(faults)
 
 
 def triangulate_valid(solid: Solid) -> tuple[Solid, Mesh]:
-    """The solid with its triangles. Raises a `GeometryError` for its first fault."""
-    faults, mesh = inspect(solid)
+    """Return a solid with its triangles, or raise a `GeometryError` that names its first fault."""
+    faults, mesh = _check_and_triangulate(solid, closed=True)
     if faults or mesh is None:
         raise GeometryError(f"ISO 19107 error {faults[0].value} {faults[0].name}")
     return solid, mesh
 
 
-def inspect(solid: Solid, *, closed: bool = True) -> tuple[list[Fault], Mesh | None]:
-    """As `validate`, and the triangles that the check made, if it came that far."""
+def _check_and_triangulate(solid: Solid, *, closed: bool) -> tuple[list[Fault], Mesh | None]:
+    """Return the faults of a solid, and its triangles if it has no fault."""
     if not solid.faces:
         return [Fault.TOO_FEW_POLYGONS], None
-    if not all(solid.faces) or min(map(len, chain.from_iterable(solid.faces))) < 3:
+    if not all(solid.faces) or any(len(ring) < 3 for ring in chain.from_iterable(solid.faces)):
         return [Fault.TOO_FEW_POINTS], None
+
     vertices = np.subtract(
         solid.vertices, solid.vertices[0], dtype=np.int64, casting="unsafe", order="C"
     )
     xyz = vertices * np.array(solid.scale)
-    faces = _snapped(xyz, solid.faces)
+    faces = _snap_vertices(xyz, solid.faces)
     if faults := _ring_faults(faces):
         return faults, None
+
     flat = lay_flat(xyz, faces)
-    mesh, doubtful = triangulate_flat(flat)
-    if faults := _face_faults(flat.uvw[:, 2], list(doubtful.values())):
+    mesh, polygons = triangulate_flat(flat)
+    if faults := _face_faults(polygons, plane_offsets=flat.uvw[:, 2]):
         return faults, None
-    if doubtful and not np.bincount(mesh.owners, minlength=len(faces)).all():
+    triangle_counts = np.bincount(mesh.owners, minlength=len(faces))
+    if not triangle_counts.all():
         return [Fault.RING_SELF_INTERSECTION], None
-    if _is_folded(xyz, mesh.triangles, mesh.owners, math.cos(math.radians(FOLD))):
-        return [Fault.NON_PLANAR_POLYGON_NORMALS_DEVIATION], mesh
-    fault = _shell_fault(vertices, mesh, len(faces)) if closed else None
-    return [fault] if fault else [], mesh
+    if _is_folded(xyz, mesh.triangles, mesh.owners):
+        return [Fault.NON_PLANAR_POLYGON_NORMALS_DEVIATION], None
+
+    if closed and (fault := _shell_fault(vertices, mesh, len(faces))):
+        return [fault], None
+    return [], mesh
 
 
-def _snapped(xyz: Floats, faces: list[Face]) -> list[Face]:
-    same = _first_within(xyz, xyz[:, 0].argsort(kind="stable"), SNAP * (1 - 1e-6)).tolist()
-    if same == list(range(len(same))):
+def _snap_vertices(xyz: Floats, faces: list[Face]) -> list[Face]:
+    """Return the faces with one vertex in the place of each group of vertices that coincide."""
+    # Neighbours on the millimetre grid must stay apart, despite rounding.
+    distance = VERTEX_SNAP_TOLERANCE * (1 - 1e-6)
+    order = xyz[:, 0].argsort(kind="stable")
+    replacements = _find_replacements(xyz, order, distance).tolist()
+    if replacements == list(range(len(xyz))):
         return faces
-    return [[[same[vertex] for vertex in ring] for ring in face] for face in faces]
+    return [[[replacements[vertex] for vertex in ring] for ring in face] for face in faces]
 
 
 def _ring_faults(faces: list[Face]) -> list[Fault]:
-    repeating = [ring for face in faces for ring in face if len(set(ring)) < len(ring)]
-    stutters = {any(vertex == ring[k - 1] for k, vertex in enumerate(ring)) for ring in repeating}
-    return sorted(
-        Fault.CONSECUTIVE_POINTS_SAME if stutter else Fault.RING_SELF_INTERSECTION
-        for stutter in stutters
-    )
-
-
-def _face_faults(offsets: Floats, polygons: list[shapely.Polygon]) -> list[Fault]:
-    faults = (
-        {Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE}
-        if np.count_nonzero(np.abs(offsets) > PLANARITY)
-        else set()
-    )
-    for polygon in polygons:
-        if not polygon.is_valid:
-            simple = shapely.is_valid(shapely.polygons(shapely.get_rings(polygon))).all()
-            fault = _GEOS_REASONS.get(
-                shapely.is_valid_reason(polygon).partition("[")[0], Fault.INTERSECTION_RINGS
-            )
-            faults.add(fault if simple else Fault.RING_SELF_INTERSECTION)
-    if not faults and any(
-        shapely.is_ccw(shapely.get_rings(polygon)[1:]).any() for polygon in polygons
-    ):
-        faults.add(Fault.ORIENTATION_RINGS_SAME)
+    """Return the faults of the rings that pass through a vertex twice."""
+    faults = set()
+    for ring in chain.from_iterable(faces):
+        if len(set(ring)) == len(ring):
+            continue
+        if any(start == end for start, end in cyclic_pairs(ring)):
+            faults.add(Fault.CONSECUTIVE_POINTS_SAME)
+        else:
+            faults.add(Fault.RING_SELF_INTERSECTION)
     return sorted(faults)
 
 
+def _face_faults(polygons: list[shapely.Polygon], plane_offsets: Floats) -> list[Fault]:
+    """Return the faults of flat faces, given how many metres each corner is off its plane."""
+    faults = {_polygon_fault(polygon) for polygon in polygons if not polygon.is_valid}
+    if (np.abs(plane_offsets) > PLANARITY).any():
+        faults.add(Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE)
+    if faults:
+        return sorted(faults)
+    for polygon in polygons:
+        # The outer ring of a flat face runs anticlockwise.
+        if any(hole.is_ccw for hole in polygon.interiors):
+            return [Fault.ORIENTATION_RINGS_SAME]
+    return []
+
+
+def _polygon_fault(polygon: shapely.Polygon) -> Fault:
+    """Return the fault of a polygon that GEOS finds invalid."""
+    each_ring_alone = shapely.polygons(shapely.get_rings(polygon))
+    if not shapely.is_valid(each_ring_alone).all():
+        return Fault.RING_SELF_INTERSECTION
+    # GEOS gives the place of the fault in brackets, after the reason.
+    reason, _, _ = shapely.is_valid_reason(polygon).partition("[")
+    return _FAULT_BY_GEOS_REASON.get(reason, Fault.INTERSECTION_RINGS)
+
+
 def _shell_fault(vertices: Ints, mesh: Mesh, face_count: int) -> Fault | None:
+    """Return the first fault of a shell whose faces are valid, if it has any."""
     if face_count < 4:
         return Fault.TOO_FEW_POLYGONS
-    if fault := _topology_fault(mesh.triangles.ravel(), len(vertices)):
-        return Fault(fault)
+    if fault := _manifold_fault(mesh.triangles, len(vertices)):
+        return fault
     if self_intersects(vertices, mesh):
         return Fault.SHELL_SELF_INTERSECTION
-    return Fault.WRONG_ORIENTATION_SHELL if signed_volume(vertices, mesh.triangles) <= 0 else None
+    if signed_volume(vertices, mesh.triangles) <= 0:
+        return Fault.WRONG_ORIENTATION_SHELL
+    return None
+
+
+def _manifold_fault(triangles: Ints, vertex_count: int) -> Fault | None:
+    """Return the first reason why triangles (t, 3) are not one closed, oriented 2-manifold.
+
+    Half-edge ``3 t + i`` leaves corner i of triangle t. In such a manifold each half-edge has
+    exactly one twin, which joins the same two vertices in the opposite direction.
+    """
+    half_edges = np.arange(triangles.size)
+    following = half_edges.reshape(-1, 3)[:, [1, 2, 0]].ravel()
+    starts = triangles.ravel()
+    ends = starts[following]
+
+    edge_ids = np.minimum(starts, ends) * vertex_count + np.maximum(starts, ends)
+    _, uses = np.unique(edge_ids, return_counts=True)
+    if uses.max() > 2:
+        return Fault.NON_MANIFOLD_CASE
+    if uses.min() < 2:
+        return Fault.SHELL_NOT_CLOSED
+
+    pairs = edge_ids.argsort().reshape(-1, 2)
+    twins = np.empty_like(half_edges)
+    twins[pairs] = pairs[:, ::-1]
+    if (starts == starts[twins]).any():
+        return Fault.POLYGON_WRONG_ORIENTATION
+
+    # The half-edge that follows a twin leaves the same vertex, so these steps go round a fan of
+    # triangles. A vertex with two fans is a point where the shell touches itself.
+    fan_count = _count_components(following[twins].reshape(-1, 1))
+    if fan_count > np.count_nonzero(np.bincount(starts)):
+        return Fault.NON_MANIFOLD_CASE
+    adjacent_triangles = twins.reshape(-1, 3) // 3
+    if _count_components(adjacent_triangles) > 1:
+        return Fault.MULTIPLE_CONNECTED_COMPONENTS
+    return None
 
 
 @kernel
-def _next(edge: int) -> int:
-    return edge - edge % 3 + (edge + 1) % 3
+def _count_components(neighbours: Ints) -> int:
+    """Count the connected components of a graph, given the neighbours (n, k) of each node.
+
+    scipy's `connected_components` does the same, but building its sparse matrix takes longer than
+    the whole check of a house.
+    """
+    is_reached = np.zeros(len(neighbours), np.bool_)
+    count = 0
+    for seed in range(len(neighbours)):
+        if is_reached[seed]:
+            continue
+        count += 1
+        is_reached[seed] = True
+        pending = [seed]
+        while pending:
+            for neighbour in neighbours[pending.pop()]:
+                if not is_reached[neighbour]:
+                    is_reached[neighbour] = True
+                    pending.append(neighbour)
+    return count
 
 
 @kernel
-def _topology_fault(starts: Ints, vertex_count: int) -> int:
-    """Half-edge `3 t + k` leaves corner `k` of triangle `t`. In a closed 2-manifold each has one twin."""
-    latest, earlier = (
-        np.zeros(vertex_count, np.int64),
-        np.zeros(len(starts), np.int64),
-    )  # per lower end, from 1
-    twin, used = np.zeros(len(starts), np.int64), np.zeros(vertex_count, np.int64)
-    fan, piece = np.zeros(len(starts), np.int64), np.zeros(len(starts), np.int64)
-    for edge in range(len(starts)):
-        low, ends = min(starts[edge], starts[_next(edge)]), starts[edge] + starts[_next(edge)]
-        other = earlier[edge] = latest[low]
-        latest[low], twin[edge], fan[edge], piece[edge], used[starts[edge]] = (
-            edge + 1,
-            -1,
-            edge,
-            edge,
-            1,
-        )
-        while other and starts[other - 1] + starts[_next(other - 1)] != ends:
-            other = earlier[other - 1]
-        if other and twin[other - 1] >= 0:
-            return Fault.NON_MANIFOLD_CASE.value
-        if other:
-            twin[edge], twin[other - 1] = other - 1, edge
-    for other in twin:
-        if other < 0:
-            return Fault.SHELL_NOT_CLOSED.value
-    # Twins join their triangles into pieces, and their corners into fans, of which each vertex may have one.
-    fans, pieces = len(starts), len(starts) // 3
-    for edge in range(len(starts)):
-        if starts[edge] == starts[twin[edge]]:
-            return Fault.POLYGON_WRONG_ORIENTATION.value
-        pieces -= _unite(piece, edge // 3, twin[edge] // 3)
-        fans -= _unite(fan, edge, _next(twin[edge]))
-    for vertex in range(vertex_count):
-        fans -= int(used[vertex])
-    return (
-        Fault.NON_MANIFOLD_CASE.value
-        if fans
-        else Fault.MULTIPLE_CONNECTED_COMPONENTS.value
-        if pieces > 1
-        else 0
-    )
+def _find_replacements(xyz: Floats, order: Ints, distance: float) -> Ints:
+    """Return the vertex that stands for each vertex: an earlier one within `distance`, or itself.
 
-
-@kernel
-def _unite(parent: Ints, a: int, b: int) -> int:
-    while parent[a] != a:
-        parent[a] = parent[parent[a]]
-        a = parent[a]
-    while parent[b] != b:
-        parent[b] = parent[parent[b]]
-        b = parent[b]
-    parent[a] = b
-    return 1 if a != b else 0
-
-
-@kernel
-def _first_within(xyz: Floats, by_x: Ints, distance: float) -> Ints:
-    same = np.zeros(len(xyz), np.int64)
-    for i in range(len(xyz)):
-        a = same[by_x[i]] = by_x[i]
-        for j in range(i - 1, -1, -1):
-            b = by_x[j]
-            dx, dy, dz = xyz[a, 0] - xyz[b, 0], xyz[a, 1] - xyz[b, 1], xyz[a, 2] - xyz[b, 2]
+    `order` lists the vertices `xyz` (n, 3) by rising x.
+    """
+    replacements = np.arange(len(xyz))
+    for rank in range(len(order)):
+        vertex = order[rank]
+        for earlier_rank in range(rank - 1, -1, -1):
+            earlier = order[earlier_rank]
+            dx, dy, dz = _vector(xyz, earlier, vertex)
             if dx >= distance:
                 break
             if dx * dx + dy * dy + dz * dz < distance * distance:
-                same[a] = same[b]
-    return same
+                replacements[vertex] = replacements[earlier]
+    return replacements
 
 
 @kernel
-def _is_folded(xyz: Floats, triangles: Ints, owners: Ints, cosine: float) -> bool:
-    """Whether two triangles of one face differ too much in direction. A face's triangles are consecutive."""
+def _is_folded(xyz: Floats, triangles: Ints, owners: Ints) -> bool:
+    """Return whether a triangle has no area, or two of one face differ too much in direction.
+
+    `triangles` and `owners` are those of a `Mesh` on the vertices `xyz` (n, 3).
+    """
+    min_cosine = math.cos(math.radians(MAX_FACE_FOLD_DEGREES))
     normals = np.empty((len(triangles), 3))
-    for t in range(len(triangles)):
-        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
-        ux, uy, uz = xyz[b, 0] - xyz[a, 0], xyz[b, 1] - xyz[a, 1], xyz[b, 2] - xyz[a, 2]
-        vx, vy, vz = xyz[c, 0] - xyz[a, 0], xyz[c, 1] - xyz[a, 1], xyz[c, 2] - xyz[a, 2]
-        x, y, z = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
-        size = math.sqrt(x * x + y * y + z * z)
-        if size == 0:
+    for i in range(len(triangles)):
+        ux, uy, uz = _vector(xyz, triangles[i, 0], triangles[i, 1])
+        vx, vy, vz = _vector(xyz, triangles[i, 0], triangles[i, 2])
+        x = uy * vz - uz * vy
+        y = uz * vx - ux * vz
+        z = ux * vy - uy * vx
+        length = math.sqrt(x * x + y * y + z * z)
+        if length == 0:
             return True
-        normals[t, 0], normals[t, 1], normals[t, 2] = x / size, y / size, z / size
-        for s in range(t - 1, -1, -1):
-            if owners[s] != owners[t]:
+        normals[i, 0] = x / length
+        normals[i, 1] = y / length
+        normals[i, 2] = z / length
+        for j in range(i - 1, -1, -1):
+            if owners[j] != owners[i]:
                 break
-            if (normals[s, 0] * x + normals[s, 1] * y + normals[s, 2] * z) / size < cosine:
+            cosine = (normals[j, 0] * x + normals[j, 1] * y + normals[j, 2] * z) / length
+            if cosine < min_cosine:
                 return True
     return False
+
+
+@kernel
+def _vector(xyz: Floats, start: int, end: int) -> tuple[float, float, float]:
+    return xyz[end, 0] - xyz[start, 0], xyz[end, 1] - xyz[start, 1], xyz[end, 2] - xyz[start, 2]

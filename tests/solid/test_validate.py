@@ -18,7 +18,10 @@ HOLE = [(1000, 1000, 4000), (1000, 2000, 4000), (2000, 2000, 4000)]
 
 
 def solid(rings, extra=(), top=None):
-    faces = [[ring] for ring in rings] + ([top] if top else [])
+    """Build a solid on the cube's corners and any `extra` vertices. Only `top` may have holes."""
+    faces = [[ring] for ring in rings]
+    if top:
+        faces.append(top)
     return Solid(np.array([*CORNERS, *extra]), faces, [None] * len(faces))
 
 
@@ -82,9 +85,8 @@ def test_open_surfaces_pass_unless_they_must_be_closed():
 def test_cavity_faces_inwards():
     cavity = replace(BROKEN[Fault.WRONG_ORIENTATION_SHELL], vertices=CORNERS // 4 + 1000)
     assert validate_shells([CUBE, cavity]) == []
-    assert validate_shells([CUBE, replace(CUBE, vertices=cavity.vertices)]) == [
-        Fault.WRONG_ORIENTATION_SHELL
-    ]
+    facing_outwards = replace(CUBE, vertices=cavity.vertices)
+    assert validate_shells([CUBE, facing_outwards]) == [Fault.WRONG_ORIENTATION_SHELL]
 
 
 def test_azimuth_is_clockwise_from_north():
@@ -95,9 +97,8 @@ def test_azimuth_is_clockwise_from_north():
 
 def test_distance_is_to_the_nearest_face_edge_or_corner():
     points = np.array([(2, 2, 5), (0.5, 2, 2), (7, 2, 8), (5, 6, 6)], float)
-    assert triangle_distances(points, CUBE.xyz[triangulate(CUBE).triangles]) == pytest.approx(
-        [1, 0.5, 5, 3]
-    )
+    distances = triangle_distances(points, CUBE.xyz[triangulate(CUBE).triangles])
+    assert distances == pytest.approx([1, 0.5, 5, 3])
 
 
 @pytest.mark.parametrize(("columns", "accepted"), [(3, True), (4, False)])
@@ -105,4 +106,5 @@ def test_patch_over_three_square_metres_is_not_accepted(columns, accepted):
     x, y = np.mgrid[0.25:4:0.5, 0.25:4:0.5].reshape(2, -1)
     points = np.column_stack([x, y, np.where((x < columns / 2) & (y < 2), 4.4, 4.0)])
     fit = measure_fit(points, CUBE.xyz[triangulate(CUBE).triangles], 0.5, (0, 0))
-    assert (fit.worst_patch, fit.accepted) == (columns, accepted)
+    assert fit.worst_patch == columns
+    assert fit.accepted == accepted
