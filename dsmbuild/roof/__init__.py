@@ -1,1 +1,1 @@
-"""From planes, lines and a height field to a roof plan."""
+"""Turn planes, lines and a height field into a roof plan."""

@@ -1,288 +1,509 @@
 """Cut an outline into convex pieces along line segments.
 
-A segment cuts each piece that it enters from side to side, and no other. The number of pieces so
-grows with the length of the segments, and not with the square of their number.
+The work starts with one piece, a box around the outline. The sides of the outline cut it first, and
+the segments after them. A segment cuts each piece that it enters from side to side, and no other.
+The number of pieces thus grows with the length of the segments, and not with the square of their
+number.
+
+The pieces are held as half-edges, described in `_HalfEdges`. A cut leaves the right part with the
+number of the old piece, and makes the left part a new piece, its child. This family tree also finds
+the pieces near a segment, since a piece and all its descendants lie within its first box.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.roof.limits import require_within_limit
 
-ON_LINE = 1e-7  # m
-OVERRUN = 2.0  # m that a line is drawn beyond its evidence
+#: A vertex within this many metres of a line lies on it.
+ON_LINE_TOLERANCE = 1e-7
+#: A segment cuts a piece only if it reaches at least this many metres into it.
+MIN_CUT_DEPTH = 10 * ON_LINE_TOLERANCE
+#: A line is drawn this many metres beyond its evidence, to reach the lines that it should meet.
+SEGMENT_EXTENSION = 2.0
+#: The arrays first have room for this many pieces per segment. If they fill up, the work restarts.
+INITIAL_PIECES_PER_SEGMENT = 16
 
-# Columns of the half-edge table. Half-edges 2k and 2k + 1 are each other's twins.
-_START, _NEXT, _PREVIOUS, _PIECE = range(4)
-# Columns of the piece table: one of its half-edges, the first point in its list, whether it is outside.
-_EDGE, _POINT, _OUTSIDE = range(3)
-# Columns of the family table: the last piece that was cut from a piece, and the one cut from its parent before it.
-_CHILD, _SIBLING = range(2)
+# The first two pieces are the space around the starting box, and the box itself.
+PIECE_AROUND_BOX, ROOT_PIECE = range(2)
+# The places in `_HalfEdges.counts`.
+USED_VERTICES, USED_HALF_EDGES, USED_PIECES = range(3)
+
+#: A segment is its x1, y1, x2 and y2 in metres.
+CutSegment = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Pieces are numbered from 0, and -1 is outside the outline."""
+    """Convex pieces that tile an outline. They are numbered from 0, and -1 is outside the outline.
 
-    vertices: Floats  # (v, 2)
-    edges: Ints  # (e, 4) two vertices, the piece on the left and the piece on the right
-    piece_of: Ints  # (n,) the piece that each point lies in
+    Attributes
+    ----------
+    vertices : (v, 2) array
+        The x and y of each vertex in metres.
+    edges : (e, 4) int array
+        The start and the end of each edge, the piece on its left and the piece on its right.
+    piece_of : (n,) int array
+        The piece that each of the given points lies in.
+    count : int
+        The number of pieces.
+    """
+
+    vertices: Floats
+    edges: Ints
+    piece_of: Ints
     count: int
 
+    @property
+    def edge_ends(self) -> Ints:
+        """The start and the end (e, 2) of each edge, as indices into `vertices`."""
+        return self.edges[:, :2]
 
-@kernel
+    @property
+    def edge_pieces(self) -> Ints:
+        """The left and the right piece (e, 2) of each edge."""
+        return self.edges[:, 2:]
+
+
+class _HalfEdges(NamedTuple):
+    """The edges of the pieces, with room to grow.
+
+    Each edge is a pair of twin half-edges ``2 i`` and ``2 i + 1`` that run in opposite directions,
+    so ``edge ^ 1`` is the twin of `edge`. The half-edges of a piece run anticlockwise around it.
+
+    Attributes
+    ----------
+    xy : (v, 2) array
+        The vertices.
+    start : int array
+        The vertex that each half-edge leaves. It ends where its twin starts.
+    next, previous : int array
+        The half-edges after and before each half-edge, around its piece.
+    piece : int array
+        The piece to the left of each half-edge.
+    counts : (3,) int array
+        How many vertices, half-edges and pieces are in use.
+    """
+
+    xy: Floats
+    start: Ints
+    next: Ints
+    previous: Ints
+    piece: Ints
+    counts: Ints
+
+
+class _PieceTree(NamedTuple):
+    """The pieces and their family tree, with room to grow. Each array has one row per piece.
+
+    Attributes
+    ----------
+    edge : int array
+        Any one of the piece's half-edges.
+    is_outside : bool array
+        Whether the piece lies outside the outline.
+    box, first_box : (n, 4) array
+        The left, bottom, right and top of the piece as it is, and as it was when it was made.
+    last_child, older_sibling : int array
+        The last piece that was cut from this one, and the piece that was cut from its parent before
+        it. Both are -1 if there is none.
+    """
+
+    edge: Ints
+    is_outside: Mask
+    box: Floats
+    first_box: Floats
+    last_child: Ints
+    older_sibling: Ints
+
+
+class _PointLists(NamedTuple):
+    """The points `xy` (n, 2) in each piece, as linked lists that end with -1.
+
+    `first` holds the first point of each piece, and `next` the point after each point.
+    """
+
+    xy: Floats
+    first: Ints
+    next: Ints
+
+
 def extend_segments(segments: Floats) -> Floats:
-    """Segments (m, 4) made longer at both ends, so that they reach the lines that they should meet."""
-    longer = np.empty((len(segments), 4))
-    for k in range(len(segments)):
-        length = math.hypot(segments[k, 2] - segments[k, 0], segments[k, 3] - segments[k, 1])
-        for j in range(4):
-            longer[k, j] = segments[k, j] + OVERRUN * (
-                (segments[k, j] - segments[k, j ^ 2]) / length
-            )
-    return longer
+    """Make segments (m, 4) longer at both ends, so that they reach the lines they should meet."""
+    outwards = segments - np.roll(segments, 2, axis=1)
+    lengths = np.hypot(outwards[:, 0], outwards[:, 1])
+    # A segment without length becomes NaN, and then cuts nothing.
+    with np.errstate(invalid="ignore"):
+        return segments + SEGMENT_EXTENSION * (outwards / lengths[:, None])
 
 
 def build_arrangement(sides: Floats, segments: Floats, points: Floats) -> Arrangement:
-    """Cut the outline with these `sides` (s, 4) by `segments` (m, 4), in order, and locate `points` (n, 2)."""
+    """Cut an outline into convex pieces, and locate some points in them.
+
+    Parameters
+    ----------
+    sides : (s, 4) array
+        The x1, y1, x2 and y2 of each side of the outline, in metres.
+    segments : (m, 4) array
+        The segments to cut along, in the order in which they cut.
+    points : (n, 2) array
+        The points to locate.
+
+    Raises
+    ------
+    TooComplex
+        If there are too many segments or pieces.
+    """
     require_within_limit(len(segments), "lines")
-    cuts, capacity = np.concatenate([sides, segments]), 16 * (len(sides) + len(segments))
+    cuts = np.ascontiguousarray(np.concatenate([sides, segments]))
+    points = np.ascontiguousarray(points)
+    left, bottom = sides[:, :2].min(axis=0) - 1
+    right, top = sides[:, :2].max(axis=0) + 1
+    box = np.array([(left, bottom), (right, bottom), (right, top), (left, top)], float)
+
+    capacity = INITIAL_PIECES_PER_SEGMENT * len(cuts)
     while True:
-        xy, half, pieces, piece_of, used = _arrange(
-            cuts, len(sides), np.ascontiguousarray(points), capacity
-        )
-        require_within_limit(used[2], "pieces")
-        if used[0] >= 0:
-            return Arrangement(
-                xy[: used[0]], *_inside(half[: used[1]], pieces[: used[2]], piece_of)
-            )
+        edges, is_outside, point_pieces = _cut_box(box, cuts, len(sides), points, capacity)
+        piece_count = edges.counts[USED_PIECES]
+        require_within_limit(piece_count, "pieces")
+        if piece_count < capacity:
+            return _keep_inside(edges, is_outside[:piece_count], point_pieces)
         capacity *= 4
 
 
-@kernel
-def _inside(half: Ints, pieces: Ints, piece_of: Ints) -> tuple[Ints, Ints, int]:
-    """The edges, the points' pieces and the number of pieces, with only those inside the outline numbered."""
-    number, edges, count, kept = (
-        np.empty(len(pieces), np.int64),
-        np.empty((len(half) // 2, 4), np.int64),
-        0,
-        0,
+def _keep_inside(edges: _HalfEdges, is_outside: Mask, point_pieces: Ints) -> Arrangement:
+    """Number the pieces inside the outline, and drop the edges that border none of them."""
+    numbers = np.where(is_outside, -1, np.cumsum(~is_outside) - 1)
+    used = edges.counts[USED_HALF_EDGES]
+    ends = edges.start[:used].reshape(-1, 2)
+    pieces = numbers[edges.piece[:used]].reshape(-1, 2)
+    is_kept = pieces[:, 0] != pieces[:, 1]
+    return Arrangement(
+        vertices=edges.xy[: edges.counts[USED_VERTICES]],
+        edges=np.hstack([ends, pieces])[is_kept],
+        piece_of=numbers[point_pieces],
+        count=int(np.count_nonzero(~is_outside)),
     )
-    for piece in range(len(pieces)):
-        number[piece], count = (-1, count) if pieces[piece, _OUTSIDE] else (count, count + 1)
-    for edge in range(0, len(half), 2):
-        for side in range(2):
-            edges[kept, side], edges[kept, side + 2] = (
-                half[edge + side, _START],
-                number[half[edge + side, _PIECE]],
-            )
-        kept += edges[kept, 2] != edges[kept, 3]
-    for point in range(len(piece_of)):
-        piece_of[point] = number[piece_of[point]]
-    return edges[:kept], piece_of, count
 
 
 @kernel
-def _arrange(
-    cuts: Floats, side_count: int, points: Floats, capacity: int
-) -> tuple[Floats, Ints, Ints, Ints, Ints]:
-    xy, half = np.empty((2 * capacity, 2)), np.zeros((6 * capacity, 4), np.int64)
-    pieces, boxes = np.zeros((capacity, 3), np.int64), np.empty((capacity, 4))
-    following = np.arange(len(points)) - 1  # the points of each piece, as a linked list
-    box = (np.inf, np.inf, -np.inf, -np.inf)
-    for x, y in zip(cuts[:side_count, 0], cuts[:side_count, 1]):
-        box = (min(box[0], x - 1), min(box[1], y - 1), max(box[2], x + 1), max(box[3], y + 1))
-    for k in range(4):  # piece 0 is all around the box, piece 1 is the box
-        xy[k, 0], xy[k, 1] = box[2 if k == 1 or k == 2 else 0], box[3 if k > 1 else 1]
-        half[2 * k, _START], half[2 * k + 1, _START], half[2 * k, _PIECE] = k, (k + 1) % 4, 1
-        _link(half, 2 * k, 2 * ((k + 1) % 4))
-        _link(half, 2 * ((k + 1) % 4) + 1, 2 * k + 1)
-    pieces[0, _POINT], pieces[0, _OUTSIDE], pieces[1, _POINT] = -1, 1, len(points) - 1
-    used = np.zeros(3, np.int64)
-    used[0], used[1], used[2] = 4, 8, 2  # vertices, half-edges, pieces
-    _enclose(xy, half, pieces, boxes, used[2] - 1)
+def _cut_box(
+    box: Floats, cuts: Floats, side_count: int, points: Floats, capacity: int
+) -> tuple[_HalfEdges, Mask, Ints]:
+    """Cut a box (4, 2) by `cuts` (m, 4), of which the first `side_count` are the outline's sides.
 
-    # Each new piece is a part of an older one, whose box at its own start holds them both.
-    first_boxes = np.empty((capacity, 4))
-    _enclose(xy, half, pieces, first_boxes, used[2] - 1)
-    family, found = np.zeros((capacity, 2), np.int64), np.zeros(capacity, np.int64)
-    for k in range(len(cuts)):
-        for piece in found[: _pieces_near(cuts[k], first_boxes, family, found)]:
-            if pieces[piece, _OUTSIDE] or not _is_near(cuts[k], boxes, piece):
+    The results are the half-edges, which pieces are outside the outline, and the piece of each of
+    the `points` (n, 2). The work stops, unfinished, once there are `capacity` pieces.
+    """
+    edges, tree = _start_with_box(box, capacity)
+    lists = _PointLists(xy=points, first=np.full(capacity, -1), next=np.arange(len(points)) - 1)
+    lists.first[ROOT_PIECE] = len(points) - 1
+    buffer = np.empty(capacity, np.int64)
+
+    for i in range(len(cuts)):
+        cut = (cuts[i, 0], cuts[i, 1], cuts[i, 2], cuts[i, 3])
+        for piece in _candidate_pieces(tree, cut, buffer):
+            if tree.is_outside[piece] or not _box_meets(tree.box, piece, cut):
                 continue
-            if _cut(xy, half, pieces, used, piece, cuts[k]):
-                new = used[2] - 1
-                _share_points(pieces, following, points, piece, new, cuts[k])
-                _enclose(xy, half, pieces, boxes, piece)
-                _enclose(xy, half, pieces, boxes, new)
-                _enclose(xy, half, pieces, first_boxes, new)
-                family[new, _SIBLING] = family[piece, _CHILD]
-                family[piece, _CHILD] = new
-                if used[2] == capacity:
-                    used[0] = -1
-                    return xy, half, pieces, following, used
-        if k == side_count - 1:
-            for piece in range(1, used[2]):
-                pieces[piece, _OUTSIDE] = not _is_inside(
-                    xy, half, pieces[piece, _EDGE], cuts[:side_count]
-                )
-
-    piece_of = np.zeros(len(points), np.int64)
-    for piece in range(used[2]):
-        point = pieces[piece, _POINT]
-        while point >= 0:
-            piece_of[point], point = piece, following[point]
-    return xy, half, pieces, piece_of, used
+            chord = _insert_chord(edges, tree.edge[piece], cut)
+            if chord < 0:
+                continue
+            child = _split_piece(edges, tree, piece, chord)
+            _share_points(lists, cut, piece, child)
+            if edges.counts[USED_PIECES] == capacity:
+                return edges, tree.is_outside, _point_pieces(lists)
+        # Once all its sides have cut, each piece is wholly inside the outline or wholly outside.
+        if i == side_count - 1:
+            for piece in range(ROOT_PIECE, edges.counts[USED_PIECES]):
+                x, y = _mean_vertex(edges, tree.edge[piece])
+                tree.is_outside[piece] = not _encloses(cuts[:side_count], x, y)
+    return edges, tree.is_outside, _point_pieces(lists)
 
 
 @kernel
-def _is_near(cut: Floats, boxes: Floats, piece: int) -> bool:
-    across = boxes[piece, 0] <= max(cut[0], cut[2]) and boxes[piece, 2] >= min(cut[0], cut[2])
-    return (
-        across and boxes[piece, 1] <= max(cut[1], cut[3]) and boxes[piece, 3] >= min(cut[1], cut[3])
+def _start_with_box(box: Floats, capacity: int) -> tuple[_HalfEdges, _PieceTree]:
+    """Allocate room for `capacity` pieces, and make the first from four anticlockwise corners."""
+    # A cut adds one piece, at most two vertices and at most three edges.
+    edges = _HalfEdges(
+        xy=np.empty((2 * capacity, 2)),
+        start=np.zeros(6 * capacity, np.int64),
+        next=np.zeros(6 * capacity, np.int64),
+        previous=np.zeros(6 * capacity, np.int64),
+        piece=np.zeros(6 * capacity, np.int64),
+        counts=np.zeros(3, np.int64),
     )
+    tree = _PieceTree(
+        edge=np.zeros(capacity, np.int64),
+        is_outside=np.zeros(capacity, np.bool_),
+        box=np.empty((capacity, 4)),
+        first_box=np.empty((capacity, 4)),
+        last_child=np.full(capacity, -1),
+        older_sibling=np.full(capacity, -1),
+    )
+    for corner in range(4):
+        _add_vertex(edges, box[corner, 0], box[corner, 1])
+        edge = _add_edge(edges, corner, (corner + 1) % 4)
+        edges.piece[edge] = ROOT_PIECE
+        edges.piece[edge ^ 1] = PIECE_AROUND_BOX
+        following = (edge + 2) % 8
+        _link(edges, edge, following)
+        _link(edges, following ^ 1, edge ^ 1)
+    edges.counts[USED_PIECES] = 2
+    tree.is_outside[PIECE_AROUND_BOX] = True
+    _write_box(edges, tree.edge[ROOT_PIECE], tree.box[ROOT_PIECE])
+    return edges, tree
 
 
 @kernel
-def _pieces_near(cut: Floats, first_boxes: Floats, family: Ints, found: Ints) -> int:
-    """List the pieces that were near a segment when they were made, in rising order, and return their number."""
-    found[0] = 1
-    count, done = 1, 0
+def _candidate_pieces(tree: _PieceTree, cut: CutSegment, buffer: Ints) -> Ints:
+    """Return the pieces whose first box meets a segment's box, in rising order, in the `buffer`."""
+    buffer[0] = ROOT_PIECE
+    count = 1
+    done = 0
     while done < count:
-        child = family[found[done], _CHILD]
+        child = tree.last_child[buffer[done]]
         done += 1
-        while child:
-            if _is_near(cut, first_boxes, child):
-                # A child is younger than all that are done, so this keeps the list in order.
-                place = count
-                while found[place - 1] > child:
-                    found[place] = found[place - 1]
-                    place -= 1
-                found[place] = child
+        while child >= 0:
+            if _box_meets(tree.first_box, child, cut):
+                buffer[count] = child
                 count += 1
-            child = family[child, _SIBLING]
-    return count
+            child = tree.older_sibling[child]
+    candidates = buffer[:count]
+    candidates.sort()
+    return candidates
 
 
 @kernel
-def _link(half: Ints, first: int, second: int) -> None:
-    half[first, _NEXT], half[second, _PREVIOUS] = second, first
+def _box_meets(boxes: Floats, piece: int, cut: CutSegment) -> bool:
+    """Return whether the box of a piece overlaps the box around a segment."""
+    x1, y1, x2, y2 = cut
+    in_x = (boxes[piece, 0] <= max(x1, x2)) & (boxes[piece, 2] >= min(x1, x2))
+    in_y = (boxes[piece, 1] <= max(y1, y2)) & (boxes[piece, 3] >= min(y1, y2))
+    return in_x & in_y
 
 
 @kernel
-def _cut(xy: Floats, half: Ints, pieces: Ints, used: Ints, piece: int, cut: Floats) -> bool:
-    """Split a piece if the segment runs through it. The part on the segment's left is the new piece."""
-    length = math.hypot(cut[2] - cut[0], cut[3] - cut[1])
-    ux, uy = (cut[2] - cut[0]) / length, (cut[3] - cut[1]) / length
-    leaving = entering = -1  # the half-edges on which the boundary leaves and enters the left side
-    leaves_at = enters_at = lowest = 0.0
-    edge = pieces[piece, _EDGE]
-    while True:
-        a, b = half[edge, _START], half[edge ^ 1, _START]
-        at_a = ux * (xy[a, 1] - cut[1]) - uy * (xy[a, 0] - cut[0])
-        at_b = ux * (xy[b, 1] - cut[1]) - uy * (xy[b, 0] - cut[0])
-        lowest = min(lowest, at_a)
-        if at_a > ON_LINE >= at_b:
-            leaving, leaves_at = edge, 1.0 if at_b >= -ON_LINE else at_a / (at_a - at_b)
-        elif at_b > ON_LINE >= at_a:
-            entering, enters_at = edge, 0.0 if at_a >= -ON_LINE else at_a / (at_a - at_b)
-        edge = half[edge, _NEXT]
-        if edge == pieces[piece, _EDGE]:
-            break
-    if leaving < 0 or lowest >= -ON_LINE:
-        return False
-    (x1, y1), (x2, y2) = _along(xy, half, leaving, leaves_at), _along(xy, half, entering, enters_at)
-    near, far = ux * (x1 - cut[0]) + uy * (y1 - cut[1]), ux * (x2 - cut[0]) + uy * (y2 - cut[1])
-    if near > length - 10 * ON_LINE or far < 10 * ON_LINE:
-        return False
+def _insert_chord(edges: _HalfEdges, first_edge: int, cut: CutSegment) -> int:
+    """Add an edge right across a piece, along a segment that enters it.
 
-    if leaves_at < 1:
-        _split_edge(xy, half, used, leaving, x1, y1)
-    if enters_at > 0:
-        _split_edge(xy, half, used, entering, x2, y2)
-        entering = half[entering, _NEXT]
-    chord, new, after, before = used[1], used[2], half[leaving, _NEXT], half[entering, _PREVIOUS]
-    used[1], used[2] = chord + 2, new + 1
-    half[chord, _START], half[chord + 1, _START] = half[after, _START], half[entering, _START]
-    for first, second in (
-        (leaving, chord),
-        (chord, entering),
-        (before, chord + 1),
-        (chord + 1, after),
-    ):
-        _link(half, first, second)
-    pieces[new, _EDGE], pieces[piece, _EDGE], half[chord + 1, _PIECE] = chord, chord + 1, piece
-    while half[chord, _PIECE] != new:
-        half[chord, _PIECE], chord = new, half[chord, _NEXT]
-    return True
-
-
-@kernel
-def _along(xy: Floats, half: Ints, edge: int, share: float) -> tuple[float, float]:
-    a, b = half[edge, _START], half[edge ^ 1, _START]
-    return xy[a, 0] + share * (xy[b, 0] - xy[a, 0]), xy[a, 1] + share * (xy[b, 1] - xy[a, 1])
-
-
-@kernel
-def _split_edge(xy: Floats, half: Ints, used: Ints, edge: int, x: float, y: float) -> None:
-    """`edge` keeps its start and ends on the new vertex. The piece on the other side gets the vertex too."""
-    vertex, new, twin = used[0], used[1], edge ^ 1
-    used[0], used[1] = vertex + 1, new + 2
-    xy[vertex, 0], xy[vertex, 1] = x, y
-    half[new, _START], half[new + 1, _START], half[twin, _START] = (
-        vertex,
-        half[twin, _START],
-        vertex,
+    The piece is given by one of its half-edges. The result is the new half-edge that has the
+    segment's direction, or -1 if the segment does not enter the piece.
+    """
+    x1, y1, x2, y2 = cut
+    length = math.hypot(x2 - x1, y2 - y1)
+    ux, uy = (x2 - x1) / length, (y2 - y1) / length
+    leaving, leaving_share, entering, entering_share = _find_crossings(
+        edges, first_edge, x1, y1, ux, uy
     )
-    half[new, _PIECE], half[new + 1, _PIECE] = half[edge, _PIECE], half[twin, _PIECE]
-    after, before = half[edge, _NEXT], half[twin, _PREVIOUS]
-    for first, second in ((edge, new), (new, after), (before, new + 1), (new + 1, twin)):
-        _link(half, first, second)
+    if leaving < 0:
+        return -1
+
+    # The line runs through the piece, but the segment may end before it or start beyond it.
+    start_x, start_y = _point_on_edge(edges, leaving, leaving_share)
+    end_x, end_y = _point_on_edge(edges, entering, entering_share)
+    start_along = ux * (start_x - x1) + uy * (start_y - y1)
+    end_along = ux * (end_x - x1) + uy * (end_y - y1)
+    if start_along > length - MIN_CUT_DEPTH or end_along < MIN_CUT_DEPTH:
+        return -1
+
+    # After these splits, `leaving` ends on the line and `entering` starts on it.
+    if leaving_share < 1:
+        _split_edge(edges, leaving, start_x, start_y)
+    if entering_share > 0:
+        _split_edge(edges, entering, end_x, end_y)
+        entering = edges.next[entering]
+
+    first_on_right = edges.next[leaving]
+    last_on_right = edges.previous[entering]
+    chord = _add_edge(edges, edges.start[first_on_right], edges.start[entering])
+    _link(edges, leaving, chord)
+    _link(edges, chord, entering)
+    _link(edges, last_on_right, chord ^ 1)
+    _link(edges, chord ^ 1, first_on_right)
+    return chord
 
 
 @kernel
-def _share_points(
-    pieces: Ints, following: Ints, points: Floats, right: int, left: int, cut: Floats
-) -> None:
-    point = pieces[right, _POINT]
-    pieces[right, _POINT] = pieces[left, _POINT] = -1
-    while point >= 0:
-        side = (cut[2] - cut[0]) * (points[point, 1] - cut[1]) - (cut[3] - cut[1]) * (
-            points[point, 0] - cut[0]
-        )
-        piece, after = left if side > 0 else right, following[point]
-        following[point], pieces[piece, _POINT] = pieces[piece, _POINT], point
-        point = after
+def _find_crossings(
+    edges: _HalfEdges, first_edge: int, x: float, y: float, ux: float, uy: float
+) -> tuple[int, float, int, float]:
+    """Find where the boundary of a piece crosses the line through x, y with the direction ux, uy.
 
-
-@kernel
-def _enclose(xy: Floats, half: Ints, pieces: Ints, boxes: Floats, piece: int) -> None:
-    left, bottom, right, top = np.inf, np.inf, -np.inf, -np.inf
-    edge = pieces[piece, _EDGE]
+    Returns
+    -------
+    leaving, leaving_share : int, float
+        The half-edge on which the boundary leaves the line's left side, and the share of the way
+        along it. The half-edge is -1 unless the piece has a vertex on each side of the line.
+    entering, entering_share : int, float
+        The same for the place where the boundary enters the left side again.
+    """
+    leaving = entering = -1
+    leaving_share = entering_share = 0.0
+    reaches_right = False
+    edge = first_edge
     while True:
-        x, y = xy[half[edge, _START], 0], xy[half[edge, _START], 1]
-        left, bottom, right, top = min(left, x), min(bottom, y), max(right, x), max(top, y)
-        edge = half[edge, _NEXT]
-        if edge == pieces[piece, _EDGE]:
+        start, end = edges.start[edge], edges.start[edge ^ 1]
+        # These are the distances to the left of the line.
+        at_start = ux * (edges.xy[start, 1] - y) - uy * (edges.xy[start, 0] - x)
+        at_end = ux * (edges.xy[end, 1] - y) - uy * (edges.xy[end, 0] - x)
+        if at_start < -ON_LINE_TOLERANCE:
+            reaches_right = True
+        if at_start > ON_LINE_TOLERANCE >= at_end:
+            leaving = edge
+            ends_on_line = at_end >= -ON_LINE_TOLERANCE
+            leaving_share = 1.0 if ends_on_line else at_start / (at_start - at_end)
+        elif at_end > ON_LINE_TOLERANCE >= at_start:
+            entering = edge
+            starts_on_line = at_start >= -ON_LINE_TOLERANCE
+            entering_share = 0.0 if starts_on_line else at_start / (at_start - at_end)
+        edge = edges.next[edge]
+        if edge == first_edge:
             break
-    boxes[piece, 0], boxes[piece, 1], boxes[piece, 2], boxes[piece, 3] = left, bottom, right, top
+    if not reaches_right:
+        leaving = -1
+    return leaving, leaving_share, entering, entering_share
 
 
 @kernel
-def _is_inside(xy: Floats, half: Ints, first: int, sides: Floats) -> bool:
-    """Whether the mean of a piece's vertices is inside the outline, by the even-odd rule."""
-    x = y = count = 0.0
-    edge = first
-    while count == 0 or edge != first:
-        x, y, count = x + xy[half[edge, _START], 0], y + xy[half[edge, _START], 1], count + 1
-        edge = half[edge, _NEXT]
-    x, y, inside = x / count, y / count, False
-    for k in range(len(sides)):
-        x1, y1, x2, y2 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
+def _split_piece(edges: _HalfEdges, tree: _PieceTree, piece: int, chord: int) -> int:
+    """Make the part of a piece to the left of a new chord its child, and return that child."""
+    child = edges.counts[USED_PIECES]
+    edges.counts[USED_PIECES] += 1
+    edges.piece[chord ^ 1] = piece
+    edge = chord
+    while edges.piece[edge] != child:
+        edges.piece[edge] = child
+        edge = edges.next[edge]
+
+    tree.edge[piece] = chord ^ 1
+    tree.edge[child] = chord
+    tree.older_sibling[child] = tree.last_child[piece]
+    tree.last_child[piece] = child
+    _write_box(edges, chord ^ 1, tree.box[piece])
+    _write_box(edges, chord, tree.box[child])
+    _write_box(edges, chord, tree.first_box[child])
+    return child
+
+
+@kernel
+def _split_edge(edges: _HalfEdges, edge: int, x: float, y: float) -> None:
+    """Put a new vertex on a half-edge and its twin. The half-edge then ends on that vertex."""
+    twin = edge ^ 1
+    vertex = _add_vertex(edges, x, y)
+    rest = _add_edge(edges, vertex, edges.start[twin])
+    edges.start[twin] = vertex
+    edges.piece[rest] = edges.piece[edge]
+    edges.piece[rest ^ 1] = edges.piece[twin]
+    after_edge = edges.next[edge]
+    before_twin = edges.previous[twin]
+    _link(edges, edge, rest)
+    _link(edges, rest, after_edge)
+    _link(edges, before_twin, rest ^ 1)
+    _link(edges, rest ^ 1, twin)
+
+
+@kernel
+def _add_vertex(edges: _HalfEdges, x: float, y: float) -> int:
+    vertex = edges.counts[USED_VERTICES]
+    edges.counts[USED_VERTICES] += 1
+    edges.xy[vertex, 0] = x
+    edges.xy[vertex, 1] = y
+    return vertex
+
+
+@kernel
+def _add_edge(edges: _HalfEdges, start: int, end: int) -> int:
+    """Add two twins that are not linked yet, and return the one from `start` to `end`."""
+    edge = edges.counts[USED_HALF_EDGES]
+    edges.counts[USED_HALF_EDGES] += 2
+    edges.start[edge] = start
+    edges.start[edge ^ 1] = end
+    return edge
+
+
+@kernel
+def _link(edges: _HalfEdges, edge: int, following: int) -> None:
+    edges.next[edge] = following
+    edges.previous[following] = edge
+
+
+@kernel
+def _point_on_edge(edges: _HalfEdges, edge: int, share: float) -> tuple[float, float]:
+    start, end = edges.start[edge], edges.start[edge ^ 1]
+    x = edges.xy[start, 0] + share * (edges.xy[end, 0] - edges.xy[start, 0])
+    y = edges.xy[start, 1] + share * (edges.xy[end, 1] - edges.xy[start, 1])
+    return x, y
+
+
+@kernel
+def _write_box(edges: _HalfEdges, first_edge: int, box: Floats) -> None:
+    """Write the left, bottom, right and top of the piece of a half-edge to `box` (4,)."""
+    box[0] = box[1] = np.inf
+    box[2] = box[3] = -np.inf
+    edge = first_edge
+    while True:
+        for axis in range(2):
+            value = edges.xy[edges.start[edge], axis]
+            box[axis] = min(box[axis], value)
+            box[axis + 2] = max(box[axis + 2], value)
+        edge = edges.next[edge]
+        if edge == first_edge:
+            return
+
+
+@kernel
+def _mean_vertex(edges: _HalfEdges, first_edge: int) -> tuple[float, float]:
+    """Return the mean of the vertices of a half-edge's piece, which lies inside that piece."""
+    x = y = 0.0
+    count = 0
+    edge = first_edge
+    while True:
+        x += edges.xy[edges.start[edge], 0]
+        y += edges.xy[edges.start[edge], 1]
+        count += 1
+        edge = edges.next[edge]
+        if edge == first_edge:
+            return x / count, y / count
+
+
+@kernel
+def _encloses(sides: Floats, x: float, y: float) -> bool:
+    """Return whether a point is inside an outline with these sides (s, 4), by the even-odd rule."""
+    is_inside = False
+    for i in range(len(sides)):
+        x1, y1, x2, y2 = sides[i, 0], sides[i, 1], sides[i, 2], sides[i, 3]
         if (y1 > y) != (y2 > y) and x < x1 + (y - y1) * (x2 - x1) / (y2 - y1):
-            inside = not inside
-    return inside
+            is_inside = not is_inside
+    return is_inside
+
+
+@kernel
+def _share_points(lists: _PointLists, cut: CutSegment, piece: int, child: int) -> None:
+    """Move the points of a piece that lie to the left of a cut to its child."""
+    x1, y1, x2, y2 = cut
+    point = lists.first[piece]
+    lists.first[piece] = -1
+    while point >= 0:
+        following = lists.next[point]
+        side = (x2 - x1) * (lists.xy[point, 1] - y1) - (y2 - y1) * (lists.xy[point, 0] - x1)
+        owner = child if side > 0 else piece
+        lists.next[point] = lists.first[owner]
+        lists.first[owner] = point
+        point = following
+
+
+@kernel
+def _point_pieces(lists: _PointLists) -> Ints:
+    """Return the piece of each point."""
+    pieces = np.zeros(len(lists.xy), np.int64)
+    for piece in range(len(lists.first)):
+        point = lists.first[piece]
+        while point >= 0:
+            pieces[point] = piece
+            point = lists.next[point]
+    return pieces

@@ -1,4 +1,4 @@
-"""The flat-roofed levels of detail, from the LoD2.2 roof plan. The definitions are 3DBAG's."""
+"""Derive the flat roofs of LoD1.2 and LoD1.3 from the LoD2.2 plan, as 3DBAG defines them."""
 
 import numpy as np
 import shapely
@@ -6,54 +6,79 @@ import shapely
 from dsmbuild.model import RESOLUTION, Floats, RoofPlan
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
+#: A flat roof lies at this percentile of the heights of the roof that it replaces.
 LOD1_PERCENTILE = 70
-LOD13_MIN_STEP = 3.0  # m: LoD1.3 keeps the steps of at least this height
+#: LoD1.3 keeps the steps of at least this many metres.
+LOD13_MIN_STEP = 3.0
 
 
 def flatten_roof(plan: RoofPlan, samples: Floats, *, step: float = LOD13_MIN_STEP) -> RoofPlan:
-    """Merge neighbouring faces, closest medians first, while those differ by less than `step`.
+    """Merge the faces of a plan into parts, and make each part flat at its 70th percentile.
 
-    Each part is then flat at its 70th percentile. The heights are the plan's own at `samples` (n, 2),
-    so that a tree or a gap in the data has no say. An infinite `step` gives LoD1.2.
+    Neighbouring parts are merged as long as their median heights differ by less than `step`, and
+    the closest medians go first.
+
+    Parameters
+    ----------
+    plan : RoofPlan
+        The detailed roof.
+    samples : (n, 2) array
+        The places at which its heights are taken. The heights are the plan's own, so that a tree or
+        a gap in the data has no say.
+    step : float
+        The lowest step that is kept, in metres. An infinite step gives LoD1.2.
+
+    Returns
+    -------
+    RoofPlan
+        The same faces, with one level plane for all the faces of a part.
     """
-    heights = dict(enumerate(_face_heights(plan, samples)))
-    numbered = np.column_stack(
-        [np.zeros((len(plan.faces), 2)), np.arange(len(plan.faces), dtype=float)]
-    )
-    graph = PlanGraph.from_plan(RoofPlan(plan.vertices, plan.faces, numbered))
-    pairs = {(min(edge[2:]), max(edge[2:])) for edge in graph.edges() if OUTSIDE not in edge[2:]}
-    medians, part = (
-        {face: float(np.quantile(z, 0.5)) for face, z in heights.items()},
-        np.arange(len(plan.faces)),
-    )
+    # A part has the number of the first of its faces.
+    face_parts = np.arange(len(plan.faces))
+    heights = dict(enumerate(_sample_faces(plan, samples)))
+    medians = {part: float(np.quantile(z, 0.5)) for part, z in heights.items()}
+    pairs = _neighbouring_faces(plan)
     while pairs:
-        difference, kept, gone = min((abs(medians[a] - medians[b]), a, b) for a, b in pairs)
+        difference, kept, gone = min((abs(medians[i] - medians[j]), i, j) for i, j in pairs)
         if difference >= step:
             break
-        part[part == gone] = kept
+        face_parts[face_parts == gone] = kept
         heights[kept] = np.concatenate([heights[kept], heights.pop(gone)])
         medians[kept] = float(np.quantile(heights[kept], 0.5))
-        pairs = {
-            (min(part[a], part[b]), max(part[a], part[b])) for a, b in pairs if part[a] != part[b]
-        }
-    levels = {
-        face: round(float(np.quantile(z, LOD1_PERCENTILE / 100)) / RESOLUTION) * RESOLUTION
-        for face, z in heights.items()
-    }
-    return RoofPlan(
-        plan.vertices, plan.faces, np.array([(0, 0, levels[face]) for face in part.tolist()])
-    )
+        renamed = ((face_parts[i], face_parts[j]) for i, j in pairs)
+        pairs = {(min(i, j), max(i, j)) for i, j in renamed if i != j}
+
+    levels = {}
+    for part, z in heights.items():
+        level = float(np.quantile(z, LOD1_PERCENTILE / 100))
+        levels[part] = round(level / RESOLUTION) * RESOLUTION
+    planes = np.array([(0, 0, levels[part]) for part in face_parts.tolist()])
+    return RoofPlan(plan.vertices, plan.faces, planes)
 
 
-def _face_heights(plan: RoofPlan, samples: Floats) -> list[Floats]:
-    heights, samples = [], samples[samples[:, 1].argsort(kind="stable")]
-    rising = samples[:, 1].copy()
+def _neighbouring_faces(plan: RoofPlan) -> set[tuple[int, int]]:
+    """Return the pairs of faces that share an edge, with the lower index first."""
+    graph = PlanGraph.from_faces(plan, list(range(len(plan.faces))), plan.planes.tolist())
+    pairs = set()
+    for _, _, left, right in graph.edges():
+        if OUTSIDE not in (left, right):
+            pairs.add((min(left, right), max(left, right)))
+    return pairs
+
+
+def _sample_faces(plan: RoofPlan, samples: Floats) -> list[Floats]:
+    """Return the heights of each face at the samples in it, or at its centroid if it has none."""
+    # With the samples sorted by y, each face only needs to look at a band of them.
+    samples = samples[samples[:, 1].argsort(kind="stable")]
+    sorted_y = samples[:, 1].copy()
+    heights = []
     for polygon, plane in zip(plan.polygons(), plan.planes):
         left, bottom, right, top = polygon.bounds
-        near = samples[slice(*rising.searchsorted([bottom, top]))]
-        near = near[(near[:, 0] > left) & (near[:, 0] < right)]
-        xy = near[shapely.contains_xy(polygon, near)]
-        heights.append(
-            (xy if len(xy) else shapely.get_coordinates(polygon.centroid)) @ plane[:2] + plane[2]
-        )
+        start, end = sorted_y.searchsorted([bottom, top])
+        band = samples[start:end]
+        in_box = band[(band[:, 0] > left) & (band[:, 0] < right)]
+        xy = in_box[shapely.contains_xy(polygon, in_box)]
+        if not len(xy):
+            xy = shapely.get_coordinates(polygon.centroid)
+        heights.append(xy @ plane[:2] + plane[2])
     return heights

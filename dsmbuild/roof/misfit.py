@@ -1,237 +1,196 @@
-"""The data term: how badly a plane explains the heights in a cell or a piece, in m² of misfit or in m³."""
+"""Compute the data term of the graph cut: how badly a plane explains the heights in a node.
+
+The raster method uses a robust loss, which is about 1 for a cell that plainly misfits. Its costs
+are thus in m² of misfit. The point method uses the volume between the plane and the heights, in m³.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.roof.graphcut import LabelCosts
-from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
-from dsmbuild.solid.clean import MIN_ROOF_HEIGHT, SAME_HEIGHT
+from dsmbuild.roof.offers import NodeGeometry, find_offers
 
-REACH = 5.0  # m from its own cells within which a plane is offered
-KNEE = 1.2  # of the field's tolerance: a cell this far from a plane half misfits
-TAIL = 0.25  # per m: beyond the tolerance, further off is still a little worse
-TAIL_END = 3.0  # m
-STEEP = 0.3  # the price of an upright plane, since anything is close to one
-LAST_RESORT = 0.6  # the price of the plane that is allowed everywhere
-GUESS = 0.15  # the weight of a guessed height, beside a measured one
-GAP = 0.25  # the weight of the volume over a gap that was filled
-OVERSHOOT = 0.4  # m above its own highest cell from which a plane pays; below its lowest it pays later, and less
-FORBIDDEN_OVERSHOOT = 2.5  # m
-STICKING_OUT = 0.8  # the weight of a tree's cell against a roof that is higher than it
-RUN = 32  # nodes that are passed over together if the box around them all is out of a plane's reach
+#: The robust loss is one half at this many times the tolerance of the height field.
+ROBUST_LOSS_SCALE = 1.2
+#: The loss also rises by this much per metre, so that further off is still a little worse.
+ROBUST_LOSS_TAIL_SLOPE = 0.25
+#: The loss stops rising at a residual of this many metres.
+ROBUST_LOSS_TAIL_END = 3.0
+#: An upright plane costs this much extra per m², since any height is close to such a plane.
+UPRIGHT_PLANE_PRICE = 0.3
+#: The plane that is offered everywhere costs this much extra per m².
+LAST_RESORT_PRICE = 0.6
+#: A tree's cell has this weight against a roof that is higher than the tree.
+ABOVE_VEGETATION_WEIGHT = 0.8
+#: A guessed height has this weight, where a measured one has 1.
+GUESSED_HEIGHT_WEIGHT = 0.15
+#: Without evidence, a plane pays from this many metres above its own highest cell.
+FREE_OVERSHOOT = 0.4
+#: Below its own lowest cell, it pays from this many metres.
+FREE_UNDERSHOOT = 0.8
+#: A metre of undershoot costs this share of a metre of overshoot.
+UNDERSHOOT_WEIGHT = 0.25
+#: In the point method, the volume over a gap that was filled has this weight.
+FILLED_GAP_WEIGHT = 0.25
 
 
-class Nodes(NamedTuple):
-    """Node `i` has `cells[first_cell[i]:first_cell[i + 1]]`, and likewise its corners."""
+class _NodeSamples(NamedTuple):
+    """The arrays of a `HeightField`, with the cells of each node as in `NodeGeometry`."""
 
     cells: Ints
     first_cell: Ints
-    corners: Floats  # (m, 2)
-    first_corner: Ints
-    boxes: Floats  # (n, 4) around each node's corners
-    run_boxes: Floats  # and around each run of nodes
+    xyz: Floats
+    weight: Floats
+    guess: Floats
+    hidden: Mask
+    cell_area: float
+    tolerance: float
 
 
-def gather(count: int, node_of_cell: Ints, corners: Floats, node_of_corner: Ints) -> Nodes:
-    order, first_corner = group_by_key(node_of_corner, count)
-    corners = corners.take(order, axis=0)
-    return Nodes(
-        *group_by_key(node_of_cell, count), corners, first_corner, *_boxes(corners, first_corner)
-    )
+def robust_costs(
+    field: HeightField, planes: Planes, floor: float, nodes: NodeGeometry
+) -> LabelCosts:
+    """Return the misfit in m² of each plane on each node that it is offered to."""
+    first, offered = find_offers(planes, floor, nodes)
+    samples = _node_samples(field, nodes)
+    last_resort = len(planes) - 1
+    costs = _sum_robust_losses(planes.abc, planes.extent, last_resort, first, offered, samples)
+    return LabelCosts(first, offered, costs)
 
 
-def options_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> LabelCosts:
-    """The misfit of each plane on each node where it is allowed. The last plane is allowed everywhere.
+def robust_costs_among(
+    field: HeightField, abc: Floats, allowed: Mask, nodes: NodeGeometry
+) -> LabelCosts:
+    """Return the misfit in m² of planes (k, 3) on the nodes where they are `allowed` (k, nodes).
 
-    A plane is forbidden if it is under the floor, or far above its own cells, on any of a node's corners.
+    No plane is a last resort, and none pays for leaving the heights of its own cells.
     """
-    first, allowed = _offers(planes, floor, nodes)
-    samples = nodes.cells, nodes.first_cell, field.xyz, field.weight, field.guess, field.hidden
-    costs = _costs(
-        planes.abc, planes.extent, first, allowed, *samples, field.cell**2, field.tolerance
+    first = np.append(0, allowed.sum(axis=1).cumsum())
+    offered = allowed.nonzero()[1].astype(np.uint32)
+    unbounded = np.tile([-np.inf, -np.inf, -np.inf, np.inf, np.inf, np.inf], (len(abc), 1))
+    samples = _node_samples(field, nodes)
+    no_last_resort = -1
+    costs = _sum_robust_losses(abc, unbounded, no_last_resort, first, offered, samples)
+    return LabelCosts(first, offered, costs)
+
+
+def volume_costs(
+    field: HeightField, planes: Planes, floor: float, nodes: NodeGeometry
+) -> LabelCosts:
+    """Return the volume in m³ between each plane and the heights, on each node it is offered to."""
+    first, offered = find_offers(planes, floor, nodes)
+    areas = np.where(field.weight > 0, field.weight, FILLED_GAP_WEIGHT * field.cell**2)
+    costs = _sum_volumes(planes.abc, first, offered, _node_samples(field, nodes), areas)
+    return LabelCosts(first, offered, costs)
+
+
+def _node_samples(field: HeightField, nodes: NodeGeometry) -> _NodeSamples:
+    return _NodeSamples(
+        cells=nodes.cells,
+        first_cell=nodes.first_cell,
+        xyz=field.xyz,
+        weight=field.weight,
+        guess=field.guess,
+        hidden=field.hidden,
+        cell_area=field.cell**2,
+        tolerance=field.tolerance,
     )
-    return LabelCosts(first, allowed, costs)
-
-
-def options_among(field: HeightField, abc: Floats, allowed: Mask, nodes: Nodes) -> LabelCosts:
-    """The misfit of each plane on the nodes where it is `allowed` (k, nodes), with no last resort."""
-    first, places = (
-        np.append(0, allowed.sum(axis=1).cumsum()),
-        allowed.nonzero()[1].astype(np.uint32),
-    )
-    planes, extent = (
-        np.vstack([abc, np.zeros(3)]),
-        np.tile([-np.inf] * 3 + [np.inf] * 3, (len(abc) + 1, 1)),
-    )
-    samples = nodes.cells, nodes.first_cell, field.xyz, field.weight, field.guess, field.hidden
-    costs = _costs(
-        planes,
-        extent,
-        np.append(first, first[-1]),
-        places,
-        *samples,
-        field.cell**2,
-        field.tolerance,
-    )
-    return LabelCosts(first, places, costs)
-
-
-def volumes_for(field: HeightField, planes: Planes, floor: float, nodes: Nodes) -> LabelCosts:
-    """As `options_for`, with the volume between the plane and the height field as the misfit."""
-    first, allowed = _offers(planes, floor, nodes)
-    areas = np.where(field.weight > 0, field.weight, GAP * field.cell**2)
-    costs = _volumes(
-        planes.abc, first, allowed, nodes.cells, nodes.first_cell, field.xyz, field.guess, areas
-    )
-    return LabelCosts(first, allowed, costs)
-
-
-def _offers(planes: Planes, floor: float, nodes: Nodes) -> tuple[Ints, Ints]:
-    require_within_limit(len(planes), "planes")
-    lowest = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT
-    first, allowed = _allowed(planes.abc, planes.extent, lowest, *nodes[2:], LIMITS[OFFERS])
-    require_within_limit(len(allowed), OFFERS)
-    return first, allowed
 
 
 @kernel
-def _volumes(
+def _sum_robust_losses(
     planes: Floats,
+    extent: Floats,
+    last_resort: int,
     first: Ints,
-    nodes: Ints,
-    cells: Ints,
-    first_cell: Ints,
-    xyz: Floats,
-    z: Floats,
-    areas: Floats,
+    offered: Ints,
+    samples: _NodeSamples,
 ) -> Floats:
-    volumes = np.zeros(len(nodes))
-    for k in range(len(planes)):
-        a, b, c, surcharge = (
-            planes[k, 0],
-            planes[k, 1],
-            planes[k, 2],
-            LAST_RESORT * (k == len(planes) - 1),
-        )
-        for entry in range(first[k], first[k + 1]):
-            for i in cells[first_cell[nodes[entry]] : first_cell[nodes[entry] + 1]]:
-                volumes[entry] += areas[i] * (
-                    abs(a * xyz[i, 0] + b * xyz[i, 1] + c - z[i]) + surcharge
-                )
-    return volumes
+    """Return the cost of each offer, which is a sum over the cells of its node.
 
-
-@kernel
-def _boxes(corners: Floats, first: Ints) -> tuple[Floats, Floats]:
-    count = len(first) - 1
-    boxes = np.empty((count, 4))
-    for node in range(count):
-        for axis in range(2):
-            low, high = np.inf, -np.inf
-            for corner in range(first[node], first[node + 1]):
-                low, high = min(low, corners[corner, axis]), max(high, corners[corner, axis])
-            boxes[node, axis], boxes[node, axis + 2] = low, high
-    return boxes, _around_runs(boxes)
-
-
-@kernel
-def _around_runs(boxes: Floats) -> Floats:
-    """Return the box around each run of boxes."""
-    runs = np.empty(((len(boxes) + RUN - 1) // RUN, 4))
-    for i in range(len(boxes)):
-        for axis in range(2):
-            low, high = boxes[i, axis], boxes[i, axis + 2]
-            if i % RUN:
-                low, high = min(low, runs[i // RUN, axis]), max(high, runs[i // RUN, axis + 2])
-            runs[i // RUN, axis], runs[i // RUN, axis + 2] = low, high
-    return runs
-
-
-@kernel
-def _runs_reached(extent: Floats, k: int, runs: Floats, groups: Floats, reached: Ints) -> int:
-    """List the runs within a plane's reach, and return their number. `groups` are boxes around runs of those."""
-    count = 0
-    for i in range(len(groups)):
-        if _reaches(extent, k, groups, i):
-            for run in range(i * RUN, min(i * RUN + RUN, len(runs))):
-                reached[count] = run
-                count += _reaches(extent, k, runs, run)
-    return count
-
-
-@kernel
-def _reaches(extent: Floats, k: int, boxes: Floats, i: int) -> bool:
-    across = (boxes[i, 0] < extent[k, 3] + REACH) & (boxes[i, 2] > extent[k, 0] - REACH)
-    return across & (boxes[i, 1] < extent[k, 4] + REACH) & (boxes[i, 3] > extent[k, 1] - REACH)
-
-
-@kernel
-def _allowed(
-    planes: Floats, extent: Floats, lowest: float, corners: Floats, first_corner: Ints, boxes: Floats, runs: Floats,
-    limit: int,
-) -> tuple[Ints, Ints]:  # fmt: skip
-    """The work stops early once there are more offers than the `limit`."""
-    last = len(planes) - 1
-    reached = np.zeros(len(runs), np.int64)
-    groups = _around_runs(runs)
-    room = min(len(planes) * len(boxes), limit + 2 * len(boxes)) + 1
-    first, nodes, count = np.zeros(len(planes) + 1, np.int64), np.empty(room, np.uint32), 0
-    for k in range(last):
-        a, b, c, highest = (
-            planes[k, 0],
-            planes[k, 1],
-            planes[k, 2],
-            extent[k, 5] + FORBIDDEN_OVERSHOOT,
-        )
-        for run in reached[: _runs_reached(extent, k, runs, groups, reached)]:
-            for node in range(run * RUN, min(run * RUN + RUN, len(boxes))):
-                if not _reaches(extent, k, boxes, node):
-                    continue
-                allowed = True
-                for corner in range(first_corner[node], first_corner[node + 1]):
-                    z = a * corners[corner, 0] + b * corners[corner, 1] + c
-                    allowed &= (lowest <= z) & (z <= highest)
-                nodes[count], count = node, count + allowed
-        first[k + 1] = count
-        if count > limit:
-            break
-    for node in range(len(boxes)):
-        nodes[count + node] = node
-    first[-1] = count + len(boxes)
-    return first, nodes[: first[-1]]
-
-
-@kernel
-def _costs(
-    planes: Floats, extent: Floats, first: Ints, nodes: Ints, cells: Ints, first_cell: Ints,
-    xyz: Floats, weights: Floats, guess: Floats, hidden: Mask, area: float, tolerance: float,
-) -> Floats:  # fmt: skip
-    costs, knee = np.zeros(len(nodes)), (KNEE * tolerance) ** 3
-    for k in range(len(planes)):
-        a, b, c, is_last = planes[k, 0], planes[k, 1], planes[k, 2], k == len(planes) - 1
+    Parameters
+    ----------
+    planes, extent : array
+        The planes (k, 3) and the boxes (k, 6) around their own cells, as in `Planes`.
+    last_resort : int
+        The label of the plane that is offered everywhere, or -1.
+    first, offered : int array
+        The nodes that each plane is offered to, as in `LabelCosts`.
+    samples : _NodeSamples
+        The heights in each node.
+    """
+    cells, first_cell, xyz, weight, guess, hidden, cell_area, tolerance = samples
+    cubed_scale = (ROBUST_LOSS_SCALE * tolerance) ** 3
+    costs = np.zeros(len(offered))
+    for label in range(len(planes)):
+        a, b, c = planes[label]
+        _, _, lowest_cell, _, _, highest_cell = extent[label]
+        # The cosine of the slope turns a vertical residual into a distance to the plane.
         cosine = 1 / math.sqrt(1 + a * a + b * b)
-        surcharge = LAST_RESORT if is_last else STEEP * (1 - cosine) ** 2
-        for entry in range(first[k], first[k + 1]):
+        is_last_resort = label == last_resort
+        surcharge = LAST_RESORT_PRICE if is_last_resort else UPRIGHT_PLANE_PRICE * (1 - cosine) ** 2
+
+        for offer in range(first[label], first[label + 1]):
+            node = offered[offer]
             cost = 0.0
-            for slot in range(first_cell[nodes[entry]], first_cell[nodes[entry] + 1]):
+            for slot in range(first_cell[node], first_cell[node + 1]):
                 i = cells[slot]
-                z, weight = a * xyz[i, 0] + b * xyz[i, 1] + c, weights[i]
-                evidence = STICKING_OUT * area if hidden[i] and z > xyz[i, 2] else weight
+                z = a * xyz[i, 0] + b * xyz[i, 1] + c
+                # A tree only says that the roof is no higher than the tree.
+                is_above_tree = hidden[i] and z > xyz[i, 2]
+                evidence = ABOVE_VEGETATION_WEIGHT * cell_area if is_above_tree else weight[i]
                 if evidence > 0:
-                    off = abs(z - xyz[i, 2]) * cosine
-                    cost += evidence * (off**3 / (off**3 + knee) + TAIL * min(off, TAIL_END))
-                if weight > 0 or is_last:
-                    cost += area * surcharge
-                if weight < area:
-                    unsure = GUESS * min(abs(z - guess[i]) / TAIL_END * 2, 2.0)
-                    beyond = max(
-                        z - extent[k, 5] - OVERSHOOT, (extent[k, 2] - z - 2 * OVERSHOOT) / 4, 0.0
-                    )
-                    cost += (area - weight) * (unsure + min(beyond, 1.0))
-            costs[entry] = cost
+                    cost += evidence * _robust_loss(abs(z - xyz[i, 2]) * cosine, cubed_scale)
+                if weight[i] > 0 or is_last_resort:
+                    cost += cell_area * surcharge
+                if weight[i] < cell_area:
+                    unmeasured = cell_area - weight[i]
+                    cost += unmeasured * _prior_loss(z, guess[i], lowest_cell, highest_cell)
+            costs[offer] = cost
     return costs
+
+
+@kernel
+def _robust_loss(distance: float, cubed_scale: float) -> float:
+    """Return a loss that is near 0 for an inlier and somewhat over 1 for an outlier."""
+    tail = ROBUST_LOSS_TAIL_SLOPE * min(distance, ROBUST_LOSS_TAIL_END)
+    return distance**3 / (distance**3 + cubed_scale) + tail
+
+
+@kernel
+def _prior_loss(z: float, guess: float, lowest_cell: float, highest_cell: float) -> float:
+    """Return the loss of a plane's height `z` where evidence is lacking.
+
+    The plane should stay near the guessed height, and within the heights of its own cells.
+    """
+    # This term rises from 0 to 2 over the length of the robust loss's tail.
+    off_guess = min(abs(z - guess) / ROBUST_LOSS_TAIL_END * 2, 2.0)
+    overshoot = z - highest_cell - FREE_OVERSHOOT
+    undershoot = lowest_cell - z - FREE_UNDERSHOOT
+    out_of_range = max(overshoot, UNDERSHOOT_WEIGHT * undershoot, 0.0)
+    return GUESSED_HEIGHT_WEIGHT * off_guess + min(out_of_range, 1.0)
+
+
+@kernel
+def _sum_volumes(
+    planes: Floats, first: Ints, offered: Ints, samples: _NodeSamples, areas: Floats
+) -> Floats:
+    """Return the volume between plane and heights for each offer, given the cells' `areas` (n,).
+
+    The last plane is the last resort. The heights are the field's guesses, which have no gaps.
+    """
+    volumes = np.zeros(len(offered))
+    for label in range(len(planes)):
+        a, b, c = planes[label]
+        surcharge = LAST_RESORT_PRICE if label == len(planes) - 1 else 0.0
+        for offer in range(first[label], first[label + 1]):
+            node = offered[offer]
+            for slot in range(samples.first_cell[node], samples.first_cell[node + 1]):
+                i = samples.cells[slot]
+                z = a * samples.xyz[i, 0] + b * samples.xyz[i, 1] + c
+                volumes[offer] += areas[i] * (abs(z - samples.guess[i]) + surcharge)
+    return volumes

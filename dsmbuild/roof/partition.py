@@ -1,4 +1,9 @@
-"""Label the cells, and then the pieces of the outline, with roof planes."""
+"""Label the cells, and then the pieces of the outline, with roof planes.
+
+This module sets up the graph cut: its nodes, and the prices of its borders and faces. A ridge is
+cheap. A step costs more, above all where the heights show no jump, where it is skew to the box
+angles, or where it is very low. `dissolve` then turns labelled pieces into a roof plan.
+"""
 
 import math
 
@@ -6,51 +11,64 @@ import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.jit import kernel
-from dsmbuild.model import CellField, Floats, HeightField, Ints, Mask, Planes
+from dsmbuild.model import CellField, Floats, Grid, HeightField, Ints, Mask, Planes
 from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
-from dsmbuild.roof.graphcut import BASE_BORDER, build_graph, label_nodes
+from dsmbuild.roof.graphcut import NodeGraph, border_table, build_graph, label_nodes
 from dsmbuild.roof.limits import require_within_limit
-from dsmbuild.roof.misfit import Nodes, gather, options_among, options_for, volumes_for
+from dsmbuild.roof.misfit import robust_costs, robust_costs_among, volume_costs
+from dsmbuild.roof.offers import NodeGeometry, group_by_node
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
-# Border prices, as multiples of lambda.
-RIDGE = 0.5  # every border pays this,
-WALL, SKEW, LOW_WALL = (
-    0.7,
-    3.0,
-    6.0,
-)  # a step adds the first, and more if it is not square or is very low
-CELL_WALL = 0.5  # between cells a border is a staircase, and so longer
-ON_JUMP, OFF_JUMP = 0.4, 2.0  # a step costs less where the heights show one
-ALONG = (1 / 6, 1 / 2, 5 / 6)  # where on a border the jump edges are looked at
-FULL_STEP = 0.05  # m: a border with a wall this high pays in full
-SQUARE = math.radians(1.5)  # a step this close to a box angle is square
-FACE_PRICES = np.array([0.0, 1.0, 1.2, 2.5])  # by a plane's freedom, as multiples of the face price
-CELL_FACE = 0.7
-CELL_SWEEPS = 1  # the cells only propose planes and lines, and more sweeps change no score
-IN_LINE = 1e-5  # m
-
-Frame = tuple[float, float, float]  # a grid's left, top and cell size
+#: Every border costs this many times the border price, lambda. A ridge costs no more.
+RIDGE_PRICE_FACTOR = 0.5
+#: A step between pieces adds this many times lambda.
+STEP_PRICE_FACTOR = 0.7
+#: A step that follows no box angle adds this many times lambda as well.
+SKEW_STEP_PRICE_FACTOR = 3.0
+#: So does a step that is too low to be a real one.
+LOW_STEP_PRICE_FACTOR = 6.0
+#: A step between cells adds fewer times lambda, since its border is a staircase and so longer.
+CELL_STEP_PRICE_FACTOR = 0.5
+#: The price of a step is multiplied by this where the heights show a clear jump.
+ON_JUMP_PRICE_FACTOR = 0.4
+#: It is multiplied by this where they show none.
+OFF_JUMP_PRICE_FACTOR = 2.0
+#: The jump edges are sampled at these shares of the way along the border of a piece.
+JUMP_SAMPLE_SHARES = (1 / 6, 1 / 2, 5 / 6)
+#: Without jump edges, every border counts as having this strength, halfway between none and clear.
+UNKNOWN_JUMP_STRENGTH = 0.5
+#: A step between pieces pays in full from this many metres.
+FULL_PRICE_STEP_HEIGHT = 0.05
+#: A step within this many radians of a box angle is square.
+MAX_SQUARE_BORDER_ANGLE = math.radians(1.5)
+#: A face costs this many times the face price, by the number of free parameters of its plane.
+FACE_PRICE_BY_FREEDOM = np.array([0.0, 1.0, 1.2, 2.5])
+#: A face of cells costs this share of a face of pieces.
+CELL_FACE_PRICE_FACTOR = 0.7
+#: The cells only propose planes and lines, and more sweeps of the graph cut change no score.
+CELL_GRAPH_CUT_SWEEPS = 1
+#: Two edges are joined if the vertex between them is less than this many metres off their line.
+MAX_COLLINEAR_OFFSET = 1e-5
 
 
 class CellLabeller:
-    """Gives every cell of one outline a plane, empty ones included, as often as the planes change."""
+    """A graph cut on the cells of one outline, which is run again whenever the planes change."""
 
     def __init__(self, field: CellField, floor: float, params: PartitionParams) -> None:
-        each, xy = np.arange(len(field.xyz)), np.ascontiguousarray(field.xyz[:, :2])
-        borders = _cell_borders(xy, field.links, field.cell, params.border_price, *_jumps(field))
-        self._graph, self._nodes = (
-            build_graph(len(xy), field.links, borders),
-            gather(len(xy), each, xy, each),
-        )
-        self._floor, self._prices = floor, CELL_FACE * params.face_price * FACE_PRICES
+        xy = field.xyz[:, :2]
+        cells = np.arange(len(xy))
+        self._graph = _cell_graph(field, params.border_price)
+        # Each cell is a node, with its centre as its only corner.
+        self._nodes = group_by_node(len(xy), cell_nodes=cells, corners=xy, corner_nodes=cells)
+        self._floor = floor
+        self._face_prices = CELL_FACE_PRICE_FACTOR * params.face_price * FACE_PRICE_BY_FREEDOM
 
     def __call__(self, field: CellField, planes: Planes) -> Ints:
-        options = options_for(field, planes, self._floor, self._nodes)
-        return label_nodes(
-            self._graph, options, planes.abc, self._prices[planes.freedom], CELL_SWEEPS
-        )
+        """Return the plane of every cell, empty cells included."""
+        costs = robust_costs(field, planes, self._floor, self._nodes)
+        face_prices = self._face_prices[planes.freedom]
+        return label_nodes(self._graph, costs, planes.abc, face_prices, CELL_GRAPH_CUT_SWEEPS)
 
 
 def label_pieces(
@@ -61,32 +79,42 @@ def label_pieces(
     angles: Floats,
     params: PartitionParams,
 ) -> Ints:
-    """The plane of every piece. Ridges are cheap, steps along `angles` cost more and skew steps most."""
-    links, borders = _piece_borders(
-        pieces.vertices, pieces.edges, angles, params.border_price, *_jumps(field)
-    )
-    graph, prices = (
-        build_graph(pieces.count, links, borders),
-        params.face_price * FACE_PRICES[planes.freedom],
-    )
-    return label_nodes(graph, options_for(field, planes, floor, _nodes(pieces)), planes.abc, prices)
+    """Return the plane of every piece, by the energy of the raster method.
+
+    Parameters
+    ----------
+    pieces : Arrangement
+        The pieces of the outline, in which the cells of `field` have been located.
+    field : CellField
+        The heights and their jump edges.
+    planes : Planes
+        The candidates. The last is the last resort, which every piece may take.
+    floor : float
+        The height of the floor in metres, which no roof may come close to.
+    angles : (n,) array
+        The box angles in radians. Without any, no step counts as skew.
+    params : PartitionParams
+        The prices of a border and of a face.
+    """
+    graph = _piece_graph(pieces, angles, params.border_price, field.jumps)
+    costs = robust_costs(field, planes, floor, _piece_nodes(pieces))
+    face_prices = params.face_price * FACE_PRICE_BY_FREEDOM[planes.freedom]
+    return label_nodes(graph, costs, planes.abc, face_prices)
 
 
 def label_by_volume(
     pieces: Arrangement, field: HeightField, planes: Planes, floor: float, params: PointParams
 ) -> Ints:
-    """The same with the 3D BAG's energy: the volume between plane and field, plus lambda times the borders' length."""
-    inner = pieces.edges[(pieces.edges[:, 2:] >= 0).all(axis=1)]
-    borders, sides = (
-        np.zeros((len(inner), 8)),
-        pieces.vertices[inner[:, 1]] - pieces.vertices[inner[:, 0]],
-    )
-    borders[:, BASE_BORDER] = params.border_price * np.hypot(*sides.T)
-    graph, prices = (
-        build_graph(pieces.count, inner[:, 2:].copy(), borders),
-        np.full(len(planes), params.face_price),
-    )
-    return label_nodes(graph, volumes_for(field, planes, floor, _nodes(pieces)), planes.abc, prices)
+    """Return the plane of every piece, by the energy of the 3D BAG.
+
+    That is the volume between the planes and the heights, plus lambda times the borders' length.
+    """
+    links, starts, ends = _inner_edges(pieces)
+    dx, dy = (ends - starts).T
+    borders = border_table(starts, ends, base_price=params.border_price * np.hypot(dx, dy))
+    graph = build_graph(pieces.count, links, borders)
+    costs = volume_costs(field, planes, floor, _piece_nodes(pieces))
+    return label_nodes(graph, costs, planes.abc, np.full(len(planes), params.face_price))
 
 
 def relabel_pieces(
@@ -97,146 +125,167 @@ def relabel_pieces(
     angles: Floats,
     params: PartitionParams,
 ) -> Ints:
-    """As `label_pieces`, among the planes that are `allowed` (k, pieces), and with no price on a face."""
+    """Return the plane of every piece, among the planes (k, 3) that are `allowed` (k, pieces).
+
+    The energy is that of `label_pieces`, without jump edges and without a price on a face.
+    """
     if not allowed.any(axis=0).all():
         raise GeometryError("that would leave a part of the roof without a plane")
-    no_jumps = np.full((1, 1), 0.5, np.float32), (-1e6, 1e6, 2e6)
-    links, borders = _piece_borders(
-        pieces.vertices, pieces.edges, angles, params.border_price, *no_jumps
+    graph = _piece_graph(pieces, angles, params.border_price, jumps=None)
+    costs = robust_costs_among(field, abc, allowed, _piece_nodes(pieces))
+    return label_nodes(graph, costs, abc, face_prices=np.zeros(len(abc)))
+
+
+def _cell_graph(field: CellField, border_price: float) -> NodeGraph:
+    """Link the cells that share a side. Their step is measured halfway between their centres."""
+    xy = field.xyz[:, :2]
+    first, second = field.links.T
+    middles = (xy[first] + xy[second]) / 2
+    cell_factors = _jump_factors(field.jumps, xy)
+    jump_factors = (cell_factors[first] + cell_factors[second]) / 2
+    price = border_price * field.cell
+    borders = border_table(
+        middles,
+        middles,
+        base_price=RIDGE_PRICE_FACTOR * price,
+        step_price=CELL_STEP_PRICE_FACTOR * price * jump_factors,
+        # Cells place a ridge only roughly, so a step pays in full only from two cells' width.
+        step_scale=0.5 / field.cell,
     )
-    options = options_among(field, abc, allowed, _nodes(pieces))
-    return label_nodes(build_graph(pieces.count, links, borders), options, abc, np.zeros(len(abc)))
+    return build_graph(len(xy), field.links, borders)
 
 
-def _nodes(pieces: Arrangement) -> Nodes:
-    corners = pieces.vertices.take(pieces.edges[:, :2].ravel(), axis=0)
-    return gather(pieces.count, pieces.piece_of, corners, pieces.edges[:, 2:].ravel())
-
-
-def _jumps(field: CellField) -> tuple[Floats, Frame]:
-    left, _, _, top = field.jumps.bounds
-    return field.jumps.z, (left, top, field.jumps.cell)
-
-
-@kernel
-def _doubt(jumps: Floats, frame: Frame, x: float, y: float) -> float:
-    """A factor on the price of a step here, by the jump edges."""
-    return (
-        OFF_JUMP
-        + (ON_JUMP - OFF_JUMP)
-        * jumps[int((frame[1] - y) / frame[2]), int((x - frame[0]) / frame[2])]
+def _piece_graph(
+    pieces: Arrangement, angles: Floats, border_price: float, jumps: Grid | None
+) -> NodeGraph:
+    """Link the pieces that share an edge."""
+    links, starts, ends = _inner_edges(pieces)
+    vectors = ends - starts
+    dx, dy = vectors.T
+    jump_factors = np.zeros(len(links))
+    for share in JUMP_SAMPLE_SHARES:
+        jump_factors += _jump_factors(jumps, starts + share * vectors) / len(JUMP_SAMPLE_SHARES)
+    skew_factors = np.where(_is_skew(np.arctan2(dy, dx), angles), SKEW_STEP_PRICE_FACTOR, 0.0)
+    prices = border_price * np.hypot(dx, dy)
+    borders = border_table(
+        starts,
+        ends,
+        base_price=RIDGE_PRICE_FACTOR * prices,
+        step_price=(STEP_PRICE_FACTOR * jump_factors + skew_factors) * prices,
+        step_scale=1 / FULL_PRICE_STEP_HEIGHT,
+        low_step_price=LOW_STEP_PRICE_FACTOR * prices,
     )
+    return build_graph(pieces.count, links, borders)
 
 
-@kernel
-def _set(borders: Floats, k: int, *columns: float) -> None:
-    """The columns are those of `Graph.borders`."""
-    for column in range(len(columns)):
-        borders[k, column] = columns[column]
+def _inner_edges(pieces: Arrangement) -> tuple[Ints, Floats, Floats]:
+    """Return the two pieces, the start and the end of each edge within the outline, all (m, 2)."""
+    is_inner = (pieces.edge_pieces >= 0).all(axis=1)
+    starts, ends = pieces.edge_ends[is_inner].T
+    return pieces.edge_pieces[is_inner], pieces.vertices[starts], pieces.vertices[ends]
 
 
-@kernel
-def _cell_borders(
-    xy: Floats, links: Ints, cell: float, per_metre: float, jumps: Floats, frame: Frame
-) -> Floats:
-    borders, price = np.empty((len(links), 8)), per_metre * cell
-    for k in range(len(links)):
-        x1, y1, x2, y2 = (
-            xy[links[k, 0], 0],
-            xy[links[k, 0], 1],
-            xy[links[k, 1], 0],
-            xy[links[k, 1], 1],
-        )
-        x, y, doubt = (
-            (x1 + x2) / 2,
-            (y1 + y2) / 2,
-            (_doubt(jumps, frame, x1, y1) + _doubt(jumps, frame, x2, y2)) / 2,
-        )
-        _set(borders, k, x, y, x, y, RIDGE * price, CELL_WALL * price * doubt, 0.5 / cell, 0.0)
-    return borders
+def _is_skew(bearings: Floats, angles: Floats) -> Mask:
+    """Return which bearings are neither along nor across any box angle, if there is one."""
+    if not len(angles):
+        return np.zeros(len(bearings), bool)
+    # The sine of the doubled angle is zero at every right angle, and near one twice the deviation.
+    deviations = np.abs(np.sin(2 * (bearings[:, None] - angles))) / 2
+    return deviations.min(axis=1) >= MAX_SQUARE_BORDER_ANGLE
 
 
-@kernel
-def _piece_borders(
-    xy: Floats, edges: Ints, angles: Floats, per_metre: float, jumps: Floats, frame: Frame
-) -> tuple[Ints, Floats]:
-    links, borders, count = np.empty((len(edges), 2), np.int64), np.empty((len(edges), 8)), 0
-    for k in range(len(edges)):
-        if min(edges[k, 2], edges[k, 3]) < 0:
-            continue
-        x1, y1, x2, y2 = (
-            xy[edges[k, 0], 0],
-            xy[edges[k, 0], 1],
-            xy[edges[k, 1], 0],
-            xy[edges[k, 1], 1],
-        )
-        price, bearing = per_metre * math.hypot(x2 - x1, y2 - y1), math.atan2(y2 - y1, x2 - x1)
-        skew, doubt = SKEW if len(angles) else 0.0, 0.0
-        for angle in angles:
-            if abs(math.sin(2 * (bearing - angle))) < 2 * SQUARE:
-                skew = 0.0
-        for share in ALONG:
-            doubt += _doubt(jumps, frame, x1 + share * (x2 - x1), y1 + share * (y2 - y1)) / len(
-                ALONG
-            )
-        step = (WALL * doubt + skew) * price
-        _set(borders, count, x1, y1, x2, y2, RIDGE * price, step, 1 / FULL_STEP, LOW_WALL * price)
-        links[count, 0], links[count, 1], count = edges[k, 2], edges[k, 3], count + 1
-    return links[:count], borders[:count]
+def _jump_factors(jumps: Grid | None, xy: Floats) -> Floats:
+    """Return the factor on the price of a step at each place (n, 2), by the jump edges there."""
+    if jumps is None:
+        strength = np.full(len(xy), UNKNOWN_JUMP_STRENGTH)
+    else:
+        left, top = jumps.corner
+        rows, cols = jumps.z.shape
+        row = ((top - xy[:, 1]) / jumps.cell).astype(int).clip(0, rows - 1)
+        col = ((xy[:, 0] - left) / jumps.cell).astype(int).clip(0, cols - 1)
+        strength = jumps.z[row, col].astype(float)
+    return OFF_JUMP_PRICE_FACTOR + (ON_JUMP_PRICE_FACTOR - OFF_JUMP_PRICE_FACTOR) * strength
+
+
+def _piece_nodes(pieces: Arrangement) -> NodeGeometry:
+    """Return the cells and the corners of each piece."""
+    # Giving each edge's start to its left piece and its end to its right piece lists every corner
+    # of every piece once.
+    return group_by_node(
+        pieces.count,
+        cell_nodes=pieces.piece_of,
+        corners=pieces.vertices[pieces.edge_ends.ravel()],
+        corner_nodes=pieces.edge_pieces.ravel(),
+    )
 
 
 def dissolve(pieces: Arrangement, labels: Ints, abc: Floats) -> PlanGraph:
-    """The borders that remain between pieces with different planes."""
-    edges = _remaining(pieces.vertices, pieces.edges, labels, OUTSIDE).tolist()
-    used = sorted({vertex for edge in edges for vertex in edge[:2]})
+    """Return the plan of the borders that remain between pieces with different planes.
+
+    `labels` holds the plane of each piece, as an index into `abc` (k, 3).
+    """
+    # The outside is piece -1, and so gets the label that is appended.
+    edge_labels = np.append(labels, OUTSIDE)[pieces.edge_pieces]
+    is_border = edge_labels[:, 0] != edge_labels[:, 1]
+    ends = pieces.edge_ends[is_border]
+    edge_labels = edge_labels[is_border]
+
+    is_kept = _join_collinear_edges(pieces.vertices, ends)
+    ends = ends[is_kept]
+    edge_labels = edge_labels[is_kept]
+
+    used = np.unique(ends)
     require_within_limit(len(used), "corners")
-    number = {vertex: k for k, vertex in enumerate(used)}
-    graph = PlanGraph(list(map(tuple, pieces.vertices.take(used, axis=0).tolist())), abc.tolist())
-    for a, b, left, right in edges:
-        graph.add(number[a], number[b], left, right)
+    graph = PlanGraph([(x, y) for x, y in pieces.vertices[used].tolist()], abc.tolist())
+    renumbered = np.searchsorted(used, ends)
+    for (start, end), (left, right) in zip(renumbered.tolist(), edge_labels.tolist()):
+        graph.add(start, end, left, right)
     return graph
 
 
 @kernel
-def _remaining(xy: Floats, edges: Ints, labels: Ints, outside: int) -> Ints:
-    """Rows of two vertices and the left and right label. Edges that continue each other in a line are joined."""
-    kept, count = np.empty((len(edges), 4), np.int64), 0
-    arms = np.zeros(
-        (len(xy), 3), np.int64
-    )  # per vertex: how many edges end there, and the first two of them
-    for k in range(len(edges)):
-        for side in range(2):
-            piece = edges[k, side + 2]
-            kept[count, side], kept[count, side + 2] = (
-                edges[k, side],
-                labels[piece] if piece >= 0 else outside,
-            )
-        if kept[count, 2] != kept[count, 3]:
-            for vertex in (edges[k, 0], edges[k, 1]):
-                arms[vertex, 0] += 1
-                arms[vertex, min(arms[vertex, 0], 2)] = count
-            count += 1
+def _join_collinear_edges(xy: Floats, ends: Ints) -> Mask:
+    """Join the edges that continue each other in a line, and return which edges remain.
+
+    `ends` (m, 2) holds each edge's two indices into `xy` (n, 2). It is changed in place: at a
+    vertex between just two edges, the first edge is extended over the second.
+    """
+    degree = np.zeros(len(xy), np.int64)
+    # Only a vertex with two edges can go, so two edges per vertex are all that is needed.
+    edges_at = np.zeros((len(xy), 2), np.int64)
+    for edge in range(len(ends)):
+        for vertex in (ends[edge, 0], ends[edge, 1]):
+            edges_at[vertex, min(degree[vertex], 1)] = edge
+            degree[vertex] += 1
+
+    is_kept = np.ones(len(ends), np.bool_)
     for vertex in range(len(xy)):
-        one, other = arms[vertex, 1], arms[vertex, 2]
-        if arms[vertex, 0] != 2:
+        if degree[vertex] != 2:
             continue
-        a, b = kept[one, 0] + kept[one, 1] - vertex, kept[other, 0] + kept[other, 1] - vertex
-        ux, uy, vx, vy = (
-            xy[b, 0] - xy[a, 0],
-            xy[b, 1] - xy[a, 1],
-            xy[vertex, 0] - xy[a, 0],
-            xy[vertex, 1] - xy[a, 1],
-        )
-        if (
-            abs(ux * vy - uy * vx) < IN_LINE * math.hypot(ux, uy)
-            and 0 < ux * vx + uy * vy < ux * ux + uy * uy
-        ):
-            kept[one, 0 if kept[one, 0] == vertex else 1], kept[other, 0] = b, -1
-            arms[b, 1 if arms[b, 1] == other else 2] = one
-    left = 0
-    for k in range(count):
-        if kept[k, 0] >= 0:
-            for column in range(4):
-                kept[left, column] = kept[k, column]
-            left += 1
-    return kept[:left]
+        extended, dropped = edges_at[vertex]
+        start = _far_end(ends, extended, vertex)
+        end = _far_end(ends, dropped, vertex)
+        if _lies_between(xy, vertex, start, end):
+            _replace_in_pair(ends[extended], vertex, end)
+            _replace_in_pair(edges_at[end], dropped, extended)
+            is_kept[dropped] = False
+    return is_kept
+
+
+@kernel
+def _far_end(ends: Ints, edge: int, vertex: int) -> int:
+    return ends[edge, 1] if ends[edge, 0] == vertex else ends[edge, 0]
+
+
+@kernel
+def _replace_in_pair(pair: Ints, old: int, new: int) -> None:
+    pair[0 if pair[0] == old else 1] = new
+
+
+@kernel
+def _lies_between(xy: Floats, vertex: int, start: int, end: int) -> bool:
+    """Return whether a vertex lies on the segment between two others, and not on its ends."""
+    dx, dy = xy[end, 0] - xy[start, 0], xy[end, 1] - xy[start, 1]
+    x, y = xy[vertex, 0] - xy[start, 0], xy[vertex, 1] - xy[start, 1]
+    is_on_line = abs(dx * y - dy * x) < MAX_COLLINEAR_OFFSET * math.hypot(dx, dy)
+    return is_on_line and 0 < dx * x + dy * y < dx * dx + dy * dy

@@ -1,248 +1,407 @@
 """Fit a plane to each region, as regular as its cells allow.
 
-A plane is level if it can be, else slopes along a box angle if it can, and only else is free.
-Everything here works on a region's weighted moments, so that trying a merge costs nothing.
+A plane is level if it can be. Otherwise it slopes along a box angle if it can, and only if that
+fails too is it free. Coplanar regions are then merged, and planes of nearly equal pitch get the
+same pitch.
+
+Everything works on a region's ten weighted moments, so that trying a merge costs almost nothing.
+They are the sums of w, w x, w y, w z, w x², w x y, w y², w x z, w y z and w z² over its cells,
+where w is a cell's weight in m². The error of a plane is the sum of w times the squared distance.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
+from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 
-SLACK = 0.06  # m RMS that a plane gives up for being level or aligned,
-PARAMETER_PRICE = 1.0  # m² of misfit: or this much in all, if that is more
-MERGE_PRICE = 1.0  # m² of misfit that two regions give up for sharing a plane
-MERGE_SLACK = 0.03  # m RMS: or this much
-MERGE_REACH = 5.0  # m between regions that may share a plane
-LOW_STEP = (
-    0.15  # m RMS: parallel regions closer than this share a plane, since a lower step is no step
-)
-PARALLEL = 0.06  # rise per m by which their gradients may differ
-PITCH_SLACK = 0.05  # m RMS that a plane gives up for sharing its pitch with another
-STEEPEST = math.tan(math.radians(78))
+#: A plane gives up this many metres of RMS error for being level, or aligned with a box angle.
+MAX_REGULAR_PLANE_RMS = 0.06
+#: Or it gives up this many m² of misfit in all, if that is more.
+PLANE_PARAMETER_PRICE = 1.0
+#: Another box angle must beat the main one by this share of that allowance, to settle near ties.
+MAIN_ANGLE_PREFERENCE = 0.2
+#: A plane that rises more than this many metres per metre, which is 78°, is made level instead.
+MAX_FITTED_GRADIENT = math.tan(math.radians(78))
+#: Regions more than this many metres apart never share a plane.
+MAX_REGION_MERGE_DISTANCE = 5.0
+#: Each of two regions gives up this many metres of RMS error for sharing a plane.
+MAX_REGION_MERGE_RMS = 0.03
+#: Or it gives up this many m² of misfit in all, if that is more.
+REGION_MERGE_PRICE = 1.0
+#: Regions are parallel if their gradients differ by less than this many metres per metre.
+MAX_PARALLEL_REGION_GRADIENT = 0.06
+#: A plane gives up this many metres of RMS error for sharing its pitch with another.
+MAX_SHARED_PITCH_RMS = 0.05
+#: In a refit, a cell this many times the tolerance from its previous plane has no weight.
+REFIT_BIWEIGHT_CUTOFF = 2.5
+#: The variances of x and y get this many m² extra, so that cells in one line give a plane too.
+PLANE_FIT_DAMPING = 1e-4
 
-_NONE = np.zeros((0, 3))
+# The first four of the ten moments.
+MOMENT_WEIGHT, MOMENT_X, MOMENT_Y, MOMENT_Z = range(4)
+# The number of parameters that each kind of plane spends, which is `Planes.freedom`.
+FREEDOM_LEVEL, FREEDOM_ALIGNED, FREEDOM_FREE = range(1, 4)
 
-Fitted = tuple[float, float, float, int, float]  # a, b, c, freedom, sum of squared distances
+#: The a, b and c of ``z = a x + b y + c``.
+PlaneCoefficients = tuple[float, float, float]
+
+
+class _RegionPlanes(NamedTuple):
+    """The regions and their planes, one row each, while they are being merged.
+
+    Attributes
+    ----------
+    moments : (k, 10) array
+        The weighted moments. They are zero for an empty region, and for one that was merged.
+    extent : (k, 6) array
+        The lowest x, y and z of the region's cells, and then the highest.
+    abc, freedom, error : array
+        The plane (k, 3), its number of parameters (k,) and its error (k,).
+    """
+
+    moments: Floats
+    extent: Floats
+    abc: Floats
+    freedom: Ints
+    error: Floats
 
 
 def fit_planes(
     field: HeightField, labels: Ints, angles: Floats, previous: Planes | None = None
 ) -> Planes:
-    """A plane per label (-1 is none), with coplanar regions merged, the best supported first.
+    """Fit a plane to each region of a height field, and merge the coplanar regions.
 
-    With the `previous` planes of these labels, the cells far from those count for little.
+    Parameters
+    ----------
+    field : HeightField
+        The cells and their weights.
+    labels : (n,) int array
+        The region of each cell, or -1 for none.
+    angles : array
+        The box angles in radians, the main one first.
+    previous : Planes, optional
+        An earlier plane for each label. The cells far from it then count for little.
+
+    Returns
+    -------
+    Planes
+        The planes, the one with the most weight first.
     """
-    start = _NONE if previous is None else previous.abc
-    sums, extent = _moments(field.xyz, field.weight, labels, start, field.tolerance)
-    return Planes(*_merge_and_fit(sums, extent, angles, field.tolerance**2)[:3])
+    previous_abc = np.zeros((0, 3)) if previous is None else previous.abc
+    moments, extent = _sum_moments(field.xyz, field.weight, labels, previous_abc, field.tolerance)
+    planes, _ = _planes_from_moments(moments, extent, angles, field.tolerance)
+    return planes
 
 
 def fit_regions(
     xyz: Floats, weights: Floats, labels: Ints, angles: Floats, tolerance: float
 ) -> tuple[Planes, Ints]:
-    """As `fit_planes`, for points that each stand for `weights` m². Also their labels among the new planes."""
-    sums, extent = _moments(xyz, weights, labels, _NONE, tolerance)
-    abc, freedom, extent, places = _merge_and_fit(sums, extent, angles, tolerance**2)
-    return Planes(abc, freedom, extent), np.append(places, [-2, -1])[
-        labels
-    ]  # those two labels stay as they are
+    """Fit planes as `fit_planes` does, to points (n, 3) that each stand for `weights` m².
+
+    The second result holds each point's label among the new planes. The labels -1 and -2 stay as
+    they are. `tolerance` is the distance in metres at which a point half belongs to a plane.
+    """
+    moments, extent = _sum_moments(xyz, weights, labels, np.zeros((0, 3)), tolerance)
+    planes, new_labels = _planes_from_moments(moments, extent, angles, tolerance)
+    return planes, np.append(new_labels, [-2, -1])[labels]
+
+
+def _planes_from_moments(
+    moments: Floats, extent: Floats, angles: Floats, tolerance: float
+) -> tuple[Planes, Ints]:
+    """Return the planes of some regions by falling weight, and the plane that each region got."""
+    regions, merged_into = _fit_and_merge(moments, extent, angles, tolerance**2, MIN_STEP_HEIGHT)
+    _share_pitches(regions.moments, regions.abc, regions.freedom)
+
+    weights = regions.moments[:, MOMENT_WEIGHT]
+    order = np.argsort(-weights, kind="stable")
+    kept = order[weights[order] > 0]
+    planes = Planes(regions.abc[kept], regions.freedom[kept], regions.extent[kept])
+    ranks = np.argsort(order)
+    return planes, ranks[merged_into]
 
 
 @kernel
-def _moments(
-    xyz: Floats, weight: Floats, labels: Ints, previous: Floats, tolerance: float
+def _sum_moments(
+    xyz: Floats, weights: Floats, labels: Ints, previous: Floats, tolerance: float
 ) -> tuple[Floats, Floats]:
+    """Return the moments (k, 10) and the extent (k, 6) of each region of points (n, 3).
+
+    If there are `previous` planes (k, 3), the points are weighted by their distance to those too.
+    """
     count = 0
     for label in labels:
         count = max(count, label + 1)
-    sums, extent = np.zeros((count, 10)), np.empty((count, 6))
-    for k in range(count):
-        for j in range(3):
-            extent[k, j], extent[k, j + 3] = np.inf, -np.inf
+    moments = np.zeros((count, 10))
+    extent = np.empty((count, 6))
+    extent[:, :3] = np.inf
+    extent[:, 3:] = -np.inf
+
     for i in range(len(xyz)):
-        k, w, x, y, z = labels[i], weight[i], xyz[i, 0], xyz[i, 1], xyz[i, 2]
-        if k < 0 or w == 0:
+        label = labels[i]
+        weight = weights[i]
+        if label < 0 or weight == 0:
             continue
+        x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
         if len(previous):
-            a, b = previous[k, 0], previous[k, 1]
-            off = (
-                (a * x + b * y + previous[k, 2] - z) ** 2
-                / (1 + a * a + b * b)
-                / (2.5 * tolerance) ** 2
-            )
-            if off >= 1:
+            a, b, c = _coefficients(previous, label)
+            squared_distance = (a * x + b * y + c - z) ** 2 / (1 + a * a + b * b)
+            squared_share = squared_distance / (REFIT_BIWEIGHT_CUTOFF * tolerance) ** 2
+            if squared_share >= 1:
                 continue
-            w *= (1 - off) ** 2  # Tukey's biweight
+            # This is Tukey's biweight.
+            weight *= (1 - squared_share) ** 2
         for j, term in enumerate((1.0, x, y, z, x * x, x * y, y * y, x * z, y * z, z * z)):
-            sums[k, j] += w * term
-        for j in range(3):
-            extent[k, j], extent[k, j + 3] = (
-                min(extent[k, j], xyz[i, j]),
-                max(extent[k, j + 3], xyz[i, j]),
-            )
-    return sums, extent
+            moments[label, j] += weight * term
+        for axis in range(3):
+            extent[label, axis] = min(extent[label, axis], xyz[i, axis])
+            extent[label, axis + 3] = max(extent[label, axis + 3], xyz[i, axis])
+    return moments, extent
 
 
 @kernel
-def _centred(sums: Floats) -> tuple[float, float, float, float, float, float]:
-    """xx, xy, yy, xz, yz and zz about the centre."""
-    n, x, y, z, tiny = sums[0], sums[1], sums[2], sums[3], 1e-4 * sums[0]
-    xx, xy, yy = sums[4] - x * x / n + tiny, sums[5] - x * y / n, sums[6] - y * y / n + tiny
-    return xx, xy, yy, sums[7] - x * z / n, sums[8] - y * z / n, sums[9] - z * z / n
-
-
-@kernel
-def _fit(sums: Floats, angles: Floats, unit: float) -> Fitted:
-    """`unit` is the squared distance that counts as a full misfit."""
-    xx, xy, yy, xz, yz, zz = _centred(sums)
-    a, b = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
-    allowance = max(SLACK**2 * sums[0], PARAMETER_PRICE * unit)
-    freedom, squares, best = 3, zz - a * xz - b * yz, np.inf
-    free_squares, aligned_a, aligned_b, aligned_squares = squares, 0.0, 0.0, np.inf
-    for k in range(2 * len(angles)):
-        u, v = (
-            math.cos(angles[k // 2] + k % 2 * math.pi / 2),
-            math.sin(angles[k // 2] + k % 2 * math.pi / 2),
-        )
-        slope = (u * xz + v * yz) / (u * u * xx + 2 * u * v * xy + v * v * yy)
-        left = zz - slope * (u * xz + v * yz)
-        rank = left + (0.2 * allowance if k > 1 else 0.0)  # the main box angle wins a near tie
-        if rank < best:
-            best, aligned_a, aligned_b, aligned_squares = rank, slope * u, slope * v, left
-    if aligned_squares - free_squares < allowance * (1 + aligned_a**2 + aligned_b**2):
-        a, b, freedom, squares = aligned_a, aligned_b, 2, aligned_squares
-    if zz - squares < allowance or math.hypot(a, b) > STEEPEST:
-        a, b, freedom, squares = 0.0, 0.0, 1, zz
+def _central_moments(moments: Floats) -> tuple[float, float, float, float, float, float]:
+    """Return the second moments xx, xy, yy, xz, yz and zz of a region about its centre."""
+    weight, x, y, z, xx, xy, yy, xz, yz, zz = moments
+    damping = PLANE_FIT_DAMPING * weight
     return (
-        a,
-        b,
-        (sums[3] - a * sums[1] - b * sums[2]) / sums[0],
-        freedom,
-        squares / (1 + a * a + b * b),
+        xx - x * x / weight + damping,
+        xy - x * y / weight,
+        yy - y * y / weight + damping,
+        xz - x * z / weight,
+        yz - y * z / weight,
+        zz - z * z / weight,
     )
 
 
 @kernel
-def _merge_and_fit(
-    sums: Floats, extent: Floats, angles: Floats, unit: float
-) -> tuple[Floats, Ints, Floats, Ints]:
-    """Merge in place; a region that went into another is left without weight. Last comes each region's plane."""
-    count = len(sums)
-    into = np.zeros(count, np.int64)
-    abc, freedom, squares, both = (
-        np.zeros((count, 3)),
-        np.zeros(count, np.int64),
-        np.zeros(count),
-        np.zeros(10),
+def _plane_through_centre(moments: Floats, a: float, b: float) -> PlaneCoefficients:
+    """Return the plane with the gradient a, b that runs through the centre of a region."""
+    weighted_c = moments[MOMENT_Z] - a * moments[MOMENT_X] - b * moments[MOMENT_Y]
+    return a, b, weighted_c / moments[MOMENT_WEIGHT]
+
+
+@kernel
+def _plane_error(moments: Floats, plane: PlaneCoefficients) -> float:
+    """Return the weighted sum of the squared distances from a region to any plane."""
+    a, b, c = plane
+    weight = moments[MOMENT_WEIGHT]
+    xx, xy, yy, xz, yz, zz = _central_moments(moments)
+    centre_gap = (a * moments[MOMENT_X] + b * moments[MOMENT_Y] - moments[MOMENT_Z]) / weight + c
+    tilt_error = zz - 2 * (a * xz + b * yz) + a * a * xx + 2 * a * b * xy + b * b * yy
+    return (tilt_error + weight * centre_gap * centre_gap) / (1 + a * a + b * b)
+
+
+@kernel
+def _fit_regular_plane(
+    moments: Floats, angles: Floats, squared_tolerance: float
+) -> tuple[PlaneCoefficients, int, float]:
+    """Return the most regular plane that fits a region, its freedom and its error.
+
+    `squared_tolerance` is the squared distance that counts as a full misfit.
+    """
+    allowance = max(
+        MAX_REGULAR_PLANE_RMS**2 * moments[MOMENT_WEIGHT], PLANE_PARAMETER_PRICE * squared_tolerance
     )
-    for k in range(count):
-        into[k] = k
-        if sums[k, 0] > 0:
-            abc[k, 0], abc[k, 1], abc[k, 2], freedom[k], squares[k] = _fit(sums[k], angles, unit)
-    for k in range(count):
-        for j in range(k):
-            if sums[k, 0] == 0 or sums[j, 0] == 0 or _gap(extent, j, k) > MERGE_REACH:
+    # The errors are measured vertically until the last line.
+    xx, xy, yy, xz, yz, zz = _central_moments(moments)
+    determinant = xx * yy - xy * xy
+    a = (xz * yy - yz * xy) / determinant
+    b = (yz * xx - xz * xy) / determinant
+    freedom = FREEDOM_FREE
+    error = zz - a * xz - b * yz
+
+    aligned_a, aligned_b, aligned_error = _fit_aligned_gradient(moments, angles, allowance)
+    if aligned_error - error < allowance * (1 + aligned_a**2 + aligned_b**2):
+        a, b = aligned_a, aligned_b
+        freedom = FREEDOM_ALIGNED
+        error = aligned_error
+
+    if zz - error < allowance or math.hypot(a, b) > MAX_FITTED_GRADIENT:
+        a = b = 0.0
+        freedom = FREEDOM_LEVEL
+        error = zz
+    return _plane_through_centre(moments, a, b), freedom, error / (1 + a * a + b * b)
+
+
+@kernel
+def _fit_aligned_gradient(
+    moments: Floats, angles: Floats, allowance: float
+) -> tuple[float, float, float]:
+    """Return the a, b and vertical error of the best plane that slopes along or across an angle.
+
+    Without any angles, the error is infinite.
+    """
+    xx, xy, yy, xz, yz, zz = _central_moments(moments)
+    best = (0.0, 0.0, np.inf)
+    best_score = np.inf
+    for index, angle in enumerate(angles):
+        handicap = MAIN_ANGLE_PREFERENCE * allowance if index > 0 else 0.0
+        for quarter_turns in range(2):
+            direction = angle + quarter_turns * math.pi / 2
+            u, v = math.cos(direction), math.sin(direction)
+            covariance = u * xz + v * yz
+            slope = covariance / (u * u * xx + 2 * u * v * xy + v * v * yy)
+            error = zz - slope * covariance
+            if error + handicap < best_score:
+                best = (slope * u, slope * v, error)
+                best_score = error + handicap
+    return best
+
+
+@kernel
+def _fit_and_merge(
+    moments: Floats, extent: Floats, angles: Floats, squared_tolerance: float, min_step: float
+) -> tuple[_RegionPlanes, Ints]:
+    """Fit each region, and merge it into the first earlier region that it can share a plane with.
+
+    `moments` and `extent` are changed in place. The second result holds the region that each region
+    went into, which is itself if it was not merged.
+    """
+    count = len(moments)
+    regions = _RegionPlanes(
+        moments=moments,
+        extent=extent,
+        abc=np.zeros((count, 3)),
+        freedom=np.zeros(count, np.int64),
+        error=np.zeros(count),
+    )
+    merged_into = np.arange(count)
+    union = np.zeros(10)
+    for region in range(count):
+        if moments[region, MOMENT_WEIGHT] == 0:
+            continue
+        _refit_region(regions, region, angles, squared_tolerance)
+        for earlier in range(region):
+            is_empty = moments[earlier, MOMENT_WEIGHT] == 0
+            if is_empty or _gap_between(extent, earlier, region) > MAX_REGION_MERGE_DISTANCE:
                 continue
             for term in range(10):
-                both[term] = sums[k, term] + sums[j, term]
-            fitted = _fit(both, angles, unit)
-            # Each region must stay close to the shared plane, the small one too.
-            close = fitted[3] <= max(freedom[k], freedom[j])
-            for i in (j, k):
-                close &= _squares(sums[i], fitted) - squares[i] < max(
-                    MERGE_SLACK**2 * sums[i, 0], MERGE_PRICE * unit
-                )
-            small, large = (k, j) if sums[k, 0] < sums[j, 0] else (j, k)
-            if math.hypot(abc[k, 0] - abc[j, 0], abc[k, 1] - abc[j, 1]) < PARALLEL:
-                step = (
-                    _squares(sums[small], (abc[large, 0], abc[large, 1], abc[large, 2], 0, 0.0))
-                    - squares[small]
-                )
-                close |= step < LOW_STEP**2 * sums[small, 0]
-            if close:
-                abc[j, 0], abc[j, 1], abc[j, 2], freedom[j], squares[j] = fitted
-                into[k] = j
-                for term in range(10):
-                    sums[j, term], sums[k, term] = both[term], 0.0
-                for axis in range(3):
-                    extent[j, axis] = min(extent[j, axis], extent[k, axis])
-                    extent[j, axis + 3] = max(extent[j, axis + 3], extent[k, axis + 3])
-    _share_pitches(sums, abc, freedom, PITCH_SLACK**2)
-    return _best_first(sums, abc, freedom, extent, into)
+                union[term] = moments[region, term] + moments[earlier, term]
+            is_coplanar = _fits_both(regions, earlier, region, union, angles, squared_tolerance)
+            if is_coplanar or _is_low_step(regions, earlier, region, min_step):
+                _absorb_region(regions, earlier, region)
+                _refit_region(regions, earlier, angles, squared_tolerance)
+                merged_into[region] = earlier
+                break
+    return regions, merged_into
 
 
 @kernel
-def _best_first(
-    sums: Floats, abc: Floats, freedom: Ints, extent: Floats, into: Ints
-) -> tuple[Floats, Ints, Floats, Ints]:
-    """Without the planes that have no weight."""
-    count, kept = len(sums), 0
-    new_abc, new_freedom, new_extent = (
-        np.zeros((count, 3)),
-        np.zeros(count, np.int64),
-        np.zeros((count, 6)),
-    )
-    for k in range(count):
-        place = 0
-        for j in range(count):
-            place += sums[j, 0] > sums[k, 0] or (sums[j, 0] == sums[k, 0] and j < k)
-        into[k] = place if into[k] == k else into[into[k]]
-        new_freedom[place], kept = freedom[k], kept + (sums[k, 0] > 0)
-        for j in range(6):
-            new_abc[place, j % 3], new_extent[place, j] = abc[k, j % 3], extent[k, j]
-    return new_abc[:kept], new_freedom[:kept], new_extent[:kept], into
+def _refit_region(
+    regions: _RegionPlanes, region: int, angles: Floats, squared_tolerance: float
+) -> None:
+    plane, freedom, error = _fit_regular_plane(regions.moments[region], angles, squared_tolerance)
+    _set_coefficients(regions.abc, region, plane)
+    regions.freedom[region] = freedom
+    regions.error[region] = error
 
 
 @kernel
-def _gap(extent: Floats, j: int, k: int) -> float:
-    """Between the boxes around two regions."""
-    gap = max(extent[j, 0] - extent[k, 3], extent[k, 0] - extent[j, 3])
-    return max(gap, extent[j, 1] - extent[k, 4], extent[k, 1] - extent[j, 4])
+def _gap_between(extent: Floats, i: int, j: int) -> float:
+    """Return the larger of the gaps in x and in y between the boxes around two regions."""
+    gap_x = max(extent[i, 0] - extent[j, 3], extent[j, 0] - extent[i, 3])
+    gap_y = max(extent[i, 1] - extent[j, 4], extent[j, 1] - extent[i, 4])
+    return max(gap_x, gap_y)
 
 
 @kernel
-def _squares(sums: Floats, plane: Fitted) -> float:
-    """The sum of squared distances from a region to a plane."""
-    xx, xy, yy, xz, yz, zz = _centred(sums)
-    a, b, c = plane[0], plane[1], plane[2]
-    lift = (a * sums[1] + b * sums[2] - sums[3]) / sums[0] + c
-    tilt = zz - 2 * (a * xz + b * yz) + a * a * xx + 2 * a * b * xy + b * b * yy
-    return (tilt + sums[0] * lift * lift) / (1 + a * a + b * b)
+def _fits_both(
+    regions: _RegionPlanes, i: int, j: int, union: Floats, angles: Floats, squared_tolerance: float
+) -> bool:
+    """Return whether the plane of the `union` of two regions' moments serves both regions."""
+    plane, freedom, _ = _fit_regular_plane(union, angles, squared_tolerance)
+    if freedom > max(regions.freedom[i], regions.freedom[j]):
+        return False
+    # Each region is tested by itself, since the error of a small one would vanish in the sum.
+    for region in (i, j):
+        allowance = max(
+            MAX_REGION_MERGE_RMS**2 * regions.moments[region, MOMENT_WEIGHT],
+            REGION_MERGE_PRICE * squared_tolerance,
+        )
+        added_error = _plane_error(regions.moments[region], plane) - regions.error[region]
+        if not added_error < allowance:
+            return False
+    return True
 
 
 @kernel
-def _share_pitches(sums: Floats, abc: Floats, freedom: Ints, slack: float) -> None:
-    """Give aligned planes of nearly equal pitch their weighted mean pitch."""
-    count = len(sums)
-    pitch, lever, group = np.zeros(count), np.zeros(count), np.full(count, -1)
-    for k in range(count):
-        if sums[k, 0] > 0 and freedom[k] == 2:
-            xx, xy, yy = _centred(sums[k])[:3]
-            a, b = abc[k, 0], abc[k, 1]
-            pitch[k], lever[k] = (
-                math.hypot(a, b),
-                (a * a * xx + 2 * a * b * xy + b * b * yy) / (a * a + b * b),
-            )
-    while True:
-        leader = -1
-        for k in range(count):
-            if group[k] < 0 and lever[k] > 0 and (leader < 0 or lever[k] > lever[leader]):
-                leader = k
-        if leader < 0:
-            return
-        total = levers = 0.0
-        for k in range(count):
-            loss = lever[k] * (pitch[k] - pitch[leader]) ** 2 / (1 + pitch[k] ** 2)
-            if group[k] < 0 and lever[k] > 0 and loss <= slack * sums[k, 0]:
-                group[k], total, levers = leader, total + lever[k] * pitch[k], levers + lever[k]
-        for k in range(count):
-            if group[k] == leader:
-                a, b = abc[k, 0] * total / levers / pitch[k], abc[k, 1] * total / levers / pitch[k]
-                abc[k, 0], abc[k, 1], abc[k, 2] = (
-                    a,
-                    b,
-                    (sums[k, 3] - a * sums[k, 1] - b * sums[k, 2]) / sums[k, 0],
-                )
+def _is_low_step(regions: _RegionPlanes, i: int, j: int, min_step: float) -> bool:
+    """Return whether two regions are parallel, and too close in height to have a step between."""
+    moments, _, abc, _, error = regions
+    if math.hypot(abc[j, 0] - abc[i, 0], abc[j, 1] - abc[i, 1]) >= MAX_PARALLEL_REGION_GRADIENT:
+        return False
+    small, large = (j, i) if moments[j, MOMENT_WEIGHT] < moments[i, MOMENT_WEIGHT] else (i, j)
+    added_error = _plane_error(moments[small], _coefficients(abc, large)) - error[small]
+    return added_error < min_step**2 * moments[small, MOMENT_WEIGHT]
+
+
+@kernel
+def _absorb_region(regions: _RegionPlanes, kept: int, gone: int) -> None:
+    """Move the moments and the extent of one region to another."""
+    moments = regions.moments
+    extent = regions.extent
+    for term in range(10):
+        moments[kept, term] += moments[gone, term]
+        moments[gone, term] = 0.0
+    for axis in range(3):
+        extent[kept, axis] = min(extent[kept, axis], extent[gone, axis])
+        extent[kept, axis + 3] = max(extent[kept, axis + 3], extent[gone, axis + 3])
+
+
+@kernel
+def _share_pitches(moments: Floats, abc: Floats, freedom: Ints) -> None:
+    """Give aligned planes of nearly equal pitch their weighted mean pitch, in place.
+
+    A plane's pitch is its rise per metre. Its leverage is the second moment of its region along the
+    slope, and says how well the pitch is known. The plane with the most leverage gathers all those
+    that can take its pitch, and then the same is done with the planes that are left.
+    """
+    count = len(moments)
+    pitch = np.zeros(count)
+    leverage = np.zeros(count)
+    for i in range(count):
+        if moments[i, MOMENT_WEIGHT] > 0 and freedom[i] == FREEDOM_ALIGNED:
+            xx, xy, yy, _, _, _ = _central_moments(moments[i])
+            a, b, _ = _coefficients(abc, i)
+            pitch[i] = math.hypot(a, b)
+            leverage[i] = (a * a * xx + 2 * a * b * xy + b * b * yy) / (a * a + b * b)
+
+    waiting = [i for i in range(count) if leverage[i] > 0]
+    while waiting:
+        leader = waiting[0]
+        for i in waiting:
+            if leverage[i] > leverage[leader]:
+                leader = i
+
+        group = []
+        others = []
+        weighted_pitch = total_leverage = 0.0
+        for i in waiting:
+            added_error = leverage[i] * (pitch[i] - pitch[leader]) ** 2 / (1 + pitch[i] ** 2)
+            if added_error <= MAX_SHARED_PITCH_RMS**2 * moments[i, MOMENT_WEIGHT]:
+                group.append(i)
+                weighted_pitch += leverage[i] * pitch[i]
+                total_leverage += leverage[i]
+            else:
+                others.append(i)
+
+        for i in group:
+            a = abc[i, 0] * weighted_pitch / total_leverage / pitch[i]
+            b = abc[i, 1] * weighted_pitch / total_leverage / pitch[i]
+            _set_coefficients(abc, i, _plane_through_centre(moments[i], a, b))
+        waiting = others
+
+
+@kernel
+def _coefficients(abc: Floats, i: int) -> PlaneCoefficients:
+    return abc[i, 0], abc[i, 1], abc[i, 2]
+
+
+@kernel
+def _set_coefficients(abc: Floats, i: int, plane: PlaneCoefficients) -> None:
+    abc[i, 0], abc[i, 1], abc[i, 2] = plane

@@ -1,200 +1,265 @@
-"""Tidy a roof plan: no short edges, ridges that close, hips that end in corners.
+"""Tidy a roof plan, so that it has no short edges, its ridges close and its hips end in corners.
 
-Short edges are collapsed first. That pulls vertices off their ridges, so vertices and planes are
-then adjusted until every ridge closes and every step is square. A wish that asks too much of the
-roof is given up, and the rest is tried again.
+Short edges are collapsed first. That pulls vertices off their ridges, so the vertices and planes
+are then adjusted until every ridge closes and every step is square. If that damages the roof, the
+vertices whose constraints most likely caused it are relaxed, and all is tried again. A relaxed
+vertex keeps only the constraints that it meets already.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import repeat
 
 import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, Floats
-from dsmbuild.roof.adjust import CLOSED, MAX_SKEW, Meetings, Steps, across, adjust_plan, height_gap
-from dsmbuild.solid.clean import crossed_edges
+from dsmbuild.roof.adjust import (
+    MAX_CLOSED_RIDGE_GAP,
+    MAX_SQUARE_STEP_SKEW,
+    Meetings,
+    SquareStep,
+    adjust_plan,
+    height_gap,
+    step_offset,
+)
+from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
+from dsmbuild.solid.clean import crossed_edges, fixity
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
-SHORTEST = 0.3  # m: a shorter edge is collapsed
-HIP_REACH = 0.6  # m from which a hip or valley is drawn to a corner of the outline,
-RIDGE_REACH = 0.1  # m: and a ridge that merely ends near one
-LOW_STEP = 0.15  # m: roofs that differ less on a vertex are meant to meet there
-MAX_LIFT = 0.2  # m that a plane may rise or sink on any of its vertices
-MAX_MOVE = 1.0  # m that a vertex may move
-ATTEMPTS = 8
-MOST_VERTICES = 40_000  # in all attempts together, which bounds the work on a large plan
-NEAREST_SUSPECTS = 100
+#: An edge shorter than this many metres is collapsed.
+MIN_PLAN_EDGE_LENGTH = 0.3
+#: A hip or a valley that ends within this many metres of a corner of the outline is drawn to it.
+MAX_HIP_SNAP_DISTANCE = 0.6
+#: A ridge that merely ends near a corner is drawn to it only from this many metres.
+MAX_RIDGE_SNAP_DISTANCE = 0.1
+#: A line is diagonal to the outline, as a hip is, if the sine of twice their angle exceeds this.
+MIN_HIP_DOUBLE_ANGLE_SINE = 0.6
+#: A step is turned to a box angle by less than this many radians.
+MAX_STEP_TURN = 0.5
+#: The adjustment may raise or lower a plane by this many metres on any of its vertices.
+MAX_PLANE_LIFT = 0.2
+#: Two planes that are more than this many metres apart on a corner are not made to meet there.
+MAX_CORNER_HEIGHT_GAP = 1.5 * MAX_PLANE_LIFT
+#: The adjustment may move a vertex by this many metres.
+MAX_VERTEX_MOVE = 1.0
+#: Regularising is given up after this many attempts.
+MAX_REGULARISE_ATTEMPTS = 8
+#: All attempts together handle at most this many vertices, which bounds the work on a large plan.
+MAX_REGULARISE_VERTICES = 40_000
+#: The cause of some damage is sought among this many strained vertices nearest to it.
+MAX_BLAME_CANDIDATES = 100
+#: A vertex this many metres from some damage gets half the blame of one right on it.
+BLAME_HALF_DISTANCE = 2
 
-Sources = dict[int, set[int]]  # a merged vertex -> the vertices that it was merged from
+#: For each vertex that others were merged into, all the vertices that it stands for.
+MergedVertices = dict[int, set[int]]
 
 
 def regularise(graph: PlanGraph, angles: Floats) -> PlanGraph:
-    """A tidier copy, with steps along the box `angles`. If none can be had, the plan as it is."""
-    frozen: set[int] = set()
-    for _ in range(min(ATTEMPTS, MOST_VERTICES // max(len(graph.left), 1))):
-        trial, meetings = graph.copy(), _meetings(graph, frozen)
+    """Return a tidier copy of a plan, or the plan itself if none can be had.
+
+    The steps are squared to the box `angles`, which are in radians.
+    """
+    relaxed: set[int] = set()
+    affordable_attempts = MAX_REGULARISE_VERTICES // max(len(graph.left), 1)
+    for _ in range(min(MAX_REGULARISE_ATTEMPTS, affordable_attempts)):
+        meetings = _find_meetings(graph, relaxed)
+        collapsed = graph.copy()
         try:
-            sources = _collapse(trial, meetings, frozen)
+            merged = _collapse_short_edges(collapsed, meetings, relaxed)
         except GeometryError:
             break
-        meetings = {
-            vertex: {pair for pair in pairs if set(pair) <= set(trial.left[vertex].values())}
-            for vertex, pairs in meetings.items()
-            if vertex in trial.left
-        }
-        steps = _square_steps(trial, meetings, angles, frozen)
-        adjusted, unmet = adjust_plan(trial, meetings, steps)
-        if not (trouble := unmet | _damaged(trial, adjusted)):
-            adjusted.straighten(CLOSED)
+        meetings = _surviving_meetings(collapsed, meetings)
+        steps = _find_square_steps(collapsed, meetings, angles, relaxed)
+
+        adjusted, violated = adjust_plan(collapsed, meetings, steps)
+        failed = violated | _damaged_vertices(collapsed, adjusted)
+        if not failed:
+            adjusted.straighten(MAX_CLOSED_RIDGE_GAP)
             return adjusted
-        culprits = _culprits(trial, trouble, _strain(trial, meetings, steps, sources), frozen)
-        if not culprits:
+
+        strains = _measure_strains(collapsed, meetings, steps, merged)
+        to_relax = _vertices_to_relax(collapsed, failed, strains, relaxed)
+        if not to_relax:
             break
-        frozen.update(source for vertex in culprits for source in sources.get(vertex, (vertex,)))
+        for vertex in to_relax:
+            relaxed |= merged.get(vertex, {vertex})
     return graph
 
 
-def _meetings(graph: PlanGraph, frozen: set[int]) -> Meetings:
+def _find_meetings(graph: PlanGraph, relaxed: set[int]) -> Meetings:
+    """Find the pairs of neighbouring planes that meet on each vertex, or are meant to."""
     meetings: Meetings = defaultdict(set)
-    for a, b, left, right in graph.edges():
+    for start, end, left, right in graph.edges():
         if OUTSIDE in (left, right):
             continue
-        at_a, at_b = abs(height_gap(graph, a, left, right)), abs(height_gap(graph, b, left, right))
-        for vertex, step, far_step in ((a, at_a, at_b), (b, at_b, at_a)):
-            # One end of a real step closes only if the roofs converge there within a hand's breadth.
-            near = far_step < LOW_STEP or step * graph.length(a, b) < LOW_STEP * far_step
-            if step < CLOSED or (step < LOW_STEP and near and vertex not in frozen):
+        start_gap = abs(height_gap(graph, start, left, right))
+        end_gap = abs(height_gap(graph, end, left, right))
+        length = graph.length(start, end)
+        for vertex, gap, far_gap in ((start, start_gap, end_gap), (end, end_gap, start_gap)):
+            # One end of a real step closes only if the roofs converge within a hand's breadth.
+            converges = far_gap < MIN_STEP_HEIGHT or gap * length < MIN_STEP_HEIGHT * far_gap
+            should_close = gap < MIN_STEP_HEIGHT and converges and vertex not in relaxed
+            if gap < MAX_CLOSED_RIDGE_GAP or should_close:
                 meetings[vertex].add((min(left, right), max(left, right)))
     return meetings
 
 
-def _collapse(graph: PlanGraph, meetings: Meetings, frozen: set[int]) -> Sources:
-    """Merge the ends of short edges, and their meetings. The outline's corners stay put."""
-    sources: Sources = {}
+def _collapse_short_edges(
+    graph: PlanGraph, meetings: Meetings, relaxed: set[int]
+) -> MergedVertices:
+    """Merge the ends of short edges and their meetings, in place. The outline keeps its shape."""
+    candidates = []
+    for start, end, _, _ in graph.edges():
+        length = graph.length(start, end)
+        if length < MAX_HIP_SNAP_DISTANCE:
+            candidates.append((length, start, end))
+
+    merged: MergedVertices = {}
     went_into: dict[int, int] = {}
-    for _, a, b in sorted(
-        (d, a, b) for a, b, _, _ in graph.edges() if (d := graph.length(a, b)) < HIP_REACH
-    ):
-        a, b = went_into.get(a, a), went_into.get(b, b)
-        if b not in graph.left.get(a, ()):
+    for _, old_start, old_end in sorted(candidates):
+        start = went_into.get(old_start, old_start)
+        end = went_into.get(old_end, old_end)
+        if not graph.has_edge(start, end):
             continue
-        rank = {v: (graph.is_corner(v), graph.on_outline(v)) for v in (a, b)}
-        gone, kept = (b, a) if rank[b] < rank[a] else (a, b)
-        (gone_is_corner, gone_on_outline), (kept_is_corner, kept_on_outline) = (
-            rank[gone],
-            rank[kept],
-        )
-        along_outline = OUTSIDE in (graph.left[a][b], graph.left[b][a])
-        if gone_is_corner or (gone_on_outline and not along_outline):
+        gone, kept = sorted((start, end), key=lambda vertex: fixity(graph, vertex))
+        if graph.length(start, end) >= _collapse_limit(graph, gone, kept, meetings, relaxed):
             continue
-        reach = (
-            _reach(graph, gone, kept, meetings) if along_outline and kept_is_corner else SHORTEST
-        )
-        if graph.length(a, b) >= max(reach * frozen.isdisjoint((a, b)), CLEARANCE):
-            continue
-        if not kept_on_outline or (along_outline and not kept_is_corner):
-            graph.xy[kept] = graph.between(a, b, 0.5)
+        # Ends that are equally free to move meet halfway.
+        if fixity(graph, kept) == fixity(graph, gone):
+            graph.xy[kept] = graph.between(start, end, 0.5)
         graph.merge(gone, into=kept)
         meetings[kept] |= meetings.pop(gone, set())
-        sources[kept] = sources.get(kept, {kept}) | sources.pop(gone, {gone})
-        went_into.update(dict.fromkeys(sources[kept], kept))
-    return sources
+        merged[kept] = merged.get(kept, {kept}) | merged.pop(gone, {gone})
+        went_into.update(dict.fromkeys(merged[kept], kept))
+    return merged
 
 
-def _reach(graph: PlanGraph, vertex: int, corner: int, meetings: Meetings) -> float:
-    """From how far along the outline a vertex is drawn to a corner."""
-    if not meetings.get(vertex):
-        return SHORTEST
-    one, other = min(meetings[vertex])
-    if abs(height_gap(graph, corner, one, other)) > 1.5 * MAX_LIFT:
+def _collapse_limit(
+    graph: PlanGraph, gone: int, kept: int, meetings: Meetings, relaxed: set[int]
+) -> float:
+    """Return the length in metres below which an edge collapses, given its freer end, `gone`."""
+    along_outline = graph.is_outline_edge(gone, kept)
+    would_bend_outline = graph.is_corner(gone) or (graph.on_outline(gone) and not along_outline)
+    if would_bend_outline:
         return 0.0
-    (a1, b1, _), (a2, b2, _) = graph.planes[one], graph.planes[other]
-    is_diagonal = (
-        abs(math.sin(2 * (math.atan2(b1 - b2, a1 - a2) - graph.bearing(vertex, corner)))) > 0.6
-    )
-    return HIP_REACH if is_diagonal else RIDGE_REACH
+    if gone in relaxed or kept in relaxed:
+        return CLEARANCE
+    if not (along_outline and graph.is_corner(kept) and meetings.get(gone)):
+        return MIN_PLAN_EDGE_LENGTH
+
+    # Two planes meet on the outline near a corner, and may be drawn to it.
+    label, other_label = min(meetings[gone])
+    if abs(height_gap(graph, kept, label, other_label)) > MAX_CORNER_HEIGHT_GAP:
+        return CLEARANCE
+    a1, b1, _ = graph.planes[label]
+    a2, b2, _ = graph.planes[other_label]
+    angle = math.atan2(b1 - b2, a1 - a2) - graph.bearing(gone, kept)
+    is_hip = abs(math.sin(2 * angle)) > MIN_HIP_DOUBLE_ANGLE_SINE
+    return MAX_HIP_SNAP_DISTANCE if is_hip else MAX_RIDGE_SNAP_DISTANCE
 
 
-def _square_steps(graph: PlanGraph, meetings: Meetings, angles: Floats, frozen: set[int]) -> Steps:
-    """Each step that follows a box angle, or nearly, with the angle that it should have."""
-    steps, box_angles = [], angles.tolist()
-    for a, b, left, right in graph.edges() if box_angles else ():
-        pair = min(left, right), max(left, right)
-        if OUTSIDE in pair or (pair in meetings.get(a, ()) and pair in meetings.get(b, ())):
+def _surviving_meetings(graph: PlanGraph, meetings: Meetings) -> Meetings:
+    """Return the meetings whose vertex still exists and still touches both planes."""
+    surviving = {}
+    for vertex, pairs in meetings.items():
+        if vertex in graph.left:
+            labels = set(graph.left[vertex].values())
+            surviving[vertex] = {pair for pair in pairs if labels.issuperset(pair)}
+    return surviving
+
+
+def _find_square_steps(
+    graph: PlanGraph, meetings: Meetings, angles: Floats, relaxed: set[int]
+) -> list[SquareStep]:
+    """Find the steps that follow a box angle, or nearly do, and the angle each should have."""
+    box_angles = angles.tolist()
+    if not box_angles:
+        return []
+    steps = []
+    for start, end, left, right in graph.edges():
+        pair = (min(left, right), max(left, right))
+        is_ridge = pair in meetings.get(start, ()) and pair in meetings.get(end, ())
+        if OUTSIDE in pair or is_ridge:
             continue
-        angle = graph.bearing(a, b)
-        turn = min((math.remainder(box - angle, math.pi / 2) for box in box_angles), key=abs)
-        nearly = (
-            frozen.isdisjoint((a, b))
-            and abs(turn) < 0.5
-            and abs(turn) * graph.length(a, b) < SHORTEST
-        )
-        if nearly or abs(turn) < MAX_SKEW / 2:
-            steps.append((a, b, angle + turn))
+        bearing = graph.bearing(start, end)
+        turns = [math.remainder(angle - bearing, math.pi / 2) for angle in box_angles]
+        turn = min(turns, key=abs)
+        is_square = abs(turn) < MAX_SQUARE_STEP_SKEW / 2
+        end_shift = abs(turn) * graph.length(start, end)
+        is_nearly_square = abs(turn) < MAX_STEP_TURN and end_shift < MIN_PLAN_EDGE_LENGTH
+        if is_square or (is_nearly_square and relaxed.isdisjoint((start, end))):
+            steps.append(SquareStep(start, end, bearing + turn))
     return steps
 
 
-def _damaged(before: PlanGraph, after: PlanGraph) -> set[int]:
-    """The vertices where an edge turned over or crosses another, or where the roof changed too much."""
+def _damaged_vertices(before: PlanGraph, after: PlanGraph) -> set[int]:
+    """Return the vertices where an edge crosses, reversed or vanished, or the roof changed much."""
     damaged = set(crossed_edges(after))
     if after is before:
         return damaged
-    for a, b, _, _ in after.edges():
-        (ax, ay), (bx, by), (px, py), (qx, qy) = (
-            after.xy[a],
-            after.xy[b],
-            before.xy[a],
-            before.xy[b],
-        )
-        if (bx - ax) * (qx - px) + (by - ay) * (qy - py) < 0 or math.hypot(
-            bx - ax, by - ay
-        ) < CLEARANCE / 2:
-            damaged.update((a, b))
-    changed = [k for k, plane in enumerate(after.planes) if plane != before.planes[k]]
-    lifts = {k: [new - old for new, old in zip(after.planes[k], before.planes[k])] for k in changed}
-    for vertex, arms in after.left.items():
+    for start, end, _, _ in after.edges():
+        dx, dy = after.vector(start, end)
+        old_dx, old_dy = before.vector(start, end)
+        is_reversed = dx * old_dx + dy * old_dy < 0
+        if is_reversed or math.hypot(dx, dy) < CLEARANCE / 2:
+            damaged.update((start, end))
+
+    plane_changes = np.subtract(after.planes, before.planes).tolist()
+    for vertex, neighbours in after.left.items():
         x, y = after.xy[vertex]
-        if math.dist((x, y), before.xy[vertex]) > MAX_MOVE:
+        if math.dist((x, y), before.xy[vertex]) > MAX_VERTEX_MOVE:
             damaged.add(vertex)
-        for label in arms.values():
-            if (lift := lifts.get(label)) and abs(lift[0] * x + lift[1] * y + lift[2]) > MAX_LIFT:
+        for label in set(neighbours.values()) - {OUTSIDE}:
+            da, db, dc = plane_changes[label]
+            if abs(da * x + db * y + dc) > MAX_PLANE_LIFT:
                 damaged.add(vertex)
     return damaged
 
 
-def _strain(
-    graph: PlanGraph, meetings: Meetings, steps: Steps, sources: Sources
+def _measure_strains(
+    graph: PlanGraph, meetings: Meetings, steps: list[SquareStep], merged: MergedVertices
 ) -> dict[int, float]:
-    """How many metres the wishes at each vertex are from being met."""
-    strain: dict[int, float] = defaultdict(
-        float, dict.fromkeys(sources.keys() & graph.left.keys(), CLEARANCE)
-    )
+    """Return how many metres the constraints on each strained vertex are from being met."""
+    strains: dict[int, float] = defaultdict(float)
+    # A collapse can do damage by itself, so a merged vertex always has some strain.
+    for vertex in merged.keys() & graph.left.keys():
+        strains[vertex] = CLEARANCE
     for vertex, pairs in meetings.items():
-        strain[vertex] += sum(abs(height_gap(graph, vertex, *pair)) for pair in pairs)
-    for a, b, angle in steps:
-        for vertex in (a, b):
-            strain[vertex] += abs(across(graph, a, b, angle)) / 2
-    return {vertex: amount for vertex, amount in strain.items() if amount > CLOSED}
+        strains[vertex] += sum(abs(height_gap(graph, vertex, *pair)) for pair in pairs)
+    for step in steps:
+        offset = abs(step_offset(graph, step))
+        strains[step.start] += offset / 2
+        strains[step.end] += offset / 2
+    return {vertex: strain for vertex, strain in strains.items() if strain > MAX_CLOSED_RIDGE_GAP}
 
 
-def _culprits(
-    graph: PlanGraph, trouble: set[int], strain: dict[int, float], frozen: set[int]
+def _vertices_to_relax(
+    graph: PlanGraph, failed: set[int], strains: dict[int, float], relaxed: set[int]
 ) -> set[int]:
-    """For each vertex in trouble, the one whose wish most likely caused it: strained much, and close by."""
-    suspects = [vertex for vertex in strain if vertex not in frozen]
-    nearby: Iterable[list[int]] = repeat(suspects)
-    if len(suspects) > NEAREST_SUSPECTS:
-        from scipy.spatial import KDTree  # slow to import, and only large roofs come here
+    """Return the likely cause of each failed vertex: a nearby vertex under much strain."""
+    candidates = [vertex for vertex in strains if vertex not in relaxed]
+    if not candidates:
+        return set()
+    causes = set()
+    for failure, nearby in _nearest_candidates(graph, list(failed), candidates).items():
+        blames = [
+            strains[vertex] / (BLAME_HALF_DISTANCE + graph.length(vertex, failure))
+            for vertex in nearby
+        ]
+        causes.add(nearby[blames.index(max(blames))])
+    return causes
 
-        tree = KDTree([graph.xy[vertex] for vertex in suspects])
-        nearby = np.take(
-            suspects, tree.query([graph.xy[at] for at in trouble], NEAREST_SUSPECTS)[1]
-        ).tolist()
-    return {
-        max(near, key=lambda vertex: strain[vertex] / (2 + graph.length(vertex, at)))
-        for at, near in zip(trouble, nearby)
-        if near
-    }
+
+def _nearest_candidates(
+    graph: PlanGraph, vertices: list[int], candidates: list[int]
+) -> dict[int, list[int]]:
+    """Return the candidates nearest to each of some vertices, or all if there are few."""
+    if len(candidates) <= MAX_BLAME_CANDIDATES:
+        return dict.fromkeys(vertices, candidates)
+    # This is slow to import, and only large roofs come here.
+    from scipy.spatial import KDTree
+
+    tree = KDTree([graph.xy[vertex] for vertex in candidates])
+    _, nearest = tree.query([graph.xy[vertex] for vertex in vertices], MAX_BLAME_CANDIDATES)
+    return dict(zip(vertices, np.array(candidates)[nearest].tolist()))

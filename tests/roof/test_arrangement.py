@@ -10,18 +10,23 @@ OUTLINE = box(0, 0, 12, 10) - box(8, 6, 12, 10) - box(2, 2, 4, 4)
 
 
 def polygons(pieces):
-    lines = shapely.linestrings(pieces.vertices[pieces.edges[:, :2]])
-    return [
-        shapely.polygonize(lines[(pieces.edges[:, 2:] == k).any(axis=1)]).geoms[0]
-        for k in range(pieces.count)
-    ]
+    lines = shapely.linestrings(pieces.vertices[pieces.edge_ends])
+    shapes = []
+    for piece in range(pieces.count):
+        is_side = (pieces.edge_pieces == piece).any(axis=1)
+        shapes.append(shapely.polygonize(lines[is_side]).geoms[0])
+    return shapes
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_convex_pieces_tile_the_outline_and_hold_their_points(seed):
     rng = np.random.default_rng(seed)
-    segments = rng.integers(-1, 13, (25, 4)) + (rng.random((25, 4)) if seed % 2 else (0, 0, 0, 0))
-    segments = segments[(segments[:, :2] != segments[:, 2:]).any(axis=1)].astype(float)
+    # Segments with whole coordinates often run through vertices and along sides.
+    segments = rng.integers(-1, 13, (25, 4)).astype(float)
+    if seed % 2:
+        segments += rng.random((25, 4))
+    has_length = (segments[:, :2] != segments[:, 2:]).any(axis=1)
+    segments = segments[has_length]
     points = rng.uniform(0, 12, (300, 2))
     pieces = build_arrangement(sides_of(OUTLINE), segments, points)
     shapes = np.array(polygons(pieces))
@@ -40,7 +45,5 @@ def test_segment_cuts_only_the_pieces_that_it_enters():
 def test_tables_grow_for_very_many_pieces():
     ticks = np.arange(1, 100) / 10
     segments = [(t, -1, t, 11) for t in ticks] + [(-1, t, 11, t) for t in ticks]
-    assert (
-        build_arrangement(sides_of(box(0, 0, 10, 10)), np.array(segments), np.zeros((0, 2))).count
-        == 10_000
-    )
+    pieces = build_arrangement(sides_of(box(0, 0, 10, 10)), np.array(segments), np.zeros((0, 2)))
+    assert pieces.count == 10_000

@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
-from dsmbuild.roof.graphcut import BASE_BORDER, LabelCosts, build_graph, label_nodes
+from dsmbuild.roof.graphcut import LabelCosts, border_table, build_graph, label_nodes
 
 INDEX = np.arange(9).reshape(3, 3)
 LINKS = np.array(
@@ -14,59 +14,68 @@ LINKS = np.array(
 
 
 def solve(costs, prices, face_price=0.0, links=LINKS):
-    """`costs` (labels, nodes), by default on a 3 by 3 grid, with a price per link. An infinite cost forbids."""
-    borders = np.zeros((len(links), 8))
-    borders[:, BASE_BORDER] = prices
+    """Label a graph, by default a 3 by 3 grid, given costs (labels, nodes) and a price per link.
+
+    An infinite cost forbids a label.
+    """
+    label_count, node_count = costs.shape
+    anywhere = np.zeros((len(links), 2))
+    graph = build_graph(node_count, links, border_table(anywhere, anywhere, base_price=prices))
     label, node = np.nonzero(np.isfinite(costs))
     options = LabelCosts(
-        np.searchsorted(label, np.arange(len(costs) + 1)),
-        node.astype(np.uint32),
-        costs[label, node],
+        first=np.searchsorted(label, np.arange(label_count + 1)),
+        nodes=node.astype(np.uint32),
+        costs=costs[label, node],
     )
-    graph = build_graph(costs.shape[1], links, borders)
-    return label_nodes(graph, options, np.zeros((len(costs), 3)), np.full(len(costs), face_price))
+    return label_nodes(graph, options, np.zeros((label_count, 3)), np.full(label_count, face_price))
 
 
 def energy(labels, costs, prices, links=LINKS):
-    labels, nodes = np.atleast_2d(labels), np.arange(costs.shape[1])
-    return (
-        costs[labels, nodes].sum(axis=1)
-        + (labels[:, links[:, 0]] != labels[:, links[:, 1]]) @ prices
-    )
+    """Return the energy of one labelling, or of each row of several."""
+    labels = np.atleast_2d(labels)
+    nodes = np.arange(costs.shape[1])
+    is_border = labels[:, links[:, 0]] != labels[:, links[:, 1]]
+    return costs[labels, nodes].sum(axis=1) + is_border @ prices
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_minimum_cut_equals_scipys_maximum_flow(seed):
-    rng, count = np.random.default_rng(seed), 300
+    rng = np.random.default_rng(seed)
+    count = 300
     links = np.unique(np.sort(rng.integers(0, count, (900, 2)), axis=1), axis=0)
     links = links[links[:, 0] != links[:, 1]]
-    costs, prices = rng.integers(0, 100, (2, count)), rng.integers(1, 30, len(links))
-    capacity = np.zeros(
-        (count + 2, count + 2), np.int32
-    )  # the last two are the source and the sink
-    capacity[links[:, 0], links[:, 1]] = capacity[links[:, 1], links[:, 0]] = prices
-    capacity[-2, :count], capacity[:count, -1] = costs
+    costs = rng.integers(0, 100, (2, count))
+    prices = rng.integers(1, 30, len(links))
+
+    source, sink = count, count + 1
+    capacity = np.zeros((count + 2, count + 2), np.int32)
+    capacity[links[:, 0], links[:, 1]] = prices
+    capacity[links[:, 1], links[:, 0]] = prices
+    capacity[source, :count] = costs[0]
+    capacity[:count, sink] = costs[1]
+    flow = maximum_flow(csr_array(capacity), source, sink).flow_value
+
     labels = solve(costs.astype(float), prices, links=links)
     assert 0 < labels.sum() < count
-    assert (
-        energy(labels, costs, prices, links)
-        == maximum_flow(csr_array(capacity), count, count + 1).flow_value
-    )
+    assert energy(labels, costs, prices, links) == flow
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_three_labels_stay_within_the_proven_factor_of_the_brute_force_optimum(seed):
     rng = np.random.default_rng(seed)
-    costs, prices = rng.random((3, 9)), rng.random(len(LINKS)) * 0.4
+    costs = rng.random((3, 9))
+    prices = rng.random(len(LINKS)) * 0.4
     every = np.array(list(product(range(3), repeat=9)))
-    best, bound = energy(every, costs, prices).min(), energy(every, costs, 2 * prices).min()
+    best = energy(every, costs, prices).min()
+    bound = energy(every, costs, 2 * prices).min()
     assert best - 1e-9 <= energy(solve(costs, prices), costs, prices) <= bound
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_two_labels_reach_the_brute_force_optimum(seed):
     rng = np.random.default_rng(seed)
-    costs, prices = rng.random((2, 9)), rng.random(len(LINKS)) * 0.4
+    costs = rng.random((2, 9))
+    prices = rng.random(len(LINKS)) * 0.4
     best = energy(np.array(list(product(range(2), repeat=9))), costs, prices).min()
     assert energy(solve(costs, prices), costs, prices) == pytest.approx(best)
 
@@ -74,8 +83,10 @@ def test_two_labels_reach_the_brute_force_optimum(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_no_expansion_improves_the_result_for_four_labels(seed):
     rng = np.random.default_rng(seed)
-    costs, prices = rng.random((4, 9)), rng.random(len(LINKS)) * 0.4
-    labels, switches = solve(costs, prices), np.array(list(product((False, True), repeat=9)))
+    costs = rng.random((4, 9))
+    prices = rng.random(len(LINKS)) * 0.4
+    labels = solve(costs, prices)
+    switches = np.array(list(product((False, True), repeat=9)))
     best = min(energy(np.where(switches, alpha, labels), costs, prices).min() for alpha in range(4))
     assert energy(labels, costs, prices) == pytest.approx(best)
 
@@ -83,17 +94,8 @@ def test_no_expansion_improves_the_result_for_four_labels(seed):
 @pytest.mark.parametrize(("face_price", "centre"), [(0.5, 1), (0.7, 0)])
 def test_face_that_gains_less_than_its_price_is_dissolved(face_price, centre):
     costs = np.array([INDEX.ravel() == 4, INDEX.ravel() != 4], float)
-    assert solve(costs, np.full(len(LINKS), 0.1), face_price).tolist() == [
-        0,
-        0,
-        0,
-        0,
-        centre,
-        0,
-        0,
-        0,
-        0,
-    ]
+    labels = solve(costs, np.full(len(LINKS), 0.1), face_price)
+    assert labels.tolist() == [0, 0, 0, 0, centre, 0, 0, 0, 0]
 
 
 def test_forbidden_plane_is_not_taken_at_any_price():

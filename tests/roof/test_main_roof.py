@@ -1,4 +1,4 @@
-"""LoD2.0."""
+"""LoD2.0 is the main roof, without its small parts."""
 
 import pytest
 
@@ -40,5 +40,5 @@ def test_lod_2_0_is_written_in_each_format(cli, suffix, tmp_path):
     assert path.stat().st_size > 1000
     if suffix in ("city.json", "city.jsonl", "gml"):
         assert cli("validate", path).exit_code == 0
-        house = next(each for each in dsmbuild.read(path) if each.id == "dormers-1")
+        house = next(building for building in dsmbuild.read(path) if building.id == "dormers-1")
         assert slopes(house, max(house.solids)) == [45, 45]

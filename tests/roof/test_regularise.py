@@ -12,7 +12,7 @@ from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.validate import validate
 
 
-def tidied(polygons, planes):
+def regular_solid(polygons, planes):
     graph = PlanGraph.from_plan(RoofPlan.from_polygons(polygons, planes))
     enforce_clearance(graph)
     graph.straighten(1e-6)
@@ -21,47 +21,50 @@ def tidied(polygons, planes):
     return solid
 
 
-def under_all(outline, planes):
-    """The faces of the roof that lies under all these planes."""
-    faces, planes = [], np.array(planes, float)
+def positive_half_plane(a, b, c):
+    """Return a large rectangle in which a x + b y + c is positive."""
+    on_line = -c * np.array([a, b]) / (a * a + b * b)
+    along = 99 * np.array([-b, a])
+    up = 99 * np.array([a, b])
+    return Polygon([on_line - along, on_line + along, on_line + along + up, on_line - along + up])
+
+
+def lower_envelope(outline, planes):
+    """Return the face of each plane in the roof that lies under all these planes."""
+    faces = []
     for plane in planes:
         face = outline
-        for a, b, c in (other - plane for other in planes if (other != plane).any()):
-            foot, along, up = (
-                -c * np.array([a, b]) / (a * a + b * b),
-                99 * np.array([-b, a]),
-                99 * np.array([a, b]),
-            )
-            face &= Polygon([foot - along, foot + along, foot + along + up, foot - along + up])
+        for other_plane in planes:
+            if other_plane != plane:
+                a, b, c = np.subtract(other_plane, plane)
+                face &= positive_half_plane(a, b, c)
         faces.append(face)
-    return faces, planes
+    return faces
 
 
 def test_four_planes_that_nearly_meet_become_a_pyramid_with_hips_in_the_corners():
-    solid = tidied(
-        *under_all(
-            box(0, 0, 10, 10), [(0.7, 0, 5.05), (-0.7, 0, 12), (0, 0.7, 4.93), (0, -0.7, 12.02)]
-        )
-    )
-    assert (len(solid.vertices), len(solid.faces)) == (9, 9)
-    assert len(set(solid.vertices[:, 2])) == 3  # floor, level eaves, apex
+    planes = [(0.7, 0, 5.05), (-0.7, 0, 12), (0, 0.7, 4.93), (0, -0.7, 12.02)]
+    solid = regular_solid(lower_envelope(box(0, 0, 10, 10), planes), planes)
+    assert len(solid.vertices) == 9
+    assert len(solid.faces) == 9
+    # The only heights are those of the floor, the level eaves and the apex.
+    assert len(set(solid.vertices[:, 2])) == 3
 
 
-def test_honest_ridge_is_kept():
-    solid = tidied(
-        *under_all(box(0, 0, 11, 10), [(0.7, 0, 5), (-0.7, 0, 12.7), (0, 0.7, 5), (0, -0.7, 12)])
-    )
+def test_short_but_real_ridge_is_kept():
+    planes = [(0.7, 0, 5), (-0.7, 0, 12.7), (0, 0.7, 5), (0, -0.7, 12)]
+    solid = regular_solid(lower_envelope(box(0, 0, 11, 10), planes), planes)
     assert len(solid.vertices) == 10
 
 
 def test_small_jog_in_a_step_is_straightened_and_the_step_stays_square():
     low = box(0, 0, 5, 4) | box(0, 4, 5.2, 8)
-    solid = tidied([low, box(0, 0, 10, 8) - low], [(0, 0, 3), (0, 0, 7)])
+    solid = regular_solid([low, box(0, 0, 10, 8) - low], [(0, 0, 3), (0, 0, 7)])
     assert sorted(set(solid.vertices[:, 0])) == [0, 5100, 10000]
 
 
 def test_low_step_beside_a_ridge_is_closed():
-    solid = tidied([box(0, 0, 10, 4.05), box(0, 4.05, 10, 8)], [(0, 1, 3), (0, -1, 11)])
+    solid = regular_solid([box(0, 0, 10, 4.05), box(0, 4.05, 10, 8)], [(0, 1, 3), (0, -1, 11)])
     assert len(solid.faces) == 7
 
 
@@ -81,6 +84,5 @@ def test_lod13_merges_closest_medians_first_and_lod12_merges_all():
 
 
 def test_lod12_is_at_the_70th_percentile_of_a_slope():
-    assert levels(RoofPlan.from_polygons([box(0, 0, 12, 4)], [(0.5, 0, 3)])) == pytest.approx(
-        [7.2], abs=0.1
-    )
+    shed = RoofPlan.from_polygons([box(0, 0, 12, 4)], [(0.5, 0, 3)])
+    assert levels(shed) == pytest.approx([7.2], abs=0.1)

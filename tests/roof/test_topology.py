@@ -18,9 +18,9 @@ SHAPES = {
 
 
 def test_roof_shape_is_right_on_the_whole_sample_town(town, buildings):
-    assert {name: each.attributes["roof_shape"] for name, each in buildings.items()} == {
-        name: SHAPES[house.kind] for name, house in town.houses.items()
-    }
+    found = {name: building.attributes["roof_shape"] for name, building in buildings.items()}
+    expected = {name: SHAPES[house.kind] for name, house in town.houses.items()}
+    assert found == expected
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,8 @@ def test_roof_shape_is_right_on_the_whole_sample_town(town, buildings):
     ],
 )
 def test_graph_has_the_roofs_edges_and_falls_into_its_parts(buildings, name, edges, parts):
-    graph = topology_of(recover_plan(buildings[name].parts()[0], (155_000, 463_000))[0])
+    plan, _ = recover_plan(buildings[name].parts()[0], (155_000, 463_000))
+    graph = topology_of(plan)
     assert Counter(edge.kind for edge in graph.edges) == edges
     assert Counter(part.name for part in graph.parts()) == parts
 
@@ -43,16 +44,14 @@ def test_graph_has_the_roofs_edges_and_falls_into_its_parts(buildings, name, edg
 @pytest.mark.parametrize(
     ("blocks", "shape"),
     [
-        (
-            [((0, 0, 12, 6), 4, 40, "NS"), ((0, 6, 12, 12), 4, 40, "NS")],
-            "complex",
-        ),  # two gables with a gutter
-        (
-            [((0, 0, 12, 5), 4, 30, "S"), ((0, 5, 12, 10), 5.5, 30, "N")],
-            "gable",
-        ),  # whose sides miss each other
+        # Two gables have a gutter between them.
+        ([((0, 0, 12, 6), 4, 40, "NS"), ((0, 6, 12, 12), 4, 40, "NS")], "complex"),
+        # The two sides of a gable miss each other.
+        ([((0, 0, 12, 5), 4, 30, "S"), ((0, 5, 12, 10), 5.5, 30, "N")], "gable"),
     ],
 )
 def test_shapes_beyond_the_sample(blocks, shape):
-    town = alone(houses.House("any", tuple(houses.block(*each) for each in blocks), ()), 20)
-    assert built(town.dsm(), town.houses["house"].outline).attributes["roof_shape"] == shape
+    house = houses.House("any", tuple(houses.block(*block) for block in blocks), ())
+    town = alone(house, 20)
+    building = built(town.dsm(), town.houses["house"].outline)
+    assert building.attributes["roof_shape"] == shape

@@ -1,0 +1,161 @@
+"""Decide which planes are offered to which nodes of a graph cut.
+
+A plane is offered near its own cells, and only where it stays above the floor and not far above
+those cells. The last plane is the last resort, and is offered everywhere. On a large roof, most
+nodes are far from most planes, so two levels of boxes around runs of nodes skip them in bulk.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsmbuild.grouping import group_by_key
+from dsmbuild.jit import kernel
+from dsmbuild.model import Floats, Ints, Planes
+from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
+from dsmbuild.solid.clean import MIN_ROOF_HEIGHT, SAME_HEIGHT
+
+#: A plane is offered within this many metres of the box around its own cells.
+MAX_OFFER_DISTANCE = 5.0
+#: It is not offered to a node where it is more than this many metres above its own highest cell.
+MAX_OFFER_OVERSHOOT = 2.5
+#: A run holds this many consecutive nodes, and a group this many consecutive runs.
+OFFER_RUN_LENGTH = 32
+
+#: A box is its left, bottom, right and top in metres.
+ReachBox = tuple[float, float, float, float]
+
+
+class NodeGeometry(NamedTuple):
+    """The cells and the corners of the nodes of a graph cut.
+
+    Attributes
+    ----------
+    cells, first_cell : int array
+        A node holds ``cells[first_cell[node]:first_cell[node + 1]]`` of the height field.
+    corners, first_corner : array
+        Its corners are ``corners[first_corner[node]:first_corner[node + 1]]``, as x and y.
+    boxes, run_boxes, group_boxes : (n, 4) array
+        The left, bottom, right and top of each node, each run of nodes and each group of runs.
+    """
+
+    cells: Ints
+    first_cell: Ints
+    corners: Floats
+    first_corner: Ints
+    boxes: Floats
+    run_boxes: Floats
+    group_boxes: Floats
+
+
+def group_by_node(
+    count: int, *, cell_nodes: Ints, corners: Floats, corner_nodes: Ints
+) -> NodeGeometry:
+    """Sort cells and corners (m, 2) into `count` nodes, given the node of each, or -1 for none.
+
+    Every node needs at least one corner.
+    """
+    cells, first_cell = group_by_key(cell_nodes, count)
+    order, first_corner = group_by_key(corner_nodes, count)
+    corners = corners[order]
+    boxes = _enclose_runs(np.hstack([corners, corners]), first_corner[:-1])
+    run_boxes = _enclose_runs(boxes, np.arange(0, len(boxes), OFFER_RUN_LENGTH))
+    group_boxes = _enclose_runs(run_boxes, np.arange(0, len(run_boxes), OFFER_RUN_LENGTH))
+    return NodeGeometry(
+        cells=cells,
+        first_cell=first_cell,
+        corners=corners,
+        first_corner=first_corner,
+        boxes=boxes,
+        run_boxes=run_boxes,
+        group_boxes=group_boxes,
+    )
+
+
+def _enclose_runs(boxes: Floats, starts: Ints) -> Floats:
+    """Return the box around each run of `boxes` (n, 4), given the index at which each starts."""
+    low = np.minimum.reduceat(boxes[:, :2], starts)
+    high = np.maximum.reduceat(boxes[:, 2:], starts)
+    return np.hstack([low, high])
+
+
+def find_offers(planes: Planes, floor: float, nodes: NodeGeometry) -> tuple[Ints, Ints]:
+    """Return the nodes that each plane is offered to, as `first` and `nodes` of a `LabelCosts`."""
+    require_within_limit(len(planes), "planes")
+    lowest = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT
+    first, offered = _list_offers(planes.abc, planes.extent, lowest, nodes, LIMITS[OFFERS])
+    require_within_limit(len(offered), OFFERS)
+    return first, offered
+
+
+@kernel
+def _list_offers(
+    planes: Floats, extent: Floats, lowest: float, nodes: NodeGeometry, limit: int
+) -> tuple[Ints, Ints]:
+    """List the offers of `planes` (k, 3), whose own cells have an `extent` (k, 6).
+
+    No plane may be below `lowest` on a corner. The work stops early once there are more offers than
+    the `limit`, and the result then only shows that there are too many.
+    """
+    node_count = len(nodes.boxes)
+    first = np.zeros(len(planes) + 1, np.int64)
+    # Beyond the limit, there must be room for one more plane and for the last resort.
+    offered = np.empty(min(len(planes) * node_count, limit + 2 * node_count), np.uint32)
+    buffer = np.empty(node_count, np.uint32)
+    count = 0
+    for label in range(len(planes) - 1):
+        a, b, c = planes[label]
+        left, bottom, _, right, top, highest_cell = extent[label]
+        margin = MAX_OFFER_DISTANCE
+        reach = (left - margin, bottom - margin, right + margin, top + margin)
+        highest = highest_cell + MAX_OFFER_OVERSHOOT
+        for node in _nodes_within(reach, nodes, buffer):
+            is_allowed = True
+            for corner in range(nodes.first_corner[node], nodes.first_corner[node + 1]):
+                z = a * nodes.corners[corner, 0] + b * nodes.corners[corner, 1] + c
+                if not lowest <= z <= highest:
+                    is_allowed = False
+            if is_allowed:
+                offered[count] = node
+                count += 1
+        first[label + 1] = count
+        if count > limit:
+            break
+
+    for node in range(node_count):
+        offered[count + node] = node
+    first[-1] = count + node_count
+    return first, offered[: first[-1]]
+
+
+@kernel
+def _nodes_within(reach: ReachBox, nodes: NodeGeometry, buffer: Ints) -> Ints:
+    """Return the nodes whose boxes overlap a box, in rising order, as a part of the `buffer`."""
+    count = 0
+    for group in range(len(nodes.group_boxes)):
+        if not _overlaps(reach, nodes.group_boxes, group):
+            continue
+        for run in _run_members(group, len(nodes.run_boxes)):
+            if not _overlaps(reach, nodes.run_boxes, run):
+                continue
+            for node in _run_members(run, len(nodes.boxes)):
+                if _overlaps(reach, nodes.boxes, node):
+                    buffer[count] = node
+                    count += 1
+    return buffer[:count]
+
+
+@kernel
+def _run_members(run: int, total: int) -> range:
+    """Return the indices in one run, out of `total` items."""
+    start = run * OFFER_RUN_LENGTH
+    return range(start, min(start + OFFER_RUN_LENGTH, total))
+
+
+@kernel
+def _overlaps(reach: ReachBox, boxes: Floats, i: int) -> bool:
+    left, bottom, right, top = reach
+    # Unlike `and`, `&` needs no branches, which makes this hot test much faster.
+    in_x = (boxes[i, 0] < right) & (boxes[i, 2] > left)
+    in_y = (boxes[i, 1] < top) & (boxes[i, 3] > bottom)
+    return in_x & in_y
