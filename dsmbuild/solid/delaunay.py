@@ -1,8 +1,10 @@
 """Find the constrained Delaunay triangles of the faces that are small, simple and without holes.
 
-That is nearly every face. GEOS does the same for any face, and gives the same CityJSON. This kernel
-exists because it is faster, and because mesh files and the samples of an assessment depend on its
-order of triangles and on the diagonal that it picks in a rectangle.
+That is nearly every face. GEOS triangulates the others, and could do these too, with the same
+solids as the result. This kernel exists for two reasons. With GEOS alone, validating a solid takes
+about three times as long. And where the Delaunay triangulation is not unique, as in a rectangle,
+GEOS may pick the other diagonal. Mesh files, and to a small degree the area of party walls, depend
+on that.
 
 A ring is treated as a chain of corners, closed by a base from its last corner to its first. The
 Delaunay triangle on the base splits the chain into two shorter chains, which are treated alike.
