@@ -23,9 +23,9 @@ from dsmbuild.roof.topology import HIP_EDGE, RIDGE_EDGE, Topology, topology_of
 from dsmbuild.solid.plangraph import PlanGraph
 
 #: A small part covers less than this many m².
-MAX_SMALL_PART_AREA = 25.0
+MAX_SMALL_ROOF_PART_AREA = 25.0
 #: It also covers less than this share of the roof.
-MAX_SMALL_PART_SHARE = 0.25
+MAX_SMALL_ROOF_PART_SHARE = 0.25
 #: At least this share of its border lies on the rest of the roof. An extension has less.
 MIN_SMALL_PART_ENCLOSURE = 0.55
 #: A face that is continued over a small part must stay this many metres above the floor.
@@ -82,7 +82,7 @@ def _find_small_parts(
     for edge in topology.edges:
         if edge.kind in (RIDGE_EDGE, HIP_EDGE):
             groups.merge(edge.one, edge.other)
-    max_area = min(MAX_SMALL_PART_AREA, MAX_SMALL_PART_SHARE * outline.area)
+    max_area = min(MAX_SMALL_ROOF_PART_AREA, MAX_SMALL_ROOF_PART_SHARE * outline.area)
     small_faces = set()
     for group in groups.subsets():
         if math.fsum(topology.nodes[face].area for face in group) < max_area:
