@@ -1,7 +1,11 @@
-"""The first pass over a landscape's squares, and all that no square can settle alone: holes, and water levels."""
+"""Collect the first pass over all squares, and settle what no square can know alone.
+
+That is the level of each water body, which may span many squares, and whether a gap between the
+map's polygons is a hole in the map or the world beyond it. Holes are filled with terrain.
+"""
 
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -11,105 +15,178 @@ from scipy.spatial import KDTree
 from dsmbuild.errors import InputError
 from dsmbuild.io.feature_store import FeatureStore
 from dsmbuild.landform import LandClass
-from dsmbuild.landscape.map_index import SQUARE, Atlas
-from dsmbuild.landscape.objects import MM, NOBODY, MapObject, Piece
-from dsmbuild.landscape.partition import holes_among
-from dsmbuild.landscape.tasks import Findings
-from dsmbuild.landscape.water import Gauge, water_levels
+from dsmbuild.landscape.map_index import MapIndex
+from dsmbuild.landscape.objects import MM_PER_METRE, NO_OWNER, MapObject, MapPiece
+from dsmbuild.landscape.partition import find_map_holes
+from dsmbuild.landscape.squares import MAP_SQUARE_MM
+from dsmbuild.landscape.tasks import FirstPassResult
+from dsmbuild.landscape.water import WaterHistograms, water_levels
 from dsmbuild.model import Bounds, Floats, overlap
+
+#: Polygons that overlap by fewer m² than this in all get no warning, which would say 0.0 m².
+MIN_REPORTED_MAP_OVERLAP = 0.05
+#: The nearest ground to any node is at most this many millimetres further from the centre of its
+#: square than the centre's own nearest ground is. It is a little more than the square's diagonal.
+SPARSE_GROUND_MARGIN = 1.5 * MAP_SQUARE_MM
 
 log = logging.getLogger(__name__)
 
 
-class Groundwork:
-    """The pieces of all squares, on disk, and what was seen in them."""
+class FirstPass:
+    """The outcome of the first pass. The pieces of all squares are kept in a scratch file.
+
+    Parameters
+    ----------
+    map_index : MapIndex
+        The map. Each hole is given the next number and a free id in it.
+    results : iterable of FirstPassResult
+        The result of each square, in the order of ``map_index.squares``.
+    ground_name : str
+        The name of the input with the ground, for the message that it has none.
+    step : float
+        Water bodies that meet share a level if they differ by less than this many millimetres.
+
+    Attributes
+    ----------
+    squares_by_object : dict
+        For each object's number, the rising indices of the squares in which it has pieces.
+    water_levels : dict
+        The level of each water body in millimetres, by its number.
+    unmeasured_water : set of int
+        The water bodies with too few returns of their own to give a level.
+    holes : dict
+        The object that fills each hole in the map, by its number.
+    """
 
     def __init__(
-        self, atlas: Atlas, findings: Iterable[Findings], heights_name: str, step: float
+        self, map_index: MapIndex, results: Iterable[FirstPassResult], ground_name: str, step: float
     ) -> None:
-        """`findings` are in the order of the atlas's squares. Holes become objects of the atlas's numbering."""
-        self.places: dict[int, list[int]] = defaultdict(list)  # each object's squares, rising
-        self._atlas, self._faults, self._pairs = atlas, Counter[str](), set[tuple[int, int]]()
-        self._gauges: dict[int, Gauge] = defaultdict(Gauge)
-        self._blanks: list[tuple[int, shapely.Polygon]] = []
-        self._sampled: list[Floats] = []
-        self._shelf = FeatureStore(self._noted(findings))
-        self._landmarks = np.vstack(self._sampled)
-        if not len(self._landmarks):
+        self._map_index = map_index
+        self.squares_by_object: dict[int, list[int]] = defaultdict(list)
+        self._water_histograms: dict[int, WaterHistograms] = defaultdict(WaterHistograms)
+        self._confluences: set[tuple[int, int]] = set()
+        # Each gap is a piece without an owner, with the index of its square.
+        self._gaps: list[tuple[int, shapely.Polygon]] = []
+        self._ground_by_square: list[Floats] = []
+        self._overlap_area = 0
+        self._sliver_count = 0
+        self._store = FeatureStore(self._collect(results))
+
+        self._sparse_ground = np.vstack(self._ground_by_square)
+        if not len(self._sparse_ground):
             self.close()
             raise InputError(
-                f"{heights_name}: has no ground under the map; check that they show one place, "
-                "and name the ground with --ground-classes or --dtm, or classify it with dsmbuild label"
+                f"{ground_name}: has no ground under the map; check that they show one place, and "
+                "name the ground with --ground-classes or --dtm, or classify it with dsmbuild label"
             )
-        self._tree = KDTree(self._landmarks[:, :2])
-        self.levels, self.holes = (
-            water_levels(self._gauges, self._pairs, step=step),
-            dict[int, MapObject](),
-        )
-        self.unseen = {owner for owner, gauge in self._gauges.items() if gauge.seen is None}
-        for owner in self._gauges.keys() - self.levels.keys():
-            self.levels[owner] = self._landmarks[
-                self._tree.query(atlas.squares[self.places[owner][0]][:2])[1], 2
-            ]
-        self._filled: dict[Bounds, list[Piece]] = defaultdict(list)
-        self._fill_holes()
-        self._report()
+        self._ground_tree = KDTree(self._sparse_ground[:, :2])
 
-    def pieces_around(self, bounds: Bounds) -> list[Piece]:
-        shelved = self._shelf.around(bounds)
-        pieces = [
-            piece for square, its in shelved for piece in (*its, *self._filled.get(square, ()))
-        ]
+        self.water_levels = self._find_water_levels(step)
+        self.unmeasured_water = {
+            owner
+            for owner, histograms in self._water_histograms.items()
+            if histograms.measured_level is None
+        }
+
+        self.holes: dict[int, MapObject] = {}
+        self._hole_pieces: dict[Bounds, list[MapPiece]] = defaultdict(list)
+        self._fill_holes()
+        self._report_repairs()
+
+    def pieces_around(self, bounds: Bounds) -> list[MapPiece]:
+        """Return the pieces whose boxes touch `bounds`, including those that fill holes."""
+        pieces = []
+        for square, own_pieces in self._store.around(bounds):
+            pieces += own_pieces
+            pieces += self._hole_pieces.get(square, [])
         return [piece for piece in pieces if overlap(piece.polygon.bounds, bounds)]
 
-    def landmarks_for(self, square: Bounds) -> Floats:
-        """Among them is the nearest to any place in the square."""
-        middle = np.add(square[:2], square[2:]) / 2
-        radius = self._tree.query(middle)[0] + 1.5 * SQUARE * MM
-        return self._landmarks[self._tree.query_ball_point(middle, radius, return_sorted=True)]
+    def sparse_ground_around(self, square: Bounds) -> Floats:
+        """Return sparse ground points that include the nearest one to any place in a square."""
+        centre = np.add(square[:2], square[2:]) / 2
+        distance, _ = self._ground_tree.query(centre)
+        radius = distance + SPARSE_GROUND_MARGIN
+        indices = self._ground_tree.query_ball_point(centre, radius, return_sorted=True)
+        return self._sparse_ground[indices]
 
     def close(self) -> None:
-        self._shelf.close()
+        """Remove the scratch file."""
+        self._store.close()
 
-    def _noted(
-        self, findings: Iterable[Findings]
-    ) -> Iterator[tuple[tuple[Bounds, list[Piece]], Bounds]]:
-        for place, (square, (parted, gauges, pairs, landmarks)) in enumerate(
-            zip(self._atlas.squares, findings)
-        ):
-            pieces = [piece for piece in parted.pieces if piece.owner != NOBODY]
-            self._blanks += [
-                (place, piece.polygon) for piece in parted.pieces if piece.owner == NOBODY
-            ]
-            for number in {number for piece in pieces for number in (piece.owner, piece.bearer)}:
-                self.places[number].append(place)
-            for owner, gauge in gauges.items():
-                self._gauges[owner] += gauge
-            self._pairs |= pairs
-            self._sampled.append(landmarks)
-            self._faults.update(overlap=round(parted.overlap), slivers=parted.slivers)
+    def _collect(
+        self, results: Iterable[FirstPassResult]
+    ) -> Iterator[tuple[tuple[Bounds, list[MapPiece]], Bounds]]:
+        """Add up the results, and yield each square with its pieces for the scratch file."""
+        for square_index, (square, result) in enumerate(zip(self._map_index.squares, results)):
+            pieces = []
+            owners = set()
+            for piece in result.partition.pieces:
+                if piece.owner == NO_OWNER:
+                    self._gaps.append((square_index, piece.polygon))
+                else:
+                    pieces.append(piece)
+                    owners |= {piece.owner, piece.underside_owner}
+            for owner in owners:
+                self.squares_by_object[owner].append(square_index)
+
+            for owner, histograms in result.water_histograms.items():
+                self._water_histograms[owner] += histograms
+            self._confluences |= result.confluences
+            self._ground_by_square.append(result.sparse_ground)
+            self._overlap_area += round(result.partition.overlap_area)
+            self._sliver_count += result.partition.sliver_count
             yield (square, pieces), square
 
-    def _fill_holes(self) -> None:
-        atlas, blanks = self._atlas, [blank for _, blank in self._blanks]
-        inner = shapely.STRtree(shapely.point_on_surface(np.array(blanks, object)))
-        for hole in holes_among(blanks, atlas.squares):
-            number, corner = len(atlas.kinds), np.divide(min(hole.exterior.coords), MM)
-            name = atlas.unique("hole_{:.1f}_{:.1f}".format(*corner))
-            self.holes[number] = MapObject(number, name, LandClass.TERRAIN, 0, hole, {})
-            atlas.kinds.append(LandClass.TERRAIN)
-            parts = [self._blanks[k] for k in np.sort(inner.query(hole, "contains"))]
-            self.places[number] = sorted({place for place, _ in parts})
-            for place, blank in parts:
-                self._filled[atlas.squares[place]].append(Piece(number, None, number, blank))
+    def _find_water_levels(self, step: float) -> dict[int, float]:
+        """Return the level of every water body.
 
-    def _report(self) -> None:
-        if self._faults["slivers"]:
-            log.warning("%d slivers between the map's polygons are closed", self._faults["slivers"])
-        if (area := self._faults["overlap"] / MM**2) >= 0.05:
+        A body without any points on or around it takes the height of the ground that is nearest to
+        the corner of its first square.
+        """
+        levels = water_levels(self._water_histograms, self._confluences, step=step)
+        for owner in self._water_histograms.keys() - levels.keys():
+            first_square = self._map_index.squares[self.squares_by_object[owner][0]]
+            _, nearest = self._ground_tree.query(first_square[:2])
+            levels[owner] = self._sparse_ground[nearest, 2]
+        return levels
+
+    def _fill_holes(self) -> None:
+        """Make a terrain object of each hole in the map. The gaps in the hole become its pieces."""
+        squares = self._map_index.squares
+        gap_polygons = [polygon for _, polygon in self._gaps]
+        inner_points = shapely.STRtree(shapely.point_on_surface(np.array(gap_polygons, object)))
+        for hole in find_map_holes(gap_polygons, squares):
+            number = self._add_hole(hole)
+            gaps = [self._gaps[i] for i in np.sort(inner_points.query(hole, "contains"))]
+            self.squares_by_object[number] = sorted({square_index for square_index, _ in gaps})
+            for square_index, polygon in gaps:
+                piece = MapPiece(number, deck_level=None, underside_owner=number, polygon=polygon)
+                self._hole_pieces[squares[square_index]].append(piece)
+
+    def _add_hole(self, hole: shapely.Polygon) -> int:
+        """Add the object for a hole, named after its westernmost corner, and return its number."""
+        number = len(self._map_index.kinds)
+        self._map_index.kinds.append(LandClass.TERRAIN)
+        x, y = np.divide(min(hole.exterior.coords), MM_PER_METRE)
+        self.holes[number] = MapObject(
+            number=number,
+            id=self._map_index.ids.claim(f"hole_{x:.1f}_{y:.1f}"),
+            kind=LandClass.TERRAIN,
+            level=0,
+            polygon=hole,
+            attributes={},
+        )
+        return number
+
+    def _report_repairs(self) -> None:
+        """Warn of the slivers, overlaps and holes that the map had."""
+        if self._sliver_count:
+            log.warning("%d slivers between the map's polygons are closed", self._sliver_count)
+        area = self._overlap_area / MM_PER_METRE**2
+        if area >= MIN_REPORTED_MAP_OVERLAP:
             log.warning("the map's polygons overlap on %.1f m², which go to the smaller one", area)
         if self.holes:
-            area = sum(hole.polygon.area for hole in self.holes.values()) / MM**2
+            area = sum(hole.polygon.area for hole in self.holes.values()) / MM_PER_METRE**2
             log.warning(
                 "%d holes in the map, of %.1f m² in all, are filled with terrain",
                 len(self.holes),

@@ -1,6 +1,11 @@
-"""A height for every object at each of its nodes: first by itself (2.3.1), and then beside the others (2.3.2).
+"""Find the height of every object at each of its nodes (Vosselman et al., section 2.3).
 
-It depends only on what is within `reach` of the node, so the squares on both sides of a seam agree on it.
+First each object gets its own estimate at each node (section 2.3.1). It is *measured* if it comes
+from the object's own points, and *guessed* if it comes from any ground nearby. Then the estimates
+of the objects that meet at a node are merged (section 2.3.2).
+
+The result at a node depends only on what lies within `influence_radius` of it, so the squares on
+both sides of a seam agree.
 """
 
 import math
@@ -12,182 +17,350 @@ import numpy as np
 
 from dsmbuild.landform import LandClass
 from dsmbuild.landscape.node_planes import local_heights
-from dsmbuild.landscape.objects import MM, NOBODY, PAVED, RAISED
-from dsmbuild.landscape.samples import CROWN, FOOT
-from dsmbuild.model import Floats, Ints
+from dsmbuild.landscape.objects import MM_PER_METRE, PAVED_KINDS, RAISED_KINDS, MapNode
+from dsmbuild.landscape.samples import CANOPY_CELL_FACTOR, CROWN_GROUND_RADIUS, SPIKE_WINDOW_RADIUS
+from dsmbuild.model import Floats
 from dsmbuild.params import LandscapeParams
 
-FURTHER = 3  # times the radius: where points are looked for if there are none within it
-LINK, FOCUS = (
-    2.3,
-    2.0,
-)  # cells: between the neighbours in a segment, and to the points that weigh most
-WALKABLE = (
-    *PAVED,
-    LandClass.TERRAIN,
-    LandClass.VEGETATION,
-)  # what a guess may take its height from
-CLEARANCE = 1500  # mm at least from a road up to the underside of a deck
-WIDEST_DECK = 50_000  # mm: what a deck hides may take its height from this far off
+#: A node without points within the radius looks this many times as far.
+WIDE_SEARCH_FACTOR = 3
+#: A measured height needs this many points, which is what a plane takes.
+MIN_NODE_POINTS = 3
+#: Points up to this many cells apart are neighbours in a smooth segment.
+SEGMENT_LINK_CELLS = 2.3
+#: The points within this many cells of a node weigh most in its plane.
+NODE_WEIGHT_CELLS = 2.0
+#: A road passes at least this many millimetres below the underside of a deck.
+MIN_UNDERPASS_HEADROOM = 1500
+#: An object that a deck hides may take its height from ground this many millimetres away.
+MAX_DISTANCE_UNDER_DECK = 50_000
+#: A guessed height may be replaced by the measured height of a neighbour of these classes.
+WALKABLE_KINDS = (*PAVED_KINDS, LandClass.TERRAIN, LandClass.VEGETATION)
 
-Node = tuple[int, int]
-Nodes = Mapping[int, list[Node]]  # by owner
-Heights = dict[Node, dict[int, int]]  # by owner
+NodesByOwner = Mapping[int, list[MapNode]]
+#: For each node, the height in whole millimetres of each owner that has that node.
+NodeHeights = dict[MapNode, dict[int, int]]
 
 
-class Evidence(NamedTuple):
+class LiftInputs(NamedTuple):
+    """What the heights in one square are found from. All lengths are in millimetres.
+
+    Attributes
+    ----------
+    kinds : mapping
+        The class of each owner.
+    fixed_heights : mapping
+        The level of each water body and the floor of each building, by owner.
+    own_points : mapping of (n, 3) arrays
+        The thinned points of each owner, sorted by x.
+    ground : (n, 3) array
+        The thinned ground points of all owners, sorted by x.
+    sparse_ground : (n, 3) array
+        Ground points for nodes that are far from any other. They include the nearest to each node,
+        and all within `MAX_DISTANCE_UNDER_DECK` of it.
+    cell : float
+        The width of the cells in which the points were thinned.
+    """
+
     kinds: Mapping[int, LandClass]
-    levels: Mapping[int, float]  # of water bodies, and of the floors of buildings
-    points: Mapping[int, Floats]  # as `own_points` gives them
+    fixed_heights: Mapping[int, float]
+    own_points: Mapping[int, Floats]
+    ground: Floats
+    sparse_ground: Floats
     cell: float
-    landmarks: (
-        Floats  # (n, 3) on the ground, the nearest to any node, and all within `WIDEST_DECK` of one
-    )
 
 
-class Vote(NamedTuple):
+class HeightEstimate(NamedTuple):
+    """The height of one object at one node, before it is merged with those of its neighbours.
+
+    Attributes
+    ----------
+    height : float
+        The height in millimetres.
+    owner : int
+        The number of the object.
+    kind : LandClass
+        The class of the object.
+    is_guess : bool
+        Whether the height comes from the points of other objects.
+    ceiling : float
+        The height that the object must stay below to pass under a deck. It is infinite in the open.
+    """
+
     height: float
     owner: int
     kind: LandClass
-    is_guess: bool = False  # from others' points
-    ceiling: float = math.inf  # what it passes under
+    is_guess: bool = False
+    ceiling: float = math.inf
 
 
-def reach(params: LandscapeParams, cell: float) -> float:
-    """Thinning and the tests for spikes and crowns look further than the planes do."""
-    return FURTHER * params.radius * MM + 3 * cell * (CROWN if params.canopy else 1) + FOOT
+def influence_radius(params: LandscapeParams, cell: float) -> float:
+    """Return the distance in millimetres within which points can change a node's height.
+
+    Thinning and the tests for spikes and crowns look further than the planes do.
+    """
+    plane_radius = WIDE_SEARCH_FACTOR * params.radius * MM_PER_METRE
+    spike_radius = (SPIKE_WINDOW_RADIUS + 1) * cell
+    if params.canopy:
+        spike_radius *= CANOPY_CELL_FACTOR
+    return plane_radius + spike_radius + CROWN_GROUND_RADIUS
 
 
 def node_heights(
-    nodes: Nodes, covers: Mapping[int, Nodes], evidence: Evidence, params: LandscapeParams
-) -> Heights:
-    """`covers` are, by owner, those of its nodes that lie under each deck."""
-    votes: dict[Node, list[Vote]] = defaultdict(list)
-    for owner, its in nodes.items():
-        kind, xy = evidence.kinds[owner], np.array(its, float)
-        is_guess = np.isnan(z := _measured(owner, xy, evidence, params))
-        ceilings = _ceilings(its, covers.get(owner, {}), evidence, params) - (
-            CLEARANCE if kind == LandClass.ROAD else 0
-        )
-        z[is_guess] = _guessed(xy[is_guess], ceilings[is_guess], evidence, params)
-        if kind == LandClass.STRUCTURE:  # a pier, which the deck hides
-            is_pier = is_guess & np.isfinite(ceilings) & (ceilings > z)
-            z[is_pier], is_guess[is_pier] = ceilings[is_pier], False
-        for node, height, *doubts in zip(its, z.tolist(), is_guess.tolist(), ceilings.tolist()):
-            votes[node].append(Vote(height, owner, kind, *doubts))
+    nodes: NodesByOwner,
+    covered_nodes: Mapping[int, NodesByOwner],
+    inputs: LiftInputs,
+    params: LandscapeParams,
+) -> NodeHeights:
+    """Find the final height of each object at each of its nodes.
+
+    Parameters
+    ----------
+    nodes : mapping
+        The nodes of each owner.
+    covered_nodes : mapping
+        ``covered_nodes[owner][deck_owner]`` lists the nodes of an object that lie under a deck.
+    inputs : LiftInputs
+        The points and the fixed heights.
+    params : LandscapeParams
+        The parameters.
+
+    Returns
+    -------
+    dict
+        For each node, the height in whole millimetres by owner.
+    """
+    estimates_by_node: dict[MapNode, list[HeightEstimate]] = defaultdict(list)
+    for owner, own_nodes in nodes.items():
+        ceilings = _deck_undersides(own_nodes, covered_nodes.get(owner, {}), inputs, params)
+        estimates = _estimate_heights(owner, np.array(own_nodes, float), ceilings, inputs, params)
+        for node, estimate in zip(own_nodes, estimates):
+            estimates_by_node[node].append(estimate)
+
+    step = params.step * MM_PER_METRE
     return {
-        node: reconciled(its, step=params.step * MM, canopy=params.canopy)
-        for node, its in votes.items()
+        node: merge_estimates(estimates, step=step, canopy=params.canopy)
+        for node, estimates in estimates_by_node.items()
     }
 
 
-def _measured(owner: int, xy: Floats, evidence: Evidence, params: LandscapeParams) -> Floats:
-    """From its own points. NaN where it has too few."""
-    if owner in evidence.levels:
-        return np.full(len(xy), evidence.levels[owner], float)
-    kind, radius, z = evidence.kinds[owner], params.radius * MM, np.full(len(xy), np.nan)
-    own, is_canopy = (
-        evidence.points.get(owner, np.zeros((0, 3))),
-        kind == LandClass.FOREST and params.canopy,
-    )
-    link = 0.0 if is_canopy else LINK * evidence.cell
-    stride = (
-        float(radius) if kind in RAISED else 0.0
-    )  # the points on a thin wall are too far apart to be neighbours
-    focus = (
-        radius if is_canopy or kind in RAISED else FOCUS * evidence.cell
-    )  # few and noisy points need more
-    for distance, fewest in ((radius, 1 if kind in RAISED else 3), (FURTHER * radius, 3)):
-        z[np.isnan(z)] = local_heights(
-            xy[np.isnan(z)], own, float(distance), link, stride, float(focus), fewest
-        )
-    return z
-
-
-def _ceilings(
-    nodes: list[Node], covers: Nodes, evidence: Evidence, params: LandscapeParams
+def _deck_undersides(
+    nodes: list[MapNode], nodes_by_deck: NodesByOwner, inputs: LiftInputs, params: LandscapeParams
 ) -> Floats:
-    """The underside of the lowest deck over each node. It is infinite where no deck has been seen."""
-    lowest: dict[Node, float] = defaultdict(lambda: math.inf)
-    for deck, under in covers.items():
-        for node, top in zip(under, _measured(deck, np.array(under, float), evidence, params)):
-            lowest[node] = np.fmin(lowest[node], top - params.thickness * MM)
+    """Return the height of the underside of the lowest deck over each node.
+
+    It is infinite at a node without a deck, and under a deck that has no points.
+    """
+    lowest = dict.fromkeys(nodes, math.inf)
+    for deck_owner, covered in nodes_by_deck.items():
+        tops = _measure_heights(deck_owner, np.array(covered, float), inputs, params)
+        for node, top in zip(covered, tops):
+            lowest[node] = np.fmin(lowest[node], top - params.thickness * MM_PER_METRE)
     return np.array([lowest[node] for node in nodes])
 
 
-def _guessed(xy: Floats, ceilings: Floats, evidence: Evidence, params: LandscapeParams) -> Floats:
-    """From anyone's ground nearby. Under a deck, that which is low enough to pass under it comes first."""
-    z, ground, landmarks = np.full(len(xy), np.nan), evidence.points[NOBODY], evidence.landmarks
-    cell = evidence.cell
+def _estimate_heights(
+    owner: int, xy: Floats, ceilings: Floats, inputs: LiftInputs, params: LandscapeParams
+) -> list[HeightEstimate]:
+    """Estimate an object's height at some nodes, given the underside of any deck over each."""
+    kind = inputs.kinds[owner]
+    if kind == LandClass.ROAD:
+        ceilings = ceilings - MIN_UNDERPASS_HEADROOM
 
-    def look(places: Ints, points: Floats, marks: Floats) -> None:
-        for distance in (params.radius * MM, FURTHER * params.radius * MM):
-            z[places] = local_heights(
-                xy[places], points, float(distance), LINK * cell, 0.0, FOCUS * cell, 1
-            )
-            places = places[np.isnan(z[places])]
-        for k in places if len(marks) else ():
-            z[k] = marks[np.square(marks[:, :2] - xy[k]).sum(axis=1).argmin(), 2]
+    z = _measure_heights(owner, xy, inputs, params)
+    is_guess = np.isnan(z)
+    z[is_guess] = _guess_heights(xy[is_guess], ceilings[is_guess], inputs, params)
 
-    for k in np.flatnonzero(np.isfinite(ceilings)):
-        is_near = np.hypot(*(landmarks[:, :2] - xy[k]).T) < WIDEST_DECK
-        look(
-            np.array([k]),
-            ground[ground[:, 2] < ceilings[k]],
-            landmarks[is_near & (landmarks[:, 2] < ceilings[k])],
+    # A structure that a deck hides is a pier, and rises to that deck.
+    if kind == LandClass.STRUCTURE:
+        is_pier = is_guess & np.isfinite(ceilings) & (ceilings > z)
+        z[is_pier] = ceilings[is_pier]
+        is_guess[is_pier] = False
+
+    return [
+        HeightEstimate(height, owner, kind, is_guess=guessed, ceiling=ceiling)
+        for height, guessed, ceiling in zip(z.tolist(), is_guess.tolist(), ceilings.tolist())
+    ]
+
+
+def _measure_heights(owner: int, xy: Floats, inputs: LiftInputs, params: LandscapeParams) -> Floats:
+    """Return an object's heights at some nodes from its own points, or NaN where it has too few."""
+    if owner in inputs.fixed_heights:
+        return np.full(len(xy), inputs.fixed_heights[owner], float)
+
+    radius = float(params.radius * MM_PER_METRE)
+    link_distance = SEGMENT_LINK_CELLS * inputs.cell
+    level_link_distance = 0.0
+    weight_radius = NODE_WEIGHT_CELLS * inputs.cell
+    min_near_points = MIN_NODE_POINTS
+    kind = inputs.kinds[owner]
+    if kind in RAISED_KINDS:
+        # The points on a thin wall are few, and too far apart to be neighbours.
+        level_link_distance = radius
+        weight_radius = radius
+        min_near_points = 1
+    elif kind == LandClass.FOREST and params.canopy:
+        # Treetops are few and noisy, and form no smooth segments.
+        link_distance = 0.0
+        weight_radius = radius
+
+    points = inputs.own_points.get(owner, np.zeros((0, 3)))
+    z = np.full(len(xy), np.nan)
+    searches = ((radius, min_near_points), (WIDE_SEARCH_FACTOR * radius, MIN_NODE_POINTS))
+    for search_radius, min_points in searches:
+        is_missing = np.isnan(z)
+        z[is_missing] = local_heights(
+            xy[is_missing],
+            points,
+            radius=search_radius,
+            link_distance=link_distance,
+            level_link_distance=level_link_distance,
+            weight_radius=weight_radius,
+            min_points=min_points,
         )
-    look(np.flatnonzero(np.isnan(z)), ground, landmarks)
     return z
 
 
-def reconciled(votes: list[Vote], *, step: float, canopy: bool = False) -> dict[int, int]:
-    """The heights at one node. Those under `step` apart become one; any others will have a wall between them."""
-    floors = [vote for vote in votes if vote.kind == LandClass.BUILDING and not vote.is_guess]
-    others = [vote for vote in votes if vote not in floors]
-    land = sorted(vote.height for vote in others if not vote.is_guess and vote.kind in WALKABLE)
-    groups: list[list[Vote]] = []
-    for vote in sorted(_guided(vote, land) for vote in others):
-        if not groups or vote.height - groups[-1][-1].height >= step:
-            groups.append([])
-        groups[-1].append(vote)
-    heights: dict[int, int] = {}
-    for group in groups:
-        best = min(map(_standing, group))
-        prevailing = [vote.height for vote in group if _standing(vote) == best]
-        shared = math.fsum(prevailing) / len(prevailing)
-        heights |= {
-            vote.owner: round(vote.height if _standing(vote) == 0 else shared) for vote in group
-        }
-    if (
-        floors
-    ):  # the ground goes on under a building, but never below its floor, where it would leave a gap
-        tall = (*RAISED, LandClass.FOREST) if canopy else RAISED
-        beside = min(
-            (heights[vote.owner] for vote in others if vote.kind not in tall), default=-math.inf
+def _guess_heights(
+    xy: Floats, ceilings: Floats, inputs: LiftInputs, params: LandscapeParams
+) -> Floats:
+    """Return heights at some nodes from the ground points of any object nearby.
+
+    A node under a deck first tries the ground points that are low enough to pass under that deck.
+    """
+    ground, sparse_ground = inputs.ground, inputs.sparse_ground
+    z = np.full(len(xy), np.nan)
+    for node in np.flatnonzero(np.isfinite(ceilings)):
+        dx, dy = (sparse_ground[:, :2] - xy[node]).T
+        is_near = np.hypot(dx, dy) < MAX_DISTANCE_UNDER_DECK
+        below_deck = inputs._replace(
+            ground=ground[ground[:, 2] < ceilings[node]],
+            sparse_ground=sparse_ground[is_near & (sparse_ground[:, 2] < ceilings[node])],
         )
-        under = max(beside, *(round(vote.height) for vote in floors))
-        heights |= {vote.owner: int(under) for vote in floors}
+        z[[node]] = _ground_heights(xy[[node]], below_deck, params)
+
+    is_missing = np.isnan(z)
+    z[is_missing] = _ground_heights(xy[is_missing], inputs, params)
+    return z
+
+
+def _ground_heights(xy: Floats, inputs: LiftInputs, params: LandscapeParams) -> Floats:
+    """Return the height of the ground at some nodes, or NaN if there is no ground at all.
+
+    A node that is too far from the ground points for a plane takes the nearest sparse point.
+    """
+    z = np.full(len(xy), np.nan)
+    for radius_metres in (params.radius, WIDE_SEARCH_FACTOR * params.radius):
+        is_missing = np.isnan(z)
+        z[is_missing] = local_heights(
+            xy[is_missing],
+            inputs.ground,
+            radius=float(radius_metres * MM_PER_METRE),
+            link_distance=SEGMENT_LINK_CELLS * inputs.cell,
+            level_link_distance=0.0,
+            weight_radius=NODE_WEIGHT_CELLS * inputs.cell,
+            min_points=1,
+        )
+
+    if len(inputs.sparse_ground):
+        for node in np.flatnonzero(np.isnan(z)):
+            squared_distances = np.square(inputs.sparse_ground[:, :2] - xy[node]).sum(axis=1)
+            z[node] = inputs.sparse_ground[squared_distances.argmin(), 2]
+    return z
+
+
+def merge_estimates(
+    estimates: list[HeightEstimate], *, step: float, canopy: bool = False
+) -> dict[int, int]:
+    """Settle the heights of the objects that meet at one node.
+
+    Parameters
+    ----------
+    estimates : list of HeightEstimate
+        The estimate of each object at the node.
+    step : float
+        Heights that are less than this many millimetres apart become one. Any others will have a
+        wall between them.
+    canopy : bool
+        Whether the height of a forest is that of its treetops.
+
+    Returns
+    -------
+    dict
+        The height in whole millimetres by owner.
+    """
+    floors = [estimate for estimate in estimates if _is_floor(estimate)]
+    surfaces = [estimate for estimate in estimates if not _is_floor(estimate)]
+
+    heights: dict[int, int] = {}
+    for group in _group_by_height(_snap_guesses(surfaces), step):
+        heights |= _merge_group(group)
+
+    # The ground goes on under a building, but never below its floor, where it would leave a gap.
+    if floors:
+        tall_kinds = (*RAISED_KINDS, LandClass.FOREST) if canopy else RAISED_KINDS
+        beside = [heights[surface.owner] for surface in surfaces if surface.kind not in tall_kinds]
+        highest_floor = max(round(floor.height) for floor in floors)
+        site_height = max(highest_floor, min(beside, default=highest_floor))
+        heights |= {floor.owner: site_height for floor in floors}
     return heights
 
 
-def _guided(vote: Vote, land: list[float]) -> Vote:
-    """A guess makes no wall against what was measured, unless it passes under that."""
-    land = [height for height in land if height < vote.ceiling or vote.height >= vote.ceiling]
-    if not (vote.is_guess and land):
-        return vote
-    return vote._replace(height=min(land, key=lambda height: abs(height - vote.height)))
+def _is_floor(estimate: HeightEstimate) -> bool:
+    """Return whether an estimate is the floor of a building that was built."""
+    return estimate.kind == LandClass.BUILDING and not estimate.is_guess
 
 
-def _standing(vote: Vote) -> int:
-    """The lowest prevails, since its height is the surest."""
-    if vote.is_guess:
-        return 4
-    return (
-        0
-        if vote.kind == LandClass.WATER
-        else 1
-        if vote.kind in PAVED
-        else 3
-        if vote.kind in RAISED
-        else 2
+def _snap_guesses(estimates: list[HeightEstimate]) -> list[HeightEstimate]:
+    """Move each guess to the nearest measured height at its node, so that it makes no wall."""
+    measured = sorted(
+        estimate.height
+        for estimate in estimates
+        if not estimate.is_guess and estimate.kind in WALKABLE_KINDS
     )
+    return [_snap(estimate, measured) if estimate.is_guess else estimate for estimate in estimates]
+
+
+def _snap(guess: HeightEstimate, heights: list[float]) -> HeightEstimate:
+    """Move a guess to the nearest of some heights. One that passes under a deck stays under it."""
+    if guess.height < guess.ceiling:
+        heights = [height for height in heights if height < guess.ceiling]
+    nearest = min(heights, key=lambda height: abs(height - guess.height), default=guess.height)
+    return guess._replace(height=nearest)
+
+
+def _group_by_height(estimates: list[HeightEstimate], step: float) -> list[list[HeightEstimate]]:
+    """Sort estimates by height, and split them wherever two are `step` or more apart."""
+    groups: list[list[HeightEstimate]] = []
+    for estimate in sorted(estimates):
+        if not groups or estimate.height - groups[-1][-1].height >= step:
+            groups.append([])
+        groups[-1].append(estimate)
+    return groups
+
+
+def _merge_group(group: list[HeightEstimate]) -> dict[int, int]:
+    """Give all owners in a group the mean of its most reliable estimates."""
+    best_rank = min(_reliability_rank(estimate) for estimate in group)
+    reliable = [estimate.height for estimate in group if _reliability_rank(estimate) == best_rank]
+    mean = math.fsum(reliable) / len(reliable)
+
+    heights = {}
+    for estimate in group:
+        # Each water body stays exactly level, even beside another one.
+        is_water_level = estimate.kind == LandClass.WATER and not estimate.is_guess
+        heights[estimate.owner] = round(estimate.height if is_water_level else mean)
+    return heights
+
+
+def _reliability_rank(estimate: HeightEstimate) -> int:
+    """Rank an estimate from 0, the most reliable: water, roads, terrain, walls and then guesses."""
+    if estimate.is_guess:
+        return 4
+    if estimate.kind == LandClass.WATER:
+        return 0
+    if estimate.kind in PAVED_KINDS:
+        return 1
+    if estimate.kind in RAISED_KINDS:
+        return 3
+    return 2

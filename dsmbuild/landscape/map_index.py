@@ -4,7 +4,6 @@ import hashlib
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,25 +15,30 @@ from dsmbuild.io.crs import describe_crs, reproject, reproject_bounds, same_crs
 from dsmbuild.io.feature_store import FeatureStore
 from dsmbuild.io.heights.source import HeightSource, describe_extent, no_overlap_error
 from dsmbuild.io.jsontext import dumps
+from dsmbuild.io.vectors.footprints import VectorLayer
 from dsmbuild.io.vectors.registers import inactivity_test
 from dsmbuild.io.vectors.selection import LARGE_LAYER, MAX_COORDINATE
 from dsmbuild.landform import LandClass
-from dsmbuild.landscape.objects import MM, MapObject
-from dsmbuild.landscape.topography import Theme
+from dsmbuild.landscape.objects import MM_PER_METRE, MapObject
+from dsmbuild.landscape.squares import squares_covering
+from dsmbuild.landscape.topography import MapLayer
 from dsmbuild.model import Bounds, Footprint, contains, grown, overlap, scaled
 from dsmbuild.outline import polygons_of
-from dsmbuild.zorder import z_keys
 
-SQUARE = 128  # m: a power of two, so that the squares are among those of the tiles' quadtree
-BEYOND = 256.0  # m from the heights, where the map is cut off
-FENCE = 300  # mm: the width of a wall that the map has as a line
-UNDERGROUND, NO_AREA = "it is underground", "it has no area"
+#: The map is cut off this many metres beyond the heights.
+MAX_MAP_OVERHANG = 256.0
+#: A wall that the map has as a line gets this width in millimetres.
+LINE_WALL_WIDTH = 300
 
-NOTICES = {
+#: The warning for each thing that can be wrong with features. It follows their number.
+MAP_WARNINGS = {
     "inactive": "BGT rows are historic or planned, and are left out; --keep-inactive keeps them",
     "shapeless": "features of the map are no polygons, and are left out",
-    "beyond": f"polygons of the map lie over {BEYOND:.0f} m beyond the heights, and are left out",
-    "cut": f"polygons of the map are cut off {BEYOND:.0f} m beyond the heights",
+    "beyond": (
+        f"polygons of the map lie over {MAX_MAP_OVERHANG:.0f} m beyond the heights, "
+        "and are left out"
+    ),
+    "cut": f"polygons of the map are cut off {MAX_MAP_OVERHANG:.0f} m beyond the heights",
     "invalid": "polygons of the map are not valid, and are repaired",
     "renamed": "polygons of the map have another's id, and get a number appended",
 }
@@ -42,177 +46,260 @@ NOTICES = {
 log = logging.getLogger(__name__)
 
 
-class Atlas:
-    """The map's objects, on disk and in millimetres, and the squares that they reach into, in Z-order."""
+class ObjectIds:
+    """The ids that are in use in a landscape.
+
+    A writer names the parts of a building ``<id>-part1``, ``<id>-part2`` and so on. Two ids
+    therefore also clash if one could be that of a part of the other.
+    """
+
+    def __init__(self) -> None:
+        self._taken: set[str] = set()
+        self._parents: set[str | None] = set()
+        self._clashes: Counter[str] = Counter()
+
+    def claim(self, wanted: str) -> str:
+        """Take an id and return it, with a number appended if it clashes with an earlier one."""
+        name = wanted
+        while name in self._taken or name in self._parents or _parent_id(name) in self._taken:
+            self._clashes[wanted] += 1
+            name = f"{wanted}-{self._clashes[wanted] + 1}"
+        self._taken.add(name)
+        self._parents.add(_parent_id(name))
+        return name
+
+    def derive(self, name: str) -> str:
+        """Return a free id for something that is made from an object.
+
+        The id is not claimed, so it is the same whichever tiles are built.
+        """
+        while name in self._taken:
+            name += "_"
+        return name
+
+
+class MapIndex:
+    """The objects of a map, in the heights' CRS and in millimetres, kept in a scratch file.
+
+    Parameters
+    ----------
+    layers : list of MapLayer
+        The layers to read.
+    default_crs : CRS or None
+        The CRS of a layer that declares none.
+    heights : HeightSource
+        The heights. Objects that lie far from them are left out.
+    bbox : Bounds or None
+        The area to keep, in the units of the heights' CRS.
+    keep_inactive : bool
+        Whether to keep the historic and planned rows of the BGT.
+
+    Attributes
+    ----------
+    squares : list of Bounds
+        The squares that the objects reach into, in Z-order.
+    kinds : list of LandClass
+        The class of each object, by its number.
+    skip_reasons : dict
+        For each object with an empty polygon, by its number, the reason why it is empty.
+    ids : ObjectIds
+        The ids of the objects.
+    digest : hash object
+        A hash of all objects, by which a resumed run sees whether the map has changed.
+    """
 
     def __init__(
         self,
-        themes: list[Theme],
-        crs: CRS | None,
+        layers: list[MapLayer],
+        default_crs: CRS | None,
         heights: HeightSource,
         bbox: Bounds | None,
         keep_inactive: bool,
     ) -> None:
-        """`crs` is that of a layer that has none. `bbox` is in the heights' CRS."""
-        self.kinds: list[LandClass] = []  # by number
-        self.flaws: dict[int, str] = {}  # why an object has no polygon
-        self.digest, self._ids, self._notes = hashlib.sha256(), set[str](), Counter[str]()
-        self._wholes, self._repeats = set[str | None](), Counter[str]()
-        self._heights, self._bbox = heights, bbox and scaled(bbox, heights.units.xy * MM)
-        self._area = scaled(grown(heights.bounds, BEYOND), MM)
-        self._near = shapely.STRtree(
-            [shapely.box(*scaled(grown(each, BEYOND), MM)) for each in heights.extents]
-        )
         if bbox and not overlap(scaled(bbox, heights.units.xy), heights.bounds):
             raise InputError(
                 f"{heights.name}: has no heights in --bbox; it covers {heights.whereabouts}"
             )
-        if moved := [
-            its for theme in themes if _must_move(its := theme.layer.crs or crs, heights.crs)
-        ]:
-            log.warning(
-                "reprojecting %s from %s to %s",
-                themes[0].layer.path,
-                *map(describe_crs, (moved[0], heights.crs)),
-            )
-        found = (
-            each
-            for theme in themes
-            for each in self._read(theme, theme.layer.crs or crs, keep_inactive)
+        self.kinds: list[LandClass] = []
+        self.skip_reasons: dict[int, str] = {}
+        self.ids = ObjectIds()
+        self.digest = hashlib.sha256()
+
+        self._default_crs = default_crs
+        self._heights = heights
+        self._keep_inactive = keep_inactive
+        self._mm_per_unit = heights.units.xy * MM_PER_METRE
+        self._bbox = scaled(bbox, self._mm_per_unit) if bbox else None
+        self._limits = _with_overhang(heights.bounds)
+        self._covered_areas = shapely.STRtree(
+            [shapely.box(*_with_overhang(extent)) for extent in heights.extents]
         )
-        self._shelf = FeatureStore(found)
+        self._faults: Counter[str] = Counter()
+
+        self._announce_reprojection(layers)
+        self._store = FeatureStore(self._read_objects(layers))
         if not self.kinds:
             self.close()
-            raise self._why_none(themes[0], crs)
-        for key, text in NOTICES.items():
-            if self._notes[key]:
-                log.warning("%d %s", self._notes[key], text)
-        corners = np.array(
-            sorted({corner for box in self._shelf.boxes for corner in corners_in(box)})
-        )
-        corners = corners[z_keys(corners / MM).argsort()].tolist()
-        self.squares: list[Bounds] = [(x, y, x + SQUARE * MM, y + SQUARE * MM) for x, y in corners]
+            raise self._no_objects_error(layers[0].source)
+        for fault, text in MAP_WARNINGS.items():
+            if self._faults[fault]:
+                log.warning("%d %s", self._faults[fault], text)
+        self.squares = squares_covering(self._store.boxes)
 
     def around(self, bounds: Bounds) -> list[MapObject]:
-        return self._shelf.around(bounds)
-
-    def unique(self, name: str) -> str:
-        """Take this id, or else one like it. An id is also taken if it could be that of a building's part."""
-        given = name
-        while name in self._ids or name in self._wholes or _whole_of(name) in self._ids:
-            self._repeats[given] += 1
-            name = f"{given}-{self._repeats[given] + 1}"
-        self._ids.add(name)
-        self._wholes.add(_whole_of(name))
-        return name
-
-    def derived(self, name: str) -> str:
-        """An id for what is made from an object, which is the same whichever tiles are built."""
-        return self.derived(name + "_") if name in self._ids else name
+        """Return the objects whose boxes touch `bounds`, in the order of their numbers."""
+        return self._store.around(bounds)
 
     def close(self) -> None:
-        self._shelf.close()
+        """Remove the scratch file."""
+        self._store.close()
 
-    def _read(
-        self, theme: Theme, crs: CRS | None, keep_inactive: bool
-    ) -> Iterator[tuple[MapObject, Bounds]]:
-        layer, ours, unit = theme.layer, self._heights.crs, self._heights.units.xy * MM
-        move = (crs, ours) if crs and ours and _must_move(crs, ours) else None
-        why_inactive, box = (
-            inactivity_test([] if keep_inactive else layer.fields),
-            scaled(self._bbox or self._area, 1 / unit),
-        )
-        box = reproject_bounds(box, *move[::-1]) if move else box
-        for chunk in filter(None, layer.chunks(box if layer.size > LARGE_LAYER else None)):
+    def _foreign_crs(self, source: VectorLayer) -> CRS | None:
+        """Return the CRS of a layer that must be reprojected, or None if there is no need."""
+        crs = source.crs or self._default_crs
+        if crs and self._heights.crs and not same_crs(crs, self._heights.crs):
+            return crs
+        return None
+
+    def _announce_reprojection(self, layers: list[MapLayer]) -> None:
+        """Warn once if any layer is in another CRS than the heights."""
+        for layer in layers:
+            if crs := self._foreign_crs(layer.source):
+                log.warning(
+                    "reprojecting %s from %s to %s",
+                    layers[0].source.path,
+                    describe_crs(crs),
+                    describe_crs(self._heights.crs),
+                )
+                return
+
+    def _read_objects(self, layers: list[MapLayer]) -> Iterator[tuple[MapObject, Bounds]]:
+        """Yield each object of the landscape with the box under which it is indexed."""
+        for layer in layers:
+            for feature in self._read_features(layer.source):
+                kind, level = layer.classify(feature.attributes)
+                if kind is None:
+                    continue
+                shape = self._usable_shape(feature.geometry, kind)
+                if shape is None:
+                    continue
+                self._faults["invalid"] += not shape.is_valid
+                repaired = _valid_polygons(shape)
+                polygon = self._clip(repaired, kind)
+                if repaired.is_empty:
+                    # An object without area is reported as skipped, in the square of its corner.
+                    x, y = shape.bounds[:2]
+                    yield self._add_object(feature, kind, level, polygon), (x, y, x, y)
+                elif not polygon.is_empty:
+                    yield self._add_object(feature, kind, level, polygon), polygon.bounds
+
+    def _read_features(self, source: VectorLayer) -> Iterator[Footprint]:
+        """Yield the active features of a layer, in the heights' CRS and in millimetres."""
+        why_inactive = inactivity_test([] if self._keep_inactive else source.fields)
+        crs = self._foreign_crs(source)
+        target_crs = self._heights.crs
+        window = scaled(self._bbox or self._limits, 1 / self._mm_per_unit)
+        if crs and target_crs:
+            window = reproject_bounds(window, target_crs, crs)
+
+        for chunk in source.chunks(window if source.size > LARGE_LAYER else None):
+            if not chunk:
+                continue
             shapes = np.array([feature.geometry for _, feature in chunk], object)
-            shapes = shapely.transform(
-                reproject(shapes, *move) if move else shapes, lambda xy: xy * unit
-            )
+            if crs and target_crs:
+                shapes = reproject(shapes, crs, target_crs)
+            shapes = shapely.transform(shapes, lambda xy: xy * self._mm_per_unit)
             for (number, feature), shape in zip(chunk, shapes):
                 if why_inactive(feature.attributes):
-                    self._notes["inactive"] += 1
+                    self._faults["inactive"] += 1
                     continue
-                name = feature.id if layer.id_field and feature.id else f"{layer.name}-{number}"
-                yield from self._object(theme, Footprint(name, shape, feature.attributes))
+                name = feature.id if source.id_field and feature.id else f"{source.name}-{number}"
+                yield Footprint(name, shape, feature.attributes)
 
-    def _object(self, theme: Theme, feature: Footprint) -> Iterator[tuple[MapObject, Bounds]]:
-        (kind, level), shape = theme.classify(feature.attributes), feature.geometry
-        if kind is None:
-            return
-        if (
-            kind == LandClass.WALL
-            and shapely.get_dimensions(shape) == 1
-            and np.isfinite(shapely.bounds(shape)).all()
-        ):
-            shape = shapely.buffer(shape, FENCE / 2, cap_style="flat", join_style="bevel")
-        if (
-            shape is None
-            or not polygons_of(shape)
-            or not (np.abs(shapely.get_coordinates(shape)) < MAX_COORDINATE * MM).all()
-        ):
-            self._notes["shapeless"] += 1
-            return
+    def _usable_shape(self, shape: Any, kind: LandClass) -> shapely.Geometry | None:
+        """Return a feature's shape with polygons in it, or None if the feature is left out."""
+        is_line = shapely.get_dimensions(shape) == 1
+        if kind == LandClass.WALL and is_line and np.isfinite(shapely.bounds(shape)).all():
+            shape = shapely.buffer(shape, LINE_WALL_WIDTH / 2, cap_style="flat", join_style="bevel")
+        if not _has_sound_polygons(shape):
+            self._faults["shapeless"] += 1
+            return None
         if self._bbox and not overlap(shape.bounds, self._bbox):
-            return
-        if not len(self._near.query(shape)):
-            self._notes["beyond"] += 1
-            return
-        self._notes["invalid"] += not shape.is_valid
-        polygon = whole = _valid(shape)
-        for limit in filter(None, (self._area, self._bbox if kind != LandClass.BUILDING else None)):
-            if not polygon.is_empty and not contains(limit, polygon.bounds):
-                polygon = _valid(polygon & shapely.box(*limit))
-                self._notes["cut"] += limit is self._area
-        if polygon.is_empty and not whole.is_empty:
-            return
-        number, name = len(self.kinds), self.unique(feature.id)
-        box = shape.bounds[:2] * 2 if polygon.is_empty else polygon.bounds
-        if level is None or polygon.is_empty:
-            self.flaws[number], polygon = (
-                UNDERGROUND if level is None else NO_AREA,
-                shapely.MultiPolygon(),
-            )
-        self._notes["renamed"] += name != feature.id
+            return None
+        if not len(self._covered_areas.query(shape)):
+            self._faults["beyond"] += 1
+            return None
+        return shape
+
+    def _clip(self, polygon: shapely.Geometry, kind: LandClass) -> shapely.Geometry:
+        """Cut a polygon off far from the heights, and at the bbox unless it is a building."""
+        if _sticks_out(polygon, self._limits):
+            polygon = _valid_polygons(polygon & shapely.box(*self._limits))
+            self._faults["cut"] += 1
+        if self._bbox and kind != LandClass.BUILDING and _sticks_out(polygon, self._bbox):
+            polygon = _valid_polygons(polygon & shapely.box(*self._bbox))
+        return polygon
+
+    def _add_object(
+        self, feature: Footprint, kind: LandClass, level: int | None, polygon: shapely.Geometry
+    ) -> MapObject:
+        """Give a feature its number and its id, and add it to the digest."""
+        number = len(self.kinds)
         self.kinds.append(kind)
-        self.digest.update(
-            dumps([name, kind, level, feature.attributes], default=str).encode() + polygon.wkb
-        )
-        yield MapObject(number, name, kind, level or 0, polygon, feature.attributes), box
+        name = self.ids.claim(feature.id)
+        self._faults["renamed"] += name != feature.id
+        if level is None or polygon.is_empty:
+            self.skip_reasons[number] = "it is underground" if level is None else "it has no area"
+            polygon = shapely.MultiPolygon()
 
-    def _why_none(self, theme: Theme, crs: CRS | None) -> InputError:
-        path, extent = theme.layer.path, theme.layer.extent()
-        if self._notes["beyond"] and extent:
-            return no_overlap_error(
-                path, describe_extent(extent, theme.layer.crs or crs), self._heights
-            )
+        description = dumps([name, kind, level, feature.attributes], default=str)
+        self.digest.update(description.encode() + polygon.wkb)
+        return MapObject(
+            number=number,
+            id=name,
+            kind=kind,
+            level=level or 0,
+            polygon=polygon,
+            attributes=feature.attributes,
+        )
+
+    def _no_objects_error(self, source: VectorLayer) -> InputError:
+        """Return the error for a map of which nothing is left."""
+        extent = source.extent()
+        if self._faults["beyond"] and extent:
+            whereabouts = describe_extent(extent, source.crs or self._default_crs)
+            return no_overlap_error(source.path, whereabouts, self._heights)
         return InputError(
-            f"{path}: has no polygons with a class here; check the file, --scheme and --bbox"
+            f"{source.path}: has no polygons with a class here; check the file, --scheme and --bbox"
         )
 
 
-def corners_in(bounds: Any) -> Iterator[tuple[int, int]]:
-    """The lower left corners of the squares that cover these bounds."""
-    size, (left, bottom, right, top) = SQUARE * MM, bounds
-    spans = (
-        (int(low // size), -int(-high // size)) for low, high in ((left, right), (bottom, top))
-    )
-    across, up = (range(first * size, max(last, first + 1) * size, size) for first, last in spans)
-    return product(across, up)
+def _parent_id(name: str) -> str | None:
+    """Return the id of the building whose part would have this id, or None if there is none."""
+    parent, _, number = name.rpartition("-part")
+    return parent if number.isdecimal() else None
 
 
-def _whole_of(name: str) -> str | None:
-    whole, _, number = name.rpartition("-part")
-    return whole if number.isdecimal() else None
+def _with_overhang(bounds: Bounds) -> Bounds:
+    """Return, in millimetres, the area in which the map is kept around some bounds in metres."""
+    return scaled(grown(bounds, MAX_MAP_OVERHANG), MM_PER_METRE)
 
 
-def _must_move(its: CRS | None, ours: CRS | None) -> bool:
-    return bool(its and ours and not same_crs(its, ours))
+def _has_sound_polygons(shape: shapely.Geometry | None) -> bool:
+    """Return whether a shape holds polygons, and only coordinates that can be on a map."""
+    if shape is None or not polygons_of(shape):
+        return False
+    coordinates = shapely.get_coordinates(shape)
+    return bool((np.abs(coordinates) < MAX_COORDINATE * MM_PER_METRE).all())
 
 
-def _valid(shape: shapely.Geometry) -> shapely.Geometry:
+def _sticks_out(polygon: shapely.Geometry, bounds: Bounds) -> bool:
+    return not polygon.is_empty and not contains(bounds, polygon.bounds)
+
+
+def _valid_polygons(shape: shapely.Geometry) -> shapely.Geometry:
+    """Return the polygons in a shape as one valid geometry."""
     polygons = shapely.MultiPolygon(polygons_of(shape))
-    return (
-        polygons
-        if polygons.is_valid
-        else shapely.make_valid(polygons, method="structure", keep_collapsed=False)
-    )
+    if polygons.is_valid:
+        return polygons
+    return shapely.make_valid(polygons, method="structure", keep_collapsed=False)

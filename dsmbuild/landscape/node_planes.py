@@ -1,17 +1,28 @@
-"""An object's height at a node: from a plane through the largest smooth segment of its points nearby (2.3.1)."""
+"""Find an object's height at a node from the points around it (Vosselman et al., section 2.3.1).
+
+The map is not exact, so some of the points near a border show the neighbour. The points around the
+node are therefore split into smooth segments, and a plane is fitted to the largest segment only.
+The height of that plane at the node is the result.
+"""
 
 import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
-NOISE, SLOPE = (
-    80.0,
-    0.5,
-)  # neighbours in a smooth segment differ by at most these mm, and this much of their distance
-LEVEL = 0.1  # the slope within which points that are no neighbours are level with each other
-STIFFNESS = 0.11**2  # points that spread over less of the focus than this hardly tilt the plane
-OVERSHOOT = 250.0  # mm beyond the segment's own heights
+#: Two points of a smooth segment may differ by this many millimetres, on top of its slope.
+SMOOTH_SEGMENT_NOISE = 80.0
+#: Between neighbouring points, a smooth segment rises by at most this share of their distance.
+MAX_SMOOTH_SEGMENT_GRADIENT = 0.5
+#: Points that are too far apart to be neighbours are level if they rise by at most this share.
+MAX_LEVEL_LINK_GRADIENT = 0.1
+#: This many mm² keep the bonus of a point near the node far below the vote of a whole point.
+SEGMENT_TIE_BREAK_AREA = 1e3
+#: This ridge term keeps the plane nearly level where the points spread over less than 0.11 times
+#: the weight radius, as points in a line do.
+NODE_PLANE_REGULARISATION = 0.11**2
+#: The height at a node lies at most this many millimetres beyond the heights of its segment.
+MAX_NODE_EXTRAPOLATION = 250.0
 
 
 @kernel
@@ -19,97 +30,162 @@ def local_heights(
     nodes: Floats,
     points: Floats,
     radius: float,
-    link: float,
-    stride: float,
-    focus: float,
-    fewest: int,
+    link_distance: float,
+    level_link_distance: float,
+    weight_radius: float,
+    min_points: int,
 ) -> Floats:
-    """At `nodes` (n, 2), from `points` (m, 3) that are sorted by x. NaN where there are not the `fewest`.
+    """Return the height of a surface at some nodes. All lengths are in millimetres.
 
-    Points within `link` are neighbours; if that is 0, all are one segment. Within `stride`, those that are level with
-    each other are in one segment too. Those within `focus` weigh most.
+    Parameters
+    ----------
+    nodes : (n, 2) array
+        The x and y of the nodes.
+    points : (m, 3) array
+        The points on the surface, sorted by x.
+    radius : float
+        The points within this distance of a node are used.
+    link_distance : float
+        Points within this distance of each other are neighbours. With 0, the points are not split
+        into segments.
+    level_link_distance : float
+        Points within this distance are in one segment too, if they are level with each other.
+    weight_radius : float
+        The points within about this distance of a node weigh most in its plane.
+    min_points : int
+        The number of points that a node needs within the `radius`.
+
+    Returns
+    -------
+    (n,) array
+        The heights, with NaN at the nodes that have too few points.
     """
-    heights, near = np.full(len(nodes), np.nan), np.empty((len(points), 3))
-    for k in range(len(nodes)):
+    heights = np.full(len(nodes), np.nan)
+    starts = np.searchsorted(points[:, 0], nodes[:, 0] - radius)
+    stops = np.searchsorted(points[:, 0], nodes[:, 0] + radius)
+    # The first `count` rows hold the points around one node, with x and y relative to that node.
+    near = np.empty((len(points), 3))
+    for node in range(len(nodes)):
         count = 0
-        for p in range(
-            _first_from(points, nodes[k, 0] - radius), _first_from(points, nodes[k, 0] + radius)
-        ):
-            x, y = points[p, 0] - nodes[k, 0], points[p, 1] - nodes[k, 1]
+        for point in range(starts[node], stops[node]):
+            x = points[point, 0] - nodes[node, 0]
+            y = points[point, 1] - nodes[node, 1]
             if x * x + y * y <= radius * radius:
-                near[count, 0], near[count, 1], near[count, 2], count = (
-                    x,
-                    y,
-                    points[p, 2],
-                    count + 1,
-                )
-        if count >= fewest:
-            heights[k] = _plane_height(
-                near, _keep_largest(near, count, link, stride) if link else count, focus
-            )
+                near[count, 0] = x
+                near[count, 1] = y
+                near[count, 2] = points[point, 2]
+                count += 1
+        if count < min_points:
+            continue
+        if link_distance > 0:
+            parents = _link_segments(near, count, link_distance, level_link_distance)
+            count = _keep_largest_segment(near, parents)
+        heights[node] = _plane_height_at_origin(near, count, weight_radius)
     return heights
 
 
 @kernel
-def _first_from(points: Floats, x: float) -> int:
-    low, high = 0, len(points)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if points[middle, 0] < x else (low, middle)
-    return low
+def _link_segments(
+    near: Floats, count: int, link_distance: float, level_link_distance: float
+) -> Ints:
+    """Join the first `count` points, which are sorted by x, into smooth segments.
 
-
-@kernel
-def _root(parents: Ints, k: int) -> int:
-    while parents[k] != k:
-        parents[k] = parents[parents[k]]
-        k = parents[k]
-    return k
-
-
-@kernel
-def _keep_largest(near: Floats, count: int, link: float, stride: float) -> int:
-    """Move the largest smooth segment to the front, and return its size. Of equals it takes the one most nearby."""
-    parents, sizes, far = np.arange(count), np.zeros(count), max(link, stride)
-    for a in range(count):
-        for b in range(a + 1, count):
-            if near[b, 0] - near[a, 0] > far:
+    The result is a union-find forest: the parent of each point, with one root per segment.
+    """
+    parents = np.arange(count)
+    max_distance = max(link_distance, level_link_distance)
+    for i in range(count):
+        for j in range(i + 1, count):
+            dx = near[j, 0] - near[i, 0]
+            if dx > max_distance:
                 break
-            squared = (near[b, 0] - near[a, 0]) ** 2 + (near[b, 1] - near[a, 1]) ** 2
-            slope = SLOPE if squared <= link * link else LEVEL
-            if squared <= far * far and abs(near[b, 2] - near[a, 2]) <= NOISE + slope * np.sqrt(
-                squared
-            ):
-                parents[_root(parents, b)] = _root(parents, a)
-    largest, kept = 0, 0
-    for a in range(count):
-        root = _root(parents, a)
-        sizes[root] += 1 + 1 / (1e3 + near[a, 0] ** 2 + near[a, 1] ** 2)
-        largest = root if sizes[root] > sizes[largest] else largest
-    for a in range(count):
-        if _root(parents, a) == largest:
-            near[kept, 0], near[kept, 1], near[kept, 2], kept = (
-                near[a, 0],
-                near[a, 1],
-                near[a, 2],
-                kept + 1,
-            )
-    return kept
+            dy = near[j, 1] - near[i, 1]
+            squared_distance = dx * dx + dy * dy
+            if squared_distance > max_distance * max_distance:
+                continue
+            are_neighbours = squared_distance <= link_distance * link_distance
+            gradient = MAX_SMOOTH_SEGMENT_GRADIENT if are_neighbours else MAX_LEVEL_LINK_GRADIENT
+            max_rise = SMOOTH_SEGMENT_NOISE + gradient * np.sqrt(squared_distance)
+            if abs(near[j, 2] - near[i, 2]) <= max_rise:
+                root = _find_root(parents, i)
+                parents[_find_root(parents, j)] = root
+    return parents
 
 
 @kernel
-def _plane_height(near: Floats, count: int, focus: float) -> float:
-    """At the origin. The nearest points weigh most, since a surface is a plane only locally."""
-    total = x = y = z = xx = xy = yy = xz = yz = 0.0
-    low, high = np.inf, -np.inf
-    for k in range(count):
-        u, v, w = near[k, 0] / focus, near[k, 1] / focus, near[k, 2]
-        weight = 1 / (1 + u * u + v * v) ** 3
-        total, x, y, z = total + weight, x + weight * u, y + weight * v, z + weight * w
-        xx, xy, yy = xx + weight * u * u, xy + weight * u * v, yy + weight * v * v
-        xz, yz, low, high = xz + weight * u * w, yz + weight * v * w, min(low, w), max(high, w)
-    x, y, z = x / total, y / total, z / total
-    xx, xy, yy = xx / total - x * x + STIFFNESS, xy / total - x * y, yy / total - y * y + STIFFNESS
-    xz, yz, determinant = xz / total - x * z, yz / total - y * z, xx * yy - xy * xy
-    height = z - (x * (xz * yy - yz * xy) + y * (yz * xx - xz * xy)) / determinant
-    return min(max(height, low - OVERSHOOT), high + OVERSHOOT)
+def _find_root(parents: Ints, point: int) -> int:
+    """Return the root of a point's segment, and shorten the path to it on the way."""
+    while parents[point] != point:
+        parents[point] = parents[parents[point]]
+        point = parents[point]
+    return point
+
+
+@kernel
+def _keep_largest_segment(near: Floats, parents: Ints) -> int:
+    """Move the points of the largest segment to the front of `near`, and return their number.
+
+    Of two segments with as many points, the one nearer to the origin wins.
+    """
+    sizes = np.zeros(len(parents))
+    largest = 0
+    for point in range(len(parents)):
+        root = _find_root(parents, point)
+        nearness_bonus = 1 / (SEGMENT_TIE_BREAK_AREA + near[point, 0] ** 2 + near[point, 1] ** 2)
+        sizes[root] += 1 + nearness_bonus
+        if sizes[root] > sizes[largest]:
+            largest = root
+
+    count = 0
+    for point in range(len(parents)):
+        if _find_root(parents, point) == largest:
+            for axis in range(3):
+                near[count, axis] = near[point, axis]
+            count += 1
+    return count
+
+
+@kernel
+def _plane_height_at_origin(near: Floats, count: int, weight_radius: float) -> float:
+    """Fit a plane to the first `count` points, and return its height at x = y = 0.
+
+    The fit is by weighted least squares. The nearest points weigh most, since a surface is a plane
+    only locally.
+    """
+    total_weight = 0.0
+    sum_x = sum_y = sum_z = 0.0
+    sum_xx = sum_xy = sum_yy = sum_xz = sum_yz = 0.0
+    lowest = np.inf
+    highest = -np.inf
+    for point in range(count):
+        x = near[point, 0] / weight_radius
+        y = near[point, 1] / weight_radius
+        z = near[point, 2]
+        weight = 1 / (1 + x * x + y * y) ** 3
+        total_weight += weight
+        sum_x += weight * x
+        sum_y += weight * y
+        sum_z += weight * z
+        sum_xx += weight * x * x
+        sum_xy += weight * x * y
+        sum_yy += weight * y * y
+        sum_xz += weight * x * z
+        sum_yz += weight * y * z
+        lowest = min(lowest, z)
+        highest = max(highest, z)
+
+    mean_x = sum_x / total_weight
+    mean_y = sum_y / total_weight
+    mean_z = sum_z / total_weight
+    var_x = sum_xx / total_weight - mean_x * mean_x + NODE_PLANE_REGULARISATION
+    var_y = sum_yy / total_weight - mean_y * mean_y + NODE_PLANE_REGULARISATION
+    cov_xy = sum_xy / total_weight - mean_x * mean_y
+    cov_xz = sum_xz / total_weight - mean_x * mean_z
+    cov_yz = sum_yz / total_weight - mean_y * mean_z
+
+    # By Cramer's rule, the plane's gradient is these numerators over the determinant.
+    determinant = var_x * var_y - cov_xy * cov_xy
+    numerator_x = cov_xz * var_y - cov_yz * cov_xy
+    numerator_y = cov_yz * var_x - cov_xz * cov_xy
+    height = mean_z - (mean_x * numerator_x + mean_y * numerator_y) / determinant
+    return min(max(height, lowest - MAX_NODE_EXTRAPOLATION), highest + MAX_NODE_EXTRAPOLATION)

@@ -1,10 +1,16 @@
-"""The second pass over a landscape's squares: build the buildings, lift the pieces, and join those into objects."""
+"""The second pass over a landscape: build the buildings, lift the squares and join their pieces.
+
+The buildings come first, since the ground under each must meet its floor. The squares are then
+lifted in order. The triangles of an object wait in memory until the last of its squares is done.
+
+In this module the `places` of a `Tile` of the landscape are indices of the map's squares.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import shapely
@@ -13,14 +19,20 @@ from dsmbuild.building import Building
 from dsmbuild.io.feature_store import FeatureStore
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.vectors.selection import InMemoryFootprints, select_footprints
-from dsmbuild.landform import LandClass, Landform
-from dsmbuild.landscape.first_pass import Groundwork
-from dsmbuild.landscape.heights import reach
-from dsmbuild.landscape.map_index import SQUARE, Atlas, corners_in
-from dsmbuild.landscape.objects import MM, MapObject, loose_faces
-from dsmbuild.landscape.tasks import Lifting, Sight, warm_up_landscape
-from dsmbuild.model import Bounds, Footprint, Ints, Status, grown, overlap, scaled
-from dsmbuild.reconstruction.attributes import source_attributes
+from dsmbuild.landform import LandClass
+from dsmbuild.landscape.first_pass import FirstPass
+from dsmbuild.landscape.heights import influence_radius
+from dsmbuild.landscape.landforms import make_landform
+from dsmbuild.landscape.map_index import MapIndex
+from dsmbuild.landscape.objects import MM_PER_METRE, MapObject
+from dsmbuild.landscape.squares import MAP_SQUARE_METRES, square_corners
+from dsmbuild.landscape.tasks import (
+    SecondPassResult,
+    SecondPassTask,
+    SquareReader,
+    warm_up_landscape,
+)
+from dsmbuild.model import RESOLUTION, Bounds, Footprint, Ints, grown, overlap, scaled
 from dsmbuild.reconstruction.batching import Run
 from dsmbuild.reconstruction.one_building import skipped_building
 from dsmbuild.reconstruction.settings import RunSettings
@@ -29,206 +41,234 @@ from dsmbuild.tiling.progress import Advance
 from dsmbuild.tiling.tiles import Tile, quadtree
 from dsmbuild.zorder import z_keys
 
-LOD = "1"
-
 
 @dataclass
-class Works:
-    """A surveyed landscape. A tile's `places` are those of its squares in the atlas."""
+class SecondPass:
+    """Makes the objects of any tiles of a landscape whose first pass is done.
 
-    atlas: Atlas
-    groundwork: Groundwork
+    Attributes
+    ----------
+    map_index : MapIndex
+        The map.
+    first_pass : FirstPass
+        The pieces and the water levels.
+    heights, terrain : HeightSource
+        The heights and the DTM, if there is one, from which the buildings are built.
+    reader_around : callable
+        Returns the reader of the heights around a square.
+    run_settings : RunSettings
+        The parameters, the levels of detail of the buildings, and the CRS of the output.
+    executor : Executor
+        Runs the tasks.
+    """
+
+    map_index: MapIndex
+    first_pass: FirstPass
     heights: HeightSource
     terrain: HeightSource | None
-    sight: Callable[[Bounds], Sight]
+    reader_around: Callable[[Bounds], SquareReader]
     run_settings: RunSettings
     executor: Executor
 
     def __post_init__(self) -> None:
-        self._homes: list[list[int]] = [
-            [] for _ in self.atlas.squares
-        ]  # the objects whose first square it is
-        self._buildings, self._numbers = list[Footprint](), dict[str, int]()
-        for place, square in enumerate(self.atlas.squares):
-            for each in self.atlas.around(square):
-                if self.groundwork.places.setdefault(each.number, [place])[0] == place:
-                    self._homes[place].append(each.number)
-                    if each.kind == LandClass.BUILDING and not each.polygon.is_empty:
-                        outline = shapely.transform(
-                            each.polygon, lambda xy: xy / MM / self.heights.units.xy
-                        )
-                        self._buildings.append(Footprint(each.id, outline, each.attributes))
-                        self._numbers[each.id] = each.number
+        """Count each object in its first square, and collect the footprints of the buildings."""
+        self._object_counts = [0] * len(self.map_index.squares)
+        self._footprints: list[Footprint] = []
+        self._building_numbers: dict[str, int] = {}
+        squares_by_object = self.first_pass.squares_by_object
+        for square_index, square in enumerate(self.map_index.squares):
+            for map_object in self.map_index.around(square):
+                # An object without pieces is reported in the first square that its box touches.
+                own_squares = squares_by_object.setdefault(map_object.number, [square_index])
+                if own_squares[0] != square_index:
+                    continue
+                self._object_counts[square_index] += 1
+                if map_object.kind == LandClass.BUILDING and not map_object.polygon.is_empty:
+                    self._footprints.append(self._footprint(map_object))
+                    self._building_numbers[map_object.id] = map_object.number
 
-    def tiles(self, most: int) -> list[Tile]:
-        """Of at most this many objects, or else of one square."""
-        counts = [max(len(numbers), 1) for numbers in self._homes]
-        keys, places = (
-            z_keys(np.array(self.atlas.squares)[:, :2] / MM),
-            np.arange(len(counts)).repeat(counts),
-        )
-        tiles = ((name.rpartition("_"), its) for name, its in quadtree(keys.repeat(counts), most))
-        return [
-            Tile(f"{corner}_{max(int(width), SQUARE)}", range(places[its[0]], places[its[-1]] + 1))
-            for (corner, _, width), its in tiles
-        ]
+    def tiles(self, max_objects: int) -> list[Tile]:
+        """Group the squares into tiles of at most this many objects, or else of one square."""
+        # The quadtree counts keys, so each square's key is repeated for each of its objects.
+        counts = np.maximum(self._object_counts, 1)
+        corners = np.array(self.map_index.squares)[:, :2] / MM_PER_METRE
+        keys = z_keys(corners).repeat(counts)
+        square_indices = np.arange(len(counts)).repeat(counts)
+
+        tiles = []
+        for tile in quadtree(keys, max_objects):
+            # To the quadtree a square is one point, so it may give a tile too small a width.
+            prefix, _, width = tile.name.rpartition("_")
+            name = f"{prefix}_{max(int(width), MAP_SQUARE_METRES)}"
+            first = square_indices[tile.places[0]]
+            last = square_indices[tile.places[-1]]
+            tiles.append(Tile(name, range(first, last + 1)))
+        return tiles
 
     def objects(
         self, tiles: list[Tile], advance: Advance
     ) -> Generator[Iterator[Building], None, None]:
-        """Those of each tile, to be read to their end before the next."""
+        """Yield an iterator over the objects of each tile. Each must be read to its end in turn.
+
+        `advance` is called for each square that is done.
+        """
         if not tiles:
             return
-        places, floors = [place for tile in tiles for place in tile.places], dict[int, float]()
-        with ExitStack() as stack:
-            built = stack.enter_context(closing(FeatureStore(self._built(places, floors))))
+        squares = [self.map_index.squares[i] for tile in tiles for i in tile.places]
+        floors: dict[int, float] = {}
+        with closing(FeatureStore(self._build_buildings(squares, floors))) as buildings:
             warm_up_landscape()
-            batches = (self._lifting(self.atlas.squares[place], floors) for place in places)
-            results = stack.enter_context(closing(self.executor.results(lambda _: batches)))
-            for tile in tiles:
-                yield self._joined(tile, results, built, advance)
+            tasks = (self._task(square, floors) for square in squares)
+            with closing(self.executor.results(lambda _: tasks)) as results:
+                for tile in tiles:
+                    yield self._join_tile(tile, results, buildings, advance)
 
-    def _built(
-        self, places: list[int], floors: dict[int, float]
+    def _footprint(self, building: MapObject) -> Footprint:
+        """Return a building of the map as a footprint in the units of the heights' CRS."""
+        metres_per_unit = self.heights.units.xy
+        polygon = shapely.transform(
+            building.polygon, lambda xy: xy / MM_PER_METRE / metres_per_unit
+        )
+        return Footprint(building.id, polygon, building.attributes)
+
+    def _any_footprint_has_heights(self) -> bool:
+        """Return whether any footprint reaches into the heights, and does not just touch them."""
+        extents = [grown(extent, -RESOLUTION) for extent in self.heights.extents]
+        for footprint in self._footprints:
+            box = scaled(shapely.bounds(footprint.geometry), self.heights.units.xy)
+            if any(overlap(box, extent) for extent in extents):
+                return True
+        return False
+
+    def _build_buildings(
+        self, squares: list[Bounds], floors: dict[int, float]
     ) -> Iterator[tuple[Building, Bounds]]:
-        """The buildings that touch these squares, each with its bounds. Their `floors` are noted."""
-        unit, wanted = self.heights.units.xy, {self.atlas.squares[place][:2] for place in places}
-        extents = [grown(extent, -1e-3) for extent in self.heights.extents]
-        boxes = [scaled(shapely.bounds(each.geometry), unit) for each in self._buildings]
-        if not any(overlap(box, extent) for box in boxes for extent in extents):
+        """Build the buildings that touch some squares, and yield each with its box.
+
+        The height of each floor in millimetres is put into `floors`, by the building's number.
+        """
+        if not self._any_footprint_has_heights():
             return
         selection = select_footprints(
-            InMemoryFootprints(self._buildings), self.heights, None, keep_inactive=True
+            InMemoryFootprints(self._footprints), self.heights, None, keep_inactive=True
         )
-        plan = Run(selection, self.heights, self.terrain, self.run_settings, None, self.executor)
-
-        def box_of(footprint: Footprint) -> Bounds:
-            return grown(scaled(shapely.bounds(footprint.geometry), MM), 1)
-
-        def is_wanted(tile: Tile) -> bool:
-            return any(
-                wanted.intersection(corners_in(box_of(each)))
-                for each in selection.footprints.take(tile.places)
-            )
-
-        with closing(plan.results(tiles := list(filter(is_wanted, plan.tiles())))) as buildings:
-            for footprint, each in zip(
-                (f for t in tiles for f in selection.footprints.take(t.places)), buildings
-            ):
-                if each.solids:
-                    floors[self._numbers[each.id]] = each.floor * MM
-                yield each, box_of(footprint)
-
-    def _lifting(self, square: Bounds, floors: dict[int, float]) -> Lifting:
-        sight, params, groundwork = (
-            self.sight(square),
-            self.run_settings.params.landscape,
-            self.groundwork,
-        )
-        pieces = groundwork.pieces_around(grown(square, reach(params, sight.cell)))
-        kinds = {piece.owner: self.atlas.kinds[piece.owner] for piece in pieces}
-        levels = {
-            owner: known[owner]
-            for known in (groundwork.levels, floors)
-            for owner in kinds
-            if owner in known
-        }
-        return Lifting(
-            square, sight, params, pieces, kinds, levels, groundwork.landmarks_for(square)
+        run = Run(
+            selection=selection,
+            heights=self.heights,
+            terrain=self.terrain,
+            run_settings=self.run_settings,
+            tile_size=None,
+            executor=self.executor,
         )
 
-    def _joined(
-        self, tile: Tile, results: Iterator[Any], built: FeatureStore[Building], advance: Advance
+        # A run of buildings has tiles of its own, whose places are those of its footprints.
+        wanted_corners = {square[:2] for square in squares}
+        tiles = [
+            tile
+            for tile in run.tiles()
+            if _touch_any_square(selection.footprints.take(tile.places), wanted_corners)
+        ]
+        footprints = chain.from_iterable(selection.footprints.take(tile.places) for tile in tiles)
+        with closing(run.results(tiles)) as buildings:
+            for footprint, building in zip(footprints, buildings):
+                if building.solids:
+                    floors[self._building_numbers[building.id]] = building.floor * MM_PER_METRE
+                yield building, _footprint_box(footprint)
+
+    def _task(self, square: Bounds, floors: dict[int, float]) -> SecondPassTask:
+        """Return the task that lifts one square, with all that it needs from around it."""
+        reader = self.reader_around(square)
+        params = self.run_settings.params.landscape
+        pieces = self.first_pass.pieces_around(grown(square, influence_radius(params, reader.cell)))
+        kinds = {piece.owner: self.map_index.kinds[piece.owner] for piece in pieces}
+        fixed_heights = {}
+        for owner in kinds:
+            if owner in floors:
+                fixed_heights[owner] = floors[owner]
+            elif owner in self.first_pass.water_levels:
+                fixed_heights[owner] = self.first_pass.water_levels[owner]
+        return SecondPassTask(
+            square=square,
+            reader=reader,
+            params=params,
+            pieces=pieces,
+            kinds=kinds,
+            fixed_heights=fixed_heights,
+            sparse_ground=self.first_pass.sparse_ground_around(square),
+        )
+
+    def _join_tile(
+        self,
+        tile: Tile,
+        results: Iterator[SecondPassResult],
+        buildings: FeatureStore[Building],
+        advance: Advance,
     ) -> Iterator[Building]:
-        """An object waits until the last of its squares in the tile is done."""
-        waiting: dict[int, list[Ints]] = defaultdict(list)
-        seen: set[int] = set()
-        for place, (lifted, has_points) in zip(tile.places, results):
-            square, places, seen = (
-                self.atlas.squares[place],
-                self.groundwork.places,
-                seen | has_points,
-            )
-            for number, triangles in lifted.items():
-                waiting[number].append(triangles)
-            buildings, holes = (
-                {each.id: each for each in built.around(square)},
-                self.groundwork.holes,
-            )
-            for each in (
-                *self.atlas.around(square),
-                *(holes[k] for k in sorted(lifted.keys() & holes.keys())),
-            ):
-                its, is_building = places[each.number], each.kind == LandClass.BUILDING
-                if is_building and its[0] == place:
-                    why = self.atlas.flaws.get(each.number, "it lies beyond the heights")
-                    skipped = replace(
-                        skipped_building(Footprint(each.id, None, each.attributes), why),
+        """Take the results of a tile's squares, and yield its objects.
+
+        A building is yielded in its first square, and a landform in its last square in the tile.
+        """
+        holes = self.first_pass.holes
+        waiting_triangles: dict[int, list[Ints]] = defaultdict(list)
+        owners_with_points: set[int] = set()
+        for square_index, result in zip(tile.places, results):
+            for owner, own_triangles in result.triangles.items():
+                waiting_triangles[owner].append(own_triangles)
+            owners_with_points |= result.owners_with_points
+
+            square = self.map_index.squares[square_index]
+            buildings_by_id = {building.id: building for building in buildings.around(square)}
+            map_objects = self.map_index.around(square)
+            map_objects += [holes[owner] for owner in sorted(result.triangles) if owner in holes]
+            for map_object in map_objects:
+                number = map_object.number
+                own_squares = self.first_pass.squares_by_object[number]
+                is_building = map_object.kind == LandClass.BUILDING
+                if is_building and square_index == own_squares[0]:
+                    yield buildings_by_id.get(map_object.id) or self._skip_building(map_object)
+
+                squares_in_tile = [i for i in own_squares if i in tile.places]
+                if square_index != max(squares_in_tile, default=None):
+                    continue
+                triangles = waiting_triangles.pop(number, [])
+                if triangles or not is_building:
+                    landform = make_landform(
+                        map_object,
+                        triangles,
+                        self.map_index,
+                        doubt=self._doubt(map_object, number in owners_with_points),
+                        tile_name=None if squares_in_tile == own_squares else tile.name,
                         crs=self.run_settings.crs,
                     )
-                    yield buildings.get(each.id) or skipped.in_units(self.run_settings.units)
-                if place == max((k for k in its if k in tile.places), default=None):
-                    triangles = waiting.pop(each.number, [])
-                    if triangles or not is_building:
-                        suffix = (
-                            ""
-                            if its[0] in tile.places and its[-1] in tile.places
-                            else f"-{tile.name}"
-                        )
-                        yield self._landform(each, triangles, each.number in seen, suffix)
-                    seen.discard(each.number)
+                    yield landform.in_units(self.run_settings.units)
+                owners_with_points.discard(number)
             advance(1)
 
-    def _landform(
-        self, source: MapObject, triangles: list[Ints], is_seen: bool, suffix: str
-    ) -> Building:
-        """The `suffix` is for the id of one that goes on in other tiles."""
-        is_site = source.kind == LandClass.BUILDING
-        own = (
-            {"building": source.id}
-            if is_site
-            else _making_way(source_attributes(source.attributes))
-        )
-        name = self.atlas.derived(f"{source.id}-ground") if is_site else source.id
-        attributes = {"class": str(source.kind), **own, **({"part_of": name} if suffix else {})}
-        name = self.atlas.derived(name + suffix) if suffix else name
-        landform = Landform(
-            name, Status.OK, None, attributes, crs=self.run_settings.crs, kind=source.kind
-        )
-        if not triangles:
-            reason = self.atlas.flaws.get(
-                source.number, "other polygons cover it, or it is under a millimetre wide"
-            )
-            return replace(landform, status=Status.SKIPPED, reason=reason).in_units(
-                self.run_settings.units
-            )
-        if doubt := self._doubt(source, is_seen):
-            landform = replace(landform, status=Status.SIMPLIFIED, reason=doubt)
-        solid = loose_faces(np.concatenate(triangles))
-        outline = shapely.box(*solid.xyz[:, :2].min(axis=0), *solid.xyz[:, :2].max(axis=0))
-        return replace(landform, outline=[outline], solids={LOD: [solid]}).in_units(
-            self.run_settings.units
-        )
+    def _skip_building(self, map_object: MapObject) -> Building:
+        """Return the output for a building that was not built."""
+        reason = self.map_index.skip_reasons.get(map_object.number, "it lies beyond the heights")
+        building = skipped_building(Footprint(map_object.id, None, map_object.attributes), reason)
+        return replace(building, crs=self.run_settings.crs).in_units(self.run_settings.units)
 
-    def _doubt(self, source: MapObject, is_seen: bool) -> str | None:
-        if source.number in self.groundwork.holes:
+    def _doubt(self, map_object: MapObject, has_points: bool) -> str | None:
+        """Return the reason why a lifted object counts as simplified, or None if it does not."""
+        if map_object.number in self.first_pass.holes:
             return "it fills a hole in the map"
-        if source.kind == LandClass.WATER:
-            is_seen = source.number not in self.groundwork.unseen
-        is_seen |= source.kind in (
-            LandClass.BUILDING,
-            LandClass.BRIDGE,
-        )  # these have their heights from what is on them
-        return None if is_seen else "it has no points, and takes its height from those around it"
+        # These two take their heights from what stands or lies on them.
+        if map_object.kind in (LandClass.BUILDING, LandClass.BRIDGE):
+            return None
+        if map_object.kind == LandClass.WATER:
+            has_points = map_object.number not in self.first_pass.unmeasured_water
+        return None if has_points else "it has no points, and takes its height from those around it"
 
 
-def _making_way(attributes: dict[str, Any]) -> dict[str, Any]:
-    """For the attributes that only a landscape has, as `carried_over` does for a building's."""
+def _footprint_box(footprint: Footprint) -> Bounds:
+    """Return the box in millimetres of a footprint in metres, with a millimetre for rounding."""
+    return grown(scaled(shapely.bounds(footprint.geometry), MM_PER_METRE), 1)
 
-    def free(name: str) -> str:
-        return free(f"source_{name}") if name in attributes else name
 
-    return {
-        free(name) if name in ("class", "part_of") else name: value
-        for name, value in attributes.items()
-    }
+def _touch_any_square(footprints: list[Footprint], corners: set[tuple[float, float]]) -> bool:
+    """Return whether any footprint touches a square that has one of these lower left corners."""
+    return any(
+        corners.intersection(square_corners(_footprint_box(footprint))) for footprint in footprints
+    )

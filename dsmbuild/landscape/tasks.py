@@ -1,8 +1,8 @@
-"""What a worker does with one square of a landscape: survey it in the first pass, and lift it in the second."""
+"""What a worker does with one square of a landscape, in the first pass and in the second."""
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -10,114 +10,202 @@ import shapely
 from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.jit import announce_compiling
 from dsmbuild.landform import LandClass
-from dsmbuild.landscape.heights import Evidence, reach
-from dsmbuild.landscape.lift import lift
-from dsmbuild.landscape.objects import MM, NOBODY, MapObject, Piece
-from dsmbuild.landscape.partition import Partition, partition
-from dsmbuild.landscape.samples import Returns, own_points, thinned
-from dsmbuild.landscape.water import BANK, Gauge, confluences, gauged
+from dsmbuild.landscape.heights import LiftInputs, influence_radius
+from dsmbuild.landscape.lift import lift_square
+from dsmbuild.landscape.objects import MM_PER_METRE, MapObject, MapPiece
+from dsmbuild.landscape.partition import SquarePartition, partition_square
+from dsmbuild.landscape.samples import (
+    GROUND_THINNING_QUANTILE,
+    SquarePoints,
+    assign_points,
+    thin_to_cells,
+)
+from dsmbuild.landscape.water import (
+    WATER_BANK_WIDTH,
+    WaterHistograms,
+    count_water_heights,
+    find_confluences,
+)
 from dsmbuild.model import GROUND_CLASS, Bounds, Floats, Grid, Ints, grown, scaled
 from dsmbuild.params import LandscapeParams
 from dsmbuild.tiling.executor import IndivisibleBatch
 
-LANDMARKS = 16 * MM  # apart: the heights of last resort
-UNCLASSIFIED = 1
+#: The first pass keeps one ground point in each cell of this many millimetres. A node that is far
+#: from all points takes its height from the nearest of them.
+SPARSE_GROUND_SPACING = 16 * MM_PER_METRE
+#: The cells of a raster, and the ground points that a DTM overrules, get LAS class "unclassified".
+NON_GROUND_POINT_CLASS = 1
 
 
-class Sight(NamedTuple):
-    """The heights around a square."""
+class SquareReader(NamedTuple):
+    """Reads the heights around one square as points. The cells of a raster count as points.
+
+    Attributes
+    ----------
+    heights : HeightReader
+        The point cloud or the DSM.
+    terrain : HeightReader or None
+        The DTM. If there is one, only its cells are ground.
+    cell : float
+        The width in millimetres of the cells in which the points will be thinned.
+    """
 
     heights: HeightReader
-    terrain: HeightReader | None  # if there is one, only it is ground
-    cell: float  # mm
+    terrain: HeightReader | None
+    cell: float
 
-    def returns(self, bounds: Bounds) -> Returns:
-        """A raster's cells count as points. None is thinned out, since the next square must see the very same."""
-        xyz, classes = _points(self.heights, scaled(bounds, 1 / MM))
+    def read(self, bounds: Bounds) -> SquarePoints:
+        """Return the points within some bounds, which are in millimetres."""
+        bounds_metres = scaled(bounds, 1 / MM_PER_METRE)
+        xyz, classes = _read_all_points(self.heights, bounds_metres)
         if self.terrain is not None:
-            ground, _ = _points(self.terrain, scaled(bounds, 1 / MM))
-            others = np.where(classes == GROUND_CLASS, UNCLASSIFIED, classes)
-            xyz, classes = (
-                np.vstack([xyz, ground]),
-                np.append(others, np.full(len(ground), GROUND_CLASS)),
-            )
-        order = (xyz := np.rint(xyz * MM))[:, 0].argsort()
-        return Returns(xyz[order], classes[order], self.cell, self.terrain is not None)
+            ground, _ = _read_all_points(self.terrain, bounds_metres)
+            classes = np.where(classes == GROUND_CLASS, NON_GROUND_POINT_CLASS, classes)
+            classes = np.append(classes, np.full(len(ground), GROUND_CLASS))
+            xyz = np.vstack([xyz, ground])
+        xyz = np.rint(xyz * MM_PER_METRE)
+        order = xyz[:, 0].argsort()
+        return SquarePoints(xyz[order], classes[order], self.cell, has_dtm=self.terrain is not None)
 
 
-def _points(data: HeightReader, bounds: Bounds) -> tuple[Floats, Ints]:
-    with data.opened() as reader:
+def _read_all_points(source: HeightReader, bounds: Bounds) -> tuple[Floats, Ints]:
+    """Return the points within some bounds in metres, and their classes.
+
+    None is thinned out here, since the next square must see the very same points.
+    """
+    with source.opened() as reader:
         window = reader.unthinned_window(bounds)
     if not isinstance(window, Grid):
         return window.xyz, window.classes
-    xyz = np.dstack([*np.meshgrid(*window.centres()), window.z])[~np.isnan(window.z)]
-    return xyz, np.full(len(xyz), UNCLASSIFIED)
-
-
-class Findings(NamedTuple):
-    partition: Partition
-    gauges: dict[int, Gauge]
-    confluences: set[tuple[int, int]]
-    landmarks: Floats
+    x, y = np.meshgrid(*window.centres())
+    xyz = np.dstack([x, y, window.z])[~np.isnan(window.z)]
+    return xyz, np.full(len(xyz), NON_GROUND_POINT_CLASS)
 
 
 @dataclass(frozen=True)
-class _Square(IndivisibleBatch):
-    bounds: Bounds
-    sight: Sight
+class _LandscapeTask(IndivisibleBatch):
+    """The work on one square. Calling it returns a list of one result, as the executor expects."""
+
+    square: Bounds
+    reader: SquareReader
     params: LandscapeParams
 
     @property
     def name(self) -> str:
-        return "the square at {:.0f}, {:.0f}".format(*scaled(self.bounds, 1 / MM)[:2])
+        """The square, as a message names it."""
+        x, y, _, _ = scaled(self.square, 1 / MM_PER_METRE)
+        return f"the square at {x:.0f}, {y:.0f}"
+
+
+class FirstPassResult(NamedTuple):
+    """What the first pass finds in one square.
+
+    Attributes
+    ----------
+    partition : SquarePartition
+        The pieces.
+    water_histograms : dict
+        The heights on and around each water body, by owner.
+    confluences : set of (int, int)
+        The pairs of water bodies that meet.
+    sparse_ground : (n, 3) array
+        Ground points in millimetres, about `SPARSE_GROUND_SPACING` apart.
+    """
+
+    partition: SquarePartition
+    water_histograms: dict[int, WaterHistograms]
+    confluences: set[tuple[int, int]]
+    sparse_ground: Floats
 
 
 @dataclass(frozen=True)
-class Surveying(_Square):
+class FirstPassTask(_LandscapeTask):
+    """Cut the `objects` of one square into pieces, and measure its water and its ground."""
+
     objects: list[MapObject]
 
-    def __call__(self) -> list[Any]:
-        parted = partition(self.objects, self.bounds, spacing=self.params.spacing * MM)
-        returns, kinds = (
-            self.sight.returns(grown(self.bounds, BANK)),
-            {each.number: each.kind for each in self.objects},
+    def __call__(self) -> list[FirstPassResult]:
+        spacing = self.params.spacing * MM_PER_METRE
+        partition = partition_square(self.objects, self.square, spacing=spacing)
+        kinds = {map_object.number: map_object.kind for map_object in self.objects}
+        water = [piece for piece in partition.pieces if kinds.get(piece.owner) == LandClass.WATER]
+        decks = [piece for piece in partition.pieces if piece.is_deck]
+
+        points = self.reader.read(grown(self.square, WATER_BANK_WIDTH))
+        ground = points.xyz[points.is_ground]
+        xy = ground[:, :2]
+        is_in_square = ((xy >= self.square[:2]) & (xy < self.square[2:])).all(axis=1)
+        result = FirstPassResult(
+            partition=partition,
+            water_histograms=count_water_heights(water, decks, points),
+            confluences=find_confluences(water),
+            sparse_ground=thin_to_cells(
+                ground[is_in_square], SPARSE_GROUND_SPACING, GROUND_THINNING_QUANTILE
+            ),
         )
-        water = [piece for piece in parted.pieces if kinds.get(piece.owner) == LandClass.WATER]
-        decks = [piece for piece in parted.pieces if piece.deck is not None]
-        ground = returns.xyz[returns.classes == GROUND_CLASS]
-        ground = ground[
-            ((ground[:, :2] >= self.bounds[:2]) & (ground[:, :2] < self.bounds[2:])).all(axis=1)
-        ]
-        return [
-            Findings(
-                parted,
-                gauged(water, decks, returns),
-                confluences(water),
-                thinned(ground, LANDMARKS, 0.5),
-            )
-        ]
+        return [result]
+
+
+class SecondPassResult(NamedTuple):
+    """What the second pass makes of one square.
+
+    Attributes
+    ----------
+    triangles : dict of (t, 3, 3) arrays
+        The triangles of each object in whole millimetres, by owner.
+    owners_with_points : set of int
+        The objects among those that have points of their own.
+    """
+
+    triangles: dict[int, Ints]
+    owners_with_points: set[int]
 
 
 @dataclass(frozen=True)
-class Lifting(_Square):
-    pieces: list[Piece]  # all that come within reach
-    kinds: dict[int, LandClass]
-    levels: dict[int, float]
-    landmarks: Floats
+class SecondPassTask(_LandscapeTask):
+    """Lift the pieces of one square.
 
-    def __call__(self) -> list[Any]:
-        """The triangles of each object, and which objects have points of their own."""
-        returns = self.sight.returns(grown(self.bounds, reach(self.params, self.sight.cell)))
-        points = own_points(self.pieces, self.kinds, returns, canopy=self.params.canopy)
-        evidence = Evidence(self.kinds, self.levels, points, returns.cell, self.landmarks)
-        lifted = lift(self.pieces, self.bounds, evidence, self.params)
-        return [(lifted, {owner for owner in lifted if len(points.get(owner, ()))})]
+    The `pieces` are all that come within the `influence_radius` of the square. `LiftInputs`
+    describes the other attributes.
+    """
+
+    pieces: list[MapPiece]
+    kinds: dict[int, LandClass]
+    fixed_heights: dict[int, float]
+    sparse_ground: Floats
+
+    def __call__(self) -> list[SecondPassResult]:
+        margin = influence_radius(self.params, self.reader.cell)
+        points = self.reader.read(grown(self.square, margin))
+        own_points, ground = assign_points(
+            self.pieces, self.kinds, points, canopy=self.params.canopy
+        )
+        inputs = LiftInputs(
+            kinds=self.kinds,
+            fixed_heights=self.fixed_heights,
+            own_points=own_points,
+            ground=ground,
+            sparse_ground=self.sparse_ground,
+            cell=points.cell,
+        )
+        triangles = lift_square(self.pieces, self.square, inputs, self.params)
+        owners_with_points = {owner for owner in triangles if len(own_points.get(owner, ()))}
+        return [SecondPassResult(triangles, owners_with_points)]
 
 
 @functools.cache
 def warm_up_landscape() -> None:
-    """Compile or load its kernels before any worker starts."""
-    square, points = (0, 0, MM, MM), np.array([[300.0, 400, 0], [500, 700, 0], [600, 300, 0]])
-    evidence = Evidence({0: LandClass.TERRAIN}, {}, {0: points, NOBODY: points}, 500.0, points)
+    """Compile or load the kernels by lifting a tiny square, so that no worker compiles them."""
+    square = (0, 0, MM_PER_METRE, MM_PER_METRE)
+    piece = MapPiece(owner=0, deck_level=None, underside_owner=0, polygon=shapely.box(*square))
+    points = np.array([[300.0, 400, 0], [500, 700, 0], [600, 300, 0]])
+    inputs = LiftInputs(
+        kinds={0: LandClass.TERRAIN},
+        fixed_heights={},
+        own_points={0: points},
+        ground=points,
+        sparse_ground=points,
+        cell=500.0,
+    )
     with announce_compiling():
-        lift([Piece(0, None, 0, shapely.box(*square))], square, evidence, LandscapeParams())
+        lift_square([piece], square, inputs, LandscapeParams())

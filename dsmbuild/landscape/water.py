@@ -1,111 +1,180 @@
-"""One height for each water body, from what all its pieces have seen."""
+"""Find one level for each water body.
 
-from collections import Counter
+A water body may span many squares. Each square counts the heights on the water and on its banks in
+histograms, which add up to those of the whole body. The level is the lowest layer of returns. Water
+often returns nothing, and then lies as high as it can: at the foot of its banks.
+"""
+
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import shapely
+from scipy.cluster.hierarchy import DisjointSet
 
-from dsmbuild.landscape.objects import Piece
-from dsmbuild.landscape.samples import Returns, thinned, within
-from dsmbuild.model import GROUND_CLASS, Floats
+from dsmbuild.landscape.objects import MapPiece
+from dsmbuild.landscape.samples import SquarePoints, indices_in_polygon, thin_to_cells
+from dsmbuild.model import Floats
 
-BIN = 10  # mm
-BANK = 2000  # mm around the water
-RIPPLE = 150  # mm
-FEWEST = 5  # cells with a return, for the water to count as seen
+#: The heights are counted in bins of this many millimetres.
+WATER_HISTOGRAM_BIN = 10
+#: The ground within this many millimetres of the water is its bank.
+WATER_BANK_WIDTH = 2000
+#: The returns from one water surface lie within this many millimetres of its level.
+MAX_RIPPLE_HEIGHT = 150
+#: With returns in fewer cells than this, a water surface counts as not measured.
+MIN_WATER_CELLS = 5
+#: The lowest layer of returns is looked for at this quantile, which is above stray low points.
+WATER_LAYER_QUANTILE = 0.1
+#: The foot of the banks lies at this quantile of their heights.
+BANK_FOOT_QUANTILE = 0.02
 
 
 @dataclass
-class Gauge:
-    """Heights, counted in bins, so that those of any number of pieces add up."""
+class WaterHistograms:
+    """The number of points at each height, in millimetres, on and around some water.
 
-    surface: Counter[int] = field(default_factory=Counter)  # the lowest in each cell of the water
-    banks: Counter[int] = field(default_factory=Counter)  # the ground around it
+    Attributes
+    ----------
+    surface : Counter
+        The lowest point in each cell of the water.
+    banks : Counter
+        The ground points around the water.
+    """
 
-    def __add__(self, other: "Gauge") -> "Gauge":
-        return Gauge(self.surface + other.surface, self.banks + other.banks)
+    surface: Counter[int] = field(default_factory=Counter)
+    banks: Counter[int] = field(default_factory=Counter)
+
+    def __add__(self, other: "WaterHistograms") -> "WaterHistograms":
+        return WaterHistograms(self.surface + other.surface, self.banks + other.banks)
 
     @property
-    def seen(self) -> float | None:
-        """The lowest layer of returns. Boats, trees and the edges of quays are all higher."""
-        brim = _quantile(self.banks, 0.5) + RIPPLE if self.banks else np.inf
-        low = Counter({z: count for z, count in self.surface.items() if z <= brim})
-        if low.total() < FEWEST:
+    def measured_level(self) -> float | None:
+        """The median of the lowest layer of returns, or None if there are too few.
+
+        Boats, trees and the edges of quays are all higher than that layer.
+        """
+        low_returns = self.surface
+        if self.banks:
+            highest = _histogram_quantile(self.banks, 0.5) + MAX_RIPPLE_HEIGHT
+            low_returns = _histogram_range(self.surface, -np.inf, highest)
+        if low_returns.total() < MIN_WATER_CELLS:
             return None
-        layer = _quantile(low, 0.1)
-        return _quantile(
-            Counter({z: count for z, count in low.items() if abs(z - layer) <= RIPPLE}), 0.5
+        height = _histogram_quantile(low_returns, WATER_LAYER_QUANTILE)
+        layer = _histogram_range(
+            low_returns, height - MAX_RIPPLE_HEIGHT, height + MAX_RIPPLE_HEIGHT
         )
+        return _histogram_quantile(layer, 0.5)
 
     @property
     def level(self) -> float | None:
-        """Water often returns nothing. It is then as high as it can be: at the foot of its banks."""
-        return _quantile(self.banks, 0.02) if (seen := self.seen) is None and self.banks else seen
+        """The measured level, or else the foot of the banks, or None if neither has points."""
+        measured_level = self.measured_level
+        if measured_level is None and self.banks:
+            return _histogram_quantile(self.banks, BANK_FOOT_QUANTILE)
+        return measured_level
 
 
-def gauged(water: list[Piece], decks: list[Piece], returns: Returns) -> dict[int, Gauge]:
-    gauges: dict[int, Gauge] = {}
-    covered = np.concatenate(
-        [np.zeros(0, int), *(within(deck.polygon, returns.xyz) for deck in decks)]
-    )
+def count_water_heights(
+    water: list[MapPiece], decks: list[MapPiece], points: SquarePoints
+) -> dict[int, WaterHistograms]:
+    """Return the histograms of the water in one square, by owner.
+
+    Where one of the `decks` covers the water, the points show the deck and are left out.
+    """
+    is_ground = points.is_ground
+    is_at_deck = np.zeros(len(points.xyz), bool)
+    for deck in decks:
+        is_at_deck[indices_in_polygon(deck.polygon, points.xyz)] = True
+
+    histograms: dict[int, WaterHistograms] = defaultdict(WaterHistograms)
     for piece in water:
-        inside, near = (
-            within(area, returns.xyz)
-            for area in (piece.polygon, piece.polygon.buffer(BANK, quad_segs=2))
+        inside = indices_in_polygon(piece.polygon, points.xyz)
+        near = indices_in_polygon(piece.polygon.buffer(WATER_BANK_WIDTH, quad_segs=2), points.xyz)
+        on_banks = np.setdiff1d(near[is_ground[near]], inside)
+        on_water = inside if piece.is_deck else inside[~is_at_deck[inside]]
+        lowest = thin_to_cells(points.xyz[on_water], points.cell, quantile=0)
+        histograms[piece.owner] += WaterHistograms(
+            surface=_height_histogram(lowest), banks=_height_histogram(points.xyz[on_banks])
         )
-        banks = np.setdiff1d(near[returns.classes[near] == GROUND_CLASS], inside)
-        inside = np.setdiff1d(inside, covered) if piece.deck is None else inside
-        gauge = Gauge(
-            _counted(thinned(returns.xyz[inside], returns.cell, 0)), _counted(returns.xyz[banks])
-        )
-        gauges[piece.owner] = gauges.get(piece.owner, Gauge()) + gauge
-    return gauges
+    return dict(histograms)
 
 
-def confluences(water: list[Piece]) -> set[tuple[int, int]]:
-    """The pairs of water bodies that meet on one level."""
+def find_confluences(water: list[MapPiece]) -> set[tuple[int, int]]:
+    """Return the pairs of water bodies that meet on one level, with the lower number first."""
     polygons = np.array([piece.polygon for piece in water], object)
-    pairs = (
-        (water[a], water[b]) for a, b in shapely.STRtree(polygons).query(polygons, "intersects").T
-    )
-    return {
-        (one.owner, other.owner)
-        for one, other in pairs
-        if one.owner < other.owner and one.deck == other.deck
-    }
+    pairs = set()
+    for i, j in shapely.STRtree(polygons).query(polygons, "intersects").T:
+        if water[i].owner < water[j].owner and water[i].deck_level == water[j].deck_level:
+            pairs.add((water[i].owner, water[j].owner))
+    return pairs
 
 
 def water_levels(
-    gauges: Mapping[int, Gauge], pairs: Iterable[tuple[int, int]], *, step: float
+    histograms: Mapping[int, WaterHistograms],
+    confluences: Iterable[tuple[int, int]],
+    *,
+    step: float,
 ) -> dict[int, float]:
-    """Bodies that meet share a height if they differ by under `step`, or if one is unseen and could be that high."""
-    bodies = {owner: [owner] for owner in gauges}
-    pooled = dict(gauges)  # by the first of each body
-    for one, other in sorted(pairs):
-        first, second = bodies[one][0], bodies[other][0]
-        if first != second and _are_one(pooled[first], pooled[second], step):
-            pooled[first] += pooled.pop(second)
-            bodies[first] += bodies[second]
-            bodies |= dict.fromkeys(bodies[second], bodies[first])
-    levels = {first: gauge.level for first, gauge in pooled.items()}
-    return {
-        owner: level for owner, body in bodies.items() if (level := levels[body[0]]) is not None
-    }
+    """Find the level of each water body.
+
+    Parameters
+    ----------
+    histograms : mapping
+        The histograms of each whole water body, by owner.
+    confluences : iterable of (int, int)
+        The pairs of water bodies that meet.
+    step : float
+        Bodies that meet share one level if they differ by less than this many millimetres.
+
+    Returns
+    -------
+    dict
+        The level in millimetres by owner. A body is missing if no points lie on or around it.
+    """
+    groups = DisjointSet(histograms)
+    # The histograms of a group are kept under its root.
+    pooled = dict(histograms)
+    for first, second in sorted(confluences):
+        first_root, second_root = groups[first], groups[second]
+        if first_root == second_root:
+            continue
+        if _share_a_level(pooled[first_root], pooled[second_root], step):
+            groups.merge(first, second)
+            total = pooled.pop(first_root) + pooled.pop(second_root)
+            pooled[groups[first]] = total
+
+    levels: dict[int, float] = {}
+    for root, total in pooled.items():
+        if (level := total.level) is not None:
+            levels |= dict.fromkeys(groups.subset(root), level)
+    return levels
 
 
-def _are_one(one: Gauge, other: Gauge, step: float) -> bool:
-    if (a := one.level) is None or (b := other.level) is None or abs(a - b) < step:
+def _share_a_level(first: WaterHistograms, second: WaterHistograms, step: float) -> bool:
+    """Return whether two water bodies that meet have the same level."""
+    first_level, second_level = first.level, second.level
+    if first_level is None or second_level is None or abs(first_level - second_level) < step:
         return True
-    lower, higher = (one, other) if a < b else (other, one)
-    return higher.seen is None and lower.seen is not None
+    # A level that comes from the banks is only an upper bound, so it yields to a measured one.
+    lower, higher = (first, second) if first_level < second_level else (second, first)
+    return higher.measured_level is None and lower.measured_level is not None
 
 
-def _counted(xyz: Floats) -> Counter[int]:
-    return Counter((np.rint(xyz[:, 2] / BIN).astype(int) * BIN).tolist())
+def _height_histogram(xyz: Floats) -> Counter[int]:
+    """Count points by their height, rounded to a bin."""
+    bins = np.rint(xyz[:, 2] / WATER_HISTOGRAM_BIN).astype(int)
+    return Counter((bins * WATER_HISTOGRAM_BIN).tolist())
 
 
-def _quantile(counts: Counter[int], share: float) -> float:
-    heights, totals = sorted(counts), np.cumsum([counts[z] for z in sorted(counts)])
+def _histogram_range(histogram: Counter[int], low: float, high: float) -> Counter[int]:
+    """Return the bins from `low` up to and including `high`."""
+    return Counter({z: count for z, count in histogram.items() if low <= z <= high})
+
+
+def _histogram_quantile(histogram: Counter[int], share: float) -> float:
+    """Return the lowest height that has at least this share of the points at or below it."""
+    heights = sorted(histogram)
+    totals = np.cumsum([histogram[z] for z in heights])
     return heights[np.searchsorted(totals, share * totals[-1])]

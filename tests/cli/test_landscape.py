@@ -36,16 +36,25 @@ def landscape(*arguments, status=0):
     return invoke("landscape", "-j", 1, *arguments, status=status)
 
 
+def write_scheme(folder, text):
+    path = folder / "s.toml"
+    path.write_text(text)
+    return str(path)
+
+
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
-    folder, (layers, parts) = tmp_path_factory.mktemp("town"), town()
-    layers["scheiding"] = [(AWKWARD, layers["scheiding"][0][1], OWN)]
+    folder = tmp_path_factory.mktemp("town")
+    layers, parts = town()
+    [(_, wall)] = layers["scheiding"]
+    layers["scheiding"] = [(AWKWARD, wall, OWN)]
     return write_cloud(folder / "points.las", parts), write_map(folder / "map.gpkg", layers)
 
 
 @pytest.fixture(scope="module")
 def model(inputs, tmp_path_factory):
-    landscape(*inputs, "-o", path := tmp_path_factory.mktemp("model") / "town.city.json")
+    path = tmp_path_factory.mktemp("model") / "town.city.json"
+    landscape(*inputs, "-o", path)
     return path
 
 
@@ -56,23 +65,21 @@ def test_cityjson_follows_the_schema_and_is_valid(model):
 
 
 def test_own_attributes_make_way_for_ours(model):
-    about = objects_in(model)[AWKWARD][0]
-    assert [about[key] for key in OWN] == ["wall", "007", "ok"]
-    assert (about["source_source_class"], about["source_status"]) == ("brick", "old")
+    attributes, _ = objects_in(model)[AWKWARD]
+    assert [attributes[key] for key in OWN] == ["wall", "007", "ok"]
+    assert attributes["source_source_class"] == "brick"
+    assert attributes["source_status"] == "old"
 
 
 def test_buildings_are_blocks_unless_another_lod_is_asked_for(inputs, model):
-    def lods(objects):
-        return [each["lod"] for each in objects["house"]["geometry"]]
+    def lods(city):
+        return [geometry["lod"] for geometry in city["CityObjects"]["house"]["geometry"]]
 
-    lines = [
-        json.loads(line) for line in landscape(*inputs, "--lod", "2.2", "-qo", "-").splitlines()
-    ]
-    assert lods(json.loads(model.read_text())["CityObjects"]) == ["0", "1.2"]
-    assert lods(next(line for line in lines if line.get("id") == "house")["CityObjects"]) == [
-        "0",
-        "2.2",
-    ]
+    assert lods(json.loads(model.read_text())) == ["0", "1.2"]
+    lines = landscape(*inputs, "--lod", "2.2", "-qo", "-").splitlines()
+    features = [json.loads(line) for line in lines]
+    house = next(feature for feature in features if feature.get("id") == "house")
+    assert lods(house) == ["0", "2.2"]
 
 
 def test_output_is_the_same_for_any_jobs(inputs, model, tmp_path):
@@ -82,33 +89,33 @@ def test_output_is_the_same_for_any_jobs(inputs, model, tmp_path):
 
 def test_four_tiles_give_the_surface_of_one_and_can_be_resumed(inputs, model, tmp_path):
     landscape(*inputs, "-o", tmp_path, "--tile-size", 1)
-    tiles, whole, before = objects_in(tmp_path), objects_in(model), contents(tmp_path)
-    assert as_set(triangles_of(tiles)) == as_set(triangles_of(whole)) and len(before) == 5
+    tiles = objects_in(tmp_path)
+    before = contents(tmp_path)
+    assert as_set(triangles_of(tiles)) == as_set(triangles_of(objects_in(model)))
+    assert len(before) == 5
     assert tiles["canal-tile_128000_384000_128"][0]["part_of"] == "canal"
+
+    resume = [*inputs, "-o", tmp_path, "--resume"]
     os.remove(tmp_path / "tile_128000_384000_128.city.json")
-    assert "3 of 4 tiles are finished" in landscape(*inputs, "-o", tmp_path, "--resume")
+    assert "3 of 4 tiles are finished" in landscape(*resume)
     assert contents(tmp_path) == before
-    assert "4 of 4 tiles" in landscape(*inputs, "-o", tmp_path, "--resume")
-    assert "step was 0.2" in landscape(
-        *inputs, "-o", tmp_path, "--resume", "--set", "landscape.step=1", status=1
-    )
-    assert "map has changed" in landscape(
-        *inputs, "-o", tmp_path, "--resume", "--bbox", "0,0,128005,384005", status=1
-    )
-    assert "holds a landscape" in invoke(
-        "run", *inputs, "-l", "pand", "-o", tmp_path, "--resume", status=1
-    )
+    assert "4 of 4 tiles" in landscape(*resume)
+    assert "step was 0.2" in landscape(*resume, "--set", "landscape.step=1", status=1)
+    assert "map has changed" in landscape(*resume, "--bbox", "0,0,128005,384005", status=1)
+    assert "holds a landscape" in invoke("run", *resume, "-l", "pand", status=1)
 
 
 def test_glb_is_valid_and_has_a_material_per_class(inputs, tmp_path):
-    landscape(*inputs, "-o", path := tmp_path / "town.glb")
+    path = tmp_path / "town.glb"
+    landscape(*inputs, "-o", path)
     materials = {mesh.visual.material.name for mesh in trimesh.load(path).geometry.values()}
     assert {"roof", "wall", "class water", "class road", "class wall"} <= materials
     assert node("gltf.cjs", path) == []
 
 
 def test_obj_has_colours_and_ids_that_stay_words(inputs, tmp_path):
-    landscape(*inputs, "-o", path := tmp_path / "town.obj")
+    path = tmp_path / "town.obj"
+    landscape(*inputs, "-o", path)
     lines = [line.split() for line in path.read_text().splitlines()]
     assert {(line[0], len(line)) for line in lines[1:]} == {("o", 2), ("v", 7), ("f", 4)}
     water = np.array(lines[lines.index(["o", "canal"]) + 1][4:], float)
@@ -119,41 +126,39 @@ def test_view_draws_the_classes_and_convert_takes_the_buildings(model, tmp_path)
     invoke("view", model, "-o", tmp_path / "town.png")
     pixels = cv2.imread(str(tmp_path / "town.png"))[..., ::-1].reshape(-1, 3)
     for kind in (LandClass.WATER, LandClass.FOREST, LandClass.TERRAIN):
-        assert (np.abs(pixels - 0.92 * np.array(LAND_COLOURS[kind])).max(axis=1) < 4).mean() > 0.01
+        colour_in_the_sun = 0.92 * np.array(LAND_COLOURS[kind])
+        has_colour = np.abs(pixels - colour_in_the_sun).max(axis=1) < 4
+        assert has_colour.mean() > 0.01
     assert "left out" in invoke("convert", model, "-o", tmp_path / "town.gpkg")
 
 
 def test_scheme_gives_classes_to_a_map_in_degrees(inputs, tmp_path):
-    move = Transformer.from_crs(28992, 4326, always_xy=True).transform
-    cover = [
-        ("a", shapely.box(-20, 8, 20, 20), {"use": "Woodland"}),
-        ("b", shapely.box(-20, -4, 20, 4), {"use": "pond"}),
-    ]
+    def to_degrees(xy):
+        transformer = Transformer.from_crs(28992, 4326, always_xy=True)
+        return np.column_stack(transformer.transform(*(xy + ORIGIN).T))
+
     layers = {
-        "cover": cover,
+        "cover": [
+            ("a", shapely.box(-20, 8, 20, 20), {"use": "Woodland"}),
+            ("b", shapely.box(-20, -4, 20, 4), {"use": "pond"}),
+        ],
         "ways": [("c", shapely.box(-20, 4, 20, 8))],
         "zones": [("d", shapely.box(0, 0, 9, 9))],
     }
-    topography = write_map(
-        tmp_path / "m.gpkg", layers, "EPSG:4326", lambda xy: np.column_stack(move(*(xy + ORIGIN).T))
-    )
-    (scheme := tmp_path / "s.toml").write_text(
-        'ways = "road"\n[cover]\nfield = "use"\nvalues = { "wood*" = "forest", pond = "water" }'
+    topography = write_map(tmp_path / "m.gpkg", layers, "EPSG:4326", to_degrees)
+    scheme = write_scheme(
+        tmp_path,
+        'ways = "road"\n[cover]\nfield = "use"\nvalues = { "wood*" = "forest", pond = "water" }',
     )
     output = tmp_path / "out.city.json"
-    assert "with --scheme" in landscape(
-        inputs[0], topography, "-o", output, "--crs", "EPSG:28992", status=1
-    )
-    assert "leaving out zones" in landscape(
-        inputs[0], topography, "-o", output, "--crs", 28992, "--scheme", scheme
-    )
+    arguments = [inputs[0], topography, "-o", output]
+    assert "with --scheme" in landscape(*arguments, "--crs", "EPSG:28992", status=1)
+    assert "leaving out zones" in landscape(*arguments, "--crs", 28992, "--scheme", scheme)
     objects = objects_in(output)
-    assert {name: about["class"] for name, (about, _) in objects.items()} == {
-        "a": "forest",
-        "b": "water",
-        "c": "road",
-    }
-    assert (height(objects, "b", -9, 1), height(objects, "c", 1, 6)) == (-1, 1)
+    classes = {name: attributes["class"] for name, (attributes, _) in objects.items()}
+    assert classes == {"a": "forest", "b": "water", "c": "road"}
+    assert height(objects, "b", -9, 1) == -1
+    assert height(objects, "c", 1, 6) == 1
 
 
 @pytest.mark.parametrize(
@@ -169,18 +174,15 @@ def test_scheme_gives_classes_to_a_map_in_degrees(inputs, tmp_path):
     ],
 )
 def test_fault_in_a_scheme_is_named(inputs, tmp_path, text, message):
-    (scheme := tmp_path / "s.toml").write_text(text)
-    assert message in landscape(
-        *inputs, "-o", tmp_path / "o.city.json", "--scheme", scheme, status=1
-    )
+    scheme = write_scheme(tmp_path, text)
+    output = tmp_path / "o.city.json"
+    assert message in landscape(*inputs, "-o", output, "--scheme", scheme, status=1)
 
 
 def test_scheme_keeps_the_known_field_of_levels(inputs, tmp_path):
-    (scheme := tmp_path / "s.toml").write_text('wegdeel = "forest"')
-    themes = {
-        each.layer.name: each for each in open_topography(inputs[1], read_scheme(str(scheme)), None)
-    }
-    assert themes["wegdeel"].classify({"relatieveHoogteligging": "1"}) == (LandClass.FOREST, 1)
+    scheme = read_scheme(write_scheme(tmp_path, 'wegdeel = "forest"'))
+    layers = {layer.source.name: layer for layer in open_topography(inputs[1], scheme, None)}
+    assert layers["wegdeel"].classify({"relatieveHoogteligging": "1"}) == (LandClass.FOREST, 1)
 
 
 def test_folder_of_shapefiles_is_not_overwritten_and_its_lines_are_no_roads(inputs, tmp_path):
@@ -188,53 +190,44 @@ def test_folder_of_shapefiles_is_not_overwritten_and_its_lines_are_no_roads(inpu
     for name, shape in (("wegdeel", area), ("ways", area.boundary)):
         how = {"geometry_type": shape.geom_type, "crs": "EPSG:28992"}
         pyogrio.raw.write(str(tmp_path / f"{name}.shp"), shapely.to_wkb([shape]), [], [], **how)
-    (scheme := tmp_path / "s.toml").write_text('ways = "road"')
+    scheme = write_scheme(tmp_path, 'ways = "road"')
     arguments = inputs[0], tmp_path, "-o", tmp_path / "wegdeel.dbf", "-f", "obj", "--overwrite"
     assert "is also an input" in landscape(*arguments, status=1)
     assert "only a wall may be a line" in landscape(*arguments, "--scheme", scheme, status=1)
 
 
 def test_feet_give_the_same_landscape(tmp_path):
-    foot, (layers, parts) = 1200 / 3937, town()
+    foot = 1200 / 3937
+    layers, parts = town()
+    cloud = write_cloud(tmp_path / "p.las", parts, foot)
     topography = write_map(
         tmp_path / "m.gpkg", layers, "EPSG:2263", lambda xy: (xy + ORIGIN) / foot
     )
-    landscape(
-        write_cloud(tmp_path / "p.las", parts, foot), topography, "-o", tmp_path / "o.city.json"
-    )
+    landscape(cloud, topography, "-o", tmp_path / "o.city.json")
     objects = objects_in(tmp_path / "o.city.json")
-    assert [height(objects, *at) for at in (("canal", -9, 1), ("wall", 10.3, 14))] == pytest.approx(
-        [-1, 3], abs=0.002
-    )
+    assert height(objects, "canal", -9, 1) == pytest.approx(-1, abs=0.002)
+    assert height(objects, "wall", 10.3, 14) == pytest.approx(3, abs=0.002)
     assert objects["house"][0]["h_roof_70p"] == pytest.approx(7, abs=0.01)
 
 
 def test_dsm_needs_a_dtm_and_then_gives_the_levels_of_the_cloud(inputs, tmp_path):
-    for name, classes in (("dsm", "1,2,6,9,26"), ("dtm", "2")):
-        invoke(
-            "rasterize",
-            inputs[0],
-            "-o",
-            tmp_path / f"{name}.tif",
-            "--classes",
-            classes,
-            "--crs",
-            "EPSG:28992",
-        )
-    arguments = tmp_path / "dsm.tif", inputs[1], "-o", tmp_path / "o.city.json"
-    assert "add --dtm" in landscape(*arguments, status=1)
-    landscape(*arguments, "--dtm", tmp_path / "dtm.tif")
-    objects = objects_in(tmp_path / "o.city.json")
-    places = ("canal", -9, 1), ("crossing", 6, 1), ("wood", 15, -15)
-    assert [height(objects, *at) for at in places] == pytest.approx([-1, 1, 1], abs=0.02)
+    cloud, topography = inputs
+    dsm, dtm = tmp_path / "dsm.tif", tmp_path / "dtm.tif"
+    invoke("rasterize", cloud, "-o", dsm, "--classes", "1,2,6,9,26", "--crs", "EPSG:28992")
+    invoke("rasterize", cloud, "-o", dtm, "--classes", "2", "--crs", "EPSG:28992")
+    output = tmp_path / "o.city.json"
+    assert "add --dtm" in landscape(dsm, topography, "-o", output, status=1)
+    landscape(dsm, topography, "-o", output, "--dtm", dtm)
+    objects = objects_in(output)
+    assert height(objects, "canal", -9, 1) == pytest.approx(-1, abs=0.02)
+    assert height(objects, "crossing", 6, 1) == pytest.approx(1, abs=0.02)
+    assert height(objects, "wood", 15, -15) == pytest.approx(1, abs=0.02)
     assert not len(inner_open_edges(triangles_of(objects)))
 
 
 def test_bad_input_is_one_message(inputs, tmp_path):
-    output, unclassified = (
-        tmp_path / "o.city.json",
-        write_cloud(tmp_path / "p.las", [points(0, code=1)]),
-    )
+    output = tmp_path / "o.city.json"
+    unclassified = write_cloud(tmp_path / "p.las", [points(0, code=1)])
     elsewhere = write_map(tmp_path / "m.gpkg", town()[0], place=lambda xy: xy + ORIGIN + 5000)
     assert "has no ground" in landscape(unclassified, inputs[1], "-o", output, status=1)
     assert "does not overlap" in landscape(inputs[0], elsewhere, "-o", output, status=1)
@@ -244,7 +237,7 @@ def test_bad_input_is_one_message(inputs, tmp_path):
 
 def test_bgt_gml_is_known_by_its_layer(tmp_path):
     gml = shared("wild/footprints/bgt_pand-s.gml")
-    shapes = [each.geometry for chunk in open_layer(str(gml)).chunks() for _, each in chunk]
+    shapes = [feature.geometry for chunk in open_layer(str(gml)).chunks() for _, feature in chunk]
     middle = shapely.get_coordinates(shapes[0])[0] - ORIGIN
     cloud = write_cloud(tmp_path / "p.las", [np.add(points(0), [*middle, 0, 0])])
     landscape(cloud, gml, "-o", tmp_path / "o.city.json", "--crs", "EPSG:28992")
@@ -252,25 +245,27 @@ def test_bgt_gml_is_known_by_its_layer(tmp_path):
 
 
 def test_arcs_become_short_sides(inputs, tmp_path):
-    (x, y), output = ORIGIN, tmp_path / "o.city.json"
+    x, y = ORIGIN
     circle = f"CURVEPOLYGON (CIRCULARSTRING ({x - 3} {y}, {x + 3} {y}, {x - 3} {y}))"
-    (topography := tmp_path / "bgt_waterdeel.csv").write_text(f'id,WKT\npond,"{circle}"\n')
+    topography = tmp_path / "bgt_waterdeel.csv"
+    topography.write_text(f'id,WKT\npond,"{circle}"\n')
+    output = tmp_path / "o.city.json"
     landscape(inputs[0], topography, "-o", output)
-    assert measures.areas(objects_in(output)["pond"][1]).sum() / 2e6 == pytest.approx(
-        9 * np.pi, rel=0.01
-    )
+    _, pond = objects_in(output)["pond"]
+    assert measures.areas(pond).sum() / 2e6 == pytest.approx(9 * np.pi, rel=0.01)
 
 
 def test_delft_is_whole_closed_and_close_to_its_ground_points(tmp_path):
     site = shared("sites/delft")
-    assert "742 objects" in landscape(
-        site / "points.laz", site / "topography.gpkg", "-o", tmp_path / "d.city.json"
-    )
-    objects, cloud = objects_in(tmp_path / "d.city.json"), laspy.read(site / "points.laz")
+    output = tmp_path / "d.city.json"
+    assert "742 objects" in landscape(site / "points.laz", site / "topography.gpkg", "-o", output)
+    objects = objects_in(output)
     land = triangles_of(objects, measures.GROUND)
-    median, p95 = np.percentile(
-        measures.distances(land, 1000 * cloud.xyz[cloud.classification == 2]), [50, 95]
-    )
-    assert median <= 25 and p95 <= 120 and len(land) <= 30_000
+    cloud = laspy.read(site / "points.laz")
+    ground = 1000 * cloud.xyz[cloud.classification == 2]
+    median, p95 = np.percentile(measures.distances(land, ground), [50, 95])
+    assert median <= 25
+    assert p95 <= 120
+    assert len(land) <= 30_000
     assert not len(inner_open_edges(triangles_of(objects)))
-    assert "skipped" not in {about.get("status") for about, _ in objects.values()}
+    assert "skipped" not in {attributes.get("status") for attributes, _ in objects.values()}

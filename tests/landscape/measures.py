@@ -1,4 +1,7 @@
-"""Measures of a written landscape. They use nothing of dsmbuild's, so that they share none of its mistakes."""
+"""Measures of a written landscape. They use none of dsmbuild's code, and so none of its mistakes.
+
+Triangles are arrays of shape (t, 3, 3) in the units of the file's grid, which are millimetres.
+"""
 
 import json
 from collections import Counter
@@ -11,54 +14,68 @@ GROUND = ("road", "terrain", "vegetation", "forest")
 
 
 def objects_in(path):
-    """By id, the attributes and the triangles (t, 3, 3) in grid units of all but the buildings, in a file or folder."""
-    found = {}
-    for file in sorted(Path(path).glob("*.city.json")) if Path(path).is_dir() else [Path(path)]:
+    """Return the attributes and the triangles of each object in a file or folder, by id.
+
+    A building has no triangles here.
+    """
+    path = Path(path)
+    files = sorted(path.glob("*.city.json")) if path.is_dir() else [path]
+    objects = {}
+    for file in files:
         model = json.loads(file.read_text())
-        scale, translate = model["transform"]["scale"], model["transform"]["translate"]
-        vertices = np.array(model["vertices"]).reshape(-1, 3) + np.rint(
-            np.divide(translate, scale)
-        ).astype(int)
-        for name, each in model["CityObjects"].items():
-            assert name not in found
-            faces = (
-                []
-                if "Building" in each["type"]
-                else [f for its in each["geometry"] for f in its["boundaries"]]
-            )
-            found[name] = (
-                each.get("attributes", {}) | {"type": each["type"]},
-                vertices[np.array(faces, int).reshape(-1, 3)],
-            )
-    return found
+        transform = model["transform"]
+        offset = np.rint(np.divide(transform["translate"], transform["scale"])).astype(int)
+        vertices = np.array(model["vertices"]).reshape(-1, 3) + offset
+        for name, city_object in model["CityObjects"].items():
+            assert name not in objects
+            faces = []
+            if "Building" not in city_object["type"]:
+                for geometry in city_object["geometry"]:
+                    faces += geometry["boundaries"]
+            attributes = city_object.get("attributes", {}) | {"type": city_object["type"]}
+            objects[name] = attributes, vertices[np.array(faces, int).reshape(-1, 3)]
+    return objects
 
 
 def triangles_of(objects, classes=None):
-    return np.vstack(
-        [its for about, its in objects.values() if classes is None or about.get("class") in classes]
-    )
+    """Return the triangles of all objects, or of those in some classes."""
+    chosen = [
+        triangles
+        for attributes, triangles in objects.values()
+        if classes is None or attributes.get("class") in classes
+    ]
+    return np.vstack(chosen)
 
 
 def areas(triangles):
-    """From above, doubled, and negative for one that faces down."""
-    u, v = triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]
+    """Return twice the area of each triangle from above. It is negative if it faces down."""
+    u = triangles[:, 1] - triangles[:, 0]
+    v = triangles[:, 2] - triangles[:, 0]
     return u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
 
 
+def normals(triangles):
+    """Return a normal of each triangle, whose length is twice its area."""
+    return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+
+
 def open_edges(triangles):
-    """Those (n, 2, 3) that are not passed as often one way as the other."""
-    sides = Counter((tuple(t[k - 1]), tuple(t[k])) for t in triangles.tolist() for k in range(3))
-    return np.array(
-        [side for side, count in sides.items() if count > sides.get(side[::-1], 0)]
-    ).reshape(-1, 2, 3)
+    """Return the (n, 2, 3) edges that are passed more often one way than the other."""
+    sides = Counter()
+    for corners in triangles.tolist():
+        a, b, c = map(tuple, corners)
+        sides.update([(c, a), (a, b), (b, c)])
+    unmatched = [side for side, count in sides.items() if count > sides[side[::-1]]]
+    return np.array(unmatched).reshape(-1, 2, 3)
 
 
 def inner_open_edges(triangles):
-    """Those that are neither on the outer border of the landscape nor under a bridge. A hole's border is not outer."""
-    edges, plan = (
-        open_edges(triangles),
-        shapely.union_all(shapely.polygons(triangles[areas(triangles) > 0, :, :2])),
-    )
+    """Return the open edges that are neither on the landscape's outer border nor under a bridge.
+
+    The border of a hole does not count as outer.
+    """
+    edges = open_edges(triangles)
+    plan = shapely.union_all(shapely.polygons(triangles[areas(triangles) > 0, :, :2]))
     border = shapely.multilinestrings(shapely.get_exterior_ring(shapely.get_parts(plan)))
     decks = shapely.polygons(triangles[areas(triangles) < -1e4, :, :2])
     middles = shapely.points(edges[:, :, :2].mean(axis=1))
@@ -67,27 +84,28 @@ def inner_open_edges(triangles):
 
 
 def heights_over(triangles, xy):
-    """The place of a point and the height of a triangle over or under it, for each such pair."""
+    """For each triangle over or under a point, return the point's index and the height there."""
     tops = triangles[areas(triangles) > 0].astype(float)
-    triangle, point = shapely.STRtree(shapely.points(xy)).query(
-        shapely.polygons(tops[:, :, :2]), "intersects"
-    )
-    a, normal = (
-        tops[triangle, 0],
-        np.cross(tops[:, 1] - tops[:, 0], tops[:, 2] - tops[:, 0])[triangle],
-    )
-    return point, a[:, 2] - ((xy[point] - a[:, :2]) * normal[:, :2]).sum(axis=1) / normal[:, 2]
+    tree = shapely.STRtree(shapely.points(xy))
+    triangle, point = tree.query(shapely.polygons(tops[:, :, :2]), "intersects")
+    corner = tops[triangle, 0]
+    normal = normals(tops)[triangle]
+    drop = ((xy[point] - corner[:, :2]) * normal[:, :2]).sum(axis=1) / normal[:, 2]
+    return point, corner[:, 2] - drop
 
 
 def distances(triangles, xyz):
-    """Straight up or down to the nearest triangle, for the points that have one."""
-    (point, z), nearest = heights_over(triangles, xyz[:, :2]), np.full(len(xyz), np.inf)
+    """Return the vertical distance to the nearest triangle, for the points that have one."""
+    point, z = heights_over(triangles, xyz[:, :2])
+    nearest = np.full(len(xyz), np.inf)
     np.minimum.at(nearest, point, np.abs(z - xyz[point, 2]))
     return nearest[np.isfinite(nearest)]
 
 
 def as_set(triangles):
-    return Counter(
-        tuple(np.roll(t, -min(range(3), key=t.__getitem__), axis=0).ravel())
-        for t in triangles.tolist()
-    )
+    """Count the triangles, whatever their order and whichever corner each starts at."""
+    counts = Counter()
+    for corners in triangles.tolist():
+        first = corners.index(min(corners))
+        counts[tuple(np.roll(corners, -first, axis=0).ravel())] += 1
+    return counts

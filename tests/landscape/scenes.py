@@ -9,13 +9,13 @@ import dsmbuild
 from tests.landscape.measures import heights_over, objects_in
 
 ORIGIN = np.array([128_000, 384_000])
-X, Y = (each.ravel() for each in np.mgrid[-25:25:0.4, -25:25:0.4] + 0.013)
+X, Y = np.mgrid[-25:25:0.4, -25:25:0.4].reshape(2, -1) + 0.013
 
 
 def write_map(path, layers, crs="EPSG:28992", place=lambda xy: xy + ORIGIN):
-    """A layer is a list of `(id, geometry)`, or of `(id, geometry, fields)`."""
+    """Write a map. Each layer is a list of `(id, geometry)` or of `(id, geometry, fields)`."""
     for layer, features in layers.items():
-        rows = [{"id": name} | (more[0] if more else {}) for name, _, *more in features]
+        rows = [{"id": name} | dict(*fields) for name, _, *fields in features]
         fields = list({key: None for row in rows for key in row})
         columns = [np.array([str(row.get(key, "")) for row in rows], object) for key in fields]
         wkb = shapely.to_wkb(shapely.transform([shape for _, shape, *_ in features], place))
@@ -26,15 +26,18 @@ def write_map(path, layers, crs="EPSG:28992", place=lambda xy: xy + ORIGIN):
 
 
 def points(height, area=None, code=2):
-    """Rows of x, y, z and class."""
+    """Return rows of x, y, z and class in an area. `height` is a number or a function of x, y."""
     z = height(X, Y) if callable(height) else np.full(len(X), height)
     rows = np.column_stack([X, Y, z, np.full(len(X), code)])
     return rows if area is None else rows[shapely.contains_xy(area, X, Y)]
 
 
 def write_cloud(path, parts, unit=1.0):
-    rows, cloud = np.vstack(parts), laspy.create(point_format=1)
-    cloud.header.scales, cloud.header.offsets = [0.001] * 3, [*ORIGIN / unit, 0]
+    """Write some results of `points` as one LAS file, in a unit of this many metres."""
+    rows = np.vstack(parts)
+    cloud = laspy.create(point_format=1)
+    cloud.header.scales = [0.001] * 3
+    cloud.header.offsets = [*ORIGIN / unit, 0]
     cloud.x, cloud.y, cloud.z = ((rows[:, :3] + [*ORIGIN, 0]) / unit).T
     cloud.classification = rows[:, 3].astype(np.uint8)
     cloud.write(path)
@@ -42,30 +45,30 @@ def write_cloud(path, parts, unit=1.0):
 
 
 def lifted(folder, layers, parts, settings=(), **options):
-    """As `objects_in` has them."""
-    inputs = write_cloud(folder / "points.las", parts), write_map(folder / "map.gpkg", layers)
-    params, output = dsmbuild.Params().updated(dict(settings)), folder / "out.city.json"
-    dsmbuild.build_landscape(*inputs, output, params=params, **options)
+    """Build the landscape of a map and its points, and return it as `objects_in` does."""
+    cloud = write_cloud(folder / "points.las", parts)
+    topography = write_map(folder / "map.gpkg", layers)
+    params = dsmbuild.Params().updated(dict(settings))
+    output = folder / "out.city.json"
+    dsmbuild.build_landscape(cloud, topography, output, params=params, **options)
     return objects_in(output)
 
 
 def height(objects, name, x, y):
-    """In m, of the top of one object."""
-    return heights_over(objects[name][1], 1000.0 * (ORIGIN + np.array([[x, y]])))[1].max() / 1000
+    """Return the height in metres of the top of one object at a place."""
+    _, triangles = objects[name]
+    _, z = heights_over(triangles, 1000.0 * (ORIGIN + np.array([[x, y]])))
+    return z.max() / 1000
 
 
 def town():
     """A canal with a bridge, a street, a house in a garden with a wall, and a wood on a mound."""
-    canal, bridge, house = (
-        shapely.box(-20, -4, 20, 4),
-        shapely.box(3, -4, 9, 4),
-        shapely.box(-8, 10, 4, 17),
-    )
-    street, wall, wood = (
-        shapely.box(-20, 4, 20, 8),
-        shapely.box(10, 9, 10.6, 19),
-        shapely.box(-20, -20, 20, -4),
-    )
+    canal = shapely.box(-20, -4, 20, 4)
+    bridge = shapely.box(3, -4, 9, 4)
+    house = shapely.box(-8, 10, 4, 17)
+    street = shapely.box(-20, 4, 20, 8)
+    wall = shapely.box(10, 9, 10.6, 19)
+    wood = shapely.box(-20, -20, 20, -4)
     aloft = {"relatieveHoogteligging": 1}
     layers = {
         "waterdeel": [("canal", canal)],
