@@ -1,11 +1,12 @@
-"""One building, stage by stage: as a page, a sheet, or a live page with sliders."""
+"""Show one building stage by stage: as a page, as a sheet, or as a live page with sliders."""
 
 import base64
 import io
+import math
 import operator
 import textwrap
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -13,33 +14,59 @@ from matplotlib.figure import Figure
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.params import Params, parameters
 from dsmbuild.reconstruction.raster_method import RasterRoofResult
-from dsmbuild.viewer.pages import page
-from dsmbuild.viewer.plot import SIZE, STYLE, Panel, Plot
+from dsmbuild.viewer.pages import build_page
+from dsmbuild.viewer.plot import PANEL_HEIGHT, PANEL_WIDTH, STYLE, Panel, Plot
 from dsmbuild.viewer.raster_panels import raster_panels
-from dsmbuild.viewer.recorder import Record, Recorder
-from dsmbuild.viewer.server import Route
+from dsmbuild.viewer.recorder import Recorder, StageRecord
+from dsmbuild.viewer.server import Query, Route
 from dsmbuild.viewer.shared_panels import shared_panels
 
-SLIDERS = {  # a label, and the least, the most and the step
-    "raster": {
-        "smooth.k": ("Smoothing K", 0.05, 3, 0.05),
-        "smooth.iterations": ("Smoothing passes", 0, 20, 1),
-        "edges.jump": ("Jump threshold", 0.1, 8, 0.1),
-        "hough.min_votes": ("Hough votes", 0.1, 12, 0.1),
-        "rectify.tolerance": ("Box-angle tolerance", 0, 45, 1),
-        "partition.border_price": ("Lambda", 0, 2, 0.02),
-    },
-    "points": {
-        "points.distance": ("Distance to a plane", 0.02, 1, 0.01),
-        "points.min_area": ("Smallest plane", 0.1, 20, 0.1),
-        "points.border_price": ("Lambda", 0, 5, 0.05),
-        "points.face_price": ("Price of a face", 0, 20, 0.2),
-    },
+#: On a sheet, this many inches lie beside each panel.
+SHEET_GUTTER = 0.3
+#: The heading of a sheet takes this many inches.
+SHEET_HEADING_HEIGHT = 1.0
+#: The title and the caption of a panel on a sheet take this many inches together.
+SHEET_TEXT_HEIGHT = 1.15
+#: The title takes this many of those inches.
+SHEET_TITLE_HEIGHT = 0.35
+#: A caption is wrapped at this many characters, which is the width of a panel.
+SHEET_CAPTION_COLUMNS = 66
+#: The resolution of a sheet in dots per inch.
+SHEET_DPI = 130
+#: The resolution in dots per inch of the dots and cells in the SVG pictures of a page.
+PAGE_PICTURE_DPI = 150
+
+
+class ParameterSlider(NamedTuple):
+    """A slider on the live page, with the key of its parameter and its range."""
+
+    key: str
+    label: str
+    low: float
+    high: float
+    step: float
+
+
+SLIDERS_BY_METHOD = {
+    "raster": [
+        ParameterSlider("smooth.k", "Smoothing K", low=0.05, high=3, step=0.05),
+        ParameterSlider("smooth.iterations", "Smoothing passes", low=0, high=20, step=1),
+        ParameterSlider("edges.jump", "Jump threshold", low=0.1, high=8, step=0.1),
+        ParameterSlider("hough.min_votes", "Hough votes", low=0.1, high=12, step=0.1),
+        ParameterSlider("rectify.tolerance", "Box-angle tolerance", low=0, high=45, step=1),
+        ParameterSlider("partition.border_price", "Lambda", low=0, high=2, step=0.02),
+    ],
+    "points": [
+        ParameterSlider("points.distance", "Distance to a plane", low=0.02, high=1, step=0.01),
+        ParameterSlider("points.min_area", "Smallest plane", low=0.1, high=20, step=0.1),
+        ParameterSlider("points.border_price", "Lambda", low=0, high=5, step=0.05),
+        ParameterSlider("points.face_price", "Price of a face", low=0, high=20, step=0.2),
+    ],
 }
-CAPTION = 1.15  # inches for a panel's title and text on a sheet
 
 
-def panels_of(record: Record) -> list[Panel]:
+def panels_of(record: StageRecord) -> list[Panel]:
+    """Return the panels of all stages of a building, in the order of the method."""
     if isinstance(record.roof, RasterRoofResult):
         return raster_panels(record, record.roof) + shared_panels(record)
     from dsmbuild.viewer.point_panels import PointRoofResult, point_panels
@@ -49,130 +76,142 @@ def panels_of(record: Record) -> list[Panel]:
 
 
 def picture(panel: Panel, format: str, dpi: float) -> bytes:
+    """Draw one panel without its texts, and return the file in a format such as "svg" or "png"."""
     with matplotlib.rc_context(STYLE):
-        panel.draw(Plot(figure := Figure(SIZE)))
-        return _saved(figure, format, dpi)
+        figure = Figure((PANEL_WIDTH, PANEL_HEIGHT))
+        panel.draw(Plot(figure))
+        return _figure_bytes(figure, format, dpi)
 
 
-def explain_page(record: Record, sliders: list[dict[str, Any]] | None = None) -> bytes:
-    return page(
-        f"{record.building.id}, stage by stage", "explain", _content(record) | {"sliders": sliders}
-    )
+def explain_page(record: StageRecord, sliders: list[dict[str, Any]] | None = None) -> bytes:
+    """Return an HTML page with all panels. Only a page that is served can have `sliders`."""
+    data = _page_content(record) | {"sliders": sliders}
+    return build_page(f"{record.building.id}, stage by stage", "explain", data)
 
 
-def explain_sheet(record: Record, format: str) -> bytes:
-    """All panels on one PNG or PDF page."""
+def explain_sheet(record: StageRecord, format: str) -> bytes:
+    """Return all panels on one sheet, in the format "png" or "pdf"."""
     panels = panels_of(record)
     cols = 5 if len(panels) > 8 else 4
-    (wide, high), rows = (SIZE[0] + 0.3, SIZE[1] + CAPTION), -(-len(panels) // cols)
-    width, height = cols * wide + 0.3, rows * high + 1.0
+    rows = math.ceil(len(panels) / cols)
+    col_width = PANEL_WIDTH + SHEET_GUTTER
+    row_height = PANEL_HEIGHT + SHEET_TEXT_HEIGHT
+    width = cols * col_width + SHEET_GUTTER
+    height = rows * row_height + SHEET_HEADING_HEIGHT
+
     with matplotlib.rc_context(STYLE):
         figure = Figure((width, height))
-        name = textwrap.shorten(
-            "".join(c if c.isprintable() else " " for c in record.building.id), 80, placeholder="…"
-        )
-        figure.text(
-            0.4 / width, 1 - 0.45 / height, f"{name or '…'}, stage by stage", size=20, weight="bold"
-        )
-        figure.text(
-            0.4 / width,
-            1 - 0.75 / height,
-            "  ·  ".join([*_facts(record), _flags(record.job.params)]).strip(" ·"),
-            size=10,
-        )
-        for k, panel in enumerate(panels):
-            x, y = 0.3 + k % cols * wide, height - 1.0 - (k // cols + 1) * high
-            panel.draw(
-                Plot(
-                    figure,
-                    (x / width, (y + CAPTION - 0.35) / height, SIZE[0] / width, SIZE[1] / height),
-                )
-            )
-            figure.text(
-                (x + 0.1) / width,
-                (y + high - 0.3) / height,
-                f"{k + 1}. {panel.title}",
-                size=12,
-                weight="bold",
-            )
-            figure.text(
-                (x + 0.1) / width,
-                (y + CAPTION - 0.42) / height,
-                textwrap.fill(panel.text, 66),
-                va="top",
-                size=8,
-            )
-        return _saved(figure, format, 130)
+
+        def write(x_inches: float, y_inches: float, text: str, **style: Any) -> None:
+            figure.text(x_inches / width, y_inches / height, text, **style)
+
+        heading = f"{_printable_id(record.building.id)}, stage by stage"
+        facts = "  ·  ".join([*_building_facts(record), _changed_settings(record.job.params)])
+        write(0.4, height - 0.45, heading, size=20, weight="bold")
+        write(0.4, height - 0.75, facts.strip(" ·"), size=10)
+
+        for index, panel in enumerate(panels):
+            row, col = divmod(index, cols)
+            left = SHEET_GUTTER + col * col_width
+            bottom = height - SHEET_HEADING_HEIGHT - (row + 1) * row_height
+            plot_bottom = bottom + SHEET_TEXT_HEIGHT - SHEET_TITLE_HEIGHT
+            box = (left / width, plot_bottom / height, PANEL_WIDTH / width, PANEL_HEIGHT / height)
+            panel.draw(Plot(figure, box))
+
+            title = f"{index + 1}. {panel.title}"
+            caption = textwrap.fill(panel.caption, SHEET_CAPTION_COLUMNS)
+            write(left + 0.1, bottom + row_height - 0.3, title, size=12, weight="bold")
+            write(left + 0.1, plot_bottom - 0.07, caption, va="top", size=8)
+        return _figure_bytes(figure, format, SHEET_DPI)
 
 
 def live_routes(recorder: Recorder, params: Params) -> dict[str, Route]:
-    """The page with sliders, and the content for any parameters that it asks for."""
+    """Return the routes of the page with sliders, and of its content for any parameters."""
+    sliders = _slider_content(recorder.run.run_settings.method, params)
+    first_page = explain_page(recorder(params), sliders)
+
+    def rebuild(query: Query) -> tuple[str, bytes]:
+        record = recorder(params.updated(query))
+        return "application/json", dumps(_page_content(record)).encode()
+
+    return {"/": lambda _: ("text/html", first_page), "/content": rebuild}
+
+
+def _slider_content(method: str, params: Params) -> list[dict[str, Any]]:
+    """Describe a method's sliders to the page. Each range is widened to hold the current value."""
     units = {key: declared.metadata["unit"] for key, declared in parameters()}
-    sliders = [
-        {
-            "key": key,
-            "label": label,
-            "unit": units[key],
-            "value": value,
-            "min": min(low, value),
-            "max": max(high, value),
-            "step": step,
-        }
-        for key, (label, low, high, step) in SLIDERS[recorder.plan.run_settings.method].items()
-        for value in [operator.attrgetter(key)(params)]
-    ]
-    first = explain_page(recorder(params), sliders)
-    return {
-        "/": lambda _: ("text/html", first),
-        "/content": lambda query: (
-            "application/json",
-            dumps(_content(recorder(params.updated(query)))).encode(),
-        ),
-    }
+    content = []
+    for slider in SLIDERS_BY_METHOD[method]:
+        value = operator.attrgetter(slider.key)(params)
+        content.append(
+            {
+                "key": slider.key,
+                "label": slider.label,
+                "unit": units[slider.key],
+                "value": value,
+                "min": min(slider.low, value),
+                "max": max(slider.high, value),
+                "step": slider.step,
+            }
+        )
+    return content
 
 
-def _content(record: Record) -> dict[str, Any]:
+def _page_content(record: StageRecord) -> dict[str, Any]:
+    """Return all that the page shows of one building."""
     panels = [
         {
-            "name": name,
-            "title": title,
-            "text": text,
-            "svg": base64.b64encode(picture(panel, "svg", 150)).decode(),
+            "name": panel.name,
+            "title": panel.title,
+            "text": panel.caption,
+            "svg": base64.b64encode(picture(panel, "svg", PAGE_PICTURE_DPI)).decode(),
         }
         for panel in panels_of(record)
-        for name, title, text, _ in [panel]
     ]
     return {
         "id": record.building.id,
-        "facts": _facts(record),
-        "flags": _flags(record.job.params),
+        "facts": _building_facts(record),
+        "flags": _changed_settings(record.job.params),
         "panels": panels,
     }
 
 
-def _facts(record: Record) -> list[str]:
-    building, figures = record.building, record.building.attributes
-    facts = [
-        f"{record.job.method} method",
-        f"{building.status}: {building.reason}" if building.reason else str(building.status),
-    ]
+def _building_facts(record: StageRecord) -> list[str]:
+    """Return the short facts that stand under the heading."""
+    building = record.building
+    status = f"{building.status}: {building.reason}" if building.reason else str(building.status)
+    facts = [f"{record.job.method} method", status]
     if building.solids:
-        facts += [f"{figures['volume_lod22']:,.0f} m³", f"RMSE {figures['rmse_lod22']:.2f} m"]
-        facts += ["accepted" if figures["accepted"] else "not accepted"]
-    return facts + ["the stages are those of the largest part"] * (len(building.parts()) > 1)
+        attributes = building.attributes
+        facts.append(f"{attributes['volume_lod22']:,.0f} m³")
+        facts.append(f"RMSE {attributes['rmse_lod22']:.2f} m")
+        facts.append("accepted" if attributes["accepted"] else "not accepted")
+    if len(building.parts()) > 1:
+        facts.append("the stages are those of the largest part")
+    return facts
 
 
-def _flags(params: Params) -> str:
-    values = {key: operator.attrgetter(key)(params) for key, declared in parameters()}
-    return " ".join(
-        f"--set {key}={str(values[key]).lower()}"
-        for key, declared in parameters()
-        if values[key] != declared.default
-    )
+def _changed_settings(params: Params) -> str:
+    """Return the ``--set`` options for all parameters that differ from their defaults."""
+    options = []
+    for key, declared in parameters():
+        value = operator.attrgetter(key)(params)
+        if value != declared.default:
+            options.append(f"--set {key}={str(value).lower()}")
+    return " ".join(options)
 
 
-def _saved(figure: Figure, format: str, dpi: float) -> bytes:
-    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(format)
-    with warnings.catch_warnings(action="ignore"):  # about an id in letters that the font lacks
-        figure.savefig(out := io.BytesIO(), format=format, dpi=dpi, metadata=undated)
-    return out.getvalue()
+def _printable_id(building_id: str) -> str:
+    """Return an id as one short line of printable characters."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in building_id)
+    return textwrap.shorten(printable, 80, placeholder="…") or "…"
+
+
+def _figure_bytes(figure: Figure, format: str, dpi: float) -> bytes:
+    """Save a figure without a date in it, so that the same figure gives the same bytes."""
+    metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(format)
+    buffer = io.BytesIO()
+    # matplotlib warns about an id with letters that its font lacks.
+    with warnings.catch_warnings(action="ignore"):
+        figure.savefig(buffer, format=format, dpi=dpi, metadata=metadata)
+    return buffer.getvalue()

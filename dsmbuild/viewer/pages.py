@@ -1,4 +1,8 @@
-"""Put a web page together that loads nothing, and in which data stays data."""
+"""Put together a web page that is one file, and that loads nothing from elsewhere.
+
+Ids and attributes come from files that anyone may have made. They reach the page only as JSON, and
+the page's security policy lets no script run but its own.
+"""
 
 import base64
 import hashlib
@@ -8,24 +12,54 @@ from typing import Any
 
 from dsmbuild.io.jsontext import dumps
 
-POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'"
+CONTENT_SECURITY_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'"
+)
 
 
-def asset(name: str) -> str:
-    return (resources.files("dsmbuild.viewer") / "assets" / name).read_text(encoding="utf-8")
+def build_page(title: str, name: str, data: Any, *, scene: bool = False) -> bytes:
+    """Return a complete HTML page.
 
+    Parameters
+    ----------
+    title : str
+        The title of the page.
+    name : str
+        The name of its ``.html``, ``.css`` and ``.js`` files in the folder ``assets``.
+    data : object
+        Anything that can be JSON. The script finds it in the constant ``data``.
+    scene : bool
+        Whether the page needs the 3D view of ``scene.js`` and ``camera.js``.
 
-def page(title: str, name: str, data: Any, *, scene: bool = False) -> bytes:
-    """From the assets with this `name`, and a 3D `scene` if wanted. Only its own script may run, and gets `data`."""
-    script = "\n".join(asset(f"{each}.js") for each in ("page", *["scene"] * scene, name))
+    Returns
+    -------
+    bytes
+        The page in UTF-8.
+    """
+    script_names = ["page", "scene", "camera", name] if scene else ["page", name]
+    script = "\n".join(_read_asset(f"{script_name}.js") for script_name in script_names)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = f"{POLICY}; script-src 'sha256-{digest}'"
+    policy = f"{CONTENT_SECURITY_POLICY}; script-src 'sha256-{digest}'"
+    style = _read_asset("page.css") + _read_asset(f"{name}.css")
+    body = _read_asset(f"{name}.html")
+    # Without any "<", no text in the data can end its script element.
     embedded = dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    return (
-        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+    text = (
+        "<!doctype html>\n"
+        '<html lang="en">\n'
+        '<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<link rel="icon" href="data:,">\n'
         f"<title>{html.escape(title)}</title>\n"
-        f"<style>\n{asset('page.css')}{asset(f'{name}.css')}</style>\n{asset(f'{name}.html')}"
-        f'<script type="application/json" id="data">{embedded}</script>\n<script>{script}</script>\n</html>\n'
-    ).encode(errors="replace")
+        f"<style>\n{style}</style>\n"
+        f"{body}"
+        f'<script type="application/json" id="data">{embedded}</script>\n'
+        f"<script>{script}</script>\n"
+        "</html>\n"
+    )
+    return text.encode(errors="replace")
+
+
+def _read_asset(name: str) -> str:
+    return (resources.files("dsmbuild.viewer") / "assets" / name).read_text(encoding="utf-8")

@@ -1,4 +1,4 @@
-"""One building, with all that the pipeline made on the way to it."""
+"""Build one building, and keep what each stage of the pipeline made on the way."""
 
 import difflib
 from collections.abc import Iterator
@@ -26,98 +26,157 @@ from dsmbuild.survey.observation import Origin
 from dsmbuild.survey.survey import Survey
 from dsmbuild.tiling.tiles import quadtree
 
-CANDIDATES, AREAS = (
-    80,
-    (50.0, 300.0),
-)  # footprints, and their m², among which an instructive one is looked for
-GOOD_FACES = 5
-MOST_IDS = 100_000  # that an unknown one is compared with
+#: An unknown id is compared with at most this many ids, to suggest the nearest.
+MAX_COMPARED_IDS = 100_000
+
+#: Without an id, at most this many footprints are built to find a good example.
+MAX_EXAMPLE_CANDIDATES = 80
+#: A good example is a house, with a footprint of at least this many m².
+MIN_EXAMPLE_AREA = 50.0
+#: Its footprint has at most this many m².
+MAX_EXAMPLE_AREA = 300.0
+#: It has about this many roof faces.
+IDEAL_EXAMPLE_FACES = 5
+#: Two of them are steeper than this many degrees.
+MIN_EXAMPLE_PITCH_DEGREES = 20
+#: One of them is flatter than this many degrees, and so probably lies at a step.
+MAX_EXAMPLE_FLAT_DEGREES = 5
+#: It fills less than this share of its bounding box, and so is not aligned with the grid.
+MAX_EXAMPLE_BOX_SHARE = 0.9
 
 
 @dataclass(frozen=True)
-class Record:
-    """All but the building is in metres, relative to `origin`."""
+class StageRecord:
+    """A building and its stages. All but the building are in metres, relative to `origin`.
+
+    Attributes
+    ----------
+    building : Building
+        The result, as `reconstruct` gives it.
+    job : BuildContext
+        The heights, the ground and the parameters that it was built from.
+    roof : RoofResult
+        The stages of the roof of its largest part.
+    origin : (float, float)
+        The x and y on the map of the local origin.
+    plan : PlanGraph
+        The roof plan that was extruded to make that part.
+    """
 
     building: Building
     job: BuildContext
-    roof: RoofResult  # of its largest part
+    roof: RoofResult
     origin: Origin
-    plan: PlanGraph  # that was extruded there
+    plan: PlanGraph
 
 
 @dataclass(frozen=True)
 class Recorder:
-    """Builds one footprint as often as the parameters change, from heights that are read once."""
+    """Builds one footprint as often as the parameters change, from heights that are read once.
 
-    plan: Run
+    Attributes
+    ----------
+    run : Run
+        The run that the footprint belongs to.
+    footprint : Footprint
+        The footprint.
+    survey : Survey
+        The heights around it.
+    neighbours : Neighbours
+        The footprints around it.
+    shift : Shift or None
+        The move that aligns it with the heights, if the run aligns footprints.
+    """
+
+    run: Run
     footprint: Footprint
     survey: Survey
     neighbours: Neighbours
-    shift: Shift | None = None  # if the footprint is aligned
+    shift: Shift | None = None
 
-    def __call__(self, params: Params) -> Record:
-        run_settings, observation = replace(self.plan.run_settings, params=params), StageTrace()
+    def __call__(self, params: Params) -> StageRecord:
+        """Build the footprint with these parameters."""
+        run_settings = replace(self.run.run_settings, params=params)
+        trace = StageTrace()
         building = reconstruct_building(
-            self.footprint, self.survey, self.neighbours, run_settings, observation, self.shift
+            self.footprint, self.survey, self.neighbours, run_settings, trace, self.shift
         )
-        if observation.job is None or not observation.roofs:
+        if trace.job is None or not trace.roofs:
             raise InputError(
                 f"building '{building.id}' has no stages to show, since {building.reason}"
             )
-        if part := max(observation.parts, key=lambda part: len(part.samples), default=None):
-            return Record(building, observation.job, part.roof, observation.origin, part.graph)
-        return Record(
-            building,
-            observation.job,
-            observation.roofs[0],
-            observation.origin,
-            observation.roofs[0].graph,
-        )
+        if trace.parts:
+            largest = max(trace.parts, key=lambda part: len(part.samples))
+            roof, plan = largest.roof, largest.graph
+        else:
+            # The building was skipped, and the first attempt at its roof shows why.
+            roof = trace.roofs[0]
+            plan = roof.graph
+        return StageRecord(building, job=trace.job, roof=roof, origin=trace.origin, plan=plan)
 
 
 @contextmanager
-def open_recorder(plan: Run, name: str | None) -> Iterator[Recorder]:
-    """For the footprint with this id, or else for an instructive one."""
-    warm_up(plan.run_settings.method)
-    footprint = _instructive(plan) if name is None else _named(plan, name)
-    with plan.batch_of([footprint]) as batch, batch.survey() as survey:
-        yield Recorder(plan, footprint, survey, batch.neighbours, batch.shifts(survey)[0])
+def open_recorder(run: Run, name: str | None) -> Iterator[Recorder]:
+    """Read the heights around the footprint with this id, or else around a good example."""
+    warm_up(run.run_settings.method)
+    footprint = _choose_example(run) if name is None else _find_footprint(run, name)
+    with run.batch_of([footprint]) as batch, batch.survey() as survey:
+        yield Recorder(
+            run=run,
+            footprint=footprint,
+            survey=survey,
+            neighbours=batch.neighbours,
+            shift=batch.shifts(survey)[0],
+        )
 
 
-def _named(plan: Run, name: str) -> Footprint:
-    catalogue = plan.selection.footprints
+def _find_footprint(run: Run, name: str) -> Footprint:
+    """Return the footprint with an id. That of the Dutch BAG may have its prefix or not."""
+    footprints = run.selection.footprints
     for spelling in (name, f"NL.IMBAG.Pand.{name}", name.removeprefix("NL.IMBAG.Pand.")):
-        if footprint := catalogue.named(spelling):
+        if footprint := footprints.named(spelling):
             return footprint
-    nearest = difflib.get_close_matches(name, list(islice(catalogue.ids(), MOST_IDS)), 5, 0)
+    ids = list(islice(footprints.ids(), MAX_COMPARED_IDS))
+    nearest = difflib.get_close_matches(name, ids, n=5, cutoff=0)
     raise InputError(
-        f"no footprint on the heights has the id '{name}'; the nearest are {', '.join(map(repr, nearest))}"
+        f"no footprint on the heights has the id '{name}'; "
+        f"the nearest are {', '.join(map(repr, nearest))}"
     )
 
 
-def _instructive(plan: Run) -> Footprint:
-    """A house that fits well, with slopes, a step and a handful of faces, and not square to the grid."""
-    catalogue = plan.selection.footprints
-    groups = quadtree(catalogue.keys, CANDIDATES, MAX_BATCH_WIDTH)
-    footprints = catalogue.take(
-        max(groups, key=lambda tile: (tile.name != "tile_nowhere", len(tile.places))).places
-    )
-    areas = shapely.area([footprint.geometry for footprint in footprints])
-    chosen = [
-        each for each, area in zip(footprints, areas) if AREAS[0] <= area <= AREAS[1]
-    ] or footprints
-    with plan.batch_of(chosen) as batch:
-        return chosen[int(np.argmax([_merit(building) for building in batch()]))]
+def _choose_example(run: Run) -> Footprint:
+    """Build the houses in the fullest small tile, and return the one that shows the most."""
+    all_footprints = run.selection.footprints
+    tiles = quadtree(all_footprints.keys, MAX_EXAMPLE_CANDIDATES, MAX_BATCH_WIDTH)
+    # Footprints without a geometry are in the tile "tile_nowhere", which is the last resort.
+    fullest = max(tiles, key=lambda tile: (tile.name != "tile_nowhere", len(tile.places)))
+    footprints = all_footprints.take(fullest.places)
+    houses = [
+        footprint
+        for footprint in footprints
+        if MIN_EXAMPLE_AREA <= shapely.area(footprint.geometry) <= MAX_EXAMPLE_AREA
+    ]
+    candidates = houses or footprints
+    with run.batch_of(candidates) as batch:
+        scores = [_example_score(building) for building in batch()]
+    return candidates[int(np.argmax(scores))]
 
 
-def _merit(building: Building) -> float:
+def _example_score(building: Building) -> float:
+    """Score a building as an example. The best fits well, and has slopes, a step and few faces."""
     slopes = np.array([face.slope for face in building.faces() if face.kind == ROOF])
     if not len(slopes):
         return -np.inf
-    turned = building.outline[0].area < 0.9 * building.outline[0].envelope.area
-    virtues = building.attributes["accepted"], (slopes > 20).sum() >= 2, (slopes < 5).any(), turned
-    return float(
-        np.dot(virtues, (3, 2, 2, 1))
-        - abs(len(slopes) - GOOD_FACES) / 3
-        - 3 * building.attributes.get("rmse_lod22", 0)
-    )
+    outline = building.outline[0]
+    score = 0.0
+    if building.attributes["accepted"]:
+        score += 3
+    if np.count_nonzero(slopes > MIN_EXAMPLE_PITCH_DEGREES) >= 2:
+        score += 2
+    if (slopes < MAX_EXAMPLE_FLAT_DEGREES).any():
+        score += 2
+    if outline.area < MAX_EXAMPLE_BOX_SHARE * outline.envelope.area:
+        score += 1
+    score -= abs(len(slopes) - IDEAL_EXAMPLE_FACES) / 3
+    score -= 3 * building.attributes.get("rmse_lod22", 0)
+    return score

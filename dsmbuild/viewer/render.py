@@ -1,7 +1,11 @@
-"""Draw triangles as a picture, with no display: flat shading, and a line wherever two faces meet."""
+"""Draw triangles as a picture, without a display.
+
+The triangles are projected in parallel, and a z-buffer finds the one that each pixel shows. A
+triangle is shaded by its angle to the sun, and a line is drawn wherever two faces meet.
+"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import cv2
@@ -10,117 +14,230 @@ import numpy as np
 from dsmbuild.building import Building
 from dsmbuild.jit import kernel
 from dsmbuild.landform import LAND_COLOURS, Landform
-from dsmbuild.model import ROOF, Floats, Ints
+from dsmbuild.model import ROOF, Floats, Ints, Mask
 from dsmbuild.solid.triangulate import triangulate
 
-ROOF_COLOUR, WALL_COLOUR, PAPER = (205, 96, 72), (236, 229, 214), (255, 255, 255)
-SUN = np.array([-0.35, -0.6, 0.72])
-BEARING, TILT = 25.0, 38.0  # degrees: where the camera looks, from north and below the horizon
-UPRIGHT = 0.01  # the most that the normal of a wall points up or down
-FINER = 2  # times the size at which a picture is drawn, to smooth its lines
+ROOF_RGB = (205, 96, 72)
+WALL_RGB = (236, 229, 214)
+BACKGROUND_RGB = (255, 255, 255)
+
+#: The direction towards the sun, which stands in the south-southwest.
+SUN_DIRECTION = np.array([-0.35, -0.6, 0.72])
+#: A face that the sun only grazes has this share of its colour.
+AMBIENT_LIGHT = 0.66
+#: A face that is turned to the sun gains this share.
+DIRECT_LIGHT = 0.36
+#: By default the camera looks this many degrees east of north.
+CAMERA_BEARING_DEGREES = 25.0
+#: It looks this many degrees below the horizon.
+CAMERA_TILT_DEGREES = 38.0
+#: The picture is this many times as large as the scene, which leaves a margin.
+PICTURE_MARGIN_FACTOR = 1.06
+#: A picture is drawn at this many times its size and then reduced, which smooths its lines.
+SUPERSAMPLING = 2
+#: A triangle is vertical if its unit normal points up or down by less than this.
+MAX_VERTICAL_NORMAL_Z = 0.01
+#: The z-buffer takes areas in square pixels and barycentric weights below this for rounding.
+Z_BUFFER_EPSILON = 1e-9
 
 
-class Scene(NamedTuple):
-    triangles: Floats  # (t, 3, 3) in metres
-    colours: Ints  # (t, 3)
-    faces: Ints  # (t,) triangles with one number have no line between them
+class TriangleScene(NamedTuple):
+    """The triangles to draw.
+
+    Attributes
+    ----------
+    triangles : (t, 3, 3) array
+        The x, y and z of each triangle's corners, in metres.
+    colours : (t, 3) array
+        The red, green and blue of each triangle, from 0 to 255.
+    faces : (t,) array
+        The face that each triangle is part of. No line is drawn within a face.
+    """
+
+    triangles: Floats
+    colours: Ints
+    faces: Ints
 
 
-class Picture(NamedTuple):
-    pixels: np.ndarray  # (rows, cols, 3)
-    metres: float  # per pixel
+class Rendering(NamedTuple):
+    """A picture of shape (rows, cols, 3) in RGB, and its scale."""
+
+    pixels: np.ndarray
+    metres_per_pixel: float
 
 
-def scene_of(buildings: Iterable[Building], lod: str | None = None) -> Scene:
+def scene_of(buildings: Iterable[Building], lod: str | None = None) -> TriangleScene:
+    """Triangulate buildings and landforms. A building without this `lod` shows its highest."""
     triangles: list[np.ndarray] = [np.zeros((0, 3, 3))]
     faces: list[np.ndarray] = [np.zeros(0, np.int64)]
-    colours: list[tuple[int, int, int]] = []  # of each face
+    face_colours: list[tuple[int, int, int]] = []
     for building in buildings:
-        if isinstance(
-            building, Landform
-        ):  # its triangles are two faces: those that lie, and those that stand
-            xyz, corners, _ = building.triangles()
-            triangles.append((xyz * building.units.xyz)[corners])
-            faces.append(len(colours) + (np.abs(normals_of(triangles[-1])[:, 2]) < UPRIGHT))
-            colours += [LAND_COLOURS[building.kind]] * 2
-            continue
-        for solid in map(
-            building.in_metres, building.parts(lod if lod in building.solids else None)
-        ):
-            mesh = triangulate(solid)
-            triangles.append(solid.xyz[mesh.triangles])
-            faces.append(mesh.owners + len(colours))
-            colours += [ROOF_COLOUR if kind == ROOF else WALL_COLOUR for kind in solid.surfaces]
-    numbers = np.concatenate(faces)
-    return Scene(np.concatenate(triangles), np.array(colours, int).reshape(-1, 3)[numbers], numbers)
+        for own_triangles, own_faces, own_colours in _coloured_parts(building, lod):
+            triangles.append(own_triangles)
+            faces.append(len(face_colours) + own_faces)
+            face_colours += own_colours
+    all_faces = np.concatenate(faces)
+    colours = np.array(face_colours, int).reshape(-1, 3)[all_faces]
+    return TriangleScene(np.concatenate(triangles), colours, all_faces)
 
 
-def normals_of(triangles: Floats) -> Floats:
+def _coloured_parts(
+    building: Building, lod: str | None
+) -> Iterator[tuple[Floats, Ints, list[tuple[int, int, int]]]]:
+    """Yield the triangles of each part, the face of each triangle, and the colour of each face."""
+    if isinstance(building, Landform):
+        # A landform is drawn as two faces: its surface and its walls.
+        xyz, corners, _ = building.triangles()
+        triangles = (xyz * building.units.xyz)[corners]
+        faces = is_vertical(unit_normals(triangles)).astype(np.int64)
+        yield triangles, faces, [LAND_COLOURS[building.kind]] * 2
+        return
+    for part in building.parts(lod if lod in building.solids else None):
+        solid = building.in_metres(part)
+        mesh = triangulate(solid)
+        colours = [ROOF_RGB if surface == ROOF else WALL_RGB for surface in solid.surfaces]
+        yield solid.xyz[mesh.triangles], mesh.owners, colours
+
+
+def hex_colour(rgb: tuple[int, int, int]) -> str:
+    """Return a colour as "#rrggbb"."""
+    return "#" + bytes(rgb).hex()
+
+
+def unit_normals(triangles: Floats) -> Floats:
+    """Return the (t, 3) normals of (t, 3, 3) triangles. That of a triangle without area is 0."""
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
-    return normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-12)[:, None]
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    return normals / np.maximum(lengths, 1e-12)
+
+
+def is_vertical(normals: Floats) -> Mask:
+    """Return whether each of some (n, 3) unit normals is that of a vertical face."""
+    return np.abs(normals[:, 2]) < MAX_VERTICAL_NORMAL_Z
 
 
 def render(
-    scene: Scene, size: tuple[int, int], *, bearing: float = BEARING, frame: Floats | None = None
-) -> Picture:
-    """In parallel projection, `size` pixels wide and high, fitted around the points `frame` or else the scene."""
-    turn, tilt, (width, height) = (
-        math.radians(bearing),
-        math.radians(TILT),
-        (FINER * each for each in size),
-    )
-    right, ahead = (
-        np.array([math.cos(turn), -math.sin(turn), 0]),
-        np.array([math.sin(turn), math.cos(turn), 0]),
-    )
-    up, towards = (
-        ahead * math.sin(tilt) + (0, 0, math.cos(tilt)),
-        np.array([0, 0, math.sin(tilt)]) - ahead * math.cos(tilt),
-    )
-    axes = np.column_stack([right, -up, towards])
-    observation = (scene.triangles if frame is None else frame).reshape(-1, 3) @ axes
-    low, high = observation.min(axis=0), observation.max(axis=0)
-    metres = max(1.06 * max((high - low)[:2] / (width, height)), 1e-6)
-    nearest = _nearest(
-        (scene.triangles @ axes - (low + high) / 2) / metres + (width / 2, height / 2, 0),
-        height,
-        width,
-    )
+    scene: TriangleScene, size: tuple[int, int], *, bearing: float = CAMERA_BEARING_DEGREES
+) -> Rendering:
+    """Draw a whole scene in parallel projection.
 
-    normals = normals_of(scene.triangles)
-    normals *= np.sign(normals @ towards)[:, None]
-    shades = scene.colours * (0.66 + 0.36 * (normals @ SUN).clip(-0.2, 1))[:, None]
-    pixels, faces = (
-        np.vstack([shades.clip(0, 255), PAPER]).astype(np.uint8)[nearest],
-        np.append(scene.faces, -1)[nearest],
-    )
-    is_line = (faces != np.roll(faces, 1, axis=0)) | (faces != np.roll(faces, 1, axis=1))
-    darkest = cv2.erode(pixels, np.ones((2, 2), np.uint8))
-    pixels[is_line] = darkest[is_line] * np.interp(
-        metres, (0.1, 0.6), (0.3, 0.85)
-    )  # small faces would be all line
-    return Picture(cv2.resize(pixels, size, interpolation=cv2.INTER_AREA), FINER * metres)
+    Parameters
+    ----------
+    scene : TriangleScene
+        The triangles, of which there must be at least one.
+    size : (int, int)
+        The width and the height of the picture in pixels.
+    bearing : float
+        The direction in which the camera looks, in degrees clockwise from north.
+
+    Returns
+    -------
+    Rendering
+        The picture and its scale.
+    """
+    width, height = SUPERSAMPLING * size[0], SUPERSAMPLING * size[1]
+    right, up, backwards = _camera_axes(bearing)
+    # The rows of a picture run downwards.
+    projected = scene.triangles @ np.column_stack([right, -up, backwards])
+    low = projected.min(axis=(0, 1))
+    high = projected.max(axis=(0, 1))
+    tightest_scale = max((high - low)[:2] / (width, height))
+    metres_per_pixel = max(PICTURE_MARGIN_FACTOR * tightest_scale, 1e-6)
+    corners = (projected - (low + high) / 2) / metres_per_pixel + (width / 2, height / 2, 0)
+    visible = _visible_triangles(corners, height, width)
+
+    # A pixel without a triangle has the index -1, and so takes the entry that is appended.
+    colours = np.vstack([_shade(scene, backwards), BACKGROUND_RGB]).astype(np.uint8)
+    pixels = colours[visible]
+    faces = np.append(scene.faces, -1)[visible]
+    _draw_face_borders(pixels, faces, metres_per_pixel)
+    reduced = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
+    return Rendering(reduced, SUPERSAMPLING * metres_per_pixel)
+
+
+def _camera_axes(bearing_degrees: float) -> tuple[Floats, Floats, Floats]:
+    """Return the unit vectors that point right and up in the picture, and back to the camera."""
+    bearing = math.radians(bearing_degrees)
+    tilt = math.radians(CAMERA_TILT_DEGREES)
+    right = np.array([math.cos(bearing), -math.sin(bearing), 0])
+    ahead = np.array([math.sin(bearing), math.cos(bearing), 0])
+    zenith = np.array([0, 0, 1])
+    up = ahead * math.sin(tilt) + zenith * math.cos(tilt)
+    backwards = zenith * math.sin(tilt) - ahead * math.cos(tilt)
+    return right, up, backwards
+
+
+def _shade(scene: TriangleScene, towards_camera: Floats) -> Floats:
+    """Return the colour of each triangle in the sun, on the side that the camera sees."""
+    normals = unit_normals(scene.triangles)
+    normals *= np.sign(normals @ towards_camera)[:, np.newaxis]
+    # Faces in the shade still differ a little, so that they can be told apart.
+    sunlight = (normals @ SUN_DIRECTION).clip(-0.2, 1)
+    brightness = AMBIENT_LIGHT + DIRECT_LIGHT * sunlight
+    return (scene.colours * brightness[:, np.newaxis]).clip(0, 255)
+
+
+def _draw_face_borders(pixels: np.ndarray, faces: Ints, metres_per_pixel: float) -> None:
+    """Darken the pixels that show another face than the pixel above or to the left."""
+    is_border = (faces != np.roll(faces, 1, axis=0)) | (faces != np.roll(faces, 1, axis=1))
+    darker_side = cv2.erode(pixels, np.ones((2, 2), np.uint8))
+    # The lines fade as the pixels grow, since small faces would otherwise be all line.
+    brightness = np.interp(metres_per_pixel, (0.1, 0.6), (0.3, 0.85))
+    pixels[is_border] = darker_side[is_border] * brightness
 
 
 @kernel
-def _nearest(corners: Floats, rows: int, cols: int) -> Ints:
-    """The triangle that each pixel shows, or -1. `corners` are columns, rows and nearness."""
-    found, nearness = np.full((rows, cols), -1, np.int32), np.full((rows, cols), -np.inf)
-    for t in range(len(corners)):
-        ax, ay, az = corners[t, 0, 0], corners[t, 0, 1], corners[t, 0, 2]
-        ux, uy, uz = corners[t, 1, 0] - ax, corners[t, 1, 1] - ay, corners[t, 1, 2] - az
-        vx, vy, vz = corners[t, 2, 0] - ax, corners[t, 2, 1] - ay, corners[t, 2, 2] - az
-        area = ux * vy - uy * vx
-        if abs(area) < 1e-9:
+def _visible_triangles(corners: Floats, rows: int, cols: int) -> Ints:
+    """Find the nearest triangle at each pixel with a z-buffer.
+
+    Parameters
+    ----------
+    corners : (t, 3, 3) array
+        The column, the row and the nearness to the camera of each triangle's corners, in pixels.
+    rows, cols : int
+        The size of the picture.
+
+    Returns
+    -------
+    (rows, cols) array
+        The index of the triangle at the centre of each pixel, or -1 where there is none.
+    """
+    visible = np.full((rows, cols), -1, np.int32)
+    z_buffer = np.full((rows, cols), -np.inf)
+    for triangle in range(len(corners)):
+        # The triangle is its first corner a, and the sides u and v from there to the other two.
+        ax = corners[triangle, 0, 0]
+        ay = corners[triangle, 0, 1]
+        az = corners[triangle, 0, 2]
+        ux = corners[triangle, 1, 0] - ax
+        uy = corners[triangle, 1, 1] - ay
+        uz = corners[triangle, 1, 2] - az
+        vx = corners[triangle, 2, 0] - ax
+        vy = corners[triangle, 2, 1] - ay
+        vz = corners[triangle, 2, 2] - az
+        doubled_area = ux * vy - uy * vx
+        if abs(doubled_area) < Z_BUFFER_EPSILON:
             continue
-        for row in range(
-            max(int(ay + min(0.0, uy, vy)), 0), min(int(ay + max(0.0, uy, vy)) + 1, rows)
-        ):
-            for col in range(
-                max(int(ax + min(0.0, ux, vx)), 0), min(int(ax + max(0.0, ux, vx)) + 1, cols)
-            ):
+
+        first_row, stop_row = _pixel_span(ay, uy, vy, rows)
+        first_col, stop_col = _pixel_span(ax, ux, vx, cols)
+        for row in range(first_row, stop_row):
+            for col in range(first_col, stop_col):
+                # The centre of the pixel is a + along_u * u + along_v * v.
                 x, y = col + 0.5 - ax, row + 0.5 - ay
-                p, q = (x * vy - y * vx) / area, (y * ux - x * uy) / area
-                if min(p, q, 1 - p - q) >= -1e-9 and az + p * uz + q * vz > nearness[row, col]:
-                    found[row, col], nearness[row, col] = t, az + p * uz + q * vz
-    return found
+                along_u = (x * vy - y * vx) / doubled_area
+                along_v = (y * ux - x * uy) / doubled_area
+                is_inside = min(along_u, along_v, 1 - along_u - along_v) >= -Z_BUFFER_EPSILON
+                nearness = az + along_u * uz + along_v * vz
+                if is_inside and nearness > z_buffer[row, col]:
+                    visible[row, col] = triangle
+                    z_buffer[row, col] = nearness
+    return visible
+
+
+@kernel
+def _pixel_span(corner: float, u: float, v: float, size: int) -> tuple[int, int]:
+    """Return the start and the stop of the pixels that a triangle covers along one axis."""
+    first = int(corner + min(0.0, u, v))
+    last = int(corner + max(0.0, u, v))
+    return max(first, 0), min(last + 1, size)

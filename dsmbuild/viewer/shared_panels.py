@@ -1,11 +1,11 @@
-"""The panels of the steps that both methods share: the partition, the solid and its fit."""
+"""The panels that both methods share: the ground, the partition, the solid and its fit."""
 
 from collections import Counter
 
 import numpy as np
 import shapely
 
-from dsmbuild.model import ROOF, Bounds, Floats, enclosing, grown
+from dsmbuild.model import ROOF, Bounds, Floats, grown
 from dsmbuild.reconstruction.raster_method import RasterRoofResult, RoofResult
 from dsmbuild.roof.shape_name import roof_shape
 from dsmbuild.roof.topology import topology_of
@@ -18,231 +18,260 @@ from dsmbuild.viewer.plot import (
     GREY,
     INK,
     ORANGE,
-    PALETTE,
+    PLANE_PALETTE,
     RED,
     Panel,
     Plot,
-    colours_of,
-    count,
+    count_phrase,
+    plane_colours,
 )
-from dsmbuild.viewer.recorder import Record
-from dsmbuild.viewer.render import ROOF_COLOUR, WALL_COLOUR, render, scene_of
+from dsmbuild.viewer.recorder import StageRecord
+from dsmbuild.viewer.render import ROOF_RGB, WALL_RGB, hex_colour, render, scene_of
 from dsmbuild.viewer.sensor_panels import competition_panel
 
+#: A map shows this many metres around the outline.
+PANEL_MAP_MARGIN = 2.0
+#: A map is about this many typographic points across.
+PANEL_MAP_POINTS = 200
+#: A dot has at least this area in square points, so that it stays visible.
+MIN_DOT_AREA = 0.3
+#: A dot has at most this area in square points, so that it hides no lines.
+MAX_DOT_AREA = 60
+#: The width and the height in pixels of the picture of the solid.
+SOLID_PICTURE_SIZE = (720, 584)
 
-def around(roof: RoofResult, margin: float = 2.0) -> Bounds:
-    return grown(enclosing(np.tile(roof.sides[:, :2], 2)), margin)
+
+def outline_bounds(roof: RoofResult, margin: float = PANEL_MAP_MARGIN) -> Bounds:
+    """Return the bounds of a roof's outline, with a margin in metres."""
+    corners = roof.sides[:, :2]
+    left, bottom = corners.min(axis=0).tolist()
+    right, top = corners.max(axis=0).tolist()
+    return grown((left, bottom, right, top), margin)
 
 
-def outline_map(plot: Plot, roof: RoofResult, colour: str = INK) -> None:
-    plot.map(around(roof))
+def start_outline_map(plot: Plot, roof: RoofResult, colour: str = INK) -> None:
+    """Start a map around a roof, with its outline on top."""
+    plot.start_map(outline_bounds(roof))
     plot.lines(roof.sides, colour, zorder=3)
 
 
 def dot_size(roof: RoofResult, spacing: float) -> float:
-    """In square points, for dots that nearly touch."""
-    left, bottom, right, top = around(roof)
-    return min(max((200 * spacing / max(right - left, top - bottom)) ** 2, 0.3), 60)
+    """Return the area in square points at which dots `spacing` metres apart nearly touch."""
+    left, bottom, right, top = outline_bounds(roof)
+    diameter = PANEL_MAP_POINTS * spacing / max(right - left, top - bottom)
+    return min(max(diameter**2, MIN_DOT_AREA), MAX_DOT_AREA)
 
 
-def ground_panel(record: Record) -> Panel:
+def ground_panel(record: StageRecord) -> Panel:
     """Show where the ground was seen, and the terrain that carries on under the building."""
-    ground, radius = record.job.ground, record.job.params.ground.radius
+    ground = record.job.ground
     terrain = ground.terrain
-    lowest = min(float(terrain.z.min()), ground.floor)
-    highest = max(float(terrain.z.max()), lowest + 1)
-    under = ground.at(*record.roof.field.xyz[:, :2].T)
+    radius = record.job.params.ground.radius
 
     def draw(plot: Plot) -> None:
-        plot.map(around(record.roof, radius))
+        plot.start_map(outline_bounds(record.roof, margin=radius))
         plot.lines(record.roof.sides, RED, zorder=3)
+        lowest = min(float(terrain.z.min()), ground.floor)
+        highest = max(float(terrain.z.max()), lowest + 1)
         plot.cells(terrain, terrain.z, cmap="viridis", vmin=lowest, vmax=highest)
-        veil = np.ones((*terrain.z.shape, 4))
-        veil[..., 3] = np.where(ground.measured, 0, 0.6)
-        plot.cells(terrain, veil)
-        plot.ramp("viridis", lowest, highest, "terrain in m")
-        plot.keys(("outline", RED, "-"), ("pale cells are interpolated", "#c5dfdd", "s"))
+        # Translucent white makes the interpolated cells pale.
+        white = np.ones((*terrain.z.shape, 4))
+        white[..., 3] = np.where(ground.measured, 0, 0.6)
+        plot.cells(terrain, white)
+        plot.colour_bar("viridis", lowest, highest, "terrain in m")
+        plot.legend(("outline", RED, "-"), ("pale cells are interpolated", "#c5dfdd", "s"))
 
+    x, y, _ = record.roof.field.xyz.T
+    under_outline = ground.at(x, y)
     source = "The given ground covers" if ground.is_given else "The ground filter finds"
-    text = (
-        f"{source} {count(int(ground.measured.sum()), 'cell')} here, and the terrain under the "
-        f"outline lies from {under.min():.2f} to {under.max():.2f} m. The floor is at "
-        f"{ground.floor:.2f} m, near the lowest ground within {radius:g} m."
+    caption = (
+        f"{source} {count_phrase(int(ground.measured.sum()), 'cell')} here, and the terrain under "
+        f"the outline lies from {under_outline.min():.2f} to {under_outline.max():.2f} m. The "
+        f"floor is at {ground.floor:.2f} m, near the lowest ground within {radius:g} m."
     )
-    return Panel("ground", "The ground", text, draw)
+    return Panel("ground", "The ground", caption, draw)
 
 
-def lines_panel(roof: RoofResult, before: Floats, title: str, text: str) -> Panel:
+def lines_panel(roof: RoofResult, before: Floats, title: str, caption: str) -> Panel:
+    """Show the steps and ridges of a roof over the (n, 4) lines that the steps were made from."""
+
     def draw(plot: Plot) -> None:
-        outline_map(plot, roof)
-        plot.lines(before, GREY, 3.5, alpha=0.7)
-        plot.lines(roof.steps, BLUE, 1.5)
-        plot.lines(roof.ridges, ORANGE, 1.5)
-        plot.keys(
+        start_outline_map(plot, roof)
+        plot.lines(before, GREY, width=3.5, alpha=0.7)
+        plot.lines(roof.steps, BLUE, width=1.5)
+        plot.lines(roof.ridges, ORANGE, width=1.5)
+        plot.legend(
             ("before", GREY, "-"),
             ("after", BLUE, "-"),
             ("ridge", ORANGE, "-"),
             ("outline", INK, "-"),
         )
 
-    return Panel("lines", title, text, draw)
+    return Panel("lines", title, caption, draw)
 
 
-def shared_panels(record: Record) -> list[Panel]:
-    panels = [_pieces(record.roof), _plan(record)]
+def shared_panels(record: StageRecord) -> list[Panel]:
+    """Return the panels from the partition onwards. A skipped building has none of a solid."""
+    panels = [_pieces_panel(record.roof), _graph_cut_panel(record)]
     if isinstance(record.roof, RasterRoofResult) and record.roof.competition:
         panels.append(competition_panel(record.roof.competition))
-    return (
-        [*panels, _topology(record), _solid(record), _residual(record)]
-        if record.building.solids
-        else panels
-    )
+    if record.building.solids:
+        panels += [_topology_panel(record), _solid_panel(record), _residual_panel(record)]
+    return panels
 
 
-def _pieces(roof: RoofResult) -> Panel:
+def _piece_edges(roof: RoofResult) -> Floats:
+    """Return the (e, 2, 2) ends of the edges between the pieces of the partition."""
+    # The first two columns of an edge are its vertices.
+    return roof.pieces.vertices[roof.pieces.edges[:, :2]]
+
+
+def _pieces_panel(roof: RoofResult) -> Panel:
+    """Show the pieces into which the lines cut the outline."""
+
     def draw(plot: Plot) -> None:
-        outline_map(plot, roof)
-        plot.lines(roof.pieces.vertices[roof.pieces.edges[:, :2]], BLUE, 0.8)
-        plot.keys(("cut", BLUE, "-"), ("outline", INK, "-"))
+        start_outline_map(plot, roof)
+        plot.lines(_piece_edges(roof), BLUE, width=0.8)
+        plot.legend(("cut", BLUE, "-"), ("outline", INK, "-"))
 
-    lines = f"{count(len(roof.steps), 'step line')} and {count(len(roof.ridges), 'ridge line')}"
-    text = (
-        f"The outline's sides, {lines} are drawn on, and cut it into {count(roof.pieces.count, 'convex piece')}. "
-        "A true edge of the roof can only come out if it is among these cuts."
+    caption = (
+        f"The outline's sides, {count_phrase(len(roof.steps), 'step line')} and "
+        f"{count_phrase(len(roof.ridges), 'ridge line')} are extended, and cut the outline into "
+        f"{count_phrase(roof.pieces.count, 'convex piece')}. An edge of the real roof can be found "
+        "only if it is among these cuts."
     )
-    return Panel("pieces", "Before the graph cut", text, draw)
+    return Panel("pieces", "Before the graph cut", caption, draw)
 
 
-def _plan(record: Record) -> Panel:
-    roof, params = record.roof, record.job.params
+def _graph_cut_panel(record: StageRecord) -> Panel:
+    """Show the plane that the graph cut gave each piece."""
+    roof = record.roof
+    # After a competition, `roof.graph` may be a whole roof that the graph cut had no part in.
     graph = roof.grown if isinstance(roof, RasterRoofResult) and roof.competition else roof.graph
     faces = graph.faces()
 
     def draw(plot: Plot) -> None:
-        outline_map(plot, roof)
+        start_outline_map(plot, roof)
         xy = np.array(graph.xy)
-        plot.faces(
-            [[xy[ring] for ring in face] for _, face in faces],
-            colours_of(np.array([k for k, _ in faces])),
-        )
-        plot.lines(
-            roof.pieces.vertices[roof.pieces.edges[:, :2]], "white", 0.4, alpha=0.6, zorder=1.5
-        )
-        plot.keys(("a colour per plane", PALETTE[0], "s"), ("edge of a face", INK, "-"))
+        polygons = [[xy[ring] for ring in face] for _, face in faces]
+        labels = np.array([label for label, _ in faces])
+        plot.faces(polygons, plane_colours(labels))
+        plot.lines(_piece_edges(roof), "white", width=0.4, alpha=0.6, zorder=1.5)
+        plot.legend(("a colour per plane", PLANE_PALETTE[0], "s"), ("edge of a face", INK, "-"))
 
-    is_raster = record.job.method == "raster"
-    price = (
-        f"{params.partition.border_price:g} m² of misfit"
-        if is_raster
-        else f"{params.points.border_price:g} m³"
+    params = record.job.params
+    if record.job.method == "raster":
+        price = f"{params.partition.border_price:g} m² of misfit"
+    else:
+        price = f"{params.points.border_price:g} m³"
+    caption = (
+        "The graph cut gives each piece the plane that fits it best, while each metre of border "
+        f"between two planes costs {price}. The {count_phrase(roof.pieces.count, 'piece')} become "
+        f"{count_phrase(len(faces), 'face')}, which are then made to meet exactly at the ridges."
     )
-    text = (
-        f"The graph cut gives each piece the plane that fits it best, at a price of {price} per metre of border. The "
-        f"{count(roof.pieces.count, 'piece')} become {count(len(faces), 'face')}, and ridges are then closed exactly."
-    )
-    return Panel("plan", "After the graph cut", text, draw)
+    return Panel("plan", "After the graph cut", caption, draw)
 
 
-def _topology(record: Record) -> Panel:
+def _topology_panel(record: StageRecord) -> Panel:
+    """Show the graph of the roof's faces and of the borders between them."""
     graph = topology_of(record.plan)
 
     def draw(plot: Plot) -> None:
-        outline_map(plot, record.roof)
-        xy, places = (
-            np.array(graph.plan.xy),
-            np.array([graph.place(k) for k in range(len(graph.nodes))]),
-        )
-        plot.faces(
-            [[xy[ring] for ring in node.face] for node in graph.nodes],
-            ["#f1f2f4"] * len(graph.nodes),
-        )
+        start_outline_map(plot, record.roof)
+        xy = np.array(graph.plan.xy)
+        polygons = [[xy[ring] for ring in node.face] for node in graph.nodes]
+        plot.faces(polygons, ["#f1f2f4"] * len(polygons))
+
+        # An edge is drawn from each of its nodes to the middle of the border between their faces.
+        places = np.array([graph.place(node) for node in range(len(graph.nodes))])
         for kind, colour in EDGE_COLOURS.items():
-            halves = [
-                (places[end], graph.middle(edge))
-                for edge in graph.edges
-                if edge.kind == kind
-                for end in edge[:2]
-            ]
-            plot.lines(np.array(halves), colour, 2, zorder=4)
-        plot.dots(places, 60, color=INK, zorder=5)
-        plot.keys(*((kind, colour, "-") for kind, colour in EDGE_COLOURS.items()))
+            halves = []
+            for edge in graph.edges:
+                if edge.kind == kind:
+                    middle = graph.middle(edge)
+                    halves += [(places[edge.one], middle), (places[edge.other], middle)]
+            plot.lines(np.array(halves), colour, width=2, zorder=4)
+        plot.dots(places, size=60, color=INK, zorder=5)
+        plot.legend(*((kind, colour, "-") for kind, colour in EDGE_COLOURS.items()))
 
-    kinds, parts = (
-        Counter(edge.kind for edge in graph.edges),
-        Counter(part.name for part in graph.parts()),
+    edge_counts = Counter(edge.kind for edge in graph.edges)
+    part_counts = Counter(part.name for part in graph.parts())
+    edges = ", ".join(count_phrase(count, kind) for kind, count in edge_counts.items())
+    parts = ", ".join(f"{count} × {name}" for name, count in part_counts.items())
+    caption = (
+        f"The graph has a node for each of {count_phrase(len(graph.nodes), 'face')}, joined by "
+        f"{edges or 'no edges'}. Without its steps it splits into {parts}, so the roof's shape "
+        f"is “{roof_shape(graph)}”."
     )
-    edges = ", ".join(count(number, kind) for kind, number in kinds.items()) or "no edges"
-    text = (
-        f"The graph has a node for each of {count(len(graph.nodes), 'face')}, and {edges}. Without the steps it falls "
-        f"into {', '.join(f'{n} × {name}' for name, n in parts.items())}, which makes the shape “{roof_shape(graph)}”."
-    )
-    return Panel("topology", "The roof topology graph", text, draw)
+    return Panel("topology", "The roof topology graph", caption, draw)
 
 
-def _solid(record: Record) -> Panel:
-    building, figures = record.building, record.building.attributes
+def _solid_panel(record: StageRecord) -> Panel:
+    """Show the finished building in 3D."""
+    building = record.building
 
     def draw(plot: Plot) -> None:
-        pixels, metres = render(scene_of([building]), (720, 584))
-        plot.map((0, 0, 720 * metres, 584 * metres)).imshow(
-            pixels, extent=(0, 720 * metres, 0, 584 * metres), aspect="auto"
-        )
-        plot.keys(
-            *(
-                (name, "#{:02x}{:02x}{:02x}".format(*rgb), "s")
-                for name, rgb in (("roof", ROOF_COLOUR), ("wall", WALL_COLOUR))
-            )
-        )
+        pixels, metres_per_pixel = render(scene_of([building]), SOLID_PICTURE_SIZE)
+        width, height = (count * metres_per_pixel for count in SOLID_PICTURE_SIZE)
+        axes = plot.start_map((0, 0, width, height))
+        axes.imshow(pixels, extent=(0, width, 0, height), aspect="auto")
+        plot.legend(("roof", hex_colour(ROOF_RGB), "s"), ("wall", hex_colour(WALL_RGB), "s"))
 
     faces = building.faces()
-    roofs = count(sum(face.kind == ROOF for face in faces), "roof face")
-    verdict = (
-        f"has the status {building.status}: {building.reason}"
-        if building.reason
-        else "passes the ISO 19107 check"
+    roof_faces = count_phrase(sum(face.kind == ROOF for face in faces), "roof face")
+    if building.reason:
+        verdict = f"has the status {building.status}: {building.reason}"
+    else:
+        verdict = "passes the ISO 19107 check"
+    attributes = building.attributes
+    caption = (
+        f"Walls are raised from the floor at {attributes['h_ground']:.2f} m to {roof_faces}, the "
+        f"highest at {attributes['h_roof_max']:.2f} m. The solid has {len(faces)} faces and "
+        f"{attributes['volume_lod22']:,.0f} m³, and {verdict}."
     )
-    text = (
-        f"Walls are raised from the floor at {figures['h_ground']:.2f} m to {roofs}, the highest at "
-        f"{figures['h_roof_max']:.2f} m. The solid has {len(faces)} faces and {figures['volume_lod22']:,.0f} m³, and "
-        f"{verdict}."
-    )
-    return Panel("solid", "The solid", text, draw)
+    return Panel("solid", "The solid", caption, draw)
 
 
-def _residual(record: Record) -> Panel:
-    figures, points = record.building.attributes, record.job.observation.points
-    outlines = record.building.outline
+def _residual_panel(record: StageRecord) -> Panel:
+    """Show how far each height lies above or below the model."""
+    observation = record.job.observation
+    points = observation.points
 
     def draw(plot: Plot) -> None:
-        triangles = scene_of([record.building]).triangles - (*record.origin, 0)
-        gaps = signed_distances(points.xyz, triangles)
-        observation, outline = (
-            record.job.observation,
-            shapely.MultiPolygon(local_frame(outlines)[0]),
-        )
-        recording = SensorWindow.of(observation.surroundings, outline, observation.sensor)
-        if recording and recording.grid.cell == points.cell:
-            gaps = np.copysign(recording.gaps(points.xyz, triangles), gaps)
-        outline_map(plot, record.roof)
-        size = dot_size(
-            record.roof,
-            record.job.observation.density**-0.5 if record.job.observation.density else points.cell,
-        )
-        plot.dots(
-            points.xyz,
-            size,
-            c=gaps,
-            cmap="coolwarm",
-            vmin=-2 * MAX_DEVIATION,
-            vmax=2 * MAX_DEVIATION,
-        )
-        plot.lines(np.array(record.plan.xy)[[edge[:2] for edge in record.plan.edges()]], INK, 0.6)
-        plot.ramp("coolwarm", -2 * MAX_DEVIATION, 2 * MAX_DEVIATION, "m above the model")
-        plot.keys(("edge of a face", INK, "-"))
+        start_outline_map(plot, record.roof)
+        spacing = observation.density**-0.5 if observation.density else points.cell
+        size = dot_size(record.roof, spacing)
+        limit = 2 * MAX_DEVIATION
+        plot.dots(points.xyz, size, c=_residuals(record), cmap="coolwarm", vmin=-limit, vmax=limit)
+        edge_vertices = [(start, end) for start, end, _, _ in record.plan.edges()]
+        plot.lines(np.array(record.plan.xy)[edge_vertices], INK, width=0.6)
+        plot.colour_bar("coolwarm", -limit, limit, "m above the model")
+        plot.legend(("edge of a face", INK, "-"))
 
-    text = (
-        f"The {count(len(points.xyz), 'height')} lie {figures['rmse_lod22']:.2f} m from the model, as a root mean "
-        f"square. The largest patch that is over {MAX_DEVIATION} m off is {figures['worst_patch']:g} m² and up to "
-        f"{MAX_PATCH_AREA:g} m² is allowed, so the building is {'accepted' if figures['accepted'] else 'not accepted'}."
+    attributes = record.building.attributes
+    verdict = "accepted" if attributes["accepted"] else "not accepted"
+    caption = (
+        f"The {count_phrase(len(points.xyz), 'height')} lie {attributes['rmse_lod22']:.2f} m from "
+        f"the model, as a root mean square. The largest patch that is over {MAX_DEVIATION} m off "
+        f"covers {attributes['worst_patch']:g} m², where {MAX_PATCH_AREA:g} m² is allowed, so the "
+        f"building is {verdict}."
     )
-    return Panel("residual", "The residual", text, draw)
+    return Panel("residual", "The residual", caption, draw)
+
+
+def _residuals(record: StageRecord) -> Floats:
+    """Return the distance in metres of each height from the model, which is positive above it.
+
+    Where the sensor is modelled, the size of a residual allows for what that sensor would record.
+    """
+    observation = record.job.observation
+    points = observation.points
+    triangles = scene_of([record.building]).triangles - (*record.origin, 0)
+    residuals = signed_distances(points.xyz, triangles)
+
+    local_outlines, _ = local_frame(record.building.outline)
+    outline = shapely.MultiPolygon(local_outlines)
+    window = SensorWindow.of(observation.surroundings, outline, observation.sensor)
+    if window and window.grid.cell == points.cell:
+        return np.copysign(window.gaps(points.xyz, triangles), residuals)
+    return residuals

@@ -1,121 +1,261 @@
+// The page of `dsmbuild edit`. It draws a building's roof topology graph over its residuals, and
+// sends each click to the server, which answers with the building as it is after that edit.
+
 const svg = $("svg");
-const HINTS = {
+
+/** The hint for each tool, by the id of its button. */
+const TOOL_HINTS = {
   delete: "Click a node or an edge.",
   node: "Click where the heights show a face that is missing.",
   edge: "Click the two faces that should meet.",
 };
-const SHADES = ["#2f63c8", "#a5c1f2", "#e9eaec", "#f5b49b", "#c8322c"]; // from far below the model to far above it
-const LIMITS = [-0.3, -0.15, 0.15, 0.3];
-const now = { tool: "delete", first: null, building: null };
+/** The residuals in metres that divide the heights into classes, from below the model to above. */
+const RESIDUAL_LIMITS = [-0.3, -0.15, 0.15, 0.3];
+const RESIDUAL_COLOURS = ["#2f63c8", "#a5c1f2", "#e9eaec", "#f5b49b", "#c8322c"];
 
-function shape(tag, attributes, onclick) {
-  const made = document.createElementNS(svg.namespaceURI, tag);
-  for (const [key, value] of Object.entries(attributes)) made.setAttribute(key, value);
-  return Object.assign(made, { onclick });
-}
+const editor = {
+  tool: "delete",
+  /** The node that was clicked first, while an edge is being inserted. */
+  firstNode: null,
+  /** The building that is shown, as the server sent it last. */
+  building: null,
+};
 
-// North is up, and so y is negated in the picture.
-const path = (points) => `M${points.map(([x, y]) => `${x} ${-y}`).join("L")}`;
+// ---- Talking to the server ----
 
-function placeOf({ clientX, clientY }) {
-  const { x, y } = new DOMPoint(clientX, clientY).matrixTransform(svg.getScreenCTM().inverse());
-  return [x, -y];
-}
-
-async function ask(route, query = {}) {
+/** Send a request about the current building, and show the answer. Only one runs at a time. */
+async function request(route, query = {}) {
   if (document.body.ariaBusy === "true") return;
   document.body.ariaBusy = "true";
-  $("#problem").textContent = "";
+  showProblem("");
   try {
-    const address = `${route}?${new URLSearchParams({ id: now.building?.id, ...query })}`;
-    const answer = await fetch(address, { method: route.startsWith("do/") ? "POST" : "GET" });
-    const result = answer.ok ? await answer.json() : { problem: await answer.text() };
-    if (result.problem) $("#problem").textContent = result.problem;
-    else await show(result);
+    const parameters = new URLSearchParams({ id: editor.building?.id, ...query });
+    const method = route.startsWith("do/") ? "POST" : "GET";
+    const response = await fetch(`${route}?${parameters}`, { method });
+    const answer = response.ok ? await response.json() : { problem: await response.text() };
+    if (answer.problem) {
+      showProblem(answer.problem);
+    } else {
+      await showBuilding(answer);
+    }
   } catch {
-    $("#problem").textContent = "dsmbuild no longer runs. All earlier edits are saved.";
+    showProblem("dsmbuild no longer runs. All earlier edits are saved.");
   }
   document.body.ariaBusy = "false";
 }
 
-function edit(action, ...places) {
-  use(now.tool);
-  return ask("do/edit", { action, at: JSON.stringify(places) });
+function openBuilding(id) {
+  request("building", { id });
 }
 
-function clicked(node, face, event) {
-  if (now.tool === "delete") return edit("delete node", node.place);
-  if (now.tool === "node") return edit("insert node", placeOf(event));
-  if (now.first) return edit("insert edge", now.first.place, node.place);
-  now.first = node;
-  face.classList.add("first");
+/** Ask for an edit, such as "delete node", at one or two places on the plan. */
+function sendEdit(action, ...places) {
+  forgetFirstNode();
+  request("do/edit", { action, at: JSON.stringify(places) });
 }
 
-function drawPlan({ nodes, edges, points, spacing, box: [left, bottom, , right, top] }) {
-  const size = Math.max(right - left, top - bottom);
-  const dots = SHADES.map(() => []);
-  for (const [x, y, gap] of points) dots[LIMITS.filter((limit) => gap > limit).length].push(`M${x - spacing / 2} ${-y - spacing / 2}h${spacing}v${spacing}h${-spacing}z`);
-  const faces = nodes.map((node) => shape("path", { class: "face", d: node.rings.map((ring) => `${path(ring)}z`).join("") }, (event) => clicked(node, event.target, event)));
-  svg.setAttribute("viewBox", [left - size / 20, -top - size / 20, right - left + size / 10, top - bottom + size / 10].join(" "));
+// ---- Tools ----
+
+function forgetFirstNode() {
+  editor.firstNode = null;
+  $(".first")?.classList.remove("first");
+}
+
+function selectTool(tool) {
+  editor.tool = tool;
+  forgetFirstNode();
+  svg.setAttribute("class", tool);
+  $("#hint").textContent = TOOL_HINTS[tool];
+  for (const id of Object.keys(TOOL_HINTS)) $(`#${id}`).ariaPressed = id === tool;
+}
+
+/** Return the x and y on the plan of a click. */
+function clickedPlace({ clientX, clientY }) {
+  const { x, y } = new DOMPoint(clientX, clientY).matrixTransform(svg.getScreenCTM().inverse());
+  return [x, -y];
+}
+
+/** Apply the current tool to a node, after a click on that node or on its face. */
+function onNodeClick(node, face, event) {
+  if (editor.tool === "delete") {
+    sendEdit("delete node", node.place);
+  } else if (editor.tool === "node") {
+    sendEdit("insert node", clickedPlace(event));
+  } else if (editor.firstNode) {
+    sendEdit("insert edge", editor.firstNode.place, node.place);
+  } else {
+    editor.firstNode = node;
+    face.classList.add("first");
+  }
+}
+
+// ---- The plan ----
+// North is up, whereas the y of SVG runs down. Every y is therefore negated in the picture.
+
+function svgElement(tag, attributes) {
+  const node = document.createElementNS(svg.namespaceURI, tag);
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  return node;
+}
+
+/** Return the SVG path through some points. */
+function pathThrough(points) {
+  return `M${points.map(([x, y]) => `${x} ${-y}`).join("L")}`;
+}
+
+/** Draw each height as a square. The squares of one colour are one path, which is much faster. */
+function residualElements(points, size) {
+  const squaresByClass = RESIDUAL_COLOURS.map(() => []);
+  for (const [x, y, residual] of points) {
+    const classIndex = RESIDUAL_LIMITS.filter((limit) => residual > limit).length;
+    squaresByClass[classIndex].push(`M${x - size / 2} ${-y - size / 2}h${size}v${size}h${-size}z`);
+  }
+  return squaresByClass.map((squares, classIndex) =>
+    svgElement("path", { d: squares.join(""), fill: RESIDUAL_COLOURS[classIndex] }),
+  );
+}
+
+function faceElement(node) {
+  const rings = node.rings.map((ring) => `${pathThrough(ring)}z`);
+  const face = svgElement("path", { class: "face", d: rings.join("") });
+  face.onclick = (event) => onNodeClick(node, face, event);
+  return face;
+}
+
+function edgeElement({ kind, way }) {
+  const stroke = data.colours[kind];
+  const edge = svgElement("path", { class: `edge ${kind}`, d: pathThrough(way), stroke });
+  edge.onclick = () => sendEdit("delete edge", way[0], way.at(-1));
+  return edge;
+}
+
+function nodeElement(node, face, radius) {
+  const [x, y] = node.place;
+  const circle = svgElement("circle", { class: "node", cx: x, cy: -y, r: radius });
+  circle.onclick = (event) => onNodeClick(node, face, event);
+  return circle;
+}
+
+function drawPlan({ nodes, edges, points, spacing, box }) {
+  const [left, bottom, , right, top] = box;
+  const width = right - left;
+  const height = top - bottom;
+  const size = Math.max(width, height);
+  const margin = size / 20;
+  const viewBox = [left - margin, -top - margin, width + 2 * margin, height + 2 * margin];
+  svg.setAttribute("viewBox", viewBox.join(" "));
+
+  const faces = nodes.map(faceElement);
   svg.replaceChildren(
-    ...dots.map((each, k) => shape("path", { d: each.join(""), fill: SHADES[k] })),
+    ...residualElements(points, spacing),
     ...faces,
-    ...edges.map(({ kind, way }) => shape("path", { class: `edge ${kind}`, d: path(way), stroke: data.colours[kind] }, () => edit("delete edge", way[0], way[2]))),
-    ...nodes.map((node, k) => shape("circle", { class: "node", cx: node.place[0], cy: -node.place[1], r: size / 60 }, (event) => clicked(node, faces[k], event))),
+    ...edges.map(edgeElement),
+    ...nodes.map((node, i) => nodeElement(node, faces[i], size / 60)),
   );
 }
 
-function list() {
-  const row = ({ id, patch, accepted }) => {
-    const figure = element("small", { className: accepted ? "accepted" : "" }, `${patch} m²`);
-    return element("button", { onclick: () => ask("building", { id }), ariaPressed: id === now.building?.id }, element("span", {}, id), figure);
-  };
-  $("nav").replaceChildren(...data.queue.map(row));
-  $("#count").textContent = `Not accepted, worst first: ${data.queue.filter((each) => !each.accepted).length}`;
+// ---- The queue and the figures ----
+
+function queueButton({ id, patch, accepted }) {
+  return element(
+    "button",
+    { onclick: () => openBuilding(id), ariaPressed: id === editor.building?.id },
+    element("span", {}, id),
+    element("small", { className: accepted ? "accepted" : "" }, `${patch} m²`),
+  );
 }
 
-async function show(building) {
-  const { id, patch, accepted, rmse, before, edits, entries } = building;
-  const isOther = id !== now.building?.id;
-  now.building = building;
-  Object.assign(data.queue.find((each) => each.id === id) ?? data.queue[data.queue.push({ id }) - 1], { patch, accepted });
+function showQueue() {
+  const rejected = data.queue.filter((row) => !row.accepted);
+  $("nav").replaceChildren(...data.queue.map(queueButton));
+  $("#count").textContent = `Not accepted, worst first: ${rejected.length}`;
+}
+
+/** Put a building's new fit into the queue. One that was found by its id joins at the end. */
+function updateQueue({ id, patch, accepted }) {
+  const row = data.queue.find((candidate) => candidate.id === id);
+  if (row) {
+    Object.assign(row, { patch, accepted });
+  } else {
+    data.queue.push({ id, patch, accepted });
+  }
+}
+
+/** Show the fit of a building, beside the fit before its edits if it has any. */
+function showFit({ accepted, patch, rmse, before, shape, nodes, edits }) {
   const was = (value, unit) => (edits ? ` (was ${value} ${unit})` : "");
-  $("h2").textContent = id;
-  $("#fit").replaceChildren(
-    element("b", { className: accepted ? "accepted" : "" }, accepted ? "Accepted" : "Not accepted"),
-    ` · worst patch ${patch} m²${was(before.patch, "m²")} · RMSE ${rmse} m${was(before.rmse, "m")} · ${building.shape}`,
-    ` · ${building.nodes.length} face${building.nodes.length === 1 ? "" : "s"} · ${edits} edit${edits === 1 ? "" : "s"}`,
-  );
-  $("#undo").disabled = $("#learn").disabled = !edits;
-  $("#saved").textContent = `Saved in ${data.file}${entries ? `, with ${entries} in its dictionary` : ""}`;
-  $("#problem").textContent = building.notice ?? "";
-  use(now.tool);
-  list();
+  const facts = [
+    `worst patch ${patch} m²${was(before.patch, "m²")}`,
+    `RMSE ${rmse} m${was(before.rmse, "m")}`,
+    shape,
+    countPhrase(nodes.length, "face"),
+    countPhrase(edits, "edit"),
+  ];
+  const verdict = accepted ? "Accepted" : "Not accepted";
+  const className = accepted ? "accepted" : "";
+  $("#fit").replaceChildren(element("b", { className }, verdict), ` · ${facts.join(" · ")}`);
+}
+
+/** Enable the buttons that need an earlier edit, or disable them. */
+function enableUndoAndLearn(isEnabled) {
+  $("#undo").disabled = !isEnabled;
+  $("#learn").disabled = !isEnabled;
+}
+
+async function showBuilding(building) {
+  const isAnotherBuilding = building.id !== editor.building?.id;
+  editor.building = building;
+  forgetFirstNode();
+
+  const dictionary = building.entries ? `, with ${building.entries} in its dictionary` : "";
+  $("h2").textContent = building.id;
+  $("#saved").textContent = `Saved in ${data.file}${dictionary}`;
+  showProblem(building.notice ?? "");
+  showFit(building);
+  enableUndoAndLearn(building.edits > 0);
+  updateQueue(building);
+  showQueue();
   drawPlan(building);
+
   if (!gl) return;
-  state.mesh = await load(building.mesh);
-  if (isOther) lookAt([building.box], 1);
+  scene.mesh = await loadMesh(building.mesh);
+  if (isAnotherBuilding) lookAt([building.box], 1);
   redraw();
 }
 
-function use(tool) {
-  Object.assign(now, { tool, first: null });
-  $(".first")?.classList.remove("first");
-  svg.setAttribute("class", tool);
-  $("#hint").textContent = HINTS[tool];
-  for (const each of Object.keys(HINTS)) $(`#${each}`).ariaPressed = each === tool;
+// ---- Starting the page ----
+
+function showLegend() {
+  const entries = [
+    ...Object.entries(data.colours),
+    [`over ${RESIDUAL_LIMITS.at(-1)} m above the model`, RESIDUAL_COLOURS.at(-1)],
+    ["below it", RESIDUAL_COLOURS[0]],
+  ];
+  $("#legend").append(...entries.map(legendEntry));
 }
 
-const key = ([label, colour]) => element("span", {}, element("i", { style: `background: ${colour}` }), label);
-$("#legend").append(...[...Object.entries(data.colours), ["over 0.3 m above the model", SHADES[4]], ["below it", SHADES[0]]].map(key));
+function listenToControls() {
+  for (const tool of Object.keys(TOOL_HINTS)) {
+    $(`#${tool}`).addEventListener("click", () => selectTool(tool));
+  }
+  $("#undo").addEventListener("click", () => request("do/undo"));
+  $("#learn").addEventListener("click", () => request("do/learn"));
+  $("#find").addEventListener("keydown", ({ key, target }) => {
+    if (key === "Enter") openBuilding(target.value);
+  });
+  addEventListener("keydown", (event) => {
+    const isUndoKey = (event.ctrlKey || event.metaKey) && event.key === "z";
+    // In the search box that key undoes typing.
+    if (isUndoKey && event.target.id !== "find") $("#undo").click();
+  });
+}
+
 $("h1").textContent = data.name;
-for (const tool of Object.keys(HINTS)) $(`#${tool}`).addEventListener("click", () => use(tool));
-$("#undo").addEventListener("click", () => ask("do/undo"));
-$("#learn").addEventListener("click", () => ask("do/learn"));
-$("#find").addEventListener("keydown", ({ key, target }) => key === "Enter" && ask("building", { id: target.value }));
-addEventListener("keydown", (event) => (event.ctrlKey || event.metaKey) && event.key === "z" && event.target.id !== "find" && $("#undo").click());
-$("#undo").disabled = $("#learn").disabled = true;
+showLegend();
+listenToControls();
+enableUndoAndLearn(false);
+// A click in the 3D view chooses nothing here.
 if (gl) startScene(() => {});
-use("delete");
-list();
-ask("building", { id: data.first });
+selectTool("delete");
+showQueue();
+openBuilding(data.first);

@@ -1,135 +1,283 @@
-const { name, buildings, lods, order, lod: firstLod } = data;
-const meshes = {};
+// The page of `dsmbuild view`: a whole model in 3D, with colours, a search and lists to go through.
 
-// Colours. A scheme is a legend, and for those that go by building, each building's entry in it.
+/** Each building or landform has an id, attributes, a box, a fit, a status and warnings. */
+const buildings = data.buildings;
 
-const UNKNOWN = "#c3c8ce";
-const heights = buildings.map(({ box }) => (box && box[5] > box[2] ? box[5] - box[2] : null));
+/** The margins in metres that the camera leaves around the whole model and around one building. */
+const MODEL_MARGIN = 2;
+const BUILDING_MARGIN = 14;
+/** These attributes come first in the table of a building. */
+const LEADING_ATTRIBUTES = ["status", "reason", "accepted", "warnings"];
 
-function classed(values, limits, unit, colours = RAMP) {
-  const labels = [...limits.map((limit) => `< ${limit}${unit}`), `≥ ${limits.at(-1)}${unit}`];
-  const legend = labels.map((label, k) => [label, colours[k]]).concat(values.includes(null) ? [["unknown", UNKNOWN]] : []);
-  return { legend, of: (k) => (values[k] === null ? UNKNOWN : colours[limits.filter((l) => values[k] >= l).length]) };
-}
+// ---- Colours ----
+// A scheme has a colour mode and a legend of [label, colour] pairs. One in the mode `building` also
+// has the colour of each building.
 
-function heightLimits() {
-  const sorted = heights.filter(Boolean).sort((a, b) => a - b);
-  const step = Math.max(Math.round((sorted[Math.floor(0.95 * sorted.length)] ?? 15) / 5), 1);
-  return [1, 2, 3, 4].map((k) => k * step);
-}
-
-const classes = CLASSES.filter(({ count }) => count).map(({ name, colour }) => [name, colour]);
-const STATUSES = { ok: "#7cb98a", simplified: "#f2c14e", block: "#e8860c", skipped: "#d6283c", unknown: UNKNOWN };
-// A building with several warnings has the colour of the first.
-const WARNINGS = { offset: "#d6283c", floor: "#8c564b", hidden: "#2e9e5b", coarse: "#3b82c4", cut: "#8e44ad", misfit: "#f2a514", none: "#e4e7eb" };
-const SCHEMES = {
-  type: { mode: 0, legend: [["roof", "#cd6048"], ["wall", "#ece5d6"], ...(classes.length ? classes : [["ground", "#9aa3ad"]])] },
-  slope: { mode: 1, legend: classed([], SLOPES, "°").legend },
-  height: { mode: 2, ...classed(heights, heightLimits(), " m") },
-  fit: { mode: 2, ...classed(buildings.map((b) => b.fit), [0.1, 0.2, 0.3, 0.5], " m", ["#2c7bb6", "#abd9e9", "#f3eeb0", "#fdae61", "#d7191c"]) },
-  status: { mode: 2, legend: Object.entries(STATUSES), of: (k) => STATUSES[buildings[k].status ?? "unknown"] },
-  warnings: { mode: 2, legend: Object.entries(WARNINGS), of: (k) => WARNINGS[buildings[k].warnings[0] ?? "none"] },
+const UNKNOWN_COLOUR = "#c3c8ce";
+/** The root mean square errors in metres that divide the fit into classes, and their colours. */
+const FIT_LIMITS = [0.1, 0.2, 0.3, 0.5];
+const FIT_COLOURS = ["#2c7bb6", "#abd9e9", "#f3eeb0", "#fdae61", "#d7191c"];
+const STATUS_COLOURS = {
+  ok: "#7cb98a",
+  simplified: "#f2c14e",
+  block: "#e8860c",
+  skipped: "#d6283c",
+  unknown: UNKNOWN_COLOUR,
+};
+/** A building with several warnings has the colour of its first. */
+const WARNING_COLOURS = {
+  offset: "#d6283c",
+  floor: "#8c564b",
+  hidden: "#2e9e5b",
+  coarse: "#3b82c4",
+  cut: "#8e44ad",
+  misfit: "#f2a514",
+  none: "#e4e7eb",
 };
 
-// What the user can do.
-
-function showAll() {
-  lookAt(buildings.map(({ box }) => box).filter(Boolean), 2);
+/** Return the legend of the classes into which some rising limits divide a value. */
+function classLegend(limits, unit, colours) {
+  const labels = limits.map((limit) => `< ${limit}${unit}`);
+  labels.push(`≥ ${limits.at(-1)}${unit}`);
+  return labels.map((label, i) => [label, colours[i]]);
 }
 
-function choose(number, fly) {
-  state.chosen = number;
-  $("#details").hidden = number < 0;
-  if (number >= 0) {
-    const { id, attributes, box } = buildings[number];
-    const text = (value) => (typeof value === "string" ? value : JSON.stringify(value));
-    const row = ([key, value]) => element("tr", {}, element("th", {}, key), element("td", {}, text(value)));
-    const first = ([key]) => ["status", "reason", "accepted", "warnings"].includes(key);
-    $("#details h2").textContent = id;
-    $("table").replaceChildren(...Object.entries(attributes).sort((a, b) => first(b) - first(a)).map(row));
-    if (fly && box) lookAt([box], 14);
+/** Return a scheme that colours each building by the class of its value, which may be null. */
+function valueScheme(values, limits, unit, colours) {
+  const legend = classLegend(limits, unit, colours);
+  if (values.includes(null)) legend.push(["unknown", UNKNOWN_COLOUR]);
+  const buildingColours = values.map((value) => {
+    if (value === null) return UNKNOWN_COLOUR;
+    return colours[limits.filter((limit) => value >= limit).length];
+  });
+  return { mode: ColourMode.building, legend, buildingColours };
+}
+
+/** Return a scheme that colours each building by a word, such as its status. */
+function categoryScheme(words, coloursByWord) {
+  return {
+    mode: ColourMode.building,
+    legend: Object.entries(coloursByWord),
+    buildingColours: words.map((word) => coloursByWord[word]),
+  };
+}
+
+function surfaceTypeScheme() {
+  const present = LAND_CLASSES.filter(({ count }) => count > 0);
+  const land = present.map(({ name, colour }) => [name, colour]);
+  const ground = land.length ? land : [["ground", GROUND_COLOUR]];
+  const legend = [["roof", ROOF_COLOUR], ["wall", WALL_COLOUR], ...ground];
+  return { mode: ColourMode.surfaceType, legend };
+}
+
+function slopeScheme() {
+  return { mode: ColourMode.slope, legend: classLegend(SLOPE_LIMITS, "°", RAMP_COLOURS) };
+}
+
+/** Return the height of a building in metres, or null if it has none. */
+function buildingHeight({ box }) {
+  if (!box) return null;
+  const [, , bottom, , , top] = box;
+  return top > bottom ? top - bottom : null;
+}
+
+/** Return a scheme with five classes of whole metres, which together span nearly all heights. */
+function heightScheme() {
+  const heights = buildings.map(buildingHeight);
+  const sorted = heights.filter((height) => height !== null).sort((a, b) => a - b);
+  const tall = sorted[Math.floor(0.95 * sorted.length)] ?? 15;
+  const step = Math.max(Math.round(tall / RAMP_COLOURS.length), 1);
+  return valueScheme(heights, [step, 2 * step, 3 * step, 4 * step], " m", RAMP_COLOURS);
+}
+
+function fitScheme() {
+  const fits = buildings.map(({ fit }) => fit);
+  return valueScheme(fits, FIT_LIMITS, " m", FIT_COLOURS);
+}
+
+function statusScheme() {
+  const statuses = buildings.map(({ status }) => status ?? "unknown");
+  return categoryScheme(statuses, STATUS_COLOURS);
+}
+
+function warningScheme() {
+  const firstWarnings = buildings.map(({ warnings }) => warnings[0] ?? "none");
+  return categoryScheme(firstWarnings, WARNING_COLOURS);
+}
+
+/** The function that makes the scheme for each choice of "Colour by". */
+const COLOUR_SCHEMES = {
+  type: surfaceTypeScheme,
+  slope: slopeScheme,
+  height: heightScheme,
+  fit: fitScheme,
+  status: statusScheme,
+  warnings: warningScheme,
+};
+
+function colourBy(choice) {
+  const scheme = COLOUR_SCHEMES[choice]();
+  scene.colourMode = scheme.mode;
+  setBuildingColours(scheme.buildingColours ?? []);
+  $("#legend").replaceChildren(...scheme.legend.map(legendEntry));
+  redraw();
+}
+
+// ---- Levels of detail ----
+
+/** The promise of the mesh of each level of detail that has been shown. */
+const meshesByLod = {};
+let wantedLod = null;
+
+async function showLod(lod) {
+  wantedLod = lod;
+  canvas.ariaBusy = "true";
+  for (const button of $("#lods").children) button.ariaPressed = button.textContent === lod;
+  meshesByLod[lod] ??= loadMesh(data.lods[lod]);
+  const mesh = await meshesByLod[lod];
+  // The user may have asked for another level while this one was loading.
+  if (wantedLod === lod) scene.mesh = mesh;
+  redraw();
+}
+
+// ---- Choosing a building ----
+
+function attributeRow([key, value]) {
+  const text = typeof value === "string" ? value : JSON.stringify(value);
+  return element("tr", {}, element("th", {}, key), element("td", {}, text));
+}
+
+function showAttributes({ id, attributes }) {
+  const entries = Object.entries(attributes);
+  const leading = entries.filter(([key]) => LEADING_ATTRIBUTES.includes(key));
+  const others = entries.filter(([key]) => !LEADING_ATTRIBUTES.includes(key));
+  $("#details h2").textContent = id;
+  $("table").replaceChildren(...[...leading, ...others].map(attributeRow));
+}
+
+/** Highlight a building, or `NO_BUILDING`, and show its attributes. With `fly`, also go there. */
+function chooseBuilding(number, fly) {
+  scene.chosen = number;
+  $("#details").hidden = number === NO_BUILDING;
+  if (number !== NO_BUILDING) {
+    const building = buildings[number];
+    showAttributes(building);
+    if (fly && building.box) lookAt([building.box], BUILDING_MARGIN);
   }
   redraw();
 }
 
-async function showLod(lod) {
-  state.lod = lod;
-  canvas.ariaBusy = "true";
-  for (const button of $("#lods").children) button.ariaPressed = button.textContent === lod;
-  const mesh = await (meshes[lod] ??= load(lods[lod]));
-  if (state.lod === lod) state.mesh = mesh;
-  redraw();
+/** Return the number of the building with this id, or else of the next with the text in its id. */
+function searchIds(text) {
+  const exact = buildings.findIndex(({ id }) => id === text);
+  if (exact >= 0) return exact;
+  const part = text.toLowerCase();
+  const matches = [...buildings.keys()].filter((i) => buildings[i].id.toLowerCase().includes(part));
+  return matches.find((number) => number > scene.chosen) ?? matches[0] ?? NO_BUILDING;
 }
 
-function colourBy(key) {
-  const scheme = SCHEMES[key];
-  state.mode = scheme.mode;
-  const rows = Math.ceil(buildings.length / 1024) || 1;
-  const texels = new Uint8Array(4096 * rows);
-  if (scheme.of) buildings.forEach((_, k) => texels.set(rgb(scheme.of(k)), 4 * k));
-  gl.texImage2D(gl.TEXTURE_2D, 0, gl.RGBA, 1024, rows, 0, gl.RGBA, gl.UNSIGNED_BYTE, texels);
-  const entry = ([label, colour]) => element("span", {}, element("i", { style: `background: ${colour}` }), label);
-  $("#legend").replaceChildren(...scheme.legend.map(entry));
-  redraw();
+function findBuilding(text) {
+  const number = searchIds(text.trim());
+  if (number === NO_BUILDING) {
+    showProblem("No building has that id.");
+  } else {
+    showProblem("");
+    chooseBuilding(number, true);
+  }
 }
 
-// The whole id, or else the next building after the chosen one that has this in its id.
-function find(text) {
-  const has = ({ id }) => id.toLowerCase().includes(text.trim().toLowerCase());
-  const places = [({ id }) => id === text.trim(), (each, k) => k > state.chosen && has(each), has].map((test) => buildings.findIndex(test));
-  const number = places.find((place) => place >= 0) ?? -1;
-  $("#problem").textContent = number < 0 ? "No building has that id." : "";
-  if (number >= 0) choose(number, true);
+// ---- Queues of buildings to step through ----
+
+/** Return the numbers of the buildings that pass a test, with the largest misfit patch first. */
+function worstFirst(test) {
+  const worstPatch = (number) => buildings[number].attributes.worst_patch ?? -1;
+  const numbers = [...buildings.keys()].filter((number) => test(buildings[number]));
+  return numbers.sort((a, b) => worstPatch(b) - worstPatch(a));
 }
 
-const badness = ({ attributes }) => attributes.worst_patch ?? -1;
-const worstFirst = (test) =>
-  [...buildings.keys()].filter((k) => test(buildings[k])).sort((a, b) => badness(buildings[b]) - badness(buildings[a]));
-const queues = new Map([
-  ["Not accepted", worstFirst(({ attributes, status }) => attributes.accepted === false || status === "skipped")],
-  ...[
-    ["Any warning", worstFirst(({ warnings }) => warnings.length)],
-    ...Object.keys(WARNINGS).map((name) => [`Warning: ${name}`, worstFirst(({ warnings }) => warnings.includes(name))]),
-  ].filter(([, queue]) => queue.length),
-]);
+function isRejected({ attributes, status }) {
+  return attributes.accepted === false || status === "skipped";
+}
+
+/** Return the queues by their titles. That of a warning is there only if a building has it. */
+function makeQueues() {
+  const queuesByTitle = new Map([["Not accepted", worstFirst(isRejected)]]);
+  const warned = worstFirst(({ warnings }) => warnings.length > 0);
+  if (warned.length) queuesByTitle.set("Any warning", warned);
+  for (const warning of Object.keys(WARNING_COLOURS)) {
+    const queue = warned.filter((number) => buildings[number].warnings.includes(warning));
+    if (queue.length) queuesByTitle.set(`Warning: ${warning}`, queue);
+  }
+  return queuesByTitle;
+}
+
+const queues = makeQueues();
 
 function showQueue() {
   const title = $("#queue").value;
   const count = queues.get(title).length;
   $("#rejected").textContent = `${title}, worst first: ${count || "none known"}`;
-  $("#previous").disabled = $("#next").disabled = !count;
+  $("#previous").disabled = count === 0;
+  $("#next").disabled = count === 0;
 }
 
-function step(way) {
+/** Go to the next building in the queue for a `direction` of 1, or to the previous for -1. */
+function stepThroughQueue(direction) {
   const title = $("#queue").value;
   const queue = queues.get(title);
-  const now = queue.indexOf(state.chosen);
-  const place = (Math.max(now, way > 0 ? -1 : 0) + way + queue.length) % queue.length;
-  $("#rejected").textContent = `${title}, worst first: ${place + 1} of ${queue.length}`;
-  choose(queue[place], true);
+  const current = queue.indexOf(scene.chosen);
+  let index = (current + direction + queue.length) % queue.length;
+  if (current < 0) index = direction > 0 ? 0 : queue.length - 1;
+  $("#rejected").textContent = `${title}, worst first: ${index + 1} of ${queue.length}`;
+  chooseBuilding(queue[index], true);
 }
 
-function start() {
-  startScene(choose);
+// ---- Starting the page ----
+
+function showWholeModel() {
+  const boxes = buildings.map(({ box }) => box).filter((box) => box !== null);
+  lookAt(boxes, MODEL_MARGIN);
+}
+
+function lookFromAbove() {
+  camera.bearing = 0;
+  camera.tilt = Math.PI / 2;
+  redraw();
+}
+
+function showSummary() {
+  const landformCount = LAND_CLASSES.reduce((sum, { count }) => sum + count, 0);
+  const phrases = [countPhrase(buildings.length - landformCount, "building")];
+  if (landformCount) phrases.push(countPhrase(landformCount, "other object"));
+  $("h1").textContent = data.name;
+  $("#summary").textContent = phrases.join(", ");
+}
+
+function startViewer() {
+  startScene(chooseBuilding);
   $("#colour").addEventListener("change", ({ target }) => colourBy(target.value));
   $("#queue").addEventListener("change", showQueue);
-  $("#find").addEventListener("keydown", ({ key, target }) => key === "Enter" && target.value && find(target.value));
-  $("#previous").addEventListener("click", () => step(-1));
-  $("#next").addEventListener("click", () => step(1));
-  $("#close").addEventListener("click", () => choose(-1));
-  $("#home").addEventListener("click", showAll);
-  $("#top").addEventListener("click", () => redraw(Object.assign(camera, { bearing: 0, tilt: Math.PI / 2 })));
-  $("#lods").append(...order.map((lod) => element("button", { onclick: () => showLod(lod) }, lod)));
+  $("#find").addEventListener("keydown", ({ key, target }) => {
+    if (key === "Enter" && target.value) findBuilding(target.value);
+  });
+  $("#previous").addEventListener("click", () => stepThroughQueue(-1));
+  $("#next").addEventListener("click", () => stepThroughQueue(1));
+  $("#close").addEventListener("click", () => chooseBuilding(NO_BUILDING, false));
+  $("#home").addEventListener("click", showWholeModel);
+  $("#top").addEventListener("click", lookFromAbove);
+  for (const lod of data.order) {
+    $("#lods").append(element("button", { onclick: () => showLod(lod) }, lod));
+  }
   colourBy($("#colour").value);
-  showAll();
-  showLod(firstLod);
+  showWholeModel();
+  showLod(data.lod);
 }
 
-$("h1").textContent = name;
-const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
-const others = CLASSES.reduce((sum, { count }) => sum + count, 0);
-$("#summary").textContent = counted(buildings.length - others, "building") + (others ? `, ${counted(others, "other object")}` : "");
-$("#queue").append(...[...queues.keys()].map((title) => element("option", {}, title)));
+showSummary();
+for (const title of queues.keys()) $("#queue").append(element("option", {}, title));
 showQueue();
-if (gl) start();
-else $("#problem").textContent = "This browser has no WebGL 2. dsmbuild view -o town.png draws a picture without it.";
+if (gl) {
+  startViewer();
+} else {
+  showProblem("This browser has no WebGL 2. dsmbuild view -o town.png draws a picture without it.");
+}
