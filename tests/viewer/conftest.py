@@ -21,12 +21,21 @@ def chromium():
 
 @pytest.fixture
 def tab(chromium):
-    """Fails the test if its page logs an error, opens a dialog, or asks for anything that is not on loopback."""
-    page, trouble = chromium.new_page(viewport={"width": 1200, "height": 800}), []
+    """Give a browser tab, and fail the test if its page misbehaves.
+
+    It must not log an error, open a dialog, or ask for anything that is not on loopback.
+    """
+    page = chromium.new_page(viewport={"width": 1200, "height": 800})
+    trouble = []
     page.set_default_timeout(120_000)
-    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-    page.on("pageerror", lambda error: trouble.append(str(error)))
-    page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+
+    def on_console(message):
+        if message.type == "error":
+            trouble.append(message.text)
+
+    def on_dialog(dialog):
+        trouble.append(dialog.message)
+        dialog.dismiss()
 
     def guard(route):
         if route.request.url.startswith(("file:", "http://127.0.0.1:")):
@@ -34,6 +43,9 @@ def tab(chromium):
         trouble.append(route.request.url)
         route.abort()
 
+    page.on("console", on_console)
+    page.on("pageerror", lambda error: trouble.append(str(error)))
+    page.on("dialog", on_dialog)
     page.route("**/*", guard)
     yield page
     page.close()
@@ -42,17 +54,16 @@ def tab(chromium):
 
 @pytest.fixture
 def served(tmp_path):
-    """Starts a command that serves a page, and gives its address. Ctrl-C must end it well."""
+    """Give a function that starts a server and returns its address. Ctrl-C must end it cleanly."""
     processes = []
 
     def start(*arguments):
         command = [sys.executable, "-m", "dsmbuild", *map(str, arguments), "--no-browser"]
-        processes.append(
-            subprocess.Popen(
-                command, stdout=subprocess.PIPE, text=True, cwd=tmp_path, preexec_fn=_heed
-            )
+        process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, cwd=tmp_path, preexec_fn=_restore_ctrl_c
         )
-        return processes[-1].stdout.readline().strip()
+        processes.append(process)
+        return process.stdout.readline().strip()
 
     yield start
     for process in processes:
@@ -60,6 +71,6 @@ def served(tmp_path):
         assert process.wait(60) == 0
 
 
-def _heed():
-    """A job in the background inherits a Ctrl-C that is ignored."""
+def _restore_ctrl_c():
+    """Make Ctrl-C work again, which a job in the background inherits as ignored."""
     signal.signal(signal.SIGINT, signal.default_int_handler)

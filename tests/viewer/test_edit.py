@@ -10,7 +10,8 @@ from dsmbuild.edit.notation import Edit
 from dsmbuild.edit.session import open_edit_session
 from tests.support import AREA, FOOTPRINTS, ROOT, roofs
 
-COARSE = "--set", "partition.face_price=20"  # which loses dormers and hip ends
+#: With this setting a run loses the dormers and the hip ends.
+COARSE = "--set", "partition.face_price=20"
 STORED = ROOT / "tests" / "stored" / "edits-1.json"
 STORED_ROOFS = STORED.with_name("edits-2.json")
 
@@ -21,20 +22,22 @@ def coarse(cli):
 
 
 def replayed(cli, edits, *flags):
+    """Build the sample with an edit file, and return its buildings by id."""
     result = cli(
         "run", AREA, FOOTPRINTS, "-o", "again.city.json", "--overwrite", "--edits", edits, *flags
     )
     assert result.exit_code == 0, result.stderr
-    return {each.id: each for each in dsmbuild.read("again.city.json")}
+    return {building.id: building for building in dsmbuild.read("again.city.json")}
 
 
 def done(tab):
+    """Wait for the server's answer, and return the fit that the page shows."""
     tab.wait_for_selector("body[aria-busy=false]")
     return tab.inner_text("#fit")
 
 
 def click_at(tab, town, name, x, y):
-    """In the house's own frame."""
+    """Click at x and y in a house's own frame, and return the fit that is then shown."""
     house = town.houses[name]
     turned = complex(x, y) * np.exp(1j * np.radians(house.angle)) + complex(house.x, house.y)
     x, y = np.subtract((turned.real, turned.imag), np.floor(house.outline.bounds[:2]))
@@ -47,20 +50,23 @@ def test_clicks_mend_a_roof_and_run_builds_what_was_shown(cli, coarse, served, t
     tab.goto(served("edit", "town.city.json", AREA))
     done(tab)
     patches = [float(text.split()[0]) for text in tab.locator("nav small").all_inner_texts()]
-    assert patches == sorted(patches, reverse=True) and min(patches) > 3
+    assert patches == sorted(patches, reverse=True)
+    assert min(patches) > 3
     tab.click("nav >> text=dormers-1")
-    assert "Not accepted" in done(tab) and tab.locator(".node").count() == 2
+    assert "Not accepted" in done(tab)
+    assert tab.locator(".node").count() == 2
     solid = tab.locator("canvas").screenshot()
 
     tab.click("#node")
     click_at(tab, town, "dormers-1", -4, -3.5)
     shown = click_at(tab, town, "dormers-1", 3, -3.5)
-    assert shown.startswith("Accepted") and "4 faces · 2 edits" in shown
+    assert shown.startswith("Accepted")
+    assert "4 faces · 2 edits" in shown
     tab.wait_for_selector("canvas[aria-busy=false]")
-    assert tab.locator("canvas").screenshot() != solid and tab.locator(".edge.valley").count() == 2
-    assert click_at(tab, town, "dormers-1", 0, 3) == shown and "no other plane" in tab.inner_text(
-        "#problem"
-    )
+    assert tab.locator("canvas").screenshot() != solid
+    assert tab.locator(".edge.valley").count() == 2
+    assert click_at(tab, town, "dormers-1", 0, 3) == shown
+    assert "no other plane" in tab.inner_text("#problem")
 
     tab.click("#delete")
     tab.locator(".node").first.click()
@@ -74,7 +80,8 @@ def test_clicks_mend_a_roof_and_run_builds_what_was_shown(cli, coarse, served, t
 
     house = replayed(cli, "town.edits.json", *COARSE, "--lod", "all")["dormers-1"]
     assert (house.status, house.attributes["edits"], len(roofs(house))) == ("ok", 2, 4)
-    assert f"RMSE {house.attributes['rmse_lod22']} m" in shown and house.attributes["accepted"]
+    assert f"RMSE {house.attributes['rmse_lod22']} m" in shown
+    assert house.attributes["accepted"]
 
 
 def test_edges_are_clicked_and_an_edit_becomes_an_entry(cli, coarse, served, tab, town):
@@ -99,27 +106,25 @@ def test_edges_are_clicked_and_an_edit_becomes_an_entry(cli, coarse, served, tab
     tab.click("#learn")
     done(tab)
     stored = json.loads(Path("mine.json").read_text())
-    assert list(stored["buildings"]) == ["hip-1"] and len(stored["dictionary"]) == 1
+    assert list(stored["buildings"]) == ["hip-1"]
+    assert len(stored["dictionary"]) == 1
     other = replayed(cli, "mine.json", *COARSE)["hip-2"]
-    assert (
-        other.attributes["roof_shape"] == "hip"
-        and other.attributes["accepted"]
-        and "hip-1" in other.attributes["corrections"]
-    )
+    assert other.attributes["roof_shape"] == "hip"
+    assert other.attributes["accepted"]
+    assert "hip-1" in other.attributes["corrections"]
 
 
 def test_a_stored_file_of_version_1_is_replayed(cli):
     town = replayed(cli, STORED, *COARSE)
-    assert (
-        len(roofs(town["dormers-1"])) == 4
-        and len(roofs(town["hip-2"])) == 4
-        and len(roofs(town["stepped-1"])) == 1
-    )
+    assert len(roofs(town["dormers-1"])) == 4
+    assert len(roofs(town["hip-2"])) == 4
+    assert len(roofs(town["stepped-1"])) == 1
 
 
 def test_an_edit_whose_result_the_roof_has_already_is_no_failure(cli):
     town = replayed(cli, STORED)  # These roofs have their dormers already.
-    assert town["dormers-1"].status == "ok" and len(roofs(town["dormers-1"])) == 4
+    assert town["dormers-1"].status == "ok"
+    assert len(roofs(town["dormers-1"])) == 4
 
 
 def test_an_edit_that_no_longer_fits_is_a_reason_and_stops_nothing(cli):
@@ -127,11 +132,10 @@ def test_an_edit_that_no_longer_fits_is_a_reason_and_stops_nothing(cli):
     stored["buildings"]["dormers-1"] = [{"action": "delete node", "at": [[0, 0]]}]
     Path("moved.json").write_text(json.dumps(stored))
     town = replayed(cli, "moved.json")
-    assert (
-        town["dormers-1"].status == "simplified"
-        and "could not be replayed" in town["dormers-1"].reason
-    )
-    assert len(roofs(town["dormers-1"])) == 4 and town["hip-1"].status == "ok"
+    assert town["dormers-1"].status == "simplified"
+    assert "could not be replayed" in town["dormers-1"].reason
+    assert len(roofs(town["dormers-1"])) == 4
+    assert town["hip-1"].status == "ok"
 
 
 @pytest.mark.parametrize(
@@ -141,11 +145,9 @@ def test_a_stored_file_of_version_2_gives_its_roofs_whatever_the_method_finds(cl
     town = replayed(cli, STORED_ROOFS, *flags)
     for name, faces in (("dormers-1", 3), ("stepped-1", 1)):
         stored = json.loads(STORED_ROOFS.read_text())["roofs"][name]["parts"][0]
-        assert (town[name].status, town[name].attributes["edits"], len(roofs(town[name]))) == (
-            "ok",
-            1,
-            faces,
-        )
+        assert town[name].status == "ok"
+        assert town[name].attributes["edits"] == 1
+        assert len(roofs(town[name])) == faces
         slopes = np.degrees(np.arctan(np.hypot(*np.transpose(stored["planes"])[:2])))
         found = [face.slope for face in town[name].faces() if face.kind == "RoofSurface"]
         assert sorted(found) == pytest.approx(sorted(slopes), abs=0.1)
@@ -161,13 +163,11 @@ def test_a_stored_roof_is_not_put_on_a_footprint_that_has_changed(town):
 
 def test_a_model_that_has_its_edits_is_not_edited_twice(cli):
     replayed(cli, shutil.copy(STORED, "edits.json"), *COARSE)
-    with open_edit_session("again.city.json", AREA, "edits.json") as (bench, _):
-        case = bench.undo("dormers-1")
-    assert (
-        len(case.states) == 1
-        and case.notice is None
-        and len(bench.edits.buildings["dormers-1"]) == 2
-    )
+    with open_edit_session("again.city.json", AREA, "edits.json") as (session, _):
+        building = session.undo("dormers-1")
+    assert len(building.states) == 1
+    assert building.notice is None
+    assert len(session.edits.buildings["dormers-1"]) == 2
 
 
 def test_two_editors_lose_none_of_each_others_edits(coarse):
@@ -201,13 +201,16 @@ def test_two_editors_lose_none_of_each_others_edits(coarse):
     ],
 )
 def test_a_bad_edit_file_is_named_and_left_alone(cli, coarse, change, message):
-    Path("bad.json").write_text(text := json.dumps(json.loads(STORED.read_text()) | change))
+    text = json.dumps(json.loads(STORED.read_text()) | change)
+    Path("bad.json").write_text(text)
     for command in (
         ("run", AREA, FOOTPRINTS, "-o", "a.json"),
         ("edit", "town.city.json", AREA, "--no-browser"),
     ):
         result = cli(*command, "--edits", "bad.json")
-        assert result.exit_code == 1 and "bad.json" in result.stderr and message in result.stderr
+        assert result.exit_code == 1
+        assert "bad.json" in result.stderr
+        assert message in result.stderr
     assert Path("bad.json").read_text() == text
 
 
@@ -218,34 +221,34 @@ def test_other_edits_cannot_resume_a_run(cli):
 
 
 def test_the_common_entries_find_the_lost_parts(cli):
-    assert (
-        cli(
-            "run", AREA, FOOTPRINTS, "-o", "a.city.json", *COARSE, "--set", "repair.dictionary=true"
-        ).exit_code
-        == 0
-    )
-    town = {each.id: each for each in dsmbuild.read("a.city.json")}
+    flags = [*COARSE, "--set", "repair.dictionary=true"]
+    assert cli("run", AREA, FOOTPRINTS, "-o", "a.city.json", *flags).exit_code == 0
+    town = {building.id: building for building in dsmbuild.read("a.city.json")}
     for name, entry, faces in (
         ("hip-1", "hip end", 4),
         ("dormers-1", "dormer", 4),
         ("terrace-1", "lower part", 3),
     ):
-        assert entry in town[name].attributes["corrections"] and town[name].attributes["accepted"]
+        assert entry in town[name].attributes["corrections"]
+        assert town[name].attributes["accepted"]
         assert len(roofs(town[name])) == faces
-    assert "corrections" not in town["gable-1"].attributes  # the tree over it is no dormer
+    # The tree over this house is no dormer.
+    assert "corrections" not in town["gable-1"].attributes
 
 
 def test_a_second_round_needs_the_file_of_the_first(cli):
     replayed(cli, STORED, *COARSE)
     result = cli("edit", "again.city.json", AREA, "--no-browser")
-    assert result.exit_code == 1 and "give that run's file with --edits" in result.stderr
+    assert result.exit_code == 1
+    assert "give that run's file with --edits" in result.stderr
 
 
 def test_an_edit_on_a_corrected_roof_is_replayed_after_its_corrections(cli):
     replayed(cli, shutil.copy(STORED, "edits.json"), *COARSE)
-    with open_edit_session("again.city.json", AREA, "edits.json") as (bench, _):
-        (hip,) = bench.open("hip-2").states[0]
-        end = min(range(4), key=lambda k: hip.graph.nodes[k].area)
-        (shown,) = bench.edit("hip-2", Edit("delete node", (hip.graph.place(end),))).states[-1]
+    with open_edit_session("again.city.json", AREA, "edits.json") as (session, _):
+        (hip,) = session.open("hip-2").states[0]
+        end = min(range(4), key=lambda node: hip.graph.nodes[node].area)
+        (shown,) = session.edit("hip-2", Edit("delete node", (hip.graph.place(end),))).states[-1]
     house = replayed(cli, "edits.json", *COARSE)["hip-2"]
-    assert len(roofs(house)) == 3 and house.attributes["rmse_lod22"] == round(shown.fit.rmse, 3)
+    assert len(roofs(house)) == 3
+    assert house.attributes["rmse_lod22"] == round(shown.fit.rmse, 3)

@@ -9,10 +9,10 @@ from dsmbuild.viewer.server import Server
 
 @pytest.fixture
 def server():
-    routes = {
-        "/": lambda _: ("text/html", b"page"),
-        "/k": lambda q: ("text/plain", b"%g" % Params().updated(q).smooth.k),
-    }
+    def smoothing_k(query):
+        return "text/plain", b"%g" % Params().updated(query).smooth.k
+
+    routes = {"/": lambda _: ("text/html", b"page"), "/k": smoothing_k}
     with Server(routes) as running:
         threading.Thread(target=running.serve_forever, args=(0.01,)).start()
         yield running
@@ -27,10 +27,10 @@ def ask(server, path, headers=(), method="GET", body=None):
 
 
 def test_it_answers_its_own_page_on_loopback(server):
-    assert server.server_address[0] == "127.0.0.1" and ask(server, "/") == (200, b"page")
-    assert ask(
-        server, "/k?smooth.k=2", {"Origin": server.url[:-1], "Sec-Fetch-Site": "same-origin"}
-    ) == (200, b"2")
+    assert server.server_address[0] == "127.0.0.1"
+    assert ask(server, "/") == (200, b"page")
+    headers = {"Origin": server.url[:-1], "Sec-Fetch-Site": "same-origin"}
+    assert ask(server, "/k?smooth.k=2", headers) == (200, b"2")
 
 
 @pytest.mark.parametrize(
@@ -52,20 +52,25 @@ def test_it_serves_no_files(server, path):
 
 
 def test_only_a_post_from_its_own_page_changes_anything(server):
-    done = []
-    server.routes["/do/it"] = lambda _: done.append(1) or ("text/plain", b"")
-    assert (
-        ask(server, "/do/it")[0] == 404
-        and ask(server, "/do/it", {"Origin": "http://other.invalid"}, "POST")[0] == 403
-    )
-    assert (
-        not done and ask(server, "/do/it", {"Origin": server.url[:-1]}, "POST")[0] == 200 and done
-    )
+    calls = []
+
+    def change(query):
+        calls.append(query)
+        return "text/plain", b""
+
+    server.routes["/do/it"] = change
+    assert ask(server, "/do/it")[0] == 404
+    assert ask(server, "/do/it", {"Origin": "http://other.invalid"}, "POST")[0] == 403
+    assert not calls
+    assert ask(server, "/do/it", {"Origin": server.url[:-1]}, "POST")[0] == 200
+    assert calls
 
 
 def test_a_bad_value_is_named_and_the_server_goes_on(server):
     status, message = ask(server, "/k?smooth.k=-1")
-    assert status == 400 and b"smooth.k must be" in message and ask(server, "/")[0] == 200
+    assert status == 400
+    assert b"smooth.k must be" in message
+    assert ask(server, "/")[0] == 200
 
 
 def test_a_port_in_use_is_named(server):

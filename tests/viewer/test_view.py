@@ -13,7 +13,8 @@ MARKUP = "</script><img src=x onerror=alert(1)><!--"
 
 @pytest.fixture
 def model(buildings, tmp_path):
-    dsmbuild.write(buildings.values(), path := tmp_path / "town.city.json")
+    path = tmp_path / "town.city.json"
+    dsmbuild.write(buildings.values(), path)
     return path
 
 
@@ -24,14 +25,21 @@ def opened(tab, buildings, folder):
 
 
 def seen(tab):
-    """The part of the canvas that no card covers."""
+    """Return a BGR picture of the part of the canvas that no card covers."""
     tab.wait_for_selector("canvas[aria-busy=false]")
     png = tab.screenshot(clip={"x": 290, "y": 0, "width": 540, "height": 760})
     return cv2.imdecode(np.frombuffer(png, np.uint8), cv2.IMREAD_COLOR).astype(int)
 
 
 def roof(picture):
+    """Return whether each pixel of a BGR picture is red."""
     return picture[..., 2] > picture[..., 0] + 60
+
+
+def chosen_after(tab, button):
+    """Click a button, and return the id of the building that is then chosen."""
+    tab.click(button)
+    return tab.inner_text("#details h2")
 
 
 def drag(tab, by, button="left"):
@@ -66,9 +74,8 @@ def test_find_flies_to_a_building_and_a_click_picks_it(tab, buildings, tmp_path)
     seen(tab)
     tab.mouse.click(600, 400)
     assert tab.inner_text("#details h2") == "pyramid-1"
-    assert f"volume_lod22\t{buildings['pyramid-1'].attributes['volume_lod22']:g}" in tab.inner_text(
-        "table"
-    )
+    volume = buildings["pyramid-1"].attributes["volume_lod22"]
+    assert f"volume_lod22\t{volume:g}" in tab.inner_text("table")
     tab.fill("#find", "castle")
     tab.press("#find", "Enter")
     assert "No building" in tab.inner_text("#problem")
@@ -93,82 +100,78 @@ def test_each_lod_and_colour_looks_different(tab, buildings, tmp_path):
 
 def test_steps_go_through_the_rejected_worst_first(tab, buildings, tmp_path):
     patches = {"hip-1": 4.0, "flat-1": 9.0, "shed-1": 1.0}
-    some = [
-        replace(buildings[k], attributes={"accepted": p < 3, "worst_patch": p})
-        for k, p in patches.items()
+    built = [
+        replace(buildings[name], attributes={"accepted": patch < 3, "worst_patch": patch})
+        for name, patch in patches.items()
     ]
-    opened(
-        tab, [*some, dsmbuild.Building("nowhere", dsmbuild.Status.SKIPPED, "no outline")], tmp_path
-    )
-    visited = [
-        tab.click(button) or tab.inner_text("#details h2")
-        for button in ["#next"] * 4 + ["#previous"]
-    ]
-    assert visited == ["flat-1", "hip-1", "nowhere", "flat-1", "nowhere"]
+    skipped = dsmbuild.Building("nowhere", dsmbuild.Status.SKIPPED, "no outline")
+    opened(tab, [*built, skipped], tmp_path)
+    visited = [chosen_after(tab, "#next") for _ in range(4)]
+    assert visited == ["flat-1", "hip-1", "nowhere", "flat-1"]
+    assert chosen_after(tab, "#previous") == "nowhere"
 
 
 def test_warnings_have_colours_and_can_be_stepped_through(tab, buildings, tmp_path):
     warnings = {"hip-1": "floor,misfit", "flat-1": "", "shed-1": "misfit"}
-    opened(
-        tab,
-        [replace(buildings[k], attributes={"warnings": text}) for k, text in warnings.items()],
-        tmp_path,
-    )
-    plain = seen(tab)
+    warned = [
+        replace(buildings[name], attributes={"warnings": text}) for name, text in warnings.items()
+    ]
+    plain = opened(tab, warned, tmp_path)
     tab.select_option("#colour", "warnings")
-    assert "offset" in tab.inner_text("#legend") and seen(tab).tobytes() != plain.tobytes()
-    for queue, expected in (
-        ("Warning: misfit", {"hip-1", "shed-1"}),
-        ("Warning: floor", {"hip-1"}),
-    ):
+    assert "offset" in tab.inner_text("#legend")
+    assert seen(tab).tobytes() != plain.tobytes()
+    queues = {"Warning: misfit": {"hip-1", "shed-1"}, "Warning: floor": {"hip-1"}}
+    for queue, expected in queues.items():
         tab.select_option("#queue", queue)
-        assert {tab.click("#next") or tab.inner_text("#details h2") for _ in range(3)} == expected
+        assert {chosen_after(tab, "#next") for _ in range(3)} == expected
 
 
 def test_ids_and_attributes_stay_text(tab, buildings, tmp_path):
-    opened(
-        tab,
-        [replace(buildings["flat-1"], id=MARKUP, attributes={MARKUP: MARKUP, "n": 2**60 + 1})],
-        tmp_path,
-    )
+    building = replace(buildings["flat-1"], id=MARKUP, attributes={MARKUP: MARKUP, "n": 2**60 + 1})
+    opened(tab, [building], tmp_path)
     tab.mouse.click(600, 400)
     assert tab.title() == tab.inner_text("h1") == tab.inner_text("#details h2") == MARKUP
     assert f"{MARKUP}\t{MARKUP}\nn\t{2**60 + 1}" in tab.inner_text("table")
 
 
 def test_the_last_of_5000_buildings_can_be_picked(tab, buildings, tmp_path):
-    house, (solid,) = buildings["hip-1"], buildings["hip-1"].parts()
-    shifts = [np.array([k % 71, k // 71, 0]) * 25_000 for k in range(5000)]
-    moved = ({"2.2": [replace(solid, vertices=solid.vertices + shift)]} for shift in shifts)
-    opened(
-        tab,
-        [replace(house, id=f"house {k}", solids=solids) for k, solids in enumerate(moved)],
-        tmp_path,
-    )
+    house = buildings["hip-1"]
+    (solid,) = house.parts()
+    houses = []
+    for number in range(5000):
+        row, col = divmod(number, 71)
+        moved = replace(solid, vertices=solid.vertices + np.array([col, row, 0]) * 25_000)
+        houses.append(replace(house, id=f"house {number}", solids={"2.2": [moved]}))
+    opened(tab, houses, tmp_path)
     tab.fill("#find", "house 4999")
     tab.press("#find", "Enter")
     tab.click("#close")
     seen(tab)
     tab.mouse.click(600, 400)
-    assert tab.is_visible("#details") and tab.inner_text("#details h2") == "house 4999"
+    assert tab.is_visible("#details")
+    assert tab.inner_text("#details h2") == "house 4999"
 
 
 def test_other_producers_models_open(tab, cli, tmp_path):
-    for path in sorted(shared("wild/models").glob("*.json*")):
+    folder = shared("wild/models")
+    paths = sorted(folder.glob("*.json*"))
+    assert paths, f"{folder} holds no models"
+    for path in paths:
         assert cli("view", path, "-o", "page.html", "--overwrite").exit_code == 0
         tab.goto((tmp_path / "page.html").as_uri())
         tab.wait_for_selector("canvas[aria-busy=false]")
         tab.fill("#find", next(dsmbuild.read(path)).id)
         tab.press("#find", "Enter")
         picture = seen(tab)
-        assert (picture[..., 0] > picture[..., 2] + 60).sum() > 1000, (
-            path
-        )  # the chosen building is blue
+        # The chosen building is blue.
+        is_blue = picture[..., 0] > picture[..., 2] + 60
+        assert is_blue.sum() > 1000, path
 
 
 def test_without_an_output_the_page_is_served(tab, served, model):
     tab.goto(served("view", model, "--lod", "1.2"))
-    assert roof(seen(tab)).sum() > 1000 and tab.inner_text("[aria-pressed=true]") == "1.2"
+    assert roof(seen(tab)).sum() > 1000
+    assert tab.inner_text("[aria-pressed=true]") == "1.2"
 
 
 def test_png_needs_no_browser(cli, model):
@@ -181,4 +184,5 @@ def test_png_needs_no_browser(cli, model):
 )
 def test_bad_options_name_the_choices(cli, model, flags, message):
     result = cli("view", model, *flags)
-    assert result.exit_code == 1 and message in result.stderr
+    assert result.exit_code == 1
+    assert message in result.stderr
