@@ -3,12 +3,8 @@
 import tempfile
 from pathlib import Path
 
-import laspy
-import numpy as np
-import pyogrio
 import rasterio
 import shapely
-from rasterio.features import rasterize
 
 from benchmarks.report import DSMBUILD, SITES, hardware, table
 from benchmarks.speed import mosaic, timed
@@ -34,7 +30,8 @@ def on_sites(output):
         "berlin/dsm.tif",
     ):
         timed(*DSMBUILD, "detect", SITES / name, "-o", output, "--overwrite")
-        outlines, site = outlines_in(output), (SITES / name).parent
+        outlines = outlines_in(output)
+        site = (SITES / name).parent
         iou = f"{cell_iou(outlines, site):.3f}" if site.name == "delft" else None
         found = f"{share_found(outlines, site):.1%}" if site.name == "shotover" else None
         yield f"`{name}`", len(outlines), iou, f"{share_covered(outlines, site):.1%}", found

@@ -34,7 +34,8 @@ def judged_rows(scorer, site, heights, footprints, folder):
     buildings = list(
         dsmbuild.reconstruct(SITES / site / heights, SITES / site / footprints, jobs=None)
     )
-    model, rows = Path(folder) / "model.city.jsonl", Path(folder) / "rows.csv"
+    model = Path(folder) / "model.city.jsonl"
+    rows = Path(folder) / "rows.csv"
     dsmbuild.write(buildings, model, overwrite=True)
     subprocess.check_output([sys.executable, JUDGE / scorer, SITES / site, model, "--csv", rows])
     return [each for each in buildings if each.solids], list(

@@ -39,8 +39,10 @@ def seconds(heights, output, *options):
 def row(name, heights, folder, ground, ids):
     seconds(heights, f"{folder}/tiles/", "--tile-size", "400")
     taken = min(seconds(heights, path := Path(folder, "one.city.json")) for _ in range(2))
-    objects, tiles = objects_in(path), Path(folder, "tiles")
-    every, land = triangles_of(objects), triangles_of(objects, GROUND)
+    objects = objects_in(path)
+    tiles = Path(folder, "tiles")
+    every = triangles_of(objects)
+    land = triangles_of(objects, GROUND)
     lifted = sum(objects[each][0]["status"] != "skipped" for each in ids if each in objects)
     median, p95 = np.percentile(distances(land, ground), [50, 95]) / 1000
     assert len(list(tiles.glob("tile*"))) == 4

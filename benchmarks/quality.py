@@ -113,10 +113,8 @@ def hill_towns(folder):
 
 def point_method(folder):
     for site in ("delft", "canals"):
-        models, peer = (
-            build(site, "points.laz", folder, method="points"),
-            SITES / site / "roofer_from_points.city.jsonl",
-        )
+        models = build(site, "points.laz", folder, method="points")
+        peer = SITES / site / "roofer_from_points.city.jsonl"
         ours = score(site, models, "--against", build(site, "points.laz", folder))
         with_roofer = (
             score(site, models, "--against", peer)["same_volume_pct"] if peer.exists() else None
@@ -131,7 +129,8 @@ def point_method(folder):
 
 def dictionary(folder):
     for peer in (row for row in rows_of(JUDGE / "roofer.csv") if row["settings"] == "tuned"):
-        site, heights = peer["site"], peer["input"]
+        site = peer["site"]
+        heights = peer["input"]
         both = [
             score(site, build(site, heights, folder, *setting))
             for setting in ((), ("repair.dictionary=true",))
@@ -185,7 +184,8 @@ def beside_3dbag(folder):
 def degraded(folder):
     """Delft's DSM with the noise of a poor sensor, and with the blur of image matching."""
     with rasterio.open(SITES / "delft" / "dsm.tif") as source:
-        z, profile = source.read(1, masked=True).filled(np.nan), source.profile
+        z = source.read(1, masked=True).filled(np.nan)
+        profile = source.profile
     random = np.random.default_rng(0)
     noisy = z + random.normal(0, 0.2, z.shape)
     blurred = ndimage.gaussian_filter(fill_gaps(z), 0.7) + random.normal(0, 0.1, z.shape)

@@ -12,7 +12,8 @@ from dsmbuild.sample.town import sample_town
 from tests.refine import roofs, surveys
 from tests.support import judged
 
-DELFT, SEEDS = SITES / "delft", 10
+DELFT = SITES / "delft"
+SEEDS = 10
 FIGURES = (
     "valid_pct",
     "accepted_pct",
@@ -44,7 +45,8 @@ def delft(folder):
         None,
     )
     for name, steps in (("New planes", False), ("New planes and steps", True)):
-        params, started = dsmbuild.Params().updated({"refine.steps": steps}), time.perf_counter()
+        params = dsmbuild.Params().updated({"refine.steps": steps})
+        started = time.perf_counter()
         done = dsmbuild.refine_model(
             model, DELFT / "points.laz", new := folder / f"{steps}.city.jsonl", params=params
         )

@@ -7,7 +7,8 @@ import sys
 from pathlib import Path
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-SITES, JUDGE = SHARED / "sites", SHARED / "judge"
+SITES = SHARED / "sites"
+JUDGE = SHARED / "judge"
 DSMBUILD = [sys.executable, "-m", "dsmbuild"]
 
 

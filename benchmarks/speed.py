@@ -73,7 +73,8 @@ def mosaic(size, folder):
 
 def beside_roofer(roofer, runs, folder):
     """Time both in turn. roofer gets one more thread than the cores, for reading and writing."""
-    big, delft = mosaic(4, folder), SITES / "delft"
+    big = mosaic(4, folder)
+    delft = SITES / "delft"
     subprocess.run(
         [sys.executable, JUDGE / "as_points.py", big / "dsm.tif", big / "points.las"], check=True
     )
@@ -99,10 +100,8 @@ def beside_roofer(roofer, runs, folder):
         footprints = heights.with_name("footprints.gpkg")
         peer = roofer, "-j", os.cpu_count() + 1, points, footprints, folder / "roofer"
         pairs = [(ours(heights, footprints, folder, *options), timed(*peer)) for _ in range(runs)]
-        count, ratios = (
-            pyogrio.read_info(footprints)["features"],
-            [theirs.wall / mine.wall for mine, theirs in pairs],
-        )
+        count = pyogrio.read_info(footprints)["features"]
+        ratios = [theirs.wall / mine.wall for mine, theirs in pairs]
         walls = (f"{median(usage.wall for usage in side):.1f} s" for side in zip(*pairs))
         cpus = " / ".join(
             f"{1000 * median(usage.cpu for usage in side) / count:.1f}" for side in zip(*pairs)
@@ -125,7 +124,8 @@ def start_up(runs, folder):
 
 def works(area):
     """A turned hall with a raised part, level or sloping, on each 10 by 10 m of its roof."""
-    bays, random = round(area**0.5 / 10), np.random.default_rng(0)
+    bays = round(area**0.5 / 10)
+    random = np.random.default_rng(0)
     width, depth, rise = (
         random.uniform(*limits, (bays + 2, bays + 2)) for limits in ((2, 4), (2, 4), (1, 3))
     )
@@ -146,7 +146,8 @@ def works(area):
 def against_area(runs):
     warm_up()
     for area in (100, 900, 3_600, 12_100, 52_900, 250_000):
-        (grid, outline), seconds = works(area), []
+        (grid, outline) = works(area)
+        seconds = []
         for _ in range(runs):
             started = time.perf_counter()
             (building,) = dsmbuild.reconstruct(grid, [outline])
@@ -170,10 +171,8 @@ def without_footprints(runs, folder):
 def growth(folder):
     for size in (4, 13):
         footprints = mosaic(size, folder) / "footprints.gpkg"
-        usage, count = (
-            ours(footprints.with_name("dsm.tif"), footprints, folder),
-            pyogrio.read_info(footprints)["features"],
-        )
+        usage = ours(footprints.with_name("dsm.tif"), footprints, folder)
+        count = pyogrio.read_info(footprints)["features"]
         yield (
             f"{count:,}",
             f"{usage.wall:.0f} s",

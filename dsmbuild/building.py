@@ -10,7 +10,7 @@ import shapely
 from dsmbuild.errors import ParameterError
 from dsmbuild.model import GROUND, METRES, RESOLUTION, ROOF, WARNINGS, Floats, Solid, Status, Units
 from dsmbuild.sensor import Sensor
-from dsmbuild.solid.measure import LEVEL_SLOPE, measure_faces
+from dsmbuild.solid.measure import MAX_LEVEL_SLOPE_DEGREES, measure_faces
 from dsmbuild.solid.triangulate import triangulate
 
 if TYPE_CHECKING:
@@ -219,7 +219,7 @@ class Building:
             measures = measure_faces(self.in_metres(solid))
             for i, (face, kind) in enumerate(zip(solid.faces, solid.surfaces)):
                 slope = float(measures.slope[i])
-                is_inclined = LEVEL_SLOPE <= slope <= 180 - LEVEL_SLOPE
+                is_inclined = MAX_LEVEL_SLOPE_DEGREES <= slope <= 180 - MAX_LEVEL_SLOPE_DEGREES
                 surface = Surface(
                     kind=kind,
                     rings=[xyz[ring] for ring in face],
@@ -357,7 +357,7 @@ def _is_covered(solid: Solid, covered: shapely.Geometry) -> bool:
     return bool((plan & covered).area > MAX_COVERED_PART_SHARE * plan.area)
 
 
-def floors_of(solid: Solid) -> list[shapely.Polygon]:
+def floor_polygons(solid: Solid) -> list[shapely.Polygon]:
     """Return a solid's floors as seen from above, or all its faces if none is typed as a floor."""
     xy = solid.xyz[:, :2]
     floors = [face for face, kind in zip(solid.faces, solid.surfaces) if kind == GROUND]
@@ -371,7 +371,7 @@ def floors_of(solid: Solid) -> list[shapely.Polygon]:
 
 def ground_plan(solids: Iterable[Solid]) -> shapely.Geometry:
     """Return the area that some solids stand on."""
-    floors = np.array([floor for solid in solids for floor in floors_of(solid)], object)
+    floors = np.array([floor for solid in solids for floor in floor_polygons(solid)], object)
     valid_floors = shapely.make_valid(floors, method="structure", keep_collapsed=False)
     return shapely.union_all(valid_floors, grid_size=RESOLUTION)
 

@@ -21,9 +21,9 @@ from dsmbuild.io.models.read import read_buildings
 from dsmbuild.io.models.target import OutputTarget, check_target
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.rasters.output_grid import OutputGrid
-from dsmbuild.io.table import Columns
+from dsmbuild.io.table import ColumnTypes
 from dsmbuild.io.units import unit_name
-from dsmbuild.model import METRES, Bounds, enclosing, overlap, scaled
+from dsmbuild.model import METRES, Bounds, enclosing_bounds, overlap, scale_bounds
 from dsmbuild.tiling.store import Summary, store_file, store_tiles, writer_settings
 from dsmbuild.tiling.tiles import TILE_SIZE, quadtree
 from dsmbuild.zorder import z_keys
@@ -181,7 +181,7 @@ def _store_in_tiles(
     """Sort the buildings into the tiles of a quadtree, and write a file for each tile."""
     if target.format == TILES_3D:
         # All tiles of a tileset must agree on the attributes and their types.
-        columns = Columns()
+        columns = ColumnTypes()
         for building in buildings:
             if building.data:
                 columns.add(building.data.properties)
@@ -190,7 +190,7 @@ def _store_in_tiles(
     boxes = np.full((len(buildings), 4), np.nan)
     for i, building in enumerate(buildings):
         if building.bounds:
-            boxes[i] = scaled(building.bounds, building.units.xy)
+            boxes[i] = scale_bounds(building.bounds, building.units.xy)
     centres = (boxes[:, :2] + boxes[:, 2:]) / 2
     keys = z_keys(centres)
     order = keys.argsort(kind="stable")
@@ -267,13 +267,13 @@ def _requiring_overlap(buildings: Iterable[Building], dsm: OutputGrid) -> Iterat
     assert dsm.rasters
     name = "the DSM" if dsm.owner else dsm.paths[0]
     heights = HeightSource(dsm.rasters, name, dsm.crs, dsm.units)
-    covered = scaled(heights.bounds, 1 / dsm.units.xy)
+    covered = scale_bounds(heights.bounds, 1 / dsm.units.xy)
     extent: Bounds | None = None
     has_overlap = False
     for building in buildings:
         if building.outline and not has_overlap:
-            bounds = enclosing(shapely.bounds(building.outline))
-            extent = enclosing([extent or bounds, bounds])
+            bounds = enclosing_bounds(shapely.bounds(building.outline))
+            extent = enclosing_bounds([extent or bounds, bounds])
             has_overlap = overlap(bounds, covered)
         yield building
     if extent and not has_overlap:

@@ -13,9 +13,9 @@ from dsmbuild.model import CLEARANCE, RESOLUTION, Floats
 #: A footprint may measure at most this many metres from corner to corner.
 MAX_FOOTPRINT_SPAN = 2000.0
 #: A footprint may have at most this many vertices as it is given.
-MAX_VERTICES = 100_000
+MAX_FOOTPRINT_VERTICES = 100_000
 #: A footprint may have at most this many corners once it is clean.
-MAX_CORNERS = 3_000
+MAX_FOOTPRINT_CORNERS = 3_000
 
 #: A vertex within this many metres of the line between its neighbours adds nothing.
 OUTLINE_SIMPLIFY_TOLERANCE = 0.01
@@ -48,20 +48,22 @@ def clean_outline(geometry: shapely.Geometry) -> list[shapely.Polygon]:
     if not geometry.is_valid:
         geometry = shapely.make_valid(geometry, method="structure", keep_collapsed=False)
     parts = []
-    for polygon in polygons_of(geometry):
+    for polygon in extract_polygons(geometry):
         parts += _clean_polygon(polygon, FIRST_OUTLINE_REPAIR_RADIUS)
     parts.sort(key=lambda part: -part.area)
     return parts[:1] + [part for part in parts[1:] if part.area >= MIN_OUTLINE_PART_AREA]
 
 
-def polygons_of(geometry: shapely.Geometry) -> list[shapely.Polygon]:
+def extract_polygons(geometry: shapely.Geometry) -> list[shapely.Polygon]:
     """Return the polygons in any geometry, however deeply it nests them."""
     if isinstance(geometry, shapely.Polygon):
         return [] if geometry.is_empty else [geometry]
-    return [polygon for part in getattr(geometry, "geoms", ()) for polygon in polygons_of(part)]
+    return [
+        polygon for part in getattr(geometry, "geoms", ()) for polygon in extract_polygons(part)
+    ]
 
 
-def sides_of(outline: shapely.Geometry) -> Floats:
+def outline_sides(outline: shapely.Geometry) -> Floats:
     """Return the edges (n, 4) of all rings of an outline, each as x1, y1, x2, y2."""
     # Most outlines are a single ring, and this is called many times for every building.
     if isinstance(outline, shapely.Polygon) and not shapely.get_num_interior_rings(outline):
@@ -77,14 +79,14 @@ def _clean_polygon(polygon: shapely.Polygon, radius: float) -> list[shapely.Poly
     """Return the clean pieces of a valid polygon, repairing with `radius` metres where needed."""
     simplified = shapely.normalize(_round_to_grid(polygon)).simplify(OUTLINE_SIMPLIFY_TOLERANCE)
     pieces = []
-    for part in polygons_of(simplified):
+    for part in extract_polygons(simplified):
         part = _fill_small_holes(part)
         if part.area < MIN_OUTLINE_AREA:
             continue
         if _has_clearance(part):
             pieces.append(part)
             continue
-        for repaired in polygons_of(_close_and_open(part, radius)):
+        for repaired in extract_polygons(_close_and_open(part, radius)):
             pieces += _clean_polygon(repaired, OUTLINE_REPAIR_GROWTH * radius)
     return pieces
 
@@ -131,5 +133,5 @@ def _close_and_open(polygon: shapely.Polygon, radius: float) -> shapely.Geometry
 
 def _pinch_points(polygon: shapely.Polygon) -> Floats:
     """Return the vertices (n, 2) that two rings share, which shapely's clearance does not count."""
-    corners, counts = np.unique(sides_of(polygon)[:, :2], axis=0, return_counts=True)
+    corners, counts = np.unique(outline_sides(polygon)[:, :2], axis=0, return_counts=True)
     return corners[counts > 1]

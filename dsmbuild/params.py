@@ -244,14 +244,21 @@ class RefineParams:
 
 
 @dataclass(frozen=True)
-class Lod1Params:
-    """The flat roofs of LoD1.2 and LoD1.3. The defaults are 3DBAG's."""
+class LodParams:
+    """The definitions of the lower levels of detail. Those of LoD1 are 3DBAG's."""
 
     percentile: float = _number(
-        70.0, 0, 100, "%", "A flat roof lies at this percentile of the true roof's heights."
+        70.0, 0, 100, "%", "A roof of LoD1 lies at this percentile of the true roof's heights."
     )
     min_step: float = _number(
         3.0, 0, 1000, "m", "LoD1.3 keeps the steps in a roof that are at least this high."
+    )
+    small_part: float = _number(
+        25.0,
+        0,
+        1000,
+        "m²",
+        "LoD2.0 leaves out the dormers and other enclosed parts under this area.",
     )
 
 
@@ -292,8 +299,8 @@ class Params:
         The lifting of a topographic map.
     shapes : ShapeParams
         The whole roofs with few parameters.
-    lod1 : Lod1Params
-        The flat roofs of LoD1.2 and LoD1.3.
+    lod : LodParams
+        The definitions of the lower levels of detail.
 
     Examples
     --------
@@ -317,7 +324,7 @@ class Params:
     refine: RefineParams = RefineParams()
     landscape: LandscapeParams = LandscapeParams()
     shapes: ShapeParams = ShapeParams()
-    lod1: Lod1Params = Lod1Params()
+    lod: LodParams = LodParams()
 
     def coarser(self, factor: float) -> Self:
         """Return a copy that gives simpler roofs, because faces and borders cost more.

@@ -24,7 +24,7 @@ SENSOR_DESCRIPTIONS = {
 LIDAR_NOISE = 0.05
 #: Lidar cells of less than this many m² are not independent. They share their pulses, or the roof
 #: tile that those pulses hit.
-LIDAR_SAMPLE = 0.5
+MIN_LIDAR_SAMPLE_AREA = 0.5
 #: An independent height covers at least this share of the squared correlation distance.
 CORRELATED_AREA_SHARE = 0.4
 #: An independent height covers at least this many m² per metre of the heights' quantisation step.
@@ -99,7 +99,7 @@ class Sensor:
         """Return the m² that hold one independent height, in a raster with cells of this width."""
         return max(
             cell**2,
-            LIDAR_SAMPLE,
+            MIN_LIDAR_SAMPLE_AREA,
             CORRELATED_AREA_SHARE * self.correlation**2,
             SAMPLE_AREA_PER_HEIGHT_STEP * self.step,
         )

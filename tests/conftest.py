@@ -25,7 +25,8 @@ def laz(town, tmp_path_factory):
     """The sample town as a classified cloud with no CRS, like AHN's."""
     xyz, classes = town.scan()
     cloud = laspy.create(point_format=0, file_version="1.2")
-    cloud.header.scales, cloud.header.offsets = [0.001] * 3, np.floor(xyz.min(axis=0))
+    cloud.header.scales = [0.001] * 3
+    cloud.header.offsets = np.floor(xyz.min(axis=0))
     cloud.x, cloud.y, cloud.z = xyz.T
     cloud.classification = classes
     path = tmp_path_factory.mktemp("cloud") / "town.laz"

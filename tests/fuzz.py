@@ -101,7 +101,8 @@ def damaged_json(recipe, documents):
     """Return JSON lines with a few values replaced, moved or removed."""
     documents = copy.deepcopy(documents)
     for _ in range(recipe.ConsumeIntInRange(1, 3)):
-        parent, key = documents, pick(recipe, range(len(documents)))
+        parent = documents
+        key = pick(recipe, range(len(documents)))
         while (
             isinstance(parent[key], dict | list) and parent[key] and recipe.ConsumeIntInRange(0, 6)
         ):
@@ -155,10 +156,8 @@ def targets():
     buildings = list(dsmbuild.reconstruct(*SAMPLE, where="id IN ('hip-1', 'shed-1')"))
     for name in ("good.jsonl", "good.gml"):
         dsmbuild.write(buildings, FOLDER / name)
-    model, gml = (
-        documents_of(FOLDER / "good.jsonl"),
-        (FOLDER / "good.gml").read_text(encoding="utf-8"),
-    )
+    model = documents_of(FOLDER / "good.jsonl")
+    gml = (FOLDER / "good.gml").read_text(encoding="utf-8")
     edits = [json.loads((STORED / "edits-2.json").read_text(encoding="utf-8"))]
     journal = documents_of(STORED / "run-1" / "out" / ".dsmbuild-run")
 

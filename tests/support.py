@@ -21,7 +21,7 @@ from lxml import etree
 import dsmbuild
 from dsmbuild.filters.layers import image_layers
 from dsmbuild.model import ROOF, Grid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import Params
 from dsmbuild.roof.raster.cells import classify_cells, height_field
 from dsmbuild.roof.raster.local_ground import LocalGround
@@ -29,10 +29,8 @@ from dsmbuild.roof.raster.placement import place_cells
 from dsmbuild.solid.measure import measure_faces
 
 ROOT = Path(__file__).parent.parent
-AREA, FOOTPRINTS = (
-    str(ROOT / "sample_dsm" / "area.tif"),
-    str(ROOT / "sample_dsm" / "footprints.gpkg"),
-)
+AREA = str(ROOT / "sample_dsm" / "area.tif")
+FOOTPRINTS = str(ROOT / "sample_dsm" / "footprints.gpkg")
 
 
 def shared(relative):
@@ -71,7 +69,8 @@ def judged(site, models, *options):
 
 
 def citygml_schema():
-    folder, space = shared("schemas/xsd/citygml/2.0"), "http://www.opengis.net/citygml/{}/2.0"
+    folder = shared("schemas/xsd/citygml/2.0")
+    space = "http://www.opengis.net/citygml/{}/2.0"
     imports = "".join(
         f'<import namespace="{space.format(name)}" '
         f'schemaLocation="{(folder / f"{name}.xsd").as_uri()}"/>'
@@ -107,7 +106,7 @@ def level_ground(grid):
 def field_of(grid, outline):
     """The height field and the jump edges of an outline on level ground at 0."""
     layers = image_layers(grid.z, grid.cell)
-    place = place_cells(grid, outline, sides_of(outline))
+    place = place_cells(grid, outline, outline_sides(outline))
     cover = classify_cells(grid, layers, place, level_ground(grid), min_height=1)
     return height_field(grid, place, cover, layers.jumps, 0.0), layers.jumps
 
@@ -153,7 +152,8 @@ def quarters(path, folder, shift=0):
         halves = [((0, size // 2 + 3), (size // 2 + 3, size)) for size in raster.shape]
         for name, window in zip(names, itertools.product(*halves)):
             z = raster.read(1, window=window)
-            (cell, _), (x, y) = raster.res, raster.xy(window[0][0], window[1][0], offset="ul")
+            (cell, _) = raster.res
+            (x, y) = raster.xy(window[0][0], window[1][0], offset="ul")
             place = {
                 "height": z.shape[0],
                 "width": z.shape[1],

@@ -52,9 +52,8 @@ def test_geodataframe_brings_its_ids_attributes_and_crs(buildings, tmp_path):
     ]
     assert rows == [["flat", "2020-01-02T00:00:00", 0], ["shed", None, None]]
     assert dsmbuild.write(found.values(), tmp_path / "a.json").buildings == 20
-    assert list(run(AREA, frame.geometry[3:4])) == ["3"] and list(
-        run(AREA, frame[:1], id_field="kind")
-    ) == ["flat"]
+    assert list(run(AREA, frame.geometry[3:4])) == ["3"]
+    assert list(run(AREA, frame[:1], id_field="kind")) == ["flat"]
 
 
 def test_one_geometry_or_features_will_do(buildings):
@@ -72,7 +71,8 @@ def test_building_offers_its_faces_a_mesh_and_a_feature(buildings):
     assert (roof.slope, roof.azimuth, roof.polygon.area) == pytest.approx((15, 215, 70), abs=0.5)
     assert sum(wall.area for wall in walls) == pytest.approx(shed.attributes["area_wall"], abs=0.01)
     mesh = shed.mesh("1.2")
-    assert mesh.is_volume and mesh.face_attributes["roof"].sum() == 2
+    assert mesh.is_volume
+    assert mesh.face_attributes["roof"].sum() == 2
     assert mesh.volume == pytest.approx(shed.attributes["volume_lod12"], abs=0.01)
     assert shapely.geometry.shape(shed).equals(shed.outline[0])
     assert list(geopandas.GeoDataFrame.from_features(buildings.values())["status"]) == ["ok"] * 20

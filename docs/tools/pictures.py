@@ -24,10 +24,10 @@ from dsmbuild.landscape.read import read_landscape
 from dsmbuild.sample import houses
 from dsmbuild.sample.files import write_cloud
 from dsmbuild.sample.town import alone, sample_town
-from dsmbuild.viewer.explain import panels_of, picture
-from dsmbuild.viewer.plot import STYLE
+from dsmbuild.viewer.explain import picture, stage_panels
+from dsmbuild.viewer.plot import PANEL_STYLE
 from dsmbuild.viewer.recorder import open_recorder
-from dsmbuild.viewer.render import render, scene_of
+from dsmbuild.viewer.render import render, triangle_scene
 from tests.detect.measures import outlines_in
 from tests.label.street import street, write_street
 from tests.landscape import scenes as landscapes
@@ -57,7 +57,7 @@ def stage_pictures(heights, kind):
     method = "points" if kind == "points" else "raster"
     run = dsmbuild.reconstruct(heights, FOOTPRINTS, method=method).plan
     with open_recorder(run, HOUSE) as recorder:
-        panels = {panel.name: panel for panel in panels_of(recorder(dsmbuild.Params()))}
+        panels = {panel.name: panel for panel in stage_panels(recorder(dsmbuild.Params()))}
     for name, panel_names in STAGES[kind].items():
         files = [io.BytesIO(picture(panels[panel], "png", 90)) for panel in panel_names]
         yield name, np.hstack([Image.open(file) for file in files])
@@ -95,7 +95,9 @@ def town_picture(_scratch):
     figure = Figure((11, 3.9))
     left, right = figure.subplots(1, 2, width_ratios=(1, 1.5))
     draw_dsm(left, "A 0.5 m DSM and its footprints", [each.outline[0] for each in buildings])
-    draw_model(right, "dsmbuild run area.tif footprints.gpkg", scene_of(buildings), (1300, 720))
+    draw_model(
+        right, "dsmbuild run area.tif footprints.gpkg", triangle_scene(buildings), (1300, 720)
+    )
     figure.subplots_adjust(0, 0.01, 1, 0.92, 0.02)
     return pixels_of(figure)
 
@@ -109,7 +111,7 @@ def lods_picture(_scratch):
     buildings = list(dsmbuild.reconstruct(town.dsm(), town.houses["house"].outline, lod=lods))
     figure = Figure((10, 2.7))
     for axes, lod in zip(figure.subplots(1, len(lods)), lods):
-        draw_model(axes, f"LoD{lod}", scene_of(buildings, lod), (600, 560))
+        draw_model(axes, f"LoD{lod}", triangle_scene(buildings, lod), (600, 560))
     figure.subplots_adjust(0, 0.01, 1, 0.88, 0.02)
     return pixels_of(figure)
 
@@ -150,7 +152,7 @@ def landscape_picture(scratch):
     topography = landscapes.write_map(scratch / "map.gpkg", layers)
     output = scratch / "landscape.city.json"
     dsmbuild.build_landscape(cloud, topography, output)
-    scene = scene_of(read_landscape(open_model(str(output))))
+    scene = triangle_scene(read_landscape(open_model(str(output))))
     return render(scene, (800, 480), bearing=25).pixels
 
 
@@ -200,7 +202,7 @@ def all_pictures(scratch):
 
 def main(folder=FOLDER):
     Path(folder).mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as scratch, matplotlib.rc_context(STYLE):
+    with tempfile.TemporaryDirectory() as scratch, matplotlib.rc_context(PANEL_STYLE):
         for name, pixels in all_pictures(Path(scratch)):
             Image.fromarray(pixels[..., :3]).save(Path(folder, f"{name}.png"), optimize=True)
 

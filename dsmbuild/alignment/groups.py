@@ -23,7 +23,7 @@ from dsmbuild.alignment.neighbourhoods import (
 from dsmbuild.alignment.shift_search import NO_SHIFT, Shift, block_shift, outer_walls
 from dsmbuild.io.vectors.footprint_store import MAX_SIDE_LENGTH, FootprintStore
 from dsmbuild.io.vectors.selection import is_buildable
-from dsmbuild.model import Bounds, Floats, Footprint, contains, enclosing, grown
+from dsmbuild.model import Bounds, Floats, Footprint, contains, enclosing_bounds, expand_bounds
 from dsmbuild.outline import MAX_FOOTPRINT_SPAN
 from dsmbuild.survey.survey import Heights
 
@@ -63,7 +63,7 @@ class FootprintGroups:
         # A block may run on far beyond the bounds, so the search widens until it holds them all.
         reach = MAX_SIDE_LENGTH
         while True:
-            searched = grown(bounds, reach)
+            searched = expand_bounds(bounds, reach)
             sides = sorted_sides(catalogue.sides_around(searched))
             blocks, block_numbers = _find_blocks(geometries, sides)
             boxes = [bounds_of_sides(block) for block in blocks]
@@ -72,12 +72,12 @@ class FootprintGroups:
             reach *= 2
 
         neighbourhoods = [_block_neighbourhood(block) for block in blocks]
-        needed = enclosing([bounds, *boxes, *neighbourhoods])
+        needed = enclosing_bounds([bounds, *boxes, *neighbourhoods])
         return cls(
             blocks=blocks,
             block_numbers=block_numbers,
             sides=sorted_sides(catalogue.sides_around(needed)),
-            bounds=grown(needed, ALIGNMENT_HEIGHTS_MARGIN),
+            bounds=expand_bounds(needed, ALIGNMENT_HEIGHTS_MARGIN),
         )
 
     def shifts(self, heights: Heights) -> list[Shift]:
@@ -95,7 +95,7 @@ class FootprintGroups:
             NO_SHIFT if number is None else block_shifts[number] for number in self.block_numbers
         ]
 
-    def of_one(self, place: int) -> "FootprintGroups":
+    def for_footprint(self, place: int) -> "FootprintGroups":
         """Return the groups of only the footprint at one place in the list."""
         number = self.block_numbers[place]
         if number is None:

@@ -18,7 +18,7 @@ from dsmbuild.alignment.shift_search import (
 from dsmbuild.filters.gridding import cell_size_for_density, highest_points, point_density
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.vectors.footprint_store import FootprintStore
-from dsmbuild.model import Bounds, Floats, Grid, enclosing, grown
+from dsmbuild.model import Bounds, Floats, Grid, enclosing_bounds, expand_bounds
 from dsmbuild.survey.survey import Heights
 from dsmbuild.tiling.tiles import Tile
 
@@ -44,7 +44,7 @@ def neighbourhood_at(x: float, y: float) -> Bounds:
     """Return the neighbourhood of the square that a place lies in."""
     width = NEIGHBOURHOOD_SQUARE_WIDTH
     left, bottom = width * math.floor(x / width), width * math.floor(y / width)
-    return grown((left, bottom, left + width, bottom + width), NEIGHBOURHOOD_RIM_WIDTH)
+    return expand_bounds((left, bottom, left + width, bottom + width), NEIGHBOURHOOD_RIM_WIDTH)
 
 
 def sorted_sides(sides: Floats) -> Floats:
@@ -56,12 +56,12 @@ def sorted_sides(sides: Floats) -> Floats:
 def bounds_of_sides(sides: Floats) -> Bounds:
     """Return the bounds around some sides (n, 4)."""
     corners = sides.reshape(-1, 2)
-    return enclosing(np.hstack([corners, corners]))
+    return enclosing_bounds(np.hstack([corners, corners]))
 
 
 def heights_around(bounds: Bounds, heights: Heights) -> Grid:
     """Return the surface in which the outlines within some bounds may be shifted."""
-    bounds = grown(bounds, ALIGNMENT_HEIGHTS_MARGIN)
+    bounds = expand_bounds(bounds, ALIGNMENT_HEIGHTS_MARGIN)
     window = heights.window(bounds)
     if isinstance(window, Grid):
         return window

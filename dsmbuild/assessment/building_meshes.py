@@ -11,7 +11,7 @@ from dsmbuild.building import Building, matching_lods
 from dsmbuild.io.models.cityjson_read import Geometry
 from dsmbuild.io.models.read import BUILDING_TYPES, solids_by_lod
 from dsmbuild.model import RESOLUTION, Bounds, Floats, Solid
-from dsmbuild.outline import polygons_of
+from dsmbuild.outline import extract_polygons
 from dsmbuild.solid.triangulate import triangulate
 
 #: Two buildings can be the same if their plans have at least this intersection over union.
@@ -50,7 +50,9 @@ class BuildingMesh:
         """The area that the building covers, seen from above."""
         projected = shapely.polygons(self.triangles[..., :2])
         projected = projected[shapely.area(projected) > MIN_PLAN_TRIANGLE_AREA]
-        return shapely.MultiPolygon(polygons_of(shapely.union_all(projected, grid_size=RESOLUTION)))
+        return shapely.MultiPolygon(
+            extract_polygons(shapely.union_all(projected, grid_size=RESOLUTION))
+        )
 
     @property
     def volume(self) -> float:

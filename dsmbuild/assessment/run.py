@@ -18,9 +18,18 @@ from dsmbuild.io.heights.source import HeightsLike, HeightSource, describe_exten
 from dsmbuild.io.models.cityjson_read import CityModel, open_model
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.rasters.resample import coarsening_factor
-from dsmbuild.model import Bounds, Floats, Grid, enclosing, grown, overlap, scaled
+from dsmbuild.model import (
+    Bounds,
+    Floats,
+    Grid,
+    enclosing_bounds,
+    expand_bounds,
+    overlap,
+    scale_bounds,
+)
 from dsmbuild.outline import MAX_FOOTPRINT_SPAN
-from dsmbuild.survey.observation import FILTER_RIM_CELLS, TREE_RIM, measurements_inside
+from dsmbuild.survey.measurements import measurements_inside
+from dsmbuild.survey.observation import FILTER_RIM_CELLS, TREE_RIM
 from dsmbuild.survey.sensor_fit import SensorWindow, fit_from_residuals, residuals_through_sensor
 from dsmbuild.survey.survey import Survey, prepared_for_survey
 from dsmbuild.tiling.tiles import quadtree
@@ -262,7 +271,7 @@ def require_overlap(
     """Raise an `InputError` unless some of a model's `boxes`, in metres, lie on the heights."""
     covered = heights.bounds
     if not any(overlap(box, covered) for box in boxes):
-        extent = scaled(enclosing(boxes), 1 / heights.units.xy)
+        extent = scale_bounds(enclosing_bounds(boxes), 1 / heights.units.xy)
         crs = crs_from_reference(model.crs) or heights.crs
         raise no_overlap_error(path, describe_extent(extent, crs), heights)
 
@@ -296,12 +305,13 @@ def batches_on_heights(
             selected.append(i)
     keys = z_keys(boxes[selected, :2])
     order = np.array(selected)[np.argsort(keys, kind="stable")]
-    extent = enclosing(boxes[selected] if selected else boxes)
+    extent = enclosing_bounds(boxes[selected] if selected else boxes)
     with prepared_for_survey(heights, extent) as prepared:
         tiles = quadtree(np.sort(keys), most, prepared.batch_width)
         batches = (order[tile.places].tolist() for tile in tiles)
         yield (
-            (batch, prepared.reader(enclosing(boxes[batch]), coarsen=False)) for batch in batches
+            (batch, prepared.reader(enclosing_bounds(boxes[batch]), coarsen=False))
+            for batch in batches
         )
 
 
@@ -326,7 +336,7 @@ def _assess_mesh(mesh: BuildingMesh, survey: Survey) -> Assessment:
         return Assessment(mesh.id, mesh.lod, points=0)
 
     rim = max(TREE_RIM, FILTER_RIM_CELLS * measured.cell)
-    window = survey.window(grown(mesh.plan.bounds, rim))
+    window = survey.window(expand_bounds(mesh.plan.bounds, rim))
     sensor_window = None
     # In cells that a run would coarsen, no sensor alters a roof by much.
     if isinstance(window, Grid) and coarsening_factor(window.cell) == 1:

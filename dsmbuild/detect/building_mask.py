@@ -19,8 +19,8 @@ from dsmbuild.filters.interpolation import interpolate
 from dsmbuild.filters.layers import image_layers
 from dsmbuild.filters.level import least_slope
 from dsmbuild.filters.morphology import CROSS, dilate_mask, disc, square
-from dsmbuild.model import HIGHEST, LOWEST, Floats, Grid, Ints, Mask
-from dsmbuild.roof.graphcut import BASE_BORDER, LabelCosts, build_graph, label_nodes
+from dsmbuild.model import MAX_EARTH_ELEVATION, MIN_EARTH_ELEVATION, Floats, Grid, Ints, Mask
+from dsmbuild.roof.graphcut import BORDER_BASE_PRICE, LabelCosts, build_graph, label_nodes
 from dsmbuild.roof.raster.cells import number_cells
 from dsmbuild.roof.raster.placement import cell_positions
 from dsmbuild.roof.raster.region_growing import planar_regions
@@ -112,7 +112,7 @@ def building_cells(
 
     stereo_sensor = sensor if sensor and sensor.kind == "stereo" else None
     if stereo_sensor:
-        gain = _level_gain(np.where(z > LOWEST, z, np.nan), grid.cell, stereo_sensor)
+        gain = _level_gain(np.where(z > MIN_EARTH_ELEVATION, z, np.nan), grid.cell, stereo_sensor)
     else:
         gain = _planar_gain(grid, ground=grid.z - terrain < min_height / 4)
     gain = np.where(empty, -UNPLANAR_CELL_LOSS, gain)
@@ -147,8 +147,8 @@ def _close_holes(cells: Mask) -> Mask:
 
 
 def _fill_surveyed_gaps(z: Floats) -> Floats:
-    """Fill the gaps between heights. Open water and the cells beyond the data get `LOWEST`."""
-    return np.nan_to_num(fill_gaps(z, _close_holes(~np.isnan(z))), nan=LOWEST)
+    """Fill the gaps between heights, and put open water and the cells beyond the data far down."""
+    return np.nan_to_num(fill_gaps(z, _close_holes(~np.isnan(z))), nan=MIN_EARTH_ELEVATION)
 
 
 def _planar_gain(grid: Grid, ground: Mask) -> Floats:
@@ -186,7 +186,7 @@ def _minimum_cut(gain: Floats, allowed: Mask, z: Floats) -> Mask:
     # The graph cut is the one that labels roofs. Of its eight columns for a border, only the base
     # price applies here, and its two "planes" are blank.
     borders = np.zeros((len(links), 8))
-    borders[:, BASE_BORDER] = MASK_BORDER_PRICE * price_shares
+    borders[:, BORDER_BASE_PRICE] = MASK_BORDER_PRICE * price_shares
     graph = build_graph(count, links, borders)
     planes = np.zeros((2, 3))
     face_prices = np.zeros(2)
@@ -219,9 +219,9 @@ def _cut_low_links(cells: Mask, above_ground: Floats, cell: float) -> Mask:
 
 def _remove_patches_without_walls(cells: Mask, z: Floats) -> Mask:
     """Remove the patches that do not stand on walls, such as a field on a terrace."""
-    surroundings = np.where(cells | (z == LOWEST), np.float32(np.inf), z)
+    surroundings = np.where(cells | (z == MIN_EARTH_ELEVATION), np.float32(np.inf), z)
     lowest_beside = cv2.erode(surroundings, CROSS, iterations=2)
-    on_border = cells & (lowest_beside < HIGHEST)
+    on_border = cells & (lowest_beside < MAX_EARTH_ELEVATION)
     on_wall = on_border & (z - lowest_beside > MIN_MASK_WALL_HEIGHT)
 
     patches = _label_patches(cells)

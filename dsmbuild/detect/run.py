@@ -17,7 +17,7 @@ from dsmbuild.io.heights.source import HeightsLike, HeightSource
 from dsmbuild.io.output import check_output, staged_files
 from dsmbuild.io.paths import AnyPath
 from dsmbuild.io.vectors.write import LayerWriter, vector_driver
-from dsmbuild.model import Bounds, Footprint, contains, grown, overlap, scaled
+from dsmbuild.model import Bounds, Footprint, contains, expand_bounds, overlap, scale_bounds
 from dsmbuild.params import DetectParams, Params
 from dsmbuild.tiling.executor import Executor
 
@@ -178,18 +178,18 @@ def find_footprints_in_heights(
     metres_per_unit = heights.units.xy
     searched = heights.bounds
     if bbox:
-        bbox_in_metres = scaled(bbox, metres_per_unit)
+        bbox_in_metres = scale_bounds(bbox, metres_per_unit)
         if not overlap(bbox_in_metres, heights.bounds):
             raise InputError(
                 f"{heights.name}: has no heights in --bbox; it covers {heights.whereabouts}"
             )
-        searched = grown(bbox_in_metres, DETECTION_BBOX_MARGIN)
+        searched = expand_bounds(bbox_in_metres, DETECTION_BBOX_MARGIN)
 
     for footprint in search_squares(heights, terrain, searched, params, executor, sensor):
         outline = shapely.transform(footprint.geometry, lambda xy: xy / metres_per_unit)
         if bbox is not None and not overlap(outline.bounds, bbox):
             continue
-        if bbox and not contains(searched, scaled(outline.bounds, metres_per_unit)):
+        if bbox and not contains(searched, scale_bounds(outline.bounds, metres_per_unit)):
             log.warning(
                 "%s runs on over %d m beyond --bbox, and may be cut short there",
                 footprint.id,

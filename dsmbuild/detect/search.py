@@ -18,7 +18,7 @@ from rasterio.transform import Affine
 
 from dsmbuild.detect.building_mask import building_cells, classified_cells
 from dsmbuild.detect.squares import (
-    SQUARE,
+    DETECTION_SQUARE_CELLS,
     SeamJoiner,
     SquareIndex,
     frame_like,
@@ -45,7 +45,7 @@ from dsmbuild.model import (
     Grid,
     Ints,
     Mask,
-    grown,
+    expand_bounds,
     overlap,
 )
 from dsmbuild.params import DetectParams
@@ -103,11 +103,13 @@ class DetectionTask(IndivisibleBatch):
         """Return one result: the footprints within the square, and the staircases on its border."""
         rim = CLASSIFIED_DETECTION_RIM_CELLS if self.is_classified else DETECTION_RIM_CELLS
         # Half a cell less keeps rounding from adding a row or a column.
-        bounds = grown(square_bounds(self.frame, self.square), (rim - 0.5) * self.frame.cell)
+        bounds = expand_bounds(
+            square_bounds(self.frame, self.square), (rim - 0.5) * self.frame.cell
+        )
         cells = self._building_cells(bounds)[rim:-rim, rim:-rim].copy()
 
         col, row = self.square
-        to_frame = Affine.translation(col * SQUARE, row * SQUARE)
+        to_frame = Affine.translation(col * DETECTION_SQUARE_CELLS, row * DETECTION_SQUARE_CELLS)
         complete = []
         on_border = []
         for shape, _ in rasterio.features.shapes(cells.view(np.uint8), cells, transform=to_frame):
@@ -162,15 +164,15 @@ def search_squares(
     unclassified = _unclassified_areas(heights)
     squares = squares_covering(frame, heights.extents, wanted)
     # No cell that is read lies further than this from the wanted bounds.
-    reach = (SQUARE + DETECTION_RIM_CELLS) * frame.cell
+    reach = (DETECTION_SQUARE_CELLS + DETECTION_RIM_CELLS) * frame.cell
     last_keys = _last_square_keys(heights, frame, reach)
     warm_up_detection()
 
     with ExitStack() as stack:
-        surface = stack.enter_context(prepared_for_survey(heights, grown(wanted, reach)))
+        surface = stack.enter_context(prepared_for_survey(heights, expand_bounds(wanted, reach)))
         dtm = None
         if terrain is not None:
-            dtm = stack.enter_context(prepared_for_survey(terrain, grown(wanted, reach)))
+            dtm = stack.enter_context(prepared_for_survey(terrain, expand_bounds(wanted, reach)))
         elif unclassified:
             area = _ground_check_area(frame, squares, heights.bounds)
             remedy = "give heights with the ground, or else --dtm"
@@ -178,7 +180,7 @@ def search_squares(
 
         def make_task(square: SquareIndex) -> DetectionTask:
             bounds = square_bounds(frame, square)
-            with_rim = grown(bounds, DETECTION_RIM_CELLS * frame.cell)
+            with_rim = expand_bounds(bounds, DETECTION_RIM_CELLS * frame.cell)
             return DetectionTask(
                 frame=frame,
                 square=square,
@@ -229,7 +231,7 @@ def _unclassified_areas(heights: HeightSource) -> list[Bounds]:
 def _last_square_keys(heights: HeightSource, frame: Grid, reach: float) -> Ints:
     """Return for each file the key of the last square that can read it from `reach` metres away."""
     top_right_corners = np.array(heights.extents)[:, 2:] + reach + survey_margin(heights)
-    return square_keys(top_right_corners / (SQUARE * frame.cell) * (1, -1))
+    return square_keys(top_right_corners / (DETECTION_SQUARE_CELLS * frame.cell) * (1, -1))
 
 
 def _ground_check_area(frame: Grid, squares: list[SquareIndex], covered: Bounds) -> Bounds:
@@ -239,4 +241,4 @@ def _ground_check_area(frame: Grid, squares: list[SquareIndex], covered: Bounds)
     centre = np.add(bounds[:2], bounds[2:]) / 2
     margin = np.minimum(np.subtract(covered[2:], covered[:2]) / 2, DETECTION_GROUND_CHECK_REACH)
     x, y = np.clip(centre, covered[:2] + margin, covered[2:] - margin).tolist()
-    return grown((x, y, x, y), DETECTION_GROUND_CHECK_REACH)
+    return expand_bounds((x, y, x, y), DETECTION_GROUND_CHECK_REACH)

@@ -12,11 +12,11 @@ import shapely
 from numpy.typing import ArrayLike
 
 from dsmbuild.model import Bounds, Grid, Ints, overlap
-from dsmbuild.outline import polygons_of
+from dsmbuild.outline import extract_polygons
 from dsmbuild.zorder import z_keys
 
 #: A square has this many cells along each side.
-SQUARE = 512
+DETECTION_SQUARE_CELLS = 512
 
 #: The column and the row of a square.
 SquareIndex = tuple[int, int]
@@ -36,7 +36,7 @@ def frame_like(grid: Grid, cell: float) -> Grid:
 def square_bounds(frame: Grid, square: SquareIndex) -> Bounds:
     """Return the bounds of a square in metres."""
     col, row = square
-    width = SQUARE * frame.cell
+    width = DETECTION_SQUARE_CELLS * frame.cell
     left, right = frame.x + col * width, frame.x + (col + 1) * width
     bottom, top = frame.y - (row + 1) * width, frame.y - row * width
     return left, bottom, right, top
@@ -51,8 +51,12 @@ def squares_covering(frame: Grid, extents: list[Bounds], wanted: Bounds) -> list
         left, bottom = np.maximum(extent[:2], wanted[:2])
         right, top = np.minimum(extent[2:], wanted[2:])
         row, col, rows, cols = frame.span((left, bottom, right, top))
-        square_cols = range(col // SQUARE, (col + cols - 1) // SQUARE + 1)
-        square_rows = range(row // SQUARE, (row + rows - 1) // SQUARE + 1)
+        square_cols = range(
+            col // DETECTION_SQUARE_CELLS, (col + cols - 1) // DETECTION_SQUARE_CELLS + 1
+        )
+        square_rows = range(
+            row // DETECTION_SQUARE_CELLS, (row + rows - 1) // DETECTION_SQUARE_CELLS + 1
+        )
         found.update(product(square_cols, square_rows))
     squares = list(found)
     return [squares[i] for i in square_keys(squares).argsort()]
@@ -69,7 +73,7 @@ def square_keys(squares: ArrayLike) -> Ints:
 
 def touches_square_border(shape: shapely.Polygon) -> bool:
     """Return whether a shape within one square reaches its border, and so may go on beyond it."""
-    return any(edge % SQUARE == 0 for edge in shape.bounds)
+    return any(edge % DETECTION_SQUARE_CELLS == 0 for edge in shape.bounds)
 
 
 class SeamJoiner:
@@ -87,14 +91,19 @@ class SeamJoiner:
     def join(self, pieces: list[shapely.Polygon], square: SquareIndex) -> list[shapely.Polygon]:
         """Add the pieces of the next square in Z-order, and return the shapes that are complete."""
         col, row = square
-        box = shapely.box(col * SQUARE, row * SQUARE, (col + 1) * SQUARE, (row + 1) * SQUARE)
+        box = shapely.box(
+            col * DETECTION_SQUARE_CELLS,
+            row * DETECTION_SQUARE_CELLS,
+            (col + 1) * DETECTION_SQUARE_CELLS,
+            (row + 1) * DETECTION_SQUARE_CELLS,
+        )
         is_near = shapely.intersects(self.waiting, box)
-        joined = polygons_of(shapely.union_all([*self.waiting[is_near], *pieces]))
+        joined = extract_polygons(shapely.union_all([*self.waiting[is_near], *pieces]))
         shapes = np.array([*self.waiting[~is_near], *joined], object)
 
         # A shape is complete once the square of the cell beyond its top right corner is done.
         _, first_row, end_col, _ = shapely.bounds(shapes).reshape(-1, 4).T
-        last_squares = np.column_stack([end_col, first_row - 1]) // SQUARE
+        last_squares = np.column_stack([end_col, first_row - 1]) // DETECTION_SQUARE_CELLS
         is_complete = square_keys(last_squares) <= square_keys(square)
         self.waiting = shapes[~is_complete]
         return list(shapes[is_complete])

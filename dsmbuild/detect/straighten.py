@@ -18,8 +18,8 @@ import shapely
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
-from dsmbuild.outline import polygons_of
-from dsmbuild.roof.raster.hough import EdgePoints, LineSegments, bearings_of, hough_lines
+from dsmbuild.outline import extract_polygons
+from dsmbuild.roof.raster.hough import EdgePoints, LineSegments, hough_lines, segment_bearings
 from dsmbuild.roof.raster.rectify import MAX_END_SHIFT_CELLS, rectify
 
 #: It takes this many cells of staircase to make a line.
@@ -112,7 +112,7 @@ def straighten_staircase(
         # The staircase is too small to show its sides.
         shell = shapely.oriented_envelope(shapely.multipoints(rings[0]))
     outline = shell.difference(shapely.union_all(holes))
-    return polygons_of(shapely.transform(outline, lambda xy: xy + origin))
+    return extract_polygons(shapely.transform(outline, lambda xy: xy + origin))
 
 
 def _staircase_points(staircase: shapely.Polygon) -> tuple[list[Floats], EdgePoints]:
@@ -145,7 +145,7 @@ def _staircase_angles(lines: LineSegments) -> Floats:
     There is no footprint to go by, so a line supports every angle that it can be turned to without
     moving its ends much. Longer lines are more exact, and count by a power of their length.
     """
-    bearings = bearings_of(lines.segments)
+    bearings = segment_bearings(lines.segments)
     # Row i of these matrices tries the bearing of line i on all lines.
     turns = _deviation(bearings[None] - bearings[:, None])
     end_shifts = turns * lines.votes / 2
@@ -178,7 +178,7 @@ def _find_sides(
 
 def _is_skew(segments: Floats, angles: Floats) -> Mask:
     """Return which segments (n, 4) follow none of the box angles."""
-    deviations = np.abs(_deviation(bearings_of(segments)[:, None] - angles))
+    deviations = np.abs(_deviation(segment_bearings(segments)[:, None] - angles))
     return deviations.min(axis=1, initial=np.inf) > SIDE_ANGLE_ROUNDING
 
 
@@ -213,7 +213,7 @@ def _ring_sides(
     first_change = int((labels != np.roll(labels, 1)).argmax())
     order = np.roll(np.arange(len(ring)), -first_change)
     stretches = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    bearings = bearings_of(segments)
+    bearings = segment_bearings(segments)
     sides = [_StraightSide(bearings[labels[stretch[0]]], ring[stretch]) for stretch in stretches]
 
     for i in reversed(range(len(sides))):

@@ -19,7 +19,7 @@ from scipy import ndimage
 
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.model import Floats, Grid
-from dsmbuild.outline import polygons_of, sides_of
+from dsmbuild.outline import extract_polygons, outline_sides
 from dsmbuild.roof.raster.rectify import box_angles
 
 #: A party wall is at least this many metres long, which is the depth of a small house.
@@ -57,7 +57,7 @@ def split_terrace(outline: shapely.Polygon, surface: Grid) -> list[shapely.Polyg
         return [outline]
     filled = replace(surface, z=fill_gaps(surface.z, reach=2))
     candidates: list[_WallCandidate] = []
-    for angle in box_angles(sides_of(outline)).tolist():
+    for angle in box_angles(outline_sides(outline)).tolist():
         candidates += _wall_candidates(outline, filled, angle)
         candidates += _wall_candidates(outline, filled, angle + math.pi / 2)
 
@@ -151,7 +151,7 @@ def _split_outline(
 ) -> list[shapely.Polygon]:
     """Return the parts between some walls. It takes two walls to part a ring around a courtyard."""
     edges = shapely.get_parts(shapely.union_all([outline.boundary, *walls]))
-    faces = polygons_of(shapely.polygonize(edges))
+    faces = extract_polygons(shapely.polygonize(edges))
     return [face for face in faces if outline.contains(face.point_on_surface())]
 
 

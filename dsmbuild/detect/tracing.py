@@ -9,7 +9,7 @@ from dsmbuild.detect.straighten import straighten_staircase
 from dsmbuild.detect.terraces import split_terrace
 from dsmbuild.filters.gridding import highest_points
 from dsmbuild.io.heights.reader import HeightReader
-from dsmbuild.model import BUILDING_CLASS, Bounds, Floats, Footprint, Grid, grown
+from dsmbuild.model import BUILDING_CLASS, Bounds, Floats, Footprint, Grid, expand_bounds
 from dsmbuild.outline import clean_outline
 from dsmbuild.params import DetectParams
 
@@ -75,7 +75,7 @@ def _split_into_houses(
     outline: shapely.Polygon, frame: Grid, reader_for: Callable[[Bounds], HeightReader]
 ) -> list[shapely.Polygon]:
     """Read the heights within an outline, and return the clean outlines of its houses."""
-    bounds = grown(outline.bounds, 2 * frame.cell)
+    bounds = expand_bounds(outline.bounds, 2 * frame.cell)
     window = reader_for(bounds).window(bounds)
     if not isinstance(window, Grid):
         is_roof = window.classes == BUILDING_CLASS

@@ -26,7 +26,7 @@ from dsmbuild.edit.operations import apply_edit
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Mask
 from dsmbuild.roof.topology import HIP_EDGE, RIDGE_EDGE, STEP_EDGE
-from dsmbuild.solid.fit import MAX_DEVIATION
+from dsmbuild.solid.fit import MAX_POINT_DEVIATION
 
 #: A roof gets at most this many corrections, one in each round.
 MAX_DICTIONARY_ROUNDS = 4
@@ -166,7 +166,7 @@ def _implausible_faces(draft: EditableRoof) -> Mask:
     """Return a mask of the faces that more likely show a wall, a chimney or a branch."""
     x, y, z = draft.site.points.T
     a, b, c = draft.planes[draft.point_nodes].T
-    is_inlier = np.abs(a * x + b * y + c - z) < MAX_DEVIATION * np.sqrt(1 + a * a + b * b)
+    is_inlier = np.abs(a * x + b * y + c - z) < MAX_POINT_DEVIATION * np.sqrt(1 + a * a + b * b)
     # The sum over a face's points is negative if too small a share of them are inliers.
     votes = is_inlier - MIN_PLAUSIBLE_INLIER_SHARE
     is_implausible = np.bincount(draft.point_nodes, votes, len(draft.graph.nodes)) < 0

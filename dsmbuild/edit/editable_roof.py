@@ -15,15 +15,15 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Solid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.arrangement import build_arrangement
 from dsmbuild.roof.partition import dissolve, relabel_pieces
 from dsmbuild.roof.redraw import EDGE_OVERRUN, extended_edge, piece_centres
 from dsmbuild.roof.regularise import regularise
-from dsmbuild.roof.topology import Edge, Topology, topology_of
+from dsmbuild.roof.topology import Topology, TopologyEdge, build_topology
 from dsmbuild.solid.extrude import extrude_graph
-from dsmbuild.solid.fit import Fit, fit_of, misfit_patches, signed_distances
+from dsmbuild.solid.fit import Fit, misfit_patches, signed_distances, summarise_fit
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 from dsmbuild.solid.validate import triangulate_valid
 
@@ -105,7 +105,7 @@ class EditableRoof:
     def from_plan(cls, plan: PlanGraph, site: EditContext) -> Self:
         """Extrude and measure a plan. Raise a `GeometryError` if it gives no valid solid."""
         solid, mesh = triangulate_valid(extrude_graph(plan, site.floor))
-        graph = topology_of(plan)
+        graph = build_topology(plan)
         gaps = signed_distances(site.points, solid.xyz[mesh.triangles])
         return cls(site=site, graph=graph, solid=solid, gaps=gaps)
 
@@ -118,7 +118,7 @@ class EditableRoof:
     def fit(self) -> Fit:
         """How well the solid fits the points."""
         _, patch_areas = self.patches
-        return fit_of(self.gaps, patch_areas)
+        return summarise_fit(self.gaps, patch_areas)
 
     @cached_property
     def polygons(self) -> np.ndarray:
@@ -141,7 +141,7 @@ class EditableRoof:
         _, nodes = tree.query_nearest(shapely.points(xy), all_matches=False)
         return nodes
 
-    def edges_between(self, first: int, second: int) -> list[Edge]:
+    def edges_between(self, first: int, second: int) -> list[TopologyEdge]:
         """Return the edges between two nodes, of which there is one for each kind of border."""
         return [edge for edge in self.graph.edges if set(edge[:2]) == {first, second}]
 
@@ -171,7 +171,9 @@ class EditableRoof:
         """
         site = self.site
         planes = self.planes if new_plane is None else np.vstack([self.planes, new_plane])
-        pieces = build_arrangement(sides_of(site.outline), self._cuts(lines), site.points[:, :2])
+        pieces = build_arrangement(
+            outline_sides(site.outline), self._cuts(lines), site.points[:, :2]
+        )
         centres = piece_centres(pieces)
         piece_nodes = self.nodes_at(centres)
         is_allowed = np.arange(len(planes))[:, None] == piece_nodes

@@ -18,9 +18,9 @@ from dsmbuild.edit.editable_roof import EDIT_PLANE_TOLERANCE, EditableRoof, Edit
 from dsmbuild.edit.notation import DELETE_EDGE, DELETE_NODE, INSERT_EDGE, INSERT_NODE, Edit
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Floats, Ints, Mask
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.plane_fit import fit_regions
-from dsmbuild.roof.redraw import PARALLEL_GRADIENT, meeting_line
+from dsmbuild.roof.redraw import MAX_PARALLEL_GRADIENT_DIFFERENCE, meeting_line
 from dsmbuild.roof.topology import STEP_EDGE
 
 #: The place of an edit may lie this many metres outside the outline.
@@ -191,7 +191,7 @@ def _part_faces(draft: EditableRoof, pair: list[int], neighbours: list[int]) -> 
 
     node_pairs = [*combinations(neighbours, 2), *product(pair, neighbours)]
     creases = _lines_between_nodes(draft, node_pairs, shapely.union_all(draft.polygons[pair]))
-    return draft.recut([*creases, *sides_of(band)], rule)
+    return draft.recut([*creases, *outline_sides(band)], rule)
 
 
 def _insert_edge(draft: EditableRoof, first: int, second: int) -> EditableRoof:
@@ -200,7 +200,7 @@ def _insert_edge(draft: EditableRoof, first: int, second: int) -> EditableRoof:
     difference = draft.planes[first] - draft.planes[second]
     gradient = difference[:2]
     steepness = math.hypot(*gradient)
-    if steepness < PARALLEL_GRADIENT:
+    if steepness < MAX_PARALLEL_GRADIENT_DIFFERENCE:
         raise GeometryError("these faces are parallel, and so cannot meet")
 
     first_polygon, second_polygon = draft.polygons[[first, second]]

@@ -10,12 +10,12 @@ from dsmbuild.edit.notation import DictionaryEntry, Edit, EditFile
 from dsmbuild.edit.operations import MIN_EDIT_PLANE_POINTS, apply_edit, is_already_applied
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Solid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.rectify import box_angles
 from dsmbuild.roof.recover import recover_plan
 from dsmbuild.roof.redraw import plan_outline
 from dsmbuild.solid.plangraph import PlanGraph
-from dsmbuild.survey.observation import Measurements, Origin
+from dsmbuild.survey.measurements import Measurements, Origin
 
 
 def editable_roof(solid: Solid, points: Measurements, origin: Origin = (0.0, 0.0)) -> EditableRoof:
@@ -41,7 +41,7 @@ def editable_roof_from_plan(plan: PlanGraph, floor: float, points: Measurements)
         raise GeometryError("there are too few heights on it")
     site = EditContext(
         outline=outline,
-        angles=box_angles(sides_of(outline)),
+        angles=box_angles(outline_sides(outline)),
         floor=floor,
         points=xyz,
         cell=points.cell,

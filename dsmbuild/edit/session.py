@@ -30,8 +30,8 @@ from dsmbuild.io.clouds.classes import LasClasses
 from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.heights.opening import convert_to_metres, open_heights
 from dsmbuild.io.heights.source import HeightsLike, HeightSource
-from dsmbuild.model import enclosing, scaled
-from dsmbuild.survey.observation import Measurements, Origin, local_frame, measurements_inside
+from dsmbuild.model import enclosing_bounds, scale_bounds
+from dsmbuild.survey.measurements import Measurements, Origin, local_frame, measurements_inside
 from dsmbuild.survey.survey import prepared_for_survey
 
 #: The places of an edit are stored with this many decimals of the map's unit.
@@ -186,7 +186,7 @@ class EditSession:
         outlines_in_metres = shapely.transform(building.outline, lambda xy: xy * unit)
         outlines, origin = local_frame(list(outlines_in_metres))
         footprint = shapely.MultiPolygon(outlines)
-        bounds = scaled(enclosing(shapely.bounds(building.outline)), unit)
+        bounds = scale_bounds(enclosing_bounds(shapely.bounds(building.outline)), unit)
         points = measurements_inside(self._heights.reader(bounds), footprint, origin)
         return footprint, points, origin
 
@@ -331,7 +331,7 @@ def open_edit_session(
     part_bounds = []
     for fit in fits:
         part_bounds += [part.bounds for part in buildings[fit.id].outline]
-    bounds = scaled(enclosing(part_bounds), first.units.xy)
+    bounds = scale_bounds(enclosing_bounds(part_bounds), first.units.xy)
     worst_first = sorted(fits, key=lambda fit: -(fit.worst_patch or 0))
     with prepared_for_survey(source, bounds) as prepared:
         yield EditSession(buildings, prepared, path), worst_first

@@ -91,7 +91,7 @@ def is_in_area_of_use(crs: CRS, x: float, y: float) -> bool:
     return bool(west - margin <= lon <= east + margin and south - margin <= lat <= north + margin)
 
 
-def credible(crs: CRS | None, bounds: Bounds) -> CRS | None:
+def plausible_crs(crs: CRS | None, bounds: Bounds) -> CRS | None:
     """Return a file's CRS, or None if that is in degrees and the file's bounds cannot be.
 
     GDAL and laspy both assume degrees at times.

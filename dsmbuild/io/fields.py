@@ -140,7 +140,7 @@ def as_utf8(text: str) -> str | None:
     return None
 
 
-def as_windows(text: str) -> str:
+def as_windows_1252(text: str) -> str:
     """Decode Latin-1 text again as Windows-1252, or return it unchanged if that fails.
 
     Windows-1252 has the euro sign and quotation marks where Latin-1 has control codes.

@@ -6,7 +6,7 @@ import os
 from dsmbuild.io.paths import split_archive
 
 #: A file of up to this many bytes is read whole and hashed.
-READ_WHOLE = 16 * 2**20
+MAX_HASHED_FILE_BYTES = 16 * 2**20
 
 
 def fingerprint(path: str) -> str:
@@ -24,7 +24,7 @@ def fingerprint(path: str) -> str:
         address = path.partition("?")[0]
         return hashlib.sha256(address.encode()).hexdigest()
     status = os.stat(local)
-    if status.st_size > READ_WHOLE:
+    if status.st_size > MAX_HASHED_FILE_BYTES:
         return f"{status.st_size} bytes, changed at {int(status.st_mtime)}"
     with open(local, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dsmbuild.building import Building
     from dsmbuild.io.models.formats import CoordinateFrame
 
-Row = dict[str, Any]
+TableRow = dict[str, Any]
 
 #: An integer of this size does not fit in 64 bits, so its column becomes text.
 MIN_OVERSIZED_INTEGER = 2**63
@@ -24,7 +24,7 @@ MIN_INEXACT_INTEGER = 2**53
 FORMULA_PREFIXES = ("=", "+", "-", "@")
 
 
-def encode(building: "Building") -> Row:
+def encode(building: "Building") -> TableRow:
     """Return a building's id and its properties as a row.
 
     An attribute `id` that differs from the building's id is kept as `source_id`.
@@ -42,7 +42,7 @@ def encode(building: "Building") -> Row:
     return row
 
 
-class Columns:
+class ColumnTypes:
     """The names and the types of the columns in some rows, in order of first appearance."""
 
     def __init__(self) -> None:
@@ -50,7 +50,7 @@ class Columns:
         # These columns have an integer that a float would round.
         self._inexact: set[str] = set()
 
-    def add(self, row: Row) -> None:
+    def add(self, row: TableRow) -> None:
         """Take note of the names and the values in one more row."""
         for name, value in row.items():
             value_type = type(value)
@@ -93,9 +93,9 @@ def as_text(value: Any) -> str:
 
 
 @contextlib.contextmanager
-def spooled(
-    items: Iterable[Any], row_of: Callable[[Any], Row], beside: str
-) -> Iterator[tuple[Columns, Iterator[Any]]]:
+def spool_with_columns(
+    items: Iterable[Any], row_of: Callable[[Any], TableRow], beside: str
+) -> Iterator[tuple[ColumnTypes, Iterator[Any]]]:
     """Find the columns of all items, while the items wait on disk.
 
     Parameters
@@ -115,7 +115,7 @@ def spooled(
         The items once more.
     """
     with tempfile.TemporaryFile(dir=os.path.dirname(beside)) as spool:
-        columns = Columns()
+        columns = ColumnTypes()
         count = 0
         for item in items:
             columns.add(row_of(item))
@@ -125,10 +125,10 @@ def spooled(
         yield columns, (pickle.load(spool) for _ in range(count))
 
 
-def write_rows(rows: Iterable[Row], _frame: "CoordinateFrame", path: str) -> None:
+def write_rows(rows: Iterable[TableRow], _frame: "CoordinateFrame", path: str) -> None:
     """Write rows to a CSV file, with a column for every name that occurs in them."""
     with (
-        spooled(rows, dict, path) as (columns, spooled_rows),
+        spool_with_columns(rows, dict, path) as (columns, spooled_rows),
         open(path, "w", encoding="utf-8", newline="") as out,
     ):
         names = list(columns.types)

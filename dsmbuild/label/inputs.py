@@ -30,8 +30,8 @@ from dsmbuild.io.units import unit_name
 from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, VectorLayer
 from dsmbuild.io.vectors.geoparquet import ParquetLayer
 from dsmbuild.io.vectors.selection import InMemoryFootprints, is_buildable, select_footprints
-from dsmbuild.model import Bounds, Floats, enclosing, grown, overlap, scaled
-from dsmbuild.outline import clean_outline, sides_of
+from dsmbuild.model import Bounds, Floats, enclosing_bounds, expand_bounds, overlap, scale_bounds
+from dsmbuild.outline import clean_outline, outline_sides
 from dsmbuild.stages.filter_files import filtered_blocks
 from dsmbuild.tiling.tiles import quadtree
 
@@ -127,7 +127,7 @@ def footprint_outlines(
             geometry = footprint.geometry
             if geometry is not None and is_buildable(np.array([geometry.bounds]))[0]:
                 for part in clean_outline(geometry):
-                    yield sides_of(part), part.bounds
+                    yield outline_sides(part), part.bounds
 
 
 def model_triangles(
@@ -146,7 +146,7 @@ def model_triangles(
             "reproject the model"
         )
 
-    surroundings = grown(cloud.bounds, MAX_NEARBY_BUILDING_DISTANCE)
+    surroundings = expand_bounds(cloud.bounds, MAX_NEARBY_BUILDING_DISTANCE)
     extent: Bounds | None = None
     is_nearby = False
     for building in read_buildings(model, None if crs else output_crs_name(cloud.crs)):
@@ -155,21 +155,21 @@ def model_triangles(
             continue
         # Each corner is taken as a box without an area.
         corners = triangles[..., :2].reshape(-1, 2)
-        bounds = enclosing(np.hstack([corners, corners]))
-        extent = enclosing([extent or bounds, bounds])
+        bounds = enclosing_bounds(np.hstack([corners, corners]))
+        extent = enclosing_bounds([extent or bounds, bounds])
         is_nearby = is_nearby or overlap(bounds, surroundings)
-        if not overlap(bounds, grown(cloud.bounds, margin)):
+        if not overlap(bounds, expand_bounds(cloud.bounds, margin)):
             continue
         if outlines is not None:
             unit = building.units.xy
             for part in building.outline:
-                outlines.append((sides_of(part) * unit, scaled(part.bounds, unit)))
+                outlines.append((outline_sides(part) * unit, scale_bounds(part.bounds, unit)))
         yield triangles, bounds
 
     if extent is None:
         raise InputError(f"{path}: has no buildings with roofs; give a model at LoD1 or higher")
     if not is_nearby:
-        description = describe_extent(scaled(extent, 1 / cloud.units.xy), crs or cloud.crs)
+        description = describe_extent(scale_bounds(extent, 1 / cloud.units.xy), crs or cloud.crs)
         raise no_overlap_error(path, description, cloud)
 
 
@@ -181,7 +181,7 @@ def terrain_from_dsm(dsm: HeightSource | None, cloud: HeightSource, folder: str)
             "the ground is not looked for in a Grid; give a dtm too, "
             "or the dsm as (array, transform)"
         )
-    canvas = whole.cut(whole.covering(grown(cloud.bounds, GROUND_SEARCH_MARGIN)))
+    canvas = whole.cut(whole.covering(expand_bounds(cloud.bounds, GROUND_SEARCH_MARGIN)))
     path = os.path.join(folder, "ground.tif")
     options = {"COMPRESS": "NONE"}
     with writing_raster(path, "GTiff", options, canvas, ["ground"], unit=unit_name(1.0)) as writer:
@@ -193,5 +193,5 @@ def terrain_from_dsm(dsm: HeightSource | None, cloud: HeightSource, folder: str)
 def _with_margin(cloud: HeightSource, margin: float) -> HeightSource:
     """Return the cloud with its bounds grown by `margin` metres."""
     assert isinstance(cloud.data, CloudFiles)
-    files = [file._replace(bounds=grown(file.bounds, margin)) for file in cloud.data.files]
+    files = [file._replace(bounds=expand_bounds(file.bounds, margin)) for file in cloud.data.files]
     return replace(cloud, data=replace(cloud.data, files=files))

@@ -52,9 +52,9 @@ from dsmbuild.model import (
     Floats,
     Ints,
     contains,
-    grown,
+    expand_bounds,
     overlap,
-    scaled,
+    scale_bounds,
 )
 from dsmbuild.params import Params
 from dsmbuild.tiling.executor import Executor
@@ -304,7 +304,9 @@ def _input_paths(
 
 def _wanted_bounds(cloud: HeightSource, bbox: Bounds | None) -> Bounds:
     """Return the area to label in metres, which is the whole map without a `bbox`."""
-    wanted = scaled(bbox, cloud.units.xy) if bbox else grown((0, 0, 0, 0), MAX_COORDINATE)
+    wanted = (
+        scale_bounds(bbox, cloud.units.xy) if bbox else expand_bounds((0, 0, 0, 0), MAX_COORDINATE)
+    )
     if not overlap(wanted, cloud.bounds):
         raise InputError(
             f"{cloud.name}: covers {cloud.whereabouts}, which --bbox does not overlap; "
@@ -347,7 +349,7 @@ def _warn_unless_covered(
     left, bottom, _, _ = np.maximum(cloud.bounds, wanted)
     _, _, right, top = np.minimum(cloud.bounds, wanted)
     needed = left, bottom, right, top
-    if raster and not contains(grown(raster.bounds, DTM_FILL_DISTANCE), needed):
+    if raster and not contains(expand_bounds(raster.bounds, DTM_FILL_DISTANCE), needed):
         log.warning(
             "%s covers only part of %s: beyond it, %s", raster.name, cloud.name, consequence
         )
@@ -362,7 +364,7 @@ def _sort_into_blocks(
     cloud: HeightSource, wanted: Bounds, keep_classes: list[int], folder: str
 ) -> CloudBlocks:
     """Sort the points in and around the wanted area into blocks, in a scratch folder."""
-    around = grown(wanted, 2 * LABEL_TILE_RIM)
+    around = expand_bounds(wanted, 2 * LABEL_TILE_RIM)
     blocks = CloudBlocks(_cloud_file(cloud), around, keep_classes, folder)
     if not len(blocks.counts):
         raise InputError(f"{cloud.name}: no points were selected; check --bbox and --keep-classes")

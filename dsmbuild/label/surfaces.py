@@ -15,7 +15,7 @@ from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.morphology import dilate_mask, in_cells, square
 from dsmbuild.jit import kernel
 from dsmbuild.label.footprint_distance import nearest_footprint
-from dsmbuild.model import LOWEST, Bounds, Floats, Grid
+from dsmbuild.model import MIN_EARTH_ELEVATION, Bounds, Floats, Grid
 from dsmbuild.solid.fit import roof_heights
 
 #: A hole in a DTM is filled this many metres inwards: under a car or a crown, but not over a lake.
@@ -93,8 +93,8 @@ def _upper_envelope(roofs: Grid) -> Grid:
     """Fill the gaps in roofs from their highest side, and give each cell the highest nearby."""
     z = -_fill_rims(-roofs.z, in_cells(ROOF_SURFACE_FILL_DISTANCE, roofs.cell))
     element = square(in_cells(ROOF_SURFACE_DILATION, roofs.cell))
-    z = cv2.dilate(np.nan_to_num(z, nan=LOWEST), element)
-    return replace(roofs, z=np.where(z > LOWEST, z, np.float32(np.nan)))
+    z = cv2.dilate(np.nan_to_num(z, nan=MIN_EARTH_ELEVATION), element)
+    return replace(roofs, z=np.where(z > MIN_EARTH_ELEVATION, z, np.float32(np.nan)))
 
 
 def _cell_centres(grid: Grid) -> Floats:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.io.clouds.blocks import CLOUD_BLOCK_SIZE, UNCHANGED, CloudBlocks, PointRuns
+from dsmbuild.io.clouds.blocks import CLOUD_BLOCK_SIZE, UNCHANGED_CLASS, CloudBlocks, PointRuns
 from dsmbuild.io.feature_store import FeatureStore
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.rasters.read import RasterFiles
@@ -26,7 +26,7 @@ from dsmbuild.label.surfaces import (
     surface_reach,
     terrain_surface,
 )
-from dsmbuild.model import Bounds, Floats, Grid, Ints, contains, grown
+from dsmbuild.model import Bounds, Floats, Grid, Ints, contains, expand_bounds
 from dsmbuild.params import LabelParams
 from dsmbuild.tiling.executor import Executor, IndivisibleBatch
 from dsmbuild.tiling.progress import Progress
@@ -103,7 +103,7 @@ class LabelTask(IndivisibleBatch):
         points = core
         # Only region growing and the correction of a found terrain look at other points.
         if self.outlines or settings.is_terrain_found:
-            rim = self.rim.read(grown(self.bounds, LABEL_TILE_RIM))
+            rim = self.rim.read(expand_bounds(self.bounds, LABEL_TILE_RIM))
             points = np.concatenate([core, rim])
         classes = classify_points(points, self._reference(), settings.density, settings.params)
         classes = classes[: len(core)]
@@ -111,14 +111,16 @@ class LabelTask(IndivisibleBatch):
         if not contains(settings.wanted, self.bounds):
             left, bottom, right, top = settings.wanted
             x, y = core[:, 0], core[:, 1]
-            classes[(x < left) | (x > right) | (y < bottom) | (y > top)] = UNCHANGED
+            classes[(x < left) | (x > right) | (y < bottom) | (y > top)] = UNCHANGED_CLASS
         return [(self.core, classes)]
 
     def _reference(self) -> ReferenceData:
         """Read and prepare the terrain and the roofs around the tile."""
         roofs = []
         if self.outlines and self.triangles:
-            around = grown(self.bounds, reference_margin(self.settings.params, MODEL_SURFACE_CELL))
+            around = expand_bounds(
+                self.bounds, reference_margin(self.settings.params, MODEL_SURFACE_CELL)
+            )
             roofs.append(model_surface(np.concatenate(self.triangles), around))
         if self.outlines and self.dsm is not None:
             roofs.append(roof_surface(self._read_window(self.dsm), self.outlines))
@@ -129,7 +131,9 @@ class LabelTask(IndivisibleBatch):
         return ReferenceData(self.outlines, terrain, roofs, is_terrain_found=is_found)
 
     def _read_window(self, raster: RasterFiles | Grid) -> Grid:
-        around = grown(self.bounds, reference_margin(self.settings.params, raster_cell(raster)))
+        around = expand_bounds(
+            self.bounds, reference_margin(self.settings.params, raster_cell(raster))
+        )
         return raster.window(around) if isinstance(raster, Grid) else raster.read(around)
 
 
@@ -163,8 +167,8 @@ def plan_tasks(
         left, bottom = corners[core].min(axis=0).tolist()
         right, top = (corners[core].max(axis=0) + CLOUD_BLOCK_SIZE).tolist()
         bounds = left, bottom, right, top
-        rim = np.setdiff1d(blocks.within(grown(bounds, LABEL_TILE_RIM)), core)
-        around = grown(bounds, margin)
+        rim = np.setdiff1d(blocks.within(expand_bounds(bounds, LABEL_TILE_RIM)), core)
+        around = expand_bounds(bounds, margin)
         yield LabelTask(
             bounds=bounds,
             core=blocks.runs(core),

@@ -8,7 +8,7 @@ import numpy as np
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.morphology import CROSS, FAR_HEIGHT, replace_empty
 from dsmbuild.label.surfaces import heights_at
-from dsmbuild.model import Floats, Grid, grown
+from dsmbuild.model import Floats, Grid, expand_bounds
 
 #: A DSM rides over low plants, so the ground may lie this many metres under its terrain.
 MAX_UNDERGROWTH_HEIGHT = 1.0
@@ -33,7 +33,7 @@ def height_above_ground(points: Floats, height: Floats, density: float) -> Float
     cell = float(np.clip((CORRECTION_POINTS_PER_CELL / density) ** 0.5, *CORRECTION_CELL_RANGE))
     x, y = points[is_near, :2].T
     bounds = x.min(), y.min(), x.max(), y.max()
-    grid = Grid.empty(grown(bounds, (CORRECTION_FILL_REACH + 4) * cell), cell)
+    grid = Grid.empty(expand_bounds(bounds, (CORRECTION_FILL_REACH + 4) * cell), cell)
     lowest = np.full(grid.z.shape, FAR_HEIGHT)
     rows = np.floor(-y / cell).astype(int) - grid.row
     cols = np.floor(x / cell).astype(int) - grid.col

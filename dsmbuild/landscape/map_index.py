@@ -17,13 +17,13 @@ from dsmbuild.io.heights.source import HeightSource, describe_extent, no_overlap
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.vectors.footprints import VectorLayer
 from dsmbuild.io.vectors.registers import inactivity_test
-from dsmbuild.io.vectors.selection import LARGE_LAYER, MAX_COORDINATE
+from dsmbuild.io.vectors.selection import MAX_COORDINATE, MAX_WHOLE_LAYER_FEATURES
 from dsmbuild.landform import LandClass
 from dsmbuild.landscape.objects import MM_PER_METRE, MapObject
 from dsmbuild.landscape.squares import squares_covering
 from dsmbuild.landscape.topography import MapLayer
-from dsmbuild.model import Bounds, Footprint, contains, grown, overlap, scaled
-from dsmbuild.outline import polygons_of
+from dsmbuild.model import Bounds, Footprint, contains, expand_bounds, overlap, scale_bounds
+from dsmbuild.outline import extract_polygons
 
 #: The map is cut off this many metres beyond the heights.
 MAX_MAP_OVERHANG = 256.0
@@ -116,7 +116,7 @@ class MapIndex:
         bbox: Bounds | None,
         keep_inactive: bool,
     ) -> None:
-        if bbox and not overlap(scaled(bbox, heights.units.xy), heights.bounds):
+        if bbox and not overlap(scale_bounds(bbox, heights.units.xy), heights.bounds):
             raise InputError(
                 f"{heights.name}: has no heights in --bbox; it covers {heights.whereabouts}"
             )
@@ -129,7 +129,7 @@ class MapIndex:
         self._heights = heights
         self._keep_inactive = keep_inactive
         self._mm_per_unit = heights.units.xy * MM_PER_METRE
-        self._bbox = scaled(bbox, self._mm_per_unit) if bbox else None
+        self._bbox = scale_bounds(bbox, self._mm_per_unit) if bbox else None
         self._limits = _with_overhang(heights.bounds)
         self._covered_areas = shapely.STRtree(
             [shapely.box(*_with_overhang(extent)) for extent in heights.extents]
@@ -198,11 +198,11 @@ class MapIndex:
         why_inactive = inactivity_test([] if self._keep_inactive else source.fields)
         crs = self._foreign_crs(source)
         target_crs = self._heights.crs
-        window = scaled(self._bbox or self._limits, 1 / self._mm_per_unit)
+        window = scale_bounds(self._bbox or self._limits, 1 / self._mm_per_unit)
         if crs and target_crs:
             window = reproject_bounds(window, target_crs, crs)
 
-        for chunk in source.chunks(window if source.size > LARGE_LAYER else None):
+        for chunk in source.chunks(window if source.size > MAX_WHOLE_LAYER_FEATURES else None):
             if not chunk:
                 continue
             shapes = np.array([feature.geometry for _, feature in chunk], object)
@@ -282,12 +282,12 @@ def _parent_id(name: str) -> str | None:
 
 def _with_overhang(bounds: Bounds) -> Bounds:
     """Return, in millimetres, the area in which the map is kept around some bounds in metres."""
-    return scaled(grown(bounds, MAX_MAP_OVERHANG), MM_PER_METRE)
+    return scale_bounds(expand_bounds(bounds, MAX_MAP_OVERHANG), MM_PER_METRE)
 
 
 def _has_sound_polygons(shape: shapely.Geometry | None) -> bool:
     """Return whether a shape holds polygons, and only coordinates that can be on a map."""
-    if shape is None or not polygons_of(shape):
+    if shape is None or not extract_polygons(shape):
         return False
     coordinates = shapely.get_coordinates(shape)
     return bool((np.abs(coordinates) < MAX_COORDINATE * MM_PER_METRE).all())
@@ -299,7 +299,7 @@ def _sticks_out(polygon: shapely.Geometry, bounds: Bounds) -> bool:
 
 def _valid_polygons(shape: shapely.Geometry) -> shapely.Geometry:
     """Return the polygons in a shape as one valid geometry."""
-    polygons = shapely.MultiPolygon(polygons_of(shape))
+    polygons = shapely.MultiPolygon(extract_polygons(shape))
     if polygons.is_valid:
         return polygons
     return shapely.make_valid(polygons, method="structure", keep_collapsed=False)

@@ -14,7 +14,7 @@ import shapely
 from dsmbuild.landform import LandClass
 from dsmbuild.landscape.objects import NO_OWNER, PAVED_KINDS, RAISED_KINDS, MapObject, MapPiece
 from dsmbuild.model import Bounds
-from dsmbuild.outline import polygons_of
+from dsmbuild.outline import extract_polygons
 
 #: A gap in the map that is on average narrower than this many millimetres goes to a neighbour.
 MAX_MAP_SLIVER_WIDTH = 50
@@ -62,7 +62,7 @@ def partition_square(
     polygons = []
     owners = []
     for map_object in objects:
-        for polygon in polygons_of(shapely.intersection(map_object.polygon, box)):
+        for polygon in extract_polygons(shapely.intersection(map_object.polygon, box)):
             polygons.append(polygon)
             owners.append(map_object)
     polygon_array = np.array(polygons, object)
@@ -187,7 +187,7 @@ def _dissolve_faces(faces: list[shapely.Polygon]) -> list[shapely.Polygon]:
     if len(faces) == 1:
         return faces
     union = shapely.coverage_union_all(faces)
-    return polygons_of(union) if union.is_valid else faces
+    return extract_polygons(union) if union.is_valid else faces
 
 
 def find_map_holes(gaps: list[shapely.Polygon], squares: list[Bounds]) -> list[shapely.Polygon]:
@@ -198,7 +198,7 @@ def find_map_holes(gaps: list[shapely.Polygon], squares: list[Bounds]) -> list[s
     outer_border = shapely.union_all(shapely.box(*np.transpose(squares))).boundary
     shapely.prepare(outer_border)
     holes = []
-    for gap in polygons_of(shapely.union_all(gaps)):
+    for gap in extract_polygons(shapely.union_all(gaps)):
         is_outside = outer_border.intersects(gap) and outer_border.intersection(gap).length > 0
         if not is_outside:
             holes.append(gap)

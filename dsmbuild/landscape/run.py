@@ -24,7 +24,7 @@ from dsmbuild.landscape.scheme import read_scheme
 from dsmbuild.landscape.second_pass import SecondPass
 from dsmbuild.landscape.tasks import FirstPassResult, FirstPassTask, SquareReader
 from dsmbuild.landscape.topography import open_topography
-from dsmbuild.model import Bounds, Grid, enclosing, grown, scaled
+from dsmbuild.model import Bounds, Grid, enclosing_bounds, expand_bounds, scale_bounds
 from dsmbuild.params import LandscapeParams, Params
 from dsmbuild.reconstruction.resume import require_unchanged, settings_record
 from dsmbuild.reconstruction.run import parse_lods
@@ -310,10 +310,10 @@ def _square_readers(
     margin = influence_radius(params, cell)
 
     def window_in_metres(bounds: Bounds) -> Bounds:
-        return scaled(grown(bounds, margin), 1 / MM_PER_METRE)
+        return scale_bounds(expand_bounds(bounds, margin), 1 / MM_PER_METRE)
 
     with ExitStack() as stack:
-        whole_area = window_in_metres(enclosing(squares))
+        whole_area = window_in_metres(enclosing_bounds(squares))
         heights = stack.enter_context(prepared_for_survey(heights, whole_area))
         if terrain:
             terrain = stack.enter_context(prepared_for_survey(terrain, whole_area))

@@ -32,7 +32,7 @@ from dsmbuild.landscape.tasks import (
     SquareReader,
     warm_up_landscape,
 )
-from dsmbuild.model import RESOLUTION, Bounds, Footprint, Ints, grown, overlap, scaled
+from dsmbuild.model import RESOLUTION, Bounds, Footprint, Ints, expand_bounds, overlap, scale_bounds
 from dsmbuild.reconstruction.batching import Run
 from dsmbuild.reconstruction.one_building import skipped_building
 from dsmbuild.reconstruction.settings import RunSettings
@@ -133,9 +133,9 @@ class SecondPass:
 
     def _any_footprint_has_heights(self) -> bool:
         """Return whether any footprint reaches into the heights, and does not just touch them."""
-        extents = [grown(extent, -RESOLUTION) for extent in self.heights.extents]
+        extents = [expand_bounds(extent, -RESOLUTION) for extent in self.heights.extents]
         for footprint in self._footprints:
-            box = scaled(shapely.bounds(footprint.geometry), self.heights.units.xy)
+            box = scale_bounds(shapely.bounds(footprint.geometry), self.heights.units.xy)
             if any(overlap(box, extent) for extent in extents):
                 return True
         return False
@@ -179,7 +179,9 @@ class SecondPass:
         """Return the task that lifts one square, with all that it needs from around it."""
         reader = self.reader_around(square)
         params = self.run_settings.params.landscape
-        pieces = self.first_pass.pieces_around(grown(square, influence_radius(params, reader.cell)))
+        pieces = self.first_pass.pieces_around(
+            expand_bounds(square, influence_radius(params, reader.cell))
+        )
         kinds = {piece.owner: self.map_index.kinds[piece.owner] for piece in pieces}
         fixed_heights = {}
         for owner in kinds:
@@ -264,7 +266,7 @@ class SecondPass:
 
 def _footprint_box(footprint: Footprint) -> Bounds:
     """Return the box in millimetres of a footprint in metres, with a millimetre for rounding."""
-    return grown(scaled(shapely.bounds(footprint.geometry), MM_PER_METRE), 1)
+    return expand_bounds(scale_bounds(shapely.bounds(footprint.geometry), MM_PER_METRE), 1)
 
 
 def _touch_any_square(footprints: list[Footprint], corners: set[tuple[float, float]]) -> bool:

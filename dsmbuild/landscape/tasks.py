@@ -26,7 +26,7 @@ from dsmbuild.landscape.water import (
     count_water_heights,
     find_confluences,
 )
-from dsmbuild.model import GROUND_CLASS, Bounds, Floats, Grid, Ints, grown, scaled
+from dsmbuild.model import GROUND_CLASS, Bounds, Floats, Grid, Ints, expand_bounds, scale_bounds
 from dsmbuild.params import LandscapeParams
 from dsmbuild.tiling.executor import IndivisibleBatch
 
@@ -56,7 +56,7 @@ class SquareReader(NamedTuple):
 
     def read(self, bounds: Bounds) -> SquarePoints:
         """Return the points within some bounds, which are in millimetres."""
-        bounds_metres = scaled(bounds, 1 / MM_PER_METRE)
+        bounds_metres = scale_bounds(bounds, 1 / MM_PER_METRE)
         xyz, classes = _read_all_points(self.heights, bounds_metres)
         if self.terrain is not None:
             ground, _ = _read_all_points(self.terrain, bounds_metres)
@@ -93,7 +93,7 @@ class _LandscapeTask(IndivisibleBatch):
     @property
     def name(self) -> str:
         """The square, as a message names it."""
-        x, y, _, _ = scaled(self.square, 1 / MM_PER_METRE)
+        x, y, _, _ = scale_bounds(self.square, 1 / MM_PER_METRE)
         return f"the square at {x:.0f}, {y:.0f}"
 
 
@@ -131,7 +131,7 @@ class FirstPassTask(_LandscapeTask):
         water = [piece for piece in partition.pieces if kinds.get(piece.owner) == LandClass.WATER]
         decks = [piece for piece in partition.pieces if piece.is_deck]
 
-        points = self.reader.read(grown(self.square, WATER_BANK_WIDTH))
+        points = self.reader.read(expand_bounds(self.square, WATER_BANK_WIDTH))
         ground = points.xyz[points.is_ground]
         xy = ground[:, :2]
         is_in_square = ((xy >= self.square[:2]) & (xy < self.square[2:])).all(axis=1)
@@ -176,7 +176,7 @@ class SecondPassTask(_LandscapeTask):
 
     def __call__(self) -> list[SecondPassResult]:
         margin = influence_radius(self.params, self.reader.cell)
-        points = self.reader.read(grown(self.square, margin))
+        points = self.reader.read(expand_bounds(self.square, margin))
         own_points, ground = assign_points(
             self.pieces, self.kinds, points, canopy=self.params.canopy
         )

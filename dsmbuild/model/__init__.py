@@ -6,7 +6,15 @@
 
 from dsmbuild.model.arrays import Floats, Ints, Mask
 from dsmbuild.model.block import Block
-from dsmbuild.model.bounds import Bounds, area_of, contains, enclosing, grown, overlap, scaled
+from dsmbuild.model.bounds import (
+    Bounds,
+    bounds_area,
+    contains,
+    enclosing_bounds,
+    expand_bounds,
+    overlap,
+    scale_bounds,
+)
 from dsmbuild.model.cloud import BUILDING_CLASS, GROUND_CLASS, NOISE_CLASSES, Cloud
 from dsmbuild.model.footprint import Footprint
 from dsmbuild.model.grid import Grid
@@ -15,17 +23,17 @@ from dsmbuild.model.planes import Planes
 from dsmbuild.model.roof_plan import CLEARANCE, RoofPlan
 from dsmbuild.model.solid import GROUND, LODS, ROOF, USUAL_LODS, WALL, Face, Solid
 from dsmbuild.model.status import WARNINGS, Status
-from dsmbuild.model.units import HIGHEST, LOWEST, METRES, RESOLUTION, Units
+from dsmbuild.model.units import MAX_EARTH_ELEVATION, METRES, MIN_EARTH_ELEVATION, RESOLUTION, Units
 
 __all__ = [
     "BUILDING_CLASS",
     "CLEARANCE",
     "GROUND",
     "GROUND_CLASS",
-    "HIGHEST",
     "LODS",
-    "LOWEST",
+    "MAX_EARTH_ELEVATION",
     "METRES",
+    "MIN_EARTH_ELEVATION",
     "NOISE_CLASSES",
     "RESOLUTION",
     "ROOF",
@@ -48,10 +56,10 @@ __all__ = [
     "Solid",
     "Status",
     "Units",
-    "area_of",
+    "bounds_area",
     "contains",
-    "enclosing",
-    "grown",
+    "enclosing_bounds",
+    "expand_bounds",
     "overlap",
-    "scaled",
+    "scale_bounds",
 ]

@@ -8,19 +8,19 @@ import numpy as np
 Bounds = tuple[float, float, float, float]
 
 
-def grown(bounds: Bounds, margin: float) -> Bounds:
+def expand_bounds(bounds: Bounds, margin: float) -> Bounds:
     """Return the bounds with a margin added on every side."""
     left, bottom, right, top = bounds
     return left - margin, bottom - margin, right + margin, top + margin
 
 
-def scaled(bounds: Bounds, factor: float) -> Bounds:
+def scale_bounds(bounds: Bounds, factor: float) -> Bounds:
     """Return the bounds with every coordinate multiplied by a factor, as for a change of unit."""
     left, bottom, right, top = bounds
     return left * factor, bottom * factor, right * factor, top * factor
 
 
-def area_of(bounds: Bounds) -> float:
+def bounds_area(bounds: Bounds) -> float:
     """Return the area within the bounds."""
     left, bottom, right, top = bounds
     return (right - left) * (top - bottom)
@@ -44,7 +44,7 @@ def contains(outer: Bounds, inner: Bounds) -> bool:
     return contains_in_x and contains_in_y
 
 
-def enclosing(boxes: Any) -> Bounds:
+def enclosing_bounds(boxes: Any) -> Bounds:
     """Return the smallest bounds around some boxes (n, 4). Rows of NaN are ignored."""
     boxes = np.asarray(boxes, float)
     left, bottom = np.nanmin(boxes[:, :2], axis=0).tolist()

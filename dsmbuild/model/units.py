@@ -5,9 +5,9 @@ from typing import NamedTuple
 #: Solids are built, checked and written on a grid with this spacing in metres.
 RESOLUTION = 0.001
 #: A value below this many metres is no elevation on Earth.
-LOWEST = -500.0
+MIN_EARTH_ELEVATION = -500.0
 #: A value above this many metres is no elevation on Earth.
-HIGHEST = 9000.0
+MAX_EARTH_ELEVATION = 9000.0
 
 
 class Units(NamedTuple):

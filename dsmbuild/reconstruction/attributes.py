@@ -10,9 +10,9 @@ from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
 from dsmbuild.reconstruction.doubts import find_warnings
 from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion
 from dsmbuild.roof.shape_name import roof_shape
-from dsmbuild.roof.topology import topology_of
+from dsmbuild.roof.topology import build_topology
 from dsmbuild.solid.fit import roof_heights
-from dsmbuild.solid.measure import FLAT_ROOF_SLOPE, measure_faces, volume
+from dsmbuild.solid.measure import MAX_FLAT_ROOF_SLOPE_DEGREES, measure_faces, volume
 from dsmbuild.solid.party import party_area
 from dsmbuild.survey.sensor_fit import SensorWindow, fit_from_residuals, residuals_through_sensor
 
@@ -152,7 +152,7 @@ def measure_shape(parts: Sequence[Extrusion], heights: Floats) -> dict[str, Any]
     if areas["area_roof_sloped"]:
         largest = max(parts, key=lambda part: len(part.samples))
         roof_type = "slanted"
-        shape = roof_shape(topology_of(largest.graph))
+        shape = roof_shape(build_topology(largest.graph))
     else:
         roof_type = "multiple horizontal" if roof_count > 1 else "horizontal"
         shape = "flat"
@@ -176,7 +176,7 @@ def _area_attribute(surface: str | None, slope: float) -> str:
         return "area_ground"
     if surface == WALL:
         return "area_wall"
-    return "area_roof_flat" if slope < FLAT_ROOF_SLOPE else "area_roof_sloped"
+    return "area_roof_flat" if slope < MAX_FLAT_ROOF_SLOPE_DEGREES else "area_roof_sloped"
 
 
 def _volume_at(lod: str, parts: Sequence[Extrusion]) -> float:

@@ -12,7 +12,7 @@ from dsmbuild.alignment.shift_search import Shift
 from dsmbuild.building import Building
 from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.vectors.selection import buildable_boxes
-from dsmbuild.model import Footprint, grown
+from dsmbuild.model import Footprint, expand_bounds
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.one_building import reconstruct_building, skipped_building
 from dsmbuild.reconstruction.settings import RunSettings
@@ -58,7 +58,7 @@ class BuildingBatch:
         """Return a batch for each footprint, to find the one that kills its worker."""
         batches = []
         for number, footprint in enumerate(self.footprints):
-            groups = self.groups.of_one(number) if self.groups else None
+            groups = self.groups.for_footprint(number) if self.groups else None
             batches.append(replace(self, footprints=[footprint], groups=groups))
         return batches
 
@@ -73,7 +73,7 @@ class BuildingBatch:
         geometries = [footprint.geometry for footprint in self.footprints]
         boxes = buildable_boxes(shapely.bounds(geometries))
         margin = window_margin(settings.params.ground)
-        planned = [grown(box, margin) for box in boxes.tolist()]
+        planned = [expand_bounds(box, margin) for box in boxes.tolist()]
         with ExitStack() as stack:
             heights = stack.enter_context(self.heights.opened())
             terrain = stack.enter_context(self.terrain.opened()) if self.terrain else None

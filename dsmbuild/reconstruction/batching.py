@@ -14,7 +14,7 @@ from dsmbuild.alignment.neighbourhoods import sample_areas, warn_of_offset
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.models.formats import OutputFormat
 from dsmbuild.io.vectors.selection import Selection, buildable_boxes
-from dsmbuild.model import Bounds, Footprint, area_of, enclosing, grown
+from dsmbuild.model import Bounds, Footprint, bounds_area, enclosing_bounds, expand_bounds
 from dsmbuild.reconstruction.batch import BuildingBatch
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.settings import RunSettings
@@ -132,7 +132,7 @@ class Run:
         store = self.selection.footprints
         bounds = self._bounds_around(footprints)
         neighbours = Neighbours(store.sides_around(bounds))
-        area_per_building = area_of(grown(bounds, GROUND_CONTEXT)) / len(footprints)
+        area_per_building = bounds_area(expand_bounds(bounds, GROUND_CONTEXT)) / len(footprints)
         is_dense = area_per_building < SPARSE_AREA_PER_BUILDING
         groups = None
         if self.run_settings.align:
@@ -151,7 +151,7 @@ class Run:
         """Return the bounds of the footprints that need heights, or a point if none does."""
         boxes = buildable_boxes(shapely.bounds([footprint.geometry for footprint in footprints]))
         if len(boxes):
-            return enclosing(boxes)
+            return enclosing_bounds(boxes)
         left, bottom, _, _ = self.selection.bounds
         return left, bottom, left, bottom
 

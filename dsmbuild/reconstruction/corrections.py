@@ -16,7 +16,7 @@ from dsmbuild.reconstruction.parts import BuildContext, BuildingPart
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.roof.redraw import plan_outline
 from dsmbuild.solid.plangraph import PlanGraph
-from dsmbuild.survey.observation import Origin
+from dsmbuild.survey.measurements import Origin
 
 
 class _CorrectedPart(NamedTuple):

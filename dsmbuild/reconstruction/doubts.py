@@ -11,10 +11,15 @@ import shapely
 
 from dsmbuild.alignment.shift_search import FULL_WALL_HEIGHT, seems_offset
 from dsmbuild.model import ROOF, WARNINGS, Floats, Grid, Ints, Mask
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.reconstruction.parts import BuildContext, BuildingPart
 from dsmbuild.roof.raster.placement import cell_positions
-from dsmbuild.solid.fit import MAX_DEVIATION, MAX_PATCH_AREA, misfit_patches, roof_heights
+from dsmbuild.solid.fit import (
+    MAX_MISFIT_PATCH_AREA,
+    MAX_POINT_DEVIATION,
+    misfit_patches,
+    roof_heights,
+)
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.survey.observation import Observation
 
@@ -68,7 +73,7 @@ def find_warnings(
         The area of the solids' floors, in m².
     """
     observation = context.observation
-    max_patch = max(MAX_PATCH_AREA, MISFIT_AREA_SHARE * floor_area)
+    max_patch = max(MAX_MISFIT_PATCH_AREA, MISFIT_AREA_SHARE * floor_area)
     applies = {
         "offset": _is_offset(context, outline),
         "floor": context.ground.is_doubtful,
@@ -86,7 +91,7 @@ def _is_offset(context: BuildContext, outline: shapely.Geometry) -> bool:
     heights = surface.z - context.ground.under(surface, *cell_positions(surface))
     # Capping the heights keeps the walls that stand on the ground, and no steps between neighbours.
     walls = replace(surface, z=np.minimum(heights, FULL_WALL_HEIGHT))
-    return seems_offset(sides_of(shapely.orient_polygons(outline)), walls)
+    return seems_offset(outline_sides(shapely.orient_polygons(outline)), walls)
 
 
 def _is_hidden(parts: list[BuildingPart]) -> bool:
@@ -137,7 +142,7 @@ def _has_misfit_patch(
         return False
     is_misfit[is_misfit] = ~_is_ignored(points.xyz[is_misfit], parts, observation.grid, triangles)
     # `misfit_patches` has a threshold of its own, which these stand-ins exceed for each misfit.
-    stand_ins = np.where(is_misfit, 2 * MAX_DEVIATION, 0.0)
+    stand_ins = np.where(is_misfit, 2 * MAX_POINT_DEVIATION, 0.0)
     _, areas = misfit_patches(points.xyz, stand_ins, points.cell, points.corner)
     return bool(areas.max() > max_area)
 

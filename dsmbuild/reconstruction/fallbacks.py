@@ -10,18 +10,16 @@ import shapely
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Floats, HeightField, RoofPlan, Solid, Status
-from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion, StageTrace
+from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion
 from dsmbuild.reconstruction.roof_result import RasterRoofResult, RoofResult
 from dsmbuild.roof.groundparts import cut_open_ground
-from dsmbuild.roof.lod1 import LOD1_PERCENTILE, flatten_roof
+from dsmbuild.roof.lod1 import flatten_roof
 from dsmbuild.roof.regularise import regularise
 from dsmbuild.solid.clean import MIN_ROOF_HEIGHT
 from dsmbuild.solid.extrude import extrude, extrude_graph
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.triangulate import Mesh
 from dsmbuild.solid.validate import triangulate_valid
-
-__all__ = ["BuildContext", "Extrusion", "StageTrace"]
 
 #: After a roof has given no valid solid, it is found again with faces this many times as dear.
 FALLBACK_PRICE_FACTORS = (4, 30)
@@ -61,7 +59,7 @@ def build_parts(
     if not measured:
         return []
     if context.block_reason:
-        block = Attempt(Status.BLOCK, context.block_reason, _measured_block(outline, roof, floor))
+        block = Attempt(Status.BLOCK, context.block_reason, _measured_block(outline, roof, context))
         return [first_valid([block], roof, context)]
     if isinstance(roof, RasterRoofResult) and roof.is_noise:
         return []
@@ -146,7 +144,7 @@ def _ever_simpler_plans(
     for factor in FALLBACK_PRICE_FACTORS:
         coarser = context.find_roof(outline, context.params.coarser(factor))
         yield Attempt(Status.SIMPLIFIED, "the full roof gave no valid solid", coarser.graph)
-    block = _measured_block(outline, roof, context.ground.floor)
+    block = _measured_block(outline, roof, context)
     yield Attempt(Status.BLOCK, "no roof gave a valid solid", block)
 
 
@@ -169,13 +167,14 @@ def _block_under_tree(
     return Attempt(Status.BLOCK, "a tree hides the roof, so the height is a cautious guess", plan)
 
 
-def _measured_block(outline: shapely.Polygon, roof: RoofResult, floor: float) -> PlanGraph:
+def _measured_block(outline: shapely.Polygon, roof: RoofResult, context: BuildContext) -> PlanGraph:
     """Return a flat plan at the LoD1 percentile of the heights that rise above the ground."""
+    floor = context.ground.floor
     heights = roof.field.guess
     heights = heights[heights > floor + 2 * MIN_ROOF_HEIGHT]
     if not len(heights):
         return _flat_plan(outline, floor + MIN_ROOF_HEIGHT)
-    return _flat_plan(outline, float(np.percentile(heights, LOD1_PERCENTILE)))
+    return _flat_plan(outline, float(np.percentile(heights, context.params.lod.percentile)))
 
 
 def _flat_plan(outline: shapely.Polygon, elevation: float) -> PlanGraph:
@@ -193,21 +192,24 @@ def _valid_solids(
 
 def _extrude_at(lod: str, plan: PlanGraph, samples: Floats, context: BuildContext) -> Solid:
     floor = context.ground.floor
+    params = context.params.lod
     if lod == "2.2":
         return extrude_graph(plan, floor)
     if lod == "2.0":
-        return _extrude_main_roof(plan, floor)
-    min_step = context.params.lod1.min_step if lod == "1.3" else math.inf
-    return extrude(flatten_roof(plan.to_plan(), samples[:, :2], step=min_step), floor)
+        return _extrude_main_roof(plan, floor, params.small_part)
+    min_step = params.min_step if lod == "1.3" else math.inf
+    flat = flatten_roof(plan.to_plan(), samples[:, :2], step=min_step, percentile=params.percentile)
+    return extrude(flat, floor)
 
 
-def _extrude_main_roof(plan: PlanGraph, floor: float) -> Solid:
+def _extrude_main_roof(plan: PlanGraph, floor: float, max_area: float) -> Solid:
     """Extrude the roof without its small parts, or the whole roof if that gives no valid solid."""
     # This needs scipy.cluster, which is slow to import.
     from dsmbuild.roof.main_roof import main_roof
 
     try:
-        solid, _ = triangulate_valid(extrude_graph(main_roof(plan, floor), floor))
+        main = main_roof(plan, floor, max_area=max_area)
+        solid, _ = triangulate_valid(extrude_graph(main, floor))
     except GeometryError:
         return extrude_graph(plan, floor)
     return solid

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.io.lengths import parse_length
-from dsmbuild.model import HIGHEST, LOWEST, Footprint, Grid
+from dsmbuild.model import MAX_EARTH_ELEVATION, MIN_EARTH_ELEVATION, Footprint, Grid
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.roof.raster.local_ground import LocalGround
 
@@ -41,7 +41,11 @@ class GivenValues(NamedTuple):
     def of(cls, footprint: Footprint, settings: RunSettings) -> Self:
         """Read the attributes that the settings name."""
         floor = _length_in(footprint, settings.floor_field)
-        floor = round(floor, 3) if floor is not None and LOWEST < floor < HIGHEST else None
+        floor = (
+            round(floor, 3)
+            if floor is not None and MIN_EARTH_ELEVATION < floor < MAX_EARTH_ELEVATION
+            else None
+        )
 
         height = _length_in(footprint, settings.height_field)
         if height is not None and not MIN_GIVEN_HEIGHT <= height <= MAX_GIVEN_HEIGHT:

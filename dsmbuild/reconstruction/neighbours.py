@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from dsmbuild.model import Bounds, Floats, grown
-from dsmbuild.solid.party import PARTY_WALL_GAP
+from dsmbuild.model import Bounds, Floats, expand_bounds
+from dsmbuild.solid.party import MAX_PARTY_WALL_GAP
 
 
 class Neighbours:
@@ -37,7 +37,7 @@ class Neighbours:
 
     def near(self, bounds: Bounds) -> Floats:
         """Return the sides (m, 4) that can touch a building with these bounds."""
-        left, bottom, right, top = grown(bounds, PARTY_WALL_GAP) - self._shift
+        left, bottom, right, top = expand_bounds(bounds, MAX_PARTY_WALL_GAP) - self._shift
         overlaps_x = (self._left < right) & (self._right > left)
         overlaps_y = (self._bottom < top) & (self._top > bottom)
         return self._sides[overlaps_x & overlaps_y] + self._shift

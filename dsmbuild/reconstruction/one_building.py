@@ -13,7 +13,12 @@ from dsmbuild.alignment.shift_search import Shift
 from dsmbuild.building import Building
 from dsmbuild.errors import InputError
 from dsmbuild.model import RESOLUTION, Footprint, Solid, Status
-from dsmbuild.outline import MAX_CORNERS, MAX_FOOTPRINT_SPAN, MAX_VERTICES, clean_outline
+from dsmbuild.outline import (
+    MAX_FOOTPRINT_CORNERS,
+    MAX_FOOTPRINT_SPAN,
+    MAX_FOOTPRINT_VERTICES,
+    clean_outline,
+)
 from dsmbuild.reconstruction.attributes import (
     ALIGNMENT_ATTRIBUTES,
     measure_blocks,
@@ -27,7 +32,8 @@ from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion,
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.survey.around_outline import observe_with_ground
-from dsmbuild.survey.observation import Observation, Origin, bounds_on_map, local_frame
+from dsmbuild.survey.measurements import Origin, bounds_on_map, local_frame
+from dsmbuild.survey.observation import Observation
 from dsmbuild.survey.survey import Survey
 
 #: With more than this share of its outline beyond the heights, a building counts as simplified.
@@ -98,17 +104,22 @@ def buildable_outline(
         return [], "the footprint is no polygon with a position"
     span = math.dist(geometry.bounds[:2], geometry.bounds[2:])
     if span > MAX_FOOTPRINT_SPAN:
-        limit = f"{MAX_FOOTPRINT_SPAN:,.0f} m"
-        return [], f"the footprint is wider than the limit of {limit} (it spans {span:,.0f} m)"
+        limit = MAX_FOOTPRINT_SPAN
+        return (
+            [],
+            f"the footprint is wider than the limit of {limit:,.0f} m (it spans {span:,.0f} m)",
+        )
     count = shapely.get_num_coordinates(geometry)
-    if count > MAX_VERTICES:
-        return [], f"the footprint has more vertices than the limit of {MAX_VERTICES:,} ({count:,})"
+    if count > MAX_FOOTPRINT_VERTICES:
+        limit = MAX_FOOTPRINT_VERTICES
+        return [], f"the footprint has more vertices than the limit of {limit:,} ({count:,})"
 
     outline = clean_outline(geometry)
-    if count > MAX_CORNERS:
+    if count > MAX_FOOTPRINT_CORNERS:
         count = shapely.get_num_coordinates(outline).sum()
-    if count > MAX_CORNERS:
-        return [], f"the footprint has more corners than the limit of {MAX_CORNERS:,} ({count:,})"
+    if count > MAX_FOOTPRINT_CORNERS:
+        limit = MAX_FOOTPRINT_CORNERS
+        return [], f"the footprint has more corners than the limit of {limit:,} ({count:,})"
     if not outline:
         return [], "the footprint is no polygon with an area"
     return outline, None
@@ -163,7 +174,7 @@ def _add_solids(
         parts, changes = correct_parts(building.id, parts, whole, origin, context, settings)
         building = _with_attributes(building, changes)
     if trace:
-        trace.job = context
+        trace.context = context
         trace.origin = origin
         trace.parts = parts
     if not parts:

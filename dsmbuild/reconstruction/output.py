@@ -64,7 +64,7 @@ def _all_columns(run: Run) -> dict[str, bool]:
     """Return the attributes that any building of a run may have, and whether each is a number."""
     settings = run.run_settings
     also_reserved = ALIGNMENT_ATTRIBUTES if settings.align else ()
-    columns = table.Columns()
+    columns = table.ColumnTypes()
     for tile in run.tiles():
         for footprint in run.selection.footprints.take(tile.places):
             attributes = source_attributes(footprint.attributes, also_reserved)

@@ -12,7 +12,8 @@ from dsmbuild.roof.limits import TooComplex
 from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.triangulate import Mesh
-from dsmbuild.survey.observation import Observation, Origin
+from dsmbuild.survey.measurements import Origin
+from dsmbuild.survey.observation import Observation
 
 #: A roof that is too complex even in cells of this many metres is given up.
 MAX_FALLBACK_CELL = 10.0
@@ -101,7 +102,7 @@ class StageTrace:
 
     Attributes
     ----------
-    job : BuildContext or None
+    context : BuildContext or None
         What the building was built from.
     origin : (float, float)
         The origin of its local frame, in metres on the map.
@@ -111,7 +112,7 @@ class StageTrace:
         The finished parts.
     """
 
-    job: BuildContext | None = None
+    context: BuildContext | None = None
     origin: Origin = (0.0, 0.0)
     roofs: list[RoofResult] = field(default_factory=list)
     parts: list[BuildingPart] = field(default_factory=list)

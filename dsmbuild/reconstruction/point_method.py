@@ -9,8 +9,8 @@ import shapely
 
 from dsmbuild.filters.gridding import highest_points
 from dsmbuild.io.heights.reader import MAX_WINDOW_CELLS
-from dsmbuild.model import Floats, Grid, HeightField, Mask, Planes, area_of, grown
-from dsmbuild.outline import sides_of
+from dsmbuild.model import Floats, Grid, HeightField, Mask, Planes, bounds_area, expand_bounds
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import Params
 from dsmbuild.reconstruction.roof_result import RoofResult
 from dsmbuild.reconstruction.whole_roofs import add_towers_and_dormers
@@ -78,7 +78,7 @@ def find_roof_in_points(
     observation: Observation, outline: shapely.Polygon, ground: LocalGround, params: Params
 ) -> PointRoofResult:
     """Find the roof plan of one outline in a point cloud."""
-    sides = sides_of(outline)
+    sides = outline_sides(outline)
     floor = ground.floor
     observation, points = _choose_points(observation, outline, ground, params.ground.min_height)
     is_classified = observation.points.classified
@@ -227,11 +227,11 @@ def _height_field(
 
 def _field_grid(outline: shapely.Polygon, spacing: float) -> tuple[Grid, Mask]:
     """Return an empty grid around an outline, and the mask of its cells inside the outline."""
-    affordable = math.sqrt(area_of(outline.bounds) / MAX_WINDOW_CELLS)
+    affordable = math.sqrt(bounds_area(outline.bounds) / MAX_WINDOW_CELLS)
     cell = max(FIELD_CELL_SHARE * spacing, MIN_FIELD_CELL, affordable)
-    grid = Grid.empty(grown(outline.bounds, cell), cell)
+    grid = Grid.empty(expand_bounds(outline.bounds, cell), cell)
     x, y = cell_positions(grid)
-    inside = inside_outline(sides_of(outline), x, y)
+    inside = inside_outline(outline_sides(outline), x, y)
     if not inside.any():
         # An outline that is narrower than a cell takes the nearest cell.
         inside.flat[shapely.distance(outline, shapely.points(x, y)).argmin()] = True

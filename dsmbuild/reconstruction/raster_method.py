@@ -11,9 +11,9 @@ import shapely
 
 from dsmbuild.filters.layers import ImageLayers, image_layers
 from dsmbuild.model import CellField, Floats, Mask
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import Params
-from dsmbuild.reconstruction.roof_result import RasterRoofResult, RoofResult
+from dsmbuild.reconstruction.roof_result import RasterRoofResult
 from dsmbuild.reconstruction.whole_roofs import add_towers_and_dormers, best_whole_roof
 from dsmbuild.roof.arrangement import Arrangement, build_arrangement, extend_segments
 from dsmbuild.roof.partition import dissolve, label_pieces
@@ -31,15 +31,13 @@ from dsmbuild.sensor import is_coarse
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.survey.observation import Observation
 
-__all__ = ["RasterRoofResult", "RoofResult", "find_roof"]
-
 
 def find_roof(
     observation: Observation, outline: shapely.Polygon, ground: LocalGround, params: Params
 ) -> RasterRoofResult:
     """Find the roof plan of one outline in a surface model."""
     grid = observation.grid
-    sides = sides_of(outline)
+    sides = outline_sides(outline)
     scaled = _scale_prices(params, observation)
     rectifies = params.rectify.tolerance > 0
 
@@ -119,7 +117,7 @@ def _weigh_cells(
     """Tell the cells that show the roof from those that show walls, vegetation or the ground."""
     grid = observation.grid
     sensor = observation.sensor
-    placement = place_cells(grid, outline, sides_of(outline))
+    placement = place_cells(grid, outline, outline_sides(outline))
     cover = classify_cells(
         grid,
         layers,

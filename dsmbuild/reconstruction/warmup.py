@@ -10,7 +10,7 @@ from dsmbuild.alignment.shift_search import common_shift, outer_walls
 from dsmbuild.filters.gridding import highest_points
 from dsmbuild.jit import announce_compiling
 from dsmbuild.model import Cloud, Floats, Footprint, Grid, RoofPlan
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.one_building import reconstruct_building
 from dsmbuild.reconstruction.settings import RunSettings
@@ -20,7 +20,7 @@ from dsmbuild.roof.shapes.dormers import find_dormers
 from dsmbuild.roof.shapes.overlay import Overlay
 from dsmbuild.roof.shapes.predict import fit_values, predict_samples
 from dsmbuild.roof.shapes.pyramid import Pyramid, fit_pyramid, peak_measures, regular_normals
-from dsmbuild.roof.shapes.samples import plain_samples
+from dsmbuild.roof.shapes.samples import lidar_samples
 from dsmbuild.sensor import Sensor
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.survey.survey import Survey
@@ -32,7 +32,7 @@ def warm_up(method: str = "raster") -> None:
     """Build one small house, and call the kernels that such a house does not need."""
     grid = warm_up_scene()
     outline = shapely.box(3, 4, 17, 12)
-    sides = sides_of(outline)
+    sides = outline_sides(outline)
     x, y = np.meshgrid(*grid.centres())
     xyz = np.dstack([x, y, grid.z])[~np.isnan(grid.z)]
     heights = grid if method == "raster" else Cloud.of(xyz, np.zeros(len(xyz), np.uint8))
@@ -48,7 +48,7 @@ def warm_up(method: str = "raster") -> None:
 
 
 def _warm_up_dormers(grid: Grid, outline: shapely.Polygon) -> None:
-    placement = place_cells(grid, outline, sides_of(outline))
+    placement = place_cells(grid, outline, outline_sides(outline))
     shed = PlanGraph.from_plan(RoofPlan.from_polygons([outline], [(1, 0, 20)]))
     optics = Sensor().optics(grid.cell)
     find_dormers(Overlay.of(shed, grid.z, placement, placement.inside, grid.cell, optics, 0.1))
@@ -63,7 +63,7 @@ def _warm_up_towers(xyz: Floats) -> None:
 def _warm_up_whole_roofs(xyz: Floats, cell: float) -> None:
     builder = BlockRoofBuilder()
     roof = builder.roof([RoofBlock(RAISE, (), (builder.level(1.0),))])
-    samples = plain_samples(xyz, 0.1, cell)
+    samples = lidar_samples(xyz, 0.1, cell)
     clear_of_outline = np.zeros((len(xyz), 4))
     optics = tuple(Sensor().optics(cell))
     free = np.array(roof.slots, int)

@@ -6,11 +6,11 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import CellField, Floats, Mask
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import Params
 from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.shapes.dormers import find_dormers
-from dsmbuild.roof.shapes.overlay import Overlay, with_parts
+from dsmbuild.roof.shapes.overlay import Overlay, insert_whole_parts
 from dsmbuild.roof.shapes.samples import gather_samples
 from dsmbuild.roof.shapes.search import Competition, select_best_roof
 from dsmbuild.roof.shapes.to_plan import block_roof_to_plan
@@ -53,7 +53,7 @@ def best_whole_roof(
         return grown, None
 
     lowest = floor + MIN_ROOF_HEIGHT
-    samples = gather_samples(grid, placement, field, sensor, sides_of(outline), angles, lowest)
+    samples = gather_samples(grid, placement, field, sensor, outline_sides(outline), angles, lowest)
     sample_count = len(samples.samples)
     if sample_count < MIN_COMPETITION_SAMPLES or sample_count * face_count > MAX_COMPETITION_WORK:
         return grown, None
@@ -81,7 +81,7 @@ def add_towers_and_dormers(
         # Blur turns every chimney and every corner into a small cone.
         return plan
 
-    sides = sides_of(outline)
+    sides = outline_sides(outline)
     optics = sensor.optics(grid.cell)
     overlay = Overlay.of(plan, grid.z, placement, is_roof, grid.cell, optics, sensor.noise)
     parts = find_dormers(overlay) if dormers else []
@@ -96,4 +96,4 @@ def add_towers_and_dormers(
         # A gabled dormer also falls away from its top, so a tower must explain more faces than one.
         if not any(set(tower.replaced) <= set(part.replaced) for part in covered):
             parts = [tower, *beside]
-    return with_parts(overlay, parts, sides) if parts else plan
+    return insert_whole_parts(overlay, parts, sides) if parts else plan

@@ -22,7 +22,7 @@ from dsmbuild.refine.remeasure import remeasure_attributes
 from dsmbuild.refine.revision import Revision
 from dsmbuild.solid.fit import measure_fit
 from dsmbuild.solid.measure import orientations
-from dsmbuild.survey.observation import measurements_inside
+from dsmbuild.survey.measurements import measurements_inside
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from dsmbuild.refine.geometry import residuals
 from dsmbuild.roof.recover import plane_through, recover_plan, roof_faces
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
-from dsmbuild.solid.validate import PLANARITY
+from dsmbuild.solid.validate import PLANARITY_TOLERANCE
 
 #: An extrusion can stand in for faces of these semantic types, and for no others.
 EXTRUDABLE_SURFACE_TYPES = {GROUND, WALL, ROOF, "ClosureSurface", None}
@@ -81,12 +81,12 @@ class Facets:
         if not floors:
             return False
         floor_vertices = [vertex for face in floors for vertex in face[0]]
-        if solid.xyz[floor_vertices, 2].max() > self.floor + PLANARITY:
+        if solid.xyz[floor_vertices, 2].max() > self.floor + PLANARITY_TOLERANCE:
             return False
         floor_solid = Solid(solid.vertices, floors, [GROUND] * len(floors), solid.scale)
         ground = ground_plan([floor_solid])
         mismatch = ground.symmetric_difference(self.outline)
-        return bool(mismatch.area < PLANARITY * ground.length)
+        return bool(mismatch.area < PLANARITY_TOLERANCE * ground.length)
 
     def labels_at(self, points: Floats) -> Ints:
         """Return the label of the facet over or under each point, or `OUTSIDE`."""
@@ -176,7 +176,7 @@ def _coplanar_groups(
         if seed in taken:
             continue
         plane = planes[seed]
-        max_residual = PLANARITY * math.hypot(1, plane[0], plane[1])
+        max_residual = PLANARITY_TOLERANCE * math.hypot(1, plane[0], plane[1])
         taken.add(seed)
         group = [seed]
         # The group grows while this loop runs, which makes it a breadth-first search.

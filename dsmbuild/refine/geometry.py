@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dsmbuild.model import RESOLUTION, Floats, Ints, Solid
-from dsmbuild.solid.fit import MAX_DEVIATION
+from dsmbuild.solid.fit import MAX_POINT_DEVIATION
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.triangulate import triangulate
 
@@ -35,7 +35,7 @@ def capped_misfits(plane: PlaneLike, points: Floats) -> Floats:
 
     The cap ensures that a point far from two planes has no say in the choice between them.
     """
-    return np.minimum(np.abs(residuals(plane, points)), MAX_DEVIATION)
+    return np.minimum(np.abs(residuals(plane, points)), MAX_POINT_DEVIATION)
 
 
 def misfit_reduction(old: PlaneLike, new: PlaneLike, points: Floats) -> float:

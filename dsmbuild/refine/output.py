@@ -6,7 +6,8 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from dsmbuild.convert import write
-from dsmbuild.io.models.cityjson_read import CityModel, format_of
+from dsmbuild.io.models.cityjson_read import CityModel
+from dsmbuild.io.models.documents import detect_model_format
 from dsmbuild.io.models.folder import JOURNAL, TileFolder
 from dsmbuild.io.models.read import read_buildings
 from dsmbuild.io.models.target import OutputTarget, check_target
@@ -36,7 +37,7 @@ def choose_destination(
     copy_paths : list of str
         The path of the copy of each of the model's files. It is empty if the model is converted.
     """
-    model_formats = {format_of(path) for path in model.paths}
+    model_formats = {detect_model_format(path) for path in model.paths}
     inputs = [model_path, *model.paths, *height_paths]
     is_one_file = len(model.paths) == 1
     if output == STDOUT and not format and is_one_file:
@@ -63,7 +64,7 @@ def _copy_name(path: str) -> str:
     name = os.path.basename(path)
     if name.lower().endswith((".json", ".jsonl", ".gml")):
         return name
-    return name + PATCHED_COPY_SUFFIXES[format_of(path)]
+    return name + PATCHED_COPY_SUFFIXES[detect_model_format(path)]
 
 
 def write_copies(

@@ -14,7 +14,7 @@ import shapely
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE
-from dsmbuild.outline import polygons_of
+from dsmbuild.outline import extract_polygons
 from dsmbuild.params import RefineParams
 from dsmbuild.refine.joints import MAX_MODEL_RIDGE_GAP, NO_SLIDE, Joints, RidgeJunction, ordered
 from dsmbuild.refine.snap import MIN_SHRUNK_EDGE_LENGTH, ClosedRoof, snap_ridges
@@ -321,4 +321,4 @@ def _reachable_region(
     """Return the connected area within `max_move` of a point that is `margin` inside an outline."""
     inner = outline.buffer(-margin, join_style="mitre", mitre_limit=INNER_MARGIN_MITRE_LIMIT)
     octagon = point.buffer(max_move, quad_segs=2)
-    return min(polygons_of(inner & octagon), key=point.distance, default=point)
+    return min(extract_polygons(inner & octagon), key=point.distance, default=point)

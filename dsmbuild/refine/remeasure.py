@@ -8,7 +8,7 @@ import shapely
 
 from dsmbuild.model import Floats, Grid, Solid
 from dsmbuild.reconstruction.attributes import measure_shape
-from dsmbuild.reconstruction.fallbacks import Extrusion
+from dsmbuild.reconstruction.parts import Extrusion
 from dsmbuild.refine.geometry import solid_triangles
 from dsmbuild.refine.given_building import GivenBuilding
 from dsmbuild.roof.recover import recover_plan

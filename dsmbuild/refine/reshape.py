@@ -16,10 +16,10 @@ from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, GROUND, RESOLUTION, Floats, Mask, Solid
 from dsmbuild.refine.facets import MAX_WALL_LEAN_DEGREES, Facets
 from dsmbuild.refine.geometry import face_normals, plane_heights, residuals, to_grid_units
-from dsmbuild.solid.clean import SAME_HEIGHT
+from dsmbuild.solid.clean import SAME_HEIGHT_TOLERANCE
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.plangraph import PlanGraph
-from dsmbuild.solid.validate import PLANARITY
+from dsmbuild.solid.validate import PLANARITY_TOLERANCE
 
 #: A vertex that hangs less than this many metres under a roof, as in a soffit, follows that roof.
 MAX_SOFFIT_DEPTH = 0.6
@@ -45,7 +45,7 @@ def reshape_solid(facets: Facets, plan: PlanGraph, max_move: float) -> Solid:
     cosines = (face_normals(new) * old_normals).sum(axis=1)
     if (cosines < 0).any():
         raise GeometryError("a face would turn over")
-    min_widths = np.minimum(_face_widths(old) / 2, PLANARITY)
+    min_widths = np.minimum(_face_widths(old) / 2, PLANARITY_TOLERANCE)
     if (_face_widths(new) < min_widths).any():
         raise GeometryError("a face would shrink to a sliver")
     return new
@@ -111,7 +111,7 @@ class _VertexMover:
             differences += [planes[0] - plane for plane in planes[1:]]
             wall_normals += self._wall_normals[vertex]
         gaps = np.array([difference @ (*xy, 1) for difference in differences])
-        if not len(gaps) or np.abs(gaps).max() < SAME_HEIGHT:
+        if not len(gaps) or np.abs(gaps).max() < SAME_HEIGHT_TOLERANCE:
             return np.zeros(2)
 
         # The move should close each gap, and have no component across any wall.
@@ -120,8 +120,8 @@ class _VertexMover:
         shift = np.linalg.lstsq(matrix, targets, rcond=MIN_SLIDE_SINGULAR_VALUE)[0]
         remaining_gaps = matrix[: len(gaps)] @ shift + gaps
         off_walls = matrix[len(gaps) :] @ shift
-        is_still_open = np.abs(remaining_gaps).max() > PLANARITY
-        if is_still_open or np.abs(off_walls).max(initial=0) > SAME_HEIGHT:
+        is_still_open = np.abs(remaining_gaps).max() > PLANARITY_TOLERANCE
+        if is_still_open or np.abs(off_walls).max(initial=0) > SAME_HEIGHT_TOLERANCE:
             raise GeometryError("its faces no longer meet")
         return shift
 
@@ -180,7 +180,7 @@ def _supporting_facets(facets: Facets) -> tuple[list[list[int]], list[list[int]]
     xyz = solid.xyz
     points = shapely.points(xyz[:, :2])
     is_above_floor = _is_above_floor(facets)
-    max_depth_on_facet = SAME_HEIGHT if facets.is_extrusion else CLEARANCE
+    max_depth_on_facet = SAME_HEIGHT_TOLERANCE if facets.is_extrusion else CLEARANCE
 
     lies_on: list[list[int]] = [[] for _ in xyz]
     hangs_under: list[list[int]] = [[] for _ in xyz]
@@ -210,7 +210,7 @@ def _supporting_facets(facets: Facets) -> tuple[list[list[int]], list[list[int]]
 def _is_above_floor(facets: Facets) -> Mask:
     """Return for each vertex whether it is above the lowest level, and is no corner of a floor."""
     solid = facets.solid
-    is_above = solid.xyz[:, 2] > facets.floor + PLANARITY
+    is_above = solid.xyz[:, 2] > facets.floor + PLANARITY_TOLERANCE
     for face, kind in zip(solid.faces, solid.surfaces):
         if kind == GROUND:
             is_above[face[0]] = False

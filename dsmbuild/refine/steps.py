@@ -17,7 +17,7 @@ from dsmbuild.model import Floats
 from dsmbuild.refine.geometry import capped_misfits
 from dsmbuild.refine.joints import largest_height_gap
 from dsmbuild.solid.clean import crossed_edges
-from dsmbuild.solid.fit import MAX_DEVIATION
+from dsmbuild.solid.fit import MAX_POINT_DEVIATION
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
 
 #: Moving a step must remove more than this many metres of misfit, summed over the points.
@@ -49,7 +49,7 @@ class StepLine(NamedTuple):
 def find_steps(plan: PlanGraph) -> list[tuple[int, int]]:
     """Return the inner edges that are high enough for a point to misfit, the longest first."""
     inner_edges = [(a, b) for a, b, left, right in plan.edges() if OUTSIDE not in (left, right)]
-    steps = [(a, b) for a, b in inner_edges if largest_height_gap(plan, a, b) > MAX_DEVIATION]
+    steps = [(a, b) for a, b in inner_edges if largest_height_gap(plan, a, b) > MAX_POINT_DEVIATION]
     return sorted(steps, key=lambda edge: -plan.length(*edge))
 
 

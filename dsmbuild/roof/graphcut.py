@@ -36,7 +36,7 @@ FORBIDDEN_LABEL_COST = 1e6
 
 # The columns of a table of borders, which `border_table` explains.
 BORDER_X1, BORDER_Y1, BORDER_X2, BORDER_Y2 = range(4)
-BASE_BORDER, BORDER_STEP_PRICE, BORDER_STEP_SCALE, BORDER_LOW_STEP_PRICE = range(4, 8)
+BORDER_BASE_PRICE, BORDER_STEP_PRICE, BORDER_STEP_SCALE, BORDER_LOW_STEP_PRICE = range(4, 8)
 
 #: The level of a node that takes no part in the present expansion.
 LEVEL_INACTIVE = -2
@@ -179,7 +179,7 @@ def border_table(
     borders = np.empty((len(starts), 8))
     borders[:, BORDER_X1], borders[:, BORDER_Y1] = starts.T
     borders[:, BORDER_X2], borders[:, BORDER_Y2] = ends.T
-    borders[:, BASE_BORDER] = base_price
+    borders[:, BORDER_BASE_PRICE] = base_price
     borders[:, BORDER_STEP_PRICE] = step_price
     borders[:, BORDER_STEP_SCALE] = step_scale
     borders[:, BORDER_LOW_STEP_PRICE] = low_step_price
@@ -259,7 +259,7 @@ def _cheapest_labels(graph: NodeGraph, options: LabelCosts, label_count: int) ->
     for arc in range(len(graph.head)):
         link = arc // 2
         max_border_prices[graph.head[arc]] += (
-            borders[link, BASE_BORDER]
+            borders[link, BORDER_BASE_PRICE]
             + borders[link, BORDER_STEP_PRICE]
             + borders[link, BORDER_LOW_STEP_PRICE]
         )
@@ -300,7 +300,7 @@ def _border_price(
     if step < graph.min_step_height:
         step_price += borders[link, BORDER_LOW_STEP_PRICE]
     share = min(step * borders[link, BORDER_STEP_SCALE], 1.0)
-    return borders[link, BASE_BORDER] + step_price * share
+    return borders[link, BORDER_BASE_PRICE] + step_price * share
 
 
 @kernel

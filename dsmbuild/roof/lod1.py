@@ -4,16 +4,18 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import RESOLUTION, Floats, RoofPlan
+from dsmbuild.params import LodParams
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
-#: A flat roof lies at this percentile of the heights of the roof that it replaces.
-LOD1_PERCENTILE = 70
-#: LoD1.3 keeps the steps of at least this many metres.
-LOD13_MIN_STEP = 3.0
 
-
-def flatten_roof(plan: RoofPlan, samples: Floats, *, step: float = LOD13_MIN_STEP) -> RoofPlan:
-    """Merge the faces of a plan into parts, and make each part flat at its 70th percentile.
+def flatten_roof(
+    plan: RoofPlan,
+    samples: Floats,
+    *,
+    step: float = LodParams.min_step,
+    percentile: float = LodParams.percentile,
+) -> RoofPlan:
+    """Merge the faces of a plan into parts, and make each part flat.
 
     Neighbouring parts are merged as long as their median heights differ by less than `step`, and
     the closest medians go first.
@@ -27,6 +29,8 @@ def flatten_roof(plan: RoofPlan, samples: Floats, *, step: float = LOD13_MIN_STE
         a gap in the data has no say.
     step : float
         The lowest step that is kept, in metres. An infinite step gives LoD1.2.
+    percentile : float
+        Each flat part lies at this percentile of the heights that it replaces.
 
     Returns
     -------
@@ -50,7 +54,7 @@ def flatten_roof(plan: RoofPlan, samples: Floats, *, step: float = LOD13_MIN_STE
 
     levels = {}
     for part, z in heights.items():
-        level = float(np.quantile(z, LOD1_PERCENTILE / 100))
+        level = float(np.quantile(z, percentile / 100))
         levels[part] = round(level / RESOLUTION) * RESOLUTION
     planes = np.array([(0, 0, levels[part]) for part in face_parts.tolist()])
     return RoofPlan(plan.vertices, plan.faces, planes)

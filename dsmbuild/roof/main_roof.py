@@ -13,18 +13,16 @@ import shapely
 from scipy.cluster.hierarchy import DisjointSet
 
 from dsmbuild.model import Floats, HeightField, Mask
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.arrangement import Arrangement, build_arrangement
 from dsmbuild.roof.partition import dissolve, relabel_pieces
 from dsmbuild.roof.redraw import extended_edge, meeting_line, piece_centres, plan_outline
 from dsmbuild.roof.regularise import regularise
-from dsmbuild.roof.topology import HIP_EDGE, RIDGE_EDGE, Topology, topology_of
+from dsmbuild.roof.topology import HIP_EDGE, RIDGE_EDGE, Topology, build_topology
 from dsmbuild.solid.plangraph import PlanGraph
 
-#: A small part covers less than this many m².
-MAX_SMALL_ROOF_PART_AREA = 25.0
-#: It also covers less than this share of the roof.
+#: A small part covers less than this share of the roof.
 MAX_SMALL_ROOF_PART_SHARE = 0.25
 #: At least this share of its border lies on the rest of the roof. An extension has less.
 MIN_SMALL_PART_ENCLOSURE = 0.55
@@ -41,18 +39,18 @@ class _SmallPart(NamedTuple):
     surrounding: list[int]
 
 
-def main_roof(plan: PlanGraph, floor: float) -> PlanGraph:
-    """Return the plan with the faces around each small part continued over it."""
-    topology = topology_of(plan)
+def main_roof(plan: PlanGraph, floor: float, *, max_area: float) -> PlanGraph:
+    """Return the plan with the faces around each part under `max_area` m² continued over it."""
+    topology = build_topology(plan)
     polygons = np.array([topology.polygon(node) for node in range(len(topology.nodes))], object)
     planes = np.array([plan.planes[node.label] for node in topology.nodes])
     outline = plan_outline(plan)
-    parts = _find_small_parts(topology, polygons, outline)
+    parts = _find_small_parts(topology, polygons, outline, max_area)
     if not parts:
         return plan
 
     lines = _cutting_lines(plan, parts, polygons, planes)
-    pieces = build_arrangement(sides_of(outline), lines, np.zeros((0, 2)))
+    pieces = build_arrangement(outline_sides(outline), lines, np.zeros((0, 2)))
     allowed_faces = _allowed_faces(topology, parts, polygons, planes, pieces, floor)
     allowed_planes = np.zeros((len(plan.planes), pieces.count), bool)
     for node, allowed in zip(topology.nodes, allowed_faces):
@@ -74,7 +72,7 @@ def main_roof(plan: PlanGraph, floor: float) -> PlanGraph:
 
 
 def _find_small_parts(
-    topology: Topology, polygons: np.ndarray, outline: shapely.Polygon
+    topology: Topology, polygons: np.ndarray, outline: shapely.Polygon, max_area: float
 ) -> list[_SmallPart]:
     """Find the groups of faces that are small, and mostly enclosed by the rest of the roof."""
     # Faces that meet in a ridge or a hip are one roof, such as the two sides of a gabled dormer.
@@ -82,7 +80,7 @@ def _find_small_parts(
     for edge in topology.edges:
         if edge.kind in (RIDGE_EDGE, HIP_EDGE):
             groups.merge(edge.one, edge.other)
-    max_area = min(MAX_SMALL_ROOF_PART_AREA, MAX_SMALL_ROOF_PART_SHARE * outline.area)
+    max_area = min(max_area, MAX_SMALL_ROOF_PART_SHARE * outline.area)
     small_faces = set()
     for group in groups.subsets():
         if math.fsum(topology.nodes[face].area for face in group) < max_area:

@@ -13,7 +13,7 @@ from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Planes
 from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
-from dsmbuild.solid.clean import MIN_ROOF_HEIGHT, SAME_HEIGHT
+from dsmbuild.solid.clean import MIN_ROOF_HEIGHT, SAME_HEIGHT_TOLERANCE
 
 #: A plane is offered within this many metres of the box around its own cells.
 MAX_OFFER_DISTANCE = 5.0
@@ -82,7 +82,7 @@ def _enclose_runs(boxes: Floats, starts: Ints) -> Floats:
 def find_offers(planes: Planes, floor: float, nodes: NodeGeometry) -> tuple[Ints, Ints]:
     """Return the nodes that each plane is offered to, as `first` and `nodes` of a `LabelCosts`."""
     require_within_limit(len(planes), "planes")
-    lowest = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT
+    lowest = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT_TOLERANCE
     first, offered = _list_offers(planes.abc, planes.extent, lowest, nodes, LIMITS[OFFERS])
     require_within_limit(len(offered), OFFERS)
     return first, offered

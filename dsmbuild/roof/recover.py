@@ -12,7 +12,7 @@ import shapely
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, GROUND, RESOLUTION, ROOF, WALL, Face, Floats, RoofPlan, Solid
 from dsmbuild.solid.clean import enforce_clearance
-from dsmbuild.solid.extrude import COPLANAR
+from dsmbuild.solid.extrude import COPLANAR_WALL_TOLERANCE
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.plangraph import PlanGraph
 
@@ -79,7 +79,7 @@ def recover_plan(solid: Solid, origin: tuple[float, float] = (0.0, 0.0)) -> tupl
 
     graph = PlanGraph.from_faces(RoofPlan.from_polygons(pieces, []), labels, planes.tolist())
     enforce_clearance(graph)
-    graph.straighten(COPLANAR)
+    graph.straighten(COPLANAR_WALL_TOLERANCE)
     return graph, float(xyz[:, 2].min())
 
 

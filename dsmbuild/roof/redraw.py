@@ -10,7 +10,7 @@ from dsmbuild.roof.arrangement import Arrangement
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 #: Planes whose gradients differ by less than this many metres per metre are parallel.
-PARALLEL_GRADIENT = 0.05
+MAX_PARALLEL_GRADIENT_DIFFERENCE = 0.05
 #: A border is drawn this many metres beyond its ends, so that rounding leaves no gap there.
 EDGE_OVERRUN = 0.01
 
@@ -50,7 +50,7 @@ def meeting_line(plane: Floats, other_plane: Floats, area: shapely.Geometry) -> 
     difference = plane - other_plane
     gradient = difference[:2]
     steepness = math.hypot(*gradient)
-    if steepness < PARALLEL_GRADIENT:
+    if steepness < MAX_PARALLEL_GRADIENT_DIFFERENCE:
         return []
     centre = np.array(area.centroid.coords[0])
     gap_at_centre = centre @ gradient + difference[2]

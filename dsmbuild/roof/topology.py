@@ -14,7 +14,7 @@ from typing import NamedTuple
 import shapely
 
 from dsmbuild.model import Face
-from dsmbuild.solid.measure import FLAT_ROOF_SLOPE
+from dsmbuild.solid.measure import MAX_FLAT_ROOF_SLOPE_DEGREES
 from dsmbuild.solid.plangraph import PlanGraph, Point, cyclic_pairs
 
 #: A level border along which two faces meet in a convex fold.
@@ -60,7 +60,7 @@ class TopologyNode(NamedTuple):
     @property
     def is_flat(self) -> bool:
         """Whether the face counts as a flat roof."""
-        return self.slope < FLAT_ROOF_SLOPE
+        return self.slope < MAX_FLAT_ROOF_SLOPE_DEGREES
 
 
 class TopologyEdge(NamedTuple):
@@ -205,7 +205,7 @@ class Topology:
         return "apex"
 
 
-def topology_of(plan: PlanGraph) -> Topology:
+def build_topology(plan: PlanGraph) -> Topology:
     """Build the topology graph of a roof plan."""
     nodes = [_describe_face(plan, label, face) for label, face in plan.faces()]
     node_on_left = {}

@@ -8,8 +8,8 @@ import numpy as np
 from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.output import reporting_write_errors, staged_file
 from dsmbuild.io.rasters.write import write_grid
-from dsmbuild.io.vectors.footprints import write_footprints
-from dsmbuild.sample.town import CRS, sample_town
+from dsmbuild.io.vectors.write import write_footprints
+from dsmbuild.sample.town import SAMPLE_CRS, sample_town
 
 
 def write_sample(folder: str, overwrite: bool) -> tuple[str, str]:
@@ -22,9 +22,9 @@ def write_sample(folder: str, overwrite: bool) -> tuple[str, str]:
     with reporting_write_errors(folder):
         os.makedirs(folder, exist_ok=True)
     with staged_file(dsm_path, overwrite) as scratch:
-        write_grid(dsm, parse_crs(CRS, folder), scratch, "GTiff", {}, None)
+        write_grid(dsm, parse_crs(SAMPLE_CRS, folder), scratch, "GTiff", {}, None)
     with staged_file(footprints_path, overwrite) as scratch:
-        write_footprints(town.footprints(), CRS, scratch)
+        write_footprints(town.footprints(), SAMPLE_CRS, scratch)
     return dsm_path, footprints_path
 
 
@@ -36,7 +36,7 @@ def write_cloud(path: str, overwrite: bool) -> None:
     header = laspy.LasHeader(version="1.2", point_format=0)
     header.scales = np.full(3, 0.001)
     header.offsets = np.floor(xyz.min(axis=0))
-    header.add_crs(parse_crs(CRS, path))
+    header.add_crs(parse_crs(SAMPLE_CRS, path))
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = xyz.T
     cloud.classification = classes

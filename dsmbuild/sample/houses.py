@@ -17,7 +17,7 @@ Plane = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
-class Block:
+class HouseBlock:
     """A convex part of a house.
 
     Attributes
@@ -51,7 +51,7 @@ class House:
     """
 
     kind: str
-    blocks: tuple[Block, ...]
+    blocks: tuple[HouseBlock, ...]
     slopes: tuple[float, ...]
     x: float = 0.0
     y: float = 0.0
@@ -86,7 +86,7 @@ class House:
         return np.array([[cos, sin], [-sin, cos]])
 
 
-def block(box: Bounds, eave: float, pitch: float = 0.0, sides: str = "") -> Block:
+def block(box: Bounds, eave: float, pitch: float = 0.0, sides: str = "") -> HouseBlock:
     """Make a block whose roof rises from the eaves on some of its sides.
 
     Parameters
@@ -101,7 +101,7 @@ def block(box: Bounds, eave: float, pitch: float = 0.0, sides: str = "") -> Bloc
         The sides that have eaves, as letters from "NESW". Without any, the roof is flat.
     """
     if not sides:
-        return Block(box, planes=((0.0, 0.0, eave),))
+        return HouseBlock(box, planes=((0.0, 0.0, eave),))
     left, bottom, right, top = box
     slope = math.tan(math.radians(pitch))
     plane_from = {
@@ -110,15 +110,15 @@ def block(box: Bounds, eave: float, pitch: float = 0.0, sides: str = "") -> Bloc
         "S": (0.0, slope, eave - slope * bottom),
         "N": (0.0, -slope, eave + slope * top),
     }
-    return Block(box, planes=tuple(plane_from[side] for side in sides))
+    return HouseBlock(box, planes=tuple(plane_from[side] for side in sides))
 
 
-def _mansard_block() -> Block:
+def _mansard_block() -> HouseBlock:
     """Return a block whose roof is steep for the first 2 m from the eaves, and shallow above."""
     knee_height = 5 + 2 * math.tan(math.radians(60))
     lower = block((-7, -6, 7, 6), eave=5, pitch=60, sides="NS")
     upper = block((-7, -4, 7, 4), eave=knee_height, pitch=20, sides="NS")
-    return Block(lower.box, lower.planes + upper.planes)
+    return HouseBlock(lower.box, lower.planes + upper.planes)
 
 
 def terraced(place: int) -> House:

@@ -16,13 +16,13 @@ from dsmbuild.model import (
     Footprint,
     Grid,
     Ints,
-    grown,
+    expand_bounds,
 )
 from dsmbuild.sample import houses as kinds
 from dsmbuild.sample.houses import House
 
 #: The town lies in the Dutch national grid.
-CRS = "EPSG:28992"
+SAMPLE_CRS = "EPSG:28992"
 #: The x of the town's origin in that grid, in metres.
 TOWN_WEST = 155_000.0
 #: The y of the town's origin.
@@ -79,7 +79,7 @@ class Town:
         """The surveyed area, in whole metres."""
         outlines = [house.outline for house in self.houses.values()]
         left, bottom, right, top = np.floor(shapely.total_bounds(outlines))
-        return grown((left, bottom, right, top), TOWN_SURVEY_MARGIN)
+        return expand_bounds((left, bottom, right, top), TOWN_SURVEY_MARGIN)
 
     def footprints(self) -> list[Footprint]:
         """Return the outline of each house, with its kind as an attribute."""

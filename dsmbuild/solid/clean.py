@@ -10,7 +10,7 @@ from dsmbuild.model import CLEARANCE, RESOLUTION, Floats, Ints, RoofPlan
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 #: Heights on one vertex that differ by less than this many metres are one height.
-SAME_HEIGHT = 0.006
+SAME_HEIGHT_TOLERANCE = 0.006
 #: Every roof stays this many metres above the floor.
 MIN_ROOF_HEIGHT = 0.2
 #: Joining vertices can make new near misses, so it is repeated, at most this often.
@@ -26,7 +26,7 @@ def clip_above(plan: RoofPlan, floor: float) -> RoofPlan:
     too_low = []
     for face, (a, b, c) in zip(plan.faces, plan.planes.tolist()):
         heights = [a * xy[vertex][0] + b * xy[vertex][1] + c for vertex in face[0]]
-        too_low.append(min(heights) < lowest - SAME_HEIGHT)
+        too_low.append(min(heights) < lowest - SAME_HEIGHT_TOLERANCE)
     if not any(too_low):
         return plan
 
@@ -81,7 +81,7 @@ def height_column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]
     groups: list[list[tuple[float, int]]] = []
     previous = -math.inf
     for height, label in sorted([(graph.height(label, vertex), label) for label in labels]):
-        if height - previous >= SAME_HEIGHT:
+        if height - previous >= SAME_HEIGHT_TOLERANCE:
             groups.append([])
         groups[-1].append((height, label))
         previous = height

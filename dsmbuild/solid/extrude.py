@@ -16,7 +16,7 @@ from dsmbuild.errors import GeometryError
 from dsmbuild.model import GROUND, RESOLUTION, ROOF, WALL, Face, Ints, RoofPlan, Solid
 from dsmbuild.solid.clean import (
     MIN_ROOF_HEIGHT,
-    SAME_HEIGHT,
+    SAME_HEIGHT_TOLERANCE,
     clip_above,
     enforce_clearance,
     height_column,
@@ -25,7 +25,7 @@ from dsmbuild.solid.pinches import open_pinches
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
 
 #: Walls that stay within this many metres of one line become one face.
-COPLANAR = 1.5 * RESOLUTION
+COPLANAR_WALL_TOLERANCE = 1.5 * RESOLUTION
 #: Such walls must share this many metres of height, since rounding would fold a thinner neck.
 MIN_WALL_NECK_HEIGHT = 0.15
 #: An edge is not split closer to its end than this many metres.
@@ -103,7 +103,7 @@ def extrude_graph(graph: PlanGraph, floor: float) -> Solid:
         for label in neighbours.values():
             if label != OUTSIDE:
                 corner_heights.append(graph.height(label, vertex))
-    is_too_low = min(corner_heights) < floor + MIN_ROOF_HEIGHT - SAME_HEIGHT
+    is_too_low = min(corner_heights) < floor + MIN_ROOF_HEIGHT - SAME_HEIGHT_TOLERANCE
 
     labels = graph.labels()
     distinct_planes = {tuple(graph.planes[label]) for label in labels}
@@ -115,7 +115,7 @@ def extrude_graph(graph: PlanGraph, floor: float) -> Solid:
 def _build_solid(graph: PlanGraph, floor: float) -> Solid:
     """Clean a plan whose roofs are all above the floor, in place, and return its solid."""
     enforce_clearance(graph)
-    graph.straighten(COPLANAR)
+    graph.straighten(COPLANAR_WALL_TOLERANCE)
     open_pinches(graph, floor)
     for vertex in graph.left:
         graph.xy[vertex] = _snap_to_grid(graph.xy[vertex])
@@ -222,7 +222,10 @@ def _straight_runs(graph: PlanGraph, walls: list[_EdgeWall]) -> list[list[_EdgeW
             if successor in done or successor is first:
                 break
             # Many slight bends can add up to a curve, so the whole run is checked again.
-            if any(graph.offset(wall.end, first.start, successor.end) > COPLANAR for wall in run):
+            if any(
+                graph.offset(wall.end, first.start, successor.end) > COPLANAR_WALL_TOLERANCE
+                for wall in run
+            ):
                 break
             run.append(successor)
         done.update(run)
@@ -249,7 +252,7 @@ def _continues(graph: PlanGraph, wall: _EdgeWall, successor: _EdgeWall) -> bool:
     # trips triangulators.
     if wall.end_bottom != successor.start_bottom and wall.end_top != successor.start_top:
         return False
-    if graph.offset(wall.end, wall.start, successor.end) > COPLANAR:
+    if graph.offset(wall.end, wall.start, successor.end) > COPLANAR_WALL_TOLERANCE:
         return False
     neck_top = min(wall.end_top, successor.start_top)
     neck_bottom = max(wall.end_bottom, successor.start_bottom)

@@ -21,14 +21,14 @@ from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints
 
 #: A point further than this many metres from the model is a misfit.
-MAX_DEVIATION = 0.3
+MAX_POINT_DEVIATION = 0.3
 #: A building is accepted if no patch of misfits covers more than this many m².
-MAX_PATCH_AREA = 3.0
+MAX_MISFIT_PATCH_AREA = 3.0
 #: The points in a square of this many metres share their search for triangles.
 TRIANGLE_SEARCH_SQUARE = 3.0
 #: With more triangles than this, the points are taken a tile at a time, which keeps the search
 #: close to linear.
-FEW_TRIANGLES = 2000
+MAX_UNTILED_TRIANGLES = 2000
 #: The width of such a tile in metres.
 TRIANGLE_SEARCH_TILE = 48.0
 #: A triangle looks upwards if twice its area in m², seen from above, is at least this.
@@ -58,7 +58,7 @@ class Fit:
     @property
     def accepted(self) -> bool:
         """Whether the model passes the acceptance rule."""
-        return self.worst_patch <= MAX_PATCH_AREA
+        return self.worst_patch <= MAX_MISFIT_PATCH_AREA
 
 
 class _TriangleSearch(NamedTuple):
@@ -86,10 +86,10 @@ def measure_fit(points: Floats, triangles: Floats, cell: float, corner: tuple[fl
     """Return the fit of triangles to points. See `misfit_patches` for `cell` and `corner`."""
     distances = triangle_distances(points, triangles)
     _, patch_areas = misfit_patches(points, distances, cell, corner)
-    return fit_of(distances, patch_areas)
+    return summarise_fit(distances, patch_areas)
 
 
-def fit_of(gaps: Floats, patch_areas: Floats) -> Fit:
+def summarise_fit(gaps: Floats, patch_areas: Floats) -> Fit:
     """Summarise the distances of the points in metres and the areas of the patches in m²."""
     rmse = math.sqrt((gaps * gaps).sum() / len(gaps))
     return Fit(rmse=rmse, worst_patch=float(patch_areas.max()))
@@ -119,7 +119,7 @@ def misfit_patches(
         The area of each patch in m², which is zero for patch 0.
     """
     cells, rows, cols = _grid_cells(points, cell, corner)
-    votes = np.where(gaps > MAX_DEVIATION, 1.0, -1.0)
+    votes = np.where(gaps > MAX_POINT_DEVIATION, 1.0, -1.0)
     is_misfit = np.bincount(cells, votes, minlength=rows * cols).reshape(rows, cols) > 0
     _, patch_image = cv2.connectedComponents(is_misfit.view(np.uint8), connectivity=4)
     cell_patches = patch_image.ravel()
@@ -137,7 +137,7 @@ def signed_distances(points: Floats, triangles: Floats) -> Floats:
 def triangle_distances(points: Floats, triangles: Floats) -> Floats:
     """Return each point's distance to the nearest triangle in metres."""
     # The roof straight above or below is a good first guess, and rules out most other triangles.
-    if len(triangles) <= FEW_TRIANGLES:
+    if len(triangles) <= MAX_UNTILED_TRIANGLES:
         search = _prepare_search(points, triangles)
         return _nearest_distances(search, _vertical_gaps(points, _highest_roofs(search)))
     limits = _vertical_gaps(points, roof_heights(points, triangles))
@@ -150,7 +150,7 @@ def triangle_distances(points: Floats, triangles: Floats) -> Floats:
 
 def roof_heights(points: Floats, triangles: Floats) -> Floats:
     """Return the height of the highest upward triangle at each point's x and y, or else NaN."""
-    if len(triangles) <= FEW_TRIANGLES:
+    if len(triangles) <= MAX_UNTILED_TRIANGLES:
         return _highest_roofs(_prepare_search(points, triangles))
     heights = np.empty(len(points))
     for members, nearby in _split_into_tiles(points, triangles, np.zeros(len(points))):

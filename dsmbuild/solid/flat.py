@@ -62,7 +62,7 @@ class FlatFaces:
         return shapely.Polygon(rings[0], rings[1:])
 
 
-def rings_of(faces: list[Face]) -> PackedRings:
+def pack_rings(faces: list[Face]) -> PackedRings:
     """Pack the rings of some faces into arrays."""
     rings = list(chain.from_iterable(faces))
     return PackedRings(
@@ -74,7 +74,7 @@ def rings_of(faces: list[Face]) -> PackedRings:
 
 def lay_flat(xyz: Floats, faces: list[Face]) -> FlatFaces:
     """Lay faces flat, given their vertices (n, 3) in metres. Each ring needs three corners."""
-    rings = rings_of(faces)
+    rings = pack_rings(faces)
     uvw = _to_face_frames(xyz[rings.corners], rings.first_corner, rings.first_ring)
     return FlatFaces(rings, uvw)
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Solid
-from dsmbuild.solid.flat import rings_of
+from dsmbuild.solid.flat import pack_rings
 from dsmbuild.solid.triangulate import Mesh
 
 #: A roof with a slope of less than this many degrees counts as flat.
-FLAT_ROOF_SLOPE = 5.0
+MAX_FLAT_ROOF_SLOPE_DEGREES = 5.0
 #: A face with a slope of less than this many degrees is level, and has no azimuth.
-LEVEL_SLOPE = 0.05
+MAX_LEVEL_SLOPE_DEGREES = 0.05
 #: A face with a slope of less than this many degrees looks upwards. A steeper one is a wall.
 MAX_UPWARD_SLOPE_DEGREES = 89.9
 
@@ -40,7 +40,7 @@ class FaceMeasures:
 def measure_faces(solid: Solid) -> FaceMeasures:
     """Return the area, slope and azimuth of each face of a solid."""
     xyz = np.multiply(solid.vertices - solid.vertices[0], solid.scale, order="C")
-    rings = rings_of(solid.faces)
+    rings = pack_rings(solid.faces)
     area, slope, azimuth = _measure_rings(xyz, rings.corners, rings.first_corner, rings.first_ring)
     return FaceMeasures(area=area, slope=slope, azimuth=azimuth)
 
@@ -53,7 +53,7 @@ def orientations(solid: Solid) -> list[dict[str, float | None]]:
     measures = measure_faces(solid)
     attributes: list[dict[str, float | None]] = []
     for slope, azimuth in zip(measures.slope.tolist(), measures.azimuth.tolist()):
-        if slope < LEVEL_SLOPE:
+        if slope < MAX_LEVEL_SLOPE_DEGREES:
             attributes.append({"slope": round(slope, 1), "azimuth": None})
         elif slope < MAX_UPWARD_SLOPE_DEGREES:
             attributes.append({"slope": round(slope, 1), "azimuth": round(azimuth, 1) % 360})

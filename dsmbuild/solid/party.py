@@ -14,7 +14,7 @@ from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid
 
 #: Outlines that are less than this many metres apart share a wall.
-PARTY_WALL_GAP = 0.1
+MAX_PARTY_WALL_GAP = 0.1
 #: A shared wall is measured in strips that are at most this many metres wide.
 PARTY_STRIP_WIDTH = 0.5
 #: The neighbour's roof is read this many cells beyond the wall, past the cells that mix both roofs.
@@ -92,15 +92,15 @@ def _sum_shared_strips(triangles: Floats, sides: Floats, neighbours: _NeighbourH
             side_end, end_gap = _along_and_outwards(wall, sides[side, 0], sides[side, 1])
             start = max(side_start, wall_start)
             length = min(side_end, wall_end) - start
-            is_in_front = min(start_gap, end_gap) >= PARTY_WALL_GAP
-            is_behind = max(start_gap, end_gap) <= -PARTY_WALL_GAP
+            is_in_front = min(start_gap, end_gap) >= MAX_PARTY_WALL_GAP
+            is_behind = max(start_gap, end_gap) <= -MAX_PARTY_WALL_GAP
             if length <= 0 or is_in_front or is_behind:
                 continue
             strip_count = math.ceil(length / PARTY_STRIP_WIDTH)
             for strip in range(strip_count):
                 along = start + (strip + 0.5) * length / strip_count
                 widening = (end_gap - start_gap) * (along - side_start) / (side_end - side_start)
-                if abs(start_gap + widening) < PARTY_WALL_GAP:
+                if abs(start_gap + widening) < MAX_PARTY_WALL_GAP:
                     total += _shared_height(wall, along, neighbours) * length / strip_count
     return total
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import CLEARANCE, Floats
-from dsmbuild.solid.clean import SAME_HEIGHT, height_column
+from dsmbuild.solid.clean import SAME_HEIGHT_TOLERANCE, height_column
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point, cyclic_pairs
 
 #: A pinch is opened by this many metres if there is room, which is twice the clearance.
@@ -151,7 +151,7 @@ def _edge_stiffness(graph: PlanGraph, start: int, end: int) -> int:
         return 2
     left_height = graph.height(graph.left[start][end], start)
     right_height = graph.height(graph.left[end][start], start)
-    return 1 if abs(left_height - right_height) < SAME_HEIGHT else 0
+    return 1 if abs(left_height - right_height) < SAME_HEIGHT_TOLERANCE else 0
 
 
 def _room_after(

@@ -24,7 +24,7 @@ from dsmbuild.solid.triangulate import Mesh, triangulate_flat
 #: Vertices closer than this many metres are one vertex.
 VERTEX_SNAP_TOLERANCE = 0.001
 #: A corner may lie this many metres from the least-squares plane of its face.
-PLANARITY = 0.01
+PLANARITY_TOLERANCE = 0.01
 #: The normals of the triangles of one face may differ by this many degrees.
 MAX_FACE_FOLD_DEGREES = 20.0
 
@@ -224,7 +224,7 @@ def _ring_faults(faces: list[Face]) -> list[Fault]:
 def _face_faults(polygons: list[shapely.Polygon], plane_offsets: Floats) -> list[Fault]:
     """Return the faults of flat faces, given how many metres each corner is off its plane."""
     faults = {_polygon_fault(polygon) for polygon in polygons if not polygon.is_valid}
-    if (np.abs(plane_offsets) > PLANARITY).any():
+    if (np.abs(plane_offsets) > PLANARITY_TOLERANCE).any():
         faults.add(Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE)
     if faults:
         return sorted(faults)

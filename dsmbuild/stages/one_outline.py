@@ -11,9 +11,10 @@ from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.model import Floats, Grid, Ints, RoofPlan
 from dsmbuild.outline import clean_outline
 from dsmbuild.params import Params
-from dsmbuild.reconstruction.raster_method import RasterRoofResult, find_roof
+from dsmbuild.reconstruction.raster_method import find_roof
+from dsmbuild.reconstruction.roof_result import RasterRoofResult
 from dsmbuild.survey.around_outline import observe_with_ground
-from dsmbuild.survey.observation import Origin, local_frame
+from dsmbuild.survey.measurements import Origin, local_frame
 from dsmbuild.survey.survey import Survey
 
 

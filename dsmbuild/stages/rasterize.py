@@ -18,7 +18,7 @@ from dsmbuild.io.output import check_output, staged_files
 from dsmbuild.io.paths import AnyPath, height_files
 from dsmbuild.io.rasters.write import raster_driver, write_grid
 from dsmbuild.io.units import unit_name
-from dsmbuild.model import Bounds, Grid, area_of, grown, overlap
+from dsmbuild.model import Bounds, Grid, bounds_area, expand_bounds, overlap
 
 #: The grid is held in memory, so it may have this many cells: four AHN sheets at 0.5 m.
 MAX_RASTERIZED_CELLS = 500_000_000
@@ -145,8 +145,8 @@ def _empty_grid(extent: Bounds, bbox: Bounds | None, cell: float, name: str) -> 
     if bbox and not overlap(bbox, extent):
         raise InputError(f"{name}: covers {extent}, which --bbox does not overlap; check the box")
     # The tiny margin keeps the points that lie on the very edge of the extent.
-    bounds = bbox or grown(extent, 1e-6)
-    cells = area_of(bounds) / cell**2
+    bounds = bbox or expand_bounds(extent, 1e-6)
+    cells = bounds_area(bounds) / cell**2
     if cells > MAX_RASTERIZED_CELLS:
         corners = ",".join(f"{value:.0f}" for value in bounds)
         raise InputError(

@@ -25,13 +25,13 @@ from dsmbuild.io.vectors.write import LayerWriter, vector_driver
 from dsmbuild.model import Floats, Footprint, Grid
 from dsmbuild.reconstruction.batch import BuildingBatch
 from dsmbuild.reconstruction.batching import Run
-from dsmbuild.reconstruction.fallbacks import BuildContext
 from dsmbuild.reconstruction.one_building import buildable_outline
-from dsmbuild.reconstruction.raster_method import RasterRoofResult
+from dsmbuild.reconstruction.parts import BuildContext
+from dsmbuild.reconstruction.roof_result import RasterRoofResult
 from dsmbuild.reconstruction.run import reconstruct
 from dsmbuild.roof.raster.rectify import source_lines
 from dsmbuild.survey.around_outline import observe_with_ground
-from dsmbuild.survey.observation import Origin, local_frame
+from dsmbuild.survey.measurements import Origin, local_frame
 from dsmbuild.survey.survey import Survey
 
 #: The attributes of a line in the output, with their types.

@@ -2,7 +2,7 @@
 
 import shapely
 
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import Params
 from dsmbuild.roof.raster.local_ground import LocalGround, excavate
 from dsmbuild.survey.measurements import Origin
@@ -34,5 +34,5 @@ def observe_with_ground(
         observation = observe(survey, outline, origin, params)
     if ground:
         min_height = params.ground.min_height
-        ground = excavate(ground, observation.grid, sides_of(outline), min_height=min_height)
+        ground = excavate(ground, observation.grid, outline_sides(outline), min_height=min_height)
     return observation, ground

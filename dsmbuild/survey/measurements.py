@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 from dsmbuild.survey.survey import Heights
 
@@ -72,7 +72,7 @@ def measurements_inside(
     if isinstance(window, Grid):
         grid = window.relative_to(*origin)
         x, y = cell_positions(grid)
-        is_measured = inside_outline(sides_of(outline), x, y) & ~np.isnan(grid.z)
+        is_measured = inside_outline(outline_sides(outline), x, y) & ~np.isnan(grid.z)
         xyz = np.column_stack([x[is_measured], y[is_measured], grid.z[is_measured]])
         return Measurements(xyz, grid.cell, corner=grid.bounds[:2])
 

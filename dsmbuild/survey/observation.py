@@ -13,8 +13,17 @@ from dsmbuild.filters.gridding import cell_size_for_density, highest_points, poi
 from dsmbuild.filters.layers import ImageLayers
 from dsmbuild.io.heights.reader import MAX_WINDOW_CELLS
 from dsmbuild.io.rasters.resample import coarsen_grid
-from dsmbuild.model import BUILDING_CLASS, GROUND_CLASS, Bounds, Cloud, Floats, Grid, area_of, grown
-from dsmbuild.outline import sides_of
+from dsmbuild.model import (
+    BUILDING_CLASS,
+    GROUND_CLASS,
+    Bounds,
+    Cloud,
+    Floats,
+    Grid,
+    bounds_area,
+    expand_bounds,
+)
+from dsmbuild.outline import outline_sides
 from dsmbuild.params import GroundParams, Params
 from dsmbuild.roof.raster.coverage import uncovered_share
 from dsmbuild.roof.raster.local_ground import LocalGround, filtered_ground, given_ground
@@ -23,13 +32,10 @@ from dsmbuild.survey.measurements import (
     Measurements,
     Origin,
     bounds_on_map,
-    local_frame,
     measurements_inside,
     points_inside,
 )
 from dsmbuild.survey.survey import MAX_GROUND_DISTANCE, Survey
-
-__all__ = ["Measurements", "Origin", "local_frame", "measurements_inside"]
 
 #: The filters need this many cells around an outline.
 FILTER_RIM_CELLS = 4
@@ -91,8 +97,8 @@ class Observation:
 
     def around(self, part: shapely.Polygon) -> "Observation":
         """Crop the grid to one part of the outline, so that many parts take linear time."""
-        bounds = grown(part.bounds, max(TREE_RIM, FILTER_RIM_CELLS * self.grid.cell))
-        if area_of(bounds) >= area_of(self.grid.bounds) / 4:
+        bounds = expand_bounds(part.bounds, max(TREE_RIM, FILTER_RIM_CELLS * self.grid.cell))
+        if bounds_area(bounds) >= bounds_area(self.grid.bounds) / 4:
             return self
         grid = self.grid.window(bounds)
         layers = None
@@ -103,7 +109,7 @@ class Observation:
     def coarser(self) -> "Observation":
         """Return the observation with a grid whose cells are twice as wide."""
         rim = (FILTER_RIM_CELLS + 2) * self.grid.cell
-        padded = self.grid.window(grown(self.grid.bounds, rim))
+        padded = self.grid.window(expand_bounds(self.grid.bounds, rim))
         return replace(self, grid=coarsen_grid(padded, 2), layers=None)
 
 
@@ -112,21 +118,21 @@ def observe(
 ) -> Observation:
     """Cut the observation of one outline from a survey."""
     bounds = bounds_on_map(outline.bounds, origin)
-    window = survey.window(grown(bounds, TREE_RIM))
+    window = survey.window(expand_bounds(bounds, TREE_RIM))
     points = measurements_inside(window, outline, origin)
     if isinstance(window, Cloud):
         return _observe_cloud(window, points, outline, origin)
 
     filter_rim = FILTER_RIM_CELLS * window.cell
     if filter_rim > TREE_RIM:
-        window = survey.raster(grown(bounds, filter_rim))
+        window = survey.raster(expand_bounds(bounds, filter_rim))
     grid = window.relative_to(*origin)
     is_covered = len(points.xyz) * points.cell**2 > FULL_COVERAGE_SHARE * outline.area
     return Observation(
         grid=grid,
         points=points,
         surroundings=grid,
-        uncovered=0.0 if is_covered else uncovered_share(grid, sides_of(outline)),
+        uncovered=0.0 if is_covered else uncovered_share(grid, outline_sides(outline)),
         layers=survey.layers(window, params),
         sensor=survey.sensor(window),
     )
@@ -141,12 +147,12 @@ def _observe_cloud(
     density = point_density(xyz[is_building] if points.classified else xyz)
     cell = _affordable_cell(cell_size_for_density(density), bounds_on_map(outline.bounds, origin))
     surroundings_cell = max(cell, GROUND_CLASS_CELL) if points.classified else cell
-    surroundings = _grid_highest(xyz, grown(outline.bounds, TREE_RIM), surroundings_cell)
+    surroundings = _grid_highest(xyz, expand_bounds(outline.bounds, TREE_RIM), surroundings_cell)
     observation = Observation(
         grid=surroundings,
         points=points,
         surroundings=surroundings,
-        uncovered=uncovered_share(surroundings, sides_of(outline)),
+        uncovered=uncovered_share(surroundings, outline_sides(outline)),
         density=density,
     )
     if not points.classified:
@@ -156,7 +162,7 @@ def _observe_cloud(
     # Only the points inside count, so that a neighbour's cannot win a cell on the outline.
     ground_points = points_inside(outline, window.xyz[window.classes == GROUND_CLASS], origin)
     inside = np.concatenate([points.xyz, ground_points])
-    grid = _grid_highest(inside, grown(outline.bounds, FILTER_RIM_CELLS * cell), cell)
+    grid = _grid_highest(inside, expand_bounds(outline.bounds, FILTER_RIM_CELLS * cell), cell)
     return replace(observation, grid=grid, ground_points=ground_points)
 
 
@@ -173,14 +179,14 @@ def find_ground(
     The result is None where there are no heights at all.
     """
     bounds = bounds_on_map(outline.bounds, origin)
-    sides = sides_of(outline)
+    sides = outline_sides(outline)
     if survey.terrain is not None or survey.is_cloud:
         for margin in (params.radius, GROUND_CONTEXT, MAX_GROUND_DISTANCE):
-            known = _known_ground(survey, grown(bounds, margin)).relative_to(*origin)
+            known = _known_ground(survey, expand_bounds(bounds, margin)).relative_to(*origin)
             if ground := given_ground(known, sides, radius=params.radius):
                 return ground
 
-    surface, terrain, is_bare = survey.ground(grown(bounds, window_margin(params)))
+    surface, terrain, is_bare = survey.ground(expand_bounds(bounds, window_margin(params)))
     if np.isnan(terrain).any():
         return None
     surface = surface.relative_to(*origin)
@@ -203,5 +209,5 @@ def _grid_highest(xyz: Floats, bounds: Bounds, cell: float) -> Grid:
 
 def _affordable_cell(cell: float, bounds: Bounds) -> float:
     """Widen a cell, to whole decimetres, if the bounds would otherwise hold too many."""
-    smallest = math.sqrt(area_of(bounds) / MAX_WINDOW_CELLS)
+    smallest = math.sqrt(bounds_area(bounds) / MAX_WINDOW_CELLS)
     return max(cell, math.ceil(10 * smallest) / 10)

@@ -14,11 +14,11 @@ import shapely
 from dsmbuild.filters.gaps import nearest_cells
 from dsmbuild.filters.morphology import in_cells, square
 from dsmbuild.model import Floats, Grid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.placement import CellPlacement, place_cells
 from dsmbuild.roof.shapes.samples import outline_effects
 from dsmbuild.sensor import Sensor, is_coarse
-from dsmbuild.solid.fit import Fit, fit_of, misfit_patches, roof_heights, triangle_distances
+from dsmbuild.solid.fit import Fit, misfit_patches, roof_heights, summarise_fit, triangle_distances
 from dsmbuild.survey.measurements import Measurements
 
 #: A model whose height changes by more than this many metres per metre has a wall there.
@@ -57,7 +57,7 @@ class SensorWindow:
         """Describe a window, or return None if its sensor records a roof as it is."""
         if sensor.kind != "max" and not is_coarse(sensor, grid.cell):
             return None
-        placement = place_cells(grid, outline, sides_of(outline))
+        placement = place_cells(grid, outline, outline_sides(outline))
         if np.isnan(grid.z[placement.inside]).all():
             return None
         no_cells = np.zeros_like(placement.inside)
@@ -124,4 +124,4 @@ def residuals_through_sensor(
 def fit_from_residuals(points: Measurements, residuals: Floats) -> Fit:
     """Return the fit of a model from which the measurements lie this far."""
     _, patch_areas = misfit_patches(points.xyz, residuals, points.cell, points.corner)
-    return fit_of(residuals, patch_areas)
+    return summarise_fit(residuals, patch_areas)

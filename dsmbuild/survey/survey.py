@@ -17,7 +17,7 @@ from dsmbuild.filters.sensor import estimate_sensor
 from dsmbuild.filters.squares import FILTER_SQUARE_SIZE, SQUARE_OVERHANG, FilterSquares
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.rasters.resample import coarsening_factor
-from dsmbuild.model import Block, Bounds, Cloud, Floats, Grid, Mask, grown
+from dsmbuild.model import Block, Bounds, Cloud, Floats, Grid, Mask, expand_bounds
 from dsmbuild.params import Params
 from dsmbuild.sensor import Sensor
 
@@ -149,7 +149,7 @@ class Survey:
             grid = self.raster(bounds)
         squares = self._squares
         if self._is_coarsened(grid):
-            around = self.raster(grown(bounds, COARSENED_WINDOW_RIM))
+            around = self.raster(expand_bounds(bounds, COARSENED_WINDOW_RIM))
             grid = around.window(bounds)
             squares = FilterSquares(array_reader(around.z, around.block), around.cell)
         terrain, is_bare = squares.square_of(grid.block).ground(grid.block)

@@ -8,7 +8,7 @@ if no other height comes near it, and if the true ground shows beside the buildi
 import numpy as np
 import shapely
 
-from dsmbuild.model import Cloud, grown
+from dsmbuild.model import Cloud, expand_bounds
 from dsmbuild.roof.raster.placement import cell_positions
 from dsmbuild.survey.measurements import Origin, bounds_on_map
 from dsmbuild.survey.observation import GROUND_CONTEXT
@@ -36,7 +36,7 @@ def mask_undeclared_nodata(
     if floor not in COMMON_FILL_VALUES:
         return None
     heights = survey.terrain or survey
-    grid = heights.window(grown(bounds_on_map(outline.bounds, origin), GROUND_CONTEXT))
+    grid = heights.window(expand_bounds(bounds_on_map(outline.bounds, origin), GROUND_CONTEXT))
     if isinstance(grid, Cloud):
         return None
     is_higher = grid.z > floor

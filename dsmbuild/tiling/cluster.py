@@ -10,10 +10,10 @@ from dsmbuild.tiling.pool import Task, WorkerDeath
 from dsmbuild.tiling.worker import run_task
 
 #: The scheduler must accept the connection within this many seconds.
-CONNECTING = 10.0
+CLUSTER_CONNECT_TIMEOUT = 10.0
 #: A run gives up on a cluster that has had no workers for this many seconds. One attempt to fetch
 #: a finished result may take as long.
-PATIENCE = 60.0
+CLUSTER_WORKER_TIMEOUT = 60.0
 #: While a run waits, it checks the scheduler and counts the workers every so many seconds.
 CLUSTER_POLL_INTERVAL = 1
 
@@ -35,7 +35,9 @@ class Cluster:
         # Dask's failures are reported by this class, and once is enough.
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
-            self._client = distributed.Client(address, timeout=CONNECTING, set_as_default=False)
+            self._client = distributed.Client(
+                address, timeout=CLUSTER_CONNECT_TIMEOUT, set_as_default=False
+            )
         except (OSError, ValueError) as error:
             raise DsmbuildError(
                 f"{address}: no Dask scheduler answers ({error}); check the address"
@@ -68,7 +70,7 @@ class Cluster:
                 if future is None:
                     self._wait_for_any_task()
                     continue
-                outcome = future.result(timeout=PATIENCE)
+                outcome = future.result(timeout=CLUSTER_WORKER_TIMEOUT)
             except TimeoutError:
                 continue
             except self._dask.KilledWorker:
@@ -101,9 +103,9 @@ class Cluster:
         self._counted_at = time.monotonic()
         if threads:
             self._had_workers_at = self._counted_at
-        elif self._counted_at > self._had_workers_at + PATIENCE:
+        elif self._counted_at > self._had_workers_at + CLUSTER_WORKER_TIMEOUT:
             raise DsmbuildError(
-                f"{self._address}: has had no workers for {PATIENCE:.0f} s; "
+                f"{self._address}: has had no workers for {CLUSTER_WORKER_TIMEOUT:.0f} s; "
                 "start some with dask worker"
             )
 

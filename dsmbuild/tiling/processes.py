@@ -67,7 +67,8 @@ class _WorkerProcess:
 
     def stop(self) -> str:
         """End the process, and return in words how it ended."""
-        assert self._process.stdin and self._process.stdout
+        assert self._process.stdin
+        assert self._process.stdout
         self._process.kill()
         code = self._process.wait()
         with contextlib.suppress(OSError):

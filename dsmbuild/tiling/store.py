@@ -21,7 +21,7 @@ from dsmbuild.io.models.formats import (
 from dsmbuild.io.models.target import OutputTarget
 from dsmbuild.io.output import STDOUT, piped_output, staged_file
 from dsmbuild.io.rasters.output_grid import OutputGrid
-from dsmbuild.model import Bounds, Status, enclosing
+from dsmbuild.model import Bounds, Status, enclosing_bounds
 from dsmbuild.tiling.progress import Advance
 from dsmbuild.tiling.tiles import Tile
 
@@ -132,12 +132,12 @@ class Tally:
         if building.bounds:
             self._boxes.append(building.bounds)
             if len(self._boxes) > MAX_TALLIED_BOXES:
-                self._boxes = [enclosing(self._boxes)]
+                self._boxes = [enclosing_bounds(self._boxes)]
 
     def journal_entry(self) -> dict[str, Any]:
         """Return the counts and the bounds, as a folder's journal records them for a tile."""
         return {
-            "bounds": enclosing(self._boxes) if self._boxes else None,
+            "bounds": enclosing_bounds(self._boxes) if self._boxes else None,
             "counts": {name: self.counts[name] for name in SUMMARY_COUNTS},
             "reasons": self.reasons,
             "sensors": self.sensors,

@@ -17,7 +17,7 @@ from dsmbuild.edit.session import EditedBuilding, EditSession
 from dsmbuild.errors import DsmbuildError, GeometryError, ParameterError
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.roof.shape_name import roof_shape
-from dsmbuild.solid.fit import fit_of
+from dsmbuild.solid.fit import summarise_fit
 from dsmbuild.viewer.pages import build_page
 from dsmbuild.viewer.plot import EDGE_COLOURS
 from dsmbuild.viewer.scene_mesh import encode_mesh
@@ -108,7 +108,7 @@ def _fit_figures(parts: list[EditableRoof]) -> dict[str, Any]:
     """Return how well all parts of a building together fit the heights."""
     residuals = np.concatenate([part.gaps for part in parts])
     worst_patches = np.array([part.fit.worst_patch for part in parts])
-    fit = fit_of(residuals, worst_patches)
+    fit = summarise_fit(residuals, worst_patches)
     return {
         "patch": round(fit.worst_patch, 2),
         "rmse": round(fit.rmse, 3),

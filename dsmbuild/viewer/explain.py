@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.params import Params, parameters
-from dsmbuild.reconstruction.raster_method import RasterRoofResult
+from dsmbuild.reconstruction.roof_result import RasterRoofResult
 from dsmbuild.viewer.pages import build_page
-from dsmbuild.viewer.plot import PANEL_HEIGHT, PANEL_WIDTH, STYLE, Panel, Plot
+from dsmbuild.viewer.plot import PANEL_HEIGHT, PANEL_STYLE, PANEL_WIDTH, Panel, Plot
 from dsmbuild.viewer.raster_panels import raster_panels
 from dsmbuild.viewer.recorder import Recorder, StageRecord
 from dsmbuild.viewer.server import Query, Route
@@ -65,11 +65,12 @@ SLIDERS_BY_METHOD = {
 }
 
 
-def panels_of(record: StageRecord) -> list[Panel]:
+def stage_panels(record: StageRecord) -> list[Panel]:
     """Return the panels of all stages of a building, in the order of the method."""
     if isinstance(record.roof, RasterRoofResult):
         return raster_panels(record, record.roof) + shared_panels(record)
-    from dsmbuild.viewer.point_panels import PointRoofResult, point_panels
+    from dsmbuild.reconstruction.point_method import PointRoofResult
+    from dsmbuild.viewer.point_panels import point_panels
 
     assert isinstance(record.roof, PointRoofResult)
     return point_panels(record, record.roof) + shared_panels(record)
@@ -77,7 +78,7 @@ def panels_of(record: StageRecord) -> list[Panel]:
 
 def picture(panel: Panel, format: str, dpi: float) -> bytes:
     """Draw one panel without its texts, and return the file in a format such as "svg" or "png"."""
-    with matplotlib.rc_context(STYLE):
+    with matplotlib.rc_context(PANEL_STYLE):
         figure = Figure((PANEL_WIDTH, PANEL_HEIGHT))
         panel.draw(Plot(figure))
         return _figure_bytes(figure, format, dpi)
@@ -91,7 +92,7 @@ def explain_page(record: StageRecord, sliders: list[dict[str, Any]] | None = Non
 
 def explain_sheet(record: StageRecord, format: str) -> bytes:
     """Return all panels on one sheet, in the format "png" or "pdf"."""
-    panels = panels_of(record)
+    panels = stage_panels(record)
     cols = 5 if len(panels) > 8 else 4
     rows = math.ceil(len(panels) / cols)
     col_width = PANEL_WIDTH + SHEET_GUTTER
@@ -99,14 +100,14 @@ def explain_sheet(record: StageRecord, format: str) -> bytes:
     width = cols * col_width + SHEET_GUTTER
     height = rows * row_height + SHEET_HEADING_HEIGHT
 
-    with matplotlib.rc_context(STYLE):
+    with matplotlib.rc_context(PANEL_STYLE):
         figure = Figure((width, height))
 
         def write(x_inches: float, y_inches: float, text: str, **style: Any) -> None:
             figure.text(x_inches / width, y_inches / height, text, **style)
 
         heading = f"{_printable_id(record.building.id)}, stage by stage"
-        facts = "  ·  ".join([*_building_facts(record), _changed_settings(record.job.params)])
+        facts = "  ·  ".join([*_building_facts(record), _changed_settings(record.context.params)])
         write(0.4, height - 0.45, heading, size=20, weight="bold")
         write(0.4, height - 0.75, facts.strip(" ·"), size=10)
 
@@ -166,12 +167,12 @@ def _page_content(record: StageRecord) -> dict[str, Any]:
             "text": panel.caption,
             "svg": base64.b64encode(picture(panel, "svg", PAGE_PICTURE_DPI)).decode(),
         }
-        for panel in panels_of(record)
+        for panel in stage_panels(record)
     ]
     return {
         "id": record.building.id,
         "facts": _building_facts(record),
-        "flags": _changed_settings(record.job.params),
+        "flags": _changed_settings(record.context.params),
         "panels": panels,
     }
 
@@ -180,7 +181,7 @@ def _building_facts(record: StageRecord) -> list[str]:
     """Return the short facts that stand under the heading."""
     building = record.building
     status = f"{building.status}: {building.reason}" if building.reason else str(building.status)
-    facts = [f"{record.job.method} method", status]
+    facts = [f"{record.context.method} method", status]
     if building.solids:
         attributes = building.attributes
         facts.append(f"{attributes['volume_lod22']:,.0f} m³")

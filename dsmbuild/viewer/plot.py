@@ -48,7 +48,7 @@ PLANE_PALETTE = (
 EDGE_COLOURS = {"ridge": ORANGE, "hip": "#8e44ad", "valley": "#159a80", "step": "#6b7480"}
 
 #: The settings of matplotlib for all panels.
-STYLE: Any = {
+PANEL_STYLE: Any = {
     "font.size": 8.5,
     "font.family": "DejaVu Sans",
     "text.parse_math": False,

@@ -4,7 +4,7 @@ import numpy as np
 
 from dsmbuild.model import Floats
 from dsmbuild.reconstruction.point_method import PointRoofResult
-from dsmbuild.roof.points.plane_detection import NO_PLANE, ON_WALL
+from dsmbuild.roof.points.plane_detection import IN_NO_PLANE, ON_WALL
 from dsmbuild.viewer.plot import (
     GREY,
     INK,
@@ -37,7 +37,7 @@ def _all_points(roof: PointRoofResult) -> Floats:
 
 def _height_range(record: StageRecord, roof: PointRoofResult) -> tuple[float, float]:
     """Return the ends of the colour bar for heights, which are at least a metre apart."""
-    floor = record.job.ground.floor
+    floor = record.context.ground.floor
     return floor, float(_all_points(roof)[:, 2].max(initial=floor + 1))
 
 
@@ -67,7 +67,7 @@ def _planes_panel(record: StageRecord, roof: PointRoofResult) -> Panel:
     segments = roof.segments
     is_on_plane = segments.labels >= 0
     is_on_wall = segments.labels == ON_WALL
-    is_unassigned = segments.labels == NO_PLANE
+    is_unassigned = segments.labels == IN_NO_PLANE
 
     def draw(plot: Plot) -> None:
         start_outline_map(plot, roof)
@@ -82,7 +82,7 @@ def _planes_panel(record: StageRecord, roof: PointRoofResult) -> Panel:
 
     caption = (
         "Regions grow from the flattest points, over neighbours that have a similar normal and "
-        f"lie within {record.job.params.points.distance:g} m of the region's plane. That gives "
+        f"lie within {record.context.params.points.distance:g} m of the region's plane. That gives "
         f"{count_phrase(len(segments.planes), 'roof plane')}, and leaves {is_on_wall.sum()} points "
         f"on walls and {is_unassigned.sum()} on no plane."
     )
@@ -111,7 +111,8 @@ def _regularised_lines_panel(roof: PointRoofResult) -> Panel:
     """Show the lines along the alpha shapes, before and after they were clustered."""
     caption = (
         "Clustered by angle and then by distance, "
-        f"{count_phrase(len(roof.boundaries), 'boundary line')} become {len(roof.steps)}. Lines "
+        f"Regularising {count_phrase(len(roof.boundaries), 'boundary line')} gives "
+        f"{len(roof.steps)}. Lines "
         "are dropped if they run along the outline, or along one of the "
         f"{count_phrase(len(roof.ridges), 'line')} where two planes intersect."
     )

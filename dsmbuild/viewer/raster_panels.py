@@ -5,8 +5,8 @@ from matplotlib.colors import to_rgba_array
 
 from dsmbuild.filters.smooth import NOISE_LIMIT
 from dsmbuild.model import Floats, Ints, Mask
-from dsmbuild.reconstruction.raster_method import RasterRoofResult
-from dsmbuild.roof.raster.hough import accumulator, bearings_of
+from dsmbuild.reconstruction.roof_result import RasterRoofResult
+from dsmbuild.roof.raster.hough import accumulator, segment_bearings
 from dsmbuild.roof.raster.rectify import angle_support, source_lines
 from dsmbuild.viewer.plot import (
     BLUE,
@@ -64,7 +64,7 @@ def _is_inside_outline(roof: RasterRoofResult) -> Mask:
 def _heights_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
     """Show the raw heights around the outline."""
     z = roof.field.xyz[:, 2]
-    floor = record.job.ground.floor
+    floor = record.context.ground.floor
     highest = float(np.nanmax(z, initial=floor))
 
     def draw(plot: Plot) -> None:
@@ -94,7 +94,7 @@ def _smoothing_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
         plot.colour_bar("coolwarm", -limit, limit, "change in cm")
         plot.legend(("outline", INK, "-"))
 
-    params = record.job.params.smooth
+    params = record.context.params.smooth
     noise = float(np.median(roof.layers.limit)) / NOISE_LIMIT
     caption = (
         f"In {count_phrase(params.iterations, 'pass', 'passes')}, each cell takes a weighted mean "
@@ -170,7 +170,8 @@ def _edges_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
     thin_count = int((jumps.thin & is_inside).sum())
     caption = (
         "A cell is on a jump if its Sobel gradient shows a rise of "
-        f"{record.job.params.edges.jump:g} m more than the slope on either side explains. Inside "
+        f"{record.context.params.edges.jump:g} m more than the slope on either side explains. "
+        "Inside "
         f"the outline that holds for {count_phrase(band_count, 'cell')}, of which thinning leaves "
         f"{thin_count}."
     )
@@ -227,7 +228,7 @@ def _hough_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
             vmax=max_votes,
         )
 
-        theta = (bearings_of(segments) + np.pi / 2) % np.pi
+        theta = (segment_bearings(segments) + np.pi / 2) % np.pi
         x, y = (segments[:, :2] - centre).T
         rho = x * np.cos(theta) + y * np.sin(theta)
         axes.plot(
@@ -238,9 +239,10 @@ def _hough_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
         plot.legend(("peak", BLUE, "o"))
 
     caption = (
-        f"Each of {count_phrase(len(roof.voters.xy), 'point')} on a step votes for every line "
+        f"The steps have {count_phrase(len(roof.voters.xy), 'point')}. Each votes for every line "
         "through it, which draws a curve here. Where the curves of one border cross, "
-        f"{count_phrase(len(segments), 'peak')} reach the {record.job.params.hough.min_votes:g} m "
+        f"{count_phrase(len(segments), 'peak')} reach the "
+        f"{record.context.params.hough.min_votes:g} m "
         "of votes that a line needs (half as many around a small part)."
     )
     return Panel("hough", "The Hough accumulator", caption, draw)
@@ -264,7 +266,7 @@ def _box_angle_panel(roof: RasterRoofResult) -> Panel:
             linestyles="dashed",
             linewidth=1,
         )
-        line_angles = np.degrees(bearings_of(roof.hough.segments)) % 90
+        line_angles = np.degrees(segment_bearings(roof.hough.segments)) % 90
         axes.plot(line_angles, np.zeros_like(line_angles), "^", color=INK, clip_on=False)
         axes.set(xlim=(0, 90), xticks=range(0, 91, 30), ylim=(0, None))
         plot.legend(("support", BLUE, "s"), ("box angle", ORANGE, "-"), ("Hough line", INK, "^"))
@@ -286,12 +288,14 @@ def _box_angle_panel(roof: RasterRoofResult) -> Panel:
 def _rectified_lines_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
     """Show the Hough lines, before and after they were turned to the box angles."""
     sources = source_lines(roof.steps, roof.hough)
-    turns = np.degrees(bearings_of(roof.steps) - bearings_of(sources))
+    turns = np.degrees(segment_bearings(roof.steps) - segment_bearings(sources))
     # A line has no direction, so a turn of 180° is no turn.
     largest_turn = np.abs((turns + 90) % 180 - 90).max(initial=0)
     caption = (
-        f"{count_phrase(len(roof.hough.segments), 'Hough line')} become {len(roof.steps)}, turned "
-        f"by up to {largest_turn:.1f}° where {record.job.params.rectify.tolerance:g}° is allowed. "
+        f"Rectifying {count_phrase(len(roof.hough.segments), 'Hough line')} gives "
+        f"{len(roof.steps)}, turned "
+        f"by up to {largest_turn:.1f}° "
+        f"where {record.context.params.rectify.tolerance:g}° is allowed. "
         "Ridges need no votes, since intersecting the planes gives them exactly: here "
         f"{count_phrase(len(roof.ridges), 'ridge')}."
     )

@@ -16,13 +16,13 @@ from dsmbuild.io.heights.source import MAX_BATCH_WIDTH
 from dsmbuild.model import ROOF, Footprint
 from dsmbuild.params import Params
 from dsmbuild.reconstruction.batching import Run
-from dsmbuild.reconstruction.fallbacks import BuildContext, StageTrace
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.one_building import reconstruct_building
-from dsmbuild.reconstruction.raster_method import RoofResult
+from dsmbuild.reconstruction.parts import BuildContext, StageTrace
+from dsmbuild.reconstruction.roof_result import RoofResult
 from dsmbuild.reconstruction.warmup import warm_up
 from dsmbuild.solid.plangraph import PlanGraph
-from dsmbuild.survey.observation import Origin
+from dsmbuild.survey.measurements import Origin
 from dsmbuild.survey.survey import Survey
 from dsmbuild.tiling.tiles import quadtree
 
@@ -53,7 +53,7 @@ class StageRecord:
     ----------
     building : Building
         The result, as `reconstruct` gives it.
-    job : BuildContext
+    context : BuildContext
         The heights, the ground and the parameters that it was built from.
     roof : RoofResult
         The stages of the roof of its largest part.
@@ -64,7 +64,7 @@ class StageRecord:
     """
 
     building: Building
-    job: BuildContext
+    context: BuildContext
     roof: RoofResult
     origin: Origin
     plan: PlanGraph
@@ -101,7 +101,7 @@ class Recorder:
         building = reconstruct_building(
             self.footprint, self.survey, self.neighbours, run_settings, trace, self.shift
         )
-        if trace.job is None or not trace.roofs:
+        if trace.context is None or not trace.roofs:
             raise InputError(
                 f"building '{building.id}' has no stages to show, since {building.reason}"
             )
@@ -112,7 +112,9 @@ class Recorder:
             # The building was skipped, and the first attempt at its roof shows why.
             roof = trace.roofs[0]
             plan = roof.graph
-        return StageRecord(building, job=trace.job, roof=roof, origin=trace.origin, plan=plan)
+        return StageRecord(
+            building, context=trace.context, roof=roof, origin=trace.origin, plan=plan
+        )
 
 
 @contextmanager

@@ -66,7 +66,7 @@ class Rendering(NamedTuple):
     metres_per_pixel: float
 
 
-def scene_of(buildings: Iterable[Building], lod: str | None = None) -> TriangleScene:
+def triangle_scene(buildings: Iterable[Building], lod: str | None = None) -> TriangleScene:
     """Triangulate buildings and landforms. A building without this `lod` shows its highest."""
     triangles: list[np.ndarray] = [np.zeros((0, 3, 3))]
     faces: list[np.ndarray] = [np.zeros(0, np.int64)]

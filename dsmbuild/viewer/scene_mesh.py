@@ -13,7 +13,7 @@ import numpy as np
 from dsmbuild.building import Building
 from dsmbuild.landform import LandClass, Landform
 from dsmbuild.model import GROUND, RESOLUTION, ROOF, Floats, Ints, RoofPlan, Solid
-from dsmbuild.solid.flat import rings_of
+from dsmbuild.solid.flat import pack_rings
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.triangulate import triangulate
 from dsmbuild.viewer.render import is_vertical, unit_normals
@@ -119,7 +119,7 @@ def _part_meshes(building: Building, lod: str | None) -> list[_PartMesh]:
 
 def _solid_mesh(solid: Solid) -> _PartMesh:
     """Return the mesh of a solid, with an edge along each side of each face."""
-    corner_vertices, first_corner, first_ring = rings_of(solid.faces)
+    corner_vertices, first_corner, first_ring = pack_rings(solid.faces)
     corners_per_face = np.diff(first_corner[first_ring])
     corner_faces = np.repeat(np.arange(len(solid.faces)), corners_per_face)
 

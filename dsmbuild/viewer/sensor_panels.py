@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from dsmbuild.model import Floats
-from dsmbuild.reconstruction.raster_method import RasterRoofResult
+from dsmbuild.reconstruction.roof_result import RasterRoofResult
 from dsmbuild.roof.shapes.search import Competition
 from dsmbuild.sensor import Optics
 from dsmbuild.viewer.plot import BLUE, GREY, INK, ORANGE, Panel, Plot, count_phrase
@@ -22,7 +22,7 @@ MAX_LISTED_ROOFS = 8
 
 def sensor_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
     """Show what the assumed sensor would record of a plain house."""
-    sensor = record.job.observation.sensor
+    sensor = record.context.observation.sensor
     cell = roof.grid.cell
     optics = sensor.optics(cell)
 

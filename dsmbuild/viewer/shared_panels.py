@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 import shapely
 
-from dsmbuild.model import ROOF, Bounds, Floats, grown
-from dsmbuild.reconstruction.raster_method import RasterRoofResult, RoofResult
+from dsmbuild.model import ROOF, Bounds, Floats, expand_bounds
+from dsmbuild.reconstruction.roof_result import RasterRoofResult, RoofResult
 from dsmbuild.roof.shape_name import roof_shape
-from dsmbuild.roof.topology import topology_of
-from dsmbuild.solid.fit import MAX_DEVIATION, MAX_PATCH_AREA, signed_distances
-from dsmbuild.survey.observation import local_frame
+from dsmbuild.roof.topology import build_topology
+from dsmbuild.solid.fit import MAX_MISFIT_PATCH_AREA, MAX_POINT_DEVIATION, signed_distances
+from dsmbuild.survey.measurements import local_frame
 from dsmbuild.survey.sensor_fit import SensorWindow
 from dsmbuild.viewer.plot import (
     BLUE,
@@ -26,7 +26,7 @@ from dsmbuild.viewer.plot import (
     plane_colours,
 )
 from dsmbuild.viewer.recorder import StageRecord
-from dsmbuild.viewer.render import ROOF_RGB, WALL_RGB, hex_colour, render, scene_of
+from dsmbuild.viewer.render import ROOF_RGB, WALL_RGB, hex_colour, render, triangle_scene
 from dsmbuild.viewer.sensor_panels import competition_panel
 
 #: A map shows this many metres around the outline.
@@ -46,7 +46,7 @@ def outline_bounds(roof: RoofResult, margin: float = PANEL_MAP_MARGIN) -> Bounds
     corners = roof.sides[:, :2]
     left, bottom = corners.min(axis=0).tolist()
     right, top = corners.max(axis=0).tolist()
-    return grown((left, bottom, right, top), margin)
+    return expand_bounds((left, bottom, right, top), margin)
 
 
 def start_outline_map(plot: Plot, roof: RoofResult, colour: str = INK) -> None:
@@ -64,9 +64,9 @@ def dot_size(roof: RoofResult, spacing: float) -> float:
 
 def ground_panel(record: StageRecord) -> Panel:
     """Show where the ground was seen, and the terrain that carries on under the building."""
-    ground = record.job.ground
+    ground = record.context.ground
     terrain = ground.terrain
-    radius = record.job.params.ground.radius
+    radius = record.context.params.ground.radius
 
     def draw(plot: Plot) -> None:
         plot.start_map(outline_bounds(record.roof, margin=radius))
@@ -159,8 +159,8 @@ def _graph_cut_panel(record: StageRecord) -> Panel:
         plot.lines(_piece_edges(roof), "white", width=0.4, alpha=0.6, zorder=1.5)
         plot.legend(("a colour per plane", PLANE_PALETTE[0], "s"), ("edge of a face", INK, "-"))
 
-    params = record.job.params
-    if record.job.method == "raster":
+    params = record.context.params
+    if record.context.method == "raster":
         price = f"{params.partition.border_price:g} m² of misfit"
     else:
         price = f"{params.points.border_price:g} m³"
@@ -174,7 +174,7 @@ def _graph_cut_panel(record: StageRecord) -> Panel:
 
 def _topology_panel(record: StageRecord) -> Panel:
     """Show the graph of the roof's faces and of the borders between them."""
-    graph = topology_of(record.plan)
+    graph = build_topology(record.plan)
 
     def draw(plot: Plot) -> None:
         start_outline_map(plot, record.roof)
@@ -211,7 +211,7 @@ def _solid_panel(record: StageRecord) -> Panel:
     building = record.building
 
     def draw(plot: Plot) -> None:
-        pixels, metres_per_pixel = render(scene_of([building]), SOLID_PICTURE_SIZE)
+        pixels, metres_per_pixel = render(triangle_scene([building]), SOLID_PICTURE_SIZE)
         width, height = (count * metres_per_pixel for count in SOLID_PICTURE_SIZE)
         axes = plot.start_map((0, 0, width, height))
         axes.imshow(pixels, extent=(0, width, 0, height), aspect="auto")
@@ -234,14 +234,14 @@ def _solid_panel(record: StageRecord) -> Panel:
 
 def _residual_panel(record: StageRecord) -> Panel:
     """Show how far each height lies above or below the model."""
-    observation = record.job.observation
+    observation = record.context.observation
     points = observation.points
 
     def draw(plot: Plot) -> None:
         start_outline_map(plot, record.roof)
         spacing = observation.density**-0.5 if observation.density else points.cell
         size = dot_size(record.roof, spacing)
-        limit = 2 * MAX_DEVIATION
+        limit = 2 * MAX_POINT_DEVIATION
         plot.dots(points.xyz, size, c=_residuals(record), cmap="coolwarm", vmin=-limit, vmax=limit)
         edge_vertices = [(start, end) for start, end, _, _ in record.plan.edges()]
         plot.lines(np.array(record.plan.xy)[edge_vertices], INK, width=0.6)
@@ -252,8 +252,10 @@ def _residual_panel(record: StageRecord) -> Panel:
     verdict = "accepted" if attributes["accepted"] else "not accepted"
     caption = (
         f"The {count_phrase(len(points.xyz), 'height')} lie {attributes['rmse_lod22']:.2f} m from "
-        f"the model, as a root mean square. The largest patch that is over {MAX_DEVIATION} m off "
-        f"covers {attributes['worst_patch']:g} m², where {MAX_PATCH_AREA:g} m² is allowed, so the "
+        f"the model, as a root mean square. The largest patch "
+        f"that is over {MAX_POINT_DEVIATION} m off "
+        f"covers {attributes['worst_patch']:g} m², "
+        f"where {MAX_MISFIT_PATCH_AREA:g} m² is allowed, so the "
         f"building is {verdict}."
     )
     return Panel("residual", "The residual", caption, draw)
@@ -264,9 +266,9 @@ def _residuals(record: StageRecord) -> Floats:
 
     Where the sensor is modelled, the size of a residual allows for what that sensor would record.
     """
-    observation = record.job.observation
+    observation = record.context.observation
     points = observation.points
-    triangles = scene_of([record.building]).triangles - (*record.origin, 0)
+    triangles = triangle_scene([record.building]).triangles - (*record.origin, 0)
     residuals = signed_distances(points.xyz, triangles)
 
     local_outlines, _ = local_frame(record.building.outline)

@@ -12,7 +12,7 @@ from dsmbuild.errors import InputError
 from dsmbuild.landform import LAND_COLOURS, LandClass, Landform
 from dsmbuild.model import Floats
 from dsmbuild.viewer.pages import build_page
-from dsmbuild.viewer.render import hex_colour, render, scene_of
+from dsmbuild.viewer.render import hex_colour, render, triangle_scene
 from dsmbuild.viewer.scene_mesh import WEBGL_LAND_KINDS, drawn_solids, encode_mesh
 
 #: The width and the height of a picture in pixels.
@@ -27,7 +27,7 @@ MAX_JAVASCRIPT_INTEGER = 2**53
 
 def render_png(buildings: Iterable[Building], lod: str | None) -> bytes:
     """Return a PNG picture of some buildings at one level of detail."""
-    scene = scene_of(buildings, lod)
+    scene = triangle_scene(buildings, lod)
     if not len(scene.faces):
         raise InputError(
             "no building has a solid, so there is nothing to draw; an .html page gives the reasons"

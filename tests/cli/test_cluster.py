@@ -39,10 +39,8 @@ def dask(folder, *arguments):
 
 
 def scheduler_in(folder):
-    process, file = (
-        dask(folder, "scheduler", "--port", "0", "--scheduler-file", "at.json"),
-        folder / "at.json",
-    )
+    process = dask(folder, "scheduler", "--port", "0", "--scheduler-file", "at.json")
+    file = folder / "at.json"
     until(lambda: file.exists() and file.read_text().endswith("}"))
     return process, json.loads(file.read_text())["address"]
 
@@ -91,11 +89,12 @@ def test_building_that_kills_cluster_workers_is_isolated(cli, running):
     (running[1] / "hip-1").touch()
     result = cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--scheduler", running[0])
     (running[1] / "hip-1").unlink()
-    assert "'hip-1' is skipped" in result.stderr and "19 ok" in result.stderr
+    assert "'hip-1' is skipped" in result.stderr
+    assert "19 ok" in result.stderr
 
 
 def test_address_without_a_scheduler_gets_a_clear_error(cli, monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECTING", 0.5)
+    monkeypatch.setattr(cluster, "CLUSTER_CONNECT_TIMEOUT", 0.5)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         result = cli(
@@ -107,9 +106,9 @@ def test_address_without_a_scheduler_gets_a_clear_error(cli, monkeypatch):
             "--scheduler",
             f"tcp://127.0.0.1:{deaf.getsockname()[1]}",
         )
-    assert (
-        result.exit_code == 1 and "no Dask scheduler answers" in result.stderr and not os.listdir()
-    )
+    assert result.exit_code == 1
+    assert "no Dask scheduler answers" in result.stderr
+    assert not os.listdir()
 
 
 def test_cluster_without_workers_or_whose_scheduler_dies_does_not_hang(tmp_path, monkeypatch):
@@ -119,7 +118,7 @@ def test_cluster_without_workers_or_whose_scheduler_dies_does_not_hang(tmp_path,
             monkeypatch.context() as patch,
             pytest.raises(dsmbuild.DsmbuildError, match="no workers"),
         ):
-            patch.setattr(cluster, "PATIENCE", 1)
+            patch.setattr(cluster, "CLUSTER_WORKER_TIMEOUT", 1)
             next(dsmbuild.reconstruct(AREA, FOOTPRINTS, scheduler=address))
         collect = cluster.Cluster.collect
         monkeypatch.setattr(

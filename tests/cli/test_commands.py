@@ -25,7 +25,7 @@ def rows(text):
 
 
 def test_rasterize_in_chunks_gives_the_sample_dsm(cli, laz, town, monkeypatch):
-    monkeypatch.setattr(cloud, "CHUNK", 30_000)
+    monkeypatch.setattr(cloud, "LAS_CHUNK_POINTS", 30_000)
     box = ",".join(map(str, town.bounds))
     assert (
         cli(
@@ -42,7 +42,8 @@ def test_rasterize_in_chunks_gives_the_sample_dsm(cli, laz, town, monkeypatch):
         ).exit_code
         == 0
     )
-    (z, profile), (expected, expected_profile) = heights("a.tif"), heights(AREA)
+    (z, profile) = heights("a.tif")
+    (expected, expected_profile) = heights(AREA)
     assert (profile["crs"], profile["transform"]) == (
         expected_profile["crs"],
         expected_profile["transform"],
@@ -58,7 +59,8 @@ def test_rasterized_ground_class_is_a_dtm_that_run_takes(cli, laz, buildings):
     )
     z, profile = heights("dtm.tif")
     assert "has no CRS" in result.stderr
-    assert np.nanmax(z) < 11 and (profile["transform"].a, profile["compress"]) == (1, "lzw")
+    assert np.nanmax(z) < 11
+    assert (profile["transform"].a, profile["compress"]) == (1, "lzw")
     (house,) = dsmbuild.reconstruct(AREA, FOOTPRINTS, dtm="dtm.tif", where="id = 'flat-1'")
     assert house.attributes["h_ground"] == pytest.approx(
         buildings["flat-1"].attributes["h_ground"], abs=0.15
@@ -71,7 +73,8 @@ def test_rasterized_ground_class_is_a_dtm_that_run_takes(cli, laz, buildings):
 )
 def test_rasterize_refuses_what_makes_no_sense(cli, laz, flags, message):
     result = cli("rasterize", laz, "-o", "a.tif", *flags)
-    assert (result.exit_code, Path("a.tif").exists()) == (1, False) and message in result.stderr
+    assert (result.exit_code, Path("a.tif").exists()) == (1, False)
+    assert message in result.stderr
 
 
 def test_validate_names_the_broken_solid_and_exits_with_1(cli, buildings):
@@ -90,12 +93,14 @@ def test_validate_names_the_broken_solid_and_exits_with_1(cli, buildings):
 def test_validate_refuses_what_is_no_cityjson(cli, text):
     Path("a.json").write_text(text)
     result = cli("validate", "a.json")
-    assert result.exit_code == 1 and result.stderr.startswith("Error: a.json: ")
+    assert result.exit_code == 1
+    assert result.stderr.startswith("Error: a.json: ")
 
 
 def test_validate_passes_roofers_models(cli):
     result = cli("validate", shared("sites/delft/roofer_from_points.city.jsonl"))
-    assert result.exit_code == 0 and "160 of 160 solids" in result.stderr
+    assert result.exit_code == 0
+    assert "160 of 160 solids" in result.stderr
 
 
 def test_assess_repeats_the_fit_that_run_reports(cli, buildings):
@@ -152,7 +157,5 @@ def test_assess_against_pairs_buildings_by_their_place_and_compares_volumes(cli,
     assert volumes == pytest.approx(
         (attributes["volume_lod22"], attributes["volume_lod12"]), abs=0.05
     )
-    assert (
-        "16 buildings of b.json are not in a.jsonl" in result.stderr
-        and "1 have the same volume" in result.stderr
-    )
+    assert "16 buildings of b.json are not in a.jsonl" in result.stderr
+    assert "1 have the same volume" in result.stderr

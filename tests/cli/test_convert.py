@@ -55,9 +55,8 @@ def test_our_own_model_survives_citygml(cli, buildings):
     dsmbuild.write(ours, "a.gml")
     for before, after in zip(ours, dsmbuild.read("a.gml"), strict=True):
         assert (after.id, after.crs, after.properties) == (before.id, before.crs, before.properties)
-        assert rings(after) == rings(before) and after.outline[0].equals_exact(
-            before.outline[0], 1e-6, normalize=True
-        )
+        assert rings(after) == rings(before)
+        assert after.outline[0].equals_exact(before.outline[0], 1e-6, normalize=True)
         assert after.mesh("1").volume == pytest.approx(before.attributes["volume_lod13"], abs=0.01)
     assert "40 of 40 solids are valid" in cli("validate", "a.gml").stderr
 
@@ -66,7 +65,8 @@ def test_lods_can_be_chosen_and_a_dsm_gives_the_residual(cli, buildings):
     dsmbuild.write(buildings.values(), "a.json")
     assert cli("convert", "a.json", "-o", "a.tif", "--lod", "1.2", "--dsm", AREA).exit_code == 0
     with rasterio.open("a.tif") as raster:
-        assert raster.count == 2 and len(np.unique(raster.read(1, masked=True).compressed())) == 20
+        assert raster.count == 2
+        assert len(np.unique(raster.read(1, masked=True).compressed())) == 20
     assert (
         "choose from 1.2, 1.3, 2.2" in cli("convert", "a.json", "-o", "b.json", "--lod", "3").stderr
     )
@@ -78,9 +78,8 @@ def test_lods_can_be_chosen_and_a_dsm_gives_the_residual(cli, buildings):
 def test_other_producers_model_goes_into_every_format(cli, name):
     path, crs = shared(f"wild/models/{name}"), ("--crs", "EPSG:28992")
     theirs = list(dsmbuild.read(path))
-    assert len(theirs) == WILD[name] and all(
-        building.solids and building.outline for building in theirs
-    )
+    assert len(theirs) == WILD[name]
+    assert all(building.solids and building.outline for building in theirs)
     for output in (
         "a.jsonl",
         "a.gml",
@@ -95,7 +94,8 @@ def test_other_producers_model_goes_into_every_format(cli, name):
         assert result.exit_code == 0, result.stderr
     for output in ("a.jsonl", "a.gml"):
         for before, after in zip(theirs[:30], dsmbuild.read(output)):
-            assert after.id == before.id and rings(after) == rings(before)
+            assert after.id == before.id
+            assert rings(after) == rings(before)
             assert {
                 key for key, value in before.attributes.items() if value is not None
             } <= after.attributes.keys()
@@ -122,7 +122,8 @@ def test_citygml_1_keeps_its_solids_surface_types_attributes_and_crs():
         "GroundSurface",
         "RoofSurface",
         "WallSurface",
-    } and first.mesh().is_volume
+    }
+    assert first.mesh().is_volume
 
 
 @pytest.mark.parametrize("declaration", ['<!ENTITY secret SYSTEM "{}">', '<!ENTITY secret "text">'])
@@ -134,7 +135,9 @@ def test_xml_entities_are_not_resolved(cli, buildings, tmp_path, declaration):
         Path("a.gml").read_text().replace("?>", doctype).replace(">hip<", ">&secret;<")
     )
     result = cli("convert", "a.gml", "-o", "a.json")
-    assert result.exit_code == 1 and "XML entities" in result.stderr and not Path("a.json").exists()
+    assert result.exit_code == 1
+    assert "XML entities" in result.stderr
+    assert not Path("a.json").exists()
 
 
 def test_damaged_building_in_citygml_stops_no_other(cli, buildings):
@@ -200,7 +203,8 @@ def test_options_without_an_effect_are_named(cli, buildings):
 
 def test_overwrite_spares_the_inputs(cli, buildings):
     dsmbuild.write(buildings.values(), "tiles/")
-    before, tile = contents("tiles"), next(Path("tiles").glob("*.json"))
+    before = contents("tiles")
+    tile = next(Path("tiles").glob("*.json"))
     for model, output in (("tiles", "tiles/"), (tile, "tiles/"), ("tiles", tile)):
         assert (
             "is also an input"
@@ -251,7 +255,9 @@ def test_lod0_is_the_outlines_at_their_height(cli, buildings):
     dsmbuild.write(replace(hip := buildings["hip-1"], attributes={}), "a.json")
     assert cli("convert", "a.json", "--lod", "0", "-o", "b.json").exit_code == 0
     (found,) = dsmbuild.read("b.json")
-    assert not found.solids and found.outline and found.floor == pytest.approx(hip.floor)
+    assert not found.solids
+    assert found.outline
+    assert found.floor == pytest.approx(hip.floor)
 
 
 def test_whole_lod_of_citygml_stands_for_a_finer_one(cli, buildings):
@@ -276,9 +282,8 @@ def test_each_part_counts_at_its_own_highest_lod_unless_finer_ones_cover_it(cli,
     )
     (found,) = dsmbuild.read(name)
     volume = hip.attributes["volume_lod22"] + flat.attributes["volume_lod12"]
-    assert [list(part) for part in found.by_part] == [["1"], ["2"], ["1"]] and len(
-        found.outline
-    ) == 2
+    assert [list(part) for part in found.by_part] == [["1"], ["2"], ["1"]]
+    assert len(found.outline) == 2
     assert found.mesh().volume == pytest.approx(volume, abs=0.05)
     assert dsmbuild.assess(name, AREA)[0].points == pytest.approx(
         4 * sum(part.area for part in found.outline), rel=0.1
@@ -297,4 +302,5 @@ def test_damaged_object_and_a_file_of_another_kind_are_named(cli, buildings, tmp
         ("empty", "holds no"),
     ):
         result = cli("convert", name, "-o", "b.obj")
-        assert result.exit_code == 1 and words in result.stderr
+        assert result.exit_code == 1
+        assert words in result.stderr

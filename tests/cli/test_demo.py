@@ -10,7 +10,8 @@ from tests.support import AREA, contents
 
 def test_demo_writes_the_sample_and_points_to_each_result(cli):
     result = cli("demo", "my town")
-    assert result.exit_code == 0 and set(contents("my town")) == set(DEMO_FILES)
+    assert result.exit_code == 0
+    assert set(contents("my town")) == set(DEMO_FILES)
     assert all(str(Path("my town", name)) in result.stderr for name in DEMO_FILES)
     assert [each.status for each in dsmbuild.read("my town/town.city.json")] == ["ok"] * 20
     with rasterio.open("my town/area.tif") as ours, rasterio.open(AREA) as committed:
@@ -20,8 +21,6 @@ def test_demo_writes_the_sample_and_points_to_each_result(cli):
 def test_demo_replaces_nothing_unasked(cli):
     Path("town.html").write_text("mine")
     result = cli("demo", ".")
-    assert (
-        result.exit_code == 1
-        and "--overwrite" in result.stderr
-        and contents(".") == {"town.html": b"mine"}
-    )
+    assert result.exit_code == 1
+    assert "--overwrite" in result.stderr
+    assert contents(".") == {"town.html": b"mine"}

@@ -8,8 +8,8 @@ import rasterio
 import shapely
 
 import dsmbuild
+from dsmbuild.detect.squares import DETECTION_SQUARE_CELLS
 from tests.detect.measures import cell_iou, outlines_in, share_found
-from dsmbuild.detect.squares import SQUARE
 from tests.support import AREA, quarters, scene, shared
 
 
@@ -25,12 +25,11 @@ def matches(town, outlines, names=None):
 
 def test_the_sample_gives_its_houses_with_their_corners_and_no_trees(cli, town):
     assert cli("detect", AREA, "-o", "found.gpkg").exit_code == 0
-    outlines, info = outlines_in("found.gpkg"), pyogrio.read_info("found.gpkg")
-    assert (
-        len(outlines) == 16
-        and info["crs"] == "EPSG:28992"
-        and list(info["fields"]) == ["id", "area"]
-    )
+    outlines = outlines_in("found.gpkg")
+    info = pyogrio.read_info("found.gpkg")
+    assert len(outlines) == 16
+    assert info["crs"] == "EPSG:28992"
+    assert list(info["fields"]) == ["id", "area"]
     for name, house in town.houses.items():
         if not name.startswith(("terrace", "gable-1")):
             (found,) = outlines[shapely.intersects(outlines, house.outline)]
@@ -44,10 +43,8 @@ def test_the_sample_gives_its_houses_with_their_corners_and_no_trees(cli, town):
 def test_a_cloud_is_read_by_its_classes_or_without_them(cli, town, laz, flags, least):
     assert cli("detect", laz, "-o", "found.geojson", "--crs", "EPSG:28992", *flags).exit_code == 0
     outlines = outlines_in("found.geojson")
-    assert (
-        len(outlines) == 16
-        and matches(town, outlines, ["gable-1", "hip-1", "courtyard-1"]).min() > least
-    )
+    assert len(outlines) == 16
+    assert matches(town, outlines, ["gable-1", "hip-1", "courtyard-1"]).min() > least
 
 
 def test_files_and_jobs_change_no_byte(cli, tmp_path):
@@ -57,7 +54,7 @@ def test_files_and_jobs_change_no_byte(cli, tmp_path):
 
 
 def test_a_block_across_four_squares_is_one_outline_with_its_courtyard(tmp_path):
-    corner = SQUARE / 2
+    corner = DETECTION_SQUARE_CELLS / 2
     block = shapely.affinity.rotate(
         shapely.box(-40, -25, 40, 25) - shapely.box(-25, -12, 25, 12), 20
     )
@@ -66,7 +63,8 @@ def test_a_block_across_four_squares_is_one_outline_with_its_courtyard(tmp_path)
         dsmbuild.detect_footprints(scene(lambda x, y: 8 + 0 * x, block), tmp_path / "a.gpkg") == 1
     )
     (found,) = outlines_in(tmp_path / "a.gpkg")
-    assert shapely.get_num_coordinates(found) == 10 and found.hausdorff_distance(block) < 0.2
+    assert shapely.get_num_coordinates(found) == 10
+    assert found.hausdorff_distance(block) < 0.2
 
 
 def test_feet_give_the_same_outlines_in_feet(tmp_path):
@@ -88,9 +86,8 @@ def test_feet_give_the_same_outlines_in_feet(tmp_path):
 
 def test_bbox_keeps_whole_outlines_and_the_thresholds_are_parameters(cli, town):
     cli("detect", AREA, "-o", "box.gpkg", "--bbox", "154990,462990,155001,463001")
-    assert (
-        len(outlines := outlines_in("box.gpkg")) == 1 and matches(town, outlines, ["flat-1"]) > 0.95
-    )
+    assert len(outlines := outlines_in("box.gpkg")) == 1
+    assert matches(town, outlines, ["flat-1"]) > 0.95
     cli("detect", AREA, "-o", "tall.gpkg", "--set", "detect.min_height=18")
     cli("detect", AREA, "-o", "large.gpkg", "--set", "detect.min_area=300")
     assert [len(outlines_in(name)) for name in ("tall.gpkg", "large.gpkg")] == [1, 2]
@@ -110,27 +107,26 @@ def test_a_dtm_on_another_grid_gives_the_same_buildings(cli):
 
 def test_run_without_footprints_is_detect_and_then_run(cli):
     result = cli("run", AREA, "-o", "alone.city.json")
-    assert (
-        result.exit_code == 0
-        and "detecting" in result.stderr
-        and "16 buildings: 16 ok" in result.stderr
-    )
+    assert result.exit_code == 0
+    assert "detecting" in result.stderr
+    assert "16 buildings: 16 ok" in result.stderr
     cli("detect", AREA, "-o", "found.gpkg"), cli("run", AREA, "found.gpkg", "-o", "both.city.json")
     assert Path("alone.city.json").read_bytes() == Path("both.city.json").read_bytes()
 
 
 def test_bare_ground_gives_an_empty_layer_and_no_run(cli):
     cli("ground", AREA, "-o", "dtm.tif")
-    assert cli("detect", "dtm.tif", "-o", "none.gpkg").exit_code == 0 and not len(
-        outlines_in("none.gpkg")
-    )
+    assert cli("detect", "dtm.tif", "-o", "none.gpkg").exit_code == 0
+    assert not len(outlines_in("none.gpkg"))
     result = cli("run", "dtm.tif")
-    assert result.exit_code == 1 and "shows no buildings" in result.stderr
+    assert result.exit_code == 1
+    assert "shows no buildings" in result.stderr
 
 
 def test_options_for_footprints_need_footprints(cli):
     result = cli("run", AREA, "--where", "kind = 'hip'", "-o", "a.json")
-    assert result.exit_code == 2 and "needs footprints" in result.stderr
+    assert result.exit_code == 2
+    assert "needs footprints" in result.stderr
 
 
 def test_delft_and_shotover_meet_their_targets(tmp_path):
@@ -140,10 +136,8 @@ def test_delft_and_shotover_meet_their_targets(tmp_path):
             output := tmp_path / f"{name}.gpkg",
             jobs=2,
         )
-        assert (
-            shapely.is_valid(outlines := outlines_in(output)).all()
-            and measure(outlines, site) >= target
-        )
+        assert shapely.is_valid(outlines := outlines_in(output)).all()
+        assert measure(outlines, site) >= target
 
 
 def test_whole_terraced_blocks_are_valid_solids():

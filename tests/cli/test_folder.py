@@ -12,7 +12,7 @@ import shapely
 
 import dsmbuild
 from dsmbuild.io import fingerprint
-from dsmbuild.io.vectors.footprints import write_footprints
+from dsmbuild.io.vectors.write import write_footprints
 from dsmbuild.model import Footprint
 from tests.support import AREA, FOOTPRINTS, ROOT, contents
 
@@ -27,9 +27,8 @@ def test_folder_gets_a_file_per_tile_and_an_index(cli, buildings):
     assert "20 buildings: 20 ok" in cli(*RUN, "--tile-size", 6).stderr
     meta, _, shapes, columns = pyogrio.raw.read("out/index.geojson")
     index = dict(zip(meta["fields"], columns))
-    assert meta["crs"] == "EPSG:7415" and sorted(index["location"]) == [
-        path.name for path in tiles()
-    ]
+    assert meta["crs"] == "EPSG:7415"
+    assert sorted(index["location"]) == [path.name for path in tiles()]
     found = []
     for name, count, extent in zip(index["location"], index["buildings"], shapely.from_wkb(shapes)):
         found += (ids := list(json.loads(Path("out", name).read_text())["CityObjects"]))
@@ -42,18 +41,18 @@ def test_folder_gets_a_file_per_tile_and_an_index(cli, buildings):
 
 def test_resume_builds_only_what_is_missing_or_cut_short(cli):
     cli(*RUN, "--tile-size", 6)
-    whole, (gone, cut, *kept) = contents("out"), tiles()
+    whole = contents("out")
+    (gone, cut, *kept) = tiles()
     gone.unlink()
     cut.write_text("{")
     os.remove("out/index.geojson")
     assert "--resume" in cli("validate", "out").stderr
     inodes = [path.stat().st_ino for path in kept]
     result = cli(*RUN, "--resume")
-    assert (
-        f"{len(kept)} of {len(kept) + 2} tiles are finished" in result.stderr
-        and "20 ok" in result.stderr
-    )
-    assert contents("out") == whole and [path.stat().st_ino for path in kept] == inodes
+    assert f"{len(kept)} of {len(kept) + 2} tiles are finished" in result.stderr
+    assert "20 ok" in result.stderr
+    assert contents("out") == whole
+    assert [path.stat().st_ino for path in kept] == inodes
 
 
 def test_resume_starts_a_run_that_is_not_there_and_leaves_a_finished_one(cli):
@@ -78,13 +77,16 @@ def test_resume_starts_a_run_that_is_not_there_and_leaves_a_finished_one(cli):
 )
 def test_resume_refuses_other_options(cli, flags, message):
     cli(*RUN)
-    whole, result = contents("out"), cli(*RUN, "--resume", *flags)
-    assert result.exit_code == 1 and message in result.stderr and contents("out") == whole
+    whole = contents("out")
+    result = cli(*RUN, "--resume", *flags)
+    assert result.exit_code == 1
+    assert message in result.stderr
+    assert contents("out") == whole
 
 
 @pytest.mark.parametrize("is_large", [False, True])
 def test_resume_follows_moved_heights_and_refuses_changed_ones(cli, monkeypatch, is_large):
-    monkeypatch.setattr(fingerprint, "READ_WHOLE", 0 if is_large else 10**9)
+    monkeypatch.setattr(fingerprint, "MAX_HASHED_FILE_BYTES", 0 if is_large else 10**9)
     cli(*RUN)
     again = ("run", shutil.copy2(AREA, "moved.tif"), *RUN[2:], "--resume")
     assert cli(*again).exit_code == 0
@@ -97,11 +99,12 @@ def test_earlier_run_is_replaced_only_with_overwrite_and_other_files_stay(cli):
     cli(*RUN, "--tile-size", 3)
     Path("out/notes.txt").write_text("mine")
     refused = cli(*RUN)
-    assert (
-        refused.exit_code == 1 and "--resume" in refused.stderr and "--overwrite" in refused.stderr
-    )
+    assert refused.exit_code == 1
+    assert "--resume" in refused.stderr
+    assert "--overwrite" in refused.stderr
     assert cli(*RUN, "--overwrite").exit_code == 0
-    assert len(tiles()) == 1 and Path("out/notes.txt").read_text() == "mine"
+    assert len(tiles()) == 1
+    assert Path("out/notes.txt").read_text() == "mine"
 
 
 def test_someone_elses_index_is_not_replaced(cli):
@@ -132,4 +135,5 @@ def test_run_stored_in_format_1_is_resumed(tmp_path):
     (finished,) = contents(stored / "out").items()
     buildings = dsmbuild.reconstruct(stored / "dsm.asc", stored / "footprints.geojson")
     assert buildings.write(stored / "out", resume=True).ok == 2
-    assert finished in contents(stored / "out").items() and len(contents(stored / "out")) == 3
+    assert finished in contents(stored / "out").items()
+    assert len(contents(stored / "out")) == 3

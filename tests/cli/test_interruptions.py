@@ -101,8 +101,10 @@ def test_worker_killed_halfway_changes_nothing(cli, whole, in_workers, times):
         f"name == 'hip-1' and {deaths} < {times} and [open('death-%d' % {deaths}, 'w'), {KILL}]"
     )
     result = cli(*RUN, "-o", "out/")
-    assert "a worker died (signal 9" in result.stderr and len(list(Path().glob("death-*"))) == times
-    assert result.exit_code == 0 and contents("out") == whole
+    assert "a worker died (signal 9" in result.stderr
+    assert len(list(Path().glob("death-*"))) == times
+    assert result.exit_code == 0
+    assert contents("out") == whole
 
 
 @pytest.mark.parametrize("jobs", ["1", "2"])
@@ -110,21 +112,20 @@ def test_building_that_always_kills_its_worker_is_isolated_and_reported(cli, in_
     in_workers(f"name == 'hip-1' and {KILL}")
     command = [sys.executable, "-m", "dsmbuild", *RUN, "-o", "a.json", "-j", jobs]
     result = subprocess.run(command, capture_output=True, text=True)
-    assert (
-        result.returncode == 0
-        and "'hip-1' is skipped" in result.stderr
-        and "19 ok" in result.stderr
-    )
+    assert result.returncode == 0
+    assert "'hip-1' is skipped" in result.stderr
+    assert "19 ok" in result.stderr
     lost = statuses("a.json")["hip-1"]
-    assert (lost["status"], lost["kind"]) == ("skipped", "hip") and "killed its worker" in lost[
-        "reason"
-    ]
+    assert (lost["status"], lost["kind"]) == ("skipped", "hip")
+    assert "killed its worker" in lost["reason"]
 
 
 def test_run_stops_if_every_worker_dies_also_if_it_is_small(cli, in_workers):
     in_workers(KILL)
     result = cli(*RUN, "-o", "a.json", "--where", "id IN ('hip-1', 'flat-1')")
-    assert result.exit_code == 1 and "every worker dies" in result.stderr and not os.listdir()
+    assert result.exit_code == 1
+    assert "every worker dies" in result.stderr
+    assert not os.listdir()
 
 
 def test_worker_that_dies_as_it_starts_is_an_error(in_workers):
@@ -152,7 +153,8 @@ def test_workers_get_the_gdal_options_of_the_caller_and_pass_on_their_notices(in
         rasterio.MemoryFile(Path(AREA).read_bytes()) as memory,
     ):
         (building,) = dsmbuild.reconstruct([memory.name], FOOTPRINTS, where="id = 'hip-1'", jobs=2)
-    assert building.status == "ok" and "a test" in caplog.messages
+    assert building.status == "ok"
+    assert "a test" in caplog.messages
 
 
 @pytest.mark.parametrize("sent", [signal.SIGTERM, getattr(signal, "SIGHUP", None)])
@@ -162,7 +164,9 @@ def test_signals_leave_no_scratch_folder(stalled, laz, tmp_path_factory, monkeyp
     assert os.listdir(scratch)
     run.send_signal(sent)
     run.communicate(timeout=60)
-    assert run.returncode == 128 + sent and not os.listdir(scratch) and os.listdir() == ["stalled"]
+    assert run.returncode == 128 + sent
+    assert not os.listdir(scratch)
+    assert os.listdir() == ["stalled"]
 
 
 @pytest.mark.parametrize(
@@ -182,19 +186,23 @@ def test_stopped_run_keeps_its_finished_tiles_and_is_resumed(
     assert "another run is writing here" in cli(*RUN, "-o", "out/", "--resume").stderr
     stop(run.pid, sent)
     errors = run.communicate(timeout=60)[1]  # returns only once the workers are gone too
-    assert run.returncode == status and "Traceback" not in errors
-    assert contents("out").items() < whole.items() and not os.path.exists("out/index.geojson")
+    assert run.returncode == status
+    assert "Traceback" not in errors
+    assert contents("out").items() < whole.items()
+    assert not os.path.exists("out/index.geojson")
     assert (
         f"{len(whole) - 2} of {len(whole) - 1} tiles are finished"
         in cli(*RUN, "-o", "out/", "--resume").stderr
     )
-    assert contents("out") == whole and not list(Path("out").glob("*.part"))
+    assert contents("out") == whole
+    assert not list(Path("out").glob("*.part"))
 
 
 def test_ctrl_c_leaves_no_single_file(stalled):
     run = stalled("a.jsonl")
     os.killpg(run.pid, signal.SIGINT)
-    assert run.communicate(timeout=60)[1] == "Interrupted\n" and os.listdir() == ["stalled"]
+    assert run.communicate(timeout=60)[1] == "Interrupted\n"
+    assert os.listdir() == ["stalled"]
 
 
 def test_busy_workers_end_when_only_the_parent_is_killed(stalled):
@@ -216,15 +224,13 @@ def with_file_limit(size, *arguments):
 def test_full_disk_keeps_the_finished_tiles(cli, whole):
     limit = max(map(len, whole.values())) - 1
     result = with_file_limit(limit, *RUN, "-o", "out/")
-    assert (
-        result.returncode == 1
-        and result.stderr.count("\n") == 1
-        and "check the disk" in result.stderr
-    )
-    assert set() < contents("out").items() < whole.items() and not os.path.exists(
-        "out/index.geojson"
-    )
-    assert cli(*RUN, "-o", "out/", "--resume").exit_code == 0 and contents("out") == whole
+    assert result.returncode == 1
+    assert result.stderr.count("\n") == 1
+    assert "check the disk" in result.stderr
+    assert set() < contents("out").items() < whole.items()
+    assert not os.path.exists("out/index.geojson")
+    assert cli(*RUN, "-o", "out/", "--resume").exit_code == 0
+    assert contents("out") == whole
 
 
 @pytest.mark.parametrize("kind", ["raster", "cloud"])
@@ -233,5 +239,7 @@ def test_full_disk_leaves_the_old_file(cli, laz, whole, kind):
     result = with_file_limit(
         9000, "run", AREA if kind == "raster" else laz, FOOTPRINTS, "-o", "a.json", "--overwrite"
     )
-    assert result.returncode == 1 and ("a.json" if kind == "raster" else "TMPDIR") in result.stderr
-    assert os.listdir() == ["a.json"] and Path("a.json").read_text() == "mine"
+    assert result.returncode == 1
+    assert ("a.json" if kind == "raster" else "TMPDIR") in result.stderr
+    assert os.listdir() == ["a.json"]
+    assert Path("a.json").read_text() == "mine"

@@ -48,7 +48,8 @@ def test_summary_counts_the_classes_and_a_missing_crs_stays_missing(label):
     result = label()
     counts = np.bincount(classes_in("out.laz"))
     assert f"{counts[2]:,} ground, {counts[6]:,} building, {counts[1]:,} other\n" in result.stderr
-    assert "taking EPSG:28992" in result.stderr and laspy.read("out.laz").header.parse_crs() is None
+    assert "taking EPSG:28992" in result.stderr
+    assert laspy.read("out.laz").header.parse_crs() is None
     assert label("-q", "--overwrite").output == ""
 
 
@@ -91,10 +92,8 @@ def test_feet_give_the_same_classes(label, scene, expected, tmp_path, source):
 def test_ground_is_found_in_the_dsm_without_a_dtm(label, scene, empty):
     z = np.where(np.random.default_rng(0).random(scene.dsm.z.shape) < empty, np.nan, scene.dsm.z)
     label(dtm=None, dsm=write_raster("speckled.tif", replace(scene.dsm, z=z)))
-    assert (
-        scene.share(classes := classes_in("out.laz"), "ground", 2) == 1
-        and scene.share(classes, "facade") > 0.99
-    )
+    assert scene.share(classes := classes_in("out.laz"), "ground", 2) == 1
+    assert scene.share(classes, "facade") > 0.99
 
 
 def test_points_beyond_the_box_and_of_kept_classes_stay_as_they_are(label, scene, expected):
@@ -103,11 +102,10 @@ def test_points_beyond_the_box_and_of_kept_classes_stay_as_they_are(label, scene
     cloud.write("classed.laz")
     middle = scene.xyz[:, 0].mean().round() + 0.0005
     result = label("--bbox", f"0,0,{middle},999999", "--keep-classes", 7, cloud="classed.laz")
-    classes, stays = classes_in("out.laz"), (scene.xyz[:, 0] > middle) | (before == 7)
-    assert (
-        np.array_equal(classes[stays], before[stays])
-        and f"{stays.sum():,} unchanged" in result.stderr
-    )
+    classes = classes_in("out.laz")
+    stays = (scene.xyz[:, 0] > middle) | (before == 7)
+    assert np.array_equal(classes[stays], before[stays])
+    assert f"{stays.sum():,} unchanged" in result.stderr
     assert np.mean(classes[~stays] == expected[~stays]) > 0.99
 
 
@@ -122,12 +120,14 @@ def test_cloud_between_the_footprints_gets_its_ground(label, scene):
             "far.gpkg", shapely.transform(scene.footprints, lambda xy: xy + 500)
         )
     )
-    assert "no point is building" in result.stderr and set(classes_in("out.laz")) == {1, 2}
+    assert "no point is building" in result.stderr
+    assert set(classes_in("out.laz")) == {1, 2}
 
 
 def test_terrain_in_another_datum_or_of_part_of_the_area_gets_a_notice(label, scene):
     result = label(dtm=write_raster("high.tif", replace(scene.dtm, z=scene.dtm.z[:, :130] + 43)))
-    assert "height datum" in result.stderr and "high.tif covers only part" in result.stderr
+    assert "height datum" in result.stderr
+    assert "high.tif covers only part" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -167,8 +167,10 @@ def test_bad_input_gets_one_message_and_changes_no_file(
     assert (result.exit_code, result.stderr.count("Error:")) == (
         status,
         1,
-    ) and message in result.stderr
-    assert contents(tmp_path) == before and len(os.listdir()) == len(before)
+    )
+    assert message in result.stderr
+    assert contents(tmp_path) == before
+    assert len(os.listdir()) == len(before)
 
 
 def test_lidar_hd_keeps_its_fields(cli):
@@ -179,8 +181,8 @@ def test_lidar_hd_keeps_its_fields(cli):
         cli("label", cloud, "--footprints", outlines, "--dsm", "dsm.tif", "-o", "out.laz").exit_code
         == 0
     )
-    before, after = laspy.read(cloud), laspy.read("out.laz")
+    before = laspy.read(cloud)
+    after = laspy.read("out.laz")
     before.classification = after.classification
-    assert before.points.array.tobytes() == after.points.array.tobytes() and set(
-        after.classification
-    ) == {1, 2, 6}
+    assert before.points.array.tobytes() == after.points.array.tobytes()
+    assert set(after.classification) == {1, 2, 6}

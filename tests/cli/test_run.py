@@ -10,7 +10,7 @@ import pytest
 import rasterio
 import shapely
 
-from dsmbuild.io.vectors.footprints import write_footprints
+from dsmbuild.io.vectors.write import write_footprints
 from dsmbuild.model import Footprint
 from tests.support import AREA, FOOTPRINTS
 
@@ -26,7 +26,8 @@ def test_main_job_writes_beside_the_input_and_sums_up(cli):
     result = cli("run", "area.tif", FOOTPRINTS)
     assert (result.exit_code, result.stdout) == (0, "")
     assert "20 buildings: 20 ok, 0 simplified, 0 block, 0 skipped" in result.stderr
-    assert "accepted" in result.stderr and "Wrote area.city.json in" in result.stderr
+    assert "accepted" in result.stderr
+    assert "Wrote area.city.json in" in result.stderr
     assert len(objects("area.city.json")) == 20
     assert cli("validate", "area.city.json").exit_code == 0
 
@@ -43,7 +44,8 @@ def test_nothing_is_replaced_without_overwrite(cli):
 def test_input_is_never_replaced(cli):
     shutil.copy(AREA, "area.tif")
     result = cli("run", "area.tif", FOOTPRINTS, "-o", "area.tif", "-f", "obj", "--overwrite")
-    assert result.exit_code == 1 and "is also an input" in result.stderr
+    assert result.exit_code == 1
+    assert "is also an input" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -80,11 +82,14 @@ def test_bad_input_gets_one_clear_message_and_no_output(cli, laz, arguments, mes
     Path("bad.toml").write_text("[smooth]\niteration = 3")
     write_footprints([Footprint("a", shapely.box(0, 0, 9, 9))], "EPSG:28992", "far.gpkg")
     with rasterio.open(shutil.copy(AREA, "degrees.tif"), "r+") as raster:
-        raster.crs, raster.transform = "EPSG:4326", rasterio.Affine(1e-5, 0, 5, 0, -1e-5, 52)
+        raster.crs = "EPSG:4326"
+        raster.transform = rasterio.Affine(1e-5, 0, 5, 0, -1e-5, 52)
     before = sorted(os.listdir())
     result = cli("run", "-o", "a.json", *arguments)
     (error,) = [line for line in result.stderr.splitlines() if not line.startswith("Note: ")]
-    assert result.exit_code == 1 and error.startswith("Error: ") and message in error
+    assert result.exit_code == 1
+    assert error.startswith("Error: ")
+    assert message in error
     assert sorted(os.listdir()) == before
 
 
@@ -98,7 +103,8 @@ def test_bad_usage_exits_with_2(cli, flags):
 
 def test_point_method_on_a_raster_is_bad_usage(cli):
     result = cli("run", AREA, FOOTPRINTS, "-o", "a.json", "--method", "points")
-    assert result.exit_code == 2 and "needs LAS or LAZ points" in result.stderr
+    assert result.exit_code == 2
+    assert "needs LAS or LAZ points" in result.stderr
 
 
 def test_run_is_not_resumed_by_the_other_method(cli, laz):
@@ -161,7 +167,8 @@ def test_bbox_selects_and_lod_lists(cli):
 
 def test_cloud_without_crs_takes_the_footprints_and_says_so(cli, laz):
     result = cli("run", laz, FOOTPRINTS, "-o", "a.json", *ONE)
-    assert result.exit_code == 0 and "town.laz has no CRS: taking EPSG:28992 from" in result.stderr
+    assert result.exit_code == 0
+    assert "town.laz has no CRS: taking EPSG:28992 from" in result.stderr
 
 
 def test_footprints_in_degrees_are_reprojected(cli, town, buildings):
@@ -194,7 +201,8 @@ def test_terminal_gets_a_progress_bar(tmp_path):
         *ONE,
     ]
     subprocess.run(command, stderr=end, env=os.environ | {"TERM": "xterm"}, check=True)
-    assert b"1 buildings" in (shown := os.read(terminal, 100_000)) and b"100%" in shown
+    assert b"1 buildings" in (shown := os.read(terminal, 100_000))
+    assert b"100%" in shown
 
 
 def test_help_imports_no_heavy_library():

@@ -119,7 +119,8 @@ def test_lines_keep_their_geometry_in_a_table_and_a_drawing(cli):
     table, drawing = (
         shapely.length(shapely.from_wkb(pyogrio.raw.read(name)[2])) for name in ("a.csv", "a.dxf")
     )
-    assert len(table) > 20 and table == pytest.approx(drawing)
+    assert len(table) > 20
+    assert table == pytest.approx(drawing)
 
 
 def test_dash_is_standard_output_for_stages_and_the_report(cli):
@@ -144,16 +145,16 @@ def test_source_of_a_vrt_is_not_overwritten(cli):
 
 
 def test_smooth_removes_noise_and_keeps_steps(stage, town):
-    smoothed, outline = stage("smooth"), town.houses["flat-1"].outline
+    smoothed = stage("smooth")
+    outline = town.houses["flat-1"].outline
     roof = shapely.contains_xy(outline.buffer(-1), X, Y)
-    assert (
-        np.nanstd(smoothed[roof]) < 0.5 * np.nanstd(Z[roof])
-        and np.nanmax(np.abs(smoothed - Z)) < 0.15
-    )
+    assert np.nanstd(smoothed[roof]) < 0.5 * np.nanstd(Z[roof])
+    assert np.nanmax(np.abs(smoothed - Z)) < 0.15
 
 
 def test_edges_run_along_the_walls_and_not_along_a_ridge(stage, town):
-    edges, outline = stage("edges") == 1, town.houses["gable-2"].outline
+    edges = stage("edges") == 1
+    outline = town.houses["gable-2"].outline
     assert not edges[shapely.contains_xy(outline.buffer(-1), X, Y)].any()
     assert (
         edges[shapely.contains_xy(outline.exterior.buffer(0.75), X, Y)].sum() * 0.5 * 2**0.5
@@ -182,18 +183,16 @@ def test_regions_number_the_roof_planes_and_differ_between_buildings(stage, town
 def test_lines_have_their_kind_and_their_angle_before_and_after(cli, name):
     assert cli("lines", AREA, FOOTPRINTS, "-o", name).exit_code == 0
     meta, _, wkb, (ids, kinds, before, after, _) = pyogrio.raw.read(name)
-    assert meta["crs"] == "EPSG:7415" and set(kinds) == {"step", "ridge"}
+    assert meta["crs"] == "EPSG:7415"
+    assert set(kinds) == {"step", "ridge"}
     (step,) = np.flatnonzero(ids == "stepped-1")  # that house is turned by 75°
-    assert (
-        kinds[step] == "step"
-        and after[step] == pytest.approx(105, abs=0.02)
-        and 0 < abs(before[step] - 105) < 5
-    )
+    assert kinds[step] == "step"
+    assert after[step] == pytest.approx(105, abs=0.02)
+    assert 0 < abs(before[step] - 105) < 5
     (x1, y1), (x2, y2) = shapely.from_wkb(wkb[step]).coords
     assert np.degrees(np.arctan2(x2 - x1, y2 - y1)) % 180 == pytest.approx(after[step], abs=0.01)
-    assert (before == after)[kinds == "ridge"].all() and np.abs(
-        (before - after + 90) % 180 - 90
-    ).max() <= 30
+    assert (before == after)[kinds == "ridge"].all()
+    assert np.abs((before - after + 90) % 180 - 90).max() <= 30
 
 
 def test_formats_of_several_files_are_written_whole_and_replace_nothing(cli):
@@ -203,10 +202,8 @@ def test_formats_of_several_files_are_written_whole_and_replace_nothing(cli):
         == 0
     )
     assert {"a.shp", "a.dbf", "a.shx", "a.prj", "b.asc", "b.prj"} <= set(os.listdir())
-    assert (
-        "b.prj: already exists" in cli("lines", AREA, FOOTPRINTS, "-o", "b.shp").stderr
-        and not Path("b.dbf").exists()
-    )
+    assert "b.prj: already exists" in cli("lines", AREA, FOOTPRINTS, "-o", "b.shp").stderr
+    assert not Path("b.dbf").exists()
 
 
 @pytest.mark.parametrize(
@@ -225,9 +222,9 @@ def test_formats_of_several_files_are_written_whole_and_replace_nothing(cli):
 )
 def test_mistakes_are_named(cli, laz, arguments, code, message):
     result = cli(*(laz if each == "LAZ" else each for each in arguments))
-    assert (
-        result.exit_code == code and message in result.stderr and len(os.listdir()) == (code == 0)
-    )
+    assert result.exit_code == code
+    assert message in result.stderr
+    assert len(os.listdir()) == (code == 0)
 
 
 def test_report_has_the_summary_and_the_parameters(cli):

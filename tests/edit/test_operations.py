@@ -12,8 +12,8 @@ import dsmbuild
 from dsmbuild.edit.dictionary import COMMON_DICTIONARY_ENTRIES, apply_dictionary, entry_from_edit
 from dsmbuild.edit.editable_roof import EditableRoof, EditContext
 from dsmbuild.edit.notation import DictionaryEntry, Edit, EditFile
-from dsmbuild.edit.replay import entries_for
 from dsmbuild.edit.operations import apply_edit
+from dsmbuild.edit.replay import entries_for
 from dsmbuild.model import RoofPlan
 from dsmbuild.roof.shape_name import roof_shape
 from dsmbuild.solid.plangraph import PlanGraph

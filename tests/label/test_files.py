@@ -54,7 +54,8 @@ def record_bytes(records):
 
 
 def assert_only_classes_differ(source, output, classes):
-    before, after = laspy.read(source), laspy.read(output)
+    before = laspy.read(source)
+    after = laspy.read(output)
     before.classification = classes
     assert before.points.array.tobytes() == after.points.array.tobytes()
     assert source.read_bytes()[:94] == output.read_bytes()[:94]
@@ -154,7 +155,7 @@ def test_copc_becomes_plain_laz(tmp_path, small, label, expected, caplog):
 
 
 def test_classes_find_their_points_across_chunks(tmp_path, small, label, expected, monkeypatch):
-    monkeypatch.setattr("dsmbuild.io.clouds.read.CHUNK", 777)
+    monkeypatch.setattr("dsmbuild.io.clouds.read.LAS_CHUNK_POINTS", 777)
     label(write_cloud(tmp_path / "in.laz", small.xyz), tmp_path / "out.laz", tile_points=500)
     assert np.array_equal(classes_in(tmp_path / "out.laz"), expected)
 

@@ -10,7 +10,7 @@ from dsmbuild.label.footprint_distance import nearest_footprint
 from dsmbuild.label.region_growing import labelled_share
 from dsmbuild.label.surfaces import heights_at
 from dsmbuild.model import Grid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from tests.label.scoring import Truth
 from tests.label.street import BUILDING, classes_in, street, write_cloud
 from tests.support import paint, shared
@@ -83,7 +83,8 @@ def test_house_without_a_roof_height_is_building_to_its_top(labelled, scene, hei
 def test_ground_is_found_across_a_small_hole_but_not_far_into_a_large_one(labelled, scene):
     ground = scene.xyz[scene.kinds == "ground", :2]
     dtm = copy(scene.dtm)
-    small, large = ground[ground[:, 0].argmin()], ground[ground[:, 0].argmax()]
+    small = ground[ground[:, 0].argmin()]
+    large = ground[ground[:, 0].argmax()]
     paint(dtm, shapely.Point(small).buffer(3), np.nan)
     paint(dtm, shapely.Point(large).buffer(12), np.nan)
     classes = labelled(scene, dtm=dtm)[scene.kinds == "ground"]
@@ -110,7 +111,7 @@ def test_distances_are_those_of_shapely_also_in_a_courtyard():
         shapely.box(10, -3, 14, 20),
     ]
     points = np.random.default_rng(0).uniform(-15, 22, (5000, 3))
-    distance, place = nearest_footprint(points, list(map(sides_of, shapes)), 2.5)
+    distance, place = nearest_footprint(points, list(map(outline_sides, shapes)), 2.5)
     true = shapely.distance(shapely.union_all(shapes), shapely.points(points[:, :2]))
     assert np.allclose(distance, np.where(true <= 2.5, true, np.inf))
     assert np.allclose(np.hypot(*(place - points[:, :2]).T)[true <= 2.5], true[true <= 2.5])

@@ -35,8 +35,8 @@ def test_roof_that_gives_no_solid_falls_back_and_says_so(monkeypatch, most_faces
 
 
 def test_crash_in_one_building_does_not_stop_the_others(monkeypatch):
-    def crashing(outline, job, *, cut, build_parts=part.build_parts):
-        return build_parts(outline, job, cut=cut) if outline.area > 50 else 1 / 0
+    def crashing(outline, context, *, cut, build_parts=part.build_parts):
+        return build_parts(outline, context, cut=cut) if outline.area > 50 else 1 / 0
 
     monkeypatch.setattr(building_module, "build_parts", crashing)
     small, large = sorted(

@@ -27,7 +27,8 @@ def test_a_clean_house_has_no_warnings_on_any_slope(angle, slope):
 
 @pytest.mark.parametrize("shift", [(2, 0), (-1.5, 1.5), (0, -2.5)])
 def test_an_outline_that_is_off_says_so_until_it_is_aligned(shift):
-    grid, outline = scene(gable, HOUSE), translate(HOUSE, *shift)
+    grid = scene(gable, HOUSE)
+    outline = translate(HOUSE, *shift)
     assert "offset" in built(grid, outline).warnings
     assert built(grid, outline, align=True).warnings == ()
 
@@ -53,7 +54,8 @@ def test_large_cells_are_coarse():
 
 def test_a_yard_that_is_cut_out_is_no_misfit():
     building = built(paint(scene(gable, HOUSE), shapely.box(9, 5, 14, 10), 0), HOUSE)
-    assert "cut" in building.warnings and "misfit" not in building.warnings
+    assert "cut" in building.warnings
+    assert "misfit" not in building.warnings
 
 
 def test_a_face_that_was_left_out_is_a_misfit():

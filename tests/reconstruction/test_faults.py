@@ -88,7 +88,8 @@ def test_roof_continues_under_a_crown(seed, mean):
 
 
 def test_low_extension_under_a_thin_crown_stays_low():
-    outline, rng = HOUSE | box(0, 8, 4, 13), np.random.default_rng(0)
+    outline = HOUSE | box(0, 8, 4, 13)
+    rng = np.random.default_rng(0)
     grid = paint(
         scene(flat(9), outline), box(-5, 8, 9, 18), lambda x, y: 3 + rng.exponential(1.5, x.shape)
     )
@@ -98,7 +99,8 @@ def test_low_extension_under_a_thin_crown_stays_low():
 def test_shed_wholly_under_a_tree_gets_a_cautious_height_and_a_reason():
     shed = box(0, 0, 4, 3)
     building = built(paint(scene(flat(2.5), shed), Point(2, 1).buffer(6), leaves(14)), shed)
-    assert building.status == "block" and "tree" in building.reason
+    assert building.status == "block"
+    assert "tree" in building.reason
     assert 2 <= building.attributes["h_roof_max"] <= 3.1
 
 
@@ -164,15 +166,14 @@ def test_drainage_falls_and_solar_panels_leave_a_flat_roof_flat():
 
 @pytest.mark.parametrize("angle", [12, 40])
 def test_barrel_roof_gets_a_few_parallel_facets_that_close(angle):
-    outline, (cos, sin) = (
-        affinity.rotate(box(-12, -6, 12, 6), angle),
-        (f(np.radians(angle)) for f in (np.cos, np.sin)),
-    )
+    outline = affinity.rotate(box(-12, -6, 12, 6), angle)
+    (cos, sin) = (f(np.radians(angle)) for f in (np.cos, np.sin))
     building = built(
         scene(lambda x, y: 2 + np.sqrt(np.maximum(7.5**2 - (y * cos - x * sin) ** 2, 0)), outline),
         outline,
     )
-    assert 4 <= len(roofs(building)) <= 8 and building.attributes["accepted"]
+    assert 4 <= len(roofs(building)) <= 8
+    assert building.attributes["accepted"]
     assert len(building.solids["2.2"][0].faces) == len(roofs(building)) + 5
 
 
@@ -181,11 +182,13 @@ def test_dome_gets_a_moderate_number_of_facets():
     building = built(
         scene(lambda x, y: 2 + np.sqrt(np.maximum(100 - x**2 - y**2, 0)), outline), outline
     )
-    assert 8 <= len(roofs(building)) <= 30 and building.attributes["rmse_lod22"] < 0.15
+    assert 8 <= len(roofs(building)) <= 30
+    assert building.attributes["rmse_lod22"] < 0.15
     assert min(shapely.Polygon(ring).area for ring in roofs(building)) > 1
 
 
 def test_noisy_roof_is_not_taken_for_a_tree():
-    grid, outline = scene(flat(6), box(-12, 0, 24, 8), noise=0.3), box(0, 0, 5, 8)
+    grid = scene(flat(6), box(-12, 0, 24, 8), noise=0.3)
+    outline = box(0, 0, 5, 8)
     assert built(grid, outline).status == "ok"
     assert built(grid, outline, {"smooth.iterations": 0}).status == "block"

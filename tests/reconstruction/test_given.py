@@ -72,12 +72,11 @@ def test_a_floor_above_the_roof_is_named():
 def test_an_outline_without_usable_heights_gets_a_block_of_the_given_height(inside, why):
     grid = scene(lambda x, y: inside, HOUSE, noise=0)
     block = house(grid, "all", height="40 ft")
-    assert (
-        block.status == "block"
-        and block.reason.startswith(why)
-        and "--height-field" in block.reason
-    )
-    assert block.attributes["h_measured"] == 12.192 and block.warnings == ("hidden",)
+    assert block.status == "block"
+    assert block.reason.startswith(why)
+    assert "--height-field" in block.reason
+    assert block.attributes["h_measured"] == 12.192
+    assert block.warnings == ("hidden",)
     assert (
         block.attributes["volume_lod12"]
         == block.attributes["volume_lod22"]
@@ -98,7 +97,8 @@ def test_a_wrong_field_is_named(cli):
         in cli("run", AREA, FOOTPRINTS, "--height-field", "top", "-o", "a.json").stderr
     )
     result = cli("run", AREA, FOOTPRINTS, "--floor-field", "kind", "-o", "a.json")
-    assert result.exit_code == 0 and "values of 'kind' are no lengths" in result.stderr
+    assert result.exit_code == 0
+    assert "values of 'kind' are no lengths" in result.stderr
     assert cli("run", AREA, "--floor-field", "kind").exit_code == 2
 
 

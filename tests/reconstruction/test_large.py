@@ -21,12 +21,10 @@ def test_middle_of_a_vast_low_roof_is_not_taken_for_ground():
 
 
 def test_each_of_many_parts_is_made_from_its_own_window(monkeypatch):
-    sheds, sizes = (
-        shapely.MultiPolygon(
-            [shapely.box(20 * k, 20 * k, 20 * k + 6, 20 * k + 6) for k in range(6)]
-        ),
-        [],
+    sheds = shapely.MultiPolygon(
+        [shapely.box(20 * k, 20 * k, 20 * k + 6, 20 * k + 6) for k in range(6)]
     )
+    sizes = []
     find_roof = part.find_roof
     monkeypatch.setattr(
         part,
@@ -48,16 +46,19 @@ def test_window_over_the_limit_is_coarser_and_the_same_in_any_batch(
         (survey, "MAX_WINDOW_CELLS", 2000),
     ):
         monkeypatch.setattr(module, name, limit)
-    monkeypatch.setattr(windows, "READ_CELLS", 3000)
+    monkeypatch.setattr(windows, "MAX_CELLS_PER_READ", 3000)
     monkeypatch.setattr(windows, "MAX_WINDOW_POINTS", 8000)
-    heights, sizes, find_roof = AREA if kind == "raster" else laz, [], part.find_roof
+    heights = AREA if kind == "raster" else laz
+    sizes = []
+    find_roof = part.find_roof
     monkeypatch.setattr(
         part,
         "find_roof",
         lambda seen, *rest: sizes.append(seen.grid.z.size) or find_roof(seen, *rest),
     )
     (alone,) = dsmbuild.reconstruct(heights, FOOTPRINTS, where="id = 'l-wing-1'")
-    assert sizes[0] < 2200 and len(roofs(alone)) == 4
+    assert sizes[0] < 2200
+    assert len(roofs(alone)) == 4
     volume = buildings[alone.id].attributes["volume_lod22"]
     assert alone.attributes["volume_lod22"] == pytest.approx(volume, rel=0.02)
     (together,) = (
@@ -79,7 +80,8 @@ def test_a_roof_beyond_a_limit_is_made_from_coarser_cells(monkeypatch, what):
     low = {"planes": 60, limits.OFFERS: 50_000, "lines": 30, "pieces": 200, "corners": 200}
     monkeypatch.setitem(limits.LIMITS, what, low[what])
     coarse = built(grid, outline)
-    assert (fine.status, coarse.status) == ("ok", "simplified") and what in coarse.reason
+    assert (fine.status, coarse.status) == ("ok", "simplified")
+    assert what in coarse.reason
     assert coarse.attributes["volume_lod22"] == pytest.approx(
         fine.attributes["volume_lod22"], rel=0.1
     )
@@ -90,7 +92,7 @@ def test_distances_by_tile_are_those_of_one_search(monkeypatch, buildings):
     points = np.random.default_rng(0).uniform(
         triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1)), (5000, 3)
     )
-    monkeypatch.setattr(fit, "FEW_TRIANGLES", 10**9)
+    monkeypatch.setattr(fit, "MAX_UNTILED_TRIANGLES", 10**9)
     expected = fit.signed_distances(points, triangles)
-    monkeypatch.setattr(fit, "FEW_TRIANGLES", 0)
+    monkeypatch.setattr(fit, "MAX_UNTILED_TRIANGLES", 0)
     np.testing.assert_array_equal(fit.signed_distances(points, triangles), expected)

@@ -11,11 +11,9 @@ ROW = [f"terrace-{k}" for k in range(1, 6)]
 
 def true_party(town, buildings, place):
     """The gable walls, each up to the lower of two roofs."""
-    y, total, floor = (
-        np.arange(-4.495, 4.5, 0.01),
-        0.0,
-        buildings[ROW[place]].attributes["h_ground"],
-    )
+    y = np.arange(-4.495, 4.5, 0.01)
+    total = 0.0
+    floor = buildings[ROW[place]].attributes["h_ground"]
     base = town.ground(np.array([town.houses[ROW[0]].x, town.houses[ROW[0]].y]))
     for other in {place - 1, place + 1} & set(range(5)):
         profiles = [

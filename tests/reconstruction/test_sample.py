@@ -58,7 +58,8 @@ def test_lod13_keeps_storeys_and_merges_slopes(buildings):
 
 
 def test_attributes_of_a_courtyard_and_a_gable(buildings):
-    courtyard, gable = buildings["courtyard-1"].attributes, buildings["gable-3"].attributes
+    courtyard = buildings["courtyard-1"].attributes
+    gable = buildings["gable-3"].attributes
     assert (courtyard["area_ground"], courtyard["area_roof_flat"]) == pytest.approx(
         (360, 360), abs=0.1
     )
@@ -73,7 +74,9 @@ def test_attributes_of_a_courtyard_and_a_gable(buildings):
         96 * (gable["h_roof_70p"] - gable["h_ground"]), rel=1e-3
     )
     assert gable["rmse_lod22"] < 0.1 < gable["rmse_lod12"]
-    assert gable["accepted"] and gable["kind"] == "gable" and 0 < gable["nodata_fraction"] < 0.1
+    assert gable["accepted"]
+    assert gable["kind"] == "gable"
+    assert 0 < gable["nodata_fraction"] < 0.1
     kinds = [buildings[name].attributes["roof_type"] for name in ("flat-1", "stepped-1", "shed-1")]
     assert kinds == ["horizontal", "multiple horizontal", "slanted"]
 
@@ -102,7 +105,8 @@ def test_hip_roof_has_four_faces_level_eaves_and_hips_in_its_corners_at_any_rota
     (solid,) = building.solids["2.2"]
     heights = np.sort(solid.xyz[:, 2])
     assert len(heights) == 10
-    assert np.ptp(heights[4:8]) < 0.01 and np.ptp(heights[8:]) < 0.01
+    assert np.ptp(heights[4:8]) < 0.01
+    assert np.ptp(heights[8:]) < 0.01
 
 
 @pytest.mark.parametrize(

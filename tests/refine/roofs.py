@@ -13,9 +13,9 @@ from dsmbuild.params import RefineParams
 from dsmbuild.refine.geometry import angle_between, plane_heights
 from dsmbuild.refine.refit import refit
 from dsmbuild.roof.recover import plane_through
-from dsmbuild.sample.houses import Block
-from dsmbuild.sample.town import CRS
-from dsmbuild.solid.extrude import COPLANAR, extrude
+from dsmbuild.sample.houses import HouseBlock
+from dsmbuild.sample.town import SAMPLE_CRS
+from dsmbuild.solid.extrude import COPLANAR_WALL_TOLERANCE, extrude
 from dsmbuild.solid.measure import measure_faces
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.solid.validate import validate
@@ -44,7 +44,7 @@ def true_plan(house):
     graph = PlanGraph.from_faces(
         RoofPlan.from_polygons(pieces, []), labels, [list(plane) for plane in planes]
     )
-    graph.straighten(COPLANAR)
+    graph.straighten(COPLANAR_WALL_TOLERANCE)
     return graph.to_plan()
 
 
@@ -97,7 +97,7 @@ def ridges_astray(house, rng):
     centres = dict(zip(map(tuple, plan.planes.tolist()), face_centres(plan)))
     wrong = {plane: tilt_plane(plane, centre, rng) for plane, centre in centres.items()}
     blocks = (
-        Block(block.box, tuple(wrong.get(plane, plane) for plane in block.planes))
+        HouseBlock(block.box, tuple(wrong.get(plane, plane) for plane in block.planes))
         for block in house.blocks
     )
     return true_plan(replace(house, blocks=tuple(blocks)))
@@ -118,7 +118,7 @@ def models(town, spoil=None, seed=0):
     for name, house in town.houses.items():
         plan = spoil(house, rng) if spoil else true_plan(house)
         solids = {"2.2": [solid_on_map(town, house, plan)]}
-        yield Building(name, None, outline=[house.outline], solids=solids, crs=CRS)
+        yield Building(name, None, outline=[house.outline], solids=solids, crs=SAMPLE_CRS)
 
 
 def faces_of_kind(solid, wanted):

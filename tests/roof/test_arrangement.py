@@ -3,7 +3,7 @@ import pytest
 import shapely
 from shapely import box
 
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.arrangement import build_arrangement
 
 OUTLINE = box(0, 0, 12, 10) - box(8, 6, 12, 10) - box(2, 2, 4, 4)
@@ -28,7 +28,7 @@ def test_convex_pieces_tile_the_outline_and_hold_their_points(seed):
     has_length = (segments[:, :2] != segments[:, 2:]).any(axis=1)
     segments = segments[has_length]
     points = rng.uniform(0, 12, (300, 2))
-    pieces = build_arrangement(sides_of(OUTLINE), segments, points)
+    pieces = build_arrangement(outline_sides(OUTLINE), segments, points)
     shapes = np.array(polygons(pieces))
     assert shapely.area(shapes).sum() == pytest.approx(OUTLINE.area)
     assert shapely.area(shapely.convex_hull(shapes)) == pytest.approx(shapely.area(shapes))
@@ -39,11 +39,15 @@ def test_convex_pieces_tile_the_outline_and_hold_their_points(seed):
 
 def test_segment_cuts_only_the_pieces_that_it_enters():
     segments = np.array([[5, -1, 5, 11], [1, 5, 2, 5]], float)
-    assert build_arrangement(sides_of(box(0, 0, 10, 10)), segments, np.zeros((0, 2))).count == 3
+    assert (
+        build_arrangement(outline_sides(box(0, 0, 10, 10)), segments, np.zeros((0, 2))).count == 3
+    )
 
 
 def test_tables_grow_for_very_many_pieces():
     ticks = np.arange(1, 100) / 10
     segments = [(t, -1, t, 11) for t in ticks] + [(-1, t, 11, t) for t in ticks]
-    pieces = build_arrangement(sides_of(box(0, 0, 10, 10)), np.array(segments), np.zeros((0, 2)))
+    pieces = build_arrangement(
+        outline_sides(box(0, 0, 10, 10)), np.array(segments), np.zeros((0, 2))
+    )
     assert pieces.count == 10_000

@@ -47,7 +47,8 @@ def test_minimum_cut_equals_scipys_maximum_flow(seed):
     costs = rng.integers(0, 100, (2, count))
     prices = rng.integers(1, 30, len(links))
 
-    source, sink = count, count + 1
+    source = count
+    sink = count + 1
     capacity = np.zeros((count + 2, count + 2), np.int32)
     capacity[links[:, 0], links[:, 1]] = prices
     capacity[links[:, 1], links[:, 0]] = prices

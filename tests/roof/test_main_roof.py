@@ -1,11 +1,13 @@
 """LoD2.0 is the main roof, without its small parts."""
 
+import numpy as np
 import pytest
+import shapely
 
 import dsmbuild
 from dsmbuild.sample import houses
 from tests.roof.shapes.scenes import ANGLES, church, dsm, rebuilt, turned, with_dormers
-from tests.support import AREA, FOOTPRINTS
+from tests.support import AREA, FOOTPRINTS, built, paint, roofs, scene
 
 
 def slopes(building, lod):
@@ -42,3 +44,18 @@ def test_lod_2_0_is_written_in_each_format(cli, suffix, tmp_path):
         assert cli("validate", path).exit_code == 0
         house = next(building for building in dsmbuild.read(path) if building.id == "dormers-1")
         assert slopes(house, max(house.solids)) == [45, 45]
+
+
+def test_the_definitions_of_the_lower_lods_are_parameters():
+    house = shapely.box(0, 0, 20, 10)
+    grid = scene(lambda x, y: np.where(x < 12, 6, 8), house)
+    grid = paint(grid, shapely.box(3, 3, 7, 7), 7)
+
+    def levels(lod, **values):
+        settings = {f"lod.{name}": value for name, value in values.items()}
+        building = built(grid, house, settings, lod=lod)
+        return sorted(round(face[0, 2]) for face in roofs(building, lod))
+
+    assert (levels("1.2"), levels("1.2", percentile=30)) == ([8], [6])
+    assert (levels("1.3"), levels("1.3", min_step=1.5)) == ([8], [6, 8])
+    assert (levels("2.0"), levels("2.0", small_part=10)) == ([6, 8], [6, 7, 8])

@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 
 from dsmbuild.roof.recover import recover_plan
-from dsmbuild.roof.topology import topology_of
+from dsmbuild.roof.topology import build_topology
 from dsmbuild.sample import houses
 from dsmbuild.sample.town import alone
 from tests.support import built
@@ -36,7 +36,7 @@ def test_roof_shape_is_right_on_the_whole_sample_town(town, buildings):
 )
 def test_graph_has_the_roofs_edges_and_falls_into_its_parts(buildings, name, edges, parts):
     plan, _ = recover_plan(buildings[name].parts()[0], (155_000, 463_000))
-    graph = topology_of(plan)
+    graph = build_topology(plan)
     assert Counter(edge.kind for edge in graph.edges) == edges
     assert Counter(part.name for part in graph.parts()) == parts
 

@@ -6,7 +6,7 @@ import dsmbuild
 from dsmbuild.io.clouds import read as cloud
 from dsmbuild.io.clouds import scratch as spill
 from dsmbuild.io.vectors import footprints, selection
-from dsmbuild.io.vectors.footprints import write_footprints
+from dsmbuild.io.vectors.write import write_footprints
 from dsmbuild.model import Footprint
 from dsmbuild.tiling.tiles import quadtree
 from dsmbuild.zorder import z_keys
@@ -99,7 +99,7 @@ def test_cloud_files_are_decompressed_once_and_only_if_they_are_near(
         paths_read.append(file.path)
         return cloud.read_points(file, *rest)
 
-    monkeypatch.setattr(cloud, "CHUNK", 10_000)
+    monkeypatch.setattr(cloud, "LAS_CHUNK_POINTS", 10_000)
     monkeypatch.setattr(spill, "read_points", recording_read)
     buildings = dsmbuild.reconstruct(near + far, FOOTPRINTS, tile_size=2, jobs=2)
     assert stored(buildings, output) == whole
@@ -132,7 +132,7 @@ def test_large_layer_is_read_by_box_and_in_chunks(town, tmp_path, monkeypatch):
         chunk_sizes.append(len(chunk))
         return chunk
 
-    monkeypatch.setattr(selection, "LARGE_LAYER", 10)
+    monkeypatch.setattr(selection, "MAX_WHOLE_LAYER_FEATURES", 10)
     monkeypatch.setattr(footprints, "FEATURE_CHUNK", 8)
     monkeypatch.setattr(footprints.VectorLayer, "_read", recording_read)
     assert stored(dsmbuild.reconstruct(AREA, path, where="n = 1"), tmp_path / "a.jsonl") == whole

@@ -32,7 +32,7 @@ DENSITY_PATCH_WIDTH = CLOUD_BLOCK_SIZE / DENSITY_PATCHES_PER_SIDE
 #: The record of a point with its index in its chunk.
 INDEXED_RECORD = np.dtype([*LAS_POSITION_FIELDS, ("index", "<u4")])
 #: As a new class, this code leaves a point's class as it is.
-UNCHANGED = 0
+UNCHANGED_CLASS = 0
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ class CloudBlocks:
             for size in self._chunk_sizes:
                 indices = np.fromfile(points_file, INDEXED_RECORD, size)["index"]
                 classes = np.fromfile(classes_file, np.uint8, size)
-                is_changed = classes != UNCHANGED
+                is_changed = classes != UNCHANGED_CLASS
                 yield indices[is_changed], classes[is_changed]
 
 

@@ -12,12 +12,12 @@ from pyproj import CRS
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.clouds.loose import has_single_precision, read_loose_chunks
-from dsmbuild.io.clouds.read import CHUNK, CloudFile, CloudFiles, open_las
-from dsmbuild.io.crs import common_crs, credible, horizontal_unit, parse_crs, vertical_unit
+from dsmbuild.io.clouds.read import LAS_CHUNK_POINTS, CloudFile, CloudFiles, open_las
+from dsmbuild.io.crs import common_crs, horizontal_unit, parse_crs, plausible_crs, vertical_unit
 from dsmbuild.io.paths import is_las, open_all
 from dsmbuild.io.reprojection import Reprojection
 from dsmbuild.io.units import Z_UNITS, units_differ
-from dsmbuild.model import Bounds, contains, enclosing, grown, scaled
+from dsmbuild.model import Bounds, contains, enclosing_bounds, expand_bounds, scale_bounds
 
 #: The GeoTIFF key for the unit of x and y. laspy passes over this key and the next two.
 GEOKEY_LINEAR_UNITS = 3076
@@ -60,7 +60,8 @@ def open_clouds(paths: list[str]) -> CloudFiles:
 def clouds_in_metres(clouds: CloudFiles, xy_unit: float) -> CloudFiles:
     """Return the clouds with x and y converted from a unit of `xy_unit` metres."""
     files = [
-        file._replace(bounds=scaled(file.bounds, xy_unit), xy_unit=xy_unit) for file in clouds.files
+        file._replace(bounds=scale_bounds(file.bounds, xy_unit), xy_unit=xy_unit)
+        for file in clouds.files
     ]
     return replace(clouds, files=files)
 
@@ -94,7 +95,7 @@ def _inspect_las(path: str) -> tuple[CloudFile, CRS | None]:
     crs = None
     # An unreadable CRS counts as none.
     with contextlib.suppress(RuntimeError, InputError):
-        crs = credible(parse_crs(header.parse_crs(), path), bounds)
+        crs = plausible_crs(parse_crs(header.parse_crs(), path), bounds)
 
     # Some files are in feet, but have the code of a CRS in metres, or no code.
     geokeys = _read_geokeys(header)
@@ -129,7 +130,7 @@ def _inspect_loose_points(path: str) -> CloudFile:
         if len(xy):
             chunk_bounds.append(np.concatenate([xy.min(axis=0), xy.max(axis=0)]))
             count += len(xy)
-    bounds = enclosing(chunk_bounds) if chunk_bounds else (0.0, 0.0, 0.0, 0.0)
+    bounds = enclosing_bounds(chunk_bounds) if chunk_bounds else (0.0, 0.0, 0.0, 0.0)
 
     float32_rounding = float(np.spacing(np.float32(np.abs(bounds).max())))
     if float32_rounding > MAX_COORDINATE_ROUNDING and has_single_precision(path):
@@ -150,13 +151,15 @@ def _true_bounds(path: str, reader: laspy.LasReader) -> Bounds:
     declared = (left, bottom, right, top)
     if not header.point_count:
         return declared
-    if contains(grown(declared, MAX_HEADER_EXTENT_ERROR), _sample_bounds(reader)):
+    if contains(expand_bounds(declared, MAX_HEADER_EXTENT_ERROR), _sample_bounds(reader)):
         return declared
     log.warning(
         "%s has points beyond the extent in its header: reading it all to find the true one", path
     )
     with open_las(path) as full_reader:
-        return enclosing([_chunk_bounds(chunk) for chunk in full_reader.chunk_iterator(CHUNK)])
+        return enclosing_bounds(
+            [_chunk_bounds(chunk) for chunk in full_reader.chunk_iterator(LAS_CHUNK_POINTS)]
+        )
 
 
 def _sample_bounds(reader: laspy.LasReader) -> Bounds:
@@ -165,7 +168,7 @@ def _sample_bounds(reader: laspy.LasReader) -> Bounds:
     if not reader.header.are_points_compressed:
         reader.seek(max(reader.header.point_count - EXTENT_CHECK_POINTS, 0))
         boxes.append(_chunk_bounds(reader.read_points(EXTENT_CHECK_POINTS)))
-    return enclosing(boxes)
+    return enclosing_bounds(boxes)
 
 
 def _chunk_bounds(points: laspy.ScaleAwarePointRecord) -> Bounds:

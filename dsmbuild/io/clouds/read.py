@@ -16,10 +16,19 @@ from dsmbuild.io.clouds.loose import read_loose_chunks
 from dsmbuild.io.clouds.records import LAS_POSITION_FIELDS, PointRecords
 from dsmbuild.io.paths import is_las, unreadable_error
 from dsmbuild.io.reprojection import Reprojection
-from dsmbuild.model import RESOLUTION, Bounds, Floats, Ints, Mask, area_of, enclosing, overlap
+from dsmbuild.model import (
+    RESOLUTION,
+    Bounds,
+    Floats,
+    Ints,
+    Mask,
+    bounds_area,
+    enclosing_bounds,
+    overlap,
+)
 
 #: This many points are read from a LAS or LAZ file at a time.
-CHUNK = 1_000_000
+LAS_CHUNK_POINTS = 1_000_000
 #: The record of a point with its class.
 CLASSIFIED_RECORD = np.dtype([*LAS_POSITION_FIELDS, ("classification", "u1")])
 #: What reading a damaged file can raise. The `RuntimeError` comes from lazrs.
@@ -90,12 +99,12 @@ class CloudFiles:
 
     @property
     def bounds(self) -> Bounds:
-        return enclosing([file.bounds for file in self.files])
+        return enclosing_bounds([file.bounds for file in self.files])
 
     @property
     def density(self) -> float:
         """The points per m² in the densest file, by its header."""
-        return max(file.points / max(area_of(file.bounds), 1.0) for file in self.files)
+        return max(file.points / max(bounds_area(file.bounds), 1.0) for file in self.files)
 
     def chunks(self, bounds: Bounds, table: Ints) -> Iterator[Floats]:
         """Yield the coordinates (n, 3) of the points that `read_points` finds in all files."""
@@ -169,7 +178,7 @@ def read_las_chunks(path: str) -> Iterator[laspy.ScaleAwarePointRecord]:
     """Yield all points of a LAS or LAZ file with all their fields, a chunk at a time."""
     with open_las(path) as reader:
         missing = reader.header.point_count
-        for chunk in reader.chunk_iterator(CHUNK):
+        for chunk in reader.chunk_iterator(LAS_CHUNK_POINTS):
             missing -= len(chunk)
             yield chunk
     if missing:

@@ -22,13 +22,13 @@ from dsmbuild.io.output import reporting_write_errors
 from dsmbuild.model import (
     BUILDING_CLASS,
     GROUND_CLASS,
-    HIGHEST,
-    LOWEST,
+    MAX_EARTH_ELEVATION,
+    MIN_EARTH_ELEVATION,
     Bounds,
     Cloud,
     Floats,
     Ints,
-    grown,
+    expand_bounds,
     overlap,
 )
 
@@ -85,7 +85,7 @@ class ScratchFileIndex(NamedTuple):
 
     def read(self, bounds: Bounds) -> Iterator[PointRecords]:
         """Yield at least the points of the squares that cover some bounds, a run at a time."""
-        reach = grown(bounds, Cloud.SQUARE)
+        reach = expand_bounds(bounds, Cloud.SQUARE)
         for records in read_spans(self.path, self.around(bounds).spans, CLASSIFIED_RECORD):
             points = PointRecords(records, self.scales, self.offsets)
             yield points.select(points.within(reach))
@@ -137,7 +137,7 @@ class CloudScratch:
 
     def __init__(self, clouds: CloudFiles, bounds: Bounds) -> None:
         self._clouds = clouds
-        self._bounds = grown(bounds, Cloud.SQUARE)
+        self._bounds = expand_bounds(bounds, Cloud.SQUARE)
         self._indexes: dict[int, ScratchFileIndex] = {}
         with reporting_write_errors(tempfile.gettempdir()):
             self._folder = tempfile.TemporaryDirectory(
@@ -146,7 +146,7 @@ class CloudScratch:
 
     def around(self, bounds: Bounds) -> ScratchPoints:
         """Return where the points around some bounds are, and write any missing scratch files."""
-        reach = grown(bounds, Cloud.SQUARE)
+        reach = expand_bounds(bounds, Cloud.SQUARE)
         indexes = []
         for number, file in enumerate(self._clouds.files):
             if not overlap(file.bounds, reach):
@@ -207,5 +207,5 @@ class CloudScratch:
 def _drop_impossible_heights(points: PointRecords) -> PointRecords:
     """Return the points whose z can be a height on Earth."""
     z = points.z
-    is_possible = (z > LOWEST) & (z < HIGHEST)
+    is_possible = (z > MIN_EARTH_ELEVATION) & (z < MAX_EARTH_ELEVATION)
     return points if is_possible.all() else points.select(is_possible)

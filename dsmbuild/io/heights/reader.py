@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from dsmbuild.io.rasters.read import RasterFiles
 from dsmbuild.io.rasters.resample import coarsen_grid, coarsening_factor
-from dsmbuild.model import Bounds, Cloud, Grid, area_of, contains, grown
+from dsmbuild.model import Bounds, Cloud, Grid, bounds_area, contains, expand_bounds
 
 if TYPE_CHECKING:
     from dsmbuild.io.clouds.scratch import ScratchPoints
@@ -19,7 +19,7 @@ MAX_WINDOW_CELLS = 700_000
 #: The most points in one window. A larger window is thinned to about this many.
 MAX_WINDOW_POINTS = 2_000_000
 #: The most cells that are read from the files at a time.
-READ_CELLS = 8_000_000
+MAX_CELLS_PER_READ = 8_000_000
 #: This many of the last reads are kept, since the read of a map square also holds its buildings.
 KEPT_READS = 8
 #: Most windows reach this many metres beyond their footprint, if the cloud has a ground class.
@@ -78,7 +78,7 @@ class HeightReader:
         """Return the cells or the points that cover some bounds."""
         if isinstance(self._data, Grid | RasterFiles):
             frame = _frame_of(self._data)
-            factor = math.ceil(math.sqrt(area_of(bounds) / MAX_WINDOW_CELLS) / frame.cell)
+            factor = math.ceil(math.sqrt(bounds_area(bounds) / MAX_WINDOW_CELLS) / frame.cell)
             if factor > self._usual_factor(frame):
                 return _read_cells(self._data, bounds, factor)
         return self._heights_around(bounds).window(bounds)
@@ -91,16 +91,16 @@ class HeightReader:
 
     def _shared_areas(self) -> list[Bounds]:
         """Return the areas that are small enough to be read at once, the smallest first."""
-        narrow = grown(self._bounds, NARROW_WINDOW_MARGIN + MAX_WINDOW_ROUNDING)
-        wide = grown(self._bounds, WIDE_WINDOW_MARGIN + MAX_WINDOW_ROUNDING)
+        narrow = expand_bounds(self._bounds, NARROW_WINDOW_MARGIN + MAX_WINDOW_ROUNDING)
+        wide = expand_bounds(self._bounds, WIDE_WINDOW_MARGIN + MAX_WINDOW_ROUNDING)
         data = self._data
         if isinstance(data, Grid | RasterFiles):
-            fits = area_of(wide) < READ_CELLS * _frame_of(data).cell ** 2
+            fits = bounds_area(wide) < MAX_CELLS_PER_READ * _frame_of(data).cell ** 2
             return [wide] if self._share and fits else []
         return [
             rim
             for rim in (narrow, wide)
-            if data.max_point_count(grown(rim, MAX_WINDOW_ROUNDING)) <= MAX_WINDOW_POINTS
+            if data.max_point_count(expand_bounds(rim, MAX_WINDOW_ROUNDING)) <= MAX_WINDOW_POINTS
         ]
 
     def _heights_around(self, bounds: Bounds) -> Grid | Cloud:
@@ -108,7 +108,7 @@ class HeightReader:
         for area, heights in self._shared.items():
             if contains(area, bounds):
                 if heights is None:
-                    heights = self._read(grown(area, MAX_WINDOW_ROUNDING))
+                    heights = self._read(expand_bounds(area, MAX_WINDOW_ROUNDING))
                     self._shared[area] = heights
                 return heights
         for earlier in reversed(self._recent):
@@ -142,11 +142,11 @@ def _read_cells(raster: Grid | RasterFiles, bounds: Bounds, factor: int) -> Grid
     window = Grid(frame.z[:0, :0], frame.x, frame.y, frame.cell * factor).window(bounds)
     left, _, right, top = window.bounds
     rows, cols = window.z.shape
-    strip_rows = max(READ_CELLS // (cols * factor**2), 1)
+    strip_rows = max(MAX_CELLS_PER_READ // (cols * factor**2), 1)
     for first in range(0, rows, strip_rows):
         end = min(first + strip_rows, rows)
         strip = (left, top - end * window.cell, right, top - first * window.cell)
         # Half a cell less on each side keeps rounding from adding a row or a column.
-        fine = read(grown(strip, -frame.cell / 2))
+        fine = read(expand_bounds(strip, -frame.cell / 2))
         window.z[first:end] = coarsen_grid(fine, factor).z
     return window

@@ -17,7 +17,18 @@ from dsmbuild.io.paths import absolute_path
 from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.rasters.read import RasterFiles
 from dsmbuild.io.reprojection import Reprojection
-from dsmbuild.model import METRES, Block, Bounds, Grid, Ints, Mask, Units, grown, overlap, scaled
+from dsmbuild.model import (
+    METRES,
+    Block,
+    Bounds,
+    Grid,
+    Ints,
+    Mask,
+    Units,
+    expand_bounds,
+    overlap,
+    scale_bounds,
+)
 from dsmbuild.outline import MAX_FOOTPRINT_SPAN
 from dsmbuild.zorder import z_keys
 
@@ -109,7 +120,7 @@ class HeightSource:
         """The extent and the CRS of the files, as text for a message."""
         if self.original:
             return self.original.whereabouts
-        return describe_extent(scaled(self.bounds, 1 / self.units.xy), self.crs)
+        return describe_extent(scale_bounds(self.bounds, 1 / self.units.xy), self.crs)
 
     @property
     def canvas(self) -> OutputGrid | None:
@@ -155,7 +166,7 @@ class HeightSource:
             return
         from dsmbuild.io.clouds.scratch import CloudScratch  # laspy is slow to import.
 
-        with closing(CloudScratch(self.data, grown(bounds, margin))) as spill:
+        with closing(CloudScratch(self.data, expand_bounds(bounds, margin))) as spill:
             yield replace(self, margin=margin, spill=spill)
 
     def reader(self, bounds: Bounds, *, coarsen: bool = True, share: bool = True) -> HeightReader:
@@ -163,7 +174,7 @@ class HeightSource:
 
         The options are those of `HeightReader`.
         """
-        reach = grown(bounds, self.margin)
+        reach = expand_bounds(bounds, self.margin)
         if isinstance(self.data, Grid):
             whole = Block(self.data.row, self.data.col, *self.data.z.shape)
             part: Any = self.data.cells(Block(*self.data.span(reach)).intersection(whole))

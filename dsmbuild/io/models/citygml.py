@@ -23,7 +23,7 @@ from dsmbuild.model import GROUND, METRES, ROOF, WALL, Floats, Solid
 from dsmbuild.solid.measure import orientations
 
 #: The XML namespaces of the file, by their prefixes.
-NAMESPACES = {
+CITYGML_NAMESPACES = {
     "core": "http://www.opengis.net/citygml/2.0",
     "bldg": "http://www.opengis.net/citygml/building/2.0",
     "gen": "http://www.opengis.net/citygml/generics/2.0",
@@ -33,8 +33,8 @@ NAMESPACES = {
 }
 #: Pairs of a namespace and the address of its schema.
 SCHEMA_LOCATIONS = (
-    f"{NAMESPACES['bldg']} http://schemas.opengis.net/citygml/building/2.0/building.xsd "
-    f"{NAMESPACES['gen']} http://schemas.opengis.net/citygml/generics/2.0/generics.xsd"
+    f"{CITYGML_NAMESPACES['bldg']} http://schemas.opengis.net/citygml/building/2.0/building.xsd "
+    f"{CITYGML_NAMESPACES['gen']} http://schemas.opengis.net/citygml/generics/2.0/generics.xsd"
 )
 #: The types of surface that CityGML has an element for.
 BOUNDARY_SURFACES = (
@@ -128,7 +128,9 @@ def write_citygml(members: Iterable[EncodedMember], frame: CoordinateFrame, path
                 low = np.minimum(low, box[0])
                 high = np.maximum(high, box[1])
 
-        namespaces = " ".join(f'xmlns:{prefix}="{name}"' for prefix, name in NAMESPACES.items())
+        namespaces = " ".join(
+            f'xmlns:{prefix}="{name}"' for prefix, name in CITYGML_NAMESPACES.items()
+        )
         out.write('<?xml version="1.0" encoding="UTF-8"?>\n')
         out.write(f'<core:CityModel {namespaces} xsi:schemaLocation="{SCHEMA_LOCATIONS}">\n')
         if np.isfinite(low).all():

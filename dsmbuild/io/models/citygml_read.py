@@ -111,7 +111,7 @@ def city_members(path: str, reference: dict[str, str], parser: Any = None) -> It
                     reference.update(element.attrib)
                 continue
             parents.pop()
-            if parents and tag_of(parents[-1]) in GML_MEMBER_TAGS:
+            if parents and local_tag(parents[-1]) in GML_MEMBER_TAGS:
                 yield element
                 parents[-1].remove(element)
 
@@ -133,7 +133,7 @@ def shared_index(path: str) -> XlinkIndex:
     return shared
 
 
-def tag_of(element: Element) -> str:
+def local_tag(element: Element) -> str:
     """Return an element's tag without its namespace."""
     return element.tag.rpartition("}")[2]
 
@@ -141,7 +141,7 @@ def tag_of(element: Element) -> str:
 def geometry_forms(owner: Element) -> Iterator[tuple[str, str, Element]]:
     """Yield the LoD, the form (such as "Solid") and the element of each geometry of an object."""
     for child in owner:
-        if match := GML_GEOMETRY_TAG.fullmatch(tag_of(child)):
+        if match := GML_GEOMETRY_TAG.fullmatch(local_tag(child)):
             yield match[1], match[2], child
 
 
@@ -179,7 +179,7 @@ class CityGmlMember:
         self.elements: dict[str, Element] = {}
 
         name = element.get(GML_ID) or fallback
-        label = next((child.text or "" for child in element if tag_of(child) == "name"), "")
+        label = next((child.text or "" for child in element if local_tag(child) == "name"), "")
         if gml_id(label) == name:
             # dsmbuild escapes a building's id for `gml:id`, and keeps the real one as `gml:name`.
             name = label
@@ -193,14 +193,14 @@ class CityGmlMember:
         """Yield each polygon within an element or behind its xlinks, and whether it is reversed."""
         if link := element.get(XLINK_HREF):
             element = self._follow(link)
-        if tag_of(element) in ("Polygon", "PolygonPatch", "Triangle"):
+        if local_tag(element) in ("Polygon", "PolygonPatch", "Triangle"):
             yield element, turned
             return
         if element.get("orientation") == "-":
             turned = not turned
         for child in element:
             # Outside a polygon, an interior is a cavity in a solid.
-            if tag_of(child) != "interior":
+            if local_tag(child) != "interior":
                 yield from self.polygons(child, turned)
 
     def face(self, polygon: Element, turned: bool) -> Face:
@@ -228,7 +228,7 @@ class CityGmlMember:
         """Translate a city object, and then its children."""
         self.elements[name] = element
         self._objects[name] = {
-            "type": tag_of(element),
+            "type": local_tag(element),
             "parents": parents,
             "attributes": _object_attributes(element, name),
         }
@@ -238,7 +238,7 @@ class CityGmlMember:
             message = "%s: the geometry of %r is left out, since it is damaged (%s)"
             log.warning(message, self._path, name, error)
         for number, holder in enumerate(element):
-            if tag_of(holder) in GML_CHILD_TAGS and len(holder) > 0:
+            if local_tag(holder) in GML_CHILD_TAGS and len(holder) > 0:
                 child = holder[0]
                 self._add_object(child, child.get(GML_ID) or f"{name}-{number}", parents=[name])
 
@@ -270,11 +270,11 @@ class CityGmlMember:
         """Return the faces of a city object's boundary surfaces, each with its type, by LoD."""
         surfaces: list[Element] = []
         for child in element:
-            if tag_of(child) == "boundedBy":
+            if local_tag(child) == "boundedBy":
                 surfaces.extend(child)
         typed: dict[str, list[tuple[Face, str]]] = {}
         for surface in surfaces:
-            kind = tag_of(surface)
+            kind = local_tag(surface)
             for lod, _, geometry in geometry_forms(surface):
                 typed.setdefault(lod, []).extend((face, kind) for face in self._faces(geometry))
         return typed
@@ -301,7 +301,7 @@ def _xlink_index(member: Element) -> XlinkIndex:
 
 
 def _descendants(ancestor: Element, *tags: str) -> list[Element]:
-    return [element for element in ancestor.iter() if tag_of(element) in tags]
+    return [element for element in ancestor.iter() if local_tag(element) in tags]
 
 
 def _cityjson_header(reference: dict[str, str]) -> dict[str, Any]:
@@ -392,7 +392,7 @@ def _object_attributes(element: Element, object_id: str) -> dict[str, Any]:
 def _attribute_values(element: Element, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield the generic attributes of an element, and the standard ones that are a plain value."""
     for child in element:
-        kind = tag_of(child)
+        kind = local_tag(child)
         if kind == "genericAttributeSet":
             yield from _attribute_values(child, f"{prefix}{child.get('name')}.")
         elif len(child) == 0:

@@ -10,7 +10,6 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from dsmbuild.io.crs import (
     same_crs,
     vertical_unit,
 )
-from dsmbuild.io.models.documents import is_xml, json_documents, read_documents
+from dsmbuild.io.models.documents import read_documents
 from dsmbuild.io.models.folder import tile_files
 from dsmbuild.io.units import Z_UNITS, known_unit, unit_name
 from dsmbuild.model import Floats, Solid, Units
@@ -217,14 +216,6 @@ def open_model(path: str) -> CityModel:
     if not model.crs:
         model = next((file for file in files if file.crs), model)
     return replace(model, paths=paths)
-
-
-def format_of(path: str) -> str:
-    """Return "CityJSON", "CityJSONSeq" or "CityGML", going by what is in the file."""
-    if is_xml(path):
-        return "CityGML"
-    first_two = list(islice(json_documents(path), 2))
-    return "CityJSONSeq" if len(first_two) > 1 else "CityJSON"
 
 
 def padded_semantics(values: list[Any] | None, count: int) -> list[Any]:

@@ -6,6 +6,7 @@ CityGML is translated to the documents that CityJSONSeq would have.
 
 import json
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from dsmbuild.errors import InputError
@@ -71,3 +72,11 @@ def _parse_line(line: str, path: str) -> Any:
                 f"{path}: is cut short in its last line; copy it again, or remove that line"
             ) from error
         return None
+
+
+def detect_model_format(path: str) -> str:
+    """Return "CityJSON", "CityJSONSeq" or "CityGML", going by what is in the file."""
+    if is_xml(path):
+        return "CityGML"
+    first_two = list(islice(json_documents(path), 2))
+    return "CityJSONSeq" if len(first_two) > 1 else "CityJSON"

@@ -37,9 +37,9 @@ class GeoPackageRows(NamedTuple):
         All faces as one multipolygon, by LoD.
     """
 
-    attributes: table.Row
+    attributes: table.TableRow
     outline: bytes | None
-    roofs: list[tuple[bytes, table.Row]]
+    roofs: list[tuple[bytes, table.TableRow]]
     solids: dict[str, bytes]
 
 
@@ -71,7 +71,10 @@ def write_geopackage(
         )
 
     # The columns are known only when all buildings have been seen, so those wait on disk.
-    with table.spooled(buildings, lambda rows: rows.attributes, path) as (columns, spooled):
+    with table.spool_with_columns(buildings, lambda rows: rows.attributes, path) as (
+        columns,
+        spooled,
+    ):
         outlines = new_layer("buildings", "MultiPolygon", columns.types)
         roofs = new_layer("roofs", "Polygon Z", ROOF_LAYER_COLUMNS)
         solids: dict[str, LayerWriter] = {}
@@ -94,7 +97,7 @@ def _multipolygon_wkb(faces: list[Surface]) -> bytes:
     return shapely.MultiPolygon([face.polygon for face in faces]).wkb
 
 
-def _roof_row(building: Building, face: Surface) -> table.Row:
+def _roof_row(building: Building, face: Surface) -> table.TableRow:
     heights = face.rings[0][:, 2] * building.units.z
     return {
         "id": building.id,

@@ -13,7 +13,7 @@ import numpy as np
 
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.mesh import BUILDING_MATERIALS
-from dsmbuild.io.table import Row, as_text
+from dsmbuild.io.table import TableRow, as_text
 from dsmbuild.model import Floats, Ints, Mask
 
 #: The code of glTF for components that are 32-bit floats.
@@ -62,7 +62,11 @@ class _BinaryChunk:
 
 
 def feature_glb(
-    corners: Floats, is_roof: Mask, features: Ints, rows: list[Row], columns: Mapping[str, bool]
+    corners: Floats,
+    is_roof: Mask,
+    features: Ints,
+    rows: list[TableRow],
+    columns: Mapping[str, bool],
 ) -> bytes:
     """Return a GLB file with some triangles and the table of their buildings.
 
@@ -131,7 +135,7 @@ def _material(name: str, rgba: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _add_table(
-    binary: _BinaryChunk, rows: list[Row], columns: Mapping[str, bool]
+    binary: _BinaryChunk, rows: list[TableRow], columns: Mapping[str, bool]
 ) -> dict[str, Any]:
     """Store the attributes, and return the schema and the table that describe them.
 

@@ -18,7 +18,7 @@ from dsmbuild.io.models.mesh import with_solids
 from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.rasters.write import RasterWriter, writing_raster
 from dsmbuild.io.units import unit_name
-from dsmbuild.model import Bounds, Floats, Grid, enclosing
+from dsmbuild.model import Bounds, Floats, Grid, enclosing_bounds
 from dsmbuild.solid.fit import roof_heights
 
 #: The side of a cell in metres, if there is neither a surface model nor ``--co CELL``.
@@ -60,12 +60,12 @@ def _write_raster(
     """Find the extent of the buildings while they go to a scratch file, and then draw them."""
     extent: Bounds = (np.nan, np.nan, np.nan, np.nan)
 
-    def grow_extent(triangles: Floats) -> table.Row:
+    def grow_extent(triangles: Floats) -> table.TableRow:
         nonlocal extent
-        extent = enclosing([extent, _plan_bounds(triangles)])
+        extent = enclosing_bounds([extent, _plan_bounds(triangles)])
         return {}
 
-    with table.spooled(with_solids(buildings), grow_extent, path) as (_, spooled):
+    with table.spool_with_columns(with_solids(buildings), grow_extent, path) as (_, spooled):
         grid = _output_grid(frame, extent)
         z_unit = frame.units.z
         has_dsm = bool(grid.rasters)
@@ -116,7 +116,7 @@ def _write_residuals(
 def _plan_bounds(triangles: Floats) -> Bounds:
     """Return the bounds of some triangles as seen from above."""
     xy = triangles[..., :2].reshape(-1, 2)
-    return enclosing(np.hstack([xy, xy]))
+    return enclosing_bounds(np.hstack([xy, xy]))
 
 
 def _output_grid(frame: CoordinateFrame, extent: Bounds) -> OutputGrid:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from pyproj import CRS
 
-from dsmbuild.building import Building, floors_of, ground_plan
+from dsmbuild.building import Building, floor_polygons, ground_plan
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import (
     crs_from_reference,
@@ -26,7 +26,7 @@ from dsmbuild.io.crs import (
 from dsmbuild.io.fields import json_value
 from dsmbuild.io.models.cityjson_read import CityModel, CityObject
 from dsmbuild.model import Solid, Status, Units
-from dsmbuild.outline import polygons_of
+from dsmbuild.outline import extract_polygons
 
 #: The types of city object that make up a building.
 BUILDING_TYPES = ("Building", "BuildingPart")
@@ -138,9 +138,9 @@ def _assemble_building(family: list[CityObject], units: Units) -> Building:
         # An outline that dsmbuild wrote is clean already, and stays as it is.
         outline = []
         for solid in bases:
-            outline += floors_of(solid)
+            outline += floor_polygons(solid)
     else:
-        outline = polygons_of(ground_plan(bases))
+        outline = extract_polygons(ground_plan(bases))
 
     solids, owners = solids_by_lod(members)
     return Building(

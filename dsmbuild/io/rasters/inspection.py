@@ -20,7 +20,7 @@ from dsmbuild.io.paths import is_plain_path, open_all, shell_quoted
 from dsmbuild.io.rasters.datasets import open_dataset
 from dsmbuild.io.rasters.read import RasterFile, read_cells
 from dsmbuild.io.units import known_unit
-from dsmbuild.model import Block, Bounds, enclosing
+from dsmbuild.model import Block, Bounds, enclosing_bounds
 
 #: GDAL holds a whole block of a file to read one cell of it. A block may have this many cells.
 MAX_STORAGE_BLOCK_CELLS = 2**27
@@ -122,7 +122,7 @@ def _dataset_bounds(dataset: rasterio.DatasetReader) -> Bounds:
         x = c + a * col + b * row
         y = f + d * col + e * row
         corners.append((x, y, x, y))
-    return enclosing(corners)
+    return enclosing_bounds(corners)
 
 
 def _is_large_text_file(dataset: rasterio.DatasetReader, path: str) -> bool:

@@ -19,7 +19,7 @@ from dsmbuild.io.rasters.inspection import (
 )
 from dsmbuild.io.rasters.read import RasterFile, RasterFiles
 from dsmbuild.io.reprojection import Reprojection
-from dsmbuild.model import Bounds, Grid, enclosing, grown, scaled
+from dsmbuild.model import Bounds, Grid, enclosing_bounds, expand_bounds, scale_bounds
 
 #: Of a raster whose cells are much narrower than this many metres, only every few cells are read.
 FINEST_READ_CELL = 0.1
@@ -51,7 +51,7 @@ def open_rasters(paths: list[str], *, ordered_by_user: bool = True) -> RasterFil
 def rasters_in_metres(rasters: RasterFiles, xy_unit: float) -> RasterFiles:
     """Return the rasters with x and y converted from a unit of `xy_unit` metres."""
     files = [
-        file._replace(bounds=scaled(file.bounds, xy_unit), cell=file.cell * xy_unit)
+        file._replace(bounds=scale_bounds(file.bounds, xy_unit), cell=file.cell * xy_unit)
         for file in rasters.files
     ]
     frame = _common_frame(files, finest_cell=FINEST_READ_CELL)
@@ -97,8 +97,10 @@ def _reproject_file(file: RasterFile, reprojection: Reprojection, x: float, y: f
 
 def _snap_outwards(bounds: Bounds, cell: float) -> Bounds:
     """Return the bounds rounded outwards to multiples of a cell."""
-    left, bottom, right, top = scaled(bounds, 1 / cell)
-    return scaled((math.floor(left), math.floor(bottom), math.ceil(right), math.ceil(top)), cell)
+    left, bottom, right, top = scale_bounds(bounds, 1 / cell)
+    return scale_bounds(
+        (math.floor(left), math.floor(bottom), math.ceil(right), math.ceil(top)), cell
+    )
 
 
 def _round_significant(value: float, digits: int) -> float:
@@ -119,7 +121,7 @@ def _common_frame(files: list[RasterFile], finest_cell: float = 0.0) -> Grid:
     finest = min(files, key=_rounded_cell)
     cell = _round_significant(finest.cell, digits=9)
     finest_left, _, _, finest_top = finest.bounds
-    left, _, _, top = enclosing([file.bounds for file in files])
+    left, _, _, top = enclosing_bounds([file.bounds for file in files])
     x = finest_left - round((finest_left - left) / cell) * cell
     y = finest_top + round((top - finest_top) / cell) * cell
     # The small term keeps an exact multiple from being rounded down.
@@ -159,7 +161,7 @@ def _heights_agree(first: RasterFile, second: RasterFile) -> bool:
     for east, north in product(RASTER_PATCH_POSITIONS, repeat=2):
         x = left + east * (right - left)
         y = bottom + north * (top - bottom)
-        patch = grown((x, y, x, y), RASTER_PATCH_CELLS * frame.cell / 2)
+        patch = expand_bounds((x, y, x, y), RASTER_PATCH_CELLS * frame.cell / 2)
         differences = np.abs(first_raster.read(patch).z - second_raster.read(patch).z)
         compared += int(np.count_nonzero(~np.isnan(differences)))
         disagreeing += int(np.count_nonzero(differences > MAX_AGREEING_HEIGHT_DIFFERENCE))

@@ -13,7 +13,7 @@ from dsmbuild.io.rasters.datasets import open_dataset
 from dsmbuild.io.rasters.opening import source_files
 from dsmbuild.io.rasters.read import RasterFile, RasterFiles, read_cells
 from dsmbuild.io.rasters.transforms import apply_transform, transform_in_metres
-from dsmbuild.model import METRES, Block, Bounds, Floats, Grid, Units, grown
+from dsmbuild.model import METRES, Block, Bounds, Floats, Grid, Units, expand_bounds
 
 #: The nodata value of an output, unless the surface model has one that suits it.
 DEFAULT_OUTPUT_NODATA = -9999.0
@@ -70,7 +70,7 @@ class OutputGrid:
             frame = rasters.frame
             transform = cls.of_grid(frame, crs, units).transform
             # Slightly smaller bounds keep rounding from adding a row or a column.
-            _, _, rows, cols = frame.span(grown(rasters.bounds, -frame.cell / 100))
+            _, _, rows, cols = frame.span(expand_bounds(rasters.bounds, -frame.cell / 100))
             shape = (rows, cols)
         return cls(transform, shape, crs=crs, units=units, nodata=nodata, rasters=rasters)
 
@@ -151,7 +151,7 @@ class OutputGrid:
         top = frame.y - block.row * frame.cell
         bottom = frame.y - (block.row + block.rows) * frame.cell
         # Half a cell less on each side keeps rounding from adding a row or a column.
-        return self.rasters.read(grown((left, bottom, right, top), -frame.cell / 2)).z
+        return self.rasters.read(expand_bounds((left, bottom, right, top), -frame.cell / 2)).z
 
 
 def _output_nodata(dataset: rasterio.DatasetReader, file: RasterFile) -> float:

@@ -20,7 +20,17 @@ from dsmbuild.io.rasters.datasets import DatasetCache, open_dataset
 from dsmbuild.io.rasters.resample import RESAMPLING_REACH, sample_heights
 from dsmbuild.io.rasters.transforms import apply_transform, transform_in_metres
 from dsmbuild.io.reprojection import Reprojection
-from dsmbuild.model import HIGHEST, LOWEST, Block, Bounds, Floats, Grid, Mask, enclosing, overlap
+from dsmbuild.model import (
+    MAX_EARTH_ELEVATION,
+    MIN_EARTH_ELEVATION,
+    Block,
+    Bounds,
+    Floats,
+    Grid,
+    Mask,
+    enclosing_bounds,
+    overlap,
+)
 
 #: These stored values stand for nodata, also where a scale would turn them into heights.
 INTEGER_NODATA_VALUES = (-32768, -32767, -9999, -999, 32767, 65535)
@@ -104,7 +114,7 @@ class RasterFiles:
 
     @property
     def bounds(self) -> Bounds:
-        return enclosing([file.bounds for file in self.files])
+        return enclosing_bounds([file.bounds for file in self.files])
 
     @property
     def is_one_grid(self) -> bool:
@@ -167,7 +177,7 @@ def _read_band(
     is_scaled = scale != 1 or offset != 0
     with np.errstate(over="ignore", invalid="ignore"):
         heights = stored.astype(float) * scale + offset if is_scaled else stored
-        is_empty |= (heights <= LOWEST) | (heights >= HIGHEST)
+        is_empty |= (heights <= MIN_EARTH_ELEVATION) | (heights >= MAX_EARTH_ELEVATION)
     if stored.dtype.kind == "f":
         is_empty |= np.isin(stored, np.array(FLOAT_NODATA_VALUES, stored.dtype))
     if is_scaled:

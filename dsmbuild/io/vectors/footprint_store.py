@@ -19,8 +19,8 @@ import shapely
 from dsmbuild.errors import OutputError
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.vectors.footprints import NumberedFootprints
-from dsmbuild.model import Bounds, Floats, Footprint, Ints, grown
-from dsmbuild.outline import polygons_of
+from dsmbuild.model import Bounds, Floats, Footprint, Ints, expand_bounds
+from dsmbuild.outline import extract_polygons
 
 #: The key of a footprint that is not selected. Only its id is kept, so that the ids of the others
 #: do not depend on the selection. All other keys are 0 or more.
@@ -145,7 +145,7 @@ class FootprintStore:
 
     def sides_around(self, bounds: Bounds) -> Floats:
         """Return the sides (n, 4) that come within a metre of `bounds`, and some further ones."""
-        left, bottom, right, top = grown(bounds, MAX_SIDE_LENGTH + 1)
+        left, bottom, right, top = expand_bounds(bounds, MAX_SIDE_LENGTH + 1)
         first_row = int(bottom // SIDE_INDEX_SQUARE)
         last_row = int(top // SIDE_INDEX_SQUARE)
         first_col = left // SIDE_INDEX_SQUARE
@@ -197,7 +197,7 @@ def oriented_sides(geometries: np.ndarray) -> Floats:
     is_polygon = shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON
     polygons = list(geometries[is_polygon])
     for geometry in geometries[~is_polygon]:
-        polygons += polygons_of(geometry)
+        polygons += extract_polygons(geometry)
     rings = shapely.get_rings(shapely.orient_polygons(np.array(polygons, object)))
     is_long = shapely.length(rings) > MAX_SIDE_LENGTH
     rings[is_long] = shapely.segmentize(rings[is_long], MAX_SIDE_LENGTH)

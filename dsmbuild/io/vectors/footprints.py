@@ -3,7 +3,6 @@
 import codecs
 import logging
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ import shapely
 from pyproj import CRS
 
 from dsmbuild.errors import InputError, ParameterError
-from dsmbuild.io.crs import credible, parse_crs
+from dsmbuild.io.crs import parse_crs, plausible_crs
 from dsmbuild.io.fields import ID_FIELDS, as_id, find_field, from_json, plain_column
 from dsmbuild.io.vectors.downloads import (
     Download,
@@ -271,30 +270,6 @@ def choose_id_field(
     raise InputError(f"{path}: has no field '{wanted}'; choose one of {choices} with --id-field")
 
 
-def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
-    """Write polygons to a GeoPackage, with their ids and the attributes that the first one has."""
-    names = list(footprints[0].attributes)
-    columns = [[footprint.id for footprint in footprints]]
-    for name in names:
-        columns.append([footprint.attributes[name] for footprint in footprints])
-    arrays = [
-        np.array(values, object if isinstance(values[0], str) else None) for values in columns
-    ]
-    # GDAL warns of a scratch file's extension.
-    with warnings.catch_warnings(action="ignore"):
-        pyogrio.raw.write(
-            path,
-            geometry=shapely.to_wkb([footprint.geometry for footprint in footprints]),
-            field_data=arrays,
-            fields=["id", *names],
-            driver="GPKG",
-            layer="footprints",
-            geometry_type="Polygon",
-            crs=crs,
-            dataset_options={"VERSION": "1.2"},
-        )
-
-
 def _require_known_encoding(encoding: str | None) -> None:
     try:
         codecs.lookup(encoding or "ascii")
@@ -333,7 +308,7 @@ def _layer_crs(
         left, bottom, right, top = bounds or (0, 0, 0, 0)
         x = (left + right) / 2
         y = (bottom + top) / 2
-        crs = credible(crs, (x, y, x, y))
+        crs = plausible_crs(crs, (x, y, x, y))
     if crs is None and is_download and _is_in_degrees(reader, source):
         log.warning("%s has no CRS, and its coordinates are degrees: taking WGS 84", path)
         crs = CRS("EPSG:4326")

@@ -17,12 +17,12 @@ import shapely
 from pyproj import CRS
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.crs import credible, parse_crs
+from dsmbuild.io.crs import parse_crs, plausible_crs
 from dsmbuild.io.fields import as_id, json_value
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.paths import PARQUET_SUFFIXES, files_in, unreadable_error
 from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, NumberedFootprints, choose_id_field
-from dsmbuild.model import Bounds, Footprint, enclosing
+from dsmbuild.model import Bounds, Footprint, enclosing_bounds
 
 #: GeoParquet's names for the four columns of a covering, in the order of `Bounds`.
 COVERING_NAMES = ("xmin", "ymin", "xmax", "ymax")
@@ -77,7 +77,7 @@ class ParquetLayer:
             groups = [file.metadata.row_group(group) for group in range(file.num_row_groups)]
             boxes = [self._group_bounds(group) for group in groups]
             if boxes and None not in boxes:
-                return enclosing(np.array(boxes))
+                return enclosing_bounds(np.array(boxes))
             return _sample_bounds(file, self.geometry_column)
 
     def _group_bounds(self, group: Any) -> Bounds | None:
@@ -152,7 +152,7 @@ def open_parquet(path: str, where: str | None = None, id_field: str | None = Non
         stated = description.get("crs", GEOPARQUET_DEFAULT_CRS)
         crs = parse_crs(json.dumps(stated) if isinstance(stated, dict) else stated, path)
         if crs and crs.is_geographic and file.metadata.num_rows:
-            crs = credible(crs, _sample_bounds(file, geometry_column))
+            crs = plausible_crs(crs, _sample_bounds(file, geometry_column))
 
     # A file that declares no covering may still have one under the usual name.
     usual_paths = {name: ["bbox", name] for name in COVERING_NAMES}
@@ -239,7 +239,7 @@ def _sample_bounds(file: Any, column: str) -> Bounds:
     batch = next(file.iter_batches(PARQUET_SAMPLE_ROWS, columns=[column]), None)
     boxes = np.zeros((0, 4)) if batch is None else shapely.bounds(_read_geometries(batch, column))
     boxes = boxes[np.isfinite(boxes).all(axis=1)]
-    return enclosing(boxes) if len(boxes) else (0.0, 0.0, 0.0, 0.0)
+    return enclosing_bounds(boxes) if len(boxes) else (0.0, 0.0, 0.0, 0.0)
 
 
 def _may_reach(bounds: Bounds | None, box: Bounds) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from dsmbuild.errors import InputError
-from dsmbuild.io.fields import as_utf8, as_windows
+from dsmbuild.io.fields import as_utf8, as_windows_1252
 from dsmbuild.io.paths import unreadable_error
 from dsmbuild.io.vectors.downloads import Download
 from dsmbuild.io.vectors.gdal_config import gdal_config
@@ -144,4 +144,4 @@ class LayerReader:
                 "%s: taking its text to be Windows-1252; --encoding gives another", self._path
             )
             self._warns_of_guess = False
-        return as_windows(text)
+        return as_windows_1252(text)

@@ -34,12 +34,21 @@ from dsmbuild.io.vectors.footprints import (
 from dsmbuild.io.vectors.geoparquet import ParquetLayer, open_parquet, parquet_files
 from dsmbuild.io.vectors.registers import inactivity_test
 from dsmbuild.io.vectors.statistics import FootprintStats
-from dsmbuild.model import Bounds, Floats, Footprint, Mask, contains, enclosing, grown, scaled
-from dsmbuild.outline import MAX_FOOTPRINT_SPAN, MAX_VERTICES, clean_outline
+from dsmbuild.model import (
+    Bounds,
+    Floats,
+    Footprint,
+    Mask,
+    contains,
+    enclosing_bounds,
+    expand_bounds,
+    scale_bounds,
+)
+from dsmbuild.outline import MAX_FOOTPRINT_SPAN, MAX_FOOTPRINT_VERTICES, clean_outline
 from dsmbuild.zorder import z_keys
 
 #: Of a layer with more features than this, only the box around the heights is read.
-LARGE_LAYER = 100_000
+MAX_WHOLE_LAYER_FEATURES = 100_000
 #: A footprint that is wider than this, in metres, is cleaned before its extent is believed.
 MAX_TRUSTED_FOOTPRINT_SPAN = 150.0
 #: The cleaned footprint is used if cleaning moves its bounds by more than this many metres.
@@ -226,7 +235,7 @@ class _FootprintSelector:
         self._stats.report()
         return Selection(
             footprints=self._store,
-            bounds=enclosing(self._built_bounds or [self._heights.bounds]),
+            bounds=enclosing_bounds(self._built_bounds or [self._heights.bounds]),
             paths=_layer_files(layer),
             is_given=not isinstance(layer, DetectedFootprints),
         )
@@ -234,13 +243,15 @@ class _FootprintSelector:
     def _box_to_read(self) -> Bounds | None:
         """Return the part of the layer to read, in its own CRS, or None to read all of it."""
         layer = self._layer
-        is_large = not isinstance(layer, InMemoryFootprints) and layer.size > LARGE_LAYER
+        is_large = (
+            not isinstance(layer, InMemoryFootprints) and layer.size > MAX_WHOLE_LAYER_FEATURES
+        )
         if not (is_large or isinstance(layer, ParquetLayer)):
             return None
         if self._bbox:
-            box = grown(self._bbox, BBOX_NEIGHBOUR_MARGIN / self._unit)
+            box = expand_bounds(self._bbox, BBOX_NEIGHBOUR_MARGIN / self._unit)
         else:
-            box = grown(scaled(self._heights.bounds, 1 / self._unit), 1)
+            box = expand_bounds(scale_bounds(self._heights.bounds, 1 / self._unit), 1)
         if self._reprojection:
             layer_crs, heights_crs = self._reprojection
             box = reproject_bounds(box, heights_crs, layer_crs)
@@ -287,7 +298,9 @@ class _FootprintSelector:
         """Return which boxes come within `margin` metres of the bbox. Without one, all do."""
         if self._bbox is None:
             return np.ones(len(boxes), bool)
-        return _overlaps(boxes, np.array(grown(scaled(self._bbox, self._unit), margin)))
+        return _overlaps(
+            boxes, np.array(expand_bounds(scale_bounds(self._bbox, self._unit), margin))
+        )
 
     def _empty_selection_error(self) -> InputError:
         """Return the error that says why no footprint is left."""
@@ -312,7 +325,7 @@ class _FootprintSelector:
                 f"{path}: no footprint on the heights lies in --bbox; "
                 f"they cover {self._heights.whereabouts}"
             )
-        extent = describe_extent(enclosing(self._read_bounds), self._layer.crs)
+        extent = describe_extent(enclosing_bounds(self._read_bounds), self._layer.crs)
         return no_overlap_error(path, extent, self._heights)
 
 
@@ -347,12 +360,12 @@ def _place_in_metres(geometries: np.ndarray, unit: float) -> tuple[np.ndarray, F
 
 def _without_long_spikes(geometry: shapely.Geometry) -> shapely.MultiPolygon | None:
     """Return the cleaned outline if that has clearly smaller bounds, and otherwise None."""
-    if shapely.get_num_coordinates(geometry) > MAX_VERTICES:
+    if shapely.get_num_coordinates(geometry) > MAX_FOOTPRINT_VERTICES:
         return None
     with contextlib.suppress(shapely.errors.ShapelyError):
         if parts := clean_outline(geometry):
             cleaned = shapely.MultiPolygon(parts)
-            if not contains(grown(cleaned.bounds, MIN_SPIKE_OVERHANG), geometry.bounds):
+            if not contains(expand_bounds(cleaned.bounds, MIN_SPIKE_OVERHANG), geometry.bounds):
                 return cleaned
     return None
 
@@ -360,7 +373,7 @@ def _without_long_spikes(geometry: shapely.Geometry) -> shapely.MultiPolygon | N
 def _append_bounds(bounds: list[Bounds], boxes: Floats) -> None:
     """Append the bounds around some boxes to a list, unless none of them has a position."""
     if not np.isnan(boxes).all():
-        bounds.append(enclosing(boxes))
+        bounds.append(enclosing_bounds(boxes))
 
 
 def _reaches_any(boxes: Floats, extents: shapely.STRtree) -> Mask:

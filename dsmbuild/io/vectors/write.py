@@ -13,8 +13,9 @@ from pyogrio.errors import DataLayerError, DataSourceError, FeatureError, FieldE
 
 from dsmbuild.errors import OutputError
 from dsmbuild.io.output import STDOUT
-from dsmbuild.io.table import Row, as_text
+from dsmbuild.io.table import TableRow, as_text
 from dsmbuild.io.vectors.gdal_config import gdal_config
+from dsmbuild.model import Footprint
 
 #: This many rows are written at a time, where the format allows it.
 VECTOR_WRITE_CHUNK = 20_000
@@ -102,11 +103,11 @@ class LayerWriter:
             self._options["encoding"] = "UTF-8"
 
         self._pending_wkb: list[bytes | None] = []
-        self._pending_rows: list[Row] = []
+        self._pending_rows: list[TableRow] = []
         self._layer_exists = False
         self._written_count = 0
 
-    def add(self, wkb: bytes | None, row: Row) -> None:
+    def add(self, wkb: bytes | None, row: TableRow) -> None:
         """Add a feature, from its geometry as WKB and its attributes."""
         self._pending_wkb.append(wkb)
         self._pending_rows.append(row)
@@ -227,3 +228,27 @@ def _writing_vectors(driver: str) -> Iterator[None]:
         raise OutputError(
             f"the layer could not be written ({error}); check the disk and any --co"
         ) from error
+
+
+def write_footprints(footprints: list[Footprint], crs: str, path: str) -> None:
+    """Write polygons to a GeoPackage, with their ids and the attributes that the first one has."""
+    names = list(footprints[0].attributes)
+    columns = [[footprint.id for footprint in footprints]]
+    for name in names:
+        columns.append([footprint.attributes[name] for footprint in footprints])
+    arrays = [
+        np.array(values, object if isinstance(values[0], str) else None) for values in columns
+    ]
+    # GDAL warns of a scratch file's extension.
+    with warnings.catch_warnings(action="ignore"):
+        pyogrio.raw.write(
+            path,
+            geometry=shapely.to_wkb([footprint.geometry for footprint in footprints]),
+            field_data=arrays,
+            fields=["id", *names],
+            driver="GPKG",
+            layer="footprints",
+            geometry_type="Polygon",
+            crs=crs,
+            dataset_options={"VERSION": "1.2"},
+        )

@@ -14,7 +14,7 @@ from collections import Counter
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
-from dsmbuild.io.models.citygml_read import CityGmlMember, city_members, shared_index, tag_of
+from dsmbuild.io.models.citygml_read import CityGmlMember, city_members, local_tag, shared_index
 from dsmbuild.refine.patching.changes import BuildingPatch, PatchesByDocument, PatchLosses
 from dsmbuild.refine.patching.citygml_building import GmlBuildingEditor, PatchRefusal
 from dsmbuild.refine.patching.citygml_edits import widen_envelope
@@ -142,9 +142,9 @@ class _GmlFileEditor:
         """Remember the images and the targets of appearances, which can be anywhere in the file."""
         if "/appearance/" not in element.tag:
             return
-        if tag_of(element) == "imageURI" and element.text:
+        if local_tag(element) == "imageURI" and element.text:
             self._images.add(element.text)
-        elif tag_of(element) == "target":
+        elif local_tag(element) == "target":
             rings = []
             for coordinates in element.iter():
                 if ring := coordinates.get("ring"):

@@ -17,7 +17,7 @@ from dsmbuild.io.models.citygml_read import (
     XLINK_HREF,
     CityGmlMember,
     geometry_forms,
-    tag_of,
+    local_tag,
 )
 from dsmbuild.model import WALL, Face
 from dsmbuild.refine.patching.changes import BuildingPatch, PatchLosses, SolidReplacement
@@ -225,7 +225,7 @@ class GmlBuildingEditor:
                 continue
             for polygon in polygons[source]:
                 for ancestor in self._self_and_ancestors(polygon):
-                    if tag_of(ancestor) in BOUNDARY_SURFACES:
+                    if local_tag(ancestor) in BOUNDARY_SURFACES:
                         faces_by_surface[ancestor].append(face)
         for surface, faces in faces_by_surface.items():
             if any(sources[face] in changed for face in faces):

@@ -5,13 +5,13 @@ import re
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from dsmbuild.io.models.citygml import NAMESPACES, standard_attributes
-from dsmbuild.io.models.citygml_read import tag_of
+from dsmbuild.io.models.citygml import CITYGML_NAMESPACES, standard_attributes
+from dsmbuild.io.models.citygml_read import local_tag
 from dsmbuild.refine.patching.changes import PatchLosses
 from dsmbuild.refine.patching.xml_splice import ByteEdit, XmlSplicer
 
 #: A new element declares its own prefixes, since the file may use others.
-GML_PREFIX_DECLARATION = f'xmlns:gml="{NAMESPACES["gml"]}"'
+GML_PREFIX_DECLARATION = f'xmlns:gml="{CITYGML_NAMESPACES["gml"]}"'
 #: A corner of an envelope in three dimensions. The groups are its x and y together, and its z.
 ENVELOPE_CORNER_PATTERN = re.compile(
     r"\s*([\d.eE+-]+\s+[\d.eE+-]+\s+)([+-]?\d+\.?\d*)\s*", re.ASCII
@@ -44,7 +44,7 @@ def polygon_member_xml(rings: RingTexts) -> str:
 
 def linked_member_xml(gml_id: str) -> str:
     """Return a surface member that refers to a polygon elsewhere."""
-    xlink = f'xmlns:xlink="{NAMESPACES["xlink"]}"'
+    xlink = f'xmlns:xlink="{CITYGML_NAMESPACES["xlink"]}"'
     return f'<gml:surfaceMember {GML_PREFIX_DECLARATION} {xlink} xlink:href="#{gml_id}"/>'
 
 
@@ -73,7 +73,7 @@ def update_gml_attributes(
     An attribute whose new value is None is removed. Those that may be stale are added to `losses`.
     """
     # A generic attribute has a name and a value element. A standard one is known by its tag.
-    attributes = {child.get("name") or tag_of(child): child for child in owner}
+    attributes = {child.get("name") or local_tag(child): child for child in owner}
     edits = []
     for name, attribute in attributes.items():
         if name not in values or len(attribute) == 0:
@@ -118,12 +118,12 @@ def widen_envelope(xml: XmlSplicer, owner: Element, low: float, high: float) -> 
 
 def children_named(element: Element, tag: str) -> list[Element]:
     """Return the children that have this tag, in any namespace."""
-    return [child for child in element if tag_of(child) == tag]
+    return [child for child in element if local_tag(child) == tag]
 
 
 def descendants_named(element: Element, tag: str) -> list[Element]:
     """Return the elements at any depth that have this tag, in any namespace."""
-    return [descendant for descendant in element.iter() if tag_of(descendant) == tag]
+    return [descendant for descendant in element.iter() if local_tag(descendant) == tag]
 
 
 def _namespace(element: Element) -> str:

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Iterable
 
-from dsmbuild.io.models.cityjson_read import CityModel, format_of
+from dsmbuild.io.models.cityjson_read import CityModel
+from dsmbuild.io.models.documents import detect_model_format
 from dsmbuild.refine.patching.changes import BuildingPatch, PatchesByDocument, PatchLosses
 from dsmbuild.refine.patching.cityjson import patch_cityjson
 
@@ -23,7 +24,7 @@ def patch_file(
             own_patches.setdefault(place.document, []).append(patch)
 
     path = model.paths[file_number]
-    format = format_of(path)
+    format = detect_model_format(path)
     if format == "CityGML":
         from dsmbuild.refine.patching.citygml import patch_citygml
 

@@ -3,7 +3,8 @@
 import logging
 import re
 
-from dsmbuild.io.models.cityjson_read import CityModel, format_of, json_documents
+from dsmbuild.io.models.cityjson_read import CityModel
+from dsmbuild.io.models.documents import detect_model_format, json_documents
 from dsmbuild.io.models.read import BUILDING_TYPES
 from dsmbuild.refine.patching.changes import PatchLosses
 
@@ -68,7 +69,7 @@ def log_conversion(model: CityModel, format: str) -> None:
 
 def _count_appearances(path: str) -> int:
     """Return the number of materials and textures in a file."""
-    if format_of(path) == "CityGML":
+    if detect_model_format(path) == "CityGML":
         with open(path, "rb") as file:
             return sum(len(APPEARANCE_TAG_PATTERN.findall(line)) for line in file)
     count = 0

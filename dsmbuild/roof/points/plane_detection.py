@@ -40,7 +40,7 @@ FIRST_REFIT_POINTS = 8
 POINT_REASSIGNMENT_ROUNDS = 2
 
 #: The label of a point that lies in no plane.
-NO_PLANE = -1
+IN_NO_PLANE = -1
 #: The label of a point that lies in a wall.
 ON_WALL = -2
 
@@ -56,7 +56,7 @@ class PlaneSegments:
     xyz : (n, 3) array
         The points.
     labels : (n,) int array
-        The roof plane of each point, or `NO_PLANE` or `ON_WALL`.
+        The roof plane of each point, or `IN_NO_PLANE` or `ON_WALL`.
     planes : Planes
         The roof planes.
     spacing : float
@@ -97,12 +97,12 @@ def detect_planes(
     count = int(np.clip(points_in_area, MIN_NORMAL_NEIGHBOURS, MAX_NORMAL_NEIGHBOURS))
     neighbours = nearest_neighbours(xyz, count)
 
-    labels = np.full(len(xyz), NO_PLANE)
+    labels = np.full(len(xyz), IN_NO_PLANE)
     if len(xyz) >= min_points:
         labels = _grow_planes(xyz, neighbours, distance, reach, min_points)
 
     # A dormer's normals are bent by the roof around it, until that roof has been taken away.
-    is_left = labels == NO_PLANE
+    is_left = labels == IN_NO_PLANE
     if np.count_nonzero(is_left) >= min_points:
         rest = xyz[is_left]
         rest_neighbours = nearest_neighbours(rest, MIN_NORMAL_NEIGHBOURS)
@@ -210,7 +210,7 @@ def _grow_from_seeds(
     reach: float,
     min_points: int,
 ) -> Ints:
-    """Grow a region from each free seed, and return each point's roof, `NO_PLANE` or `ON_WALL`.
+    """Grow a region from each free seed, and return each point's roof, `IN_NO_PLANE` or `ON_WALL`.
 
     Parameters
     ----------
@@ -227,12 +227,12 @@ def _grow_from_seeds(
     min_points : int
         The size of the smallest region.
     """
-    labels = np.full(len(xyz), NO_PLANE)
+    labels = np.full(len(xyz), IN_NO_PLANE)
     roof_count = 0
     # The members of the growing region are also the queue of its breadth-first search.
     members = np.empty(len(xyz), np.int64)
     for seed in seeds:
-        if labels[seed] != NO_PLANE:
+        if labels[seed] != IN_NO_PLANE:
             continue
         members[0] = seed
         size = 1
@@ -246,7 +246,7 @@ def _grow_from_seeds(
             member = members[visited]
             visited += 1
             for i in neighbours[member]:
-                if labels[i] != NO_PLANE:
+                if labels[i] != IN_NO_PLANE:
                     continue
                 step = _subtract(_row(xyz, i), _row(xyz, member))
                 residual = abs(_dot(normal, _subtract(_row(xyz, i), centroid)))
@@ -265,7 +265,7 @@ def _grow_from_seeds(
                 refit_size = size + size // 3
 
         if size < min_points:
-            label = NO_PLANE
+            label = IN_NO_PLANE
         elif _is_roof(xyz, members[:size]):
             label = roof_count
             roof_count += 1
@@ -289,9 +289,9 @@ def _assign_to_nearest_plane(
 ) -> Ints:
     """Give each point the nearest of its neighbours' planes (k, 3), if that is within `distance`.
 
-    Other points get `NO_PLANE`, and those on a wall stay there.
+    Other points get `IN_NO_PLANE`, and those on a wall stay there.
     """
-    new_labels = np.full(len(xyz), NO_PLANE)
+    new_labels = np.full(len(xyz), IN_NO_PLANE)
     for i in range(len(xyz)):
         if labels[i] == ON_WALL:
             new_labels[i] = ON_WALL

@@ -172,7 +172,7 @@ def accumulator(voters: EdgePoints, cell: float, centre: Floats, radius: float) 
     return votes + np.roll(votes, 1, axis=0) + np.roll(votes, -1, axis=0)
 
 
-def bearings_of(segments: Floats) -> Floats:
+def segment_bearings(segments: Floats) -> Floats:
     """Return the direction of each segment (n, 4), in radians anticlockwise from east."""
     x1, y1, x2, y2 = segments.T
     return np.arctan2(y2 - y1, x2 - x1)

@@ -21,7 +21,7 @@ from dsmbuild.filters.morphology import (
     replace_empty,
     square,
 )
-from dsmbuild.model import Floats, Grid, Mask, grown
+from dsmbuild.model import Floats, Grid, Mask, expand_bounds
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 from dsmbuild.roof.raster.region_growing import planar_regions
 from dsmbuild.roof.raster.yards import MAX_CAR_HEIGHT
@@ -112,7 +112,7 @@ def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> LocalGr
     # The nearest ground is seldom far, so small windows are tried before the whole grid.
     for margin in (radius, 3 * radius, math.inf):
         if margin < math.inf:
-            window = ground.window(grown((left, bottom, right, top), margin + ground.cell))
+            window = ground.window(expand_bounds((left, bottom, right, top), margin + ground.cell))
             min_cells = enough_cells
         else:
             window = ground

@@ -35,7 +35,7 @@ from dsmbuild.roof.shapes.predict import (
     fit_values,
 )
 from dsmbuild.roof.shapes.rectangles import fit_profile
-from dsmbuild.roof.shapes.samples import plain_samples
+from dsmbuild.roof.shapes.samples import lidar_samples
 
 #: A dormer stands on a face of more than this many m². A smaller face may be part of a dormer.
 MIN_DORMER_HOST_AREA = 12.0
@@ -260,7 +260,7 @@ class _RowFitter:
         is_on_bump = np.any([bump.cells for bump in row], axis=0)
         is_near = cv2.dilate(is_on_bump.view(np.uint8), square(DORMER_SURROUNDING_CELLS))
         cells = is_usable & is_near.view(bool)
-        self._samples = plain_samples(overlay.xyz[cells], overlay.noise, overlay.cell)
+        self._samples = lidar_samples(overlay.xyz[cells], overlay.noise, overlay.cell)
         self.total_weight = self._samples[:, SAMPLE_WEIGHT].sum()
 
         host_z = self._samples[:, SAMPLE_Z] - overlay.heights_above(host)[cells]

@@ -260,7 +260,7 @@ def _ray_crosses_side(x: float, y: float, sides: Floats, side: int) -> bool:
     return (x - x1) * (y2 - y1) < (x2 - x1) * (y - y1)
 
 
-def with_parts(overlay: Overlay, parts: list[WholePart], sides: Floats) -> PlanGraph:
+def insert_whole_parts(overlay: Overlay, parts: list[WholePart], sides: Floats) -> PlanGraph:
     """Return the overlay's plan with each part rising from the faces that remain.
 
     `sides` (s, 4) are the sides of the outline.

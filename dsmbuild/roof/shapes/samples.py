@@ -28,7 +28,7 @@ from dsmbuild.roof.shapes.predict import (
     level_states,
     student_misfit,
 )
-from dsmbuild.sensor import LIDAR_SAMPLE, Optics, Sensor
+from dsmbuild.sensor import MIN_LIDAR_SAMPLE_AREA, Optics, Sensor
 
 #: Where the noise is correlated, the cells of a large roof are thinned out towards this many.
 TARGET_SAMPLE_COUNT = 800
@@ -223,14 +223,14 @@ def _slope_directions(sides: Floats, angles: Floats) -> Floats:
     return np.column_stack([np.cos(bearings), np.sin(bearings)])
 
 
-def plain_samples(xyz: Floats, noise: float, cell: float) -> Floats:
+def lidar_samples(xyz: Floats, noise: float, cell: float) -> Floats:
     """Return the samples (n, 9) of lidar cells (n, 3) that are clear of the outline.
 
     `noise` is the standard deviation of their heights and `cell` their width, both in metres.
     """
     samples = np.zeros((len(xyz), SAMPLE_COLUMN_COUNT))
     samples[:, :3] = xyz
-    samples[:, SAMPLE_WEIGHT] = min(cell**2 / LIDAR_SAMPLE, 1)
+    samples[:, SAMPLE_WEIGHT] = min(cell**2 / MIN_LIDAR_SAMPLE_AREA, 1)
     samples[:, SAMPLE_COVER] = 1
     samples[:, SAMPLE_NOISE_VARIANCE] = noise**2
     return samples

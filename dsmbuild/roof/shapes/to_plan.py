@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from dsmbuild.model import CellField, Floats, Grid, Ints, Planes, grown
+from dsmbuild.model import CellField, Floats, Grid, Ints, Planes, expand_bounds
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.arrangement import build_arrangement, extend_segments
 from dsmbuild.roof.partition import dissolve, label_pieces
@@ -79,7 +79,7 @@ def block_roof_to_plan(
     PlanGraph
     """
     cell = max(MIN_DRAWING_CELL, (outline.area / MAX_DRAWING_CELL_COUNT) ** 0.5)
-    grid = Grid.empty(grown(outline.bounds, DRAWING_MARGIN_CELLS * cell), cell)
+    grid = Grid.empty(expand_bounds(outline.bounds, DRAWING_MARGIN_CELLS * cell), cell)
     place = place_cells(grid, outline, evidence.sides)
     index, links = number_cells(place.inside)
     xy = np.column_stack([place.x[place.inside], place.y[place.inside]])

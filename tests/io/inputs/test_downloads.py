@@ -110,7 +110,8 @@ def test_a_table_without_outlines_or_cut_short_is_named(tmp_path, data, message)
 
 
 def test_of_openstreetmap_only_the_buildings_are_built_with_their_ids_and_tags(tmp_path):
-    nodes, ways = [], []
+    nodes = []
+    ways = []
 
     def way(number, ring, **tags):
         first = len(nodes) + 1

@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from dsmbuild.model import Grid, Planes
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.points.alpha_shapes import (
     alpha_shape,
     alpha_shapes,
@@ -26,7 +26,7 @@ from dsmbuild.roof.points.plane_detection import (
 SPACING = 0.25
 BOX_ANGLES = np.zeros(1)
 NO_LINES = np.zeros((0, 4))
-SIDES = sides_of(shapely.box(0, 0, 12, 8))
+SIDES = outline_sides(shapely.box(0, 0, 12, 8))
 
 
 def scattered(area, height=lambda x, y: 0 * x, seed=0):

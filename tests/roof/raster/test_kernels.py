@@ -6,7 +6,7 @@ import shapely
 from scipy import ndimage
 
 from dsmbuild.model import Grid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster import region_growing, repair
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 
@@ -23,7 +23,7 @@ def test_cells_within_an_outline_are_those_of_shapely(random):
     outline = shapely.union_all(boxes) - shapely.Point(6, 6).buffer(1, 1)
     x, y = cell_positions(Grid.empty((-1, -1, 14, 14), 0.5))
     np.testing.assert_array_equal(
-        inside_outline(sides_of(outline), x, y), shapely.contains_xy(outline, x, y)
+        inside_outline(outline_sides(outline), x, y), shapely.contains_xy(outline, x, y)
     )
 
 

@@ -5,11 +5,11 @@ import pytest
 import shapely
 from shapely import affinity, box
 
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.hough import EdgePoints, LineSegments, hough_lines
 from dsmbuild.roof.raster.rectify import box_angles, rectify
 
-FAR_SIDES = sides_of(box(-50, -50, 50, 50))
+FAR_SIDES = outline_sides(box(-50, -50, 50, 50))
 
 
 def voters_around(shape):
@@ -63,14 +63,14 @@ def test_dormer_gets_its_sides_and_no_diagonals():
 def test_box_angle_of_a_rectangle_and_of_a_wing_at_its_own_angle():
     body = box(0, 0, 20, 8)
     wing = affinity.rotate(box(12, 2, 18, 16), 25)
-    assert np.degrees(box_angles(sides_of(affinity.rotate(body, 112)))) == pytest.approx([22])
+    assert np.degrees(box_angles(outline_sides(affinity.rotate(body, 112)))) == pytest.approx([22])
     with_wing = affinity.rotate(body | wing, 5)
-    assert np.degrees(box_angles(sides_of(with_wing))) == pytest.approx([5, 30])
+    assert np.degrees(box_angles(outline_sides(with_wing))) == pytest.approx([5, 30])
 
 
 def test_long_steps_add_an_angle_that_the_outline_lacks():
     lines = lines_of(line(10, 10, 40, 14), line(12, 8, 130.4, 12))
-    angles = box_angles(sides_of(box(0, 0, 20, 20)), lines)
+    angles = box_angles(outline_sides(box(0, 0, 20, 20)), lines)
     assert np.degrees(angles) == pytest.approx([0, 40], abs=0.5)
 
 
@@ -87,6 +87,6 @@ def test_pieces_of_one_line_are_joined():
 
 
 def test_step_near_an_inner_corner_continues_that_wall():
-    sides = sides_of(box(0, 0, 6, 9) | box(0, 9, 3, 14))
+    sides = outline_sides(box(0, 0, 6, 9) | box(0, 9, 3, 14))
     (segment,) = rectify(lines_of(line(1.5, 9.2, 0, 3)), np.zeros(1), sides, 0.5)
     assert segment[1::2] == pytest.approx([9, 9])

@@ -6,7 +6,7 @@ from shapely import box
 
 from dsmbuild import ground_cells
 from dsmbuild.model import Grid
-from dsmbuild.outline import sides_of
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.local_ground import given_ground
 from tests.support import built, paint, scene
 
@@ -30,7 +30,7 @@ def test_floor_is_the_fifth_percentile_within_four_metres():
     x, y = np.meshgrid(*grid.centres())
     near = np.hypot(x - x.clip(0, 10), y - y.clip(0, 8)) <= 4
     expected = np.nanpercentile(grid.z[near], 5)
-    assert given_ground(grid, sides_of(HOUSE)).floor == pytest.approx(expected, abs=0.06)
+    assert given_ground(grid, outline_sides(HOUSE)).floor == pytest.approx(expected, abs=0.06)
 
 
 @pytest.mark.parametrize("depth", [15, 60])

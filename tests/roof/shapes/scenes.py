@@ -12,7 +12,7 @@ import dsmbuild
 from dsmbuild.filters.gridding import grid_chunks
 from dsmbuild.model import Grid
 from dsmbuild.sample import houses
-from dsmbuild.sample.houses import Block, House, block
+from dsmbuild.sample.houses import House, HouseBlock, block
 
 ANGLES = (0, 8, 17, 30, 45, 60, 71)
 GROUND = 50.0
@@ -78,7 +78,7 @@ ROUND_TOWER = RoundHouse(
     "tower", (block((0, -4, 12, 4), 5, 40, "NS"),), (), tower=(-1.5, 0, 3.5, 12), pitch=60
 )
 ROUND_BAY = RoundHouse(
-    "bay", (Block((0, -6, 10, 6), ((0, 0, 9),)),), (), tower=(0, 0, 3.5, 4), pitch=35
+    "bay", (HouseBlock((0, -6, 10, 6), ((0, 0, 9),)),), (), tower=(0, 0, 3.5, 4), pitch=35
 )
 
 
