@@ -143,7 +143,8 @@ def label_picture(scratch):
     axes.set_aspect("equal")
     axes.set_axis_off()
     figure.subplots_adjust(0, 0, 1, 1)
-    return pixels_of(figure)
+    # Few colours make the file of so many dots much smaller.
+    return np.array(Image.fromarray(pixels_of(figure)[..., :3]).quantize(8).convert("RGB"))
 
 
 def landscape_picture(scratch):
@@ -161,9 +162,9 @@ def edit_picture(scratch):
     model = scratch / "town.city.json"
     params = dsmbuild.Params().updated({"partition.face_price": 20})
     dsmbuild.reconstruct(AREA, FOOTPRINTS, params=params).write(model)
-    command = [sys.executable, "-m", "dsmbuild", "edit", model, AREA, "--no-browser", "-q"]
+    command = [sys.executable, "-m", "dsmbuild", "edit", model.name, AREA, "--no-browser", "-q"]
     with (
-        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server,
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=scratch) as server,
         sync_playwright() as driver,
     ):
         try:

@@ -124,8 +124,8 @@ def detect_footprints(
 
     References
     ----------
-    .. [1] Y. Li, P. Gong and M. B. Babu, "Automated 3D building geometrical modeling from DSM",
-           sections 2.2 and 2.3.
+    Y. Li, P. Gong and M. B. Babu, "Automated 3D building geometrical modeling from DSM",
+    sections 2.2 and 2.3.
 
     Examples
     --------

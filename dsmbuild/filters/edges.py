@@ -57,7 +57,7 @@ class JumpEdges:
 def jump_edges(z: Floats, *, jump: float = 0.8) -> JumpEdges:
     """Find the steps in smoothed heights.
 
-    Steps show in the Sobel gradient [1]_, but a steep roof has a large gradient too. A cell is
+    Steps show in the Sobel gradient, but a steep roof has a large gradient too. A cell is
     therefore on a jump only for the rise across it that the slope on either side does not explain.
 
     Parameters
@@ -74,7 +74,7 @@ def jump_edges(z: Floats, *, jump: float = 0.8) -> JumpEdges:
 
     References
     ----------
-    .. [1] Li, Gong and Babu, "Automated 3D building geometrical modeling from DSM", section 2.2.
+    Li, Gong and Babu, "Automated 3D building geometrical modeling from DSM", section 2.2.
 
     Examples
     --------

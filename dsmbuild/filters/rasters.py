@@ -22,7 +22,7 @@ BlockResults = Iterator[tuple[Block, Floats]]
 def ground_cells(z: Floats, cell: float, *, corner: tuple[float, float] = (0.0, 0.0)) -> Mask:
     """Find the cells of a surface model that show the bare ground.
 
-    Progressive openings remove houses, trees and cars, as in [1]_. Wider roofs are then recognised
+    Progressive openings remove houses, trees and cars, as in Pingel et al. Wider roofs are then recognised
     by the walls around them, and steep banks are given back to the ground.
 
     Parameters
@@ -42,8 +42,8 @@ def ground_cells(z: Floats, cell: float, *, corner: tuple[float, float] = (0.0, 
 
     References
     ----------
-    .. [1] Pingel, Clarke and McBride, "An improved simple morphological filter for the terrain
-           classification of airborne LIDAR data", 2013.
+    Pingel, Clarke and McBride, "An improved simple morphological filter for the terrain
+    classification of airborne LIDAR data", 2013.
 
     Examples
     --------

@@ -33,7 +33,7 @@ def adaptive_smooth(
     """Remove noise from heights and sharpen their steps.
 
     Each pass is a 3 by 3 mean with the weights exp(-d² / 2k²), where d is a cell's largest height
-    difference with its own neighbours [1]_. Many passes terrace a slope and wipe out chimneys. The
+    difference with its own neighbours. Many passes terrace a slope and wipe out chimneys. The
     pipeline therefore makes one pass with a limit, as `image_layers` does.
 
     Parameters
@@ -54,7 +54,7 @@ def adaptive_smooth(
 
     References
     ----------
-    .. [1] Li, Gong and Babu, "Automated 3D building geometrical modeling from DSM", section 2.1.
+    Li, Gong and Babu, "Automated 3D building geometrical modeling from DSM", section 2.1.
 
     Examples
     --------

@@ -123,7 +123,7 @@ def label_cloud(
     """Copy a LAS or LAZ file with the classes 2 (ground), 6 (building) and 1 (other).
 
     Points near the terrain are ground. Points within a footprint and under its roof are building,
-    as are the balconies and eaves that region growing adds to them [1]_. Give either `footprints`
+    as are the balconies and eaves that region growing adds to them. Give either `footprints`
     and a `dsm`, or a `model` with a `dtm` or a `dsm`. This is ``dsmbuild label``.
 
     Parameters
@@ -191,7 +191,7 @@ def label_cloud(
 
     References
     ----------
-    .. [1] Bloembergen, "Automatically labelling buildings in point clouds using BGT and AHN".
+    Bloembergen, "Automatically labelling buildings in point clouds using BGT and AHN".
 
     Examples
     --------

@@ -147,8 +147,8 @@ def build_landscape(
 
     References
     ----------
-    .. [1] Vosselman, Oude Elberink, Post, Stoter and Xiong (2015), "From nationwide point clouds
-           to nationwide 3D landscape models", section 2.
+    Vosselman, Oude Elberink, Post, Stoter and Xiong (2015), "From nationwide point clouds
+    to nationwide 3D landscape models", section 2.
 
     Examples
     --------

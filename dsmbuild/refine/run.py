@@ -52,7 +52,7 @@ def refine_model(
     """Copy a city model with its LoD2 roofs refitted to measured heights.
 
     Each roof facet gets the plane that the heights show. The ridges are then closed again by a
-    mixed integer linear program [1]_, and the steps are moved to where the heights show them. No
+    mixed integer linear program, and the steps are moved to where the heights show them. No
     roof face is added. A building that would fit worse or become invalid is kept as it was.
 
     In the model's own format, everything that is not refitted passes through unchanged. Another
@@ -110,8 +110,8 @@ def refine_model(
 
     References
     ----------
-    .. [1] S. Goebbels and J. Rethmann, "3D Roof Reconstruction with a Mixed Integer Linear
-       Program", OR 2024, Munich.
+    S. Goebbels and J. Rethmann, "3D Roof Reconstruction with a Mixed Integer Linear
+    Program", OR 2024, Munich.
 
     Examples
     --------

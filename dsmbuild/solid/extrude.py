@@ -73,8 +73,8 @@ def extrude(plan: RoofPlan, floor: float) -> Solid:
 
     References
     ----------
-    .. [1] 3D geoinformation, Delft University of Technology. "3D BAG", slides of the course
-       GEO1004, section "Extrusion". https://3d.bk.tudelft.nl/courses/geo1004
+    3D geoinformation, Delft University of Technology. "3D BAG", slides of the course
+    GEO1004, section "Extrusion". https://3d.bk.tudelft.nl/courses/geo1004
 
     Examples
     --------
