@@ -226,6 +226,7 @@ def _worst_point(tin: _Tin, triangle: int) -> tuple[int, float]:
         weight_a = _doubled_area(xyz, b, c, point)
         weight_b = _doubled_area(xyz, c, a, point)
         weight_c = _doubled_area(xyz, a, b, point)
+        # No weight is negative, so this sum is 0 only if two of them are.
         is_on_corner = weight_a * weight_b + weight_b * weight_c + weight_c * weight_a <= 0
         is_on_border = (
             (weight_c == 0 and across_ab == BEYOND_TIN_BORDER)
@@ -263,7 +264,11 @@ def _set_triangle(
 
 @kernel
 def _split_triangle(tin: _Tin, point: int, triangle: int, second: int, third: int) -> None:
-    """Split a triangle into three that meet at a point. `second` and `third` are unused rows."""
+    """Split a triangle into three that meet at a point. `second` and `third` are unused rows.
+
+    A point on a side leaves one triangle without area, which `_restore_delaunay` then flips away.
+    A side on the border cannot be flipped, which is why no point on the border is inserted.
+    """
     a, b, c = _triple(tin.corners, triangle, 0)
     across_ab, across_bc, across_ca = _triple(tin.neighbours, triangle, 0)
     points = tin.first_point[triangle]

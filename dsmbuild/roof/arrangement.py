@@ -7,7 +7,8 @@ number.
 
 The pieces are held as half-edges, described in `_HalfEdges`. A cut leaves the right part with the
 number of the old piece, and makes the left part a new piece, its child. This family tree also finds
-the pieces near a segment, since a piece and all its descendants lie within its first box.
+the pieces near a segment, since a piece and all its descendants lie within its *first box*: the
+bounding box that it had when it was made.
 """
 
 import math
@@ -293,6 +294,10 @@ def _insert_chord(edges: _HalfEdges, first_edge: int, cut: CutSegment) -> int:
 
     The piece is given by one of its half-edges. The result is the new half-edge that has the
     segment's direction, or -1 if the segment does not enter the piece.
+
+    `leaving` and `entering` describe the piece's boundary, and not the segment. That boundary runs
+    anticlockwise, so it leaves the line's left side where the chord starts, and enters that side
+    again where the chord ends.
     """
     x1, y1, x2, y2 = cut
     length = math.hypot(x2 - x1, y2 - y1)

@@ -471,7 +471,10 @@ def _dissolve_weak_faces(
     network: _FlowNetwork,
     sweeps: int,
 ) -> None:
-    """Hand each face that gains less than its price to its neighbours, then try those again."""
+    """Hand each face that gains less than its price to its neighbours, then try those again.
+
+    `sweeps` limits only the expansions within one face, and not the sweeps over all faces.
+    """
     node_count = len(labelling.labels)
     search = _FaceSearch(
         nodes=np.zeros(node_count, np.uint32),
@@ -479,6 +482,7 @@ def _dissolve_weak_faces(
         node_marks=np.zeros(node_count, np.int64),
         label_marks=np.zeros(len(planes), np.int64),
     )
+    # This holds the sweep in which each node's face is to be tried. All are due in the first.
     due_in_sweep = np.zeros(node_count, np.int64)
     mark = 0
     for sweep in range(MAX_GRAPH_CUT_SWEEPS):

@@ -83,7 +83,11 @@ def _triangulate_ring(uv: Floats, start: int, end: int, triangles: Ints) -> int:
 
 @kernel
 def _find_apex(uv: Floats, first: int, last: int) -> int:
-    """Return the corner of a chain whose empty triangle on the base has the widest angle, or -1."""
+    """Return the corner of a chain whose empty triangle on the base has the widest angle, or -1.
+
+    The widest angle at the apex gives the circle through the base that holds no other visible
+    corner of the chain, and so the Delaunay triangle. It is the angle with the smallest cotangent.
+    """
     best = -1
     best_cotangent = np.inf
     for apex in range(first + 1, last):

@@ -79,9 +79,9 @@ def box_angles(sides: Floats, lines: LineSegments | None = None, cell: float = 0
     Examples
     --------
     >>> from shapely import affinity, box
-    >>> from dsmbuild.outline import sides_of
+    >>> from dsmbuild.outline import outline_sides
     >>> house = affinity.rotate(box(0, 0, 20, 8), 112)
-    >>> np.degrees(box_angles(sides_of(house))).round(1).tolist()
+    >>> np.degrees(box_angles(outline_sides(house))).round(1).tolist()
     [22.0]
     """
     bearings, weights = _weighted_bearings(sides, lines, cell)

@@ -4,6 +4,9 @@ A sensor sees each wall and each crease as a soft transition. A soft wall is a s
 soft crease is the integral of that step. Both have a closed form, so the prediction for a sample
 and its derivatives need no image of the roof.
 
+`blocks.py` explains blocks, their faces, and the *slots* that hold their parameters. A *sample* is
+one measured height, and `samples.py` gathers those.
+
 The *state* of a sample is what the blocks so far give there: a height, a gradient, and a variance
 from the walls nearby. `_add_blocks` computes it, `_compare_sample` turns it into a residual and a
 misfit, and `fit_values` minimises the sum of the misfits by Levenberg and Marquardt's method.
@@ -205,6 +208,8 @@ def _add_blocks(
             continue
 
         # 2. The top is the soft minimum of the slopes. Each slope's term is its share in that.
+        # It is built up by min(top, z) = top - max(top - z, 0), with a soft maximum. The first
+        # slope has nothing to compete with, so its whole drop counts and the top becomes its own.
         top = top_east = top_north = 0.0
         for slope in range(first_slope, end):
             eave_height = values[slots[slope, FACE_VALUE_SLOT]]
@@ -257,10 +262,12 @@ def _compare_sample(
     likelihood, relative to that of a level roof which fits perfectly.
     """
     height, east, north, wall_variance = state
+    # A sample on the outline mixes the roof with what lies outside, so the prediction does too.
     rise_outside = samples[i, SAMPLE_OUTSIDE_Z] - height
     mixed_in = (1 - samples[i, SAMPLE_COVER]) * rise_outside
     residual = samples[i, SAMPLE_Z] - height - mixed_in
     if samples[i, SAMPLE_IS_HIDDEN] > 0:
+        # Any roof below a tree fits it.
         residual = min(residual, 0.0)
 
     outline_variance = samples[i, SAMPLE_OUTLINE_VARIANCE]
@@ -271,6 +278,8 @@ def _compare_sample(
     slope_variance = optics.jitter**2 * (east * east + north * north)
     variance = level_variance + optics.wall_variance * wall_variance + slope_variance
 
+    # The misfit is log(variance / level_variance) / 2 + `student_misfit`, under one logarithm. The
+    # first term keeps a roof from hiding its residuals behind walls that raise the variance.
     student_base = 1 + residual * residual / (STUDENT_DEGREES_OF_FREEDOM * variance)
     squared_odds = variance / level_variance * student_base ** (STUDENT_DEGREES_OF_FREEDOM + 1)
     misfit = samples[i, SAMPLE_WEIGHT] * math.log(squared_odds) / 2
@@ -326,6 +335,8 @@ def _normal_equations(
                     count += 1
             remaining *= 1 - takeovers[block]
 
+        # With this weight, least squares has the same gradient as Student's misfit at a fixed
+        # variance. A large residual gets little weight.
         freedom = STUDENT_DEGREES_OF_FREEDOM
         robust_weight = (freedom + 1) / (freedom * variance + residual * residual)
         for j in range(count):
