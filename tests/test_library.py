@@ -25,6 +25,7 @@ from tests.io.inputs.twins import (
 from tests.support import AREA, FOOTPRINTS
 
 
+@pytest.mark.slow
 def test_open_dataset_gives_identical_buildings(buildings):
     with rasterio.open(AREA) as dataset, open(AREA, "rb") as file, MemoryFile(file) as memory:
         for heights in (dataset, memory.open(), WarpedVRT(dataset)):

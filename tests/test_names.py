@@ -4,6 +4,8 @@ import ast
 from collections import defaultdict
 from pathlib import Path
 
+import pytest
+
 import dsmbuild
 
 PACKAGE = Path(dsmbuild.__file__).parent
@@ -21,6 +23,7 @@ def defined_names(path):
                     yield part.id
 
 
+@pytest.mark.slow
 def test_no_two_modules_define_a_class_or_a_constant_of_the_same_name():
     homes = defaultdict(list)
     for path in PACKAGE.rglob("*.py"):

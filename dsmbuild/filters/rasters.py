@@ -22,8 +22,8 @@ BlockResults = Iterator[tuple[Block, Floats]]
 def ground_cells(z: Floats, cell: float, *, corner: tuple[float, float] = (0.0, 0.0)) -> Mask:
     """Find the cells of a surface model that show the bare ground.
 
-    Progressive openings remove houses, trees and cars, as in Pingel et al. Wider roofs are then recognised
-    by the walls around them, and steep banks are given back to the ground.
+    Progressive openings remove houses, trees and cars, as in Pingel et al. Wider roofs are then
+    recognised by the walls around them, and steep banks are given back to the ground.
 
     Parameters
     ----------

@@ -239,8 +239,8 @@ def _hough_panel(record: StageRecord, roof: RasterRoofResult) -> Panel:
         plot.legend(("peak", BLUE, "o"))
 
     caption = (
-        f"The steps have {count_phrase(len(roof.voters.xy), 'point')}. Each votes for every line "
-        "through it, which draws a curve here. Where the curves of one border cross, "
+        f"The steps have {count_phrase(len(roof.voters.xy), 'point')}, and each votes for every "
+        "line through it, which draws a curve here. Where the curves of one border cross, "
         f"{count_phrase(len(segments), 'peak')} reach the "
         f"{record.context.params.hough.min_votes:g} m "
         "of votes that a line needs (half as many around a small part)."

@@ -30,6 +30,7 @@ def test_shifted_outlines_are_moved_back(buildings, offset):
         assert building.attributes["volume_lod22"] == pytest.approx(volume, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_cloud_moves_them_too(laz):
     for name, building in run(laz, off_by(2, -1), align=True, crs="EPSG:28992").items():
         assert shift_of(building) == pytest.approx((-2, 1), abs=0.35), name
@@ -76,6 +77,7 @@ def test_one_stray_outline_among_surveyed_ones_is_moved_alone():
     assert set(shifts.values()) == {(0, 0)}
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_for_any_jobs_and_tiles():
     whole = run(AREA, off_by(1.6, -1.2), align=True)
     parted = run(AREA, off_by(1.6, -1.2), align=True, tile_size=1, jobs=2)
@@ -94,6 +96,7 @@ def test_an_outline_without_a_geometry_or_heights_stops_nothing():
     assert skipped == ["point", "none"]
 
 
+@pytest.mark.slow
 def test_a_run_names_the_offset_and_the_flag(cli):
     path = vector("off.gpkg", [footprint.geometry for footprint in off_by(1.6, -1.2)])
     notice = cli("run", AREA, path, "-o", "a.city.json").stderr

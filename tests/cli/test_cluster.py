@@ -29,6 +29,9 @@ building.skipped_building = dying
 """
 
 
+pytestmark = pytest.mark.slow
+
+
 def dask(folder, *arguments):
     settings = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0", "TMPDIR": str(folder)}
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"

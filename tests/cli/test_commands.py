@@ -97,6 +97,7 @@ def test_validate_refuses_what_is_no_cityjson(cli, text):
     assert result.stderr.startswith("Error: a.json: ")
 
 
+@pytest.mark.slow
 def test_validate_passes_roofers_models(cli):
     result = cli("validate", shared("sites/delft/roofer_from_points.city.jsonl"))
     assert result.exit_code == 0
@@ -128,6 +129,7 @@ def test_assess_keeps_an_id_from_becoming_a_formula(cli, buildings):
     assert list(rows(cli("assess", "a.jsonl", AREA).stdout)) == ['\'=SUM("a",\nb)']
 
 
+@pytest.mark.slow
 def test_assess_agrees_with_the_judge_on_roofers_models():
     site = shared("sites/delft")
     fits = dsmbuild.assess(site / "roofer_from_points.city.jsonl", site / "points.laz")

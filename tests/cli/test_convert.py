@@ -74,6 +74,7 @@ def test_lods_can_be_chosen_and_a_dsm_gives_the_residual(cli, buildings):
     assert not Path("b.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WILD)
 def test_other_producers_model_goes_into_every_format(cli, name):
     path, crs = shared(f"wild/models/{name}"), ("--crs", "EPSG:28992")
@@ -107,6 +108,7 @@ def test_other_producers_model_goes_into_every_format(cli, name):
     )
 
 
+@pytest.mark.slow
 def test_citygml_1_keeps_its_solids_surface_types_attributes_and_crs():
     first = next(dsmbuild.read(shared("wild/models/EssenExample.gml")))
     assert (first.id, first.crs, first.status) == ("DENW22AL500001kE", "EPSG:25832", None)

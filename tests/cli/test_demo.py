@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 import rasterio
 
 import dsmbuild
@@ -8,6 +9,7 @@ from dsmbuild.cli.demo import DEMO_FILES
 from tests.support import AREA, contents
 
 
+@pytest.mark.slow
 def test_demo_writes_the_sample_and_points_to_each_result(cli):
     result = cli("demo", "my town")
     assert result.exit_code == 0

@@ -23,6 +23,7 @@ def matches(town, outlines, names=None):
     )
 
 
+@pytest.mark.slow
 def test_the_sample_gives_its_houses_with_their_corners_and_no_trees(cli, town):
     assert cli("detect", AREA, "-o", "found.gpkg").exit_code == 0
     outlines = outlines_in("found.gpkg")
@@ -37,6 +38,7 @@ def test_the_sample_gives_its_houses_with_their_corners_and_no_trees(cli, town):
             assert found.hausdorff_distance(house.outline) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "least"), [([], 0.93), (["--building-classes", "9", "--ground-classes", "8"], 0.8)]
 )
@@ -47,12 +49,14 @@ def test_a_cloud_is_read_by_its_classes_or_without_them(cli, town, laz, flags, l
     assert matches(town, outlines, ["gable-1", "hip-1", "courtyard-1"]).min() > least
 
 
+@pytest.mark.slow
 def test_files_and_jobs_change_no_byte(cli, tmp_path):
     cli("detect", AREA, "-o", "one.geojson", "-j1")
     cli("detect", *quarters(AREA, tmp_path / "tiles"), "-o", "four.geojson", "-j2")
     assert Path("one.geojson").read_bytes() == Path("four.geojson").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_block_across_four_squares_is_one_outline_with_its_courtyard(tmp_path):
     corner = DETECTION_SQUARE_CELLS / 2
     block = shapely.affinity.rotate(
@@ -67,6 +71,7 @@ def test_a_block_across_four_squares_is_one_outline_with_its_courtyard(tmp_path)
     assert found.hausdorff_distance(block) < 0.2
 
 
+@pytest.mark.slow
 def test_feet_give_the_same_outlines_in_feet(tmp_path):
     with rasterio.open(AREA) as dsm:
         heights = (
@@ -84,6 +89,7 @@ def test_feet_give_the_same_outlines_in_feet(tmp_path):
     assert feet * 0.3048**2 == pytest.approx(metres, rel=0.01)
 
 
+@pytest.mark.slow
 def test_bbox_keeps_whole_outlines_and_the_thresholds_are_parameters(cli, town):
     cli("detect", AREA, "-o", "box.gpkg", "--bbox", "154990,462990,155001,463001")
     assert len(outlines := outlines_in("box.gpkg")) == 1
@@ -93,6 +99,7 @@ def test_bbox_keeps_whole_outlines_and_the_thresholds_are_parameters(cli, town):
     assert [len(outlines_in(name)) for name in ("tall.gpkg", "large.gpkg")] == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_dtm_on_another_grid_gives_the_same_buildings(cli):
     cli("ground", AREA, "-o", "ground.tif", "--no-fill")
     with rasterio.open("ground.tif") as dtm:
@@ -105,6 +112,7 @@ def test_a_dtm_on_another_grid_gives_the_same_buildings(cli):
     assert dsmbuild.detect_footprints(AREA, "found.gpkg", dtm=coarse) == 16
 
 
+@pytest.mark.slow
 def test_run_without_footprints_is_detect_and_then_run(cli):
     result = cli("run", AREA, "-o", "alone.city.json")
     assert result.exit_code == 0
@@ -114,6 +122,7 @@ def test_run_without_footprints_is_detect_and_then_run(cli):
     assert Path("alone.city.json").read_bytes() == Path("both.city.json").read_bytes()
 
 
+@pytest.mark.slow
 def test_bare_ground_gives_an_empty_layer_and_no_run(cli):
     cli("ground", AREA, "-o", "dtm.tif")
     assert cli("detect", "dtm.tif", "-o", "none.gpkg").exit_code == 0
@@ -129,6 +138,7 @@ def test_options_for_footprints_need_footprints(cli):
     assert "needs footprints" in result.stderr
 
 
+@pytest.mark.slow
 def test_delft_and_shotover_meet_their_targets(tmp_path):
     for name, measure, target in (("delft", cell_iou, 0.88), ("shotover", share_found, 0.9)):
         dsmbuild.detect_footprints(
@@ -140,6 +150,7 @@ def test_delft_and_shotover_meet_their_targets(tmp_path):
         assert measure(outlines, site) >= target
 
 
+@pytest.mark.slow
 def test_whole_terraced_blocks_are_valid_solids():
     buildings = list(dsmbuild.reconstruct(shared("sites/jordaan/dsm.tif"), lod="all", jobs=2))
     assert max(each.outline[0].area for each in buildings) > 2000
@@ -152,6 +163,7 @@ def test_whole_terraced_blocks_are_valid_solids():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", [0, 100])
 def test_a_vast_low_hall_is_whole_wherever_the_squares_cut_it(tmp_path, left):
     hall = shapely.box(left + 40, 40, left + 340, 240)
@@ -164,6 +176,7 @@ def test_a_vast_low_hall_is_whole_wherever_the_squares_cut_it(tmp_path, left):
     assert outlines_in(tmp_path / "a.gpkg")[0].area == pytest.approx(hall.area, rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_unclassified_file_among_classified_ones_keeps_its_buildings(laz, tmp_path):
     first, *_ = files = quarters(laz, tmp_path / "tiles")
     cloud = laspy.read(first)

@@ -23,6 +23,7 @@ def tiles():
     return sorted(Path("out").glob("tile_*"))
 
 
+@pytest.mark.slow
 def test_folder_gets_a_file_per_tile_and_an_index(cli, buildings):
     assert "20 buildings: 20 ok" in cli(*RUN, "--tile-size", 6).stderr
     meta, _, shapes, columns = pyogrio.raw.read("out/index.geojson")
@@ -39,6 +40,7 @@ def test_folder_gets_a_file_per_tile_and_an_index(cli, buildings):
     assert "20 buildings" in cli("assess", "out", AREA).stderr
 
 
+@pytest.mark.slow
 def test_resume_builds_only_what_is_missing_or_cut_short(cli):
     cli(*RUN, "--tile-size", 6)
     whole = contents("out")
@@ -55,6 +57,7 @@ def test_resume_builds_only_what_is_missing_or_cut_short(cli):
     assert [path.stat().st_ino for path in kept] == inodes
 
 
+@pytest.mark.slow
 def test_resume_starts_a_run_that_is_not_there_and_leaves_a_finished_one(cli):
     assert cli(*RUN, "--resume").exit_code == 0
     whole = contents("out")
@@ -62,6 +65,7 @@ def test_resume_starts_a_run_that_is_not_there_and_leaves_a_finished_one(cli):
     assert contents("out") == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -84,6 +88,7 @@ def test_resume_refuses_other_options(cli, flags, message):
     assert contents("out") == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_large", [False, True])
 def test_resume_follows_moved_heights_and_refuses_changed_ones(cli, monkeypatch, is_large):
     monkeypatch.setattr(fingerprint, "MAX_HASHED_FILE_BYTES", 0 if is_large else 10**9)
@@ -95,6 +100,7 @@ def test_resume_follows_moved_heights_and_refuses_changed_ones(cli, monkeypatch,
     assert "the heights have changed" in cli(*again).stderr
 
 
+@pytest.mark.slow
 def test_earlier_run_is_replaced_only_with_overwrite_and_other_files_stay(cli):
     cli(*RUN, "--tile-size", 3)
     Path("out/notes.txt").write_text("mine")

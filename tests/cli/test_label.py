@@ -53,6 +53,7 @@ def test_summary_counts_the_classes_and_a_missing_crs_stays_missing(label):
     assert label("-q", "--overwrite").output == ""
 
 
+@pytest.mark.slow
 def test_jobs_and_tiles_change_no_byte(label, tmp_path):
     label("-j", 1, output="one.laz")
     label("-j", 2, "--tile-points", 1, output="two.laz")
@@ -173,6 +174,7 @@ def test_bad_input_gets_one_message_and_changes_no_file(
     assert len(os.listdir()) == len(before)
 
 
+@pytest.mark.slow
 def test_lidar_hd_keeps_its_fields(cli):
     cloud = shared("wild/lidarhd/870000_6618000.subset.postCompletion.laz")
     cli("rasterize", cloud, "-o", "dsm.tif")

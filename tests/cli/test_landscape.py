@@ -58,6 +58,7 @@ def model(inputs, tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_cityjson_follows_the_schema_and_is_valid(model):
     schema = json.loads(shared("schemas/cityjson-2.0.2/cityjson.min.schema.json").read_text())
     jsonschema.Draft7Validator(schema).validate(json.loads(model.read_text()))
@@ -82,11 +83,13 @@ def test_buildings_are_blocks_unless_another_lod_is_asked_for(inputs, model):
     assert lods(house) == ["0", "2.2"]
 
 
+@pytest.mark.slow
 def test_output_is_the_same_for_any_jobs(inputs, model, tmp_path):
     landscape(*inputs, "-o", tmp_path / "two.city.json", "-j", 2)
     assert (tmp_path / "two.city.json").read_bytes() == model.read_bytes()
 
 
+@pytest.mark.slow
 def test_four_tiles_give_the_surface_of_one_and_can_be_resumed(inputs, model, tmp_path):
     landscape(*inputs, "-o", tmp_path, "--tile-size", 1)
     tiles = objects_in(tmp_path)
@@ -105,6 +108,7 @@ def test_four_tiles_give_the_surface_of_one_and_can_be_resumed(inputs, model, tm
     assert "holds a landscape" in invoke("run", *resume, "-l", "pand", status=1)
 
 
+@pytest.mark.slow
 def test_glb_is_valid_and_has_a_material_per_class(inputs, tmp_path):
     path = tmp_path / "town.glb"
     landscape(*inputs, "-o", path)
@@ -122,6 +126,7 @@ def test_obj_has_colours_and_ids_that_stay_words(inputs, tmp_path):
     assert 255 * water == pytest.approx(LAND_COLOURS[LandClass.WATER], abs=2)
 
 
+@pytest.mark.slow
 def test_view_draws_the_classes_and_convert_takes_the_buildings(model, tmp_path):
     invoke("view", model, "-o", tmp_path / "town.png")
     pixels = cv2.imread(str(tmp_path / "town.png"))[..., ::-1].reshape(-1, 3)
@@ -196,6 +201,7 @@ def test_folder_of_shapefiles_is_not_overwritten_and_its_lines_are_no_roads(inpu
     assert "only a wall may be a line" in landscape(*arguments, "--scheme", scheme, status=1)
 
 
+@pytest.mark.slow
 def test_feet_give_the_same_landscape(tmp_path):
     foot = 1200 / 3937
     layers, parts = town()
@@ -225,6 +231,7 @@ def test_dsm_needs_a_dtm_and_then_gives_the_levels_of_the_cloud(inputs, tmp_path
     assert not len(inner_open_edges(triangles_of(objects)))
 
 
+@pytest.mark.slow
 def test_bad_input_is_one_message(inputs, tmp_path):
     output = tmp_path / "o.city.json"
     unclassified = write_cloud(tmp_path / "p.las", [points(0, code=1)])
@@ -235,6 +242,7 @@ def test_bad_input_is_one_message(inputs, tmp_path):
     assert not output.exists()
 
 
+@pytest.mark.slow
 def test_bgt_gml_is_known_by_its_layer(tmp_path):
     gml = shared("wild/footprints/bgt_pand-s.gml")
     shapes = [feature.geometry for chunk in open_layer(str(gml)).chunks() for _, feature in chunk]
@@ -255,6 +263,7 @@ def test_arcs_become_short_sides(inputs, tmp_path):
     assert measures.areas(pond).sum() / 2e6 == pytest.approx(9 * np.pi, rel=0.01)
 
 
+@pytest.mark.slow
 def test_delft_is_whole_closed_and_close_to_its_ground_points(tmp_path):
     site = shared("sites/delft")
     output = tmp_path / "d.city.json"

@@ -41,6 +41,7 @@ def test_layers_are_written_as_utf8_in_any_locale(tmp_path, town, code_page, nam
     assert NAME in pyogrio.raw.read(tmp_path / name, columns=["id"], encoding="UTF-8")[3][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

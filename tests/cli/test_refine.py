@@ -59,6 +59,7 @@ def test_dsm_serves_too_and_the_report_has_the_fit_before_and_after(cli, model):
     assert all(row["rmse_before"] > 0.2 for row in rows)
 
 
+@pytest.mark.slow
 def test_output_is_the_same_for_any_number_of_jobs(model, laz, tmp_path):
     for jobs in (1, 2):
         dsmbuild.refine_model(model, laz, tmp_path / f"{jobs}.city.json", jobs=jobs)
@@ -93,6 +94,7 @@ def test_all_else_passes_through_and_a_lost_texture_is_told(model, laz, tmp_path
     assert "5 changed faces lose their texture" in caplog.text
 
 
+@pytest.mark.slow
 def test_citygml_keeps_its_comments_and_passes_its_schemas(spoilt, laz, tmp_path):
     old = tmp_path / "old.gml"
     new = tmp_path / "new.gml"
@@ -151,6 +153,7 @@ def test_bad_input_gets_an_error_and_loses_nothing(cli, buildings, model, laz):
     assert not model.with_name("new.city.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["3dbag_b2.city.jsonl", "multi_lod.json", "EssenExample.gml"])
 def test_other_producers_models_follow_a_new_survey_and_gain_no_fault(name, tmp_path):
     model = shared(f"wild/models/{name}")
@@ -162,6 +165,7 @@ def test_other_producers_models_follow_a_new_survey_and_gain_no_fault(name, tmp_
     assert all(old or not new for old, new in zip(old_faults, new_faults, strict=True))
 
 
+@pytest.mark.slow
 def test_roofers_delft_stays_valid_gains_no_faces_and_fits_better(tmp_path):
     site = shared("sites/delft")
     old = site / "roofer_from_dsm.city.jsonl"

@@ -165,6 +165,7 @@ def test_bbox_selects_and_lod_lists(cli):
     )
 
 
+@pytest.mark.slow
 def test_cloud_without_crs_takes_the_footprints_and_says_so(cli, laz):
     result = cli("run", laz, FOOTPRINTS, "-o", "a.json", *ONE)
     assert result.exit_code == 0
@@ -180,12 +181,14 @@ def test_footprints_in_degrees_are_reprojected(cli, town, buildings):
     assert objects("a.json")["a"]["attributes"]["volume_lod22"] == pytest.approx(volume, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_output_is_the_same_for_any_number_of_jobs(cli):
     for jobs in (1, 2):
         cli("run", AREA, FOOTPRINTS, "-o", f"{jobs}.jsonl", "-j", jobs)
     assert Path("1.jsonl").read_bytes() == Path("2.jsonl").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_terminal_gets_a_progress_bar(tmp_path):
     terminal, end = os.openpty()

@@ -94,6 +94,7 @@ def test_ground_is_judged_across_blocks_that_are_empty(stage):
     assert np.isnan(stage("ground", "--no-fill", heights="in.tif")[:, :32]).all()
 
 
+@pytest.mark.slow
 def test_ground_is_filled_under_a_whole_hall_in_fine_cells(stage):
     z = np.zeros((1000, 1600), np.float32)
     z[100:900, 100:1500] = 20
@@ -123,6 +124,7 @@ def test_lines_keep_their_geometry_in_a_table_and_a_drawing(cli):
     assert table == pytest.approx(drawing)
 
 
+@pytest.mark.slow
 def test_dash_is_standard_output_for_stages_and_the_report(cli):
     with (
         rasterio.MemoryFile(cli("ground", AREA, "-o", "-").stdout_bytes) as file,
@@ -263,6 +265,7 @@ def shell(script, folder):
     )
 
 
+@pytest.mark.slow
 def test_standard_output_gets_the_sequence_and_a_closed_pipe_ends_quietly(cli, tmp_path):
     cli("run", AREA, FOOTPRINTS, "-o", "a.jsonl")
     assert cli("run", AREA, FOOTPRINTS, "-o", "-").stdout_bytes == Path("a.jsonl").read_bytes()
@@ -272,6 +275,7 @@ def test_standard_output_gets_the_sequence_and_a_closed_pipe_ends_quietly(cli, t
     assert (result.returncode, result.stderr) == (0, "")
 
 
+@pytest.mark.slow
 def test_chain_with_gdals_tools(tmp_path):
     program("gdalwarp"), quarters(AREA, tmp_path)
     script = """

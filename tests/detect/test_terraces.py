@@ -43,6 +43,7 @@ def test_a_ring_around_a_courtyard_is_split():
     assert houses(lambda x, y: 9 + 2 * (x > 25), block) == pytest.approx([700, 700], abs=10)
 
 
+@pytest.mark.slow
 def test_detect_splits_the_terrace_of_the_sample_only_when_asked(cli, town):
     terrace = shapely.union_all(
         [house.outline for name, house in town.houses.items() if name.startswith("terrace")]

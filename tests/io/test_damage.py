@@ -102,6 +102,7 @@ def test_cut_geojson_lines_are_named(tmp_path, name):
     assert re.search(f"{name}: .*(is cut short|file ended before)", refusal(AREA, tmp_path / name))
 
 
+@pytest.mark.slow
 def test_a_missing_class_gets_one_notice(cli, town):
     xyz, classes = town.scan()
     result = cli("run", cloud("a.las", xyz, 0 * classes), "-o", "a.json")

@@ -79,6 +79,7 @@ def test_cjio_reads_cityjson_and_its_sequence(town, tmp_path):
         assert objects[HOSTILE]["attributes"][HOSTILE] == HOSTILE
 
 
+@pytest.mark.slow
 def test_citygml_passes_its_schemas_and_has_solids_typed_surfaces_and_attributes(town, tmp_path):
     model = etree.parse(written(town, tmp_path / "a.gml"))
     citygml_schema().assertValid(model)
@@ -106,6 +107,7 @@ def test_citygml_passes_its_schemas_and_has_solids_typed_surfaces_and_attributes
     assert find("//gml:Envelope/@srsName") == ["urn:ogc:def:crs:EPSG::7415"]
 
 
+@pytest.mark.slow
 def test_ogrinfo_opens_the_geopackage_without_a_warning(town, buildings, tmp_path, monkeypatch):
     monkeypatch.setattr(vector_write, "VECTOR_WRITE_CHUNK", 7)
     path = written(town, tmp_path / "a.gpkg")
@@ -141,6 +143,7 @@ def test_ogrinfo_opens_the_geopackage_without_a_warning(town, buildings, tmp_pat
     assert buildings["shed-1"].attributes["h_roof_max"] == pytest.approx(z.max())
 
 
+@pytest.mark.slow
 def test_glb_passes_the_khronos_validator_and_keeps_millimetres_far_from_the_origin(
     town, buildings, tmp_path
 ):
@@ -187,6 +190,7 @@ def test_every_building_of_a_mesh_is_watertight_on_reload_and_the_origin_is_reco
     assert lowest[0] == pytest.approx(154_900, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_tileset_is_read_by_loaders_gl_and_a_known_corner_is_in_its_place(
     town, buildings, tmp_path
 ):
@@ -286,6 +290,7 @@ def test_csv_has_a_row_per_building_and_no_formula(town, buildings, tmp_path):
     assert float(rows[0]["area_wall"]) == buildings[rows[0]["id"]].attributes["area_wall"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.gml", "a.gpkg", "a.ply", "a.stl", "a.tif", "a.csv"])
 def test_output_is_the_same_for_any_jobs_and_can_be_tiled(cli, name):
     run = ("run", AREA, FOOTPRINTS)

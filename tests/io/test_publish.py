@@ -85,6 +85,7 @@ def test_overviews_and_statistics_go_with_the_old_raster(tmp_path, buildings, ou
     assert not list(tmp_path.rglob("*.tif.*"))
 
 
+@pytest.mark.slow
 def test_a_shapefile_loses_its_old_index_and_crs(tmp_path):
     path = tmp_path / "a.shp"
     dsmbuild.detect_footprints(AREA, path)
@@ -94,6 +95,7 @@ def test_a_shapefile_loses_its_old_index_and_crs(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["a.cpg", "a.dbf", "a.shp", "a.shx"]
 
 
+@pytest.mark.slow
 def test_a_file_that_windows_holds_open_stays_whole_with_its_parts(tmp_path, monkeypatch):
     path = tmp_path / "a.shp"
     dsmbuild.detect_footprints(AREA, path)
@@ -136,8 +138,8 @@ def test_a_drawing_that_lost_its_entities_is_not_published(cli, monkeypatch):
     """On a full disk, GDAL drops the entities of a DXF and still ends the file properly."""
     write = pyogrio.raw.write
 
-    def write_three_shapes(path, shapes, *arguments, **options):
-        return write(path, shapes[:3], *arguments, **options)
+    def write_three_shapes(path, geometry, **options):
+        return write(path, geometry=geometry[:3], **options)
 
     monkeypatch.setattr(pyogrio.raw, "write", write_three_shapes)
     result = cli("detect", AREA, "-o", "a.dxf")

@@ -24,6 +24,7 @@ def read_glb(path):
     return json.loads(data[20 : 20 + size]), data[28 + size :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_converted", [False, True])
 def test_all_tiles_have_one_schema_and_buffers_of_the_right_length(tmp_path, is_converted):
     values = [
@@ -58,6 +59,7 @@ def test_all_tiles_have_one_schema_and_buffers_of_the_right_length(tmp_path, is_
     assert types == ["STRING", "SCALAR", "STRING", "SCALAR"]
 
 
+@pytest.mark.slow
 def test_the_geoid_of_a_compound_crs_without_a_code_is_used(cli):
     os.mkdir("grids")
     undulations = np.full((19, 37), 45, np.float32)

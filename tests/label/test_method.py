@@ -47,6 +47,7 @@ def test_street_has_its_balconies_and_bay_window_but_not_the_car_or_the_tree(
     assert max(scene.share(classes, kind) for kind in ("tree", "trunk", "post")) < 0.01
 
 
+@pytest.mark.slow
 def test_without_growing_a_building_ends_at_the_margin(labelled, scene):
     classes = labelled(scene, {"label.reach": 0})
     distance = shapely.distance(
@@ -143,6 +144,7 @@ def test_share_changes_gradually_along_a_component():
     assert np.abs(np.diff(shares)).max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "targets", "found"), [("delft", (0.98, 0.94), 0.98), ("canals", (0.94, 0.90), 0.94)]
 )

@@ -102,6 +102,7 @@ def test_a_wrong_field_is_named(cli):
     assert cli("run", AREA, "--floor-field", "kind").exit_code == 2
 
 
+@pytest.mark.slow
 def test_citygml_has_the_measured_height_and_the_roof_type(tmp_path, buildings):
     dsmbuild.write([buildings["hip-1"], buildings["flat-1"]], tmp_path / "a.gml")
     model = etree.parse(tmp_path / "a.gml")

@@ -71,6 +71,7 @@ def test_window_over_the_limit_is_coarser_and_the_same_in_any_batch(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("what", list(limits.LIMITS))
 def test_a_roof_beyond_a_limit_is_made_from_coarser_cells(monkeypatch, what):
     outline = shapely.box(0, 0, 30, 30)

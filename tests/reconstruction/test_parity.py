@@ -5,6 +5,8 @@ import pytest
 import dsmbuild
 from tests.support import judged, shared
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):

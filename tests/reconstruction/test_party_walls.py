@@ -44,6 +44,7 @@ def test_party_walls_of_a_terrace_are_the_true_ones_and_other_houses_have_none(
         assert party + outer == pytest.approx(whole, abs=0.011)
 
 
+@pytest.mark.slow
 def test_party_walls_are_the_same_across_tiles_and_at_the_edge_of_a_box(town, buildings):
     x, y = town.houses["terrace-3"].outline.centroid.coords[0]
     for options in ({"tile_size": 1, "jobs": 2}, {"bbox": (x, y, x + 0.1, y + 0.1)}):

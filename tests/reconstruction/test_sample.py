@@ -81,6 +81,7 @@ def test_attributes_of_a_courtyard_and_a_gable(buildings):
     assert kinds == ["horizontal", "multiple horizontal", "slanted"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["raster", "points"])
 def test_cloud_gives_the_true_roofs_by_either_method(town, laz, method):
     buildings = list(dsmbuild.reconstruct(laz, FOOTPRINTS, method=method, lod="all"))
@@ -123,6 +124,7 @@ def test_other_grids_need_no_flags(house, cell, mean):
     )  # a cell's highest point is too high
 
 
+@pytest.mark.slow
 def test_two_metre_grid_gives_a_large_hip():
     town = alone(
         houses.House("hip", (houses.block((-15, -9, 15, 9), 6, 28, "NESW"),), (28,) * 4), 27

@@ -25,6 +25,7 @@ print(len(before) > 30, loaded() - before)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["raster", "points"])
 def test_warm_up_leaves_no_kernel_for_the_workers_to_compile(laz, tmp_path, method):
     command = [

@@ -56,6 +56,7 @@ def outline(solid):
     return find_facets(solid).outline.simplify(0.002).normalize()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoil", [roofs.each_face_tilted, roofs.wrong_pitch])
 def test_town_comes_back_within_a_degree_and_five_centimetres_with_closed_ridges(town, spoil):
     assert roofs.failures(town, spoil, seed=0) == []

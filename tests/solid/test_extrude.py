@@ -113,6 +113,7 @@ def random_plan(seed):
     return rotated_plan(pieces, planes, rng.choice([0, rng.uniform(0, 360)]))
 
 
+@pytest.mark.slow
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**32))
 def test_random_plans_extrude_to_valid_solids_on_their_outline(seed):

@@ -51,6 +51,7 @@ def test_footprints_without_a_position_get_a_tile_of_their_own():
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.city.json", "a.city.jsonl", "a.obj", "a.glb"])
 def test_output_is_the_same_for_any_jobs_and_tile_size(tmp_path, name):
     whole = stored(dsmbuild.reconstruct(AREA, FOOTPRINTS), tmp_path / name)
@@ -86,6 +87,7 @@ def test_buildings_see_across_the_borders_of_raster_files(tmp_path):
     assert stored(dsmbuild.reconstruct(parts, FOOTPRINTS, tile_size=3), output) == whole
 
 
+@pytest.mark.slow
 def test_cloud_files_are_decompressed_once_and_only_if_they_are_near(
     laz, tmp_path, scratch, monkeypatch
 ):

@@ -46,6 +46,7 @@ def click_at(tab, town, name, x, y):
     return done(tab)
 
 
+@pytest.mark.slow
 def test_clicks_mend_a_roof_and_run_builds_what_was_shown(cli, coarse, served, tab, town):
     tab.goto(served("edit", "town.city.json", AREA))
     done(tab)
@@ -84,6 +85,7 @@ def test_clicks_mend_a_roof_and_run_builds_what_was_shown(cli, coarse, served, t
     assert house.attributes["accepted"]
 
 
+@pytest.mark.slow
 def test_edges_are_clicked_and_an_edit_becomes_an_entry(cli, coarse, served, tab, town):
     tab.goto(served("edit", "town.city.json", AREA, "--edits", "mine.json"))
     done(tab)
@@ -170,6 +172,7 @@ def test_a_model_that_has_its_edits_is_not_edited_twice(cli):
     assert len(session.edits.buildings["dormers-1"]) == 2
 
 
+@pytest.mark.slow
 def test_two_editors_lose_none_of_each_others_edits(coarse):
     merge = Edit("delete node", ((8.0, 8.0),))
     with (

@@ -105,6 +105,7 @@ def test_an_outline_on_open_ground_shows_why_it_is_skipped(cli):
     assert "skipped: no building stands on the outline" in content("a.html")["facts"]
 
 
+@pytest.mark.slow
 def test_sheets_are_pictures_whatever_the_id(cli, town):
     footprints = one_footprint(MARKUP, town.houses["hip-1"].outline)
     for name in ("a.png", "a.pdf"):
@@ -113,6 +114,7 @@ def test_sheets_are_pictures_whatever_the_id(cli, town):
     assert Path("a.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_page_shows_every_picture_and_its_id_as_text(cli, tab, town, tmp_path):
     assert cli("explain", AREA, one_footprint(MARKUP, town.houses["hip-1"].outline)).exit_code == 0
     tab.goto(next(tmp_path.glob("explain-*.html")).as_uri())
@@ -123,6 +125,7 @@ def test_page_shows_every_picture_and_its_id_as_text(cli, tab, town, tmp_path):
     assert min(widths) > 100
 
 
+@pytest.mark.slow
 def test_a_slider_rebuilds_and_its_flags_give_the_same_building(cli, tab, served):
     tab.goto(served("explain", AREA, FOOTPRINTS, "--id", "dormers-1", "--live"))
     before = tab.inner_text("#solid p")

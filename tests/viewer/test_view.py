@@ -49,6 +49,7 @@ def drag(tab, by, button="left"):
     tab.mouse.up(button=button)
 
 
+@pytest.mark.slow
 def test_mouse_orbits_pans_and_zooms(tab, buildings, tmp_path):
     opened(tab, [buildings["hip-1"]], tmp_path)
     tab.mouse.move(600, 400)
@@ -66,6 +67,7 @@ def test_mouse_orbits_pans_and_zooms(tab, buildings, tmp_path):
     assert tab.is_hidden("#details")
 
 
+@pytest.mark.slow
 def test_find_flies_to_a_building_and_a_click_picks_it(tab, buildings, tmp_path):
     opened(tab, buildings.values(), tmp_path)
     tab.fill("#find", "PYRAM")
@@ -81,6 +83,7 @@ def test_find_flies_to_a_building_and_a_click_picks_it(tab, buildings, tmp_path)
     assert "No building" in tab.inner_text("#problem")
 
 
+@pytest.mark.slow
 def test_each_lod_and_colour_looks_different(tab, buildings, tmp_path):
     pictures = [opened(tab, buildings.values(), tmp_path)]
     for lod in ("1.2", "1.3"):
@@ -98,6 +101,7 @@ def test_each_lod_and_colour_looks_different(tab, buildings, tmp_path):
     assert len({picture.tobytes() for picture in pictures}) == 7
 
 
+@pytest.mark.slow
 def test_steps_go_through_the_rejected_worst_first(tab, buildings, tmp_path):
     patches = {"hip-1": 4.0, "flat-1": 9.0, "shed-1": 1.0}
     built = [
@@ -111,6 +115,7 @@ def test_steps_go_through_the_rejected_worst_first(tab, buildings, tmp_path):
     assert chosen_after(tab, "#previous") == "nowhere"
 
 
+@pytest.mark.slow
 def test_warnings_have_colours_and_can_be_stepped_through(tab, buildings, tmp_path):
     warnings = {"hip-1": "floor,misfit", "flat-1": "", "shed-1": "misfit"}
     warned = [
@@ -126,6 +131,7 @@ def test_warnings_have_colours_and_can_be_stepped_through(tab, buildings, tmp_pa
         assert {chosen_after(tab, "#next") for _ in range(3)} == expected
 
 
+@pytest.mark.slow
 def test_ids_and_attributes_stay_text(tab, buildings, tmp_path):
     building = replace(buildings["flat-1"], id=MARKUP, attributes={MARKUP: MARKUP, "n": 2**60 + 1})
     opened(tab, [building], tmp_path)
@@ -134,6 +140,7 @@ def test_ids_and_attributes_stay_text(tab, buildings, tmp_path):
     assert f"{MARKUP}\t{MARKUP}\nn\t{2**60 + 1}" in tab.inner_text("table")
 
 
+@pytest.mark.slow
 def test_the_last_of_5000_buildings_can_be_picked(tab, buildings, tmp_path):
     house = buildings["hip-1"]
     (solid,) = house.parts()
@@ -152,6 +159,7 @@ def test_the_last_of_5000_buildings_can_be_picked(tab, buildings, tmp_path):
     assert tab.inner_text("#details h2") == "house 4999"
 
 
+@pytest.mark.slow
 def test_other_producers_models_open(tab, cli, tmp_path):
     folder = shared("wild/models")
     paths = sorted(folder.glob("*.json*"))
@@ -168,6 +176,7 @@ def test_other_producers_models_open(tab, cli, tmp_path):
         assert is_blue.sum() > 1000, path
 
 
+@pytest.mark.slow
 def test_without_an_output_the_page_is_served(tab, served, model):
     tab.goto(served("view", model, "--lod", "1.2"))
     assert roof(seen(tab)).sum() > 1000

@@ -115,6 +115,7 @@ def test_roof_that_is_mostly_left_unclassed_is_made_from_all_points(tmp_path, to
     assert_alike(run(path, where="id = 'hip-1'"), {"hip-1": expected["hip-1"]}, volume=0.02)
 
 
+@pytest.mark.slow
 def test_other_class_codes_are_given_by_option(cli, scan, expected):
     cloud("a.laz", scan[0], np.array([0, 6, 208, 0, 0, 0, 7], np.uint8)[scan[1]], "1.4", 6)
     assert_identical(run("a.laz", building_classes=[7], ground_classes=[208]), expected)
@@ -126,6 +127,7 @@ def test_other_class_codes_are_given_by_option(cli, scan, expected):
     assert cli("run", "a.laz", FOOTPRINTS, "--ignore-classes", "7", *flags).exit_code == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("density", "volume", "other_roofs"), [(1, 0.05, 8), (4, 0.02, 1), (100, 0.02, 0)]
 )

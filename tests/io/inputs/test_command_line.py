@@ -20,6 +20,7 @@ def test_swapped_arguments_give_the_same_file(cli):
     assert Path("area.city.json").read_bytes() == Path("a.json").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Mijn gegevens é 建物", "a!b; c#d?e%20&'f"])
 def test_awkward_paths_and_capitals_give_the_same_file(cli, laz, name):
     os.mkdir(name)

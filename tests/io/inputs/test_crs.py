@@ -50,6 +50,7 @@ def feet(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "code"),
     [("a.geojson", 4326), ("a.gml", 4258), ("a.gpkg", 3857), ("a.fgb", 3035), ("a.gpkg", 7415)],
@@ -60,6 +61,7 @@ def test_footprints_in_another_crs_give_the_same_buildings(tmp_path, buildings, 
     )
 
 
+@pytest.mark.slow
 def test_geojson_without_a_crs_is_not_taken_for_degrees_if_it_cannot_be(
     tmp_path, buildings, caplog
 ):
@@ -69,6 +71,7 @@ def test_geojson_without_a_crs_is_not_taken_for_degrees_if_it_cannot_be(
     assert "a.geojson has no CRS: taking EPSG:28992" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "crs", ["EPSG:7415", 'LOCAL_CS["Amersfoort / RD New",UNIT["metre",1]]', None]
 )
@@ -78,6 +81,7 @@ def test_heights_with_a_compound_or_no_crs_give_identical_buildings(tmp_path, bu
     assert found["hip-1"].crs == "EPSG:7415"
 
 
+@pytest.mark.slow
 def test_crs_option_settles_a_missing_crs_on_either_side(tmp_path, buildings):
     bare = raster(tmp_path / "a.tif", crs=None)
     degrees = vector(tmp_path / "a.shp", moved(4326), crs="EPSG:4326")
@@ -98,6 +102,7 @@ def test_inputs_that_do_not_overlap_get_both_extents_and_crss(tmp_path):
     assert "200000 in EPSG:2263)" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("z", "details", "options", "z_unit"),
     [
@@ -124,6 +129,7 @@ def test_raster_in_feet_gives_the_same_buildings_in_feet(
     assert [surface["slope"] for surface in surfaces[2:]] == pytest.approx([32] * 4, abs=1)
 
 
+@pytest.mark.slow
 def test_vertical_unit_is_never_borrowed_from_the_footprints(tmp_path, buildings):
     compound = vector(
         tmp_path / "a.gpkg", shapely.transform(OUTLINES, lambda xy: xy / FOOT), crs=f"{FEET}+5703"
@@ -131,6 +137,7 @@ def test_vertical_unit_is_never_borrowed_from_the_footprints(tmp_path, buildings
     assert_alike(run(raster(tmp_path / "a.tif", Z / FOOT, IN_FEET, None), compound), buildings)
 
 
+@pytest.mark.slow
 def test_feet_without_a_crs_in_feet_are_refused_until_one_is_given(tmp_path, town, buildings):
     outlines = list(shapely.transform(OUTLINES, lambda xy: xy / FOOT))
     xyz, classes = town.scan()
@@ -149,10 +156,12 @@ def test_feet_without_a_crs_in_feet_are_refused_until_one_is_given(tmp_path, tow
         assert volume == pytest.approx(buildings["flat-1"].attributes["volume_lod22"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_heights_in_feet_on_a_map_in_metres_give_the_same_buildings(tmp_path, buildings):
     assert_alike(run(raster(tmp_path / "a.tif", Z / 0.3048, units=["ft"])), buildings)
 
 
+@pytest.mark.slow
 def test_every_command_works_in_feet(cli, feet, town, buildings):
     raster("a.tif", Z / FOOT, IN_FEET, FEET)
     raster("dtm.tif", np.full(Z.shape, 3 / FOOT, np.float32), IN_FEET, None)
@@ -178,6 +187,7 @@ def test_every_command_works_in_feet(cli, feet, town, buildings):
     )
 
 
+@pytest.mark.slow
 def test_cloud_in_feet_with_heights_in_metres_by_its_keys(cli, feet, town, laz):
     xyz, classes = town.scan()
     keys, *others = create_geotiff_projection_vlrs(pyproj.CRS(FEET))

@@ -54,6 +54,7 @@ def parquet(path, outlines=DEGREES, ids=IDS, **column):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "encoding", "options"),
     [
@@ -76,6 +77,7 @@ def test_a_table_with_wkt_builds_the_town(
     assert found["flat-1"].attributes["name"] == "Café Müller"
 
 
+@pytest.mark.slow
 def test_a_table_without_a_header_builds_the_town(tmp_path, buildings):
     rows = "".join(
         f'52.1,5.3,100,0.8,"{outline.wkt}",9F474{k}\n' for k, outline in enumerate(DEGREES)
@@ -85,6 +87,7 @@ def test_a_table_without_a_header_builds_the_town(tmp_path, buildings):
     assert volumes(run(AREA, path)) == pytest.approx(volumes(buildings), rel=0.002)
 
 
+@pytest.mark.slow
 def test_gzipped_geojson_lines_named_csv_build_the_town(tmp_path, buildings):
     features = (
         {"type": "Feature", "properties": {}, "geometry": outline.__geo_interface__}
@@ -109,6 +112,7 @@ def test_a_table_without_outlines_or_cut_short_is_named(tmp_path, data, message)
         run(AREA, path)
 
 
+@pytest.mark.slow
 def test_of_openstreetmap_only_the_buildings_are_built_with_their_ids_and_tags(tmp_path):
     nodes = []
     ways = []
@@ -157,6 +161,7 @@ def test_a_ring_is_a_courtyard_only_in_one_of_its_own_layer():
     assert areas == {0: 1600, 1: 324 - 144, 3: 16, 4: 0}
 
 
+@pytest.mark.slow
 def test_geoparquet_builds_the_town_with_nested_attributes(tmp_path, buildings):
     path = parquet(tmp_path / "a.parquet")
     found = run(AREA, path)
@@ -179,6 +184,7 @@ def test_a_folder_of_geoparquet_in_its_own_crs_builds_the_town(tmp_path, buildin
     assert_alike(run(AREA, tmp_path), buildings)
 
 
+@pytest.mark.slow
 def test_row_groups_beyond_the_heights_are_not_read(tmp_path, monkeypatch):
     far = shapely.transform(DEGREES, lambda xy: xy + 1)
     ids = [str(number) for number in range(60)]

@@ -109,6 +109,7 @@ def with_measures(outline):
     return shapely.from_wkt(f"POLYGON ZM (({'), ('.join(rings)}))")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("form", FORMS)
 def test_form_of_the_same_outlines_gives_identical_buildings(tmp_path, buildings, form):
@@ -145,6 +146,7 @@ def test_bow_tie_becomes_its_two_halves():
     assert building.attributes["volume_lod22"] == pytest.approx(500, rel=0.02)
 
 
+@pytest.mark.slow
 def test_every_odd_row_is_accounted_for_in_status_and_summary(cli):
     x, y = FLAT.centroid.coords[0]
     radii = 40 + np.arange(4000) % 2
@@ -319,6 +321,7 @@ def test_evident_building_layer_is_taken_and_named(tmp_path, buildings, caplog, 
     assert f"taking the layer '{taken}'" in caplog.text
 
 
+@pytest.mark.slow
 def test_layers_without_an_evident_one_are_listed(tmp_path, buildings):
     for layer in ("old", "new"):
         path = vector(tmp_path / "a.gpkg", layer=layer)

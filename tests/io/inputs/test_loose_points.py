@@ -32,6 +32,7 @@ def ply(path, columns, encoding):
     return str(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoding", "order"),
     [("binary_little_endian", "<"), ("binary_big_endian", ">"), ("ascii", "<")],
@@ -46,6 +47,7 @@ def test_ply_with_classes_gives_the_buildings_of_laz(tmp_path, town, laz, encodi
     assert_alike(run(ply(tmp_path / "a.ply", columns, encoding)), run(laz))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "header", "line", "encoding"),
     [
@@ -65,6 +67,7 @@ def test_loose_points_in_text_give_the_buildings_of_las(
     assert_alike(run(tmp_path / name), unclassified)
 
 
+@pytest.mark.slow
 def test_single_precision_gets_a_notice_and_a_cut_file_an_error(tmp_path, town, caplog):
     xyz = town.scan()[0] + (0, 5_000_000, 0)
     columns = {name: ("float", "<f4", xyz[:, axis]) for axis, name in enumerate("xyz")}
@@ -115,6 +118,7 @@ def test_a_grey_photo_is_named_and_whole_metres_in_bytes_are_not(tmp_path):
     assert run(metres, list(OUTLINES[:1]))["0"].status == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [6, 0])
 @pytest.mark.parametrize("footprints", [[], [FOOTPRINTS]])
 def test_a_cloud_of_roofs_alone_is_refused(cli, town, code, footprints):

@@ -112,11 +112,13 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_form_of_the_same_cells_gives_identical_buildings(tmp_path, buildings, form):
     assert_identical(run(FORMS[form](tmp_path)), buildings)
 
 
+@pytest.mark.slow
 def test_raster_on_a_web_server_gives_identical_buildings_in_several_workers(buildings):
     command = [sys.executable, "-m", "tests.io.inputs.server", os.path.dirname(AREA)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=ROOT) as server:
@@ -129,6 +131,7 @@ def test_raster_on_a_web_server_gives_identical_buildings_in_several_workers(bui
             server.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "shape"),
     [
@@ -147,6 +150,7 @@ def test_other_grid_gives_the_same_buildings(tmp_path, town, transform, shape):
     )
 
 
+@pytest.mark.slow
 def test_fine_tiles_give_the_same_buildings_in_any_order(tmp_path, town):
     whole = sampled(town, tmp_path / "a.tif", Affine(0.25, 0, X, 0, -0.25, Y), (512, 620))
     assert_identical(run(quarters(whole, tmp_path)[::-1]), run(whole))
@@ -250,6 +254,7 @@ def test_colour_image_is_refused_as_such(tmp_path, dtype):
     assert "colour image" in refusal(image, FOOTPRINTS)
 
 
+@pytest.mark.slow
 def test_folder_with_a_dsm_and_its_dtm_is_refused(tmp_path, buildings, caplog):
     dsm = raster(tmp_path / "dsm.tif")
     copy = raster(tmp_path / "dsm.img", driver="HFA")
@@ -283,6 +288,7 @@ def test_raster_in_one_vast_block_is_refused(monkeypatch):
     assert "gdal_translate -of COG" in refusal(AREA, FOOTPRINTS)
 
 
+@pytest.mark.slow
 def test_raster_the_size_of_a_country_is_read_by_window(tmp_path, buildings):
     country = tmp_path / "a.vrt"
     extent = map(str, (X - 150_000, Y - 150_000, X + 150_000, Y + 150_000))

@@ -51,6 +51,7 @@ def test_degrees_keep_steps_sharp_and_slopes_flat_anywhere(tmp_path, caplog, lon
     assert building.attributes["volume_lod22"] == pytest.approx(160 * 7.25 + 80 * 3, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [4326, 3857])
 def test_the_sample_in_degrees_or_mercator_is_built_and_assessed(cli, buildings, code):
     warp = [program("gdalwarp"), "-q", "-t_srs", f"EPSG:{code}", "-ts", "620", "512"]
@@ -97,6 +98,7 @@ def test_to_crs_converts_feet_to_metres(tmp_path, buildings):
     assert found["hip-1"].units == (1, 1)
 
 
+@pytest.mark.slow
 def test_a_cloud_in_degrees_is_reprojected(tmp_path, town, laz):
     xyz, classes = town.scan()
     points = laspy.create(point_format=6, file_version="1.4")
@@ -113,6 +115,7 @@ def test_a_cloud_in_degrees_is_reprojected(tmp_path, town, laz):
     assert run(plain, to_crs="EPSG:32631")["hip-1"].crs == "EPSG:32631"
 
 
+@pytest.mark.slow
 def test_detect_writes_in_the_chosen_crs(cli):
     assert cli("detect", AREA, "--to-crs", "EPSG:32631", "-o", "a.geojson").exit_code == 0
     layer = json.loads(Path("a.geojson").read_text())

@@ -16,6 +16,9 @@ from tests.support import shared
 AHN3 = [f"ahn3/tiles/unit_25gn1_{k}.laz" for k in (1, 15, 16)]
 
 
+pytestmark = pytest.mark.slow
+
+
 @pytest.mark.parametrize(
     ("heights", "footprints", "dtm", "count", "min_ok"),
     [
