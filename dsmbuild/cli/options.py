@@ -141,6 +141,11 @@ dtm = click.option(
     metavar="RASTER",
     help="A terrain model for the floors.  [default: found in the heights]",
 )
+ortho = click.option(
+    "--ortho",
+    metavar="FILE",
+    help="An orthophoto to drape over the model: a raster, or a folder of those.",
+)
 id_field = click.option(
     "--id-field",
     metavar="NAME",

@@ -4,11 +4,14 @@ import os
 from dataclasses import replace
 
 import numpy as np
+import rasterio
+from rasterio.transform import Affine
 
 from dsmbuild.io.crs import parse_crs
 from dsmbuild.io.output import reporting_write_errors, staged_file
 from dsmbuild.io.rasters.write import write_grid
 from dsmbuild.io.vectors.write import write_footprints
+from dsmbuild.sample.photo import SAMPLE_PHOTO_CELL, paint_orthophoto
 from dsmbuild.sample.town import SAMPLE_CRS, sample_town
 
 
@@ -42,3 +45,25 @@ def write_cloud(path: str, overwrite: bool) -> None:
     cloud.classification = classes
     with staged_file(path, overwrite) as scratch, open(scratch, "wb") as out:
         cloud.write(out, do_compress=True)
+
+
+def write_ortho(path: str, overwrite: bool) -> None:
+    """Write the town's orthophoto, as a GeoTIFF with JPEG compression."""
+    town = sample_town()
+    image = paint_orthophoto(town)
+    left, _, _, top = town.bounds
+    profile = {
+        "driver": "GTiff",
+        "height": image.shape[0],
+        "width": image.shape[1],
+        "count": 3,
+        "dtype": "uint8",
+        "crs": SAMPLE_CRS,
+        "transform": Affine(SAMPLE_PHOTO_CELL, 0, left, 0, -SAMPLE_PHOTO_CELL, top),
+        "tiled": True,
+        "compress": "jpeg",
+        "photometric": "ycbcr",
+        "jpeg_quality": 85,
+    }
+    with staged_file(path, overwrite) as scratch, rasterio.open(scratch, "w", **profile) as out:
+        out.write(np.moveaxis(image, -1, 0))

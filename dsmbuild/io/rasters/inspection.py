@@ -52,7 +52,7 @@ def inspect_raster(path: str) -> tuple[RasterFile, CRS | None]:
         band = _choose_band(dataset, path)
         wkt = dataset.crs.to_wkt() if dataset.crs else None
         crs = parse_crs(wkt, path)
-        _require_complete(dataset, path, band)
+        require_complete(dataset, path, band)
 
         z_unit = known_unit(dataset.units[band - 1]) or vertical_unit(crs)
         if dataset.driver == "VRT":
@@ -65,7 +65,7 @@ def inspect_raster(path: str) -> tuple[RasterFile, CRS | None]:
 
         file = RasterFile(
             path=path,
-            bounds=_dataset_bounds(dataset),
+            bounds=dataset_bounds(dataset),
             cell=min(dataset.res),
             band=band,
             z_unit=z_unit,
@@ -114,7 +114,7 @@ def _choose_band(dataset: rasterio.DatasetReader, path: str) -> int:
     return band
 
 
-def _dataset_bounds(dataset: rasterio.DatasetReader) -> Bounds:
+def dataset_bounds(dataset: rasterio.DatasetReader) -> Bounds:
     """Return the bounds around the four corners of a raster, which may be rotated or flipped."""
     a, b, c, d, e, f = dataset.transform[:6]
     corners = []
@@ -130,7 +130,7 @@ def _is_large_text_file(dataset: rasterio.DatasetReader, path: str) -> bool:
     return is_text and os.path.isfile(path) and os.path.getsize(path) > MAX_TEXT_RASTER_BYTES
 
 
-def _require_complete(dataset: rasterio.DatasetReader, path: str, band: int) -> None:
+def require_complete(dataset: rasterio.DatasetReader, path: str, band: int) -> None:
     """Refuse a file whose last cell cannot be read, as after a download that broke off."""
     last_cell = Block(dataset.height - 1, dataset.width - 1, 1, 1)
     try:
@@ -151,7 +151,7 @@ def _inspect_vrt_sources(vrt: rasterio.DatasetReader, path: str, band: int) -> f
 
     def inspect_source(source: str) -> float | None:
         with open_dataset(source) as dataset:
-            _require_complete(dataset, source, band=1)
+            require_complete(dataset, source, band=1)
             return known_unit(dataset.units[0])
 
     units = set(open_all(_local_vrt_sources(vrt, path, band), inspect_source))
