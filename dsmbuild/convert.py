@@ -20,11 +20,13 @@ from dsmbuild.io.models.formats import TILES_3D, EncodedBuilding, WriterSettings
 from dsmbuild.io.models.read import read_buildings
 from dsmbuild.io.models.target import OutputTarget, check_target
 from dsmbuild.io.paths import AnyPath
+from dsmbuild.io.rasters.ortho import Orthophoto
 from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.table import ColumnTypes
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import METRES, Bounds, enclosing_bounds, overlap, scale_bounds
 from dsmbuild.tiling.store import Summary, store_file, store_tiles, writer_settings
+from dsmbuild.tiling.texturing import OrthoLike, open_ortho, textured_target
 from dsmbuild.tiling.tiles import TILE_SIZE, quadtree
 from dsmbuild.zorder import z_keys
 
@@ -42,6 +44,7 @@ def write(
     z_unit: str | None = None,
     tile_size: int | None = None,
     inputs: Iterable[AnyPath] = (),
+    ortho: OrthoLike | None = None,
 ) -> Summary:
     """Store buildings in any output format.
 
@@ -70,6 +73,9 @@ def write(
         The most buildings in each file of a folder, which is 1000 by default.
     inputs : iterable of paths, optional
         Files that must never be replaced, even with `overwrite`.
+    ortho : path or list of paths, optional
+        An orthophoto to drape over the roofs: rasters in any CRS, or folders of those. GLB,
+        3D Tiles, OBJ, CityJSON, CityJSONSeq and CityGML can hold it.
 
     Returns
     -------
@@ -79,7 +85,8 @@ def write(
     Raises
     ------
     InputError
-        If an item is no building, the buildings differ in CRS or unit, or none lies on the `dsm`.
+        If an item is no building, the buildings differ in CRS or unit, or none lies on the `dsm`
+        or on the `ortho`.
     OutputError
         If the output cannot be written, or exists and `overwrite` is not set.
 
@@ -112,8 +119,11 @@ def write(
         log.warning("--dsm is not used: only a GeoTIFF is compared with a --dsm")
     elif z_unit and not canvas:
         log.warning("--z-unit is not used: only a GeoTIFF is compared with a --dsm")
+    target, photo = textured_target(target, open_ortho(ortho, crs))
 
-    settings = writer_settings(target, crs, creation_options, lambda: canvas, vertical_crs)
+    settings = writer_settings(target, crs, creation_options, lambda: canvas, vertical_crs, photo)
+    if photo:
+        stream = _requiring_photo(stream, photo)
     if settings.dsm:
         stream = _requiring_overlap(stream, settings.dsm)
     encoded = map(target.format.encode, stream)
@@ -278,3 +288,15 @@ def _requiring_overlap(buildings: Iterable[Building], dsm: OutputGrid) -> Iterat
         yield building
     if extent and not has_overlap:
         raise no_overlap_error("the model", describe_extent(extent, dsm.crs), heights)
+
+
+def _requiring_photo(buildings: Iterable[Building], photo: Orthophoto) -> Iterator[Building]:
+    """Yield the buildings, and raise an `InputError` after the last if the photo misses all."""
+    extent: Bounds | None = None
+    for building in buildings:
+        if building.outline:
+            bounds = enclosing_bounds(shapely.bounds(building.outline))
+            extent = enclosing_bounds([extent or bounds, bounds])
+        yield building
+    if extent:
+        photo.require_overlap(extent)

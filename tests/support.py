@@ -30,6 +30,7 @@ from dsmbuild.solid.measure import measure_faces
 
 ROOT = Path(__file__).parent.parent
 AREA = str(ROOT / "sample_dsm" / "area.tif")
+ORTHO = str(ROOT / "sample_dsm" / "ortho.tif")
 FOOTPRINTS = str(ROOT / "sample_dsm" / "footprints.gpkg")
 
 
@@ -74,7 +75,7 @@ def citygml_schema():
     imports = "".join(
         f'<import namespace="{space.format(name)}" '
         f'schemaLocation="{(folder / f"{name}.xsd").as_uri()}"/>'
-        for name in ("building", "generics")
+        for name in ("building", "generics", "appearance")
     )
     return etree.XMLSchema(
         etree.fromstring(f'<schema xmlns="http://www.w3.org/2001/XMLSchema">{imports}</schema>')

@@ -38,6 +38,7 @@ from dsmbuild.io.units import Z_UNITS
     help=f"The unit of the DSM's heights: {', '.join(Z_UNITS)}."
     "  [default: as declared, or the model's]",
 )
+@options.ortho
 @options.tile_size
 @reporting
 def convert(
@@ -50,13 +51,14 @@ def convert(
     lod: str | None,
     dsm: str | None,
     z_unit: str | None,
+    ortho: str | None,
     tile_size: int | None,
 ) -> None:
     """Write the buildings of MODEL in another format.
 
     MODEL is CityJSON, CityJSONSeq, CityGML 1.0 or 2.0, a folder of those, or - for standard input.
-    Buildings keep their attributes, levels of detail and surface types. Textures and other city
-    objects are left out.
+    Buildings keep their attributes, levels of detail and surface types. The model's own textures
+    and its other city objects are left out.
     """
     check_target(output, format_name, overwrite, None, [model, dsm or ""])
 
@@ -79,5 +81,6 @@ def convert(
             z_unit=z_unit,
             tile_size=tile_size,
             inputs=opened.paths,
+            ortho=ortho,
         )
     log.info("Wrote %d buildings to %s", summary.buildings, output_name(output))

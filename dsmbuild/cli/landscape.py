@@ -50,6 +50,7 @@ from dsmbuild.io.models.target import check_target
     metavar="RASTER",
     help="The ground, which a DSM needs.  [default: the cloud's ground class]",
 )
+@options.ortho
 @options.combine(
     options.bbox, options.encoding, options.keep_inactive, options.crs, options.heights
 )

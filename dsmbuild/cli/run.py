@@ -16,6 +16,7 @@ from dsmbuild.cli.console import (
 )
 from dsmbuild.cli.files import (
     check_report_is_apart,
+    files_in_folders,
     output_name,
     split_inputs,
 )
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
 @options.method
 @options.sensor
 @options.dtm
+@options.ortho
 @options.footprints
 @options.align
 @options.floor_field
@@ -96,7 +98,8 @@ def run(
     started = time.perf_counter()
     heights, footprints = split_inputs(inputs)
     output = output or _default_output(heights[0], format_name)
-    other_inputs = [choices["dtm"], choices["edits"], params_file]
+    other_inputs = [choices["dtm"], choices["edits"], choices["ortho"], params_file]
+    other_inputs += files_in_folders(filter(None, [choices["ortho"]]))
     protected = [*heights, *with_sidecars(footprints or ""), *filter(None, other_inputs)]
     target = check_target(output, format_name, overwrite, resume, protected)
     if report:

@@ -12,7 +12,7 @@ import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
 from dsmbuild.errors import OutputError
@@ -100,10 +100,13 @@ def check_output(path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None
 
 
 @contextlib.contextmanager
-def staged_file(path: str, overwrite: bool, token: str | None = None) -> Iterator[str]:
+def staged_file(
+    path: str, overwrite: bool, token: str | None = None, obsolete: Sequence[str] = ()
+) -> Iterator[str]:
     """Yield a scratch path, whose file takes the place of `path` if the block ends without error.
 
-    The scratch file lies beside `path`. Its name holds `token`, which is random by default.
+    The scratch file lies beside `path`. Its name holds `token`, which is random by default. The
+    `obsolete` files are removed together with the old file.
     """
     if path == STDOUT:
         with piped_output(streams=False) as scratch:
@@ -121,7 +124,7 @@ def staged_file(path: str, overwrite: bool, token: str | None = None) -> Iterato
             yield scratch
             # Another run may have written the target meanwhile.
             check_output(path, overwrite)
-            publish({scratch: target}, path)
+            publish({scratch: target}, path, obsolete)
     finally:
         with contextlib.suppress(OSError):
             os.remove(scratch)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+from collections.abc import Sequence
 
 from dsmbuild.errors import OutputError
 
@@ -25,7 +26,7 @@ SIDECARS_BY_SUFFIX = {".shp": (".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qpj"), 
 RENAME_PAUSES = (0.05, 0.2, 0.5)
 
 
-def publish(targets: dict[str, str], name: str) -> None:
+def publish(targets: dict[str, str], name: str, obsolete: Sequence[str] = ()) -> None:
     """Rename scratch files to their targets, either all of them or none.
 
     Parameters
@@ -34,6 +35,8 @@ def publish(targets: dict[str, str], name: str) -> None:
         The final path of each scratch file. The main file comes last.
     name : str
         What messages call the main file.
+    obsolete : sequence of str
+        Further files that go when the old main file does.
     """
     for scratch in targets:
         require_whole(scratch)
@@ -42,7 +45,7 @@ def publish(targets: dict[str, str], name: str) -> None:
     # backup, because replacing it is the last step and is atomic.
     main_scratch = list(targets)[-1]
     *other_targets, main_target = targets.values()
-    candidates = dict.fromkeys(other_targets + _sidecar_paths(main_target))
+    candidates = dict.fromkeys([*other_targets, *_sidecar_paths(main_target), *obsolete])
     old_files = filter(os.path.isfile, candidates)
     backups = {path: f"{main_scratch}.{number}.old" for number, path in enumerate(old_files)}
     try:

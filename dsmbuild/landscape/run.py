@@ -33,6 +33,7 @@ from dsmbuild.survey.survey import prepared_for_survey
 from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.progress import Advance, Progress, progress_counter
 from dsmbuild.tiling.store import Summary, store_file, store_folder
+from dsmbuild.tiling.texturing import OrthoLike, open_ortho, textured_target
 from dsmbuild.tiling.tiles import TILE_SIZE, Tile
 
 #: The formats that can hold a landscape.
@@ -66,6 +67,7 @@ def build_landscape(
     resume: bool = False,
     isolate: bool = False,
     progress: Progress | None = None,
+    ortho: OrthoLike | None = None,
 ) -> Summary:
     """Lift a topographic map to one continuous 3D surface with buildings on it, and write it.
 
@@ -127,6 +129,9 @@ def build_landscape(
         Whether even one job runs in a worker process, whose crash cannot end this process.
     progress : callable, optional
         Is called with the share of the work that is done, from 0 to 1.
+    ortho : path or list of paths, optional
+        An orthophoto to drape over the roofs and the ground: rasters in any CRS, or folders of
+        those. PLY and STL cannot hold it.
 
     Returns
     -------
@@ -205,8 +210,15 @@ def build_landscape(
         terrain = terrain.absolute() if terrain else None
     crs_name = output_crs_name(source.crs, source.units.z)
     run_settings = RunSettings(lods, params, crs=crs_name, units=source.units)
+    target, photo = textured_target(target, open_ortho(ortho, crs_name))
+    settings = WriterSettings(is_tile=target.is_folder, ortho=photo)
 
     with closing(MapIndex(layers, map_crs, source, bbox, keep_inactive)) as map_index:
+        if photo:
+            mm_per_unit = MM_PER_METRE * source.units.xy
+            photo.require_overlap(
+                scale_bounds(enclosing_bounds(map_index.squares), 1 / mm_per_unit)
+            )
         # Each square is visited once in each pass.
         advance = progress_counter(2 * len(map_index.squares), progress)
         start_second_pass = partial(
@@ -214,13 +226,13 @@ def build_landscape(
         )
         if not target.is_folder:
             with start_second_pass() as second_pass:
-                return _write_one_file(second_pass, target, advance)
+                return _write_one_file(second_pass, target, settings, advance)
 
         with closing(TileFolder(target.path)) as folder:
             earlier = folder.made_from if resume and folder.made_from else {}
             max_objects = tile_size or earlier.get("tile_size") or TILE_SIZE
             record = settings_record(
-                source, terrain, run_settings, target.format, WriterSettings(), max_objects
+                source, terrain, run_settings, target.format, settings, max_objects
             )
             record["topography"] = map_index.digest.hexdigest()
             if earlier:
@@ -228,7 +240,7 @@ def build_landscape(
             with start_second_pass() as second_pass:
                 tiles = second_pass.tiles(max_objects)
                 encode_tiles = partial(_encode_tiles, second_pass, target, advance)
-                return store_folder(folder, record, tiles, encode_tiles, crs_name, target)
+                return store_folder(folder, record, tiles, encode_tiles, crs_name, target, settings)
 
 
 def _map_files(map_path: str) -> list[str]:
@@ -338,11 +350,13 @@ def _point_spacing(source: HeightSource) -> float:
     return cell_size_for_density(source.data.density)
 
 
-def _write_one_file(second_pass: SecondPass, target: OutputTarget, advance: Advance) -> Summary:
+def _write_one_file(
+    second_pass: SecondPass, target: OutputTarget, settings: WriterSettings, advance: Advance
+) -> Summary:
     """Write all squares as one tile."""
     whole_map = Tile("", range(len(second_pass.map_index.squares)))
     with closing(_encode_tiles(second_pass, target, advance, [whole_map])) as encoded_tiles:
-        return store_file(next(encoded_tiles), target, WriterSettings())
+        return store_file(next(encoded_tiles), target, settings)
 
 
 def _encode_tiles(

@@ -20,6 +20,7 @@ from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models.formats import OutputFormat, WriterSettings
 from dsmbuild.io.rasters.opening import source_files
+from dsmbuild.io.rasters.ortho import Orthophoto
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import Grid
 from dsmbuild.params import Params, parameters
@@ -50,6 +51,7 @@ RECORDED_OPTIONS = (
     "align",
     "floor_field",
     "height_field",
+    "ortho",
 )
 
 log = logging.getLogger(__name__)
@@ -76,7 +78,7 @@ def settings_record(
     z_units = {file.z_unit for file in getattr(heights.data, "files", ())}
     classes = getattr(heights.data, "classes", LasClasses())
     creation_options = [f"{key}={value}" for key, value in sorted(writer.options.items())]
-    return {
+    record = {
         "dsmbuild": __version__,
         "heights": _heights_digest(heights),
         "dtm": _heights_digest(terrain) if terrain else None,
@@ -96,6 +98,9 @@ def settings_record(
         "edits": _describe_edits(settings.edits),
         "params": _parameter_values(settings.params),
     }
+    if writer.ortho:
+        record["ortho"] = _describe_ortho(writer.ortho)
+    return record
 
 
 def resumed_run(
@@ -118,7 +123,7 @@ def require_unchanged(now: dict[str, Any], earlier: dict[str, Any], path: str) -
         if now.get(key) != earlier.get(key):
             changes.append(change)
     for key in RECORDED_OPTIONS:
-        if now[key] != earlier.get(key):
+        if now.get(key) != earlier.get(key):
             changes.append(f"{_option_name(key)} was {earlier.get(key) or 'not given'}")
     # A parameter that the earlier release lacked has its default.
     for key, value in _parameter_values(Params().updated(earlier["params"])).items():
@@ -171,6 +176,13 @@ def _describe_edits(edits: EditFile) -> str | None:
         # An edit file of version 1 has no stored roofs, and a journal may hold its hash.
         contents = contents[:-1]
     return f"a file with the hash {_json_hash(contents)[:12]}"
+
+
+def _describe_ortho(ortho: Orthophoto) -> str:
+    """Return a text that changes with the photo's pixels and with its place on the map."""
+    fingerprints = [fingerprint(path) for path in ortho.source_paths()]
+    extents = np.round([file.bounds for file in ortho.files], 3).tolist()
+    return f"a photo with the hash {_json_hash([fingerprints, extents])[:12]}"
 
 
 def _json_hash(values: Any) -> str:

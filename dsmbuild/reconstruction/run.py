@@ -23,6 +23,7 @@ from dsmbuild.io.heights.opening import (
 from dsmbuild.io.heights.source import HeightsLike, HeightSource
 from dsmbuild.io.models.target import check_target
 from dsmbuild.io.paths import AnyPath
+from dsmbuild.io.rasters.ortho import Orthophoto
 from dsmbuild.io.vectors.selection import (
     DetectedFootprints,
     FootprintsLike,
@@ -30,7 +31,7 @@ from dsmbuild.io.vectors.selection import (
     open_footprints,
     select_footprints,
 )
-from dsmbuild.model import LODS, USUAL_LODS, Bounds
+from dsmbuild.model import LODS, USUAL_LODS, Bounds, scale_bounds
 from dsmbuild.params import Params
 from dsmbuild.reconstruction.batching import Run
 from dsmbuild.reconstruction.output import store_run
@@ -38,6 +39,7 @@ from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.progress import Progress, progress_counter
 from dsmbuild.tiling.store import Summary, writer_settings
+from dsmbuild.tiling.texturing import OrthoLike, open_ortho, textured_target
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +64,9 @@ class Buildings(Iterator[Building]):
     20
     """
 
-    def __init__(self, plan: Run) -> None:
+    def __init__(self, plan: Run, ortho: Orthophoto | None = None) -> None:
         self.plan = plan
+        self._ortho = ortho
         self.total = len(plan.selection.footprints.keys)
         self._buildings = plan.results(plan.tiles())
 
@@ -83,6 +86,7 @@ class Buildings(Iterator[Building]):
         resume: bool = False,
         creation_options: Mapping[str, str] | None = None,
         progress: Progress | None = None,
+        ortho: OrthoLike | None = None,
     ) -> Summary:
         """Reconstruct all buildings, from the first, and write them.
 
@@ -102,6 +106,9 @@ class Buildings(Iterator[Building]):
             Options of the format, as with ``--co``.
         progress : callable, optional
             A function that is called with the share that is done, from 0 to 1.
+        ortho : path or list of paths, optional
+            An orthophoto to drape over the roofs. By default it is the one that `reconstruct` was
+            given, if any.
 
         Returns
         -------
@@ -113,16 +120,19 @@ class Buildings(Iterator[Building]):
         OutputError
             If the output cannot be written, would replace a file, or cannot be resumed.
         InputError
-            If a part of an input turns out to be damaged.
+            If a part of an input turns out to be damaged, or the `ortho` cannot be used.
         """
         run = self.plan
         target = check_target(os.fspath(output), format, overwrite, resume, run.inputs)
+        photo = self._ortho if ortho is None else _open_run_ortho(ortho, run)
+        target, photo = textured_target(target, photo)
         settings = writer_settings(
             target,
             run.run_settings.crs,
             creation_options,
             lambda: run.heights.canvas,
             run.run_settings.vertical_crs,
+            photo,
         )
         return store_run(run, target, settings, progress_counter(self.total, progress))
 
@@ -157,6 +167,7 @@ def reconstruct(
     to_crs: str | None = None,
     floor_field: str | None = None,
     height_field: str | None = None,
+    ortho: OrthoLike | None = None,
 ) -> Buildings:
     """Reconstruct a watertight 3D building for each footprint on a surface model or point cloud.
 
@@ -228,6 +239,9 @@ def reconstruct(
         The attribute with the elevation of each floor, in metres.
     height_field : str, optional
         The attribute with a building's height in metres, for an outline without usable heights.
+    ortho : path or list of paths, optional
+        An orthophoto to drape over the roofs: rasters in any CRS, or folders of those. It is
+        used by `Buildings.write`, and changes no geometry.
 
     Returns
     -------
@@ -317,7 +331,8 @@ def reconstruct(
         floor_field=floor_field,
         height_field=height_field,
     )
-    return Buildings(Run(selection, source, terrain, settings, tile_size, executor))
+    run = Run(selection, source, terrain, settings, tile_size, executor)
+    return Buildings(run, _open_run_ortho(ortho, run))
 
 
 def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:
@@ -330,6 +345,14 @@ def parse_lods(lod: str | Iterable[str]) -> tuple[str, ...]:
     if "all" in wanted:
         wanted.update(USUAL_LODS)
     return tuple(known for known in LODS if known in wanted)
+
+
+def _open_run_ortho(ortho: OrthoLike | None, run: Run) -> Orthophoto | None:
+    """Open an orthophoto, if there is one, and refuse it if it misses the footprints."""
+    photo = open_ortho(ortho, run.run_settings.crs)
+    if photo and len(run.selection.footprints.keys):
+        photo.require_overlap(scale_bounds(run.selection.bounds, 1 / run.run_settings.units.xy))
+    return photo
 
 
 def _check_choices(method: str, tile_size: int | None) -> None:

@@ -1,8 +1,10 @@
-"""Write the sample town: area.tif and footprints.gpkg."""
+"""Write the sample town: area.tif, footprints.gpkg and ortho.tif."""
+
+import os
 
 import click
 
-from dsmbuild.sample.files import write_sample
+from dsmbuild.sample.files import write_ortho, write_sample
 
 
 @click.command()
@@ -10,6 +12,7 @@ from dsmbuild.sample.files import write_sample
 def main(folder: str) -> None:
     """Write the synthetic sample town into FOLDER, replacing an earlier copy."""
     write_sample(folder, overwrite=True)
+    write_ortho(os.path.join(folder, "ortho.tif"), overwrite=True)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from dsmbuild.io.models.companions import atlas_name, earlier_companions, mtl_name, staged_model
 from dsmbuild.io.models.folder import TileFolder
 from dsmbuild.io.models.formats import (
     TILES_3D,
@@ -19,7 +20,8 @@ from dsmbuild.io.models.formats import (
     WriterSettings,
 )
 from dsmbuild.io.models.target import OutputTarget
-from dsmbuild.io.output import STDOUT, piped_output, staged_file
+from dsmbuild.io.output import STDOUT, piped_output, refuse_to_replace_inputs, staged_file
+from dsmbuild.io.rasters.ortho import Orthophoto
 from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.model import Bounds, Status, enclosing_bounds
 from dsmbuild.tiling.progress import Advance
@@ -103,6 +105,7 @@ class Tally:
         self.sensors: Counter[str] = Counter()
         self.warnings: Counter[str] = Counter()
         self.tall_buildings = 0
+        self.untextured = 0
         self._boxes: list[Bounds] = []
 
     def count_each(self, buildings: Iterable[EncodedBuilding]) -> Iterator[EncodedBuilding]:
@@ -150,9 +153,13 @@ class Tally:
         self.reasons.update(entry.get("reasons", {}))
         self.sensors.update(entry.get("sensors", {}))
         self.warnings.update(entry.get("warnings", {}))
+        self.untextured += entry.get("untextured", 0)
 
     def summary(self) -> Summary:
-        """Return the final counts, and warn if the buildings are suspiciously tall."""
+        """Return the final counts, and warn of untextured or suspiciously tall buildings."""
+        if self.untextured:
+            message = "the orthophoto has no data for %d of %d objects, which get no texture"
+            log.warning(message, self.untextured, self.counts["buildings"])
         if self.tall_buildings > max(self.counts["buildings"] / 2, MAX_UNSUSPICIOUS_TALL_BUILDINGS):
             log.warning(
                 "%d buildings are over %d m high; if the heights are not in metres, give --z-unit",
@@ -173,6 +180,7 @@ def writer_settings(
     options: Mapping[str, str] | None,
     dsm: Callable[[], OutputGrid | None],
     vertical_crs: str | None = None,
+    ortho: Orthophoto | None = None,
 ) -> WriterSettings:
     """Return the settings for the target's writer, once its format has checked them and the CRS.
 
@@ -184,6 +192,7 @@ def writer_settings(
         options={key.upper(): str(value) for key, value in (options or {}).items()},
         is_tile=target.is_folder,
         vertical_crs=vertical_crs,
+        ortho=ortho,
     )
     target.format.check(crs, settings)
     return settings
@@ -200,10 +209,16 @@ def store_file(
     if target.path == STDOUT:
         can_stream = target.format.name == "CityJSONSeq"
         output = piped_output(can_stream)
+    elif target.format.has_companions:
+        output = staged_model(target.path, target.overwrite, target.inputs)
     else:
-        output = staged_file(target.path, target.overwrite)
+        # The model that is replaced may have had textures.
+        obsolete = earlier_companions(target.path) if target.overwrite else []
+        refuse_to_replace_inputs(target.inputs, *obsolete)
+        output = staged_file(target.path, target.overwrite, obsolete=obsolete)
     with output as path:
-        target.format.write(tally.count_each(buildings), path, settings)
+        notes = target.format.write(tally.count_each(buildings), path, settings)
+    tally.untextured = notes.get("untextured", 0)
     return tally.summary()
 
 
@@ -233,6 +248,7 @@ def store_folder(
     make: Callable[[list[Tile]], Generator[Iterator[EncodedBuilding], None, None]],
     crs: str | None,
     target: OutputTarget,
+    settings: WriterSettings,
 ) -> Summary:
     """Write or resume a folder whose tiles may each hold any number of objects.
 
@@ -250,6 +266,8 @@ def store_folder(
         The CRS, for the folder's indexes.
     target : OutputTarget
         The format, and whether to resume or to overwrite.
+    settings : WriterSettings
+        The settings of the format's writer.
 
     Returns
     -------
@@ -261,7 +279,6 @@ def store_folder(
         folder.start(record, file_names(tiles, target.format), target.overwrite, target.inputs)
     total = Tally(_ignore_progress)
     remaining = unfinished_tiles(folder, tiles, total)
-    settings = WriterSettings(is_tile=True)
     with closing(make(remaining)) as contents:
         write_tiles(folder, contents, remaining, target.format, settings, total)
     write_indexes(folder, tiles, crs, target.format, settings)
@@ -292,6 +309,11 @@ def split_by_tile(
 def file_names(tiles: list[Tile], format: OutputFormat) -> list[str]:
     """Return the names of the files that these tiles take in a folder."""
     names = [tile.name + format.suffix for tile in tiles]
+    if format.has_companions:
+        models = list(names)
+        names += [atlas_name(model, 1) for model in models]
+        if format.name == "OBJ":
+            names += map(mtl_name, models)
     if format == TILES_3D:
         names.append(TILESET)
     return names
@@ -309,7 +331,9 @@ def write_tiles(
     for tile, buildings in zip(tiles, contents):
         tally = Tally(total.advance)
         write = partial(format.write, tally.count_each(buildings), settings=settings)
-        entry = folder.add(tile.name, format.suffix, write, tally.journal_entry)
+        entry = folder.add(
+            tile.name, format.suffix, write, tally.journal_entry, format.has_companions
+        )
         total.add(entry)
         # The journal does not record this count.
         total.tall_buildings += tally.tall_buildings

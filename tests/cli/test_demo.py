@@ -6,7 +6,7 @@ import rasterio
 
 import dsmbuild
 from dsmbuild.cli.demo import DEMO_FILES
-from tests.support import AREA, contents
+from tests.support import AREA, ORTHO, contents
 
 
 @pytest.mark.slow
@@ -18,6 +18,10 @@ def test_demo_writes_the_sample_and_points_to_each_result(cli):
     assert [each.status for each in dsmbuild.read("my town/town.city.json")] == ["ok"] * 20
     with rasterio.open("my town/area.tif") as ours, rasterio.open(AREA) as committed:
         assert np.allclose(ours.read(1), committed.read(1), atol=0.011, equal_nan=True)
+    with rasterio.open("my town/ortho.tif") as ours, rasterio.open(ORTHO) as committed:
+        assert ours.bounds == committed.bounds
+        assert np.abs(ours.read().astype(int) - committed.read()).mean() < 1
+    assert b"image/jpeg" in Path("my town/town.glb").read_bytes()
 
 
 def test_demo_replaces_nothing_unasked(cli):

@@ -29,9 +29,11 @@ The modules
 -----------
 Where the output goes
     `formats` lists the formats, `target` checks the output path, and `folder` keeps the tiles.
+    `companions` names and publishes the image files of a textured model.
 Writers
     `cityjson`, `citygml`, `geopackage`, `mesh` (OBJ, GLB, PLY and STL), `heightmap` (GeoTIFF and
-    COG), and `tiles3d` with `gltf`. CSV is written by `dsmbuild.io.table`.
+    COG), and `tiles3d` with `gltf`. CSV is written by `dsmbuild.io.table`. The package
+    `textured` has the writers for a run with an orthophoto.
 Readers
     `documents` reads a file as CityJSON documents, for CityGML through `citygml_read`.
     `cityjson_read` finds the city objects in those, and `read` turns them into `Building` values.

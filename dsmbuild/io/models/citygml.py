@@ -36,6 +36,10 @@ SCHEMA_LOCATIONS = (
     f"{CITYGML_NAMESPACES['bldg']} http://schemas.opengis.net/citygml/building/2.0/building.xsd "
     f"{CITYGML_NAMESPACES['gen']} http://schemas.opengis.net/citygml/generics/2.0/generics.xsd"
 )
+#: The namespace of textures and materials, which only a textured file declares.
+APPEARANCE_NAMESPACE = "http://www.opengis.net/citygml/appearance/2.0"
+#: The address of its schema.
+APPEARANCE_SCHEMA = "http://schemas.opengis.net/citygml/appearance/2.0/appearance.xsd"
 #: The types of surface that CityGML has an element for.
 BOUNDARY_SURFACES = (
     ROOF,
@@ -88,29 +92,35 @@ class EncodedMember(NamedTuple):
     box: Floats | None
 
 
-def encode(building: Building) -> EncodedMember:
-    """Return a building as XML, with a `BuildingPart` for each part if it has several."""
+def encode(building: Building, appearance: str = "") -> EncodedMember:
+    """Return a building as XML, with a `BuildingPart` for each part if it has several.
+
+    `appearance` is an `app:appearance` element. With one, all faces and rings get an id for it to
+    refer to, which follows from `solids_by_id` and `member_id`.
+    """
     building_id = gml_id(building.id)
     digits = 3 if building.units == METRES else 6
     floor = building.floor / building.units.z
     outlines = [_rings_at(polygon, floor) for polygon in shapely.orient_polygons(building.outline)]
     parts = [_by_whole_lod(part) for part in building.by_part]
 
-    xml = _element("gml:name", _escape_text(building.id))
+    xml = xml_element("gml:name", _escape_text(building.id))
     xml += _generic_attributes(building.properties)
+    xml += appearance
     xml += _standard_elements(building.attributes)
     if outlines:
         members = [_surface_member(rings, digits) for rings in outlines]
-        xml += _element("bldg:lod0FootPrint", _multi_surface(members))
-    if len(parts) == 1:
-        xml += _part_geometry(building, parts[0], building_id, digits)
-    else:
-        for number, part in enumerate(parts, 1):
-            part_id = f"{building_id}_xpart{number}"
-            geometry = _part_geometry(building, part, part_id, digits)
-            building_part = _element("bldg:BuildingPart", geometry, part_id)
-            xml += _element("bldg:consistsOfBuildingPart", building_part)
-    return EncodedMember(_element("bldg:Building", xml, building_id), _box_around(outlines, parts))
+        xml += xml_element("bldg:lod0FootPrint", _multi_surface(members))
+    for part_id, part in zip(_part_ids(building), parts):
+        geometry = _part_geometry(building, part, part_id, digits, names_all=bool(appearance))
+        if len(parts) == 1:
+            xml += geometry
+        else:
+            building_part = xml_element("bldg:BuildingPart", geometry, part_id)
+            xml += xml_element("bldg:consistsOfBuildingPart", building_part)
+    return EncodedMember(
+        xml_element("bldg:Building", xml, building_id), _box_around(outlines, parts)
+    )
 
 
 def write_citygml(members: Iterable[EncodedMember], frame: CoordinateFrame, path: str) -> None:
@@ -123,21 +133,32 @@ def write_citygml(members: Iterable[EncodedMember], frame: CoordinateFrame, path
         low = np.full(3, np.inf)
         high = np.full(3, -np.inf)
         for xml, box in members:
-            spool.write(_element("core:cityObjectMember", xml) + "\n")
+            spool.write(xml_element("core:cityObjectMember", xml) + "\n")
             if box is not None:
                 low = np.minimum(low, box[0])
                 high = np.maximum(high, box[1])
 
-        namespaces = " ".join(
-            f'xmlns:{prefix}="{name}"' for prefix, name in CITYGML_NAMESPACES.items()
-        )
         out.write('<?xml version="1.0" encoding="UTF-8"?>\n')
-        out.write(f'<core:CityModel {namespaces} xsi:schemaLocation="{SCHEMA_LOCATIONS}">\n')
+        out.write(_root_tag(is_textured=frame.settings.ortho is not None) + "\n")
         if np.isfinite(low).all():
-            out.write(_element("gml:boundedBy", _envelope(low, high, frame)) + "\n")
+            out.write(xml_element("gml:boundedBy", _envelope(low, high, frame)) + "\n")
         spool.seek(0)
         shutil.copyfileobj(spool, out)
         out.write("</core:CityModel>\n")
+
+
+def solids_by_id(building: Building) -> dict[str, Solid]:
+    """Return the solids that are written, each by the text that its faces' ids start with."""
+    return {
+        _solid_id(part_id, lod): solid
+        for part_id, part in zip(_part_ids(building), building.by_part)
+        for lod, solid in _by_whole_lod(part).items()
+    }
+
+
+def member_id(parent_id: str, number: int) -> str:
+    """Return the id of a face of a solid, or of a ring of a face."""
+    return f"{parent_id}.{number}"
 
 
 def gml_id(name: str) -> str:
@@ -162,6 +183,30 @@ def standard_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
+def _root_tag(is_textured: bool) -> str:
+    """Return the opening tag of the `CityModel`."""
+    namespaces = dict(CITYGML_NAMESPACES)
+    locations = SCHEMA_LOCATIONS
+    if is_textured:
+        namespaces["app"] = APPEARANCE_NAMESPACE
+        locations += f" {APPEARANCE_NAMESPACE} {APPEARANCE_SCHEMA}"
+    declarations = " ".join(f'xmlns:{prefix}="{name}"' for prefix, name in namespaces.items())
+    return f'<core:CityModel {declarations} xsi:schemaLocation="{locations}">'
+
+
+def _part_ids(building: Building) -> list[str]:
+    """Return the id of each part. The only part of a building has the building's own."""
+    building_id = gml_id(building.id)
+    count = len(building.by_part)
+    if count == 1:
+        return [building_id]
+    return [f"{building_id}_xpart{number}" for number in range(1, count + 1)]
+
+
+def _solid_id(part_id: str, lod: str) -> str:
+    return f"{part_id}_xlod{lod}"
+
+
 def _envelope(low: Floats, high: Floats, frame: CoordinateFrame) -> str:
     """Return the envelope. It also states the unit of height, which a CRS's code seldom does."""
     attributes = ""
@@ -170,8 +215,8 @@ def _envelope(low: Floats, high: Floats, frame: CoordinateFrame) -> str:
         attributes = f'srsName="urn:ogc:def:crs:EPSG::{code}" '
     units = " ".join(unit_name(unit).replace(" ", "_") for unit in frame.units.xyz)
     attributes += f'srsDimension="3" axisLabels="{GML_AXIS_LABELS}" uomLabels="{units}"'
-    lower = _element("gml:lowerCorner", _format_numbers(low, digits=6))
-    upper = _element("gml:upperCorner", _format_numbers(high, digits=6))
+    lower = xml_element("gml:lowerCorner", format_numbers(low, digits=6))
+    upper = xml_element("gml:upperCorner", format_numbers(high, digits=6))
     return f"<gml:Envelope {attributes}>{lower}{upper}</gml:Envelope>"
 
 
@@ -197,23 +242,25 @@ def _box_around(outlines: list[list[Floats]], parts: list[SolidsByLod]) -> Float
     return np.array([xyz.min(axis=0), xyz.max(axis=0)])
 
 
-def _part_geometry(building: Building, part: SolidsByLod, part_id: str, digits: int) -> str:
+def _part_geometry(
+    building: Building, part: SolidsByLod, part_id: str, digits: int, *, names_all: bool
+) -> str:
     """Return the solids and typed surfaces of one part, in the order that the schema demands."""
     solids = dict.fromkeys(CITYGML_LODS, "")
     typed_surfaces = ""
     for lod, solid in part.items():
-        solids[lod], surfaces = _solid_geometry(building, solid, lod, part_id, digits)
+        solids[lod], surfaces = _solid_geometry(building, solid, lod, part_id, digits, names_all)
         typed_surfaces += surfaces
     return solids["1"] + solids["2"] + typed_surfaces + solids["3"] + solids["4"]
 
 
 def _solid_geometry(
-    building: Building, solid: Solid, lod: str, part_id: str, digits: int
+    building: Building, solid: Solid, lod: str, part_id: str, digits: int, names_all: bool
 ) -> tuple[str, str]:
     """Return the element of one solid, and the `boundedBy` elements of its typed faces.
 
     A typed face is written once, in its `boundedBy`, and a closed solid refers to it there. LoD1
-    has no typed faces.
+    has no typed faces. With `names_all`, the other faces and all rings get an id too.
     """
     xyz = solid.xyz
     face_angles = orientations(building.in_metres(solid))
@@ -221,39 +268,42 @@ def _solid_geometry(
     typed_surfaces = ""
     for number, (face, kind, angles) in enumerate(zip(solid.faces, solid.surfaces, face_angles)):
         rings = [xyz[ring] for ring in face]
+        face_id = member_id(_solid_id(part_id, lod), number)
         if lod == "1" or kind not in BOUNDARY_SURFACES:
-            members.append(_surface_member(rings, digits))
+            members.append(_surface_member(rings, digits, face_id if names_all else "", names_all))
             continue
-        face_id = f"{part_id}_xlod{lod}.{number}"
-        surface = _multi_surface([_surface_member(rings, digits, face_id)])
+        surface = _multi_surface([_surface_member(rings, digits, face_id, names_all)])
         content = _generic_attributes(angles) if kind == ROOF else ""
-        content += _element(f"bldg:lod{lod}MultiSurface", surface)
-        typed_surfaces += _element("bldg:boundedBy", _element(f"bldg:{kind}", content))
+        content += xml_element(f"bldg:lod{lod}MultiSurface", surface)
+        typed_surfaces += xml_element("bldg:boundedBy", xml_element(f"bldg:{kind}", content))
         if solid.closed:
             members.append(f'<gml:surfaceMember xlink:href="#{face_id}"/>')
 
     geometry = ""
     if solid.closed:
-        shell = _element("gml:exterior", _element("gml:CompositeSurface", "".join(members)))
-        geometry = _element(f"bldg:lod{lod}Solid", _element("gml:Solid", shell))
+        shell = xml_element("gml:exterior", xml_element("gml:CompositeSurface", "".join(members)))
+        geometry = xml_element(f"bldg:lod{lod}Solid", xml_element("gml:Solid", shell))
     elif members:
-        geometry = _element(f"bldg:lod{lod}MultiSurface", _multi_surface(members))
+        geometry = xml_element(f"bldg:lod{lod}MultiSurface", _multi_surface(members))
     return geometry, typed_surfaces
 
 
-def _surface_member(rings: list[Floats], digits: int, polygon_id: str | None = None) -> str:
+def _surface_member(
+    rings: list[Floats], digits: int, polygon_id: str = "", names_rings: bool = False
+) -> str:
     """Return a polygon from its outer ring and its holes, each an (n, 3) array."""
     xml = ""
     for number, ring in enumerate(rings):
-        coordinates = _format_numbers(np.vstack([ring, ring[:1]]), digits)
+        coordinates = format_numbers(np.vstack([ring, ring[:1]]), digits)
         positions = f'<gml:posList srsDimension="3">{coordinates}</gml:posList>'
         side = "gml:exterior" if number == 0 else "gml:interior"
-        xml += _element(side, _element("gml:LinearRing", positions))
-    return _element("gml:surfaceMember", _element("gml:Polygon", xml, polygon_id))
+        ring_id = member_id(polygon_id, number) if names_rings else None
+        xml += xml_element(side, xml_element("gml:LinearRing", positions, ring_id))
+    return xml_element("gml:surfaceMember", xml_element("gml:Polygon", xml, polygon_id))
 
 
 def _multi_surface(members: list[str]) -> str:
-    return _element("gml:MultiSurface", "".join(members))
+    return xml_element("gml:MultiSurface", "".join(members))
 
 
 def _standard_elements(attributes: dict[str, Any]) -> str:
@@ -276,12 +326,13 @@ def _generic_attributes(attributes: dict[str, Any]) -> str:
         else:
             tag = "gen:stringAttribute"
         quoted_name = quoteattr(ILLEGAL_IN_XML.sub("\ufffd", name))
-        content = _element("gen:value", _escape_text(as_text(value)))
+        content = xml_element("gen:value", _escape_text(as_text(value)))
         xml += f"<{tag} name={quoted_name}>{content}</{tag}>"
     return xml
 
 
-def _element(tag: str, content: str, element_id: str | None = None) -> str:
+def xml_element(tag: str, content: str, element_id: str | None = None) -> str:
+    """Return an element whose content is XML already."""
     if element_id:
         return f'<{tag} gml:id="{element_id}">{content}</{tag}>'
     return f"<{tag}>{content}</{tag}>"
@@ -291,5 +342,6 @@ def _escape_text(text: str) -> str:
     return escape(ILLEGAL_IN_XML.sub("\ufffd", text), {"\r": "&#13;"})
 
 
-def _format_numbers(values: Floats, digits: int) -> str:
+def format_numbers(values: Floats, digits: int) -> str:
+    """Return the values of an array with spaces between them."""
     return " ".join(f"{value:.{digits}f}" for value in values.ravel().tolist())

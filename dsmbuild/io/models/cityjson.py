@@ -8,8 +8,8 @@ its place in the file. A worker does not know that place. It therefore encodes a
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -97,8 +97,12 @@ class _FeatureVertices:
         return np.array(list(self._index_by_vertex), np.int64).reshape(-1, 3)
 
 
-def encode(building: Building) -> FeatureTemplate:
-    """Return a building as a city object, with a `BuildingPart` for each part if it has several."""
+def encode(building: Building, extras: Iterator[dict[str, Any]] | None = None) -> FeatureTemplate:
+    """Return a building as a city object, with a `BuildingPart` for each part if it has several.
+
+    `extras` yields further members for the geometry of each solid, part by part and LoD by LoD.
+    """
+    extras = extras or iter(())
     vertices = _FeatureVertices()
     kind = CITY_TYPES[building.kind] if isinstance(building, Landform) else "Building"
     name = _to_template(building.id)
@@ -109,14 +113,14 @@ def encode(building: Building) -> FeatureTemplate:
         geometries.append(_outline_geometry(building, vertices))
     children = {}
     if len(parts) == 1:
-        geometries += _part_geometries(building, parts[0], vertices)
+        geometries += _part_geometries(building, parts[0], vertices, extras)
     else:
         for number, part in enumerate(parts, 1):
             child_name = _to_template(f"{building.id}-part{number}")
             children[child_name] = _json_object(
                 type='"BuildingPart"',
                 parents=_json_array([name]),
-                geometry=_json_array(_part_geometries(building, part, vertices)),
+                geometry=_json_array(_part_geometries(building, part, vertices, extras)),
             )
 
     members = {
@@ -128,7 +132,7 @@ def encode(building: Building) -> FeatureTemplate:
         members["children"] = _json_array(children.keys())
     objects = {name: _json_object(**members)} | children
     return FeatureTemplate(
-        id=_to_json(building.id),
+        id=to_json(building.id),
         objects=",".join(f"{key}:{text}" for key, text in objects.items()),
         indices=vertices.indices,
         vertices=vertices.positions,
@@ -139,27 +143,44 @@ def write_cityjsonseq(
     features: Iterable[FeatureTemplate], frame: CoordinateFrame, path: str
 ) -> None:
     """Write a header line and then a line per building. `path` may be standard output."""
-    origin = _origin_in_millimetres(frame)
     with text_output(path) as out:
-        out.write(_to_json(_header(frame) | {"CityObjects": {}, "vertices": []}) + "\n")
+        out.write(header_line(frame) + "\n")
         for feature in features:
-            line = _json_object(
-                type='"CityJSONFeature"',
-                id=feature.id,
-                CityObjects="{" + feature.objects_json(first_vertex=0) + "}",
-                vertices="[" + feature.vertices_json(origin) + "]",
-            )
-            out.write(line + "\n")
+            out.write(feature_line(feature, frame) + "\n")
+
+
+def header_line(frame: CoordinateFrame) -> str:
+    """Return the first line of CityJSONSeq."""
+    return to_json(_header(frame) | {"CityObjects": {}, "vertices": []})
+
+
+def feature_line(feature: FeatureTemplate, frame: CoordinateFrame) -> str:
+    """Return the line of CityJSONSeq for one building."""
+    return _json_object(
+        type='"CityJSONFeature"',
+        id=feature.id,
+        CityObjects="{" + feature.objects_json(first_vertex=0) + "}",
+        vertices="[" + feature.vertices_json(_origin_in_millimetres(frame)) + "]",
+    )
 
 
 def write_cityjson(features: Iterable[FeatureTemplate], frame: CoordinateFrame, path: str) -> None:
-    """Write one document. The vertices come last in it, and wait in a scratch file until then."""
+    """Write one document."""
+    with open(path, "w", encoding="utf-8", newline="\n") as out:
+        write_open_document(features, frame, out, os.path.dirname(path))
+        out.write("}\n")
+
+
+def write_open_document(
+    features: Iterable[FeatureTemplate], frame: CoordinateFrame, out: IO[str], scratch_folder: str
+) -> None:
+    """Write a document without its closing brace, so that more members can follow.
+
+    The vertices come last, and wait in a scratch file until then.
+    """
     origin = _origin_in_millimetres(frame)
-    with (
-        open(path, "w", encoding="utf-8", newline="\n") as out,
-        tempfile.TemporaryFile("w+", encoding="ascii", dir=os.path.dirname(path)) as spool,
-    ):
-        out.write(_to_json(_header(frame)).removesuffix("}"))
+    with tempfile.TemporaryFile("w+", encoding="ascii", dir=scratch_folder) as spool:
+        out.write(to_json(_header(frame)).removesuffix("}"))
         out.write(',"CityObjects":{')
         vertex_count = 0
         for number, feature in enumerate(features):
@@ -173,7 +194,7 @@ def write_cityjson(features: Iterable[FeatureTemplate], frame: CoordinateFrame, 
         out.write('},"vertices":[')
         spool.seek(0)
         shutil.copyfileobj(spool, out)
-        out.write("]}\n")
+        out.write("]")
 
 
 def _origin_in_millimetres(frame: CoordinateFrame) -> Ints:
@@ -220,7 +241,10 @@ def _outline_geometry(building: Building, vertices: _FeatureVertices) -> str:
 
 
 def _part_geometries(
-    building: Building, part: SolidsByLod, vertices: _FeatureVertices
+    building: Building,
+    part: SolidsByLod,
+    vertices: _FeatureVertices,
+    extras: Iterator[dict[str, Any]],
 ) -> list[str]:
     """Return the template of each LoD of one part."""
     geometries = []
@@ -234,6 +258,7 @@ def _part_geometries(
         semantics = _semantics(building.in_metres(solid))
         if semantics["surfaces"]:
             members["semantics"] = _to_template(semantics)
+        members |= {key: _to_template(value) for key, value in next(extras, {}).items()}
         geometries.append(_json_object(**members))
     return geometries
 
@@ -261,7 +286,7 @@ def _semantics(solid: Solid) -> dict[str, Any]:
     return {"surfaces": surfaces, "values": [values] if solid.closed else values}
 
 
-def _to_json(value: Any) -> str:
+def to_json(value: Any) -> str:
     """Return a value as compact JSON on one line."""
     text = dumps(
         value, separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False
@@ -273,7 +298,7 @@ def _to_json(value: Any) -> str:
 
 def _to_template(value: Any) -> str:
     """Return a value as JSON that comes out unchanged when the vertex indices are filled in."""
-    return _to_json(value).replace("%", "%%")
+    return to_json(value).replace("%", "%%")
 
 
 def _json_object(**members: str) -> str:

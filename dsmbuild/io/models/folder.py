@@ -6,7 +6,9 @@ one JSON object per line.
 - The header comes first. It has ``format_version``, and says what the run was made from.
 - A record follows for each finished tile. It has the tile's name (``tile``), its ``file`` or null,
   the size of that file (``bytes``), its ``bounds`` or null, and the ``counts``, ``reasons``,
-  ``sensors`` and ``warnings`` of its buildings. 3D Tiles add a ``region`` and a ``centre``.
+  ``sensors`` and ``warnings`` of its buildings. 3D Tiles add a ``region`` and a ``centre``. A
+  textured tile may add the size of each of its image files by name (``companions``), and the
+  number of buildings that the photo misses (``untextured``).
 
 A tile's record is on disk before its file gets its name, so the journal knows every finished file.
 The index is written last, and so marks the run as complete.
@@ -24,6 +26,7 @@ from typing import Any
 
 from dsmbuild.errors import InputError, OutputError
 from dsmbuild.io.jsontext import dumps
+from dsmbuild.io.models.companions import companion_sizes, staged_model
 from dsmbuild.io.models.formats import TILESET
 from dsmbuild.io.output import (
     NothingToWrite,
@@ -136,7 +139,7 @@ class TileFolder:
 
         The files of an earlier run are removed. Any other file in the folder stays.
         """
-        earlier = [os.path.basename(tile["file"]) for tile in self._tiles.values() if tile["file"]]
+        earlier = [name for tile in self._tiles.values() for name in _file_sizes(tile)]
         affected = [self._path_to(name) for name in [TILE_INDEX, *earlier, *files]]
         refuse_to_replace_inputs(inputs, *affected)
         for name in [TILE_INDEX, *files]:
@@ -155,15 +158,16 @@ class TileFolder:
         self._tiles = {}
 
     def finished(self, name: str) -> JournalRecord | None:
-        """Return the record of a tile, unless its file is missing or has the wrong size."""
+        """Return the record of a tile, unless one of its files is missing or has the wrong size."""
         tile = self._tiles.get(name)
-        if tile is None or not tile["file"]:
-            return tile
+        if tile is None:
+            return None
+        expected = _file_sizes(tile)
         try:
-            size = os.path.getsize(self._path_to(tile["file"]))
+            sizes = {file: os.path.getsize(self._path_to(file)) for file in expected}
         except OSError:
             return None
-        return tile if size == tile["bytes"] else None
+        return tile if sizes == expected else None
 
     def add(
         self,
@@ -171,6 +175,7 @@ class TileFolder:
         suffix: str,
         write: Callable[[str], JournalRecord],
         notes: Callable[[], JournalRecord],
+        has_companions: bool = False,
     ) -> JournalRecord:
         """Write a tile and return its record.
 
@@ -183,16 +188,24 @@ class TileFolder:
             If it raises `NothingToWrite`, the tile is finished without a file.
         notes : callable
             Returns the bounds and counts for the record. It is called after `write`.
+        has_companions : bool
+            Whether `write` puts image files beside the tile.
         """
         # The index would say that the run is complete.
         with reporting_write_errors(self.path), contextlib.suppress(FileNotFoundError):
             os.remove(self._path_to(TILE_INDEX))
         file = name + suffix
+        if has_companions:
+            staged = staged_model(self._path_to(file), overwrite=True, token="textured-tile")
+        else:
+            staged = staged_file(self._path_to(file), overwrite=True, token="tile")
         try:
-            with staged_file(self._path_to(file), overwrite=True, token="tile") as scratch:
+            with staged as scratch:
                 format_notes = write(scratch)
                 size = os.path.getsize(scratch)
                 tile = {"tile": name, "file": file, "bytes": size} | notes() | format_notes
+                if has_companions:
+                    tile["companions"] = companion_sizes(scratch)
                 self._append(tile)
         except NothingToWrite:
             with reporting_write_errors(self.path):
@@ -289,14 +302,25 @@ def _is_tile(record: JournalRecord) -> bool:
     file = record["file"]
     if file is not None and not (isinstance(file, str) and TILE_FILE_NAME.fullmatch(file)):
         return False
-    tallies = [record.get(key, {}) for key in ("counts", "reasons", "sensors", "warnings")]
-    if not all(_is_tally(tally) for tally in tallies):
+    tally_keys = ("counts", "reasons", "sensors", "warnings", "companions")
+    if not all(_is_tally(record.get(key, {})) for key in tally_keys):
+        return False
+    if not all(map(TILE_FILE_NAME.fullmatch, record.get("companions", {}))):
+        return False
+    if type(record.get("untextured", 0)) is not int:
         return False
     if record["bounds"] is not None and not _is_number_list(record["bounds"], 4):
         return False
     if "region" in record or "centre" in record:
         return _is_number_list(record.get("region"), 6) and _is_number_list(record.get("centre"), 3)
     return True
+
+
+def _file_sizes(tile: JournalRecord) -> dict[str, int]:
+    """Return the bytes that each file of a tile should have, by its name."""
+    if not tile["file"]:
+        return {}
+    return {tile["file"]: tile["bytes"]} | tile.get("companions", {})
 
 
 def _is_tally(value: Any) -> bool:

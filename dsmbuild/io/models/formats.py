@@ -14,6 +14,7 @@ from dsmbuild.errors import OutputError
 
 if TYPE_CHECKING:
     from dsmbuild.building import Building
+    from dsmbuild.io.rasters.ortho import Orthophoto
     from dsmbuild.io.rasters.output_grid import OutputGrid
     from dsmbuild.model import Bounds, Units
 
@@ -72,6 +73,8 @@ class WriterSettings(NamedTuple):
         The CRS of the heights as WKT, if it is known.
     columns : mapping
         For 3D Tiles, the attribute columns of all tiles, and whether each holds numbers.
+    ortho : Orthophoto or None
+        The photo to drape over the model, for a format's textured writer.
     """
 
     options: Mapping[str, str] = {}
@@ -79,6 +82,7 @@ class WriterSettings(NamedTuple):
     is_tile: bool = False
     vertical_crs: str | None = None
     columns: Mapping[str, bool] = {}
+    ortho: "Orthophoto | None" = None
 
 
 class CoordinateFrame(NamedTuple):
@@ -123,6 +127,8 @@ class OutputFormat(NamedTuple):
         The names that ``--co`` takes. None allows any name, for GDAL to judge.
     takes_dsm : bool
         Whether the writer gets the grid of the surface model in its settings.
+    has_companions : bool
+        Whether the writer puts further files beside its path, which then has its final name.
     """
 
     name: str
@@ -132,6 +138,12 @@ class OutputFormat(NamedTuple):
     extensions: tuple[str, ...] = ()
     options: tuple[str, ...] | None = ()
     takes_dsm: bool = False
+    has_companions: bool = False
+
+    def textured(self) -> "OutputFormat":
+        """Return this format with its writer from `TEXTURED_WRITERS`."""
+        module, writer, has_companions = TEXTURED_WRITERS[self.name]
+        return self._replace(module=module, writer=writer, has_companions=has_companions)
 
     def check(self, crs: str | None, settings: WriterSettings) -> None:
         """Raise `OutputError` before the work if the format cannot take the CRS or the options."""
@@ -276,6 +288,16 @@ FORMATS = {
             extensions=(".csv",),
         ),
     )
+}
+#: The formats that can hold textures. Each has a module and a writer for a run with an orthophoto,
+#: and says whether its images are files of their own.
+TEXTURED_WRITERS = {
+    "GLB": ("dsmbuild.io.models.textured.glb", "write_glb", False),
+    "3DTiles": (TILES_3D.module, TILES_3D.writer, False),
+    "OBJ": ("dsmbuild.io.models.textured.obj", "write_obj", True),
+    "CityJSON": ("dsmbuild.io.models.textured.cityjson", "write_cityjson", True),
+    "CityJSONSeq": ("dsmbuild.io.models.textured.cityjson", "write_cityjsonseq", True),
+    "CityGML": ("dsmbuild.io.models.textured.citygml", "write_citygml", True),
 }
 #: Other names that ``-f`` takes, and the format that each stands for. All are in lower case.
 FORMAT_ALIASES = {"geopackage": "gpkg", "geotiff": "gtiff", "gml": "citygml"}

@@ -125,7 +125,7 @@ def write_obj(buildings: Iterable[EncodedMesh | None], frame: CoordinateFrame, p
         include_normals=False,
         include_color=False,
         digits=_decimals(frame),
-        header=_origin_note(frame),
+        header=origin_note(frame),
     )
     with open(path, "w", encoding="utf-8", newline="\n") as out:
         out.write(text)
@@ -135,16 +135,16 @@ def write_coloured_obj(
     buildings: Iterable[EncodedMesh | None], frame: CoordinateFrame, path: str
 ) -> None:
     """Write as `write_obj` does, with a colour after each vertex, which needs no second file."""
-    colours = {name: _obj_colour(rgba) for name, rgba in _all_materials().items()}
-    position = _position_template(frame)
+    colours = {name: _obj_colour(rgba) for name, rgba in all_materials().items()}
+    position = position_template(frame)
     first_vertex = 1
     with open(path, "w", encoding="ascii", newline="\n") as out:
-        out.write(f"# {_origin_note(frame)}\n")
+        out.write(f"# {origin_note(frame)}\n")
         for building in with_solids(buildings):
             out.write(f"o {building.quoted_id}\n")
             for material, xyz, faces in building.split_by_material():
-                out.write(_format_rows(f"v {position} {colours[material]}\n", xyz - frame.origin))
-                out.write(_format_rows("f %d %d %d\n", faces + first_vertex))
+                out.write(format_rows(f"v {position} {colours[material]}\n", xyz - frame.origin))
+                out.write(format_rows("f %d %d %d\n", faces + first_vertex))
                 first_vertex += len(xyz)
 
 
@@ -156,7 +156,7 @@ def write_glb(buildings: Iterable[EncodedMesh | None], frame: CoordinateFrame, p
     """
     materials = {
         name: PBRMaterial(name, baseColorFactor=rgba, metallicFactor=0.0)
-        for name, rgba in _all_materials().items()
+        for name, rgba in all_materials().items()
     }
     metadata = {"origin": list(frame.origin), "crs": frame.crs}
     scene = trimesh.Scene(base_frame="town", metadata=metadata)
@@ -165,13 +165,13 @@ def write_glb(buildings: Iterable[EncodedMesh | None], frame: CoordinateFrame, p
     labels: dict[str, dict[str, Any]] = {}
     for number, building in enumerate(with_solids(buildings)):
         node = str(number)
-        corner = np.floor(_to_gltf_axes(building.xyz, frame).min(axis=0))
+        corner = np.floor(to_gltf_axes(building.xyz, frame).min(axis=0))
         scene.graph.update(frame_to=node, translation=corner)
         extras = {"id": building.id, "attributes": building.properties}
         labels[node] = {"name": building.id, "extras": extras}
         for material, xyz, faces in building.split_by_material():
             child = f"{node} {material}"
-            vertices = _to_gltf_axes(xyz, frame) - corner
+            vertices = to_gltf_axes(xyz, frame) - corner
             visual = TextureVisuals(material=materials[material])
             mesh = trimesh.Trimesh(vertices, faces, visual=visual, process=False)
             scene.add_geometry(mesh, node_name=child, geom_name=child, parent_node_name=node)
@@ -204,7 +204,7 @@ def write_ply(buildings: Iterable[EncodedMesh | None], frame: CoordinateFrame, p
 
 def write_stl(buildings: Iterable[EncodedMesh | None], frame: CoordinateFrame, path: str) -> None:
     """Write STL as text, with a solid per building. Binary STL would fuse a terrace into one."""
-    vertex = f"vertex {_position_template(frame)}\n"
+    vertex = f"vertex {position_template(frame)}\n"
     facet = f"facet normal %.6f %.6f %.6f\nouter loop\n{vertex * 3}endloop\nendfacet\n"
     with open(path, "w", encoding="ascii", newline="\n") as out:
         for building in with_solids(buildings):
@@ -213,14 +213,14 @@ def write_stl(buildings: Iterable[EncodedMesh | None], frame: CoordinateFrame, p
                 name = name.replace(keyword, escaped)
             mesh = trimesh.Trimesh(building.xyz - frame.origin, building.faces, process=False)
             facets = np.hstack([mesh.face_normals, mesh.triangles.reshape(-1, 9)])
-            out.write(f"solid {name} {_origin_note(frame)}\n")
-            out.write(_format_rows(facet, facets))
+            out.write(f"solid {name} {origin_note(frame)}\n")
+            out.write(format_rows(facet, facets))
             out.write("endsolid\n")
 
 
 def _ply_header(meshes: list[EncodedMesh], frame: CoordinateFrame) -> str:
     """Return the header of a PLY file. Its comments give the origin and each building's id."""
-    lines = ["ply", "format binary_little_endian 1.0", f"comment {_origin_note(frame)}"]
+    lines = ["ply", "format binary_little_endian 1.0", f"comment {origin_note(frame)}"]
     for number, mesh in enumerate(meshes):
         # Without underscores, an id cannot be taken for "end_header".
         name = mesh.quoted_id.replace("_", "%5F")
@@ -238,7 +238,7 @@ def _ply_header(meshes: list[EncodedMesh], frame: CoordinateFrame) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _all_materials() -> dict[str, tuple[int, ...]]:
+def all_materials() -> dict[str, tuple[int, ...]]:
     """Return the linear RGBA colours of buildings and of the classes of a landscape."""
     materials: dict[str, tuple[int, ...]] = dict(BUILDING_MATERIALS)
     for land_class, rgb in LAND_COLOURS.items():
@@ -252,12 +252,12 @@ def _obj_colour(rgba: tuple[int, ...]) -> str:
     return " ".join(f"{(channel / 255) ** (1 / DISPLAY_GAMMA):.3f}" for channel in rgba[:3])
 
 
-def _to_gltf_axes(xyz: Floats, frame: CoordinateFrame) -> Floats:
+def to_gltf_axes(xyz: Floats, frame: CoordinateFrame) -> Floats:
     """Return map coordinates as metres from the origin, with Y up."""
     return ((xyz - frame.origin) * frame.units.xyz) @ Z_UP_TO_Y_UP
 
 
-def _origin_note(frame: CoordinateFrame) -> str:
+def origin_note(frame: CoordinateFrame) -> str:
     """Return the text that states the origin to add to every vertex, and any EPSG code."""
     x, y, z = frame.origin
     note = f"origin {x:.0f} {y:.0f} {z:.0f}"
@@ -271,10 +271,11 @@ def _decimals(frame: CoordinateFrame) -> int:
     return 3 if frame.units == METRES else 5
 
 
-def _position_template(frame: CoordinateFrame) -> str:
+def position_template(frame: CoordinateFrame) -> str:
+    """Return the %-template of the x, y and z of a vertex."""
     return " ".join([f"%.{_decimals(frame)}f"] * 3)
 
 
-def _format_rows(template: str, rows: np.ndarray) -> str:
+def format_rows(template: str, rows: np.ndarray) -> str:
     """Fill in a %-template once for each row of an array, and return the joined text."""
     return (template * len(rows)) % tuple(rows.ravel().tolist())

@@ -26,7 +26,8 @@ from dsmbuild.io.crs import horizontal_crs, vertical_unit
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.models import mesh
 from dsmbuild.io.models.formats import TILESET, CoordinateFrame, WriterSettings
-from dsmbuild.io.models.gltf import feature_glb
+from dsmbuild.io.models.gltf import write_feature_glb
+from dsmbuild.io.models.textured.glb import write_textured_tile
 from dsmbuild.io.output import staged_file
 from dsmbuild.model import Floats
 
@@ -88,19 +89,23 @@ def write_tile(
         )
 
     centre = geocentric.mean(axis=0).round()
-    triangle_counts = [len(building.faces) for building in meshes]
-    glb = feature_glb(
-        corners=((geocentric - centre) @ mesh.Z_UP_TO_Y_UP).reshape(-1, 3, 3),
-        is_roof=np.concatenate([building.is_roof for building in meshes]),
-        features=np.arange(len(meshes)).repeat(triangle_counts),
-        rows=[building.properties for building in meshes],
-        columns=frame.settings.columns,
-    )
-    with open(path, "wb") as out:
-        out.write(glb)
+    local_corners = ((geocentric - centre) @ mesh.Z_UP_TO_Y_UP).reshape(-1, 3, 3)
+    notes = {}
+    if frame.settings.ortho:
+        notes = write_textured_tile(meshes, local_corners, frame, path)
+    else:
+        triangle_counts = [len(building.faces) for building in meshes]
+        write_feature_glb(
+            corners=local_corners,
+            is_roof=np.concatenate([building.is_roof for building in meshes]),
+            features=np.arange(len(meshes)).repeat(triangle_counts),
+            rows=[building.properties for building in meshes],
+            columns=frame.settings.columns,
+            path=path,
+        )
     angles = np.radians([lon.min(), lat.min(), lon.max(), lat.max()]).tolist()
     region = [*angles, float(height.min()), float(height.max())]
-    return {"region": region, "centre": centre.tolist()}
+    return {"region": region, "centre": centre.tolist()} | notes
 
 
 def write_index(

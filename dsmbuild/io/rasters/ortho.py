@@ -24,9 +24,11 @@ from scipy.interpolate import RectBivariateSpline
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import bounds_centre, describe_crs, parse_crs, plausible_crs, same_crs
+from dsmbuild.io.models.companions import ATLAS_NAME_ENDING
 from dsmbuild.io.paths import IMAGE_SUFFIXES, AnyPath, files_in, is_zip, list_paths, open_all
 from dsmbuild.io.rasters.datasets import DatasetCache, open_dataset
 from dsmbuild.io.rasters.inspection import dataset_bounds, require_complete
+from dsmbuild.io.rasters.opening import source_files
 from dsmbuild.io.rasters.photo_bands import PhotoBands, choose_bands, read_colours, sample_colours
 from dsmbuild.io.rasters.transforms import apply_transform
 from dsmbuild.io.reprojection import Reprojection
@@ -107,6 +109,10 @@ class Orthophoto:
     def cell(self) -> float:
         """The width of the finest pixels, in the model's map units."""
         return min(file.cell for file in self.files)
+
+    def source_paths(self) -> list[str]:
+        """Return the paths of the files, and of the sources of any VRT among them."""
+        return [source for path in self.paths for source in source_files(path)]
 
     def files_in(self, bounds: Bounds) -> list[PhotoFile]:
         """Return the files that reach into some bounds, in their order."""
@@ -205,6 +211,8 @@ def _photo_paths(path: str) -> list[str]:
     if not os.path.isdir(path) and not is_zip(path):
         return [path]
     photos = [name for name in files_in(path) if name.lower().endswith(PHOTO_SUFFIXES)]
+    # A textured model may have been written into the same folder.
+    photos = [name for name in photos if not ATLAS_NAME_ENDING.search(name)]
     if not photos:
         raise InputError(
             f"{path}: has no GeoTIFF, JPEG 2000, JPEG or PNG files in it; "
@@ -331,8 +339,8 @@ def _positions_in_file(
 
     shares = np.linspace(0, 1, PHOTO_CONTROL_POINTS)
     x, y = np.meshgrid(left + shares * (right - left), top - shares * (top - bottom))
-    x, y = file.reprojection.inverse(x, y, near=dataset.transform.c)
-    col, row = apply_transform(~dataset.transform, x, y)
+    own_xy = file.reprojection.inverse(x, y, near=dataset.transform.c)
+    col, row = apply_transform(~dataset.transform, *own_xy)
     col_spline = RectBivariateSpline(shares, shares, col)
     row_spline = RectBivariateSpline(shares, shares, row)
     return col_spline(down, across), row_spline(down, across)
