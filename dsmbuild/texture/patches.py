@@ -18,6 +18,9 @@ PATCH_PADDING_PIXELS = 8
 PATCH_SIDE_MULTIPLE = 8
 #: A group of faces is split if the patches of its halves have under this share of its own area.
 MAX_SPLIT_AREA_SHARE = 0.7
+#: A gap in the photo of under this many pixels wide is filled from around it. Such a gap is mostly
+#: a deep shadow that happens to have the nodata value.
+MIN_PHOTO_GAP_PIXELS = 7
 
 Image = NDArray[np.uint8]
 
@@ -37,7 +40,7 @@ class Photo(Protocol):
         """Return the finest pixels within some bounds, or None if the photo is not there."""
 
     def read(self, bounds: Bounds, shape: tuple[int, int]) -> Image:
-        """Return a north-up RGBA image, with an alpha of 0 where there is no data."""
+        """Return a north-up RGBA image, which is 0 in all channels where there is no data."""
 
 
 class Patch(NamedTuple):
@@ -92,6 +95,7 @@ def cut_patch(photo: Photo, bounds: Bounds) -> Patch | None:
     west = lattice.x + first_col * cell
     north = lattice.y - first_row * cell
     rgba = photo.read((west, north - rows * cell, west + cols * cell, north), (rows, cols))
+    _fill_small_gaps(rgba)
     return Patch(rgba, west, north, cell)
 
 
@@ -115,6 +119,19 @@ def compact_groups(faces: Ints, boxes: Floats, margin: float) -> Iterator[Ints]:
             yield from compact_groups(half, boxes, margin)
     else:
         yield faces
+
+
+def _fill_small_gaps(rgba: Image) -> None:
+    """Give each pixel in a narrow gap the mean colour of the pixels with data around it."""
+    alpha = rgba[..., 3]
+    if alpha.all():
+        return
+    window = (MIN_PHOTO_GAP_PIXELS, MIN_PHOTO_GAP_PIXELS)
+    is_small_gap = cv2.morphologyEx(alpha, cv2.MORPH_CLOSE, np.ones(window, np.uint8)) > alpha
+    if is_small_gap.any():
+        # A pixel without data is 0 in all four channels, so it adds nothing to the sums.
+        sums = cv2.boxFilter(rgba, cv2.CV_16U, window, normalize=False)[is_small_gap]
+        rgba[is_small_gap] = np.rint(sums / sums[:, 3:] * 255)
 
 
 def _padded_range(start: float, stop: float) -> tuple[int, int]:

@@ -7,12 +7,14 @@ const { basename, dirname, join } = require("path");
 
 const path = process.argv[2];
 const bytes = (file) => new Uint8Array(readFileSync(file)).buffer;
+// Node cannot decode an image.
+const withoutImages = { gltf: { loadImages: false } };
 
 async function contents(tile, ancestors) {
   const regions = [...ancestors, tile.boundingVolume.region];
   const found = (await Promise.all((tile.children || []).map((child) => contents(child, regions)))).flat();
   if (!tile.content) return found;
-  const raw = await parse(bytes(join(dirname(path), basename(tile.content.uri))), GLTFLoader);
+  const raw = await parse(bytes(join(dirname(path), basename(tile.content.uri))), GLTFLoader, withoutImages);
   const table = raw.json.extensions.EXT_structural_metadata.propertyTables[0].properties;
   const primitives = postProcessGLTF(raw).meshes[0].primitives;
   const joined = (name) => primitives.flatMap((each) => Array.from(each.attributes[name].value));

@@ -81,7 +81,7 @@ def texture_shift(rings):
     xy = np.concatenate([xy for xy, _, _ in rings])
     seen = np.concatenate([sample(image, uv) for _, uv, image in rings])
     expected = colour_at(*xy.T)
-    gradient = (colour_at(*(xy + 0.001).T) - expected) / 0.001
+    gradient = (colour_at(*(xy + 0.25).T) - colour_at(*(xy - 0.25).T)) / 0.5
     return (((seen - expected) * gradient).sum(axis=0) / np.square(gradient).sum(axis=0))[:2]
 
 

@@ -218,6 +218,16 @@ def test_what_lies_beyond_the_photo_keeps_the_plain_materials(buildings, tmp_pat
     assert np.abs(beyond - (213, 116, 89)).max() <= TOLERANCE
 
 
+def test_specks_of_nodata_are_filled_from_around_them(buildings, tmp_path):
+    bands = np.full((3, 400, 400), 40, np.uint8)
+    bands[:, ::5, ::3] = 0
+    grid = from_origin(TOWN[0], TOWN[3], 0.5, 0.5)
+    photo = write_raster(tmp_path / "specks.tif", bands, grid, nodata=0)
+    dsmbuild.write(buildings["hip-1"], tmp_path / "a.glb", ortho=photo)
+    _, _, atlas = textured_rings(tmp_path / "a.glb")[0]
+    assert (atlas == 40).all()
+
+
 @pytest.mark.parametrize(
     ("roof", "paint"),
     [((205, 115, 80), "cream"), ((60, 62, 70), "white"), ((210,) * 3, "concrete")],

@@ -20,7 +20,6 @@ import shapely
 from numpy.typing import NDArray
 from pyproj import CRS
 from pyproj.exceptions import ProjError
-from scipy.interpolate import RectBivariateSpline
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import bounds_centre, describe_crs, parse_crs, plausible_crs, same_crs
@@ -40,7 +39,7 @@ PHOTO_SUFFIXES = (".tif", ".tiff", ".img", ".ecw", ".sid", *IMAGE_SUFFIXES)
 PHOTO_BLOCK_PIXELS = 256
 #: A pixel that covers many of the photo's is the mean of at most this many of them each way.
 MAX_PHOTO_SUPERSAMPLING = 4
-#: A block is reprojected exactly at this many places each way, and by a spline between those.
+#: A block is reprojected exactly at this many places each way, and by a polynomial in between.
 PHOTO_CONTROL_POINTS = 5
 #: In a photo of more than 8 bits, the values at these percentiles become black and white.
 PHOTO_STRETCH_PERCENTILES = (0.2, 99.8)
@@ -340,10 +339,13 @@ def _positions_in_file(
     shares = np.linspace(0, 1, PHOTO_CONTROL_POINTS)
     x, y = np.meshgrid(left + shares * (right - left), top - shares * (top - bottom))
     own_xy = file.reprojection.inverse(x, y, near=dataset.transform.c)
-    col, row = apply_transform(~dataset.transform, *own_xy)
-    col_spline = RectBivariateSpline(shares, shares, col)
-    row_spline = RectBivariateSpline(shares, shares, row)
-    return col_spline(down, across), row_spline(down, across)
+    to_coefficients = np.linalg.inv(np.vander(shares))
+    row_weights = np.vander(down, len(shares)) @ to_coefficients
+    col_weights = np.vander(across, len(shares)) @ to_coefficients
+    # A position that has no place in the file's CRS is infinite.
+    with np.errstate(invalid="ignore"):
+        col, row = apply_transform(~dataset.transform, *own_xy)
+        return row_weights @ col @ col_weights.T, row_weights @ row @ col_weights.T
 
 
 def _describe_bounds(bounds: Bounds) -> str:
