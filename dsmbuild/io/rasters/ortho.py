@@ -191,7 +191,12 @@ def open_orthophoto(paths: AnyPath | Iterable[AnyPath], crs: CRS | None) -> Orth
     InputError
         If a file is unreadable, is no photo, or has no position.
     """
-    given = list_paths(paths)
+    try:
+        given = list_paths(paths)
+    except TypeError as error:
+        raise InputError(
+            f"a {type(paths).__name__} cannot be the orthophoto; give the path of its file"
+        ) from error
     if not given:
         raise InputError("no orthophoto was given; name a raster or a folder with --ortho")
     files: list[PhotoFile] = []

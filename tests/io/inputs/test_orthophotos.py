@@ -156,3 +156,8 @@ def test_what_is_no_photo_is_refused_by_name(tmp_path):
         with pytest.raises(InputError, match=cause) as error:
             open_orthophoto(path, RD)
         assert str(error.value).startswith(str(path))
+
+
+def test_an_array_is_refused_plainly():
+    with pytest.raises(InputError, match="give the path of its file"):
+        open_orthophoto(RGB, RD)
