@@ -22,7 +22,7 @@ from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.io.models.cityjson_read import open_model
 from dsmbuild.landscape.read import read_landscape
 from dsmbuild.sample import houses
-from dsmbuild.sample.files import write_cloud
+from dsmbuild.sample.files import write_cloud, write_ortho
 from dsmbuild.sample.town import alone, sample_town
 from dsmbuild.viewer.explain import picture, stage_panels
 from dsmbuild.viewer.plot import PANEL_STYLE
@@ -182,6 +182,32 @@ def edit_picture(scratch):
             server.terminate()
 
 
+def view_picture(scratch):
+    """Take a screenshot of the viewer, with the sample town on its terrain and under its photo."""
+    model = scratch / "view" / "town.city.json"
+    model.parent.mkdir()
+    ortho = model.with_name("ortho.tif")
+    html = model.with_name("town.html")
+    dsmbuild.reconstruct(AREA, FOOTPRINTS, lod="all").write(model)
+    write_ortho(str(ortho), overwrite=False)
+    flags = ["--dsm", AREA, "--ortho", ortho, "-o", html, "-q"]
+    subprocess.run([sys.executable, "-m", "dsmbuild", "view", model, *flags], check=True)
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=SOFTWARE_GL)
+        page = browser.new_page(viewport={"width": 1280, "height": 640}, device_scale_factor=2)
+        page.goto(html.as_uri())
+        page.fill("#zone", "2")
+        page.fill("#date", "2025-08-21")
+        page.fill("#minutes", str(16 * 60 + 30))
+        page.evaluate("camera.bearing = -0.3; camera.tilt = 0.58; showWholeModel()")
+        page.evaluate("document.activeElement.blur()")
+        page.add_style_tag(content="#help { display: none }")
+        page.wait_for_selector("canvas[aria-busy=false]")
+        screenshot = Image.open(io.BytesIO(page.screenshot())).convert("RGB").reduce(2)
+    # Fewer levels of colour halve the size of the file, and do not show.
+    return np.array(screenshot) | 3
+
+
 def all_pictures(scratch):
     """Yield the name and the pixels of each picture."""
     for draw in (
@@ -191,6 +217,7 @@ def all_pictures(scratch):
         label_picture,
         landscape_picture,
         edit_picture,
+        view_picture,
     ):
         yield draw.__name__.removesuffix("_picture"), draw(scratch)
     cloud = str(scratch / "points.laz")

@@ -18,7 +18,7 @@ from dsmbuild.errors import DsmbuildError, GeometryError, ParameterError
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.roof.shape_name import roof_shape
 from dsmbuild.solid.fit import summarise_fit
-from dsmbuild.viewer.pages import build_page
+from dsmbuild.viewer.pages import SCENE_SCRIPTS, build_page
 from dsmbuild.viewer.plot import EDGE_COLOURS
 from dsmbuild.viewer.scene_mesh import encode_mesh
 from dsmbuild.viewer.server import Query, Route
@@ -51,7 +51,7 @@ def edit_routes(
         queue = _building_queue(session, fits)
         first = next((row["id"] for row in queue if not row["accepted"]), fits[0].id)
         data = {"name": name, "file": file, "queue": queue, "first": first, "colours": EDGE_COLOURS}
-        return "text/html", build_page(f"Edit {name}", "edit", data, scene=True)
+        return "text/html", build_page(f"Edit {name}", "edit", data, scripts=SCENE_SCRIPTS)
 
     def building_route(action: Callable[[str], EditedBuilding], query: Query) -> tuple[str, bytes]:
         return _answer(session, partial(action, query.get("id", "")))
@@ -156,7 +156,9 @@ def _graph_content(parts: list[EditableRoof]) -> tuple[list[dict[str, Any]], lis
         places = [graph.place(index) for index in range(len(graph.nodes))]
         for node, place in zip(graph.nodes, places):
             rings = [[graph.plan.xy[vertex] for vertex in ring] for ring in node.face]
-            nodes.append({"place": place, "rings": rings})
+            nodes.append(
+                {"place": place, "rings": rings, "slope": node.slope, "uphill": node.uphill}
+            )
         for edge in graph.edges:
             way = [places[edge.one], graph.middle(edge), places[edge.other]]
             edges.append({"kind": edge.kind, "way": way})

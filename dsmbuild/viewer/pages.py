@@ -7,6 +7,7 @@ the page's security policy lets no script run but its own.
 import base64
 import hashlib
 import html
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any
 
@@ -15,9 +16,11 @@ from dsmbuild.io.jsontext import dumps
 CONTENT_SECURITY_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'"
 )
+#: The scripts of the 3D view, in the order in which they must run.
+SCENE_SCRIPTS = ("webgl", "shaders", "camera", "ground", "shadows", "scene")
 
 
-def build_page(title: str, name: str, data: Any, *, scene: bool = False) -> bytes:
+def build_page(title: str, name: str, data: Any, *, scripts: Sequence[str] = ()) -> bytes:
     """Return a complete HTML page.
 
     Parameters
@@ -28,15 +31,15 @@ def build_page(title: str, name: str, data: Any, *, scene: bool = False) -> byte
         The name of its ``.html``, ``.css`` and ``.js`` files in the folder ``assets``.
     data : object
         Anything that can be JSON. The script finds it in the constant ``data``.
-    scene : bool
-        Whether the page needs the 3D view of ``scene.js`` and ``camera.js``.
+    scripts : sequence of str
+        The names of the ``.js`` files that its own script needs, such as `SCENE_SCRIPTS`.
 
     Returns
     -------
     bytes
         The page in UTF-8.
     """
-    script_names = ["page", "scene", "camera", name] if scene else ["page", name]
+    script_names = ["page", *scripts, name]
     script = "\n".join(_read_asset(f"{script_name}.js") for script_name in script_names)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"{CONTENT_SECURITY_POLICY}; script-src 'sha256-{digest}'"

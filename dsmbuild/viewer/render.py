@@ -52,11 +52,62 @@ class TriangleScene(NamedTuple):
         The red, green and blue of each triangle, from 0 to 255.
     faces : (t,) array
         The face that each triangle is part of. No line is drawn within a face.
+    owners : (t,) array
+        The index of the building that each triangle is part of.
+    is_wall : (t,) bool array
+        Whether it is part of a building, but not of its roof.
     """
 
     triangles: Floats
     colours: Ints
     faces: Ints
+    owners: Ints
+    is_wall: Mask
+
+
+class DepthImage(NamedTuple):
+    """What a parallel projection sees of some triangles.
+
+    Attributes
+    ----------
+    visible : (rows, cols) array
+        The index of the triangle at the centre of each pixel, or -1 where there is none.
+    nearness : (rows, cols) array
+        How far that point lies towards the viewer, in pixels.
+    axes : (3, 3) array
+        The columns are the unit vectors that point right, down and towards the viewer.
+    corner : (3,) array
+        The metres along those axes to the top left corner of the image, at a nearness of 0.
+    metres_per_pixel : float
+        The scale.
+    """
+
+    visible: Ints
+    nearness: Floats
+    axes: Floats
+    corner: Floats
+    metres_per_pixel: float
+
+    @property
+    def towards_viewer(self) -> Floats:
+        """The unit vector that points from the scene to the viewer."""
+        return self.axes[:, 2]
+
+    def places(self, rows: slice) -> Floats:
+        """Return the x, y and z that each pixel in some rows shows. An empty pixel has any."""
+        height, width = self.visible.shape
+        col, row = np.meshgrid(np.arange(width) + 0.5, np.arange(height)[rows] + 0.5)
+        nearness = np.where(self.visible[rows] < 0, 0, self.nearness[rows])
+        pixels = np.dstack([col, row, nearness])
+        return (self.corner + self.metres_per_pixel * pixels) @ self.axes.T
+
+    def sees(self, xyz: Floats) -> Mask:
+        """Return whether no triangle lies between each of some (..., 3) places and the viewer."""
+        pixels = (xyz @ self.axes - self.corner) / self.metres_per_pixel
+        height, width = self.visible.shape
+        col = pixels[..., 0].clip(0, width - 1).astype(np.int64)
+        row = pixels[..., 1].clip(0, height - 1).astype(np.int64)
+        return pixels[..., 2] >= self.nearness[row, col]
 
 
 class Rendering(NamedTuple):
@@ -71,14 +122,22 @@ def triangle_scene(buildings: Iterable[Building], lod: str | None = None) -> Tri
     triangles: list[np.ndarray] = [np.zeros((0, 3, 3))]
     faces: list[np.ndarray] = [np.zeros(0, np.int64)]
     face_colours: list[tuple[int, int, int]] = []
-    for building in buildings:
+    face_owners: list[int] = []
+    for number, building in enumerate(buildings):
         for own_triangles, own_faces, own_colours in _coloured_parts(building, lod):
             triangles.append(own_triangles)
             faces.append(len(face_colours) + own_faces)
             face_colours += own_colours
+            face_owners += [number] * len(own_colours)
     all_faces = np.concatenate(faces)
     colours = np.array(face_colours, int).reshape(-1, 3)[all_faces]
-    return TriangleScene(np.concatenate(triangles), colours, all_faces)
+    return TriangleScene(
+        triangles=np.concatenate(triangles),
+        colours=colours,
+        faces=all_faces,
+        owners=np.array(face_owners, int)[all_faces],
+        is_wall=(colours == WALL_RGB).all(axis=1),
+    )
 
 
 def _coloured_parts(
@@ -135,30 +194,46 @@ def render(
     Rendering
         The picture and its scale.
     """
-    width, height = SUPERSAMPLING * size[0], SUPERSAMPLING * size[1]
-    right, up, backwards = _camera_axes(bearing)
+    large_size = (SUPERSAMPLING * size[0], SUPERSAMPLING * size[1])
+    image = depth_image(scene.triangles, large_size, bearing, CAMERA_TILT_DEGREES)
+
+    # A pixel without a triangle has the index -1, and so takes the entry that is appended.
+    colours = np.vstack([_shade(scene, image.towards_viewer), BACKGROUND_RGB]).astype(np.uint8)
+    pixels = colours[image.visible]
+    faces = np.append(scene.faces, -1)[image.visible]
+    draw_face_borders(pixels, faces, image.metres_per_pixel)
+    reduced = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
+    return Rendering(reduced, SUPERSAMPLING * image.metres_per_pixel)
+
+
+def depth_image(
+    triangles: Floats, size: tuple[int, int], bearing: float, tilt: float
+) -> DepthImage:
+    """Project (t, 3, 3) triangles in parallel, so that they fill an image of some width and height.
+
+    The viewer looks `bearing` degrees clockwise from north, and `tilt` degrees below the horizon.
+    """
+    width, height = size
+    right, up, backwards = _camera_axes(bearing, tilt)
     # The rows of a picture run downwards.
-    projected = scene.triangles @ np.column_stack([right, -up, backwards])
+    axes = np.column_stack([right, -up, backwards])
+    projected = triangles @ axes
     low = projected.min(axis=(0, 1))
     high = projected.max(axis=(0, 1))
     tightest_scale = max((high - low)[:2] / (width, height))
     metres_per_pixel = max(PICTURE_MARGIN_FACTOR * tightest_scale, 1e-6)
-    corners = (projected - (low + high) / 2) / metres_per_pixel + (width / 2, height / 2, 0)
-    visible = _visible_triangles(corners, height, width)
-
-    # A pixel without a triangle has the index -1, and so takes the entry that is appended.
-    colours = np.vstack([_shade(scene, backwards), BACKGROUND_RGB]).astype(np.uint8)
-    pixels = colours[visible]
-    faces = np.append(scene.faces, -1)[visible]
-    _draw_face_borders(pixels, faces, metres_per_pixel)
-    reduced = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
-    return Rendering(reduced, SUPERSAMPLING * metres_per_pixel)
+    middle = (low + high) / 2
+    middle_pixel = np.array([width / 2, height / 2, 0])
+    corners = (projected - middle) / metres_per_pixel + middle_pixel
+    visible, nearness = _visible_triangles(corners, height, width)
+    corner = middle - metres_per_pixel * middle_pixel
+    return DepthImage(visible, nearness, axes, corner, metres_per_pixel)
 
 
-def _camera_axes(bearing_degrees: float) -> tuple[Floats, Floats, Floats]:
+def _camera_axes(bearing_degrees: float, tilt_degrees: float) -> tuple[Floats, Floats, Floats]:
     """Return the unit vectors that point right and up in the picture, and back to the camera."""
     bearing = math.radians(bearing_degrees)
-    tilt = math.radians(CAMERA_TILT_DEGREES)
+    tilt = math.radians(tilt_degrees)
     right = np.array([math.cos(bearing), -math.sin(bearing), 0])
     ahead = np.array([math.sin(bearing), math.cos(bearing), 0])
     zenith = np.array([0, 0, 1])
@@ -177,7 +252,7 @@ def _shade(scene: TriangleScene, towards_camera: Floats) -> Floats:
     return (scene.colours * brightness[:, np.newaxis]).clip(0, 255)
 
 
-def _draw_face_borders(pixels: np.ndarray, faces: Ints, metres_per_pixel: float) -> None:
+def draw_face_borders(pixels: np.ndarray, faces: Ints, metres_per_pixel: float) -> None:
     """Darken the pixels that show another face than the pixel above or to the left."""
     is_border = (faces != np.roll(faces, 1, axis=0)) | (faces != np.roll(faces, 1, axis=1))
     darker_side = cv2.erode(pixels, np.ones((2, 2), np.uint8))
@@ -187,7 +262,7 @@ def _draw_face_borders(pixels: np.ndarray, faces: Ints, metres_per_pixel: float)
 
 
 @kernel
-def _visible_triangles(corners: Floats, rows: int, cols: int) -> Ints:
+def _visible_triangles(corners: Floats, rows: int, cols: int) -> tuple[Ints, Floats]:
     """Find the nearest triangle at each pixel with a z-buffer.
 
     Parameters
@@ -199,8 +274,10 @@ def _visible_triangles(corners: Floats, rows: int, cols: int) -> Ints:
 
     Returns
     -------
-    (rows, cols) array
+    visible : (rows, cols) array
         The index of the triangle at the centre of each pixel, or -1 where there is none.
+    z_buffer : (rows, cols) array
+        The nearness of that triangle there.
     """
     visible = np.full((rows, cols), -1, np.int32)
     z_buffer = np.full((rows, cols), -np.inf)
@@ -232,7 +309,7 @@ def _visible_triangles(corners: Floats, rows: int, cols: int) -> Ints:
                 if is_inside and nearness > z_buffer[row, col]:
                     visible[row, col] = triangle
                     z_buffer[row, col] = nearness
-    return visible
+    return visible, z_buffer
 
 
 @kernel

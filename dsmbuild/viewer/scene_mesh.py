@@ -85,9 +85,9 @@ def encode_mesh(buildings: list[Building], lod: str | None, origin: Floats) -> d
             edges.append(corner_count + part.edges)
             corner_count += len(part_corners)
     return {
-        "corners": _deflate_to_text(np.concatenate(corners)),
-        "triangles": _deflate_to_text(np.concatenate(triangles).astype("<u4")),
-        "edges": _deflate_to_text(np.concatenate(edges).astype("<u4")),
+        "corners": deflate_to_text(np.concatenate(corners)),
+        "triangles": deflate_to_text(np.concatenate(triangles).astype("<u4")),
+        "edges": deflate_to_text(np.concatenate(edges).astype("<u4")),
     }
 
 
@@ -107,7 +107,17 @@ def drawn_solids(building: Building, lod: str | None = None) -> list[Solid]:
     return [Solid(vertices, plan.faces, [GROUND] * len(plan.faces))]
 
 
-def _deflate_to_text(array: np.ndarray) -> str:
+def bounding_box(building: Building) -> Floats | None:
+    """Return the (2, 3) lowest and highest corner in metres, or None if there is no geometry."""
+    solids = drawn_solids(building)
+    if not solids:
+        return None
+    xyz = np.concatenate([solid.xyz for solid in solids])
+    return np.array([xyz.min(axis=0), xyz.max(axis=0)])
+
+
+def deflate_to_text(array: np.ndarray) -> str:
+    """Return the bytes of an array, deflated and then in base64."""
     return base64.b64encode(zlib.compress(array.tobytes(), level=3)).decode()
 
 

@@ -11,36 +11,58 @@ from dsmbuild.building import Building
 from dsmbuild.errors import InputError
 from dsmbuild.landform import LAND_COLOURS, LandClass, Landform
 from dsmbuild.model import Floats
-from dsmbuild.viewer.pages import build_page
+from dsmbuild.viewer.map_raster import encode_heights, encode_image
+from dsmbuild.viewer.pages import SCENE_SCRIPTS, build_page
+from dsmbuild.viewer.photo import DrawnPhoto
 from dsmbuild.viewer.render import hex_colour, render, triangle_scene
-from dsmbuild.viewer.scene_mesh import WEBGL_LAND_KINDS, drawn_solids, encode_mesh
+from dsmbuild.viewer.render_surroundings import render_surroundings
+from dsmbuild.viewer.scene_mesh import WEBGL_LAND_KINDS, bounding_box, encode_mesh
+from dsmbuild.viewer.surroundings import Surroundings
+from dsmbuild.viewer.terrain import LOWLAND_RGB, TERRAIN_GAP_RGB, TERRAIN_SIDE_RGB, DrawnTerrain
 
 #: The width and the height of a picture in pixels.
 VIEW_PICTURE_SIZE = (2000, 1250)
 #: The legend's words for the classes whose own names would be taken for parts of a building.
 LAND_LEGEND_LABELS = {LandClass.BUILDING: "under buildings", LandClass.WALL: "fence or quay"}
+#: The classes of a landscape that stand on the ground, and are not part of it.
+RAISED_LAND_CLASSES = (LandClass.BRIDGE, LandClass.WALL, LandClass.STRUCTURE)
 #: The attributes in which dsmbuild, the 3D BAG and roofer give a building's fit. The first counts.
 RMSE_ATTRIBUTES = ("rmse_lod22", "b3_rmse_lod22", "rf_rmse_lod22", "rmse_lod13", "rmse_lod12")
 #: JavaScript rounds integers above this, so the page gets those as text.
 MAX_JAVASCRIPT_INTEGER = 2**53
 
 
-def render_png(buildings: Iterable[Building], lod: str | None) -> bytes:
-    """Return a PNG picture of some buildings at one level of detail."""
+def render_png(
+    buildings: Iterable[Building], lod: str | None, surroundings: Surroundings | None = None
+) -> bytes:
+    """Return a PNG picture of some buildings at one level of detail, in their surroundings."""
+    buildings = list(buildings)
+    surroundings = surroundings or Surroundings()
+    if _has_own_ground(buildings):
+        surroundings = surroundings._replace(terrain=None)
     scene = triangle_scene(buildings, lod)
     if not len(scene.faces):
         raise InputError(
             "no building has a solid, so there is nothing to draw; an .html page gives the reasons"
         )
-    rgb = render(scene, VIEW_PICTURE_SIZE).pixels
+    if surroundings.terrain or surroundings.photo:
+        rgb = render_surroundings(scene, surroundings, VIEW_PICTURE_SIZE)
+    else:
+        rgb = render(scene, VIEW_PICTURE_SIZE).pixels
     _, png = cv2.imencode(".png", cv2.cvtColor(rgb, cv2.COLOR_RGB2BGR))
     return png.tobytes()
 
 
-def view_page(name: str, buildings: Iterable[Building], lod: str | None) -> bytes:
+def view_page(
+    name: str,
+    buildings: Iterable[Building],
+    lod: str | None,
+    surroundings: Surroundings | None = None,
+) -> bytes:
     """Return an HTML page with a 3D view of all levels of detail, which shows `lod` first."""
     buildings = list(buildings)
-    boxes = [_bounding_box(building) for building in buildings]
+    terrain, photo, place = surroundings or Surroundings()
+    boxes = [bounding_box(building) for building in buildings]
     origin = _scene_origin(boxes)
     lods = _levels_of_detail(buildings)
     highest = lods[-1]
@@ -55,8 +77,45 @@ def view_page(name: str, buildings: Iterable[Building], lod: str | None) -> byte
         "order": lods,
         "lod": lod if lod in lods else highest,
         "classes": _land_legend(buildings),
+        "hasOwnGround": _has_own_ground(buildings),
+        "terrain": _terrain_content(terrain, origin) if terrain else None,
+        "photo": _photo_content(photo, origin) if photo else None,
+        "place": place._asdict() if place else None,
     }
-    return build_page(name, "view", data, scene=True)
+    return build_page(
+        name, "view", data, scripts=[*SCENE_SCRIPTS, "sun", "sun_controls", "compass"]
+    )
+
+
+def _has_own_ground(buildings: list[Building]) -> bool:
+    """Return whether a model is a landscape, whose ground the terrain of a DSM would cut up."""
+    return any(
+        isinstance(building, Landform) and building.kind not in RAISED_LAND_CLASSES
+        for building in buildings
+    )
+
+
+def _terrain_content(terrain: DrawnTerrain, origin: Floats) -> dict[str, Any]:
+    """Return what the page knows of the surface model and of its ground."""
+    return {
+        "surface": encode_heights(terrain.surface, origin),
+        "ground": encode_heights(terrain.ground, origin),
+        "image": encode_image(terrain.colours, origin),
+        "base": terrain.base - origin[2],
+        "colours": {
+            "ground": hex_colour(LOWLAND_RGB),
+            "gap": hex_colour(TERRAIN_GAP_RGB),
+            "side": hex_colour(TERRAIN_SIDE_RGB),
+        },
+    }
+
+
+def _photo_content(photo: DrawnPhoto, origin: Floats) -> dict[str, Any]:
+    """Return the photo for the page, and the colour of each building's walls."""
+    return {
+        "image": encode_image(photo.image, origin),
+        "walls": [hex_colour(rgb) for rgb in photo.wall_colours.tolist()],
+    }
 
 
 def _levels_of_detail(buildings: list[Building]) -> list[str]:
@@ -69,15 +128,6 @@ def _levels_of_detail(buildings: list[Building]) -> list[str]:
         return sorted(lods)
     has_landforms = any(isinstance(building, Landform) for building in buildings)
     return ["1"] if has_landforms else ["0"]
-
-
-def _bounding_box(building: Building) -> Floats | None:
-    """Return the (2, 3) lowest and highest corner in metres, or None if there is no geometry."""
-    solids = drawn_solids(building)
-    if not solids:
-        return None
-    xyz = np.concatenate([solid.xyz for solid in solids])
-    return np.array([xyz.min(axis=0), xyz.max(axis=0)])
 
 
 def _scene_origin(boxes: list[Floats | None]) -> Floats:

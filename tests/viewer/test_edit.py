@@ -1,9 +1,11 @@
+import io
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import dsmbuild
 from dsmbuild.edit.notation import Edit
@@ -255,3 +257,23 @@ def test_an_edit_on_a_corrected_roof_is_replayed_after_its_corrections(cli):
     house = replayed(cli, "edits.json", *COARSE)["hip-2"]
     assert len(roofs(house)) == 3
     assert house.attributes["rmse_lod22"] == round(shown.fit.rmse, 3)
+
+
+def test_the_solid_stays_whole_in_a_narrow_card_and_steps_are_thin(coarse, served, tab):
+    tab.set_viewport_size({"width": 900, "height": 900})
+    tab.goto(served("edit", "town.city.json", AREA))
+    done(tab)
+    tab.fill("#find", "stepped-1")
+    tab.press("#find", "Enter")
+    done(tab)
+    assert tab.evaluate("getComputedStyle($('.edge.step .line')).strokeWidth") == "1px"
+    assert tab.evaluate("svg.firstChild.classList.contains('shade')")
+    for _ in range(4):
+        tab.evaluate("orbit(160, 0); redraw()")
+        tab.wait_for_selector("canvas[aria-busy=false]")
+        png = tab.locator("canvas").screenshot()
+        blue, _, red = np.array(Image.open(io.BytesIO(png)).convert("RGB"), int).T[::-1]
+        columns = np.flatnonzero((red > blue + 60).any(axis=1))
+        assert columns[0] > 5
+        assert columns[-1] < len(red) - 5
+        assert len(columns) > len(red) / 3

@@ -38,12 +38,37 @@ function clamp(value, low, high) {
   return Math.min(Math.max(value, low), high);
 }
 
-/** Return the unit vectors that point right, up and ahead from the camera. */
-function cameraAxes() {
-  const east = Math.sin(camera.bearing);
-  const north = Math.cos(camera.bearing);
-  const down = Math.sin(camera.tilt);
-  const level = Math.cos(camera.tilt);
+function dot(one, other) {
+  return one[0] * other[0] + one[1] * other[1] + one[2] * other[2];
+}
+
+/** Return a vector plus a multiple of another. */
+function addScaled(vector, factor, other) {
+  return vector.map((value, axis) => value + factor * other[axis]);
+}
+
+/** Return the eight corners of a box, which is its lowest and its highest x, y and z. */
+function boxCorners([left, bottom, low, right, top, high]) {
+  return [left, right].flatMap((x) => [bottom, top].flatMap((y) => [[x, y, low], [x, y, high]]));
+}
+
+/** Return the least and the greatest product of a vector with some points. */
+function rangeAlong(vector, points) {
+  let low = Infinity;
+  let high = -Infinity;
+  for (const point of points) {
+    low = Math.min(low, dot(vector, point));
+    high = Math.max(high, dot(vector, point));
+  }
+  return [low, high];
+}
+
+/** Return the unit vectors that point right, up and ahead in a view. Its angles are in radians. */
+function viewAxes(bearing, tilt) {
+  const east = Math.sin(bearing);
+  const north = Math.cos(bearing);
+  const down = Math.sin(tilt);
+  const level = Math.cos(tilt);
   return {
     right: [north, -east, 0],
     up: [east * down, north * down, level],
@@ -51,23 +76,73 @@ function cameraAxes() {
   };
 }
 
-/** Show some boxes whole, with a margin in metres. A box is its lowest and its highest x, y, z. */
-function lookAt(boxes, margin) {
-  if (!boxes.length) return;
-  const low = [Infinity, Infinity, Infinity];
-  const high = [-Infinity, -Infinity, -Infinity];
-  for (const box of boxes) {
-    for (let axis = 0; axis < 3; axis++) {
-      low[axis] = Math.min(low[axis], box[axis]);
-      high[axis] = Math.max(high[axis], box[axis + 3]);
-    }
-  }
-  const radius = Math.hypot(...high.map((value, axis) => value - low[axis])) / 2;
-  // In an upright window it is the width that must hold the boxes.
-  const narrowness = Math.max(1, innerHeight / innerWidth);
-  camera.target = low.map((value, axis) => (value + high[axis]) / 2);
-  camera.distance = FOCAL_LENGTH * (radius + margin) * narrowness;
-  camera.sceneSize = Math.max(camera.sceneSize, 2 * radius);
+function cameraAxes() {
+  return viewAxes(camera.bearing, camera.tilt);
+}
+
+function cameraEye() {
+  return addScaled(camera.target, -camera.distance, cameraAxes().ahead);
+}
+
+/** Return the rows of the matrix that takes a place to the camera's picture. */
+function cameraMatrix() {
+  const { right, up, ahead } = cameraAxes();
+  const eye = cameraEye();
+  const near = camera.distance / 20;
+  const far = 4 * (camera.distance + camera.sceneSize);
+  const row = (axis, scale, shift = 0) => [
+    ...axis.map((value) => scale * value),
+    shift - scale * dot(axis, eye),
+  ];
+  return [
+    ...row(right, (FOCAL_LENGTH * canvas.height) / canvas.width),
+    ...row(up, FOCAL_LENGTH),
+    ...row(ahead, (far + near) / (far - near), (-2 * far * near) / (far - near)),
+    ...row(ahead, 1),
+  ];
+}
+
+/** Return the metres that a pixel of the page covers at the target. */
+function metresPerPixel() {
+  return (2 * camera.distance) / (FOCAL_LENGTH * canvas.clientHeight);
+}
+
+/**
+ * Return where the eye may stand along one axis of the picture, so that it sees some points.
+ *
+ * The two sides of the view are planes through the eye, which lean from `ahead` towards `axis` by
+ * the tangents `low` and `high`. Each is pushed in until it touches a point. They then meet at the
+ * `nearest` that the eye can come along `ahead`. Further back, `centred` gives its best place.
+ */
+function fitAlong(axis, ahead, low, high, points) {
+  const [lowSide] = rangeAlong(addScaled(axis, -low, ahead), points);
+  const [, highSide] = rangeAlong(addScaled(axis, -high, ahead), points);
+  return {
+    nearest: (lowSide - highSide) / (high - low),
+    centred: (depth) => (lowSide + highSide + (low + high) * depth) / 2,
+  };
+}
+
+/** Move the camera without turning it, so that some points fill the canvas but for a padding. */
+function frame(points, padding) {
+  if (!points.length) return;
+  const { right, up, ahead } = cameraAxes();
+  const { clientWidth: width, clientHeight: height } = canvas;
+  // This is the tangent of the angle from the middle to a padding of some pixels within an edge.
+  const reach = (size, pixels) => Math.max(size - 2 * pixels, size / 4) / (FOCAL_LENGTH * height);
+  const toLeft = reach(width, padding.left);
+  const toBottom = reach(height, padding.bottom);
+  const across = fitAlong(right, ahead, -toLeft, reach(width, padding.right), points);
+  const upwards = fitAlong(up, ahead, -toBottom, reach(height, padding.top), points);
+
+  const [front, back] = rangeAlong(ahead, points);
+  const middle = (front + back) / 2;
+  const depth = Math.min(across.nearest, upwards.nearest, middle - MIN_CAMERA_DISTANCE);
+  let target = ahead.map((value) => middle * value);
+  target = addScaled(target, across.centred(depth), right);
+  camera.target = addScaled(target, upwards.centred(depth), up);
+  camera.distance = middle - depth;
+  camera.sceneSize = Math.max(camera.sceneSize, camera.distance);
   redraw();
 }
 
@@ -79,11 +154,10 @@ function orbit(dx, dy) {
 
 /** Move the target over the ground, so that the scene follows a drag of some pixels. */
 function pan(dx, dy) {
-  const metresPerPixel = (2 * camera.distance) / (FOCAL_LENGTH * canvas.clientHeight);
   // A low camera sees the ground foreshortened. The limit keeps a drag from going too far then.
   const foreshortening = Math.max(Math.sin(camera.tilt), 0.3);
-  const sideways = -dx * metresPerPixel;
-  const forwards = (dy * metresPerPixel) / foreshortening;
+  const sideways = -dx * metresPerPixel();
+  const forwards = (dy * metresPerPixel()) / foreshortening;
   const [rightX, rightY] = cameraAxes().right;
   camera.target[0] += sideways * rightX - forwards * rightY;
   camera.target[1] += sideways * rightY + forwards * rightX;

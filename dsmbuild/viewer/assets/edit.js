@@ -9,9 +9,12 @@ const TOOL_HINTS = {
   node: "Click where the heights show a face that is missing.",
   edge: "Click the two faces that should meet.",
 };
-/** The residuals in metres that divide the heights into classes, from below the model to above. */
-const RESIDUAL_LIMITS = [-0.3, -0.15, 0.15, 0.3];
-const RESIDUAL_COLOURS = ["#2f63c8", "#a5c1f2", "#e9eaec", "#f5b49b", "#c8322c"];
+/** A face has this lightness in percent if it is flat, and up to this much more or less if not. */
+const FLAT_FACE_LIGHTNESS = 86;
+const FACE_LIGHTNESS_RANGE = 12;
+const FITTING_HEIGHT_COLOUR = "#22272e24";
+/** The camera leaves this many pixels between the solid and the edges of its card. */
+const SOLID_PADDING = 12;
 
 const editor = {
   tool: "delete",
@@ -103,28 +106,51 @@ function pathThrough(points) {
   return `M${points.map(([x, y]) => `${x} ${-y}`).join("L")}`;
 }
 
-/** Draw each height as a square. The squares of one colour are one path, which is much faster. */
-function residualElements(points, size) {
-  const squaresByClass = RESIDUAL_COLOURS.map(() => []);
+/**
+ * Draw each height as a square, or as a speck if it fits, so that its face still shows.
+ *
+ * The squares of one colour are one path, which is much faster.
+ */
+function residualElements(points, spacing) {
+  const classOf = (residual) => RESIDUAL_LIMITS.filter((limit) => residual > limit).length;
+  const colours = RESIDUAL_COLOURS.with(classOf(0), FITTING_HEIGHT_COLOUR);
+  const squaresByClass = colours.map(() => []);
   for (const [x, y, residual] of points) {
-    const classIndex = RESIDUAL_LIMITS.filter((limit) => residual > limit).length;
-    squaresByClass[classIndex].push(`M${x - size / 2} ${-y - size / 2}h${size}v${size}h${-size}z`);
+    const size = classOf(residual) === classOf(0) ? spacing / 6 : spacing;
+    const square = `M${x - size / 2} ${-y - size / 2}h${size}v${size}h${-size}z`;
+    squaresByClass[classOf(residual)].push(square);
   }
   return squaresByClass.map((squares, classIndex) =>
-    svgElement("path", { d: squares.join(""), fill: RESIDUAL_COLOURS[classIndex] }),
+    svgElement("path", { d: squares.join(""), fill: colours[classIndex] }),
   );
 }
 
+function facePath({ rings }) {
+  return rings.map((ring) => `${pathThrough(ring)}z`).join("");
+}
+
+/** Fill a face as on a hill-shaded map, so that the shape of the roof shows in the plan. */
+function shadeElement(node) {
+  const [east, north] = node.uphill;
+  // The light comes from the north-northwest, so a face that rises away from there is bright.
+  const towardsLight = Math.sin((node.slope * Math.PI) / 180) * (0.5 * east - 0.87 * north);
+  const lightness = FLAT_FACE_LIGHTNESS + FACE_LIGHTNESS_RANGE * towardsLight;
+  const fill = `hsl(40 14% ${lightness}%)`;
+  return svgElement("path", { class: "shade", d: facePath(node), fill });
+}
+
+/** Draw the border of a face, which also takes the clicks within it. */
 function faceElement(node) {
-  const rings = node.rings.map((ring) => `${pathThrough(ring)}z`);
-  const face = svgElement("path", { class: "face", d: rings.join("") });
+  const face = svgElement("path", { class: "face", d: facePath(node) });
   face.onclick = (event) => onNodeClick(node, face, event);
   return face;
 }
 
+/** Draw an edge as a thin line, within a wide and unseen one that is easy to click. */
 function edgeElement({ kind, way }) {
-  const stroke = data.colours[kind];
-  const edge = svgElement("path", { class: `edge ${kind}`, d: pathThrough(way), stroke });
+  const d = pathThrough(way);
+  const edge = svgElement("g", { class: `edge ${kind}`, stroke: data.colours[kind] });
+  edge.append(svgElement("path", { class: "reach", d }), svgElement("path", { class: "line", d }));
   edge.onclick = () => sendEdit("delete edge", way[0], way.at(-1));
   return edge;
 }
@@ -146,12 +172,36 @@ function drawPlan({ nodes, edges, points, spacing, box }) {
   svg.setAttribute("viewBox", viewBox.join(" "));
 
   const faces = nodes.map(faceElement);
+  // Steps say least about a roof's shape, so all other edges are drawn over them.
+  const steps = edges.filter(({ kind }) => kind === "step");
+  const others = edges.filter(({ kind }) => kind !== "step");
   svg.replaceChildren(
+    ...nodes.map(shadeElement),
     ...residualElements(points, spacing),
     ...faces,
-    ...edges.map(edgeElement),
-    ...nodes.map((node, i) => nodeElement(node, faces[i], size / 60)),
+    ...[...steps, ...others].map(edgeElement),
+    ...nodes.map((node, i) => nodeElement(node, faces[i], size / 100)),
   );
+}
+
+// ---- The solid ----
+
+/** Frame the upright cylinder around the building, which then stays whole as the camera circles. */
+function frameSolid() {
+  if (!editor.building) return;
+  const [left, bottom, low, right, top, high] = editor.building.box;
+  const middleX = (left + right) / 2;
+  const middleY = (bottom + top) / 2;
+  const corners = editor.building.nodes.flatMap(({ rings }) => rings[0]);
+  const radius = Math.max(...corners.map(([x, y]) => Math.hypot(x - middleX, y - middleY)));
+  const rims = [];
+  for (let angle = 0; angle < 2 * Math.PI; angle += Math.PI / 32) {
+    const x = middleX + radius * Math.cos(angle);
+    const y = middleY + radius * Math.sin(angle);
+    rims.push([x, y, low], [x, y, high]);
+  }
+  const padding = SOLID_PADDING;
+  frame(rims, { left: padding, right: padding, top: padding, bottom: padding });
 }
 
 // ---- The queue and the figures ----
@@ -219,7 +269,7 @@ async function showBuilding(building) {
 
   if (!gl) return;
   scene.mesh = await loadMesh(building.mesh);
-  if (isAnotherBuilding) lookAt([building.box], 1);
+  if (isAnotherBuilding) frameSolid();
   redraw();
 }
 
@@ -256,6 +306,7 @@ listenToControls();
 enableUndoAndLearn(false);
 // A click in the 3D view chooses nothing here.
 if (gl) startScene(() => {});
+addEventListener("resize", frameSolid);
 selectTool("delete");
 showQueue();
 openBuilding(data.first);

@@ -1,163 +1,32 @@
 // A 3D view on the page's canvas, drawn with WebGL 2 from the buffers that scene_mesh.py packs.
 // Lengths are in metres, with x to the east, y to the north and z up. camera.js moves the view.
 
-const canvas = $("canvas");
-/** The WebGL context, which is null in a browser that has none. */
-const gl = canvas.getContext("webgl2", { antialias: true });
-
-// ---- Colours and codes ----
-
-const ROOF_COLOUR = "#cd6048";
-const WALL_COLOUR = "#ece5d6";
-const GROUND_COLOUR = "#9aa3ad";
-const CHOSEN_ROOF_COLOUR = "#2f8cf0";
-const CHOSEN_WALL_COLOUR = "#a9d3ff";
-/** The colours of five classes of a value, from low to high. */
-const RAMP_COLOURS = ["#3b528b", "#21918c", "#5ec962", "#fde725", "#f08a24"];
-/** The slopes in degrees at which a face passes from one of those classes to the next. */
-const SLOPE_LIMITS = [5, 20, 35, 50];
-/** The classes of a landscape, each with a name, a colour and a count. */
-const LAND_CLASSES = data.classes ?? [];
-
-/** The kinds of face, as in scene_mesh.py. Those of the land classes follow from `firstLand`. */
-const FaceKind = { roof: 0, wall: 1, ground: 2, firstLand: 3 };
-/** What decides the colour of a face. */
-const ColourMode = { surfaceType: 0, slope: 1, building: 2 };
-/** One program draws the faces, the edges, and each building's number for picking. */
-const DrawPass = { faces: 0, edges: 1, picking: 2 };
-
-/** The texture with a colour for each building is this many texels wide. */
-const COLOUR_TEXTURE_WIDTH = 1024;
 /** A corner is x, y, z and its building as four floats, then its normal and kind as four bytes. */
 const CORNER_BYTES = 20;
 const NORMAL_OFFSET_BYTES = 16;
 /** From further than this many metres no edges are drawn, since they would hide the faces. */
 const MAX_EDGE_DISTANCE = 900;
-
-/** Return "#rrggbb" as three numbers from 0 to 255. */
-function parseColour(hex) {
-  return [1, 3, 5].map((start) => parseInt(hex.slice(start, start + 2), 16));
-}
-
-/** Return "#rrggbb" as an expression in GLSL. */
-function glslColour(hex) {
-  const channels = parseColour(hex).map((value) => (value / 255).toFixed(3));
-  return `vec3(${channels.join(", ")})`;
-}
-
-// ---- Shaders ----
-
-const LAND_COLOUR_CASES = LAND_CLASSES.map(
-  ({ colour }, i) => `if (kind == ${FaceKind.firstLand + i}) return ${glslColour(colour)};`,
-);
-const SLOPE_COLOUR_CASES = SLOPE_LIMITS.map(
-  (limit, i) => `if (slope < ${limit}.0) return ${glslColour(RAMP_COLOURS[i])};`,
-);
-
-const VERTEX_SHADER = `#version 300 es
-layout(location = 0) in vec4 positionAndBuilding;
-layout(location = 1) in vec4 normalAndKind;
-// The columns point right, up and ahead.
-uniform mat3 cameraAxes;
-uniform vec3 eye;
-uniform vec2 focalLengths;
-uniform float nearPlane, farPlane;
-uniform int colourMode, drawPass, chosenBuilding;
-uniform sampler2D buildingColours;
-flat out vec4 colour;
-
-const vec3 SUN = vec3(-0.35, -0.6, 0.72);
-
-vec3 kindColour(int kind) {
-  if (kind == ${FaceKind.roof}) return ${glslColour(ROOF_COLOUR)};
-  if (kind == ${FaceKind.wall}) return ${glslColour(WALL_COLOUR)};
-  ${LAND_COLOUR_CASES.join("\n  ")}
-  return ${glslColour(GROUND_COLOUR)};
-}
-
-vec3 slopeColour(vec3 normal) {
-  float slope = degrees(acos(abs(normal.z)));
-  ${SLOPE_COLOUR_CASES.join("\n  ")}
-  return ${glslColour(RAMP_COLOURS.at(-1))};
-}
-
-vec3 faceColour(int building, int kind, vec3 normal) {
-  bool isWall = kind == ${FaceKind.wall};
-  if (building == chosenBuilding) {
-    return isWall ? ${glslColour(CHOSEN_WALL_COLOUR)} : ${glslColour(CHOSEN_ROOF_COLOUR)};
-  }
-  if (colourMode == ${ColourMode.building}) {
-    ivec2 texel = ivec2(building % ${COLOUR_TEXTURE_WIDTH}, building / ${COLOUR_TEXTURE_WIDTH});
-    return mix(texelFetch(buildingColours, texel, 0).rgb, kindColour(kind), isWall ? 0.5 : 0.0);
-  }
-  bool isRoofOrLand = kind == ${FaceKind.roof} || kind >= ${FaceKind.firstLand};
-  if (colourMode == ${ColourMode.slope} && isRoofOrLand) return slopeColour(normal);
-  return kindColour(kind);
-}
-
-void main() {
-  vec3 position = positionAndBuilding.xyz;
-  int building = int(positionAndBuilding.w);
-  int kind = int(normalAndKind.w);
-
-  vec3 fromEye = (position - eye) * cameraAxes;
-  float depth = fromEye.z * (farPlane + nearPlane) - 2.0 * nearPlane * farPlane;
-  gl_Position = vec4(fromEye.xy * focalLengths, depth / (farPlane - nearPlane), fromEye.z);
-
-  if (drawPass == ${DrawPass.picking}) {
-    // The three bytes of the number, plus one so that the background is no building.
-    colour = vec4((ivec3(building + 1) >> ivec3(0, 8, 16)) & 255, 255) / 255.0;
-  } else if (drawPass == ${DrawPass.edges}) {
-    // Edges fade with distance, and are fainter on land.
-    float opacity = clamp(90.0 / fromEye.z, 0.0, 0.6);
-    if (kind >= ${FaceKind.firstLand}) opacity *= 0.5;
-    colour = vec4(0.13, 0.13, 0.15, 1.0) * opacity;
-  } else {
-    // A face is lit on the side that the eye sees.
-    vec3 normal = normalize(normalAndKind.xyz);
-    if (dot(normal, eye - position) < 0.0) normal = -normal;
-    float brightness = 0.68 + 0.36 * clamp(dot(normal, SUN), -0.2, 1.0);
-    colour = vec4(faceColour(building, kind, normal) * brightness, 1.0);
-  }
-}`;
-
-const FRAGMENT_SHADER = `#version 300 es
-precision highp float;
-flat in vec4 colour;
-out vec4 pixel;
-
-void main() {
-  pixel = colour;
-}`;
-
-// ---- Drawing ----
-
 /** The number that stands for no building. */
 const NO_BUILDING = -1;
+/** The light of a scene without shadows, which comes from the south-southwest. */
+const STUDIO_LIGHT = { sun: [-0.35, -0.6, 0.72], sunStrength: 0.9, hasShadows: false };
 
-/** What is drawn. A page sets the mesh, the colour mode and the chosen building, and redraws. */
+/** What is drawn. A page changes these, and then calls `redraw`. */
 const scene = {
   mesh: null,
+  /** The boxes that hold the mesh, which the shadow map must cover. */
+  boxes: [],
   colourMode: ColourMode.surfaceType,
   chosen: NO_BUILDING,
-  program: null,
+  showsTerrain: false,
+  showsSurface: false,
+  /** The unit vector to the sun, its strength from 0 to 1, and whether it casts shadows. */
+  ...STUDIO_LIGHT,
+  /** This is called after each frame. */
+  onFrame: () => {},
+  programs: null,
   isFramePending: false,
 };
-
-/** Return the bytes of a buffer that is deflated and in base64. */
-function inflate(text) {
-  const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new Response(stream).arrayBuffer();
-}
-
-/** Copy bytes into a new buffer on the GPU. */
-function uploadBuffer(target, bytes) {
-  const buffer = gl.createBuffer();
-  gl.bindBuffer(target, buffer);
-  gl.bufferData(target, bytes, gl.STATIC_DRAW);
-  return buffer;
-}
 
 /** Copy 32-bit indices of corners to the GPU, and return their buffer and their count. */
 function uploadIndices(bytes) {
@@ -188,36 +57,49 @@ function setBuildingColours(colours) {
   const height = Math.max(Math.ceil(colours.length / width), 1);
   const texels = new Uint8Array(4 * width * height);
   colours.forEach((colour, building) => texels.set(parseColour(colour), 4 * building));
+  newTexture("buildingColours", gl.NEAREST);
   gl.texImage2D(gl.TEXTURE_2D, 0, gl.RGBA, width, height, 0, gl.RGBA, gl.UNSIGNED_BYTE, texels);
 }
 
-function uniform(name) {
-  return gl.getUniformLocation(scene.program, name);
-}
-
-/** Clear the picture, and tell the shaders about the camera and the colours. */
+/** Clear the picture, and return the uniforms that all programs draw it with. */
 function startFrame() {
   gl.viewport(0, 0, canvas.width, canvas.height);
   gl.clear(gl.COLOR_BUFFER_BIT | gl.DEPTH_BUFFER_BIT);
-
-  const { right, up, ahead } = cameraAxes();
-  const eye = camera.target.map((value, axis) => value - camera.distance * ahead[axis]);
-  const horizontalFocalLength = (FOCAL_LENGTH * canvas.height) / canvas.width;
-  gl.uniformMatrix3fv(uniform("cameraAxes"), false, [...right, ...up, ...ahead]);
-  gl.uniform3fv(uniform("eye"), eye);
-  gl.uniform2f(uniform("focalLengths"), horizontalFocalLength, FOCAL_LENGTH);
-  gl.uniform1f(uniform("nearPlane"), camera.distance / 20);
-  gl.uniform1f(uniform("farPlane"), 4 * (camera.distance + camera.sceneSize));
-
-  gl.uniform1i(uniform("colourMode"), scene.colourMode);
-  gl.uniform1i(uniform("chosenBuilding"), scene.chosen);
-  gl.bindVertexArray(scene.mesh.vertexArray);
+  return {
+    ...groundUniforms(),
+    ...shadows.uniforms,
+    toClip: cameraMatrix(),
+    eye: cameraEye(),
+    colourMode: scene.colourMode,
+    chosenBuilding: scene.chosen,
+    showsTerrain: scene.showsTerrain,
+    sun: scene.sun,
+    sunStrength: scene.sunStrength,
+    hasShadows: scene.hasShadows,
+  };
 }
 
-function drawIndices(pass, primitive, { buffer, count }) {
-  gl.uniform1i(uniform("drawPass"), pass);
+/** Draw the triangles or the edges of all buildings, in one call. */
+function drawMesh(program, uniforms, primitive, { buffer, count }) {
+  useProgram(program, uniforms);
+  gl.bindVertexArray(scene.mesh.vertexArray);
   gl.bindBuffer(gl.ELEMENT_ARRAY_BUFFER, buffer);
   gl.drawElements(primitive, count, gl.UNSIGNED_INT, 0);
+}
+
+function drawFrame() {
+  const { programs, mesh } = scene;
+  if (scene.hasShadows && scene.boxes.length) updateShadowMap();
+  const uniforms = startFrame();
+  drawMesh(programs.faces, uniforms, gl.TRIANGLES, mesh.triangles);
+  if (scene.showsTerrain) {
+    // The far sides of the terrain would otherwise show as specks along its outline.
+    gl.enable(gl.CULL_FACE);
+    drawTerrain(programs.terrain, uniforms);
+    gl.disable(gl.CULL_FACE);
+  }
+  if (camera.distance < MAX_EDGE_DISTANCE) drawMesh(programs.edges, uniforms, gl.LINES, mesh.edges);
+  if (scene.showsSurface) drawSurface(programs.surface, uniforms);
 }
 
 /** Give the canvas as many pixels as it covers on the screen. */
@@ -237,23 +119,11 @@ function redraw() {
   canvas.ariaBusy = "true";
   requestAnimationFrame(() => {
     fitCanvasToScreen();
-    startFrame();
-    drawIndices(DrawPass.faces, gl.TRIANGLES, scene.mesh.triangles);
-    if (camera.distance < MAX_EDGE_DISTANCE) {
-      drawIndices(DrawPass.edges, gl.LINES, scene.mesh.edges);
-    }
+    drawFrame();
+    scene.onFrame();
     scene.isFramePending = false;
     canvas.ariaBusy = "false";
   });
-}
-
-/** Add a buffer as large as the canvas to the current framebuffer. */
-function attachRenderbuffer(format, attachment) {
-  const buffer = gl.createRenderbuffer();
-  gl.bindRenderbuffer(gl.RENDERBUFFER, buffer);
-  gl.renderbufferStorage(gl.RENDERBUFFER, format, canvas.width, canvas.height);
-  gl.framebufferRenderbuffer(gl.FRAMEBUFFER, attachment, gl.RENDERBUFFER, buffer);
-  return buffer;
 }
 
 /**
@@ -267,8 +137,10 @@ function buildingAt(x, y) {
   gl.bindFramebuffer(gl.FRAMEBUFFER, framebuffer);
   const colourBuffer = attachRenderbuffer(gl.RGBA8, gl.COLOR_ATTACHMENT0);
   const depthBuffer = attachRenderbuffer(gl.DEPTH_COMPONENT24, gl.DEPTH_ATTACHMENT);
-  startFrame();
-  drawIndices(DrawPass.picking, gl.TRIANGLES, scene.mesh.triangles);
+  const uniforms = startFrame();
+  // A building behind a hill cannot be clicked.
+  if (scene.showsTerrain) drawTerrain(scene.programs.terrainDepth, uniforms);
+  drawMesh(scene.programs.picking, uniforms, gl.TRIANGLES, scene.mesh.triangles);
 
   // WebGL counts rows from the bottom.
   const col = x * devicePixelRatio;
@@ -283,14 +155,19 @@ function buildingAt(x, y) {
   return red + 256 * green + 65536 * blue - 1;
 }
 
-function compileShader(type, source) {
-  const shader = gl.createShader(type);
-  gl.shaderSource(shader, source);
-  gl.compileShader(shader);
-  if (!gl.getShaderParameter(shader, gl.COMPILE_STATUS)) {
-    throw new Error(gl.getShaderInfoLog(shader));
+function linkPrograms() {
+  const programs = {
+    faces: linkProgram(MESH_VERTEX_SHADER, FACE_FRAGMENT_SHADER),
+    edges: linkProgram(MESH_VERTEX_SHADER, EDGE_FRAGMENT_SHADER),
+    picking: linkProgram(MESH_VERTEX_SHADER, PICKING_FRAGMENT_SHADER),
+    meshDepth: linkProgram(MESH_VERTEX_SHADER, DEPTH_FRAGMENT_SHADER),
+  };
+  if (data.terrain) {
+    programs.terrain = linkProgram(TERRAIN_VERTEX_SHADER, TERRAIN_FRAGMENT_SHADER);
+    programs.terrainDepth = linkProgram(TERRAIN_VERTEX_SHADER, DEPTH_FRAGMENT_SHADER);
+    programs.surface = linkProgram(SURFACE_VERTEX_SHADER, SURFACE_FRAGMENT_SHADER);
   }
-  return shader;
+  return programs;
 }
 
 /**
@@ -300,21 +177,20 @@ function compileShader(type, source) {
  * `NO_BUILDING`. `fly` says whether the camera should move there.
  */
 function startScene(onChoose) {
-  scene.program = gl.createProgram();
-  gl.attachShader(scene.program, compileShader(gl.VERTEX_SHADER, VERTEX_SHADER));
-  gl.attachShader(scene.program, compileShader(gl.FRAGMENT_SHADER, FRAGMENT_SHADER));
-  gl.linkProgram(scene.program);
-  gl.useProgram(scene.program);
+  scene.programs = linkPrograms();
+  // The shaders need these two textures, even on a page that has no use for them.
+  setBuildingColours([]);
+  bindShadowMap(1);
+  gl.bindFramebuffer(gl.FRAMEBUFFER, null);
 
   gl.enable(gl.DEPTH_TEST);
+  gl.depthFunc(gl.LEQUAL);
   // The shaders give colours that are multiplied by their opacity already.
   gl.enable(gl.BLEND);
   gl.blendFunc(gl.ONE, gl.ONE_MINUS_SRC_ALPHA);
   // Faces are pushed back a little, so that their edges lie in front of them.
   gl.enable(gl.POLYGON_OFFSET_FILL);
   gl.polygonOffset(1, 1);
-  gl.bindTexture(gl.TEXTURE_2D, gl.createTexture());
-  gl.texParameteri(gl.TEXTURE_2D, gl.TEXTURE_MIN_FILTER, gl.NEAREST);
 
   listenToPointers(onChoose);
   listenToWheel();

@@ -3,15 +3,16 @@
 /** Each building or landform has an id, attributes, a box, a fit, a status and warnings. */
 const buildings = data.buildings;
 
-/** The margins in metres that the camera leaves around the whole model and around one building. */
-const MODEL_MARGIN = 2;
-const BUILDING_MARGIN = 14;
+/** The camera leaves this many metres around one building, so that its neighbours show. */
+const BUILDING_MARGIN = 9;
+/** It leaves this many pixels between what it frames and the edges of the window. */
+const WINDOW_PADDING = 28;
 /** These attributes come first in the table of a building. */
 const LEADING_ATTRIBUTES = ["status", "reason", "accepted", "warnings"];
 
 // ---- Colours ----
 // A scheme has a colour mode and a legend of [label, colour] pairs. One in the mode `building` also
-// has the colour of each building.
+// has the colour of each building, and one in the mode `photo` has that of each building's walls.
 
 const UNKNOWN_COLOUR = "#c3c8ce";
 /** The root mean square errors in metres that divide the fit into classes, and their colours. */
@@ -65,9 +66,22 @@ function categoryScheme(words, coloursByWord) {
 function surfaceTypeScheme() {
   const present = LAND_CLASSES.filter(({ count }) => count > 0);
   const land = present.map(({ name, colour }) => [name, colour]);
-  const ground = land.length ? land : [["ground", GROUND_COLOUR]];
+  let ground = land.length ? land : [["ground", GROUND_COLOUR]];
+  if (scene.showsTerrain) {
+    const { colours } = data.terrain;
+    ground = [...land, ["ground", colours.ground], ["no heights", colours.gap]];
+  }
   const legend = [["roof", ROOF_COLOUR], ["wall", WALL_COLOUR], ...ground];
   return { mode: ColourMode.surfaceType, legend };
+}
+
+function photoScheme() {
+  return { mode: ColourMode.photo, legend: [], buildingColours: data.photo.walls };
+}
+
+function residualScheme() {
+  const legend = classLegend(RESIDUAL_LIMITS, " m", RESIDUAL_COLOURS);
+  return { mode: ColourMode.residual, legend: [...legend, ["no heights", GROUND_COLOUR]] };
 }
 
 function slopeScheme() {
@@ -107,7 +121,9 @@ function warningScheme() {
 
 /** The function that makes the scheme for each choice of "Colour by". */
 const COLOUR_SCHEMES = {
+  photo: photoScheme,
   type: surfaceTypeScheme,
+  residual: residualScheme,
   slope: slopeScheme,
   height: heightScheme,
   fit: fitScheme,
@@ -119,8 +135,33 @@ function colourBy(choice) {
   const scheme = COLOUR_SCHEMES[choice]();
   scene.colourMode = scheme.mode;
   setBuildingColours(scheme.buildingColours ?? []);
-  $("#legend").replaceChildren(...scheme.legend.map(legendEntry));
+  const surface = scene.showsSurface ? [["DSM", SURFACE_COLOUR]] : [];
+  $("#legend").replaceChildren(...[...scheme.legend, ...surface].map(legendEntry));
   redraw();
+}
+
+// ---- The terrain and the surface model ----
+
+/** The promise that the terrain and the photo are on the GPU. */
+let groundLoaded = null;
+
+function showLayers() {
+  scene.showsTerrain = $("#terrain").checked;
+  scene.showsSurface = $("#surface").checked;
+  colourBy($("#colour").value);
+}
+
+/** Offer only what the page has the data for. */
+function startLayers() {
+  if (!data.photo) $("#colour [value=photo]").remove();
+  if (!data.terrain) $("#colour [value=residual]").remove();
+  for (const id of ["#terrain", "#surface"]) {
+    $(id).parentElement.hidden = !data.terrain;
+    $(id).addEventListener("input", showLayers);
+  }
+  $("#terrain").checked = Boolean(data.terrain) && !data.hasOwnGround;
+  groundLoaded = loadGround();
+  showLayers();
 }
 
 // ---- Levels of detail ----
@@ -134,7 +175,7 @@ async function showLod(lod) {
   canvas.ariaBusy = "true";
   for (const button of $("#lods").children) button.ariaPressed = button.textContent === lod;
   meshesByLod[lod] ??= loadMesh(data.lods[lod]);
-  const mesh = await meshesByLod[lod];
+  const [mesh] = await Promise.all([meshesByLod[lod], groundLoaded]);
   // The user may have asked for another level while this one was loading.
   if (wantedLod === lod) scene.mesh = mesh;
   redraw();
@@ -155,6 +196,12 @@ function showAttributes({ id, attributes }) {
   $("table").replaceChildren(...[...leading, ...others].map(attributeRow));
 }
 
+/** Move the camera to the box of one building. */
+function showBuilding(box) {
+  const widened = box.map((value, i) => value + (i < 3 ? -BUILDING_MARGIN : BUILDING_MARGIN));
+  frame(boxCorners(widened), { left: 0, right: 0, top: 0, bottom: 0 });
+}
+
 /** Highlight a building, or `NO_BUILDING`, and show its attributes. With `fly`, also go there. */
 function chooseBuilding(number, fly) {
   scene.chosen = number;
@@ -162,7 +209,7 @@ function chooseBuilding(number, fly) {
   if (number !== NO_BUILDING) {
     const building = buildings[number];
     showAttributes(building);
-    if (fly && building.box) lookAt([building.box], BUILDING_MARGIN);
+    if (fly && building.box) showBuilding(building.box);
   }
   redraw();
 }
@@ -234,14 +281,21 @@ function stepThroughQueue(direction) {
 
 // ---- Starting the page ----
 
+/** Fill the window with the model, beside the card of tools unless that would take most of it. */
 function showWholeModel() {
-  const boxes = buildings.map(({ box }) => box).filter((box) => box !== null);
-  lookAt(boxes, MODEL_MARGIN);
+  const cardEdge = $("#tools").getBoundingClientRect().right;
+  frame(scene.boxes.flatMap(boxCorners), {
+    left: WINDOW_PADDING + (cardEdge < innerWidth / 3 ? cardEdge : 0),
+    right: WINDOW_PADDING,
+    top: WINDOW_PADDING,
+    bottom: 2 * WINDOW_PADDING,
+  });
 }
 
 function lookFromAbove() {
   camera.bearing = 0;
   camera.tilt = Math.PI / 2;
+  if (scene.chosen === NO_BUILDING) showWholeModel();
   redraw();
 }
 
@@ -255,6 +309,7 @@ function showSummary() {
 
 function startViewer() {
   startScene(chooseBuilding);
+  scene.boxes = buildings.map(({ box }) => box).filter((box) => box !== null);
   $("#colour").addEventListener("change", ({ target }) => colourBy(target.value));
   $("#queue").addEventListener("change", showQueue);
   $("#find").addEventListener("keydown", ({ key, target }) => {
@@ -268,7 +323,9 @@ function startViewer() {
   for (const lod of data.order) {
     $("#lods").append(element("button", { onclick: () => showLod(lod) }, lod));
   }
-  colourBy($("#colour").value);
+  startLayers();
+  startSunControls();
+  startCompass();
   showWholeModel();
   showLod(data.lod);
 }
