@@ -194,18 +194,18 @@ def view_picture(scratch):
     subprocess.run([sys.executable, "-m", "dsmbuild", "view", model, *flags], check=True)
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=SOFTWARE_GL)
-        page = browser.new_page(viewport={"width": 1280, "height": 640}, device_scale_factor=2)
+        page = browser.new_page(viewport={"width": 1220, "height": 624}, device_scale_factor=2)
         page.goto(html.as_uri())
         page.fill("#zone", "2")
         page.fill("#date", "2025-08-21")
-        page.fill("#minutes", str(16 * 60 + 30))
-        page.evaluate("camera.bearing = -0.3; camera.tilt = 0.58; showWholeModel()")
+        page.fill("#minutes", str(17 * 60 + 15))
+        page.evaluate("camera.bearing = 0.36; camera.tilt = 0.62; showWholeModel()")
         page.evaluate("document.activeElement.blur()")
         page.add_style_tag(content="#help { display: none }")
         page.wait_for_selector("canvas[aria-busy=false]")
         screenshot = Image.open(io.BytesIO(page.screenshot())).convert("RGB").reduce(2)
-    # Fewer levels of colour halve the size of the file, and do not show.
-    return np.array(screenshot) | 3
+    # Fewer levels of colour make the file smaller, and do not show.
+    return np.array(screenshot) | 1
 
 
 def all_pictures(scratch):

@@ -49,7 +49,7 @@ def render_surroundings(
         scene = _with_wall_colours(scene, surroundings.photo.wall_colours)
     if surroundings.terrain:
         terrain_scene = _terrain_scene(surroundings.terrain)
-        scene = TriangleScene(*map(np.concatenate, zip(scene, terrain_scene)))
+        scene = TriangleScene._make(np.concatenate(pair) for pair in zip(scene, terrain_scene))
     large_size = (SUPERSAMPLING * size[0], SUPERSAMPLING * size[1])
     from_camera = depth_image(
         scene.triangles, large_size, CAMERA_BEARING_DEGREES, CAMERA_TILT_DEGREES
@@ -95,7 +95,7 @@ def _terrain_scene(terrain: DrawnTerrain) -> TriangleScene:
     upper = np.stack([xyz[:-1, :-1], xyz[1:, :-1], xyz[:-1, 1:]], axis=2)
     lower = np.stack([xyz[1:, 1:], xyz[:-1, 1:], xyz[1:, :-1]], axis=2)
     triangles = np.concatenate([upper, lower]).reshape(-1, 3, 3)
-    is_side = np.abs(unit_normals(triangles)[:, 2]) == 0
+    is_side = (triangles[..., 2] == xyz[0, 0, 2]).any(axis=1)
     faces = np.where(is_side, TERRAIN_SIDES, TERRAIN_TOP)
     colours = np.tile(TERRAIN_SIDE_RGB, (len(triangles), 1))
     return TriangleScene(triangles, colours, faces, owners=faces, is_wall=is_side)

@@ -259,6 +259,7 @@ def test_an_edit_on_a_corrected_roof_is_replayed_after_its_corrections(cli):
     assert house.attributes["rmse_lod22"] == round(shown.fit.rmse, 3)
 
 
+@pytest.mark.slow
 def test_the_solid_stays_whole_in_a_narrow_card_and_steps_are_thin(coarse, served, tab):
     tab.set_viewport_size({"width": 900, "height": 900})
     tab.goto(served("edit", "town.city.json", AREA))

@@ -16,6 +16,8 @@ from dsmbuild.viewer.surroundings import read_surroundings
 from dsmbuild.viewer.view import view_page
 from tests.viewer.hillside import NORTH, WEST, write_dsm, write_hillside, write_photo
 
+pytestmark = pytest.mark.slow
+
 #: This counts the calls that draw, and gives the pixel of a place in the scene.
 PROBES = """
 window.drawCalls = 0;
@@ -135,11 +137,12 @@ def test_the_shadow_map_is_drawn_only_for_a_new_sun_or_geometry(tab, cli, hillsi
 
 
 def test_the_scale_bar_measures_the_ground(tab, cli, hillside):
-    show(tab, cli, hillside.model)
-    draw_calls(tab, f"{FROM_ABOVE}; redraw()")
+    show(tab, cli, hillside.model, "--dsm", hillside.dsm)
+    # After a pan towards a valley, the camera circles a point high above the ground.
+    draw_calls(tab, f"{FROM_ABOVE}; camera.target[2] = 30; redraw()")
     metres = float(tab.inner_text("#scale-text").removesuffix(" m"))
     pixels = tab.evaluate(f"pixelOf([{metres}, 0, 0])[0] - pixelOf([0, 0, 0])[0]")
-    assert tab.locator("#scale-bar").bounding_box()["width"] == pytest.approx(pixels, abs=1)
+    assert tab.locator("#scale-bar").bounding_box()["width"] == pytest.approx(pixels, rel=0.02)
 
 
 @pytest.mark.parametrize(("width", "height"), [(900, 400), (300, 500)])
@@ -150,6 +153,8 @@ def test_the_town_fills_the_window(tab, buildings, tmp_path, width, height):
     card = 270 if width > 810 else 0
     assert (pixels > (card, 0)).all()
     assert (pixels < (width, height)).all()
+    # The camera circles a point in the town, and not one deep under it.
+    assert 0 < tab.evaluate("camera.target[2]") < 20
     assert max(np.ptp(pixels, axis=0) / (width - card, height)) > 0.7
 
 

@@ -52,6 +52,10 @@ function boxCorners([left, bottom, low, right, top, high]) {
   return [left, right].flatMap((x) => [bottom, top].flatMap((y) => [[x, y, low], [x, y, high]]));
 }
 
+function boxCentre([left, bottom, low, right, top, high]) {
+  return [(left + right) / 2, (bottom + top) / 2, (low + high) / 2];
+}
+
 /** Return the least and the greatest product of a vector with some points. */
 function rangeAlong(vector, points) {
   let low = Infinity;
@@ -102,9 +106,14 @@ function cameraMatrix() {
   ];
 }
 
-/** Return the metres that a pixel of the page covers at the target. */
-function metresPerPixel() {
-  return (2 * camera.distance) / (FOCAL_LENGTH * canvas.clientHeight);
+/** Return the metres that a pixel of the page covers at a distance from the eye. */
+function metresPerPixel(distance = camera.distance) {
+  return (2 * distance) / (FOCAL_LENGTH * canvas.clientHeight);
+}
+
+/** Return the tangent of the angle from the middle of the canvas to a padding within one edge. */
+function tangentTo(size, padding) {
+  return Math.max(size - 2 * padding, size / 4) / (FOCAL_LENGTH * canvas.clientHeight);
 }
 
 /**
@@ -128,20 +137,38 @@ function frame(points, padding) {
   if (!points.length) return;
   const { right, up, ahead } = cameraAxes();
   const { clientWidth: width, clientHeight: height } = canvas;
-  // This is the tangent of the angle from the middle to a padding of some pixels within an edge.
-  const reach = (size, pixels) => Math.max(size - 2 * pixels, size / 4) / (FOCAL_LENGTH * height);
-  const toLeft = reach(width, padding.left);
-  const toBottom = reach(height, padding.bottom);
-  const across = fitAlong(right, ahead, -toLeft, reach(width, padding.right), points);
-  const upwards = fitAlong(up, ahead, -toBottom, reach(height, padding.top), points);
+  const toLeft = tangentTo(width, padding.left);
+  const toBottom = tangentTo(height, padding.bottom);
+  const across = fitAlong(right, ahead, -toLeft, tangentTo(width, padding.right), points);
+  const upwards = fitAlong(up, ahead, -toBottom, tangentTo(height, padding.top), points);
 
   const [front, back] = rangeAlong(ahead, points);
-  const middle = (front + back) / 2;
-  const depth = Math.min(across.nearest, upwards.nearest, middle - MIN_CAMERA_DISTANCE);
-  let target = ahead.map((value) => middle * value);
-  target = addScaled(target, across.centred(depth), right);
-  camera.target = addScaled(target, upwards.centred(depth), up);
-  camera.distance = middle - depth;
+  const depth = Math.min(across.nearest, upwards.nearest, front - MIN_CAMERA_DISTANCE);
+  let eye = ahead.map((value) => depth * value);
+  eye = addScaled(eye, across.centred(depth), right);
+  eye = addScaled(eye, upwards.centred(depth), up);
+
+  // The target is where the line of sight comes down to the mean height of the points.
+  const meanHeight = points.reduce((sum, point) => sum + point[2], 0) / points.length;
+  camera.distance = clamp((meanHeight - eye[2]) / ahead[2], front - depth, back - depth);
+  camera.target = addScaled(eye, camera.distance, ahead);
+  camera.sceneSize = Math.max(camera.sceneSize, camera.distance);
+  redraw();
+}
+
+/** Aim the camera at a target, from as near as shows some points within a padding of pixels. */
+function frameAround(target, points, padding) {
+  const { right, up, ahead } = cameraAxes();
+  const across = tangentTo(canvas.clientWidth, padding);
+  const upwards = tangentTo(canvas.clientHeight, padding);
+  const distances = points.map((point) => {
+    const offset = addScaled(point, -1, target);
+    const forWidth = Math.abs(dot(right, offset)) / across;
+    const forHeight = Math.abs(dot(up, offset)) / upwards;
+    return Math.max(forWidth, forHeight) - dot(ahead, offset);
+  });
+  camera.target = target;
+  camera.distance = Math.max(MIN_CAMERA_DISTANCE, ...distances);
   camera.sceneSize = Math.max(camera.sceneSize, camera.distance);
   redraw();
 }

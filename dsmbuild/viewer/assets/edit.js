@@ -189,9 +189,9 @@ function drawPlan({ nodes, edges, points, spacing, box }) {
 /** Frame the upright cylinder around the building, which then stays whole as the camera circles. */
 function frameSolid() {
   if (!editor.building) return;
-  const [left, bottom, low, right, top, high] = editor.building.box;
-  const middleX = (left + right) / 2;
-  const middleY = (bottom + top) / 2;
+  const [, , low, , , high] = editor.building.box;
+  const centre = boxCentre(editor.building.box);
+  const [middleX, middleY] = centre;
   const corners = editor.building.nodes.flatMap(({ rings }) => rings[0]);
   const radius = Math.max(...corners.map(([x, y]) => Math.hypot(x - middleX, y - middleY)));
   const rims = [];
@@ -200,8 +200,7 @@ function frameSolid() {
     const y = middleY + radius * Math.sin(angle);
     rims.push([x, y, low], [x, y, high]);
   }
-  const padding = SOLID_PADDING;
-  frame(rims, { left: padding, right: padding, top: padding, bottom: padding });
+  frameAround(centre, rims, SOLID_PADDING);
 }
 
 // ---- The queue and the figures ----

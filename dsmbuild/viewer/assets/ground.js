@@ -3,12 +3,16 @@
 /** The degree to which an image is kept sharp when it is seen at a low angle. */
 const ANISOTROPY = 8;
 
+/** The heights of each sampler, row by row. */
+const heightsBySampler = {};
+
 /** Unpack some heights into the texture of a sampler. */
 async function loadHeights(sampler, { rows, cols, low, step, differences }) {
   const levels = new Uint16Array(await inflate(differences));
   // The sums wrap around at 16 bits, as the differences did.
   for (let i = 1; i < levels.length; i++) levels[i] += levels[i - 1];
   const heights = Float32Array.from(levels, (level) => (level ? low + level * step : EMPTY_HEIGHT));
+  heightsBySampler[sampler] = heights;
   newTexture(sampler, gl.NEAREST);
   gl.texImage2D(gl.TEXTURE_2D, 0, gl.R32F, cols, rows, 0, gl.RED, gl.FLOAT, heights);
 }
@@ -52,6 +56,16 @@ function terrainBox() {
   const { ground, base } = data.terrain;
   const [left, bottom, right, top] = ground.bounds;
   return [left, bottom, base, right, top, ground.high];
+}
+
+/** Return whether a point lies under the terrain, and within its bounds. */
+function isUnderTerrain([x, y, z]) {
+  const { bounds, rows, cols } = data.terrain.ground;
+  const [left, bottom, right, top] = bounds;
+  if (x < left || x >= right || y <= bottom || y > top) return false;
+  const col = Math.floor(((x - left) / (right - left)) * cols);
+  const row = Math.floor(((top - y) / (top - bottom)) * rows);
+  return z < heightsBySampler.groundHeights[row * cols + col];
 }
 
 function drawHeightField(rows, cols) {

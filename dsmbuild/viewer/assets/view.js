@@ -4,7 +4,7 @@
 const buildings = data.buildings;
 
 /** The camera leaves this many metres around one building, so that its neighbours show. */
-const BUILDING_MARGIN = 9;
+const BUILDING_MARGIN = 6;
 /** It leaves this many pixels between what it frames and the edges of the window. */
 const WINDOW_PADDING = 28;
 /** These attributes come first in the table of a building. */
@@ -199,7 +199,7 @@ function showAttributes({ id, attributes }) {
 /** Move the camera to the box of one building. */
 function showBuilding(box) {
   const widened = box.map((value, i) => value + (i < 3 ? -BUILDING_MARGIN : BUILDING_MARGIN));
-  frame(boxCorners(widened), { left: 0, right: 0, top: 0, bottom: 0 });
+  frameAround(boxCentre(box), boxCorners(widened), 0);
 }
 
 /** Highlight a building, or `NO_BUILDING`, and show its attributes. With `fly`, also go there. */

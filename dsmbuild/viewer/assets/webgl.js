@@ -4,7 +4,7 @@ const canvas = $("canvas");
 /** The WebGL context, which is null in a browser that has none. */
 const gl = canvas.getContext("webgl2", { antialias: true });
 
-/** Each texture stays bound to a unit of its own. The keys are the names of the shaders' samplers. */
+/** Each texture stays bound to a unit of its own. The keys are the shaders' samplers. */
 const TEXTURE_UNITS = {
   buildingColours: 0,
   shadowMap: 1,
