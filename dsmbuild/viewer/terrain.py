@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+import rasterio
 
 from dsmbuild.building import Building
 from dsmbuild.errors import InputError
@@ -23,6 +24,10 @@ MAX_DRAWN_TERRAIN_CELLS = 200_000
 MIN_DRAWN_TERRAIN_CELL = 1.0
 #: The terrain is a block whose base lies this share of its width under its lowest point.
 TERRAIN_BASE_DEPTH = 0.015
+#: Cells wider than this many metres mix streets with houses, which is worth a notice.
+MAX_TERRAIN_CELL_WITHOUT_NOTICE = 5.0
+#: GDAL may hold this many bytes of the surface model, each block of which is read only once.
+VIEW_DSM_CACHE_BYTES = 64 * 2**20
 #: Floors that lie this many metres off the terrain, in the median, are worth a notice.
 MAX_FLOOR_OFFSET_WITHOUT_NOTICE = 3.0
 
@@ -120,7 +125,10 @@ def _read_surface(dsm: HeightSource, bounds: Bounds) -> Grid:
     left, bottom = np.maximum(bounds[:2], dsm.bounds[:2])
     right, top = np.minimum(bounds[2:], dsm.bounds[2:])
     shared = (left, bottom, right, top)
-    with dsm.reader(shared, share=False).opened() as reader:
+    with (
+        rasterio.Env(GDAL_CACHEMAX=VIEW_DSM_CACHE_BYTES),
+        dsm.reader(shared, share=False).opened() as reader,
+    ):
         window = reader.window(shared)
     assert isinstance(window, Grid)
     col, row, cols, rows = cv2.boundingRect(np.isfinite(window.z).view(np.uint8))
@@ -128,6 +136,13 @@ def _read_surface(dsm: HeightSource, bounds: Bounds) -> Grid:
         raise InputError(
             f"{dsm.name}: has only empty cells around the model; "
             "give the surface model that the buildings were made from"
+        )
+    if window.cell > max(MAX_TERRAIN_CELL_WITHOUT_NOTICE, dsm.cell or 0):
+        log.warning(
+            "the model is so wide that %s is shown in cells of %.0f m, "
+            "so its ground may lie too high; view one tile at a time",
+            dsm.name,
+            window.cell,
         )
     z = window.z[row : row + rows, col : col + cols]
     return Grid(z, window.x, window.y, window.cell, window.row + row, window.col + col)

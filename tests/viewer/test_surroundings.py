@@ -95,6 +95,13 @@ def test_only_the_surroundings_of_the_model_are_read(hillside, tmp_path):
     assert ground_error(terrain) < 0.1
 
 
+def test_a_very_wide_model_gets_coarser_cells_and_a_notice(cli, hillside, monkeypatch):
+    monkeypatch.setattr("dsmbuild.io.heights.reader.MAX_WINDOW_CELLS", 250)
+    result = cli("view", hillside.model, "--dsm", hillside.dsm, "-o", "a.html")
+    assert result.exit_code == 0
+    assert "cells of 6 m" in result.stderr
+
+
 def test_heights_in_another_datum_get_a_notice(cli, hillside):
     assert "floors" not in cli("view", hillside.model, "--dsm", hillside.dsm, "-o", "a.html").stderr
     result = cli("view", hillside.model, "--dsm", write_dsm("high.tif", lift=43), "-o", "b.html")
