@@ -53,7 +53,7 @@ def demo(folder: str, overwrite: bool) -> None:
     flags = ["--overwrite"] if overwrite else []
     _call(run, [*flags, f"--output={model}", "--lod=all"], [area, footprints])
     _call(convert, [*flags, f"--output={textured}", f"--ortho={ortho}"], [model])
-    _call(view, [*flags, f"--output={town_page}"], [model])
+    _call(view, [*flags, f"--output={town_page}", f"--dsm={area}", f"--ortho={ortho}"], [model])
     _call(explain, [*flags, f"--output={house_page}"], [area, footprints])
 
     width = max(map(len, paths))

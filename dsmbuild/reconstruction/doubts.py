@@ -97,7 +97,7 @@ def _is_offset(context: BuildContext, outline: shapely.Geometry) -> bool:
 def _is_hidden(parts: list[BuildingPart]) -> bool:
     """Return whether vegetation and empty cells leave too little of the roof to be seen."""
     cells = sum(len(part.samples) for part in parts)
-    vegetation = sum(part.roof.crown for part in parts)
+    vegetation = sum(part.roof.vegetation_count for part in parts)
     empty = sum(int(np.count_nonzero(np.isnan(part.samples[:, 2]))) for part in parts)
     if vegetation > MAX_VEGETATION_SHARE * cells:
         return True

@@ -67,9 +67,9 @@ def build_parts(
     visible = _count_visible_cells(roof.field, floor)
     if visible < MIN_VISIBLE_ROOF_SHARE * measured:
         is_negligible = visible * roof.field.cell**2 < 2 * context.params.regions.min_area
-        if is_negligible and roof.low >= VACANT_GROUND_SHARE * measured:
+        if is_negligible and roof.ground_count >= VACANT_GROUND_SHARE * measured:
             return []
-        if roof.crown > roof.low:
+        if roof.vegetation_count > roof.ground_count:
             if not context.observation.has_yards:
                 # This is what remains of a cut outline, and so it is a tree in the yard.
                 return []

@@ -23,7 +23,7 @@ class RoofResult:
         The plan before it was regularised.
     field : HeightField
         The cells inside the outline.
-    crown, low : int
+    vegetation_count, ground_count : int
         The number of those cells that show vegetation, and the number that show the ground.
     steps : (m, 4) array
         The regularised lines along which the height jumps.
@@ -42,8 +42,8 @@ class RoofResult:
     graph: PlanGraph
     rough: PlanGraph
     field: HeightField
-    crown: int
-    low: int
+    vegetation_count: int
+    ground_count: int
     steps: Floats
     ridges: Floats
     sides: Floats

@@ -10,6 +10,7 @@ from dsmbuild.building import Building
 from dsmbuild.errors import InputError
 from dsmbuild.io.rasters.ortho import Orthophoto
 from dsmbuild.model import Bounds, Ints, scale_bounds
+from dsmbuild.texture.walls import WALL_PAINTS, choose_paint
 from dsmbuild.viewer.map_raster import MapRaster, building_numbers
 from dsmbuild.viewer.render import WALL_RGB
 
@@ -19,8 +20,6 @@ MAX_VIEW_PHOTO_PIXELS = 4096
 MIN_VIEW_PHOTO_MEDIAN = 95
 #: The gamma that does so is at least this. A lower one would show the noise of the dark parts.
 MIN_VIEW_PHOTO_GAMMA = 0.55
-#: A wall has this share of its roof's mean colour. The rest is the usual colour of a wall.
-ROOF_SHARE_IN_WALL = 0.2
 
 
 class DrawnPhoto(NamedTuple):
@@ -97,12 +96,14 @@ def _brightened(rgba: np.ndarray) -> np.ndarray:
 
 
 def _wall_colours(image: MapRaster, buildings: list[Building]) -> Ints:
-    """Tint each building's walls with its roof. One beyond the photo keeps the usual colour."""
+    """Paint each building's walls as a textured model does, unless it lies beyond the photo."""
     numbers = building_numbers(buildings, image.bounds, image.values.shape)
     is_roof = (numbers >= 0) & (image.values[..., 3] > 0)
     owners = numbers[is_roof]
-    counts = np.bincount(owners, minlength=len(buildings))
-    sums = [np.bincount(owners, band, len(buildings)) for band in image.values[is_roof].T[:3]]
-    roof_colours = np.column_stack(sums) / np.maximum(counts, 1)[:, np.newaxis]
-    share = np.where(counts > 0, ROOF_SHARE_IN_WALL, 0)[:, np.newaxis]
-    return np.rint(share * roof_colours + (1 - share) * WALL_RGB).astype(np.int64)
+    by_owner = image.values[is_roof][owners.argsort(kind="stable"), :3]
+    ends = np.bincount(owners, minlength=len(buildings)).cumsum()
+    wall_colours = np.tile(WALL_RGB, (len(buildings), 1))
+    for number, roof_colours in enumerate(np.split(by_owner, ends[:-1])):
+        if len(roof_colours):
+            wall_colours[number] = WALL_PAINTS[choose_paint(roof_colours)].wall
+    return wall_colours

@@ -198,7 +198,11 @@ def _regions_panel(roof: RasterRoofResult) -> Panel:
     # A level plane has one degree of freedom, one along a box angle two, and any other three.
     freedom = roof.regions.planes.freedom[np.unique(labels)]
     level, aligned, free = (np.count_nonzero(freedom == degrees) for degrees in (1, 2, 3))
-    trees = f", including the {count_phrase(roof.crown, 'cell')} under a tree" if roof.crown else ""
+    trees = (
+        f", including the {count_phrase(roof.vegetation_count, 'cell')} under a tree"
+        if roof.vegetation_count
+        else ""
+    )
     caption = (
         f"Planes grow from the flattest cells: {level} level, {aligned} sloping along the "
         f"building's axes and {free} in another direction. With a tolerance of "

@@ -12,6 +12,7 @@ from rasterio.warp import transform
 
 import dsmbuild
 from dsmbuild.io.models.cityjson_read import open_model
+from dsmbuild.texture.walls import WALL_PAINTS, choose_paint
 from dsmbuild.viewer.render import WALL_RGB, triangle_scene
 from dsmbuild.viewer.render_surroundings import render_surroundings
 from dsmbuild.viewer.surroundings import place_on_earth, read_surroundings
@@ -151,8 +152,7 @@ def test_walls_take_after_their_roof_unless_it_is_beyond_the_photo(buildings, tm
         photo = write_raster(tmp_path / "a.tif", blue, from_origin(left, top, 1, 1), area.crs)
     colours = around(tmp_path / "town.city.json", ortho=photo).photo.wall_colours
     walls = dict(zip(buildings, colours.tolist()))
-    red, _, blue = walls.pop("hip-1")
-    assert blue > red > 150
+    assert tuple(walls.pop("hip-1")) == WALL_PAINTS[choose_paint(np.array([[0, 0, 255]]))].wall
     assert set(map(tuple, walls.values())) == {WALL_RGB}
 
 
