@@ -32,6 +32,7 @@ from dsmbuild.survey.measurements import measurements_inside
 from dsmbuild.survey.observation import FILTER_RIM_CELLS, TREE_RIM
 from dsmbuild.survey.sensor_fit import SensorWindow, fit_from_residuals, residuals_through_sensor
 from dsmbuild.survey.survey import Survey, prepared_for_survey
+from dsmbuild.tiling.progress import Progress, progress_counter
 from dsmbuild.tiling.tiles import quadtree
 from dsmbuild.zorder import z_keys
 
@@ -144,6 +145,7 @@ def assess(
     ground_classes: Iterable[int] | None = None,
     ignore_classes: Iterable[int] | None = None,
     sensor: str = "auto",
+    progress: Progress | None = None,
 ) -> list[Assessment]:
     """Compare each building of a 3D model with the heights within its plan.
 
@@ -174,6 +176,8 @@ def assess(
     sensor : {"auto", "mean", "max", "stereo"}, default "auto"
         How a raster was made. As in `reconstruct`, the raster is compared with what that sensor
         would record of the model.
+    progress : callable, optional
+        Called now and then with the share of the work that is done, from 0 to 1.
 
     Returns
     -------
@@ -210,11 +214,11 @@ def assess(
 
     ours = _read_meshes(city_model, path, source, lod)
     if against is None:
-        return _assess_meshes(ours, source, sensor)
+        return _assess_meshes(ours, source, sensor, progress)
 
     other_path = os.fspath(against)
     theirs = _read_meshes(open_model(other_path), other_path, source, lod)
-    fits = _assess_meshes(ours + theirs, source, sensor)
+    fits = _assess_meshes(ours + theirs, source, sensor, progress)
     their_fits = fits[len(ours) :]
     pairs = match_buildings(ours, theirs)
     if missing := len(theirs) - len(pairs):
@@ -316,16 +320,21 @@ def batches_on_heights(
 
 
 def _assess_meshes(
-    meshes: list[BuildingMesh], heights: HeightSource, sensor: str
+    meshes: list[BuildingMesh], heights: HeightSource, sensor: str, progress: Progress | None
 ) -> list[Assessment]:
     """Return the fit of each building, in the same order."""
     results = [Assessment(mesh.id, mesh.lod, points=0) for mesh in meshes]
     boxes = np.array([mesh.bounds for mesh in meshes])
+    advance = progress_counter(len(meshes), progress)
     with batches_on_heights(boxes, heights, len(meshes)) as batches:
         for batch, reader in batches:
             survey = Survey(reader, sensor_kind=sensor)
             for i in batch:
                 results[i] = _assess_mesh(meshes[i], survey)
+                advance(1)
+    if progress:
+        # Buildings beyond the heights were not counted.
+        progress(1.0)
     return results
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import log, reporting
+from dsmbuild.cli.console import log, progress_bar, reporting
 from dsmbuild.cli.files import files_in_folders, model_path
 from dsmbuild.io.output import STDOUT, check_output, staged_file, text_output
 from dsmbuild.io.table import write_csv
@@ -49,8 +49,8 @@ def assess(
 
     from dsmbuild.assessment.run import assess as assess_model
 
-    with model_path(model) as path:
-        results = assess_model(path, heights, **choices)
+    with model_path(model) as path, progress_bar("Buildings") as progress:
+        results = assess_model(path, heights, progress=progress, **choices)
     _write_table(results, output, overwrite)
     _log_fit(results)
     if choices["against"]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import logging
 import os
 import signal
@@ -34,20 +35,39 @@ class _StderrHandler(logging.Handler):
         print(prefix + self.format(record), file=sys.stderr, flush=True)
 
 
+class _JsonLinesHandler(_StderrHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _print_event(record.levelname.lower(), message=self.format(record))
+
+
+def _print_event(kind: str, **members: object) -> None:
+    """Print one line of --log-json. It is ASCII, so that no code page can damage it."""
+    print(json.dumps({"type": kind, **members}), file=sys.stderr, flush=True)
+
+
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command -q and -v, and turn its errors into one message and exit status 1."""
+    """Give a command -q, -v and --log-json, and turn its errors into one message and status 1."""
 
     @click.option("-q", "--quiet", is_flag=True, help="Print only errors and data.")
     @click.option("-v", "--verbose", is_flag=True, help="Print details, and tracebacks.")
+    @click.option(
+        "--log-json", is_flag=True, help="Print progress, notices and errors as lines of JSON."
+    )
     @functools.wraps(command)
-    def wrapper(quiet: bool, verbose: bool, **options: Any) -> None:
+    def wrapper(quiet: bool, verbose: bool, log_json: bool, **options: Any) -> None:
         if any(isinstance(handler, _StderrHandler) for handler in log.handlers):
             # Another command has called this one, and does the reporting.
             command(**options)
             return
         for name, value in ONE_THREAD.items():
             os.environ.setdefault(name, value)
-        with _logging_to_stderr(quiet, verbose), _errors_as_messages(), _exit_on_signals():
+        handler = _JsonLinesHandler() if log_json else _StderrHandler()
+        with (
+            _logging_to(handler, quiet, verbose),
+            _errors_in_log() if log_json else contextlib.nullcontext(),
+            _errors_as_messages(),
+            _exit_on_signals(),
+        ):
             command(**options)
 
     return wrapper
@@ -59,13 +79,12 @@ def is_own_process() -> bool:
 
 
 @contextlib.contextmanager
-def _logging_to_stderr(quiet: bool, verbose: bool) -> Iterator[None]:
+def _logging_to(handler: logging.Handler, quiet: bool, verbose: bool) -> Iterator[None]:
     level = logging.INFO
     if verbose:
         level = logging.DEBUG
     elif quiet:
         level = logging.ERROR
-    handler = _StderrHandler()
     earlier_level = log.level
     log.addHandler(handler)
     log.setLevel(level)
@@ -74,6 +93,16 @@ def _logging_to_stderr(quiet: bool, verbose: bool) -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(earlier_level)
+
+
+@contextlib.contextmanager
+def _errors_in_log() -> Iterator[None]:
+    """Log the error that click would print as text, and keep its exit status."""
+    try:
+        yield
+    except click.ClickException as error:
+        log.error("%s", error.format_message())
+        raise click.exceptions.Exit(error.exit_code) from error
 
 
 @contextlib.contextmanager
@@ -122,10 +151,37 @@ def _exit_on_signals() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
-    """Give a function to call with the share that is done. Only a terminal gets a bar."""
-    if not (sys.stderr.isatty() and log.isEnabledFor(logging.INFO)):
+    """Give a function to call with the share that is done.
+
+    A terminal gets a bar, and with --log-json any reader gets lines of JSON.
+    """
+    is_json = any(isinstance(handler, _JsonLinesHandler) for handler in log.handlers)
+    if not log.isEnabledFor(logging.INFO) or not (is_json or sys.stderr.isatty()):
         yield lambda _: None
-        return
+    elif is_json:
+        yield _progress_events(description)
+    else:
+        with _terminal_bar(description) as show:
+            yield show
+
+
+def _progress_events(description: str) -> Callable[[float], None]:
+    """Return a function that prints an event for each new whole percentage, starting with 0."""
+    last_percent = -1
+
+    def report(share: float) -> None:
+        nonlocal last_percent
+        percent = int(100 * share)
+        if percent > last_percent:
+            _print_event("progress", task=description, percent=percent)
+            last_percent = percent
+
+    report(0)
+    return report
+
+
+@contextlib.contextmanager
+def _terminal_bar(description: str) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.progress import Progress
 

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import is_own_process, log, reporting
+from dsmbuild.cli.console import is_own_process, log, progress_bar, reporting
 from dsmbuild.cli.files import (
     output_name,
 )
@@ -44,6 +44,6 @@ def detect(heights: tuple[str, ...], **choices: Any) -> None:
 
     from dsmbuild.detect.run import detect_footprints
 
-    with options.bad_usage():
-        count = detect_footprints(heights, isolate=is_own_process(), **arguments)
+    with options.bad_usage(), progress_bar("Detecting") as progress:
+        count = detect_footprints(heights, isolate=is_own_process(), progress=progress, **arguments)
     log.info("Wrote %d outlines to %s", count, output_name(choices["output"]))

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from dsmbuild.cli import options
-from dsmbuild.cli.console import is_own_process, log, reporting
+from dsmbuild.cli.console import is_own_process, log, progress_bar, reporting
 from dsmbuild.cli.files import (
     output_name,
     sort_inputs,
@@ -27,7 +27,8 @@ def _filter_raster(stage: str, heights: tuple[str, ...], choices: dict[str, Any]
 
     from dsmbuild.stages.filter_files import filter_raster
 
-    filter_raster(stage, heights, **arguments)
+    with progress_bar(stage.capitalize()) as progress:
+        filter_raster(stage, heights, progress=progress, **arguments)
     log.info("Wrote %s", output_name(choices["output"]))
 
 

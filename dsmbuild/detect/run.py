@@ -20,6 +20,7 @@ from dsmbuild.io.vectors.write import LayerWriter, vector_driver
 from dsmbuild.model import Bounds, Footprint, contains, expand_bounds, overlap, scale_bounds
 from dsmbuild.params import DetectParams, Params
 from dsmbuild.tiling.executor import Executor
+from dsmbuild.tiling.progress import Progress
 
 #: The search reaches this many metres beyond --bbox, so that a building across its edge is whole.
 DETECTION_BBOX_MARGIN = 250.0
@@ -50,6 +51,7 @@ def detect_footprints(
     sensor: str = "auto",
     to_crs: str | None = None,
     split: bool = False,
+    progress: Progress | None = None,
 ) -> int:
     """Detect the buildings in a DSM or a point cloud, and write their outlines as a vector layer.
 
@@ -102,6 +104,8 @@ def detect_footprints(
     split : bool, default False
         Whether to split terraces and blocks into houses, where the roofs show a step or a valley.
         The parameter ``detect.split`` asks for the same.
+    progress : callable, optional
+        Called now and then with the share of the work that is done, from 0 to 1.
 
     Returns
     -------
@@ -153,7 +157,9 @@ def detect_footprints(
     settings = replace(settings, split=split or settings.split)
     wkt = horizontal_crs(source.crs).to_wkt() if source.crs else None
     options = creation_options or {}
-    footprints = find_footprints_in_heights(source, terrain, bbox, settings, executor, sensor)
+    footprints = find_footprints_in_heights(
+        source, terrain, bbox, settings, executor, sensor, progress
+    )
     count = 0
     with staged_files(output, overwrite) as scratch, closing(footprints):
         layer = LayerWriter(
@@ -173,6 +179,7 @@ def find_footprints_in_heights(
     params: DetectParams,
     executor: Executor,
     sensor: str = "auto",
+    progress: Progress | None = None,
 ) -> Generator[Footprint, None, None]:
     """Yield the detected footprints that reach into `bbox`. Both are in the units of the map."""
     metres_per_unit = heights.units.xy
@@ -185,7 +192,7 @@ def find_footprints_in_heights(
             )
         searched = expand_bounds(bbox_in_metres, DETECTION_BBOX_MARGIN)
 
-    for footprint in search_squares(heights, terrain, searched, params, executor, sensor):
+    for footprint in search_squares(heights, terrain, searched, params, executor, sensor, progress):
         outline = shapely.transform(footprint.geometry, lambda xy: xy / metres_per_unit)
         if bbox is not None and not overlap(outline.bounds, bbox):
             continue

@@ -52,6 +52,7 @@ from dsmbuild.params import DetectParams
 from dsmbuild.survey.ground_check import require_ground
 from dsmbuild.survey.survey import Survey, prepared_for_survey, survey_margin
 from dsmbuild.tiling.executor import Executor, IndivisibleBatch
+from dsmbuild.tiling.progress import Progress, progress_counter
 
 #: A square is read with a rim of this many cells where the heights alone must show the buildings.
 DETECTION_RIM_CELLS = 128
@@ -158,6 +159,7 @@ def search_squares(
     params: DetectParams,
     executor: Executor,
     sensor: str,
+    progress: Progress | None = None,
 ) -> Iterator[Footprint]:
     """Yield the footprints in the squares that cover the `wanted` bounds. Both are in metres."""
     frame = _choose_frame(heights)
@@ -166,6 +168,7 @@ def search_squares(
     # No cell that is read lies further than this from the wanted bounds.
     reach = (DETECTION_SQUARE_CELLS + DETECTION_RIM_CELLS) * frame.cell
     last_keys = _last_square_keys(heights, frame, reach)
+    advance = progress_counter(len(squares), progress)
     warm_up_detection()
 
     with ExitStack() as stack:
@@ -198,6 +201,7 @@ def search_squares(
             yield from footprints
             yield from trace_footprints(seams.join(on_border, square), frame, params, reader_for)
             surface.release(last_keys < square_keys(square))
+            advance(1)
         yield from trace_footprints(seams.waiting, frame, params, reader_for)
 
 

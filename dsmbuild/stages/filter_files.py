@@ -20,6 +20,7 @@ from dsmbuild.io.rasters.write import raster_driver, writing_raster
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import Block, Floats, Grid
 from dsmbuild.params import Params
+from dsmbuild.tiling.progress import Progress, progress_counter
 
 #: A function that yields the blocks of a result, given a reader, an extent and the cell size.
 RasterStage = Callable[[BlockReader, Block, float], BlockResults]
@@ -37,6 +38,7 @@ def filter_raster(
     format: str | None = None,
     creation_options: Mapping[str, str] | None = None,
     overwrite: bool = False,
+    progress: Progress | None = None,
 ) -> None:
     """Write the ground, the smoothed heights or the jump edges of a DSM as a raster on its grid.
 
@@ -66,6 +68,8 @@ def filter_raster(
         GDAL's creation options for that driver.
     overwrite : bool, default False
         Replace the output if it exists.
+    progress : callable, optional
+        Called now and then with the share of the work that is done, from 0 to 1.
 
     Raises
     ------
@@ -115,12 +119,18 @@ def filter_raster(
         storage = {"unit": unit_name(unit)}
 
     options = creation_options or {}
+    rows, cols = canvas.shape
+    advance = progress_counter(rows * cols, progress)
     with (
         staged_files(output, overwrite) as scratch,
         writing_raster(scratch, driver, options, canvas, [stage], **storage) as writer,
     ):
         for block, values in filtered_blocks(canvas, stage_blocks):
             writer.write(block, values / unit)
+            advance(values.size)
+    if progress:
+        # Blocks without heights were not counted.
+        progress(1.0)
 
 
 def filtered_blocks(canvas: OutputGrid, stage: RasterStage) -> BlockResults:
