@@ -15,6 +15,7 @@ from dsmbuild.cli.edit import edit
 from dsmbuild.cli.explain import explain
 from dsmbuild.cli.label import label
 from dsmbuild.cli.landscape import landscape
+from dsmbuild.cli.qgis_plugin import qgis_plugin
 from dsmbuild.cli.rasterize import rasterize
 from dsmbuild.cli.refine import refine
 from dsmbuild.cli.run import run
@@ -43,6 +44,7 @@ from dsmbuild.cli.view import view
         view,
         edit,
         demo,
+        qgis_plugin,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
