@@ -16,6 +16,7 @@ are spelt with their scope, which both Qt 5 and Qt 6 accept.
 `process`      Runs the program, and relays what it reports.
 `scratch`      Keeps partial files away from the results.
 `outputs`      Turns files into results.
+`fields`       Makes attribute fields.
 `styles`       Styles the results.
 ============== =====================================================
 """

@@ -12,7 +12,6 @@ from qgis.core import (
     QgsCsException,
     QgsFeature,
     QgsFeatureRequest,
-    QgsField,
     QgsFields,
     QgsMapLayer,
     QgsProcessingException,
@@ -28,8 +27,9 @@ from qgis.core import (
     QgsVectorFileWriter,
     QgsWkbTypes,
 )
-from qgis.PyQt.QtCore import Qt, QVariant
+from qgis.PyQt.QtCore import Qt
 
+from .fields import new_field
 from .process import RunCancelled
 
 #: Layers are copied up to this many metres beyond the area of a run. That is as far as the program
@@ -141,8 +141,10 @@ def copy_footprints(
     The source applies the layer's filter, its selection, its joins and its unsaved edits. Each
     feature keeps its number, which is its id if it has no other.
     """
-    fields = QgsFields(source.fields())
-    fields.append(QgsField(FEATURE_NUMBER_COLUMN, QVariant.LongLong))
+    # Later versions of QGIS mix up the attributes unless the primary key is the first field.
+    fields = QgsFields()
+    fields.append(new_field(FEATURE_NUMBER_COLUMN, int))
+    fields.extend(source.fields())
     options = QgsVectorFileWriter.SaveVectorOptions()
     options.driverName = "GPKG"
     options.fileEncoding = "UTF-8"
@@ -160,8 +162,11 @@ def copy_footprints(
             copy = QgsFeature(fields)
             copy.setGeometry(feature.geometry())
             number = feature.id() if feature.id() >= 0 else None
-            copy.setAttributes([*feature.attributes(), number])
-            if writer.hasError() != writer.WriterError.NoError or not writer.addFeature(copy):
+            copy.setAttributes([number, *feature.attributes()])
+            if (
+                writer.hasError() != QgsVectorFileWriter.WriterError.NoError
+                or not writer.addFeature(copy)
+            ):
                 raise QgsProcessingException(
                     f"{source.sourceName()}: could not be copied ({writer.errorMessage()}); "
                     "check its fields, and the disk"

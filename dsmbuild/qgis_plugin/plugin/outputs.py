@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsFeature,
-    QgsField,
     QgsFields,
     QgsVectorLayer,
 )
-from qgis.PyQt.QtCore import QVariant
+
+from .fields import new_field
 
 #: The types of the columns of `dsmbuild assess`. Any other column holds real numbers.
-ASSESSMENT_COLUMN_TYPES = {
-    "id": QVariant.String,
-    "lod": QVariant.String,
-    "points": QVariant.LongLong,
-    "accepted": QVariant.Bool,
-    "other_id": QVariant.String,
-    "other_accepted": QVariant.Bool,
-    "same_volume": QVariant.Bool,
+ASSESSMENT_COLUMN_TYPES: dict[str, type] = {
+    "id": str,
+    "lod": str,
+    "points": int,
+    "accepted": bool,
+    "other_id": str,
+    "other_accepted": bool,
+    "same_volume": bool,
 }
 
 
@@ -73,7 +73,7 @@ def assessment_table(csv_path: str, outlines: QgsVectorLayer) -> FeatureTable:
         header, *rows = csv.reader(file)
     fields = QgsFields()
     for name in header:
-        fields.append(QgsField(name, ASSESSMENT_COLUMN_TYPES.get(name, QVariant.Double)))
+        fields.append(new_field(name, ASSESSMENT_COLUMN_TYPES.get(name, float)))
     geometries = {feature["id"]: feature.geometry() for feature in outlines.getFeatures()}
 
     def features() -> Iterator[QgsFeature]:
@@ -89,13 +89,13 @@ def assessment_table(csv_path: str, outlines: QgsVectorLayer) -> FeatureTable:
 
 def _cell_value(column: str, text: str) -> Any:
     """Return the value that a cell of the CSV file stands for."""
-    kind = ASSESSMENT_COLUMN_TYPES.get(column)
+    kind = ASSESSMENT_COLUMN_TYPES.get(column, float)
     if text == "":
         return None
-    if kind == QVariant.String:
+    if kind is str:
         # The program puts an apostrophe before text that a spreadsheet would take for a formula.
         is_escaped = text[0] == "'" and text[1:].lstrip().startswith(("=", "+", "-", "@"))
         return text[1:] if is_escaped else text
-    if kind == QVariant.Bool:
+    if kind is bool:
         return text == "true"
-    return int(text) if kind == QVariant.LongLong else float(text)
+    return kind(text)

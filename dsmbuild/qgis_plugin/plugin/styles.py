@@ -83,10 +83,11 @@ def style_roofs(layer: QgsVectorLayer) -> None:
     flat = FLAT_ROOF_STYLE_SLOPE
     steep = STEEP_ROOF_STYLE_SLOPE
     root = QgsRuleBasedRenderer.Rule(None)
-    _add_rule(root, f"Flat, under {flat}°", f'"slope" < {flat}', _fill(QColor("#c9c6c0")))
+    _add_rule(root, f"Flat, under {flat}°", f'"slope" < {flat}', _fill(QColor("#a39d94")))
+    is_gentle = f'"slope" >= {flat} AND "slope" < {steep}'
     slope_classes = [
-        (f"{flat}° to {steep}°", f'"slope" >= {flat} AND "slope" < {steep}', GENTLE_ROOF_WHITENESS),
-        (f"{steep}° and steeper", f'"slope" >= {steep}', 0.0),
+        (f"Gentle, {flat}° to {steep}°", is_gentle, GENTLE_ROOF_WHITENESS),
+        (f"Steep, from {steep}°", f'"slope" >= {steep}', 0.0),
     ]
     for label, condition, whiteness in slope_classes:
         group = _add_rule(root, label, condition, None)
@@ -99,7 +100,7 @@ def style_roofs(layer: QgsVectorLayer) -> None:
 def style_outlines(layer: QgsVectorLayer) -> None:
     """Draw outlines in the colour of their status, with a halo if they have warnings."""
     root = QgsRuleBasedRenderer.Rule(None)
-    _add_rule(root, "Has warnings", "\"warnings\" <> ''", _stroke("#ffd92f", 1.6))
+    _add_rule(root, "Has warnings", "\"warnings\" <> ''", _stroke("#ffe03d", 1.4))
     for status, (label, colour, width) in STATUS_STROKES.items():
         _add_rule(root, label, f"\"status\" = '{status}'", _stroke(colour, width))
     renderer = QgsRuleBasedRenderer(root)
