@@ -178,7 +178,8 @@ class ReconstructBuildings(DsmbuildAlgorithm):
             with staged_result(model) as staged:
                 job.aliased(staged, model)
                 job.run(words, paths, {**options, "format": model_format, "output": staged})
-                job.run(["convert"], [staged], {"output": geopackage}, span=(95, 95))
+                conversion = {"crs": job.custom_crs(), "output": geopackage}
+                job.run(["convert"], [staged], conversion, span=(95, 95))
             job.results["MODEL"] = model
         else:
             job.run(words, paths, {**options, "output": geopackage})
@@ -310,7 +311,7 @@ class AssessModel(DsmbuildAlgorithm):
         job.run(["assess", *job.extra_arguments()], [model, job.heights()], options, span=(0, 80))
 
         geopackage = job.scratch_file("outlines.gpkg", "the result layer")
-        options = {"crs": options.get("crs"), "output": geopackage}
-        job.run(["convert"], [model], options, span=(80, 95))
+        conversion = {"crs": options.get("crs") or job.custom_crs(), "output": geopackage}
+        job.run(["convert"], [model], conversion, span=(80, 95))
         outlines = open_layer(geopackage, "buildings")
         job.store("OUTPUT", assessment_table(table, outlines), styles.style_assessment)

@@ -127,13 +127,17 @@ class Invocation:
         layer = self._layer("HEIGHTS")
         crs = self._heights_crs()
         if crs.isValid() and (layer is None or not layer.dataProvider().crs().isValid()):
-            # A custom CRS has a code that means something only in this profile.
-            options["crs"] = crs.authid() if crs.authid().startswith("EPSG:") else crs.toWkt()
+            options["crs"] = self.custom_crs() or crs.authid()
         if self._has("SENSOR") and self.value("Enum", "SENSOR"):
             options["sensor"] = list(SENSOR_LABELS)[self.value("Enum", "SENSOR")]
         if self._has("JOBS"):
             options["jobs"] = self.value("Int", "JOBS") or None
         return options
+
+    def custom_crs(self) -> str | None:
+        """Return the CRS of the heights as WKT if it has no EPSG code. CityJSON cannot store it."""
+        crs = self._heights_crs()
+        return crs.toWkt() if crs.isValid() and not crs.authid().startswith("EPSG:") else None
 
     def extra_arguments(self) -> list[str]:
         """Return the user's further options. Quotes group words, and a backslash is plain text."""
