@@ -39,6 +39,7 @@ docs: .venv/.dev
 
 pictures: .venv/.dev
 	$(BIN)/python -m docs.tools.pictures $(PICTURES)
+	$(BIN)/python -m docs.tools.qgis_picture $(PICTURES)
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.quality

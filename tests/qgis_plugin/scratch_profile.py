@@ -16,6 +16,11 @@ from tests.support import ROOT
 KEPT_VARIABLES = ("NUMBA_", "GDAL_DATA", "PROJ_DATA", "QGIS_PREFIX_PATH")
 
 
+def qgis_process():
+    """Return the program. Debian 12's script of that name adds an option that it refuses."""
+    return shutil.which("qgis_process.bin") or shutil.which("qgis_process")
+
+
 class Profile:
     """The plugin runs a launcher for this checkout, which records its environment in `seen`."""
 
@@ -62,7 +67,7 @@ class Profile:
         """Run an algorithm or a model with `qgis_process`, in a folder."""
         values = [f"{name}={value}" for name, value in parameters.items()]
         return subprocess.run(
-            ["qgis_process", "run", algorithm, "--", *values],
+            [qgis_process(), "run", algorithm, "--", *values],
             cwd=folder,
             env=self.environment | (environment or {}),
             capture_output=True,

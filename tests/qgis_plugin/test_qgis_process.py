@@ -10,6 +10,7 @@ import pyproj
 import pytest
 import rasterio
 
+from tests.qgis_plugin.scratch_profile import qgis_process
 from tests.support import AREA, FOOTPRINTS
 
 pytestmark = pytest.mark.slow
@@ -19,10 +20,8 @@ pytestmark = pytest.mark.slow
 def listing(profile):
     """What `qgis_process list` prints."""
     result = subprocess.run(
-        ["qgis_process", "list"], env=profile.environment, capture_output=True, text=True
+        [qgis_process(), "list"], env=profile.environment, capture_output=True, text=True
     )
-    if "--noversioncheck not known" in result.stderr:
-        pytest.skip("Debian 12's launcher of qgis_process is broken: QGIS issue 57683")
     assert result.returncode == 0, result.stderr
     return result.stdout
 
