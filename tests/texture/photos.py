@@ -9,17 +9,21 @@ import functools
 import io
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import rasterio
 import trimesh
-from cjio import cityjson
 from lxml import etree
 from PIL import Image
 from pyproj import Transformer
 from rasterio.transform import from_origin
 
 from tests.support import node
+
+# Importing cjio makes the standard encoder round to six decimals, which would spoil other tests.
+with mock.patch.dict(vars(json.encoder)):
+    from cjio import cityjson
 
 #: The sample town lies within these bounds.
 TOWN = (154_970, 462_970, 155_145, 463_115)
