@@ -5,6 +5,7 @@ Each half therefore has its own imports.
 """
 
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -25,7 +26,9 @@ def main(folder=Path(__file__).parent.parent / "pictures"):
         backdrop = Path(scratch, "backdrop.tif")
         with rasterio.open(AREA) as dsm, rasterio.open(backdrop, "w", **dsm.profile) as filled:
             filled.write(fillnodata(dsm.read(1), dsm.read_masks(1), smoothing_iterations=20), 1)
-        Profile(scratch).script(__file__, "--in-qgis", AREA, FOOTPRINTS, backdrop, page)
+        # QGIS changes the header of a GeoPackage that it opens for editing.
+        footprints = shutil.copy(FOOTPRINTS, scratch)
+        Profile(scratch).script(__file__, "--in-qgis", AREA, footprints, backdrop, page)
         # A palette makes the file much smaller.
         picture = Image.open(page).convert("RGB")
         picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
