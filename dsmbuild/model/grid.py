@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsmbuild.model.arrays import Floats
+from dsmbuild.model.arrays import Floats, Ints
 from dsmbuild.model.block import Block
 from dsmbuild.model.bounds import Bounds
 
@@ -225,6 +225,17 @@ class Grid:
             A grid that shares its arrays with this one.
         """
         return replace(self, x=self.x - x, y=self.y - y)
+
+
+def nearest_cell_indices(grid: Grid, points: Floats) -> tuple[Ints, Ints]:
+    """Return the row and the column of the cell that each point lies in or is nearest to.
+
+    The first two columns of `points` are x and y.
+    """
+    left, top = grid.corner
+    rows = ((top - points[:, 1]) / grid.cell).astype(int)
+    cols = ((points[:, 0] - left) / grid.cell).astype(int)
+    return rows.clip(0, grid.z.shape[0] - 1), cols.clip(0, grid.z.shape[1] - 1)
 
 
 def _copy_padded(values: Floats, block: Block, fill: float) -> Floats:

@@ -10,7 +10,8 @@ import numpy as np
 import shapely
 
 from dsmbuild.alignment.shift_search import FULL_WALL_HEIGHT, seems_offset
-from dsmbuild.model import ROOF, WARNINGS, Floats, Grid, Ints, Mask
+from dsmbuild.model import ROOF, WARNINGS, Floats, Grid, Mask
+from dsmbuild.model.grid import nearest_cell_indices
 from dsmbuild.outline import outline_sides
 from dsmbuild.reconstruction.parts import BuildContext, BuildingPart
 from dsmbuild.roof.raster.placement import cell_positions
@@ -153,14 +154,6 @@ def _is_ignored(xyz: Floats, parts: list[BuildingPart], grid: Grid, triangles: F
     for part in parts:
         field = part.roof.field
         is_light = field.weight < IGNORED_WEIGHT_SHARE * field.weight.max(initial=0)
-        is_no_roof[_nearest_cells(field.xyz[field.hidden | is_light], grid)] = True
+        is_no_roof[nearest_cell_indices(grid, field.xyz[field.hidden | is_light])] = True
     is_beside = np.isnan(roof_heights(xyz, triangles))
-    return np.asarray(is_no_roof[_nearest_cells(xyz, grid)] | is_beside)
-
-
-def _nearest_cells(xyz: Floats, grid: Grid) -> tuple[Ints, Ints]:
-    """Return the row and the column of the cell that each point lies in or is nearest to."""
-    left, top = grid.corner
-    rows = ((top - xyz[:, 1]) / grid.cell).astype(int)
-    cols = ((xyz[:, 0] - left) / grid.cell).astype(int)
-    return rows.clip(0, grid.z.shape[0] - 1), cols.clip(0, grid.z.shape[1] - 1)
+    return np.asarray(is_no_roof[nearest_cell_indices(grid, xyz)] | is_beside)

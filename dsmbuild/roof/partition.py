@@ -12,6 +12,7 @@ import numpy as np
 from dsmbuild.errors import GeometryError
 from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Grid, HeightField, Ints, Mask, Planes
+from dsmbuild.model.grid import nearest_cell_indices
 from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
 from dsmbuild.roof.graphcut import NodeGraph, border_table, build_graph, label_nodes
@@ -199,11 +200,7 @@ def _jump_factors(jumps: Grid | None, xy: Floats) -> Floats:
     if jumps is None:
         strength = np.full(len(xy), UNKNOWN_JUMP_STRENGTH)
     else:
-        left, top = jumps.corner
-        rows, cols = jumps.z.shape
-        row = ((top - xy[:, 1]) / jumps.cell).astype(int).clip(0, rows - 1)
-        col = ((xy[:, 0] - left) / jumps.cell).astype(int).clip(0, cols - 1)
-        strength = jumps.z[row, col].astype(float)
+        strength = jumps.z[nearest_cell_indices(jumps, xy)].astype(float)
     return OFF_JUMP_PRICE_FACTOR + (ON_JUMP_PRICE_FACTOR - OFF_JUMP_PRICE_FACTOR) * strength
 
 

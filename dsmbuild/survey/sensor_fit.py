@@ -14,6 +14,7 @@ import shapely
 from dsmbuild.filters.gaps import nearest_cells
 from dsmbuild.filters.morphology import in_cells, square
 from dsmbuild.model import Floats, Grid
+from dsmbuild.model.grid import nearest_cell_indices
 from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.placement import CellPlacement, place_cells
 from dsmbuild.roof.shapes.samples import outline_effects
@@ -77,9 +78,7 @@ class SensorWindow:
         gradient = np.hypot(*np.gradient(roof, cell))
         residuals = self._cell_residuals(roof, gradient)
 
-        left, top = self.grid.corner
-        rows = ((top - points[:, 1]) / cell).astype(int)
-        cols = ((points[:, 0] - left) / cell).astype(int)
+        rows, cols = nearest_cell_indices(self.grid, points)
         through_sensor = np.where(is_roof[rows, cols], residuals[rows, cols], direct)
 
         # Near a wall the record is uncertain, and a point on the wall itself is no misfit.
