@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,14 @@ def kernel(function: Function) -> Function:
         # Neither the package nor the user's cache folder is writable.
         compiled = numba.njit(function, nogil=True, error_model="numpy")
     return cast(Function, compiled)
+
+
+def subkernel(function: Function) -> Function:
+    """Declare a function that only kernels call. It is compiled and cached as a part of those.
+
+    This spares the code that converts its arguments from Python, which is slow to compile.
+    """
+    return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 class _CompileNotice(event.Listener):

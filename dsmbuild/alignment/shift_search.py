@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 import shapely
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Grid
 
 #: Outlines move by at most this many metres.
@@ -269,13 +269,13 @@ def _sum_walls(
     return totals
 
 
-@kernel
+@subkernel
 def _drop_across(z: Floats, col: float, row: float, right: float, down: float) -> float:
     """Return the height a vector (`right`, `down`) behind a place, less the height as far ahead."""
     return _bilinear(z, col - right, row - down) - _bilinear(z, col + right, row + down)
 
 
-@kernel
+@subkernel
 def _bilinear(z: Floats, col: float, row: float) -> float:
     """Interpolate the heights between four cells. The result is NaN beyond the raster."""
     if not (0 <= row < z.shape[0] - 1 and 0 <= col < z.shape[1] - 1):

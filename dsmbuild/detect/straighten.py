@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.outline import extract_polygons
 from dsmbuild.roof.raster.hough import EdgePoints, LineSegments, hough_lines, segment_bearings
@@ -290,7 +290,7 @@ def _assign_segments(ring: Floats, segments: Floats, is_skew: Mask, corner_price
     return labels
 
 
-@kernel
+@subkernel
 def _point_misfit(x: float, y: float, segments: Floats, segment: int, is_skew: bool) -> float:
     """Return the cells² by which a point misfits one of some segments (m, 4)."""
     x1, y1 = segments[segment, 0], segments[segment, 1]

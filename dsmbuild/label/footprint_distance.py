@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dsmbuild.grouping import group_by_key
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints
 
 #: The points in a bin of this many metres each way share their search for sides.
@@ -112,7 +112,7 @@ def _update_distances(
                         nearest[point, 1] = y + dy
 
 
-@kernel
+@subkernel
 def _bin_range(sides: Floats, axis: int, reach: float) -> tuple[int, int]:
     """Return the first and the last bin within `reach` of an outline, along x (0) or y (1)."""
     low = sides[:, axis].min() - reach
@@ -120,7 +120,7 @@ def _bin_range(sides: Floats, axis: int, reach: float) -> tuple[int, int]:
     return math.floor(low / SIDE_SEARCH_BIN_WIDTH), math.floor(high / SIDE_SEARCH_BIN_WIDTH)
 
 
-@kernel
+@subkernel
 def _sides_near_strip(sides: Floats, among: Ints, axis: int, strip: int, reach: float) -> Ints:
     """Return the sides in `among` within `reach` of a column (axis 0) or a row (axis 1) of bins."""
     strip_start = strip * SIDE_SEARCH_BIN_WIDTH
@@ -135,7 +135,7 @@ def _sides_near_strip(sides: Floats, among: Ints, axis: int, strip: int, reach: 
     return found[:count]
 
 
-@kernel
+@subkernel
 def _is_inside(x: float, y: float, sides: Floats, among: Ints) -> bool:
     """Return whether a ray from a place to the east crosses an odd number of these sides."""
     inside = False
@@ -147,7 +147,7 @@ def _is_inside(x: float, y: float, sides: Floats, among: Ints) -> bool:
     return inside
 
 
-@kernel
+@subkernel
 def _offset_to_side(x: float, y: float, sides: Floats, side: int) -> tuple[float, float]:
     """Return the vector from a place to the nearest place on one side."""
     start_x = sides[side, 0] - x

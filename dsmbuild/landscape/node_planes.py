@@ -7,7 +7,7 @@ The height of that plane at the node is the result.
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints
 
 #: Two points of a smooth segment may differ by this many millimetres, on top of its slope.
@@ -84,7 +84,7 @@ def local_heights(
     return heights
 
 
-@kernel
+@subkernel
 def _link_segments(
     near: Floats, count: int, link_distance: float, level_link_distance: float
 ) -> Ints:
@@ -112,7 +112,7 @@ def _link_segments(
     return parents
 
 
-@kernel
+@subkernel
 def _find_root(parents: Ints, point: int) -> int:
     """Return the root of a point's segment, and shorten the path to it on the way."""
     while parents[point] != point:
@@ -121,7 +121,7 @@ def _find_root(parents: Ints, point: int) -> int:
     return point
 
 
-@kernel
+@subkernel
 def _keep_largest_segment(near: Floats, parents: Ints) -> int:
     """Move the points of the largest segment to the front of `near`, and return their number.
 
@@ -145,7 +145,7 @@ def _keep_largest_segment(near: Floats, parents: Ints) -> int:
     return count
 
 
-@kernel
+@subkernel
 def _plane_height_at_origin(near: Floats, count: int, weight_radius: float) -> float:
     """Fit a plane to the first `count` points, and return its height at x = y = 0.
 

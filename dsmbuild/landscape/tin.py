@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Mask
 
 #: Stands for the neighbour across a side on the border.
@@ -154,7 +154,7 @@ def _insert_points(tin: _Tin, node_count: int, triangle_count: int, tolerance: f
         threshold = max(min(threshold, largest_error) / 2, tolerance)
 
 
-@kernel
+@subkernel
 def _doubled_area(xyz: Floats, a: int, b: int, c: int) -> float:
     """Return twice the area of three points from above, which is positive if they turn left.
 
@@ -165,13 +165,13 @@ def _doubled_area(xyz: Floats, a: int, b: int, c: int) -> float:
     return ux * vy - uy * vx
 
 
-@kernel
+@subkernel
 def _triple(rows: Ints, triangle: int, start: int) -> tuple[int, int, int]:
     """Return a triangle's three corners or neighbours, going round from the one at `start`."""
     return rows[triangle, start], rows[triangle, (start + 1) % 3], rows[triangle, (start + 2) % 3]
 
 
-@kernel
+@subkernel
 def _contains_point(xyz: Floats, corners: Ints, triangle: int, point: int) -> bool:
     """Return whether a point lies in a triangle or on one of its sides."""
     a, b, c = _triple(corners, triangle, 0)
@@ -182,7 +182,7 @@ def _contains_point(xyz: Floats, corners: Ints, triangle: int, point: int) -> bo
     )
 
 
-@kernel
+@subkernel
 def _locate_points(tin: _Tin, node_count: int, triangle_count: int) -> None:
     """Put each candidate point on the list of the first triangle that contains it."""
     for point in range(node_count, len(tin.xyz)):
@@ -193,7 +193,7 @@ def _locate_points(tin: _Tin, node_count: int, triangle_count: int) -> None:
                 break
 
 
-@kernel
+@subkernel
 def _distribute_points(tin: _Tin, point: int, triangles: tuple[int, ...]) -> None:
     """Move each point of the list that starts at `point` to the triangle that contains it."""
     while point != END_OF_POINT_LIST:
@@ -208,7 +208,7 @@ def _distribute_points(tin: _Tin, point: int, triangles: tuple[int, ...]) -> Non
         point = following
 
 
-@kernel
+@subkernel
 def _worst_point(tin: _Tin, triangle: int) -> tuple[int, float]:
     """Return the point that is furthest above or below a triangle, and its vertical distance.
 
@@ -243,7 +243,7 @@ def _worst_point(tin: _Tin, triangle: int) -> tuple[int, float]:
     return worst, largest_error
 
 
-@kernel
+@subkernel
 def _set_triangle(
     tin: _Tin, triangle: int, corners: tuple[int, int, int], neighbours: tuple[int, int, int]
 ) -> None:
@@ -262,7 +262,7 @@ def _set_triangle(
                 tin.neighbours[neighbour, neighbour_side] = triangle
 
 
-@kernel
+@subkernel
 def _split_triangle(tin: _Tin, point: int, triangle: int, second: int, third: int) -> None:
     """Split a triangle into three that meet at a point. `second` and `third` are unused rows.
 
@@ -278,7 +278,7 @@ def _split_triangle(tin: _Tin, point: int, triangle: int, second: int, third: in
     _distribute_points(tin, points, (triangle, second, third))
 
 
-@kernel
+@subkernel
 def _restore_delaunay(tin: _Tin, unchecked: list[int], is_unchecked: Mask) -> None:
     """Flip sides until all triangles are Delaunay, working outwards from the `unchecked` ones.
 
@@ -300,7 +300,7 @@ def _restore_delaunay(tin: _Tin, unchecked: list[int], is_unchecked: Mask) -> No
                 break
 
 
-@kernel
+@subkernel
 def _flip_if_illegal(tin: _Tin, triangle: int, side: int) -> bool:
     """Flip a side that is not Delaunay, and return whether it was flipped.
 
@@ -325,7 +325,7 @@ def _flip_if_illegal(tin: _Tin, triangle: int, side: int) -> bool:
     return True
 
 
-@kernel
+@subkernel
 def _is_illegal(xyz: Floats, a: int, b: int, c: int, d: int) -> bool:
     """Return whether the side from a to b should give way to the diagonal from c to d.
 

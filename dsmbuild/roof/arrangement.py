@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.roof.limits import require_within_limit
 
@@ -226,7 +226,7 @@ def _cut_box(
     return edges, tree.is_outside, _point_pieces(lists)
 
 
-@kernel
+@subkernel
 def _start_with_box(box: Floats, capacity: int) -> tuple[_HalfEdges, _PieceTree]:
     """Allocate room for `capacity` pieces, and make the first from four anticlockwise corners."""
     # A cut adds one piece, at most two vertices and at most three edges.
@@ -260,7 +260,7 @@ def _start_with_box(box: Floats, capacity: int) -> tuple[_HalfEdges, _PieceTree]
     return edges, tree
 
 
-@kernel
+@subkernel
 def _candidate_pieces(tree: _PieceTree, cut: CutSegment, buffer: Ints) -> Ints:
     """Return the pieces whose first box meets a segment's box, in rising order, in the `buffer`."""
     buffer[0] = ROOT_PIECE
@@ -279,7 +279,7 @@ def _candidate_pieces(tree: _PieceTree, cut: CutSegment, buffer: Ints) -> Ints:
     return candidates
 
 
-@kernel
+@subkernel
 def _box_meets(boxes: Floats, piece: int, cut: CutSegment) -> bool:
     """Return whether the box of a piece overlaps the box around a segment."""
     x1, y1, x2, y2 = cut
@@ -288,7 +288,7 @@ def _box_meets(boxes: Floats, piece: int, cut: CutSegment) -> bool:
     return in_x & in_y
 
 
-@kernel
+@subkernel
 def _insert_chord(edges: _HalfEdges, first_edge: int, cut: CutSegment) -> int:
     """Add an edge right across a piece, along a segment that enters it.
 
@@ -333,7 +333,7 @@ def _insert_chord(edges: _HalfEdges, first_edge: int, cut: CutSegment) -> int:
     return chord
 
 
-@kernel
+@subkernel
 def _find_crossings(
     edges: _HalfEdges, first_edge: int, x: float, y: float, ux: float, uy: float
 ) -> tuple[int, float, int, float]:
@@ -374,7 +374,7 @@ def _find_crossings(
     return leaving, leaving_share, entering, entering_share
 
 
-@kernel
+@subkernel
 def _split_piece(edges: _HalfEdges, tree: _PieceTree, piece: int, chord: int) -> int:
     """Make the part of a piece to the left of a new chord its child, and return that child."""
     child = edges.counts[USED_PIECES]
@@ -395,7 +395,7 @@ def _split_piece(edges: _HalfEdges, tree: _PieceTree, piece: int, chord: int) ->
     return child
 
 
-@kernel
+@subkernel
 def _split_edge(edges: _HalfEdges, edge: int, x: float, y: float) -> None:
     """Put a new vertex on a half-edge and its twin. The half-edge then ends on that vertex."""
     twin = edge ^ 1
@@ -412,7 +412,7 @@ def _split_edge(edges: _HalfEdges, edge: int, x: float, y: float) -> None:
     _link(edges, rest ^ 1, twin)
 
 
-@kernel
+@subkernel
 def _add_vertex(edges: _HalfEdges, x: float, y: float) -> int:
     vertex = edges.counts[USED_VERTICES]
     edges.counts[USED_VERTICES] += 1
@@ -421,7 +421,7 @@ def _add_vertex(edges: _HalfEdges, x: float, y: float) -> int:
     return vertex
 
 
-@kernel
+@subkernel
 def _add_edge(edges: _HalfEdges, start: int, end: int) -> int:
     """Add two twins that are not linked yet, and return the one from `start` to `end`."""
     edge = edges.counts[USED_HALF_EDGES]
@@ -431,13 +431,13 @@ def _add_edge(edges: _HalfEdges, start: int, end: int) -> int:
     return edge
 
 
-@kernel
+@subkernel
 def _link(edges: _HalfEdges, edge: int, following: int) -> None:
     edges.next[edge] = following
     edges.previous[following] = edge
 
 
-@kernel
+@subkernel
 def _point_on_edge(edges: _HalfEdges, edge: int, share: float) -> tuple[float, float]:
     start, end = edges.start[edge], edges.start[edge ^ 1]
     x = edges.xy[start, 0] + share * (edges.xy[end, 0] - edges.xy[start, 0])
@@ -445,7 +445,7 @@ def _point_on_edge(edges: _HalfEdges, edge: int, share: float) -> tuple[float, f
     return x, y
 
 
-@kernel
+@subkernel
 def _write_box(edges: _HalfEdges, first_edge: int, box: Floats) -> None:
     """Write the left, bottom, right and top of the piece of a half-edge to `box` (4,)."""
     box[0] = box[1] = np.inf
@@ -461,7 +461,7 @@ def _write_box(edges: _HalfEdges, first_edge: int, box: Floats) -> None:
             return
 
 
-@kernel
+@subkernel
 def _mean_vertex(edges: _HalfEdges, first_edge: int) -> tuple[float, float]:
     """Return the mean of the vertices of a half-edge's piece, which lies inside that piece."""
     x = y = 0.0
@@ -476,7 +476,7 @@ def _mean_vertex(edges: _HalfEdges, first_edge: int) -> tuple[float, float]:
             return x / count, y / count
 
 
-@kernel
+@subkernel
 def _encloses(sides: Floats, x: float, y: float) -> bool:
     """Return whether a point is inside an outline with these sides (s, 4), by the even-odd rule."""
     is_inside = False
@@ -487,7 +487,7 @@ def _encloses(sides: Floats, x: float, y: float) -> bool:
     return is_inside
 
 
-@kernel
+@subkernel
 def _share_points(lists: _PointLists, cut: CutSegment, piece: int, child: int) -> None:
     """Move the points of a piece that lie to the left of a cut to its child."""
     x1, y1, x2, y2 = cut
@@ -502,7 +502,7 @@ def _share_points(lists: _PointLists, cut: CutSegment, piece: int, child: int) -
         point = following
 
 
-@kernel
+@subkernel
 def _point_pieces(lists: _PointLists) -> Ints:
     """Return the piece of each point."""
     pieces = np.zeros(len(lists.xy), np.int64)

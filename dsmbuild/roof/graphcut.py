@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.grouping import group_by_key
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints
 from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 
@@ -241,7 +241,7 @@ def _minimise_energy(
     return labelling.labels
 
 
-@kernel
+@subkernel
 def _cheapest_labels(graph: NodeGraph, options: LabelCosts, label_count: int) -> _Labelling:
     """Give each node its cheapest label, whatever its borders cost."""
     node_count = len(graph.first) - 1
@@ -266,7 +266,7 @@ def _cheapest_labels(graph: NodeGraph, options: LabelCosts, label_count: int) ->
     return _Labelling(labels, costs, costs.copy(), max_border_prices)
 
 
-@kernel
+@subkernel
 def _empty_network(graph: NodeGraph) -> _FlowNetwork:
     node_count = len(graph.first) - 1
     return _FlowNetwork(
@@ -280,7 +280,7 @@ def _empty_network(graph: NodeGraph) -> _FlowNetwork:
     )
 
 
-@kernel
+@subkernel
 def _border_price(
     graph: NodeGraph, planes: Floats, arc: int, label: int, other_label: int
 ) -> float:
@@ -303,7 +303,7 @@ def _border_price(
     return borders[link, BORDER_BASE_PRICE] + step_price * share
 
 
-@kernel
+@subkernel
 def _expand_label(
     graph: NodeGraph,
     planes: Floats,
@@ -345,7 +345,7 @@ def _expand_label(
     return changed
 
 
-@kernel
+@subkernel
 def _add_border_prices(
     graph: NodeGraph, planes: Floats, labels: Ints, network: _FlowNetwork, alpha: int, active: Ints
 ) -> None:
@@ -385,7 +385,7 @@ def _add_border_prices(
                 supply[neighbour] += present - neighbour_switches + shared
 
 
-@kernel
+@subkernel
 def _assign_levels(graph: NodeGraph, network: _FlowNetwork, active: Ints) -> bool:
     """Search breadth-first from the source, and return whether any flow can reach the sink."""
     level = network.level
@@ -416,7 +416,7 @@ def _assign_levels(graph: NodeGraph, network: _FlowNetwork, active: Ints) -> boo
     return reaches_sink
 
 
-@kernel
+@subkernel
 def _push_blocking_flow(graph: NodeGraph, network: _FlowNetwork, active: Ints) -> None:
     """Push flow along the paths that go up one level with each arc, until none is left.
 
@@ -448,7 +448,7 @@ def _push_blocking_flow(graph: NodeGraph, network: _FlowNetwork, active: Ints) -
                 break
 
 
-@kernel
+@subkernel
 def _augment_path(supply: Floats, capacity: Floats, path: Ints, start: int, end: int) -> None:
     """Send as much as fits along the arcs of a path, from a node with a gain to one with a loss."""
     flow = min(supply[start], -supply[end])
@@ -461,7 +461,7 @@ def _augment_path(supply: Floats, capacity: Floats, path: Ints, start: int, end:
     supply[end] += flow
 
 
-@kernel
+@subkernel
 def _dissolve_weak_faces(
     graph: NodeGraph,
     options: LabelCosts,
@@ -510,7 +510,7 @@ def _dissolve_weak_faces(
                         due_in_sweep[neighbour] = sweep + 1
 
 
-@kernel
+@subkernel
 def _find_face(
     graph: NodeGraph,
     planes: Floats,
@@ -552,7 +552,7 @@ def _find_face(
     return search.nodes[:size], search.neighbours[:neighbour_count], energy
 
 
-@kernel
+@subkernel
 def _try_dissolving(
     graph: NodeGraph,
     options: LabelCosts,
@@ -595,7 +595,7 @@ def _try_dissolving(
     return False
 
 
-@kernel
+@subkernel
 def _look_up_costs(
     options: LabelCosts, min_costs: Floats, nodes: Ints, labels: Ints, limit: float, costs: Floats
 ) -> bool:
@@ -617,7 +617,7 @@ def _look_up_costs(
     return True
 
 
-@kernel
+@subkernel
 def _label_cost(options: LabelCosts, label: int, node: int) -> float:
     """Return the cost of a label on a node, by a binary search in the label's entries."""
     low = np.int64(options.first[label])
@@ -633,7 +633,7 @@ def _label_cost(options: LabelCosts, label: int, node: int) -> float:
     return FORBIDDEN_LABEL_COST
 
 
-@kernel
+@subkernel
 def _local_energy(
     graph: NodeGraph, planes: Floats, labelling: _Labelling, level: Ints, nodes: Ints
 ) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
 from dsmbuild.roof.graphcut import LabelCosts
 from dsmbuild.roof.offers import NodeGeometry, find_offers
@@ -154,14 +154,14 @@ def _sum_robust_losses(
     return costs
 
 
-@kernel
+@subkernel
 def _robust_loss(distance: float, cubed_scale: float) -> float:
     """Return a loss that is near 0 for an inlier and somewhat over 1 for an outlier."""
     tail = ROBUST_LOSS_TAIL_SLOPE * min(distance, ROBUST_LOSS_TAIL_END)
     return distance**3 / (distance**3 + cubed_scale) + tail
 
 
-@kernel
+@subkernel
 def _prior_loss(z: float, guess: float, lowest_cell: float, highest_cell: float) -> float:
     """Return the loss of a plane's height `z` where evidence is lacking.
 

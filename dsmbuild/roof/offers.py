@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.grouping import group_by_key
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Planes
 from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
 from dsmbuild.solid.clean import MIN_ROOF_HEIGHT, SAME_HEIGHT_TOLERANCE
@@ -128,7 +128,7 @@ def _list_offers(
     return first, offered[: first[-1]]
 
 
-@kernel
+@subkernel
 def _nodes_within(reach: ReachBox, nodes: NodeGeometry, buffer: Ints) -> Ints:
     """Return the nodes whose boxes overlap a box, in rising order, as a part of the `buffer`."""
     count = 0
@@ -145,14 +145,14 @@ def _nodes_within(reach: ReachBox, nodes: NodeGeometry, buffer: Ints) -> Ints:
     return buffer[:count]
 
 
-@kernel
+@subkernel
 def _run_members(run: int, total: int) -> range:
     """Return the indices in one run, out of `total` items."""
     start = run * OFFER_RUN_LENGTH
     return range(start, min(start + OFFER_RUN_LENGTH, total))
 
 
-@kernel
+@subkernel
 def _overlaps(reach: ReachBox, boxes: Floats, i: int) -> bool:
     left, bottom, right, top = reach
     # Unlike `and`, `&` needs no branches, which makes this hot test much faster.

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import CellField, Floats, Grid, HeightField, Ints, Mask, Planes
 from dsmbuild.model.grid import nearest_cell_indices
 from dsmbuild.params import PartitionParams, PointParams
@@ -269,17 +269,17 @@ def _join_collinear_edges(xy: Floats, ends: Ints) -> Mask:
     return is_kept
 
 
-@kernel
+@subkernel
 def _far_end(ends: Ints, edge: int, vertex: int) -> int:
     return ends[edge, 1] if ends[edge, 0] == vertex else ends[edge, 0]
 
 
-@kernel
+@subkernel
 def _replace_in_pair(pair: Ints, old: int, new: int) -> None:
     pair[0 if pair[0] == old else 1] = new
 
 
-@kernel
+@subkernel
 def _lies_between(xy: Floats, vertex: int, start: int, end: int) -> bool:
     """Return whether a vertex lies on the segment between two others, and not on its ends."""
     dx, dy = xy[end, 0] - xy[start, 0], xy[end, 1] - xy[start, 1]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
 from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 
@@ -163,7 +163,7 @@ def _sum_moments(
     return moments, extent
 
 
-@kernel
+@subkernel
 def _central_moments(moments: Floats) -> tuple[float, float, float, float, float, float]:
     """Return the second moments xx, xy, yy, xz, yz and zz of a region about its centre."""
     weight, x, y, z, xx, xy, yy, xz, yz, zz = moments
@@ -178,14 +178,14 @@ def _central_moments(moments: Floats) -> tuple[float, float, float, float, float
     )
 
 
-@kernel
+@subkernel
 def _plane_through_centre(moments: Floats, a: float, b: float) -> PlaneCoefficients:
     """Return the plane with the gradient a, b that runs through the centre of a region."""
     weighted_c = moments[MOMENT_Z] - a * moments[MOMENT_X] - b * moments[MOMENT_Y]
     return a, b, weighted_c / moments[MOMENT_WEIGHT]
 
 
-@kernel
+@subkernel
 def _plane_error(moments: Floats, plane: PlaneCoefficients) -> float:
     """Return the weighted sum of the squared distances from a region to any plane."""
     a, b, c = plane
@@ -196,7 +196,7 @@ def _plane_error(moments: Floats, plane: PlaneCoefficients) -> float:
     return (tilt_error + weight * centre_gap * centre_gap) / (1 + a * a + b * b)
 
 
-@kernel
+@subkernel
 def _fit_regular_plane(
     moments: Floats, angles: Floats, squared_tolerance: float
 ) -> tuple[PlaneCoefficients, int, float]:
@@ -228,7 +228,7 @@ def _fit_regular_plane(
     return _plane_through_centre(moments, a, b), freedom, error / (1 + a * a + b * b)
 
 
-@kernel
+@subkernel
 def _fit_aligned_gradient(
     moments: Floats, angles: Floats, allowance: float
 ) -> tuple[float, float, float]:
@@ -291,7 +291,7 @@ def _fit_and_merge(
     return regions, merged_into
 
 
-@kernel
+@subkernel
 def _refit_region(
     regions: _RegionPlanes, region: int, angles: Floats, squared_tolerance: float
 ) -> None:
@@ -301,7 +301,7 @@ def _refit_region(
     regions.error[region] = error
 
 
-@kernel
+@subkernel
 def _gap_between(extent: Floats, i: int, j: int) -> float:
     """Return the larger of the gaps in x and in y between the boxes around two regions."""
     gap_x = max(extent[i, 0] - extent[j, 3], extent[j, 0] - extent[i, 3])
@@ -309,7 +309,7 @@ def _gap_between(extent: Floats, i: int, j: int) -> float:
     return max(gap_x, gap_y)
 
 
-@kernel
+@subkernel
 def _fits_both(
     regions: _RegionPlanes, i: int, j: int, union: Floats, angles: Floats, squared_tolerance: float
 ) -> bool:
@@ -329,7 +329,7 @@ def _fits_both(
     return True
 
 
-@kernel
+@subkernel
 def _is_low_step(regions: _RegionPlanes, i: int, j: int, min_step: float) -> bool:
     """Return whether two regions are parallel, and too close in height to have a step between."""
     moments, _, abc, _, error = regions
@@ -340,7 +340,7 @@ def _is_low_step(regions: _RegionPlanes, i: int, j: int, min_step: float) -> boo
     return added_error < min_step**2 * moments[small, MOMENT_WEIGHT]
 
 
-@kernel
+@subkernel
 def _absorb_region(regions: _RegionPlanes, kept: int, gone: int) -> None:
     """Move the moments and the extent of one region to another."""
     moments = regions.moments
@@ -397,11 +397,11 @@ def _share_pitches(moments: Floats, abc: Floats, freedom: Ints) -> None:
         waiting = others
 
 
-@kernel
+@subkernel
 def _coefficients(abc: Floats, i: int) -> PlaneCoefficients:
     return abc[i, 0], abc[i, 1], abc[i, 2]
 
 
-@kernel
+@subkernel
 def _set_coefficients(abc: Floats, i: int, plane: PlaneCoefficients) -> None:
     abc[i, 0], abc[i, 1], abc[i, 2] = plane

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import shapely
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import CLEARANCE, RESOLUTION, Floats, Ints, RoofPlan
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
@@ -215,7 +215,7 @@ def _sweep_crossings(xy: Floats, edges: Ints) -> list[int]:
     return ends
 
 
-@kernel
+@subkernel
 def _separates(xy: Floats, a: int, b: int, p: int, q: int) -> bool:
     """Return whether the line through a and b has p and q on opposite sides, beyond rounding."""
     dx = xy[b, 0] - xy[a, 0]

@@ -12,7 +12,7 @@ Delaunay triangle on the base splits the chain into two shorter chains, which ar
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Mask
 
 #: A face with more corners is left to GEOS, since the work grows with the cube of their number.
@@ -60,7 +60,7 @@ def simple_triangles(uv: Floats, first_corner: Ints, first_ring: Ints) -> tuple[
     return triangles[:count], owners[:count], left_out
 
 
-@kernel
+@subkernel
 def _triangulate_ring(uv: Floats, start: int, end: int, triangles: Ints) -> int:
     """Write a ring's triangles to `triangles` and return their number, or 0 on failure."""
     chains = [(start, end - 1)]
@@ -81,7 +81,7 @@ def _triangulate_ring(uv: Floats, start: int, end: int, triangles: Ints) -> int:
     return count
 
 
-@kernel
+@subkernel
 def _find_apex(uv: Floats, first: int, last: int) -> int:
     """Return the corner of a chain whose empty triangle on the base has the widest angle, or -1.
 
@@ -101,7 +101,7 @@ def _find_apex(uv: Floats, first: int, last: int) -> int:
     return best
 
 
-@kernel
+@subkernel
 def _is_empty(uv: Floats, first: int, apex: int, last: int) -> bool:
     """Return whether no corner of a chain lies in a triangle, and no side of it crosses it."""
     for i in range(first, last):
@@ -117,7 +117,7 @@ def _is_empty(uv: Floats, first: int, apex: int, last: int) -> bool:
     return True
 
 
-@kernel
+@subkernel
 def _is_simple(uv: Floats, start: int, end: int) -> bool:
     """Return whether a ring neither crosses nor nearly touches itself."""
     squared_clearance = MIN_SIMPLE_RING_CLEARANCE**2
@@ -138,7 +138,7 @@ def _is_simple(uv: Floats, start: int, end: int) -> bool:
     return True
 
 
-@kernel
+@subkernel
 def _sides_cross(uv: Floats, a: int, b: int, p: int, q: int) -> bool:
     """Return whether the segments ab and pq cross, beyond rounding."""
     limit = -(DOUBLED_AREA_TOLERANCE**2)
@@ -147,7 +147,7 @@ def _sides_cross(uv: Floats, a: int, b: int, p: int, q: int) -> bool:
     return _doubled_area(uv, p, q, a) * _doubled_area(uv, p, q, b) < limit
 
 
-@kernel
+@subkernel
 def _doubled_area(uv: Floats, a: int, b: int, c: int) -> float:
     """Return twice the area of a triangle, which is positive if it runs anticlockwise."""
     bx, by = uv[b, 0] - uv[a, 0], uv[b, 1] - uv[a, 1]
@@ -155,7 +155,7 @@ def _doubled_area(uv: Floats, a: int, b: int, c: int) -> float:
     return bx * cy - by * cx
 
 
-@kernel
+@subkernel
 def _dot_at(uv: Floats, origin: int, a: int, b: int) -> float:
     """Return the dot product of the vectors from one corner to two others."""
     ax, ay = uv[a, 0] - uv[origin, 0], uv[a, 1] - uv[origin, 1]

@@ -17,7 +17,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.grouping import group_by_key
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints
 
 #: A point further than this many metres from the model is a misfit.
@@ -272,7 +272,7 @@ def _nearest_distances(search: _TriangleSearch, limits: Floats) -> Floats:
     return distances
 
 
-@kernel
+@subkernel
 def _triangles_near(
     points: Floats, members: Ints, reach: float, low: Floats, high: Floats, buffer: Ints
 ) -> Ints:
@@ -295,14 +295,14 @@ def _triangles_near(
     return buffer[:count]
 
 
-@kernel
+@subkernel
 def _gap_to_box(point: XyzTuple, low: XyzTuple, high: XyzTuple) -> float:
     """Return a lower bound on the distance from a point to a box: the largest gap on any axis."""
     x, y, z = point
     return max(low[0] - x, x - high[0], low[1] - y, y - high[1], low[2] - z, z - high[2])
 
 
-@kernel
+@subkernel
 def _distance_to_triangle(
     point: XyzTuple, a: XyzTuple, b: XyzTuple, c: XyzTuple, limit: float
 ) -> float:
@@ -334,7 +334,7 @@ def _distance_to_triangle(
     )
 
 
-@kernel
+@subkernel
 def _distance_to_segment(point: XyzTuple, start: XyzTuple, end: XyzTuple) -> float:
     u = _subtract(end, start)
     w = _subtract(point, start)
@@ -343,7 +343,7 @@ def _distance_to_segment(point: XyzTuple, start: XyzTuple, end: XyzTuple) -> flo
     return math.sqrt(max(squared, 0.0))
 
 
-@kernel
+@subkernel
 def _corners(triangles: Floats, i: int) -> tuple[XyzTuple, XyzTuple, XyzTuple]:
     return (
         (triangles[i, 0, 0], triangles[i, 0, 1], triangles[i, 0, 2]),
@@ -352,16 +352,16 @@ def _corners(triangles: Floats, i: int) -> tuple[XyzTuple, XyzTuple, XyzTuple]:
     )
 
 
-@kernel
+@subkernel
 def _row(table: Floats, i: int) -> XyzTuple:
     return table[i, 0], table[i, 1], table[i, 2]
 
 
-@kernel
+@subkernel
 def _subtract(a: XyzTuple, b: XyzTuple) -> XyzTuple:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@kernel
+@subkernel
 def _dot(a: XyzTuple, b: XyzTuple) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

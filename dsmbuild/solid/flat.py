@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Face, Floats, Ints
 
 #: The number of power iterations that find a face's normal. A nearly planar face needs few.
@@ -106,7 +106,7 @@ def _to_face_frames(corners: Floats, first_corner: Ints, first_ring: Ints) -> Fl
     return uvw
 
 
-@kernel
+@subkernel
 def _subtract_mean(points: Floats) -> None:
     for axis in range(3):
         mean = 0.0
@@ -116,7 +116,7 @@ def _subtract_mean(points: Floats) -> None:
             points[i, axis] -= mean
 
 
-@kernel
+@subkernel
 def _is_clockwise(ring: Floats) -> bool:
     doubled_area = 0.0
     for i in range(len(ring)):
@@ -124,7 +124,7 @@ def _is_clockwise(ring: Floats) -> bool:
     return doubled_area < 0
 
 
-@kernel
+@subkernel
 def _least_squares_normal(points: Floats) -> Vector3D:
     """Return the direction in which centred points (n, 3) spread least.
 
@@ -162,17 +162,17 @@ def _least_squares_normal(points: Floats) -> Vector3D:
     return normal
 
 
-@kernel
+@subkernel
 def _cross(a: Vector3D, b: Vector3D) -> Vector3D:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel
+@subkernel
 def _dot(a: Vector3D, b: Vector3D) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@subkernel
 def _normalise(a: Vector3D) -> Vector3D:
     length = math.sqrt(_dot(a, a))
     return a[0] / length, a[1] / length, a[2] / length

@@ -7,7 +7,7 @@ predicate, and with it the whole test, is exact.
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Ints
 from dsmbuild.solid.triangulate import Mesh
 
@@ -66,7 +66,7 @@ def _sweep_triangles(
     return False
 
 
-@kernel
+@subkernel
 def _keeps_to_one_side(vertices: Ints, triangle: VertexTriple, target: VertexTriple) -> bool:
     """Return whether a triangle reaches the plane of a target only in vertices that they share."""
     a, b, c = _corners(vertices, target)
@@ -83,7 +83,7 @@ def _keeps_to_one_side(vertices: Ints, triangle: VertexTriple, target: VertexTri
     return shared < 3 and max(above, below) + shared == 3
 
 
-@kernel
+@subkernel
 def _an_edge_enters(vertices: Ints, triangle: VertexTriple, target: VertexTriple) -> bool:
     """Return whether an edge of a triangle touches a target, or folds the triangle onto it."""
     a, b, c = _corners(vertices, target)
@@ -107,7 +107,7 @@ def _an_edge_enters(vertices: Ints, triangle: VertexTriple, target: VertexTriple
     return False
 
 
-@kernel
+@subkernel
 def _segment_touches(p: GridPoint, q: GridPoint, a: GridPoint, b: GridPoint, c: GridPoint) -> bool:
     """Return whether the closed segment pq touches the closed triangle abc."""
     side_of_p = _orientation(a, b, c, p)
@@ -132,7 +132,7 @@ def _segment_touches(p: GridPoint, q: GridPoint, a: GridPoint, b: GridPoint, c: 
     return abs(sides) != 3
 
 
-@kernel
+@subkernel
 def _point_off_plane(a: GridPoint, b: GridPoint, c: GridPoint) -> GridPoint:
     """Return a grid point next to a that does not lie in the plane of the triangle abc."""
     x, y, z = a
@@ -142,7 +142,7 @@ def _point_off_plane(a: GridPoint, b: GridPoint, c: GridPoint) -> GridPoint:
     return x, y, z + 1
 
 
-@kernel
+@subkernel
 def _orientation(a: GridPoint, b: GridPoint, c: GridPoint, d: GridPoint) -> int:
     """Return 1 if d is in front of the anticlockwise triangle abc, -1 if behind it, and else 0."""
     ux, uy, uz = _subtract(b, a)
@@ -157,22 +157,22 @@ def _orientation(a: GridPoint, b: GridPoint, c: GridPoint, d: GridPoint) -> int:
     return np.sign(exact)
 
 
-@kernel
+@subkernel
 def _subtract(a: GridPoint, b: GridPoint) -> GridPoint:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@kernel
+@subkernel
 def _has_vertex(triangle: VertexTriple, vertex: int) -> bool:
     return vertex == triangle[0] or vertex == triangle[1] or vertex == triangle[2]
 
 
-@kernel
+@subkernel
 def _corners(vertices: Ints, triangle: VertexTriple) -> tuple[GridPoint, GridPoint, GridPoint]:
     return _row(vertices, triangle[0]), _row(vertices, triangle[1]), _row(vertices, triangle[2])
 
 
-@kernel
+@subkernel
 def _row(table: Ints, i: int) -> tuple[int, int, int]:
     """Return a row of three columns as a tuple, which costs less than a slice."""
     return table[i, 0], table[i, 1], table[i, 2]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Grid
 
 #: Outlines that are less than this many metres apart share a wall.
@@ -105,7 +105,7 @@ def _sum_shared_strips(triangles: Floats, sides: Floats, neighbours: _NeighbourH
     return total
 
 
-@kernel
+@subkernel
 def _wall_triangle(triangles: Floats, i: int) -> _WallTriangle:
     """Return a triangle in its own frame. One that is not vertical gets a normal of zero."""
     x, y, z = triangles[i, 0, 0], triangles[i, 0, 1], triangles[i, 0, 2]
@@ -125,14 +125,14 @@ def _wall_triangle(triangles: Floats, i: int) -> _WallTriangle:
     return _WallTriangle(x, y, z, normal_x, normal_y, second, third)
 
 
-@kernel
+@subkernel
 def _along_and_outwards(wall: _WallTriangle, x: float, y: float) -> tuple[float, float]:
     """Return how far a point is along a wall from its first corner, and how far in front of it."""
     dx, dy = x - wall.x, y - wall.y
     return dy * wall.normal_x - dx * wall.normal_y, dx * wall.normal_x + dy * wall.normal_y
 
 
-@kernel
+@subkernel
 def _shared_height(wall: _WallTriangle, along: float, neighbours: _NeighbourHeights) -> float:
     """Return how many metres of a triangle lie below the neighbour's roof, at a place along it."""
     roof = _neighbour_roof(wall, along, neighbours)
@@ -144,7 +144,7 @@ def _shared_height(wall: _WallTriangle, along: float, neighbours: _NeighbourHeig
     return max(top - bottom, 0.0)
 
 
-@kernel
+@subkernel
 def _vertical_span(wall: _WallTriangle, along: float) -> tuple[float, float]:
     """Return the bottom and the top of a triangle at a place along it, above its first corner."""
     bottom = np.inf
@@ -160,7 +160,7 @@ def _vertical_span(wall: _WallTriangle, along: float) -> tuple[float, float]:
     return bottom, top
 
 
-@kernel
+@subkernel
 def _neighbour_roof(wall: _WallTriangle, along: float, neighbours: _NeighbourHeights) -> float:
     """Return the height of the roof beyond a wall, continued up to it, or NaN if it is unknown."""
     col = (wall.x - along * wall.normal_y - neighbours.left) / neighbours.cell
@@ -173,7 +173,7 @@ def _neighbour_roof(wall: _WallTriangle, along: float, neighbours: _NeighbourHei
     return far if math.isnan(near) else near
 
 
-@kernel
+@subkernel
 def _probe(z: Floats, row: float, col: float, wall: _WallTriangle, cells: float) -> float:
     """Return the height some cells in front of a place on a wall, or at the edge of the grid."""
     rows, cols = z.shape

@@ -13,7 +13,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.errors import GeometryError
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Face, Floats, Ints, Solid
 from dsmbuild.solid.flat import lay_flat
 from dsmbuild.solid.intersect import self_intersects
@@ -364,6 +364,6 @@ def _is_folded(xyz: Floats, triangles: Ints, owners: Ints) -> bool:
     return False
 
 
-@kernel
+@subkernel
 def _vector(xyz: Floats, start: int, end: int) -> tuple[float, float, float]:
     return xyz[end, 0] - xyz[start, 0], xyz[end, 1] - xyz[start, 1], xyz[end, 2] - xyz[start, 2]

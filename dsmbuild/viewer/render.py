@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.building import Building
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.landform import LAND_COLOURS, Landform
 from dsmbuild.model import ROOF, Floats, Ints, Mask
 from dsmbuild.solid.triangulate import triangulate
@@ -312,7 +312,7 @@ def _visible_triangles(corners: Floats, rows: int, cols: int) -> tuple[Ints, Flo
     return visible, z_buffer
 
 
-@kernel
+@subkernel
 def _pixel_span(corner: float, u: float, v: float, size: int) -> tuple[int, int]:
     """Return the start and the stop of the pixels that a triangle covers along one axis."""
     first = int(corner + min(0.0, u, v))

@@ -7,7 +7,7 @@ points on walls and in vegetation leave no trace.
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Grid, Ints, Mask, Planes
 from dsmbuild.roof.points.alpha_shapes import AlphaShape
 
@@ -66,7 +66,7 @@ def fill_heights(
     )
 
 
-@kernel
+@subkernel
 def _plane_height(planes: Floats, plane: int, x: float, y: float) -> float:
     """Return the height of one of some planes (k, 3) at a place."""
     return planes[plane, 0] * x + planes[plane, 1] * y + planes[plane, 2]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Planes
 from dsmbuild.roof.plane_fit import fit_regions
 
@@ -149,7 +149,7 @@ def estimate_normals(xyz: Floats, neighbours: Ints) -> tuple[Floats, Floats]:
     return normals, roughness
 
 
-@kernel
+@subkernel
 def _fit_plane(xyz: Floats, members: Ints) -> tuple[_Triple, _Triple, float]:
     """Return the centroid, unit normal and RMS residual of the best plane through some points."""
     count = len(members)
@@ -178,7 +178,7 @@ def _fit_plane(xyz: Floats, members: Ints) -> tuple[_Triple, _Triple, float]:
     return centroid, normal, math.sqrt(max(squares, 0.0) / count)
 
 
-@kernel
+@subkernel
 def _smallest_eigenvector(matrix: tuple[_Triple, _Triple, _Triple]) -> _Triple:
     """Return the unit eigenvector of a scatter matrix that has the smallest eigenvalue.
 
@@ -276,7 +276,7 @@ def _grow_from_seeds(
     return labels
 
 
-@kernel
+@subkernel
 def _is_roof(xyz: Floats, members: Ints) -> bool:
     """Return whether the plane of some points is level enough to be a roof."""
     _, normal, _ = _fit_plane(xyz, members)
@@ -313,26 +313,26 @@ def _assign_to_nearest_plane(
 # The kernels keep their vectors in tuples, which unlike small arrays need no allocation.
 
 
-@kernel
+@subkernel
 def _row(array: Floats, i: int) -> _Triple:
     return array[i, 0], array[i, 1], array[i, 2]
 
 
-@kernel
+@subkernel
 def _subtract(u: _Triple, v: _Triple) -> _Triple:
     return u[0] - v[0], u[1] - v[1], u[2] - v[2]
 
 
-@kernel
+@subkernel
 def _dot(u: _Triple, v: _Triple) -> float:
     return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
 
 
-@kernel
+@subkernel
 def _cross(u: _Triple, v: _Triple) -> _Triple:
     return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
 
 
-@kernel
+@subkernel
 def _multiply(matrix: tuple[_Triple, _Triple, _Triple], vector: _Triple) -> _Triple:
     return _dot(matrix[0], vector), _dot(matrix[1], vector), _dot(matrix[2], vector)

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Mask
 
 #: This many free normals are tried. They span the full circle, because a vote has a sign.
@@ -254,7 +254,7 @@ def _find_lines(
     return segments[:count], votes[:count]
 
 
-@kernel
+@subkernel
 def _highest_peak(
     xy: Floats, across: Floats, normals: Floats, shares: Floats, penalties: Floats, cell: float
 ) -> _HoughLine:
@@ -299,7 +299,7 @@ def _highest_peak(
     return best_line
 
 
-@kernel
+@subkernel
 def _refit_line(
     xy: Floats, across: Floats, line: _HoughLine, cell: float
 ) -> tuple[_HoughLine, float, float, float]:
@@ -353,7 +353,7 @@ def _refit_line(
     return fitted, start + shift - cell / 2, end + shift + cell / 2, votes
 
 
-@kernel
+@subkernel
 def _remove_explained_points(xy: Floats, across: Floats, line: _HoughLine, cell: float) -> int:
     """Move the points that a line does not explain to the front, and return their number."""
     remaining = 0
@@ -366,7 +366,7 @@ def _remove_explained_points(xy: Floats, across: Floats, line: _HoughLine, cell:
     return remaining
 
 
-@kernel
+@subkernel
 def _inlier_vote(
     xy: Floats, across: Floats, i: int, line: _HoughLine, max_distance: float
 ) -> float:
@@ -379,7 +379,7 @@ def _inlier_vote(
     return vote if vote > MIN_VOTE_COSINE * full_vote else 0.0
 
 
-@kernel
+@subkernel
 def _point_on_line(line: _HoughLine, position: float) -> tuple[float, float]:
     """Return the x and y of a position along a line."""
     nx, ny, offset = line

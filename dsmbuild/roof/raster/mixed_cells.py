@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dsmbuild.filters.edges import JumpEdges
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Mask
 from dsmbuild.roof.raster.placement import CellPlacement
 
@@ -44,7 +44,7 @@ def find_leaks(z: Floats, jumps: JumpEdges, place: CellPlacement) -> Mask:
     return _find_leaks(z, candidates, place.depth, place.inward)
 
 
-@kernel
+@subkernel
 def _value_beside(values: Floats, row: int, col: int, east: int, north: int) -> float:
     """Return the value some cells to the east and north of a cell, or the nearest in the grid."""
     rows, cols = values.shape
@@ -91,7 +91,7 @@ def _unmix(z: Floats, band: Mask, dx: Floats, dy: Floats, depth: Floats) -> Floa
     return unmixed
 
 
-@kernel
+@subkernel
 def _is_tail(gap: float, slope: float) -> bool:
     """Return whether a cell that is `gap` metres off a surface is the tail of a blurred jump.
 

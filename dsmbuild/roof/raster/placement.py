@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Grid, Mask
 
 #: Distances to the outline are measured up to this many cells. No stage needs more.
@@ -139,7 +139,7 @@ def _measure_depth(
     return depth, inward
 
 
-@kernel
+@subkernel
 def _vector_from_side(x: float, y: float, end_x: float, end_y: float) -> tuple[float, float]:
     """Return the vector to (x, y) from the nearest point of a side that starts at the origin."""
     scale = 1 / (end_x**2 + end_y**2)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import CellField, Floats, Ints, Mask
 from dsmbuild.roof.raster.placement import CellPlacement
 
@@ -199,7 +199,7 @@ class _CellSums(NamedTuple):
 _NO_CELL_SUMS = _CellSums._make([0.0] * len(_CellSums._fields))
 
 
-@kernel
+@subkernel
 def _add_cell(sums: _CellSums, x: float, y: float, z: float) -> _CellSums:
     """Return the sums with one more cell."""
     return _CellSums(
@@ -216,7 +216,7 @@ def _add_cell(sums: _CellSums, x: float, y: float, z: float) -> _CellSums:
     )
 
 
-@kernel
+@subkernel
 def _solve_plane(
     sums: _CellSums, prior_a: float, prior_b: float
 ) -> tuple[float, float, float, float]:
@@ -265,7 +265,7 @@ def _fit_missing_planes(xyz: Floats, trusted: Mask, index: Ints, local: Floats) 
                     break
 
 
-@kernel
+@subkernel
 def _sum_window(
     xyz: Floats, trusted: Mask, index: Ints, row: int, col: int, radius: int
 ) -> _CellSums:
@@ -398,7 +398,7 @@ def _grow_from_seeds(
     return regions
 
 
-@kernel
+@subkernel
 def _map_free_cells(xyz: Floats, trusted: Mask, index: Ints) -> tuple[Ints, Ints, Ints]:
     """Return an image of the cells that may join a region, and each cell's row and column in it.
 

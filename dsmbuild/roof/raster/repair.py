@@ -16,7 +16,7 @@ import numpy as np
 import skimage.measure
 
 from dsmbuild.grouping import group_by_key
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import CellField, Floats, Ints, Planes
 from dsmbuild.roof.raster.cells import cell_image
 from dsmbuild.roof.raster.region_growing import MAX_SEED_GRADIENT
@@ -142,7 +142,7 @@ def _propose_in_patches(
     return abc[:count], freedom[:count], extent[:count]
 
 
-@kernel
+@subkernel
 def _best_plane(
     xyz: Floats,
     weight: Floats,
@@ -189,7 +189,7 @@ def _best_plane(
     return best_gain, best_plane
 
 
-@kernel
+@subkernel
 def _misfit_removed(
     xyz: Floats, weight: Floats, misfit: Floats, plane: tuple[float, float, float], tolerance: float
 ) -> float:
@@ -206,7 +206,7 @@ def _misfit_removed(
     return removed
 
 
-@kernel
+@subkernel
 def _claim_inliers(
     xyz: Floats, misfit: Floats, plane: tuple[float, float, float], tolerance: float, extent: Floats
 ) -> None:

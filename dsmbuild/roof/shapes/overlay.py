@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 import shapely
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.roof.arrangement import build_arrangement
 from dsmbuild.roof.partition import dissolve
@@ -246,7 +246,7 @@ def _locate_cells(xyz: Floats, sides: Floats, side_faces: Ints) -> Ints:
     return faces
 
 
-@kernel
+@subkernel
 def _ray_crosses_side(x: float, y: float, sides: Floats, side: int) -> bool:
     """Return whether the ray from a point towards the east crosses one of the sides (s, 4)."""
     x1, y1 = sides[side, 0], sides[side, 1]

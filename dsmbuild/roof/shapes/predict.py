@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints
 from dsmbuild.sensor import Optics
 
@@ -121,7 +121,7 @@ def level_states(count: int, height: float) -> Floats:
     return states
 
 
-@kernel
+@subkernel
 def _smooth_step(t: float) -> tuple[float, float, float]:
     """Return the integral, the value and the derivative of a step that rises from t = -1 to 1."""
     if t <= -1:
@@ -136,7 +136,7 @@ def _smooth_step(t: float) -> tuple[float, float, float]:
     return integral, value, derivative
 
 
-@kernel
+@subkernel
 def _soft_excess(rise: float, east: float, north: float, width: float) -> tuple[float, float]:
     """Return `max(rise, 0)` after a blur of `width` metres, and its derivative by the rise.
 
@@ -148,14 +148,14 @@ def _soft_excess(rise: float, east: float, north: float, width: float) -> tuple[
     return softness * integral, share
 
 
-@kernel
+@subkernel
 def _line_distance(lines: Floats, face: int, x: float, y: float) -> float:
     """Return the signed distance of a point from the line of a face."""
     along_normal = lines[face, FACE_NORMAL_EAST] * x + lines[face, FACE_NORMAL_NORTH] * y
     return along_normal - lines[face, FACE_LINE_OFFSET]
 
 
-@kernel
+@subkernel
 def _add_blocks(
     x: float,
     y: float,
@@ -252,7 +252,7 @@ def _add_blocks(
     return height, east, north, wall_variance
 
 
-@kernel
+@subkernel
 def _compare_sample(
     samples: Floats, i: int, state: tuple[float, float, float, float], optics: Optics
 ) -> tuple[float, float, float]:
@@ -286,7 +286,7 @@ def _compare_sample(
     return residual, variance, misfit
 
 
-@kernel
+@subkernel
 def _normal_equations(
     samples: Floats,
     states: Floats,
@@ -347,7 +347,7 @@ def _normal_equations(
     return total_misfit
 
 
-@kernel
+@subkernel
 def _solve_damped(equations: Floats, free: Ints, damping: float) -> Floats:
     """Return the step of each free parameter, from the damped normal equations (v, v + 1)."""
     count = len(free)

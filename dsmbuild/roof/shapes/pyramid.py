@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.jit import kernel
+from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats
 
 #: A pyramid is fitted in at most this many steps.
@@ -111,7 +111,7 @@ def peak_measures(xyz: Floats) -> tuple[float, float, float]:
     return pitch, correlation, bulge
 
 
-@kernel
+@subkernel
 def _peak_covariance(xyz: Floats) -> Floats:
     """Return the covariance (4, 4) of x, y, z and the distance from the highest point."""
     count = len(xyz)
@@ -203,19 +203,19 @@ def _fit_in_place(
             break
 
 
-@kernel
+@subkernel
 def _clamp(value: float, limit: float) -> float:
     """Return the nearest value from `-limit` to `limit`."""
     return min(max(value, -limit), limit)
 
 
-@kernel
+@subkernel
 def _stretch_sign(face: int) -> float:
     """Return 1 for a face that a stretch makes steeper, and -1 for one that it makes gentler."""
     return 1.0 if face % 2 == 0 else -1.0
 
 
-@kernel
+@subkernel
 def _linearise_pyramid(
     xyz: Floats,
     values: Floats,
@@ -249,7 +249,7 @@ def _linearise_pyramid(
         equations[i, -1] = xyz[i, 2] - tip + pitch * max(distance - dilation, 0.0)
 
 
-@kernel
+@subkernel
 def _median_square(residuals: Floats) -> float:
     """Return about the median of the squared residuals, by bisection on a logarithmic scale."""
     low, high = MEDIAN_SQUARE_RANGE
@@ -266,7 +266,7 @@ def _median_square(residuals: Floats) -> float:
     return high
 
 
-@kernel
+@subkernel
 def _solve_weighted(equations: Floats, variance: float) -> Floats:
     """Return the least-squares step (5,) of the equations (n, 6), with Cauchy weights.
 
