@@ -20,7 +20,7 @@ from .stages.filter_files import filter_raster
 from .stages.one_outline import roof_lines, roof_plan, roof_regions
 from .stages.rasterize import rasterize
 from .stages.regions_and_lines import write_lines, write_regions
-from .tiling.store import Summary
+from .tiling.tally import Summary
 
 __version__: str
 __all__ = [

@@ -25,7 +25,8 @@ from dsmbuild.io.rasters.output_grid import OutputGrid
 from dsmbuild.io.table import ColumnTypes
 from dsmbuild.io.units import unit_name
 from dsmbuild.model import METRES, Bounds, enclosing_bounds, overlap, scale_bounds
-from dsmbuild.tiling.store import Summary, store_file, store_tiles, writer_settings
+from dsmbuild.tiling.store import store_file, store_tiles, writer_settings
+from dsmbuild.tiling.tally import Summary
 from dsmbuild.tiling.texturing import OrthoLike, open_ortho, textured_target
 from dsmbuild.tiling.tiles import TILE_SIZE, quadtree
 from dsmbuild.zorder import z_keys

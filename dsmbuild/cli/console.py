@@ -18,7 +18,7 @@ from dsmbuild.errors import DsmbuildError
 from dsmbuild.tiling.processes import ONE_THREAD
 
 if TYPE_CHECKING:
-    from dsmbuild.tiling.store import Summary
+    from dsmbuild.tiling.tally import Summary
 
 #: As click's `obj`, this says that no other program shares the process.
 OWN_PROCESS = object()

@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -25,9 +26,10 @@ from dsmbuild.io.models.target import check_target
 from dsmbuild.io.output import check_output
 from dsmbuild.io.paths import with_sidecars
 from dsmbuild.io.report import write_report
+from dsmbuild.tiling.processes import spare_worker
 
 if TYPE_CHECKING:
-    from dsmbuild.tiling.store import Summary
+    from dsmbuild.tiling.tally import Summary
 
 
 @click.command(short_help="Reconstruct buildings from heights and footprints.")
@@ -107,21 +109,22 @@ def run(
         check_output(report, overwrite or resume, protected)
     params = options.chosen_params(params_file, settings)
 
-    from dsmbuild.reconstruction.run import reconstruct
+    with _worker_started_early(choices["scheduler"]):
+        from dsmbuild.reconstruction.run import reconstruct
 
-    with options.bad_usage():
-        buildings = reconstruct(
-            heights, footprints, params=params, isolate=is_own_process(), **choices
-        )
-    with progress_bar(f"{buildings.total:,} buildings") as progress:
-        summary = buildings.write(
-            output,
-            format=format_name,
-            overwrite=overwrite,
-            resume=resume,
-            creation_options=co,
-            progress=progress,
-        )
+        with options.bad_usage():
+            buildings = reconstruct(
+                heights, footprints, params=params, isolate=is_own_process(), **choices
+            )
+        with progress_bar(f"{buildings.total:,} buildings") as progress:
+            summary = buildings.write(
+                output,
+                format=format_name,
+                overwrite=overwrite,
+                resume=resume,
+                creation_options=co,
+                progress=progress,
+            )
     seconds = time.perf_counter() - started
 
     if report:
@@ -139,6 +142,13 @@ def run(
     not_ok = summary.buildings - summary.ok
     if strict and not_ok:
         raise click.ClickException(f"{output}: {not_ok} buildings are not ok; each has a reason")
+
+
+def _worker_started_early(scheduler: str | None) -> AbstractContextManager[None]:
+    """Start the first worker before the library is imported, if the run is sure to need one."""
+    if scheduler or not is_own_process():
+        return nullcontext()
+    return spare_worker("dsmbuild.reconstruction.batch")
 
 
 def _default_output(first_input: str, format_name: str | None) -> str:

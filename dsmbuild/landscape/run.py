@@ -32,7 +32,8 @@ from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.survey.survey import prepared_for_survey
 from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.progress import Advance, Progress, progress_counter
-from dsmbuild.tiling.store import Summary, store_file, store_folder
+from dsmbuild.tiling.store import store_file, store_folder
+from dsmbuild.tiling.tally import Summary
 from dsmbuild.tiling.texturing import OrthoLike, open_ortho, textured_target
 from dsmbuild.tiling.tiles import TILE_SIZE, Tile
 

@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import shapely
@@ -22,7 +23,8 @@ from dsmbuild.reconstruction.warmup import warm_up
 from dsmbuild.survey.ground_check import require_ground
 from dsmbuild.survey.observation import GROUND_CONTEXT
 from dsmbuild.survey.survey import prepared_for_survey
-from dsmbuild.tiling.executor import Executor
+from dsmbuild.tiling.executor import Batch, Executor
+from dsmbuild.tiling.tile_task import TileTask, TileWriter, WrittenTile
 from dsmbuild.tiling.tiles import TILE_SIZE, Tile, quadtree
 
 #: Batches shrink as a run goes on, so that all workers finish together. Each worker is to get this
@@ -64,24 +66,28 @@ class Run:
         tiles: list[Tile],
         format: OutputFormat | None = None,
         kind: type[BuildingBatch] = BuildingBatch,
+        writer: TileWriter | None = None,
     ) -> Generator[Any, None, None]:
         """Yield each building of some tiles in order, encoded if there is a `format`.
 
-        Another `kind` of batch yields its own result for each footprint.
+        Another `kind` of batch yields its own result for each footprint. With a `writer`, a
+        worker may write a tile itself, and one `WrittenTile` then takes the place of its buildings.
         """
         if not tiles:
             return
         settings = replace(self.run_settings, format=format)
         with replace(self, run_settings=settings)._prepared(self.selection.bounds) as run:
             batch_count = math.ceil(_footprint_count(tiles) / MIN_BATCH_SIZE)
-            batches = partial(run._batches, tiles, kind)
+            batches = partial(run._batches, tiles, kind, writer)
             results = self.executor.results(batches, fewest=batch_count, preload=kind.__module__)
             with closing(results):
                 for tile in tiles:
                     first_key = int(self.selection.footprints.keys[tile.places[0]])
                     run.heights.release_before(first_key)
-                    for _ in tile.places:
-                        yield next(results)
+                    first = next(results)
+                    yield first
+                    if not isinstance(first, WrittenTile):
+                        yield from islice(results, len(tile.places) - 1)
 
     @contextmanager
     def batch_of(self, footprints: list[Footprint]) -> Iterator[BuildingBatch]:
@@ -100,19 +106,37 @@ class Run:
             yield replace(self, heights=heights, terrain=terrain)
 
     def _batches(
-        self, tiles: list[Tile], kind: type[BuildingBatch], worker_count: int
-    ) -> Iterator[BuildingBatch]:
+        self,
+        tiles: list[Tile],
+        kind: type[BuildingBatch],
+        writer: TileWriter | None,
+        worker_count: int,
+    ) -> Iterator[Batch]:
         """Yield the batches of some tiles in order."""
         # The workers are starting meanwhile, and must not all compile the kernels.
         warm_up(self.run_settings.method)
         self._check_sample_areas(tiles)
 
+        remaining = _footprint_count(tiles)
+        for tile in tiles:
+            batches = self._batches_of_tile(tile, kind, remaining, worker_count)
+            # The last tiles are shared out in batches, so that no worker is left with one alone.
+            is_fair_share = len(tile.places) <= _fair_share(remaining, worker_count)
+            if writer and worker_count > 1 and is_fair_share:
+                yield TileTask(tile.name, list(batches), writer)
+            else:
+                yield from batches
+            remaining -= len(tile.places)
+
+    def _batches_of_tile(
+        self, tile: Tile, kind: type[BuildingBatch], remaining: int, worker_count: int
+    ) -> Iterator[BuildingBatch]:
+        """Yield the batches of one tile, when `remaining` buildings are left in the whole run."""
         store = self.selection.footprints
         max_width = min(source.batch_width for source in (self.heights, self.terrain) if source)
-        remaining = _footprint_count(tiles)
-        pending = tiles[::-1]
+        pending = [tile]
         while pending:
-            fair_size = remaining // (BATCHES_PER_WORKER * worker_count)
+            fair_size = _fair_share(remaining, worker_count)
             max_size = min(max(fair_size, MIN_BATCH_SIZE), MAX_BATCH_SIZE)
             first, *later = quadtree(store.keys, max_size, max_width, pending.pop().places)
             pending += reversed(later)
@@ -158,3 +182,8 @@ class Run:
 
 def _footprint_count(tiles: list[Tile]) -> int:
     return sum(len(tile.places) for tile in tiles)
+
+
+def _fair_share(remaining: int, worker_count: int) -> int:
+    """Return the most buildings, of those that are left, that one worker should get at once."""
+    return remaining // (BATCHES_PER_WORKER * worker_count)

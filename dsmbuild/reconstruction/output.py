@@ -16,8 +16,6 @@ from dsmbuild.reconstruction.batching import Run
 from dsmbuild.reconstruction.resume import resumed_run, run_record
 from dsmbuild.tiling.progress import Advance
 from dsmbuild.tiling.store import (
-    Summary,
-    Tally,
     file_names,
     split_by_tile,
     store_file,
@@ -25,6 +23,8 @@ from dsmbuild.tiling.store import (
     write_indexes,
     write_tiles,
 )
+from dsmbuild.tiling.tally import Summary, Tally
+from dsmbuild.tiling.tile_task import tile_writer
 
 
 def store_run(
@@ -53,8 +53,11 @@ def _finish_folder(
     tally = Tally(advance)
     tiles = run.tiles()
     remaining = unfinished_tiles(folder, tiles, tally)
-    with closing(run.results(remaining, target.format)) as buildings:
-        contents = split_by_tile(buildings, remaining)
+    with (
+        tile_writer(folder.path, target.format, settings) as writer,
+        closing(run.results(remaining, target.format, writer=writer)) as results,
+    ):
+        contents = split_by_tile(results, remaining)
         write_tiles(folder, contents, remaining, target.format, settings, tally)
     write_indexes(folder, tiles, run.run_settings.crs, target.format, settings)
     return tally.summary()

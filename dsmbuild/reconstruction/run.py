@@ -38,7 +38,8 @@ from dsmbuild.reconstruction.output import store_run
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.progress import Progress, progress_counter
-from dsmbuild.tiling.store import Summary, writer_settings
+from dsmbuild.tiling.store import writer_settings
+from dsmbuild.tiling.tally import Summary
 from dsmbuild.tiling.texturing import OrthoLike, open_ortho, textured_target
 
 log = logging.getLogger(__name__)

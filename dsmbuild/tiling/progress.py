@@ -8,6 +8,10 @@ Progress = Callable[[float], object]
 Advance = Callable[[int], object]
 
 
+def ignore_progress(_amount: float) -> None:
+    """Stand in for a progress callback where nobody wants one."""
+
+
 def progress_counter(total: int, progress: Progress | None) -> Advance:
     """Return a function that adds up steps, and reports their share of `total` to `progress`."""
     done = 0

@@ -1,13 +1,10 @@
-"""Store buildings in one file or in a folder of tiles, and count them on the way."""
+"""Store buildings in one file or in a folder of tiles."""
 
 import logging
-import re
-from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field, fields
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from dsmbuild.io.models.companions import atlas_name, earlier_companions, mtl_name, staged_model
@@ -23,155 +20,15 @@ from dsmbuild.io.models.target import OutputTarget
 from dsmbuild.io.output import STDOUT, piped_output, refuse_to_replace_inputs, staged_file
 from dsmbuild.io.rasters.ortho import Orthophoto
 from dsmbuild.io.rasters.output_grid import OutputGrid
-from dsmbuild.model import Bounds, Status, enclosing_bounds
-from dsmbuild.tiling.progress import Advance
+from dsmbuild.tiling.progress import Advance, ignore_progress
+from dsmbuild.tiling.tally import Summary, Tally
+from dsmbuild.tiling.tile_task import WrittenTile
 from dsmbuild.tiling.tiles import Tile
 
-#: If most buildings are taller than this many metres, the heights are probably in another unit.
-TALL_BUILDING_HEIGHT = 50
-#: Up to this many tall buildings raise no such suspicion, however small the run.
-MAX_UNSUSPICIOUS_TALL_BUILDINGS = 4
-#: What follows this pattern in a reason differs from building to building, and is not counted.
-REASON_DETAILS_PATTERN = r" \(|: "
-#: A tally merges its bounding boxes once it has more than this many, which bounds its memory.
-MAX_TALLIED_BOXES = 1000
+#: The buildings of one tile, or the file that a worker has made of them.
+TileContent = Iterator[EncodedBuilding] | WrittenTile
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Summary:
-    """The counts of the buildings that were written.
-
-    Every dictionary lists its commonest entry first. Two summaries are equal if their counts from
-    `buildings` to `accepted` are.
-
-    Attributes
-    ----------
-    buildings : int
-        The number of buildings, including the skipped ones.
-    ok, simplified, block, skipped : int
-        The number of buildings with each `Status`.
-    accepted : int
-        The number of buildings whose model fits the heights well enough to be accepted.
-    reasons : dict of str to int
-        The number of buildings that are not "ok", by "status: reason".
-    sensors : dict of str to int
-        The number of buildings, by the sensor that was assumed to have made their raster.
-    warned : int
-        The number of buildings that have any warning.
-    warnings : dict of str to int
-        The number of buildings with each warning, by its name.
-
-    Examples
-    --------
-    >>> import dsmbuild
-    >>> buildings = dsmbuild.reconstruct("sample_dsm/area.tif", "sample_dsm/footprints.gpkg")
-    >>> summary = buildings.write("town.city.json")
-    >>> summary.buildings, summary.ok, summary.skipped
-    (20, 20, 0)
-    """
-
-    buildings: int = 0
-    ok: int = 0
-    simplified: int = 0
-    block: int = 0
-    skipped: int = 0
-    accepted: int = 0
-    reasons: dict[str, int] = field(default_factory=dict, compare=False)
-    sensors: dict[str, int] = field(default_factory=dict, compare=False)
-    warned: int = field(default=0, compare=False)
-    warnings: dict[str, int] = field(default_factory=dict, compare=False)
-
-
-#: The names of the fields of a summary that are plain numbers.
-SUMMARY_COUNTS = [entry.name for entry in fields(Summary) if entry.type is int]
-
-
-def _ignore_progress(_steps: int) -> None:
-    """Stand in for a progress callback where nobody wants one."""
-
-
-class Tally:
-    """The running counts of one tile or of a whole run, from which a `Summary` is made.
-
-    `advance` is called for each building that is counted.
-    """
-
-    def __init__(self, advance: Advance) -> None:
-        self.advance = advance
-        self.counts: Counter[str] = Counter()
-        self.reasons: Counter[str] = Counter()
-        self.sensors: Counter[str] = Counter()
-        self.warnings: Counter[str] = Counter()
-        self.tall_buildings = 0
-        self.untextured = 0
-        self._boxes: list[Bounds] = []
-
-    def count_each(self, buildings: Iterable[EncodedBuilding]) -> Iterator[EncodedBuilding]:
-        """Yield the buildings unchanged, and count each as it passes."""
-        for building in buildings:
-            self._count(building)
-            self.advance(1)
-            yield building
-
-    def _count(self, building: EncodedBuilding) -> None:
-        self.counts["buildings"] += 1
-        if building.status:
-            self.counts[building.status] += 1
-        if building.status not in (Status.OK, None):
-            general_reason = re.split(REASON_DETAILS_PATTERN, building.reason or "")[0]
-            self.reasons[f"{building.status}: {general_reason}"] += 1
-            log.debug("%r: %s: %s", building.id, building.status, building.reason)
-        if building.accepted:
-            self.counts["accepted"] += 1
-        if building.warnings:
-            self.counts["warned"] += 1
-            self.warnings.update(building.warnings)
-        if building.sensor:
-            self.sensors[building.sensor] += 1
-        if building.height > TALL_BUILDING_HEIGHT:
-            self.tall_buildings += 1
-        if building.bounds:
-            self._boxes.append(building.bounds)
-            if len(self._boxes) > MAX_TALLIED_BOXES:
-                self._boxes = [enclosing_bounds(self._boxes)]
-
-    def journal_entry(self) -> dict[str, Any]:
-        """Return the counts and the bounds, as a folder's journal records them for a tile."""
-        return {
-            "bounds": enclosing_bounds(self._boxes) if self._boxes else None,
-            "counts": {name: self.counts[name] for name in SUMMARY_COUNTS},
-            "reasons": self.reasons,
-            "sensors": self.sensors,
-            "warnings": self.warnings,
-        }
-
-    def add(self, entry: dict[str, Any]) -> None:
-        """Add the counts in the journal entry of a finished tile."""
-        self.counts.update({name: entry["counts"].get(name, 0) for name in SUMMARY_COUNTS})
-        self.reasons.update(entry.get("reasons", {}))
-        self.sensors.update(entry.get("sensors", {}))
-        self.warnings.update(entry.get("warnings", {}))
-        self.untextured += entry.get("untextured", 0)
-
-    def summary(self) -> Summary:
-        """Return the final counts, and warn of untextured or suspiciously tall buildings."""
-        if self.untextured:
-            message = "the orthophoto has no data for %d of %d objects, which get no texture"
-            log.warning(message, self.untextured, self.counts["buildings"])
-        if self.tall_buildings > max(self.counts["buildings"] / 2, MAX_UNSUSPICIOUS_TALL_BUILDINGS):
-            log.warning(
-                "%d buildings are over %d m high; if the heights are not in metres, give --z-unit",
-                self.tall_buildings,
-                TALL_BUILDING_HEIGHT,
-            )
-        return Summary(
-            **self.counts,
-            reasons=dict(self.reasons.most_common()),
-            sensors=dict(self.sensors.most_common()),
-            warnings=dict(self.warnings.most_common()),
-        )
 
 
 def writer_settings(
@@ -202,7 +59,7 @@ def store_file(
     buildings: Iterable[EncodedBuilding],
     target: OutputTarget,
     settings: WriterSettings,
-    advance: Advance = _ignore_progress,
+    advance: Advance = ignore_progress,
 ) -> Summary:
     """Write buildings to one file or to standard output, and return their counts."""
     tally = Tally(advance)
@@ -233,7 +90,7 @@ def store_tiles(
 
     Such a folder records nothing about how it was made, so it cannot be resumed.
     """
-    total = Tally(_ignore_progress)
+    total = Tally()
     with closing(TileFolder(target.path)) as folder:
         folder.start({}, file_names(tiles, target.format), target.overwrite, target.inputs)
         write_tiles(folder, split_by_tile(buildings, tiles), tiles, target.format, settings, total)
@@ -277,7 +134,7 @@ def store_folder(
     is_resuming = target.resume and folder.made_from
     if not is_resuming:
         folder.start(record, file_names(tiles, target.format), target.overwrite, target.inputs)
-    total = Tally(_ignore_progress)
+    total = Tally()
     remaining = unfinished_tiles(folder, tiles, total)
     with closing(make(remaining)) as contents:
         write_tiles(folder, contents, remaining, target.format, settings, total)
@@ -299,11 +156,17 @@ def unfinished_tiles(folder: TileFolder, tiles: list[Tile], total: Tally) -> lis
     return remaining
 
 
-def split_by_tile(
-    buildings: Iterator[EncodedBuilding], tiles: list[Tile]
-) -> Iterator[Iterator[EncodedBuilding]]:
-    """Cut a stream of buildings into a stream per tile. Each must be used up before the next."""
-    return (islice(buildings, len(tile.places)) for tile in tiles)
+def split_by_tile(results: Iterator[Any], tiles: list[Tile]) -> Iterator[TileContent]:
+    """Cut a stream of buildings into a stream per tile. Each must be used up before the next.
+
+    A `WrittenTile` takes the place of all buildings of its tile, and is passed on.
+    """
+    for tile in tiles:
+        first = next(results)
+        if isinstance(first, WrittenTile):
+            yield first
+        else:
+            yield chain([first], islice(results, len(tile.places) - 1))
 
 
 def file_names(tiles: list[Tile], format: OutputFormat) -> list[str]:
@@ -321,16 +184,22 @@ def file_names(tiles: list[Tile], format: OutputFormat) -> list[str]:
 
 def write_tiles(
     folder: TileFolder,
-    contents: Iterator[Iterator[EncodedBuilding]],
+    contents: Iterator[TileContent],
     tiles: list[Tile],
     format: OutputFormat,
     settings: WriterSettings,
     total: Tally,
 ) -> None:
     """Write each tile's buildings to a file, record it in the journal, and add it to `total`."""
-    for tile, buildings in zip(tiles, contents):
-        tally = Tally(total.advance)
-        write = partial(format.write, tally.count_each(buildings), settings=settings)
+    write: Callable[[str], dict[str, Any]]
+    for tile, content in zip(tiles, contents):
+        if isinstance(content, WrittenTile):
+            tally = content.tally
+            write = content.move_to
+            total.advance(len(tile.places))
+        else:
+            tally = Tally(total.advance)
+            write = partial(format.write, tally.count_each(content), settings=settings)
         entry = folder.add(
             tile.name, format.suffix, write, tally.journal_entry, format.has_companions
         )

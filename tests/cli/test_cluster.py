@@ -13,7 +13,7 @@ import pytest
 
 import dsmbuild
 from dsmbuild.tiling import cluster
-from tests.support import AREA, FOOTPRINTS, until
+from tests.support import AREA, FOOTPRINTS, contents, until
 
 # Workers load this. While a file names a building, that building kills its worker.
 PRELOAD = """
@@ -78,6 +78,13 @@ def test_cluster_gives_the_same_bytes(cli, running, laz, kind):
         == 0
     )
     assert Path("a.jsonl").read_bytes() == Path("b.jsonl").read_bytes()
+
+
+def test_cluster_writes_the_same_folder(cli, running):
+    run = "run", AREA, FOOTPRINTS, "--tile-size", 3
+    assert cli(*run, "-o", "here/").exit_code == 0
+    assert cli(*run, "-o", "there/", "--scheduler", running[0]).exit_code == 0
+    assert contents("there") == contents("here")
 
 
 def test_worker_with_another_version_is_refused(cli, running, monkeypatch):

@@ -9,7 +9,7 @@ import math
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -24,7 +24,15 @@ from pyproj.exceptions import ProjError
 from dsmbuild.errors import InputError
 from dsmbuild.io.crs import bounds_centre, describe_crs, parse_crs, plausible_crs, same_crs
 from dsmbuild.io.models.companions import ATLAS_NAME_ENDING
-from dsmbuild.io.paths import IMAGE_SUFFIXES, AnyPath, files_in, is_zip, list_paths, open_all
+from dsmbuild.io.paths import (
+    IMAGE_SUFFIXES,
+    AnyPath,
+    absolute_path,
+    files_in,
+    is_zip,
+    list_paths,
+    open_all,
+)
 from dsmbuild.io.rasters.datasets import DatasetCache, open_dataset
 from dsmbuild.io.rasters.inspection import dataset_bounds, require_complete
 from dsmbuild.io.rasters.opening import source_files
@@ -112,6 +120,19 @@ class Orthophoto:
     def source_paths(self) -> list[str]:
         """Return the paths of the files, and of the sources of any VRT among them."""
         return [source for path in self.paths for source in source_files(path)]
+
+    def absolute(self) -> "Orthophoto":
+        """Return the photo with paths that hold in any working directory."""
+        files = [file._replace(path=absolute_path(file.path)) for file in self.files]
+        return replace(self, files=tuple(files))
+
+    def is_readable(self) -> bool:
+        """Return whether this process can open the first file, as one on a cluster may not."""
+        try:
+            with open_dataset(self.files[0].path):
+                return True
+        except InputError:
+            return False
 
     def files_in(self, bounds: Bounds) -> list[PhotoFile]:
         """Return the files that reach into some bounds, in their order."""
