@@ -113,6 +113,8 @@ class FilterSquares:
         self._read = read
         self._cell = cell
         self._rims = rims
+        self._size = square_size(cell)
+        self._overhang = SQUARE_OVERHANG * coarse_size(cell)
         self._cache: OrderedDict[Block, FilterSquare] = OrderedDict()
         self._wanted: dict[Block, Block] = {}
         for window in planned:
@@ -137,8 +139,8 @@ class FilterSquares:
 
     def _core_for(self, window: Block) -> Block:
         """Return the square around a window's centre, or the window itself if it is too large."""
-        centre = Block(window.row + window.rows // 2, window.col + window.cols // 2, 1, 1)
-        size = square_size(self._cell)
-        square = centre.coarser(size).finer(size)
-        fits = square.grown(SQUARE_OVERHANG * coarse_size(self._cell)).contains(window)
-        return square if fits else window
+        size = self._size
+        centre_row = window.row + window.rows // 2
+        centre_col = window.col + window.cols // 2
+        square = Block(centre_row // size * size, centre_col // size * size, size, size)
+        return square if square.grown(self._overhang).contains(window) else window

@@ -52,7 +52,12 @@ class Block(NamedTuple):
 
     def contains(self, other: "Block") -> bool:
         """Return whether all cells of the other block lie in this one."""
-        return self.union(other) == self
+        return (
+            self.row <= other.row
+            and self.col <= other.col
+            and other.row + other.rows <= self.row + self.rows
+            and other.col + other.cols <= self.col + self.cols
+        )
 
     def coarser(self, size: int) -> "Block":
         """Return the coarse cells, of `size` by `size` cells each, that cover the block."""

@@ -1,7 +1,7 @@
 """A raster of heights in memory."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,15 +61,13 @@ class Grid:
     def bounds(self) -> Bounds:
         """The outer edges of the cells, as (left, bottom, right, top) in metres."""
         rows, cols = self.z.shape
-        left = self.x + self.col * self.cell
-        top = self.y - self.row * self.cell
+        left, top = self.corner
         return left, top - rows * self.cell, left + cols * self.cell, top
 
     @property
     def corner(self) -> tuple[float, float]:
         """The x and y of this grid's own top left corner."""
-        left, _, _, top = self.bounds
-        return left, top
+        return self.x + self.col * self.cell, self.y - self.row * self.cell
 
     @property
     def block(self) -> Block:
@@ -128,8 +126,8 @@ class Grid:
             The y of each row in metres, from north to south.
         """
         rows, cols = self.z.shape
-        x = self.x + (np.arange(self.col, self.col + cols) + 0.5) * self.cell
-        y = self.y - (np.arange(self.row, self.row + rows) + 0.5) * self.cell
+        x = self.x + np.arange(self.col + 0.5, self.col + cols) * self.cell
+        y = self.y - np.arange(self.row + 0.5, self.row + rows) * self.cell
         return x, y
 
     def span(self, bounds: Bounds) -> Block:
@@ -150,7 +148,7 @@ class Grid:
         col = math.floor((left - self.x) / self.cell)
         end_row = math.ceil((self.y - bottom) / self.cell)
         end_col = math.ceil((right - self.x) / self.cell)
-        return Block(row, col, rows=end_row - row, cols=end_col - col)
+        return Block(row, col, end_row - row, end_col - col)
 
     def window(self, bounds: Bounds) -> "Grid":
         """Return a copy of the cells that cover some bounds.
@@ -224,7 +222,22 @@ class Grid:
         Grid
             A grid that shares its arrays with this one.
         """
-        return replace(self, x=self.x - x, y=self.y - y)
+        return Grid(self.z, self.x - x, self.y - y, self.cell, self.row, self.col, self.shift)
+
+    def with_heights(self, z: Floats) -> "Grid":
+        """Return the same cells with other heights, which belong to the cells' centres.
+
+        Parameters
+        ----------
+        z : (rows, cols) array
+            The heights in metres.
+
+        Returns
+        -------
+        Grid
+            A grid without a `shift`.
+        """
+        return Grid(z, self.x, self.y, self.cell, self.row, self.col)
 
 
 def nearest_cell_indices(grid: Grid, points: Floats) -> tuple[Ints, Ints]:
@@ -235,7 +248,10 @@ def nearest_cell_indices(grid: Grid, points: Floats) -> tuple[Ints, Ints]:
     left, top = grid.corner
     rows = ((top - points[:, 1]) / grid.cell).astype(int)
     cols = ((points[:, 0] - left) / grid.cell).astype(int)
-    return rows.clip(0, grid.z.shape[0] - 1), cols.clip(0, grid.z.shape[1] - 1)
+    row_count, col_count = grid.z.shape
+    rows = np.minimum(np.maximum(rows, 0), row_count - 1)
+    cols = np.minimum(np.maximum(cols, 0), col_count - 1)
+    return rows, cols
 
 
 def _copy_padded(values: Floats, block: Block, fill: float) -> Floats:
