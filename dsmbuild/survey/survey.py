@@ -144,7 +144,7 @@ class Survey:
         """Run the ground filter, and return the heights, the coarse terrain and the bare cells."""
         if self.is_cloud:
             empty = self._frame.window(bounds)
-            grid = replace(empty, z=self.read(empty.block))
+            grid = empty.with_heights(np.ascontiguousarray(self.read(empty.block)))
         else:
             grid = self.raster(bounds)
         squares = self._squares
@@ -181,6 +181,8 @@ class Survey:
             for tile in whole_tiles.split(CLOUD_TILE_SIZE):
                 z[tile.place_in(whole_tiles)] = self._lowest_points(tile)
             return z[block.place_in(whole_tiles)]
+        if max(block.shape) <= FILTER_READ_SIZE and min(block.shape) > 0:
+            return self.raster(self._frame.bounds_of(block)).z
         z = np.empty(block.shape, np.float32)
         for part in block.split(FILTER_READ_SIZE):
             z[part.place_in(block)] = self.raster(self._frame.bounds_of(part)).z

@@ -134,10 +134,13 @@ class RasterFiles:
     def read(self, bounds: Bounds) -> Grid:
         """Return the cells that cover some bounds, with NaN where no file has a height."""
         grid = self.frame.window(bounds)
-        for file in self.files:
-            if overlap(file.bounds, bounds):
-                with self.open(file.path) as dataset:
-                    heights = _read_onto_grid(grid, dataset, file, self.xy_unit)
+        files = [file for file in self.files if overlap(file.bounds, bounds)]
+        for number, file in enumerate(files):
+            with self.open(file.path) as dataset:
+                heights = _read_onto_grid(grid, dataset, file, self.xy_unit)
+            if number == 0:
+                grid = grid.with_heights(heights)
+            else:
                 np.copyto(grid.z, heights, where=np.isnan(grid.z))
         return grid
 
@@ -149,15 +152,18 @@ class RasterFiles:
 
 def read_cells(dataset: rasterio.DatasetReader, file: RasterFile, block: Block) -> Floats:
     """Return a block of a file's own cells in metres, NaN where empty and beyond the edge."""
-    z = np.full(block.shape, np.nan, np.float32)
     inside = block.intersection(Block(0, 0, dataset.height, dataset.width))
     if not inside.rows or not inside.cols:
-        return z
+        return np.full(block.shape, np.nan, np.float32)
     heights, is_empty = _read_band(dataset, file, inside)
-    z_inside = z[inside.place_in(block)]
-    if file.empty_is_zero:
-        z_inside[:] = 0
-    np.copyto(z_inside, heights, casting="unsafe", where=~is_empty)
+    # A nodata value may be too large for single precision.
+    with np.errstate(over="ignore", invalid="ignore"):
+        heights = heights.astype(np.float32, copy=False)
+    heights[is_empty] = 0 if file.empty_is_zero else np.nan
+    if inside == block:
+        return heights
+    z = np.full(block.shape, np.nan, np.float32)
+    z[inside.place_in(block)] = heights
     return z
 
 
@@ -169,20 +175,34 @@ def _read_band(
     A cell is empty if the file says so, or if its value is a nodata value that is not declared.
     """
     stored = dataset.read(file.band, window=block.window)
-    is_empty = _declared_empty(dataset, file.band, block)
-
     unit = file.z_unit or 1.0
     scale = dataset.scales[file.band - 1] * unit
     offset = dataset.offsets[file.band - 1] * unit
     is_scaled = scale != 1 or offset != 0
     with np.errstate(over="ignore", invalid="ignore"):
         heights = stored.astype(float) * scale + offset if is_scaled else stored
-        is_empty |= (heights <= MIN_EARTH_ELEVATION) | (heights >= MAX_EARTH_ELEVATION)
+        is_empty = (heights <= MIN_EARTH_ELEVATION) | (heights >= MAX_EARTH_ELEVATION)
+    # GDAL reads a band a second time to mask its nodata value, so that is avoided where possible.
+    if (
+        is_scaled
+        or file.empty_is_zero
+        or not _only_impossible_heights_are_empty(dataset, file.band)
+    ):
+        is_empty |= _declared_empty(dataset, file.band, block)
     if stored.dtype.kind == "f":
-        is_empty |= np.isin(stored, np.array(FLOAT_NODATA_VALUES, stored.dtype))
+        for value in np.array(FLOAT_NODATA_VALUES, stored.dtype):
+            is_empty |= stored == value
     if is_scaled:
         is_empty |= np.isin(stored, INTEGER_NODATA_VALUES)
     return heights, is_empty
+
+
+def _only_impossible_heights_are_empty(dataset: rasterio.DatasetReader, band: int) -> bool:
+    """Return whether a file marks its empty cells only by NaN or by no height on Earth."""
+    if dataset.count > 1 or dataset.mask_flag_enums[band - 1] != [MaskFlags.nodata]:
+        return False
+    nodata = dataset.nodatavals[band - 1]
+    return nodata is not None and not MIN_EARTH_ELEVATION <= nodata <= MAX_EARTH_ELEVATION
 
 
 def _declared_empty(dataset: rasterio.DatasetReader, band: int, block: Block) -> Mask:

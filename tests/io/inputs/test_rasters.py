@@ -90,6 +90,8 @@ FORMS = {
     "+3.4e38": lambda d: raster(d / "a.tif", filled(3.4028235e38), nodata=3.4028234663852886e38),
     "-3.4e38 undeclared": lambda d: raster(d / "a.tif", filled(-3.4028235e38), nodata=None),
     "-9999 declared wrongly": lambda d: raster(d / "a.tif", filled(-9999), nodata=-32768),
+    "NaN declared": lambda d: raster(d / "a.tif", nodata=np.nan),
+    "a possible height as nodata": lambda d: raster(d / "a.tif", filled(77), nodata=77),
     "NaN undeclared": lambda d: raster(d / "a.tif", nodata=None),
     "float64": lambda d: raster(d / "a.tif", filled(-1.7e308, float), nodata=None),
     "mask": lambda d: masked(d / "a.tif"),
