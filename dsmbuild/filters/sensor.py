@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.filters.morphology import FAR_HEIGHT, dilate_mask, replace_empty, square
-from dsmbuild.model import Floats
+from dsmbuild.model import Floats, Mask
 from dsmbuild.sensor import LIDAR_NOISE, Sensor
 
 #: It takes this many profiles, cells or windows to judge a sensor by.
@@ -50,6 +50,8 @@ JITTER_SLOPE_RANGE = (0.4, 1.6)
 MAX_JITTER_ROUGHNESS = 0.37
 #: The noise without jitter is measured in windows with less slope than this, in metres per metre.
 MAX_JITTER_FREE_SLOPE = 0.3
+#: At most this many windows of either kind are measured, which is ample for a median.
+MAX_JITTER_WINDOWS = 8000
 
 #: Only changes of more than this many metres from cell to cell can make a zigzag.
 MIN_ZIGZAG_HEIGHT = 0.1
@@ -144,9 +146,10 @@ def estimate_sensor(z: Floats, cell: float, *, kind: str = "auto") -> Sensor:
     >>> sensor.kind, round(sensor.blur, 1)
     ('stereo', 0.5)
     """
-    z = np.asarray(z, np.float32)
-    padding = [(0, max(2 * WALL_PROFILE_REACH - size, 0)) for size in z.shape]
-    z = np.pad(z, padding, constant_values=np.nan)
+    z = np.ascontiguousarray(z, np.float32)
+    if min(z.shape) < 2 * WALL_PROFILE_REACH:
+        padding = [(0, max(2 * WALL_PROFILE_REACH - size, 0)) for size in z.shape]
+        z = np.pad(z, padding, constant_values=np.nan)
 
     step = _quantisation_step(z)
     rounding_noise = QUANTISATION_NOISE_SHARE * step
@@ -174,12 +177,13 @@ def _sensor_kind(z: Floats, walls: WallProfiles, cell: float, step: float) -> st
     if len(walls.steps) < MIN_SENSOR_SAMPLES:
         return "mean"
     middle = WALL_PROFILE_REACH
-    side_shares = walls.steps[:, [middle - 1, middle + 1]] / walls.steps[:, [middle]]
-    is_blurred = np.median(side_shares.min(axis=1)) > MIN_BLURRED_STEP_SHARE
+    share_before = walls.steps[:, middle - 1] / walls.steps[:, middle]
+    share_after = walls.steps[:, middle + 1] / walls.steps[:, middle]
+    is_blurred = np.median(np.minimum(share_before, share_after)) > MIN_BLURRED_STEP_SHARE
     if is_blurred or (not step and _is_smooth(z)):
         return "stereo"
 
-    mixed_share = np.mean(side_shares.max(axis=1) > MIN_MIXED_STEP_SHARE)
+    mixed_share = np.mean(np.maximum(share_before, share_after) > MIN_MIXED_STEP_SHARE)
     is_sharp = mixed_share < np.interp(cell, MIXED_WALL_CELL_WIDTHS, MAX_MIXED_WALL_SHARES)
     if is_sharp and _jitter(z, cell, step) > MIN_MAXIMUM_JITTER:
         return "max"
@@ -188,21 +192,19 @@ def _sensor_kind(z: Floats, walls: WallProfiles, cell: float, step: float) -> st
 
 def _quantisation_step(z: Floats) -> float:
     """Return the largest of the `QUANTISATION_STEPS` that the heights are multiples of, or 0."""
-    levels = np.unique(z[::3, ::3])
-    levels = levels[~np.isnan(levels)]
-    if len(levels) < MIN_QUANTISATION_LEVELS:
-        return 0.0
+    heights = z[::3, ::3].ravel()
     for step in QUANTISATION_STEPS:
-        multiples = levels / step
-        if np.abs(multiples - np.rint(multiples)).max() < MAX_QUANTISATION_ERROR:
-            return step
+        multiples = heights / step
+        if not (np.abs(multiples - np.rint(multiples)) >= MAX_QUANTISATION_ERROR).any():
+            levels = np.unique(heights[~np.isnan(heights)])
+            return step if len(levels) >= MIN_QUANTISATION_LEVELS else 0.0
     return 0.0
 
 
 def _wall_profiles(z: Floats) -> WallProfiles:
     """Return the profiles across all clear walls, along the rows and along the columns."""
     along_rows = _row_profiles(z)
-    along_cols = _row_profiles(z.T)
+    along_cols = _row_profiles(cv2.transpose(z))
     return WallProfiles(
         steps=np.concatenate([along_rows.steps, along_cols.steps]),
         cosines=np.concatenate([along_rows.cosines, along_cols.cosines]),
@@ -213,27 +215,31 @@ def _row_profiles(z: Floats) -> WallProfiles:
     """Return the profiles along the rows that climb a wall from one plateau to another."""
     middle = WALL_PROFILE_REACH
     length = 2 * middle + 1
-    steps = np.diff(z, axis=1)
-    sizes = replace_empty(np.abs(steps), FAR_HEIGHT)
+    steps = z[:, 1:] - z[:, :-1]
+    sizes = cv2.patchNaNs(np.abs(steps), float(FAR_HEIGHT))
     largest = cv2.dilate(sizes, np.ones((1, length), np.uint8))
     is_peak = (sizes == largest) & (sizes > MIN_PROFILE_PEAK_STEP) & (sizes < FAR_HEIGHT)
     # A profile needs room on both sides of its peak, and a row above it and below it.
-    rows, first_cols = np.nonzero(is_peak[1:-1, middle:-middle])
-    rows = rows[:, None] + 1
-    first_cols = first_cols[:, None]
-    profiles = steps[rows, first_cols + np.arange(length)]
-    profiles *= np.sign(profiles[:, [middle]])
+    is_peak[[0, -1]] = False
+    is_peak[:, :middle] = False
+    is_peak[:, -middle:] = False
+    peaks = np.flatnonzero(is_peak)
+    # Each profile is a column here, since numpy is slow to reduce many short rows.
+    profiles = steps.take(peaks + np.arange(-middle, middle + 1)[:, None])
+    profiles *= np.sign(profiles[middle])
 
-    height = profiles[:, 1:-1].sum(axis=1)
-    has_plateaus = np.abs(profiles[:, [0, -1]]).max(axis=1) < MAX_PLATEAU_STEP_SHARE * height
-    only_rises = profiles.min(axis=1) > -MAX_PLATEAU_STEP_SHARE * height
+    height = profiles[1:-1].sum(axis=0)
+    has_plateaus = np.abs(profiles[[0, -1]]).max(axis=0) < MAX_PLATEAU_STEP_SHARE * height
+    only_rises = profiles.min(axis=0) > -MAX_PLATEAU_STEP_SHARE * height
     is_wall = has_plateaus & only_rises & (height > MIN_PROFILE_WALL_HEIGHT)
+    profiles = profiles.compress(is_wall, axis=1)
 
     # The rise from row to row, in the two cells of the largest step, gives the wall's direction.
-    step_cols = first_cols + middle + np.arange(2)
-    rise_across = np.nan_to_num(z[rows + 1, step_cols] - z[rows - 1, step_cols]).mean(axis=1) / 2
-    cosines = profiles[:, middle] / np.hypot(profiles[:, middle], rise_across)
-    return WallProfiles(profiles[is_wall], cosines[is_wall])
+    rows, cols = np.divmod(peaks[is_wall], steps.shape[1])
+    step_cols = np.array([cols, cols + 1])
+    rises = z[rows + 1, step_cols] - z[rows - 1, step_cols]
+    rise_across = np.where(np.isnan(rises), 0, rises).sum(axis=0) / 4
+    return WallProfiles(profiles.T, profiles[middle] / np.hypot(profiles[middle], rise_across))
 
 
 def _wall_blur(walls: WallProfiles) -> float:
@@ -275,48 +281,82 @@ def _has_steady_bends(z: Floats) -> bool:
 
 def _is_wavy(z: Floats) -> bool:
     """Return whether most windows are further off a plane than in a drawn or averaged surface."""
-    _, roughness = _plane_fits(z, NARROW_NOISE_WINDOW)
-    roughness = roughness[roughness < np.inf]
+    roughness = _window_roughness(z, NARROW_NOISE_WINDOW)
     return bool(2 * np.count_nonzero(roughness > MIN_STEREO_WAVINESS) > len(roughness))
 
 
-def _plane_fits(z: Floats, size: int) -> tuple[Floats, Floats]:
-    """Fit a plane to the window of `size` by `size` cells around each cell.
-
-    Returns
-    -------
-    rise : (rows, cols) array
-        The rise of the plane in metres per cell.
-    roughness : (rows, cols) array
-        The RMS residual in metres. It is infinite for a window with an empty cell.
-    """
-    heights = np.nan_to_num(z.astype(float))
+def _window_roughness(z: Floats, size: int) -> Floats:
+    """Return the RMS residual in metres of a plane in each square window that has no gap."""
+    heights = replace_empty(z, 0).astype(float)
     offsets = np.arange(size) - size // 2
     mean_weights = np.full(size, 1 / size)
-    covariance_xz = cv2.sepFilter2D(heights, -1, offsets / size, mean_weights)
-    covariance_yz = cv2.sepFilter2D(heights, -1, mean_weights, offsets / size)
-    offset_variance = float(np.mean(offsets**2))
+    # These arrays are large, so they are changed in place.
+    variance = cv2.blur(heights**2, (size, size))
+    mean = cv2.blur(heights, (size, size))
+    variance -= np.square(mean, out=mean)
 
-    variance = cv2.blur(heights**2, (size, size)) - cv2.blur(heights, (size, size)) ** 2
-    explained = (covariance_xz**2 + covariance_yz**2) / offset_variance
+    # With these weights, the square of a filtered height is the variance that a slope explains.
+    slope_weights = offsets / size / math.sqrt(np.mean(offsets**2))
+    for weights in ((slope_weights, mean_weights), (mean_weights, slope_weights)):
+        explained = cv2.sepFilter2D(heights, -1, *weights)
+        variance -= np.square(explained, out=explained)
+
+    variance = variance[~dilate_mask(np.isnan(z), square(size // 2))]
     # The plane takes three degrees of freedom.
-    roughness = np.sqrt((variance - explained).clip(0) * size**2 / (size**2 - 3))
-    has_gap = dilate_mask(np.isnan(z), square(size // 2))
-    return np.sqrt(explained / offset_variance), np.where(has_gap, np.inf, roughness)
+    variance *= size**2 / (size**2 - 3)
+    return np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
 
 
 def _jitter(z: Floats, cell: float, step: float) -> float:
     """Return how far in cells the place of a height scatters, from the extra noise on slopes."""
-    rise, roughness = _plane_fits(z, 3)
+    # The plane through 3 by 3 cells rises by the mean of their central differences.
+    difference = np.array([-1, 0, 1]) / 2
+    mean = np.full(3, 1 / 3)
+    rises = cv2.magnitude(
+        cv2.sepFilter2D(z, -1, difference, mean), cv2.sepFilter2D(z, -1, mean, difference)
+    )[1:-1, 1:-1]
     min_slope, max_slope = JITTER_SLOPE_RANGE
+    rise, roughness = _small_windows(z, (rises > min_slope * cell) & (rises < max_slope * cell))
     is_planar = roughness < MAX_JITTER_ROUGHNESS * rise + step / 3
-    is_sloped = is_planar & (rise > min_slope * cell) & (rise < max_slope * cell)
-    is_level = (rise < MAX_JITTER_FREE_SLOPE * cell) & (roughness < np.inf)
-    if np.count_nonzero(is_sloped) < MIN_SENSOR_SAMPLES or not is_level.any():
+    if np.count_nonzero(is_planar) < MIN_SENSOR_SAMPLES:
         return 0.0
-    noise = np.hypot(np.median(roughness[is_level]), step / math.sqrt(12))
-    variance = np.median((roughness[is_sloped] ** 2 - noise**2) / rise[is_sloped] ** 2)
+    _, level_roughness = _small_windows(z, rises < MAX_JITTER_FREE_SLOPE * cell)
+    if not len(level_roughness):
+        return 0.0
+    noise = math.hypot(np.median(level_roughness), step / math.sqrt(12))
+    variance = np.median((roughness[is_planar] ** 2 - noise**2) / rise[is_planar] ** 2)
     return math.sqrt(max(float(variance), 0) * 2 / 3)
+
+
+def _small_windows(z: Floats, is_chosen: Mask) -> tuple[Floats, Floats]:
+    """Fit planes to an even sample of some windows of 3 by 3 cells, except those with a gap.
+
+    `is_chosen` (rows - 2, cols - 2) marks the top left cell of each window.
+
+    Returns
+    -------
+    rise : (n,) array
+        The rise of each plane in metres per cell.
+    roughness : (n,) array
+        Its RMS residual in metres.
+    """
+    chosen = np.flatnonzero(is_chosen)
+    chosen = chosen[:: len(chosen) // MAX_JITTER_WINDOWS + 1]
+    # Each row of `z` is two cells longer than one of `is_chosen`.
+    corners = chosen + 2 * (chosen // is_chosen.shape[1])
+    down, across = np.divmod(np.arange(9), 3)
+    heights = z.take(corners + (down * z.shape[1] + across)[:, None])
+    # Relative to the centre, single precision is enough.
+    heights = heights - heights[4]
+    heights -= heights.mean(axis=0)
+
+    per_row = (heights[down == 2] - heights[down == 0]).mean(axis=0) / 2
+    per_col = (heights[across == 2] - heights[across == 0]).mean(axis=0) / 2
+    squared_rise = per_row**2 + per_col**2
+    # The offsets from the centre have a sum of squares of 6, and 6 degrees of freedom are left.
+    variance = (heights**2).sum(axis=0) / 6 - squared_rise
+    is_full = ~np.isnan(variance)
+    return np.sqrt(squared_rise[is_full]), np.sqrt(np.maximum(variance[is_full], 0))
 
 
 def _stereo_noise(z: Floats, *, is_filtered: bool) -> tuple[float, float]:
@@ -339,8 +379,8 @@ def _stereo_noise(z: Floats, *, is_filtered: bool) -> tuple[float, float]:
 
 def _calm_roughness(z: Floats, size: int) -> float:
     """Return the roughness in metres of the calmest windows of a size, or infinity without any."""
-    _, roughness = _plane_fits(z, size)
-    roughness = roughness[(roughness > MIN_CALM_ROUGHNESS) & (roughness < np.inf)]
+    roughness = _window_roughness(z, size)
+    roughness = roughness[roughness > MIN_CALM_ROUGHNESS]
     if not len(roughness):
         return math.inf
-    return float(np.quantile(roughness, CALM_WINDOW_SHARE))
+    return float(np.quantile(roughness, CALM_WINDOW_SHARE, overwrite_input=True))

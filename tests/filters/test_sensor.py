@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dsmbuild
-from dsmbuild.filters.sensor import estimate_sensor
+from dsmbuild.filters.sensor import _small_windows, _window_roughness, estimate_sensor
 from dsmbuild.sample import houses
 from dsmbuild.sensor import Sensor
 from tests.roof.shapes.scenes import ANGLES, cloud, dsm, rebuilt, turned
@@ -74,3 +74,17 @@ def test_assess_compares_through_the_sensor_as_a_run_does(tmp_path):
     (plain,) = dsmbuild.assess(model, grid, sensor="mean")
     assert through.rmse == pytest.approx(building.attributes["rmse_lod22"], abs=0.005)
     assert through.rmse < plain.rmse / 1.5
+
+
+def test_windows_have_the_rise_and_the_residual_of_a_least_squares_plane():
+    z = np.random.default_rng(0).normal(2000, 0.3, (6, 7)).astype(np.float32)
+    z[0, 0] = np.nan
+    terms = np.column_stack([*np.indices((3, 3)).reshape(2, 9), np.ones(9)])
+    windows = np.lib.stride_tricks.sliding_window_view(z, (3, 3)).reshape(-1, 9)[1:]
+    planes, squares, _, _ = np.linalg.lstsq(terms, windows.T.astype(float))
+
+    rise, roughness = _small_windows(z, np.ones((4, 5), bool))
+    np.testing.assert_allclose(rise, np.hypot(*planes[:2]), atol=1e-5)
+    np.testing.assert_allclose(roughness, np.sqrt(squares / 6), atol=1e-5)
+    # The window around the cell in row 2 and column 3 is among those of the whole raster.
+    assert np.abs(_window_roughness(z, 3) - np.sqrt(squares[6] / 6)).min() < 1e-6
