@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 from scipy import ndimage
 from skimage.morphology import thin
@@ -103,15 +104,19 @@ def _unexplained_rise(dx: Floats, dy: Floats) -> Floats:
     divisor = np.maximum(size, np.finfo(np.float32).tiny)
     east = dx / divisor
     north = dy / divisor
-    rows_ahead = np.rint(-JUMP_SIDE_DISTANCE * north).astype(np.int32)
-    cols_ahead = np.rint(JUMP_SIDE_DISTANCE * east).astype(np.int32)
-    rows, cols = dx.shape
-    row, col = np.indices((rows, cols), np.int32, sparse=True)
+    # With a rim, a step from any cell is one fixed difference of flat indices.
+    rim = JUMP_SIDE_DISTANCE
+    padded_dx = cv2.copyMakeBorder(dx, rim, rim, rim, rim, cv2.BORDER_REPLICATE)
+    padded_dy = cv2.copyMakeBorder(dy, rim, rim, rim, rim, cv2.BORDER_REPLICATE)
+    rows, cols = padded_dx.shape
+    own_cells = np.arange(rim, rows - rim)[:, None] * cols + np.arange(rim, cols - rim)
+    rows_ahead = np.rint(-JUMP_SIDE_DISTANCE * north)
+    cols_ahead = np.rint(JUMP_SIDE_DISTANCE * east)
+    ahead = (rows_ahead * cols + cols_ahead).astype(np.intp)
 
     slope = np.zeros_like(size)
-    for side in (-1, 1):
-        side_row = (row + side * rows_ahead).clip(0, rows - 1)
-        side_col = (col + side * cols_ahead).clip(0, cols - 1)
-        cells = side_row * cols + side_col
-        slope = np.maximum(slope, dx.take(cells) * east + dy.take(cells) * north)
+    for cells in (own_cells - ahead, own_cells + ahead):
+        side_slope = padded_dx.take(cells, mode="clip") * east
+        side_slope += padded_dy.take(cells, mode="clip") * north
+        np.maximum(slope, side_slope, out=slope)
     return size - slope

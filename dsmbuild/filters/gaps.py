@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.filters.morphology import FAR_HEIGHT, replace_empty, square
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Ints, Mask
 
 #: An empty cell with this many measured neighbours is a missed return, and not a shadow.
@@ -37,18 +38,18 @@ def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None)
     if where is not None:
         empty &= where
     # The gaps are filled one ring of cells at a time. Cells are given as flat indices.
-    waiting = np.flatnonzero(empty)
+    (waiting,) = empty.ravel().nonzero()
     rings = itertools.count() if reach is None else range(reach)
     for ring in rings:
         if not len(waiting):
             break
         lowest_beside = cv2.erode(filled, square(1)).take(waiting)
         is_reached = lowest_beside < FAR_HEIGHT
-        if not is_reached.any():
-            break
         reached = waiting[is_reached]
+        if not len(reached):
+            break
         if ring == 0:
-            filled.put(reached, _first_ring(filled, reached))
+            filled.put(reached, _first_ring(filled, reached, FAR_HEIGHT))
         else:
             filled.put(reached, lowest_beside[is_reached])
         waiting = waiting[~is_reached]
@@ -56,22 +57,33 @@ def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None)
     return filled
 
 
-def _first_ring(z: Floats, cells: Ints) -> Floats:
+@kernel
+def _first_ring(z: Floats, cells: Ints, empty: np.float32) -> Floats:
     """Return the median neighbour of each missed return, and the lowest neighbour of other cells.
 
     `cells` are the flat indices of empty cells that have a measured neighbour. In `z`, all empty
-    cells hold `FAR_HEIGHT`, which sorts last.
+    cells hold the height `empty`, which is above all others.
     """
-    padded = cv2.copyMakeBorder(z, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=(float(FAR_HEIGHT),))
-    width = padded.shape[1]
-    row, col = np.divmod(cells, z.shape[1])
-    # In the padded array, a cell's own row and column are those of its top left neighbour.
-    top_left = row * width + col
-    offsets = np.array([0, 1, 2, width, width + 2, 2 * width, 2 * width + 1, 2 * width + 2])
-    neighbours = np.sort(padded.take(top_left[:, None] + offsets))
-    measured = np.count_nonzero(neighbours < FAR_HEIGHT, axis=1)
-    ranks = np.where(measured >= MIN_SPECKLE_NEIGHBOURS, (measured - 1) // 2, 0)
-    return neighbours[np.arange(len(cells)), ranks]
+    rows, cols = z.shape
+    heights = np.empty(len(cells), np.float32)
+    ranked = np.empty(9, np.float32)
+    for i in range(len(cells)):
+        centre_row = cells[i] // cols
+        centre_col = cells[i] % cols
+        measured = 0
+        for row in range(max(centre_row - 1, 0), min(centre_row + 2, rows)):
+            for col in range(max(centre_col - 1, 0), min(centre_col + 2, cols)):
+                height = z[row, col]
+                if height < empty:
+                    # The height is put at its rank, as in an insertion sort.
+                    for rank in range(measured):
+                        lower = min(ranked[rank], height)
+                        height = max(ranked[rank], height)
+                        ranked[rank] = lower
+                    ranked[measured] = height
+                    measured += 1
+        heights[i] = ranked[(measured - 1) // 2 if measured >= MIN_SPECKLE_NEIGHBOURS else 0]
+    return heights
 
 
 def nearest_cells(mask: Mask) -> Ints:
@@ -80,4 +92,4 @@ def nearest_cells(mask: Mask) -> Ints:
         (~mask).view(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
     )
     # OpenCV numbers the cells of the mask from 1, row by row.
-    return np.flatnonzero(mask)[numbers - 1]
+    return np.flatnonzero(mask).take(numbers - 1)

@@ -117,9 +117,11 @@ def layers_in(read: BlockReader, block: Block, cell: float, params: Params) -> I
     """Return the layers in one block of a raster. A cell gets the same values in every block."""
     smoothing_reach = 2 * params.smooth.iterations
     detector_reach = max(EDGE_REACH, texture_radius(cell) + 1)
-    around = block.grown(LAYER_FILL_REACH + smoothing_reach + detector_reach)
-    z = read(around)
-    filled = fill_gaps(z, reach=LAYER_FILL_REACH)
+    around = block.grown(smoothing_reach + detector_reach)
+    source = around.grown(LAYER_FILL_REACH)
+    z = read(source)
+    filled = fill_gaps(z, reach=LAYER_FILL_REACH)[around.place_in(source)]
+    z = z[around.place_in(source)]
     limit = limit_in(read, around)
     smoothed = adaptive_smooth(
         filled, k=params.smooth.k, iterations=params.smooth.iterations, limit=limit

@@ -51,12 +51,26 @@ def replace_empty(z: Floats, value: float | np.floating) -> Floats:
     return cv2.patchNaNs(np.array(z, np.float32, order="C"), float(value))
 
 
+def with_empty_rim(z: Floats) -> Floats:
+    """Return the heights with one more cell all round, which is empty."""
+    rows, cols = z.shape
+    padded = np.full((rows + 2, cols + 2), np.nan, z.dtype)
+    padded[1:-1, 1:-1] = z
+    return padded
+
+
 def block_minimum(z: Floats, size: int) -> Floats:
     """Return the lowest height in each block of `size` by `size` cells, or NaN if it has none."""
-    block = np.ones((size, 1), np.uint8)
-    rows = cv2.erode(replace_empty(z, FAR_HEIGHT), block, anchor=(0, 0))[::size]
-    lowest = cv2.erode(rows, block.T, anchor=(0, 0))[:, ::size]
-    return np.where(lowest < FAR_HEIGHT, lowest, np.float32(np.nan))
+    return np.ascontiguousarray(_lowest_of_rows(_lowest_of_rows(z, size).T, size).T)
+
+
+def _lowest_of_rows(z: Floats, size: int) -> Floats:
+    """Merge every `size` rows into one that has their lowest heights."""
+    lowest = z[::size].astype(np.float32)
+    for first in range(1, size):
+        rows = z[first::size]
+        np.fmin(lowest[: len(rows)], rows, out=lowest[: len(rows)])
+    return lowest
 
 
 def openings(z: Floats, domain: Mask, largest: int) -> Iterator[tuple[int, Floats]]:

@@ -6,7 +6,7 @@ In a crown, cell after cell is a peak or a pit. A step or a slope only rises.
 import cv2
 import numpy as np
 
-from dsmbuild.filters.morphology import disc
+from dsmbuild.filters.morphology import disc, with_empty_rim
 from dsmbuild.model import Floats
 
 #: Peaks and pits are counted within this many metres of a cell, and within at least two cells.
@@ -31,7 +31,7 @@ def spikiness(z: Floats, cell: float) -> Floats:
     The heights should be smoothed, or a noisy roof looks like a crown. Empty cells do not count.
     """
     rows, cols = z.shape
-    padded = np.pad(z, 1, constant_values=np.nan)
+    padded = with_empty_rim(z)
     extremes = np.zeros(z.shape, np.uint8)
     directions = np.zeros(z.shape, np.uint8)
     for down, across in PEAK_DIRECTIONS:

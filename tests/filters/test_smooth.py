@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dsmbuild.filters.gaps import fill_gaps
+from dsmbuild.filters.gaps import MIN_SPECKLE_NEIGHBOURS, fill_gaps
 from dsmbuild.filters.smooth import adaptive_smooth, smoothing_limit
 
 
@@ -54,3 +54,18 @@ def test_noise_is_measured_through_slopes_steps_and_gaps(noise):
     z = 0.4 * col + 5 * (col > 30) + random.normal(0, noise, col.shape)
     z[random.random(col.shape) < 0.05] = np.nan
     assert np.median(smoothing_limit(z)) == pytest.approx(2 * noise, rel=0.2)
+
+
+def test_the_first_ring_of_a_gap_takes_the_median_or_the_lowest_neighbour():
+    random = np.random.default_rng(0)
+    z = random.normal(5, 1, (20, 30)).astype(np.float32)
+    z[random.random(z.shape) < 0.4] = np.nan
+
+    def from_neighbours(window):
+        heights = np.sort(window[~np.isnan(window)])
+        if len(heights) >= MIN_SPECKLE_NEIGHBOURS:
+            return np.quantile(heights, 0.5, method="lower")
+        return heights[0] if len(heights) else np.nan
+
+    filled = ndimage.generic_filter(z, from_neighbours, 3, mode="constant", cval=np.nan)
+    np.testing.assert_array_equal(fill_gaps(z, reach=1), np.where(np.isnan(z), filled, z))

@@ -15,7 +15,14 @@ from dsmbuild.filters.ground.islands import island_roofs
 from dsmbuild.filters.ground.outliers import low_outliers
 from dsmbuild.filters.ground.walls import remove_roofs
 from dsmbuild.filters.interpolation import interpolate
-from dsmbuild.filters.morphology import FAR_HEIGHT, dilate_mask, in_cells, openings, square
+from dsmbuild.filters.morphology import (
+    FAR_HEIGHT,
+    dilate_mask,
+    in_cells,
+    openings,
+    square,
+    with_empty_rim,
+)
 from dsmbuild.model import Floats, Mask
 
 #: The terrain is found in the lowest heights of cells that are about this many metres wide.
@@ -76,7 +83,7 @@ def coarse_ground(lowest: Floats, cell: float) -> CoarseGround:
     CoarseGround
     """
     # A rim of empty cells gives every region a border, also at the edge of the array.
-    lowest = np.pad(lowest, 1, constant_values=np.nan)
+    lowest = with_empty_rim(lowest)
     measured = ~np.isnan(lowest)
     if not measured.any():
         return CoarseGround(lowest[1:-1, 1:-1], measured[1:-1, 1:-1])
@@ -104,7 +111,9 @@ def _surveyed_cells(measured: Mask, cell: float) -> Mask:
     """Return the measured cells with the narrow gaps between them, except the outermost cells."""
     gap = square(in_cells(MAX_SURVEYED_GAP_RADIUS, cell))
     closed = cv2.morphologyEx(measured.view(np.uint8), cv2.MORPH_CLOSE, gap).view(bool)
-    return np.pad(dilate_mask(closed, square(1))[1:-1, 1:-1], 1)
+    surveyed = np.zeros_like(measured)
+    surveyed[1:-1, 1:-1] = dilate_mask(closed, square(1))[1:-1, 1:-1]
+    return surveyed
 
 
 def bare_cells(z: Floats, terrain: Floats, trend: Floats, slope: Floats, cell: float) -> Mask:

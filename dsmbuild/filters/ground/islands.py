@@ -23,10 +23,12 @@ MAX_SHORE_SLOPE = 0.05
 def island_roofs(z: Floats, ground: Mask, measured: Mask, cell: float) -> Mask:
     """Return the small islands of measured cells whose `ground` is a storey above that around."""
     joined = dilate_mask(measured, square(in_cells(MIN_ISLAND_GAP / 2, cell)))
-    count, islands, statistics, _ = cv2.connectedComponentsWithStats(joined.view(np.uint8))
-    is_small = statistics[:, cv2.CC_STAT_AREA] * cell**2 < MIN_OPEN_GROUND_AREA
+    count, islands = cv2.connectedComponents(joined.view(np.uint8))
     # Label 0 stands for the gaps, and a comparison takes two islands.
-    if count <= 2 or not is_small[1:].any() or not ground.any():
+    if count <= 2 or not ground.any():
+        return np.zeros_like(ground)
+    is_small = np.bincount(islands.ravel()) * cell**2 < MIN_OPEN_GROUND_AREA
+    if not is_small[1:].any():
         return np.zeros_like(ground)
 
     # Where the nearest ground changes from one island to another, two shores face each other.

@@ -6,11 +6,11 @@ speck is one low cell of the raster itself, and a pit is a small group of low co
 
 import cv2
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dsmbuild.filters.gaps import nearest_cells
 from dsmbuild.filters.morphology import FAR_HEIGHT, block_minimum, in_cells, replace_empty, square
-from dsmbuild.model import Floats, Mask
+from dsmbuild.model import Floats, Ints, Mask
 
 #: A cell is smooth if it lies within this many metres of the median of its neighbours. A speck lies
 #: deeper under that median.
@@ -41,11 +41,17 @@ MIN_COMPANION_PITS = 5
 def without_specks(z: Floats) -> Floats:
     """Empty the lone cells that lie under a smooth surface, before they pass for the lowest."""
     surface = replace_empty(z, FAR_HEIGHT)
-    depth = cv2.medianBlur(surface, 3) - surface
-    is_smooth = (np.abs(depth) < MAX_SPECK_NEIGHBOUR_RESIDUAL) & (surface < FAR_HEIGHT)
+    # These arrays are large, so they are changed in place.
+    depth = cv2.medianBlur(surface, 3)
+    depth -= surface
+    is_speck = depth > MAX_SMOOTH_CELL_RESIDUAL
+    is_smooth = np.abs(depth, out=depth) < MAX_SPECK_NEIGHBOUR_RESIDUAL
+    is_empty = surface == FAR_HEIGHT
+    is_smooth &= ~is_empty
     smooth_cells = cv2.boxFilter(is_smooth.view(np.uint8), -1, (5, 5), normalize=False)
-    is_speck = (depth > MAX_SMOOTH_CELL_RESIDUAL) & (smooth_cells >= MIN_SMOOTH_SPECK_NEIGHBOURS)
-    return np.where(is_speck, np.float32(np.nan), z)
+    is_speck &= smooth_cells >= MIN_SMOOTH_SPECK_NEIGHBOURS
+    surface[is_speck | is_empty] = np.nan
+    return surface
 
 
 def low_outliers(z: Floats, cell: float) -> Mask:
@@ -67,8 +73,13 @@ def low_outliers(z: Floats, cell: float) -> Mask:
     lowest_beside = cv2.erode(np.where(is_pit, FAR_HEIGHT, surface), square(1))
     rim_heights = np.full(count, FAR_HEIGHT)
     np.minimum.at(rim_heights, pits[is_pit], lowest_beside[is_pit])
-    is_pit &= is_small[pits] & (surface < rim_heights[pits] - MIN_OUTLIER_RIM_HEIGHT)
-    return is_pit & (_is_amid_smooth_cells(surface) | _is_alone(z, cell))
+    is_pit &= is_small.take(pits) & (surface < rim_heights.take(pits) - MIN_OUTLIER_RIM_HEIGHT)
+    if not is_pit.any():
+        return is_pit
+    is_outlier = is_pit & _is_amid_smooth_cells(surface)
+    rows, cols = np.nonzero(is_pit)
+    is_outlier[rows, cols] |= _is_alone(z, rows, cols, cell)
+    return is_outlier
 
 
 def _is_amid_smooth_cells(z: Floats) -> Mask:
@@ -78,12 +89,15 @@ def _is_amid_smooth_cells(z: Floats) -> Mask:
     return cv2.blur(is_smooth.astype(np.float32), window) > 0.5
 
 
-def _is_alone(z: Floats, cell: float) -> Mask:
-    """Return the cells that lie well below all but a few of the blocks around them."""
+def _is_alone(z: Floats, rows: Ints, cols: Ints, cell: float) -> Mask:
+    """Return whether each of some cells lies well below all but a few of the blocks around it."""
     size = in_cells(OUTLIER_BLOCK_WIDTH, cell)
+    rim = OUTLIER_WINDOW_SIZE // 2
     lowest = replace_empty(block_minimum(z, size), FAR_HEIGHT)
-    level = ndimage.rank_filter(
-        lowest, MIN_COMPANION_PITS, size=OUTLIER_WINDOW_SIZE, mode="constant", cval=FAR_HEIGHT
+    lowest = cv2.copyMakeBorder(
+        lowest, rim, rim, rim, rim, cv2.BORDER_CONSTANT, value=(float(FAR_HEIGHT),)
     )
-    level = level.repeat(size, axis=0).repeat(size, axis=1)[: z.shape[0], : z.shape[1]]
-    return (z < level - MIN_OUTLIER_PIT_DEPTH) & (level < FAR_HEIGHT)
+    windows = sliding_window_view(lowest, (OUTLIER_WINDOW_SIZE, OUTLIER_WINDOW_SIZE))
+    around = windows[rows // size, cols // size].reshape(len(rows), -1)
+    level = np.sort(around)[:, MIN_COMPANION_PITS]
+    return (z[rows, cols] < level - MIN_OUTLIER_PIT_DEPTH) & (level < FAR_HEIGHT)

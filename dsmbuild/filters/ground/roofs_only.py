@@ -64,7 +64,8 @@ def _has_wide_gaps(covered: np.ndarray) -> bool:
     max_share = 1 - MIN_ROOFS_ONLY_EMPTY_SHARE
     if covered_cells > max_share * covered.size:
         return False
-    hull = cv2.convexHull(cv2.findNonZero(covered))
+    contours, _ = cv2.findContours(covered, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
+    hull = cv2.convexHull(np.concatenate(contours))
     return bool(covered_cells <= max_share * cv2.contourArea(hull))
 
 

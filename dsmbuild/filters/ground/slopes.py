@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from dsmbuild.filters.morphology import with_empty_rim
 from dsmbuild.model import Floats, Mask
 
 #: Ground rises at most this many metres per metre from one cell to the next.
@@ -30,7 +31,7 @@ class GridRise(NamedTuple):
 
 def ground_gradient(z: Floats, ground: Mask, cell: float) -> GridRise:
     """Return the mean rise of the `ground` around each cell, as two arrays of the shape of `z`."""
-    heights = np.pad(np.where(ground, z, np.float32(np.nan)), 1, constant_values=np.nan)
+    heights = with_empty_rim(np.where(ground, z, np.float32(np.nan)))
 
     def mean_rise(before: Floats, after: Floats) -> Floats:
         rise = (after - before) / 2

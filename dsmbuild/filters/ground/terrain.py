@@ -97,8 +97,11 @@ def _interpolate_along(values: Floats, cells: Ints, size: int, axis: int) -> Flo
     before, fraction = np.divmod((cells + 0.5) / size - 0.5, 1)
     before = before.astype(int).ravel()
     first = values.take(before, axis, mode="clip")
-    second = values.take(before + 1, axis, mode="clip")
-    return first + (second - first) * fraction.astype(np.float32)
+    rise = values.take(before + 1, axis, mode="clip")
+    rise -= first
+    rise *= fraction.astype(np.float32)
+    first += rise
+    return first
 
 
 def find_terrain(
