@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from dsmbuild.filters.morphology import square
 from dsmbuild.model import Floats, Grid
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 
@@ -19,9 +20,11 @@ def uncovered_share(grid: Grid, sides: Floats) -> float:
     # The square needs an odd width to have a centre.
     width = max(round(MIN_VOID_WIDTH / grid.cell) | 1, 3)
     is_empty = np.isnan(grid.z).view(np.uint8)
-    void = cv2.morphologyEx(is_empty, cv2.MORPH_OPEN, np.ones((width, width), np.uint8))
-    if not void.any():
+    element = square(width // 2)
+    centres = cv2.erode(is_empty, element)
+    if not np.count_nonzero(centres):
         return 0.0
+    void = cv2.dilate(centres, element)
     x, y = cell_positions(grid)
     inside = inside_outline(sides, x, y)
     return float(void[inside].mean()) if inside.any() else 0.0

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
-from scipy import ndimage
 
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.interpolation import interpolate
@@ -21,6 +20,7 @@ from dsmbuild.filters.morphology import (
     replace_empty,
     square,
 )
+from dsmbuild.jit import kernel
 from dsmbuild.model import Floats, Grid, Mask, expand_bounds
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 from dsmbuild.roof.raster.region_growing import planar_regions
@@ -76,15 +76,23 @@ class LocalGround:
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Return the height of the terrain at some places."""
-        left, top = self.terrain.corner
-        rows_and_cols = np.array([top - y, x - left]) / self.terrain.cell - 0.5
-        return ndimage.map_coordinates(self.terrain.z, rows_and_cols, order=1, mode="nearest")
+        terrain = self.terrain
+        left, top = terrain.corner
+        rows = (top - np.asarray(y, float)) / terrain.cell - 0.5
+        cols = (np.asarray(x, float) - left) / terrain.cell - 0.5
+        z = np.ascontiguousarray(terrain.z, np.float32)
+        return _interpolate_cells(z, rows.ravel(), cols.ravel()).reshape(rows.shape)
 
-    def under(self, grid: Grid, x: Floats, y: Floats) -> Floats:
-        """Return the height of the terrain under the cells of a grid, as measured at x and y."""
+    def under(self, grid: Grid, x: Floats | None = None, y: Floats | None = None) -> Floats:
+        """Return the height of the terrain under the cells of a grid.
+
+        `x` and `y` are the grid's `cell_positions`, if the caller has them already.
+        """
         has_same_cells = grid.z.shape == self.terrain.z.shape and grid.bounds == self.terrain.bounds
         if has_same_cells and grid.shift is None:
             return self.terrain.z
+        if x is None or y is None:
+            x, y = cell_positions(grid)
         return self.at(x, y)
 
 
@@ -107,12 +115,12 @@ def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> LocalGr
         The ground, or None if the grid is empty altogether.
     """
     enough_cells = math.ceil(MIN_FLOOR_GROUND_AREA / ground.cell**2)
-    left, bottom = sides[:, :2].min(axis=0).tolist()
-    right, top = sides[:, :2].max(axis=0).tolist()
+    x, y = sides[:, :2].T.tolist()
+    bounds = (min(x), min(y), max(x), max(y))
     # The nearest ground is seldom far, so small windows are tried before the whole grid.
     for margin in (radius, 3 * radius, math.inf):
         if margin < math.inf:
-            window = ground.window(expand_bounds((left, bottom, right, top), margin + ground.cell))
+            window = ground.window(expand_bounds(bounds, margin + ground.cell))
             min_cells = enough_cells
         else:
             window = ground
@@ -131,13 +139,15 @@ def given_ground(ground: Grid, sides: Floats, *, radius: float = 4.0) -> LocalGr
             continue
 
         sample = known & (distance <= reach)
+        heights = np.sort(window.z[sample])
         terrain = np.where(known, window.z, _fit_ground_plane(window.z, sample))
+        has_levels = _has_levels(window.z, sample, heights)
         return LocalGround(
-            floor=_floor_height(window.z[sample]),
+            floor=_floor_height(heights),
             terrain=replace(window, z=terrain),
             measured=known,
             is_given=True,
-            is_doubtful=is_far or known_cells < enough_cells or _has_levels(window.z, sample),
+            is_doubtful=is_far or known_cells < enough_cells or has_levels,
         )
     return None
 
@@ -169,18 +179,21 @@ def filtered_ground(
     z = surface.z
     distance = _distance_to_outline(sides, surface)
     terrain, bare = _remove_missed_roofs(surface, terrain, bare, distance, min_height)
+    ground = np.where(bare, z, terrain)
 
     sample = bare & (distance <= radius)
     if np.count_nonzero(sample) * surface.cell**2 >= MIN_FLOOR_GROUND_AREA:
-        sample = _remove_pits(sample, surface, terrain)
-        is_doubtful = _has_levels(z, sample)
+        heights = np.sort(z[sample])
+        if heights[-1] - heights[0] > MIN_FLOOR_PIT_DEPTH:
+            sample = _remove_pits(sample, surface, terrain)
+            heights = np.sort(z[sample])
+        is_doubtful = _has_levels(z, sample, heights)
     else:
-        sample = distance <= distance.min()
+        heights = np.sort(ground[distance <= distance.min()])
         is_doubtful = True
-    terrain = np.where(bare, z, terrain)
     return LocalGround(
-        floor=_floor_height(terrain[sample]),
-        terrain=replace(surface, z=terrain, shift=None),
+        floor=_floor_height(heights),
+        terrain=surface.with_heights(ground),
         measured=bare,
         is_doubtful=is_doubtful,
     )
@@ -214,7 +227,7 @@ def excavate(
     lowest_roof = cv2.erode(np.where(dug_in, z, np.float32(np.inf)), square(1))
     terrain = np.minimum(terrain, lowest_roof - 2 * min_height)
     measured = (np.abs(surface.z - terrain) < min_height / 4) & ~dug_in
-    return replace(ground, terrain=replace(surface, z=terrain, shift=None), measured=measured)
+    return replace(ground, terrain=surface.with_heights(terrain), measured=measured)
 
 
 def _remove_missed_roofs(
@@ -276,10 +289,8 @@ def _walled_patches(
 def _remove_pits(sample: Mask, surface: Grid, terrain: Floats) -> Mask:
     """Remove narrow pits, such as stairwells and stray returns from water, from a ground sample."""
     z = surface.z
-    if np.ptp(z[sample]) <= MIN_FLOOR_PIT_DEPTH:
-        return sample
     is_low = sample & (z < _fit_ground_plane(z, sample) - MIN_FLOOR_PIT_DEPTH)
-    if not is_low.any():
+    if not np.count_nonzero(is_low):
         return sample
 
     heights = z - terrain
@@ -290,9 +301,9 @@ def _remove_pits(sample: Mask, surface: Grid, terrain: Floats) -> Mask:
     return sample & ~(is_low & in_pit)
 
 
-def _has_levels(z: Floats, sample: Mask) -> bool:
-    """Return whether the heights in a sample of the ground differ by more than a slope explains."""
-    if np.ptp(z[sample]) < MIN_GROUND_LEVEL_STEP:
+def _has_levels(z: Floats, sample: Mask, heights: Floats) -> bool:
+    """Return whether the sorted `heights` of a sample of `z` differ more than a slope explains."""
+    if heights[-1] - heights[0] < MIN_GROUND_LEVEL_STEP:
         return False
     residuals = (z - _fit_ground_plane(z, sample))[sample]
     low, high = np.percentile(residuals, (FLOOR_PERCENTILE, 100 - FLOOR_PERCENTILE))
@@ -300,45 +311,85 @@ def _has_levels(z: Floats, sample: Mask) -> bool:
 
 
 def _floor_height(heights: Floats) -> float:
-    """Return the floor that some heights of the ground give, rounded to the millimetre."""
-    rank = len(heights) * FLOOR_PERCENTILE // 100
-    return round(float(np.partition(heights, rank)[rank]), 3)
-
-
-def _fit_ground_plane(z: Floats, sample: Mask) -> Floats:
-    """Return the least-squares plane of a sample in every cell, within the sample's range."""
-    low, high = float(z[sample].min()), float(z[sample].max())
-    # OpenCV's moment mPQ sums the image times col^P row^Q, and muPQ does so about the centroid.
-    cell_moments = cv2.moments(sample.view(np.uint8))
-    rise_moments = cv2.moments(np.where(sample, z - low, 0).astype(float))
-    count = cell_moments["m00"]
-    sum_col, sum_row = cell_moments["m10"], cell_moments["m01"]
-    mean_rise = rise_moments["m00"] / count
-
-    # Adding the count to the diagonal keeps the plane level where the cells are bunched.
-    xx = cell_moments["mu20"] + count
-    xy = cell_moments["mu11"]
-    yy = cell_moments["mu02"] + count
-    xz = rise_moments["m10"] - mean_rise * sum_col
-    yz = rise_moments["m01"] - mean_rise * sum_row
-    rise_per_col = (yy * xz - xy * yz) / (xx * yy - xy**2)
-    rise_per_row = (xx * yz - xy * xz) / (xx * yy - xy**2)
-    corner = low + mean_rise - (rise_per_col * sum_col + rise_per_row * sum_row) / count
-
-    rows = np.arange(z.shape[0])[:, None]
-    cols = np.arange(z.shape[1])
-    plane = corner + rise_per_row * rows + rise_per_col * cols
-    return plane.clip(low, high).astype(np.float32)
+    """Return the floor that some sorted heights of the ground give, rounded to the millimetre."""
+    return round(float(heights[len(heights) * FLOOR_PERCENTILE // 100]), 3)
 
 
 def _distance_to_outline(sides: Floats, grid: Grid) -> Floats:
     """Return the distance in metres from each cell to the nearest that is inside the outline."""
-    corners = (sides[:, :2] - grid.corner) / (grid.cell, -grid.cell) - 0.5
+    left, top = grid.corner
     # OpenCV draws in fixed point.
     fraction_bits = 4
-    pixels = np.rint(corners * 2**fraction_bits).astype(np.int32)
-    # A ring ends where a side does not lead to the next one.
-    ends_ring = (sides[:-1, 2:] != sides[1:, :2]).any(axis=1)
-    rings = np.split(pixels, np.flatnonzero(ends_ring) + 1)
+    scale = 2**fraction_bits
+    rings = []
+    pixels = []
+    ring_start = None
+    for x, y, next_x, next_y in sides.tolist():
+        col = (x - left) / grid.cell - 0.5
+        row = (top - y) / grid.cell - 0.5
+        pixels.append((round(col * scale), round(row * scale)))
+        ring_start = ring_start or (x, y)
+        if (next_x, next_y) == ring_start:
+            rings.append(np.array(pixels, np.int32))
+            pixels = []
+            ring_start = None
     outside = cv2.fillPoly(np.ones(grid.z.shape, np.uint8), rings, (0,), shift=fraction_bits)
     return cv2.distanceTransform(outside, cv2.DIST_L2, 5) * np.float32(grid.cell)
+
+
+@kernel
+def _fit_ground_plane(z: Floats, sample: Mask) -> Floats:
+    """Return the least-squares plane of a sample in every cell, within the sample's range."""
+    rows, cols = z.shape
+    low, high = math.inf, -math.inf
+    count = sum_x = sum_y = sum_z = xx = xy = yy = xz = yz = 0.0
+    for y in range(rows):
+        for x in range(cols):
+            if sample[y, x]:
+                height = np.float64(z[y, x])
+                low = min(low, height)
+                high = max(high, height)
+                count += 1
+                sum_x += x
+                sum_y += y
+                sum_z += height
+                xx += x * x
+                xy += x * y
+                yy += y * y
+                xz += x * height
+                yz += y * height
+
+    # The moments are taken about the centroid. Adding the count to the diagonal keeps the plane
+    # level where the cells are bunched.
+    xx += count - sum_x * sum_x / count
+    yy += count - sum_y * sum_y / count
+    xy -= sum_x * sum_y / count
+    xz -= sum_x * sum_z / count
+    yz -= sum_y * sum_z / count
+    rise_per_col = (yy * xz - xy * yz) / (xx * yy - xy * xy)
+    rise_per_row = (xx * yz - xy * xz) / (xx * yy - xy * xy)
+    corner = (sum_z - rise_per_col * sum_x - rise_per_row * sum_y) / count
+
+    plane = np.empty((rows, cols), np.float32)
+    for y in range(rows):
+        for x in range(cols):
+            plane[y, x] = min(max(corner + rise_per_row * y + rise_per_col * x, low), high)
+    return plane
+
+
+@kernel
+def _interpolate_cells(z: Floats, rows: Floats, cols: Floats) -> Floats:
+    """Interpolate heights bilinearly at fractional rows and columns (n,), level beyond the edge."""
+    last_row, last_col = z.shape[0] - 1, z.shape[1] - 1
+    heights = np.empty(len(rows), np.float32)
+    for i in range(len(rows)):
+        row = min(rows[i], last_row) if rows[i] > 0 else 0.0
+        col = min(cols[i], last_col) if cols[i] > 0 else 0.0
+        top, left = int(row), int(col)
+        bottom = min(top + 1, last_row)
+        right = min(left + 1, last_col)
+        across, down = col - left, row - top
+        upper = (1 - across) * z[top, left] + across * z[top, right]
+        lower = (1 - across) * z[bottom, left] + across * z[bottom, right]
+        heights[i] = (1 - down) * upper + down * lower
+    return heights

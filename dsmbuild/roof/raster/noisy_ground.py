@@ -26,14 +26,14 @@ def is_noisy_ground(grid: Grid, place: CellPlacement, ground: LocalGround, noise
     """
     heights = grid.z - ground.under(grid, place.x, place.y)
     is_measured = ~np.isnan(heights)
-    is_near = dilate_mask(place.inside, square(in_cells(CONTRAST_RIM_WIDTH, grid.cell)))
     inside = heights[place.inside & is_measured]
-    around = heights[is_near & ~place.inside & is_measured]
-    if not len(inside) or not len(around):
+    highest_ground = MAX_NOISY_GROUND_FACTOR * noise
+    if not len(inside) or inside.max() > 2 * highest_ground:
         return False
 
-    highest_ground = MAX_NOISY_GROUND_FACTOR * noise
-    if inside.max() > 2 * highest_ground:
+    is_near = dilate_mask(place.inside, square(in_cells(CONTRAST_RIM_WIDTH, grid.cell)))
+    around = heights[is_near & ~place.inside & is_measured]
+    if not len(around):
         return False
     height = np.quantile(inside, CONTRAST_INSIDE_QUANTILE)
     contrast = height - np.quantile(around, CONTRAST_RIM_QUANTILE)

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from shapely import box
 
 from dsmbuild import ground_cells
 from dsmbuild.model import Grid
 from dsmbuild.outline import outline_sides
-from dsmbuild.roof.raster.local_ground import given_ground
+from dsmbuild.roof.raster.local_ground import LocalGround, given_ground
 from tests.support import built, paint, scene
 
 HOUSE = box(0, 0, 10, 8)
@@ -75,3 +76,31 @@ def test_half_of_the_cells_missing_puts_no_ground_on_a_roof(town):
     is_low = np.abs(grid.z - town.ground(xy)) < 0.3
     assert (ground & ~is_low).sum() < 0.001 * ground.sum()
     assert ground.sum() > 0.5 * is_low.sum()
+
+
+def test_terrain_is_interpolated_between_its_cells_and_level_beyond_them():
+    random = np.random.default_rng(0)
+    z = random.normal(5, 1, (6, 8)).astype(np.float32)
+    ground = LocalGround(0.0, Grid(z, 10.0, 20.0, 0.5), np.ones(z.shape, bool))
+    x = random.uniform(9, 15, (20, 3))
+    y = random.uniform(16, 21, (20, 3))
+    cells = [(20 - y) / 0.5 - 0.5, (x - 10) / 0.5 - 0.5]
+    expected = ndimage.map_coordinates(z, cells, order=1, mode="nearest")
+    np.testing.assert_allclose(ground.at(x, y), expected, atol=1e-5)
+
+
+def test_a_hole_in_a_dtm_is_filled_by_the_plane_of_the_ground_around_it():
+    def hillside(x, y):
+        return 900 + 0.2 * x - 0.1 * y
+
+    grid = paint(Grid.empty((-20, -20, 30, 30), 0.5), box(-20, -20, 30, 30) - HOUSE, hillside)
+    x, y = np.meshgrid(np.arange(10.0), np.arange(8.0))
+    ground = given_ground(grid, outline_sides(HOUSE))
+    np.testing.assert_allclose(ground.at(x, y), hillside(x, y), atol=0.02)
+
+
+def test_the_ground_in_a_courtyard_counts_for_the_floor():
+    block = box(-20, -20, 30, 30) - HOUSE
+    grid = paint(Grid.empty((-40, -40, 50, 50), 0.5), HOUSE.buffer(-1), 3)
+    ground = given_ground(grid, outline_sides(block))
+    assert (ground.floor, ground.is_doubtful) == (3, False)
