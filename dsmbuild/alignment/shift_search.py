@@ -10,7 +10,6 @@ import math
 from itertools import product
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 import shapely
 
@@ -36,6 +35,8 @@ WALL_PROBE_CELLS = 1.0
 MIN_WALL_PROBE_DISTANCE = 0.6
 #: This share of a drop is taken at half that distance, which places a high wall more sharply.
 NEAR_PROBE_SHARE = 1 / 3
+#: The heights are read at these multiples of the distance: twice inside, and then twice outside.
+WALL_PROBE_STEPS = (-1.0, -0.5, 0.5, 1.0)
 #: A drop of this many metres is a whole wall. A tree's drop is no better for being higher.
 FULL_WALL_HEIGHT = 2.5
 #: A wall is a party wall if another runs the other way within this many metres.
@@ -56,7 +57,9 @@ OFFSET_CHECK_SPACING = 1.0
 OFFSET_CHECK_SHIFTS = COARSE_SHIFT_STEP * np.array(
     [shift for shift in product(range(-6, 7), repeat=2) if math.hypot(*shift) <= 6]
 )
-#: It seems offset if such a shift finds new wall along more than this share of the outline.
+#: Those of them that leave it where it is, within the error of a survey.
+IS_SMALL_CHECK_SHIFT = np.hypot(*OFFSET_CHECK_SHIFTS.T) <= COARSE_SHIFT_STEP
+#: It seems offset if a larger shift finds new wall along more than this share of the outline.
 MIN_OFFSET_OUTLINE_SHARE = 0.08
 #: The new wall must also be more than this share of all the wall that the shift finds.
 MIN_OFFSET_GAINED_SHARE = 0.2
@@ -110,21 +113,7 @@ class WallSamples(NamedTuple):
 
 def sample_walls(sides: Floats, *, spacing: float) -> WallSamples:
     """Sample some sides (n, 4), which have their building on the left, about `spacing` apart."""
-    vectors = sides[:, 2:] - sides[:, :2]
-    lengths = np.hypot(*vectors.T)
-    counts = np.ceil(lengths / spacing).astype(int)
-
-    # Each side is cut into equal pieces, and sampled in the middle of each.
-    side = np.repeat(np.arange(len(sides)), counts)
-    first_samples = counts.cumsum() - counts
-    piece = np.arange(len(side)) - first_samples[side]
-    shares = (piece + 0.5) / counts[side]
-    dx, dy = vectors[side].T
-    return WallSamples(
-        xy=sides[side, :2] + shares[:, None] * vectors[side],
-        normals=np.column_stack([dy, -dx]) / lengths[side, None],
-        lengths=lengths[side] / counts[side],
-    )
+    return WallSamples(*_sample_sides(np.ascontiguousarray(sides, float), float(spacing)))
 
 
 def outer_walls(sides: Floats, others: Floats, *, spacing: float) -> WallSamples:
@@ -145,13 +134,11 @@ def outer_walls(sides: Floats, others: Floats, *, spacing: float) -> WallSamples
 def seems_offset(sides: Floats, surface: Grid) -> bool:
     """Return whether the walls of one outline lie clearly better a metre or more away."""
     walls = sample_walls(sides, spacing=OFFSET_CHECK_SPACING)
-    scores = _ShiftScorer(walls, surface).scores(OFFSET_CHECK_SHIFTS)
-    is_small = np.hypot(*OFFSET_CHECK_SHIFTS.T) <= COARSE_SHIFT_STEP
-    gain = scores.max() - scores[is_small].max()
-    return bool(
-        gain > MIN_OFFSET_OUTLINE_SHARE * walls.lengths.sum()
-        and gain > MIN_OFFSET_GAINED_SHARE * scores.max()
-    )
+    scorer = _ShiftScorer(walls, surface)
+    scores = scorer.scores(OFFSET_CHECK_SHIFTS)
+    best = float(scores.max())
+    gain = best - float(scores[IS_SMALL_CHECK_SHIFT].max())
+    return gain > max(MIN_OFFSET_OUTLINE_SHARE * scorer.wall_length, MIN_OFFSET_GAINED_SHARE * best)
 
 
 def common_shift(walls: WallSamples, surface: Grid) -> Shift:
@@ -180,18 +167,15 @@ class _ShiftScorer:
 
     def __init__(self, walls: WallSamples, surface: Grid) -> None:
         self.wall_length = float(walls.lengths.sum())
-        self._lengths = walls.lengths
-        self._cell = surface.cell
-        self._z = _fill_lone_cells(surface.z.astype(np.float32))
-        self._places = self._in_cells(walls.xy - surface.corner) - 0.5
-        probe_distance = max(WALL_PROBE_CELLS * surface.cell, MIN_WALL_PROBE_DISTANCE)
-        self._probes = self._in_cells(probe_distance * walls.normals)
+        self._walls = walls
+        self._corner = surface.corner
+        self._cell = float(surface.cell)
+        self._z = _fill_lone_cells(np.ascontiguousarray(surface.z, np.float32))
 
     def scores(self, shifts: Floats) -> Floats:
         """Return the metres of wall that each of some shifts (n, 2) finds."""
-        return _sum_walls(
-            self._z, self._places, self._probes, self._lengths, self._in_cells(shifts)
-        )
+        left, top = self._corner
+        return _sum_walls(self._z, float(left), float(top), self._cell, *self._walls, shifts)
 
     def best_shift(self, expected: Shift, price: float) -> Shift:
         """Return the shift with the most wall, less a price per m² of distance from `expected`."""
@@ -220,24 +204,64 @@ class _ShiftScorer:
         is_gain = after - before > max(needed.gained_share * after, needed.gained_length)
         return is_far and is_walled and is_gain
 
-    def _in_cells(self, vectors: Floats) -> Floats:
-        """Convert vectors (n, 2) from metres east and north to columns and rows."""
-        return vectors / self._cell * (1, -1)
+
+@kernel
+def _sample_sides(sides: Floats, spacing: float) -> tuple[Floats, Floats, Floats]:
+    """Cut each side into equal pieces, and return the `WallSamples` in the middle of each."""
+    total = 0
+    for side in range(len(sides)):
+        length = math.hypot(sides[side, 2] - sides[side, 0], sides[side, 3] - sides[side, 1])
+        total += math.ceil(length / spacing)
+    xy = np.empty((total, 2))
+    normals = np.empty((total, 2))
+    lengths = np.empty(total)
+
+    sample = 0
+    for side in range(len(sides)):
+        x, y = sides[side, 0], sides[side, 1]
+        dx, dy = sides[side, 2] - x, sides[side, 3] - y
+        length = math.hypot(dx, dy)
+        count = math.ceil(length / spacing)
+        for piece in range(count):
+            share = (piece + 0.5) / count
+            xy[sample, 0] = x + share * dx
+            xy[sample, 1] = y + share * dy
+            normals[sample, 0] = dy / length
+            normals[sample, 1] = -dx / length
+            lengths[sample] = length / count
+            sample += 1
+    return xy, normals, lengths
 
 
+@kernel
 def _fill_lone_cells(z: Floats) -> Floats:
-    """Fill the empty cells whose eight neighbours all have a height.
+    """Give the empty cells whose eight neighbours all have a height the mean of those.
 
     Any guess in a wider gap, such as a scan shadow, would move the wall beside it.
     """
-    counts = cv2.boxFilter((~np.isnan(z)).view(np.uint8), -1, (3, 3), normalize=False)
-    totals = cv2.filter2D(np.nan_to_num(z), -1, np.ones((3, 3), np.float32))
-    return np.where(np.isnan(z) & (counts == 8), totals / 8, z)
+    filled = z.copy()
+    rows, cols = z.shape
+    for row in range(1, rows - 1):
+        for col in range(1, cols - 1):
+            if math.isnan(z[row, col]):
+                above = z[row - 1, col - 1] + z[row - 1, col] + z[row - 1, col + 1]
+                beside = z[row, col - 1] + z[row, col + 1]
+                below = z[row + 1, col - 1] + z[row + 1, col] + z[row + 1, col + 1]
+                # One empty neighbour makes the mean NaN.
+                filled[row, col] = (above + beside + below) / 8
+    return filled
 
 
 @kernel
 def _sum_walls(
-    z: Floats, places: Floats, probes: Floats, lengths: Floats, shifts: Floats
+    z: Floats,
+    left: float,
+    top: float,
+    cell: float,
+    xy: Floats,
+    normals: Floats,
+    lengths: Floats,
+    shifts: Floats,
 ) -> Floats:
     """Return the metres of wall that each shift finds.
 
@@ -245,42 +269,48 @@ def _sum_walls(
     ----------
     z : (rows, cols) array
         The heights in metres.
-    places, probes : (n, 2) array
-        The samples on the walls, and the outward vector from each to where the heights are
-        compared. Both are in columns and rows.
-    lengths : (n,) array
-        The metres of wall that each sample stands for.
+    left, top, cell : float
+        Their top left corner and the width of a cell, in metres.
+    xy, normals, lengths : array
+        The `WallSamples`.
     shifts : (s, 2) array
-        The shifts in columns and rows.
+        The shifts in metres to the east and to the north.
     """
+    probe_distance = max(WALL_PROBE_CELLS * cell, MIN_WALL_PROBE_DISTANCE)
+    heights = np.empty((len(WALL_PROBE_STEPS), len(shifts)))
     totals = np.zeros(len(shifts))
-    for sample in range(len(places)):
-        right, down = probes[sample, 0], probes[sample, 1]
+    for sample in range(len(xy)):
+        for probe in range(len(WALL_PROBE_STEPS)):
+            outwards = WALL_PROBE_STEPS[probe] * probe_distance
+            x = xy[sample, 0] + outwards * normals[sample, 0]
+            y = xy[sample, 1] + outwards * normals[sample, 1]
+            col = (x - left) / cell - 0.5
+            row = (top - y) / cell - 0.5
+            _read_shifted(z, col, row, shifts, 1 / cell, heights[probe])
+
         for shift in range(len(shifts)):
-            col = places[sample, 0] + shifts[shift, 0]
-            row = places[sample, 1] + shifts[shift, 1]
-            far_drop = _drop_across(z, col, row, right, down)
-            near_drop = _drop_across(z, col, row, right / 2, down / 2)
+            far_drop = heights[0, shift] - heights[3, shift]
+            near_drop = heights[1, shift] - heights[2, shift]
             drop = far_drop + NEAR_PROBE_SHARE * (near_drop - far_drop)
-            if not math.isnan(drop):
-                # The drop over this scale levels off at 1 for a high wall, and at -1 for a rise.
-                scale = math.sqrt(FULL_WALL_HEIGHT**2 + max(far_drop**2, near_drop**2))
-                totals[shift] += lengths[sample] * drop / scale
+            # The drop over this scale levels off at 1 for a high wall, and at -1 for a rise.
+            scale = math.sqrt(FULL_WALL_HEIGHT**2 + max(far_drop**2, near_drop**2))
+            totals[shift] += 0.0 if math.isnan(drop) else lengths[sample] * drop / scale
     return totals
 
 
 @subkernel
-def _drop_across(z: Floats, col: float, row: float, right: float, down: float) -> float:
-    """Return the height a vector (`right`, `down`) behind a place, less the height as far ahead."""
-    return _bilinear(z, col - right, row - down) - _bilinear(z, col + right, row + down)
-
-
-@subkernel
-def _bilinear(z: Floats, col: float, row: float) -> float:
-    """Interpolate the heights between four cells. The result is NaN beyond the raster."""
-    if not (0 <= row < z.shape[0] - 1 and 0 <= col < z.shape[1] - 1):
-        return math.nan
-    top, left = int(row), int(col)
-    upper = z[top, left] + (col - left) * (z[top, left + 1] - z[top, left])
-    lower = z[top + 1, left] + (col - left) * (z[top + 1, left + 1] - z[top + 1, left])
-    return upper + (row - top) * (lower - upper)
+def _read_shifted(
+    z: Floats, col: float, row: float, shifts: Floats, cells_per_metre: float, heights: Floats
+) -> None:
+    """Set `heights` (s,) to the bilinear height at a place after each shift, or NaN beyond `z`."""
+    rows, cols = z.shape
+    for shift in range(len(shifts)):
+        across = col + shifts[shift, 0] * cells_per_metre
+        down = row - shifts[shift, 1] * cells_per_metre
+        if 0 <= down < rows - 1 and 0 <= across < cols - 1:
+            top, left = int(down), int(across)
+            upper = z[top, left] + (across - left) * (z[top, left + 1] - z[top, left])
+            lower = z[top + 1, left] + (across - left) * (z[top + 1, left + 1] - z[top + 1, left])
+            heights[shift] = upper + (down - top) * (lower - upper)
+        else:
+            heights[shift] = math.nan

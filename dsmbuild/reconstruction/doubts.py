@@ -4,8 +4,6 @@ Each test looks only at the building's own outline and heights. docs/quality.md 
 warnings are right.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import shapely
 
@@ -14,7 +12,6 @@ from dsmbuild.model import ROOF, WARNINGS, Floats, Grid, Mask
 from dsmbuild.model.grid import nearest_cell_indices
 from dsmbuild.outline import outline_sides
 from dsmbuild.reconstruction.parts import BuildContext, BuildingPart
-from dsmbuild.roof.raster.placement import cell_positions
 from dsmbuild.solid.fit import (
     MAX_MISFIT_PATCH_AREA,
     MAX_POINT_DEVIATION,
@@ -30,6 +27,8 @@ MAX_VEGETATION_SHARE = 0.3
 MAX_UNSEEN_SHARE = 0.5
 #: A building is cut if its floors lack more than this share of its outline.
 MAX_CUT_SHARE = 0.02
+#: Heights can lie beside the solids only if the floors lack more than this many m² of the outline.
+MAX_ROUNDED_FLOOR_AREA = 0.05
 #: The heights are too coarse if a roof has fewer independent samples than this.
 MIN_ROOF_SAMPLES = 10
 #: They are also too coarse if one independent sample covers more m² than this.
@@ -75,13 +74,17 @@ def find_warnings(
     """
     observation = context.observation
     max_patch = max(MAX_MISFIT_PATCH_AREA, MISFIT_AREA_SHARE * floor_area)
+    outline_area = outline.area
+    is_partial = floor_area < outline_area - MAX_ROUNDED_FLOOR_AREA
     applies = {
         "offset": _is_offset(context, outline),
         "floor": context.ground.is_doubtful,
         "hidden": _is_hidden(parts),
         "coarse": _is_too_coarse(parts, observation),
-        "cut": floor_area < (1 - MAX_CUT_SHARE) * outline.area,
-        "misfit": _has_misfit_patch(parts, observation, triangles, residuals, max_patch),
+        "cut": floor_area < (1 - MAX_CUT_SHARE) * outline_area,
+        "misfit": _has_misfit_patch(
+            parts, observation, triangles, residuals, max_patch, is_partial
+        ),
     }
     return ",".join(name for name in WARNINGS if applies[name])
 
@@ -89,10 +92,16 @@ def find_warnings(
 def _is_offset(context: BuildContext, outline: shapely.Geometry) -> bool:
     """Return whether the walls in the heights lie beside the outline."""
     surface = context.observation.surroundings
-    heights = surface.z - context.ground.under(surface, *cell_positions(surface))
+    heights = surface.z - context.ground.under(surface)
     # Capping the heights keeps the walls that stand on the ground, and no steps between neighbours.
-    walls = replace(surface, z=np.minimum(heights, FULL_WALL_HEIGHT))
-    return seems_offset(outline_sides(shapely.orient_polygons(outline)), walls)
+    walls = surface.with_heights(np.minimum(heights, FULL_WALL_HEIGHT))
+    return seems_offset(_anticlockwise(outline_sides(outline)), walls)
+
+
+def _anticlockwise(sides: Floats) -> Floats:
+    """Turn the sides (n, 4) of a clean outline so that they have the building on their left."""
+    doubled_area = sum(x1 * y2 - x2 * y1 for x1, y1, x2, y2 in sides.tolist())
+    return sides if doubled_area > 0 else sides.take([2, 3, 0, 1], axis=1)
 
 
 def _is_hidden(parts: list[BuildingPart]) -> bool:
@@ -135,25 +144,35 @@ def _has_misfit_patch(
     triangles: Floats,
     residuals: Floats,
     max_area: float,
+    is_partial: bool,
 ) -> bool:
-    """Return whether more than `max_area` m² misfit in one patch, among the heights of the roof."""
+    """Return whether more than `max_area` m² misfit in one patch, among the heights of the roof.
+
+    `is_partial` says whether the solids leave out a part of the outline.
+    """
     points = observation.points
+    max_count = max_area / points.cell**2
     is_misfit = residuals > max(MISFIT_RESIDUAL, MISFIT_NOISE_FACTOR * observation.sensor.noise)
-    if np.count_nonzero(is_misfit) * points.cell**2 <= max_area:
+    if np.count_nonzero(is_misfit) <= max_count:
         return False
-    is_misfit[is_misfit] = ~_is_ignored(points.xyz[is_misfit], parts, observation.grid, triangles)
+    grid = observation.grid
+    is_misfit &= ~_ignored_cells(parts, grid)[nearest_cell_indices(grid, points.xyz)]
+    if is_partial:
+        is_misfit &= ~np.isnan(roof_heights(points.xyz, triangles))
+    if np.count_nonzero(is_misfit) <= max_count:
+        return False
     # `misfit_patches` has a threshold of its own, which these stand-ins exceed for each misfit.
-    stand_ins = np.where(is_misfit, 2 * MAX_POINT_DEVIATION, 0.0)
+    stand_ins = is_misfit * (2 * MAX_POINT_DEVIATION)
     _, areas = misfit_patches(points.xyz, stand_ins, points.cell, points.corner)
     return bool(areas.max() > max_area)
 
 
-def _is_ignored(xyz: Floats, parts: list[BuildingPart], grid: Grid, triangles: Floats) -> Mask:
-    """Return which points lie beside the solids, or in a cell that the method took for no roof."""
+def _ignored_cells(parts: list[BuildingPart], grid: Grid) -> Mask:
+    """Return the cells of a grid that the method took for no roof."""
     is_no_roof = np.zeros(grid.z.shape, bool)
     for part in parts:
         field = part.roof.field
         is_light = field.weight < IGNORED_WEIGHT_SHARE * field.weight.max(initial=0)
-        is_no_roof[nearest_cell_indices(grid, field.xyz[field.hidden | is_light])] = True
-    is_beside = np.isnan(roof_heights(xyz, triangles))
-    return np.asarray(is_no_roof[nearest_cell_indices(grid, xyz)] | is_beside)
+        ignored = field.xyz.compress(field.hidden | is_light, axis=0)
+        is_no_roof[nearest_cell_indices(grid, ignored)] = True
+    return is_no_roof

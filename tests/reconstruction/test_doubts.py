@@ -33,6 +33,14 @@ def test_an_outline_that_is_off_says_so_until_it_is_aligned(shift):
     assert built(grid, outline, align=True).warnings == ()
 
 
+@pytest.mark.parametrize("clockwise", [False, True])
+def test_the_offset_is_found_whichever_way_round_an_outline_is_drawn(clockwise):
+    grid = scene(gable, HOUSE)
+    drawn = shapely.orient_polygons(HOUSE, exterior_cw=clockwise)
+    assert "offset" not in built(grid, drawn).warnings
+    assert "offset" in built(grid, translate(drawn, 2, 0)).warnings
+
+
 def test_a_floor_from_far_ground_or_from_two_levels_is_doubted():
     assert built(paint(scene(gable, HOUSE), HOUSE.buffer(6) - HOUSE, np.nan), HOUSE).warnings == (
         "floor",
