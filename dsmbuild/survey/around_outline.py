@@ -2,11 +2,10 @@
 
 import shapely
 
-from dsmbuild.outline import outline_sides
 from dsmbuild.params import Params
 from dsmbuild.roof.raster.local_ground import LocalGround, excavate
 from dsmbuild.survey.measurements import Origin
-from dsmbuild.survey.observation import Observation, find_ground, observe
+from dsmbuild.survey.observation import Observation, PlacedOutline, find_ground, observe
 from dsmbuild.survey.survey import MaskedHeights, Survey
 from dsmbuild.survey.undeclared_nodata import mask_undeclared_nodata
 
@@ -18,11 +17,12 @@ def observe_with_ground(
     survey: Survey, outline: shapely.Geometry, origin: Origin, params: Params
 ) -> tuple[Observation, LocalGround | None]:
     """Return what the heights show of an outline, and its ground if there is any."""
-    ground = find_ground(survey, outline, origin, params.ground)
+    placed = PlacedOutline.of(outline, origin)
+    ground = find_ground(survey, placed, params.ground)
     if ground and (masked := mask_undeclared_nodata(survey, outline, origin, ground.floor)):
         survey = masked
-        ground = find_ground(survey, outline, origin, params.ground)
-    observation = observe(survey, outline, origin, params)
+        ground = find_ground(survey, placed, params.ground)
+    observation = observe(survey, placed, params)
     if ground is None:
         return observation, None
 
@@ -30,9 +30,9 @@ def observe_with_ground(
     if observation.points.xyz[:, 2].min(initial=ground.floor) < lowest_plausible:
         plausible = MaskedHeights(survey, lowest_plausible)
         survey = Survey(plausible, survey.terrain, sensor_kind=survey.sensor_kind)
-        ground = find_ground(survey, outline, origin, params.ground)
-        observation = observe(survey, outline, origin, params)
+        ground = find_ground(survey, placed, params.ground)
+        observation = observe(survey, placed, params)
     if ground:
         min_height = params.ground.min_height
-        ground = excavate(ground, observation.grid, outline_sides(outline), min_height=min_height)
+        ground = excavate(ground, observation.grid, placed.sides, min_height=min_height)
     return observation, ground

@@ -5,6 +5,7 @@ Outlines and results are in the building's local frame, which `measurements` des
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import shapely
@@ -32,8 +33,10 @@ from dsmbuild.survey.measurements import (
     Measurements,
     Origin,
     bounds_on_map,
-    measurements_inside,
+    cells_inside,
+    in_local_frame,
     points_inside,
+    roof_measurements,
 )
 from dsmbuild.survey.survey import MAX_GROUND_DISTANCE, Survey
 
@@ -50,6 +53,33 @@ FULL_COVERAGE_SHARE = 0.9
 
 #: A point cloud records a roof as it is.
 POINT_SENSOR = Sensor("points")
+
+
+class PlacedOutline(NamedTuple):
+    """An outline in its local frame, with its place on the map.
+
+    Attributes
+    ----------
+    geometry : shapely.Geometry
+        The outline.
+    sides : (n, 4) array
+        Its sides.
+    origin : Origin
+        The origin of the local frame.
+    map_bounds : Bounds
+        Its bounds on the map.
+    """
+
+    geometry: shapely.Geometry
+    sides: Floats
+    origin: Origin
+    map_bounds: Bounds
+
+    @classmethod
+    def of(cls, geometry: shapely.Geometry, origin: Origin) -> Self:
+        """Describe an outline that is given in the local frame of an origin."""
+        map_bounds = bounds_on_map(geometry.bounds, origin)
+        return cls(geometry, outline_sides(geometry), origin, map_bounds)
 
 
 def _no_points() -> Floats:
@@ -113,57 +143,62 @@ class Observation:
         return replace(self, grid=coarsen_grid(padded, 2), layers=None)
 
 
-def observe(
-    survey: Survey, outline: shapely.Geometry, origin: Origin, params: Params
-) -> Observation:
+def observe(survey: Survey, outline: PlacedOutline, params: Params) -> Observation:
     """Cut the observation of one outline from a survey."""
-    bounds = bounds_on_map(outline.bounds, origin)
-    window = survey.window(expand_bounds(bounds, TREE_RIM))
-    points = measurements_inside(window, outline, origin)
+    window = survey.window(expand_bounds(outline.map_bounds, TREE_RIM))
     if isinstance(window, Cloud):
-        return _observe_cloud(window, points, outline, origin)
+        return _observe_cloud(window, outline)
 
+    grid = window.relative_to(*outline.origin)
+    points = cells_inside(grid, outline.sides)
     filter_rim = FILTER_RIM_CELLS * window.cell
     if filter_rim > TREE_RIM:
-        window = survey.raster(expand_bounds(bounds, filter_rim))
-    grid = window.relative_to(*origin)
-    is_covered = len(points.xyz) * points.cell**2 > FULL_COVERAGE_SHARE * outline.area
+        window = survey.raster(expand_bounds(outline.map_bounds, filter_rim))
+        grid = window.relative_to(*outline.origin)
+    is_covered = len(points.xyz) * points.cell**2 > FULL_COVERAGE_SHARE * outline.geometry.area
     return Observation(
         grid=grid,
         points=points,
         surroundings=grid,
-        uncovered=0.0 if is_covered else uncovered_share(grid, outline_sides(outline)),
+        uncovered=0.0 if is_covered else uncovered_share(grid, outline.sides),
         layers=survey.layers(window, params),
         sensor=survey.sensor(window),
     )
 
 
-def _observe_cloud(
-    window: Cloud, points: Measurements, outline: shapely.Geometry, origin: Origin
-) -> Observation:
+def _observe_cloud(window: Cloud, outline: PlacedOutline) -> Observation:
     """Grid the highest points of a cloud on cells that suit their density."""
-    xyz = window.xyz - (*origin, 0)
-    is_building = window.classes == BUILDING_CLASS
-    density = point_density(xyz[is_building] if points.classified else xyz)
-    cell = _affordable_cell(cell_size_for_density(density), bounds_on_map(outline.bounds, origin))
+    geometry, sides, origin, map_bounds = outline
+    near = window.window(map_bounds)
+    inside = points_inside(near, geometry, sides, origin)
+    points = roof_measurements(near, inside, geometry.area)
+
+    xyz = in_local_frame(window.xyz, origin)
+    counted = xyz.compress(window.classes == BUILDING_CLASS, axis=0) if points.classified else xyz
+    density = point_density(counted)
+    cell = _affordable_cell(cell_size_for_density(density), map_bounds)
     surroundings_cell = max(cell, GROUND_CLASS_CELL) if points.classified else cell
-    surroundings = _grid_highest(xyz, expand_bounds(outline.bounds, TREE_RIM), surroundings_cell)
-    observation = Observation(
-        grid=surroundings,
+    bounds = geometry.bounds
+    surroundings = _grid_highest(xyz, expand_bounds(bounds, TREE_RIM), surroundings_cell)
+
+    grid = surroundings
+    ground_points = roof_points = _no_points()
+    if points.classified:
+        # Only the points inside count, so that a neighbour's cannot win a cell on the outline.
+        ground_points = inside.of_class(GROUND_CLASS)
+        gridded = np.concatenate([points.xyz, ground_points])
+        grid = _grid_highest(gridded, expand_bounds(bounds, FILTER_RIM_CELLS * cell), cell)
+    else:
+        roof_points = inside.of_class(BUILDING_CLASS)
+    return Observation(
+        grid=grid,
         points=points,
         surroundings=surroundings,
-        uncovered=uncovered_share(surroundings, outline_sides(outline)),
+        uncovered=uncovered_share(surroundings, sides),
         density=density,
+        ground_points=ground_points,
+        roof_points=roof_points,
     )
-    if not points.classified:
-        roof_points = points_inside(outline, window.xyz[is_building], origin)
-        return replace(observation, roof_points=roof_points)
-
-    # Only the points inside count, so that a neighbour's cannot win a cell on the outline.
-    ground_points = points_inside(outline, window.xyz[window.classes == GROUND_CLASS], origin)
-    inside = np.concatenate([points.xyz, ground_points])
-    grid = _grid_highest(inside, expand_bounds(outline.bounds, FILTER_RIM_CELLS * cell), cell)
-    return replace(observation, grid=grid, ground_points=ground_points)
 
 
 def window_margin(params: GroundParams) -> float:
@@ -171,15 +206,12 @@ def window_margin(params: GroundParams) -> float:
     return max(TREE_RIM, params.radius + GROUND_CLASS_CELL)
 
 
-def find_ground(
-    survey: Survey, outline: shapely.Geometry, origin: Origin, params: GroundParams
-) -> LocalGround | None:
+def find_ground(survey: Survey, outline: PlacedOutline, params: GroundParams) -> LocalGround | None:
     """Take the ground from the DTM, else from the ground class, else from the ground filter.
 
     The result is None where there are no heights at all.
     """
-    bounds = bounds_on_map(outline.bounds, origin)
-    sides = outline_sides(outline)
+    _, sides, origin, bounds = outline
     if survey.terrain is not None or survey.is_cloud:
         for margin in (params.radius, GROUND_CONTEXT, MAX_GROUND_DISTANCE):
             known = _known_ground(survey, expand_bounds(bounds, margin)).relative_to(*origin)
@@ -200,7 +232,8 @@ def _known_ground(survey: Survey, bounds: Bounds) -> Grid:
     window = (survey.terrain or survey).window(bounds)
     if isinstance(window, Grid):
         return window
-    return _grid_highest(window.xyz[window.classes == GROUND_CLASS], bounds, GROUND_CLASS_CELL)
+    ground_points = window.xyz.compress(window.classes == GROUND_CLASS, axis=0)
+    return _grid_highest(ground_points, bounds, GROUND_CLASS_CELL)
 
 
 def _grid_highest(xyz: Floats, bounds: Bounds, cell: float) -> Grid:

@@ -61,7 +61,7 @@ class SensorWindow:
         placement = place_cells(grid, outline, outline_sides(outline))
         if np.isnan(grid.z[placement.inside]).all():
             return None
-        no_cells = np.zeros_like(placement.inside)
+        no_cells = np.zeros(grid.z.shape, bool)
         cover, beyond, variance = outline_effects(grid, placement, sensor, no_cells)
         slack = sensor.step / 2 + 2 * np.sqrt(variance)
         return cls(grid, placement, sensor, cover, beyond, slack)
@@ -75,7 +75,9 @@ class SensorWindow:
             return direct
         cell = self.grid.cell
         roof = roof.take(nearest_cells(is_roof))
-        gradient = np.hypot(*np.gradient(roof, cell))
+        rise_across = cv2.Sobel(roof, -1, 1, 0, ksize=1)
+        rise_down = cv2.Sobel(roof, -1, 0, 1, ksize=1)
+        gradient = np.sqrt(rise_across**2 + rise_down**2) / (2 * cell)
         residuals = self._cell_residuals(roof, gradient)
 
         rows, cols = nearest_cell_indices(self.grid, points)
@@ -108,7 +110,7 @@ class SensorWindow:
         # A cell across a ridge or a valley is off its centre by up to an eighth of the bend there.
         bend = np.minimum(np.abs(cv2.Laplacian(roof, -1)), MODEL_WALL_GRADIENT * cell)
         vertical = np.maximum(np.abs(self.grid.z - recorded) - self.slack - bend / 8, 0)
-        return np.asarray(vertical / np.hypot(np.minimum(gradient, MODEL_WALL_GRADIENT), 1))
+        return np.asarray(vertical / np.sqrt(np.minimum(gradient, MODEL_WALL_GRADIENT) ** 2 + 1))
 
 
 def residuals_through_sensor(
