@@ -49,7 +49,7 @@ def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None)
         if not len(reached):
             break
         if ring == 0:
-            filled.put(reached, _first_ring(filled, reached, FAR_HEIGHT))
+            filled.put(reached, _first_ring(filled, reached, float(FAR_HEIGHT)))
         else:
             filled.put(reached, lowest_beside[is_reached])
         waiting = waiting[~is_reached]
@@ -58,7 +58,7 @@ def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None)
 
 
 @kernel
-def _first_ring(z: Floats, cells: Ints, empty: np.float32) -> Floats:
+def _first_ring(z: Floats, cells: Ints, empty: float) -> Floats:
     """Return the median neighbour of each missed return, and the lowest neighbour of other cells.
 
     `cells` are the flat indices of empty cells that have a measured neighbour. In `z`, all empty
