@@ -49,7 +49,7 @@ def highest_points(points: Floats, grid: Grid) -> Grid:
     highest = np.full(grid.z.size, -1)
     _update_maxima(z, highest, cells, np.ascontiguousarray(points[:, 2]))
     # The index -1 of an empty cell selects the extra row of zeros.
-    cell_shifts = np.vstack([shifts, [0, 0]]).astype(np.float32)[highest]
+    cell_shifts = np.concatenate([shifts, [[0, 0]]], dtype=np.float32).take(highest, axis=0)
     return replace(grid, z=z.reshape(grid.z.shape), shift=cell_shifts.reshape(*grid.z.shape, 2))
 
 

@@ -48,7 +48,7 @@ class Cloud:
         row = np.floor(xyz[:, 1] / cls.SQUARE).astype(np.int64)
         squares = row * SQUARE_KEYS_PER_ROW + col
         order = np.argsort(squares, kind="stable")
-        return cls(xyz[order], classes[order], squares[order])
+        return cls(xyz.take(order, axis=0), classes[order], squares[order])
 
     def window(self, bounds: Bounds) -> "Cloud":
         """Return the points of the squares that cover some bounds."""
@@ -57,7 +57,7 @@ class Cloud:
         row_keys = np.arange(bottom, top + 1) * SQUARE_KEYS_PER_ROW
         starts = np.searchsorted(self.squares, row_keys + left)
         stops = np.searchsorted(self.squares, row_keys + right + 1)
-        rows = [slice(start, stop) for start, stop in zip(starts, stops)]
+        rows = [slice(start, stop) for start, stop in zip(starts.tolist(), stops.tolist())]
         return Cloud(
             xyz=np.concatenate([self.xyz[row] for row in rows]),
             classes=np.concatenate([self.classes[row] for row in rows]),

@@ -110,7 +110,11 @@ def sort_by_block(points: PointRecords, size: float) -> BlockSortedPoints:
     cols, rows = points.squares(size)
     keys = block_keys(cols, rows)
     order = np.argsort(keys, kind="stable")
-    _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    sorted_keys = keys[order]
+    is_start = np.ones(len(keys), bool)
+    is_start[1:] = sorted_keys[1:] != sorted_keys[:-1]
+    starts = np.flatnonzero(is_start)
+    counts = np.diff(starts, append=len(keys))
     first_points = order[starts]
     return BlockSortedPoints(
         points=points.select(order),

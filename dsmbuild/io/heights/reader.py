@@ -105,15 +105,17 @@ class HeightReader:
 
     def _heights_around(self, bounds: Bounds) -> Grid | Cloud:
         """Return heights that contain some bounds, from an earlier read if there is one."""
-        for area, heights in self._shared.items():
-            if contains(area, bounds):
-                if heights is None:
-                    heights = self._read(expand_bounds(area, MAX_WINDOW_ROUNDING))
-                    self._shared[area] = heights
-                return heights
-        for earlier in reversed(self._recent):
-            if earlier.block.contains(earlier.block_of(bounds)):
+        areas = [area for area in self._shared if contains(area, bounds)]
+        for area in areas:
+            if (earlier := self._shared[area]) is not None:
                 return earlier
+        if areas:
+            heights = self._read(expand_bounds(areas[0], MAX_WINDOW_ROUNDING))
+            self._shared[areas[0]] = heights
+            return heights
+        for grid in reversed(self._recent):
+            if grid.block.contains(grid.block_of(bounds)):
+                return grid
         heights = self._read(bounds)
         if isinstance(heights, Grid):
             self._recent.append(heights)
