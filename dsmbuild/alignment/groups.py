@@ -21,8 +21,8 @@ from dsmbuild.alignment.neighbourhoods import (
     sorted_sides,
 )
 from dsmbuild.alignment.shift_search import NO_SHIFT, Shift, block_shift, outer_walls
+from dsmbuild.io.vectors.boxes import is_buildable
 from dsmbuild.io.vectors.footprint_store import MAX_SIDE_LENGTH, FootprintStore
-from dsmbuild.io.vectors.selection import is_buildable
 from dsmbuild.model import Bounds, Floats, Footprint, contains, enclosing_bounds, expand_bounds
 from dsmbuild.outline import MAX_FOOTPRINT_SPAN
 from dsmbuild.survey.survey import Heights

@@ -1,9 +1,8 @@
-"""Measure the offset that the footprints in a neighbourhood have in common, and warn of it.
+"""Measure the offset that the footprints in a neighbourhood have in common, and describe it.
 
 A neighbourhood is a square that is fixed on the map, together with a rim around it.
 """
 
-import logging
 import math
 
 import numpy as np
@@ -16,7 +15,6 @@ from dsmbuild.alignment.shift_search import (
     outer_walls,
 )
 from dsmbuild.filters.gridding import cell_size_for_density, highest_points, point_density
-from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.vectors.footprint_store import FootprintStore
 from dsmbuild.model import Bounds, Floats, Grid, enclosing_bounds, expand_bounds
 from dsmbuild.survey.survey import Heights
@@ -36,8 +34,6 @@ MAX_NEIGHBOURHOOD_SIDES = 1000
 MIN_ALIGNMENT_CELL = 0.5
 #: A run looks for an offset in this many neighbourhoods.
 SAMPLED_NEIGHBOURHOODS = 3
-
-log = logging.getLogger(__name__)
 
 
 def neighbourhood_at(x: float, y: float) -> Bounds:
@@ -95,24 +91,17 @@ def sample_areas(catalogue: FootprintStore, tiles: list[Tile]) -> list[Bounds]:
     return sorted(areas)
 
 
-def warn_of_offset(catalogue: FootprintStore, prepared: HeightSource, areas: list[Bounds]) -> None:
-    """Warn if the footprints are off the heights in any of some sample areas."""
-    offsets = []
-    for area in areas:
-        heights = prepared.reader(area, share=False)
-        shift = neighbourhood_shift(area, sorted_sides(catalogue.sides_around(area)), heights)
-        if shift != NO_SHIFT:
-            offsets.append(shift)
+def describe_offset(shifts: list[Shift]) -> str | None:
+    """Return the notice for the shifts of some sample areas, or None if none is shifted."""
+    offsets = [shift for shift in shifts if shift != NO_SHIFT]
     if not offsets:
-        return
+        return None
     east, north = np.median(offsets, axis=0).tolist()
-    log.warning(
-        "%s footprints lie %.1f m off the heights, which show the buildings %.1f m %s and "
-        "%.1f m %s; --align moves them there",
-        "the" if len(offsets) == len(areas) else "some",
-        math.hypot(east, north),
-        abs(east),
-        "east" if east >= 0 else "west",
-        abs(north),
-        "north" if north >= 0 else "south",
+    which = "the" if len(offsets) == len(shifts) else "some"
+    east_or_west = "east" if east >= 0 else "west"
+    north_or_south = "north" if north >= 0 else "south"
+    return (
+        f"{which} footprints lie {math.hypot(east, north):.1f} m off the heights, which show the "
+        f"buildings {abs(east):.1f} m {east_or_west} and {abs(north):.1f} m {north_or_south}; "
+        "--align moves them there"
     )

@@ -179,7 +179,7 @@ def search_squares(
         elif unclassified:
             area = _ground_check_area(frame, squares, heights.bounds)
             remedy = "give heights with the ground, or else --dtm"
-            require_ground(surface, [area], heights.name, remedy)
+            require_ground({area: surface.reader(area, share=False)}, heights.name, remedy)
 
         def make_task(square: SquareIndex) -> DetectionTask:
             bounds = square_bounds(frame, square)

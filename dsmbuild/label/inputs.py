@@ -27,9 +27,10 @@ from dsmbuild.io.models.read import read_buildings
 from dsmbuild.io.paths import is_las
 from dsmbuild.io.rasters.write import writing_raster
 from dsmbuild.io.units import unit_name
+from dsmbuild.io.vectors.boxes import is_buildable
 from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, VectorLayer
 from dsmbuild.io.vectors.geoparquet import ParquetLayer
-from dsmbuild.io.vectors.selection import InMemoryFootprints, is_buildable, select_footprints
+from dsmbuild.io.vectors.selection import InMemoryFootprints, select_footprints
 from dsmbuild.model import Bounds, Floats, enclosing_bounds, expand_bounds, overlap, scale_bounds
 from dsmbuild.outline import clean_outline, outline_sides
 from dsmbuild.stages.filter_files import filtered_blocks

@@ -32,3 +32,7 @@ class Footprint:
     id: str
     geometry: shapely.Geometry | None
     attributes: dict[str, Any] = field(default_factory=dict)
+
+
+#: Footprints, each with its feature number. A footprint that has no id has "" for one.
+NumberedFootprints = list[tuple[int, Footprint]]

@@ -11,7 +11,7 @@ from dsmbuild.alignment.groups import FootprintGroups
 from dsmbuild.alignment.shift_search import Shift
 from dsmbuild.building import Building
 from dsmbuild.io.heights.reader import HeightReader
-from dsmbuild.io.vectors.selection import buildable_boxes
+from dsmbuild.io.vectors.boxes import buildable_boxes
 from dsmbuild.model import Footprint, expand_bounds
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.one_building import reconstruct_building, skipped_building

@@ -1,5 +1,6 @@
 """Divide the footprints of a run into tiles and batches, and hand the batches to the workers."""
 
+import logging
 import math
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -11,16 +12,17 @@ from typing import Any
 import shapely
 
 from dsmbuild.alignment.groups import FootprintGroups
-from dsmbuild.alignment.neighbourhoods import sample_areas, warn_of_offset
+from dsmbuild.alignment.neighbourhoods import sample_areas
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.models.formats import OutputFormat
-from dsmbuild.io.vectors.selection import Selection, buildable_boxes
+from dsmbuild.io.vectors.boxes import buildable_boxes
+from dsmbuild.io.vectors.selection import Selection
 from dsmbuild.model import Bounds, Footprint, bounds_area, enclosing_bounds, expand_bounds
 from dsmbuild.reconstruction.batch import BuildingBatch
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.settings import RunSettings
+from dsmbuild.reconstruction.spot_check import SampleArea, SpotCheck
 from dsmbuild.reconstruction.warmup import warm_up
-from dsmbuild.survey.ground_check import require_ground
 from dsmbuild.survey.observation import GROUND_CONTEXT
 from dsmbuild.survey.survey import prepared_for_survey
 from dsmbuild.tiling.executor import Batch, Executor
@@ -35,6 +37,8 @@ MIN_BATCH_SIZE = 12
 MAX_BATCH_SIZE = 600
 #: With more m² than this for each building, most of the cells between the buildings are not needed.
 SPARSE_AREA_PER_BUILDING = 5_000.0
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,8 @@ class Run:
             batches = partial(run._batches, tiles, kind, writer)
             results = self.executor.results(batches, fewest=batch_count, preload=kind.__module__)
             with closing(results):
+                if notice := next(results):
+                    log.warning("%s", notice)
                 for tile in tiles:
                     first_key = int(self.selection.footprints.keys[tile.places[0]])
                     run.heights.release_before(first_key)
@@ -112,10 +118,10 @@ class Run:
         writer: TileWriter | None,
         worker_count: int,
     ) -> Iterator[Batch]:
-        """Yield the batches of some tiles in order."""
+        """Yield the spot check, and then the batches of some tiles in order."""
         # The workers are starting meanwhile, and must not all compile the kernels.
         warm_up(self.run_settings.method)
-        self._check_sample_areas(tiles)
+        yield self._spot_check(tiles)
 
         remaining = _footprint_count(tiles)
         for tile in tiles:
@@ -143,14 +149,18 @@ class Run:
             remaining -= len(first.places)
             yield self._batch(store.take(first.places), kind)
 
-    def _check_sample_areas(self, tiles: list[Tile]) -> None:
-        """Look at a few areas for heights without ground, and for footprints that are offset."""
-        areas = sample_areas(self.selection.footprints, tiles)
-        if self.terrain is None and not self.run_settings.floor_field:
-            remedy = "give heights with the ground, or else --dtm or --floor-field"
-            require_ground(self.heights, areas, self.heights.name, remedy)
-        if not self.run_settings.align and self.selection.is_given:
-            warn_of_offset(self.selection.footprints, self.heights, areas)
+    def _spot_check(self, tiles: list[Tile]) -> SpotCheck:
+        store = self.selection.footprints
+        areas = [
+            SampleArea(area, self.heights.reader(area, share=False), store.sides_around(area))
+            for area in sample_areas(store, tiles)
+        ]
+        return SpotCheck(
+            areas=areas,
+            heights_name=self.heights.name,
+            needs_ground=self.terrain is None and not self.run_settings.floor_field,
+            needs_exact_outlines=self.selection.is_given and not self.run_settings.align,
+        )
 
     def _batch(self, footprints: list[Footprint], kind: type[BuildingBatch]) -> BuildingBatch:
         store = self.selection.footprints
@@ -186,4 +196,6 @@ def _footprint_count(tiles: list[Tile]) -> int:
 
 def _fair_share(remaining: int, worker_count: int) -> int:
     """Return the most buildings, of those that are left, that one worker should get at once."""
+    if worker_count == 1:
+        return remaining
     return remaining // (BATCHES_PER_WORKER * worker_count)

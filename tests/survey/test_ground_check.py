@@ -7,7 +7,7 @@ import pytest
 
 from dsmbuild.errors import InputError
 from dsmbuild.io.heights.opening import open_heights
-from dsmbuild.model import Grid
+from dsmbuild.model import Grid, expand_bounds
 from dsmbuild.survey.ground_check import require_ground
 
 ROOFS = (0, 0, 100, 100)
@@ -35,5 +35,7 @@ def heights():
 )
 def test_heights_are_refused_if_most_areas_lack_the_ground(heights, areas, is_refused):
     expectation = pytest.raises(InputError, match="no ground") if is_refused else nullcontext()
+    # Each area shrinks a little, so that no two are the same.
+    areas = [expand_bounds(area, -number) for number, area in enumerate(areas)]
     with expectation:
-        require_ground(heights, areas, "heights", "give a DTM")
+        require_ground({area: heights.reader(area) for area in areas}, "heights", "give a DTM")

@@ -18,8 +18,8 @@ import shapely
 
 from dsmbuild.errors import OutputError
 from dsmbuild.io.jsontext import dumps
-from dsmbuild.io.vectors.footprints import NumberedFootprints
 from dsmbuild.model import Bounds, Floats, Footprint, Ints, expand_bounds
+from dsmbuild.model.footprint import NumberedFootprints
 from dsmbuild.outline import extract_polygons
 
 #: The key of a footprint that is not selected. Only its id is kept, so that the ids of the others

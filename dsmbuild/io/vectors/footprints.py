@@ -25,6 +25,7 @@ from dsmbuild.io.vectors.layers import find_layer
 from dsmbuild.io.vectors.reader import LayerReader, reading_vectors
 from dsmbuild.io.vectors.rings import closed_lines_as_polygons
 from dsmbuild.model import Bounds, Footprint
+from dsmbuild.model.footprint import NumberedFootprints
 
 #: This many features are read at a time, where the format allows it.
 FEATURE_CHUNK = 5_000
@@ -37,8 +38,6 @@ MAX_BUILDING_SPAN_DEGREES = 0.01
 #: This many outlines are looked at to tell whether a file without a CRS is in degrees.
 DEGREES_SAMPLE_FEATURES = 20
 
-#: Footprints, each with its feature number. A footprint that has no id has "" for one.
-NumberedFootprints = list[tuple[int, Footprint]]
 
 log = logging.getLogger(__name__)
 

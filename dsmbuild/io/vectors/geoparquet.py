@@ -21,8 +21,9 @@ from dsmbuild.io.crs import parse_crs, plausible_crs
 from dsmbuild.io.fields import as_id, json_value
 from dsmbuild.io.jsontext import dumps
 from dsmbuild.io.paths import PARQUET_SUFFIXES, files_in, unreadable_error
-from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, NumberedFootprints, choose_id_field
+from dsmbuild.io.vectors.footprints import FEATURE_CHUNK, choose_id_field
 from dsmbuild.model import Bounds, Footprint, enclosing_bounds
+from dsmbuild.model.footprint import NumberedFootprints
 
 #: GeoParquet's names for the four columns of a covering, in the order of `Bounds`.
 COVERING_NAMES = ("xmin", "ymin", "xmax", "ymax")

@@ -24,10 +24,10 @@ from dsmbuild.io.crs import describe_crs, parse_crs, reproject, reproject_bounds
 from dsmbuild.io.heights.source import HeightSource, describe_extent, no_overlap_error
 from dsmbuild.io.in_memory import as_footprints
 from dsmbuild.io.paths import with_sidecars
+from dsmbuild.io.vectors.boxes import buildable_boxes, is_buildable
 from dsmbuild.io.vectors.footprint_store import UNSELECTED_KEY, FootprintStore, oriented_sides
 from dsmbuild.io.vectors.footprints import (
     FEATURE_CHUNK,
-    NumberedFootprints,
     VectorLayer,
     open_layer,
 )
@@ -44,7 +44,8 @@ from dsmbuild.model import (
     expand_bounds,
     scale_bounds,
 )
-from dsmbuild.outline import MAX_FOOTPRINT_SPAN, MAX_FOOTPRINT_VERTICES, clean_outline
+from dsmbuild.model.footprint import NumberedFootprints
+from dsmbuild.outline import MAX_FOOTPRINT_VERTICES, clean_outline
 from dsmbuild.zorder import z_keys
 
 #: Of a layer with more features than this, only the box around the heights is read.
@@ -176,17 +177,6 @@ def select_footprints(
     """
     selector = _FootprintSelector(layer, heights, bbox, keep_inactive, length_fields)
     return selector.select()
-
-
-def is_buildable(boxes: Floats) -> Mask:
-    """Return which footprints need heights. One that is too large or nowhere is skipped."""
-    width, depth = (boxes[:, 2:] - boxes[:, :2]).T
-    return np.hypot(width, depth) <= MAX_FOOTPRINT_SPAN
-
-
-def buildable_boxes(boxes: Floats) -> Floats:
-    """Return the boxes of the footprints that need heights."""
-    return boxes[is_buildable(boxes)]
 
 
 class _FootprintSelector:
