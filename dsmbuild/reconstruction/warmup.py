@@ -63,9 +63,9 @@ def _warm_up_towers(xyz: Floats) -> None:
 def _warm_up_whole_roofs(xyz: Floats, cell: float) -> None:
     builder = BlockRoofBuilder()
     roof = builder.roof([RoofBlock(RAISE, (), (builder.level(1.0),))])
-    samples = lidar_samples(xyz, 0.1, cell)
-    clear_of_outline = np.zeros((len(xyz), 4))
+    samples = lidar_samples(xyz, 0.1)
+    states = np.zeros((4, len(xyz)))
     optics = tuple(Sensor().optics(cell))
-    free = np.array(roof.slots, int)
-    fit_values(samples, clear_of_outline, roof.arrays, roof.values, free, optics, 1, math.inf)
-    predict_samples(samples, clear_of_outline, roof.arrays, roof.values, optics)
+    tables = roof.block_table, roof.face_table
+    fit_values(samples, states, *tables, roof.values, 1, optics, 1.0, 1, math.inf)
+    predict_samples(samples, states, *tables, roof.values, optics, 1.0)

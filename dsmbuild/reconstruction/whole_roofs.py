@@ -54,7 +54,7 @@ def best_whole_roof(
 
     lowest = floor + MIN_ROOF_HEIGHT
     samples = gather_samples(grid, placement, field, sensor, outline_sides(outline), angles, lowest)
-    sample_count = len(samples.samples)
+    sample_count = len(samples)
     if sample_count < MIN_COMPETITION_SAMPLES or sample_count * face_count > MAX_COMPETITION_WORK:
         return grown, None
 

@@ -174,7 +174,7 @@ class PartProposer:
             block = RoofBlock(sign, walls, slopes)
             part = builder.roof([block])
             gain, values = self.objective.fit_part(part, current, is_near, NEW_PART_FIT_STEPS)
-            yield PartProposal(gain, BlockRoof((*current.roof.blocks, block), values))
+            yield PartProposal(gain, BlockRoof.of((*current.roof.blocks, block), values))
 
     def _hip_proposals(self, current: FittedRoof, patch: Ints) -> Iterator[PartProposal]:
         """Yield the roof with one more slope on the block that lies over a patch."""
@@ -207,7 +207,7 @@ class PartProposer:
                 )
                 blocks = list(roof.blocks)
                 blocks[block_index] = block._replace(slopes=(*block.slopes, hip))
-                yield PartProposal(gain, BlockRoof(tuple(blocks), values))
+                yield PartProposal(gain, BlockRoof.of(blocks, values))
 
     def _hip_directions(self, point: Floats) -> list[Floats]:
         """Return the directions of the main box angle, and both normals of each side nearby."""

@@ -10,8 +10,7 @@ which is how the two slopes of a symmetric gable get one eave height and one pit
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,8 @@ RAISE = 1
 CUT = -1
 #: The slot whose value is always 0: the pitch of a level slope, and the shift of a fixed wall.
 ZERO_SLOT = 0
+#: The first slot of a parameter.
+FIRST_FREE_SLOT = 1
 
 #: The line `east * x + north * y = offset`, as its unit normal and its offset in metres.
 OrientedLine = tuple[float, float, float]
@@ -87,97 +88,105 @@ class RoofBlock(NamedTuple):
     walls: tuple[BlockFace, ...]
     slopes: tuple[BlockFace, ...]
 
+    def replace_face(self, old: BlockFace, new: BlockFace | None) -> "RoofBlock":
+        """Return the block with a face replaced, or removed if `new` is None."""
+        sign, walls, slopes = self
+        if old in slopes:
+            return RoofBlock(sign, walls, _substitute(slopes, old, new))
+        if old in walls:
+            return RoofBlock(sign, _substitute(walls, old, new), slopes)
+        return self
 
-@dataclass(frozen=True)
-class BlockRoof:
-    """A sequence of blocks, and the values of the parameters in their slots."""
+
+class BlockRoof(NamedTuple):
+    """A sequence of blocks, and the values of the parameters in their slots.
+
+    Attributes
+    ----------
+    blocks : tuple of RoofBlock
+        The blocks, in the order in which they apply.
+    values : (v,) array
+        The value in each slot.
+    faces : list of BlockFace
+        The walls and then the slopes of each block. A shared face is listed for each block.
+    block_table, face_table : (b, 4) int array and (f, 5) array
+        The blocks and the faces as the kernels take them, with the columns of `predict`.
+    """
 
     blocks: tuple[RoofBlock, ...]
     values: Floats
+    faces: list[BlockFace]
+    block_table: Ints
+    face_table: Floats
 
-    @cached_property
-    def faces(self) -> list[BlockFace]:
-        """The walls and then the slopes of each block. A shared face is listed for each block."""
-        return [face for block in self.blocks for face in block.walls + block.slopes]
-
-    @cached_property
-    def arrays(self) -> tuple[Ints, Floats, Ints]:
-        """The roof as the kernels take it: the fields of a `predict.PackedRoof`."""
-        blocks = []
-        end = 0
-        for block in self.blocks:
-            first_wall = end
-            first_slope = first_wall + len(block.walls)
-            end = first_slope + len(block.slopes)
-            blocks.append((block.sign, first_wall, first_slope, end))
-        # Each face is a row of three numbers for its line and two for its slots.
-        table = np.array(self.faces, float).reshape(-1, 5)
-        lines = table[:, :3].copy()
-        slots = table[:, 3:].astype(int)
-        return np.array(blocks, int).reshape(-1, 4), lines, slots
-
-    @cached_property
-    def slots(self) -> list[int]:
-        """The slots of the parameters that are in use, in rising order."""
-        used = {face.slot for face in self.faces} | {face.pitch_slot for face in self.faces}
-        return sorted(used - {ZERO_SLOT})
+    @classmethod
+    def of(cls, blocks: Iterable[RoofBlock], values: Floats) -> "BlockRoof":
+        """Return the roof of some blocks. A block without slopes is left out."""
+        kept = tuple([block for block in blocks if block.slopes])
+        faces: list[BlockFace] = []
+        block_rows: list[int] = []
+        for sign, walls, slopes in kept:
+            first_wall = len(faces)
+            faces += walls + slopes
+            block_rows += sign, first_wall, first_wall + len(walls), len(faces)
+        block_table = np.array(block_rows, int).reshape(-1, 4)
+        face_table = np.fromiter(chain.from_iterable(faces), float, 5 * len(faces)).reshape(-1, 5)
+        return cls(kept, values, faces, block_table, face_table)
 
     def walls(self) -> Iterator[BlockFace]:
         """Yield each wall once, even if several blocks share it."""
-        return iter(dict.fromkeys(wall for block in self.blocks for wall in block.walls))
+        return iter({wall: None for block in self.blocks for wall in block.walls})
 
     def slopes(self) -> Iterator[BlockFace]:
         """Yield each slope once, even if several blocks share it."""
-        return iter(dict.fromkeys(slope for block in self.blocks for slope in block.slopes))
+        return iter({slope: None for block in self.blocks for slope in block.slopes})
 
     def block_indices(self, face_indices: Ints) -> Ints:
         """Return the block of each index into `faces`. The index -1 gives the first block."""
-        ends = np.cumsum([len(block.walls) + len(block.slopes) for block in self.blocks])
-        return np.searchsorted(ends, face_indices, side="right")
+        ends = self.block_table[:, -1]
+        return ends.searchsorted(face_indices, side="right")
 
     def plane(self, slope: BlockFace) -> tuple[float, float, float]:
         """Return the a, b and c of a slope's plane `z = a x + b y + c`."""
-        pitch = float(self.values[slope.pitch_slot])
-        height = float(self.values[slope.slot])
+        pitch = self.values.item(slope.pitch_slot)
+        height = self.values.item(slope.slot)
         return pitch * slope.east, pitch * slope.north, height - pitch * slope.offset
 
     def with_values(self, values: Floats) -> "BlockRoof":
         """Return the same blocks with other parameter values."""
-        roof = BlockRoof(self.blocks, values)
-        # The cached properties depend only on the blocks, and every fit would compute them again.
-        vars(roof).update(vars(self), values=values)
-        return roof
+        return BlockRoof(self.blocks, values, self.faces, self.block_table, self.face_table)
 
     def with_blocks(self, blocks: Iterable[RoofBlock]) -> "BlockRoof":
         """Return other blocks with the same values. A block without slopes is left out."""
-        return BlockRoof(tuple(block for block in blocks if block.slopes), self.values)
+        return BlockRoof.of(blocks, self.values)
 
     def replace_face(self, old: BlockFace, new: BlockFace | None, *values: float) -> "BlockRoof":
         """Return the roof with a face replaced in every block, or removed if `new` is None.
 
         The `values` are appended to those of the roof, for any new slots that `new` names.
         """
-        blocks = [
-            RoofBlock(sign, _substitute(walls, old, new), _substitute(slopes, old, new))
-            for sign, walls, slopes in self.blocks
-        ]
-        return self.with_blocks(blocks).with_values(np.append(self.values, values))
+        blocks = [block.replace_face(old, new) for block in self.blocks]
+        return BlockRoof.of(
+            blocks, np.concatenate((self.values, values)) if values else self.values
+        )
 
     def replace_pitch(self, old_slot: int, new_slot: int) -> "BlockRoof":
         """Return the roof in which the slopes with one pitch slot have another."""
-        roof = self
+        blocks = list(self.blocks)
         for slope in self.slopes():
             if slope.pitch_slot == old_slot:
-                roof = roof.replace_face(slope, slope._replace(pitch_slot=new_slot))
-        return roof
+                tied = face_on_line(slope.line, slope.slot, new_slot)
+                blocks = [block.replace_face(slope, tied) for block in blocks]
+        return self.with_blocks(blocks)
 
 
 def _substitute(
     faces: tuple[BlockFace, ...], old: BlockFace, new: BlockFace | None
 ) -> tuple[BlockFace, ...]:
     """Return the faces with one of them replaced or removed, and without duplicates."""
-    changed = dict.fromkeys(new if face == old else face for face in faces)
-    return tuple(face for face in changed if face is not None)
+    if new is None:
+        return tuple([face for face in faces if face != old])
+    return tuple({new if face == old else face: None for face in faces})
 
 
 class BlockRoofBuilder:
@@ -212,4 +221,4 @@ class BlockRoofBuilder:
 
     def roof(self, blocks: Iterable[RoofBlock]) -> BlockRoof:
         """Return the roof of some blocks whose slots came from this builder."""
-        return BlockRoof(tuple(blocks), np.array(self._values))
+        return BlockRoof.of(blocks, np.array(self._values))

@@ -16,6 +16,7 @@ import numpy as np
 from dsmbuild.filters.morphology import square
 from dsmbuild.model import Mask
 from dsmbuild.roof.shapes.blocks import (
+    FIRST_FREE_SLOT,
     RAISE,
     BlockFace,
     BlockRoof,
@@ -26,16 +27,16 @@ from dsmbuild.roof.shapes.blocks import (
 from dsmbuild.roof.shapes.bumps import MIN_BUMP_HEIGHT, Bump, find_bumps, slope_axes
 from dsmbuild.roof.shapes.overlay import Overlay, WholePart
 from dsmbuild.roof.shapes.predict import (
-    SAMPLE_WEIGHT,
     SAMPLE_Z,
-    STATE_COLUMN_COUNT,
     STATE_EAST,
     STATE_HEIGHT,
     STATE_NORTH,
+    STATE_ROW_COUNT,
     fit_values,
 )
 from dsmbuild.roof.shapes.rectangles import fit_profile
 from dsmbuild.roof.shapes.samples import lidar_samples
+from dsmbuild.sensor import MIN_LIDAR_SAMPLE_AREA
 
 #: A dormer stands on a face of more than this many m². A smaller face may be part of a dormer.
 MIN_DORMER_HOST_AREA = 12.0
@@ -260,13 +261,15 @@ class _RowFitter:
         is_on_bump = np.any([bump.cells for bump in row], axis=0)
         is_near = cv2.dilate(is_on_bump.view(np.uint8), square(DORMER_SURROUNDING_CELLS))
         cells = is_usable & is_near.view(bool)
-        self._samples = lidar_samples(overlay.xyz[cells], overlay.noise, overlay.cell)
-        self.total_weight = self._samples[:, SAMPLE_WEIGHT].sum()
+        xyz = overlay.xyz[cells]
+        self._samples = lidar_samples(xyz, overlay.noise)
+        self._weight = min(overlay.cell**2 / MIN_LIDAR_SAMPLE_AREA, 1.0)
+        self.total_weight = self._weight * len(xyz)
 
-        host_z = self._samples[:, SAMPLE_Z] - overlay.heights_above(host)[cells]
-        self._states = np.zeros((len(self._samples), STATE_COLUMN_COUNT))
-        self._states[:, STATE_HEIGHT] = host_z
-        self._states[:, [STATE_EAST, STATE_NORTH]] = overlay.planes[host, :2]
+        self._states = np.zeros((STATE_ROW_COUNT, len(xyz)))
+        self._states[STATE_HEIGHT] = self._samples[SAMPLE_Z] - overlay.heights_above(host)[cells]
+        self._states[STATE_EAST] = overlay.planes[host, 0]
+        self._states[STATE_NORTH] = overlay.planes[host, 1]
 
     def fit(self, kind: DormerKind) -> _RowFit:
         """Fit dormers of one kind, each on the middle of its bump."""
@@ -292,10 +295,17 @@ class _RowFitter:
 
     def _fit_roof(self, roof: BlockRoof, steps: int) -> _RowFit:
         """Fit all parameters of some dormers."""
-        slots = np.array(roof.slots, int)
-        optics = tuple(self._overlay.optics)
         values, misfit = fit_values(
-            self._samples, self._states, roof.arrays, roof.values, slots, optics, steps, math.inf
+            self._samples,
+            self._states,
+            roof.block_table,
+            roof.face_table,
+            roof.values,
+            FIRST_FREE_SLOT,
+            tuple(self._overlay.optics),
+            self._weight,
+            steps,
+            math.inf,
         )
         return _RowFit(roof.with_values(values), misfit)
 

@@ -6,46 +6,41 @@ misfit then also weighs the *detail* of the residuals, which is what a high-pass
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from dsmbuild.model import Floats, Ints, Mask
 from dsmbuild.params import PartitionParams
-from dsmbuild.roof.shapes.blocks import BlockFace, BlockRoof
-from dsmbuild.roof.shapes.predict import SAMPLE_WEIGHT, fit_values, predict_samples, student_misfit
+from dsmbuild.roof.shapes.blocks import FIRST_FREE_SLOT, BlockFace, BlockRoof
+from dsmbuild.roof.shapes.detail import DetailFilter
+from dsmbuild.roof.shapes.predict import (
+    COMPARED_MISFIT,
+    COMPARED_RESIDUAL,
+    COMPARED_VARIANCE,
+    fit_values,
+    predict_samples,
+)
 from dsmbuild.roof.shapes.prices import RoofPrices
 from dsmbuild.roof.shapes.samples import RoofSamples
 
-#: A face that matters to no more samples than this is hidden, and costs nothing.
-MIN_FACE_INFLUENCE = 0.05
 #: A whole roof is fitted in at most this many steps.
 WHOLE_ROOF_FIT_STEPS = 6
 
-#: The detail of a residual is what remains when this share of the local mean is taken off.
-DETAIL_MEAN_SHARE = 0.9
-#: That local mean is a Gaussian blur with a standard deviation of this many metres.
-DETAIL_BLUR_SIGMA = 0.7
-#: The detail of smooth noise has this share of the variance of the noise.
-DETAIL_VARIANCE_SHARE = 0.3
-#: A residual enters the detail with at most this many standard deviations.
-MAX_DETAIL_DEVIATIONS = 4.0
 #: Under smooth noise, the misfit of the residuals themselves has this weight.
 PLAIN_MISFIT_WEIGHT = 0.4
 #: The misfit of their detail has this weight, because it is the stronger evidence.
 DETAIL_MISFIT_WEIGHT = 1.8
 
 
-@dataclass(frozen=True)
-class FittedRoof:
+class FittedRoof(NamedTuple):
     """A roof, with what the sensor would record of it and with its cost.
 
     Attributes
     ----------
     roof : BlockRoof
         The blocks and their fitted parameters.
-    states : (n, 4) array
+    states : (4, n) array
         The predicted height at each sample, its gradient, and the variance of the walls there.
     residuals, variances, misfits : (n,) array
         The height of each sample above the prediction, its variance, and its own misfit.
@@ -97,16 +92,17 @@ class RoofObjective:
         self.prices = RoofPrices(evidence, params)
         self.work = 0
         self._optics = tuple(evidence.optics)
+        self._detail = DetailFilter(evidence) if evidence.has_smooth_noise else None
 
     def fit(self, roof: BlockRoof) -> FittedRoof:
         """Fit all parameters of a roof, and compute its cost."""
-        fitted, _ = self._fit_parameters(roof, WHOLE_ROOF_FIT_STEPS, max_misfit=math.inf)
-        return self._evaluate(fitted)
+        fitted, misfit = self._fit_parameters(roof, WHOLE_ROOF_FIT_STEPS, max_misfit=math.inf)
+        return self._evaluate(fitted, misfit)
 
     def refit(self, roof: BlockRoof, steps: int, max_misfit: float) -> FittedRoof | None:
         """Fit a roof that was changed a little, or return None if its misfit stays too high."""
         fitted, misfit = self._fit_parameters(roof, steps, max_misfit)
-        return self._evaluate(fitted) if misfit <= max_misfit else None
+        return self._evaluate(fitted, misfit) if misfit <= max_misfit else None
 
     def fit_part(
         self, part: BlockRoof, current: FittedRoof, is_near: Mask, steps: int
@@ -131,64 +127,67 @@ class RoofObjective:
         values : array
             The values of all parameters, old and new.
         """
-        new_slots = np.array([slot for slot in part.slots if slot >= len(current.roof.values)], int)
-        samples = self.evidence.samples[is_near]
-        states = current.states[is_near]
+        samples = self.evidence.samples.compress(is_near, axis=1)
+        states = current.states.compress(is_near, axis=1)
         values, misfit = fit_values(
-            samples, states, part.arrays, part.values, new_slots, self._optics, steps, math.inf
+            samples,
+            states,
+            part.block_table,
+            part.face_table,
+            part.values,
+            len(current.roof.values),
+            self._optics,
+            self.evidence.weight,
+            steps,
+            math.inf,
         )
-        price = self.prices.price_faces(part.with_values(values), [True] * len(part.faces))
+        price = self.prices.price_faces(part.with_values(values), [1.0] * len(part.faces))
         return float(current.misfits[is_near].sum()) - misfit - price, values
 
     def _fit_parameters(
         self, roof: BlockRoof, steps: int, max_misfit: float
     ) -> tuple[BlockRoof, float]:
         """Return a roof with all its parameters fitted, and the plain sum of its misfits."""
-        samples = self.evidence.samples
-        states = self.evidence.ground_states
-        slots = np.array(roof.slots, int)
+        evidence = self.evidence
         values, misfit = fit_values(
-            samples, states, roof.arrays, roof.values, slots, self._optics, steps, max_misfit
+            evidence.samples,
+            evidence.ground_states,
+            roof.block_table,
+            roof.face_table,
+            roof.values,
+            FIRST_FREE_SLOT,
+            self._optics,
+            evidence.weight,
+            steps,
+            max_misfit,
         )
-        self.work += len(samples) * len(roof.faces)
+        self.work += len(evidence) * len(roof.faces)
         return roof.with_values(values), misfit
 
-    def _evaluate(self, roof: BlockRoof) -> FittedRoof:
+    def _evaluate(self, roof: BlockRoof, plain_misfit: float) -> FittedRoof:
         """Predict the samples of a roof, and compute both terms of its cost."""
         evidence = self.evidence
         states, comparisons, top_faces, influence = predict_samples(
-            evidence.samples, evidence.ground_states, roof.arrays, roof.values, self._optics
+            evidence.samples,
+            evidence.ground_states,
+            roof.block_table,
+            roof.face_table,
+            roof.values,
+            self._optics,
+            evidence.weight,
         )
-        residuals, variances, misfits = comparisons.T
-        misfit = float(np.maximum(misfits - evidence.rounding_misfit, 0).sum())
-        if evidence.has_smooth_noise:
-            detail_misfit = _detail_misfit(residuals / np.sqrt(variances), evidence)
+        residuals = comparisons[COMPARED_RESIDUAL]
+        variances = comparisons[COMPARED_VARIANCE]
+        misfits = comparisons[COMPARED_MISFIT]
+        misfit = plain_misfit
+        if evidence.rounding_misfit:
+            misfit = float(np.maximum(misfits - evidence.rounding_misfit, 0).sum())
+        if self._detail is not None:
+            detail_misfit = self._detail.misfit(residuals, variances)
             misfit = PLAIN_MISFIT_WEIGHT * misfit + DETAIL_MISFIT_WEIGHT * detail_misfit
 
-        is_visible = (influence > MIN_FACE_INFLUENCE).tolist()
-        price = self.prices.price_faces(roof, is_visible)
+        price = self.prices.price_faces(roof, influence.tolist())
         price += self.prices.price_narrow_faces(roof, top_faces)
         return FittedRoof(
-            roof=roof,
-            states=states,
-            residuals=residuals,
-            variances=variances,
-            misfits=misfits,
-            top_faces=top_faces,
-            influence=influence,
-            misfit=misfit,
-            price=price,
+            roof, states, residuals, variances, misfits, top_faces, influence, misfit, price
         )
-
-
-def _detail_misfit(deviations: Floats, evidence: RoofSamples) -> float:
-    """Return the misfit of residuals (n,), in standard deviations, after a whitening filter."""
-    deviations = deviations.clip(-MAX_DETAIL_DEVIATIONS, MAX_DETAIL_DEVIATIONS)
-    # Blurring the mask too gives a mean over the samples alone.
-    is_sample = evidence.index >= 0
-    image = np.dstack([evidence.to_image(deviations), is_sample])
-    blurred = cv2.GaussianBlur(image, (0, 0), DETAIL_BLUR_SIGMA / evidence.spacing)
-    sums, weights = blurred[is_sample].T
-    detail = deviations - DETAIL_MEAN_SHARE * sums / weights
-    misfits = student_misfit(detail, DETAIL_VARIANCE_SHARE)
-    return float(evidence.samples[:, SAMPLE_WEIGHT] @ misfits)

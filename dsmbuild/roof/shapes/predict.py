@@ -8,15 +8,20 @@ and its derivatives need no image of the roof.
 one measured height, and `samples.py` gathers those.
 
 The *state* of a sample is what the blocks so far give there: a height, a gradient, and a variance
-from the walls nearby. `_add_blocks` computes it, `_compare_sample` turns it into a residual and a
-misfit, and `fit_values` minimises the sum of the misfits by Levenberg and Marquardt's method.
-These kernels share a file because a kernel may call no kernel of another file.
+from the walls nearby. `_add_blocks` computes the states, `_compare_samples` turns them into
+residuals, and `fit_values` minimises their misfit by Levenberg and Marquardt's method.
+
+Every table has one column for each sample, and every innermost loop runs along its rows, so that
+the processor treats several samples at once. The samples are in the order of the raster's cells, so
+a small block touches only a short *span* of them, and its loops are confined to that. These kernels
+share a file because a kernel may call no kernel of another file.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints
@@ -25,16 +30,16 @@ from dsmbuild.sensor import Optics
 #: The residuals follow Student's t distribution with this many degrees of freedom, because of
 #: chimneys and branches.
 STUDENT_DEGREES_OF_FREEDOM = 5
+#: The squared density of that distribution falls with this power.
+STUDENT_POWER = STUDENT_DEGREES_OF_FREEDOM + 1
 #: A transition ends this many standard deviations from its wall or its crease.
 TRANSITION_DEVIATIONS = 3.0
 #: A crease is soft over at least this many metres of height, even between parallel planes.
 MIN_CREASE_SOFTNESS = 0.02
-#: A block that covers less than this share of a sample is skipped there.
+#: A wall that leaves less than this share of a sample to its block has no derivative there.
 MIN_BLOCK_COVER = 1e-4
 #: A wall adds to the variance of a sample as if it were at most this many metres high.
 MAX_VARIANCE_WALL_HEIGHT = 30.0
-#: A smaller derivative of a sample's height is left out of the normal equations, to save time.
-MIN_HEIGHT_DERIVATIVE = 1e-3
 #: The fit ends when a step changes the misfit by less than this.
 MIN_BLOCK_FIT_GAIN = 0.15
 #: In one step no parameter changes by more than this many metres, or metres per metre.
@@ -45,67 +50,87 @@ LIGHT_FIT_DAMPING = 0.01
 HEAVY_FIT_DAMPING = 1.0
 #: This is added to the diagonal as well, so that a parameter which no sample shows stays as it is.
 FIT_DIAGONAL_FLOOR = 1.0
-#: This marks a block that does not show at a sample, in the place of its share there.
-BLOCK_NOT_SHOWN = -1.0
+#: The odds of the samples are multiplied up to this, far below an overflow, and share a logarithm.
+MAX_ODDS_PRODUCT = 1e100
 
-# The columns of the samples. The first three are the measured point, in metres.
+# The rows of the samples. The first three are the measured point, in metres.
 SAMPLE_X = 0
 SAMPLE_Y = 1
 SAMPLE_Z = 2
-#: The share of an independent measurement that the sample is worth.
-SAMPLE_WEIGHT = 3
 #: 1 if the sample shows a tree, so that the roof is at most as high, and otherwise 0.
-SAMPLE_IS_HIDDEN = 4
+SAMPLE_IS_HIDDEN = 3
 #: The share of the sample's height that comes from inside the outline.
-SAMPLE_COVER = 5
+SAMPLE_COVER = 4
 #: The height in metres beyond the outline, which the rest comes from.
-SAMPLE_OUTSIDE_Z = 6
+SAMPLE_OUTSIDE_Z = 5
 #: The variance in m² from the sensor's noise.
-SAMPLE_NOISE_VARIANCE = 7
+SAMPLE_NOISE_VARIANCE = 6
 #: The variance in m² from the wall along the outline.
-SAMPLE_OUTLINE_VARIANCE = 8
-SAMPLE_COLUMN_COUNT = 9
+SAMPLE_OUTLINE_VARIANCE = 7
+SAMPLE_ROW_COUNT = 8
 
-# The columns of the states: the height of the roof, its gradient, and the variance in m² of the
+# The rows of the states: the height of the roof, its gradient, and the variance in m² of the
 # heights across the walls at the sample.
 STATE_HEIGHT = 0
 STATE_EAST = 1
 STATE_NORTH = 2
 STATE_WALL_VARIANCE = 3
-STATE_COLUMN_COUNT = 4
+STATE_ROW_COUNT = 4
 
-# The columns of `PackedRoof.blocks`.
+# The rows of the comparisons: the measured height minus the predicted one, the variance of that
+# residual, and its misfit. Within the kernels, the last row holds the squared odds instead.
+COMPARED_RESIDUAL = 0
+COMPARED_VARIANCE = 1
+COMPARED_MISFIT = 2
+COMPARED_ROW_COUNT = 3
+
+# The columns of the table of blocks. Each block's walls and slopes are rows of the table of faces.
 BLOCK_SIGN = 0
 BLOCK_FIRST_WALL = 1
 BLOCK_FIRST_SLOPE = 2
 BLOCK_END = 3
 
-# The columns of `PackedRoof.lines`.
+# The columns of the table of faces, which are the fields of a `BlockFace`.
 FACE_NORMAL_EAST = 0
 FACE_NORMAL_NORTH = 1
 FACE_LINE_OFFSET = 2
+FACE_VALUE_SLOT = 3
+FACE_PITCH_SLOT = 4
 
-# The columns of `PackedRoof.slots`.
-FACE_VALUE_SLOT = 0
-FACE_PITCH_SLOT = 1
+#: The first sample of a span, and the one after its last. Unsigned indices need no test for a
+#: negative value, which would keep a loop from treating several samples at once.
+Spans = NDArray[np.uint32]
 
 
-class PackedRoof(NamedTuple):
-    """A roof of blocks as arrays, with its faces numbered as in `BlockRoof.faces`.
+class _Prediction(NamedTuple):
+    """What a roof gives at the samples, and the steps on the way, which the chain rule needs.
 
     Attributes
     ----------
-    blocks : (b, 4) int array
-        The sign of each block, its first wall, its first slope, and the end of its faces.
-    lines : (f, 3) array
-        The unit normal and the offset of each face.
-    slots : (f, 2) int array
-        The slot of a wall's shift or a slope's height, and the slot of a slope's pitch.
+    states : (4, n) array
+        The states after all blocks, with the ``STATE_`` rows.
+    comparisons : (3, n) array
+        How the samples differ from those, with the ``COMPARED_`` rows.
+    spans : (b, 2) int array
+        The span of each block. The next three arrays are meaningless beyond it.
+    terms : (f, n) array
+        For a wall, the derivative by its shift of the logarithm of its block's cover. For a slope,
+        its share in the minimum of itself and the earlier slopes of its block.
+    rises : (b, n) array
+        How many metres each block adds to the height.
+    takeovers : (b, n) array
+        The share of the earlier height that each block replaces.
+    tops : (3, n) array
+        Room for the height and the gradient of one block's top.
     """
 
-    blocks: Ints
-    lines: Floats
-    slots: Ints
+    states: Floats
+    comparisons: Floats
+    spans: Spans
+    terms: Floats
+    rises: Floats
+    takeovers: Floats
+    tops: Floats
 
 
 def student_misfit(residuals: Floats | float, variances: Floats | float) -> Floats:
@@ -115,9 +140,9 @@ def student_misfit(residuals: Floats | float, variances: Floats | float) -> Floa
 
 
 def level_states(count: int, height: float) -> Floats:
-    """Return the states (count, 4) of samples on level ground, before any block is added."""
-    states = np.zeros((count, STATE_COLUMN_COUNT))
-    states[:, STATE_HEIGHT] = height
+    """Return the states (4, count) of samples on level ground, before any block is added."""
+    states = np.zeros((STATE_ROW_COUNT, count))
+    states[STATE_HEIGHT] = height
     return states
 
 
@@ -130,10 +155,10 @@ def _smooth_step(t: float) -> tuple[float, float, float]:
         return t, 1.0, 0.0
     # The derivative is the triweight kernel, which is close to a Gaussian but has ends.
     t2 = t * t
-    derivative = 35 / 32 * (1 - t2) ** 3
-    value = 0.5 + 35 / 32 * t * (1 - t2 * (1 - t2 * (3 / 5 - t2 / 7)))
-    integral = t / 2 + 35 / 256 + 35 / 32 * t2 * (1 / 2 - t2 * (1 / 4 - t2 * (1 / 10 - t2 / 56)))
-    return integral, value, derivative
+    derivative = 35 / 32 * (1 - t2) * (1 - t2) * (1 - t2)
+    value = 0.5 + t * (35 / 32 - t2 * (35 / 32 - t2 * (21 / 32 - 5 / 32 * t2)))
+    even_part = 35 / 256 + t2 * (35 / 64 - t2 * (35 / 128 - t2 * (7 / 64 - 5 / 256 * t2)))
+    return t / 2 + even_part, value, derivative
 
 
 @subkernel
@@ -149,240 +174,341 @@ def _soft_excess(rise: float, east: float, north: float, width: float) -> tuple[
 
 
 @subkernel
-def _line_distance(lines: Floats, face: int, x: float, y: float) -> float:
-    """Return the signed distance of a point from the line of a face."""
-    along_normal = lines[face, FACE_NORMAL_EAST] * x + lines[face, FACE_NORMAL_NORTH] * y
-    return along_normal - lines[face, FACE_LINE_OFFSET]
+def _read_face(faces: Floats, face: int) -> tuple[float, float, float, int, int]:
+    """Return the fields of a `BlockFace` from the table of faces."""
+    return (
+        faces[face, FACE_NORMAL_EAST],
+        faces[face, FACE_NORMAL_NORTH],
+        faces[face, FACE_LINE_OFFSET],
+        int(faces[face, FACE_VALUE_SLOT]),
+        int(faces[face, FACE_PITCH_SLOT]),
+    )
+
+
+@subkernel
+def _empty_prediction(sample_count: int, block_count: int, face_count: int) -> _Prediction:
+    """Return room for the prediction of a roof."""
+    return _Prediction(
+        np.empty((STATE_ROW_COUNT, sample_count)),
+        np.empty((COMPARED_ROW_COUNT, sample_count)),
+        np.empty((block_count, 2), np.uint32),
+        np.empty((face_count, sample_count)),
+        np.empty((block_count, sample_count)),
+        np.empty((block_count, sample_count)),
+        np.empty((STATE_WALL_VARIANCE, sample_count)),
+    )
+
+
+@subkernel
+def _find_spans(
+    samples: Floats, blocks: Ints, faces: Floats, values: Floats, optics: Optics, spans: Spans
+) -> None:
+    """Fill in the `spans` (b, 2): from the first sample that no wall keeps out to the last."""
+    for block in range(len(blocks)):
+        reach = TRANSITION_DEVIATIONS * optics.wall_width
+        reach += blocks[block, BLOCK_SIGN] * optics.dilation
+        first = 0
+        last = samples.shape[1] - 1
+        previous_length = -1
+        while last - first != previous_length:
+            previous_length = last - first
+            for wall in range(blocks[block, BLOCK_FIRST_WALL], blocks[block, BLOCK_FIRST_SLOPE]):
+                east, north, offset, slot, _ = _read_face(faces, wall)
+                limit = offset - values[slot] - reach
+                while first <= last:
+                    if east * samples[SAMPLE_X, first] + north * samples[SAMPLE_Y, first] > limit:
+                        break
+                    first += 1
+                while first <= last:
+                    if east * samples[SAMPLE_X, last] + north * samples[SAMPLE_Y, last] > limit:
+                        break
+                    last -= 1
+        spans[block, 0] = first
+        spans[block, 1] = last + 1
 
 
 @subkernel
 def _add_blocks(
-    x: float,
-    y: float,
-    state: Floats,
-    roof: PackedRoof,
+    samples: Floats,
+    earlier_states: Floats,
+    blocks: Ints,
+    faces: Floats,
     values: Floats,
     optics: Optics,
-    terms: Floats,
-    takeovers: Floats,
-) -> tuple[float, float, float, float]:
-    """Add the blocks of a roof to the state (4,) of the sample at `x, y`, and return the new state.
+    prediction: _Prediction,
+) -> None:
+    """Add the blocks of a roof to some states (4, n), and fill in the prediction.
 
-    Each block takes three steps. They stay in one kernel because this is the innermost loop of the
-    search, and handing the arrays to a kernel for each step makes it three times as slow.
-
-    The last two arguments are filled in for the chain rule.
-
-    Parameters
-    ----------
-    terms : (f,) array
-        For each face, the derivative of the height after its block by the face's shift or height.
-    takeovers : (b,) array
-        For each block, the share of the earlier height that it replaces, or `BLOCK_NOT_SHOWN`.
-        The `terms` of a block that does not show are meaningless.
+    The `spans` of the prediction must be filled in already, and its `comparisons` are left out.
     """
-    blocks, lines, slots = roof
-    height = state[STATE_HEIGHT]
-    east, north = state[STATE_EAST], state[STATE_NORTH]
-    wall_variance = state[STATE_WALL_VARIANCE]
+    states, _, spans, terms, rises, takeovers, tops = prediction
+    for row in range(STATE_ROW_COUNT):
+        for i in range(samples.shape[1]):
+            states[row, i] = earlier_states[row, i]
+
     sharpness = 1 / (TRANSITION_DEVIATIONS * optics.wall_width)
     for block in range(len(blocks)):
         sign = blocks[block, BLOCK_SIGN]
-        first_wall = blocks[block, BLOCK_FIRST_WALL]
         first_slope = blocks[block, BLOCK_FIRST_SLOPE]
-        end = blocks[block, BLOCK_END]
-        takeovers[block] = BLOCK_NOT_SHOWN
+        first, stop = spans[block, 0], spans[block, 1]
 
-        # 1. The cover is the share of the sample that lies within all of the soft walls. The
-        # sensor widens whatever is high, so a raised block grows and a cut shrinks.
-        cover = 1.0
-        for wall in range(first_wall, first_slope):
-            shift = values[slots[wall, FACE_VALUE_SLOT]]
-            depth = _line_distance(lines, wall, x, y) + shift + sign * optics.dilation
-            _, inside, derivative = _smooth_step(depth * sharpness)
-            cover *= inside
-            if cover < MIN_BLOCK_COVER:
-                break
-            terms[wall] = derivative * sharpness / inside
-        if cover < MIN_BLOCK_COVER:
-            continue
+        # 1. The cover is the share of a sample that lies within all of the soft walls. It is kept
+        # in `takeovers`. The sensor widens what is high, so a raised block grows and a cut shrinks.
+        for i in range(first, stop):
+            takeovers[block, i] = 1.0
+        for wall in range(blocks[block, BLOCK_FIRST_WALL], first_slope):
+            east, north, offset, slot, _ = _read_face(faces, wall)
+            offset -= values[slot] + sign * optics.dilation
+            for i in range(first, stop):
+                depth = east * samples[SAMPLE_X, i] + north * samples[SAMPLE_Y, i] - offset
+                _, inside, derivative = _smooth_step(depth * sharpness)
+                takeovers[block, i] *= inside
+                terms[wall, i] = derivative * sharpness / max(inside, MIN_BLOCK_COVER)
 
-        # 2. The top is the soft minimum of the slopes. Each slope's term is its share in that.
-        # It is built up by min(top, z) = top - max(top - z, 0), with a soft maximum. The first
-        # slope has nothing to compete with, so its whole drop counts and the top becomes its own.
-        top = top_east = top_north = 0.0
-        for slope in range(first_slope, end):
-            eave_height = values[slots[slope, FACE_VALUE_SLOT]]
-            pitch = values[slots[slope, FACE_PITCH_SLOT]]
-            run = _line_distance(lines, slope, x, y)
-            slope_height = eave_height + pitch * run + abs(pitch) * optics.dilation
-            east_change = pitch * lines[slope, FACE_NORMAL_EAST] - top_east
-            north_change = pitch * lines[slope, FACE_NORMAL_NORTH] - top_north
-            drop = top - slope_height
-            share = 1.0
-            if slope > first_slope:
-                drop, share = _soft_excess(drop, east_change, north_change, optics.ridge_width)
-            for earlier in range(first_slope, slope):
-                terms[earlier] *= 1 - share
-            terms[slope] = share
-            top -= drop
-            top_east += share * east_change
-            top_north += share * north_change
+        # 2. The top is the soft minimum of the slopes. It starts as the first slope, and is built
+        # up by min(top, z) = top - max(top - z, 0), with a soft maximum.
+        for slope in range(first_slope, blocks[block, BLOCK_END]):
+            east, north, offset, slot, pitch_slot = _read_face(faces, slope)
+            pitch = values[pitch_slot]
+            a, b = pitch * east, pitch * north
+            c = values[slot] - pitch * offset + abs(pitch) * optics.dilation
+            if slope == first_slope:
+                for i in range(first, stop):
+                    tops[STATE_HEIGHT, i] = a * samples[SAMPLE_X, i] + b * samples[SAMPLE_Y, i] + c
+                    tops[STATE_EAST, i] = a
+                    tops[STATE_NORTH, i] = b
+                    terms[slope, i] = 1.0
+                continue
+            for i in range(first, stop):
+                z = a * samples[SAMPLE_X, i] + b * samples[SAMPLE_Y, i] + c
+                east_change = a - tops[STATE_EAST, i]
+                north_change = b - tops[STATE_NORTH, i]
+                drop, share = _soft_excess(
+                    tops[STATE_HEIGHT, i] - z, east_change, north_change, optics.ridge_width
+                )
+                tops[STATE_HEIGHT, i] -= drop
+                tops[STATE_EAST, i] += share * east_change
+                tops[STATE_NORTH, i] += share * north_change
+                terms[slope, i] = share
 
         # 3. Within its cover, the block takes over where its top is beyond the earlier roof. A
         # raised block meets that roof in a valley, and a cut meets it in a ridge.
         width = optics.valley_width if sign > 0 else optics.ridge_width
-        east_change, north_change = top_east - east, top_north - north
-        excess, share = _soft_excess(sign * (top - height), east_change, north_change, width)
-        if excess == 0:
-            continue
-        height_change = sign * cover * excess
-        takeover = cover * share
-        for wall in range(first_wall, first_slope):
-            terms[wall] *= height_change
-        for slope in range(first_slope, end):
-            terms[slope] *= takeover
-        takeovers[block] = takeover
-
-        height += height_change
-        east += takeover * east_change
-        north += takeover * north_change
-        wall_variance *= 1 - takeover
-        wall_variance += cover * (1 - cover) * min(excess, MAX_VARIANCE_WALL_HEIGHT) ** 2
-    return height, east, north, wall_variance
+        for i in range(first, stop):
+            cover = takeovers[block, i]
+            beyond = sign * (tops[STATE_HEIGHT, i] - states[STATE_HEIGHT, i])
+            east_change = tops[STATE_EAST, i] - states[STATE_EAST, i]
+            north_change = tops[STATE_NORTH, i] - states[STATE_NORTH, i]
+            excess, share = _soft_excess(beyond, east_change, north_change, width)
+            takeover = cover * share
+            rise = sign * cover * excess
+            wall_height = min(excess, MAX_VARIANCE_WALL_HEIGHT)
+            kept_variance = states[STATE_WALL_VARIANCE, i] * (1 - takeover)
+            states[STATE_HEIGHT, i] += rise
+            states[STATE_EAST, i] += takeover * east_change
+            states[STATE_NORTH, i] += takeover * north_change
+            states[STATE_WALL_VARIANCE, i] = kept_variance + cover * (1 - cover) * wall_height**2
+            takeovers[block, i] = takeover
+            rises[block, i] = rise
 
 
 @subkernel
-def _compare_sample(
-    samples: Floats, i: int, state: tuple[float, float, float, float], optics: Optics
-) -> tuple[float, float, float]:
-    """Return the residual of sample `i`, the variance of that residual, and its misfit.
+def _compare_samples(samples: Floats, states: Floats, optics: Optics, comparisons: Floats) -> float:
+    """Fill in the `comparisons` (3, n) of the samples with their states, and return the misfit.
 
-    The residual is the measured height minus the predicted one. The misfit is its negative log
-    likelihood, relative to that of a level roof which fits perfectly.
+    The misfit of a sample is its negative log likelihood, relative to that of a level roof which
+    fits perfectly. The sum that is returned takes the samples to be independent.
     """
-    height, east, north, wall_variance = state
-    # A sample on the outline mixes the roof with what lies outside, so the prediction does too.
-    rise_outside = samples[i, SAMPLE_OUTSIDE_Z] - height
-    mixed_in = (1 - samples[i, SAMPLE_COVER]) * rise_outside
-    residual = samples[i, SAMPLE_Z] - height - mixed_in
-    if samples[i, SAMPLE_IS_HIDDEN] > 0:
-        # Any roof below a tree fits it.
-        residual = min(residual, 0.0)
+    for i in range(samples.shape[1]):
+        # A sample on the outline mixes the roof with what lies outside, so the prediction does too.
+        rise_outside = samples[SAMPLE_OUTSIDE_Z, i] - states[STATE_HEIGHT, i]
+        mixed_in = (1 - samples[SAMPLE_COVER, i]) * rise_outside
+        residual = samples[SAMPLE_Z, i] - states[STATE_HEIGHT, i] - mixed_in
+        if samples[SAMPLE_IS_HIDDEN, i] > 0:
+            # Any roof below a tree fits it.
+            residual = min(residual, 0.0)
 
-    outline_variance = samples[i, SAMPLE_OUTLINE_VARIANCE]
-    if residual * rise_outside < 0:
-        # A wall that is out of place cannot take a cell further than to the roof's own height.
-        outline_variance = min(outline_variance, mixed_in**2)
-    level_variance = samples[i, SAMPLE_NOISE_VARIANCE] + outline_variance
-    slope_variance = optics.jitter**2 * (east * east + north * north)
-    variance = level_variance + optics.wall_variance * wall_variance + slope_variance
+        outline_variance = samples[SAMPLE_OUTLINE_VARIANCE, i]
+        if residual * rise_outside < 0:
+            # A wall that is out of place cannot take a cell further than to the roof's own height.
+            outline_variance = min(outline_variance, mixed_in**2)
+        level_variance = samples[SAMPLE_NOISE_VARIANCE, i] + outline_variance
+        wall_variance = optics.wall_variance * states[STATE_WALL_VARIANCE, i]
+        squared_pitch = states[STATE_EAST, i] ** 2 + states[STATE_NORTH, i] ** 2
+        variance = level_variance + wall_variance + optics.jitter**2 * squared_pitch
 
-    # The misfit is log(variance / level_variance) / 2 + `student_misfit`, under one logarithm. The
-    # first term keeps a roof from hiding its residuals behind walls that raise the variance.
-    student_base = 1 + residual * residual / (STUDENT_DEGREES_OF_FREEDOM * variance)
-    squared_odds = variance / level_variance * student_base ** (STUDENT_DEGREES_OF_FREEDOM + 1)
-    misfit = samples[i, SAMPLE_WEIGHT] * math.log(squared_odds) / 2
-    return residual, variance, misfit
+        # The misfit is log(variance / level_variance) / 2 + `student_misfit`, under one logarithm.
+        # The first term keeps a roof from hiding its residuals behind walls that add variance.
+        student_base = 1 + residual * residual / (STUDENT_DEGREES_OF_FREEDOM * variance)
+        comparisons[COMPARED_RESIDUAL, i] = residual
+        comparisons[COMPARED_VARIANCE, i] = variance
+        comparisons[COMPARED_MISFIT, i] = variance / level_variance * student_base**STUDENT_POWER
+
+    logarithm = 0.0
+    product = 1.0
+    for i in range(samples.shape[1]):
+        product *= comparisons[COMPARED_MISFIT, i]
+        if product > MAX_ODDS_PRODUCT:
+            logarithm += math.log(product)
+            product = 1.0
+    return (logarithm + math.log(product)) / 2
 
 
 @subkernel
-def _normal_equations(
+def _apply_chain_rule(blocks: Ints, prediction: _Prediction) -> None:
+    """Turn the `terms` into the derivatives of the final heights by each shift or eave height."""
+    _, _, spans, terms, rises, takeovers, _ = prediction
+    # A block counts for the share of the height that later blocks leave. So does a slope within it.
+    remaining = np.empty(terms.shape[1])
+    for i in range(len(remaining)):
+        remaining[i] = 1.0
+    for block in range(len(blocks) - 1, -1, -1):
+        first_slope = blocks[block, BLOCK_FIRST_SLOPE]
+        first, stop = spans[block, 0], spans[block, 1]
+        for wall in range(blocks[block, BLOCK_FIRST_WALL], first_slope):
+            for i in range(first, stop):
+                terms[wall, i] *= remaining[i] * rises[block, i]
+        for i in range(first, stop):
+            takeovers[block, i] *= remaining[i]
+            remaining[i] -= takeovers[block, i]
+        for slope in range(blocks[block, BLOCK_END] - 1, first_slope - 1, -1):
+            for i in range(first, stop):
+                terms[slope, i] *= takeovers[block, i]
+                takeovers[block, i] -= terms[slope, i]
+
+
+@subkernel
+def _linearise(
     samples: Floats,
-    states: Floats,
-    roof: PackedRoof,
-    values: Floats,
-    optics: Optics,
-    equations: Floats,
-) -> float:
-    """Fill in the reweighted normal equations (v, v + 1) at some values, and return the misfit.
+    blocks: Ints,
+    faces: Floats,
+    unknowns: Ints,
+    dilation: float,
+    prediction: _Prediction,
+    jacobian: Floats,
+) -> None:
+    """Fill the `jacobian` (u + 1, n) with a weighted row for each unknown, and then the residuals.
 
-    The last column of the equations is their right-hand side.
+    `unknowns` (v,) has the row of each slot, or -1 if its value is fixed.
     """
-    equations[:] = 0
-    terms = np.zeros(len(roof.lines))
-    takeovers = np.zeros(len(roof.blocks))
-    # A sample depends on few parameters, so its row of the Jacobian is kept as a short list.
-    slots = np.zeros(2 * len(roof.lines), np.int64)
-    derivatives = np.zeros(2 * len(roof.lines))
-    total_misfit = 0.0
-    for i in range(len(samples)):
-        x, y = samples[i, SAMPLE_X], samples[i, SAMPLE_Y]
-        state = _add_blocks(x, y, states[i], roof, values, optics, terms, takeovers)
-        residual, variance, misfit = _compare_sample(samples, i, state, optics)
-        total_misfit += misfit
-        if residual == 0:
-            continue
-
-        # By the chain rule, a face counts for the share of its block that later blocks leave.
-        count = 0
-        remaining = samples[i, SAMPLE_COVER]
-        for block in range(len(roof.blocks) - 1, -1, -1):
-            if takeovers[block] == BLOCK_NOT_SHOWN:
-                continue
-            for face in range(roof.blocks[block, BLOCK_FIRST_WALL], roof.blocks[block, BLOCK_END]):
-                derivative = remaining * terms[face]
-                if abs(derivative) < MIN_HEIGHT_DERIVATIVE:
-                    continue
-                slots[count] = roof.slots[face, FACE_VALUE_SLOT]
-                derivatives[count] = derivative
-                count += 1
-                is_pitched = roof.slots[face, FACE_PITCH_SLOT] != 0
-                if is_pitched:
-                    run = _line_distance(roof.lines, face, x, y)
-                    slots[count] = roof.slots[face, FACE_PITCH_SLOT]
-                    derivatives[count] = derivative * (run + optics.dilation)
-                    count += 1
-            remaining *= 1 - takeovers[block]
-
+    _, comparisons, spans, terms, _, _, _ = prediction
+    residual_row = len(jacobian) - 1
+    scales = np.empty(samples.shape[1])
+    for i in range(len(scales)):
         # With this weight, least squares has the same gradient as Student's misfit at a fixed
-        # variance. A large residual gets little weight.
-        freedom = STUDENT_DEGREES_OF_FREEDOM
-        robust_weight = (freedom + 1) / (freedom * variance + residual * residual)
-        for j in range(count):
-            weighted = samples[i, SAMPLE_WEIGHT] * robust_weight * derivatives[j]
-            equations[slots[j], -1] += weighted * residual
-            for k in range(count):
-                equations[slots[j], slots[k]] += weighted * derivatives[k]
-    return total_misfit
+        # variance. A large residual gets little weight, and a sample under a tree none.
+        residual = comparisons[COMPARED_RESIDUAL, i]
+        spread = STUDENT_DEGREES_OF_FREEDOM * comparisons[COMPARED_VARIANCE, i] + residual**2
+        root_weight = math.sqrt(STUDENT_POWER / spread) * (residual != 0)
+        scales[i] = root_weight * samples[SAMPLE_COVER, i]
+        jacobian[residual_row, i] = root_weight * residual
+    for row in range(residual_row):
+        for i in range(len(scales)):
+            jacobian[row, i] = 0.0
+
+    for block in range(len(blocks)):
+        first, stop = spans[block, 0], spans[block, 1]
+        for face in range(blocks[block, BLOCK_FIRST_WALL], blocks[block, BLOCK_END]):
+            east, north, offset, slot, pitch_slot = _read_face(faces, face)
+            row = unknowns[slot]
+            if row >= 0:
+                for i in range(first, stop):
+                    jacobian[row, i] += scales[i] * terms[face, i]
+            row = unknowns[pitch_slot]
+            if row >= 0:
+                for i in range(first, stop):
+                    run = east * samples[SAMPLE_X, i] + north * samples[SAMPLE_Y, i] - offset
+                    jacobian[row, i] += scales[i] * terms[face, i] * (run + dilation)
 
 
 @subkernel
-def _solve_damped(equations: Floats, free: Ints, damping: float) -> Floats:
-    """Return the step of each free parameter, from the damped normal equations (v, v + 1)."""
-    count = len(free)
-    system = np.zeros((count, count + 1))
-    for row in range(count):
-        for col in range(count):
-            system[row, col] = equations[free[row], free[col]]
-        system[row, row] = system[row, row] * (1 + damping) + FIT_DIAGONAL_FLOOR
-        system[row, count] = equations[free[row], -1]
+def _normal_equations(jacobian: Floats, weight: float, equations: Floats) -> None:
+    """Fill the upper triangle of the `equations` (u, u + 1), with the right-hand side last."""
+    row_count, sample_count = jacobian.shape
+    # Most rows are 0 but for a short span, and only the overlap of two spans adds to a product.
+    spans = np.empty((row_count, 2), np.uint32)
+    for row in range(row_count):
+        first = 0
+        stop = sample_count
+        while first < stop and jacobian[row, first] == 0:
+            first += 1
+        while first < stop and jacobian[row, stop - 1] == 0:
+            stop -= 1
+        spans[row, 0] = first
+        spans[row, 1] = stop
 
-    # The system is positive definite, so Gaussian elimination needs no pivoting.
+    for row in range(row_count - 1):
+        # Four products at a time do not wait for each other. The last may repeat the residuals.
+        for col in range(row, row_count, 4):
+            col_1 = min(col + 1, row_count - 1)
+            col_2 = min(col + 2, row_count - 1)
+            col_3 = min(col + 3, row_count - 1)
+            earliest = min(spans[col, 0], spans[col_1, 0], spans[col_2, 0], spans[col_3, 0])
+            latest = max(spans[col, 1], spans[col_1, 1], spans[col_2, 1], spans[col_3, 1])
+            sum_0 = sum_1 = sum_2 = sum_3 = 0.0
+            for i in range(max(spans[row, 0], earliest), min(spans[row, 1], latest)):
+                sum_0 += jacobian[row, i] * jacobian[col, i]
+                sum_1 += jacobian[row, i] * jacobian[col_1, i]
+                sum_2 += jacobian[row, i] * jacobian[col_2, i]
+                sum_3 += jacobian[row, i] * jacobian[col_3, i]
+            equations[row, col] = weight * sum_0
+            equations[row, col_1] = weight * sum_1
+            equations[row, col_2] = weight * sum_2
+            equations[row, col_3] = weight * sum_3
+
+
+@subkernel
+def _solve_damped(equations: Floats, damping: float, changes: Floats) -> None:
+    """Fill in the `changes` (u,) that solve the damped normal equations (u, u + 1)."""
+    count = len(equations)
+    system = np.empty((count, count + 1))
+    for row in range(count):
+        for col in range(row, count + 1):
+            system[row, col] = equations[row, col]
+        system[row, row] = system[row, row] * (1 + damping) + FIT_DIAGONAL_FLOOR
+
+    # The system is symmetric and positive definite, so Gaussian elimination needs only its upper
+    # triangle, and no pivoting.
     for pivot in range(count):
         for row in range(pivot + 1, count):
-            factor = system[row, pivot] / system[pivot, pivot]
+            factor = system[pivot, row] / system[pivot, pivot]
             if factor != 0:
-                for col in range(pivot, count + 1):
+                for col in range(row, count + 1):
                     system[row, col] -= factor * system[pivot, col]
 
-    solution = np.zeros(count)
     for row in range(count - 1, -1, -1):
         remainder = system[row, count]
         for col in range(row + 1, count):
-            remainder -= system[row, col] * solution[col]
-        solution[row] = remainder / system[row, row]
-    return solution
+            remainder -= system[row, col] * changes[col]
+        changes[row] = remainder / system[row, row]
+
+
+@subkernel
+def _number_unknowns(faces: Floats, slot_count: int, first_free: int) -> tuple[Ints, int]:
+    """Number the slots from `first_free` on that some face names, and give -1 to the others."""
+    unknowns = np.empty(slot_count, np.int64)
+    for slot in range(slot_count):
+        unknowns[slot] = -1
+    count = 0
+    for face in range(len(faces)):
+        for column in range(FACE_VALUE_SLOT, FACE_PITCH_SLOT + 1):
+            slot = int(faces[face, column])
+            if slot >= first_free and unknowns[slot] < 0:
+                unknowns[slot] = count
+                count += 1
+    return unknowns, count
 
 
 @kernel
 def fit_values(
     samples: Floats,
     states: Floats,
-    arrays: tuple[Ints, Floats, Ints],
+    blocks: Ints,
+    faces: Floats,
     start: Floats,
-    free: Ints,
+    first_free: int,
     widths: tuple[float, ...],
+    weight: float,
     steps: int,
     hopeless: float,
 ) -> tuple[Floats, float]:
@@ -390,18 +516,22 @@ def fit_values(
 
     Parameters
     ----------
-    samples : (n, 9) array
-        The samples, with the ``SAMPLE_`` columns.
-    states : (n, 4) array
-        The states that the blocks are added to, with the ``STATE_`` columns.
-    arrays : tuple
-        The fields of a `PackedRoof`. numba takes in a plain tuple faster than a named one.
+    samples : (8, n) array
+        The samples, with the ``SAMPLE_`` rows.
+    states : (4, n) array
+        The states that the blocks are added to, with the ``STATE_`` rows.
+    blocks : (b, 4) int array
+        The blocks, with the ``BLOCK_`` columns.
+    faces : (f, 5) array
+        Their faces, with the ``FACE_`` columns.
     start : (v,) array
         The initial value in each slot.
-    free : int array
-        The slots whose values may change.
+    first_free : int
+        The values in the slots before this one are fixed.
     widths : tuple
-        The fields of the sensor's `Optics`, also as a plain tuple.
+        The fields of the sensor's `Optics`. numba takes in a plain tuple faster than a named one.
+    weight : float
+        The share of an independent measurement that each sample is worth.
     steps : int
         The largest number of steps.
     hopeless : float
@@ -414,34 +544,41 @@ def fit_values(
     misfit : float
         The misfit of all samples at those values.
     """
-    roof = PackedRoof(*arrays)
     optics = Optics(*widths)
+    prediction = _empty_prediction(samples.shape[1], len(blocks), len(faces))
+    unknowns, count = _number_unknowns(faces, len(start), first_free)
+    jacobian = np.empty((count + 1, samples.shape[1]))
+    equations = np.empty((count, count + 1))
+    changes = np.empty(count)
+
     values = start.copy()
     trial_values = start.copy()
-    equations = np.zeros((len(start), len(start) + 1))
-    trial_equations = np.zeros((len(start), len(start) + 1))
-    misfit = _normal_equations(samples, states, roof, values, optics, equations)
+    misfit = math.inf
     damping = LIGHT_FIT_DAMPING
-    for step in range(steps):
-        if step > 0 and misfit > hopeless:
-            break
-        changes = _solve_damped(equations, free, damping)
-        for j in range(len(free)):
-            change = min(max(changes[j], -MAX_BLOCK_FIT_STEP), MAX_BLOCK_FIT_STEP)
-            trial_values[free[j]] = values[free[j]] + change
-        trial_misfit = _normal_equations(
-            samples, states, roof, trial_values, optics, trial_equations
-        )
-
-        gain = misfit - trial_misfit
+    # The first trial is the start itself.
+    for step in range(steps + 1):
+        _find_spans(samples, blocks, faces, trial_values, optics, prediction.spans)
+        _add_blocks(samples, states, blocks, faces, trial_values, optics, prediction)
+        trial_misfit = _compare_samples(samples, prediction.states, optics, prediction.comparisons)
+        gain = misfit - weight * trial_misfit
         if gain > 0:
             values, trial_values = trial_values, values
-            equations, trial_equations = trial_equations, equations
-            misfit -= gain
+            misfit = weight * trial_misfit
         has_failed_twice = gain < 0 and damping == HEAVY_FIT_DAMPING
-        if abs(gain) < MIN_BLOCK_FIT_GAIN or has_failed_twice:
+        is_hopeless = step > 0 and misfit > hopeless
+        if abs(gain) < MIN_BLOCK_FIT_GAIN or has_failed_twice or is_hopeless or step == steps:
             break
+
+        if gain > 0 or step == 0:
+            _apply_chain_rule(blocks, prediction)
+            _linearise(samples, blocks, faces, unknowns, optics.dilation, prediction, jacobian)
+            _normal_equations(jacobian, weight, equations)
         damping = LIGHT_FIT_DAMPING if gain > 0 else HEAVY_FIT_DAMPING
+        _solve_damped(equations, damping, changes)
+        for slot in range(len(values)):
+            if unknowns[slot] >= 0:
+                change = min(max(changes[unknowns[slot]], -MAX_BLOCK_FIT_STEP), MAX_BLOCK_FIT_STEP)
+                trial_values[slot] = values[slot] + change
     return values, misfit
 
 
@@ -449,17 +586,19 @@ def fit_values(
 def predict_samples(
     samples: Floats,
     states: Floats,
-    arrays: tuple[Ints, Floats, Ints],
+    blocks: Ints,
+    faces: Floats,
     values: Floats,
     widths: tuple[float, ...],
+    weight: float,
 ) -> tuple[Floats, Floats, Ints, Floats]:
     """Predict what the sensor records of a roof. The arguments are as for `fit_values`.
 
     Returns
     -------
-    new_states : (n, 4) array
+    new_states : (4, n) array
         The state of each sample after the blocks are added.
-    comparisons : (n, 3) array
+    comparisons : (3, n) array
         The residual of each sample, the variance of that residual, and its misfit.
     top_faces : (n,) int array
         The slope that shows most in each sample, or -1 if none does.
@@ -467,33 +606,31 @@ def predict_samples(
         How much each face matters. For a slope this is the number of samples on it, and for a
         wall its area, counted in samples times metres.
     """
-    roof = PackedRoof(*arrays)
     optics = Optics(*widths)
-    terms = np.zeros(len(roof.lines))
-    takeovers = np.zeros(len(roof.blocks))
-    new_states = np.empty((len(samples), STATE_COLUMN_COUNT))
-    comparisons = np.empty((len(samples), 3))
-    top_faces = np.full(len(samples), -1)
-    influence = np.zeros(len(roof.lines))
-    for i in range(len(samples)):
-        x, y = samples[i, SAMPLE_X], samples[i, SAMPLE_Y]
-        state = _add_blocks(x, y, states[i], roof, values, optics, terms, takeovers)
-        for col, value in enumerate(state):
-            new_states[i, col] = value
-        for col, value in enumerate(_compare_sample(samples, i, state, optics)):
-            comparisons[i, col] = value
+    sample_count = samples.shape[1]
+    prediction = _empty_prediction(sample_count, len(blocks), len(faces))
+    new_states, comparisons, spans, terms, _, _, _ = prediction
+    _find_spans(samples, blocks, faces, values, optics, spans)
+    _add_blocks(samples, states, blocks, faces, values, optics, prediction)
+    _compare_samples(samples, new_states, optics, comparisons)
+    _apply_chain_rule(blocks, prediction)
 
-        remaining = 1.0
-        largest_share = 0.0
-        for block in range(len(roof.blocks) - 1, -1, -1):
-            if takeovers[block] == BLOCK_NOT_SHOWN:
-                continue
-            for face in range(roof.blocks[block, BLOCK_FIRST_WALL], roof.blocks[block, BLOCK_END]):
-                derivative = remaining * terms[face]
-                influence[face] += abs(derivative)
-                is_slope = face >= roof.blocks[block, BLOCK_FIRST_SLOPE]
-                if is_slope and derivative > largest_share:
+    top_faces = np.empty(sample_count, np.int64)
+    largest_shares = np.empty(sample_count)
+    for i in range(sample_count):
+        comparisons[COMPARED_MISFIT, i] = weight * math.log(comparisons[COMPARED_MISFIT, i]) / 2
+        top_faces[i] = -1
+        largest_shares[i] = 0.0
+
+    influence = np.empty(len(faces))
+    for block in range(len(blocks) - 1, -1, -1):
+        for face in range(blocks[block, BLOCK_FIRST_WALL], blocks[block, BLOCK_END]):
+            is_slope = face >= blocks[block, BLOCK_FIRST_SLOPE]
+            total = 0.0
+            for i in range(spans[block, 0], spans[block, 1]):
+                total += abs(terms[face, i])
+                if is_slope and terms[face, i] > largest_shares[i]:
                     top_faces[i] = face
-                    largest_share = derivative
-            remaining *= 1 - takeovers[block]
+                    largest_shares[i] = terms[face, i]
+            influence[face] = total
     return new_states, comparisons, top_faces, influence

@@ -9,11 +9,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dsmbuild.model import Ints
+from dsmbuild.jit import kernel, subkernel
+from dsmbuild.model import Floats, Ints
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.shapes.blocks import ZERO_SLOT, BlockFace, BlockRoof
 from dsmbuild.roof.shapes.samples import RoofSamples
 
+#: A face that matters to no more samples than this is hidden, and costs nothing.
+MIN_FACE_INFLUENCE = 0.05
 #: The price of each slope that shows.
 BLOCK_SLOPE_PRICE = 1.0
 #: The price of each wall that shows.
@@ -71,7 +74,7 @@ class RoofPrices:
 
     def __init__(self, evidence: RoofSamples, params: PartitionParams) -> None:
         self._evidence = evidence
-        area = len(evidence.samples) * evidence.spacing**2
+        area = len(evidence) * evidence.spacing**2
         growth = (area / PRICE_REFERENCE_AREA) ** PRICE_AREA_EXPONENT
         area_factor = float(np.clip(growth, *PRICE_AREA_FACTOR_RANGE))
         self.slope_factor = area_factor * params.face_price / PartitionParams.face_price
@@ -85,65 +88,110 @@ class RoofPrices:
         )
         self._is_normal_aligned: dict[tuple[float, float], bool] = {}
 
-    def is_aligned(self, slope: BlockFace) -> bool:
-        """Return whether a slope is level, or follows one of the outline's directions."""
-        if not slope.is_pitched:
-            return True
-        normal = slope.normal
+    def is_aligned(self, normal: tuple[float, float]) -> bool:
+        """Return whether the normal of a pitched slope follows one of the outline's directions."""
         if normal not in self._is_normal_aligned:
             cosine = (self._evidence.directions @ normal).max()
             self._is_normal_aligned[normal] = cosine > math.cos(MAX_ALIGNED_SLOPE_ANGLE)
         return self._is_normal_aligned[normal]
 
-    def price_faces(self, roof: BlockRoof, is_visible: Iterable[bool]) -> float:
-        """Return the price of the walls and slopes that show, given a flag for each of `faces`."""
-        flags = iter(is_visible)
-        walls: list[BlockFace] = []
-        slopes: set[BlockFace] = set()
+    def price_faces(self, roof: BlockRoof, influence: Iterable[float]) -> float:
+        """Return the price of the walls and slopes that show, given the influence of each face."""
+        amounts = iter(influence)
+        wall_count = 0
+        shift_slots = {ZERO_SLOT}
+        slopes = set()
         for block in roof.blocks:
-            walls.extend(wall for wall in block.walls if next(flags))
-            slopes.update(slope for slope in block.slopes if next(flags))
-        shift_slots = {wall.slot for wall in walls} - {ZERO_SLOT}
-        wall_price = BLOCK_WALL_PRICE * len(walls) + BLOCK_PARAMETER_PRICE * len(shift_slots)
+            for wall in block.walls:
+                if next(amounts) > MIN_FACE_INFLUENCE:
+                    wall_count += 1
+                    shift_slots.add(wall.slot)
+            for slope in block.slopes:
+                if next(amounts) > MIN_FACE_INFLUENCE:
+                    slopes.add(slope)
+        wall_price = BLOCK_WALL_PRICE * wall_count + BLOCK_PARAMETER_PRICE * (len(shift_slots) - 1)
         return self.slope_factor * self._price_slopes(roof, slopes) + self._wall_factor * wall_price
 
     def _price_slopes(self, roof: BlockRoof, slopes: set[BlockFace]) -> float:
         """Return the price of some slopes, of their parameters, and of their pitches."""
-        pitched = [slope for slope in slopes if slope.is_pitched]
-        slots = {slope.slot for slope in slopes} | {slope.pitch_slot for slope in pitched}
-        own_directions = sum(not self.is_aligned(slope) for slope in pitched)
+        slots = set()
+        eaves_with_pitches = set()
+        pitched_count = 0
+        own_directions = 0
+        for east, north, _, slot, pitch_slot in slopes:
+            slots.add(slot)
+            if pitch_slot != ZERO_SLOT:
+                slots.add(pitch_slot)
+                eaves_with_pitches.add((slot, pitch_slot))
+                pitched_count += 1
+                own_directions += not self.is_aligned((east, north))
+
         parameter_count = len(slots) + own_directions
         price = BLOCK_SLOPE_PRICE * len(slopes) + BLOCK_PARAMETER_PRICE * parameter_count
-        for _, pitch_slot in sorted({(slope.slot, slope.pitch_slot) for slope in pitched}):
-            price += _price_pitch(abs(roof.values[pitch_slot]))
-        if self._is_house and len(pitched) < 2:
+        for _, pitch_slot in sorted(eaves_with_pitches):
+            price += _price_pitch(abs(roof.values.item(pitch_slot)))
+        if self._is_house and pitched_count < 2:
             price += FLAT_HOUSE_PRICE
         return price
 
     def price_narrow_faces(self, roof: BlockRoof, top_faces: Ints) -> float:
         """Return the price of a roof's narrow faces, given the face that each sample shows."""
-        # A face that several blocks share gets one label. The index -1 gives the label 0.
-        label_by_face: dict[BlockFace, int] = {}
-        for face in roof.faces:
-            label_by_face.setdefault(face, len(label_by_face) + 1)
-        label_count = len(label_by_face) + 1
-        face_labels = np.array([label_by_face[face] for face in roof.faces] + [0])
-        sample_labels = face_labels[top_faces]
-        link_labels = np.append(sample_labels, 0)[self._evidence.links]
-        is_border = link_labels[0] != link_labels[1]
-        border_counts = np.bincount(link_labels[:, is_border].ravel(), minlength=label_count)
+        evidence = self._evidence
+        surplus = _surplus_perimeter(roof.face_table, top_faces, evidence.links, evidence.spacing)
+        return self._narrow_face_price * surplus
 
-        spacing = self._evidence.spacing
+
+@kernel
+def _surplus_perimeter(faces: Floats, top_faces: Ints, links: Ints, spacing: float) -> float:
+    """Return the metres by which the perimeters of the faces exceed what their areas allow.
+
+    `faces` (f, 5) is a roof's table of faces, and `top_faces` (n,) has the row of each sample. The
+    `links` (2, m) and the `spacing` are those of `RoofSamples`.
+    """
+    # A face that several blocks share gets the label of its first row. The index -1, of a sample
+    # on no face or beyond the outline, finds the last label, which is not priced.
+    face_labels = np.full(len(faces) + 1, len(faces))
+    for face in range(len(faces)):
+        face_labels[face] = _first_equal_row(faces, face)
+    labels = np.full(len(top_faces) + 1, len(faces))
+    sample_counts = np.zeros(len(faces) + 1)
+    for i in range(len(top_faces)):
+        labels[i] = face_labels[top_faces[i]]
+        sample_counts[labels[i]] += 1
+
+    border_counts = np.zeros(len(faces) + 1)
+    for link in range(links.shape[1]):
+        first, second = labels[links[0, link]], labels[links[1, link]]
+        if first != second:
+            border_counts[first] += 1
+            border_counts[second] += 1
+
+    surplus = 0.0
+    for label in range(len(faces)):
         # On average a staircase of cells is 4 / π times as long as the line that it follows.
-        perimeters = border_counts * spacing * math.pi / 4
-        areas = np.bincount(sample_labels, minlength=label_count) * spacing**2
-        surplus = np.maximum(perimeters - 2 * areas / MIN_UNPRICED_FACE_WIDTH, 0)
-        return self._narrow_face_price * float(surplus[1:].sum())
+        perimeter = border_counts[label] * spacing * math.pi / 4
+        area = sample_counts[label] * spacing**2
+        surplus += max(perimeter - 2 * area / MIN_UNPRICED_FACE_WIDTH, 0.0)
+    return surplus
+
+
+@subkernel
+def _first_equal_row(table: Floats, row: int) -> int:
+    """Return the first row of a table that equals a given row."""
+    for earlier in range(row):
+        col = 0
+        while col < table.shape[1] and table[earlier, col] == table[row, col]:
+            col += 1
+        if col == table.shape[1]:
+            return earlier
+    return row
 
 
 def _price_pitch(pitch: float) -> float:
     """Return the price of a pitch, which has a surcharge outside the usual range."""
     if pitch < MIN_USUAL_PITCH:
         return PITCHED_SLOPES_PRICE + LOW_PITCH_PRICE * (1 - pitch / MIN_USUAL_PITCH) ** 2
-    excess = min(max(pitch / MAX_USUAL_PITCH - 1, 0), 1)
+    if pitch <= MAX_USUAL_PITCH:
+        return PITCHED_SLOPES_PRICE
+    excess = min(pitch / MAX_USUAL_PITCH - 1, 1)
     return PITCHED_SLOPES_PRICE + HIGH_PITCH_PRICE * excess

@@ -18,17 +18,16 @@ from dsmbuild.filters.gaps import nearest_cells
 from dsmbuild.model import CellField, Floats, Grid, Ints, Mask
 from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.shapes.predict import (
-    SAMPLE_COLUMN_COUNT,
     SAMPLE_COVER,
     SAMPLE_IS_HIDDEN,
     SAMPLE_NOISE_VARIANCE,
     SAMPLE_OUTLINE_VARIANCE,
     SAMPLE_OUTSIDE_Z,
-    SAMPLE_WEIGHT,
+    SAMPLE_ROW_COUNT,
     level_states,
     student_misfit,
 )
-from dsmbuild.sensor import MIN_LIDAR_SAMPLE_AREA, Optics, Sensor
+from dsmbuild.sensor import Optics, Sensor
 
 #: Where the noise is correlated, the cells of a large roof are thinned out towards this many.
 TARGET_SAMPLE_COUNT = 800
@@ -67,8 +66,10 @@ class RoofSamples:
 
     Attributes
     ----------
-    samples : (n, 9) array
-        The position, the height and the uncertainty of each sample, in the columns of `predict`.
+    samples : (8, n) array
+        The position, the height and the uncertainty of each sample, in the rows of `predict`.
+    weight : float
+        The share of an independent measurement that each sample is worth.
     index : (rows, cols) int array
         The sample in each cell of the thinned grid, or -1.
     links : (2, m) int array
@@ -92,6 +93,7 @@ class RoofSamples:
     """
 
     samples: Floats
+    weight: float
     index: Ints
     links: Ints
     spacing: float
@@ -102,10 +104,13 @@ class RoofSamples:
     rounding_misfit: float
     has_smooth_noise: bool
 
+    def __len__(self) -> int:
+        return self.samples.shape[1]
+
     @cached_property
     def xyz(self) -> Floats:
         """The measured point (n, 3) of each sample."""
-        return self.samples[:, :3].copy()
+        return self.samples[:3].T.copy()
 
     @property
     def xy(self) -> Floats:
@@ -114,8 +119,8 @@ class RoofSamples:
 
     @cached_property
     def ground_states(self) -> Floats:
-        """The state (n, 4) of each sample before any block is added."""
-        return level_states(len(self.samples), self.base)
+        """The state (4, n) of each sample before any block is added."""
+        return level_states(len(self), self.base)
 
     def to_image(self, values: np.ndarray) -> np.ndarray:
         """Return a value (n,) for each sample on the thinned grid, with 0 in the other cells."""
@@ -124,7 +129,7 @@ class RoofSamples:
 
 def _look_up(values: np.ndarray, index: Ints) -> np.ndarray:
     """Return `values[index]`, with 0 or False where the index is -1."""
-    return np.append(values, np.zeros(1, values.dtype))[index]
+    return np.concatenate((values, np.zeros(1, values.dtype)))[index]
 
 
 def gather_samples(
@@ -170,14 +175,13 @@ def gather_samples(
     spacing = stride * grid.cell
     weight = spacing**2 / independent_area
 
-    table = np.empty((len(field.xyz), SAMPLE_COLUMN_COUNT))
-    table[:, :3] = field.xyz
-    table[:, SAMPLE_WEIGHT] = weight
-    table[:, SAMPLE_IS_HIDDEN] = field.hidden
-    table[:, SAMPLE_COVER] = cover[place.inside]
-    table[:, SAMPLE_OUTSIDE_Z] = outside_z[place.inside]
-    table[:, SAMPLE_NOISE_VARIANCE] = sensor.noise**2
-    table[:, SAMPLE_OUTLINE_VARIANCE] = outline_variance[place.inside]
+    table = np.empty((SAMPLE_ROW_COUNT, len(field.xyz)))
+    table[:3] = field.xyz.T
+    table[SAMPLE_IS_HIDDEN] = field.hidden
+    table[SAMPLE_COVER] = cover[place.inside]
+    table[SAMPLE_OUTSIDE_Z] = outside_z[place.inside]
+    table[SAMPLE_NOISE_VARIANCE] = sensor.noise**2
+    table[SAMPLE_OUTLINE_VARIANCE] = outline_variance[place.inside]
 
     cells = field.index[::stride, ::stride]
     is_sample = _look_up(field.weight > 0, cells)
@@ -186,7 +190,8 @@ def gather_samples(
 
     is_correlated = sensor.correlation > MIN_SMOOTH_NOISE_CORRELATION
     return RoofSamples(
-        samples=table[cells[is_sample]],
+        samples=table.take(cells[is_sample], axis=1),
+        weight=weight,
         index=index,
         links=_sample_links(index, is_inside=cells >= 0),
         spacing=spacing,
@@ -211,7 +216,7 @@ def _sample_links(index: Ints, is_inside: Mask) -> Ints:
     links = np.hstack([across, down])
     has_sample = links.max(axis=0) >= 0
     has_gap = links.min(axis=0) == gap
-    return links[:, has_sample & ~has_gap]
+    return links.compress(has_sample & ~has_gap, axis=1)
 
 
 def _slope_directions(sides: Floats, angles: Floats) -> Floats:
@@ -223,16 +228,15 @@ def _slope_directions(sides: Floats, angles: Floats) -> Floats:
     return np.column_stack([np.cos(bearings), np.sin(bearings)])
 
 
-def lidar_samples(xyz: Floats, noise: float, cell: float) -> Floats:
-    """Return the samples (n, 9) of lidar cells (n, 3) that are clear of the outline.
+def lidar_samples(xyz: Floats, noise: float) -> Floats:
+    """Return the samples (8, n) of lidar cells (n, 3) that are clear of the outline.
 
-    `noise` is the standard deviation of their heights and `cell` their width, both in metres.
+    `noise` is the standard deviation of their heights in metres.
     """
-    samples = np.zeros((len(xyz), SAMPLE_COLUMN_COUNT))
-    samples[:, :3] = xyz
-    samples[:, SAMPLE_WEIGHT] = min(cell**2 / MIN_LIDAR_SAMPLE_AREA, 1)
-    samples[:, SAMPLE_COVER] = 1
-    samples[:, SAMPLE_NOISE_VARIANCE] = noise**2
+    samples = np.zeros((SAMPLE_ROW_COUNT, len(xyz)))
+    samples[:3] = xyz.T
+    samples[SAMPLE_COVER] = 1
+    samples[SAMPLE_NOISE_VARIANCE] = noise**2
     return samples
 
 

@@ -157,7 +157,7 @@ def _slope_snaps(
     """Yield each skew slope aligned with the outline, and each gentle slope made level."""
     evidence = objective.evidence
     for slope in slopes:
-        if not objective.prices.is_aligned(slope):
+        if slope.is_pitched and not objective.prices.is_aligned(slope.normal):
             yield ("align slope", slope.line), partial(_align_slope, current, slope, evidence)
         if slope.is_pitched and abs(current.roof.values[slope.pitch_slot]) < MAX_PITCH_TO_LEVEL:
             yield ("level slope", slope.line), partial(_level_slope, current, slope, evidence)

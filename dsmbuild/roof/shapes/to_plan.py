@@ -21,7 +21,7 @@ from dsmbuild.roof.raster.rectify import snap_to_sides
 from dsmbuild.roof.raster.regions import Regions
 from dsmbuild.roof.shapes.blocks import BlockRoof, RoofBlock
 from dsmbuild.roof.shapes.predict import (
-    SAMPLE_COLUMN_COUNT,
+    SAMPLE_ROW_COUNT,
     STATE_HEIGHT,
     level_states,
     predict_samples,
@@ -124,13 +124,14 @@ def block_roof_to_plan(
 
 def _draw_roof(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
     """Return the height of a roof at points (n, 2), and the index of its face there or -1."""
-    # Only the positions matter. The ones in the other columns keep the unused misfits finite.
-    samples = np.ones((len(xy), SAMPLE_COLUMN_COUNT))
-    samples[:, :2] = xy
+    # Only the positions matter. The ones in the other rows keep the unused misfits finite.
+    samples = np.ones((SAMPLE_ROW_COUNT, len(xy)))
+    samples[:2] = xy.T
+    ground = level_states(len(xy), base)
     states, _, top_faces, _ = predict_samples(
-        samples, level_states(len(xy), base), roof.arrays, roof.values, tuple(PERFECT_OPTICS)
+        samples, ground, roof.block_table, roof.face_table, roof.values, tuple(PERFECT_OPTICS), 1.0
     )
-    return states[:, STATE_HEIGHT], top_faces
+    return states[STATE_HEIGHT], top_faces
 
 
 def _drop_small_blocks(roof: BlockRoof, top_faces: Ints, min_cells: float) -> BlockRoof:
