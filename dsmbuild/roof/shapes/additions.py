@@ -8,10 +8,8 @@ samples nearby, which is quick and ranks the proposals well enough.
 
 import math
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from dsmbuild.model import Floats, Ints
@@ -25,6 +23,8 @@ from dsmbuild.roof.shapes.blocks import (
     face_on_line,
 )
 from dsmbuild.roof.shapes.objective import FittedRoof, RoofObjective
+from dsmbuild.roof.shapes.patches import MIN_PATCH_MISFIT, unexplained_patches
+from dsmbuild.roof.shapes.profile import fit_profile
 from dsmbuild.roof.shapes.rectangles import (
     GABLE_EAVES,
     HIP_EAVES,
@@ -34,15 +34,10 @@ from dsmbuild.roof.shapes.rectangles import (
     box_normals,
     fit_level_top,
     fit_pitched_top,
-    fit_profile,
+    least_distances,
 )
-from dsmbuild.roof.shapes.samples import RoofSamples
 
-#: A sample belongs to a patch if its residual exceeds this many standard deviations.
-MIN_UNEXPLAINED_DEVIATIONS = 1.5
-#: A patch needs more misfit than this to pay for a part.
-MIN_PATCH_MISFIT = 4.0
-#: An annex needs half as much, since the outline gives its walls.
+#: An annex needs half as much misfit as a patch, since the outline gives its walls.
 MIN_ANNEX_MISFIT = MIN_PATCH_MISFIT / 2
 #: An annex gets a wall only where a sample lies more than this many metres beyond its rectangle.
 ANNEX_WALL_MARGIN = 0.05
@@ -75,17 +70,17 @@ DEFAULT_HIP_PITCH = 1.0
 
 
 class PartProposal(NamedTuple):
-    """A roof with one more part, and about how much that part lowers the cost."""
+    """The blocks and values of a roof with one more part, and about how much less that costs."""
 
     gain: float
-    roof: BlockRoof
+    blocks: tuple[RoofBlock, ...]
+    values: Floats
 
 
-@dataclass(frozen=True)
 class PartProposer:
     """Proposes new parts for the roofs on one outline.
 
-    Attributes
+    Parameters
     ----------
     objective : RoofObjective
         The objective that fits and prices the parts.
@@ -95,24 +90,22 @@ class PartProposer:
         The parts that jut out of the outline.
     """
 
-    objective: RoofObjective
-    angles: Floats
-    annexes: list[Rectangle]
+    def __init__(self, objective: RoofObjective, angles: Floats, annexes: list[Rectangle]) -> None:
+        self.objective = objective
+        self.evidence = objective.evidence
+        self._angles = angles
+        self._annexes = annexes
+        self._annex_masks = np.zeros((len(annexes), len(self.evidence)))
+        for index, annex in enumerate(annexes):
+            self._annex_masks[index] = annex.depths(self.evidence.xy) > 0
 
-    @property
-    def evidence(self) -> RoofSamples:
-        """The heights inside the outline."""
-        return self.objective.evidence
-
-    def propose(self, current: FittedRoof, tried: set[Hashable]) -> list[BlockRoof]:
-        """Return the promising roofs with one more part, the most promising first.
+    def propose(self, current: FittedRoof, tried: set[Hashable]) -> Iterator[BlockRoof]:
+        """Yield the promising roofs with one more part, the most promising first.
 
         A patch or an annex whose key is in `tried` is skipped, and the others are added to it.
         """
-        proposals = []
-        for annex in self.annexes:
-            proposals += self._annex_proposals(current, annex, tried)
-        for sign, patch in _unexplained_patches(current, self.evidence):
+        proposals = list(self._annex_proposals(current, tried))
+        for sign, patch in unexplained_patches(current, self.evidence.links):
             key = sign, patch.tobytes()
             if key in tried:
                 continue
@@ -120,27 +113,27 @@ class PartProposer:
             proposals += self._patch_proposals(current, sign, patch)
             if len(proposals) >= ENOUGH_PART_PROPOSALS:
                 break
-        return [proposal.roof for proposal in _rank_promising(proposals)]
+        for proposal in _rank_promising(proposals):
+            yield BlockRoof.of(proposal.blocks, proposal.values)
 
-    def _annex_proposals(
-        self, current: FittedRoof, annex: Rectangle, tried: set[Hashable]
-    ) -> list[PartProposal]:
-        """Return the best block on an annex, if the roof misfits there and the block promises."""
-        patch = np.flatnonzero(annex.depths(self.evidence.xy).min(axis=1) > 0)
-        misfit = current.misfits[patch].sum()
-        # An annex is tried again when its misfit has changed noticeably.
-        key = annex, round(misfit / MIN_ANNEX_MISFIT)
-        if misfit <= MIN_ANNEX_MISFIT or key in tried:
-            return []
-        tried.add(key)
-        sign = RAISE if current.residuals[patch].sum() > 0 else CUT
-        proposals = self._block_proposals(current, sign, patch, annex, is_annex=True)
-        return _rank_promising(proposals)[:1]
+    def _annex_proposals(self, current: FittedRoof, tried: set[Hashable]) -> Iterator[PartProposal]:
+        """Yield the best block on each annex where the roof misfits, if that block promises."""
+        for index, misfit in enumerate((self._annex_masks @ current.misfits).tolist()):
+            # An annex is tried again when its misfit has changed noticeably.
+            key = index, round(misfit / MIN_ANNEX_MISFIT)
+            if misfit <= MIN_ANNEX_MISFIT or key in tried:
+                continue
+            tried.add(key)
+            (patch,) = self._annex_masks[index].nonzero()
+            sign = RAISE if current.residuals[patch].sum() > 0 else CUT
+            annex = self._annexes[index]
+            proposals = self._block_proposals(current, sign, patch, annex, is_annex=True)
+            yield from _rank_promising(proposals)[:1]
 
     def _patch_proposals(self, current: FittedRoof, sign: int, patch: Ints) -> list[PartProposal]:
         """Return the best parts for a patch of samples above or below the roof."""
         margin = self.evidence.spacing / 2 - sign * self.evidence.optics.dilation
-        rectangle = Rectangle.tightest(self.evidence.xyz[patch, :2], self.angles, margin)
+        rectangle = Rectangle.tightest(self.evidence.xy.take(patch, axis=0), self._angles, margin)
         proposals = list(self._block_proposals(current, sign, patch, rectangle, is_annex=False))
         if sign == CUT:
             proposals += self._hip_proposals(current, patch)
@@ -154,17 +147,15 @@ class PartProposer:
         builder = BlockRoofBuilder(current.roof.values)
         if is_annex:
             # The outline fixes the walls of an annex, so they need no parameters.
-            walls = rectangle.walls(builder, xy, ANNEX_WALL_MARGIN)
-            walls = tuple(wall._replace(slot=ZERO_SLOT) for wall in walls)
+            lines = rectangle.needed_sides(xy, ANNEX_WALL_MARGIN)
+            walls = tuple([face_on_line(line, ZERO_SLOT) for line in lines])
         else:
-            walls = rectangle.walls(builder, xy, NEW_BLOCK_WALL_MARGIN)
-
+            lines = rectangle.needed_sides(xy, NEW_BLOCK_WALL_MARGIN)
+            walls = tuple([builder.wall(line) for line in lines])
         reach = NEW_PART_SURROUNDINGS + self.evidence.optics.wall_width
-        is_near = np.ones(len(xy), bool)
-        for wall in walls:
-            is_near &= wall.signed_distance(xy) > -reach
+        near = self.objective.surroundings(current, least_distances(lines, xy) > -reach)
 
-        xyz = self.evidence.xyz[patch]
+        xyz = self.evidence.xyz.take(patch, axis=0)
         tops = [fit_level_top(builder, xyz)]
         if len(patch) >= MIN_PITCHED_PATCH_SAMPLES:
             for sides in (*SHED_EAVES, *GABLE_EAVES, HIP_EAVES):
@@ -173,8 +164,8 @@ class PartProposer:
         for slopes in tops:
             block = RoofBlock(sign, walls, slopes)
             part = builder.roof([block])
-            gain, values = self.objective.fit_part(part, current, is_near, NEW_PART_FIT_STEPS)
-            yield PartProposal(gain, BlockRoof.of((*current.roof.blocks, block), values))
+            gain, values = self.objective.fit_part(part, near, NEW_PART_FIT_STEPS)
+            yield PartProposal(gain, (*current.roof.blocks, block), values)
 
     def _hip_proposals(self, current: FittedRoof, patch: Ints) -> Iterator[PartProposal]:
         """Yield the roof with one more slope on the block that lies over a patch."""
@@ -185,15 +176,16 @@ class PartProposer:
         is_on_block = sample_blocks == block_index
         block_pitch_slots = [slope.pitch_slot for slope in block.slopes if slope.is_pitched]
 
-        xyz = self.evidence.xyz[patch]
-        centre = xyz[:, :2].mean(axis=0)
-        inwards = self.evidence.xyz[is_on_block, :2].mean(axis=0) - centre
-        for normal in self._hip_directions(centre):
-            if normal @ inwards <= MIN_HIP_INWARD_COSINE * math.hypot(*inwards):
+        xyz = self.evidence.xyz.take(patch, axis=0)
+        x, y, _ = (xyz.sum(axis=0) / len(xyz)).tolist()
+        near = self.objective.surroundings(current, is_on_block)
+        block_x, block_y = (near.samples[:2].sum(axis=1) / near.samples.shape[1]).tolist()
+        min_inwards = MIN_HIP_INWARD_COSINE * math.hypot(block_x - x, block_y - y)
+        for east, north in self._hip_directions(x, y):
+            if east * (block_x - x) + north * (block_y - y) <= min_inwards:
                 continue
-            offset = float(normal @ centre)
-            contour = float(normal[0]), float(normal[1]), offset
-            height, pitch = fit_profile(xyz[:, :2] @ normal - offset, xyz[:, 2])
+            contour = east, north, east * x + north * y
+            height, pitch = fit_profile(least_distances([contour], xyz), xyz[:, 2])
             builder = BlockRoofBuilder(roof.values)
             own_slot = builder.slot(pitch if pitch > MIN_MEASURED_HIP_PITCH else DEFAULT_HIP_PITCH)
 
@@ -202,28 +194,28 @@ class PartProposer:
                 hip = face_on_line(contour, builder.slot(height), pitch_slot)
                 # On the samples of the block, one more slope has the effect of a cut.
                 cut = builder.roof([RoofBlock(CUT, walls=(), slopes=(hip,))])
-                gain, values = self.objective.fit_part(
-                    cut, current, is_on_block, NEW_PART_FIT_STEPS
-                )
+                gain, values = self.objective.fit_part(cut, near, NEW_PART_FIT_STEPS)
                 blocks = list(roof.blocks)
-                blocks[block_index] = block._replace(slopes=(*block.slopes, hip))
-                yield PartProposal(gain, BlockRoof.of(blocks, values))
+                blocks[block_index] = RoofBlock(block.sign, block.walls, (*block.slopes, hip))
+                yield PartProposal(gain, tuple(blocks), values)
 
-    def _hip_directions(self, point: Floats) -> list[Floats]:
+    def _hip_directions(self, x: float, y: float) -> list[tuple[float, float]]:
         """Return the directions of the main box angle, and both normals of each side nearby."""
-        starts = self.evidence.sides[:, :2]
-        vectors = self.evidence.sides[:, 2:] - starts
-        lengths = np.hypot(*vectors.T)
-        shares = (((point - starts) * vectors).sum(axis=1) / lengths**2).clip(0, 1)
-        nearest_points = starts + shares[:, None] * vectors
-        distances = np.hypot(*(nearest_points - point).T)
-        is_eave = (distances < MAX_HIP_SIDE_DISTANCE) & (lengths > MIN_HIP_SIDE_LENGTH)
-
-        normals = list(box_normals(self.angles[0]))
-        for side in np.flatnonzero(is_eave):
-            normal = np.array([-vectors[side, 1], vectors[side, 0]]) / lengths[side]
-            if max(normal @ known for known in normals) < math.cos(MIN_HIP_DIRECTION_ANGLE):
-                normals += [normal, -normal]
+        normals = box_normals(self._angles[0])
+        for x1, y1, x2, y2 in self.evidence.sides.tolist():
+            length = math.hypot(x2 - x1, y2 - y1)
+            if length <= MIN_HIP_SIDE_LENGTH:
+                continue
+            east, north = (y1 - y2) / length, (x2 - x1) / length
+            across = (x - x1) * east + (y - y1) * north
+            if abs(across) >= MAX_HIP_SIDE_DISTANCE:
+                continue
+            along = (x - x1) * north - (y - y1) * east
+            if math.hypot(across, max(-along, along - length, 0)) >= MAX_HIP_SIDE_DISTANCE:
+                continue
+            cosine = max(east * known[0] + north * known[1] for known in normals)
+            if cosine < math.cos(MIN_HIP_DIRECTION_ANGLE):
+                normals += [(east, north), (-east, -north)]
         return normals
 
 
@@ -231,23 +223,3 @@ def _rank_promising(proposals: Iterable[PartProposal]) -> list[PartProposal]:
     """Return the proposals that may lower the cost, in order of falling gain."""
     promising = [proposal for proposal in proposals if proposal.gain > -MAX_NEW_PART_COST_RISE]
     return sorted(promising, key=lambda proposal: -proposal.gain)
-
-
-def _unexplained_patches(current: FittedRoof, evidence: RoofSamples) -> Iterator[tuple[int, Ints]]:
-    """Yield the patches of samples that the roof does not explain, the worst first.
-
-    Each comes as the sign of the block that it calls for, and the indices of its samples.
-    """
-    deviations = current.residuals / np.sqrt(current.variances)
-    labels_by_sign = {}
-    patches = []
-    for sign in (RAISE, CUT):
-        is_unexplained = evidence.to_image(sign * deviations > MIN_UNEXPLAINED_DEVIATIONS)
-        _, label_image = cv2.connectedComponents(is_unexplained.view(np.uint8), connectivity=4)
-        labels_by_sign[sign] = label_image[evidence.index >= 0]
-        misfits = np.bincount(labels_by_sign[sign], current.misfits)
-        # The label 0 is for the samples in no patch.
-        for label in np.flatnonzero(misfits[1:] > MIN_PATCH_MISFIT) + 1:
-            patches.append((misfits[label], sign, label))
-    for _, sign, label in sorted(patches, reverse=True):
-        yield sign, np.flatnonzero(labels_by_sign[sign] == label)

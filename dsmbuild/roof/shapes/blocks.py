@@ -195,8 +195,8 @@ class BlockRoofBuilder:
     To add faces to an existing roof, start from that roof's `values`.
     """
 
-    def __init__(self, values: Iterable[float] = (0.0,)) -> None:
-        self._values = list(values)
+    def __init__(self, values: Floats | None = None) -> None:
+        self._values: list[float] = [0.0] if values is None else values.tolist()
 
     def slot(self, value: float) -> int:
         """Add a parameter with this initial value, and return its slot."""
@@ -205,7 +205,7 @@ class BlockRoofBuilder:
 
     def wall(self, line: OrientedLine) -> BlockFace:
         """Return a wall on a line, which the fit may shift."""
-        return face_on_line(line, self.slot(0.0))
+        return BlockFace(*line, self.slot(0.0))
 
     def level(self, height: float) -> BlockFace:
         """Return a level slope at a height in metres."""
@@ -217,7 +217,7 @@ class BlockRoofBuilder:
         """Return a slope that rises from each line. All share one eave height and one pitch."""
         height_slot = self.slot(height)
         pitch_slot = self.slot(pitch)
-        return tuple(face_on_line(eave, height_slot, pitch_slot) for eave in eaves)
+        return tuple([BlockFace(*eave, height_slot, pitch_slot) for eave in eaves])
 
     def roof(self, blocks: Iterable[RoofBlock]) -> BlockRoof:
         """Return the roof of some blocks whose slots came from this builder."""

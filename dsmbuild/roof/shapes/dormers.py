@@ -34,7 +34,7 @@ from dsmbuild.roof.shapes.predict import (
     STATE_ROW_COUNT,
     fit_values,
 )
-from dsmbuild.roof.shapes.rectangles import fit_profile
+from dsmbuild.roof.shapes.profile import fit_profile
 from dsmbuild.roof.shapes.samples import lidar_samples
 from dsmbuild.sensor import MIN_LIDAR_SAMPLE_AREA
 

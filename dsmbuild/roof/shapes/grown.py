@@ -5,7 +5,8 @@ becomes one block, whose walls are those of the rectangle around its faces.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,22 +26,21 @@ MIN_GROWN_PITCH = 1e-6
 
 
 class _GrownFace(NamedTuple):
-    """A face of the plan, with the a, b and c of its plane and the corners (n, 2) around it."""
+    """A face of the plan, with its plane's a, b and c, its corners, and their mean as x, y, z."""
 
     label: int
     rings: list[list[int]]
-    plane: Floats
-    corners: Floats
+    plane: Sequence[float]
+    corners: list[Sequence[float]]
+    centre: tuple[float, float, float]
 
-    @property
-    def centre(self) -> Floats:
-        """The mean of the corners."""
-        return self.corners.mean(axis=0)
-
-    @property
-    def height(self) -> float:
-        """The height of the plane at the centre."""
-        return float(self.plane[:2] @ self.centre + self.plane[2])
+    @classmethod
+    def of(cls, plan: PlanGraph, label: int, rings: list[list[int]]) -> Self:
+        """Return the face with some rings."""
+        corners: list[Sequence[float]] = [plan.xy[vertex] for vertex in rings[0]]
+        x, y = (sum(coordinates) / len(corners) for coordinates in zip(*corners))
+        a, b, c = plan.planes[label]
+        return cls(label, rings, (a, b, c), corners, (x, y, a * x + b * y + c))
 
 
 def plan_to_block_roof(plan: PlanGraph, angles: Floats, xy: Floats, base: float) -> BlockRoof:
@@ -64,8 +64,7 @@ def plan_to_block_roof(plan: PlanGraph, angles: Floats, xy: Floats, base: float)
     faces = []
     for label, rings in plan.faces():
         if plan.planes[label] != [0, 0, base]:
-            corners = np.array([plan.xy[vertex] for vertex in rings[0]])
-            faces.append(_GrownFace(label, rings, np.array(plan.planes[label]), corners))
+            faces.append(_GrownFace.of(plan, label, rings))
 
     builder = BlockRoofBuilder()
     slope_by_label: dict[int, BlockFace] = {}
@@ -75,61 +74,58 @@ def plan_to_block_roof(plan: PlanGraph, angles: Floats, xy: Floats, base: float)
             if face.label not in slope_by_label:
                 slope_by_label[face.label] = _face_to_slope(builder, face)
         slopes = tuple(dict.fromkeys(slope_by_label[face.label] for face in group))
-        rectangle = Rectangle.tightest(np.concatenate([face.corners for face in group]), angles)
-        walls = rectangle.walls(builder, xy, GROWN_BLOCK_WALL_MARGIN)
-        height = np.mean([face.height for face in group])
+        corners = np.array([corner for face in group for corner in face.corners], float)
+        walls = Rectangle.tightest(corners, angles).walls(builder, xy, GROWN_BLOCK_WALL_MARGIN)
+        height = sum(face.centre[2] for face in group) / len(group)
         blocks_with_heights.append((height, RoofBlock(RAISE, walls, slopes)))
     return builder.roof(block for _, block in sorted(blocks_with_heights))
 
 
 def _convex_groups(plan: PlanGraph, faces: list[_GrownFace]) -> list[list[_GrownFace]]:
     """Join faces across their ridges, the longest ridge first, while each group stays convex."""
-    # This module of scipy is slow to import.
-    from scipy.cluster.hierarchy import DisjointSet
-
     face_by_half_edge = {}
     for index, face in enumerate(faces):
         for ring in face.rings:
             for half_edge in zip(ring, ring[1:] + ring[:1]):
                 face_by_half_edge[half_edge] = index
-    concavities = _concavities(faces)
 
-    groups = DisjointSet(range(len(faces)))
-    longest_first = sorted(plan.edges(), key=lambda edge: -plan.length(*edge[:2]))
-    for start, end, left_label, right_label in longest_first:
+    ridges = []
+    for start, end, left_label, right_label in plan.edges():
         left = face_by_half_edge.get((start, end))
         right = face_by_half_edge.get((end, start))
         if OUTSIDE in (left_label, right_label) or left is None or right is None:
             continue
-        gap = max(
-            abs(plan.height(left_label, vertex) - plan.height(right_label, vertex))
-            for vertex in (start, end)
-        )
-        members = list(groups.subset(left) | groups.subset(right))
-        concavity = concavities[np.ix_(members, members)].max()
-        if gap < MAX_GROWN_RIDGE_GAP and concavity < MAX_BLOCK_CONCAVITY:
-            groups.merge(left, right)
-    return [[faces[index] for index in sorted(subset)] for subset in groups.subsets()]
+        start_gap = plan.height(left_label, start) - plan.height(right_label, start)
+        end_gap = plan.height(left_label, end) - plan.height(right_label, end)
+        if max(abs(start_gap), abs(end_gap)) < MAX_GROWN_RIDGE_GAP:
+            ridges.append((plan.length(start, end), left, right))
+    ridges.sort(key=lambda ridge: ridge[0], reverse=True)
+
+    group_by_face: list[tuple[int, ...]] = [(index,) for index in range(len(faces))]
+    for _, left, right in ridges:
+        first, second = group_by_face[left], group_by_face[right]
+        if first != second and all(_are_convex(faces[i], faces[j]) for i in first for j in second):
+            joined = tuple(sorted(first + second))
+            for index in joined:
+                group_by_face[index] = joined
+    return [[faces[index] for index in group] for group in dict.fromkeys(group_by_face)]
 
 
-def _concavities(faces: list[_GrownFace]) -> Floats:
-    """Return at [i, j] how far the plane of face j passes under face i, at its worst corner."""
-    planes = np.array([face.plane for face in faces]).reshape(-1, 3)
-    concavities = np.zeros((len(faces), len(faces)))
-    for i, face in enumerate(faces):
-        heights = face.corners @ planes[:, :2].T + planes[:, 2]
-        concavities[i] = (heights[:, [i]] - heights).max(axis=0)
-    return concavities
+def _are_convex(first: _GrownFace, second: _GrownFace) -> bool:
+    """Return whether neither face's plane passes far under a corner of the other face."""
+    a, b, c = (own - other for own, other in zip(first.plane, second.plane))
+    first_excess = max(a * x + b * y + c for x, y in first.corners)
+    second_excess = -min(a * x + b * y + c for x, y in second.corners)
+    return max(first_excess, second_excess) < MAX_BLOCK_CONCAVITY
 
 
 def _face_to_slope(builder: BlockRoofBuilder, face: _GrownFace) -> BlockFace:
     """Return the slope with a face's plane, measured from the contour through the face's centre."""
-    gradient = face.plane[:2]
-    pitch = math.hypot(*gradient)
+    a, b, _ = face.plane
+    x, y, height = face.centre
+    pitch = math.hypot(a, b)
     if pitch < MIN_GROWN_PITCH:
-        return builder.level(face.height)
-    east, north = (gradient / pitch).tolist()
-    x, y = face.centre
-    contour = east, north, float(east * x + north * y)
-    (slope,) = builder.slopes([contour], face.height, pitch)
+        return builder.level(height)
+    east, north = a / pitch, b / pitch
+    (slope,) = builder.slopes([(east, north, east * x + north * y)], height, pitch)
     return slope

@@ -69,9 +69,23 @@ class FittedRoof(NamedTuple):
 
     def samples_on(self, slope: BlockFace) -> Mask:
         """Return a mask of the samples that show a slope."""
+        if self.roof.faces.count(slope) == 1:
+            return self.top_faces == self.roof.faces.index(slope)
         # The last entry is for the index -1.
         is_slope = np.array([face == slope for face in self.roof.faces] + [False])
         return is_slope[self.top_faces]
+
+
+class Surroundings(NamedTuple):
+    """The samples (8, k) that a new part may change, with their states (4, k) and their misfit.
+
+    The slots before `first_new_slot` belong to the roof that the part is put on.
+    """
+
+    samples: Floats
+    states: Floats
+    misfit: float
+    first_new_slot: int
 
 
 class RoofObjective:
@@ -104,19 +118,24 @@ class RoofObjective:
         fitted, misfit = self._fit_parameters(roof, steps, max_misfit)
         return self._evaluate(fitted, misfit) if misfit <= max_misfit else None
 
-    def fit_part(
-        self, part: BlockRoof, current: FittedRoof, is_near: Mask, steps: int
-    ) -> tuple[float, Floats]:
-        """Put a part on the current roof, and fit only its new parameters to the samples near it.
+    def surroundings(self, current: FittedRoof, is_near: Mask) -> Surroundings:
+        """Return what a roof gives at the samples in a mask (n,)."""
+        return Surroundings(
+            samples=self.evidence.samples.compress(is_near, axis=1),
+            states=current.states.compress(is_near, axis=1),
+            misfit=float(current.misfits @ is_near),
+            first_new_slot=len(current.roof.values),
+        )
+
+    def fit_part(self, part: BlockRoof, near: Surroundings, steps: int) -> tuple[float, Floats]:
+        """Put a part on a roof, and fit only its new parameters to the samples near it.
 
         Parameters
         ----------
         part : BlockRoof
-            The new blocks. Its values are those of the current roof, followed by the new ones.
-        current : FittedRoof
-            The roof that the part is put on.
-        is_near : (n,) bool array
-            The samples that the part may change.
+            The new blocks. Its values are those of the roof, followed by the new ones.
+        near : Surroundings
+            What the roof gives at the samples that the part may change.
         steps : int
             The largest number of steps of the fit.
 
@@ -127,22 +146,20 @@ class RoofObjective:
         values : array
             The values of all parameters, old and new.
         """
-        samples = self.evidence.samples.compress(is_near, axis=1)
-        states = current.states.compress(is_near, axis=1)
         values, misfit = fit_values(
-            samples,
-            states,
+            near.samples,
+            near.states,
             part.block_table,
             part.face_table,
             part.values,
-            len(current.roof.values),
+            near.first_new_slot,
             self._optics,
             self.evidence.weight,
             steps,
             math.inf,
         )
         price = self.prices.price_faces(part.with_values(values), [1.0] * len(part.faces))
-        return float(current.misfits[is_near].sum()) - misfit - price, values
+        return near.misfit - misfit - price, values
 
     def _fit_parameters(
         self, roof: BlockRoof, steps: int, max_misfit: float

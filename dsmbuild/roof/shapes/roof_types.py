@@ -44,6 +44,7 @@ from dsmbuild.roof.shapes.blocks import (
     RoofBlock,
     face_on_line,
 )
+from dsmbuild.roof.shapes.profile import fit_profile
 from dsmbuild.roof.shapes.rectangles import (
     GABLE_EAVES,
     HIP_EAVES,
@@ -53,7 +54,7 @@ from dsmbuild.roof.shapes.rectangles import (
     Rectangle,
     fit_level_top,
     fit_pitched_top,
-    fit_profile,
+    least_distances,
 )
 from dsmbuild.roof.shapes.wings import WING_SIDE_TOLERANCE, find_wings
 
@@ -148,13 +149,16 @@ def _mansard_roofs(rectangle: Rectangle, xyz: Floats) -> Iterator[BlockRoof]:
 
 def _fit_mansard(eaves: list[OrientedLine], xyz: Floats) -> BlockRoof | None:
     """Return a roof with two tiers of slopes from some eaves, if the points show two pitches."""
-    distances = [xyz[:, :2] @ (east, north) - offset for east, north, offset in eaves]
-    runs = np.min(distances, axis=0)
-    is_lower = runs < MANSARD_BEND_SHARE * runs.max()
-    if min(np.count_nonzero(is_lower), np.count_nonzero(~is_lower)) < MIN_MANSARD_TIER_POINTS:
+    if len(xyz) < 2 * MIN_MANSARD_TIER_POINTS:
         return None
-    lower_height, lower_pitch = fit_profile(runs[is_lower], xyz[is_lower, 2])
-    upper_height, upper_pitch = fit_profile(runs[~is_lower], xyz[~is_lower, 2])
+    runs = least_distances(eaves, xyz)
+    is_lower = runs < MANSARD_BEND_SHARE * runs.max()
+    is_upper = ~is_lower
+    if min(np.count_nonzero(is_lower), np.count_nonzero(is_upper)) < MIN_MANSARD_TIER_POINTS:
+        return None
+    z = xyz[:, 2]
+    lower_height, lower_pitch = fit_profile(runs[is_lower], z[is_lower])
+    upper_height, upper_pitch = fit_profile(runs[is_upper], z[is_upper])
     if min(lower_pitch, upper_pitch) < MIN_PROPOSED_PITCH:
         return None
     if abs(lower_pitch - upper_pitch) < MIN_MANSARD_PITCH_CHANGE:
@@ -186,16 +190,18 @@ def _gable_eave_sides(wing: Rectangle, larger_wings: list[Rectangle]) -> tuple[i
     These are its long sides, and any end that lies in a larger wing. A gable wall on such an end
     would stick out of the far slope of that wing.
     """
-    long_sides = GABLE_EAVES[int(np.argmin(wing.widths))]
-    lines = np.array(wing.lines)
-    normals, offsets = lines[:, :2], lines[:, 2]
-    centre = (offsets[:2] + np.array(wing.widths) / 2) @ normals[:2]
-
+    widths = wing.widths
+    long_sides = GABLE_EAVES[widths.index(min(widths))]
     sides = list(long_sides)
     for end in _other_sides(long_sides):
-        length = wing.widths[end % 2]
-        just_inside_end = centre - normals[end] * (length / 2 - WING_SIDE_TOLERANCE)
-        if any(larger.depths(just_inside_end).min() > 0 for larger in larger_wings):
+        # The point lies on the wing's axis, just inside that end.
+        east, north, offset = wing.lines[end]
+        side_east, side_north, side_offset = wing.lines[long_sides[0]]
+        along = offset + WING_SIDE_TOLERANCE
+        across = side_offset + min(widths) / 2
+        x = along * east + across * side_east
+        y = along * north + across * side_north
+        if any(larger.contains(x, y) for larger in larger_wings):
             sides.append(end)
     return tuple(sides)
 
@@ -207,15 +213,13 @@ def _wing_roofs(
 
     `eave_sides` has the sides that each wing rises from. All share one eave height and one pitch.
     """
-    xy = xyz[:, :2]
-    runs = []
+    runs = np.full(len(xyz), -np.inf)
     for wing, sides in zip(wings, eave_sides):
-        depths = wing.depths(xy)
-        depth_in_wing = depths.min(axis=1)
-        run_from_eaves = depths[:, sides].min(axis=1)
-        runs.append(np.where(depth_in_wing > 0, run_from_eaves, depth_in_wing))
-    # Where wings overlap, the roof is that of the wing which has risen furthest.
-    height, pitch = fit_profile(np.max(runs, axis=0), xyz[:, 2])
+        depths = wing.depths(xyz)
+        wing_runs = np.where(depths > 0, least_distances(wing.select(sides), xyz), depths)
+        # Where wings overlap, the roof is that of the wing which has risen furthest.
+        runs = np.maximum(runs, wing_runs)
+    height, pitch = fit_profile(runs, xyz[:, 2])
     if pitch <= MIN_PROPOSED_PITCH:
         return
 
@@ -225,14 +229,16 @@ def _wing_roofs(
     blocks = []
     for wing, sides in zip(wings, eave_sides):
         slopes = tuple(face_on_line(eave, height_slot, pitch_slot) for eave in wing.select(sides))
-        blocks.append(RoofBlock(RAISE, _gable_walls(wing, sides, xy), slopes))
+        blocks.append(RoofBlock(RAISE, _gable_walls(wing, sides, xyz), slopes))
     yield builder.roof(blocks)
 
 
-def _gable_walls(wing: Rectangle, eave_sides: tuple[int, ...], xy: Floats) -> tuple[BlockFace, ...]:
+def _gable_walls(
+    wing: Rectangle, eave_sides: tuple[int, ...], xyz: Floats
+) -> tuple[BlockFace, ...]:
     """Return a fixed wall on each side of a wing that has no eave, and has points beyond it."""
     walls = [face_on_line(line, ZERO_SLOT) for line in wing.select(_other_sides(eave_sides))]
-    return tuple(wall for wall in walls if wall.signed_distance(xy).min() < -WING_SIDE_TOLERANCE)
+    return tuple(wall for wall in walls if wall.signed_distance(xyz).min() < -WING_SIDE_TOLERANCE)
 
 
 def _other_sides(sides: tuple[int, ...]) -> list[int]:
@@ -243,16 +249,15 @@ def _other_sides(sides: tuple[int, ...]) -> list[int]:
 def _extended_houses(wings: list[Rectangle], xyz: Floats) -> Iterator[BlockRoof]:
     """Yield the roofs with a gable or hips on the main wing, and a flat roof on the rest."""
     main_wing = wings[0]
-    xy = xyz[:, :2]
-    is_main = main_wing.depths(xy).min(axis=1) > 0
-    if np.count_nonzero(is_main) < MIN_MAIN_WING_POINTS or is_main.all():
+    is_main = main_wing.depths(xyz) > 0
+    main_points = xyz[is_main]
+    if not MIN_MAIN_WING_POINTS <= len(main_points) < len(xyz):
         return
+    builder = BlockRoofBuilder()
+    extension = RoofBlock(RAISE, walls=(), slopes=fit_level_top(builder, xyz[~is_main]))
+    walls = main_wing.walls(builder, xyz, NEW_BLOCK_WALL_MARGIN)
     for sides in (*GABLE_EAVES, HIP_EAVES):
-        builder = BlockRoofBuilder()
-        slopes = fit_pitched_top(builder, main_wing.select(sides), xyz[is_main])
-        if slopes:
-            extension = RoofBlock(RAISE, walls=(), slopes=fit_level_top(builder, xyz[~is_main]))
-            walls = main_wing.walls(builder, xy, NEW_BLOCK_WALL_MARGIN)
+        if slopes := fit_pitched_top(builder, main_wing.select(sides), main_points):
             yield builder.roof([extension, RoofBlock(RAISE, walls, slopes)])
 
 

@@ -112,19 +112,15 @@ class RoofSamples:
         """The measured point (n, 3) of each sample."""
         return self.samples[:3].T.copy()
 
-    @property
+    @cached_property
     def xy(self) -> Floats:
         """The position (n, 2) of each sample."""
-        return self.xyz[:, :2]
+        return self.samples[:2].T.copy()
 
     @cached_property
     def ground_states(self) -> Floats:
         """The state (4, n) of each sample before any block is added."""
         return level_states(len(self), self.base)
-
-    def to_image(self, values: np.ndarray) -> np.ndarray:
-        """Return a value (n,) for each sample on the thinned grid, with 0 in the other cells."""
-        return _look_up(values, self.index)
 
 
 def _look_up(values: np.ndarray, index: Ints) -> np.ndarray:

@@ -5,7 +5,7 @@ each improved by a greedy search, which simplifies the roof and adds one part at
 as the cost falls. The roof with the lowest cost wins.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -122,7 +122,7 @@ def _improve_roof(start: FittedRoof, proposer: PartProposer, max_parts: int) -> 
 
 
 def _first_improvement(
-    proposals: list[BlockRoof],
+    proposals: Iterable[BlockRoof],
     current: FittedRoof,
     objective: RoofObjective,
     tried_changes: set[Hashable],

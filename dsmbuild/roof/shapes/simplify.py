@@ -6,14 +6,14 @@ first that costs no more is kept, and the list is then made anew.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from dsmbuild.model import Floats
+from dsmbuild.jit import kernel
+from dsmbuild.model import Floats, Mask
 from dsmbuild.roof.shapes.blocks import (
     CUT,
     ZERO_SLOT,
@@ -21,9 +21,10 @@ from dsmbuild.roof.shapes.blocks import (
     BlockRoof,
     BlockRoofBuilder,
     RoofBlock,
+    face_on_line,
 )
 from dsmbuild.roof.shapes.objective import FittedRoof, RoofObjective
-from dsmbuild.roof.shapes.rectangles import Rectangle
+from dsmbuild.roof.shapes.rectangles import Rectangle, fit_level_top
 from dsmbuild.roof.shapes.samples import RoofSamples
 
 #: A changed roof is fitted in at most this many steps, since it starts close to a fitted one.
@@ -92,7 +93,7 @@ def _changes(current: FittedRoof, objective: RoofObjective) -> Iterator[RoofChan
     """Yield all changes to a roof. Within each kind, those to the smallest parts come first."""
     roof = current.roof
     evidence = objective.evidence
-    influence: Counter[BlockFace] = Counter()
+    influence = dict.fromkeys(roof.faces, 0.0)
     for face, amount in zip(roof.faces, current.influence.tolist()):
         influence[face] += amount
     slopes = sorted(roof.slopes(), key=lambda slope: influence[slope])
@@ -123,21 +124,33 @@ def _removals(
 
 def _wall_changes(roof: BlockRoof, sides: Floats) -> Iterator[RoofChange]:
     """Yield each wall removed, fixed in line with a side of the outline, or set free to shift."""
-    side_ends = sides.reshape(-1, 2, 2)
-    side_lengths = np.hypot(*(side_ends[:, 1] - side_ends[:, 0]).T)
     for wall in roof.walls():
         yield ("remove wall", wall), partial(roof.replace_face, wall, None)
         if wall.slot == ZERO_SLOT:
-            free_wall = wall._replace(slot=len(roof.values))
+            free_wall = face_on_line(wall.line, len(roof.values))
             yield ("free wall", wall), partial(roof.replace_face, wall, free_wall, 0.0)
             continue
-        distances = wall.signed_distance(side_ends)
-        is_parallel = np.abs(distances[:, 0] - distances[:, 1]) < MAX_TIED_WALL_SINE * side_lengths
-        gaps = np.where(is_parallel, np.abs(distances[:, 0] + roof.values[wall.slot]), np.inf)
-        if gaps.min() < MAX_TIED_WALL_GAP:
-            offset = wall.offset + float(distances[gaps.argmin()].mean())
-            fixed_wall = wall._replace(offset=offset, slot=ZERO_SLOT)
+        east, north, offset, slot, _ = wall
+        side_offset = _nearest_parallel_side(sides, east, north, offset - roof.values.item(slot))
+        if not math.isnan(side_offset):
+            fixed_wall = BlockFace(east, north, side_offset, ZERO_SLOT)
             yield ("fix wall", wall), partial(roof.replace_face, wall, fixed_wall)
+
+
+@kernel
+def _nearest_parallel_side(sides: Floats, east: float, north: float, offset: float) -> float:
+    """Return the offset of the nearest of the sides (s, 4) that is in line with a line, or NaN."""
+    side_offset = math.nan
+    least_gap = MAX_TIED_WALL_GAP
+    for side in range(len(sides)):
+        start = east * sides[side, 0] + north * sides[side, 1]
+        end = east * sides[side, 2] + north * sides[side, 3]
+        if abs(start - offset) < least_gap:
+            length = math.hypot(sides[side, 2] - sides[side, 0], sides[side, 3] - sides[side, 1])
+            if abs(start - end) < MAX_TIED_WALL_SINE * length:
+                least_gap = abs(start - offset)
+                side_offset = (start + end) / 2
+    return side_offset
 
 
 def _wall_ties(roof: BlockRoof) -> Iterator[RoofChange]:
@@ -184,10 +197,10 @@ def _level_slope(current: FittedRoof, slope: BlockFace, evidence: RoofSamples) -
 
 def _slope_centre(current: FittedRoof, slope: BlockFace, evidence: RoofSamples) -> Floats:
     """Return the centre of a slope's samples as (x, y, 1), which times a plane gives a height."""
-    xy = evidence.xyz[current.samples_on(slope), :2]
-    if len(xy) == 0:
-        xy = evidence.xy
-    return np.append(xy.mean(axis=0), 1)
+    is_on_slope = current.samples_on(slope)
+    xy = evidence.xy.compress(is_on_slope, axis=0) if is_on_slope.any() else evidence.xy
+    x, y = (xy.sum(axis=0) / len(xy)).tolist()
+    return np.array([x, y, 1.0])
 
 
 def _slope_ties(
@@ -195,18 +208,19 @@ def _slope_ties(
 ) -> Iterator[RoofChange]:
     """Yield each slope with the pitch, or the whole plane, of a larger slope that is like it."""
     roof = current.roof
-    pitches = {slope: float(roof.values[slope.pitch_slot]) for slope in slopes}
-    planes = {slope: roof.plane(slope) for slope in slopes}
-    for small, large in combinations(slopes, 2):
-        is_alike = abs(pitches[small] - pitches[large]) < MAX_TIED_PITCH_SHARE * pitches[large]
+    pitches = [roof.values.item(slope.pitch_slot) for slope in slopes]
+    gradients = [(pitch * slope.east, pitch * slope.north) for pitch, slope in zip(pitches, slopes)]
+    for i, j in combinations(range(len(slopes)), 2):
+        small, large = slopes[i], slopes[j]
+        is_alike = abs(pitches[i] - pitches[j]) < MAX_TIED_PITCH_SHARE * pitches[j]
         if is_alike and small.pitch_slot != large.pitch_slot:
             pitch_key = "tie pitches", small.pitch_slot, large.pitch_slot
             yield pitch_key, partial(roof.replace_pitch, small.pitch_slot, large.pitch_slot)
 
-        gradient_gap = math.dist(planes[small][:2], planes[large][:2])
-        if gradient_gap < MAX_TIED_GRADIENT_GAP:
-            centre = _slope_centre(current, small, evidence)
-            height_gap = centre @ np.subtract(planes[small], planes[large])
+        if math.dist(gradients[i], gradients[j]) < MAX_TIED_GRADIENT_GAP:
+            a, b, c = (own - other for own, other in zip(roof.plane(small), roof.plane(large)))
+            # Parallel planes are equally far apart everywhere.
+            height_gap = _slope_centre(current, small, evidence) @ (a, b, c) if a or b else c
             if abs(height_gap) < MAX_TIED_HEIGHT_GAP:
                 plane_key = "tie planes", small.line, small.slot, large.line, large.slot
                 yield plane_key, partial(roof.replace_face, small, large)
@@ -214,21 +228,21 @@ def _slope_ties(
 
 def _slope_releases(roof: BlockRoof, slopes: list[BlockFace]) -> Iterator[RoofChange]:
     """Yield each slope that shares its eave height or its pitch with a parameter of its own."""
-    height_users = Counter(slope.slot for slope in slopes)
-    pitch_users = Counter(slope.pitch_slot for slope in slopes)
+    height_slots = [slope.slot for slope in slopes]
+    pitch_slots = [slope.pitch_slot for slope in slopes]
     new_slot = len(roof.values)
     for slope in slopes:
         if not slope.is_pitched:
             continue
-        height = float(roof.values[slope.slot])
-        pitch = float(roof.values[slope.pitch_slot])
-        if height_users[slope.slot] > 1:
-            freed = slope._replace(slot=new_slot)
-            yield ("free eave", slope.line), partial(roof.replace_face, slope, freed, height)
-        if pitch_users[slope.pitch_slot] > 1:
-            freed = slope._replace(slot=new_slot, pitch_slot=new_slot + 1)
-            build_roof = partial(roof.replace_face, slope, freed, height, pitch)
-            yield ("free pitch", slope.line), build_roof
+        line = slope.line
+        height = roof.values.item(slope.slot)
+        pitch = roof.values.item(slope.pitch_slot)
+        if height_slots.count(slope.slot) > 1:
+            freed = face_on_line(line, new_slot, slope.pitch_slot)
+            yield ("free eave", line), partial(roof.replace_face, slope, freed, height)
+        if pitch_slots.count(slope.pitch_slot) > 1:
+            freed = face_on_line(line, new_slot, new_slot + 1)
+            yield ("free pitch", line), partial(roof.replace_face, slope, freed, height, pitch)
 
 
 def _terraces(
@@ -238,20 +252,21 @@ def _terraces(
     for slope in slopes:
         if not slope.is_pitched:
             continue
-        xyz = evidence.xyz[current.samples_on(slope)]
-        if 0 < len(xyz) * evidence.spacing**2 < MAX_BLURRED_WALL_AREA:
-            build_roof = partial(_slope_to_terrace, current.roof, slope, xyz, evidence)
+        is_on_slope = current.samples_on(slope)
+        if 0 < np.count_nonzero(is_on_slope) * evidence.spacing**2 < MAX_BLURRED_WALL_AREA:
+            build_roof = partial(_slope_to_terrace, current.roof, slope, is_on_slope, evidence)
             yield ("terrace", slope.line), build_roof
 
 
 def _slope_to_terrace(
-    roof: BlockRoof, slope: BlockFace, xyz: Floats, evidence: RoofSamples
+    roof: BlockRoof, slope: BlockFace, is_on_slope: Mask, evidence: RoofSamples
 ) -> BlockRoof:
-    """Return the roof with a level part in the place of a slope, whose samples are `xyz` (n, 3)."""
+    """Return the roof with a level part in the place of a slope, given the mask of its samples."""
+    xyz = evidence.xyz.compress(is_on_slope, axis=0)
     builder = BlockRoofBuilder(roof.values)
-    rectangle = Rectangle.around(xyz[:, :2], math.atan2(slope.north, slope.east))
+    rectangle = Rectangle.around(xyz, math.atan2(slope.north, slope.east))
     walls = rectangle.walls(builder, evidence.xy, margin=evidence.spacing)
-    top = (builder.level(float(np.quantile(xyz[:, 2], TERRACE_HEIGHT_QUANTILE))),)
+    top = fit_level_top(builder, xyz, TERRACE_HEIGHT_QUANTILE)
 
     # A block that has only this slope becomes level. Otherwise the terrace is cut out of the roof.
     if any(block.slopes == (slope,) for block in roof.blocks):
@@ -261,4 +276,4 @@ def _slope_to_terrace(
         ]
     else:
         blocks = [*roof.blocks, RoofBlock(CUT, walls, top)]
-    return builder.roof(blocks).replace_face(slope, None)
+    return builder.roof([block.replace_face(slope, None) for block in blocks])

@@ -5,7 +5,7 @@
 """
 
 import math
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 import numpy as np
 import shapely
@@ -23,6 +23,8 @@ MAX_WING_COUNT = 6
 MIN_WING_WIDTH = 2.5
 #: A wing covers at least this many m² that no earlier wing does.
 MIN_WING_AREA = 4.0
+#: A box is inside the outline if most of the points at these shares of its two widths are.
+WING_BOX_PROBES = np.array([1 / 6, 1 / 2, 5 / 6])
 
 #: The outline is simplified by this many metres first, so that a tiny jog starts no annex.
 ANNEX_OUTLINE_TOLERANCE = 0.1
@@ -41,56 +43,70 @@ def find_wings(outline: shapely.Polygon, angle: float) -> list[Rectangle]:
 
     The lines of the longest sides cut the outline into a grid of boxes. Every rectangle of boxes
     inside the outline is a candidate, and these are taken greedily in order of their area times
-    their width. So the main wing comes first.
+    their width. So the main wing comes first. An outline with only one box has no wings.
     """
     # The coordinates u and v run along the box angle and across it.
-    axes = box_normals(angle)[:2]
-    rotated = shapely.transform(outline, lambda xy: xy @ axes.T)
-    u = _side_positions(rotated, axis=0)
-    v = _side_positions(rotated, axis=1)
-    if len(u) < 2 or len(v) < 2:
+    axes = np.array(box_normals(angle)[:2])
+    ring = (shapely.get_coordinates(outline.exterior) @ axes.T).tolist()
+    u = _side_positions(ring)
+    v = _side_positions([point[::-1] for point in ring])
+    if min(len(u), len(v)) < 2 or len(u) == len(v) == 2:
         return []
-    boxes = shapely.box(u[:-1, None], v[:-1], u[1:, None], v[1:])
-    areas = shapely.area(boxes)
-    is_inside = shapely.area(shapely.intersection(boxes, rotated)) > areas / 2
+    inside_areas = _inside_boxes(outline, axes, u, v)
 
     candidates = []
-    for (left, right), (bottom, top) in product(_index_pairs(u), _index_pairs(v)):
-        span = np.s_[left:right, bottom:top]
-        width = min(u[right] - u[left], v[top] - v[bottom])
-        if width >= MIN_WING_WIDTH and is_inside[span].all():
-            corners = np.array([[u[left], v[bottom]], [u[right], v[top]]])
-            candidates.append((areas[span].sum() * width, span, corners))
+    for (left, right), (bottom, top) in product(_wide_spans(u), _wide_spans(v)):
+        boxes = list(product(range(left, right), range(bottom, top)))
+        if all(map(inside_areas.get, boxes)):
+            length_u, length_v = u[right] - u[left], v[top] - v[bottom]
+            corners = (u[left], v[bottom]), (u[right], v[top])
+            candidates.append((length_u * length_v * min(length_u, length_v), boxes, corners))
     candidates.sort(key=lambda candidate: candidate[0], reverse=True)
 
     wings = []
-    uncovered_areas = areas * is_inside
-    for _, span, corners in candidates:
-        if uncovered_areas[span].sum() >= MIN_WING_AREA:
-            uncovered_areas[span] = 0
-            wings.append(Rectangle.around(corners @ axes, angle))
+    uncovered_areas = dict(inside_areas)
+    for _, boxes, corners in candidates:
+        if sum(uncovered_areas[box] for box in boxes) >= MIN_WING_AREA:
+            uncovered_areas.update(dict.fromkeys(boxes, 0.0))
+            wings.append(Rectangle.around(np.array(corners) @ axes, angle))
     return wings[:MAX_WING_COUNT]
 
 
-def _index_pairs(positions: Floats) -> list[tuple[int, int]]:
-    """Return every pair of indices into an array, the lower index first."""
-    return list(combinations(range(len(positions)), 2))
+def _inside_boxes(
+    outline: shapely.Polygon, axes: Floats, u: list[float], v: list[float]
+) -> dict[tuple[int, int], float]:
+    """Return the area of each box between the lines that lies mostly inside, by its two indices."""
+    u_widths = [high - low for low, high in pairwise(u)]
+    v_widths = [high - low for low, high in pairwise(v)]
+    u_probes = (np.multiply.outer(WING_BOX_PROBES, u_widths) + u[:-1])[:, None, :, None]
+    v_probes = (np.multiply.outer(WING_BOX_PROBES, v_widths) + v[:-1])[None, :, None, :]
+    x = u_probes * axes[0, 0] + v_probes * axes[1, 0]
+    y = u_probes * axes[0, 1] + v_probes * axes[1, 1]
+    counts = shapely.contains_xy(outline, x, y).sum(axis=(0, 1))
+    inside = np.argwhere(counts > len(WING_BOX_PROBES) ** 2 / 2).tolist()
+    return {(i, j): u_widths[i] * v_widths[j] for i, j in inside}
 
 
-def _side_positions(outline: shapely.Polygon, axis: int) -> Floats:
-    """Return where the longest sides that run across an axis lie on it, in rising order."""
-    ring = shapely.get_coordinates(outline.exterior)
-    extents = np.abs(np.diff(ring, axis=0))
-    along_axis, across_axis = extents[:, axis], extents[:, 1 - axis]
-    runs_across = along_axis < across_axis / 2
-    lengths = across_axis[runs_across]
-    middles = ((ring[1:, axis] + ring[:-1, axis]) / 2)[runs_across]
+def _wide_spans(positions: list[float]) -> list[tuple[int, int]]:
+    """Return the pairs of indices into rising positions that are far enough apart for a wing."""
+    pairs = combinations(range(len(positions)), 2)
+    return [(i, j) for i, j in pairs if positions[j] - positions[i] >= MIN_WING_WIDTH]
+
+
+def _side_positions(ring: list[list[float]]) -> list[float]:
+    """Return where the longest sides that run across the first axis lie on it, in rising order."""
+    sides = []
+    for (u1, v1), (u2, v2) in pairwise(ring):
+        length = abs(v2 - v1)
+        if abs(u2 - u1) < length / 2:
+            sides.append((length, (u1 + u2) / 2))
+    sides.sort(key=lambda side: side[0], reverse=True)
 
     positions: list[float] = []
-    for middle in middles[np.argsort(-lengths, kind="stable")]:
+    for _, middle in sides:
         if all(abs(middle - position) > WING_SIDE_TOLERANCE for position in positions):
             positions.append(middle)
-    return np.sort(positions[:MAX_WING_LINES])
+    return sorted(positions[:MAX_WING_LINES])
 
 
 def find_annexes(outline: shapely.Polygon) -> list[Rectangle]:
@@ -99,44 +115,56 @@ def find_annexes(outline: shapely.Polygon) -> list[Rectangle]:
     At a concave corner, each of the two sides is extended into the outline. The part that such a
     line cuts off is an annex.
     """
-    anticlockwise = shapely.orient_polygons(outline.simplify(ANNEX_OUTLINE_TOLERANCE))
-    ring = shapely.get_coordinates(anticlockwise.exterior)[:-1]
-    outgoing = np.roll(ring, -1, axis=0) - ring
-    incoming = np.roll(outgoing, 1, axis=0)
-    lengths = np.hypot(*outgoing.T)
-    cross_products = incoming[:, 0] * outgoing[:, 1] - incoming[:, 1] * outgoing[:, 0]
-    turn_sines = cross_products / lengths / np.roll(lengths, 1)
+    exterior = outline.simplify(ANNEX_OUTLINE_TOLERANCE).exterior
+    ring = shapely.get_coordinates(exterior).tolist()
+    ring = ring[:-1] if exterior.is_ccw else ring[:0:-1]
+    max_area = outline.area * MAX_ANNEX_AREA_SHARE
 
     annexes = {}
-    for corner in np.flatnonzero(turn_sines < -MIN_ANNEX_TURN_SINE).tolist():
-        for direction, side in ((1, incoming[corner]), (-1, outgoing[corner])):
-            path = ring[(corner + direction * np.arange(len(ring))) % len(ring)]
-            vertices = _part_right_of_side(path, side)
-            if vertices is None:
+    for index, corner in enumerate(ring):
+        incoming = _unit_vector(ring[index - 1], corner)
+        outgoing = _unit_vector(corner, ring[(index + 1) % len(ring)])
+        turn_sine = incoming[0] * outgoing[1] - incoming[1] * outgoing[0]
+        if turn_sine >= -MIN_ANNEX_TURN_SINE:
+            continue
+        onwards = ring[index + 1 :] + ring[:index]
+        for path, side in ((onwards, incoming), (onwards[::-1], outgoing)):
+            vertices = _part_right_of_side(corner, path, side)
+            if not vertices:
                 continue
-            annex = Rectangle.around(vertices, math.atan2(side[1], side[0]))
-            if annex.area < outline.area * MAX_ANNEX_AREA_SHARE:
+            annex = Rectangle.around(np.array(vertices), math.atan2(side[1], side[0]))
+            if annex.area < max_area:
                 # An annex is found from both of its ends. Its bounds in whole metres identify it.
-                bounds = (*vertices.min(axis=0).round(), *vertices.max(axis=0).round())
-                annexes[bounds] = annex
+                x, y = zip(*vertices)
+                annexes[round(min(x)), round(min(y)), round(max(x)), round(max(y))] = annex
     return list(annexes.values())
 
 
-def _part_right_of_side(path: Floats, side: Floats) -> Floats | None:
-    """Return the vertices of a path up to where it comes back to the line that it starts on.
+def _unit_vector(start: list[float], end: list[float]) -> tuple[float, float]:
+    """Return the direction from one point to another."""
+    length = math.dist(start, end)
+    return (end[0] - start[0]) / length, (end[1] - start[1]) / length
 
-    The line runs along the vector `side`, and the path (n, 2) leaves it to the right. The result
-    is None if the path does not come back, or stays too close to the line for an annex.
+
+def _part_right_of_side(
+    corner: list[float], path: list[list[float]], side: tuple[float, float]
+) -> list[list[float]]:
+    """Return a corner and the vertices of a path from it, up to where that comes back to a line.
+
+    The line runs through the corner along the unit vector `side`, and the path leaves it to the
+    right. The result is empty if the path does not come back, or stays too close for an annex.
     """
-    offsets = path - path[0]
-    depths = offsets @ (side[1], -side[0]) / np.hypot(*side)
-    # The first two vertices are the ends of the side that leads away from the line.
-    returns = np.flatnonzero(depths[2:] < ANNEX_RETURN_DISTANCE) + 2
-    if len(returns) == 0:
-        return None
-    end = returns[0]
-    if depths[:end].max() < MIN_ANNEX_DEPTH:
-        return None
-    share = min(depths[end - 1] / (depths[end - 1] - depths[end]), 1)
-    crossing = offsets[end - 1] + share * (offsets[end] - offsets[end - 1])
-    return path[0] + np.vstack([offsets[:end], crossing])
+    vertices = [corner]
+    depths = [0.0]
+    for x, y in path:
+        depth = (x - corner[0]) * side[1] - (y - corner[1]) * side[0]
+        # The first two vertices are the ends of the side that leads away from the line.
+        if len(vertices) >= 2 and depth < ANNEX_RETURN_DISTANCE:
+            if max(depths) < MIN_ANNEX_DEPTH:
+                return []
+            share = min(depths[-1] / (depths[-1] - depth), 1)
+            last_x, last_y = vertices[-1]
+            return [*vertices, [last_x + share * (x - last_x), last_y + share * (y - last_y)]]
+        vertices.append([x, y])
+        depths.append(depth)
+    return []
