@@ -67,5 +67,5 @@ def _warm_up_whole_roofs(xyz: Floats, cell: float) -> None:
     states = np.zeros((4, len(xyz)))
     optics = tuple(Sensor().optics(cell))
     tables = roof.block_table, roof.face_table
-    fit_values(samples, states, *tables, roof.values, 1, optics, 1.0, 1, math.inf)
+    fit_values(samples, states, *tables, roof.values, 1, optics, 1.0, 1, (math.inf, math.inf))
     predict_samples(samples, states, *tables, roof.values, optics, 1.0)

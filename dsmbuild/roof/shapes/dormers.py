@@ -27,6 +27,7 @@ from dsmbuild.roof.shapes.blocks import (
 from dsmbuild.roof.shapes.bumps import MIN_BUMP_HEIGHT, Bump, find_bumps, slope_axes
 from dsmbuild.roof.shapes.overlay import Overlay, WholePart
 from dsmbuild.roof.shapes.predict import (
+    NEVER_HOPELESS,
     SAMPLE_Z,
     STATE_EAST,
     STATE_HEIGHT,
@@ -305,7 +306,7 @@ class _RowFitter:
             tuple(self._overlay.optics),
             self._weight,
             steps,
-            math.inf,
+            NEVER_HOPELESS,
         )
         return _RowFit(roof.with_values(values), misfit)
 

@@ -5,7 +5,6 @@ is smooth, as in image matching, a broad residual may well be noise while a shar
 misfit then also weighs the *detail* of the residuals, which is what a high-pass filter leaves.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from dsmbuild.roof.shapes.predict import (
     COMPARED_MISFIT,
     COMPARED_RESIDUAL,
     COMPARED_VARIANCE,
+    NEVER_HOPELESS,
     fit_values,
     predict_samples,
 )
@@ -110,13 +110,18 @@ class RoofObjective:
 
     def fit(self, roof: BlockRoof) -> FittedRoof:
         """Fit all parameters of a roof, and compute its cost."""
-        fitted, misfit = self._fit_parameters(roof, WHOLE_ROOF_FIT_STEPS, max_misfit=math.inf)
+        fitted, misfit = self._fit_parameters(roof, WHOLE_ROOF_FIT_STEPS, NEVER_HOPELESS)
         return self._evaluate(fitted, misfit)
 
-    def refit(self, roof: BlockRoof, steps: int, max_misfit: float) -> FittedRoof | None:
-        """Fit a roof that was changed a little, or return None if its misfit stays too high."""
-        fitted, misfit = self._fit_parameters(roof, steps, max_misfit)
-        return self._evaluate(fitted, misfit) if misfit <= max_misfit else None
+    def refit(
+        self, roof: BlockRoof, steps: int, hopeless: tuple[float, float]
+    ) -> FittedRoof | None:
+        """Fit a roof that was changed a little, or return None if its misfit stays too high.
+
+        `hopeless` has the highest plain misfit that is allowed at the start, and after a step.
+        """
+        fitted, misfit = self._fit_parameters(roof, steps, hopeless)
+        return self._evaluate(fitted, misfit) if misfit <= hopeless[1] else None
 
     def surroundings(self, current: FittedRoof, is_near: Mask) -> Surroundings:
         """Return what a roof gives at the samples in a mask (n,)."""
@@ -156,13 +161,13 @@ class RoofObjective:
             self._optics,
             self.evidence.weight,
             steps,
-            math.inf,
+            NEVER_HOPELESS,
         )
         price = self.prices.price_faces(part.with_values(values), [1.0] * len(part.faces))
         return near.misfit - misfit - price, values
 
     def _fit_parameters(
-        self, roof: BlockRoof, steps: int, max_misfit: float
+        self, roof: BlockRoof, steps: int, hopeless: tuple[float, float]
     ) -> tuple[BlockRoof, float]:
         """Return a roof with all its parameters fitted, and the plain sum of its misfits."""
         evidence = self.evidence
@@ -176,7 +181,7 @@ class RoofObjective:
             self._optics,
             evidence.weight,
             steps,
-            max_misfit,
+            hopeless,
         )
         self.work += len(evidence) * len(roof.faces)
         return roof.with_values(values), misfit

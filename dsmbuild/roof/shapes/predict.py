@@ -50,6 +50,8 @@ LIGHT_FIT_DAMPING = 0.01
 HEAVY_FIT_DAMPING = 1.0
 #: This is added to the diagonal as well, so that a parameter which no sample shows stays as it is.
 FIT_DIAGONAL_FLOOR = 1.0
+#: With these limits on its misfit, a fit is never given up.
+NEVER_HOPELESS = (math.inf, math.inf)
 #: The odds of the samples are multiplied up to this, far below an overflow, and share a logarithm.
 MAX_ODDS_PRODUCT = 1e100
 
@@ -510,7 +512,7 @@ def fit_values(
     widths: tuple[float, ...],
     weight: float,
     steps: int,
-    hopeless: float,
+    hopeless: tuple[float, float],
 ) -> tuple[Floats, float]:
     """Fit the parameters of a roof to some samples, by Levenberg and Marquardt's method.
 
@@ -534,8 +536,9 @@ def fit_values(
         The share of an independent measurement that each sample is worth.
     steps : int
         The largest number of steps.
-    hopeless : float
-        The fit is given up if the misfit is still above this after one step.
+    hopeless : tuple
+        The fit is given up if the misfit is above the first of these two at the start, or above the
+        second after a step.
 
     Returns
     -------
@@ -565,7 +568,7 @@ def fit_values(
             values, trial_values = trial_values, values
             misfit = weight * trial_misfit
         has_failed_twice = gain < 0 and damping == HEAVY_FIT_DAMPING
-        is_hopeless = step > 0 and misfit > hopeless
+        is_hopeless = misfit > hopeless[min(step, 1)]
         if abs(gain) < MIN_BLOCK_FIT_GAIN or has_failed_twice or is_hopeless or step == steps:
             break
 

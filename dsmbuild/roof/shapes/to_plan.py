@@ -5,6 +5,7 @@ walls and the creases that show in that drawing, and the graph cut of the raster
 piece a plane. That removes the slivers which an exact intersection of the blocks would leave.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,8 @@ from dsmbuild.roof.raster.cells import number_cells
 from dsmbuild.roof.raster.placement import place_cells
 from dsmbuild.roof.raster.rectify import snap_to_sides
 from dsmbuild.roof.raster.regions import Regions
-from dsmbuild.roof.shapes.blocks import BlockRoof, RoofBlock
+from dsmbuild.roof.redraw import piece_centres
+from dsmbuild.roof.shapes.blocks import RAISE, BlockRoof, RoofBlock
 from dsmbuild.roof.shapes.predict import (
     SAMPLE_ROW_COUNT,
     STATE_HEIGHT,
@@ -49,6 +51,8 @@ DRAWING_SLIVER_PRICES = PartitionParams(border_price=0.05, face_price=0.6)
 BLOCK_WALL_PRECISION = 0.5
 #: A face with this share of the area of the largest face is never too small, even on a tiny roof.
 ALWAYS_KEPT_FACE_SHARE = 0.25
+#: A slope of a gable that reaches more than this many metres from the ridge is no sliver.
+MIN_PLAIN_SLOPE_WIDTH = 1.0
 
 
 def block_roof_to_plan(
@@ -78,14 +82,20 @@ def block_roof_to_plan(
     -------
     PlanGraph
     """
+    plan = _plain_roof_to_plan(roof, evidence)
+    if plan is not None:
+        return plan
+
     cell = max(MIN_DRAWING_CELL, (outline.area / MAX_DRAWING_CELL_COUNT) ** 0.5)
     grid = Grid.empty(expand_bounds(outline.bounds, DRAWING_MARGIN_CELLS * cell), cell)
     place = place_cells(grid, outline, evidence.sides)
     index, links = number_cells(place.inside)
     xy = np.column_stack([place.x[place.inside], place.y[place.inside]])
-    _, top_faces = _draw_roof(roof, xy, evidence.base)
-    roof = _drop_small_blocks(roof, top_faces, min_cells=smallest / cell**2)
     z, top_faces = _draw_roof(roof, xy, evidence.base)
+    large_blocks = _large_blocks(roof, top_faces, min_cells=smallest / cell**2)
+    if len(large_blocks) < len(roof.blocks):
+        roof = roof.with_blocks(large_blocks)
+        z, top_faces = _draw_roof(roof, xy, evidence.base)
 
     # Without a yard, the roof around carries on over the cells that no block covers.
     has_yard = bool((evidence.xyz[:, 2] == evidence.base).any())
@@ -122,6 +132,40 @@ def block_roof_to_plan(
     return dissolve(pieces, piece_labels, planes.abc)
 
 
+def _plain_roof_to_plan(roof: BlockRoof, evidence: RoofSamples) -> PlanGraph | None:
+    """Return the plan of a flat roof, a shed or a gable over the whole outline, or else None.
+
+    Such a roof has at most one crease, which runs right across, so it needs no drawing.
+    """
+    if len(roof.blocks) != 1:
+        return None
+    sign, walls, slopes = roof.blocks[0]
+    if sign != RAISE or walls or len(slopes) > 2:
+        return None
+    planes = np.array([roof.plane(slope) for slope in slopes])
+    corners = evidence.sides[:, :2]
+    corner_heights = corners @ planes[:, :2].T + planes[:, 2]
+    if corner_heights.min() <= evidence.base + MIN_ROOF_HEIGHT:
+        return None
+
+    creases = []
+    if len(slopes) == 2:
+        a, b, c = (planes[0] - planes[1]).tolist()
+        gradient = math.hypot(a, b)
+        # This is the distance of each corner from the crease, times the gradient.
+        gaps = corner_heights[:, 0] - corner_heights[:, 1]
+        if min(gaps.max(), -gaps.min()) <= MIN_PLAIN_SLOPE_WIDTH * gradient:
+            return None
+        east, north, offset = a / gradient, b / gradient, -c / gradient
+        positions = corners @ (-north, east)
+        for along in (positions.min() - 1, positions.max() + 1):
+            creases += [offset * east - along * north, offset * north + along * east]
+
+    pieces = build_arrangement(evidence.sides, np.reshape(creases, (-1, 4)), np.zeros((0, 2)))
+    heights = piece_centres(pieces) @ planes[:, :2].T + planes[:, 2]
+    return dissolve(pieces, heights.argmin(axis=1), planes)
+
+
 def _draw_roof(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
     """Return the height of a roof at points (n, 2), and the index of its face there or -1."""
     # Only the positions matter. The ones in the other rows keep the unused misfits finite.
@@ -134,18 +178,18 @@ def _draw_roof(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
     return states[STATE_HEIGHT], top_faces
 
 
-def _drop_small_blocks(roof: BlockRoof, top_faces: Ints, min_cells: float) -> BlockRoof:
-    """Return the roof without the blocks whose slopes all show in too few cells."""
+def _large_blocks(roof: BlockRoof, top_faces: Ints, min_cells: float) -> list[RoofBlock]:
+    """Return the blocks that have a slope which shows in enough cells."""
     counts = np.bincount(top_faces[top_faces >= 0], minlength=len(roof.faces))
     cells_by_face = dict.fromkeys(roof.faces, 0)
     for face, count in zip(roof.faces, counts.tolist()):
         cells_by_face[face] += count
     min_cells = min(min_cells, max(cells_by_face.values()) * ALWAYS_KEPT_FACE_SHARE)
-    return roof.with_blocks(
+    return [
         block
         for block in roof.blocks
         if any(cells_by_face[slope] >= min_cells for slope in block.slopes)
-    )
+    ]
 
 
 def _candidate_planes(roof: BlockRoof, uncovered_z: float, fallback_z: float) -> Planes:
