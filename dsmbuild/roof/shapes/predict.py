@@ -36,10 +36,12 @@ STUDENT_POWER = STUDENT_DEGREES_OF_FREEDOM + 1
 TRANSITION_DEVIATIONS = 3.0
 #: A crease is soft over at least this many metres of height, even between parallel planes.
 MIN_CREASE_SOFTNESS = 0.02
-#: A wall that leaves less than this share of a sample to its block has no derivative there.
+#: A block that covers less than this share of a sample does not show there.
 MIN_BLOCK_COVER = 1e-4
 #: A wall adds to the variance of a sample as if it were at most this many metres high.
 MAX_VARIANCE_WALL_HEIGHT = 30.0
+#: A smaller derivative of a sample's height counts as 0, which keeps the Jacobian sparse.
+MIN_HEIGHT_DERIVATIVE = 1e-3
 #: The fit ends when a step changes the misfit by less than this.
 MIN_BLOCK_FIT_GAIN = 0.15
 #: In one step no parameter changes by more than this many metres, or metres per metre.
@@ -297,7 +299,7 @@ def _add_blocks(
         # raised block meets that roof in a valley, and a cut meets it in a ridge.
         width = optics.valley_width if sign > 0 else optics.ridge_width
         for i in range(first, stop):
-            cover = takeovers[block, i]
+            cover = takeovers[block, i] * (takeovers[block, i] >= MIN_BLOCK_COVER)
             beyond = sign * (tops[STATE_HEIGHT, i] - states[STATE_HEIGHT, i])
             east_change = tops[STATE_EAST, i] - states[STATE_EAST, i]
             north_change = tops[STATE_NORTH, i] - states[STATE_NORTH, i]
@@ -402,7 +404,7 @@ def _linearise(
         residual = comparisons[COMPARED_RESIDUAL, i]
         spread = STUDENT_DEGREES_OF_FREEDOM * comparisons[COMPARED_VARIANCE, i] + residual**2
         root_weight = math.sqrt(STUDENT_POWER / spread) * (residual != 0)
-        scales[i] = root_weight * samples[SAMPLE_COVER, i]
+        scales[i] = root_weight
         jacobian[residual_row, i] = root_weight * residual
     for row in range(residual_row):
         for i in range(len(scales)):
@@ -412,15 +414,18 @@ def _linearise(
         first, stop = spans[block, 0], spans[block, 1]
         for face in range(blocks[block, BLOCK_FIRST_WALL], blocks[block, BLOCK_END]):
             east, north, offset, slot, pitch_slot = _read_face(faces, face)
+            for i in range(first, stop):
+                derivative = terms[face, i] * samples[SAMPLE_COVER, i]
+                terms[face, i] = derivative * scales[i] * (abs(derivative) >= MIN_HEIGHT_DERIVATIVE)
             row = unknowns[slot]
             if row >= 0:
                 for i in range(first, stop):
-                    jacobian[row, i] += scales[i] * terms[face, i]
+                    jacobian[row, i] += terms[face, i]
             row = unknowns[pitch_slot]
             if row >= 0:
                 for i in range(first, stop):
                     run = east * samples[SAMPLE_X, i] + north * samples[SAMPLE_Y, i] - offset
-                    jacobian[row, i] += scales[i] * terms[face, i] * (run + dilation)
+                    jacobian[row, i] += terms[face, i] * (run + dilation)
 
 
 @subkernel

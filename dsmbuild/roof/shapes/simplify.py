@@ -33,10 +33,6 @@ CHANGED_ROOF_FIT_STEPS = 3
 MAX_CHANGE_MISFIT_RISE = 30.0
 #: It is given up before that step if it has added this many times as much.
 UNFITTED_CHANGE_RISE_FACTOR = 3.0
-#: A change that frees a parameter is given up unless one step takes off this much misfit.
-MIN_RELEASE_GAIN = 0.5
-#: The changes that free a parameter, by the first item of their keys.
-RELEASING_CHANGES = ("free wall", "free eave", "free pitch")
 #: Costs that differ by less than this are equal, and then the change is kept.
 EQUAL_COST_TOLERANCE = 1e-6
 
@@ -61,7 +57,7 @@ EQUAL_NORMAL_TOLERANCE = 1e-6
 
 #: A key under which a change is tried only once, and a function that builds the changed roof. Most
 #: changes have been tried before, so their roofs are never built.
-RoofChange = tuple[tuple[Hashable, ...], Callable[[], BlockRoof]]
+RoofChange = tuple[Hashable, Callable[[], BlockRoof]]
 
 
 def simplify_roof(
@@ -82,7 +78,7 @@ def _first_good_change(
     """Return the roof after the first new change that does not raise its cost, if there is one."""
     allowance = MAX_CHANGE_MISFIT_RISE * max(objective.prices.slope_factor, 1)
     misfit = float(current.misfits.sum())
-    max_start_misfit = misfit + UNFITTED_CHANGE_RISE_FACTOR * allowance
+    hopeless = misfit + UNFITTED_CHANGE_RISE_FACTOR * allowance, misfit + allowance
     for key, build_roof in _changes(current, objective):
         if key in tried:
             continue
@@ -90,10 +86,7 @@ def _first_good_change(
         roof = build_roof()
         if not roof.blocks:
             continue
-        max_misfit = (
-            misfit - MIN_RELEASE_GAIN if key[0] in RELEASING_CHANGES else misfit + allowance
-        )
-        trial = objective.refit(roof, CHANGED_ROOF_FIT_STEPS, (max_start_misfit, max_misfit))
+        trial = objective.refit(roof, CHANGED_ROOF_FIT_STEPS, hopeless)
         if trial is not None and trial.cost <= current.cost + EQUAL_COST_TOLERANCE:
             return trial
     return None
