@@ -5,11 +5,14 @@ intersection gives its line exactly. Any other border is a step. The planes do n
 runs, so its points vote for lines in the Hough transform.
 """
 
+import math
+
 import numpy as np
 import skimage.measure
 
 from dsmbuild.filters.edges import JumpEdges
-from dsmbuild.model import CellField, Floats, Ints
+from dsmbuild.jit import kernel, subkernel
+from dsmbuild.model import Floats, Ints
 from dsmbuild.roof.raster.cells import cell_image
 from dsmbuild.roof.raster.hough import EdgePoints
 from dsmbuild.roof.raster.regions import Regions
@@ -32,124 +35,214 @@ MAX_HALF_VOTE_PATCH_AREA = 6.0
 
 def ridge_lines(regions: Regions) -> Floats:
     """Return the ridges, hips and valleys as segments (m, 4), the longest first."""
-    field, planes = regions.field, regions.planes.abc
-    links, middles = _border_links(field, regions.labels)
-    lower, higher = np.sort(regions.labels[links]).T
-    differences = planes[lower] - planes[higher]
-    distances = _distance_to_intersection(middles, differences)
-    on_ridge = distances < MAX_RIDGE_DISTANCE_CELLS * field.cell
-
-    # Each pair of planes has one ridge: the line a x + b y + c = 0, with a unit normal (a, b).
-    pairs = (lower * len(planes) + higher)[on_ridge]
-    _, first_links, ridge = np.unique(pairs, return_index=True, return_inverse=True)
-    a, b, c = differences[on_ridge][first_links].T
-    a, b, c = np.array([a, b, c]) / np.hypot(a, b)
-
-    # The ridge is as long as the border beside it.
-    x, y = middles[on_ridge].T
-    along = y * a[ridge] - x * b[ridge]
-    start = np.full(len(a), np.inf)
-    end = np.full(len(a), -np.inf)
-    np.minimum.at(start, ridge, along - field.cell / 2)
-    np.maximum.at(end, ridge, along + field.cell / 2)
-
-    segments = np.column_stack(
-        [-c * a - start * b, -c * b + start * a, -c * a - end * b, -c * b + end * a]
+    field = regions.field
+    planes = np.ascontiguousarray(regions.planes.abc)
+    segments, lengths = _find_ridges(
+        field.xyz, field.links, regions.labels, planes, field.cell, MIN_STEP_HEIGHT
     )
-    lengths = end - start
-    return segments[np.lexsort([first_links, -lengths])]
+    return segments[(-lengths).argsort(kind="stable")]
 
 
 def step_points(regions: Regions, jumps: JumpEdges) -> EdgePoints:
     """Return the points on the borders that are no ridge, and on the jump edges between regions."""
     field = regions.field
+    is_inside = field.index >= 0
     # Dormers in a row share a plane, but each has its own sides. So each patch votes by itself.
     image = cell_image(regions.labels + 1, field.index)
-    patches = skimage.measure.label(image, connectivity=1)[field.index >= 0] - 1
+    patches = skimage.measure.label(image, connectivity=1)[is_inside].astype(int, copy=False) - 1
 
-    link_xy, link_directions, link_cells = _points_on_borders(regions, patches)
-    jump_xy, jump_directions, jump_cells = _points_on_jump_edges(field, patches, jumps)
-    link_votes = _scale_votes(link_directions, patches[link_cells], field.cell)
-    jump_votes = _scale_votes(jump_directions, patches[jump_cells], JUMP_EDGE_VOTE * field.cell)
+    rows, cols = (jumps.thin & is_inside).nonzero()
+    dx, dy = jumps.dx[rows, cols], jumps.dy[rows, cols]
+    jump_cells = np.array([rows, cols])
+    gradients = np.array([dx, dy, np.hypot(dx, dy)], float)
+    planes = np.ascontiguousarray(regions.planes.abc)
+    xy, votes, (lower, higher) = _collect_votes(
+        field.xyz,
+        field.links,
+        field.index,
+        regions.labels,
+        patches,
+        planes,
+        jump_cells,
+        gradients,
+        field.cell,
+        MIN_STEP_HEIGHT,
+    )
 
-    lower, higher = np.sort(patches[np.concatenate([link_cells, jump_cells])]).T
     is_small = np.bincount(patches) * field.cell**2 < MAX_HALF_VOTE_PATCH_AREA
     return EdgePoints(
-        xy=np.concatenate([link_xy, jump_xy]),
-        across=np.concatenate([link_votes, jump_votes]),
+        xy=xy,
+        across=votes,
         border=lower * len(is_small) + higher,
         on_small_part=is_small[lower] | is_small[higher],
     )
 
 
-def _border_links(field: CellField, labels: Ints) -> tuple[Ints, Floats]:
-    """Return the pairs of neighbouring cells (m, 2) whose labels differ, and their middles."""
-    first, second = field.links.T
-    links = field.links[labels[first] != labels[second]]
-    middles = (field.xyz[links[:, 0], :2] + field.xyz[links[:, 1], :2]) / 2
-    return links, middles
+@subkernel
+def _plane_difference(planes: Floats, first: int, second: int) -> tuple[float, float, float]:
+    """Return the a, b and c of one of the planes (k, 3) less those of another."""
+    return (
+        planes[first, 0] - planes[second, 0],
+        planes[first, 1] - planes[second, 1],
+        planes[first, 2] - planes[second, 2],
+    )
 
 
-def _distance_to_intersection(xy: Floats, differences: Floats) -> Floats:
-    """Return the metres from each point (m, 2) to the line in which the planes beside it meet.
+@subkernel
+def _distance_to_intersection(
+    x: float, y: float, difference: tuple[float, float, float], min_step: float
+) -> float:
+    """Return the metres from a point to the line in which two planes meet.
 
-    A row of `differences` (m, 3) is the one plane less the other.
+    `difference` is the one plane less the other, and a step is at least `min_step` metres high.
     """
-    x, y = xy.T
-    a, b, c = differences.T
-    steps = np.abs(a * x + b * y + c)
-    gradients = np.sqrt(a * a + b * b)
-    distances = np.full(len(xy), np.inf)
-    np.divide(steps, gradients, out=distances, where=gradients > PARALLEL_GRADIENT_ROUNDING)
+    a, b, c = difference
+    gradient = math.sqrt(a * a + b * b)
+    if gradient <= PARALLEL_GRADIENT_ROUNDING:
+        return math.inf
+    step = abs(a * x + b * y + c)
+    distance = step / gradient
     # Nearly parallel planes can meet far from a border that is hardly a step.
-    distances[(steps < MIN_STEP_HEIGHT) & (distances < MAX_SHALLOW_RIDGE_DISTANCE)] = 0
-    return distances
+    if step < min_step and distance < MAX_SHALLOW_RIDGE_DISTANCE:
+        return 0.0
+    return distance
 
 
-def _points_on_borders(regions: Regions, patches: Ints) -> tuple[Floats, Floats, Ints]:
-    """Find the points between neighbouring cells of two patches, where the planes show a step.
+@kernel
+def _find_ridges(
+    xyz: Floats, links: Ints, labels: Ints, planes: Floats, cell: float, min_step: float
+) -> tuple[Floats, Floats]:
+    """Return the segment (m, 4) and the length (m,) of the ridge of each pair of planes (k, 3).
+
+    `xyz` (n, 3) and `links` are those of a `CellField`, and `labels` (n,) has each cell's plane.
+    """
+    # The ridges of each lower plane form a linked list, which starts at its latest ridge.
+    latest_ridges = np.full(len(planes), -1)
+    earlier_ridges = np.empty(len(links), np.int64)
+    higher_planes = np.empty(len(links), np.int64)
+    # Each ridge is the line a x + b y + c = 0 with a unit normal (a, b), from a start to an end.
+    lines = np.empty((len(links), 3))
+    starts = np.empty(len(links))
+    ends = np.empty(len(links))
+    count = 0
+    for link in range(len(links)):
+        first, second = links[link, 0], links[link, 1]
+        if labels[first] == labels[second]:
+            continue
+        lower, higher = min(labels[first], labels[second]), max(labels[first], labels[second])
+        x, y = (xyz[first, 0] + xyz[second, 0]) / 2, (xyz[first, 1] + xyz[second, 1]) / 2
+        difference = _plane_difference(planes, lower, higher)
+        distance = _distance_to_intersection(x, y, difference, min_step)
+        if distance >= MAX_RIDGE_DISTANCE_CELLS * cell:
+            continue
+
+        ridge = latest_ridges[lower]
+        while ridge >= 0 and higher_planes[ridge] != higher:
+            ridge = earlier_ridges[ridge]
+        if ridge < 0:
+            ridge = count
+            count += 1
+            earlier_ridges[ridge] = latest_ridges[lower]
+            latest_ridges[lower] = ridge
+            higher_planes[ridge] = higher
+            for col in range(3):
+                lines[ridge, col] = difference[col] / math.hypot(difference[0], difference[1])
+            starts[ridge], ends[ridge] = math.inf, -math.inf
+
+        # The ridge is as long as the border beside it.
+        along = y * lines[ridge, 0] - x * lines[ridge, 1]
+        starts[ridge] = min(starts[ridge], along - cell / 2)
+        ends[ridge] = max(ends[ridge], along + cell / 2)
+
+    segments = np.empty((count, 4))
+    lengths = np.empty(count)
+    for ridge in range(count):
+        a, b, c = lines[ridge, 0], lines[ridge, 1], lines[ridge, 2]
+        start, end = starts[ridge], ends[ridge]
+        segments[ridge, 0], segments[ridge, 1] = -c * a - start * b, -c * b + start * a
+        segments[ridge, 2], segments[ridge, 3] = -c * a - end * b, -c * b + end * a
+        lengths[ridge] = end - start
+    return segments, lengths
+
+
+@kernel
+def _collect_votes(
+    xyz: Floats,
+    links: Ints,
+    index: Ints,
+    labels: Ints,
+    patches: Ints,
+    planes: Floats,
+    jump_cells: Ints,
+    gradients: Floats,
+    cell: float,
+    min_step: float,
+) -> tuple[Floats, Floats, Ints]:
+    """Find the points on the steps between patches, and their votes.
+
+    Parameters
+    ----------
+    xyz, links, index : array
+        Those of a `CellField`.
+    labels, patches : (n,) int array
+        The plane and the patch of each cell.
+    planes : (k, 3) array
+        The planes.
+    jump_cells : (2, j) int array
+        The row and the column of each cell on a thinned jump edge.
+    gradients : (3, j) array
+        The rise there to the east, to the north, and straight uphill.
+    cell, min_step : float
+        The width of a cell and the least height of a step, in metres.
 
     Returns
     -------
     xy : (m, 2) array
         The points.
-    directions : (m, 2) array
-        A vector across the step at each point.
-    cells : (m, 2) int array
-        The cells from which and to which each vector points.
+    votes : (m, 2) array
+        A vector across the step at each point. It points away from the patch with the lower
+        number, so that the votes of a border agree.
+    sides : (2, m) int array
+        The lower and the higher number of the patches beside each point.
     """
-    field = regions.field
-    links, middles = _border_links(field, patches)
-    planes = regions.planes.abc[regions.labels[links]]
-    distances = _distance_to_intersection(middles, planes[:, 0] - planes[:, 1])
-    on_step = distances >= MIN_STEP_DISTANCE_CELLS * field.cell
-    first, second = links[on_step].T
-    return middles[on_step], field.xyz[second, :2] - field.xyz[first, :2], links[on_step]
+    size = len(links) + jump_cells.shape[1]
+    xy = np.empty((size, 2))
+    votes = np.empty((size, 2))
+    sides = np.empty((2, size), np.int64)
+    count = 0
+    for source in range(size):
+        if source < len(links):
+            # Two neighbouring cells vote between them, where their planes show a step.
+            first, second = links[source, 0], links[source, 1]
+            if patches[first] == patches[second]:
+                continue
+            x, y = (xyz[first, 0] + xyz[second, 0]) / 2, (xyz[first, 1] + xyz[second, 1]) / 2
+            difference = _plane_difference(planes, labels[first], labels[second])
+            distance = _distance_to_intersection(x, y, difference, min_step)
+            if distance < MIN_STEP_DISTANCE_CELLS * cell:
+                continue
+            dx, dy = xyz[second, 0] - xyz[first, 0], xyz[second, 1] - xyz[first, 1]
+            scale = cell / math.hypot(dx, dy)
+        else:
+            # A cell of a jump edge votes if the cells below and above it are in different patches.
+            jump = source - len(links)
+            row, col = jump_cells[0, jump], jump_cells[1, jump]
+            dx, dy, rise = gradients[0, jump], gradients[1, jump], gradients[2, jump]
+            has_neighbours = 0 < row < len(index) - 1 and 0 < col < index.shape[1] - 1
+            if not (has_neighbours and rise > 0):
+                continue
+            east, north = round(dx / rise), round(dy / rise)
+            first, second = index[row + north, col - east], index[row - north, col + east]
+            if first < 0 or second < 0 or patches[first] == patches[second]:
+                continue
+            x, y = xyz[index[row, col], 0], xyz[index[row, col], 1]
+            scale = JUMP_EDGE_VOTE * cell / rise
 
-
-def _points_on_jump_edges(
-    field: CellField, patches: Ints, jumps: JumpEdges
-) -> tuple[Floats, Floats, Ints]:
-    """Find the cells of the thinned jump edges that have another patch on either side.
-
-    The result is like that of `_points_on_borders`. The directions point uphill.
-    """
-    rows, cols = np.nonzero(jumps.thin & (field.index >= 0))
-    gradients = np.array([jumps.dx[rows, cols], jumps.dy[rows, cols]])
-    east, north = np.rint(gradients / np.hypot(*gradients)).astype(int)
-    below = field.index[rows + north, cols - east]
-    above = field.index[rows - north, cols + east]
-    on_step = (below >= 0) & (above >= 0) & (patches[below] != patches[above])
-
-    xy = field.xyz[field.index[rows, cols], :2]
-    return xy[on_step], gradients.T[on_step], np.column_stack([below, above])[on_step]
-
-
-def _scale_votes(directions: Floats, patches: Ints, length: float) -> Floats:
-    """Return votes of one length along some directions (m, 2), between pairs of patches (m, 2).
-
-    Each vote points away from the patch with the lower number, so that those of a border agree.
-    """
-    signed_lengths = np.where(patches[:, 0] < patches[:, 1], length, -length)
-    scales = signed_lengths / np.hypot(*directions.T)
-    return directions * scales[:, None]
+        if patches[first] > patches[second]:
+            first, second = second, first
+            scale = -scale
+        xy[count, 0], xy[count, 1] = x, y
+        votes[count, 0], votes[count, 1] = dx * scale, dy * scale
+        sides[0, count], sides[1, count] = patches[first], patches[second]
+        count += 1
+    return xy[:count], votes[:count], sides[:, :count]

@@ -136,20 +136,17 @@ def hough_lines(
     >>> lines.segments.round(2).tolist(), lines.votes.tolist()
     ([[2.0, 0.0, 2.0, 4.0]], [4.0])
     """
+    if not len(voters.border):
+        return LineSegments(np.zeros((0, 4)), np.zeros(0))
     order = voters.border.argsort(kind="stable")
-    is_first = np.diff(voters.border[order], prepend=-1) != 0
-    border_starts = np.append(np.flatnonzero(is_first), len(order))
-    needed_votes = np.where(voters.on_small_part[order][is_first], min_votes / 2, min_votes)
-    normals, shares, penalties = _trial_normals(preferred)
     segments, votes = _find_lines(
-        xy=voters.xy[order],
-        across=voters.across[order],
-        border_starts=border_starts,
-        needed_votes=needed_votes,
-        normals=normals,
-        shares=shares,
-        penalties=penalties,
-        cell=cell,
+        xy=voters.xy.take(order, axis=0),
+        across=voters.across.take(order, axis=0),
+        borders=voters.border[order].astype(int, copy=False),
+        on_small_part=voters.on_small_part[order],
+        min_votes=float(min_votes),
+        preferred=np.ascontiguousarray(preferred, float),
+        cell=float(cell),
     )
     return LineSegments(segments, votes)
 
@@ -178,24 +175,29 @@ def segment_bearings(segments: Floats) -> Floats:
     return np.arctan2(y2 - y1, x2 - x1)
 
 
+@subkernel
 def _trial_normals(preferred: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the normals to try (t, 2), and the share (t,) and the penalty (t,) of each.
 
     A peak scores its normal's share of its votes, less that normal's penalty in metres.
     """
-    square_angles = [angle + turns * math.pi / 2 for angle in preferred for turns in range(4)]
-    free_angles = [2 * math.pi * i / HOUGH_ANGLES for i in range(HOUGH_ANGLES)]
-    angles = square_angles + free_angles
-    normals = np.array([(math.cos(angle), math.sin(angle)) for angle in angles])
-
-    shares = np.ones(len(angles))
-    penalties = np.zeros(len(angles))
-    if square_angles:
-        first_free = len(square_angles)
-        # The first four normals are those of the main angle.
-        shares[4:first_free] = MINOR_ANGLE_VOTE_SHARE
-        shares[first_free:] = FREE_ANGLE_VOTE_SHARE
-        penalties[first_free:] = FREE_ANGLE_PENALTY
+    first_free = 4 * len(preferred)
+    normals = np.empty((first_free + HOUGH_ANGLES, 2))
+    shares = np.empty(len(normals))
+    penalties = np.zeros(len(normals))
+    for trial in range(len(normals)):
+        shares[trial] = 1.0
+        if trial < first_free:
+            angle = preferred[trial // 4] + trial % 4 * math.pi / 2
+            # The first four normals are those of the main angle.
+            if trial >= 4:
+                shares[trial] = MINOR_ANGLE_VOTE_SHARE
+        else:
+            angle = 2 * math.pi * (trial - first_free) / HOUGH_ANGLES
+            if len(preferred):
+                shares[trial] = FREE_ANGLE_VOTE_SHARE
+                penalties[trial] = FREE_ANGLE_PENALTY
+        normals[trial, 0], normals[trial, 1] = math.cos(angle), math.sin(angle)
     return normals, shares, penalties
 
 
@@ -203,42 +205,37 @@ def _trial_normals(preferred: Floats) -> tuple[Floats, Floats, Floats]:
 def _find_lines(
     xy: Floats,
     across: Floats,
-    border_starts: Ints,
-    needed_votes: Floats,
-    normals: Floats,
-    shares: Floats,
-    penalties: Floats,
+    borders: Ints,
+    on_small_part: Mask,
+    min_votes: float,
+    preferred: Floats,
     cell: float,
 ) -> tuple[Floats, Floats]:
     """Return the segments (m, 4) and the votes (m,) of the lines of all borders.
 
-    Parameters
-    ----------
-    xy, across : (n, 2) array
-        The points and their votes, sorted by border. Both arrays are overwritten.
-    border_starts : (b + 1,) int array
-        The index of the first point of each border, and then n.
-    needed_votes : (b,) array
-        The metres of votes that a line needs on each border.
-    normals, shares, penalties : array
-        The result of `_trial_normals`.
-    cell : float
-        The width of a cell in metres.
+    The first four arguments are the fields of `EdgePoints`, sorted by border. `xy` and `across` are
+    overwritten. The other arguments are those of `hough_lines`.
     """
+    normals, shares, penalties = _trial_normals(preferred)
     segments = np.empty((len(xy), 4))
     votes = np.empty(len(xy))
     count = 0
-    for border in range(len(needed_votes)):
+    next_border_start = 0
+    while next_border_start < len(xy):
+        first = next_border_start
+        while next_border_start < len(xy) and borders[next_border_start] == borders[first]:
+            next_border_start += 1
+        needed_votes = min_votes / 2 if on_small_part[first] else min_votes
+
         # The points that no line explains yet are those from `first` up to `stop`.
-        first = border_starts[border]
-        stop = border_starts[border + 1]
+        stop = next_border_start
         while stop > first:
             points = xy[first:stop]
             vectors = across[first:stop]
             line = _highest_peak(points, vectors, normals, shares, penalties, cell)
             for _ in range(HOUGH_REFITS):
                 line, start, end, line_votes = _refit_line(points, vectors, line, cell)
-            if line_votes < needed_votes[border]:
+            if line_votes < needed_votes:
                 break
 
             segments[count, 0], segments[count, 1] = _point_on_line(line, start)
@@ -266,7 +263,9 @@ def _highest_peak(
     bin_width = HOUGH_BIN_WIDTH * cell
     x0, y0 = xy[0, 0], xy[0, 1]
     radius = 0.0
+    most_votes = 0.0
     for i in range(len(xy)):
+        most_votes += MIDDLE_BIN_WEIGHT * math.sqrt(across[i, 0] ** 2 + across[i, 1] ** 2)
         radius = max(radius, abs(xy[i, 0] - x0) + abs(xy[i, 1] - y0))
     # The spare bins at each end allow for rounding, and for the flanks of a peak.
     middle = int(radius / bin_width) + 3
@@ -275,6 +274,9 @@ def _highest_peak(
     best_score = -np.inf
     best_line = _HoughLine(nx=1.0, ny=0.0, offset=0.0)
     for trial in range(len(normals)):
+        # On a straight border, not even all the votes would lift a free normal to the best score.
+        if most_votes * shares[trial] - penalties[trial] < best_score:
+            continue
         nx, ny = normals[trial, 0], normals[trial, 1]
 
         # Each point votes for the offset of the line through it.
@@ -295,7 +297,8 @@ def _highest_peak(
             if score > best_score:
                 best_score = score
                 best_line = _HoughLine(nx, ny, x0 * nx + y0 * ny + (slot - middle) * bin_width)
-        bins[lowest : highest + 1] = 0
+        for slot in range(lowest, highest + 1):
+            bins[slot] = 0.0
     return best_line
 
 

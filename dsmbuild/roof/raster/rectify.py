@@ -18,14 +18,11 @@ Rectification takes three steps:
 """
 
 import math
-from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.jit import kernel, subkernel
+from dsmbuild.model import Floats
 from dsmbuild.roof.raster.hough import LineSegments
 
 #: A line that deviates from a box angle by less than this many radians supports it.
@@ -58,6 +55,19 @@ MAX_CONTINUATION_GAP = 3.0
 #: A line within this many cells of a side of the outline, or of its extension, is snapped onto it.
 MAX_SIDE_SNAP_CELLS = 0.7
 
+# The columns of a table of lines, each in the frame of its own direction, where parallel lines are
+# easy to compare. Lines sort by these columns, the last first.
+#: The positions of the two ends along the direction, in metres.
+TURNED_END = 0
+TURNED_START = 1
+#: The distance to the left of the origin, in metres.
+TURNED_OFFSET = 2
+#: The direction in radians, in [0, π).
+TURNED_ANGLE = 3
+#: The metres of border that support the line.
+TURNED_VOTES = 4
+TURNED_COLUMN_COUNT = 5
+
 
 def box_angles(sides: Floats, lines: LineSegments | None = None, cell: float = 0.5) -> Floats:
     """Find the pairs of orthogonal directions that a building follows.
@@ -85,44 +95,28 @@ def box_angles(sides: Floats, lines: LineSegments | None = None, cell: float = 0
     [22.0]
     """
     bearings, weights = _weighted_bearings(sides, lines, cell)
-    is_side = np.arange(len(bearings)) < len(sides)
-    max_deviations = np.where(is_side, MAX_BOX_DEVIATION, MAX_STEP_DEVIATION)
-    min_support = max(MIN_WING_SUPPORT, MIN_WING_SHARE * sum(weights[is_side]))
-
-    angles: list[float] = []
-    while len(angles) < MAX_BOX_ANGLES:
-        # The support peaks near the bearing of some line, so only those bearings are tried.
-        support, mean_deviation = _measure_support(bearings, bearings, weights)
-        best = support.argmax()
-        if angles and support[best] < min_support:
-            break
-        angles.append((bearings[best] - mean_deviation[best]) % (math.pi / 2))
-
-        is_explained = np.abs(_deviation(bearings[best] - bearings)) < max_deviations
-        weights[is_explained] = 0
-    return np.array(angles)
+    return _choose_angles(bearings, weights, len(sides))
 
 
 def angle_support(trials: Floats, sides: Floats, lines: LineSegments, cell: float) -> Floats:
     """Return the support in metres of each trial angle. The main box angle is at its peak."""
     bearings, weights = _weighted_bearings(sides, lines, cell)
-    support, _ = _measure_support(trials, bearings, weights)
-    return support
+    return np.array([_measure_support(trial, bearings, weights)[0] for trial in trials.tolist()])
 
 
 def _weighted_bearings(
     sides: Floats, lines: LineSegments | None, cell: float
 ) -> tuple[Floats, Floats]:
     """Return the bearings of the sides and then of the long steps, and their weights in metres."""
-    bearings, lengths = _bearings_and_lengths(sides)
+    bearings, weights = _bearings_and_lengths(sides)
     # If all sides are short, the longest still counts.
-    min_length = min(MIN_BOX_SIDE_LENGTH, lengths.max(initial=0))
-    weights = np.where(lengths >= min_length, lengths, 0.0)
+    min_length = min(MIN_BOX_SIDE_LENGTH, max(weights.tolist(), default=0))
+    weights[weights < min_length] = 0
     if lines is not None:
         step_bearings, step_lengths = _bearings_and_lengths(lines.segments)
         is_long = step_lengths >= MIN_BOX_STEP_CELLS * cell
-        bearings = np.append(bearings, step_bearings[is_long])
-        weights = np.append(weights, STEP_LINE_WEIGHT * lines.votes[is_long])
+        bearings = np.concatenate([bearings, step_bearings[is_long]])
+        weights = np.concatenate([weights, STEP_LINE_WEIGHT * lines.votes[is_long]])
     return bearings, weights
 
 
@@ -139,81 +133,62 @@ def _bearings_and_lengths(segments: Floats) -> tuple[Floats, Floats]:
     return bearings, lengths
 
 
-@kernel
-def _deviation(angle: Any) -> Any:
-    """Return the signed deviation of an angle, or of an array, from the nearest right angle."""
-    right_angles = np.floor(angle / (math.pi / 2) + 0.5)
+@subkernel
+def _deviation(angle: float) -> float:
+    """Return the signed deviation of an angle from the nearest right angle."""
+    right_angles = math.floor(angle / (math.pi / 2) + 0.5)
     return angle - right_angles * (math.pi / 2)
 
 
 @kernel
-def _measure_support(trials: Floats, bearings: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Measure how well some weighted lines follow each of some trial angles.
+def _measure_support(trial: float, bearings: Floats, weights: Floats) -> tuple[float, float]:
+    """Measure how well some weighted lines follow a trial angle.
 
     Returns
     -------
-    support : (t,) array
-        The support of each trial angle in metres.
-    mean_deviation : (t,) array
-        The mean deviation in radians of each trial angle from the lines that support it.
+    support : float
+        The support of the angle in metres.
+    mean_deviation : float
+        The mean deviation in radians of the angle from the lines that support it.
     """
-    support = np.zeros(len(trials))
-    mean_deviation = np.zeros(len(trials))
-    for trial in range(len(trials)):
-        weighted_deviation = 0.0
+    support = 0.0
+    weighted_deviation = 0.0
+    for line in range(len(bearings)):
+        deviation = _deviation(trial - bearings[line])
+        agreement = max(1 - (deviation / MAX_BOX_DEVIATION) ** 2, 0.0)
+        vote = agreement * weights[line]
+        support += vote
+        weighted_deviation += vote * deviation
+    return support, weighted_deviation / support if support > 0 else 0.0
+
+
+@kernel
+def _choose_angles(bearings: Floats, weights: Floats, side_count: int) -> Floats:
+    """Return the box angles of some lines, of which the sides come first. `weights` is used up."""
+    outline_weight = 0.0
+    for side in range(side_count):
+        outline_weight += weights[side]
+    min_support = max(MIN_WING_SUPPORT, MIN_WING_SHARE * outline_weight)
+
+    angles = np.empty(MAX_BOX_ANGLES)
+    for count in range(MAX_BOX_ANGLES):
+        # The support peaks near the bearing of some line, so only those bearings are tried.
+        best_support = -1.0
+        best_bearing = 0.0
+        for bearing in bearings:
+            support, mean_deviation = _measure_support(bearing, bearings, weights)
+            if support > best_support:
+                best_support = support
+                best_bearing = bearing
+                angles[count] = (bearing - mean_deviation) % (math.pi / 2)
+        if count > 0 and best_support < min_support:
+            return angles[:count]
+
         for line in range(len(bearings)):
-            deviation = _deviation(trials[trial] - bearings[line])
-            agreement = max(1 - (deviation / MAX_BOX_DEVIATION) ** 2, 0.0)
-            vote = agreement * weights[line]
-            support[trial] += vote
-            weighted_deviation += vote * deviation
-        if support[trial] > 0:
-            mean_deviation[trial] = weighted_deviation / support[trial]
-    return support, mean_deviation
-
-
-@dataclass(order=True)
-class _StepLine:
-    """A line in the frame of its own direction, where parallel lines are easy to compare.
-
-    Attributes
-    ----------
-    votes : float
-        The metres of border that support the line. Lines sort by this first.
-    angle : float
-        Its direction in radians, in [0, π).
-    offset : float
-        Its distance to the left of the origin, in metres.
-    start, end : float
-        The positions of its ends along its direction, in metres.
-    """
-
-    votes: float
-    angle: float
-    offset: float
-    start: float
-    end: float
-
-    def continues(self, other: "_StepLine", max_offset: float) -> bool:
-        """Return whether this line and another are pieces of one line."""
-        return (
-            abs(self.angle - other.angle) < TURNED_ANGLE_ROUNDING
-            and abs(self.offset - other.offset) < max_offset
-            and self.start < other.end + MAX_CONTINUATION_GAP
-            and self.end > other.start - MAX_CONTINUATION_GAP
-        )
-
-    def absorb(self, piece: "_StepLine") -> None:
-        """Extend this line over another piece, and move it to their weighted mean offset."""
-        self.votes += piece.votes
-        self.offset += (piece.offset - self.offset) * piece.votes / self.votes
-        self.start = min(self.start, piece.start)
-        self.end = max(self.end, piece.end)
-
-    def point_at(self, position: float) -> tuple[float, float]:
-        """Return the x and y of a position along the line."""
-        cos, sin = math.cos(self.angle), math.sin(self.angle)
-        return position * cos - self.offset * sin, position * sin + self.offset * cos
+            max_deviation = MAX_BOX_DEVIATION if line < side_count else MAX_STEP_DEVIATION
+            if abs(_deviation(best_bearing - bearings[line])) < max_deviation:
+                weights[line] = 0.0
+    return angles
 
 
 def rectify(
@@ -249,75 +224,95 @@ def rectify(
     >>> rectified[:, [1, 3]].round(1).tolist()
     [[1.1, 1.1]]
     """
-    turned = _turn_lines(lines, angles, cell, math.radians(tolerance))
-    joined = _join_pieces(turned, MAX_JOIN_OFFSET_CELLS * cell)
-    ends = [(line.point_at(line.start), line.point_at(line.end)) for line in joined]
-    return snap_to_sides(np.reshape(ends, (-1, 4)), sides, cell)
+    if not len(lines.votes):
+        return np.zeros((0, 4))
+    segments = np.ascontiguousarray(lines.segments, float)
+    pieces = _turn_lines(segments, lines.votes, angles, float(cell), math.radians(tolerance))
+    best_first = np.lexsort(pieces.T)[::-1]
+    joined = _join_pieces(pieces[best_first], MAX_JOIN_OFFSET_CELLS * cell)
+    return snap_to_sides(joined, sides, float(cell))
 
 
+@kernel
 def _turn_lines(
-    lines: LineSegments, angles: Floats, cell: float, max_turn: float
-) -> list[_StepLine]:
-    """Turn each line about its middle to a box angle, unless that would move it too much."""
-    bearings, lengths = _bearings_and_lengths(lines.segments)
-    if len(angles):
+    segments: Floats, votes: Floats, angles: Floats, cell: float, max_turn: float
+) -> Floats:
+    """Turn each segment (m, 4) about its middle to a box angle, unless that moves it too much.
+
+    The result has the ``TURNED_`` columns.
+    """
+    bearings, lengths = _bearings_and_lengths(segments)
+    turned = np.empty((len(segments), TURNED_COLUMN_COUNT))
+    for i in range(len(segments)):
         # A turn moves the ends by the angle times half the length. So a short line, whose own
         # direction is uncertain, may turn far, and a long line may not.
-        all_turns = _deviation(np.subtract.outer(angles, bearings))
-        end_shifts = np.abs(all_turns) * lengths / 2
-        end_shifts[1:] += MAIN_ANGLE_ADVANTAGE_CELLS * cell
-        turns = all_turns[end_shifts.argmin(axis=0), np.arange(len(bearings))]
-        is_small = np.abs(turns) <= max_turn
-        is_small &= np.abs(turns) * lengths / 2 <= MAX_END_SHIFT_CELLS * cell
-        bearings[is_small] += turns[is_small]
-    # An angle that rounding has left just short of π must be the same as 0.
-    bearings = (bearings + TURNED_ANGLE_ROUNDING) % math.pi - TURNED_ANGLE_ROUNDING
+        half_length = lengths[i] / 2
+        best_turn = 0.0
+        least_shift = math.inf
+        for box in range(len(angles)):
+            turn = _deviation(angles[box] - bearings[i])
+            shift = abs(turn) * half_length
+            if box > 0:
+                shift += MAIN_ANGLE_ADVANTAGE_CELLS * cell
+            if shift < least_shift:
+                best_turn = turn
+                least_shift = shift
+        angle = bearings[i]
+        end_shift = abs(best_turn) * half_length
+        if abs(best_turn) <= max_turn and end_shift <= MAX_END_SHIFT_CELLS * cell:
+            angle += best_turn
+        # An angle that rounding has left just short of π must be the same as 0.
+        angle = (angle + TURNED_ANGLE_ROUNDING) % math.pi - TURNED_ANGLE_ROUNDING
 
-    middles = (lines.segments[:, :2] + lines.segments[:, 2:]) / 2
-    turned = []
-    for (x, y), angle, length, votes in zip(middles.tolist(), bearings, lengths, lines.votes):
+        x, y = (segments[i, 0] + segments[i, 2]) / 2, (segments[i, 1] + segments[i, 3]) / 2
         cos, sin = math.cos(angle), math.sin(angle)
         middle = x * cos + y * sin
-        offset = y * cos - x * sin
-        turned.append(
-            _StepLine(votes, angle, offset, start=middle - length / 2, end=middle + length / 2)
-        )
+        turned[i, TURNED_START] = middle - half_length
+        turned[i, TURNED_END] = middle + half_length
+        turned[i, TURNED_OFFSET] = y * cos - x * sin
+        turned[i, TURNED_ANGLE] = angle
+        turned[i, TURNED_VOTES] = votes[i]
     return turned
 
 
-def _join_pieces(pieces: list[_StepLine], max_offset: float) -> list[_StepLine]:
-    """Join each piece, from the best supported down, to the first line that it continues."""
-    pieces = sorted(pieces, reverse=True)
-    lines = []
-    lines_by_bundle: dict[int, list[_StepLine]] = defaultdict(list)
-    for piece, bundle in zip(pieces, _number_bundles(pieces, max_offset)):
-        for line in lines_by_bundle[bundle]:
-            if piece.continues(line, max_offset):
-                line.absorb(piece)
+@kernel
+def _join_pieces(lines: Floats, max_offset: float) -> Floats:
+    """Join each line in turn to the first one that it continues, and return the segments (m, 4).
+
+    `lines` has the ``TURNED_`` columns. The joined lines overwrite its first rows.
+    """
+    count = 0
+    for piece in range(len(lines)):
+        start, end = lines[piece, TURNED_START], lines[piece, TURNED_END]
+        offset, votes = lines[piece, TURNED_OFFSET], lines[piece, TURNED_VOTES]
+        angle = lines[piece, TURNED_ANGLE]
+        for line in range(count):
+            if (
+                abs(offset - lines[line, TURNED_OFFSET]) < max_offset
+                and abs(angle - lines[line, TURNED_ANGLE]) < TURNED_ANGLE_ROUNDING
+                and start < lines[line, TURNED_END] + MAX_CONTINUATION_GAP
+                and end > lines[line, TURNED_START] - MAX_CONTINUATION_GAP
+            ):
+                # The line grows over the piece, and moves to their weighted mean offset.
+                lines[line, TURNED_VOTES] += votes
+                gap = offset - lines[line, TURNED_OFFSET]
+                lines[line, TURNED_OFFSET] += gap * votes / lines[line, TURNED_VOTES]
+                lines[line, TURNED_START] = min(lines[line, TURNED_START], start)
+                lines[line, TURNED_END] = max(lines[line, TURNED_END], end)
                 break
         else:
-            lines.append(piece)
-            lines_by_bundle[bundle].append(piece)
-    return lines
+            for col in range(TURNED_COLUMN_COUNT):
+                lines[count, col] = lines[piece, col]
+            count += 1
 
-
-def _number_bundles(lines: list[_StepLine], max_offset: float) -> Ints:
-    """Give one number to the lines that are parallel and have no wide gap between their offsets.
-
-    Only the lines of one such bundle can be joined, which saves comparing every pair of lines.
-    """
-    angles = np.array([line.angle for line in lines])
-    offsets = np.array([line.offset for line in lines])
-
-    by_angle = angles.argsort()
-    directions = np.zeros(len(lines), int)
-    directions[by_angle[1:]] = np.cumsum(np.diff(angles[by_angle]) >= TURNED_ANGLE_ROUNDING)
-
-    order = np.lexsort([offsets, directions])
-    starts_bundle = (np.diff(directions[order]) > 0) | (np.diff(offsets[order]) >= 2 * max_offset)
-    bundles = np.zeros(len(lines), int)
-    bundles[order[1:]] = np.cumsum(starts_bundle)
-    return bundles
+    segments = np.empty((count, 4))
+    for line in range(count):
+        cos, sin = math.cos(lines[line, TURNED_ANGLE]), math.sin(lines[line, TURNED_ANGLE])
+        x, y = -lines[line, TURNED_OFFSET] * sin, lines[line, TURNED_OFFSET] * cos
+        start, end = lines[line, TURNED_START], lines[line, TURNED_END]
+        segments[line, 0], segments[line, 1] = x + start * cos, y + start * sin
+        segments[line, 2], segments[line, 3] = x + end * cos, y + end * sin
+    return segments
 
 
 @kernel
@@ -330,7 +325,8 @@ def snap_to_sides(segments: Floats, sides: Floats, cell: float) -> Floats:
     bearings, _ = _bearings_and_lengths(segments)
     _, side_lengths = _bearings_and_lengths(sides)
     for i in range(len(segments)):
-        x1, y1, x2, y2 = segments[i]
+        x1, y1 = segments[i, 0], segments[i, 1]
+        x2, y2 = segments[i, 2], segments[i, 3]
         middle_x, middle_y = (x1 + x2) / 2, (y1 + y2) / 2
         cos, sin = math.cos(bearings[i]), math.sin(bearings[i])
         nearest = MAX_SIDE_SNAP_CELLS * cell
