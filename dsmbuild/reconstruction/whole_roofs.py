@@ -81,11 +81,10 @@ def add_towers_and_dormers(
         # Blur turns every chimney and every corner into a small cone.
         return plan
 
-    sides = outline_sides(outline)
     optics = sensor.optics(grid.cell)
     overlay = Overlay.of(plan, grid.z, placement, is_roof, grid.cell, optics, sensor.noise)
     parts = find_dormers(overlay) if dormers else []
-    for tower in find_towers(overlay, outline, sides, angles):
+    for tower in find_towers(overlay, outline, angles):
         covered = []
         beside = []
         for part in parts:
@@ -96,4 +95,4 @@ def add_towers_and_dormers(
         # A gabled dormer also falls away from its top, so a tower must explain more faces than one.
         if not any(set(tower.replaced) <= set(part.replaced) for part in covered):
             parts = [tower, *beside]
-    return insert_whole_parts(overlay, parts, sides) if parts else plan
+    return insert_whole_parts(overlay, parts, outline_sides(outline)) if parts else plan

@@ -31,6 +31,8 @@ class Bump(NamedTuple):
     ----------
     cells : (rows, cols) bool array
         The cells of the patch.
+    xyz : (n, 3) array
+        Their points.
     area : float
         Their area in m².
     across : float
@@ -44,6 +46,7 @@ class Bump(NamedTuple):
     """
 
     cells: Mask
+    xyz: Floats
     area: float
     across: float
     up: float
@@ -54,8 +57,9 @@ class Bump(NamedTuple):
 
 def slope_axes(overlay: Overlay, face: int) -> tuple[Floats, Floats]:
     """Return the unit vectors across a sloping face and up it."""
-    up = overlay.planes[face, :2] / overlay.pitches[face]
-    return np.array([up[1], -up[0]]), up
+    a, b, _ = overlay.planes[face].tolist()
+    pitch = overlay.pitches.item(face)
+    return np.array([b / pitch, -a / pitch]), np.array([a / pitch, b / pitch])
 
 
 def find_bumps(overlay: Overlay, host: int, is_usable: Mask, is_misfit: Mask) -> Iterator[Bump]:
@@ -74,33 +78,34 @@ def find_bumps(overlay: Overlay, host: int, is_usable: Mask, is_misfit: Mask) ->
     """
     heights = overlay.heights_above(host)
     is_raised = is_usable & (heights > MIN_BUMP_HEIGHT)
-    count, patches = cv2.connectedComponents(is_raised.view(np.uint8))
-    sizes = np.bincount(patches[is_raised], minlength=count)
-    misfit_counts = np.bincount(patches[is_raised & is_misfit], minlength=count)
-    roof_counts = _count_surrounding_cells(patches, count, overlay.is_roof)
-    host_counts = _count_surrounding_cells(patches, count, overlay.faces == host)
-
     cell_area = overlay.cell**2
-    is_bump = (
-        (sizes >= max(MIN_BUMP_AREA / cell_area, MIN_BUMP_CELLS))
-        & (sizes < MAX_BUMP_AREA / cell_area)
-        & (misfit_counts >= MIN_BUMP_MISFIT_SHARE * sizes)
-        & (host_counts > MIN_BUMP_HOST_SHARE * roof_counts)
-    )
-    for patch in np.flatnonzero(is_bump):
-        yield _measure_bump(overlay, host, patches == patch, heights)
+    min_size = max(MIN_BUMP_AREA / cell_area, MIN_BUMP_CELLS)
+    if np.count_nonzero(is_raised) < min_size:
+        return
+
+    count, patches = cv2.connectedComponents(is_raised.view(np.uint8))
+    counts = _count_patch_cells(patches, count, is_misfit, overlay.faces, host)
+    for patch, (size, misfit_count, roof_count, host_count) in enumerate(counts.tolist()):
+        if (
+            min_size <= size < MAX_BUMP_AREA / cell_area
+            and misfit_count >= MIN_BUMP_MISFIT_SHARE * size
+            and host_count > MIN_BUMP_HOST_SHARE * roof_count
+        ):
+            yield _measure_bump(overlay, host, patches == patch, heights)
 
 
 def _measure_bump(overlay: Overlay, host: int, cells: Mask, heights: Floats) -> Bump:
     """Return the bump of some cells, given the heights (rows, cols) above the host face."""
     xyz = overlay.xyz[cells]
     weights = heights[cells]
-    across, up = np.array(slope_axes(overlay, host)) @ xyz[:, :2].T
-    runs = up.tolist()
+    across, up = slope_axes(overlay, host)
+    xy = xyz[:, :2]
+    runs = (xy @ up).tolist()
     return Bump(
         cells=cells,
+        xyz=xyz,
         area=len(xyz) * overlay.cell**2,
-        across=across @ weights / weights.sum(),
+        across=float(weights @ xy @ across) / sum(weights.tolist()),
         up=sum(runs) / len(runs),
         front=min(runs),
         back=max(runs),
@@ -109,16 +114,27 @@ def _measure_bump(overlay: Overlay, host: int, cells: Mask, heights: Floats) -> 
 
 
 @kernel
-def _count_surrounding_cells(patches: Ints, count: int, is_counted: Mask) -> Ints:
-    """Return for each patch how many cells of a mask touch it without being in any patch.
+def _count_patch_cells(patches: Ints, count: int, is_misfit: Mask, faces: Ints, host: int) -> Ints:
+    """Count the cells in and around each patch.
 
-    `patches` (rows, cols) has the labels 1 to `count` - 1, and 0 between the patches.
+    `patches` (rows, cols) has the labels 1 to `count` - 1, and 0 between the patches. `faces` is
+    that of the overlay.
+
+    Returns
+    -------
+    (count, 4) int array
+        For each patch: its cells, those of them that misfit, the roof cells that touch it without
+        being in any patch, and those of them that show the host.
     """
     rows, cols = patches.shape
-    counts = np.zeros(count, np.int64)
+    counts = np.zeros((count, 4), np.int64)
     for row in range(rows):
         for col in range(cols):
-            if patches[row, col] != 0 or not is_counted[row, col]:
+            if patches[row, col] != 0:
+                counts[patches[row, col], 0] += 1
+                counts[patches[row, col], 1] += is_misfit[row, col]
+                continue
+            if faces[row, col] < 0:
                 continue
             # A cell that touches several cells of one patch in a row counts once.
             previous = 0
@@ -126,6 +142,7 @@ def _count_surrounding_cells(patches: Ints, count: int, is_counted: Mask) -> Int
                 for near_col in range(max(col - 1, 0), min(col + 2, cols)):
                     patch = patches[near_row, near_col]
                     if patch != 0 and patch != previous:
-                        counts[patch] += 1
+                        counts[patch, 2] += 1
+                        counts[patch, 3] += faces[row, col] == host
                         previous = patch
     return counts

@@ -7,6 +7,7 @@ hipped top has the lowest cost. All prices are natural logarithms of odds, as in
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
@@ -122,7 +123,8 @@ class _RowFit(NamedTuple):
 def find_dormers(overlay: Overlay) -> list[WholePart]:
     """Return the gabled dormers that explain the heights better than flat or shed dormers do."""
     is_host = (overlay.areas > MIN_DORMER_HOST_AREA) & (overlay.pitches > MIN_DORMER_HOST_PITCH)
-    if not is_host.any():
+    hosts = is_host.nonzero()[0].tolist()
+    if not hosts:
         return []
     is_inner = overlay.is_roof & (overlay.depth > MIN_DORMER_DEPTH_CELLS)
     is_on_small_face = (overlay.areas < MIN_DORMER_HOST_AREA)[overlay.faces]
@@ -132,7 +134,7 @@ def find_dormers(overlay: Overlay) -> list[WholePart]:
     is_misfit = (np.abs(overlay.residuals) > MIN_DORMER_RESIDUAL) | is_guess[overlay.faces]
 
     dormers: list[WholePart] = []
-    for host in np.flatnonzero(is_host).tolist():
+    for host in hosts:
         is_usable = is_inner & (is_on_small_face | (overlay.faces == host))
         for row in _group_into_rows(find_bumps(overlay, host, is_usable, is_misfit)):
             found = _dormers_on_row(overlay, host, row, is_usable)
@@ -176,7 +178,7 @@ def _dormers_on_row(
         replaced += _replaced_faces(overlay, bump)
     # Cells that mix roof and wall may have become a strip. A whole dormer does without that face,
     # so then it is worth having even with a flat or a shed top.
-    needs_gable = not overlay.is_strip[replaced].any()
+    needs_gable = not any(overlay.is_strip[face] for face in replaced)
     if needs_gable and not _looks_ridged(overlay, host, row):
         return []
 
@@ -203,9 +205,13 @@ def _dormers_on_row(
 
 def _replaced_faces(overlay: Overlay, bump: Bump) -> list[int]:
     """Return the small faces of the plan that stand for a bump."""
-    is_small = overlay.areas < MIN_DORMER_HOST_AREA
-    is_on_bump = overlay.face_shares(bump.cells) >= MIN_DORMER_REPLACED_SHARE
-    return np.flatnonzero(is_small & is_on_bump).tolist()
+    replaced = []
+    for face, count in sorted(Counter(overlay.faces[bump.cells].tolist()).items()):
+        if overlay.areas[face] >= MIN_DORMER_HOST_AREA:
+            continue
+        if count >= MIN_DORMER_REPLACED_SHARE * overlay.cell_counts[face]:
+            replaced.append(face)
+    return replaced
 
 
 def _looks_ridged(overlay: Overlay, host: int, row: list[Bump]) -> bool:
@@ -213,15 +219,13 @@ def _looks_ridged(overlay: Overlay, host: int, row: list[Bump]) -> bool:
     if sum(bump.area for bump in row) < MIN_DORMER_ROW_AREA:
         return False
     across, _ = slope_axes(overlay, host)
-    points = [overlay.xyz[bump.cells] for bump in row]
-    offsets = [xyz[:, :2] @ across - bump.across for xyz, bump in zip(points, row)]
-    runs = np.abs(np.concatenate(offsets))
-    z = np.concatenate(points)[:, 2]
+    runs = np.abs(np.concatenate([bump.xyz[:, :2] @ across - bump.across for bump in row]))
+    z = np.concatenate([bump.xyz[:, 2] for bump in row])
     ridge_height, pitch = fit_profile(runs, z)
+    if -pitch <= MIN_GABLED_DORMER_PITCH / 2:
+        return False
     residuals = z - ridge_height - pitch * runs
-    falls_away = -pitch > MIN_GABLED_DORMER_PITCH / 2
-    is_smooth = float(residuals @ residuals) < len(runs) * MAX_ROUGH_GABLE_SCATTER**2
-    return falls_away and is_smooth
+    return float(residuals @ residuals) < len(runs) * MAX_ROUGH_GABLE_SCATTER**2
 
 
 def _top_prices(row: list[Bump], *, has_own_faces: bool) -> dict[DormerKind, float]:
@@ -259,7 +263,7 @@ class _RowFitter:
         self._overlay = overlay
         self._host = host
         self._row = row
-        is_on_bump = np.any([bump.cells for bump in row], axis=0)
+        is_on_bump = np.logical_or.reduce([bump.cells for bump in row])
         is_near = cv2.dilate(is_on_bump.view(np.uint8), square(DORMER_SURROUNDING_CELLS))
         cells = is_usable & is_near.view(bool)
         xyz = overlay.xyz[cells]
@@ -319,7 +323,7 @@ def _initial_dormers(overlay: Overlay, host: int, row: list[Bump], kind: DormerK
     cell = overlay.cell
     dilation = overlay.optics.dilation
     measures = [(bump.area, bump.front, bump.back, bump.top) for bump in row]
-    area, front, back, top = np.mean(measures, axis=0).tolist()
+    area, front, back, top = (sum(values) / len(row) for values in zip(*measures))
     # The walls lie a little beyond the centres of the outermost cells, less the sensor's widening.
     half_width = area / (back - front + cell) / 2 + cell / 4 - dilation
     front_margin = cell / 3 - dilation

@@ -70,12 +70,18 @@ class Overlay:
         The vertices of each ring of each face, the outer ring first.
     labels : (f,) int array
         The plane of each face in the plan.
-    sides : (s, 4) array
-        The sides of all rings, as x1, y1, x2, y2.
-    side_faces : (s,) int array
-        The face that each side bounds.
+    planes : (f, 3) array
+        The a, b and c of that plane.
+    pitches, areas : (f,) array
+        The pitch of each face in metres per metre, and its area in m².
+    is_strip : (f,) bool array
+        Whether each face is about one cell wide, so that it would fit its cells at any pitch.
     faces : (rows, cols) int array
         The face that each cell shows, or `NO_ROOF_FACE`.
+    is_roof : (rows, cols) bool array
+        Whether each cell shows a face.
+    residuals : (rows, cols) array
+        The height of each cell above what the sensor would record of its face, or 0 if it has none.
     xyz : (rows, cols, 3) array
         The measured point of each cell.
     depth : (rows, cols) array
@@ -91,9 +97,13 @@ class Overlay:
     plan: PlanGraph
     rings: list[list[list[int]]]
     labels: Ints
-    sides: Floats
-    side_faces: Ints
+    planes: Floats
+    pitches: Floats
+    areas: Floats
+    is_strip: Mask
     faces: Ints
+    is_roof: Mask
+    residuals: Floats
     xyz: Floats
     depth: Floats
     cell: float
@@ -117,51 +127,36 @@ class Overlay:
         """
         labels, rings = zip(*plan.faces())
         sides, side_faces = _ring_sides(plan, list(rings))
+        planes = np.array([plan.planes[label] for label in labels], float)
+        areas, is_strip = _measure_faces(sides, side_faces, len(labels), cell)
+
         left, top, width, height = cv2.boundingRect(place.inside.view(np.uint8))
         window = np.s_[max(top - 1, 0) : top + height + 1, max(left - 1, 0) : left + width + 1]
-        xyz = np.stack([place.x[window], place.y[window], z[window]], axis=-1, dtype=float)
-        faces = np.where(is_roof[window], _locate_cells(xyz, sides, side_faces), NO_ROOF_FACE)
+        heights = z[window]
+        xyz = np.empty((*heights.shape, 3))
+        xyz[..., 0] = place.x[window]
+        xyz[..., 1] = place.y[window]
+        xyz[..., 2] = heights
+        faces, residuals = _locate_cells(
+            xyz, is_roof[window].copy(), sides, side_faces, planes, optics.dilation
+        )
         return cls(
             plan=plan,
             rings=list(rings),
             labels=np.array(labels),
-            sides=sides,
-            side_faces=side_faces,
+            planes=planes,
+            pitches=np.hypot(planes[:, 0], planes[:, 1]),
+            areas=areas,
+            is_strip=is_strip,
             faces=faces,
+            is_roof=faces != NO_ROOF_FACE,
+            residuals=residuals,
             xyz=xyz,
             depth=place.depth[window],
             cell=cell,
             optics=optics,
             noise=noise,
         )
-
-    @cached_property
-    def is_roof(self) -> Mask:
-        """Whether each cell (rows, cols) shows a face."""
-        return self.faces != NO_ROOF_FACE
-
-    @cached_property
-    def planes(self) -> Floats:
-        """The plane (f, 3) of each face."""
-        return np.array(self.plan.planes, float)[self.labels]
-
-    @cached_property
-    def pitches(self) -> Floats:
-        """The pitch (f,) of each face, in metres per metre."""
-        return np.hypot(self.planes[:, 0], self.planes[:, 1])
-
-    @cached_property
-    def areas(self) -> Floats:
-        """The area (f,) of each face in m², by the shoelace formula."""
-        x1, y1, x2, y2 = self.sides.T
-        return np.bincount(self.side_faces, x1 * y2 - x2 * y1) / 2
-
-    @cached_property
-    def is_strip(self) -> Mask:
-        """Whether each face is about one cell wide, so that it would fit its cells at any pitch."""
-        x1, y1, x2, y2 = self.sides.T
-        perimeters = np.bincount(self.side_faces, np.hypot(x2 - x1, y2 - y1))
-        return 2 * self.areas / perimeters < MAX_STRIP_FACE_CELLS * self.cell
 
     @cached_property
     def polygons(self) -> list[shapely.Polygon]:
@@ -171,49 +166,57 @@ class Overlay:
             shapely.Polygon(xy[shell], [xy[hole] for hole in holes]) for shell, *holes in self.rings
         ]
 
-    @cached_property
-    def residuals(self) -> Floats:
-        """The height of each cell above what the sensor would record of its face, or 0 if none."""
-        return np.where(self.is_roof, self.heights_above(self.faces), 0.0)
-
-    def heights_above(self, face: int | Ints) -> Floats:
-        """Return the height of each cell above what the sensor would record of a face's plane.
-
-        `face` is one face for all cells, or an array (rows, cols) with a face for each.
-        """
-        a, b, c = self.planes.T
-        lifts = self.optics.dilation * np.sqrt(a * a + b * b)
-        x, y, z = self.xyz.transpose(2, 0, 1)
-        return z - (a[face] * x + b[face] * y + c[face] + lifts[face])
+    def heights_above(self, face: int) -> Floats:
+        """Return the height of each cell above what the sensor would record of a face's plane."""
+        a, b, c = self.planes[face].tolist()
+        lift = self.optics.dilation * math.sqrt(a * a + b * b)
+        return self.xyz @ (-a, -b, 1.0) - (c + lift)
 
     def face_shares(self, is_chosen: Mask) -> Floats:
         """Return for each face the share of its cells that are in a mask (rows, cols)."""
-        return self._count_cells(is_chosen) / np.maximum(self._face_cell_counts, 1)
+        counts = np.bincount(self.faces[is_chosen & self.is_roof], minlength=len(self.labels))
+        return counts / np.maximum(self.cell_counts, 1)
 
     @cached_property
-    def _face_cell_counts(self) -> Ints:
-        return self._count_cells(self.is_roof)
-
-    def _count_cells(self, is_chosen: Mask) -> Ints:
-        """Return for each face the number of its cells that are in a mask."""
-        return np.bincount(self.faces[is_chosen & self.is_roof], minlength=len(self.labels))
+    def cell_counts(self) -> Ints:
+        """The number (f,) of cells that show each face."""
+        return np.bincount(self.faces[self.is_roof], minlength=len(self.labels))
 
 
 def _ring_sides(plan: PlanGraph, rings_by_face: list[list[list[int]]]) -> tuple[Floats, Ints]:
     """Return the sides (s, 4) of all rings, and the face (s,) that each belongs to."""
-    sides = []
+    coordinates: list[float] = []
     side_faces = []
     for face, rings in enumerate(rings_by_face):
         for ring in rings:
             for start, end in zip(ring, ring[1:] + ring[:1]):
-                sides.append((*plan.xy[start], *plan.xy[end]))
-                side_faces.append(face)
-    return np.array(sides, float), np.array(side_faces)
+                coordinates += plan.xy[start]
+                coordinates += plan.xy[end]
+            side_faces += [face] * len(ring)
+    return np.array(coordinates, float).reshape(-1, 4), np.array(side_faces)
 
 
 @kernel
-def _locate_cells(xyz: Floats, sides: Floats, side_faces: Ints) -> Ints:
-    """Return the face that each cell's point (rows, cols, 3) lies in, or `NO_ROOF_FACE`.
+def _measure_faces(sides: Floats, side_faces: Ints, count: int, cell: float) -> tuple[Floats, Mask]:
+    """Return the area of each face by the shoelace formula, and whether the face is a strip."""
+    areas = np.zeros(count)
+    perimeters = np.zeros(count)
+    for side in range(len(sides)):
+        x1, y1 = sides[side, 0], sides[side, 1]
+        x2, y2 = sides[side, 2], sides[side, 3]
+        areas[side_faces[side]] += (x1 * y2 - x2 * y1) / 2
+        perimeters[side_faces[side]] += math.hypot(x2 - x1, y2 - y1)
+    is_strip = np.empty(count, np.bool_)
+    for face in range(count):
+        is_strip[face] = 2 * areas[face] / perimeters[face] < MAX_STRIP_FACE_CELLS * cell
+    return areas, is_strip
+
+
+@kernel
+def _locate_cells(
+    xyz: Floats, is_roof: Mask, sides: Floats, side_faces: Ints, planes: Floats, dilation: float
+) -> tuple[Ints, Floats]:
+    """Return the `faces` and the `residuals` of an overlay, for the cells' points (rows, cols, 3).
 
     A ray from a point towards the east crosses an odd number of the sides (s, 4) of its own face,
     and an even number of those of every other face. So when the face numbers of all crossed sides
@@ -221,6 +224,7 @@ def _locate_cells(xyz: Floats, sides: Floats, side_faces: Ints) -> Ints:
     """
     rows, cols, _ = xyz.shape
     faces = np.empty((rows, cols), np.int64)
+    residuals = np.zeros((rows, cols))
     row_sides = np.empty(len(sides), np.int64)
     for row in range(rows):
         # Only the sides that reach into the row's range of y can be crossed.
@@ -236,28 +240,32 @@ def _locate_cells(xyz: Floats, sides: Floats, side_faces: Ints) -> Ints:
                 count += 1
 
         for col in range(cols):
+            x, y = xyz[row, col, 0], xyz[row, col, 1]
             # The faces are numbered from 1 here, so that 0 stands for none.
             number = 0
-            for i in range(count):
+            for i in range(count if is_roof[row, col] else 0):
                 side = row_sides[i]
-                if _ray_crosses_side(xyz[row, col, 0], xyz[row, col, 1], sides, side):
+                start = sides[side, 0], sides[side, 1]
+                end = sides[side, 2], sides[side, 3]
+                if _ray_crosses_side(x, y, start, end):
                     number ^= side_faces[side] + 1
-            faces[row, col] = number - 1
-    return faces
+            face = number - 1
+            faces[row, col] = face
+            if face != NO_ROOF_FACE:
+                a, b, c = planes[face, 0], planes[face, 1], planes[face, 2]
+                lift = dilation * math.sqrt(a * a + b * b)
+                residuals[row, col] = xyz[row, col, 2] - (a * x + b * y + c + lift)
+    return faces, residuals
 
 
 @subkernel
-def _ray_crosses_side(x: float, y: float, sides: Floats, side: int) -> bool:
-    """Return whether the ray from a point towards the east crosses one of the sides (s, 4)."""
-    x1, y1 = sides[side, 0], sides[side, 1]
-    x2, y2 = sides[side, 2], sides[side, 3]
-    if (y1 > y) == (y2 > y):
-        return False
+def _ray_crosses_side(
+    x: float, y: float, start: tuple[float, float], end: tuple[float, float]
+) -> bool:
+    """Return whether the ray from a point towards the east crosses a side."""
     # Both faces on an edge must round its crossing alike, so it always runs upwards.
-    if y1 > y2:
-        x1, x2 = x2, x1
-        y1, y2 = y2, y1
-    return (x - x1) * (y2 - y1) < (x2 - x1) * (y - y1)
+    (x1, y1), (x2, y2) = (end, start) if start[1] > end[1] else (start, end)
+    return y1 <= y < y2 and (x - x1) * (y2 - y1) < (x2 - x1) * (y - y1)
 
 
 def insert_whole_parts(overlay: Overlay, parts: list[WholePart], sides: Floats) -> PlanGraph:

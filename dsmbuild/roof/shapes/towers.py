@@ -17,6 +17,7 @@ import shapely
 
 from dsmbuild.filters.morphology import square
 from dsmbuild.model import Floats, Mask
+from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.rectify import snap_to_sides
 from dsmbuild.roof.shapes.overlay import Overlay, WholePart
 from dsmbuild.roof.shapes.predict import student_misfit
@@ -131,12 +132,10 @@ class _TowerExtent(NamedTuple):
     gains: Floats
 
 
-def find_towers(
-    overlay: Overlay, outline: shapely.Polygon, sides: Floats, angles: Floats
-) -> list[WholePart]:
+def find_towers(overlay: Overlay, outline: shapely.Polygon, angles: Floats) -> list[WholePart]:
     """Return the towers that explain the heights at a lower cost than the faces of the plan.
 
-    `sides` (s, 4) are the sides of the outline, and `angles` its box angles in radians.
+    `angles` are the box angles of the outline in radians.
     """
     parts: list[WholePart] = []
     for patch in _find_peaks(overlay):
@@ -145,7 +144,7 @@ def find_towers(
             continue
         tower = _best_tower(overlay, cone, patch, angles)
         if tower is not None and tower.gain > 0:
-            part = _to_part(tower, outline, sides)
+            part = _to_part(tower, outline, outline_sides(outline))
             if all(math.dist(part.centre, known.centre) > tower.reach for known in parts):
                 parts.append(part)
     return parts
@@ -166,7 +165,7 @@ def _find_peaks(overlay: Overlay) -> Iterator[Floats]:
     is_gap = is_beside & np.isnan(overlay.xyz[..., 2])
     _, patches = cv2.connectedComponents((is_doubtful | is_gap).view(np.uint8), connectivity=4)
     sizes = np.bincount(patches[is_doubtful])
-    for patch in np.flatnonzero(sizes >= min_cells):
+    for patch in (sizes >= min_cells).nonzero()[0].tolist():
         xyz = overlay.xyz[is_doubtful & (patches == patch)]
         pitch, correlation, bulge = peak_measures(xyz)
         falls_away = pitch > MIN_TOWER_PITCH / 2 and correlation > MIN_PEAK_CORRELATION
@@ -334,7 +333,7 @@ def _replaced_faces(overlay: Overlay, pyramid: Pyramid, reach: float) -> list[in
     is_covered = overlay.face_shares(is_within) > MIN_TOWER_REPLACED_SHARE
 
     # A sliver has too few cells to judge by, so the position of its first corner decides.
-    has_no_cells = overlay.face_shares(overlay.is_roof) == 0
+    has_no_cells = overlay.cell_counts == 0
     is_sliver = has_no_cells | (overlay.is_strip & (overlay.areas < MAX_SHARD_AREA))
     first_corners = np.array([overlay.plan.xy[rings[0][0]] for rings in overlay.rings])
     is_near = pyramid.distances(first_corners) < reach + TOWER_WALL_MARGIN
