@@ -13,13 +13,16 @@ Whole roofs, for coarse cells and image matching. Start reading at `search.selec
 `samples`       The data: the cells inside the outline, each with its uncertainty.
 `roof_types`    The roofs to start from: flat, shed, gable, hip, mansard and winged.
 `rectangles`    The rectangles that those roofs stand on.
+`profile`       The straight line through the heights along a slope.
 `wings`         The wings and the annexes of an outline.
 `grown`         One more roof to start from: the grown planes, written as blocks.
 `predict`       The sensor model, and the fit of a roof's parameters.
 `prices`        The price of a roof's parts.
+`detail`        The misfit under smooth noise.
 `objective`     The cost of a roof.
 `simplify`      The changes that remove parts or tie parameters together.
-`additions`     The changes that add a part where the roof misfits.
+`patches`       The places where a roof misfits.
+`additions`     The changes that add a part there.
 `search`        The competition between all these roofs.
 `to_plan`       The roof plan of the winner.
 ==============  ===========================================================================

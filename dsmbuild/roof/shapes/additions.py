@@ -1,9 +1,9 @@
 """Propose a part for each patch that a roof does not explain: a dormer, a wing, a hip or a terrace.
 
-A *patch* is a connected set of samples that lie well above the roof, or well below it. A block with
-each simple top is tried on the rectangle around a patch, and on each annex of the outline. A patch
-below the roof may also be a missing hip. Only the new parameters are fitted, and only to the
-samples nearby, which is quick and ranks the proposals well enough.
+A block with each simple top is tried on the rectangle around a patch, and on each annex of the
+outline, if the misfit there could pay for it. A patch below the roof may also be a missing hip.
+Only the new parameters are fitted, and only to the samples nearby, which is quick and ranks the
+proposals well enough.
 """
 
 import math
@@ -43,6 +43,12 @@ MIN_ANNEX_MISFIT = MIN_PATCH_MISFIT / 2
 ANNEX_WALL_MARGIN = 0.05
 #: A patch needs this many samples to show a pitch.
 MIN_PITCHED_PATCH_SAMPLES = 4
+
+#: A flat block is tried only on a patch with more misfit than this, times the factor on the
+#: prices. With less, it could not pay for its walls and its top.
+MIN_FLAT_BLOCK_MISFIT = 5.0
+#: A pitched block is dearer, and needs this much.
+MIN_PITCHED_BLOCK_MISFIT = 12.0
 
 #: A part is fitted to the samples within this many metres of its walls.
 NEW_PART_SURROUNDINGS = 2.0
@@ -143,6 +149,10 @@ class PartProposer:
         self, current: FittedRoof, sign: int, patch: Ints, rectangle: Rectangle, *, is_annex: bool
     ) -> Iterator[PartProposal]:
         """Yield the roof with a block on a rectangle, for each simple top that fits a patch."""
+        misfit = current.misfits[patch].sum()
+        price_factor = self.objective.prices.least_factor
+        if not is_annex and misfit <= MIN_FLAT_BLOCK_MISFIT * price_factor:
+            return
         xy = self.evidence.xy
         builder = BlockRoofBuilder(current.roof.values)
         if is_annex:
@@ -157,7 +167,8 @@ class PartProposer:
 
         xyz = self.evidence.xyz.take(patch, axis=0)
         tops = [fit_level_top(builder, xyz)]
-        if len(patch) >= MIN_PITCHED_PATCH_SAMPLES:
+        pays_for_pitch = misfit > MIN_PITCHED_BLOCK_MISFIT * price_factor
+        if pays_for_pitch and len(patch) >= MIN_PITCHED_PATCH_SAMPLES:
             for sides in (*SHED_EAVES, *GABLE_EAVES, HIP_EAVES):
                 if slopes := fit_pitched_top(builder, rectangle.select(sides), xyz):
                     tops.append(slopes)

@@ -1,8 +1,7 @@
 """The cost of a roof: how unlikely the heights are under it, plus a price for each of its parts.
 
 Both terms are negative log probabilities, so one set of prices serves every sensor. Where the noise
-is smooth, as in image matching, a broad residual may well be noise while a sharp one is not. The
-misfit then also weighs the *detail* of the residuals, which is what a high-pass filter leaves.
+is smooth, as in image matching, the misfit also weighs the *detail* of the residuals.
 """
 
 from typing import NamedTuple

@@ -70,6 +70,8 @@ class RoofPrices:
     ----------
     slope_factor : float
         The factor on the prices of slopes, from the area and from the user's price.
+    least_factor : float
+        The lower of that and the factor on the prices of walls.
     """
 
     def __init__(self, evidence: RoofSamples, params: PartitionParams) -> None:
@@ -79,6 +81,7 @@ class RoofPrices:
         area_factor = float(np.clip(growth, *PRICE_AREA_FACTOR_RANGE))
         self.slope_factor = area_factor * params.face_price / PartitionParams.face_price
         self._wall_factor = area_factor * params.border_price / PartitionParams.border_price
+        self.least_factor = min(self.slope_factor, self._wall_factor)
 
         side_vectors = evidence.sides[:, 2:] - evidence.sides[:, :2]
         perimeter = np.hypot(*side_vectors.T).sum()

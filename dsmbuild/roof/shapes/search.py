@@ -29,6 +29,8 @@ PARTS_PER_REPAIR_ROUND = 4
 MAX_COST_RISE_TO_SIMPLIFY = 15.0
 #: The new part is kept if the cost has then fallen by more than this.
 MIN_NEW_PART_GAIN = 0.5
+#: An improved roof is simplified once more only if its cost is within this much of the best.
+MAX_DEFICIT_TO_SIMPLIFY = 30.0
 #: No more parts are added after this much `RoofObjective.work`, which bounds the time for a roof.
 MAX_ROOF_SEARCH_WORK = 10_000_000
 
@@ -90,22 +92,44 @@ def select_best_roof(
 
     proposer = PartProposer(objective, angles, find_annexes(outline))
     max_parts = PARTS_PER_REPAIR_ROUND * params.repair.rounds
-    for name in names_to_improve:
-        best_by_name[f"{name}, improved"] = _improve_roof(best_by_name[name], proposer, max_parts)
+    starts = [best_by_name[name] for name in names_to_improve]
+    for name, fitted in zip(names_to_improve, _improve_roofs(starts, proposer, max_parts)):
+        best_by_name[f"{name}, improved"] = fitted
 
     winner = min(best_by_name.values(), key=lambda fitted: fitted.cost)
     entries = [Contender(name, best.misfit, best.price) for name, best in best_by_name.items()]
     return Competition(winner, entries)
 
 
-def _improve_roof(start: FittedRoof, proposer: PartProposer, max_parts: int) -> FittedRoof:
-    """Simplify a roof, and add one part at a time for as long as that lowers the cost."""
+def _improve_roofs(
+    starts: list[FittedRoof], proposer: PartProposer, max_parts: int
+) -> list[FittedRoof]:
+    """Simplify each of some roofs and add parts to it, and simplify again those that may win."""
     objective = proposer.objective
-    tried_changes: set[Hashable] = set()
-    tried_patches: set[Hashable] = set()
-    simplified = simplify_roof(start, objective, tried_changes)
+    improved = []
+    extended_indices = []
+    for index, start in enumerate(starts):
+        tried_changes: set[Hashable] = set()
+        simplified = simplify_roof(start, objective, tried_changes)
+        extended = _add_parts(simplified, proposer, max_parts, tried_changes)
+        improved.append(extended)
+        if extended is not simplified:
+            extended_indices.append(index)
 
-    current = simplified
+    # A change that gained nothing before the parts were added may gain something with them.
+    max_cost = min(roof.cost for roof in improved) + MAX_DEFICIT_TO_SIMPLIFY
+    for index in extended_indices:
+        if improved[index].cost < max_cost:
+            improved[index] = simplify_roof(improved[index], objective, set())
+    return improved
+
+
+def _add_parts(
+    current: FittedRoof, proposer: PartProposer, max_parts: int, tried_changes: set[Hashable]
+) -> FittedRoof:
+    """Add one part at a time to a roof, for as long as that lowers the cost."""
+    objective = proposer.objective
+    tried_patches: set[Hashable] = set()
     for _ in range(max_parts):
         if objective.work >= MAX_ROOF_SEARCH_WORK:
             break
@@ -114,11 +138,7 @@ def _improve_roof(start: FittedRoof, proposer: PartProposer, max_parts: int) -> 
         if improvement is None:
             break
         current, tried_changes = improvement
-
-    if current is simplified:
-        return current
-    # A change that gained nothing before the parts were added may gain something with them.
-    return simplify_roof(current, objective, set())
+    return current
 
 
 def _first_improvement(
