@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from itertools import combinations
+from operator import sub
 
 import numpy as np
 
@@ -221,9 +222,11 @@ def _slope_ties(
             yield pitch_key, partial(roof.replace_pitch, small.pitch_slot, large.pitch_slot)
 
         if math.dist(gradients[i], gradients[j]) < MAX_TIED_GRADIENT_GAP:
-            a, b, c = (own - other for own, other in zip(roof.plane(small), roof.plane(large)))
-            # Parallel planes are equally far apart everywhere.
-            height_gap = _slope_centre(current, small, evidence) @ (a, b, c) if a or b else c
+            a, b, height_gap = map(sub, roof.plane(small), roof.plane(large))
+            # Parallel planes are equally far apart everywhere, so they need no centre.
+            if a or b:
+                x, y, _ = _slope_centre(current, small, evidence).tolist()
+                height_gap += a * x + b * y
             if abs(height_gap) < MAX_TIED_HEIGHT_GAP:
                 plane_key = "tie planes", small.line, small.slot, large.line, large.slot
                 yield plane_key, partial(roof.replace_face, small, large)

@@ -21,8 +21,8 @@ from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster.rectify import snap_to_sides
 from dsmbuild.roof.shapes.overlay import Overlay, WholePart
 from dsmbuild.roof.shapes.predict import student_misfit
-from dsmbuild.roof.shapes.pyramid import Pyramid, fit_pyramid, peak_measures, regular_normals
 from dsmbuild.roof.shapes.profile import fit_profile
+from dsmbuild.roof.shapes.pyramid import Pyramid, fit_pyramid, peak_measures, regular_normals
 
 #: A cell may show a tower if it is more than this many metres off its face, or if that is a shard.
 MIN_TOWER_RESIDUAL = 0.5

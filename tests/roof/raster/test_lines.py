@@ -90,3 +90,10 @@ def test_step_near_an_inner_corner_continues_that_wall():
     sides = outline_sides(box(0, 0, 6, 9) | box(0, 9, 3, 14))
     (segment,) = rectify(lines_of(line(1.5, 9.2, 0, 3)), np.zeros(1), sides, 0.5)
     assert segment[1::2] == pytest.approx([9, 9])
+
+
+def test_a_roof_without_steps_has_no_lines():
+    points = EdgePoints(np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0, int), np.zeros(0, bool))
+    lines = hough_lines(points, 0.5, np.zeros(1))
+    assert lines.segments.shape == (0, 4)
+    assert rectify(lines, np.zeros(1), np.array([[0.0, 0.0, 5.0, 0.0]]), 0.5).shape == (0, 4)
