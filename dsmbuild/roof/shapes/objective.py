@@ -75,7 +75,7 @@ class FittedRoof(NamedTuple):
         return is_slope[self.top_faces]
 
 
-class Surroundings(NamedTuple):
+class PartSurroundings(NamedTuple):
     """The samples (8, k) that a new part may change, with their states (4, k) and their misfit.
 
     The slots before `first_new_slot` belong to the roof that the part is put on.
@@ -122,23 +122,23 @@ class RoofObjective:
         fitted, misfit = self._fit_parameters(roof, steps, hopeless)
         return self._evaluate(fitted, misfit) if misfit <= hopeless[1] else None
 
-    def surroundings(self, current: FittedRoof, is_near: Mask) -> Surroundings:
+    def surroundings(self, current: FittedRoof, is_near: Mask) -> PartSurroundings:
         """Return what a roof gives at the samples in a mask (n,)."""
-        return Surroundings(
+        return PartSurroundings(
             samples=self.evidence.samples.compress(is_near, axis=1),
             states=current.states.compress(is_near, axis=1),
             misfit=float(current.misfits @ is_near),
             first_new_slot=len(current.roof.values),
         )
 
-    def fit_part(self, part: BlockRoof, near: Surroundings, steps: int) -> tuple[float, Floats]:
+    def fit_part(self, part: BlockRoof, near: PartSurroundings, steps: int) -> tuple[float, Floats]:
         """Put a part on a roof, and fit only its new parameters to the samples near it.
 
         Parameters
         ----------
         part : BlockRoof
             The new blocks. Its values are those of the roof, followed by the new ones.
-        near : Surroundings
+        near : PartSurroundings
             What the roof gives at the samples that the part may change.
         steps : int
             The largest number of steps of the fit.

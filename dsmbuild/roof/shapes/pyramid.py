@@ -60,12 +60,12 @@ class Pyramid(NamedTuple):
     normals: Floats
 
     def face_distances(self, xy: Floats) -> Floats:
-        """Return the distances (n, f) of points (n, 2) from the centre, along each normal."""
-        return (xy - self.centre) @ self.normals.T
+        """Return the distances (f, n) of points (n, 2) from the centre, along each normal."""
+        return self.normals @ (xy - self.centre).T
 
     def distances(self, xy: Floats) -> Floats:
         """Return the distance of each point (n, 2) from the centre, along its own face's normal."""
-        return self.face_distances(xy).max(axis=1)
+        return self.face_distances(xy).max(axis=0)
 
     def residuals(self, xyz: Floats, dilation: float) -> Floats:
         """Return the height of points (n, 3) above what a sensor with this dilation records."""

@@ -346,7 +346,7 @@ def _is_convincing(overlay: Overlay, pyramid: Pyramid, xyz: Floats, reach: float
     if len(xyz) < MIN_TOWER_CELLS or pyramid.distances(xy).min() > reach / 2:
         return False
     inlier_share = float(_find_inliers(overlay, pyramid, xyz).mean())
-    normals = pyramid.normals[pyramid.face_distances(xy).argmax(axis=1)]
+    normals = pyramid.normals[pyramid.face_distances(xy).argmax(axis=0)]
     one_sidedness = math.hypot(*normals.mean(axis=0))
     return inlier_share > MIN_TOWER_INLIER_SHARE and one_sidedness < MAX_TOWER_ONE_SIDEDNESS
 
