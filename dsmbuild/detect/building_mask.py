@@ -20,7 +20,7 @@ from dsmbuild.filters.layers import image_layers
 from dsmbuild.filters.level import least_slope
 from dsmbuild.filters.morphology import CROSS, dilate_mask, disc, square
 from dsmbuild.model import MAX_EARTH_ELEVATION, MIN_EARTH_ELEVATION, Floats, Grid, Ints, Mask
-from dsmbuild.roof.graphcut import BORDER_BASE_PRICE, LabelCosts, build_graph, label_nodes
+from dsmbuild.roof.graphcut import LabelCosts, build_graph, label_nodes, plain_borders
 from dsmbuild.roof.raster.cells import number_cells
 from dsmbuild.roof.raster.placement import cell_positions
 from dsmbuild.roof.raster.region_growing import planar_regions
@@ -183,11 +183,8 @@ def _minimum_cut(gain: Floats, allowed: Mask, z: Floats) -> Mask:
     steps = heights[links[:, 1]] - heights[links[:, 0]]
     smoothness = np.exp(-((steps / MIN_MASK_WALL_HEIGHT) ** 2))
     price_shares = STEP_BORDER_PRICE_SHARE + (1 - STEP_BORDER_PRICE_SHARE) * smoothness
-    # The graph cut is the one that labels roofs. Of its eight columns for a border, only the base
-    # price applies here, and its two "planes" are blank.
-    borders = np.zeros((len(links), 8))
-    borders[:, BORDER_BASE_PRICE] = MASK_BORDER_PRICE * price_shares
-    graph = build_graph(count, links, borders)
+    # The graph cut is the one that labels roofs. No step is priced here, so its planes are blank.
+    graph = build_graph(count, links, plain_borders(MASK_BORDER_PRICE * price_shares))
     planes = np.zeros((2, 3))
     face_prices = np.zeros(2)
 

@@ -10,18 +10,18 @@ between two labels, plus a price for each connected face.
 3. A cut cannot express the price of a face. So each face is then handed to its neighbours, if that
    raises the rest of the energy by less than its price.
 
-The three steps share this file because a kernel may only call kernels of its own file. Indices are
-unsigned where possible, which spares the kernels a test for negative ones.
+The three steps share this file because a kernel may only call kernels of its own file. Nodes, arcs
+and borders are records, so that the kernels pass few arrays. Indices are unsigned where possible,
+which spares the kernels a test for negative ones.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, Ints
-from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
+from dsmbuild.model.arrays import Record, Records, record_type
 
 #: A gain or a flow of at most this much energy is only rounding.
 FLOW_TOLERANCE = 1e-9
@@ -31,43 +31,91 @@ MAX_GRAPH_CUT_SWEEPS = 4
 MAX_DISSOLVE_SWEEPS = 2
 #: A face with more neighbouring labels is kept, since each would be tried on each of its nodes.
 MAX_DISSOLVE_NEIGHBOURS = 200
+#: A search for paths ends once it has found this many times as much demand as there is supply.
+SEARCH_DEMAND_FACTOR = 1.5
 #: The cost of a label on a node that it may not take. It is finite, so that it can be subtracted.
 FORBIDDEN_LABEL_COST = 1e6
 
-# The columns of a table of borders, which `border_table` explains.
-BORDER_X1, BORDER_Y1, BORDER_X2, BORDER_Y2 = range(4)
-BORDER_BASE_PRICE, BORDER_STEP_PRICE, BORDER_STEP_SCALE, BORDER_LOW_STEP_PRICE = range(4, 8)
-
 #: The level of a node that takes no part in the present expansion.
 LEVEL_INACTIVE = -2
-#: The level of a node that takes part, but that no flow from the source can reach.
+#: The level of a node that takes part, but that the search from the source has not reached.
 LEVEL_UNREACHED = -1
+
+#: The border between two linked nodes, and what it costs if they have different planes.
+BORDER_RECORD = record_type(
+    # The ends in metres. The step between two planes is their mean gap at these two places.
+    x1=np.float64,
+    y1=np.float64,
+    x2=np.float64,
+    y2=np.float64,
+    # The price between any two different planes.
+    base_price=np.float64,
+    # The price that a full step adds, and one divided by the height in metres of such a step. A
+    # lower step pays in proportion.
+    step_price=np.float64,
+    step_scale=np.float64,
+    # What is added to `step_price` if the step is lower than this height in metres.
+    low_step_price=np.float64,
+    low_step_height=np.float64,
+)
+
+#: One direction of a link.
+ARC_RECORD = record_type(
+    # The node that the arc leads to, the arc that leads back, and the border that both cross.
+    head=np.uint32,
+    reverse=np.uint32,
+    border=np.uint32,
+    # The flow that the arc can still take in the present expansion.
+    capacity=np.float64,
+)
+
+#: A node, and what each step of the method keeps for it.
+NODE_RECORD = record_type(
+    # The arcs that leave the node are ``range(first_arc, end_arc)``.
+    first_arc=np.uint32,
+    end_arc=np.uint32,
+    # The most that all its borders can cost together.
+    max_border_price=np.float64,
+    # Its present label, and the cost of that label.
+    label=np.int64,
+    cost=np.float64,
+    # The costs of its cheapest and its second cheapest label.
+    min_cost=np.float64,
+    second_cost=np.float64,
+    # What it gains by switching to alpha. A gain is its remaining capacity from the source, and a
+    # loss is its remaining capacity to the sink.
+    supply=np.float64,
+    # The number of arcs from the source, or `LEVEL_UNREACHED`. Between expansions, every node is
+    # at `LEVEL_INACTIVE`.
+    level=np.int64,
+    # The first of its arcs that may still lead to the sink, and its arc back to the source.
+    next_arc=np.uint32,
+    back_arc=np.uint32,
+    # The number of the last search for a face that met it, and the sweep in which its face is due.
+    mark=np.int64,
+    due_in_sweep=np.int64,
+)
 
 
 class NodeGraph(NamedTuple):
-    """Nodes and the links between them.
-
-    Link i consists of the arcs ``2 i`` and ``2 i + 1``, one in each direction. So ``arc // 2`` is
-    the link of an arc, and ``arc ^ 1`` is its reverse.
+    """Nodes and the links between them. A graph cut works in these arrays, and may be repeated.
 
     Attributes
     ----------
-    first, arcs : int array
-        The arcs that leave a node are ``arcs[first[node]:first[node + 1]]``. An index into `arcs`
-        is called a slot.
-    head : (2 m,) int array
-        The node that each arc leads to.
-    borders : (m, 8) array
-        The place and the prices of each link's border, from `border_table`.
-    min_step_height : float
-        A step of fewer metres is too low to be a real one.
+    nodes : (n,) array of `NODE_RECORD`
+        The nodes.
+    arcs : (2 m,) array of `ARC_RECORD`
+        Both directions of each link, sorted by the node that they leave.
+    borders : (m,) array of `BORDER_RECORD`
+        The border of each link.
+    queue : (n,) uint32 array
+        Room for a breadth-first search.
     """
 
-    first: Ints
-    arcs: Ints
-    head: Ints
-    borders: Floats
-    min_step_height: float
+    nodes: Records
+    arcs: Records
+    borders: Records
+    queue: Ints
 
 
 class LabelCosts(NamedTuple):
@@ -88,111 +136,61 @@ class LabelCosts(NamedTuple):
     costs: Floats
 
 
-class _Labelling(NamedTuple):
-    """The present solution, and two bounds that save work. Each array has one value per node.
-
-    Attributes
-    ----------
-    labels, costs : array
-        The node's present label, and the cost of that label.
-    min_costs : array
-        The cost of the node's cheapest label.
-    max_border_prices : array
-        The most that all the node's borders can cost together.
-    """
-
-    labels: Ints
-    costs: Floats
-    min_costs: Floats
-    max_border_prices: Floats
-
-
-class _FlowNetwork(NamedTuple):
-    """The flow problem of one expansion. The arrays are allocated once and reused.
-
-    Attributes
-    ----------
-    supply : (n,) array
-        What a node gains by switching to alpha. A gain is its remaining capacity from the source,
-        and a loss is its remaining capacity to the sink.
-    capacity : (2 m,) array
-        The remaining capacity of each arc.
-    level : (n,) int array
-        The number of arcs from the source to a node, `LEVEL_UNREACHED` or `LEVEL_INACTIVE`. Between
-        expansions, every node is inactive.
-    next_slot : (n,) int array
-        The slot of a node's first arc that may still lead to the sink.
-    active, queue, path : (n,) int array
-        Room for the nodes that take part, a breadth-first search, and the arcs of a path.
-    """
-
-    supply: Floats
-    capacity: Floats
-    level: Ints
-    next_slot: Ints
-    active: Ints
-    queue: Ints
-    path: Ints
-
-
 class _FaceSearch(NamedTuple):
     """Room for finding one connected face after another. Each search has a new, higher number.
 
     Attributes
     ----------
-    nodes, neighbours : int array
+    members, neighbours : int array
         Room for the nodes of a face, and for the labels around it.
-    node_marks, label_marks : int array
-        The number of the last search that met each node and each label.
+    label_marks : int array
+        The number of the last search that met each label.
     """
 
-    nodes: Ints
+    members: Ints
     neighbours: Ints
-    node_marks: Ints
     label_marks: Ints
 
 
-def border_table(
-    starts: Floats,
-    ends: Floats,
-    *,
-    base_price: Floats | float,
-    step_price: Floats | float = 0.0,
-    step_scale: float = 0.0,
-    low_step_price: Floats | float = 0.0,
-) -> Floats:
-    """Return the (m, 8) table that says what the border of each link costs.
-
-    Parameters
-    ----------
-    starts, ends : (m, 2) array
-        The ends of each border in metres. The step between two planes is their mean gap there.
-    base_price : float or (m,) array
-        The price of the border between any two different planes.
-    step_price : float or (m,) array
-        The price that a full step adds. A lower step pays in proportion.
-    step_scale : float
-        One divided by the height in metres from which a step pays in full.
-    low_step_price : float or (m,) array
-        What is added to `step_price` if the step is too low to be a real one.
-    """
-    borders = np.empty((len(starts), 8))
-    borders[:, BORDER_X1], borders[:, BORDER_Y1] = starts.T
-    borders[:, BORDER_X2], borders[:, BORDER_Y2] = ends.T
-    borders[:, BORDER_BASE_PRICE] = base_price
-    borders[:, BORDER_STEP_PRICE] = step_price
-    borders[:, BORDER_STEP_SCALE] = step_scale
-    borders[:, BORDER_LOW_STEP_PRICE] = low_step_price
+def plain_borders(prices: Floats) -> Records:
+    """Return borders that have these prices (m,) between any two different planes."""
+    borders = np.zeros(len(prices), BORDER_RECORD)
+    borders["base_price"] = prices
     return borders
 
 
-def build_graph(count: int, links: Ints, borders: Floats) -> NodeGraph:
-    """Build a graph of `count` nodes from pairs of nodes (m, 2) and their borders (m, 8)."""
-    arcs, first = group_by_key(links.ravel(), count)
-    head = links[:, ::-1].astype(np.uint32).ravel()
-    return NodeGraph(
-        first=first, arcs=arcs, head=head, borders=borders, min_step_height=MIN_STEP_HEIGHT
-    )
+def build_graph(count: int, links: Ints, borders: Records) -> NodeGraph:
+    """Build a graph of `count` nodes from pairs of nodes (m, 2) and their borders (m,)."""
+    nodes = np.zeros(count, NODE_RECORD)
+    arcs = np.empty(2 * len(links), ARC_RECORD)
+    _link_nodes(nodes, arcs, np.ascontiguousarray(links, np.int64), borders)
+    return NodeGraph(nodes, arcs, borders, queue=np.empty(count, np.uint32))
+
+
+@kernel
+def _link_nodes(nodes: Records, arcs: Records, links: Ints, borders: Records) -> None:
+    """Fill in the `arcs` of the `links` (m, 2), and what the blank `nodes` know of them."""
+    # This is a counting sort, in which `end_arc` first counts the arcs of a node.
+    for link in range(len(links)):
+        nodes[links[link, 0]].end_arc += 1
+        nodes[links[link, 1]].end_arc += 1
+    total = 0
+    for node in nodes:
+        node.first_arc = total
+        total += node.end_arc
+        node.end_arc = node.first_arc
+
+    for link in range(len(links)):
+        for side in range(2):
+            arc = arcs[nodes[links[link, side]].end_arc]
+            arc.head = links[link, 1 - side]
+            arc.reverse = nodes[arc.head].end_arc
+            arc.border = link
+        border = borders[link]
+        for side in range(2):
+            node = nodes[links[link, side]]
+            node.end_arc += 1
+            node.max_border_price += border.base_price + border.step_price + border.low_step_price
 
 
 def label_nodes(
@@ -217,7 +215,7 @@ def label_nodes(
     sweeps : int
         The most times that each label is expanded.
     """
-    return _minimise_energy(graph, options, planes, face_prices, sweeps).astype(np.int64)
+    return _minimise_energy(graph, options, planes, face_prices, sweeps)
 
 
 @kernel
@@ -225,129 +223,108 @@ def _minimise_energy(
     graph: NodeGraph, options: LabelCosts, planes: Floats, face_prices: Floats, sweeps: int
 ) -> Ints:
     """Run the three steps of the method. See `label_nodes`."""
-    labelling = _cheapest_labels(graph, options, len(planes))
-    network = _empty_network(graph)
+    nodes = graph.nodes
+    first, offered, costs = options
+    _take_cheapest_labels(nodes, options)
+
     # A label is settled once it has been expanded, until another label changes something.
     settled = 0
     for turn in range(sweeps * len(planes)):
         alpha = turn % len(planes)
-        nodes = options.nodes[options.first[alpha] : options.first[alpha + 1]]
-        costs = options.costs[options.first[alpha] : options.first[alpha + 1]]
-        changed = _expand_label(graph, planes, labelling, network, alpha, nodes, costs)
+        start, stop = first[alpha], first[alpha + 1]
+        changed = _expand_label(graph, planes, alpha, offered[start:stop], costs[start:stop])
         settled = 1 if changed else settled + 1
         if settled >= len(planes):
             break
-    _dissolve_weak_faces(graph, options, planes, face_prices, labelling, network, sweeps)
-    return labelling.labels
+
+    _dissolve_weak_faces(graph, options, planes, face_prices, sweeps)
+    labels = np.empty(len(nodes), np.int64)
+    for i in range(len(nodes)):
+        labels[i] = nodes[i].label
+    return labels
 
 
 @subkernel
-def _cheapest_labels(graph: NodeGraph, options: LabelCosts, label_count: int) -> _Labelling:
-    """Give each node its cheapest label, whatever its borders cost."""
-    node_count = len(graph.first) - 1
-    labels = np.zeros(node_count, np.uint32)
-    costs = np.full(node_count, np.inf)
-    for label in range(label_count):
-        for entry in range(options.first[label], options.first[label + 1]):
-            node = options.nodes[entry]
-            if options.costs[entry] < costs[node]:
-                labels[node] = label
-                costs[node] = options.costs[entry]
-
-    borders = graph.borders
-    max_border_prices = np.zeros(node_count)
-    for arc in range(len(graph.head)):
-        link = arc // 2
-        max_border_prices[graph.head[arc]] += (
-            borders[link, BORDER_BASE_PRICE]
-            + borders[link, BORDER_STEP_PRICE]
-            + borders[link, BORDER_LOW_STEP_PRICE]
-        )
-    return _Labelling(labels, costs, costs.copy(), max_border_prices)
+def _take_cheapest_labels(nodes: Records, options: LabelCosts) -> None:
+    """Clear what an earlier cut left in the nodes, and give each its cheapest label."""
+    for node in nodes:
+        node.label = 0
+        node.cost = node.min_cost = np.inf
+        node.second_cost = FORBIDDEN_LABEL_COST
+        node.level = LEVEL_INACTIVE
+        node.mark = node.due_in_sweep = 0
+    first, offered, costs = options
+    for label in range(len(first) - 1):
+        for entry in range(first[label], first[label + 1]):
+            node = nodes[offered[entry]]
+            node.second_cost = min(node.second_cost, max(costs[entry], node.min_cost))
+            if costs[entry] < node.min_cost:
+                node.label = label
+                node.cost = node.min_cost = costs[entry]
 
 
 @subkernel
-def _empty_network(graph: NodeGraph) -> _FlowNetwork:
-    node_count = len(graph.first) - 1
-    return _FlowNetwork(
-        supply=np.zeros(node_count),
-        capacity=np.zeros(len(graph.head)),
-        level=np.full(node_count, LEVEL_INACTIVE),
-        next_slot=np.zeros(node_count, np.uint32),
-        active=np.zeros(node_count, np.uint32),
-        queue=np.zeros(node_count, np.uint32),
-        path=np.zeros(node_count, np.uint32),
-    )
-
-
-@subkernel
-def _border_price(
-    graph: NodeGraph, planes: Floats, arc: int, label: int, other_label: int
-) -> float:
-    """Return the price of the border that an arc crosses, with these labels on its two sides."""
+def _border_price(border: Record, planes: Floats, label: int, other_label: int) -> float:
+    """Return the price of a border with these labels on its two sides."""
     if label == other_label:
         return 0.0
-    borders = graph.borders
-    link = arc // 2
     a = planes[label, 0] - planes[other_label, 0]
     b = planes[label, 1] - planes[other_label, 1]
     c = planes[label, 2] - planes[other_label, 2]
-    start_gap = abs(a * borders[link, BORDER_X1] + b * borders[link, BORDER_Y1] + c)
-    end_gap = abs(a * borders[link, BORDER_X2] + b * borders[link, BORDER_Y2] + c)
+    start_gap = abs(a * border.x1 + b * border.y1 + c)
+    end_gap = abs(a * border.x2 + b * border.y2 + c)
     step = (start_gap + end_gap) / 2
 
-    step_price = borders[link, BORDER_STEP_PRICE]
-    if step < graph.min_step_height:
-        step_price += borders[link, BORDER_LOW_STEP_PRICE]
-    share = min(step * borders[link, BORDER_STEP_SCALE], 1.0)
-    return borders[link, BORDER_BASE_PRICE] + step_price * share
+    step_price = border.step_price
+    if step < border.low_step_height:
+        step_price += border.low_step_price
+    return border.base_price + step_price * min(step * border.step_scale, 1.0)
 
 
 @subkernel
 def _expand_label(
-    graph: NodeGraph,
-    planes: Floats,
-    labelling: _Labelling,
-    network: _FlowNetwork,
-    alpha: int,
-    nodes: Ints,
-    costs: Floats,
+    graph: NodeGraph, planes: Floats, alpha: int, offered: Ints, costs: Floats
 ) -> bool:
-    """Switch the best subset of `nodes` to `alpha`, and return whether any node switched.
+    """Switch the best subset of the `offered` nodes to `alpha`, and return whether any switched.
 
-    `costs` holds the cost of alpha on each of the `nodes`.
+    `costs` holds the cost of alpha on each of those nodes.
     """
-    count = 0
-    for i, node in enumerate(nodes):
-        gain = labelling.costs[node] - costs[i]
+    nodes, arcs, borders, queue = graph
+    active_count = 0
+    for i in range(len(offered)):
+        node = nodes[offered[i]]
+        gain = node.cost - costs[i]
         # A node takes part only if a saving on its borders could pay for the switch.
-        could_pay = gain + labelling.max_border_prices[node] > FLOW_TOLERANCE
-        if labelling.labels[node] != alpha and could_pay:
-            network.supply[node] = gain
-            network.level[node] = LEVEL_UNREACHED
-            network.active[count] = node
-            count += 1
-    active = network.active[:count]
-    _add_border_prices(graph, planes, labelling.labels, network, alpha, active)
+        if node.label != alpha and gain + node.max_border_price > FLOW_TOLERANCE:
+            node.supply = gain
+            node.level = LEVEL_UNREACHED
+            queue[active_count] = offered[i]
+            active_count += 1
+    active = queue[:active_count]
+    _add_border_prices(nodes, arcs, borders, planes, alpha, active)
 
     # This is Dinic's algorithm for the maximum flow.
-    while _assign_levels(graph, network, active):
-        _push_blocking_flow(graph, network, active)
+    queued = active_count
+    while True:
+        source_count = _restart_search(nodes, queue, queued)
+        queued, reaches_sink = _assign_levels(nodes, arcs, queue, source_count)
+        if not reaches_sink:
+            break
+        _push_blocking_flow(nodes, arcs, queue, source_count)
 
     # The nodes that the source still reaches are its side of the minimum cut.
-    changed = False
-    for i, node in enumerate(nodes):
-        if network.level[node] >= 0:
-            labelling.labels[node] = alpha
-            labelling.costs[node] = costs[i]
-            changed = True
-        network.level[node] = LEVEL_INACTIVE
-    return changed
+    for i in range(len(offered)):
+        node = nodes[offered[i]]
+        if node.level >= 0:
+            node.label = alpha
+            node.cost = costs[i]
+        node.level = LEVEL_INACTIVE
+    return queued > 0
 
 
 @subkernel
 def _add_border_prices(
-    graph: NodeGraph, planes: Floats, labels: Ints, network: _FlowNetwork, alpha: int, active: Ints
+    nodes: Records, arcs: Records, borders: Records, planes: Floats, alpha: int, active: Ints
 ) -> None:
     """Set the capacities and supplies so that each cut costs what its move to `alpha` costs.
 
@@ -355,201 +332,197 @@ def _add_border_prices(
     switches, nothing if both do, and one each if only the node or only its neighbour does. One
     capacity for the link and a supply for each node reproduce all four, up to a constant.
     """
-    supply = network.supply
-    capacity = network.capacity
-    for node in active:
-        label = labels[node]
-        for slot in range(graph.first[node], graph.first[node + 1]):
-            arc = graph.arcs[slot]
-            neighbour = graph.head[arc]
-            is_fixed = network.level[neighbour] == LEVEL_INACTIVE
+    for i in active:
+        node = nodes[i]
+        for slot in range(node.first_arc, node.end_arc):
+            arc = arcs[slot]
+            neighbour = nodes[arc.head]
+            is_fixed = neighbour.level == LEVEL_INACTIVE
             # A link between two active nodes is handled once, from the lower of them.
-            if not is_fixed and neighbour <= node:
+            if not is_fixed and arc.head <= i:
                 continue
-            present = _border_price(graph, planes, arc, label, labels[neighbour])
-            node_switches = _border_price(graph, planes, arc, alpha, labels[neighbour])
+            border = borders[arc.border]
+            present = _border_price(border, planes, node.label, neighbour.label)
+            node_switches = _border_price(border, planes, alpha, neighbour.label)
             if is_fixed:
-                capacity[arc] = 0.0
-                supply[node] += present - node_switches
-            elif label == labels[neighbour]:
+                arc.capacity = 0.0
+                node.supply += present - node_switches
+            elif node.label == neighbour.label:
                 # The general case below comes to this too, but within a face it is wasted work.
-                capacity[arc] = capacity[arc ^ 1] = node_switches
+                arc.capacity = arcs[arc.reverse].capacity = node_switches
             else:
-                neighbour_switches = _border_price(graph, planes, arc, alpha, label)
+                neighbour_switches = _border_price(border, planes, alpha, node.label)
                 # The price of a low step breaks the triangle inequality, which would give a
                 # negative capacity. Understating the present price keeps every move a gain.
                 present = min(present, node_switches + neighbour_switches)
                 shared = (node_switches + neighbour_switches - present) / 2
-                capacity[arc] = capacity[arc ^ 1] = shared
-                supply[node] += present - node_switches + shared
-                supply[neighbour] += present - neighbour_switches + shared
+                arc.capacity = arcs[arc.reverse].capacity = shared
+                node.supply += present - node_switches + shared
+                neighbour.supply += present - neighbour_switches + shared
 
 
 @subkernel
-def _assign_levels(graph: NodeGraph, network: _FlowNetwork, active: Ints) -> bool:
-    """Search breadth-first from the source, and return whether any flow can reach the sink."""
-    level = network.level
-    queue = network.queue
-    queued = 0
-    for node in active:
-        network.next_slot[node] = graph.first[node]
-        level[node] = LEVEL_UNREACHED
-        if network.supply[node] > FLOW_TOLERANCE:
-            level[node] = 0
-            queue[queued] = node
-            queued += 1
+def _restart_search(nodes: Records, queue: Ints, queued: int) -> int:
+    """Keep only the nodes with a supply in ``queue[:queued]``, and return their number."""
+    source_count = 0
+    for i in range(queued):
+        node = nodes[queue[i]]
+        node.level = LEVEL_UNREACHED
+        if node.supply > FLOW_TOLERANCE:
+            node.level = 0
+            node.next_arc = node.first_arc
+            queue[source_count] = queue[i]
+            source_count += 1
+    return source_count
 
-    reaches_sink = False
+
+@subkernel
+def _assign_levels(
+    nodes: Records, arcs: Records, queue: Ints, source_count: int
+) -> tuple[int, bool]:
+    """Search breadth-first from the nodes with a supply, with which the `queue` starts.
+
+    The search ends once it has found enough demand for all supply, and so stays near the few nodes
+    that gain. The results are the new length of the queue, and whether flow can reach the sink.
+    """
+    supply = demand = 0.0
+    queued = source_count
     done = 0
-    while done < queued:
-        node = queue[done]
+    while done < queued and demand <= SEARCH_DEMAND_FACTOR * supply:
+        node = nodes[queue[done]]
         done += 1
-        if network.supply[node] < -FLOW_TOLERANCE:
-            reaches_sink = True
-        for slot in range(graph.first[node], graph.first[node + 1]):
-            arc = graph.arcs[slot]
-            neighbour = graph.head[arc]
-            if level[neighbour] == LEVEL_UNREACHED and network.capacity[arc] > FLOW_TOLERANCE:
-                level[neighbour] = level[node] + 1
-                queue[queued] = neighbour
+        if node.supply > FLOW_TOLERANCE:
+            supply += node.supply
+        for slot in range(node.first_arc, node.end_arc):
+            arc = arcs[slot]
+            neighbour = nodes[arc.head]
+            if neighbour.level == LEVEL_UNREACHED and arc.capacity > FLOW_TOLERANCE:
+                neighbour.level = node.level + 1
+                neighbour.next_arc = neighbour.first_arc
+                queue[queued] = arc.head
                 queued += 1
-    return reaches_sink
+        if node.supply < -FLOW_TOLERANCE:
+            demand -= node.supply
+    return queued, demand > 0
 
 
 @subkernel
-def _push_blocking_flow(graph: NodeGraph, network: _FlowNetwork, active: Ints) -> None:
+def _push_blocking_flow(nodes: Records, arcs: Records, queue: Ints, source_count: int) -> None:
     """Push flow along the paths that go up one level with each arc, until none is left.
 
-    This is a depth-first search from each node with a supply. ``path[:depth]`` holds its arcs.
+    This is a depth-first search from each of the first `source_count` nodes of the `queue`.
     """
-    supply, capacity, level, next_slot, _, _, path = network
-    for source in active:
-        node = source
-        depth = 0
-        while supply[source] > FLOW_TOLERANCE:
-            if supply[node] < -FLOW_TOLERANCE:
-                _augment_path(supply, capacity, path[:depth], source, node)
+    for i in range(source_count):
+        source = node = nodes[queue[i]]
+        while source.supply > FLOW_TOLERANCE:
+            if node.supply < -FLOW_TOLERANCE:
+                _augment_path(nodes, arcs, source, node)
                 node = source
-                depth = 0
-            elif next_slot[node] < graph.first[node + 1]:
-                arc = graph.arcs[next_slot[node]]
-                if capacity[arc] > FLOW_TOLERANCE and level[graph.head[arc]] == level[node] + 1:
-                    path[depth] = arc
-                    depth += 1
-                    node = graph.head[arc]
+            elif node.next_arc < node.end_arc:
+                arc = arcs[node.next_arc]
+                neighbour = nodes[arc.head]
+                if arc.capacity > FLOW_TOLERANCE and neighbour.level == node.level + 1:
+                    neighbour.back_arc = arc.reverse
+                    node = neighbour
                 else:
-                    next_slot[node] += 1
-            elif depth > 0:
+                    node.next_arc += 1
+            elif node.level > 0:
                 # This node is a dead end, so the search steps back and skips the arc to it.
-                depth -= 1
-                node = graph.head[path[depth] ^ 1]
-                next_slot[node] += 1
+                node = nodes[arcs[node.back_arc].head]
+                node.next_arc += 1
             else:
                 break
 
 
 @subkernel
-def _augment_path(supply: Floats, capacity: Floats, path: Ints, start: int, end: int) -> None:
-    """Send as much as fits along the arcs of a path, from a node with a gain to one with a loss."""
-    flow = min(supply[start], -supply[end])
-    for arc in path:
-        flow = min(flow, capacity[arc])
-    for arc in path:
-        capacity[arc] -= flow
-        capacity[arc ^ 1] += flow
-    supply[start] -= flow
-    supply[end] += flow
+def _augment_path(nodes: Records, arcs: Records, start: Record, end: Record) -> None:
+    """Send as much as fits along the search's path, from a node with a gain to one with a loss."""
+    flow = min(start.supply, -end.supply)
+    node = start
+    for _ in range(end.level):
+        arc = arcs[node.next_arc]
+        flow = min(flow, arc.capacity)
+        node = nodes[arc.head]
+    node = start
+    for _ in range(end.level):
+        arc = arcs[node.next_arc]
+        arc.capacity -= flow
+        arcs[arc.reverse].capacity += flow
+        node = nodes[arc.head]
+    start.supply -= flow
+    end.supply += flow
 
 
 @subkernel
 def _dissolve_weak_faces(
-    graph: NodeGraph,
-    options: LabelCosts,
-    planes: Floats,
-    face_prices: Floats,
-    labelling: _Labelling,
-    network: _FlowNetwork,
-    sweeps: int,
+    graph: NodeGraph, options: LabelCosts, planes: Floats, face_prices: Floats, sweeps: int
 ) -> None:
     """Hand each face that gains less than its price to its neighbours, then try those again.
 
     `sweeps` limits only the expansions within one face, and not the sweeps over all faces.
     """
-    node_count = len(labelling.labels)
+    nodes, arcs, _, _ = graph
     search = _FaceSearch(
-        nodes=np.zeros(node_count, np.uint32),
-        neighbours=np.zeros(len(planes), np.uint32),
-        node_marks=np.zeros(node_count, np.int64),
+        members=np.empty(len(nodes), np.uint32),
+        neighbours=np.empty(len(planes), np.int64),
         label_marks=np.zeros(len(planes), np.int64),
     )
-    # This holds the sweep in which each node's face is to be tried. All are due in the first.
-    due_in_sweep = np.zeros(node_count, np.int64)
     mark = 0
     for sweep in range(MAX_GRAPH_CUT_SWEEPS):
         # A node with at least this mark has had its face tried in this sweep.
         first_mark = mark + 1
-        for seed in range(node_count):
-            if due_in_sweep[seed] != sweep or search.node_marks[seed] >= first_mark:
+        for seed in range(len(nodes)):
+            if nodes[seed].due_in_sweep != sweep or nodes[seed].mark >= first_mark:
                 continue
             mark += 1
-            face, neighbours, energy = _find_face(
-                graph, planes, face_prices, labelling, search, seed, mark
-            )
+            face, neighbours, energy = _find_face(graph, planes, face_prices, search, seed, mark)
             if not 0 < len(neighbours) <= MAX_DISSOLVE_NEIGHBOURS:
                 continue
-            if not _try_dissolving(
-                graph, options, planes, labelling, network, face, neighbours, energy, sweeps
-            ):
+            if not _try_dissolving(graph, options, planes, face, neighbours, energy, sweeps):
                 continue
             # The faces around have changed, so each is due again unless it is still waiting.
-            for node in face:
-                for slot in range(graph.first[node], graph.first[node + 1]):
-                    neighbour = graph.head[graph.arcs[slot]]
-                    was_tried = search.node_marks[neighbour] >= first_mark
-                    if was_tried or due_in_sweep[neighbour] != sweep:
-                        due_in_sweep[neighbour] = sweep + 1
+            for i in face:
+                for slot in range(nodes[i].first_arc, nodes[i].end_arc):
+                    neighbour = nodes[arcs[slot].head]
+                    if neighbour.mark >= first_mark or neighbour.due_in_sweep != sweep:
+                        neighbour.due_in_sweep = sweep + 1
 
 
 @subkernel
 def _find_face(
-    graph: NodeGraph,
-    planes: Floats,
-    face_prices: Floats,
-    labelling: _Labelling,
-    search: _FaceSearch,
-    seed: int,
-    mark: int,
+    graph: NodeGraph, planes: Floats, face_prices: Floats, search: _FaceSearch, seed: int, mark: int
 ) -> tuple[Ints, Ints, float]:
     """Flood the face of a seed, and return its nodes, the labels around it and its energy.
 
     The energy is the price of the face, the costs of its nodes and the price of its border.
     """
-    label = labelling.labels[seed]
+    nodes, arcs, borders, _ = graph
+    members, neighbours, label_marks = search
+    label = nodes[seed].label
     energy = face_prices[label]
-    search.nodes[0] = seed
-    search.node_marks[seed] = mark
+    members[0] = seed
+    nodes[seed].mark = mark
     size = 1
     neighbour_count = 0
     done = 0
     while done < size:
-        node = search.nodes[done]
+        node = nodes[members[done]]
         done += 1
-        energy += labelling.costs[node]
-        for slot in range(graph.first[node], graph.first[node + 1]):
-            arc = graph.arcs[slot]
-            neighbour = graph.head[arc]
-            neighbour_label = labelling.labels[neighbour]
-            if neighbour_label != label:
-                energy += _border_price(graph, planes, arc, label, neighbour_label)
-                if search.label_marks[neighbour_label] != mark:
-                    search.label_marks[neighbour_label] = mark
-                    search.neighbours[neighbour_count] = neighbour_label
+        energy += node.cost
+        for slot in range(node.first_arc, node.end_arc):
+            arc = arcs[slot]
+            neighbour = nodes[arc.head]
+            if neighbour.label != label:
+                energy += _border_price(borders[arc.border], planes, label, neighbour.label)
+                if label_marks[neighbour.label] != mark:
+                    label_marks[neighbour.label] = mark
+                    neighbours[neighbour_count] = neighbour.label
                     neighbour_count += 1
-            elif search.node_marks[neighbour] != mark:
-                search.node_marks[neighbour] = mark
-                search.nodes[size] = neighbour
+            elif neighbour.mark != mark:
+                neighbour.mark = mark
+                members[size] = arc.head
                 size += 1
-    return search.nodes[:size], search.neighbours[:neighbour_count], energy
+    return members[:size], neighbours[:neighbour_count], energy
 
 
 @subkernel
@@ -557,8 +530,6 @@ def _try_dissolving(
     graph: NodeGraph,
     options: LabelCosts,
     planes: Floats,
-    labelling: _Labelling,
-    network: _FlowNetwork,
     face: Ints,
     neighbours: Ints,
     energy: float,
@@ -568,89 +539,100 @@ def _try_dissolving(
 
     The result says whether it did. If not, the labelling is left as it was.
     """
+    nodes = graph.nodes
     costs = np.empty((len(neighbours), len(face)))
-    if not _look_up_costs(options, labelling.min_costs, face, neighbours, energy, costs):
+    if not _look_up_costs(nodes, options, face, neighbours, energy, costs):
         return False
 
     # The first neighbour takes the whole face, and then all neighbours expand within it.
-    old_label = labelling.labels[face[0]]
+    old_label = nodes[face[0]].label
     old_costs = np.empty(len(face))
-    for i, node in enumerate(face):
-        old_costs[i] = labelling.costs[node]
-        labelling.labels[node] = neighbours[0]
-        labelling.costs[node] = costs[0, i]
+    for i in range(len(face)):
+        node = nodes[face[i]]
+        old_costs[i] = node.cost
+        node.label = neighbours[0]
+        node.cost = costs[0, i]
     settled = 1
     for turn in range(1, min(sweeps, MAX_DISSOLVE_SWEEPS) * len(neighbours)):
         j = turn % len(neighbours)
-        changed = _expand_label(graph, planes, labelling, network, neighbours[j], face, costs[j])
+        changed = _expand_label(graph, planes, neighbours[j], face, costs[j])
         settled = 1 if changed else settled + 1
         if settled >= len(neighbours):
             break
 
-    if _local_energy(graph, planes, labelling, network.level, face) < energy:
+    if _local_energy(graph, planes, face) < energy:
         return True
-    for i, node in enumerate(face):
-        labelling.labels[node] = old_label
-        labelling.costs[node] = old_costs[i]
+    for i in range(len(face)):
+        node = nodes[face[i]]
+        node.label = old_label
+        node.cost = old_costs[i]
     return False
 
 
 @subkernel
 def _look_up_costs(
-    options: LabelCosts, min_costs: Floats, nodes: Ints, labels: Ints, limit: float, costs: Floats
+    nodes: Records, options: LabelCosts, face: Ints, labels: Ints, limit: float, costs: Floats
 ) -> bool:
-    """Fill in the `costs` (labels, nodes), and return whether their best sum is below a limit.
+    """Fill in the `costs` (labels, face), and return whether their best sum is below a limit.
 
     For most faces it is not. A lower bound that rises with each node shows that early.
     """
     lower_bound = 0.0
-    for node in nodes:
-        lower_bound += min_costs[node]
-    for i, node in enumerate(nodes):
+    for i in range(len(face)):
+        lower_bound += _least_other_cost(nodes[face[i]])
+    for i in range(len(face)):
         cheapest = np.inf
-        for j, label in enumerate(labels):
-            costs[j, i] = _label_cost(options, label, node)
+        for j in range(len(labels)):
+            costs[j, i] = _label_cost(options, labels[j], face[i], len(nodes))
             cheapest = min(cheapest, costs[j, i])
-        lower_bound += cheapest - min_costs[node]
+        lower_bound += cheapest - _least_other_cost(nodes[face[i]])
         if lower_bound >= limit:
             return False
     return True
 
 
 @subkernel
-def _label_cost(options: LabelCosts, label: int, node: int) -> float:
-    """Return the cost of a label on a node, by a binary search in the label's entries."""
-    low = np.int64(options.first[label])
-    high = np.int64(options.first[label + 1])
-    while low < high:
-        middle = (low + high) // 2
-        if options.nodes[middle] == node:
-            return options.costs[middle]
-        if options.nodes[middle] < node:
-            low = middle + 1
-        else:
-            high = middle
-    return FORBIDDEN_LABEL_COST
+def _least_other_cost(node: Record) -> float:
+    """Return the least that a node costs with any label but its present one."""
+    return node.second_cost if node.cost == node.min_cost else node.min_cost
 
 
 @subkernel
-def _local_energy(
-    graph: NodeGraph, planes: Floats, labelling: _Labelling, level: Ints, nodes: Ints
-) -> float:
+def _label_cost(options: LabelCosts, label: int, node: int, node_count: int) -> float:
+    """Return the cost of a label on a node, by a binary search in the label's entries."""
+    first, offered, costs = options
+    # The nodes rise from entry to entry, so a label that few nodes lack leaves little to search.
+    low = max(first[label], first[label + 1] - (node_count - node))
+    high = min(first[label + 1], first[label] + node + 1)
+    cost = FORBIDDEN_LABEL_COST
+    while low < high:
+        middle = (low + high) // 2
+        if offered[middle] == node:
+            cost = costs[middle]
+        if offered[middle] < node:
+            low = middle + 1
+        else:
+            high = middle
+    return cost
+
+
+@subkernel
+def _local_energy(graph: NodeGraph, planes: Floats, face: Ints) -> float:
     """Return the costs of some nodes, plus the prices of the borders among and around them.
 
-    The network's `level` is borrowed to mark the nodes whose borders are counted already.
+    A node's `level` is borrowed to mark that its borders are counted already.
     """
-    labels = labelling.labels
+    nodes, arcs, borders, _ = graph
     energy = 0.0
-    for node in nodes:
-        energy += labelling.costs[node]
-        for slot in range(graph.first[node], graph.first[node + 1]):
-            arc = graph.arcs[slot]
-            neighbour = graph.head[arc]
-            if level[neighbour] == LEVEL_INACTIVE:
-                energy += _border_price(graph, planes, arc, labels[node], labels[neighbour])
-        level[node] = LEVEL_UNREACHED
-    for node in nodes:
-        level[node] = LEVEL_INACTIVE
+    for i in face:
+        node = nodes[i]
+        energy += node.cost
+        for slot in range(node.first_arc, node.end_arc):
+            arc = arcs[slot]
+            neighbour = nodes[arc.head]
+            if neighbour.level == LEVEL_INACTIVE:
+                energy += _border_price(borders[arc.border], planes, node.label, neighbour.label)
+        node.level = LEVEL_UNREACHED
+    for i in face:
+        nodes[i].level = LEVEL_INACTIVE
     return energy

@@ -127,8 +127,8 @@ def _sum_robust_losses(
     cubed_scale = (ROBUST_LOSS_SCALE * tolerance) ** 3
     costs = np.zeros(len(offered))
     for label in range(len(planes)):
-        a, b, c = planes[label]
-        _, _, lowest_cell, _, _, highest_cell = extent[label]
+        a, b, c = planes[label, 0], planes[label, 1], planes[label, 2]
+        lowest_cell, highest_cell = extent[label, 2], extent[label, 5]
         # The cosine of the slope turns a vertical residual into a distance to the plane.
         cosine = 1 / math.sqrt(1 + a * a + b * b)
         is_last_resort = label == last_resort
@@ -185,7 +185,7 @@ def _sum_volumes(
     """
     volumes = np.zeros(len(offered))
     for label in range(len(planes)):
-        a, b, c = planes[label]
+        a, b, c = planes[label, 0], planes[label, 1], planes[label, 2]
         surcharge = LAST_RESORT_PRICE if label == len(planes) - 1 else 0.0
         for offer in range(first[label], first[label + 1]):
             node = offered[offer]

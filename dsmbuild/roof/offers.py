@@ -34,7 +34,8 @@ class NodeGeometry(NamedTuple):
     cells, first_cell : int array
         A node holds ``cells[first_cell[node]:first_cell[node + 1]]`` of the height field.
     corners, first_corner : array
-        Its corners are ``corners[first_corner[node]:first_corner[node + 1]]``, as x and y.
+        Its corners are ``corners[first_corner[node]:first_corner[node + 1]]``. Only the first two
+        columns count, which are x and y.
     boxes, run_boxes, group_boxes : (n, 4) array
         The left, bottom, right and top of each node, each run of nodes and each group of runs.
     """
@@ -48,6 +49,12 @@ class NodeGeometry(NamedTuple):
     group_boxes: Floats
 
 
+def nodes_of_cells(xyz: Floats) -> NodeGeometry:
+    """Make each cell (n, 3) a node, with its centre as its only corner."""
+    first = np.arange(len(xyz) + 1, dtype=np.uint32)
+    return NodeGeometry(first[:-1], first, xyz, first, *_enclose_nodes(xyz, first))
+
+
 def group_by_node(
     count: int, *, cell_nodes: Ints, corners: Floats, corner_nodes: Ints
 ) -> NodeGeometry:
@@ -57,26 +64,42 @@ def group_by_node(
     """
     cells, first_cell = group_by_key(cell_nodes, count)
     order, first_corner = group_by_key(corner_nodes, count)
-    corners = corners[order]
-    boxes = _enclose_runs(np.hstack([corners, corners]), first_corner[:-1])
-    run_boxes = _enclose_runs(boxes, np.arange(0, len(boxes), OFFER_RUN_LENGTH))
-    group_boxes = _enclose_runs(run_boxes, np.arange(0, len(run_boxes), OFFER_RUN_LENGTH))
-    return NodeGeometry(
-        cells=cells,
-        first_cell=first_cell,
-        corners=corners,
-        first_corner=first_corner,
-        boxes=boxes,
-        run_boxes=run_boxes,
-        group_boxes=group_boxes,
-    )
+    corners = corners.take(order, axis=0)
+    boxes = _enclose_nodes(corners, first_corner)
+    return NodeGeometry(cells, first_cell, corners, first_corner, *boxes)
 
 
-def _enclose_runs(boxes: Floats, starts: Ints) -> Floats:
-    """Return the box around each run of `boxes` (n, 4), given the index at which each starts."""
-    low = np.minimum.reduceat(boxes[:, :2], starts)
-    high = np.maximum.reduceat(boxes[:, 2:], starts)
-    return np.hstack([low, high])
+@kernel
+def _enclose_nodes(corners: Floats, first_corner: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return the `boxes`, `run_boxes` and `group_boxes` of a `NodeGeometry`."""
+    boxes = _empty_boxes(len(first_corner) - 1)
+    run_boxes = _empty_boxes((len(boxes) + OFFER_RUN_LENGTH - 1) // OFFER_RUN_LENGTH)
+    group_boxes = _empty_boxes((len(run_boxes) + OFFER_RUN_LENGTH - 1) // OFFER_RUN_LENGTH)
+    for node in range(len(boxes)):
+        run = node // OFFER_RUN_LENGTH
+        for corner in range(first_corner[node], first_corner[node + 1]):
+            x, y = corners[corner, 0], corners[corner, 1]
+            _widen_box(boxes, node, x, y)
+            _widen_box(run_boxes, run, x, y)
+            _widen_box(group_boxes, run // OFFER_RUN_LENGTH, x, y)
+    return boxes, run_boxes, group_boxes
+
+
+@subkernel
+def _empty_boxes(count: int) -> Floats:
+    boxes = np.empty((count, 4))
+    for i in range(count):
+        boxes[i, 0] = boxes[i, 1] = np.inf
+        boxes[i, 2] = boxes[i, 3] = -np.inf
+    return boxes
+
+
+@subkernel
+def _widen_box(boxes: Floats, i: int, x: float, y: float) -> None:
+    boxes[i, 0] = min(boxes[i, 0], x)
+    boxes[i, 1] = min(boxes[i, 1], y)
+    boxes[i, 2] = max(boxes[i, 2], x)
+    boxes[i, 3] = max(boxes[i, 3], y)
 
 
 def find_offers(planes: Planes, floor: float, nodes: NodeGeometry) -> tuple[Ints, Ints]:
@@ -97,27 +120,32 @@ def _list_offers(
     No plane may be below `lowest` on a corner. The work stops early once there are more offers than
     the `limit`, and the result then only shows that there are too many.
     """
-    node_count = len(nodes.boxes)
+    _, _, corners, first_corner, boxes, run_boxes, group_boxes = nodes
+    node_count = len(boxes)
     first = np.zeros(len(planes) + 1, np.int64)
     # Beyond the limit, there must be room for one more plane and for the last resort.
     offered = np.empty(min(len(planes) * node_count, limit + 2 * node_count), np.uint32)
-    buffer = np.empty(node_count, np.uint32)
     count = 0
     for label in range(len(planes) - 1):
-        a, b, c = planes[label]
-        left, bottom, _, right, top, highest_cell = extent[label]
-        margin = MAX_OFFER_DISTANCE
-        reach = (left - margin, bottom - margin, right + margin, top + margin)
-        highest = highest_cell + MAX_OFFER_OVERSHOOT
-        for node in _nodes_within(reach, nodes, buffer):
-            is_allowed = True
-            for corner in range(nodes.first_corner[node], nodes.first_corner[node + 1]):
-                z = a * nodes.corners[corner, 0] + b * nodes.corners[corner, 1] + c
-                if not lowest <= z <= highest:
-                    is_allowed = False
-            if is_allowed:
-                offered[count] = node
-                count += 1
+        a, b, c = planes[label, 0], planes[label, 1], planes[label, 2]
+        left, bottom = extent[label, 0] - MAX_OFFER_DISTANCE, extent[label, 1] - MAX_OFFER_DISTANCE
+        right, top = extent[label, 3] + MAX_OFFER_DISTANCE, extent[label, 4] + MAX_OFFER_DISTANCE
+        reach = (left, bottom, right, top)
+        highest = extent[label, 5] + MAX_OFFER_OVERSHOOT
+        for group in range(len(group_boxes)):
+            if not _overlaps(reach, group_boxes, group):
+                continue
+            for run in _run_members(group, len(run_boxes)):
+                if not _overlaps(reach, run_boxes, run):
+                    continue
+                for node in _run_members(run, node_count):
+                    is_allowed = _overlaps(reach, boxes, node)
+                    for corner in range(first_corner[node], first_corner[node + 1]):
+                        z = a * corners[corner, 0] + b * corners[corner, 1] + c
+                        is_allowed &= lowest <= z <= highest
+                    if is_allowed:
+                        offered[count] = node
+                        count += 1
         first[label + 1] = count
         if count > limit:
             break
@@ -126,23 +154,6 @@ def _list_offers(
         offered[count + node] = node
     first[-1] = count + node_count
     return first, offered[: first[-1]]
-
-
-@subkernel
-def _nodes_within(reach: ReachBox, nodes: NodeGeometry, buffer: Ints) -> Ints:
-    """Return the nodes whose boxes overlap a box, in rising order, as a part of the `buffer`."""
-    count = 0
-    for group in range(len(nodes.group_boxes)):
-        if not _overlaps(reach, nodes.group_boxes, group):
-            continue
-        for run in _run_members(group, len(nodes.run_boxes)):
-            if not _overlaps(reach, nodes.run_boxes, run):
-                continue
-            for node in _run_members(run, len(nodes.boxes)):
-                if _overlaps(reach, nodes.boxes, node):
-                    buffer[count] = node
-                    count += 1
-    return buffer[:count]
 
 
 @subkernel

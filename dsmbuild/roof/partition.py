@@ -6,19 +6,21 @@ angles, or where it is very low. `dissolve` then turns labelled pieces into a ro
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import CellField, Floats, Grid, HeightField, Ints, Mask, Planes
-from dsmbuild.model.grid import nearest_cell_indices
+from dsmbuild.model.arrays import Records
 from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
-from dsmbuild.roof.graphcut import NodeGraph, border_table, build_graph, label_nodes
+from dsmbuild.roof.graphcut import BORDER_RECORD, NodeGraph, build_graph, label_nodes, plain_borders
 from dsmbuild.roof.limits import require_within_limit
 from dsmbuild.roof.misfit import robust_costs, robust_costs_among, volume_costs
-from dsmbuild.roof.offers import NodeGeometry, group_by_node
+from dsmbuild.roof.offers import NodeGeometry, group_by_node, nodes_of_cells
+from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 #: Every border costs this many times the border price, lambda. A ridge costs no more.
@@ -57,11 +59,8 @@ class CellLabeller:
     """A graph cut on the cells of one outline, which is run again whenever the planes change."""
 
     def __init__(self, field: CellField, floor: float, params: PartitionParams) -> None:
-        xy = field.xyz[:, :2]
-        cells = np.arange(len(xy))
         self._graph = _cell_graph(field, params.border_price)
-        # Each cell is a node, with its centre as its only corner.
-        self._nodes = group_by_node(len(xy), cell_nodes=cells, corners=xy, corner_nodes=cells)
+        self._nodes = nodes_of_cells(field.xyz)
         self._floor = floor
         self._face_prices = CELL_FACE_PRICE_FACTOR * params.face_price * FACE_PRICE_BY_FREEDOM
 
@@ -110,10 +109,10 @@ def label_by_volume(
 
     That is the volume between the planes and the heights, plus lambda times the borders' length.
     """
-    links, starts, ends = _inner_edges(pieces)
-    dx, dy = (ends - starts).T
-    borders = border_table(starts, ends, base_price=params.border_price * np.hypot(dx, dy))
-    graph = build_graph(pieces.count, links, borders)
+    edges = _inner_edges(pieces)
+    dx, dy = (pieces.vertices[edges[:, 1]] - pieces.vertices[edges[:, 0]]).T
+    borders = plain_borders(params.border_price * np.hypot(dx, dy))
+    graph = build_graph(pieces.count, edges[:, 2:], borders)
     costs = volume_costs(field, planes, floor, _piece_nodes(pieces))
     return label_nodes(graph, costs, planes.abc, np.full(len(planes), params.face_price))
 
@@ -137,71 +136,120 @@ def relabel_pieces(
     return label_nodes(graph, costs, abc, face_prices=np.zeros(len(abc)))
 
 
+class _JumpImage(NamedTuple):
+    """The `strength` (rows, cols) of the jump edges, from 0 to 1, and where that image lies."""
+
+    strength: Floats
+    left: float
+    top: float
+    cell: float
+
+
+def _jump_image(jumps: Grid | None) -> _JumpImage:
+    if jumps is None:
+        return _JumpImage(np.full((1, 1), UNKNOWN_JUMP_STRENGTH, np.float32), 0.0, 0.0, 1.0)
+    left, top = jumps.corner
+    strength = np.ascontiguousarray(jumps.z, np.float32)
+    return _JumpImage(strength, float(left), float(top), float(jumps.cell))
+
+
+@subkernel
+def _jump_factor(jumps: _JumpImage, x: float, y: float) -> float:
+    """Return the factor on the price of a step at one place, by the nearest cell's jump edge."""
+    rows, cols = jumps.strength.shape
+    row = min(max(int((jumps.top - y) / jumps.cell), 0), rows - 1)
+    col = min(max(int((x - jumps.left) / jumps.cell), 0), cols - 1)
+    strength = np.float64(jumps.strength[row, col])
+    return OFF_JUMP_PRICE_FACTOR + (ON_JUMP_PRICE_FACTOR - OFF_JUMP_PRICE_FACTOR) * strength
+
+
 def _cell_graph(field: CellField, border_price: float) -> NodeGraph:
-    """Link the cells that share a side. Their step is measured halfway between their centres."""
-    xy = field.xyz[:, :2]
-    first, second = field.links.T
-    middles = (xy[first] + xy[second]) / 2
-    cell_factors = _jump_factors(field.jumps, xy)
-    jump_factors = (cell_factors[first] + cell_factors[second]) / 2
-    price = border_price * field.cell
-    borders = border_table(
-        middles,
-        middles,
-        base_price=RIDGE_PRICE_FACTOR * price,
-        step_price=CELL_STEP_PRICE_FACTOR * price * jump_factors,
+    """Link the cells that share a side."""
+    borders = np.zeros(len(field.links), BORDER_RECORD)
+    jumps = _jump_image(field.jumps)
+    _price_cell_borders(borders, field.xyz, field.links, jumps, float(border_price))
+    return build_graph(len(field.xyz), field.links, borders)
+
+
+@kernel
+def _price_cell_borders(
+    borders: Records, xyz: Floats, links: Ints, jumps: _JumpImage, border_price: float
+) -> None:
+    """Fill in the blank border of each of the `links` (m, 2) between cells (n, 3)."""
+    jump_factors = np.empty(len(xyz))
+    for i in range(len(xyz)):
+        jump_factors[i] = _jump_factor(jumps, xyz[i, 0], xyz[i, 1])
+
+    price = border_price * jumps.cell
+    for link in range(len(links)):
+        i, j = links[link, 0], links[link, 1]
+        border = borders[link]
+        # The step between two cells is measured halfway between their centres.
+        border.x1 = border.x2 = (xyz[i, 0] + xyz[j, 0]) / 2
+        border.y1 = border.y2 = (xyz[i, 1] + xyz[j, 1]) / 2
+        border.base_price = RIDGE_PRICE_FACTOR * price
+        jump_factor = (jump_factors[i] + jump_factors[j]) / 2
+        border.step_price = CELL_STEP_PRICE_FACTOR * price * jump_factor
         # Cells place a ridge only roughly, so a step pays in full only from two cells' width.
-        step_scale=0.5 / field.cell,
-    )
-    return build_graph(len(xy), field.links, borders)
+        border.step_scale = 0.5 / jumps.cell
 
 
 def _piece_graph(
     pieces: Arrangement, angles: Floats, border_price: float, jumps: Grid | None
 ) -> NodeGraph:
     """Link the pieces that share an edge."""
-    links, starts, ends = _inner_edges(pieces)
-    vectors = ends - starts
-    dx, dy = vectors.T
-    jump_factors = np.zeros(len(links))
-    for share in JUMP_SAMPLE_SHARES:
-        jump_factors += _jump_factors(jumps, starts + share * vectors) / len(JUMP_SAMPLE_SHARES)
-    skew_factors = np.where(_is_skew(np.arctan2(dy, dx), angles), SKEW_STEP_PRICE_FACTOR, 0.0)
-    prices = border_price * np.hypot(dx, dy)
-    borders = border_table(
-        starts,
-        ends,
-        base_price=RIDGE_PRICE_FACTOR * prices,
-        step_price=(STEP_PRICE_FACTOR * jump_factors + skew_factors) * prices,
-        step_scale=1 / FULL_PRICE_STEP_HEIGHT,
-        low_step_price=LOW_STEP_PRICE_FACTOR * prices,
-    )
-    return build_graph(pieces.count, links, borders)
+    edges = _inner_edges(pieces)
+    borders = np.empty(len(edges), BORDER_RECORD)
+    borders["low_step_height"] = MIN_STEP_HEIGHT
+    angles = np.ascontiguousarray(angles, float)
+    image = _jump_image(jumps)
+    _price_piece_borders(borders, pieces.vertices, edges, angles, image, float(border_price))
+    return build_graph(pieces.count, edges[:, 2:], borders)
 
 
-def _inner_edges(pieces: Arrangement) -> tuple[Ints, Floats, Floats]:
-    """Return the two pieces, the start and the end of each edge within the outline, all (m, 2)."""
-    is_inner = (pieces.edge_pieces >= 0).all(axis=1)
-    starts, ends = pieces.edge_ends[is_inner].T
-    return pieces.edge_pieces[is_inner], pieces.vertices[starts], pieces.vertices[ends]
+def _inner_edges(pieces: Arrangement) -> Ints:
+    """Return those rows of the arrangement's `edges` that have a piece on both sides."""
+    edges = pieces.edges
+    return edges.compress(np.minimum(edges[:, 2], edges[:, 3]) >= 0, axis=0)
 
 
-def _is_skew(bearings: Floats, angles: Floats) -> Mask:
-    """Return which bearings are neither along nor across any box angle, if there is one."""
-    if not len(angles):
-        return np.zeros(len(bearings), bool)
-    # The sine of the doubled angle is zero at every right angle, and near one twice the deviation.
-    deviations = np.abs(np.sin(2 * (bearings[:, None] - angles))) / 2
-    return deviations.min(axis=1) >= MAX_SQUARE_BORDER_ANGLE
+@kernel
+def _price_piece_borders(
+    borders: Records, xy: Floats, edges: Ints, angles: Floats, jumps: _JumpImage, price: float
+) -> None:
+    """Fill in the border along each of the `edges` (m, 4) between vertices `xy` (n, 2).
+
+    The `price` is lambda, which holds for one metre.
+    """
+    for edge in range(len(edges)):
+        start, end = edges[edge, 0], edges[edge, 1]
+        border = borders[edge]
+        border.x1, border.y1 = xy[start, 0], xy[start, 1]
+        border.x2, border.y2 = xy[end, 0], xy[end, 1]
+        dx, dy = border.x2 - border.x1, border.y2 - border.y1
+
+        jump_factor = 0.0
+        for share in JUMP_SAMPLE_SHARES:
+            x, y = border.x1 + share * dx, border.y1 + share * dy
+            jump_factor += _jump_factor(jumps, x, y) / len(JUMP_SAMPLE_SHARES)
+        skew_factor = SKEW_STEP_PRICE_FACTOR if _is_skew(math.atan2(dy, dx), angles) else 0.0
+
+        edge_price = price * math.hypot(dx, dy)
+        border.base_price = RIDGE_PRICE_FACTOR * edge_price
+        border.step_price = (STEP_PRICE_FACTOR * jump_factor + skew_factor) * edge_price
+        border.step_scale = 1 / FULL_PRICE_STEP_HEIGHT
+        border.low_step_price = LOW_STEP_PRICE_FACTOR * edge_price
 
 
-def _jump_factors(jumps: Grid | None, xy: Floats) -> Floats:
-    """Return the factor on the price of a step at each place (n, 2), by the jump edges there."""
-    if jumps is None:
-        strength = np.full(len(xy), UNKNOWN_JUMP_STRENGTH)
-    else:
-        strength = jumps.z[nearest_cell_indices(jumps, xy)].astype(float)
-    return OFF_JUMP_PRICE_FACTOR + (ON_JUMP_PRICE_FACTOR - OFF_JUMP_PRICE_FACTOR) * strength
+@subkernel
+def _is_skew(bearing: float, angles: Floats) -> bool:
+    """Return whether a bearing is neither along nor across any box angle, if there is one."""
+    is_skew = len(angles) > 0
+    for i in range(len(angles)):
+        # The sine of the doubled angle is 0 at every right angle, and near one twice the deviation.
+        deviation = abs(math.sin(2 * (bearing - angles[i]))) / 2
+        is_skew &= deviation >= MAX_SQUARE_BORDER_ANGLE
+    return is_skew
 
 
 def _piece_nodes(pieces: Arrangement) -> NodeGeometry:
@@ -211,7 +259,7 @@ def _piece_nodes(pieces: Arrangement) -> NodeGeometry:
     return group_by_node(
         pieces.count,
         cell_nodes=pieces.piece_of,
-        corners=pieces.vertices[pieces.edge_ends.ravel()],
+        corners=pieces.vertices.take(pieces.edge_ends.ravel(), axis=0),
         corner_nodes=pieces.edge_pieces.ravel(),
     )
 
@@ -222,21 +270,22 @@ def dissolve(pieces: Arrangement, labels: Ints, abc: Floats) -> PlanGraph:
     `labels` holds the plane of each piece, as an index into `abc` (k, 3).
     """
     # The outside is piece -1, and so gets the label that is appended.
-    edge_labels = np.append(labels, OUTSIDE)[pieces.edge_pieces]
+    edge_labels = np.concatenate([labels, [OUTSIDE]]).take(pieces.edge_pieces)
     is_border = edge_labels[:, 0] != edge_labels[:, 1]
-    ends = pieces.edge_ends[is_border]
-    edge_labels = edge_labels[is_border]
+    ends = pieces.edge_ends.compress(is_border, axis=0)
+    edge_labels = edge_labels.compress(is_border, axis=0)
 
     is_kept = _join_collinear_edges(pieces.vertices, ends)
-    ends = ends[is_kept]
-    edge_labels = edge_labels[is_kept]
+    ends = ends.compress(is_kept, axis=0)
+    edge_labels = edge_labels.compress(is_kept, axis=0)
 
-    used = np.unique(ends)
+    used = sorted(set(ends.ravel().tolist()))
     require_within_limit(len(used), "corners")
-    graph = PlanGraph([(x, y) for x, y in pieces.vertices[used].tolist()], abc.tolist())
-    renumbered = np.searchsorted(used, ends)
-    for (start, end), (left, right) in zip(renumbered.tolist(), edge_labels.tolist()):
-        graph.add(start, end, left, right)
+    numbers = {vertex: number for number, vertex in enumerate(used)}
+    corners = [(x, y) for x, y in pieces.vertices.take(used, axis=0).tolist()]
+    graph = PlanGraph(corners, abc.tolist())
+    for (start, end), (left, right) in zip(ends.tolist(), edge_labels.tolist()):
+        graph.add(numbers[start], numbers[end], left, right)
     return graph
 
 
@@ -259,7 +308,7 @@ def _join_collinear_edges(xy: Floats, ends: Ints) -> Mask:
     for vertex in range(len(xy)):
         if degree[vertex] != 2:
             continue
-        extended, dropped = edges_at[vertex]
+        extended, dropped = edges_at[vertex, 0], edges_at[vertex, 1]
         start = _far_end(ends, extended, vertex)
         end = _far_end(ends, dropped, vertex)
         if _lies_between(xy, vertex, start, end):

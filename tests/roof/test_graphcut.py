@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
-from dsmbuild.roof.graphcut import LabelCosts, border_table, build_graph, label_nodes
+from dsmbuild.roof.graphcut import LabelCosts, build_graph, label_nodes, plain_borders
 
 INDEX = np.arange(9).reshape(3, 3)
 LINKS = np.array(
@@ -19,8 +19,7 @@ def solve(costs, prices, face_price=0.0, links=LINKS):
     An infinite cost forbids a label.
     """
     label_count, node_count = costs.shape
-    anywhere = np.zeros((len(links), 2))
-    graph = build_graph(node_count, links, border_table(anywhere, anywhere, base_price=prices))
+    graph = build_graph(node_count, links, plain_borders(np.broadcast_to(prices, len(links))))
     label, node = np.nonzero(np.isfinite(costs))
     options = LabelCosts(
         first=np.searchsorted(label, np.arange(label_count + 1)),
@@ -103,3 +102,18 @@ def test_forbidden_plane_is_not_taken_at_any_price():
     costs = np.array([np.zeros(9), np.full(9, 5.0)])
     costs[0, 4] = np.inf
     assert solve(costs, np.full(len(LINKS), 0.1), 100.0)[4] == 1
+
+
+def test_a_second_cut_on_one_graph_does_not_depend_on_the_first():
+    rng = np.random.default_rng(0)
+    borders = plain_borders(rng.random(len(LINKS)) * 0.2)
+    nodes = np.tile(np.arange(9, dtype=np.uint32), 3)
+
+    def cut(graph, costs):
+        options = LabelCosts(np.arange(0, 28, 9), nodes, costs)
+        return label_nodes(graph, options, np.zeros((3, 3)), np.full(3, 0.4))
+
+    used = build_graph(9, LINKS, borders)
+    for costs in rng.random((20, 27)):
+        fresh = build_graph(9, LINKS, borders)
+        np.testing.assert_array_equal(cut(used, costs), cut(fresh, costs))
