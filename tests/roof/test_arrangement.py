@@ -4,7 +4,7 @@ import shapely
 from shapely import box
 
 from dsmbuild.outline import outline_sides
-from dsmbuild.roof.arrangement import build_arrangement
+from dsmbuild.roof.arrangement import _sort_start, build_arrangement
 
 OUTLINE = box(0, 0, 12, 10) - box(8, 6, 12, 10) - box(2, 2, 4, 4)
 
@@ -51,3 +51,11 @@ def test_tables_grow_for_very_many_pieces():
         outline_sides(box(0, 0, 10, 10)), np.array(segments), np.zeros((0, 2))
     )
     assert pieces.count == 10_000
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 3, 10, 500])
+def test_shell_sort_orders_the_start_of_an_array_as_numpy_does(count):
+    values = np.random.default_rng(count).integers(0, 100, 500)
+    expected = np.concatenate([np.sort(values[:count]), values[count:]])
+    _sort_start(values, count)
+    np.testing.assert_array_equal(values, expected)
