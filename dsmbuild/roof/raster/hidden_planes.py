@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.model import CellField, Floats, Ints, Mask, Planes
+from dsmbuild.quantile import quantile
 from dsmbuild.roof.raster.cells import cell_image
 from dsmbuild.roof.raster.local_ground import LocalGround
 
@@ -139,9 +140,9 @@ def levels_under_crowns(field: CellField, ground: LocalGround) -> Planes:
             continue
         in_crown = crowns == crown
         x, y, z = field.xyz[in_crown].T
-        bottom = float(np.quantile(z, CROWN_BOTTOM_QUANTILE))
+        bottom = quantile(z, CROWN_BOTTOM_QUANTILE)
         # A dense crown has its bottom far above any roof, so the roof beside it is a limit too.
-        roof_beside = float(np.quantile(field.guess[in_crown], 0.5))
+        roof_beside = quantile(field.guess[in_crown], 0.5)
         lowest = max(ground.floor, float(ground.at(x, y).mean())) + MIN_HIDDEN_ROOF_HEIGHT
         level = max(min(bottom, roof_beside), lowest)
         points = np.column_stack([x, y, np.full(len(x), level)])

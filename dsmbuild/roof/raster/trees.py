@@ -4,6 +4,9 @@ In a crown no plane grows, and cell after cell is a peak or a pit, whereas a ste
 rises. A cluttered roof terrace looks much the same, but only a crown carries on beyond the outline.
 That finds the *thin* crowns. A *dense* crown in leaf can be nearly smooth on top, and gives itself
 away by standing over the roof.
+
+Planes are slow to grow over a whole window. So they are grown only where the peaks and pits alone
+allow for one of the two kinds.
 """
 
 import cv2
@@ -13,6 +16,7 @@ from dsmbuild.filters.layers import ImageLayers
 from dsmbuild.filters.morphology import dilate_mask, disc, in_cells
 from dsmbuild.filters.vegetation import local_share, texture_radius
 from dsmbuild.model import Floats, Mask
+from dsmbuild.quantile import quantile
 from dsmbuild.roof.raster.placement import CellPlacement
 from dsmbuild.roof.raster.region_growing import plane_areas
 
@@ -39,6 +43,8 @@ MIN_OVERHANGING_CROWN_HEIGHT = 2.0
 MIN_CROWN_OVER_ROOF = 1.0
 #: The top of the planes in a window is this quantile of their heights.
 PLANES_TOP_QUANTILE = 0.95
+#: Before any plane is grown, this lower quantile of the smooth cells stands in for that top.
+SMOOTH_TOP_QUANTILE = 0.9
 #: This many m² of a thin crown's core must lie outside the outline. A dense crown needs double.
 MIN_OUTSIDE_CORE_AREA = 3.0
 #: That part of the core also has at least this many cells.
@@ -71,9 +77,9 @@ def find_crowns(
     """
     raised = above_ground > MIN_OVERHANGING_CROWN_HEIGHT
     beyond = raised & (place.depth < -1)
-    is_spiky = layers.spikiness > MIN_ANY_CROWN_SPIKINESS
-    if np.count_nonzero(beyond & is_spiky) < _min_core_cells(cell):
-        # No tree stands beside the outline, which saves the search for planes.
+    spiky_core = layers.spikiness > MIN_THIN_CROWN_SPIKINESS
+    may_be_thin = _near_outside_core(spiky_core, beyond, layers.filled, cell) & place.inside
+    if not np.count_nonzero(may_be_thin) and not _may_tower(layers, beyond, cell):
         return np.zeros(z.shape, bool)
 
     measured = ~np.isnan(z)
@@ -81,8 +87,7 @@ def find_crowns(
     unplanar = measured & (areas == 0)
     unplanar_share = _share_around(unplanar, measured, cell)
 
-    core = layers.spikiness > MIN_THIN_CROWN_SPIKINESS
-    core &= unplanar_share > MIN_CORE_UNPLANAR_SHARE
+    core = spiky_core & (unplanar_share > MIN_CORE_UNPLANAR_SHARE)
     crowns = _near_outside_core(core, beyond, layers.filled, cell)
     crowns &= place.inside & unplanar & (unplanar_share > MIN_FRINGE_UNPLANAR_SHARE)
 
@@ -104,6 +109,21 @@ def _min_core_cells(cell: float) -> float:
     return max(MIN_OUTSIDE_CORE_AREA / cell**2, MIN_OUTSIDE_CORE_CELLS)
 
 
+def _may_tower(layers: ImageLayers, beyond: Mask, cell: float) -> bool:
+    """Return whether enough spiky cells `beyond` an outline stand over the smooth cells around."""
+    is_spiky = layers.spikiness > MIN_ANY_CROWN_SPIKINESS
+    spiky_heights = layers.filled[beyond & is_spiky]
+    min_cells = 2 * _min_core_cells(cell)
+    if len(spiky_heights) < min_cells:
+        return False
+    smooth_heights = layers.filled[~is_spiky]
+    if not len(smooth_heights):
+        return True
+    smooth_top = quantile(smooth_heights, SMOOTH_TOP_QUANTILE)
+    towering_count = np.count_nonzero(spiky_heights > smooth_top + MIN_CROWN_OVER_ROOF)
+    return bool(towering_count >= min_cells)
+
+
 def _share_around(cells: Mask, measured: Mask, cell: float) -> Floats:
     """Return the share that some cells have of the measured ones around each cell."""
     return local_share(
@@ -118,10 +138,10 @@ def _near_outside_core(core: Mask, beyond: Mask, heights: Floats, cell: float) -
     """Return the cells near, and not far above, a patch of `core` with enough of it `beyond`."""
     min_cells = _min_core_cells(cell)
     if np.count_nonzero(core & beyond) < min_cells:
-        return np.zeros_like(core)
+        return np.zeros(core.shape, bool)
     count, patches = cv2.connectedComponents(core.view(np.uint8))
     reaches_outside = np.bincount(patches[beyond], minlength=count) >= min_cells
-    core = core & reaches_outside[patches]
+    core = core & reaches_outside.take(patches)
     top = heights[core & beyond].max(initial=-np.inf) + CROWN_FRINGE_WIDTH
     return dilate_mask(core, disc(in_cells(CROWN_FRINGE_WIDTH, cell))) & (heights < top)
 
@@ -141,13 +161,13 @@ def _find_dense_crowns(
     All arrays are (rows, cols). The `heights` are filled, `clean_roof` marks the plainly planar
     cells inside the outline, and `beyond` the raised cells outside it.
     """
-    none = np.zeros_like(inside)
+    none = np.zeros(inside.shape, bool)
     if np.count_nonzero(clean_roof) < _min_core_cells(cell) or not in_large_plane.any():
         return none
     min_cells = 2 * _min_core_cells(cell)
 
     # Cluttered roofs run on over the neighbours too, but they stay among the planes around them.
-    planes_top = float(np.quantile(heights[in_large_plane].astype(float), PLANES_TOP_QUANTILE))
+    planes_top = quantile(heights[in_large_plane], PLANES_TOP_QUANTILE)
     towering = beyond & (heights > planes_top + MIN_CROWN_OVER_ROOF)
     if np.count_nonzero(towering) < min_cells:
         return none
@@ -157,7 +177,7 @@ def _find_dense_crowns(
     if np.count_nonzero(core) < min_cells:
         return none
 
-    roof_height = float(np.quantile(heights[clean_roof].astype(float), 0.5))
+    roof_height = quantile(heights[clean_roof], 0.5)
     over_roof = heights > roof_height + MIN_CROWN_OVER_ROOF
     over_roof &= unplanar_share > MAX_ROOF_UNPLANAR_SHARE
     over_roof &= unplanar | (unplanar_share > MIN_FRINGE_UNPLANAR_SHARE)

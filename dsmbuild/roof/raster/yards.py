@@ -49,6 +49,8 @@ def find_yards(low: Mask, roof: Mask, place: CellPlacement, cell: float) -> Mask
     and high. Both are (rows, cols).
     """
     yards = _wide_ground(low, roof, place, cell)
+    if not np.count_nonzero(yards):
+        return yards
     inner = place.depth > MIN_INNER_DEPTH_CELLS
     scattered_cells = np.count_nonzero(low & ~yards & inner)
     inner_cells = max(int(inner.sum()), MIN_INNER_CELLS)
@@ -93,12 +95,12 @@ def find_clutter(
     Such an outline is that of an underground garage. Cars are too low to stand under, and a crown
     is spiky and has few planes. All arrays are (rows, cols), and `z` holds the smoothed heights.
     """
-    standing = place.inside & ~np.isnan(z) & ~low
     min_open_cells = max(
         MIN_GARAGE_OPEN_SHARE * np.count_nonzero(place.inside), MIN_GARAGE_OPEN_AREA / cell**2
     )
     if np.count_nonzero(low) < min_open_cells / 2:
-        return np.zeros_like(low)
+        return np.zeros(low.shape, bool)
+    standing = place.inside & ~np.isnan(z) & ~low
     if np.count_nonzero(_wide_ground(low, standing, place, cell)) < min_open_cells:
         return np.zeros_like(low)
 
