@@ -45,7 +45,7 @@ def find_roof(
     layers = observation.layers or image_layers(grid.z, grid.cell, params=params)
 
     # Grow planar regions between the jump edges.
-    cells = _weigh_cells(observation, outline, layers, ground, params)
+    cells = _weigh_cells(observation, outline, sides, layers, ground, params)
     barrier = layers.jumps.thin[cells.placement.inside]
     angles = box_angles(sides) if rectifies else np.zeros(0)
     regions = roof_regions(cells.field, barrier, angles, ground, scaled)
@@ -110,6 +110,7 @@ def _scale_prices(params: Params, observation: Observation) -> Params:
 def _weigh_cells(
     observation: Observation,
     outline: shapely.Polygon,
+    sides: Floats,
     layers: ImageLayers,
     ground: LocalGround,
     params: Params,
@@ -117,7 +118,7 @@ def _weigh_cells(
     """Tell the cells that show the roof from those that show walls, vegetation or the ground."""
     grid = observation.grid
     sensor = observation.sensor
-    placement = place_cells(grid, outline, outline_sides(outline))
+    placement = place_cells(grid, outline, sides)
     cover = classify_cells(
         grid,
         layers,
@@ -131,7 +132,7 @@ def _weigh_cells(
     return _OutlineCells(
         placement=placement,
         field=height_field(grid, placement, cover, layers.jumps, ground.floor, sensor.noise),
-        is_roof=placement.inside & ~np.isnan(grid.z) & ~cover.crown & ~cover.low,
+        is_roof=placement.inside & ~(np.isnan(grid.z) | cover.crown | cover.low),
         vegetation_count=int(np.count_nonzero(cover.crown)),
         ground_count=int(np.count_nonzero(cover.low)),
     )

@@ -5,14 +5,16 @@ ground, a wall or what lies beyond the outline. `height_field` then gives each c
 guess at the roof's height where the cell itself is no evidence.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from dsmbuild.filters.edges import JumpEdges
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.layers import ImageLayers
+from dsmbuild.jit import kernel
 from dsmbuild.model import CellField, Floats, Grid, Ints, Mask
 from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.roof.raster.mixed_cells import find_leaks, unmix_heights
@@ -37,8 +39,7 @@ MAX_FIELD_TOLERANCE = 0.5
 TOLERANCE_PER_SENSOR_NOISE = 2
 
 
-@dataclass(frozen=True)
-class CellClasses:
+class CellClasses(NamedTuple):
     """The cells inside an outline that do not simply show roof. All arrays are (rows, cols).
 
     Attributes
@@ -97,22 +98,23 @@ def classify_cells(
     CellClasses
     """
     above_ground = (layers.filled - ground.under(grid, place.x, place.y)).astype(np.float32)
-    measured = place.inside & ~np.isnan(grid.z)
+    is_empty = np.isnan(grid.z)
+    measured = place.inside & ~is_empty
     # Without smoothing, a noisy roof would look like a crown.
-    smoothed = np.where(np.isnan(grid.z), grid.z, layers.smoothed)
+    smoothed = np.where(is_empty, grid.z, layers.smoothed)
 
     low = measured & (above_ground < min_height)
     if trees and open_ground:
         low |= find_clutter(smoothed, layers.spikiness, above_ground, low, place, grid.cell)
 
-    crown = np.zeros_like(low)
+    crown = np.zeros(low.shape, bool)
     if trees:
         crown = find_crowns(smoothed, layers, above_ground, place, grid.cell) & measured & ~low
 
-    yard = np.zeros_like(low)
+    yard = np.zeros(low.shape, bool)
     if open_ground:
         yard = find_yards(low, measured & ~low & ~crown, place, grid.cell)
-    if yard.any() and edge_error > grid.cell:
+    if edge_error > grid.cell and yard.any():
         yard = deep_patches(yard, place.inside, MIN_YARD_DEPTH_FACTOR * edge_error / grid.cell)
 
     return CellClasses(
@@ -153,28 +155,20 @@ def height_field(
     -------
     CellField
     """
-    inside = place.inside
-    index, links = number_cells(inside)
-    xyz = np.column_stack([place.x[inside], place.y[inside], grid.z[inside]])
-    is_yard = cover.yard[inside]
+    index, links = number_cells(place.inside)
     # A yard gets one level just above the floor, so that it comes out as one face.
-    yard_level = floor + MIN_ROOF_HEIGHT
-    xyz[is_yard, 2] = yard_level
-
-    is_foreign = (cover.leak | cover.crown)[inside]
-    is_unseen = (cover.low | np.isnan(grid.z))[inside]
-    unmixed = cover.unmixed[inside]
-    weight = np.where(is_foreign | ~np.isnan(unmixed), DOUBTFUL_CELL_WEIGHT, 1.0)
-    weight[is_unseen] = 0
-    weight[is_yard] = 1
+    yard_level = float(floor + MIN_ROOF_HEIGHT)
+    z = np.ascontiguousarray(grid.z, np.float32)
+    xyz, weight, unmixed, sure_heights = _gather_cells(
+        place.x, place.y, z, place.inside, cover, yard_level
+    )
 
     # A mixed cell is guessed from its nearer side, and all others from the cells of full weight.
-    guess = np.where(is_foreign | is_unseen | is_yard, np.nan, unmixed)
-    if len(guess):
-        sure_heights = np.where(weight == 1, xyz[:, 2], np.nan)
-        guess = np.where(np.isnan(guess), _fill_heights(sure_heights, index), guess)
-    if np.isnan(guess).any():
-        guess[np.isnan(guess)] = np.median(xyz[weight > 0, 2]) if weight.any() else yard_level
+    filled = fill_gaps(sure_heights, place.inside)[place.inside]
+    guess = np.where(np.isnan(unmixed), filled, unmixed)
+    is_unreached = np.isnan(guess)
+    if np.count_nonzero(is_unreached):
+        guess[is_unreached] = np.median(xyz[weight > 0, 2]) if weight.any() else yard_level
 
     local = local_planes(xyz, weight, index)
     tolerance = TOLERANCE_PER_ROUGHNESS * estimate_roof_noise(local)
@@ -183,7 +177,7 @@ def height_field(
         xyz=xyz,
         weight=weight * grid.cell**2,
         guess=guess,
-        hidden=cover.crown[inside] & ~is_yard,
+        hidden=(cover.crown & ~cover.yard)[place.inside],
         cell=grid.cell,
         tolerance=max(tolerance, TOLERANCE_PER_SENSOR_NOISE * noise),
         index=index,
@@ -193,15 +187,57 @@ def height_field(
     )
 
 
-def _fill_heights(heights: Floats, index: Ints) -> Floats:
-    """Return the heights (n,) of the cells inside an outline, with the gaps among them filled."""
-    left, top, cols, rows = cv2.boundingRect((index >= 0).view(np.uint8))
-    index = index[top : top + rows, left : left + cols]
-    inside = index >= 0
-    image = cell_image(heights.astype(np.float32), index, outside=np.nan)
-    return fill_gaps(image, inside)[inside]
+@kernel
+def _gather_cells(
+    x: Floats, y: Floats, z: Floats, inside: Mask, cover: CellClasses, yard_level: float
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Weigh the cells `inside` an outline, given their places and heights (rows, cols).
+
+    Returns
+    -------
+    xyz : (n, 3) array
+        The cells, row by row.
+    weight : (n,) array
+        Their weights from 0 to 1.
+    unmixed : (n,) array
+        The height of the nearer side for a cell that mixes two roofs, and else NaN.
+    sure_heights : (rows, cols) array
+        The heights of the cells of full weight, and else NaN.
+    """
+    rows, cols = z.shape
+    count = 0
+    for is_inside in inside.flat:
+        count += 1 if is_inside else 0
+    xyz = np.empty((count, 3))
+    weight = np.empty(count)
+    unmixed = np.empty(count)
+    sure_heights = np.empty((rows, cols))
+    i = 0
+    for row in range(rows):
+        for col in range(cols):
+            sure_heights[row, col] = np.nan
+            if not inside[row, col]:
+                continue
+            xyz[i, 0], xyz[i, 1], xyz[i, 2] = x[row, col], y[row, col], z[row, col]
+            unmixed[i] = np.nan
+            if cover.yard[row, col]:
+                weight[i] = 1
+                xyz[i, 2] = sure_heights[row, col] = yard_level
+            elif cover.low[row, col] or math.isnan(z[row, col]):
+                weight[i] = 0
+            elif cover.leak[row, col] or cover.crown[row, col]:
+                weight[i] = DOUBTFUL_CELL_WEIGHT
+            elif not math.isnan(cover.unmixed[row, col]):
+                weight[i] = DOUBTFUL_CELL_WEIGHT
+                unmixed[i] = cover.unmixed[row, col]
+            else:
+                weight[i] = 1
+                sure_heights[row, col] = z[row, col]
+            i += 1
+    return xyz, weight, unmixed, sure_heights
 
 
+@kernel
 def number_cells(inside: Mask) -> tuple[Ints, Ints]:
     """Number the cells of a mask row by row, and list the pairs that share a side.
 
@@ -212,13 +248,24 @@ def number_cells(inside: Mask) -> tuple[Ints, Ints]:
     links : (m, 2) int array
         The numbers of the neighbours within a row, and then of those within a column.
     """
-    index = np.full(inside.shape, -1, np.int64)
-    index[inside] = np.arange(np.count_nonzero(inside))
-    in_row = inside[:, :-1] & inside[:, 1:]
-    in_column = inside[:-1] & inside[1:]
-    first = np.concatenate([index[:, :-1][in_row], index[:-1][in_column]])
-    second = np.concatenate([index[:, 1:][in_row], index[1:][in_column]])
-    return index, np.column_stack([first, second])
+    rows, cols = inside.shape
+    index = np.empty((rows, cols), np.int64)
+    count = 0
+    for row in range(rows):
+        for col in range(cols):
+            index[row, col] = count if inside[row, col] else -1
+            count += inside[row, col]
+
+    links = np.empty((2 * count, 2), np.int64)
+    link = 0
+    for down in range(2):
+        right = 1 - down
+        for row in range(rows - down):
+            for col in range(cols - right):
+                if inside[row, col] and inside[row + down, col + right]:
+                    links[link, 0], links[link, 1] = index[row, col], index[row + down, col + right]
+                    link += 1
+    return index, links[:link]
 
 
 def cell_image(values: np.ndarray, index: Ints, *, outside: float = 0) -> np.ndarray:

@@ -53,7 +53,7 @@ def place_cells(grid: Grid, outline: shapely.Polygon, sides: Floats) -> CellPlac
     """Place the cells of a grid relative to an outline, which has these sides (n, 4)."""
     x, y = cell_positions(grid)
     inside = inside_outline(sides, x, y)
-    if not inside.any():
+    if not np.count_nonzero(inside):
         # An outline that is narrower than a cell takes the nearest one.
         centre = outline.point_on_surface()
         inside.flat[np.argmin(np.hypot(x - centre.x, y - centre.y))] = True
@@ -121,7 +121,7 @@ def _measure_depth(
 
     left, top = corner
     for side in range(len(sides)):
-        x1, y1, x2, y2 = sides[side]
+        x1, y1, x2, y2 = sides[side, 0], sides[side, 1], sides[side, 2], sides[side, 3]
         first_row = int((top - max(y1, y2)) / cell - MAX_DEPTH_CELLS)
         last_row = int((top - min(y1, y2)) / cell + MAX_DEPTH_CELLS)
         first_col = int((min(x1, x2) - left) / cell - MAX_DEPTH_CELLS)

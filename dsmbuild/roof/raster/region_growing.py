@@ -25,6 +25,8 @@ MAX_GROWTH_RESIDUAL_SHARE = 0.8
 MAX_SEED_ROUGHNESS_SHARE = 0.6
 #: Seeds are ranked by this many levels of roughness, and within a level by their number.
 SEED_ROUGHNESS_LEVELS = 2**30
+#: A seed is sorted by its level times this, plus its number, which is always less than this.
+SEED_KEY_BASE = 2**32
 #: A plane that rises by this many metres per metre is a wall, so none is seeded or proposed.
 MAX_SEED_GRADIENT = math.tan(math.radians(76))
 #: A region has at least this many cells, however large those are.
@@ -52,7 +54,7 @@ PLANAR_TOLERANCE_CELL = 0.7
 #: A row of local planes is a, b, c and then, in this column, the roughness in metres.
 LOCAL_ROUGHNESS_COLUMN = 3
 #: The steps in rows and columns to a cell's neighbours, in the order in which they are tried.
-GROWTH_DIRECTIONS = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
+GROWTH_DIRECTIONS = np.array([(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
 #: In the image of free cells, this marks a cell that is taken, untrusted or outside the outline.
 _CLOSED_CELL = -1
 #: In that image, this marks a cell without a height, which a region may step over.
@@ -111,13 +113,15 @@ def planar_regions(
     (rows, cols) int array
         The region of each cell, numbered from 1, or 0.
     """
-    xyz = np.column_stack([x.ravel(), y.ravel(), z.ravel()])
+    xyz = np.empty((z.size, 3))
+    xyz[:, 0], xyz[:, 1], xyz[:, 2] = x.ravel(), y.ravel(), z.ravel()
     measured = ~np.isnan(z.ravel())
     index = np.arange(z.size).reshape(z.shape)
     local = _fit_full_windows(z, x, y, cell) if regular else np.full((z.size, 4), np.inf)
     _fit_missing_planes(xyz, measured, index, local)
 
-    tolerance = PLANAR_TOLERANCE_PER_NOISE * estimate_roof_noise(local[raised.ravel()])
+    noise = estimate_roof_noise(local.compress(raised.ravel(), axis=0))
+    tolerance = PLANAR_TOLERANCE_PER_NOISE * noise
     tolerance = min(max(tolerance, MIN_PLANAR_TOLERANCE), MAX_PLANAR_TOLERANCE)
     tolerance *= max(cell / PLANAR_TOLERANCE_CELL, 1)
     regions = _grow_from_seeds(
@@ -138,7 +142,7 @@ def plane_areas(z: Floats, place: CellPlacement, cell: float, raised: Mask) -> F
     regions = planar_regions(z, place.x, place.y, place.regular, cell, raised)
     areas = np.bincount(regions.ravel()) * cell**2
     areas[0] = 0
-    return areas[regions]
+    return areas.take(regions)
 
 
 def local_planes(xyz: Floats, weight: Floats, index: Ints) -> Floats:
@@ -165,20 +169,33 @@ def local_planes(xyz: Floats, weight: Floats, index: Ints) -> Floats:
 
 def estimate_roof_noise(local: Floats) -> float:
     """Return the lower quartile in metres of the roughness of some local planes (n, 4)."""
-    roughness = local[:, LOCAL_ROUGHNESS_COLUMN]
+    roughness = local[:, LOCAL_ROUGHNESS_COLUMN].copy()
     count = np.count_nonzero(roughness < np.inf)
     if count == 0:
         return 0.0
-    return float(np.partition(roughness, count // 4)[count // 4])
+    roughness.partition(count // 4)
+    return float(roughness[count // 4])
 
 
 def _rank_seeds(local: Floats, tolerance: float) -> Ints:
     """Return the cells that may start a region, the smoothest first."""
-    a, b, _, roughness = local.T
-    max_roughness = MAX_SEED_ROUGHNESS_SHARE * tolerance
-    seeds = np.flatnonzero((roughness < max_roughness) & (a**2 + b**2 < MAX_SEED_GRADIENT**2))
-    levels = (roughness[seeds] / max_roughness * SEED_ROUGHNESS_LEVELS).astype(int)
-    return seeds[levels.argsort(kind="stable")]
+    keys = _seed_keys(local, MAX_SEED_ROUGHNESS_SHARE * tolerance)
+    keys.sort()
+    return keys & (SEED_KEY_BASE - 1)
+
+
+@kernel
+def _seed_keys(local: Floats, max_roughness: float) -> Ints:
+    """Return a key for each cell that is smooth enough to be a seed, and no wall."""
+    keys = np.empty(len(local), np.int64)
+    count = 0
+    for i in range(len(local)):
+        a, b, roughness = local[i, 0], local[i, 1], local[i, LOCAL_ROUGHNESS_COLUMN]
+        if roughness < max_roughness and a * a + b * b < MAX_SEED_GRADIENT**2:
+            level = int(roughness / max_roughness * SEED_ROUGHNESS_LEVELS)
+            keys[count] = level * SEED_KEY_BASE + i
+            count += 1
+    return keys[:count]
 
 
 class _CellSums(NamedTuple):
@@ -349,7 +366,7 @@ def _grow_from_seeds(
     min_cells : int
         The size of the smallest region.
     """
-    free, cell_rows, cell_cols = _map_free_cells(xyz, trusted, index)
+    free, places, width = _map_free_cells(xyz, trusted, index)
     regions = np.full(len(xyz), -1)
     region_count = 0
     # The members of the growing region are also the queue of its breadth-first search.
@@ -359,7 +376,7 @@ def _grow_from_seeds(
             continue
         members[0] = seed
         size = 1
-        free[cell_rows[seed], cell_cols[seed]] = _CLOSED_CELL
+        free[places[seed]] = _CLOSED_CELL
         sums = _add_cell(_NO_CELL_SUMS, xyz[seed, 0], xyz[seed, 1], xyz[seed, 2])
         a, b, c = local[seed, 0], local[seed, 1], local[seed, 2]
         refit_size = FIRST_REFIT_CELLS
@@ -371,17 +388,17 @@ def _grow_from_seeds(
             if barrier[member] and member != seed:
                 continue
             max_height_difference = max_residual * math.sqrt(1 + a * a + b * b)
-            for down, right in GROWTH_DIRECTIONS:
-                row, col = cell_rows[member] + down, cell_cols[member] + right
-                if free[row, col] == _EMPTY_CELL:
-                    row, col = row + down, col + right
-                i = free[row, col]
+            for direction in range(len(GROWTH_DIRECTIONS)):
+                step = GROWTH_DIRECTIONS[direction, 0] * width + GROWTH_DIRECTIONS[direction, 1]
+                i = free[places[member] + step]
+                if i == _EMPTY_CELL:
+                    i = free[places[member] + 2 * step]
                 if i < 0:
                     continue
                 if abs(a * xyz[i, 0] + b * xyz[i, 1] + c - xyz[i, 2]) < max_height_difference:
                     members[size] = i
                     size += 1
-                    free[row, col] = _CLOSED_CELL
+                    free[places[i]] = _CLOSED_CELL
                     sums = _add_cell(sums, xyz[i, 0], xyz[i, 1], xyz[i, 2])
             # The plane is refitted whenever the region has grown by a quarter.
             if size >= refit_size:
@@ -394,29 +411,28 @@ def _grow_from_seeds(
             region_count += 1
         else:
             for member in members[:size]:
-                free[cell_rows[member], cell_cols[member]] = member
+                free[places[member]] = member
     return regions
 
 
 @subkernel
-def _map_free_cells(xyz: Floats, trusted: Mask, index: Ints) -> tuple[Ints, Ints, Ints]:
-    """Return an image of the cells that may join a region, and each cell's row and column in it.
+def _map_free_cells(xyz: Floats, trusted: Mask, index: Ints) -> tuple[Ints, Ints, int]:
+    """Return a flat image of the cells that may join a region, each cell's place, and the width.
 
     The image holds the number of each such cell, and else `_CLOSED_CELL` or `_EMPTY_CELL`.
     """
     rows, cols = index.shape
-    free = np.full((rows + 2 * _FREE_IMAGE_RIM, cols + 2 * _FREE_IMAGE_RIM), _CLOSED_CELL)
-    cell_rows = np.empty(len(xyz), np.int64)
-    cell_cols = np.empty(len(xyz), np.int64)
+    width = cols + 2 * _FREE_IMAGE_RIM
+    free = np.full((rows + 2 * _FREE_IMAGE_RIM) * width, _CLOSED_CELL)
+    places = np.empty(len(xyz), np.int64)
     for row in range(rows):
         for col in range(cols):
             i = index[row, col]
             if i < 0:
                 continue
-            cell_rows[i] = row + _FREE_IMAGE_RIM
-            cell_cols[i] = col + _FREE_IMAGE_RIM
+            places[i] = (row + _FREE_IMAGE_RIM) * width + col + _FREE_IMAGE_RIM
             if math.isnan(xyz[i, 2]):
-                free[cell_rows[i], cell_cols[i]] = _EMPTY_CELL
+                free[places[i]] = _EMPTY_CELL
             elif trusted[i]:
-                free[cell_rows[i], cell_cols[i]] = i
-    return free, cell_rows, cell_cols
+                free[places[i]] = i
+    return free, places, width

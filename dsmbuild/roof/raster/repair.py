@@ -13,12 +13,10 @@ A cell of weight w at a distance r from its plane has the misfit w r² / (r² + 
 import math
 
 import numpy as np
-import skimage.measure
 
 from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import CellField, Floats, Ints, Planes
-from dsmbuild.roof.raster.cells import cell_image
 from dsmbuild.roof.raster.region_growing import MAX_SEED_GRADIENT
 
 #: A cell that is further from its plane than this many times the tolerance is unexplained.
@@ -56,37 +54,75 @@ def propose_planes(field: CellField, planes: Planes, labels: Ints, angles: Float
     Planes
         The new planes, which may be none.
     """
-    x, y, z = field.xyz.T
-    a, b, c = planes.abc[labels].T
-    residuals = (z - a * x - b * y - c) / np.sqrt(1 + a * a + b * b)
-    is_far = np.abs(residuals) > MIN_UNEXPLAINED_RESIDUAL_FACTOR * field.tolerance
-    signs = np.where(is_far & (field.weight > 0), np.sign(residuals), 0).astype(int)
+    signs, misfit = _measure_misfit(field.xyz, field.weight, planes.abc, labels, field.tolerance)
     patches, patch_count = _label_patches(signs, field.index)
     cells, patch_starts = group_by_key(patches, patch_count)
 
-    weight = field.weight[cells]
-    squares = residuals[cells] ** 2
     slope_angles = [angle + turn for angle in angles.tolist() for turn in (0, math.pi / 2)]
     directions = [(math.cos(angle), math.sin(angle)) for angle in slope_angles]
     abc, freedom, extent = _propose_in_patches(
-        xyz=field.xyz[cells],
-        weight=weight,
-        misfit=weight * squares / (squares + np.square(field.tolerance)),
-        patch_starts=patch_starts,
-        directions=np.reshape(directions, (-1, 2)),
-        tolerance=field.tolerance,
-        max_gradient=MAX_SEED_GRADIENT,
+        field.xyz.take(cells, axis=0),
+        field.weight.take(cells),
+        misfit.take(cells),
+        patch_starts,
+        np.array(directions).reshape(-1, 2),
+        field.tolerance,
+        MAX_SEED_GRADIENT,
     )
     return Planes(abc, freedom, extent)
 
 
+@kernel
+def _measure_misfit(
+    xyz: Floats, weight: Floats, abc: Floats, labels: Ints, tolerance: float
+) -> tuple[Ints, Floats]:
+    """Return the sign of the residual and the misfit of each cell. Both are 0 if it is explained.
+
+    `labels` (n,) holds the plane of each cell, as an index into `abc` (k, 3).
+    """
+    signs = np.zeros(len(xyz), np.int64)
+    misfit = np.zeros(len(xyz))
+    for i in range(len(xyz)):
+        a, b, c = abc[labels[i], 0], abc[labels[i], 1], abc[labels[i], 2]
+        residual = (xyz[i, 2] - a * xyz[i, 0] - b * xyz[i, 1] - c) / math.sqrt(1 + a * a + b * b)
+        if weight[i] > 0 and abs(residual) > MIN_UNEXPLAINED_RESIDUAL_FACTOR * tolerance:
+            signs[i] = 1 if residual > 0 else -1
+            misfit[i] = weight[i] * residual**2 / (residual**2 + tolerance**2)
+    return signs, misfit
+
+
+@kernel
 def _label_patches(signs: Ints, index: Ints) -> tuple[Ints, int]:
     """Return the patch of each cell (n,), or -1 where its sign is 0, and the number of patches.
 
-    A patch is made of cells with the same sign that share a side or a corner.
+    A patch is made of cells with the same sign that share a side or a corner. `index` (rows, cols)
+    holds the number of each cell, or -1.
     """
-    image, count = skimage.measure.label(cell_image(signs, index), connectivity=2, return_num=True)
-    return image[index >= 0].astype(np.int64) - 1, count
+    rows, cols = index.shape
+    patches = np.full(len(signs), -1)
+    # These are the rows and columns of the cells whose neighbours are still to be visited.
+    stack = np.empty((len(signs), 2), np.int64)
+    count = 0
+    for seed_row in range(rows):
+        for seed_col in range(cols):
+            seed = index[seed_row, seed_col]
+            if seed < 0 or signs[seed] == 0 or patches[seed] >= 0:
+                continue
+            patches[seed] = count
+            stack[0, 0], stack[0, 1] = seed_row, seed_col
+            size = 1
+            while size > 0:
+                size -= 1
+                row, col = stack[size, 0], stack[size, 1]
+                for near_row in range(max(row - 1, 0), min(row + 2, rows)):
+                    for near_col in range(max(col - 1, 0), min(col + 2, cols)):
+                        i = index[near_row, near_col]
+                        if i >= 0 and signs[i] == signs[seed] and patches[i] < 0:
+                            patches[i] = count
+                            stack[size, 0], stack[size, 1] = near_row, near_col
+                            size += 1
+            count += 1
+    return patches, count
 
 
 @kernel
@@ -213,8 +249,9 @@ def _claim_inliers(
     """Clear the misfit of the cells that a plane explains, and put their bounds in `extent`."""
     a, b, c = plane
     max_height_difference = MAX_PROPOSAL_RESIDUAL_FACTOR * tolerance * math.sqrt(1 + a * a + b * b)
-    extent[:3] = np.inf
-    extent[3:] = -np.inf
+    for axis in range(3):
+        extent[axis] = np.inf
+        extent[axis + 3] = -np.inf
     for i in range(len(xyz)):
         if abs(a * xyz[i, 0] + b * xyz[i, 1] + c - xyz[i, 2]) < max_height_difference:
             misfit[i] = 0.0

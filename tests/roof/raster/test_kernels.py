@@ -8,6 +8,7 @@ from scipy import ndimage
 from dsmbuild.model import Grid
 from dsmbuild.outline import outline_sides
 from dsmbuild.roof.raster import region_growing, repair
+from dsmbuild.roof.raster.cells import number_cells
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 
 
@@ -47,3 +48,22 @@ def test_local_planes_are_least_squares_fits(random):
     np.testing.assert_allclose(general[:2], slopes, atol=1e-3)
     closed_form = region_growing._fit_full_windows(grid.z, x, y, 0.5)[4]
     np.testing.assert_allclose(closed_form, general, atol=1e-4)
+
+
+def test_seeds_are_ranked_as_by_a_stable_sort(random):
+    local = np.zeros((200, 4))
+    local[:, 3] = random.choice([0.01, 0.02, 0.05, 0.3, np.inf], 200)
+    local[::7, 0] = 9
+    order = local[:, 3].argsort(kind="stable")
+    expected = order[(local[order, 3] < 0.1) & (local[order, 0] == 0)]
+    np.testing.assert_array_equal(region_growing._rank_seeds(local, tolerance=0.15), expected)
+
+
+def test_cells_are_numbered_row_by_row_and_linked_across_their_sides(random):
+    inside = random.random((9, 11)) < 0.6
+    index, links = number_cells(inside)
+    np.testing.assert_array_equal(index[inside], np.arange(inside.sum()))
+    assert (index[~inside] == -1).all()
+    in_rows = np.dstack([index[:, :-1], index[:, 1:]])[inside[:, :-1] & inside[:, 1:]]
+    in_columns = np.dstack([index[:-1], index[1:]])[inside[:-1] & inside[1:]]
+    np.testing.assert_array_equal(links, np.concatenate([in_rows, in_columns]))
