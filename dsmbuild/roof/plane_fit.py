@@ -10,12 +10,12 @@ where w is a cell's weight in m². The error of a plane is the sum of w times th
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
 from dsmbuild.model import Floats, HeightField, Ints, Planes
+from dsmbuild.model.arrays import Record, Records, record_type
 from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 
 #: A plane gives up this many metres of RMS error for being level, or aligned with a box angle.
@@ -41,38 +41,30 @@ REFIT_BIWEIGHT_CUTOFF = 2.5
 #: The variances of x and y get this many m² extra, so that cells in one line give a plane too.
 PLANE_FIT_DAMPING = 1e-4
 
-# The first four of the ten moments.
-MOMENT_WEIGHT, MOMENT_X, MOMENT_Y, MOMENT_Z = range(4)
 # The number of parameters that each kind of plane spends, which is `Planes.freedom`.
 FREEDOM_LEVEL, FREEDOM_ALIGNED, FREEDOM_FREE = range(1, 4)
 
-#: The a, b and c of ``z = a x + b y + c``.
-PlaneCoefficients = tuple[float, float, float]
+#: A region and its plane, while the regions are being merged.
+REGION_RECORD = record_type(
+    # The weighted moments. The weight is zero for an empty region, and for one that was merged.
+    **dict.fromkeys(["weight", "x", "y", "z", "xx", "xy", "yy", "xz", "yz", "zz"], np.float64),
+    # The box around its cells in metres.
+    **dict.fromkeys(["west", "south", "bottom", "east", "north", "top"], np.float64),
+    # The plane, its number of parameters and its error.
+    a=np.float64,
+    b=np.float64,
+    c=np.float64,
+    freedom=np.int64,
+    error=np.float64,
+    # The rise per metre, and the second moment along the slope, which says how well that is known.
+    pitch=np.float64,
+    leverage=np.float64,
+    # The region that it went into, which is itself if it was not merged.
+    merged_into=np.int64,
+)
 
 
-class _RegionPlanes(NamedTuple):
-    """The regions and their planes, one row each, while they are being merged.
-
-    Attributes
-    ----------
-    moments : (k, 10) array
-        The weighted moments. They are zero for an empty region, and for one that was merged.
-    extent : (k, 6) array
-        The lowest x, y and z of the region's cells, and then the highest.
-    abc, freedom, error : array
-        The plane (k, 3), its number of parameters (k,) and its error (k,).
-    """
-
-    moments: Floats
-    extent: Floats
-    abc: Floats
-    freedom: Ints
-    error: Floats
-
-
-def fit_planes(
-    field: HeightField, labels: Ints, angles: Floats, previous: Planes | None = None
-) -> Planes:
+def fit_planes(field: HeightField, labels: Ints, angles: Floats) -> Planes:
     """Fit a plane to each region of a height field, and merge the coplanar regions.
 
     Parameters
@@ -83,18 +75,27 @@ def fit_planes(
         The region of each cell, or -1 for none.
     angles : array
         The box angles in radians, the main one first.
-    previous : Planes, optional
-        An earlier plane for each label. The cells far from it then count for little.
 
     Returns
     -------
     Planes
         The planes, the one with the most weight first.
     """
-    previous_abc = np.zeros((0, 3)) if previous is None else previous.abc
-    moments, extent = _sum_moments(field.xyz, field.weight, labels, previous_abc, field.tolerance)
-    planes, _ = _planes_from_moments(moments, extent, angles, field.tolerance)
+    regions = _regions_of(field.xyz, field.weight, labels, np.zeros((0, 3)), field.tolerance)
+    planes, _ = _fit_regular_planes(regions, angles, field.tolerance)
     return planes
+
+
+def refit_planes(
+    field: HeightField, labels: Ints, angles: Floats, previous: Planes
+) -> tuple[Planes, Ints]:
+    """Fit planes as `fit_planes` does, to cells that have one of the `previous` planes.
+
+    The cells far from their previous plane count for little. The second result holds the new label
+    for each previous one, or -1 where no cell with any weight had that plane.
+    """
+    regions = _regions_of(field.xyz, field.weight, labels, previous.abc, field.tolerance)
+    return _fit_regular_planes(regions, angles, field.tolerance)
 
 
 def fit_regions(
@@ -105,41 +106,41 @@ def fit_regions(
     The second result holds each point's label among the new planes. The labels -1 and -2 stay as
     they are. `tolerance` is the distance in metres at which a point half belongs to a plane.
     """
-    moments, extent = _sum_moments(xyz, weights, labels, np.zeros((0, 3)), tolerance)
-    planes, new_labels = _planes_from_moments(moments, extent, angles, tolerance)
+    regions = _regions_of(xyz, weights, labels, np.zeros((0, 3)), tolerance)
+    planes, new_labels = _fit_regular_planes(regions, angles, tolerance)
     return planes, np.append(new_labels, [-2, -1])[labels]
 
 
-def _planes_from_moments(
-    moments: Floats, extent: Floats, angles: Floats, tolerance: float
-) -> tuple[Planes, Ints]:
-    """Return the planes of some regions by falling weight, and the plane that each region got."""
-    regions, merged_into = _fit_and_merge(moments, extent, angles, tolerance**2, MIN_STEP_HEIGHT)
-    _share_pitches(regions.moments, regions.abc, regions.freedom)
+def _regions_of(
+    xyz: Floats, weights: Floats, labels: Ints, previous: Floats, tolerance: float
+) -> Records:
+    """Return the moments and the box of each region of points (n, 3), as `REGION_RECORD`.
 
-    weights = regions.moments[:, MOMENT_WEIGHT]
-    order = np.argsort(-weights, kind="stable")
-    kept = order[weights[order] > 0]
-    planes = Planes(regions.abc[kept], regions.freedom[kept], regions.extent[kept])
-    ranks = np.argsort(order)
-    return planes, ranks[merged_into]
+    If there are `previous` planes (k, 3), the points are weighted by their distance to those too.
+    """
+    count = len(previous) or labels.max(initial=-1) + 1
+    regions = np.zeros(count, REGION_RECORD)
+    _sum_moments(regions, xyz, weights, labels, previous, tolerance)
+    return regions
+
+
+def _fit_regular_planes(regions: Records, angles: Floats, tolerance: float) -> tuple[Planes, Ints]:
+    """Return the planes of some regions by falling weight, and the plane that each got, or -1."""
+    union = np.empty(1, REGION_RECORD)
+    _fit_and_merge(regions, union, angles, tolerance**2, MIN_STEP_HEIGHT)
+    _share_pitches(regions)
+    abc, freedom, extent, new_labels = _rank_planes(regions)
+    return Planes(abc, freedom, extent), new_labels
 
 
 @kernel
 def _sum_moments(
-    xyz: Floats, weights: Floats, labels: Ints, previous: Floats, tolerance: float
-) -> tuple[Floats, Floats]:
-    """Return the moments (k, 10) and the extent (k, 6) of each region of points (n, 3).
-
-    If there are `previous` planes (k, 3), the points are weighted by their distance to those too.
-    """
-    count = 0
-    for label in labels:
-        count = max(count, label + 1)
-    moments = np.zeros((count, 10))
-    extent = np.empty((count, 6))
-    extent[:, :3] = np.inf
-    extent[:, 3:] = -np.inf
+    regions: Records, xyz: Floats, weights: Floats, labels: Ints, previous: Floats, tolerance: float
+) -> None:
+    """Add each point to its region, which starts blank. See `_regions_of`."""
+    for region in regions:
+        region.west = region.south = region.bottom = np.inf
+        region.east = region.north = region.top = -np.inf
 
     for i in range(len(xyz)):
         label = labels[i]
@@ -148,74 +149,87 @@ def _sum_moments(
             continue
         x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
         if len(previous):
-            a, b, c = _coefficients(previous, label)
+            a, b, c = previous[label, 0], previous[label, 1], previous[label, 2]
             squared_distance = (a * x + b * y + c - z) ** 2 / (1 + a * a + b * b)
             squared_share = squared_distance / (REFIT_BIWEIGHT_CUTOFF * tolerance) ** 2
             if squared_share >= 1:
                 continue
             # This is Tukey's biweight.
             weight *= (1 - squared_share) ** 2
-        for j, term in enumerate((1.0, x, y, z, x * x, x * y, y * y, x * z, y * z, z * z)):
-            moments[label, j] += weight * term
-        for axis in range(3):
-            extent[label, axis] = min(extent[label, axis], xyz[i, axis])
-            extent[label, axis + 3] = max(extent[label, axis + 3], xyz[i, axis])
-    return moments, extent
+        region = regions[label]
+        region.weight += weight
+        region.x += weight * x
+        region.y += weight * y
+        region.z += weight * z
+        region.xx += weight * (x * x)
+        region.xy += weight * (x * y)
+        region.yy += weight * (y * y)
+        region.xz += weight * (x * z)
+        region.yz += weight * (y * z)
+        region.zz += weight * (z * z)
+        _widen_region(region, x, y, z)
 
 
 @subkernel
-def _central_moments(moments: Floats) -> tuple[float, float, float, float, float, float]:
+def _widen_region(region: Record, x: float, y: float, z: float) -> None:
+    """Make the box of a region hold a point."""
+    region.west, region.east = min(region.west, x), max(region.east, x)
+    region.south, region.north = min(region.south, y), max(region.north, y)
+    region.bottom, region.top = min(region.bottom, z), max(region.top, z)
+
+
+@subkernel
+def _central_moments(region: Record) -> tuple[float, float, float, float, float, float]:
     """Return the second moments xx, xy, yy, xz, yz and zz of a region about its centre."""
-    weight, x, y, z, xx, xy, yy, xz, yz, zz = moments
+    weight = region.weight
+    x, y, z = region.x, region.y, region.z
     damping = PLANE_FIT_DAMPING * weight
     return (
-        xx - x * x / weight + damping,
-        xy - x * y / weight,
-        yy - y * y / weight + damping,
-        xz - x * z / weight,
-        yz - y * z / weight,
-        zz - z * z / weight,
+        region.xx - x * x / weight + damping,
+        region.xy - x * y / weight,
+        region.yy - y * y / weight + damping,
+        region.xz - x * z / weight,
+        region.yz - y * z / weight,
+        region.zz - z * z / weight,
     )
 
 
 @subkernel
-def _plane_through_centre(moments: Floats, a: float, b: float) -> PlaneCoefficients:
-    """Return the plane with the gradient a, b that runs through the centre of a region."""
-    weighted_c = moments[MOMENT_Z] - a * moments[MOMENT_X] - b * moments[MOMENT_Y]
-    return a, b, weighted_c / moments[MOMENT_WEIGHT]
+def _set_gradient(region: Record, a: float, b: float) -> None:
+    """Give a region the plane with the gradient a, b that runs through its centre."""
+    region.a, region.b = a, b
+    region.c = (region.z - a * region.x - b * region.y) / region.weight
 
 
 @subkernel
-def _plane_error(moments: Floats, plane: PlaneCoefficients) -> float:
-    """Return the weighted sum of the squared distances from a region to any plane."""
-    a, b, c = plane
-    weight = moments[MOMENT_WEIGHT]
-    xx, xy, yy, xz, yz, zz = _central_moments(moments)
-    centre_gap = (a * moments[MOMENT_X] + b * moments[MOMENT_Y] - moments[MOMENT_Z]) / weight + c
+def _added_error(region: Record, other: Record) -> float:
+    """Return how much the error of a region rises if it takes the plane of another."""
+    a, b, c = other.a, other.b, other.c
+    xx, xy, yy, xz, yz, zz = _central_moments(region)
+    centre_gap = (a * region.x + b * region.y - region.z) / region.weight + c
     tilt_error = zz - 2 * (a * xz + b * yz) + a * a * xx + 2 * a * b * xy + b * b * yy
-    return (tilt_error + weight * centre_gap * centre_gap) / (1 + a * a + b * b)
+    error = (tilt_error + region.weight * centre_gap * centre_gap) / (1 + a * a + b * b)
+    return error - region.error
 
 
 @subkernel
-def _fit_regular_plane(
-    moments: Floats, angles: Floats, squared_tolerance: float
-) -> tuple[PlaneCoefficients, int, float]:
-    """Return the most regular plane that fits a region, its freedom and its error.
+def _fit_region(region: Record, angles: Floats, squared_tolerance: float) -> None:
+    """Give a region the most regular plane that fits it, with its freedom and its error.
 
     `squared_tolerance` is the squared distance that counts as a full misfit.
     """
     allowance = max(
-        MAX_REGULAR_PLANE_RMS**2 * moments[MOMENT_WEIGHT], PLANE_PARAMETER_PRICE * squared_tolerance
+        MAX_REGULAR_PLANE_RMS**2 * region.weight, PLANE_PARAMETER_PRICE * squared_tolerance
     )
     # The errors are measured vertically until the last line.
-    xx, xy, yy, xz, yz, zz = _central_moments(moments)
+    xx, xy, yy, xz, yz, zz = _central_moments(region)
     determinant = xx * yy - xy * xy
     a = (xz * yy - yz * xy) / determinant
     b = (yz * xx - xz * xy) / determinant
     freedom = FREEDOM_FREE
     error = zz - a * xz - b * yz
 
-    aligned_a, aligned_b, aligned_error = _fit_aligned_gradient(moments, angles, allowance)
+    aligned_a, aligned_b, aligned_error = _fit_aligned_gradient(region, angles, allowance)
     if aligned_error - error < allowance * (1 + aligned_a**2 + aligned_b**2):
         a, b = aligned_a, aligned_b
         freedom = FREEDOM_ALIGNED
@@ -225,24 +239,26 @@ def _fit_regular_plane(
         a = b = 0.0
         freedom = FREEDOM_LEVEL
         error = zz
-    return _plane_through_centre(moments, a, b), freedom, error / (1 + a * a + b * b)
+    _set_gradient(region, a, b)
+    region.freedom = freedom
+    region.error = error / (1 + a * a + b * b)
 
 
 @subkernel
 def _fit_aligned_gradient(
-    moments: Floats, angles: Floats, allowance: float
+    region: Record, angles: Floats, allowance: float
 ) -> tuple[float, float, float]:
     """Return the a, b and vertical error of the best plane that slopes along or across an angle.
 
     Without any angles, the error is infinite.
     """
-    xx, xy, yy, xz, yz, zz = _central_moments(moments)
+    xx, xy, yy, xz, yz, zz = _central_moments(region)
     best = (0.0, 0.0, np.inf)
     best_score = np.inf
-    for index, angle in enumerate(angles):
+    for index in range(len(angles)):
         handicap = MAIN_ANGLE_PREFERENCE * allowance if index > 0 else 0.0
         for quarter_turns in range(2):
-            direction = angle + quarter_turns * math.pi / 2
+            direction = angles[index] + quarter_turns * math.pi / 2
             u, v = math.cos(direction), math.sin(direction)
             covariance = u * xz + v * yz
             slope = covariance / (u * u * xx + 2 * u * v * xy + v * v * yy)
@@ -255,153 +271,147 @@ def _fit_aligned_gradient(
 
 @kernel
 def _fit_and_merge(
-    moments: Floats, extent: Floats, angles: Floats, squared_tolerance: float, min_step: float
-) -> tuple[_RegionPlanes, Ints]:
+    regions: Records, room: Records, angles: Floats, squared_tolerance: float, min_step: float
+) -> None:
     """Fit each region, and merge it into the first earlier region that it can share a plane with.
 
-    `moments` and `extent` are changed in place. The second result holds the region that each region
-    went into, which is itself if it was not merged.
+    `room` (1,) holds the union of two regions while that is on trial.
     """
-    count = len(moments)
-    regions = _RegionPlanes(
-        moments=moments,
-        extent=extent,
-        abc=np.zeros((count, 3)),
-        freedom=np.zeros(count, np.int64),
-        error=np.zeros(count),
-    )
-    merged_into = np.arange(count)
-    union = np.zeros(10)
-    for region in range(count):
-        if moments[region, MOMENT_WEIGHT] == 0:
+    union = room[0]
+    for i in range(len(regions)):
+        region = regions[i]
+        region.merged_into = i
+        if region.weight == 0:
             continue
-        _refit_region(regions, region, angles, squared_tolerance)
-        for earlier in range(region):
-            is_empty = moments[earlier, MOMENT_WEIGHT] == 0
-            if is_empty or _gap_between(extent, earlier, region) > MAX_REGION_MERGE_DISTANCE:
+        _fit_region(region, angles, squared_tolerance)
+        for j in range(i):
+            earlier = regions[j]
+            if earlier.weight == 0 or _gap_between(earlier, region) > MAX_REGION_MERGE_DISTANCE:
                 continue
-            for term in range(10):
-                union[term] = moments[region, term] + moments[earlier, term]
-            is_coplanar = _fits_both(regions, earlier, region, union, angles, squared_tolerance)
-            if is_coplanar or _is_low_step(regions, earlier, region, min_step):
-                _absorb_region(regions, earlier, region)
-                _refit_region(regions, earlier, angles, squared_tolerance)
-                merged_into[region] = earlier
+            room[0] = earlier
+            _add_region(union, region)
+            _fit_region(union, angles, squared_tolerance)
+            is_coplanar = _fits_both(union, earlier, region, squared_tolerance)
+            if is_coplanar or _is_low_step(earlier, region, min_step):
+                regions[j] = union
+                region.weight = 0.0
+                region.merged_into = j
                 break
-    return regions, merged_into
 
 
 @subkernel
-def _refit_region(
-    regions: _RegionPlanes, region: int, angles: Floats, squared_tolerance: float
-) -> None:
-    plane, freedom, error = _fit_regular_plane(regions.moments[region], angles, squared_tolerance)
-    _set_coefficients(regions.abc, region, plane)
-    regions.freedom[region] = freedom
-    regions.error[region] = error
-
-
-@subkernel
-def _gap_between(extent: Floats, i: int, j: int) -> float:
+def _gap_between(first: Record, second: Record) -> float:
     """Return the larger of the gaps in x and in y between the boxes around two regions."""
-    gap_x = max(extent[i, 0] - extent[j, 3], extent[j, 0] - extent[i, 3])
-    gap_y = max(extent[i, 1] - extent[j, 4], extent[j, 1] - extent[i, 4])
+    gap_x = max(first.west - second.east, second.west - first.east)
+    gap_y = max(first.south - second.north, second.south - first.north)
     return max(gap_x, gap_y)
 
 
 @subkernel
-def _fits_both(
-    regions: _RegionPlanes, i: int, j: int, union: Floats, angles: Floats, squared_tolerance: float
-) -> bool:
-    """Return whether the plane of the `union` of two regions' moments serves both regions."""
-    plane, freedom, _ = _fit_regular_plane(union, angles, squared_tolerance)
-    if freedom > max(regions.freedom[i], regions.freedom[j]):
+def _add_region(region: Record, other: Record) -> None:
+    """Add the moments and the box of another region to a region."""
+    region.weight += other.weight
+    region.x += other.x
+    region.y += other.y
+    region.z += other.z
+    region.xx += other.xx
+    region.xy += other.xy
+    region.yy += other.yy
+    region.xz += other.xz
+    region.yz += other.yz
+    region.zz += other.zz
+    _widen_region(region, other.west, other.south, other.bottom)
+    _widen_region(region, other.east, other.north, other.top)
+
+
+@subkernel
+def _fits_both(union: Record, first: Record, second: Record, squared_tolerance: float) -> bool:
+    """Return whether the plane of the `union` of two regions serves both."""
+    if union.freedom > max(first.freedom, second.freedom):
         return False
     # Each region is tested by itself, since the error of a small one would vanish in the sum.
-    for region in (i, j):
+    for region in (first, second):
         allowance = max(
-            MAX_REGION_MERGE_RMS**2 * regions.moments[region, MOMENT_WEIGHT],
-            REGION_MERGE_PRICE * squared_tolerance,
+            MAX_REGION_MERGE_RMS**2 * region.weight, REGION_MERGE_PRICE * squared_tolerance
         )
-        added_error = _plane_error(regions.moments[region], plane) - regions.error[region]
-        if not added_error < allowance:
+        if not _added_error(region, union) < allowance:
             return False
     return True
 
 
 @subkernel
-def _is_low_step(regions: _RegionPlanes, i: int, j: int, min_step: float) -> bool:
+def _is_low_step(first: Record, second: Record, min_step: float) -> bool:
     """Return whether two regions are parallel, and too close in height to have a step between."""
-    moments, _, abc, _, error = regions
-    if math.hypot(abc[j, 0] - abc[i, 0], abc[j, 1] - abc[i, 1]) >= MAX_PARALLEL_REGION_GRADIENT:
+    if math.hypot(second.a - first.a, second.b - first.b) >= MAX_PARALLEL_REGION_GRADIENT:
         return False
-    small, large = (j, i) if moments[j, MOMENT_WEIGHT] < moments[i, MOMENT_WEIGHT] else (i, j)
-    added_error = _plane_error(moments[small], _coefficients(abc, large)) - error[small]
-    return added_error < min_step**2 * moments[small, MOMENT_WEIGHT]
-
-
-@subkernel
-def _absorb_region(regions: _RegionPlanes, kept: int, gone: int) -> None:
-    """Move the moments and the extent of one region to another."""
-    moments = regions.moments
-    extent = regions.extent
-    for term in range(10):
-        moments[kept, term] += moments[gone, term]
-        moments[gone, term] = 0.0
-    for axis in range(3):
-        extent[kept, axis] = min(extent[kept, axis], extent[gone, axis])
-        extent[kept, axis + 3] = max(extent[kept, axis + 3], extent[gone, axis + 3])
+    small, large = (second, first) if second.weight < first.weight else (first, second)
+    return _added_error(small, large) < min_step**2 * small.weight
 
 
 @kernel
-def _share_pitches(moments: Floats, abc: Floats, freedom: Ints) -> None:
-    """Give aligned planes of nearly equal pitch their weighted mean pitch, in place.
+def _share_pitches(regions: Records) -> None:
+    """Give aligned planes of nearly equal pitch their weighted mean pitch.
 
-    A plane's pitch is its rise per metre. Its leverage is the second moment of its region along the
-    slope, and says how well the pitch is known. The plane with the most leverage gathers all those
-    that can take its pitch, and then the same is done with the planes that are left.
+    The plane with the most leverage gathers all those that can take its pitch, and then the same is
+    done with the planes that are left. A plane that is done has no leverage any more.
     """
-    count = len(moments)
-    pitch = np.zeros(count)
-    leverage = np.zeros(count)
-    for i in range(count):
-        if moments[i, MOMENT_WEIGHT] > 0 and freedom[i] == FREEDOM_ALIGNED:
-            xx, xy, yy, _, _, _ = _central_moments(moments[i])
-            a, b, _ = _coefficients(abc, i)
-            pitch[i] = math.hypot(a, b)
-            leverage[i] = (a * a * xx + 2 * a * b * xy + b * b * yy) / (a * a + b * b)
+    for region in regions:
+        if region.weight > 0 and region.freedom == FREEDOM_ALIGNED:
+            xx, xy, yy, _, _, _ = _central_moments(region)
+            a, b = region.a, region.b
+            region.pitch = math.hypot(a, b)
+            region.leverage = (a * a * xx + 2 * a * b * xy + b * b * yy) / (a * a + b * b)
 
-    waiting = [i for i in range(count) if leverage[i] > 0]
-    while waiting:
-        leader = waiting[0]
-        for i in waiting:
-            if leverage[i] > leverage[leader]:
-                leader = i
+    while True:
+        most_leverage = leading_pitch = 0.0
+        for region in regions:
+            if region.leverage > most_leverage:
+                most_leverage, leading_pitch = region.leverage, region.pitch
+        if most_leverage == 0:
+            return
 
-        group = []
-        others = []
         weighted_pitch = total_leverage = 0.0
-        for i in waiting:
-            added_error = leverage[i] * (pitch[i] - pitch[leader]) ** 2 / (1 + pitch[i] ** 2)
-            if added_error <= MAX_SHARED_PITCH_RMS**2 * moments[i, MOMENT_WEIGHT]:
-                group.append(i)
-                weighted_pitch += leverage[i] * pitch[i]
-                total_leverage += leverage[i]
-            else:
-                others.append(i)
+        for region in regions:
+            if _can_take_pitch(region, leading_pitch):
+                weighted_pitch += region.leverage * region.pitch
+                total_leverage += region.leverage
 
-        for i in group:
-            a = abc[i, 0] * weighted_pitch / total_leverage / pitch[i]
-            b = abc[i, 1] * weighted_pitch / total_leverage / pitch[i]
-            _set_coefficients(abc, i, _plane_through_centre(moments[i], a, b))
-        waiting = others
+        for region in regions:
+            if _can_take_pitch(region, leading_pitch):
+                a = region.a * weighted_pitch / total_leverage / region.pitch
+                b = region.b * weighted_pitch / total_leverage / region.pitch
+                _set_gradient(region, a, b)
+                region.leverage = 0.0
 
 
 @subkernel
-def _coefficients(abc: Floats, i: int) -> PlaneCoefficients:
-    return abc[i, 0], abc[i, 1], abc[i, 2]
+def _can_take_pitch(region: Record, pitch: float) -> bool:
+    added_error = region.leverage * (region.pitch - pitch) ** 2 / (1 + region.pitch**2)
+    return region.leverage > 0 and added_error <= MAX_SHARED_PITCH_RMS**2 * region.weight
 
 
-@subkernel
-def _set_coefficients(abc: Floats, i: int, plane: PlaneCoefficients) -> None:
-    abc[i, 0], abc[i, 1], abc[i, 2] = plane
+@kernel
+def _rank_planes(regions: Records) -> tuple[Floats, Ints, Floats, Ints]:
+    """Return the `abc`, `freedom` and `extent` of the planes, and the plane of each region."""
+    abc = np.empty((len(regions), 3))
+    freedom = np.empty(len(regions), np.int64)
+    extent = np.empty((len(regions), 6))
+    ranks = np.empty(len(regions), np.int64)
+    count = 0
+    for i in range(len(regions)):
+        region = regions[i]
+        if region.weight == 0:
+            ranks[i] = ranks[region.merged_into] if region.merged_into < i else -1
+            continue
+        rank = 0
+        for j in range(len(regions)):
+            weight = regions[j].weight
+            if weight > region.weight or (weight == region.weight and j < i):
+                rank += 1
+        ranks[i] = rank
+        abc[rank, 0], abc[rank, 1], abc[rank, 2] = region.a, region.b, region.c
+        freedom[rank] = region.freedom
+        extent[rank, 0], extent[rank, 1], extent[rank, 2] = region.west, region.south, region.bottom
+        extent[rank, 3], extent[rank, 4], extent[rank, 5] = region.east, region.north, region.top
+        count += 1
+    return abc[:count], freedom[:count], extent[:count], ranks

@@ -2,6 +2,7 @@
 
 Region growing proposes the first planes, and a graph cut gives each cell one of them. The patches
 that still misfit then propose more planes, and the cells are labelled again, for a few rounds.
+A simple roof has no such patch, and keeps its first labels.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import numpy as np
 from dsmbuild.model import CellField, Floats, Ints, Mask, Planes
 from dsmbuild.params import Params
 from dsmbuild.roof.partition import CellLabeller
-from dsmbuild.roof.plane_fit import fit_planes
+from dsmbuild.roof.plane_fit import fit_planes, refit_planes
 from dsmbuild.roof.raster.hidden_planes import levels_under_crowns, mirror_slopes
 from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.roof.raster.region_growing import grow_regions
@@ -77,22 +78,30 @@ def roof_regions(
     spare = Planes.joined(levels_under_crowns(field, ground), _fallback_plane(field, ground.floor))
     planes = Planes.joined(fit_planes(field, grown, angles), spare)
     labels = label_cells(field, planes)
-    fitted = fit_planes(field, labels, angles, planes)
+    fitted, new_labels = refit_planes(field, labels, angles, planes)
 
+    # Only a round that proposes nothing shows that a roof is simple.
+    is_simple = params.repair.rounds > 0
     for _ in range(params.repair.rounds):
         proposed = propose_planes(field, planes, labels, angles)
         if not proposed:
             break
+        is_simple = False
         planes = Planes.joined(fitted, proposed, spare)
         labels = label_cells(field, planes)
         took_proposal = (labels >= len(fitted)) & (labels < len(fitted) + len(proposed))
-        fitted = fit_planes(field, labels, angles, planes)
-        if not took_proposal.any():
+        fitted, _ = refit_planes(field, labels, angles, planes)
+        if not np.count_nonzero(took_proposal):
             # The next round would propose the same planes.
             break
 
     field, mirrored = mirror_slopes(field, fitted)
     planes = Planes.joined(fitted, mirrored, spare)
+    if is_simple and not mirrored:
+        # The first planes fit to the noise. Only a cell whose plane has gone needs another cut.
+        labels = new_labels.take(labels)
+        if labels.min() >= 0:
+            return Regions(field, planes, labels)
     return Regions(field, planes, label_cells(field, planes))
 
 

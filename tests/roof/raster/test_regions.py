@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from shapely import box
 
+from dsmbuild.model import Planes
 from dsmbuild.params import Params
-from dsmbuild.roof.plane_fit import fit_planes
+from dsmbuild.roof.partition import CellLabeller
+from dsmbuild.roof.plane_fit import fit_planes, refit_planes
 from dsmbuild.roof.raster.borders import ridge_lines, step_points
 from dsmbuild.roof.raster.region_growing import grow_regions
 from dsmbuild.roof.raster.regions import roof_regions
@@ -20,10 +22,11 @@ def gable(x, y):
     return 9 - 0.8 * np.abs(y - 4.1)
 
 
-def regions_of(grid):
+def regions_of(grid, settings=()):
     field, jumps = field_of(grid, OUTLINE)
     barrier = jumps.thin[field.index >= 0]
-    return roof_regions(field, barrier, BOX_ANGLES, level_ground(grid), Params()), jumps
+    params = Params().updated(dict(settings))
+    return roof_regions(field, barrier, BOX_ANGLES, level_ground(grid), params), jumps
 
 
 def plane_of(height):
@@ -79,3 +82,46 @@ def test_misfit_strip_proposes_a_level_plane():
     labels = np.zeros(len(field.xyz), int)
     proposed = propose_planes(field, plane_of(lambda x, y: 5), labels, BOX_ANGLES)
     np.testing.assert_allclose(proposed.abc, [[0, 0, 5.7]], atol=1e-6)
+
+
+@pytest.fixture
+def cuts(monkeypatch):
+    """The number of planes in each graph cut on the cells."""
+    counts = []
+    label_cells = CellLabeller.__call__
+
+    def counted(self, field, planes):
+        counts.append(len(planes))
+        return label_cells(self, field, planes)
+
+    monkeypatch.setattr(CellLabeller, "__call__", counted)
+    return counts
+
+
+def test_roof_that_fits_to_the_noise_is_labelled_once(cuts):
+    regions, _ = regions_of(scene(lambda x, y: 9 - 0.8 * np.abs(y - 5.6), OUTLINE))
+    x, y, z = regions.field.xyz.T
+    a, b, c = regions.planes.abc[regions.labels].T
+    assert len(cuts) == 1
+    assert np.abs(a * x + b * y + c - z).max() < 0.15
+
+
+def test_roof_with_a_misfit_strip_is_labelled_again(cuts):
+    regions, _ = regions_of(paint(scene(lambda x, y: 5, OUTLINE), box(2, 3, 9, 3.5), 5.7))
+    assert len(cuts) > 1
+    assert regions.planes.abc[regions.labels, 2].max() == pytest.approx(5.7, abs=0.05)
+
+
+def test_without_repair_the_refitted_planes_get_their_cut(cuts):
+    regions_of(scene(gable, OUTLINE), {"repair.rounds": 0})
+    assert len(cuts) == 2
+
+
+def test_refit_tells_where_each_previous_plane_went():
+    field, _ = field_of(scene(lambda x, y: np.where(x < 3, 4, 7), OUTLINE), OUTLINE)
+    levels = np.array([[0, 0, 4], [0, 0, 20], [0, 0, 7], [0, 0, 7]], float)
+    previous = Planes(levels, np.ones(4, int), np.zeros((4, 6)))
+    labels = np.array([0, 2, 3])[np.digitize(field.xyz[:, 0], [3, 8])]
+    planes, new_labels = refit_planes(field, labels, BOX_ANGLES, previous)
+    np.testing.assert_allclose(planes.abc[:, 2], [7, 4], atol=0.02)
+    assert new_labels.tolist() == [1, -1, 0, 0]
