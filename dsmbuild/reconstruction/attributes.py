@@ -1,13 +1,12 @@
 """Measure the attributes of a building. The definitions are 3DBAG's."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from dsmbuild.model import GROUND, LODS, ROOF, WALL, Floats
-from dsmbuild.reconstruction.doubts import find_warnings
 from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion
 from dsmbuild.roof.shape_name import roof_shape
 from dsmbuild.roof.topology import build_topology
@@ -79,13 +78,31 @@ def source_attributes(
     return renamed
 
 
+class BuildingMeasures(NamedTuple):
+    """What is measured of a building.
+
+    Attributes
+    ----------
+    attributes : dict
+        Its attributes, other than the floor and the warnings.
+    triangles : (t, 3, 3) array
+        Its solids at LoD2.2.
+    residuals : (n,) array
+        The distance in metres from each measured height to those solids.
+    """
+
+    attributes: dict[str, Any]
+    triangles: Floats
+    residuals: Floats
+
+
 def measure_building(
     parts: list[BuildingPart],
     context: BuildContext,
     outline: shapely.Geometry,
     neighbour_sides: Floats,
-) -> dict[str, Any]:
-    """Return the attributes of a building. All arguments are in its local frame.
+) -> BuildingMeasures:
+    """Measure the attributes of a building. All arguments are in its local frame.
 
     Heights, areas and acceptance are those of LoD2.2, whichever LoDs are written.
     """
@@ -114,10 +131,7 @@ def measure_building(
         attributes[lod_attribute("rmse", lod)] = round(fits[lod].rmse, 3)
     attributes["accepted"] = fits["2.2"].accepted
     attributes["worst_patch"] = round(fits["2.2"].worst_patch, 2)
-    attributes["warnings"] = find_warnings(
-        parts, context, outline, triangles["2.2"], residuals["2.2"], attributes["area_ground"]
-    )
-    return attributes
+    return BuildingMeasures(attributes, triangles["2.2"], residuals["2.2"])
 
 
 def measure_blocks(blocks: list[Extrusion], floor: float, lods: Sequence[str]) -> dict[str, Any]:

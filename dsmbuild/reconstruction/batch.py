@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import shapely
 
 from dsmbuild.alignment.groups import FootprintGroups
@@ -14,10 +15,15 @@ from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.vectors.boxes import buildable_boxes
 from dsmbuild.model import Footprint, expand_bounds
 from dsmbuild.reconstruction.neighbours import Neighbours
-from dsmbuild.reconstruction.one_building import reconstruct_building, skipped_building
+from dsmbuild.reconstruction.one_building import BuildingDraft, finish_drafts, skipped_building
 from dsmbuild.reconstruction.settings import RunSettings
-from dsmbuild.survey.observation import window_margin
+from dsmbuild.survey.observation import TREE_RIM, window_margin
 from dsmbuild.survey.survey import Survey
+
+#: At most this many buildings take their steps together. More would gain no further time.
+MAX_COHORT_SIZE = 32
+#: Their windows are all in memory at once, and may cover this many m² together.
+MAX_COHORT_AREA = 40_000.0
 
 
 @dataclass(frozen=True)
@@ -45,13 +51,18 @@ class BuildingBatch:
 
     def __call__(self) -> list[Any]:
         """Return each building, encoded if the settings have a format."""
+        settings = self.run_settings
         results = []
         with self.survey() as survey:
-            for footprint, shift in zip(self.footprints, self.shifts(survey)):
-                building = reconstruct_building(
-                    footprint, survey, self.neighbours, self.run_settings, shift=shift
-                )
-                results.append(self._finish(building))
+            shifts = self.shifts(survey)
+            for cohort in split_into_cohorts(self.footprints):
+                drafts = [
+                    BuildingDraft(
+                        self.footprints[i], survey, self.neighbours, settings, shift=shifts[i]
+                    )
+                    for i in cohort
+                ]
+                results += [self._finish(building) for building in finish_drafts(drafts)]
         return results
 
     def singles(self) -> list["BuildingBatch"]:
@@ -91,3 +102,20 @@ class BuildingBatch:
         building = replace(building, crs=settings.crs, vertical_crs=settings.vertical_crs)
         building = building.in_units(settings.units)
         return settings.format.encode(building) if settings.format else building
+
+
+def split_into_cohorts(footprints: list[Footprint]) -> Iterator[range]:
+    """Yield the indices of the footprints that take their steps together. A vast one goes alone."""
+    left, bottom, right, top = shapely.bounds([footprint.geometry for footprint in footprints]).T
+    # A footprint without a geometry has no bounds and no window.
+    areas = np.nan_to_num((right - left + 2 * TREE_RIM) * (top - bottom + 2 * TREE_RIM))
+    first = 0
+    total = 0.0
+    for index, area in enumerate(areas.tolist()):
+        is_full = index - first == MAX_COHORT_SIZE or total + area > MAX_COHORT_AREA
+        if is_full and index > first:
+            yield range(first, index)
+            first = index
+            total = 0.0
+        total += area
+    yield range(first, len(footprints))

@@ -41,17 +41,30 @@ class Attempt(NamedTuple):
     plan: PlanGraph
 
 
-def build_parts(
-    outline: shapely.Polygon, context: BuildContext, *, cut: bool
-) -> list[BuildingPart]:
-    """Build the solids on one connected outline.
+class OutlineRoof(NamedTuple):
+    """The roof on one connected outline, with the context that was cropped to that outline."""
+
+    outline: shapely.Polygon
+    context: BuildContext
+    roof: RoofResult
+
+
+def find_outline_roof(outline: shapely.Polygon, context: BuildContext) -> OutlineRoof:
+    """Find the roof on one connected outline of a building."""
+    cropped = context.observation.around(outline)
+    if cropped is not context.observation:
+        context = replace(context, observation=cropped)
+    return OutlineRoof(outline, context, context.find_roof(outline, context.params))
+
+
+def build_parts(found: OutlineRoof, *, cut: bool) -> list[BuildingPart]:
+    """Build the solids under the roof on one connected outline.
 
     With `cut`, open ground is cut out of the outline, which may leave several parts. There is no
     part where no building stands.
     """
-    context = replace(context, observation=context.observation.around(outline))
+    outline, context, roof = found
     floor = context.ground.floor
-    roof = context.find_roof(outline, context.params)
     if context.trace:
         context.trace.roofs.append(roof)
 
@@ -81,7 +94,7 @@ def build_parts(
     without_yards = replace(context, observation=replace(context.observation, has_yards=False))
     parts = []
     for remainder in remains:
-        parts += build_parts(remainder, without_yards, cut=False)
+        parts += build_parts(find_outline_roof(remainder, without_yards), cut=False)
     return parts
 
 

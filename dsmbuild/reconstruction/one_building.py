@@ -1,8 +1,12 @@
-"""Turn one footprint into one building. Nothing that goes wrong here stops a run."""
+"""Turn one footprint into one building. Nothing that goes wrong here stops a run.
+
+A `BuildingDraft` takes the steps in `BUILDING_STEPS`, one after the other. Several drafts can take
+each step together, and do not affect each other.
+"""
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +29,13 @@ from dsmbuild.reconstruction.attributes import (
     measure_building,
     source_attributes,
 )
-from dsmbuild.reconstruction.fallbacks import GIVEN_HEIGHT_REASON, build_parts, flat_block
+from dsmbuild.reconstruction.doubts import find_warnings
+from dsmbuild.reconstruction.fallbacks import (
+    GIVEN_HEIGHT_REASON,
+    build_parts,
+    find_outline_roof,
+    flat_block,
+)
 from dsmbuild.reconstruction.given_values import GivenValues, with_floor
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion, StageTrace
@@ -69,25 +79,204 @@ def reconstruct_building(
     shift : (float, float), optional
         The metres by which alignment moves the footprint.
     """
-    building = skipped_building(footprint)
-    try:
-        outline, refusal = buildable_outline(footprint.geometry)
+    draft = BuildingDraft(footprint, survey, neighbours, settings, trace, shift)
+    (building,) = finish_drafts([draft])
+    return building
+
+
+def finish_drafts(drafts: list["BuildingDraft"]) -> list[Building]:
+    """Take some drafts through all steps, and return their buildings.
+
+    All drafts take one step before any takes the next. The code of a step then stays in the
+    processor's caches, which saves much of its time on a small building.
+    """
+    for step in BUILDING_STEPS:
+        for draft in drafts:
+            draft.take(step)
+    return [draft.building for draft in drafts]
+
+
+class BuildingDraft:
+    """A building while it is being made. The parameters are those of `reconstruct_building`.
+
+    Attributes
+    ----------
+    building : Building
+        The result. It counts as skipped until a step gives it solids.
+    """
+
+    def __init__(
+        self,
+        footprint: Footprint,
+        survey: Survey,
+        neighbours: Neighbours,
+        settings: RunSettings,
+        trace: StageTrace | None = None,
+        shift: Shift | None = None,
+    ) -> None:
+        self.building = skipped_building(footprint)
+        self._footprint = footprint
+        self._survey = survey
+        self._neighbours = neighbours
+        self._settings = settings
+        self._trace = trace
+        self._shift = shift
+        self._measured: dict[str, Any] = {}
+        self._is_finished = False
+
+    def take(self, step: Callable[["BuildingDraft"], None]) -> None:
+        """Take a step, unless an earlier one has finished the building. A failure skips it."""
+        if self._is_finished:
+            return
+        try:
+            step(self)
+        except InputError:
+            # A file that turns out to be damaged is no fault of this building.
+            raise
+        except Exception as error:
+            log.debug("building %r failed", self.building.id, exc_info=True)
+            self._measured = {}
+            self._finish(reason=f"the reconstruction failed: {type(error).__name__}: {error}")
+
+    def prepare_outline(self) -> None:
+        """Clean and align the footprint, and move it into a local frame."""
+        outline, refusal = buildable_outline(self._footprint.geometry)
         if refusal:
-            return replace(building, reason=refusal)
-        if shift is not None:
+            self._finish(reason=refusal)
+            return
+        attributes = self.building.attributes
+        if (shift := self._shift) is not None:
             outline = list(shapely.transform(outline, lambda xy: xy + shift))
-            neighbours = neighbours.shifted(shift)
-            building = replace(building, attributes=_aligned_attributes(footprint, shift))
-        building = replace(building, outline=outline)
-        given = GivenValues.of(footprint, settings)
-        return _add_solids(building, given, survey, neighbours, settings, trace)
-    except InputError:
-        # A file that turns out to be damaged is no fault of this building.
-        raise
-    except Exception as error:
-        log.debug("building %r failed", footprint.id, exc_info=True)
-        reason = f"the reconstruction failed: {type(error).__name__}: {error}"
-        return replace(building, reason=reason)
+            self._neighbours = self._neighbours.shifted(shift)
+            attributes = _aligned_attributes(self._footprint, shift)
+        self.building = replace(self.building, attributes=attributes, outline=outline)
+        self._given = GivenValues.of(self._footprint, self._settings)
+        self._outlines, self._origin = local_frame(outline)
+        self._whole = (
+            self._outlines[0] if len(outline) == 1 else shapely.MultiPolygon(self._outlines)
+        )
+
+    def observe(self) -> None:
+        """Cut the heights and the ground around the outline from the survey."""
+        settings = self._settings
+        given = self._given
+        observation, ground = observe_with_ground(
+            self._survey, self._whole, self._origin, settings.params
+        )
+        if given.floor is not None:
+            ground = with_floor(ground, given.floor, observation.surroundings, self._whole)
+        if ground:
+            self._measured["h_ground"] = ground.floor
+
+        if not len(observation.points.xyz):
+            self._measured |= {"roof_type": "no points", "nodata_fraction": 1.0}
+            self._finish_without_roof("there are no heights inside the outline", ground)
+        elif observation.uncovered > SKIPPED_UNCOVERED_SHARE:
+            fraction = round(observation.uncovered, 3)
+            self._measured |= {"roof_type": "no points", "nodata_fraction": fraction}
+            self._finish_without_roof("nearly all of the outline lies beyond the heights", ground)
+        elif ground is None:
+            self._finish(reason="there is no ground around the outline, and no DTM gives it")
+        else:
+            self._context = BuildContext(
+                observation=observation,
+                ground=ground,
+                lods=settings.lods,
+                params=settings.params,
+                block_reason=given.block_reason,
+                method=settings.method,
+                trace=self._trace,
+                given_height=given.height,
+            )
+
+    def find_roofs(self) -> None:
+        """Find the roof plan on each connected part of the outline."""
+        self._roofs = [find_outline_roof(outline, self._context) for outline in self._outlines]
+
+    def build_solids(self) -> None:
+        """Extrude and validate the roof plans, and apply the user's corrections."""
+        settings = self._settings
+        context = self._context
+        parts = []
+        for found in self._roofs:
+            parts += build_parts(found, cut=settings.params.ground.cut)
+        if parts and settings.has_corrections_for(self.building.id):
+            # Editing needs scipy.spatial, which is slow to import.
+            from dsmbuild.reconstruction.corrections import correct_parts
+
+            parts, changes = correct_parts(
+                self.building.id, parts, self._whole, self._origin, context, settings
+            )
+            self._measured |= changes
+        if self._trace:
+            self._trace.context = context
+            self._trace.origin = self._origin
+            self._trace.parts = parts
+        self._parts = parts
+        if not parts:
+            self._measured["roof_type"] = "no planes"
+            reason = _reason_for_no_roof(context.observation, self._given)
+            self._finish_without_roof(reason, context.ground)
+
+    def measure(self) -> None:
+        """Measure the solids, and compare them with the heights."""
+        sides = self._neighbours.near(bounds_on_map(self._whole.bounds, self._origin))
+        local_sides = sides - (*self._origin, *self._origin)
+        self._measures = measure_building(self._parts, self._context, self._whole, local_sides)
+        self._measured |= self._measures.attributes
+
+    def warn(self) -> None:
+        """Find the reasons to doubt the building."""
+        _, triangles, residuals = self._measures
+        floor_area = self._measured["area_ground"]
+        self._measured["warnings"] = find_warnings(
+            self._parts, self._context, self._whole, triangles, residuals, floor_area
+        )
+
+    def place_on_map(self) -> None:
+        """Finish the building with its status, and with its solids in the map's coordinates."""
+        observation = self._context.observation
+        status, reason = _overall_status(self._parts, observation)
+        self._finish(
+            status=status,
+            reason=reason,
+            solids=_solids_on_map(self._parts, self._origin, self._settings.lods),
+            sensor=None if self._survey.is_cloud else observation.sensor,
+        )
+
+    def _finish_without_roof(self, reason: str, ground: LocalGround | None) -> None:
+        """Skip the building, or make it a prism if its floor is known and its height is given."""
+        if not ground or not self._given.height:
+            self._finish(reason=reason)
+            return
+        lods = self._settings.lods
+        top = ground.floor + self._given.height
+        blocks = [flat_block(outline, ground.floor, top, lods) for outline in self._outlines]
+        self._measured |= measure_blocks(blocks, ground.floor, lods)
+        self._measured["warnings"] = "floor,hidden" if ground.is_doubtful else "hidden"
+        self._finish(
+            status=Status.BLOCK,
+            reason=f"{reason}, {GIVEN_HEIGHT_REASON}",
+            solids=_solids_on_map(blocks, self._origin, lods),
+        )
+
+    def _finish(self, **fields: Any) -> None:
+        """Give the building these fields and all that was measured, and take no more steps."""
+        attributes = self.building.attributes | self._measured
+        self.building = replace(self.building, attributes=attributes, **fields)
+        self._is_finished = True
+
+
+#: The steps from a footprint to a building. Each reads what the earlier ones left in the draft.
+BUILDING_STEPS = (
+    BuildingDraft.prepare_outline,
+    BuildingDraft.observe,
+    BuildingDraft.find_roofs,
+    BuildingDraft.build_solids,
+    BuildingDraft.measure,
+    BuildingDraft.warn,
+    BuildingDraft.place_on_map,
+)
 
 
 def skipped_building(footprint: Footprint, reason: str | None = None) -> Building:
@@ -102,7 +291,8 @@ def buildable_outline(
     """Return the clean parts of a footprint, or no parts and the reason why it cannot be built."""
     if geometry is None:
         return [], "the footprint is no polygon with a position"
-    span = math.dist(geometry.bounds[:2], geometry.bounds[2:])
+    bounds = geometry.bounds
+    span = math.dist(bounds[:2], bounds[2:])
     if span > MAX_FOOTPRINT_SPAN:
         limit = MAX_FOOTPRINT_SPAN
         return (
@@ -130,111 +320,10 @@ def _aligned_attributes(footprint: Footprint, shift: Shift) -> dict[str, Any]:
     return attributes | {"warnings": ""} | dict(zip(ALIGNMENT_ATTRIBUTES, shift))
 
 
-def _add_solids(
-    building: Building,
-    given: GivenValues,
-    survey: Survey,
-    neighbours: Neighbours,
-    settings: RunSettings,
-    trace: StageTrace | None,
-) -> Building:
-    """Observe the heights on a building's outline, and build and measure its parts."""
-    outlines, origin = local_frame(building.outline)
-    whole = outlines[0] if len(outlines) == 1 else shapely.MultiPolygon(outlines)
-
-    observation, ground = observe_with_ground(survey, whole, origin, settings.params)
-    if given.floor is not None:
-        ground = with_floor(ground, given.floor, observation.surroundings, whole)
-    if ground:
-        building = _with_attributes(building, {"h_ground": ground.floor})
-    if unobserved := _without_heights(building, observation):
-        return _block_of_given_height(unobserved, ground, given, settings)
-    if ground is None:
-        return replace(
-            building, reason="there is no ground around the outline, and no DTM gives it"
-        )
-
-    context = BuildContext(
-        observation=observation,
-        ground=ground,
-        lods=settings.lods,
-        params=settings.params,
-        block_reason=given.block_reason,
-        method=settings.method,
-        trace=trace,
-        given_height=given.height,
-    )
-    parts = []
-    for outline in outlines:
-        parts += build_parts(outline, context, cut=settings.params.ground.cut)
-    if parts and settings.has_corrections_for(building.id):
-        # Editing needs scipy.spatial, which is slow to import.
-        from dsmbuild.reconstruction.corrections import correct_parts
-
-        parts, changes = correct_parts(building.id, parts, whole, origin, context, settings)
-        building = _with_attributes(building, changes)
-    if trace:
-        trace.context = context
-        trace.origin = origin
-        trace.parts = parts
-    if not parts:
-        vacant = _without_roof(building, observation, given)
-        return _block_of_given_height(vacant, ground, given, settings)
-
-    status, reason = _overall_status(parts, observation)
-    neighbour_sides = neighbours.near(bounds_on_map(whole.bounds, origin)) - np.tile(origin, 2)
-    return replace(
-        _with_attributes(building, measure_building(parts, context, whole, neighbour_sides)),
-        status=status,
-        reason=reason,
-        solids=_solids_on_map(parts, origin, settings.lods),
-        sensor=None if survey.is_cloud else observation.sensor,
-    )
-
-
-def _with_attributes(building: Building, attributes: dict[str, Any]) -> Building:
-    return replace(building, attributes=building.attributes | attributes)
-
-
-def _without_heights(building: Building, observation: Observation) -> Building | None:
-    """Return the building as skipped if its outline has next to no heights, and else None."""
-    if not len(observation.points.xyz):
-        reason = "there are no heights inside the outline"
-        fraction = 1.0
-    elif observation.uncovered > SKIPPED_UNCOVERED_SHARE:
-        reason = "nearly all of the outline lies beyond the heights"
-        fraction = round(observation.uncovered, 3)
-    else:
-        return None
-    building = _with_attributes(building, {"roof_type": "no points", "nodata_fraction": fraction})
-    return replace(building, reason=reason)
-
-
-def _without_roof(building: Building, observation: Observation, given: GivenValues) -> Building:
-    """Return the building as skipped because its heights show no roof."""
-    reason = "no building stands on the outline"
+def _reason_for_no_roof(observation: Observation, given: GivenValues) -> str:
     if given.floor is not None and given.floor > observation.points.xyz[:, 2].max():
-        reason = "the given floor lies above the heights"
-    return replace(_with_attributes(building, {"roof_type": "no planes"}), reason=reason)
-
-
-def _block_of_given_height(
-    skipped: Building, ground: LocalGround | None, given: GivenValues, settings: RunSettings
-) -> Building:
-    """Turn a skipped building into a prism, if its floor is known and the user gave its height."""
-    if not ground or not given.height:
-        return skipped
-    outlines, origin = local_frame(skipped.outline)
-    top = ground.floor + given.height
-    blocks = [flat_block(outline, ground.floor, top, settings.lods) for outline in outlines]
-    attributes = measure_blocks(blocks, ground.floor, settings.lods)
-    attributes["warnings"] = "floor,hidden" if ground.is_doubtful else "hidden"
-    return replace(
-        _with_attributes(skipped, attributes),
-        status=Status.BLOCK,
-        reason=f"{skipped.reason}, {GIVEN_HEIGHT_REASON}",
-        solids=_solids_on_map(blocks, origin, settings.lods),
-    )
+        return "the given floor lies above the heights"
+    return "no building stands on the outline"
 
 
 def _overall_status(

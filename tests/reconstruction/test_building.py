@@ -9,6 +9,7 @@ import dsmbuild
 from dsmbuild.errors import GeometryError
 from dsmbuild.reconstruction import fallbacks as part
 from dsmbuild.reconstruction import one_building as building_module
+from dsmbuild.reconstruction.batch import MAX_COHORT_SIZE, split_into_cohorts
 from tests.support import built, paint, roofs, scene
 
 HOUSE = box(0, 0, 12, 8)
@@ -34,16 +35,40 @@ def test_roof_that_gives_no_solid_falls_back_and_says_so(monkeypatch, most_faces
     assert "too fancy" in building.reason
 
 
-def test_crash_in_one_building_does_not_stop_the_others(monkeypatch):
-    def crashing(outline, context, *, cut, build_parts=part.build_parts):
-        return build_parts(outline, context, cut=cut) if outline.area > 50 else 1 / 0
+@pytest.mark.parametrize(
+    "stage", ["observe_with_ground", "find_outline_roof", "measure_building", "find_warnings"]
+)
+def test_crash_in_one_building_does_not_stop_or_change_the_others(monkeypatch, stage):
+    alone = built(dormered(), HOUSE)
+    original = getattr(building_module, stage)
 
-    monkeypatch.setattr(building_module, "build_parts", crashing)
+    def crashing(*arguments):
+        (outline,) = [value for value in arguments if isinstance(value, shapely.Polygon)]
+        return original(*arguments) if outline.area > 50 else 1 / 0
+
+    monkeypatch.setattr(building_module, stage, crashing)
     small, large = sorted(
         dsmbuild.reconstruct(dormered(), [box(0, 0, 5, 5), HOUSE]), key=lambda b: b.id
     )
     assert (small.status, large.status) == ("skipped", "ok")
     assert "ZeroDivisionError" in small.reason
+    assert small.attributes == {"warnings": ""}
+    assert large.attributes == alone.attributes
+
+
+def cohorts_of(geometries):
+    footprints = [dsmbuild.Footprint("", geometry) for geometry in geometries]
+    return [list(cohort) for cohort in split_into_cohorts(footprints)]
+
+
+def test_houses_take_their_steps_in_cohorts_of_a_limited_size():
+    sizes = [len(cohort) for cohort in cohorts_of([HOUSE] * (MAX_COHORT_SIZE + 1) + [None])]
+    assert sizes == [MAX_COHORT_SIZE, 2]
+
+
+def test_vast_roof_takes_its_steps_alone():
+    vast = box(0, 0, 300, 300)
+    assert cohorts_of([vast, HOUSE, HOUSE, vast, vast, HOUSE]) == [[0], [1, 2], [3], [4], [5]]
 
 
 @pytest.mark.parametrize(
