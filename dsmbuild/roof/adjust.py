@@ -8,7 +8,6 @@ enough.
 """
 
 import math
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -50,24 +49,10 @@ class SquareStep(NamedTuple):
     angle: float
 
 
-class _VertexMove(NamedTuple):
-    """An unknown, one unit of which moves a vertex by dx and dy."""
-
-    unknown: int
-    dx: float
-    dy: float
-
-
-class _PlaneChange(NamedTuple):
-    """An unknown, one unit of which adds da, db and dc to the plane ``z = a x + b y + c``."""
-
-    unknown: int
-    da: float
-    db: float
-    dc: float
-
-    def rise_at(self, x: float, y: float) -> float:
-        return self.da * x + self.db * y + self.dc
+#: An unknown, with the dx and dy by which one unit of it moves a vertex.
+_VertexMove = tuple[int, float, float]
+#: An unknown, with the da, db and dc that one unit of it adds to the plane ``z = a x + b y + c``.
+_PlaneChange = tuple[int, float, float, float]
 
 
 class _LeastSquares:
@@ -76,8 +61,10 @@ class _LeastSquares:
     def __init__(self) -> None:
         self._unknown_weights: list[float] = []
         self._targets: list[float] = []
-        # Each entry of the matrix is its row, its column and its value.
-        self._entries: list[tuple[int, int, float]] = []
+        # The row, the column and the value of each entry of the matrix.
+        self._rows: list[int] = []
+        self._cols: list[int] = []
+        self._values: list[float] = []
 
     def add_unknown(self, weight: float) -> int:
         """Add an unknown that is held near zero with this weight, and return its index."""
@@ -87,15 +74,18 @@ class _LeastSquares:
     def add_equation(self, terms: list[tuple[int, float]], target: float, weight: float) -> None:
         """Ask that a sum of `terms`, each an unknown and its coefficient, equals a target."""
         row = len(self._targets)
-        self._entries += [(row, unknown, weight * coefficient) for unknown, coefficient in terms]
+        for unknown, coefficient in terms:
+            self._rows.append(row)
+            self._cols.append(unknown)
+            self._values.append(weight * coefficient)
         self._targets.append(weight * target)
 
     def solve(self) -> list[float]:
         """Return the value of each unknown, from the normal equations."""
         unknown_count = len(self._unknown_weights)
-        if not self._entries:
+        if not self._values:
             return [0.0] * unknown_count
-        rows, cols, values = zip(*self._entries)
+        rows, cols, values = np.array(self._rows), np.array(self._cols), np.array(self._values)
         targets = np.array(self._targets)
         damping = np.array(self._unknown_weights) ** 2
         shape = (len(targets), unknown_count)
@@ -105,7 +95,7 @@ class _LeastSquares:
             matrix = np.zeros(shape)
             matrix[rows, cols] = values
             normal = matrix.T @ matrix
-            normal[np.diag_indices(unknown_count)] += damping
+            normal += np.diag(damping)
             solution = np.linalg.solve(normal, targets @ matrix)
         else:
             # These are slow to import, and only very large roofs come here.
@@ -144,7 +134,10 @@ def adjust_plan(
 
 def height_gap(graph: PlanGraph, vertex: int, label: int, other_label: int) -> float:
     """Return how many metres one label's plane is above another's on a vertex."""
-    return graph.height(label, vertex) - graph.height(other_label, vertex)
+    a1, b1, c1 = graph.planes[label]
+    a2, b2, c2 = graph.planes[other_label]
+    x, y = graph.xy[vertex]
+    return (a1 * x + b1 * y + c1) - (a2 * x + b2 * y + c2)
 
 
 def step_offset(graph: PlanGraph, step: SquareStep) -> float:
@@ -192,44 +185,41 @@ def _adjust_once(graph: PlanGraph, meetings: Meetings, steps: list[SquareStep]) 
 
     amounts = problem.solve()
     for vertex, vertex_moves in moves.items():
-        for move in vertex_moves:
+        for unknown, dx, dy in vertex_moves:
             x, y = graph.xy[vertex]
-            amount = amounts[move.unknown]
-            graph.xy[vertex] = (x + amount * move.dx, y + amount * move.dy)
+            amount = amounts[unknown]
+            graph.xy[vertex] = (x + amount * dx, y + amount * dy)
     for label, plane_changes in changes.items():
-        for change in plane_changes:
+        for unknown, da, db, dc in plane_changes:
             a, b, c = graph.planes[label]
-            amount = amounts[change.unknown]
-            graph.planes[label] = [
-                a + amount * change.da,
-                b + amount * change.db,
-                c + amount * change.dc,
-            ]
+            amount = amounts[unknown]
+            graph.planes[label] = [a + amount * da, b + amount * db, c + amount * dc]
 
 
 def _add_vertex_moves(problem: _LeastSquares, graph: PlanGraph, vertex: int) -> list[_VertexMove]:
     """Add the unknowns of a vertex: two inside the outline, one along it and none on a corner."""
     if not graph.on_outline(vertex):
-        directions = [(1.0, 0.0), (0.0, 1.0)]
-    elif graph.is_corner(vertex):
-        directions = []
-    else:
-        along = next(end for end, label in graph.left[vertex].items() if label == OUTSIDE)
-        dx, dy = graph.vector(vertex, along)
-        length = max(graph.length(vertex, along), 1e-9)
-        directions = [(dx / length, dy / length)]
-    return [_VertexMove(problem.add_unknown(VERTEX_MOVE_WEIGHT), dx, dy) for dx, dy in directions]
+        eastwards = (problem.add_unknown(VERTEX_MOVE_WEIGHT), 1.0, 0.0)
+        northwards = (problem.add_unknown(VERTEX_MOVE_WEIGHT), 0.0, 1.0)
+        return [eastwards, northwards]
+    if graph.is_corner(vertex):
+        return []
+    along = next(end for end, label in graph.left[vertex].items() if label == OUTSIDE)
+    dx, dy = graph.vector(vertex, along)
+    length = max(graph.length(vertex, along), 1e-9)
+    return [(problem.add_unknown(VERTEX_MOVE_WEIGHT), dx / length, dy / length)]
 
 
 def _plane_centres(graph: PlanGraph, labels: set[int]) -> dict[int, Point]:
     """Return the mean of the corners of each label's faces."""
-    corners = defaultdict(list)
+    corners: dict[int, list[Point]] = {label: [] for label in labels}
     for vertex, neighbours in graph.left.items():
         for label in neighbours.values():
-            corners[label].append(graph.xy[vertex])
+            if label in corners:
+                corners[label].append(graph.xy[vertex])
     centres = {}
-    for label in labels:
-        xs, ys = zip(*corners[label])
+    for label, points in corners.items():
+        xs, ys = zip(*points)
         centres[label] = (sum(xs) / len(xs), sum(ys) / len(ys))
     return centres
 
@@ -246,9 +236,8 @@ def _add_plane_changes(
         uphill = (a / slope, b / slope)
         sideways = (-b / slope, a / slope)
         for (da, db), weight in ((uphill, PLANE_PITCH_WEIGHT), (sideways, PLANE_TWIST_WEIGHT)):
-            unknown = problem.add_unknown(weight)
-            tilts.append(_PlaneChange(unknown, da=da, db=db, dc=-da * x - db * y))
-    lift = _PlaneChange(problem.add_unknown(PLANE_LIFT_WEIGHT), da=0.0, db=0.0, dc=1.0)
+            tilts.append((problem.add_unknown(weight), da, db, -da * x - db * y))
+    lift = (problem.add_unknown(PLANE_LIFT_WEIGHT), 0.0, 0.0, 1.0)
     return [lift, *tilts]
 
 
@@ -265,9 +254,12 @@ def _add_meeting(
     a1, b1, _ = graph.planes[label]
     a2, b2, _ = graph.planes[other_label]
     x, y = graph.xy[vertex]
-    terms = [(move.unknown, (a1 - a2) * move.dx + (b1 - b2) * move.dy) for move in moves]
-    terms += [(change.unknown, change.rise_at(x, y)) for change in changes[label]]
-    terms += [(change.unknown, -change.rise_at(x, y)) for change in changes[other_label]]
+    terms = []
+    for unknown, dx, dy in moves:
+        terms.append((unknown, (a1 - a2) * dx + (b1 - b2) * dy))
+    for changed, sign in ((label, 1), (other_label, -1)):
+        for unknown, da, db, dc in changes[changed]:
+            terms.append((unknown, sign * (da * x + db * y + dc)))
     gap = height_gap(graph, vertex, label, other_label)
     problem.add_equation(terms, target=-gap, weight=RIDGE_GAP_WEIGHT)
 
@@ -279,6 +271,6 @@ def _add_square_step(
     cos, sin = math.cos(step.angle), math.sin(step.angle)
     terms = []
     for vertex, sign in ((step.start, -1), (step.end, 1)):
-        for move in moves[vertex]:
-            terms.append((move.unknown, sign * (move.dy * cos - move.dx * sin)))
+        for unknown, dx, dy in moves[vertex]:
+            terms.append((unknown, sign * (dy * cos - dx * sin)))
     problem.add_equation(terms, target=-step_offset(graph, step), weight=SQUARE_STEP_WEIGHT)

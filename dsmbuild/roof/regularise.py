@@ -23,8 +23,8 @@ from dsmbuild.roof.adjust import (
     step_offset,
 )
 from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
-from dsmbuild.solid.clean import crossed_edges, fixity
-from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
+from dsmbuild.solid.clean import Fixity, crossed_edges, fixity
+from dsmbuild.solid.plangraph import PlanGraph
 
 #: An edge shorter than this many metres is collapsed.
 MIN_PLAN_EDGE_LENGTH = 0.3
@@ -69,7 +69,8 @@ def regularise(graph: PlanGraph, angles: Floats) -> PlanGraph:
             merged = _collapse_short_edges(collapsed, meetings, relaxed)
         except GeometryError:
             break
-        meetings = _surviving_meetings(collapsed, meetings)
+        if merged:
+            meetings = _surviving_meetings(collapsed, meetings)
         steps = _find_square_steps(collapsed, meetings, angles, relaxed)
 
         adjusted, violated = adjust_plan(collapsed, meetings, steps)
@@ -90,18 +91,19 @@ def regularise(graph: PlanGraph, angles: Floats) -> PlanGraph:
 def _find_meetings(graph: PlanGraph, relaxed: set[int]) -> Meetings:
     """Find the pairs of neighbouring planes that meet on each vertex, or are meant to."""
     meetings: Meetings = defaultdict(set)
-    for start, end, left, right in graph.edges():
-        if OUTSIDE in (left, right):
-            continue
+    for start, end, left, right in graph.inner_edges():
         start_gap = abs(height_gap(graph, start, left, right))
         end_gap = abs(height_gap(graph, end, left, right))
+        if start_gap >= MIN_STEP_HEIGHT and end_gap >= MIN_STEP_HEIGHT:
+            continue
+        pair = (left, right) if left < right else (right, left)
         length = graph.length(start, end)
         for vertex, gap, far_gap in ((start, start_gap, end_gap), (end, end_gap, start_gap)):
             # One end of a real step closes only if the roofs converge within a hand's breadth.
             converges = far_gap < MIN_STEP_HEIGHT or gap * length < MIN_STEP_HEIGHT * far_gap
             should_close = gap < MIN_STEP_HEIGHT and converges and vertex not in relaxed
             if gap < MAX_CLOSED_RIDGE_GAP or should_close:
-                meetings[vertex].add((min(left, right), max(left, right)))
+                meetings[vertex].add(pair)
     return meetings
 
 
@@ -110,10 +112,10 @@ def _collapse_short_edges(
 ) -> MergedVertices:
     """Merge the ends of short edges and their meetings, in place. The outline keeps its shape."""
     candidates = []
-    for start, end, _, _ in graph.edges():
-        length = graph.length(start, end)
-        if length < MAX_HIP_SNAP_DISTANCE:
-            candidates.append((length, start, end))
+    for start, neighbours in graph.left.items():
+        for end in neighbours:
+            if start < end and (length := graph.length(start, end)) < MAX_HIP_SNAP_DISTANCE:
+                candidates.append((length, start, end))
 
     merged: MergedVertices = {}
     went_into: dict[int, int] = {}
@@ -122,11 +124,15 @@ def _collapse_short_edges(
         end = went_into.get(old_end, old_end)
         if not graph.has_edge(start, end):
             continue
-        gone, kept = sorted((start, end), key=lambda vertex: fixity(graph, vertex))
+        start_fixity = fixity(graph, start)
+        end_fixity = fixity(graph, end)
+        if start_fixity == end_fixity == Fixity.CORNER:
+            continue
+        gone, kept = (end, start) if end_fixity < start_fixity else (start, end)
         if graph.length(start, end) >= _collapse_limit(graph, gone, kept, meetings, relaxed):
             continue
         # Ends that are equally free to move meet halfway.
-        if fixity(graph, kept) == fixity(graph, gone):
+        if start_fixity == end_fixity:
             graph.xy[kept] = graph.between(start, end, 0.5)
         graph.merge(gone, into=kept)
         meetings[kept] |= meetings.pop(gone, set())
@@ -138,14 +144,17 @@ def _collapse_short_edges(
 def _collapse_limit(
     graph: PlanGraph, gone: int, kept: int, meetings: Meetings, relaxed: set[int]
 ) -> float:
-    """Return the length in metres below which an edge collapses, given its freer end, `gone`."""
+    """Return the length in metres below which an edge collapses.
+
+    Its freer end, `gone`, is no corner of the outline.
+    """
     along_outline = graph.is_outline_edge(gone, kept)
-    would_bend_outline = graph.is_corner(gone) or (graph.on_outline(gone) and not along_outline)
+    would_bend_outline = graph.on_outline(gone) and not along_outline
     if would_bend_outline:
         return 0.0
     if gone in relaxed or kept in relaxed:
         return CLEARANCE
-    if not (along_outline and graph.is_corner(kept) and meetings.get(gone)):
+    if not (along_outline and meetings.get(gone) and graph.is_corner(kept)):
         return MIN_PLAN_EDGE_LENGTH
 
     # Two planes meet on the outline near a corner, and may be drawn to it.
@@ -177,14 +186,17 @@ def _find_square_steps(
     if not box_angles:
         return []
     steps = []
-    for start, end, left, right in graph.edges():
-        pair = (min(left, right), max(left, right))
+    for start, end, left, right in graph.inner_edges():
+        pair = (left, right) if left < right else (right, left)
         is_ridge = pair in meetings.get(start, ()) and pair in meetings.get(end, ())
-        if OUTSIDE in pair or is_ridge:
+        if is_ridge:
             continue
         bearing = graph.bearing(start, end)
-        turns = [math.remainder(angle - bearing, math.pi / 2) for angle in box_angles]
-        turn = min(turns, key=abs)
+        turn = math.inf
+        for angle in box_angles:
+            candidate = math.remainder(angle - bearing, math.pi / 2)
+            if abs(candidate) < abs(turn):
+                turn = candidate
         is_square = abs(turn) < MAX_SQUARE_STEP_SKEW / 2
         end_shift = abs(turn) * graph.length(start, end)
         is_nearly_square = abs(turn) < MAX_STEP_TURN and end_shift < MIN_PLAN_EDGE_LENGTH
@@ -198,23 +210,31 @@ def _damaged_vertices(before: PlanGraph, after: PlanGraph) -> set[int]:
     damaged = set(crossed_edges(after))
     if after is before:
         return damaged
-    for start, end, _, _ in after.edges():
-        dx, dy = after.vector(start, end)
-        old_dx, old_dy = before.vector(start, end)
-        is_reversed = dx * old_dx + dy * old_dy < 0
-        if is_reversed or math.hypot(dx, dy) < CLEARANCE / 2:
-            damaged.update((start, end))
+    plane_changes = {}
+    for label, (new, old) in enumerate(zip(after.planes, before.planes)):
+        if new != old:
+            plane_changes[label] = (new[0] - old[0], new[1] - old[1], new[2] - old[2])
 
-    plane_changes = np.subtract(after.planes, before.planes).tolist()
     for vertex, neighbours in after.left.items():
         x, y = after.xy[vertex]
-        if math.dist((x, y), before.xy[vertex]) > MAX_VERTEX_MOVE:
+        move = math.dist((x, y), before.xy[vertex])
+        if move > MAX_VERTEX_MOVE:
             damaged.add(vertex)
-        for label in set(neighbours.values()) - {OUTSIDE}:
-            da, db, dc = plane_changes[label]
-            if abs(da * x + db * y + dc) > MAX_PLANE_LIFT:
-                damaged.add(vertex)
+        for end, label in neighbours.items():
+            if label in plane_changes:
+                da, db, dc = plane_changes[label]
+                if abs(da * x + db * y + dc) > MAX_PLANE_LIFT:
+                    damaged.add(vertex)
+            has_vanished = vertex < end and after.length(vertex, end) < CLEARANCE / 2
+            if has_vanished or (move and _is_reversed(before, after, vertex, end)):
+                damaged.update((vertex, end))
     return damaged
+
+
+def _is_reversed(before: PlanGraph, after: PlanGraph, start: int, end: int) -> bool:
+    dx, dy = after.vector(start, end)
+    old_dx, old_dy = before.vector(start, end)
+    return dx * old_dx + dy * old_dy < 0
 
 
 def _measure_strains(

@@ -15,7 +15,7 @@ import shapely
 
 from dsmbuild.model import Face
 from dsmbuild.solid.measure import MAX_FLAT_ROOF_SLOPE_DEGREES
-from dsmbuild.solid.plangraph import PlanGraph, Point, cyclic_pairs
+from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point, cyclic_pairs
 
 #: A level border along which two faces meet in a convex fold.
 RIDGE_EDGE = "ridge"
@@ -211,13 +211,14 @@ def build_topology(plan: PlanGraph) -> Topology:
     node_on_left = {}
     for index, node in enumerate(nodes):
         for ring in node.face:
-            for side in cyclic_pairs(ring):
-                node_on_left[side] = index
+            for start, end in cyclic_pairs(ring):
+                if plan.left[end][start] != OUTSIDE:
+                    node_on_left[start, end] = index
 
     borders = defaultdict(list)
     for (start, end), left in node_on_left.items():
-        right = node_on_left.get((end, start))
-        if right is not None and left < right:
+        right = node_on_left[end, start]
+        if left < right:
             kind, is_level = _classify_border(plan, start, end)
             borders[left, right, kind, is_level].append((start, end))
     edges = [
@@ -233,7 +234,7 @@ def _describe_face(plan: PlanGraph, label: int, face: Face) -> TopologyNode:
     return TopologyNode(
         label=label,
         face=face,
-        area=sum(plan.area(ring) for ring in face),
+        area=sum(map(plan.area, face)),
         slope=math.degrees(math.atan(gradient)),
         uphill=(a / gradient, b / gradient) if gradient else (0.0, 0.0),
     )

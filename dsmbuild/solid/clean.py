@@ -1,6 +1,8 @@
 """Remove from a roof plan what no valid solid can have: roofs under the floor and near misses."""
 
 import math
+from enum import IntEnum
+from itertools import chain
 
 import numpy as np
 import shapely
@@ -17,6 +19,14 @@ MIN_ROOF_HEIGHT = 0.2
 MAX_CLEARANCE_PASSES = 20
 #: A vertex that nearly touches an edge is merged with an end of it within this many metres.
 MAX_END_MERGE_DISTANCE = 1.5 * CLEARANCE
+
+
+class Fixity(IntEnum):
+    """How firmly a vertex of a plan is fixed, from the freest to the firmest."""
+
+    INSIDE = 0
+    ALONG_OUTLINE = 1
+    CORNER = 2
 
 
 def clip_above(plan: RoofPlan, floor: float) -> RoofPlan:
@@ -77,20 +87,25 @@ def height_column(graph: PlanGraph, vertex: int, floor: float) -> dict[int, int]
 
     Heights that nearly agree are made one, so that a ridge is one edge shared by its two faces.
     """
-    labels = [label for label in graph.left[vertex].values() if label != OUTSIDE]
-    groups: list[list[tuple[float, int]]] = []
-    previous = -math.inf
-    for height, label in sorted([(graph.height(label, vertex), label) for label in labels]):
-        if height - previous >= SAME_HEIGHT_TOLERANCE:
-            groups.append([])
-        groups[-1].append((height, label))
-        previous = height
+    heights = []
+    for label in graph.left[vertex].values():
+        if label != OUTSIDE:
+            heights.append((graph.height(label, vertex), label))
+    heights.sort()
 
     column = {OUTSIDE: round(floor / RESOLUTION)}
-    for group in groups:
-        shared = round(_shared_height(graph, group) / RESOLUTION)
-        for _, label in group:
-            column[label] = shared
+    group: list[tuple[float, int]] = []
+    previous = -math.inf
+    for height, label in heights:
+        if height - previous >= SAME_HEIGHT_TOLERANCE:
+            group = [(height, label)]
+            column[label] = round(height / RESOLUTION)
+        else:
+            group.append((height, label))
+            shared = round(_shared_height(graph, group) / RESOLUTION)
+            for _, member in group:
+                column[member] = shared
+        previous = height
     return column
 
 
@@ -138,11 +153,11 @@ def _join_to_edge(graph: PlanGraph, vertex: int, start: int, end: int) -> None:
     graph.split(start, end, vertex)
 
 
-def fixity(graph: PlanGraph, vertex: int) -> int:
-    """Return how firmly a vertex is fixed: 0 inside, 1 along the outline and 2 on its corner."""
-    if graph.is_corner(vertex):
-        return 2
-    return 1 if graph.on_outline(vertex) else 0
+def fixity(graph: PlanGraph, vertex: int) -> Fixity:
+    """Return how firmly a vertex is fixed."""
+    if not graph.on_outline(vertex):
+        return Fixity.INSIDE
+    return Fixity.CORNER if graph.is_corner(vertex) else Fixity.ALONG_OUTLINE
 
 
 def near_misses(graph: PlanGraph, distance: float) -> list[tuple[float, int, int, int]]:
@@ -150,26 +165,31 @@ def near_misses(graph: PlanGraph, distance: float) -> list[tuple[float, int, int
 
     Each result holds the distance, the vertex and the two ends of the edge. The nearest is first.
     """
-    xy, edges = _as_arrays(graph)
+    xy, edges, west_ends = _as_arrays(graph)
+    x = xy[:, 0]
     vertices = np.fromiter(graph.left, np.int64)
-    vertices = vertices[xy[vertices, 0].argsort()]
-    west_ends = xy[edges, 0].min(axis=1)
-    first_candidate = np.searchsorted(xy[vertices, 0], west_ends - distance)
+    vertices = vertices[x[vertices].argsort()]
+    first_candidate = x[vertices].searchsorted(west_ends - distance)
     return sorted(_sweep_near_misses(xy, vertices, edges, first_candidate, distance))
 
 
 def crossed_edges(graph: PlanGraph) -> list[int]:
     """Return the vertices at the ends of the edges that cross another edge."""
-    xy, edges = _as_arrays(graph)
-    west_ends = xy[edges, 0].min(axis=1)
-    return list(_sweep_crossings(xy, edges[west_ends.argsort()]))
+    xy, edges, west_ends = _as_arrays(graph)
+    return list(_sweep_crossings(xy, edges.take(west_ends.argsort(), axis=0)))
 
 
-def _as_arrays(graph: PlanGraph) -> tuple[Floats, Ints]:
-    """Return the positions (n, 2) of the vertices and the two ends (m, 2) of the edges."""
-    xy = np.array(graph.xy, float).reshape(-1, 2)
-    edges = np.array([(start, end) for start, end, _, _ in graph.edges()], np.int64)
-    return xy, edges.reshape(-1, 2)
+def _as_arrays(graph: PlanGraph) -> tuple[Floats, Ints, Floats]:
+    """Return the positions (n, 2) of the vertices, and each edge's ends (m, 2) and smallest x."""
+    xy = np.fromiter(chain.from_iterable(graph.xy), float).reshape(-1, 2)
+    ends: list[int] = []
+    for start, neighbours in graph.left.items():
+        for end in neighbours:
+            if start < end:
+                ends += (start, end)
+    edges = np.array(ends, np.int64).reshape(-1, 2)
+    x = xy[:, 0][edges]
+    return xy, edges, np.minimum(x[:, 0], x[:, 1])
 
 
 @kernel
@@ -187,13 +207,16 @@ def _sweep_near_misses(
         dy = xy[end, 1] - xy[start, 1]
         inverse_squared_length = 1 / max(dx * dx + dy * dy, 1e-18)
         east_limit = max(xy[start, 0], xy[end, 0]) + distance
-        for vertex in vertices[first_candidate[edge] :]:
+        for rank in range(first_candidate[edge], len(vertices)):
+            vertex = vertices[rank]
             if xy[vertex, 0] > east_limit:
                 break
             x = xy[vertex, 0] - xy[start, 0]
             y = xy[vertex, 1] - xy[start, 1]
             share = min(max((x * dx + y * dy) * inverse_squared_length, 0.0), 1.0)
-            squared_distance = (x - share * dx) ** 2 + (y - share * dy) ** 2
+            x -= share * dx
+            y -= share * dy
+            squared_distance = x * x + y * y
             if squared_distance < distance * distance and vertex != start and vertex != end:
                 misses.append((math.sqrt(squared_distance), vertex, start, end))
     return misses

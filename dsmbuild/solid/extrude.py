@@ -22,7 +22,7 @@ from dsmbuild.solid.clean import (
     height_column,
 )
 from dsmbuild.solid.pinches import open_pinches
-from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph, Point
+from dsmbuild.solid.plangraph import OUTSIDE, LabelledEdge, PlanGraph, Point
 
 #: Walls that stay within this many metres of one line become one face.
 COPLANAR_WALL_TOLERANCE = 1.5 * RESOLUTION
@@ -98,14 +98,16 @@ def extrude_graph(graph: PlanGraph, floor: float) -> Solid:
 
     The graph goes through a `RoofPlan` only if a plane must be clipped or two planes are the same.
     """
-    corner_heights = []
+    lowest = floor + MIN_ROOF_HEIGHT - SAME_HEIGHT_TOLERANCE
+    is_too_low = False
+    labels = set()
     for vertex, neighbours in graph.left.items():
         for label in neighbours.values():
             if label != OUTSIDE:
-                corner_heights.append(graph.height(label, vertex))
-    is_too_low = min(corner_heights) < floor + MIN_ROOF_HEIGHT - SAME_HEIGHT_TOLERANCE
+                labels.add(label)
+                if graph.height(label, vertex) < lowest:
+                    is_too_low = True
 
-    labels = graph.labels()
     distinct_planes = {tuple(graph.planes[label]) for label in labels}
     if is_too_low or len(distinct_planes) < len(labels):
         return extrude(graph.to_plan(), floor)
@@ -120,10 +122,12 @@ def _build_solid(graph: PlanGraph, floor: float) -> Solid:
     for vertex in graph.left:
         graph.xy[vertex] = _snap_to_grid(graph.xy[vertex])
     columns = {vertex: height_column(graph, vertex, floor) for vertex in graph.left}
-    _split_crossings(graph, columns)
+    edges = graph.edges()
+    if _split_crossings(graph, edges, columns):
+        edges = graph.edges()
 
     rings = graph.rings()
-    runs = _straight_runs(graph, _edge_walls(graph, columns))
+    runs = _straight_runs(graph, _edge_walls(edges, columns))
     floor_height = round(floor / RESOLUTION)
     floor_rings = _floor_rings(graph, rings[OUTSIDE])
     floor_face = [[(vertex, floor_height) for vertex in ring] for ring in floor_rings]
@@ -143,9 +147,13 @@ def _snap_to_grid(point: Point) -> Point:
     return round(x / RESOLUTION) * RESOLUTION, round(y / RESOLUTION) * RESOLUTION
 
 
-def _split_crossings(graph: PlanGraph, columns: HeightColumns) -> None:
-    """Split each edge along which two roofs cross, at the point where they are equally high."""
-    for start, end, left, right in graph.edges():
+def _split_crossings(graph: PlanGraph, edges: list[LabelledEdge], columns: HeightColumns) -> bool:
+    """Split each edge along which two roofs cross, and return whether there was any.
+
+    The new vertex is the point where the roofs are equally high.
+    """
+    is_changed = False
+    for start, end, left, right in edges:
         start_step = columns[start][left] - columns[start][right]
         end_step = columns[end][left] - columns[end][right]
         if start_step * end_step >= 0:
@@ -162,6 +170,8 @@ def _split_crossings(graph: PlanGraph, columns: HeightColumns) -> None:
         gentler = min(left, right, key=lambda label: _steepness(graph.planes[label]))
         height = round(graph.height(gentler, vertex) / RESOLUTION)
         columns[vertex] = {left: height, right: height}
+        is_changed = True
+    return is_changed
 
 
 def _steepness(plane: list[float]) -> float:
@@ -171,9 +181,11 @@ def _steepness(plane: list[float]) -> float:
 
 def _floor_rings(graph: PlanGraph, outline_rings: list[list[int]]) -> Face:
     """Return the rings of the floor, the outer one first. Seen from above, it runs clockwise."""
+    if len(outline_rings) == 1:
+        return outline_rings
     rings = sorted(outline_rings, key=graph.area)
-    has_second_outer_ring = len(rings) > 1 and graph.area(rings[1]) < 0
-    if not rings or has_second_outer_ring:
+    # A second clockwise ring is the outline of a second piece.
+    if not rings or graph.area(rings[1]) < 0:
         raise GeometryError("the roof plan is not one connected piece")
     return rings
 
@@ -183,26 +195,17 @@ def _lift(face: Face, label: int, columns: HeightColumns) -> list[list[SolidCorn
     return [[(vertex, columns[vertex][label]) for vertex in ring] for ring in face]
 
 
-def _edge_walls(graph: PlanGraph, columns: HeightColumns) -> list[_EdgeWall]:
+def _edge_walls(edges: list[LabelledEdge], columns: HeightColumns) -> list[_EdgeWall]:
     """Return a wall for each edge whose sides differ in height, facing the lower side."""
     walls = []
-    for start, end, left, right in graph.edges():
-        step = columns[start][left] - columns[start][right]
-        step += columns[end][left] - columns[end][right]
-        if step == 0:
-            continue
-        if step < 0:
-            start, end = end, start
-            left, right = right, left
-        wall = _EdgeWall(
-            start=start,
-            end=end,
-            start_bottom=columns[start][right],
-            start_top=columns[start][left],
-            end_bottom=columns[end][right],
-            end_top=columns[end][left],
-        )
-        walls.append(wall)
+    for start, end, left, right in edges:
+        start_left, start_right = columns[start][left], columns[start][right]
+        end_left, end_right = columns[end][left], columns[end][right]
+        step = start_left - start_right + end_left - end_right
+        if step > 0:
+            walls.append(_EdgeWall(start, end, start_right, start_left, end_right, end_left))
+        elif step < 0:
+            walls.append(_EdgeWall(end, start, end_left, end_right, start_left, start_right))
     return walls
 
 
@@ -222,7 +225,7 @@ def _straight_runs(graph: PlanGraph, walls: list[_EdgeWall]) -> list[list[_EdgeW
             if successor in done or successor is first:
                 break
             # Many slight bends can add up to a curve, so the whole run is checked again.
-            if any(
+            if len(run) > 1 and any(
                 graph.offset(wall.end, first.start, successor.end) > COPLANAR_WALL_TOLERANCE
                 for wall in run
             ):
@@ -266,16 +269,21 @@ def _wall_ring(run: list[_EdgeWall], columns: HeightColumns) -> list[SolidCorner
     since other faces meet it there.
     """
     # Each side of the ring is the vertex that it leaves, and its heights at both ends.
-    sides = [(wall.start, wall.start_bottom, wall.end_bottom) for wall in run]
-    sides += [(wall.end, wall.end_top, wall.start_top) for wall in reversed(run)]
+    bottom = []
+    top = []
+    for start, end, start_bottom, start_top, end_bottom, end_top in run:
+        bottom.append((start, start_bottom, end_bottom))
+        top.append((end, end_top, start_top))
 
     ring: list[SolidCorner] = []
     height = run[0].start_top
-    for vertex, leaving_height, arriving_height in sides:
+    for vertex, leaving_height, arriving_height in bottom + top[::-1]:
         if height != leaving_height:
             ring.append((vertex, height))
-            for passed in _heights_between(columns[vertex], height, leaving_height):
-                ring.append((vertex, passed))
+            # It takes a third height to lie between two.
+            if len(columns[vertex]) > 2:
+                for passed in _heights_between(columns[vertex], height, leaving_height):
+                    ring.append((vertex, passed))
         ring.append((vertex, leaving_height))
         height = arriving_height
     first = ring.index((run[0].start, run[0].start_bottom))
@@ -303,14 +311,20 @@ def _number_corners(
 ) -> tuple[Ints, list[Face]]:
     """Return the vertices (n, 3) in grid units, and the faces as indices into those vertices."""
     indices: dict[SolidCorner, int] = {}
+    numbered_faces = []
+    for face in faces:
+        numbered_face = []
+        for ring in face:
+            numbered_ring = []
+            for corner in ring:
+                if corner not in needless:
+                    numbered_ring.append(indices.setdefault(corner, len(indices)))
+            numbered_face.append(numbered_ring)
+        numbered_faces.append(numbered_face)
 
-    def number_ring(ring: list[SolidCorner]) -> list[int]:
-        kept = [corner for corner in ring if corner not in needless]
-        return [indices.setdefault(corner, len(indices)) for corner in kept]
-
-    numbered_faces = [[number_ring(ring) for ring in face] for face in faces]
-    vertices = []
+    grid_xy = [(round(x / RESOLUTION), round(y / RESOLUTION)) for x, y in graph.xy]
+    coordinates: list[int] = []
     for vertex, z in indices:
-        x, y = graph.xy[vertex]
-        vertices.append((round(x / RESOLUTION), round(y / RESOLUTION), z))
-    return np.array(vertices, np.int64).reshape(-1, 3), numbered_faces
+        x, y = grid_xy[vertex]
+        coordinates += (x, y, z)
+    return np.array(coordinates, np.int64).reshape(-1, 3), numbered_faces

@@ -52,7 +52,7 @@ class _Slide(NamedTuple):
 def open_pinches(graph: PlanGraph, floor: float) -> None:
     """Open every pinch of a plan, in place."""
     # It takes four sectors to make a pinch.
-    pending = [vertex for vertex in graph.left if graph.degree(vertex) >= 4]
+    pending = [vertex for vertex, neighbours in graph.left.items() if len(neighbours) >= 4]
     if not pending:
         return
     xy = np.array(graph.xy)

@@ -22,6 +22,8 @@ OUTSIDE = -1
 MIN_OUTLINE_CORNER_OFFSET = 1.5 * RESOLUTION
 
 Point = tuple[float, float]
+#: An edge as its start, its end, the label on its left and the label on its right.
+LabelledEdge = tuple[int, int, int, int]
 
 
 class PlanGraph:
@@ -80,20 +82,29 @@ class PlanGraph:
         graph.left = {vertex: neighbours.copy() for vertex, neighbours in self.left.items()}
         return graph
 
-    def edges(self) -> list[tuple[int, int, int, int]]:
-        """Return each edge once, as its start, its end, its left label and its right label."""
-        edges = []
-        for start, neighbours in self.left.items():
-            for end, label in neighbours.items():
-                if start < end:
-                    edges.append((start, end, label, self.left[end][start]))
-        return edges
+    def edges(self) -> list[LabelledEdge]:
+        """Return each edge once, from its vertex with the lower index."""
+        left = self.left
+        return [
+            (start, end, label, left[end][start])
+            for start, neighbours in left.items()
+            for end, label in neighbours.items()
+            if start < end
+        ]
+
+    def inner_edges(self) -> list[LabelledEdge]:
+        """Return those of the `edges` that are no part of the outline."""
+        left = self.left
+        return [
+            (start, end, label, left[end][start])
+            for start, neighbours in left.items()
+            for end, label in neighbours.items()
+            if start < end and label != OUTSIDE and left[end][start] != OUTSIDE
+        ]
 
     def labels(self) -> set[int]:
         """Return the labels of the planes that have a face."""
-        labels: set[int] = set()
-        for neighbours in self.left.values():
-            labels.update(neighbours.values())
+        labels = {label for neighbours in self.left.values() for label in neighbours.values()}
         return labels - {OUTSIDE}
 
     def has_edge(self, start: int, end: int) -> bool:
@@ -139,17 +150,24 @@ class PlanGraph:
 
     def is_corner(self, vertex: int) -> bool:
         """Return whether the outline turns, or touches itself, at a vertex."""
-        if not self.on_outline(vertex):
+        neighbours = self.left[vertex]
+        if OUTSIDE not in neighbours.values():
             return False
-        ends = [end for end in self.left[vertex] if self.is_outline_edge(vertex, end)]
+        ends = []
+        for end, label in neighbours.items():
+            if label == OUTSIDE or self.left[end][vertex] == OUTSIDE:
+                ends.append(end)
         if len(ends) == 2:
             return self.offset(vertex, ends[0], ends[1]) > MIN_OUTLINE_CORNER_OFFSET
         return len(ends) > 2
 
     def offset(self, vertex: int, start: int, end: int) -> float:
         """Return the distance from a vertex to the segment between two others."""
-        x, y = self.vector(start, vertex)
-        dx, dy = self.vector(start, end)
+        start_x, start_y = self.xy[start]
+        end_x, end_y = self.xy[end]
+        vertex_x, vertex_y = self.xy[vertex]
+        x, y = vertex_x - start_x, vertex_y - start_y
+        dx, dy = end_x - start_x, end_y - start_y
         projection = x * dx + y * dy
         squared_length = dx * dx + dy * dy
         if projection <= 0:
@@ -233,8 +251,9 @@ class PlanGraph:
     def straighten(self, tolerance: float) -> None:
         """Drop the vertices that only lie along an edge, to within `tolerance` metres."""
         for vertex in list(self.left):
-            if self.degree(vertex) == 2:
-                start, end = self.left[vertex]
+            neighbours = self.left.get(vertex, ())
+            if len(neighbours) == 2:
+                start, end = neighbours
                 if self.offset(vertex, start, end) <= tolerance:
                     self.merge(vertex, into=start)
 
@@ -256,9 +275,13 @@ class PlanGraph:
 
     def _next_in_ring(self, start: int, end: int, label: int) -> int:
         """Return the vertex that follows an edge in the ring of the label on its left."""
-        candidates = [vertex for vertex, left in self.left[end].items() if left == label]
-        if len(candidates) == 1:
-            return candidates[0]
+        count = 0
+        for vertex, left in self.left[end].items():
+            if left == label:
+                following = vertex
+                count += 1
+        if count == 1:
+            return following
         # Where a label touches itself, the sharpest turn to the left stays in the same face.
         neighbours = self.around(end)
         following = neighbours[neighbours.index(start) - 1]
@@ -275,7 +298,8 @@ class PlanGraph:
             rings = self.rings()
         faces = []
         for label in sorted(rings.keys() - {OUTSIDE}):
-            faces += [(label, face) for face in self._assign_holes(rings[label])]
+            for face in self._assign_holes(rings[label]):
+                faces.append((label, face))
         return faces
 
     def _assign_holes(self, rings: list[list[int]]) -> list[Face]:
@@ -287,6 +311,8 @@ class PlanGraph:
         faces = [[ring] for ring in rings[len(holes) :]]
         if not holes:
             return faces
+        if len(faces) == 1:
+            return [faces[0] + holes]
         shells = [self.polygon(face) for face in faces]
         for hole in holes:
             x, y = self.between(hole[0], hole[1], 0.5)
