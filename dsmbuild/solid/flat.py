@@ -75,7 +75,7 @@ def pack_rings(faces: list[Face]) -> PackedRings:
 def lay_flat(xyz: Floats, faces: list[Face]) -> FlatFaces:
     """Lay faces flat, given their vertices (n, 3) in metres. Each ring needs three corners."""
     rings = pack_rings(faces)
-    uvw = _to_face_frames(xyz[rings.corners], rings.first_corner, rings.first_ring)
+    uvw = _to_face_frames(xyz.take(rings.corners, axis=0), rings.first_corner, rings.first_ring)
     return FlatFaces(rings, uvw)
 
 

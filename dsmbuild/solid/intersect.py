@@ -22,9 +22,9 @@ VertexTriple = tuple[int, int, int]
 
 def self_intersects(vertices: Ints, mesh: Mesh) -> bool:
     """Return whether two faces meet anywhere but in the vertices and edges that they share."""
-    corners = vertices[mesh.triangles]
-    low = corners.min(axis=1)
-    high = corners.max(axis=1)
+    corners = vertices.take(mesh.triangles.T, axis=0)
+    low = corners.min(axis=0)
+    high = corners.max(axis=0)
     return _sweep_triangles(vertices, mesh.triangles, mesh.owners, low, high, low[:, 0].argsort())
 
 

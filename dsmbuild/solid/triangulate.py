@@ -50,7 +50,7 @@ def triangulate_flat(flat: FlatFaces) -> tuple[Mesh, list[shapely.Polygon]]:
     corners, owners, left_out = simple_triangles(
         flat.uvw, flat.rings.first_corner, flat.rings.first_ring
     )
-    hard_faces = np.flatnonzero(left_out)
+    (hard_faces,) = left_out.nonzero()
     polygons = [flat.polygon(face) for face in hard_faces.tolist()]
     if polygons:
         by_face = [_triangulate_polygon(polygon, flat.uvw[:, :2]) for polygon in polygons]

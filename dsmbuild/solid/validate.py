@@ -27,6 +27,8 @@ VERTEX_SNAP_TOLERANCE = 0.001
 PLANARITY_TOLERANCE = 0.01
 #: The normals of the triangles of one face may differ by this many degrees.
 MAX_FACE_FOLD_DEGREES = 20.0
+#: The corner that follows each of the three corners of a triangle.
+NEXT_TRIANGLE_CORNER = np.array([1, 2, 0])
 
 
 class Fault(IntEnum):
@@ -171,7 +173,7 @@ def _check_and_triangulate(solid: Solid, *, closed: bool) -> tuple[list[Fault], 
     """Return the faults of a solid, and its triangles if it has no fault."""
     if not solid.faces:
         return [Fault.TOO_FEW_POLYGONS], None
-    if not all(solid.faces) or any(len(ring) < 3 for ring in chain.from_iterable(solid.faces)):
+    if not all(solid.faces) or min(map(len, chain.from_iterable(solid.faces))) < 3:
         return [Fault.TOO_FEW_POINTS], None
 
     vertices = np.subtract(
@@ -187,7 +189,7 @@ def _check_and_triangulate(solid: Solid, *, closed: bool) -> tuple[list[Fault], 
     if faults := _face_faults(polygons, plane_offsets=flat.uvw[:, 2]):
         return faults, None
     triangle_counts = np.bincount(mesh.owners, minlength=len(faces))
-    if not triangle_counts.all():
+    if np.count_nonzero(triangle_counts) < len(faces):
         return [Fault.RING_SELF_INTERSECTION], None
     if _is_folded(xyz, mesh.triangles, mesh.owners):
         return [Fault.NON_PLANAR_POLYGON_NORMALS_DEVIATION], None
@@ -224,7 +226,7 @@ def _ring_faults(faces: list[Face]) -> list[Fault]:
 def _face_faults(polygons: list[shapely.Polygon], plane_offsets: Floats) -> list[Fault]:
     """Return the faults of flat faces, given how many metres each corner is off its plane."""
     faults = {_polygon_fault(polygon) for polygon in polygons if not polygon.is_valid}
-    if (np.abs(plane_offsets) > PLANARITY_TOLERANCE).any():
+    if np.count_nonzero(np.abs(plane_offsets) > PLANARITY_TOLERANCE):
         faults.add(Fault.NON_PLANAR_POLYGON_DISTANCE_PLANE)
     if faults:
         return sorted(faults)
@@ -264,30 +266,30 @@ def _manifold_fault(triangles: Ints, vertex_count: int) -> Fault | None:
     Half-edge ``3 t + i`` leaves corner i of triangle t. In such a manifold each half-edge has
     exactly one twin, which joins the same two vertices in the opposite direction.
     """
-    half_edges = np.arange(triangles.size)
-    following = half_edges.reshape(-1, 3)[:, [1, 2, 0]].ravel()
     starts = triangles.ravel()
-    ends = starts[following]
-
+    ends = triangles.take(NEXT_TRIANGLE_CORNER, axis=1).ravel()
     edge_ids = np.minimum(starts, ends) * vertex_count + np.maximum(starts, ends)
-    _, uses = np.unique(edge_ids, return_counts=True)
-    if uses.max() > 2:
+    order = edge_ids.argsort()
+    sorted_ids = edge_ids[order]
+    # In that order, each id must come exactly twice.
+    if np.count_nonzero(sorted_ids[2:] == sorted_ids[:-2]):
         return Fault.NON_MANIFOLD_CASE
-    if uses.min() < 2:
+    if len(order) % 2 or np.count_nonzero(sorted_ids[::2] != sorted_ids[1::2]):
         return Fault.SHELL_NOT_CLOSED
 
-    pairs = edge_ids.argsort().reshape(-1, 2)
-    twins = np.empty_like(half_edges)
-    twins[pairs] = pairs[:, ::-1]
-    if (starts == starts[twins]).any():
+    twins = np.empty_like(order)
+    twins[order[::2]] = order[1::2]
+    twins[order[1::2]] = order[::2]
+    if np.count_nonzero(starts == starts[twins]):
         return Fault.POLYGON_WRONG_ORIENTATION
 
-    # The half-edge that follows a twin leaves the same vertex, so these steps go round a fan of
+    # The twin of a half-edge's successor ends on the same vertex, so these steps go round a fan of
     # triangles. A vertex with two fans is a point where the shell touches itself.
-    fan_count = _count_components(following[twins].reshape(-1, 1))
+    twins = twins.reshape(-1, 3)
+    fan_count = _count_components(twins.take(NEXT_TRIANGLE_CORNER, axis=1).reshape(-1, 1))
     if fan_count > np.count_nonzero(np.bincount(starts)):
         return Fault.NON_MANIFOLD_CASE
-    adjacent_triangles = twins.reshape(-1, 3) // 3
+    adjacent_triangles = twins // 3
     if _count_components(adjacent_triangles) > 1:
         return Fault.MULTIPLE_CONNECTED_COMPONENTS
     return None
@@ -300,19 +302,26 @@ def _count_components(neighbours: Ints) -> int:
     scipy's `connected_components` does the same, but building its sparse matrix takes longer than
     the whole check of a house.
     """
-    is_reached = np.zeros(len(neighbours), np.bool_)
+    node_count, degree = neighbours.shape
+    is_reached = np.zeros(node_count, np.bool_)
+    stack = np.empty(node_count, np.int64)
     count = 0
-    for seed in range(len(neighbours)):
+    for seed in range(node_count):
         if is_reached[seed]:
             continue
         count += 1
         is_reached[seed] = True
-        pending = [seed]
-        while pending:
-            for neighbour in neighbours[pending.pop()]:
+        stack[0] = seed
+        size = 1
+        while size:
+            size -= 1
+            node = stack[size]
+            for i in range(degree):
+                neighbour = neighbours[node, i]
                 if not is_reached[neighbour]:
                     is_reached[neighbour] = True
-                    pending.append(neighbour)
+                    stack[size] = neighbour
+                    size += 1
     return count
 
 
