@@ -1,5 +1,6 @@
 """Measure the attributes of a building. The definitions are 3DBAG's."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -172,16 +173,24 @@ def measure_shape(parts: Sequence[Extrusion], heights: Floats) -> dict[str, Any]
         shape = "flat"
 
     heights = heights[~np.isnan(heights)]
-    median, high = np.quantile(heights if len(heights) else corner_heights, [0.5, 0.7]).tolist()
+    ranked = np.sort(heights if len(heights) else corner_heights)
     attributes = {
         "roof_type": roof_type,
         "roof_shape": shape,
         "h_roof_min": round(min(corner_heights), 3),
-        "h_roof_50p": round(median, 3),
-        "h_roof_70p": round(high, 3),
+        "h_roof_50p": round(_quantile_of_sorted(ranked, 0.5), 3),
+        "h_roof_70p": round(_quantile_of_sorted(ranked, 0.7), 3),
         "h_roof_max": round(max(corner_heights), 3),
     }
     return attributes | {name: round(area, 2) for name, area in areas.items()}
+
+
+def _quantile_of_sorted(values: Floats, share: float) -> float:
+    """Return what `np.quantile` does for sorted values, at a small part of its cost."""
+    rank = share * (len(values) - 1)
+    below = values.item(math.floor(rank))
+    above = values.item(math.ceil(rank))
+    return float(below + (above - below) * (rank % 1))
 
 
 def _area_attribute(surface: str | None, slope: float) -> str:
@@ -200,4 +209,4 @@ def _volume_at(lod: str, parts: Sequence[Extrusion]) -> float:
 def _triangles_at(lod: str, parts: Sequence[Extrusion]) -> Floats:
     """Return the corners (t, 3, 3) of the triangles of all parts."""
     solids = [part.solids[lod] for part in parts]
-    return np.concatenate([solid.xyz[mesh.triangles] for solid, mesh in solids])
+    return np.concatenate([solid.xyz.take(mesh.triangles, axis=0) for solid, mesh in solids])

@@ -200,7 +200,9 @@ def _prepare_search(points: Floats, triangles: Floats) -> _TriangleSearch:
 
 def _bounding_boxes(triangles: Floats) -> tuple[Floats, Floats]:
     """Return the lowest and the highest corner (t, 3) of the box around each triangle."""
-    return triangles.min(axis=1), triangles.max(axis=1)
+    # numpy reduces much faster along the first axis than along a short later one.
+    corners = np.ascontiguousarray(triangles.swapaxes(0, 1))
+    return corners.min(axis=0), corners.max(axis=0)
 
 
 def _grid_cells(
@@ -209,14 +211,31 @@ def _grid_cells(
     """Return each point's flat index in the smallest grid around them, and its rows and columns."""
     if not len(points):
         return np.zeros(0, np.int64), 1, 1
-    points = np.asarray(points, float)
-    col = np.floor((points[:, 0] - corner[0]) / cell).astype(np.int64)
-    row = np.floor((points[:, 1] - corner[1]) / cell).astype(np.int64)
-    col -= col.min()
-    row -= row.min()
-    rows = int(row.max()) + 1
-    cols = int(col.max()) + 1
-    return row * cols + col, rows, cols
+    x, y = corner
+    return _number_cells(np.ascontiguousarray(points, float), float(cell), float(x), float(y))
+
+
+@kernel
+def _number_cells(points: Floats, cell: float, x: float, y: float) -> tuple[Ints, int, int]:
+    """Do the work of `_grid_cells` for one point or more, given the x and y of the corner."""
+    left = bottom = np.inf
+    right = top = -np.inf
+    for i in range(len(points)):
+        left = min(left, points[i, 0])
+        right = max(right, points[i, 0])
+        bottom = min(bottom, points[i, 1])
+        top = max(top, points[i, 1])
+    first_col = math.floor((left - x) / cell)
+    first_row = math.floor((bottom - y) / cell)
+    cols = math.floor((right - x) / cell) - first_col + 1
+    rows = math.floor((top - y) / cell) - first_row + 1
+
+    cells = np.empty(len(points), np.int64)
+    for i in range(len(points)):
+        col = math.floor((points[i, 0] - x) / cell) - first_col
+        row = math.floor((points[i, 1] - y) / cell) - first_row
+        cells[i] = row * cols + col
+    return cells, rows, cols
 
 
 @kernel
@@ -265,9 +284,12 @@ def _nearest_distances(search: _TriangleSearch, limits: Floats) -> Floats:
             a, b, c = _corners(triangles, triangle)
             box_low = _row(low, triangle)
             box_high = _row(high, triangle)
+            normal = _unit_normal(a, b, c)
             for i in members:
                 point = _row(points, i)
-                if _gap_to_box(point, box_low, box_high) <= distances[i]:
+                # Neither the triangle's plane nor its box is further away than the triangle.
+                to_plane = abs(_dot(normal, _subtract(point, a)))
+                if max(to_plane, _gap_to_box(point, box_low, box_high)) < distances[i]:
                     distances[i] = _distance_to_triangle(point, a, b, c, distances[i])
     return distances
 
@@ -296,6 +318,18 @@ def _triangles_near(
 
 
 @subkernel
+def _unit_normal(a: XyzTuple, b: XyzTuple, c: XyzTuple) -> XyzTuple:
+    """Return the normal of the triangle abc, which shrinks to zero if the triangle has no area."""
+    ux, uy, uz = _subtract(b, a)
+    vx, vy, vz = _subtract(c, a)
+    x = uy * vz - uz * vy
+    y = uz * vx - ux * vz
+    z = ux * vy - uy * vx
+    length = max(math.sqrt(x * x + y * y + z * z), 1e-9)
+    return x / length, y / length, z / length
+
+
+@subkernel
 def _gap_to_box(point: XyzTuple, low: XyzTuple, high: XyzTuple) -> float:
     """Return a lower bound on the distance from a point to a box: the largest gap on any axis."""
     x, y, z = point
@@ -317,21 +351,24 @@ def _distance_to_triangle(
     wv = _dot(w, v)
     determinant = uu * vv - uv * uv
     # A triangle without area has no plane, and only its sides count.
-    if determinant > 1e-18:
+    if determinant <= 1e-18:
+        s = t = rest = -1.0
+    else:
         # The nearest point of the plane is a + s u + t v.
         s = (wu * vv - wv * uv) / determinant
         t = (wv * uu - wu * uv) / determinant
-        to_plane = math.sqrt(max(_dot(w, w) - s * wu - t * wv, 0.0))
-        if to_plane >= limit:
-            return limit
-        if min(s, t, 1 - s - t) >= 0:
-            return to_plane
-    return min(
-        _distance_to_segment(point, a, b),
-        _distance_to_segment(point, b, c),
-        _distance_to_segment(point, c, a),
-        limit,
-    )
+        rest = 1 - s - t
+        if min(s, t, rest) >= 0:
+            return min(math.sqrt(max(_dot(w, w) - s * wu - t * wv, 0.0)), limit)
+
+    # The nearest point of the triangle is on a side beyond which the point lies.
+    if t < 0:
+        limit = min(_distance_to_segment(point, a, b), limit)
+    if rest < 0:
+        limit = min(_distance_to_segment(point, b, c), limit)
+    if s < 0:
+        limit = min(_distance_to_segment(point, c, a), limit)
+    return limit
 
 
 @subkernel
