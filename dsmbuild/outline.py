@@ -68,11 +68,11 @@ def outline_sides(outline: shapely.Geometry) -> Floats:
     # Most outlines are a single ring, and this is called many times for every building.
     if isinstance(outline, shapely.Polygon) and not shapely.get_num_interior_rings(outline):
         xy = shapely.get_coordinates(outline)
-        return np.hstack([xy[:-1], xy[1:]])
+        return np.concatenate([xy[:-1], xy[1:]], axis=1)
     rings = shapely.get_rings(shapely.get_parts(outline))
     xy, ring_index = shapely.get_coordinates(rings, return_index=True)
     is_within_ring = ring_index[:-1] == ring_index[1:]
-    return np.hstack([xy[:-1], xy[1:]])[is_within_ring]
+    return np.concatenate([xy[:-1], xy[1:]], axis=1)[is_within_ring]
 
 
 def _clean_polygon(polygon: shapely.Polygon, radius: float) -> list[shapely.Polygon]:
@@ -101,9 +101,9 @@ def _round_to_grid(polygon: shapely.Polygon) -> shapely.Geometry:
 
 
 def _fill_small_holes(polygon: shapely.Polygon) -> shapely.Polygon:
-    holes = list(polygon.interiors)
-    if not holes:
+    if not shapely.get_num_interior_rings(polygon):
         return polygon
+    holes = polygon.interiors
     large_holes = [hole for hole in holes if shapely.Polygon(hole).area >= MIN_OUTLINE_HOLE_AREA]
     return shapely.Polygon(polygon.exterior, large_holes)
 
@@ -112,7 +112,7 @@ def _has_clearance(polygon: shapely.Polygon) -> bool:
     """Return whether all vertices keep clear of the other vertices and edges."""
     if polygon.minimum_clearance < CLEARANCE:
         return False
-    return not polygon.interiors or len(_pinch_points(polygon)) == 0
+    return not shapely.get_num_interior_rings(polygon) or len(_pinch_points(polygon)) == 0
 
 
 def _close_and_open(polygon: shapely.Polygon, radius: float) -> shapely.Geometry:

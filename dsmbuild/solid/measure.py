@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints, Solid
+from dsmbuild.model import Face, Floats, Ints, Solid
 from dsmbuild.solid.flat import pack_rings
 from dsmbuild.solid.triangulate import Mesh
 
@@ -37,20 +37,20 @@ class FaceMeasures:
     azimuth: Floats
 
 
-def measure_faces(solid: Solid) -> FaceMeasures:
-    """Return the area, slope and azimuth of each face of a solid."""
+def measure_faces(solid: Solid, faces: list[Face] | None = None) -> FaceMeasures:
+    """Return the area, slope and azimuth of each face of a solid, or of only these `faces`."""
     xyz = np.multiply(solid.vertices - solid.vertices[0], solid.scale, order="C")
-    rings = pack_rings(solid.faces)
+    rings = pack_rings(solid.faces if faces is None else faces)
     area, slope, azimuth = _measure_rings(xyz, rings.corners, rings.first_corner, rings.first_ring)
     return FaceMeasures(area=area, slope=slope, azimuth=azimuth)
 
 
-def orientations(solid: Solid) -> list[dict[str, float | None]]:
-    """Return the rounded slope and azimuth that are written for each face.
+def orientations(solid: Solid, faces: list[Face] | None = None) -> list[dict[str, float | None]]:
+    """Return the rounded slope and azimuth that are written for each face, or for these `faces`.
 
     A face that does not look upwards gets an empty dictionary.
     """
-    measures = measure_faces(solid)
+    measures = measure_faces(solid, faces)
     attributes: list[dict[str, float | None]] = []
     for slope, azimuth in zip(measures.slope.tolist(), measures.azimuth.tolist()):
         if slope < MAX_LEVEL_SLOPE_DEGREES:

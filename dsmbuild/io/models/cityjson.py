@@ -9,6 +9,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -78,13 +79,15 @@ class _FeatureVertices:
     def add_faces(self, vertices: Ints, faces: list[Face]) -> str:
         """Return the template of a list of faces. Templates must be used in the order of making."""
         known = self._index_by_vertex
-        new_index = [known.setdefault(tuple(vertex), len(known)) for vertex in vertices.tolist()]
+        new_index = []
+        for x, y, z in vertices.tolist():
+            new_index.append(known.setdefault((x, y, z), len(known)))
+        self._indices += [new_index[vertex] for face in faces for ring in face for vertex in ring]
         face_templates = []
         for face in faces:
             ring_templates = []
             for ring in face:
-                self._indices += [new_index[vertex] for vertex in ring]
-                ring_templates.append(",".join(["%d"] * len(ring)))
+                ring_templates.append(("%d," * len(ring))[:-1])
             face_templates.append("],[".join(ring_templates))
         return "[[[" + "]],[[".join(face_templates) + "]]]"
 
@@ -94,7 +97,7 @@ class _FeatureVertices:
 
     @property
     def positions(self) -> Ints:
-        return np.array(list(self._index_by_vertex), np.int64).reshape(-1, 3)
+        return np.fromiter(chain.from_iterable(self._index_by_vertex), np.int64).reshape(-1, 3)
 
 
 def encode(building: Building, extras: Iterator[dict[str, Any]] | None = None) -> FeatureTemplate:
@@ -219,23 +222,26 @@ def _header(frame: CoordinateFrame) -> dict[str, Any]:
 
 def _outline_geometry(building: Building, vertices: _FeatureVertices) -> str:
     """Return the template of LoD0: the outline at the height of the floor."""
-    floor = building.floor
-    corners: list[list[float]] = []
+    rings = []
     faces: list[Face] = []
-    for polygon in shapely.orient_polygons(building.outline):
+    count = 0
+    for polygon in building.outline:
+        oriented = shapely.orient_polygons(polygon)
         # Taking a polygon apart is slow, and one without holes has the coordinates of its ring.
-        has_holes = shapely.get_num_interior_rings(polygon) > 0
-        rings = shapely.get_rings(polygon) if has_holes else [polygon]
+        has_holes = shapely.get_num_interior_rings(oriented) > 0
         face = []
-        for ring in rings:
-            first = len(corners)
-            corners += [[x, y, floor] for x, y in shapely.get_coordinates(ring)[:-1].tolist()]
-            face.append(list(range(first, len(corners))))
+        for ring in shapely.get_rings(oriented) if has_holes else [oriented]:
+            xy = shapely.get_coordinates(ring)[:-1]
+            rings.append(xy)
+            face.append(list(range(count, count + len(xy))))
+            count += len(xy)
         faces.append(face)
 
     # The outline is in map units, but the floor is in metres.
-    x_step, y_step, _ = building.units.resolution
-    millimetres = np.rint(np.divide(corners, (x_step, y_step, RESOLUTION))).astype(np.int64)
+    step, _, _ = building.units.resolution
+    millimetres = np.empty((count, 3), np.int64)
+    millimetres[:, :2] = np.rint(np.concatenate(rings) / step)
+    millimetres[:, 2] = round(building.floor / RESOLUTION)
     boundaries = vertices.add_faces(millimetres, faces)
     return _json_object(type='"MultiSurface"', lod='"0"', boundaries=boundaries)
 
@@ -272,12 +278,14 @@ def _semantics(solid: Solid) -> dict[str, Any]:
     surfaces: list[dict[str, Any]] = []
     surface_by_kind: dict[str, int] = {}
     values: list[int | None] = []
-    for kind, angles in zip(solid.surfaces, orientations(solid)):
+    roofs = [face for face, kind in zip(solid.faces, solid.surfaces) if kind == ROOF]
+    angles = iter(orientations(solid, roofs))
+    for kind in solid.surfaces:
         if kind is None:
             values.append(None)
         elif kind == ROOF:
             values.append(len(surfaces))
-            surfaces.append({"type": kind, **angles})
+            surfaces.append({"type": kind, **next(angles)})
         else:
             if kind not in surface_by_kind:
                 surface_by_kind[kind] = len(surfaces)
@@ -291,8 +299,9 @@ def to_json(value: Any) -> str:
     text = dumps(
         value, separators=(",", ":"), ensure_ascii=False, allow_nan=False, check_circular=False
     )
-    for line_break in UNICODE_LINE_BREAKS:
-        text = text.replace(line_break, f"\\u{ord(line_break):04x}")
+    if not text.isascii():
+        for line_break in UNICODE_LINE_BREAKS:
+            text = text.replace(line_break, f"\\u{ord(line_break):04x}")
     return text
 
 
@@ -303,7 +312,7 @@ def _to_template(value: Any) -> str:
 
 def _json_object(**members: str) -> str:
     """Return a JSON object whose values are JSON text already."""
-    return "{" + ",".join(f'"{key}":{text}' for key, text in members.items()) + "}"
+    return "{" + ",".join([f'"{key}":{text}' for key, text in members.items()]) + "}"
 
 
 def _json_array(items: Iterable[str]) -> str:
