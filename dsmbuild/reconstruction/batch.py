@@ -20,10 +20,10 @@ from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.survey.observation import TREE_RIM, window_margin
 from dsmbuild.survey.survey import Survey
 
-#: At most this many buildings take their steps together. More would gain no further time.
-MAX_COHORT_SIZE = 32
-#: Their windows are all in memory at once, and may cover this many m² together.
-MAX_COHORT_AREA = 40_000.0
+#: At most this many buildings take their steps together. More would save little further time.
+MAX_COHORT_SIZE = 100
+#: Their windows may cover this many m² together, which takes some 35 MB in cells of 0.5 m.
+MAX_COHORT_AREA = 50_000.0
 
 
 @dataclass(frozen=True)
