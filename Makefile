@@ -13,6 +13,7 @@ demo: .venv/.run
 	$(BIN)/dsmbuild validate out/sample.city.json
 
 test: .venv/.test
+	$(BIN)/dsmbuild compile --quiet
 	$(BIN)/$(PYTEST) -m "not slow"
 
 test-all: test .venv/.dev .venv/.node
@@ -24,6 +25,7 @@ test-oldest: .venv/.node
 	sed -n 's/.*"\([a-z][a-z-]*\)\(\[.*\]\)\{0,1\}>=\([0-9.]*\)".*/\1==\3/p' pyproject.toml | grep -v setuptools > .venv/oldest/bounds.txt
 	.venv/oldest/bin/pip install --quiet --constraint .venv/oldest/bounds.txt --editable '.[dev]'
 	ln -sfn ../node .venv/oldest/node
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest/kernels .venv/oldest/bin/dsmbuild compile --quiet
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest/kernels .venv/oldest/bin/$(PYTEST) $(TESTS)
 
 lint: .venv/.dev

@@ -7,7 +7,8 @@ import rasterio
 import shapely
 
 from benchmarks.report import DSMBUILD, SITES, hardware, table
-from benchmarks.speed import mosaic, timed
+from benchmarks.speed import mosaic
+from benchmarks.timing import timed
 from tests.detect.measures import cell_iou, outlines_in, share_found
 
 

@@ -16,9 +16,11 @@ import shapely
 
 import dsmbuild
 from benchmarks.report import DSMBUILD, SITES, hardware, table
-from benchmarks.speed import timed
+from benchmarks.timing import timed
+from dsmbuild.kernel_cache import compile_module
+from dsmbuild.kernel_modules import LABELLING_KERNELS
 from dsmbuild.label import run as label_run
-from dsmbuild.label.tasks import run_tasks, warm_up
+from dsmbuild.label.tasks import run_tasks
 from tests.label.scoring import Truth
 from tests.label.street import classes_in, street, write_footprints, write_street
 
@@ -135,7 +137,8 @@ def speed_cases(folder):
 
 def speed(runs, folder):
     """Yield a row for each case, with the rate of the tiles and the cost of the whole command."""
-    warm_up()
+    for module in LABELLING_KERNELS:
+        compile_module(module)
     output = folder / "out.laz"
     for name, cloud, inputs in speed_cases(folder):
         with laspy.open(cloud) as reader:

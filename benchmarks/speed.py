@@ -4,6 +4,7 @@ import argparse
 import compileall
 import functools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,64 +12,94 @@ import time
 import timeit
 from pathlib import Path
 from statistics import median
-from typing import NamedTuple
 
 import numpy as np
 import pyogrio
+import rasterio
 import shapely
 from shapely import affinity
 
 import dsmbuild
+from benchmarks.countryside import write_countryside
 from benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
-from dsmbuild.reconstruction.warmup import warm_up
+from benchmarks.timing import median_usage, ours, timed
 from dsmbuild.viewer.explain import live_routes
 from dsmbuild.viewer.recorder import open_recorder
 from tests.support import AREA, FOOTPRINTS, roofs, scene
 
-PARTS = ("roofer", "start", "area", "growth", "pages")
+PARTS = ("roofer", "heights", "country", "start", "area", "growth", "writing", "pages")
 
-# Linux counts the parent's memory at the fork as the child's, so a small process starts the
-# command.
-MEASURE = """
-import os, subprocess, sys, time
-started = time.perf_counter()
-child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
-_, status, used = os.wait4(child.pid, 0)
-print(time.perf_counter() - started, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
-sys.exit(bool(status))
-"""
-
-
-class Usage(NamedTuple):
-    wall: float  # s
-    cpu: float  # s, of all its processes
-    memory: float  # MB, of the largest of them
-
-
-def timed(*command, **environment):
-    result = subprocess.run(
-        [sys.executable, "-c", MEASURE, *map(str, command)],
-        capture_output=True,
-        text=True,
-        env=os.environ | environment,
-    )
-    if result.returncode:
-        sys.exit(f"{command[0]} failed: {result.stderr[-1000:]}")
-    return Usage(*map(float, result.stdout.split()))
-
-
-def ours(heights, footprints, folder, *options, **environment):
-    output = "-o", folder / "out.city.jsonl", "--overwrite"
-    return timed(*DSMBUILD, "run", heights, footprints, *output, *options, **environment)
+#: The buildings of 3DBAG, and about the km² of land that they stand on.
+DUTCH_BUILDINGS = 10_200_000
+DUTCH_LAND = 34_000
 
 
 @functools.cache
-def mosaic(size, folder):
-    subprocess.run(
-        [sys.executable, JUDGE / "mosaic.py", SITES / "jordaan", str(size), folder / str(size)],
-        check=True,
-    )
-    return folder / str(size)
+def mosaic(size, folder, heights="jordaan/dsm.tif"):
+    """Return a folder with a site's DSM and footprints, repeated `size` by `size` times."""
+    site = Path(tempfile.mkdtemp(dir=folder))
+    shutil.copy(SITES / heights, site / "dsm.tif")
+    for name in ("dtm.tif", "footprints.gpkg"):
+        if (path := (SITES / heights).with_name(name)).exists():
+            shutil.copy(path, site)
+    subprocess.run([sys.executable, JUDGE / "mosaic.py", site, str(size), site / "out"], check=True)
+    return site / "out"
+
+
+def count_of(site):
+    return pyogrio.read_info(site / "footprints.gpkg")["features"]
+
+
+def run_on(site, folder):
+    return ours(site / "dsm.tif", site / "footprints.gpkg", folder)
+
+
+def kinds_of_heights(runs, folder):
+    """Time each kind in turn with the first, since the speed of a machine drifts."""
+    sites = {"`jordaan`, 0.5 m lidar, 4 by 4": mosaic(4, folder)}
+    for site, size in (("hague", 2), ("delft", 4)):
+        for name, file in (("1 m lidar", "dsm_1m.tif"), ("image matching", "dsm_photo.tif")):
+            sites[f"`{site}`, {name}, {size} by {size}"] = mosaic(size, folder, f"{site}/{file}")
+    rounds = [[run_on(site, folder) for site in sites.values()] for _ in range(runs)]
+    first = None
+    for (name, site), usages in zip(sites.items(), zip(*rounds)):
+        usage = median_usage(usages)
+        each = usage.cpu / count_of(site)
+        first = first or each
+        times = f"{usage.wall:.1f} s", f"{1000 * each:.1f} ms", f"{each / first:.1f}"
+        yield name, f"{count_of(site):,}", *times
+
+
+def town_and_country(runs, folder):
+    """Time a dense and a sparse area, and solve for the time per building and per km²."""
+    town = mosaic(4, folder)
+    with rasterio.open(town / "dsm.tif") as dsm:
+        town_area = shapely.box(*dsm.bounds).area / 1e6
+    country = folder / "countryside"
+    country_area = write_countryside(country, plots=25)
+    rounds = [[run_on(site, folder) for site in (town, country)] for _ in range(runs)]
+    usages = [median_usage(side) for side in zip(*rounds)]
+    sizes = [(count_of(town), town_area), (count_of(country), country_area)]
+    for name, (count, area), usage in zip(("Town", "Countryside"), sizes, usages):
+        times = f"{usage.wall:.1f} s", f"{usage.cpu:.0f} s", f"{1000 * usage.cpu / count:.1f} ms"
+        yield name, f"{count:,}", f"{area:.1f}", *times
+    per_building, per_area = np.linalg.solve(sizes, [usage.cpu for usage in usages])
+    hours = (per_building * DUTCH_BUILDINGS + per_area * DUTCH_LAND) / 3600
+    name = f"The Netherlands, at {1000 * per_building:.1f} ms a building and {per_area:.2f} s a km²"
+    each = f"{3.6e6 * hours / DUTCH_BUILDINGS:.1f} ms"
+    yield name, f"{DUTCH_BUILDINGS:,}", f"{DUTCH_LAND:,}", None, f"{hours:.0f} h", each
+
+
+def writing(folder):
+    """Measure the CPU time of the process that starts a run, which no worker can take over."""
+    site = mosaic(13, folder)
+    for name, output in (("One CityJSON file", "one.city.json"), ("A folder", "tiles/")):
+        started = time.process_time()
+        buildings = dsmbuild.reconstruct(site / "dsm.tif", site / "footprints.gpkg", jobs=2)
+        opened = time.process_time()
+        buildings.write(f"{folder}/{output}")
+        shares = opened - started, time.process_time() - opened
+        yield name, *(f"{1000 * seconds / buildings.total:.3f} ms" for seconds in shares)
 
 
 def beside_roofer(roofer, runs, folder):
@@ -78,9 +109,6 @@ def beside_roofer(roofer, runs, folder):
     subprocess.run(
         [sys.executable, JUDGE / "as_points.py", big / "dsm.tif", big / "points.las"], check=True
     )
-    ours(
-        delft / "points.laz", delft / "footprints.gpkg", folder, "--method=points"
-    )  # compiles its kernels
     for name, heights, points, *options in (
         ("jordaan, 4 by 4", big / "dsm.tif", big / "points.las"),
         (
@@ -118,8 +146,11 @@ def beside_roofer(roofer, runs, folder):
 def start_up(runs, folder):
     yield "--help", f"{median(timed(*DSMBUILD, '--help').wall for _ in range(runs)):.2f} s"
     yield "The sample", f"{median(ours(AREA, FOOTPRINTS, folder).wall for _ in range(runs)):.1f} s"
-    first = ours(AREA, FOOTPRINTS, folder, NUMBA_CACHE_DIR=str(folder / "empty cache"))
+    caches = [tempfile.mkdtemp(dir=folder) for _ in range(runs)]
+    first = median_usage(ours(AREA, FOOTPRINTS, folder, NUMBA_CACHE_DIR=cache) for cache in caches)
     yield "The sample, on the first run", f"{first.wall:.0f} s"
+    every = timed(*DSMBUILD, "compile", NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
+    yield "`dsmbuild compile`, measured once", f"{every.wall:.0f} s"
 
 
 def works(area):
@@ -144,7 +175,7 @@ def works(area):
 
 
 def against_area(runs):
-    warm_up()
+    list(dsmbuild.reconstruct(AREA, FOOTPRINTS))  # loads the kernels
     for area in (100, 900, 3_600, 12_100, 52_900, 250_000):
         (grid, outline) = works(area)
         seconds = []
@@ -170,9 +201,8 @@ def without_footprints(runs, folder):
 
 def growth(folder):
     for size in (4, 13):
-        footprints = mosaic(size, folder) / "footprints.gpkg"
-        usage = ours(footprints.with_name("dsm.tif"), footprints, folder)
-        count = pyogrio.read_info(footprints)["features"]
+        usage = run_on(mosaic(size, folder), folder)
+        count = count_of(mosaic(size, folder))
         yield (
             f"{count:,}",
             f"{usage.wall:.0f} s",
@@ -182,7 +212,7 @@ def growth(folder):
 
 
 def pages(runs, folder):
-    ours(mosaic(4, folder) / "dsm.tif", mosaic(4, folder) / "footprints.gpkg", folder)
+    run_on(mosaic(4, folder), folder)
     viewing = timed(*DSMBUILD, "view", folder / "out.city.jsonl", "-o", folder / "view.html")
     yield "`view` of `jordaan`, tiled 4 by 4", f"{viewing.wall:.1f} s"
     with open_recorder(
@@ -204,11 +234,18 @@ def main():
         parser.error(f"{JUDGE} is missing")
     print(hardware())
     compileall.compile_dir(Path(dsmbuild.__file__).parent, quiet=1)
+    timed(*DSMBUILD, "compile")
     with tempfile.TemporaryDirectory() as name:
-        ours(AREA, FOOTPRINTS, folder := Path(name))  # compiles the kernels if need be
+        folder = Path(name)
         if "roofer" in parts and options.roofer:
             header = "Input", "Buildings", "dsmbuild", "roofer", "Times as fast", "CPU per building"
             table("Beside roofer", header, beside_roofer(options.roofer, options.runs, folder))
+        if "heights" in parts:
+            header = "Heights", "Buildings", "Time", "CPU per building", "Times the first"
+            table("Kinds of heights", header, kinds_of_heights(options.runs, folder))
+        if "country" in parts:
+            header = "Area", "Buildings", "km²", "Time", "CPU", "CPU per building"
+            table("Town and country", header, town_and_country(options.runs, folder))
         if "start" in parts:
             table("Start-up", ("Command", "Time"), start_up(options.runs, folder))
         if "area" in parts:
@@ -224,6 +261,9 @@ def main():
                 ("Buildings", "Time", "CPU per building", "Largest process"),
                 growth(folder),
             )
+        if "writing" in parts:
+            header = "Output", "Reading the footprints", "Handing out and writing"
+            table("CPU of the first process, per building", header, writing(folder))
         if "pages" in parts:
             table("Pages", ("Job", "Time"), pages(options.runs, folder))
 

@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsmbuild.jit import kernel
+from dsmbuild.model import Ints1D
 
 
 @kernel
-def group_by_key(
-    keys: NDArray[np.integer], count: int
-) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+def group_by_key(keys: Ints1D, count: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
     """Sort the indices of some items by their keys.
 
     Both results are unsigned, which spares the kernels that index with them a test for negative

@@ -19,7 +19,7 @@ import atheris
 import dsmbuild
 
 # numba cannot compile instrumented code, so the kernels are imported first.
-import dsmbuild.reconstruction.warmup
+import dsmbuild.reconstruction.one_building
 
 with atheris.instrument_imports(include=["dsmbuild"]):
     from dsmbuild.edit.file import read_edits

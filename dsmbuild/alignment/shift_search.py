@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Grid
+from dsmbuild.model import Floats, Floats1D, Floats2D, Grid, Singles2D
 
 #: Outlines move by at most this many metres.
 MAX_ALIGNMENT_SHIFT = 5.0
@@ -206,7 +206,7 @@ class _ShiftScorer:
 
 
 @kernel
-def _sample_sides(sides: Floats, spacing: float) -> tuple[Floats, Floats, Floats]:
+def _sample_sides(sides: Floats2D, spacing: float) -> tuple[Floats, Floats, Floats]:
     """Cut each side into equal pieces, and return the `WallSamples` in the middle of each."""
     total = 0
     for side in range(len(sides)):
@@ -234,7 +234,7 @@ def _sample_sides(sides: Floats, spacing: float) -> tuple[Floats, Floats, Floats
 
 
 @kernel
-def _fill_lone_cells(z: Floats) -> Floats:
+def _fill_lone_cells(z: Singles2D) -> Floats:
     """Give the empty cells whose eight neighbours all have a height the mean of those.
 
     Any guess in a wider gap, such as a scan shadow, would move the wall beside it.
@@ -254,14 +254,14 @@ def _fill_lone_cells(z: Floats) -> Floats:
 
 @kernel
 def _sum_walls(
-    z: Floats,
+    z: Singles2D,
     left: float,
     top: float,
     cell: float,
-    xy: Floats,
-    normals: Floats,
-    lengths: Floats,
-    shifts: Floats,
+    xy: Floats2D,
+    normals: Floats2D,
+    lengths: Floats1D,
+    shifts: Floats2D,
 ) -> Floats:
     """Return the metres of wall that each shift finds.
 

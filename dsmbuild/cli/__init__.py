@@ -8,6 +8,7 @@ import click
 
 from dsmbuild import __version__
 from dsmbuild.cli.assess import assess
+from dsmbuild.cli.compile import compile_ahead
 from dsmbuild.cli.convert import convert
 from dsmbuild.cli.demo import demo
 from dsmbuild.cli.detect import detect
@@ -45,6 +46,7 @@ from dsmbuild.cli.view import view
         edit,
         demo,
         qgis_plugin,
+        compile_ahead,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -16,8 +16,11 @@ import click
 
 from dsmbuild.errors import DsmbuildError
 from dsmbuild.tiling.processes import ONE_THREAD
+from dsmbuild.tiling.progress import showing_side_progress
 
 if TYPE_CHECKING:
+    from rich.progress import Progress as RichProgress
+
     from dsmbuild.tiling.tally import Summary
 
 #: As click's `obj`, this says that no other program shares the process.
@@ -67,6 +70,7 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             _errors_in_log() if log_json else contextlib.nullcontext(),
             _errors_as_messages(),
             _exit_on_signals(),
+            showing_side_progress(progress_bar),
         ):
             command(**options)
 
@@ -180,26 +184,35 @@ def _progress_events(description: str) -> Callable[[float], None]:
     return report
 
 
-@contextlib.contextmanager
-def _terminal_bar(description: str) -> Iterator[Callable[[float], None]]:
+@functools.cache
+def _terminal_bars() -> "RichProgress":
+    """Return the display of all bars. A terminal can have only one at a time."""
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress as RichProgress
 
     console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, auto_refresh=False, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(description, total=1)
-        last_drawn = 0.0
+    return RichProgress(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
 
-        def show(share: float) -> None:
-            nonlocal last_drawn
-            bar.update(task, completed=share)
-            if time.monotonic() - last_drawn > PROGRESS_INTERVAL:
-                bar.refresh()
-                last_drawn = time.monotonic()
 
-        yield show
+@contextlib.contextmanager
+def _terminal_bar(description: str) -> Iterator[Callable[[float], None]]:
+    bars = _terminal_bars()
+    is_outermost = not bars.tasks
+    last_drawn = 0.0
+
+    def show(share: float) -> None:
+        nonlocal last_drawn
+        bars.update(task, completed=share)
+        if time.monotonic() - last_drawn > PROGRESS_INTERVAL:
+            bars.refresh()
+            last_drawn = time.monotonic()
+
+    with bars if is_outermost else contextlib.nullcontext():
+        task = bars.add_task(description, total=1)
+        try:
+            yield show
+        finally:
+            bars.remove_task(task)
 
 
 def log_statuses(summary: "Summary", noun: str) -> None:

@@ -28,7 +28,6 @@ from dsmbuild.detect.squares import (
     touches_square_border,
 )
 from dsmbuild.detect.tracing import trace_footprints
-from dsmbuild.detect.warmup import warm_up_detection
 from dsmbuild.filters.gridding import cell_size_for_density, highest_points
 from dsmbuild.filters.sensor import estimate_sensor
 from dsmbuild.io.clouds.classes import only_classes
@@ -36,6 +35,7 @@ from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.rasters.read import RasterFiles
 from dsmbuild.io.rasters.resample import coarsening_factor
+from dsmbuild.kernel_modules import DETECTION_KERNELS
 from dsmbuild.model import (
     BUILDING_CLASS,
     GROUND_CLASS,
@@ -51,7 +51,8 @@ from dsmbuild.model import (
 from dsmbuild.params import DetectParams
 from dsmbuild.survey.ground_check import require_ground
 from dsmbuild.survey.survey import Survey, prepared_for_survey, survey_margin
-from dsmbuild.tiling.executor import Executor, IndivisibleBatch
+from dsmbuild.tiling.batch import IndivisibleBatch
+from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.progress import Progress, progress_counter
 
 #: A square is read with a rim of this many cells where the heights alone must show the buildings.
@@ -169,7 +170,6 @@ def search_squares(
     reach = (DETECTION_SQUARE_CELLS + DETECTION_RIM_CELLS) * frame.cell
     last_keys = _last_square_keys(heights, frame, reach)
     advance = progress_counter(len(squares), progress)
-    warm_up_detection()
 
     with ExitStack() as stack:
         surface = stack.enter_context(prepared_for_survey(heights, expand_bounds(wanted, reach)))
@@ -194,7 +194,8 @@ def search_squares(
                 sensor=sensor,
             )
 
-        results = stack.enter_context(closing(executor.results(lambda _: map(make_task, squares))))
+        results = executor.results(lambda _: map(make_task, squares), kernels=DETECTION_KERNELS)
+        stack.enter_context(closing(results))
         seams = SeamJoiner()
         reader_for = partial(surface.reader, share=False)
         for square, (footprints, on_border) in zip(squares, results):

@@ -17,7 +17,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Floats2D, Ints, Mask, Mask1D
 from dsmbuild.outline import extract_polygons
 from dsmbuild.roof.raster.hough import EdgePoints, LineSegments, hough_lines, segment_bearings
 from dsmbuild.roof.raster.rectify import MAX_END_SHIFT_CELLS, rectify
@@ -233,7 +233,9 @@ def _are_collinear(side: _StraightSide, following: _StraightSide) -> bool:
 
 
 @kernel
-def _assign_segments(ring: Floats, segments: Floats, is_skew: Mask, corner_price: float) -> Ints:
+def _assign_segments(
+    ring: Floats2D, segments: Floats2D, is_skew: Mask1D, corner_price: float
+) -> Ints:
     """Give each point of a ring a segment, so that misfits and changes cost least in all.
 
     This is the Viterbi algorithm. A ring has no natural start, so the search goes round it twice,

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsmbuild.filters.morphology import FAR_HEIGHT, replace_empty, square
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Ints, Ints1D, Mask, Singles2D
 
 #: An empty cell with this many measured neighbours is a missed return, and not a shadow.
 MIN_SPECKLE_NEIGHBOURS = 5
@@ -58,7 +58,7 @@ def fill_gaps(z: Floats, where: Mask | None = None, *, reach: int | None = None)
 
 
 @kernel
-def _first_ring(z: Floats, cells: Ints, empty: float) -> Floats:
+def _first_ring(z: Singles2D, cells: Ints1D, empty: float) -> Floats:
     """Return the median neighbour of each missed return, and the lowest neighbour of other cells.
 
     `cells` are the flat indices of empty cells that have a measured neighbour. In `z`, all empty

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Grid, Ints
+from dsmbuild.model import Floats, Floats1D, Floats2D, Grid, Ints, Ints1D, Singles1D
 
 #: A cell should hold this many points. Fewer leave too many cells empty, more throw detail away.
 GRIDDING_POINTS_PER_CELL = 1.3
@@ -112,7 +112,7 @@ def _locate(points: Floats, grid: Grid) -> tuple[Ints, Floats]:
 
 @kernel
 def _find_cells(
-    points: Floats, x: float, y: float, cell: float, top: int, left: int, rows: int, cols: int
+    points: Floats2D, x: float, y: float, cell: float, top: int, left: int, rows: int, cols: int
 ) -> tuple[Ints, Floats]:
     """Find the cell of each point.
 
@@ -149,7 +149,7 @@ def _find_cells(
 
 
 @kernel
-def _update_maxima(z: Floats, highest: Ints, cells: Ints, heights: Floats) -> None:
+def _update_maxima(z: Singles1D, highest: Ints1D, cells: Ints1D, heights: Floats1D) -> None:
     """Raise each cell to the highest of its points.
 
     Parameters
@@ -172,7 +172,7 @@ def _update_maxima(z: Floats, highest: Ints, cells: Ints, heights: Floats) -> No
 
 @kernel
 def _update_means(
-    z: Floats, total_weights: Floats, cells: Ints, heights: Floats, weights: Floats
+    z: Singles1D, total_weights: Singles1D, cells: Ints1D, heights: Floats1D, weights: Floats1D
 ) -> None:
     """Add points to the running weighted mean of each cell.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats1D, Floats2D, Indices1D, Ints
 
 #: The points in a bin of this many metres each way share their search for sides.
 SIDE_SEARCH_BIN_WIDTH = 2.0
@@ -57,14 +57,14 @@ def nearest_footprint(
 
 @kernel
 def _update_distances(
-    points: Floats,
-    order: Ints,
-    starts: Ints,
+    points: Floats2D,
+    order: Indices1D,
+    starts: Indices1D,
     extent: tuple[int, int, int, int],
-    sides: Floats,
+    sides: Floats2D,
     reach: float,
-    distance: Floats,
-    nearest: Floats,
+    distance: Floats1D,
+    nearest: Floats2D,
 ) -> None:
     """Update the points that lie closer to this outline than to any before it.
 

@@ -19,7 +19,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Floats2D, Ints, Ints1D, Mask, Mask1D
 
 #: Components are cut off at the borders of square windows of this many metres.
 GROWING_WINDOW = 8.0
@@ -154,7 +154,7 @@ def _label_components(count: int, first: Ints, second: Ints) -> Ints:
 
 
 @kernel
-def _voxel_indices(points: Floats, per_quarter: int) -> Ints:
+def _voxel_indices(points: Floats2D, per_quarter: int) -> Ints:
     """Return the index (3, n) of each point's voxel along x, y and z, from the map's origin."""
     indices = np.empty((3, len(points)), np.int64)
     for i in range(len(points)):
@@ -168,7 +168,7 @@ def _voxel_indices(points: Floats, per_quarter: int) -> Ints:
 
 
 @kernel
-def _touching_voxels(keys: Ints, rows: int, levels: int) -> tuple[Ints, Ints]:
+def _touching_voxels(keys: Ints1D, rows: int, levels: int) -> tuple[Ints, Ints]:
     """Find each pair of voxels that share a face, an edge or a corner.
 
     Parameters
@@ -205,7 +205,7 @@ def _touching_voxels(keys: Ints, rows: int, levels: int) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _spread_downwards(keys: Ints, is_labelled: Mask) -> Mask:
+def _spread_downwards(keys: Ints1D, is_labelled: Mask1D) -> Mask:
     """Pass the label of each voxel on to the next voxel below it, across small gaps.
 
     The `keys` are those of `Voxels`, so the voxels of a column follow each other from the bottom.

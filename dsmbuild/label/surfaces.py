@@ -15,7 +15,7 @@ from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.morphology import dilate_mask, in_cells, square
 from dsmbuild.jit import kernel
 from dsmbuild.label.footprint_distance import nearest_footprint
-from dsmbuild.model import MIN_EARTH_ELEVATION, Bounds, Floats, Grid
+from dsmbuild.model import MIN_EARTH_ELEVATION, Bounds, Floats, Floats2D, Grid, Singles2D
 from dsmbuild.solid.fit import roof_heights
 
 #: A hole in a DTM is filled this many metres inwards: under a car or a crown, but not over a lake.
@@ -108,7 +108,7 @@ def _cell_centres(grid: Grid) -> Floats:
 
 @kernel
 def _bilinear(
-    z: Floats, frame: tuple[float, float, float], top: int, left: int, places: Floats
+    z: Singles2D, frame: tuple[float, float, float], top: int, left: int, places: Floats2D
 ) -> Floats:
     """Compute `heights_at`.
 

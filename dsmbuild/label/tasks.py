@@ -16,7 +16,7 @@ from dsmbuild.io.clouds.blocks import CLOUD_BLOCK_SIZE, UNCHANGED_CLASS, CloudBl
 from dsmbuild.io.feature_store import FeatureStore
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.rasters.read import RasterFiles
-from dsmbuild.jit import announce_compiling
+from dsmbuild.kernel_modules import LABELLING_KERNELS
 from dsmbuild.label.classify import LABEL_TILE_RIM, ReferenceData, classify_points, search_distance
 from dsmbuild.label.surfaces import (
     MODEL_SURFACE_CELL,
@@ -28,7 +28,8 @@ from dsmbuild.label.surfaces import (
 )
 from dsmbuild.model import Bounds, Floats, Grid, Ints, contains, expand_bounds
 from dsmbuild.params import LabelParams
-from dsmbuild.tiling.executor import Executor, IndivisibleBatch
+from dsmbuild.tiling.batch import IndivisibleBatch
+from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.progress import Progress
 from dsmbuild.tiling.tiles import quadtree
 from dsmbuild.zorder import z_keys
@@ -215,25 +216,12 @@ def run_tasks(
     blocks: CloudBlocks, tasks: Iterator[LabelTask], executor: Executor, progress: Progress | None
 ) -> Ints:
     """Store the class of each point in its block, and return the number of points by class."""
-    with announce_compiling():
-        warm_up()
     counts = np.zeros(256, np.int64)
     total = int(blocks.counts.sum())
-    with closing(executor.results(lambda _: tasks)) as results:
+    with closing(executor.results(lambda _: tasks, kernels=LABELLING_KERNELS)) as results:
         for runs, classes in results:
             blocks.store(runs, classes)
             counts += np.bincount(classes, minlength=len(counts))
             if progress:
                 progress(int(counts.sum()) / total)
     return counts
-
-
-def warm_up() -> None:
-    """Load the kernels before the workers are forked, or each would compile them for itself."""
-    grid = Grid(np.zeros((4, 4), np.float32), x=0.0, y=4.0, cell=1.0)
-    corners = np.array([[0.0, 0], [4, 0], [4, 4], [0, 4]])
-    outlines = [np.hstack([corners, np.roll(corners, -1, axis=0)])]
-    points = np.array([[1.0, 1, 1], [3, 1, 3], [1, 3, 3]])
-    roofs = [model_surface(points[None], grid.bounds), roof_surface(grid, outlines)]
-    reference = ReferenceData(outlines, terrain_surface(grid), roofs)
-    classify_points(points, reference, 1.0, LabelParams())

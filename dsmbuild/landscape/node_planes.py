@@ -8,7 +8,7 @@ The height of that plane at the node is the result.
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats2D, Ints
 
 #: Two points of a smooth segment may differ by this many millimetres, on top of its slope.
 SMOOTH_SEGMENT_NOISE = 80.0
@@ -27,8 +27,8 @@ MAX_NODE_EXTRAPOLATION = 250.0
 
 @kernel
 def local_heights(
-    nodes: Floats,
-    points: Floats,
+    nodes: Floats2D,
+    points: Floats2D,
     radius: float,
     link_distance: float,
     level_link_distance: float,

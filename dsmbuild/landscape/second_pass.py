@@ -19,6 +19,7 @@ from dsmbuild.building import Building
 from dsmbuild.io.feature_store import FeatureStore
 from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.vectors.selection import InMemoryFootprints, select_footprints
+from dsmbuild.kernel_modules import LANDSCAPE_KERNELS
 from dsmbuild.landform import LandClass
 from dsmbuild.landscape.first_pass import FirstPass
 from dsmbuild.landscape.heights import influence_radius
@@ -30,7 +31,6 @@ from dsmbuild.landscape.tasks import (
     SecondPassResult,
     SecondPassTask,
     SquareReader,
-    warm_up_landscape,
 )
 from dsmbuild.model import RESOLUTION, Bounds, Footprint, Ints, expand_bounds, overlap, scale_bounds
 from dsmbuild.reconstruction.batching import Run
@@ -117,9 +117,9 @@ class SecondPass:
         squares = [self.map_index.squares[i] for tile in tiles for i in tile.places]
         floors: dict[int, float] = {}
         with closing(FeatureStore(self._build_buildings(squares, floors))) as buildings:
-            warm_up_landscape()
             tasks = (self._task(square, floors) for square in squares)
-            with closing(self.executor.results(lambda _: tasks)) as results:
+            results = self.executor.results(lambda _: tasks, kernels=LANDSCAPE_KERNELS)
+            with closing(results):
                 for tile in tiles:
                     yield self._join_tile(tile, results, buildings, advance)
 

@@ -1,14 +1,11 @@
 """What a worker does with one square of a landscape, in the first pass and in the second."""
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 
 from dsmbuild.io.heights.reader import HeightReader
-from dsmbuild.jit import announce_compiling
 from dsmbuild.landform import LandClass
 from dsmbuild.landscape.heights import LiftInputs, influence_radius
 from dsmbuild.landscape.lift import lift_square
@@ -28,7 +25,7 @@ from dsmbuild.landscape.water import (
 )
 from dsmbuild.model import GROUND_CLASS, Bounds, Floats, Grid, Ints, expand_bounds, scale_bounds
 from dsmbuild.params import LandscapeParams
-from dsmbuild.tiling.executor import IndivisibleBatch
+from dsmbuild.tiling.batch import IndivisibleBatch
 
 #: The first pass keeps one ground point in each cell of this many millimetres. A node that is far
 #: from all points takes its height from the nearest of them.
@@ -191,21 +188,3 @@ class SecondPassTask(_LandscapeTask):
         triangles = lift_square(self.pieces, self.square, inputs, self.params)
         owners_with_points = {owner for owner in triangles if len(own_points.get(owner, ()))}
         return [SecondPassResult(triangles, owners_with_points)]
-
-
-@functools.cache
-def warm_up_landscape() -> None:
-    """Compile or load the kernels by lifting a tiny square, so that no worker compiles them."""
-    square = (0, 0, MM_PER_METRE, MM_PER_METRE)
-    piece = MapPiece(owner=0, deck_level=None, underside_owner=0, polygon=shapely.box(*square))
-    points = np.array([[300.0, 400, 0], [500, 700, 0], [600, 300, 0]])
-    inputs = LiftInputs(
-        kinds={0: LandClass.TERRAIN},
-        fixed_heights={},
-        own_points={0: points},
-        ground=points,
-        sparse_ground=points,
-        cell=500.0,
-    )
-    with announce_compiling():
-        lift_square([piece], square, inputs, LandscapeParams())

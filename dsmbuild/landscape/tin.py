@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Floats2D, Ints, Ints1D, Ints2D, Mask
 
 #: Stands for the neighbour across a side on the border.
 BEYOND_TIN_BORDER = -1
@@ -45,11 +45,11 @@ class _Tin(NamedTuple):
         The point that follows each point in its list.
     """
 
-    xyz: Floats
-    corners: Ints
-    neighbours: Ints
-    first_point: Ints
-    next_point: Ints
+    xyz: Floats2D
+    corners: Ints2D
+    neighbours: Ints2D
+    first_point: Ints1D
+    next_point: Ints1D
 
 
 def triangulate_border(polygon: shapely.Polygon) -> tuple[Ints, Ints]:

@@ -4,7 +4,22 @@
 `z = a x + b y + c`.
 """
 
-from dsmbuild.model.arrays import Floats, Ints, Mask
+from dsmbuild.model.arrays import (
+    Floats,
+    Floats1D,
+    Floats2D,
+    Floats3D,
+    Indices1D,
+    Ints,
+    Ints1D,
+    Ints2D,
+    Mask,
+    Mask1D,
+    Mask2D,
+    Patches2D,
+    Singles1D,
+    Singles2D,
+)
 from dsmbuild.model.block import Block
 from dsmbuild.model.bounds import (
     Bounds,
@@ -46,13 +61,24 @@ __all__ = [
     "Cloud",
     "Face",
     "Floats",
+    "Floats1D",
+    "Floats2D",
+    "Floats3D",
     "Footprint",
     "Grid",
     "HeightField",
+    "Indices1D",
     "Ints",
+    "Ints1D",
+    "Ints2D",
     "Mask",
+    "Mask1D",
+    "Mask2D",
+    "Patches2D",
     "Planes",
     "RoofPlan",
+    "Singles1D",
+    "Singles2D",
     "Solid",
     "Status",
     "Units",

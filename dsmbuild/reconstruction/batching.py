@@ -17,15 +17,16 @@ from dsmbuild.io.heights.source import HeightSource
 from dsmbuild.io.models.formats import OutputFormat
 from dsmbuild.io.vectors.boxes import buildable_boxes
 from dsmbuild.io.vectors.selection import Selection
+from dsmbuild.kernel_modules import reconstruction_kernels
 from dsmbuild.model import Bounds, Footprint, bounds_area, enclosing_bounds, expand_bounds
 from dsmbuild.reconstruction.batch import BuildingBatch
 from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.reconstruction.spot_check import SampleArea, SpotCheck
-from dsmbuild.reconstruction.warmup import warm_up
 from dsmbuild.survey.observation import GROUND_CONTEXT
 from dsmbuild.survey.survey import prepared_for_survey
-from dsmbuild.tiling.executor import Batch, Executor
+from dsmbuild.tiling.batch import Batch
+from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.tile_task import TileTask, TileWriter, WrittenTile
 from dsmbuild.tiling.tiles import TILE_SIZE, Tile, quadtree
 
@@ -61,6 +62,11 @@ class Run:
         terrain_paths = self.terrain.paths if self.terrain else []
         return [*self.heights.paths, *terrain_paths, *self.selection.paths]
 
+    @property
+    def kernels(self) -> tuple[str, ...]:
+        """The modules whose kernels this run calls."""
+        return reconstruction_kernels(self.run_settings.method, is_cloud=self.heights.is_cloud)
+
     def tiles(self) -> list[Tile]:
         """Return the tiles in the order in which they are built."""
         return quadtree(self.selection.footprints.keys, self.tile_size or TILE_SIZE)
@@ -83,7 +89,9 @@ class Run:
         with replace(self, run_settings=settings)._prepared(self.selection.bounds) as run:
             batch_count = math.ceil(_footprint_count(tiles) / MIN_BATCH_SIZE)
             batches = partial(run._batches, tiles, kind, writer)
-            results = self.executor.results(batches, fewest=batch_count, preload=kind.__module__)
+            results = self.executor.results(
+                batches, fewest=batch_count, preload=kind.__module__, kernels=self.kernels
+            )
             with closing(results):
                 if notice := next(results):
                     log.warning("%s", notice)
@@ -119,8 +127,6 @@ class Run:
         worker_count: int,
     ) -> Iterator[Batch]:
         """Yield the spot check, and then the batches of some tiles in order."""
-        # The workers are starting meanwhile, and must not all compile the kernels.
-        warm_up(self.run_settings.method)
         yield self._spot_check(tiles)
 
         remaining = _footprint_count(tiles)

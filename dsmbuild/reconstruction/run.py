@@ -31,13 +31,13 @@ from dsmbuild.io.vectors.selection import (
     open_footprints,
     select_footprints,
 )
-from dsmbuild.model import LODS, USUAL_LODS, Bounds, scale_bounds
+from dsmbuild.model import LODS, USUAL_LODS, Bounds, Footprint, scale_bounds
 from dsmbuild.params import Params
 from dsmbuild.reconstruction.batching import Run
 from dsmbuild.reconstruction.output import store_run
 from dsmbuild.reconstruction.settings import RunSettings
 from dsmbuild.tiling.executor import Executor
-from dsmbuild.tiling.progress import Progress, progress_counter
+from dsmbuild.tiling.progress import Progress, progress_counter, side_progress
 from dsmbuild.tiling.store import writer_settings
 from dsmbuild.tiling.tally import Summary
 from dsmbuild.tiling.texturing import OrthoLike, open_ortho, textured_target
@@ -408,8 +408,14 @@ def _detect_outlines(
     from dsmbuild.detect.run import find_footprints_in_heights
 
     log.warning("no footprints were given: detecting them in %s", source.name)
-    found = find_footprints_in_heights(source, terrain, bbox, params.detect, executor, sensor)
-    return DetectedFootprints(found, source.name)
+
+    def footprints() -> Iterator[Footprint]:
+        with side_progress("Detecting") as progress:
+            yield from find_footprints_in_heights(
+                source, terrain, bbox, params.detect, executor, sensor, progress
+            )
+
+    return DetectedFootprints(footprints(), source.name)
 
 
 def _warn_of_unused_edits(edit_file: EditFile, path: AnyPath | None, selection: Selection) -> None:

@@ -7,7 +7,7 @@ from dsmbuild.alignment.neighbourhoods import describe_offset, neighbourhood_shi
 from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.model import Bounds, Floats
 from dsmbuild.survey.ground_check import require_ground
-from dsmbuild.tiling.executor import IndivisibleBatch
+from dsmbuild.tiling.batch import IndivisibleBatch
 
 
 class SampleArea(NamedTuple):

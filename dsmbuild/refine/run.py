@@ -15,9 +15,9 @@ from dsmbuild.io.heights.reader import HeightReader
 from dsmbuild.io.heights.source import HeightsLike, HeightSource
 from dsmbuild.io.models.cityjson_read import open_model
 from dsmbuild.io.paths import AnyPath
+from dsmbuild.kernel_modules import SOLID_KERNELS
 from dsmbuild.model import Bounds
 from dsmbuild.params import Params, RefineParams
-from dsmbuild.reconstruction.warmup import warm_up
 from dsmbuild.refine.batch import Refinement, RefitBatch, RefitResult
 from dsmbuild.refine.given_building import GivenBuilding, read_given_buildings
 from dsmbuild.refine.output import choose_destination, write_converted, write_copies
@@ -188,10 +188,9 @@ def _refit_all(
         chosen = [numbers[index] for index in box_indices]
         return RefitBatch({number: buildings[number] for number in chosen}, heights, params)
 
-    warm_up()
     with batches_on_heights(np.array(boxes), source, MAX_REFIT_BATCH_SIZE) as groups:
         batches = (make_batch(box_indices, heights) for box_indices, heights in groups)
-        with closing(executor.results(lambda _workers: batches)) as finished:
+        with closing(executor.results(lambda _: batches, kernels=SOLID_KERNELS)) as finished:
             for count, (number, result) in enumerate(finished, start=1):
                 results[number] = result
                 if progress:

@@ -13,12 +13,12 @@ the bounding box that it had when it was made.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats2D, Ints, Ints1D
 from dsmbuild.model.arrays import Record, Records, record_type
 from dsmbuild.roof.limits import require_within_limit
 
@@ -50,6 +50,7 @@ HALF_EDGE_RECORD = record_type(
     # The piece to its left.
     piece=np.int64,
 )
+HalfEdgeRecords = Annotated[Records, HALF_EDGE_RECORD, 1]
 
 #: A piece and its place in the family tree.
 PIECE_RECORD = record_type(
@@ -66,6 +67,7 @@ PIECE_RECORD = record_type(
     # The start of the linked list of its points, which ends with -1.
     first_point=np.int64,
 )
+PieceRecords = Annotated[Records, PIECE_RECORD, 1]
 
 
 @dataclass(frozen=True)
@@ -106,10 +108,10 @@ class _Subdivision(NamedTuple):
     `counts` (3,) holds how many of each are in use.
     """
 
-    xy: Floats
-    edges: Records
-    pieces: Records
-    counts: Ints
+    xy: Floats2D
+    edges: HalfEdgeRecords
+    pieces: PieceRecords
+    counts: Ints1D
 
 
 def extend_segments(segments: Floats) -> Floats:
@@ -162,7 +164,9 @@ def build_arrangement(sides: Floats, segments: Floats, points: Floats) -> Arrang
 
 
 @kernel
-def _keep_inside(edges: Records, pieces: Records, next_point: Ints) -> tuple[Ints, Ints, int]:
+def _keep_inside(
+    edges: HalfEdgeRecords, pieces: PieceRecords, next_point: Ints1D
+) -> tuple[Ints, Ints, int]:
     """Number the pieces inside the outline, and drop the edges that border none of them.
 
     The results are the `edges`, `piece_of` and `count` of an `Arrangement`.
@@ -192,7 +196,7 @@ def _keep_inside(edges: Records, pieces: Records, next_point: Ints) -> tuple[Int
 
 
 @kernel
-def _cut_box(mesh: _Subdivision, cuts: Floats, side_count: int, points: Floats) -> Ints:
+def _cut_box(mesh: _Subdivision, cuts: Floats2D, side_count: int, points: Floats2D) -> Ints:
     """Fill a blank `mesh` by `cuts` (m, 4), of which the first `side_count` are an outline's sides.
 
     The result holds the point that follows each of the `points` (n, 2) in the list of its piece.

@@ -15,12 +15,12 @@ and borders are records, so that the kernels pass few arrays. Indices are unsign
 which spares the kernels a test for negative ones.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats1D, Floats2D, Indices1D, Ints, Ints1D, Ints2D
 from dsmbuild.model.arrays import Record, Records, record_type
 
 #: A gain or a flow of at most this much energy is only rounding.
@@ -58,6 +58,7 @@ BORDER_RECORD = record_type(
     low_step_price=np.float64,
     low_step_height=np.float64,
 )
+BorderRecords = Annotated[Records, BORDER_RECORD, 1]
 
 #: One direction of a link.
 ARC_RECORD = record_type(
@@ -68,6 +69,7 @@ ARC_RECORD = record_type(
     # The flow that the arc can still take in the present expansion.
     capacity=np.float64,
 )
+ArcRecords = Annotated[Records, ARC_RECORD, 1]
 
 #: A node, and what each step of the method keeps for it.
 NODE_RECORD = record_type(
@@ -95,6 +97,7 @@ NODE_RECORD = record_type(
     mark=np.int64,
     due_in_sweep=np.int64,
 )
+NodeRecords = Annotated[Records, NODE_RECORD, 1]
 
 
 class NodeGraph(NamedTuple):
@@ -112,10 +115,10 @@ class NodeGraph(NamedTuple):
         Room for a breadth-first search.
     """
 
-    nodes: Records
-    arcs: Records
-    borders: Records
-    queue: Ints
+    nodes: NodeRecords
+    arcs: ArcRecords
+    borders: BorderRecords
+    queue: Indices1D
 
 
 class LabelCosts(NamedTuple):
@@ -131,9 +134,9 @@ class LabelCosts(NamedTuple):
         The cost of each entry.
     """
 
-    first: Ints
-    nodes: Ints
-    costs: Floats
+    first: Ints1D
+    nodes: Indices1D
+    costs: Floats1D
 
 
 class _FaceSearch(NamedTuple):
@@ -168,7 +171,9 @@ def build_graph(count: int, links: Ints, borders: Records) -> NodeGraph:
 
 
 @kernel
-def _link_nodes(nodes: Records, arcs: Records, links: Ints, borders: Records) -> None:
+def _link_nodes(
+    nodes: NodeRecords, arcs: ArcRecords, links: Ints2D, borders: BorderRecords
+) -> None:
     """Fill in the `arcs` of the `links` (m, 2), and what the blank `nodes` know of them."""
     # This is a counting sort, in which `end_arc` first counts the arcs of a node.
     for link in range(len(links)):
@@ -220,7 +225,7 @@ def label_nodes(
 
 @kernel
 def _minimise_energy(
-    graph: NodeGraph, options: LabelCosts, planes: Floats, face_prices: Floats, sweeps: int
+    graph: NodeGraph, options: LabelCosts, planes: Floats2D, face_prices: Floats1D, sweeps: int
 ) -> Ints:
     """Run the three steps of the method. See `label_nodes`."""
     nodes = graph.nodes

@@ -10,7 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, HeightField, Ints, Mask, Planes
+from dsmbuild.model import (
+    Floats,
+    Floats1D,
+    Floats2D,
+    HeightField,
+    Indices1D,
+    Ints1D,
+    Mask,
+    Mask1D,
+    Planes,
+)
 from dsmbuild.roof.graphcut import LabelCosts
 from dsmbuild.roof.offers import NodeGeometry, find_offers
 
@@ -41,12 +51,12 @@ FILLED_GAP_WEIGHT = 0.25
 class _NodeSamples(NamedTuple):
     """The arrays of a `HeightField`, with the cells of each node as in `NodeGeometry`."""
 
-    cells: Ints
-    first_cell: Ints
-    xyz: Floats
-    weight: Floats
-    guess: Floats
-    hidden: Mask
+    cells: Indices1D
+    first_cell: Indices1D
+    xyz: Floats2D
+    weight: Floats1D
+    guess: Floats1D
+    hidden: Mask1D
     cell_area: float
     tolerance: float
 
@@ -103,11 +113,11 @@ def _node_samples(field: HeightField, nodes: NodeGeometry) -> _NodeSamples:
 
 @kernel
 def _sum_robust_losses(
-    planes: Floats,
-    extent: Floats,
+    planes: Floats2D,
+    extent: Floats2D,
     last_resort: int,
-    first: Ints,
-    offered: Ints,
+    first: Ints1D,
+    offered: Indices1D,
     samples: _NodeSamples,
 ) -> Floats:
     """Return the cost of each offer, which is a sum over the cells of its node.
@@ -177,7 +187,7 @@ def _prior_loss(z: float, guess: float, lowest_cell: float, highest_cell: float)
 
 @kernel
 def _sum_volumes(
-    planes: Floats, first: Ints, offered: Ints, samples: _NodeSamples, areas: Floats
+    planes: Floats2D, first: Ints1D, offered: Indices1D, samples: _NodeSamples, areas: Floats1D
 ) -> Floats:
     """Return the volume between plane and heights for each offer, given the cells' `areas` (n,).
 

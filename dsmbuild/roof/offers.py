@@ -11,7 +11,7 @@ import numpy as np
 
 from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints, Planes
+from dsmbuild.model import Floats, Floats2D, Indices1D, Ints, Planes
 from dsmbuild.roof.limits import LIMITS, OFFERS, require_within_limit
 from dsmbuild.solid.clean import MIN_ROOF_HEIGHT, SAME_HEIGHT_TOLERANCE
 
@@ -40,13 +40,13 @@ class NodeGeometry(NamedTuple):
         The left, bottom, right and top of each node, each run of nodes and each group of runs.
     """
 
-    cells: Ints
-    first_cell: Ints
-    corners: Floats
-    first_corner: Ints
-    boxes: Floats
-    run_boxes: Floats
-    group_boxes: Floats
+    cells: Indices1D
+    first_cell: Indices1D
+    corners: Floats2D
+    first_corner: Indices1D
+    boxes: Floats2D
+    run_boxes: Floats2D
+    group_boxes: Floats2D
 
 
 def nodes_of_cells(xyz: Floats) -> NodeGeometry:
@@ -70,7 +70,7 @@ def group_by_node(
 
 
 @kernel
-def _enclose_nodes(corners: Floats, first_corner: Ints) -> tuple[Floats, Floats, Floats]:
+def _enclose_nodes(corners: Floats2D, first_corner: Indices1D) -> tuple[Floats, Floats, Floats]:
     """Return the `boxes`, `run_boxes` and `group_boxes` of a `NodeGeometry`."""
     boxes = _empty_boxes(len(first_corner) - 1)
     run_boxes = _empty_boxes((len(boxes) + OFFER_RUN_LENGTH - 1) // OFFER_RUN_LENGTH)
@@ -113,7 +113,7 @@ def find_offers(planes: Planes, floor: float, nodes: NodeGeometry) -> tuple[Ints
 
 @kernel
 def _list_offers(
-    planes: Floats, extent: Floats, lowest: float, nodes: NodeGeometry, limit: int
+    planes: Floats2D, extent: Floats2D, lowest: float, nodes: NodeGeometry, limit: int
 ) -> tuple[Ints, Ints]:
     """List the offers of `planes` (k, 3), whose own cells have an `extent` (k, 6).
 

@@ -12,11 +12,29 @@ import numpy as np
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import CellField, Floats, Grid, HeightField, Ints, Mask, Planes
-from dsmbuild.model.arrays import Records
+from dsmbuild.model import (
+    CellField,
+    Floats,
+    Floats1D,
+    Floats2D,
+    Grid,
+    HeightField,
+    Ints,
+    Ints2D,
+    Mask,
+    Planes,
+    Singles2D,
+)
 from dsmbuild.params import PartitionParams, PointParams
 from dsmbuild.roof.arrangement import Arrangement
-from dsmbuild.roof.graphcut import BORDER_RECORD, NodeGraph, build_graph, label_nodes, plain_borders
+from dsmbuild.roof.graphcut import (
+    BORDER_RECORD,
+    BorderRecords,
+    NodeGraph,
+    build_graph,
+    label_nodes,
+    plain_borders,
+)
 from dsmbuild.roof.limits import require_within_limit
 from dsmbuild.roof.misfit import robust_costs, robust_costs_among, volume_costs
 from dsmbuild.roof.offers import NodeGeometry, group_by_node, nodes_of_cells
@@ -139,7 +157,7 @@ def relabel_pieces(
 class _JumpImage(NamedTuple):
     """The `strength` (rows, cols) of the jump edges, from 0 to 1, and where that image lies."""
 
-    strength: Floats
+    strength: Singles2D
     left: float
     top: float
     cell: float
@@ -173,7 +191,7 @@ def _cell_graph(field: CellField, border_price: float) -> NodeGraph:
 
 @kernel
 def _price_cell_borders(
-    borders: Records, xyz: Floats, links: Ints, jumps: _JumpImage, border_price: float
+    borders: BorderRecords, xyz: Floats2D, links: Ints2D, jumps: _JumpImage, border_price: float
 ) -> None:
     """Fill in the blank border of each of the `links` (m, 2) between cells (n, 3)."""
     jump_factors = np.empty(len(xyz))
@@ -215,7 +233,12 @@ def _inner_edges(pieces: Arrangement) -> Ints:
 
 @kernel
 def _price_piece_borders(
-    borders: Records, xy: Floats, edges: Ints, angles: Floats, jumps: _JumpImage, price: float
+    borders: BorderRecords,
+    xy: Floats2D,
+    edges: Ints2D,
+    angles: Floats1D,
+    jumps: _JumpImage,
+    price: float,
 ) -> None:
     """Fill in the border along each of the `edges` (m, 4) between vertices `xy` (n, 2).
 
@@ -290,7 +313,7 @@ def dissolve(pieces: Arrangement, labels: Ints, abc: Floats) -> PlanGraph:
 
 
 @kernel
-def _join_collinear_edges(xy: Floats, ends: Ints) -> Mask:
+def _join_collinear_edges(xy: Floats2D, ends: Ints2D) -> Mask:
     """Join the edges that continue each other in a line, and return which edges remain.
 
     `ends` (m, 2) holds each edge's two indices into `xy` (n, 2). It is changed in place: at a

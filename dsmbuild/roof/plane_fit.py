@@ -10,11 +10,12 @@ where w is a cell's weight in m². The error of a plane is the sum of w times th
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, HeightField, Ints, Planes
+from dsmbuild.model import Floats, Floats1D, Floats2D, HeightField, Ints, Ints1D, Planes
 from dsmbuild.model.arrays import Record, Records, record_type
 from dsmbuild.roof.thresholds import MIN_STEP_HEIGHT
 
@@ -62,6 +63,7 @@ REGION_RECORD = record_type(
     # The region that it went into, which is itself if it was not merged.
     merged_into=np.int64,
 )
+RegionRecords = Annotated[Records, REGION_RECORD, 1]
 
 
 def fit_planes(field: HeightField, labels: Ints, angles: Floats) -> Planes:
@@ -135,7 +137,12 @@ def _fit_regular_planes(regions: Records, angles: Floats, tolerance: float) -> t
 
 @kernel
 def _sum_moments(
-    regions: Records, xyz: Floats, weights: Floats, labels: Ints, previous: Floats, tolerance: float
+    regions: RegionRecords,
+    xyz: Floats2D,
+    weights: Floats1D,
+    labels: Ints1D,
+    previous: Floats2D,
+    tolerance: float,
 ) -> None:
     """Add each point to its region, which starts blank. See `_regions_of`."""
     for region in regions:
@@ -271,7 +278,11 @@ def _fit_aligned_gradient(
 
 @kernel
 def _fit_and_merge(
-    regions: Records, room: Records, angles: Floats, squared_tolerance: float, min_step: float
+    regions: RegionRecords,
+    room: RegionRecords,
+    angles: Floats1D,
+    squared_tolerance: float,
+    min_step: float,
 ) -> None:
     """Fit each region, and merge it into the first earlier region that it can share a plane with.
 
@@ -349,7 +360,7 @@ def _is_low_step(first: Record, second: Record, min_step: float) -> bool:
 
 
 @kernel
-def _share_pitches(regions: Records) -> None:
+def _share_pitches(regions: RegionRecords) -> None:
     """Give aligned planes of nearly equal pitch their weighted mean pitch.
 
     The plane with the most leverage gathers all those that can take its pitch, and then the same is
@@ -391,7 +402,7 @@ def _can_take_pitch(region: Record, pitch: float) -> bool:
 
 
 @kernel
-def _rank_planes(regions: Records) -> tuple[Floats, Ints, Floats, Ints]:
+def _rank_planes(regions: RegionRecords) -> tuple[Floats, Ints, Floats, Ints]:
     """Return the `abc`, `freedom` and `extent` of the planes, and the plane of each region."""
     abc = np.empty((len(regions), 3))
     freedom = np.empty(len(regions), np.int64)

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import CLEARANCE, RESOLUTION, Floats, Ints, RoofPlan
+from dsmbuild.model import CLEARANCE, RESOLUTION, Floats, Floats2D, Ints, Ints1D, Ints2D, RoofPlan
 from dsmbuild.solid.plangraph import OUTSIDE, PlanGraph
 
 #: Heights on one vertex that differ by less than this many metres are one height.
@@ -194,7 +194,7 @@ def _as_arrays(graph: PlanGraph) -> tuple[Floats, Ints, Floats]:
 
 @kernel
 def _sweep_near_misses(
-    xy: Floats, vertices: Ints, edges: Ints, first_candidate: Ints, distance: float
+    xy: Floats2D, vertices: Ints1D, edges: Ints2D, first_candidate: Ints1D, distance: float
 ) -> list[tuple[float, int, int, int]]:
     """Compare each edge with the vertices in its range of x.
 
@@ -223,7 +223,7 @@ def _sweep_near_misses(
 
 
 @kernel
-def _sweep_crossings(xy: Floats, edges: Ints) -> list[int]:
+def _sweep_crossings(xy: Floats2D, edges: Ints2D) -> list[int]:
     """Return the ends of the crossing `edges` (m, 2), which are sorted by their smallest x."""
     ends = []
     for i in range(len(edges)):

@@ -13,7 +13,7 @@ Delaunay triangle on the base splits the chain into two shorter chains, which ar
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Floats2D, Ints, Ints1D, Mask
 
 #: A face with more corners is left to GEOS, since the work grows with the cube of their number.
 MAX_SIMPLE_FACE_CORNERS = 48
@@ -24,7 +24,9 @@ DOUBLED_AREA_TOLERANCE = 1e-10
 
 
 @kernel
-def simple_triangles(uv: Floats, first_corner: Ints, first_ring: Ints) -> tuple[Ints, Ints, Mask]:
+def simple_triangles(
+    uv: Floats2D, first_corner: Ints1D, first_ring: Ints1D
+) -> tuple[Ints, Ints, Mask]:
     """Triangulate the simple faces among some flat faces.
 
     Parameters

@@ -18,7 +18,7 @@ import numpy as np
 
 from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats1D, Floats2D, Floats3D, Indices1D, Ints
 
 #: A point further than this many metres from the model is a misfit.
 MAX_POINT_DEVIATION = 0.3
@@ -74,12 +74,12 @@ class _TriangleSearch(NamedTuple):
         The lowest and the highest corner of the box around each triangle.
     """
 
-    points: Floats
-    triangles: Floats
-    order: Ints
-    first: Ints
-    low: Floats
-    high: Floats
+    points: Floats2D
+    triangles: Floats3D
+    order: Indices1D
+    first: Indices1D
+    low: Floats2D
+    high: Floats2D
 
 
 def measure_fit(points: Floats, triangles: Floats, cell: float, corner: tuple[float, float]) -> Fit:
@@ -216,7 +216,7 @@ def _grid_cells(
 
 
 @kernel
-def _number_cells(points: Floats, cell: float, x: float, y: float) -> tuple[Ints, int, int]:
+def _number_cells(points: Floats2D, cell: float, x: float, y: float) -> tuple[Ints, int, int]:
     """Do the work of `_grid_cells` for one point or more, given the x and y of the corner."""
     left = bottom = np.inf
     right = top = -np.inf
@@ -268,7 +268,7 @@ def _highest_roofs(search: _TriangleSearch) -> Floats:
 
 
 @kernel
-def _nearest_distances(search: _TriangleSearch, limits: Floats) -> Floats:
+def _nearest_distances(search: _TriangleSearch, limits: Floats1D) -> Floats:
     """Return each point's distance to the nearest triangle, given an upper limit (n,) for each."""
     points, triangles, order, first, low, high = search
     distances = limits.copy()

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Face, Floats, Ints
+from dsmbuild.model import Face, Floats, Floats2D, Ints, Ints1D
 
 #: The number of power iterations that find a face's normal. A nearly planar face needs few.
 NORMAL_POWER_ITERATIONS = 4
@@ -80,7 +80,7 @@ def lay_flat(xyz: Floats, faces: list[Face]) -> FlatFaces:
 
 
 @kernel
-def _to_face_frames(corners: Floats, first_corner: Ints, first_ring: Ints) -> Floats:
+def _to_face_frames(corners: Floats2D, first_corner: Ints1D, first_ring: Ints1D) -> Floats:
     """Return the u, v and w of the `corners` (n, 3), which are overwritten. See `PackedRings`."""
     uvw = np.empty((len(corners), 3))
     for face in range(len(first_ring) - 1):

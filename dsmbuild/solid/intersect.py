@@ -8,7 +8,7 @@ predicate, and with it the whole test, is exact.
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Ints
+from dsmbuild.model import Ints, Ints1D, Ints2D
 from dsmbuild.solid.triangulate import Mesh
 
 #: A determinant up to this size fits a 64-bit integer. A larger one has a sure sign as a float.
@@ -30,7 +30,7 @@ def self_intersects(vertices: Ints, mesh: Mesh) -> bool:
 
 @kernel
 def _sweep_triangles(
-    vertices: Ints, triangles: Ints, owners: Ints, low: Ints, high: Ints, order: Ints
+    vertices: Ints2D, triangles: Ints2D, owners: Ints1D, low: Ints2D, high: Ints2D, order: Ints1D
 ) -> bool:
     """Return whether any two triangles of different faces intersect.
 

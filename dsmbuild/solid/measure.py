@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Face, Floats, Ints, Solid
+from dsmbuild.model import Face, Floats, Floats2D, Ints1D, Ints2D, Solid
 from dsmbuild.solid.flat import pack_rings
 from dsmbuild.solid.triangulate import Mesh
 
@@ -69,7 +69,7 @@ def volume(solid: Solid, mesh: Mesh) -> float:
 
 
 @kernel
-def signed_volume(vertices: Ints, triangles: Ints) -> float:
+def signed_volume(vertices: Ints2D, triangles: Ints2D) -> float:
     """Return the volume within triangles (t, 3) in grid units, negative if they face inwards.
 
     Each triangle adds the tetrahedron between it and the origin, a sixth of a · (b × c).
@@ -86,7 +86,7 @@ def signed_volume(vertices: Ints, triangles: Ints) -> float:
 
 @kernel
 def _measure_rings(
-    xyz: Floats, corners: Ints, first_corner: Ints, first_ring: Ints
+    xyz: Floats2D, corners: Ints1D, first_corner: Ints1D, first_ring: Ints1D
 ) -> tuple[Floats, Floats, Floats]:
     """Return the area, slope and azimuth of faces on `xyz` (n, 3), given as `PackedRings`.
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Grid
+from dsmbuild.model import Floats, Floats2D, Floats3D, Grid, Singles2D
 
 #: Outlines that are less than this many metres apart share a wall.
 MAX_PARTY_WALL_GAP = 0.1
@@ -32,7 +32,7 @@ MIN_WALL_NORMAL_RATIO = 100
 class _NeighbourHeights(NamedTuple):
     """A grid of heights, with the lowest height in metres at which a neighbour counts."""
 
-    z: Floats
+    z: Singles2D
     left: float
     top: float
     cell: float
@@ -77,7 +77,9 @@ def party_area(triangles: Floats, sides: Floats, heights: Grid, floor: float) ->
 
 
 @kernel
-def _sum_shared_strips(triangles: Floats, sides: Floats, neighbours: _NeighbourHeights) -> float:
+def _sum_shared_strips(
+    triangles: Floats3D, sides: Floats2D, neighbours: _NeighbourHeights
+) -> float:
     """Add up the strips of each wall triangle that lie against each side. See `party_area`."""
     total = 0.0
     for triangle in range(len(triangles)):

@@ -14,7 +14,7 @@ import shapely
 
 from dsmbuild.errors import GeometryError
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Face, Floats, Ints, Solid
+from dsmbuild.model import Face, Floats, Floats2D, Ints, Ints1D, Ints2D, Solid
 from dsmbuild.solid.flat import lay_flat
 from dsmbuild.solid.intersect import self_intersects
 from dsmbuild.solid.measure import signed_volume
@@ -296,7 +296,7 @@ def _manifold_fault(triangles: Ints, vertex_count: int) -> Fault | None:
 
 
 @kernel
-def _count_components(neighbours: Ints) -> int:
+def _count_components(neighbours: Ints2D) -> int:
     """Count the connected components of a graph, given the neighbours (n, k) of each node.
 
     scipy's `connected_components` does the same, but building its sparse matrix takes longer than
@@ -326,7 +326,7 @@ def _count_components(neighbours: Ints) -> int:
 
 
 @kernel
-def _find_replacements(xyz: Floats, order: Ints, distance: float) -> Ints:
+def _find_replacements(xyz: Floats2D, order: Ints1D, distance: float) -> Ints:
     """Return the vertex that stands for each vertex: an earlier one within `distance`, or itself.
 
     `order` lists the vertices `xyz` (n, 3) by rising x.
@@ -345,7 +345,7 @@ def _find_replacements(xyz: Floats, order: Ints, distance: float) -> Ints:
 
 
 @kernel
-def _is_folded(xyz: Floats, triangles: Ints, owners: Ints) -> bool:
+def _is_folded(xyz: Floats2D, triangles: Ints2D, owners: Ints1D) -> bool:
     """Return whether a triangle has no area, or two of one face differ too much in direction.
 
     `triangles` and `owners` are those of a `Mesh` on the vertices `xyz` (n, 3).

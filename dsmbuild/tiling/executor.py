@@ -9,11 +9,14 @@ import logging
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any, NamedTuple, Protocol, Self
+from functools import partial
+from itertools import chain, islice
+from typing import Any, NamedTuple, Self
 
 from dsmbuild.errors import DsmbuildError, ParameterError
+from dsmbuild.tiling.batch import Batch
 from dsmbuild.tiling.cluster import Cluster
+from dsmbuild.tiling.compiling import compile_missing
 from dsmbuild.tiling.pool import Pool, WorkerDeath
 from dsmbuild.tiling.processes import ProcessPool, all_cores
 
@@ -24,45 +27,6 @@ MAX_PENDING_BATCHES_PER_WORKER = 8
 MAX_CONSECUTIVE_LOST_ITEMS = 10
 
 log = logging.getLogger(__name__)
-
-
-class Batch(Protocol):
-    """Some items that one worker processes together. A batch must be picklable."""
-
-    @property
-    def name(self) -> str:
-        """What a message calls the batch, if it has a single item."""
-
-    def __len__(self) -> int:
-        """Return the number of items."""
-
-    def __call__(self) -> list[Any]:
-        """Do the work, and return a result for each item."""
-
-    def singles(self) -> Sequence["Batch"]:
-        """Split the batch into batches of one item each."""
-
-    def given_up(self, reason: str) -> list[Any]:
-        """Return the results that stand in for items that cannot be done, or raise an error."""
-
-
-class IndivisibleBatch:
-    """The base class of a batch of one item, which the run cannot do without."""
-
-    name: Any
-
-    def __len__(self) -> int:
-        return 1
-
-    def singles(self) -> list[Self]:
-        """Return the batch itself."""
-        return [self]
-
-    def given_up(self, reason: str) -> list[Any]:
-        """End the run with an error."""
-        raise DsmbuildError(
-            f"{self.name} cannot be done, since {reason}; check the memory, or try fewer --jobs"
-        )
 
 
 class Executor(NamedTuple):
@@ -95,6 +59,7 @@ class Executor(NamedTuple):
         *,
         fewest: int = 1,
         preload: str = "dsmbuild.io.heights.reader",
+        kernels: Sequence[str] = (),
     ) -> Generator[Any, None, None]:
         """Run some batches, and yield the result of each item in order.
 
@@ -107,15 +72,35 @@ class Executor(NamedTuple):
         preload : str
             A module that each local worker imports as it starts, while this process prepares the
             batches.
+        kernels : sequence of str
+            The modules whose kernels the batches call. Local workers share out the compiling of
+            those first, or each would compile them all.
         """
         if not (self.scheduler or self.jobs > 1 or self.isolate):
-            for batch in batches(1):
-                yield from batch()
+            compile_missing(kernels, _results_in_this_process)
+            yield from _results_in_this_process(batches(1))
             return
         pool: Pool = Cluster(self.scheduler) if self.scheduler else ProcessPool(self.jobs, preload)
         with closing(pool):
             pool.start(fewest)
-            yield from _results_in_order(batches(pool.size), pool)
+            # Preparing the first batch may take long, so it is done while the workers start.
+            later = iter(batches(pool.size))
+            first = list(islice(later, 1))
+            if not self.scheduler:
+                compile_missing(kernels, partial(_results_in_order, pool=pool))
+            yield from _results_in_order(chain(first, later), pool)
+
+    def compile(self, kernels: Sequence[str]) -> None:
+        """Compile the kernels of some modules, and start workers only if any are missing."""
+        from dsmbuild.kernel_cache import uncompiled_modules  # numba is slow to import.
+
+        if missing := uncompiled_modules(kernels):
+            list(self.results(lambda _: [], fewest=len(missing), kernels=missing))
+
+
+def _results_in_this_process(batches: Iterable[Batch]) -> Iterator[Any]:
+    for batch in batches:
+        yield from batch()
 
 
 @dataclass(eq=False)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from dsmbuild.io.models.formats import EncodedBuilding, OutputFormat, WriterSettings
 from dsmbuild.io.output import NothingToWrite, reporting_write_errors
 from dsmbuild.io.publish import require_whole
-from dsmbuild.tiling.executor import Batch
+from dsmbuild.tiling.batch import Batch
 from dsmbuild.tiling.tally import Tally
 
 #: The name of the workers' scratch folder, within an output folder.

@@ -20,6 +20,7 @@ from logging.handlers import QueueHandler
 from typing import IO, Any, NamedTuple
 
 from dsmbuild.errors import DsmbuildError
+from dsmbuild.kernel_modules import ALL_KERNEL_MODULES
 from dsmbuild.tiling.pool import Task
 
 
@@ -127,8 +128,11 @@ def serve() -> None:
 
     import rasterio
 
+    from dsmbuild.kernel_cache import load_compiled_kernels
+
     # A broken installation must fail here, and not in a task.
     importlib.import_module(setup.preload)
+    load_compiled_kernels(ALL_KERNEL_MODULES)
 
     with rasterio.Env(**setup.gdal_options), contextlib.suppress(OSError):
         send(replies, (ReplyKind.READY, None))

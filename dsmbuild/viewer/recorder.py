@@ -20,10 +20,10 @@ from dsmbuild.reconstruction.neighbours import Neighbours
 from dsmbuild.reconstruction.one_building import reconstruct_building
 from dsmbuild.reconstruction.parts import BuildContext, StageTrace
 from dsmbuild.reconstruction.roof_result import RoofResult
-from dsmbuild.reconstruction.warmup import warm_up
 from dsmbuild.solid.plangraph import PlanGraph
 from dsmbuild.survey.measurements import Origin
 from dsmbuild.survey.survey import Survey
+from dsmbuild.tiling.executor import Executor
 from dsmbuild.tiling.tiles import quadtree
 
 #: An unknown id is compared with at most this many ids, to suggest the nearest.
@@ -120,7 +120,7 @@ class Recorder:
 @contextmanager
 def open_recorder(run: Run, name: str | None) -> Iterator[Recorder]:
     """Read the heights around the footprint with this id, or else around a good example."""
-    warm_up(run.run_settings.method)
+    Executor.of(jobs=None, scheduler=None, isolate=False).compile(run.kernels)
     footprint = _choose_example(run) if name is None else _find_footprint(run, name)
     with run.batch_of([footprint]) as batch, batch.survey() as survey:
         yield Recorder(

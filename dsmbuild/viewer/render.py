@@ -14,7 +14,7 @@ import numpy as np
 from dsmbuild.building import Building
 from dsmbuild.jit import kernel, subkernel
 from dsmbuild.landform import LAND_COLOURS, Landform
-from dsmbuild.model import ROOF, Floats, Ints, Mask
+from dsmbuild.model import ROOF, Floats, Floats3D, Ints, Mask
 from dsmbuild.solid.triangulate import triangulate
 
 ROOF_RGB = (205, 96, 72)
@@ -262,7 +262,7 @@ def draw_face_borders(pixels: np.ndarray, faces: Ints, metres_per_pixel: float) 
 
 
 @kernel
-def _visible_triangles(corners: Floats, rows: int, cols: int) -> tuple[Ints, Floats]:
+def _visible_triangles(corners: Floats3D, rows: int, cols: int) -> tuple[Ints, Floats]:
     """Find the nearest triangle at each pixel with a z-buffer.
 
     Parameters

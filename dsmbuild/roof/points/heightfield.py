@@ -8,7 +8,18 @@ points on walls and in vegetation leave no trace.
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Grid, Ints, Mask, Planes
+from dsmbuild.model import (
+    Floats,
+    Floats1D,
+    Floats2D,
+    Floats3D,
+    Grid,
+    Ints,
+    Ints2D,
+    Mask,
+    Mask2D,
+    Planes,
+)
 from dsmbuild.roof.points.alpha_shapes import AlphaShape
 
 #: The cells within this many point spacings of an alpha shape are no gap yet.
@@ -74,7 +85,13 @@ def _plane_height(planes: Floats, plane: int, x: float, y: float) -> float:
 
 @kernel
 def _draw_triangles(
-    labels: Ints, x: Floats, y: Floats, cell: float, triangles: Floats, planes: Floats, plane: int
+    labels: Ints2D,
+    x: Floats1D,
+    y: Floats1D,
+    cell: float,
+    triangles: Floats3D,
+    planes: Floats2D,
+    plane: int,
 ) -> None:
     """Give a plane the cells that its triangles (t, 3, 2) cover, unless they have a higher plane.
 
@@ -107,13 +124,13 @@ def _draw_triangles(
 
 @kernel
 def _fill_gaps_from_planes(
-    labels: Ints,
-    inside: Mask,
-    x: Floats,
-    y: Floats,
-    planes: Floats,
-    lowest: Floats,
-    highest: Floats,
+    labels: Ints2D,
+    inside: Mask2D,
+    x: Floats1D,
+    y: Floats1D,
+    planes: Floats2D,
+    lowest: Floats1D,
+    highest: Floats1D,
     rim_cells: int,
 ) -> tuple[Floats, Mask]:
     """Spread the `labels` into the gaps, a ring of cells at a time, for `fill_heights`.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints, Planes
+from dsmbuild.model import Floats, Floats2D, Ints, Ints1D, Ints2D, Planes
 from dsmbuild.roof.plane_fit import fit_regions
 
 #: A point's normal comes from as many neighbours as this many m² hold.
@@ -138,7 +138,7 @@ def _grow_planes(
 
 
 @kernel
-def estimate_normals(xyz: Floats, neighbours: Ints) -> tuple[Floats, Floats]:
+def estimate_normals(xyz: Floats2D, neighbours: Ints2D) -> tuple[Floats, Floats]:
     """Return the unit normal (n, 3) and the RMS residual (n,) of each neighbourhood's plane."""
     normals = np.empty((len(xyz), 3))
     roughness = np.empty(len(xyz))
@@ -202,10 +202,10 @@ def _smallest_eigenvector(matrix: tuple[_Triple, _Triple, _Triple]) -> _Triple:
 
 @kernel
 def _grow_from_seeds(
-    xyz: Floats,
-    neighbours: Ints,
-    normals: Floats,
-    seeds: Ints,
+    xyz: Floats2D,
+    neighbours: Ints2D,
+    normals: Floats2D,
+    seeds: Ints1D,
     distance: float,
     reach: float,
     min_points: int,
@@ -285,7 +285,7 @@ def _is_roof(xyz: Floats, members: Ints) -> bool:
 
 @kernel
 def _assign_to_nearest_plane(
-    xyz: Floats, neighbours: Ints, labels: Ints, planes: Floats, distance: float
+    xyz: Floats2D, neighbours: Ints2D, labels: Ints1D, planes: Floats2D, distance: float
 ) -> Ints:
     """Give each point the nearest of its neighbours' planes (k, 3), if that is within `distance`.
 

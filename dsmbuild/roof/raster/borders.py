@@ -12,7 +12,7 @@ import skimage.measure
 
 from dsmbuild.filters.edges import JumpEdges
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats2D, Ints, Ints1D, Ints2D
 from dsmbuild.roof.raster.cells import cell_image
 from dsmbuild.roof.raster.hough import EdgePoints
 from dsmbuild.roof.raster.regions import Regions
@@ -110,7 +110,7 @@ def _distance_to_intersection(
 
 @kernel
 def _find_ridges(
-    xyz: Floats, links: Ints, labels: Ints, planes: Floats, cell: float, min_step: float
+    xyz: Floats2D, links: Ints2D, labels: Ints1D, planes: Floats2D, cell: float, min_step: float
 ) -> tuple[Floats, Floats]:
     """Return the segment (m, 4) and the length (m,) of the ridge of each pair of planes (k, 3).
 
@@ -167,14 +167,14 @@ def _find_ridges(
 
 @kernel
 def _collect_votes(
-    xyz: Floats,
-    links: Ints,
-    index: Ints,
-    labels: Ints,
-    patches: Ints,
-    planes: Floats,
-    jump_cells: Ints,
-    gradients: Floats,
+    xyz: Floats2D,
+    links: Ints2D,
+    index: Ints2D,
+    labels: Ints1D,
+    patches: Ints1D,
+    planes: Floats2D,
+    jump_cells: Ints2D,
+    gradients: Floats2D,
     cell: float,
     min_step: float,
 ) -> tuple[Floats, Floats, Ints]:

@@ -15,7 +15,7 @@ from dsmbuild.filters.edges import JumpEdges
 from dsmbuild.filters.gaps import fill_gaps
 from dsmbuild.filters.layers import ImageLayers
 from dsmbuild.jit import kernel
-from dsmbuild.model import CellField, Floats, Grid, Ints, Mask
+from dsmbuild.model import CellField, Floats, Floats2D, Grid, Ints, Mask2D, Singles2D
 from dsmbuild.roof.raster.local_ground import LocalGround
 from dsmbuild.roof.raster.mixed_cells import find_leaks, unmix_heights
 from dsmbuild.roof.raster.placement import CellPlacement
@@ -56,11 +56,11 @@ class CellClasses(NamedTuple):
         For a cell that is halfway up a wall, the height of the nearer side. NaN in all others.
     """
 
-    crown: Mask
-    low: Mask
-    yard: Mask
-    leak: Mask
-    unmixed: Floats
+    crown: Mask2D
+    low: Mask2D
+    yard: Mask2D
+    leak: Mask2D
+    unmixed: Floats2D
 
 
 def classify_cells(
@@ -189,7 +189,7 @@ def height_field(
 
 @kernel
 def _gather_cells(
-    x: Floats, y: Floats, z: Floats, inside: Mask, cover: CellClasses, yard_level: float
+    x: Floats2D, y: Floats2D, z: Singles2D, inside: Mask2D, cover: CellClasses, yard_level: float
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Weigh the cells `inside` an outline, given their places and heights (rows, cols).
 
@@ -238,7 +238,7 @@ def _gather_cells(
 
 
 @kernel
-def number_cells(inside: Mask) -> tuple[Ints, Ints]:
+def number_cells(inside: Mask2D) -> tuple[Ints, Ints]:
     """Number the cells of a mask row by row, and list the pairs that share a side.
 
     Returns

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Floats1D, Floats2D, Ints, Ints1D, Mask, Mask1D
 
 #: This many free normals are tried. They span the full circle, because a vote has a sign.
 HOUGH_ANGLES = 60
@@ -203,12 +203,12 @@ def _trial_normals(preferred: Floats) -> tuple[Floats, Floats, Floats]:
 
 @kernel
 def _find_lines(
-    xy: Floats,
-    across: Floats,
-    borders: Ints,
-    on_small_part: Mask,
+    xy: Floats2D,
+    across: Floats2D,
+    borders: Ints1D,
+    on_small_part: Mask1D,
     min_votes: float,
-    preferred: Floats,
+    preferred: Floats1D,
     cell: float,
 ) -> tuple[Floats, Floats]:
     """Return the segments (m, 4) and the votes (m,) of the lines of all borders.

@@ -21,7 +21,7 @@ from dsmbuild.filters.morphology import (
     square,
 )
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Grid, Mask, expand_bounds
+from dsmbuild.model import Floats, Floats1D, Grid, Mask, Mask2D, Singles2D, expand_bounds
 from dsmbuild.roof.raster.placement import cell_positions, inside_outline
 from dsmbuild.roof.raster.region_growing import planar_regions
 from dsmbuild.roof.raster.yards import MAX_CAR_HEIGHT
@@ -338,7 +338,7 @@ def _distance_to_outline(sides: Floats, grid: Grid) -> Floats:
 
 
 @kernel
-def _fit_ground_plane(z: Floats, sample: Mask) -> Floats:
+def _fit_ground_plane(z: Singles2D, sample: Mask2D) -> Floats:
     """Return the least-squares plane of a sample in every cell, within the sample's range."""
     rows, cols = z.shape
     low, high = math.inf, -math.inf
@@ -378,7 +378,7 @@ def _fit_ground_plane(z: Floats, sample: Mask) -> Floats:
 
 
 @kernel
-def _interpolate_cells(z: Floats, rows: Floats, cols: Floats) -> Floats:
+def _interpolate_cells(z: Singles2D, rows: Floats1D, cols: Floats1D) -> Floats:
     """Interpolate heights bilinearly at fractional rows and columns (n,), level beyond the edge."""
     last_row, last_col = z.shape[0] - 1, z.shape[1] - 1
     heights = np.empty(len(rows), np.float32)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsmbuild.filters.edges import JumpEdges
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Mask
+from dsmbuild.model import Floats, Floats2D, Floats3D, Mask, Mask2D, Singles2D
 from dsmbuild.roof.raster.placement import CellPlacement
 
 #: A mixed cell is more than this many metres from the surface on either side.
@@ -52,7 +52,7 @@ def _value_beside(values: Floats, row: int, col: int, east: int, north: int) -> 
 
 
 @kernel
-def _unmix(z: Floats, band: Mask, dx: Floats, dy: Floats, depth: Floats) -> Floats:
+def _unmix(z: Singles2D, band: Mask2D, dx: Singles2D, dy: Singles2D, depth: Floats2D) -> Floats:
     """Return the height of the nearer side for each mixed cell in the `band` of the jump edges.
 
     The surfaces above and below a cell are read along the gradient (`dx`, `dy`), and continued to
@@ -101,7 +101,7 @@ def _is_tail(gap: float, slope: float) -> bool:
 
 
 @kernel
-def _find_leaks(z: Floats, candidates: Mask, depth: Floats, inward: Floats) -> Mask:
+def _find_leaks(z: Singles2D, candidates: Mask2D, depth: Floats2D, inward: Floats3D) -> Mask:
     """Return the candidates that fit neither the next cell inwards nor the slope of the roof there.
 
     `depth` and `inward` are those of a `CellPlacement`.

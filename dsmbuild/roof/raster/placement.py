@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Grid, Mask
+from dsmbuild.model import Floats, Floats2D, Grid, Mask, Mask2D
 
 #: Distances to the outline are measured up to this many cells. No stage needs more.
 MAX_DEPTH_CELLS = 3.0
@@ -62,7 +62,7 @@ def place_cells(grid: Grid, outline: shapely.Polygon, sides: Floats) -> CellPlac
 
 
 @kernel
-def inside_outline(sides: Floats, x: Floats, y: Floats) -> Mask:
+def inside_outline(sides: Floats2D, x: Floats2D, y: Floats2D) -> Mask:
     """Return which places are inside an outline, and not on it.
 
     A place is inside if a ray from it to the east crosses an odd number of sides.
@@ -106,7 +106,12 @@ def inside_outline(sides: Floats, x: Floats, y: Floats) -> Mask:
 
 @kernel
 def _measure_depth(
-    x: Floats, y: Floats, inside: Mask, sides: Floats, corner: tuple[float, float], cell: float
+    x: Floats2D,
+    y: Floats2D,
+    inside: Mask2D,
+    sides: Floats2D,
+    corner: tuple[float, float],
+    cell: float,
 ) -> tuple[Floats, Floats]:
     """Return the `depth` and `inward` of a `CellPlacement`.
 

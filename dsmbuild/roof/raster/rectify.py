@@ -22,7 +22,7 @@ import math
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats
+from dsmbuild.model import Floats, Floats1D, Floats2D
 from dsmbuild.roof.raster.hough import LineSegments
 
 #: A line that deviates from a box angle by less than this many radians supports it.
@@ -121,7 +121,7 @@ def _weighted_bearings(
 
 
 @kernel
-def _bearings_and_lengths(segments: Floats) -> tuple[Floats, Floats]:
+def _bearings_and_lengths(segments: Floats2D) -> tuple[Floats, Floats]:
     """Return the direction in radians and the length of each segment (n, 4)."""
     bearings = np.empty(len(segments))
     lengths = np.empty(len(segments))
@@ -141,7 +141,7 @@ def _deviation(angle: float) -> float:
 
 
 @kernel
-def _measure_support(trial: float, bearings: Floats, weights: Floats) -> tuple[float, float]:
+def _measure_support(trial: float, bearings: Floats1D, weights: Floats1D) -> tuple[float, float]:
     """Measure how well some weighted lines follow a trial angle.
 
     Returns
@@ -163,7 +163,7 @@ def _measure_support(trial: float, bearings: Floats, weights: Floats) -> tuple[f
 
 
 @kernel
-def _choose_angles(bearings: Floats, weights: Floats, side_count: int) -> Floats:
+def _choose_angles(bearings: Floats1D, weights: Floats1D, side_count: int) -> Floats:
     """Return the box angles of some lines, of which the sides come first. `weights` is used up."""
     outline_weight = 0.0
     for side in range(side_count):
@@ -235,7 +235,7 @@ def rectify(
 
 @kernel
 def _turn_lines(
-    segments: Floats, votes: Floats, angles: Floats, cell: float, max_turn: float
+    segments: Floats2D, votes: Floats1D, angles: Floats1D, cell: float, max_turn: float
 ) -> Floats:
     """Turn each segment (m, 4) about its middle to a box angle, unless that moves it too much.
 
@@ -276,7 +276,7 @@ def _turn_lines(
 
 
 @kernel
-def _join_pieces(lines: Floats, max_offset: float) -> Floats:
+def _join_pieces(lines: Floats2D, max_offset: float) -> Floats:
     """Join each line in turn to the first one that it continues, and return the segments (m, 4).
 
     `lines` has the ``TURNED_`` columns. The joined lines overwrite its first rows.
@@ -316,7 +316,7 @@ def _join_pieces(lines: Floats, max_offset: float) -> Floats:
 
 
 @kernel
-def snap_to_sides(segments: Floats, sides: Floats, cell: float) -> Floats:
+def snap_to_sides(segments: Floats2D, sides: Floats2D, cell: float) -> Floats:
     """Project each segment that continues a side of the outline onto the nearest such side.
 
     A wall on the roof tends to continue a wall of the outline. The `segments` (m, 4) are changed in

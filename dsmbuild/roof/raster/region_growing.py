@@ -14,7 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import CellField, Floats, Ints, Mask
+from dsmbuild.model import (
+    CellField,
+    Floats,
+    Floats2D,
+    Ints,
+    Ints1D,
+    Ints2D,
+    Mask,
+    Mask1D,
+    Singles2D,
+)
 from dsmbuild.roof.raster.placement import CellPlacement
 
 #: A cell with less weight than this, from 0 to 1, joins no region.
@@ -185,7 +195,7 @@ def _rank_seeds(local: Floats, tolerance: float) -> Ints:
 
 
 @kernel
-def _seed_keys(local: Floats, max_roughness: float) -> Ints:
+def _seed_keys(local: Floats2D, max_roughness: float) -> Ints:
     """Return a key for each cell that is smooth enough to be a seed, and no wall."""
     keys = np.empty(len(local), np.int64)
     count = 0
@@ -262,7 +272,7 @@ def _solve_plane(
 
 
 @kernel
-def _fit_missing_planes(xyz: Floats, trusted: Mask, index: Ints, local: Floats) -> None:
+def _fit_missing_planes(xyz: Floats2D, trusted: Mask1D, index: Ints2D, local: Floats2D) -> None:
     """Fit the local planes of the trusted cells whose rows of `local` (n, 4) are still infinite."""
     rows, cols = index.shape
     for row in range(rows):
@@ -302,7 +312,7 @@ def _sum_window(
 
 
 @kernel
-def _fit_full_windows(z: Floats, x: Floats, y: Floats, cell: float) -> Floats:
+def _fit_full_windows(z: Singles2D, x: Floats2D, y: Floats2D, cell: float) -> Floats:
     """Return the local planes of the cells of a regular grid that have all eight neighbours.
 
     In a full 3 by 3 window the normal equations are diagonal, which is much quicker to solve. The
@@ -338,12 +348,12 @@ def _fit_full_windows(z: Floats, x: Floats, y: Floats, cell: float) -> Floats:
 
 @kernel
 def _grow_from_seeds(
-    xyz: Floats,
-    trusted: Mask,
-    barrier: Mask,
-    index: Ints,
-    local: Floats,
-    seeds: Ints,
+    xyz: Floats2D,
+    trusted: Mask1D,
+    barrier: Mask1D,
+    index: Ints2D,
+    local: Floats2D,
+    seeds: Ints1D,
     max_residual: float,
     min_cells: int,
 ) -> Ints:

@@ -16,7 +16,17 @@ import numpy as np
 
 from dsmbuild.grouping import group_by_key
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import CellField, Floats, Ints, Planes
+from dsmbuild.model import (
+    CellField,
+    Floats,
+    Floats1D,
+    Floats2D,
+    Indices1D,
+    Ints,
+    Ints1D,
+    Ints2D,
+    Planes,
+)
 from dsmbuild.roof.raster.region_growing import MAX_SEED_GRADIENT
 
 #: A cell that is further from its plane than this many times the tolerance is unexplained.
@@ -74,7 +84,7 @@ def propose_planes(field: CellField, planes: Planes, labels: Ints, angles: Float
 
 @kernel
 def _measure_misfit(
-    xyz: Floats, weight: Floats, abc: Floats, labels: Ints, tolerance: float
+    xyz: Floats2D, weight: Floats1D, abc: Floats2D, labels: Ints1D, tolerance: float
 ) -> tuple[Ints, Floats]:
     """Return the sign of the residual and the misfit of each cell. Both are 0 if it is explained.
 
@@ -92,7 +102,7 @@ def _measure_misfit(
 
 
 @kernel
-def _label_patches(signs: Ints, index: Ints) -> tuple[Ints, int]:
+def _label_patches(signs: Ints1D, index: Ints2D) -> tuple[Ints, int]:
     """Return the patch of each cell (n,), or -1 where its sign is 0, and the number of patches.
 
     A patch is made of cells with the same sign that share a side or a corner. `index` (rows, cols)
@@ -127,11 +137,11 @@ def _label_patches(signs: Ints, index: Ints) -> tuple[Ints, int]:
 
 @kernel
 def _propose_in_patches(
-    xyz: Floats,
-    weight: Floats,
-    misfit: Floats,
-    patch_starts: Ints,
-    directions: Floats,
+    xyz: Floats2D,
+    weight: Floats1D,
+    misfit: Floats1D,
+    patch_starts: Indices1D,
+    directions: Floats2D,
     tolerance: float,
     max_gradient: float,
 ) -> tuple[Floats, Ints, Floats]:

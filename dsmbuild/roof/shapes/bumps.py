@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Ints, Ints2D, Mask, Mask2D, Patches2D
 from dsmbuild.roof.shapes.overlay import Overlay
 
 #: A cell is part of a bump if it is more than this many metres above the face.
@@ -114,7 +114,9 @@ def _measure_bump(overlay: Overlay, host: int, cells: Mask, heights: Floats) -> 
 
 
 @kernel
-def _count_patch_cells(patches: Ints, count: int, is_misfit: Mask, faces: Ints, host: int) -> Ints:
+def _count_patch_cells(
+    patches: Patches2D, count: int, is_misfit: Mask2D, faces: Ints2D, host: int
+) -> Ints:
     """Count the cells in and around each patch.
 
     `patches` (rows, cols) has the labels 1 to `count` - 1, and 0 between the patches. `faces` is

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats1D, Ints1D
 from dsmbuild.roof.shapes.predict import STUDENT_DEGREES_OF_FREEDOM
 from dsmbuild.roof.shapes.samples import RoofSamples
 
@@ -59,12 +59,12 @@ class DetailFilter:
 
 @kernel
 def _detail_misfit(
-    residuals: Floats,
-    variances: Floats,
-    cells: Ints,
+    residuals: Floats1D,
+    variances: Floats1D,
+    cells: Ints1D,
     width: int,
-    taps: Floats,
-    mean_factors: Floats,
+    taps: Floats1D,
+    mean_factors: Floats1D,
     freedom: int,
 ) -> float:
     """Return the sum of `student_misfit` over the details, for these degrees of `freedom`."""
@@ -86,7 +86,7 @@ def _detail_misfit(
 
 
 @kernel
-def _blur_samples(values: Floats, cells: Ints, width: int, taps: Floats) -> Floats:
+def _blur_samples(values: Floats1D, cells: Ints1D, width: int, taps: Floats1D) -> Floats:
     """Blur values (n,) that lie in some rising `cells` of a flat image, and return them there.
 
     The image has rows of `width` cells, and is 0 elsewhere. The `taps` apply along both axes.

@@ -307,7 +307,7 @@ class _RowFitter:
             roof.face_table,
             roof.values,
             FIRST_FREE_SLOT,
-            tuple(self._overlay.optics),
+            self._overlay.optics,
             self._weight,
             steps,
             NEVER_HOPELESS,

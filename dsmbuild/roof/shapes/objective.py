@@ -104,7 +104,6 @@ class RoofObjective:
         self.evidence = evidence
         self.prices = RoofPrices(evidence, params)
         self.work = 0
-        self._optics = tuple(evidence.optics)
         self._detail = DetailFilter(evidence) if evidence.has_smooth_noise else None
 
     def fit(self, roof: BlockRoof) -> FittedRoof:
@@ -157,7 +156,7 @@ class RoofObjective:
             part.face_table,
             part.values,
             near.first_new_slot,
-            self._optics,
+            self.evidence.optics,
             self.evidence.weight,
             steps,
             NEVER_HOPELESS,
@@ -177,7 +176,7 @@ class RoofObjective:
             roof.face_table,
             roof.values,
             FIRST_FREE_SLOT,
-            self._optics,
+            self.evidence.optics,
             evidence.weight,
             steps,
             hopeless,
@@ -194,7 +193,7 @@ class RoofObjective:
             roof.block_table,
             roof.face_table,
             roof.values,
-            self._optics,
+            self.evidence.optics,
             evidence.weight,
         )
         residuals = comparisons[COMPARED_RESIDUAL]

@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints, Mask
+from dsmbuild.model import Floats, Floats2D, Floats3D, Ints, Ints1D, Mask, Mask2D
 from dsmbuild.roof.arrangement import build_arrangement
 from dsmbuild.roof.partition import dissolve
 from dsmbuild.roof.raster.placement import CellPlacement
@@ -197,7 +197,9 @@ def _ring_sides(plan: PlanGraph, rings_by_face: list[list[list[int]]]) -> tuple[
 
 
 @kernel
-def _measure_faces(sides: Floats, side_faces: Ints, count: int, cell: float) -> tuple[Floats, Mask]:
+def _measure_faces(
+    sides: Floats2D, side_faces: Ints1D, count: int, cell: float
+) -> tuple[Floats, Mask]:
     """Return the area of each face by the shoelace formula, and whether the face is a strip."""
     areas = np.zeros(count)
     perimeters = np.zeros(count)
@@ -214,7 +216,12 @@ def _measure_faces(sides: Floats, side_faces: Ints, count: int, cell: float) -> 
 
 @kernel
 def _locate_cells(
-    xyz: Floats, is_roof: Mask, sides: Floats, side_faces: Ints, planes: Floats, dilation: float
+    xyz: Floats3D,
+    is_roof: Mask2D,
+    sides: Floats2D,
+    side_faces: Ints1D,
+    planes: Floats2D,
+    dilation: float,
 ) -> tuple[Ints, Floats]:
     """Return the `faces` and the `residuals` of an overlay, for the cells' points (rows, cols, 3).
 

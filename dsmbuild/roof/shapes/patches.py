@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats1D, Ints, Ints2D
 from dsmbuild.roof.shapes.blocks import CUT, RAISE
 from dsmbuild.roof.shapes.objective import FittedRoof
 
@@ -32,7 +32,7 @@ def unexplained_patches(current: FittedRoof, links: Ints) -> Iterator[tuple[int,
 
 @kernel
 def _label_patches(
-    residuals: Floats, variances: Floats, misfits: Floats, links: Ints
+    residuals: Floats1D, variances: Floats1D, misfits: Floats1D, links: Ints2D
 ) -> tuple[Ints, Floats]:
     """Label each sample with the first sample of its patch, by merging disjoint sets.
 

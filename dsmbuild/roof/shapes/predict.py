@@ -24,7 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats1D, Floats2D, Ints, Ints2D
 from dsmbuild.sensor import Optics
 
 #: The residuals follow Student's t distribution with this many degrees of freedom, because of
@@ -508,13 +508,13 @@ def _number_unknowns(faces: Floats, slot_count: int, first_free: int) -> tuple[I
 
 @kernel
 def fit_values(
-    samples: Floats,
-    states: Floats,
-    blocks: Ints,
-    faces: Floats,
-    start: Floats,
+    samples: Floats2D,
+    states: Floats2D,
+    blocks: Ints2D,
+    faces: Floats2D,
+    start: Floats1D,
     first_free: int,
-    widths: tuple[float, ...],
+    optics: Optics,
     weight: float,
     steps: int,
     hopeless: tuple[float, float],
@@ -535,8 +535,8 @@ def fit_values(
         The initial value in each slot.
     first_free : int
         The values in the slots before this one are fixed.
-    widths : tuple
-        The fields of the sensor's `Optics`. numba takes in a plain tuple faster than a named one.
+    optics : Optics
+        How the sensor softens a roof.
     weight : float
         The share of an independent measurement that each sample is worth.
     steps : int
@@ -552,7 +552,6 @@ def fit_values(
     misfit : float
         The misfit of all samples at those values.
     """
-    optics = Optics(*widths)
     prediction = _empty_prediction(samples.shape[1], len(blocks), len(faces))
     unknowns, count = _number_unknowns(faces, len(start), first_free)
     jacobian = np.empty((count + 1, samples.shape[1]))
@@ -592,12 +591,12 @@ def fit_values(
 
 @kernel
 def predict_samples(
-    samples: Floats,
-    states: Floats,
-    blocks: Ints,
-    faces: Floats,
-    values: Floats,
-    widths: tuple[float, ...],
+    samples: Floats2D,
+    states: Floats2D,
+    blocks: Ints2D,
+    faces: Floats2D,
+    values: Floats1D,
+    optics: Optics,
     weight: float,
 ) -> tuple[Floats, Floats, Ints, Floats]:
     """Predict what the sensor records of a roof. The arguments are as for `fit_values`.
@@ -614,7 +613,6 @@ def predict_samples(
         How much each face matters. For a slope this is the number of samples on it, and for a
         wall its area, counted in samples times metres.
     """
-    optics = Optics(*widths)
     sample_count = samples.shape[1]
     prediction = _empty_prediction(sample_count, len(blocks), len(faces))
     new_states, comparisons, spans, terms, _, _, _ = prediction

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Ints
+from dsmbuild.model import Floats, Floats2D, Ints, Ints1D, Ints2D
 from dsmbuild.params import PartitionParams
 from dsmbuild.roof.shapes.blocks import ZERO_SLOT, BlockFace, BlockRoof
 from dsmbuild.roof.shapes.samples import RoofSamples
@@ -145,7 +145,7 @@ class RoofPrices:
 
 
 @kernel
-def _surplus_perimeter(faces: Floats, top_faces: Ints, links: Ints, spacing: float) -> float:
+def _surplus_perimeter(faces: Floats2D, top_faces: Ints1D, links: Ints2D, spacing: float) -> float:
     """Return the metres by which the perimeters of the faces exceed what their areas allow.
 
     `faces` (f, 5) is a roof's table of faces, and `top_faces` (n,) has the row of each sample. The

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats
+from dsmbuild.model import Floats, Floats1D
 
 #: This many m² are added to the scatter of a profile's runs, so that equal runs give a pitch of 0.
 PROFILE_DAMPING = 0.01
@@ -15,7 +15,7 @@ def fit_profile(runs: Floats, z: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _fit_line(runs: Floats, z: Floats) -> tuple[float, float]:
+def _fit_line(runs: Floats1D, z: Floats1D) -> tuple[float, float]:
     """Do the work of `fit_profile`, on contiguous arrays (n,)."""
     sum_runs = sum_z = 0.0
     for i in range(len(runs)):

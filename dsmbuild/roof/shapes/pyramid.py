@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats
+from dsmbuild.model import Floats, Floats1D, Floats2D
 
 #: A pyramid is fitted in at most this many steps.
 PYRAMID_FIT_STEPS = 8
@@ -80,7 +80,7 @@ def regular_normals(count: int, angle: float) -> Floats:
 
 
 @kernel
-def peak_measures(xyz: Floats) -> tuple[float, float, float]:
+def peak_measures(xyz: Floats2D) -> tuple[float, float, float]:
     """Measure how some points (n, 3) fall away from the highest of them.
 
     Returns
@@ -170,9 +170,9 @@ def fit_pyramid(
 
 @kernel
 def _fit_in_place(
-    xyz: Floats,
-    values: Floats,
-    normals: Floats,
+    xyz: Floats2D,
+    values: Floats1D,
+    normals: Floats2D,
     dilation: float,
     noise: float,
     jitter: float,

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Mask
+from dsmbuild.model import Floats, Floats2D, Mask
 from dsmbuild.roof.shapes.blocks import BlockFace, BlockRoofBuilder, OrientedLine
 from dsmbuild.roof.shapes.profile import fit_profile
 
@@ -126,7 +126,7 @@ def least_distances(lines: Sequence[OrientedLine], points: Floats) -> Floats:
 
 
 @kernel
-def _least_distances(lines: Floats, points: Floats) -> Floats:
+def _least_distances(lines: Floats2D, points: Floats2D) -> Floats:
     """Do the work of `least_distances`, for a table of lines (l, 3)."""
     distances = np.empty(len(points))
     for i in range(len(points)):
@@ -139,7 +139,7 @@ def _least_distances(lines: Floats, points: Floats) -> Floats:
 
 
 @kernel
-def _box_offsets(points: Floats, cos: float, sin: float) -> tuple[float, float, float, float]:
+def _box_offsets(points: Floats2D, cos: float, sin: float) -> tuple[float, float, float, float]:
     """Return the least position of some points (n, 2 or 3) along each normal of a box angle."""
     left = bottom = math.inf
     right = top = -math.inf
@@ -152,7 +152,7 @@ def _box_offsets(points: Floats, cos: float, sin: float) -> tuple[float, float, 
 
 
 @kernel
-def _find_needed_sides(lines: Floats, xy: Floats, margin: float) -> Mask:
+def _find_needed_sides(lines: Floats2D, xy: Floats2D, margin: float) -> Mask:
     """Return which of a rectangle's `lines` (4, 3) it takes to keep out some points (n, 2)."""
     is_needed = np.zeros(4, np.bool_)
     # The corner with a side's number lies between that side and the next.

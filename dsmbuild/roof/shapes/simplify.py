@@ -14,7 +14,7 @@ from operator import sub
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Mask
+from dsmbuild.model import Floats, Floats2D, Mask
 from dsmbuild.roof.shapes.blocks import (
     CUT,
     ZERO_SLOT,
@@ -142,7 +142,7 @@ def _wall_changes(roof: BlockRoof, sides: Floats) -> Iterator[RoofChange]:
 
 
 @kernel
-def _nearest_parallel_side(sides: Floats, east: float, north: float, offset: float) -> float:
+def _nearest_parallel_side(sides: Floats2D, east: float, north: float, offset: float) -> float:
     """Return the offset of the nearest of the sides (s, 4) that is in line with a line, or NaN."""
     side_offset = math.nan
     least_gap = MAX_TIED_WALL_GAP

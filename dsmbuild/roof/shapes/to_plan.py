@@ -173,7 +173,7 @@ def _draw_roof(roof: BlockRoof, xy: Floats, base: float) -> tuple[Floats, Ints]:
     samples[:2] = xy.T
     ground = level_states(len(xy), base)
     states, _, top_faces, _ = predict_samples(
-        samples, ground, roof.block_table, roof.face_table, roof.values, tuple(PERFECT_OPTICS), 1.0
+        samples, ground, roof.block_table, roof.face_table, roof.values, PERFECT_OPTICS, 1.0
     )
     return states[STATE_HEIGHT], top_faces
 
