@@ -11,6 +11,7 @@ import shapely
 from dsmbuild.errors import GeometryError
 from dsmbuild.model import Floats, HeightField, RoofPlan, Solid, Status
 from dsmbuild.reconstruction.parts import BuildContext, BuildingPart, Extrusion
+from dsmbuild.reconstruction.raster_method import RoofSite, find_roofs
 from dsmbuild.reconstruction.roof_result import RasterRoofResult, RoofResult
 from dsmbuild.roof.groundparts import cut_open_ground
 from dsmbuild.roof.lod1 import flatten_roof
@@ -51,10 +52,20 @@ class OutlineRoof(NamedTuple):
 
 def find_outline_roof(outline: shapely.Polygon, context: BuildContext) -> OutlineRoof:
     """Find the roof on one connected outline of a building."""
-    cropped = context.observation.around(outline)
-    if cropped is not context.observation:
-        context = replace(context, observation=cropped)
+    context = context.around(outline)
     return OutlineRoof(outline, context, context.find_roof(outline, context.params))
+
+
+def find_outline_roofs(
+    outlines: list[shapely.Polygon], contexts: list[BuildContext]
+) -> list[OutlineRoof]:
+    """Find the roofs on several outlines by the raster method, with no fallback for any."""
+    contexts = [context.around(outline) for outline, context in zip(outlines, contexts)]
+    sites = [
+        RoofSite(context.observation, outline, context.ground, context.params)
+        for outline, context in zip(outlines, contexts)
+    ]
+    return list(map(OutlineRoof, outlines, contexts, find_roofs(sites)))
 
 
 def build_parts(found: OutlineRoof, *, cut: bool) -> list[BuildingPart]:

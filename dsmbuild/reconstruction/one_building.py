@@ -1,13 +1,14 @@
 """Turn one footprint into one building. Nothing that goes wrong here stops a run.
 
-A `BuildingDraft` takes the steps in `BUILDING_STEPS`, one after the other. Several drafts can take
-each step together, and do not affect each other.
+A `BuildingDraft` takes the steps in `finish_drafts`, and each reads what the earlier ones left in
+it. Several drafts can take each step together, and do not affect each other.
 """
 
 import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from dsmbuild.reconstruction.fallbacks import (
     GIVEN_HEIGHT_REASON,
     build_parts,
     find_outline_roof,
+    find_outline_roofs,
     flat_block,
 )
 from dsmbuild.reconstruction.given_values import GivenValues, with_floor
@@ -90,9 +92,19 @@ def finish_drafts(drafts: list["BuildingDraft"]) -> list[Building]:
     All drafts take one step before any takes the next. The code of a step then stays in the
     processor's caches, which saves much of its time on a small building.
     """
-    for step in BUILDING_STEPS:
+
+    def all_take(step: Callable[[BuildingDraft], None]) -> None:
         for draft in drafts:
             draft.take(step)
+
+    all_take(BuildingDraft.prepare_outline)
+    all_take(BuildingDraft.observe)
+    if not BuildingDraft.find_roofs_together(drafts):
+        all_take(BuildingDraft.find_roofs)
+    all_take(BuildingDraft.build_solids)
+    all_take(BuildingDraft.measure)
+    all_take(BuildingDraft.warn)
+    all_take(BuildingDraft.place_on_map)
     return [draft.building for draft in drafts]
 
 
@@ -193,6 +205,24 @@ class BuildingDraft:
         """Find the roof plan on each connected part of the outline."""
         self._roofs = [find_outline_roof(outline, self._context) for outline in self._outlines]
 
+    @staticmethod
+    def find_roofs_together(drafts: list["BuildingDraft"]) -> bool:
+        """Try to take the step `find_roofs` for all drafts at once, and return whether it was."""
+        drafts = [draft for draft in drafts if not draft._is_finished]
+        if len(drafts) < 2 or drafts[0]._settings.method != "raster":
+            return False
+        outlines = [outline for draft in drafts for outline in draft._outlines]
+        contexts = [draft._context for draft in drafts for _ in draft._outlines]
+        try:
+            roofs = iter(find_outline_roofs(outlines, contexts))
+        except Exception:
+            # One roof has failed or is too complex. Alone, it harms no other and can fall back.
+            log.debug("finding %d roofs again, one by one", len(outlines), exc_info=True)
+            return False
+        for draft in drafts:
+            draft._roofs = list(islice(roofs, len(draft._outlines)))
+        return True
+
     def build_solids(self) -> None:
         """Extrude and validate the roof plans, and apply the user's corrections."""
         settings = self._settings
@@ -265,18 +295,6 @@ class BuildingDraft:
         attributes = self.building.attributes | self._measured
         self.building = replace(self.building, attributes=attributes, **fields)
         self._is_finished = True
-
-
-#: The steps from a footprint to a building. Each reads what the earlier ones left in the draft.
-BUILDING_STEPS = (
-    BuildingDraft.prepare_outline,
-    BuildingDraft.observe,
-    BuildingDraft.find_roofs,
-    BuildingDraft.build_solids,
-    BuildingDraft.measure,
-    BuildingDraft.warn,
-    BuildingDraft.place_on_map,
-)
 
 
 def skipped_building(footprint: Footprint, reason: str | None = None) -> Building:

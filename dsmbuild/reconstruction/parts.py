@@ -80,6 +80,11 @@ class BuildContext:
     trace: "StageTrace | None" = None
     given_height: float | None = None
 
+    def around(self, outline: shapely.Polygon) -> "BuildContext":
+        """Return the context with its observation cropped to one part of the outline."""
+        cropped = self.observation.around(outline)
+        return self if cropped is self.observation else replace(self, observation=cropped)
+
     def find_roof(self, outline: shapely.Polygon, params: Params) -> RoofResult:
         """Find the roof of one outline, in ever coarser cells as long as it is too complex."""
         try:

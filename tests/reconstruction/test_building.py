@@ -9,6 +9,7 @@ import dsmbuild
 from dsmbuild.errors import GeometryError
 from dsmbuild.reconstruction import fallbacks as part
 from dsmbuild.reconstruction import one_building as building_module
+from dsmbuild.reconstruction import raster_method
 from dsmbuild.reconstruction.batch import MAX_COHORT_SIZE, split_into_cohorts
 from tests.support import built, paint, roofs, scene
 
@@ -36,17 +37,23 @@ def test_roof_that_gives_no_solid_falls_back_and_says_so(monkeypatch, most_faces
 
 
 @pytest.mark.parametrize(
-    "stage", ["observe_with_ground", "find_outline_roof", "measure_building", "find_warnings"]
+    ("module", "stage"),
+    [
+        (building_module, "observe_with_ground"),
+        (raster_method, "place_cells"),
+        (building_module, "measure_building"),
+        (building_module, "find_warnings"),
+    ],
 )
-def test_crash_in_one_building_does_not_stop_or_change_the_others(monkeypatch, stage):
+def test_crash_in_one_building_does_not_stop_or_change_the_others(monkeypatch, module, stage):
     alone = built(dormered(), HOUSE)
-    original = getattr(building_module, stage)
+    original = getattr(module, stage)
 
     def crashing(*arguments):
         (outline,) = [value for value in arguments if isinstance(value, shapely.Polygon)]
         return original(*arguments) if outline.area > 50 else 1 / 0
 
-    monkeypatch.setattr(building_module, stage, crashing)
+    monkeypatch.setattr(module, stage, crashing)
     small, large = sorted(
         dsmbuild.reconstruct(dormered(), [box(0, 0, 5, 5), HOUSE]), key=lambda b: b.id
     )
