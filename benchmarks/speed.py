@@ -21,6 +21,7 @@ from shapely import affinity
 
 import dsmbuild
 from benchmarks.countryside import write_countryside
+from benchmarks.label import repeat_site
 from benchmarks.report import DSMBUILD, JUDGE, SITES, hardware, table
 from benchmarks.timing import median_usage, ours, timed
 from dsmbuild.viewer.explain import live_routes
@@ -105,25 +106,16 @@ def writing(folder):
 def beside_roofer(roofer, runs, folder):
     """Time both in turn. roofer gets one more thread than the cores, for reading and writing."""
     big = mosaic(4, folder)
-    delft = SITES / "delft"
     subprocess.run(
         [sys.executable, JUDGE / "as_points.py", big / "dsm.tif", big / "points.las"], check=True
     )
-    for name, heights, points, *options in (
-        ("jordaan, 4 by 4", big / "dsm.tif", big / "points.las"),
-        (
-            "The same, with the error dictionary",
-            big / "dsm.tif",
-            big / "points.las",
-            "--set=repair.dictionary=true",
-        ),
-        ("delft/points.laz", delft / "points.laz", delft / "points.laz"),
-        (
-            "delft/points.laz, --method points",
-            delft / "points.laz",
-            delft / "points.laz",
-            "--method=points",
-        ),
+    delft = SITES / "delft/points.laz"
+    big_delft, _ = repeat_site(delft.parent, 4, Path(tempfile.mkdtemp(dir=folder)))
+    for name, target, heights, points, *options in (
+        ("`jordaan`, 4 by 4", 4, big / "dsm.tif", big / "points.las"),
+        ("`delft/points.laz`", 1.5, delft, delft),
+        ("The same, with `--method points`", None, delft, delft, "--method=points"),
+        ("`delft/points.laz`, 4 by 4", None, big_delft, big_delft),
     ):
         footprints = heights.with_name("footprints.gpkg")
         peer = roofer, "-j", os.cpu_count() + 1, points, footprints, folder / "roofer"
@@ -139,18 +131,21 @@ def beside_roofer(roofer, runs, folder):
             count,
             *walls,
             f"{median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})",
+            target,
             f"{cpus} ms",
         )
 
 
 def start_up(runs, folder):
-    yield "--help", f"{median(timed(*DSMBUILD, '--help').wall for _ in range(runs)):.2f} s"
-    yield "The sample", f"{median(ours(AREA, FOOTPRINTS, folder).wall for _ in range(runs)):.1f} s"
+    usage = median_usage(timed(*DSMBUILD, "--help") for _ in range(runs))
+    yield "`--help`", f"{usage.wall:.2f} s", "0.3 s"
+    usage = median_usage(ours(AREA, FOOTPRINTS, folder) for _ in range(runs))
+    yield "The sample", f"{usage.wall:.1f} s", "2.5 s"
     caches = [tempfile.mkdtemp(dir=folder) for _ in range(runs)]
-    first = median_usage(ours(AREA, FOOTPRINTS, folder, NUMBA_CACHE_DIR=cache) for cache in caches)
-    yield "The sample, on the first run", f"{first.wall:.0f} s"
-    every = timed(*DSMBUILD, "compile", NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
-    yield "`dsmbuild compile`, measured once", f"{every.wall:.0f} s"
+    usage = median_usage(ours(AREA, FOOTPRINTS, folder, NUMBA_CACHE_DIR=cache) for cache in caches)
+    yield "The sample, on the first run", f"{usage.wall:.0f} s", "25 s"
+    usage = timed(*DSMBUILD, "compile", NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
+    yield "`dsmbuild compile`, measured once", f"{usage.wall:.0f} s", None
 
 
 def works(area):
@@ -227,7 +222,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; all by default")
     parser.add_argument("--roofer", help="roofer's executable; without it, that part is left out")
-    parser.add_argument("--runs", type=int, default=5, help="of which the median is given")
+    parser.add_argument("--runs", type=int, default=3, help="of which the median is given")
     options = parser.parse_args()
     parts = options.parts or PARTS
     if not JUDGE.exists():
@@ -238,16 +233,23 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if "roofer" in parts and options.roofer:
-            header = "Input", "Buildings", "dsmbuild", "roofer", "Times as fast", "CPU per building"
+            ratio = "Times as fast", "Target"
+            header = "Input", "Buildings", "dsmbuild", "roofer", *ratio, "CPU per building"
             table("Beside roofer", header, beside_roofer(options.roofer, options.runs, folder))
         if "heights" in parts:
-            header = "Heights", "Buildings", "Time", "CPU per building", "Times the first"
+            header = (
+                "Heights",
+                "Buildings",
+                "Time",
+                "CPU per building",
+                "Times the first (target 2)",
+            )
             table("Kinds of heights", header, kinds_of_heights(options.runs, folder))
         if "country" in parts:
             header = "Area", "Buildings", "km²", "Time", "CPU", "CPU per building"
             table("Town and country", header, town_and_country(options.runs, folder))
         if "start" in parts:
-            table("Start-up", ("Command", "Time"), start_up(options.runs, folder))
+            table("Start-up", ("Command", "Time", "Target"), start_up(options.runs, folder))
         if "area" in parts:
             table(
                 "One roof",
@@ -258,7 +260,7 @@ def main():
         if "growth" in parts:
             table(
                 "Many buildings",
-                ("Buildings", "Time", "CPU per building", "Largest process"),
+                ("Buildings", "Time", "CPU per building", "Largest process (target 500 MB)"),
                 growth(folder),
             )
         if "writing" in parts:
