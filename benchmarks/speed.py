@@ -51,19 +51,22 @@ def count_of(site):
     return pyogrio.read_info(site / "footprints.gpkg")["features"]
 
 
-def run_on(site, folder):
-    return ours(site / "dsm.tif", site / "footprints.gpkg", folder)
+def run_on(site, folder, *options):
+    return ours(site / "dsm.tif", site / "footprints.gpkg", folder, *options)
 
 
 def kinds_of_heights(runs, folder):
-    """Time each kind in turn with the first, since the speed of a machine drifts."""
-    sites = {"`jordaan`, 0.5 m lidar, 4 by 4": mosaic(4, folder)}
+    """Time each case in turn with the first, since the speed of a machine drifts."""
+    cases = [("`jordaan`, 0.5 m lidar, 4 by 4", mosaic(4, folder), [])]
     for site, size in (("hague", 2), ("delft", 4)):
         for name, file in (("1 m lidar", "dsm_1m.tif"), ("image matching", "dsm_photo.tif")):
-            sites[f"`{site}`, {name}, {size} by {size}"] = mosaic(size, folder, f"{site}/{file}")
-    rounds = [[run_on(site, folder) for site in sites.values()] for _ in range(runs)]
+            tiled = mosaic(size, folder, f"{site}/{file}")
+            cases.append((f"`{site}`, {name}, {size} by {size}", tiled, []))
+    dictionary = ["--set=repair.dictionary=true"]
+    cases.append(("The first, with the error dictionary", mosaic(4, folder), dictionary))
+    rounds = [[run_on(site, folder, *options) for _, site, options in cases] for _ in range(runs)]
     first = None
-    for (name, site), usages in zip(sites.items(), zip(*rounds)):
+    for (name, site, _), usages in zip(cases, zip(*rounds)):
         usage = median_usage(usages)
         each = usage.cpu / count_of(site)
         first = first or each
