@@ -40,4 +40,4 @@ class Neighbours:
         left, bottom, right, top = expand_bounds(bounds, MAX_PARTY_WALL_GAP) - self._shift
         overlaps_x = (self._left < right) & (self._right > left)
         overlaps_y = (self._bottom < top) & (self._top > bottom)
-        return self._sides[overlaps_x & overlaps_y] + self._shift
+        return self._sides.compress(overlaps_x & overlaps_y, axis=0) + self._shift

@@ -141,6 +141,9 @@ def _near_outside_core(core: Mask, beyond: Mask, heights: Floats, cell: float) -
         return np.zeros(core.shape, bool)
     count, patches = cv2.connectedComponents(core.view(np.uint8))
     reaches_outside = np.bincount(patches[beyond], minlength=count) >= min_cells
+    # Patch 0 is all that lies between the patches.
+    if not np.count_nonzero(reaches_outside[1:]):
+        return np.zeros(core.shape, bool)
     core = core & reaches_outside.take(patches)
     top = heights[core & beyond].max(initial=-np.inf) + CROWN_FRINGE_WIDTH
     return dilate_mask(core, disc(in_cells(CROWN_FRINGE_WIDTH, cell))) & (heights < top)
