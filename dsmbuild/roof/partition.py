@@ -22,6 +22,7 @@ from dsmbuild.model import (
     Ints,
     Ints2D,
     Mask,
+    Mask1D,
     Planes,
     Singles2D,
 )
@@ -298,7 +299,8 @@ def dissolve(pieces: Arrangement, labels: Ints, abc: Floats) -> PlanGraph:
     ends = pieces.edge_ends.compress(is_border, axis=0)
     edge_labels = edge_labels.compress(is_border, axis=0)
 
-    is_kept = _join_collinear_edges(pieces.vertices, ends)
+    is_kept = np.ones(len(ends), bool)
+    _join_collinear_edges(pieces.vertices, ends, is_kept)
     ends = ends.compress(is_kept, axis=0)
     edge_labels = edge_labels.compress(is_kept, axis=0)
 
@@ -313,21 +315,20 @@ def dissolve(pieces: Arrangement, labels: Ints, abc: Floats) -> PlanGraph:
 
 
 @kernel
-def _join_collinear_edges(xy: Floats2D, ends: Ints2D) -> Mask:
-    """Join the edges that continue each other in a line, and return which edges remain.
+def _join_collinear_edges(xy: Floats2D, ends: Ints2D, is_kept: Mask1D) -> None:
+    """Join the edges that continue each other in a line, and clear `is_kept` for those that go.
 
     `ends` (m, 2) holds each edge's two indices into `xy` (n, 2). It is changed in place: at a
     vertex between just two edges, the first edge is extended over the second.
     """
     degree = np.zeros(len(xy), np.int64)
     # Only a vertex with two edges can go, so two edges per vertex are all that is needed.
-    edges_at = np.zeros((len(xy), 2), np.int64)
+    edges_at = np.empty((len(xy), 2), np.int64)
     for edge in range(len(ends)):
         for vertex in (ends[edge, 0], ends[edge, 1]):
             edges_at[vertex, min(degree[vertex], 1)] = edge
             degree[vertex] += 1
 
-    is_kept = np.ones(len(ends), np.bool_)
     for vertex in range(len(xy)):
         if degree[vertex] != 2:
             continue
@@ -338,7 +339,6 @@ def _join_collinear_edges(xy: Floats2D, ends: Ints2D) -> Mask:
             _replace_in_pair(ends[extended], vertex, end)
             _replace_in_pair(edges_at[end], dropped, extended)
             is_kept[dropped] = False
-    return is_kept
 
 
 @subkernel

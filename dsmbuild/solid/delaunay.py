@@ -47,16 +47,18 @@ def simple_triangles(
     """
     triangles = np.empty((len(uv), 3), np.int64)
     owners = np.empty(len(uv), np.int64)
-    left_out = np.ones(len(first_ring) - 1, np.bool_)
+    left_out = np.empty(len(first_ring) - 1, np.bool_)
     count = 0
     for face in range(len(left_out)):
         start = first_corner[first_ring[face]]
         end = first_corner[first_ring[face] + 1]
         has_holes = first_ring[face + 1] > first_ring[face] + 1
         if has_holes or end - start > MAX_SIMPLE_FACE_CORNERS or not _is_simple(uv, start, end):
+            left_out[face] = True
             continue
         added = _triangulate_ring(uv, start, end, triangles[count:])
-        owners[count : count + added] = face
+        for triangle in range(count, count + added):
+            owners[triangle] = face
         left_out[face] = added == 0
         count += added
     return triangles[:count], owners[:count], left_out

@@ -303,14 +303,13 @@ def _count_components(neighbours: Ints2D) -> int:
     the whole check of a house.
     """
     node_count, degree = neighbours.shape
-    is_reached = np.zeros(node_count, np.bool_)
+    components = np.full(node_count, -1)
     stack = np.empty(node_count, np.int64)
     count = 0
     for seed in range(node_count):
-        if is_reached[seed]:
+        if components[seed] >= 0:
             continue
-        count += 1
-        is_reached[seed] = True
+        components[seed] = count
         stack[0] = seed
         size = 1
         while size:
@@ -318,10 +317,11 @@ def _count_components(neighbours: Ints2D) -> int:
             node = stack[size]
             for i in range(degree):
                 neighbour = neighbours[node, i]
-                if not is_reached[neighbour]:
-                    is_reached[neighbour] = True
+                if components[neighbour] < 0:
+                    components[neighbour] = count
                     stack[size] = neighbour
                     size += 1
+        count += 1
     return count
 
 
@@ -331,9 +331,10 @@ def _find_replacements(xyz: Floats2D, order: Ints1D, distance: float) -> Ints:
 
     `order` lists the vertices `xyz` (n, 3) by rising x.
     """
-    replacements = np.arange(len(xyz))
+    replacements = np.empty(len(xyz), np.int64)
     for rank in range(len(order)):
         vertex = order[rank]
+        replacements[vertex] = vertex
         for earlier_rank in range(rank - 1, -1, -1):
             earlier = order[earlier_rank]
             dx, dy, dz = _vector(xyz, earlier, vertex)

@@ -35,7 +35,9 @@ NEIGHBOUR_ROUNDING_SCALE = 1.3
 
 def unmix_heights(z: Floats, jumps: JumpEdges, place: CellPlacement) -> Floats:
     """Return the height of the nearer side for each mixed cell inside an outline, and else NaN."""
-    return _unmix(z, jumps.band & place.inside, jumps.dx, jumps.dy, place.depth)
+    unmixed = np.full(z.shape, np.nan)
+    _unmix(z, jumps.band & place.inside, jumps.dx, jumps.dy, place.depth, unmixed)
+    return unmixed
 
 
 def find_leaks(z: Floats, jumps: JumpEdges, place: CellPlacement) -> Mask:
@@ -52,13 +54,14 @@ def _value_beside(values: Floats, row: int, col: int, east: int, north: int) -> 
 
 
 @kernel
-def _unmix(z: Singles2D, band: Mask2D, dx: Singles2D, dy: Singles2D, depth: Floats2D) -> Floats:
-    """Return the height of the nearer side for each mixed cell in the `band` of the jump edges.
+def _unmix(
+    z: Singles2D, band: Mask2D, dx: Singles2D, dy: Singles2D, depth: Floats2D, unmixed: Floats2D
+) -> None:
+    """Set `unmixed` to the height of the nearer side for each mixed cell in the `band` of jumps.
 
     The surfaces above and below a cell are read along the gradient (`dx`, `dy`), and continued to
     the cell. It is mixed if it lies well between the two. All arrays are (rows, cols).
     """
-    unmixed = np.full(z.shape, np.nan)
     for row in range(z.shape[0]):
         for col in range(z.shape[1]):
             if not band[row, col]:
@@ -88,7 +91,6 @@ def _unmix(z: Singles2D, band: Mask2D, dx: Singles2D, dy: Singles2D, depth: Floa
                         unmixed[row - north, col + east] = above
                     if _is_tail(z[row + north, col - east] - below, slope_below):
                         unmixed[row + north, col - east] = below
-    return unmixed
 
 
 @subkernel

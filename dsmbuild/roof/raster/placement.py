@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from dsmbuild.jit import kernel, subkernel
-from dsmbuild.model import Floats, Floats2D, Grid, Mask, Mask2D
+from dsmbuild.model import Floats, Floats2D, Floats3D, Grid, Mask, Mask2D
 
 #: Distances to the outline are measured up to this many cells. No stage needs more.
 MAX_DEPTH_CELLS = 3.0
@@ -57,7 +57,9 @@ def place_cells(grid: Grid, outline: shapely.Polygon, sides: Floats) -> CellPlac
         # An outline that is narrower than a cell takes the nearest one.
         centre = outline.point_on_surface()
         inside.flat[np.argmin(np.hypot(x - centre.x, y - centre.y))] = True
-    depth, inward = _measure_depth(x, y, inside, sides, grid.corner, grid.cell)
+    depth = np.where(inside, MAX_DEPTH_CELLS, -MAX_DEPTH_CELLS)
+    inward = np.zeros((*inside.shape, 2))
+    _measure_depth(x, y, inside, sides, grid.corner, grid.cell, depth, inward)
     return CellPlacement(x, y, inside, depth, inward, regular=grid.shift is None)
 
 
@@ -112,18 +114,14 @@ def _measure_depth(
     sides: Floats2D,
     corner: tuple[float, float],
     cell: float,
-) -> tuple[Floats, Floats]:
-    """Return the `depth` and `inward` of a `CellPlacement`.
+    depth: Floats2D,
+    inward: Floats3D,
+) -> None:
+    """Fill in the `depth` and `inward` of a `CellPlacement` for the cells near its outline.
 
     Each side visits only the cells around its own bounds. `corner` is the top left of the grid.
     """
     rows, cols = x.shape
-    depth = np.empty((rows, cols))
-    inward = np.zeros((rows, cols, 2))
-    for row in range(rows):
-        for col in range(cols):
-            depth[row, col] = MAX_DEPTH_CELLS if inside[row, col] else -MAX_DEPTH_CELLS
-
     left, top = corner
     for side in range(len(sides)):
         x1, y1, x2, y2 = sides[side, 0], sides[side, 1], sides[side, 2], sides[side, 3]
@@ -141,7 +139,6 @@ def _measure_depth(
                     depth[row, col] = signed_distance / cell
                     inward[row, col, 0] = dx / signed_distance
                     inward[row, col, 1] = dy / signed_distance
-    return depth, inward
 
 
 @subkernel

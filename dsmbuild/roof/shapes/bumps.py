@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from dsmbuild.jit import kernel
-from dsmbuild.model import Floats, Ints, Ints2D, Mask, Mask2D, Patches2D
+from dsmbuild.model import Floats, Ints2D, Mask, Mask2D, Patches2D
 from dsmbuild.roof.shapes.overlay import Overlay
 
 #: A cell is part of a bump if it is more than this many metres above the face.
@@ -84,7 +84,8 @@ def find_bumps(overlay: Overlay, host: int, is_usable: Mask, is_misfit: Mask) ->
         return
 
     count, patches = cv2.connectedComponents(is_raised.view(np.uint8))
-    counts = _count_patch_cells(patches, count, is_misfit, overlay.faces, host)
+    counts = np.zeros((count, 4), np.int64)
+    _count_patch_cells(patches, is_misfit, overlay.faces, host, counts)
     for patch, (size, misfit_count, roof_count, host_count) in enumerate(counts.tolist()):
         if (
             min_size <= size < MAX_BUMP_AREA / cell_area
@@ -115,21 +116,15 @@ def _measure_bump(overlay: Overlay, host: int, cells: Mask, heights: Floats) -> 
 
 @kernel
 def _count_patch_cells(
-    patches: Patches2D, count: int, is_misfit: Mask2D, faces: Ints2D, host: int
-) -> Ints:
+    patches: Patches2D, is_misfit: Mask2D, faces: Ints2D, host: int, counts: Ints2D
+) -> None:
     """Count the cells in and around each patch.
 
-    `patches` (rows, cols) has the labels 1 to `count` - 1, and 0 between the patches. `faces` is
-    that of the overlay.
-
-    Returns
-    -------
-    (count, 4) int array
-        For each patch: its cells, those of them that misfit, the roof cells that touch it without
-        being in any patch, and those of them that show the host.
+    `patches` (rows, cols) has labels from 1 on, and 0 between the patches. `faces` is that of the
+    overlay. The blank `counts` get four columns for each label: its cells, those of them that
+    misfit, the roof cells that touch it without being in any patch, and those that show the host.
     """
     rows, cols = patches.shape
-    counts = np.zeros((count, 4), np.int64)
     for row in range(rows):
         for col in range(cols):
             if patches[row, col] != 0:
@@ -147,4 +142,3 @@ def _count_patch_cells(
                         counts[patch, 2] += 1
                         counts[patch, 3] += faces[row, col] == host
                         previous = patch
-    return counts

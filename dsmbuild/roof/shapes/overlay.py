@@ -231,7 +231,7 @@ def _locate_cells(
     """
     rows, cols, _ = xyz.shape
     faces = np.empty((rows, cols), np.int64)
-    residuals = np.zeros((rows, cols))
+    residuals = np.empty((rows, cols))
     row_sides = np.empty(len(sides), np.int64)
     for row in range(rows):
         # Only the sides that reach into the row's range of y can be crossed.
@@ -258,6 +258,7 @@ def _locate_cells(
                     number ^= side_faces[side] + 1
             face = number - 1
             faces[row, col] = face
+            residuals[row, col] = 0.0
             if face != NO_ROOF_FACE:
                 a, b, c = planes[face, 0], planes[face, 1], planes[face, 2]
                 lift = dilation * math.sqrt(a * a + b * b)

@@ -79,8 +79,7 @@ def regular_normals(count: int, angle: float) -> Floats:
     return np.column_stack([np.cos(bearings), np.sin(bearings)])
 
 
-@kernel
-def peak_measures(xyz: Floats2D) -> tuple[float, float, float]:
+def peak_measures(xyz: Floats) -> tuple[float, float, float]:
     """Measure how some points (n, 3) fall away from the highest of them.
 
     Returns
@@ -92,18 +91,16 @@ def peak_measures(xyz: Floats2D) -> tuple[float, float, float]:
     bulge : float
         The share of the heights' standard deviation that the best plane leaves.
     """
-    covariance = _peak_covariance(xyz)
-    var_x = covariance[0, 0]
-    var_y = covariance[1, 1]
-    var_z = covariance[2, 2]
-    var_distance = covariance[3, 3]
+    covariance = np.zeros((4, 4))
+    _sum_peak_covariance(xyz, int(xyz[:, 2].argmax()), covariance)
+    var_x, var_y, var_z, var_distance = covariance.diagonal()
     cov_xy = covariance[0, 1]
     cov_xz = covariance[0, 2]
     cov_yz = covariance[1, 2]
     cov_fall_distance = -covariance[2, 3]
 
     pitch = cov_fall_distance / var_distance
-    correlation = cov_fall_distance / math.sqrt(var_z * var_distance)
+    correlation = cov_fall_distance / np.sqrt(var_z * var_distance)
     # This is the variance of z that a linear regression on x and y explains.
     var_plane = var_y * cov_xz**2 - 2 * cov_xy * cov_xz * cov_yz + var_x * cov_yz**2
     var_plane /= var_x * var_y - cov_xy**2
@@ -111,14 +108,12 @@ def peak_measures(xyz: Floats2D) -> tuple[float, float, float]:
     return pitch, correlation, bulge
 
 
-@subkernel
-def _peak_covariance(xyz: Floats) -> Floats:
-    """Return the covariance (4, 4) of x, y, z and the distance from the highest point."""
+@kernel
+def _sum_peak_covariance(xyz: Floats2D, highest: int, covariance: Floats2D) -> None:
+    """Fill in the blank `covariance` (4, 4) of x, y, z and the distance from the highest point."""
     count = len(xyz)
-    highest = np.argmax(xyz[:, 2])
-    point = np.zeros(4)
+    point = np.empty(4)
     mean = np.zeros(4)
-    covariance = np.zeros((4, 4))
     for i in range(count):
         for axis in range(3):
             point[axis] = xyz[i, axis] - xyz[highest, axis]
@@ -131,7 +126,6 @@ def _peak_covariance(xyz: Floats) -> Floats:
         for col in range(4):
             floor = PEAK_VARIANCE_FLOOR if row == col else 0.0
             covariance[row, col] -= mean[row] * mean[col] - floor
-    return covariance
 
 
 def fit_pyramid(
@@ -180,12 +174,14 @@ def _fit_in_place(
 ) -> None:
     """Improve the x, y, tip and pitch in `values` (4,), and stretch the `normals` (f, 2)."""
     equations = np.empty((len(xyz), PYRAMID_UNKNOWN_COUNT + 1))
+    system = np.empty((PYRAMID_UNKNOWN_COUNT, PYRAMID_UNKNOWN_COUNT + 1))
     for _ in range(PYRAMID_FIT_STEPS):
         _linearise_pyramid(xyz, values, normals, dilation, is_oblong, equations)
         # While the pyramid is far off, its residuals set the scale of the weights.
         sensor_variance = noise**2 + (jitter * values[PYRAMID_PITCH]) ** 2
-        variance = max(sensor_variance, _median_square(equations[:, -1]))
-        step = _solve_weighted(equations, variance)
+        variance = max(sensor_variance, _median_square(equations))
+        _solve_weighted(equations, variance, system)
+        step = system[:, -1]
 
         values[PYRAMID_X] += _clamp(step[PYRAMID_X], MAX_PYRAMID_TIP_MOVE)
         values[PYRAMID_Y] += _clamp(step[PYRAMID_Y], MAX_PYRAMID_TIP_MOVE)
@@ -250,16 +246,16 @@ def _linearise_pyramid(
 
 
 @subkernel
-def _median_square(residuals: Floats) -> float:
+def _median_square(equations: Floats) -> float:
     """Return about the median of the squared residuals, by bisection on a logarithmic scale."""
     low, high = MEDIAN_SQUARE_RANGE
     for _ in range(MEDIAN_SQUARE_BISECTIONS):
         middle = math.sqrt(low * high)
         count_below = 0
-        for residual in residuals:
-            if residual * residual < middle:
+        for i in range(len(equations)):
+            if equations[i, -1] ** 2 < middle:
                 count_below += 1
-        if 2 * count_below < len(residuals):
+        if 2 * count_below < len(equations):
             low = middle
         else:
             high = middle
@@ -267,13 +263,16 @@ def _median_square(residuals: Floats) -> float:
 
 
 @subkernel
-def _solve_weighted(equations: Floats, variance: float) -> Floats:
-    """Return the least-squares step (5,) of the equations (n, 6), with Cauchy weights.
+def _solve_weighted(equations: Floats, variance: float, system: Floats) -> None:
+    """Solve the equations (n, 6) by least squares with Cauchy weights, in the room of `system`.
 
-    A point has half the weight if its squared residual is twice the `variance`.
+    The last column of `system` (5, 6) ends up as the step. A point has half the weight if its
+    squared residual is twice the `variance`.
     """
     size = PYRAMID_UNKNOWN_COUNT
-    system = np.zeros((size, size + 1))
+    for row in range(size):
+        for col in range(size + 1):
+            system[row, col] = 0.0
     for i in range(len(equations)):
         weight = 1 / (1 + equations[i, -1] ** 2 / (2 * variance))
         for row in range(size):
@@ -292,4 +291,3 @@ def _solve_weighted(equations: Floats, variance: float) -> Floats:
                 factor = system[row, pivot]
                 for col in range(pivot, size + 1):
                     system[row, col] -= factor * system[pivot, col]
-    return system[:, -1]
