@@ -53,3 +53,11 @@ def test_smooth_crown_is_searched_for_only_if_it_towers_over_the_roof(searches):
     assert crown_cells((13, 4), height=5, spikiness=0.2) == 0
     assert not searches
     assert crown_cells((13, 4), height=12, spikiness=0.2) > 20
+
+
+@pytest.mark.parametrize(("spacing", "is_crown"), [(1, True), (2, False)])
+def test_spiky_cells_beyond_the_outline_make_a_core_only_if_they_touch(spacing, is_crown):
+    core = np.zeros((20, 20), bool)
+    core[:10:spacing, :10:spacing] = True
+    beyond = np.ones_like(core)
+    assert trees._near_outside_core(core, beyond, np.zeros(core.shape), 0.5).any() == is_crown
