@@ -133,7 +133,8 @@ class Sensor:
         if self.is_filtered:
             # The filter keeps the walls sharp, and rounds off the ridges all the more. What is
             # left of the pitch shows near the eaves, so the cells there must count.
-            return optics._replace(ridge_width=self.correlation / 2, wall_variance=0.03)
+            ridge_width = self.correlation / 2 if self.correlation else width
+            return optics._replace(ridge_width=ridge_width, wall_variance=0.03)
         return optics
 
 

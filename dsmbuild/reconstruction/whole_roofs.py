@@ -21,7 +21,7 @@ from dsmbuild.survey.observation import Observation
 
 #: Whole roofs compete only where there are this many samples to judge them by.
 MIN_COMPETITION_SAMPLES = 4
-#: The competition's time grows with the samples times the grown faces. Beyond this product, the
+#: The competition's time grows with the samples times the grown planes. Beyond this product, the
 #: grown planes stand.
 MAX_COMPETITION_WORK = 60_000
 #: A face of the winner is kept if it holds this many independent samples, or this many m².
@@ -47,15 +47,16 @@ def best_whole_roof(
     sensor = observation.sensor
     if not len(angles) or np.count_nonzero(field.weight) < MIN_COMPETITION_SAMPLES:
         return grown, None
-    face_count = len(grown.labels())
-    # Each face has at least one sample, so this spares gathering those of a vast roof.
+    # Each face has at least one sample. In noise, a few planes can have hundreds of faces.
+    face_count = len(list(grown.faces()))
     if face_count * face_count > MAX_COMPETITION_WORK:
         return grown, None
 
     lowest = floor + MIN_ROOF_HEIGHT
     samples = gather_samples(grid, placement, field, sensor, outline_sides(outline), angles, lowest)
     sample_count = len(samples)
-    if sample_count < MIN_COMPETITION_SAMPLES or sample_count * face_count > MAX_COMPETITION_WORK:
+    work = sample_count * len(grown.labels())
+    if sample_count < MIN_COMPETITION_SAMPLES or work > MAX_COMPETITION_WORK:
         return grown, None
 
     competition = select_best_roof(outline, angles, grown, samples, params)

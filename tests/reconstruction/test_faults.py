@@ -9,6 +9,7 @@ from scipy import ndimage
 from shapely import Point, affinity, box
 
 import dsmbuild
+from dsmbuild.reconstruction import whole_roofs
 from dsmbuild.sample import houses
 from dsmbuild.sample.town import Tree, alone
 from tests.support import built, paint, roofs, scene, slopes
@@ -192,3 +193,18 @@ def test_noisy_roof_is_not_taken_for_a_tree():
     outline = box(0, 0, 5, 8)
     assert built(grid, outline).status == "ok"
     assert built(grid, outline, {"smooth.iterations": 0}).status == "block"
+
+
+def test_sharp_walls_in_white_noise_can_be_taken_for_image_matching():
+    outline = shapely.box(0, 0, 20, 10)
+    building = built(scene(lambda x, y: 8 + 0 * x, outline), outline, sensor="stereo")
+    assert building.status == "ok"
+    assert building.attributes["volume_lod22"] == pytest.approx(1600, rel=0.02)
+
+
+@pytest.mark.slow
+def test_hundreds_of_faces_on_a_few_planes_do_not_compete(monkeypatch):
+    monkeypatch.setattr(whole_roofs, "select_best_roof", lambda *_: pytest.fail("they compete"))
+    outline = shapely.box(0, 0, 102, 102)
+    grid = scene(lambda x, y: 6 + 3 * ((x % 6 > 2) & (y % 6 > 2)), outline, cell=1)
+    assert len(roofs(built(grid, outline))) > 250

@@ -31,7 +31,7 @@ MAX_COST_RISE_TO_SIMPLIFY = 15.0
 MIN_NEW_PART_GAIN = 0.5
 #: An improved roof is simplified once more only if its cost is within this much of the best.
 MAX_DEFICIT_TO_SIMPLIFY = 30.0
-#: No more parts are added after this much `RoofObjective.work`, which bounds the time for a roof.
+#: No more parts are added after this much `RoofObjective.work`.
 MAX_ROOF_SEARCH_WORK = 10_000_000
 
 

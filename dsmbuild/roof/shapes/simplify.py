@@ -55,6 +55,8 @@ MAX_TIED_WALL_GAP = 0.6
 MAX_TIED_WALL_SINE = 0.03
 #: Two walls face the same way if their unit normals differ by less than this.
 EQUAL_NORMAL_TOLERANCE = 1e-6
+#: No more changes are tried after this much `RoofObjective.work`, which bounds the time for a roof.
+MAX_SIMPLIFYING_WORK = 200_000_000
 
 #: A key under which a change is tried only once, and a function that builds the changed roof. Most
 #: changes have been tried before, so their roofs are never built.
@@ -81,6 +83,8 @@ def _first_good_change(
     misfit = float(current.misfits.sum())
     hopeless = misfit + UNFITTED_CHANGE_RISE_FACTOR * allowance, misfit + allowance
     for key, build_roof in _changes(current, objective):
+        if objective.work >= MAX_SIMPLIFYING_WORK:
+            break
         if key in tried:
             continue
         tried.add(key)
