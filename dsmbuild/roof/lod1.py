@@ -1,5 +1,7 @@
 """Derive the flat roofs of LoD1.2 and LoD1.3 from the LoD2.2 plan, as 3DBAG defines them."""
 
+import heapq
+
 import numpy as np
 import shapely
 
@@ -37,27 +39,46 @@ def flatten_roof(
     RoofPlan
         The same faces, with one level plane for all the faces of a part.
     """
-    # A part has the number of the first of its faces.
-    face_parts = np.arange(len(plan.faces))
-    heights = dict(enumerate(_sample_faces(plan, samples)))
+    face_heights = _sample_faces(plan, samples)
+    planes = np.zeros((len(plan.faces), 3))
+    for faces in _merge_faces(face_heights, _neighbouring_faces(plan), step):
+        heights = np.concatenate([face_heights[face] for face in faces])
+        level = float(np.quantile(heights, percentile / 100))
+        planes[faces, 2] = round(level / RESOLUTION) * RESOLUTION
+    return RoofPlan(plan.vertices, plan.faces, planes)
+
+
+def _merge_faces(
+    face_heights: list[Floats], pairs: set[tuple[int, int]], step: float
+) -> list[list[int]]:
+    """Return the faces of each part. A part has the number of the first of its faces."""
+    heights = dict(enumerate(face_heights))
+    faces = {part: [part] for part in heights}
     medians = {part: float(np.quantile(z, 0.5)) for part, z in heights.items()}
-    pairs = _neighbouring_faces(plan)
-    while pairs:
-        difference, kept, gone = min((abs(medians[i] - medians[j]), i, j) for i, j in pairs)
-        if difference >= step:
-            break
-        face_parts[face_parts == gone] = kept
+    neighbours: dict[int, set[int]] = {part: set() for part in heights}
+    for first, second in pairs:
+        neighbours[first].add(second)
+        neighbours[second].add(first)
+
+    def candidate(part: int, other: int) -> tuple[float, int, int]:
+        return abs(medians[part] - medians[other]), min(part, other), max(part, other)
+
+    queue = sorted(candidate(*pair) for pair in pairs)
+    while queue and queue[0][0] < step:
+        entry = heapq.heappop(queue)
+        _, kept, gone = entry
+        # An entry is out of date once one of its parts has gone, or has another median.
+        if kept not in faces or gone not in faces or entry != candidate(kept, gone):
+            continue
+        faces[kept] += faces.pop(gone)
         heights[kept] = np.concatenate([heights[kept], heights.pop(gone)])
         medians[kept] = float(np.quantile(heights[kept], 0.5))
-        renamed = ((face_parts[i], face_parts[j]) for i, j in pairs)
-        pairs = {(min(i, j), max(i, j)) for i, j in renamed if i != j}
-
-    levels = {}
-    for part, z in heights.items():
-        level = float(np.quantile(z, percentile / 100))
-        levels[part] = round(level / RESOLUTION) * RESOLUTION
-    planes = np.array([(0, 0, levels[part]) for part in face_parts.tolist()])
-    return RoofPlan(plan.vertices, plan.faces, planes)
+        neighbours[kept] = (neighbours[kept] | neighbours.pop(gone)) - {kept, gone}
+        for other in neighbours[kept]:
+            neighbours[other].discard(gone)
+            neighbours[other].add(kept)
+            heapq.heappush(queue, candidate(kept, other))
+    return list(faces.values())
 
 
 def _neighbouring_faces(plan: RoofPlan) -> set[tuple[int, int]]:
