@@ -65,7 +65,7 @@ def load_compiled_kernels(modules: Iterable[str]) -> None:
 
 def source_size(module: str) -> int:
     """Return the bytes of a module's source, which tell roughly how long it takes to compile."""
-    return len(_source(module))
+    return _source_path(module).stat().st_size
 
 
 def _numba_type(hint: Any) -> types.Type:
@@ -104,8 +104,11 @@ def _stamp_path(module: str) -> Path | None:
 
 def _stamp_text(module: str) -> str:
     """Return what else must stay the same for the compiled code to be of use."""
-    return f"numba {numba.__version__}, source {hashlib.sha256(_source(module)).hexdigest()}\n"
+    source = _source_path(module)
+    digest = hashlib.sha256(source.read_bytes()).hexdigest()
+    # Some versions of numba go by the time of the last change. An image may round that to seconds.
+    return f"numba {numba.__version__}, source {digest} of {int(source.stat().st_mtime)}\n"
 
 
-def _source(module: str) -> bytes:
-    return Path(str(importlib.import_module(module).__file__)).read_bytes()
+def _source_path(module: str) -> Path:
+    return Path(str(importlib.import_module(module).__file__))

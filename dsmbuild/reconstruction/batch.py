@@ -30,7 +30,7 @@ MAX_COHORT_AREA = 50_000.0
 class BuildingBatch:
     """Some neighbouring footprints, with all that a worker needs to reconstruct them.
 
-    This is a `tiling.executor.Batch`. The worker reads files itself, and heights that are in memory
+    This is a `tiling.batch.Batch`. The worker reads files itself, and heights that are in memory
     travel with the batch. `groups` is None unless the footprints are to be aligned.
     """
 

@@ -179,7 +179,7 @@ def _check_and_triangulate(solid: Solid, *, closed: bool) -> tuple[list[Fault], 
     vertices = np.subtract(
         solid.vertices, solid.vertices[0], dtype=np.int64, casting="unsafe", order="C"
     )
-    xyz = vertices * np.array(solid.scale)
+    xyz = vertices * np.array(solid.scale, float)
     faces = _snap_vertices(xyz, solid.faces)
     if faults := _ring_faults(faces):
         return faults, None

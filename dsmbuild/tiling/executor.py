@@ -183,7 +183,7 @@ def _results_in_order(batches: Iterable[Batch], pool: Pool) -> Iterator[Any]:
         if isinstance(first.outcome, WorkerDeath):
             lost_in_a_row += 1
             # A small run never reaches the limit, but it should not lose all its items either.
-            are_all_lost = not pending and items_ended > 1 and lost_in_a_row == items_ended
+            are_all_lost = not pending and items_ended > 1 and lost_in_a_row >= items_ended
             if lost_in_a_row > MAX_CONSECUTIVE_LOST_ITEMS or are_all_lost:
                 raise DsmbuildError(
                     f"every worker dies ({first.outcome.cause}); "

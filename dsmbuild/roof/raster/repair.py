@@ -182,6 +182,7 @@ def _propose_in_patches(
                 break
             a, b, c = plane
             abc[count, 0], abc[count, 1], abc[count, 2] = a, b, c
+            # A level plane has one free parameter, and one that slopes along a box angle has two.
             freedom[count] = 1 if a == 0 and b == 0 else 2
             _claim_inliers(patch_xyz, patch_misfit, plane, tolerance, extent[count])
             count += 1
