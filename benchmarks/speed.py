@@ -96,7 +96,7 @@ def town_and_country(runs, folder):
 
 def writing(folder):
     """Measure the CPU time of the process that starts a run, which no worker can take over."""
-    site = mosaic(13, folder)
+    site = mosaic(7, folder)
     for name, output in (("One CityJSON file", "one.city.json"), ("A folder", "tiles/")):
         started = time.process_time()
         buildings = dsmbuild.reconstruct(site / "dsm.tif", site / "footprints.gpkg", jobs=2)
